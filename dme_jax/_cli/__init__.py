@@ -1,0 +1,1 @@
+"""The `dme` command."""

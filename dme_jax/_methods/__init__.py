@@ -1,0 +1,1 @@
+"""The ways to solve a model, each behind the interface in `interface`."""

@@ -1,0 +1,1 @@
+"""What a user describes: forces, loci, starts, unknowns and observations."""

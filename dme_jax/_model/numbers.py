@@ -1,0 +1,107 @@
+"""Turning input into float64 arrays, and the ranges that those must lie in.
+
+Concrete numbers are kept as read-only NumPy arrays. They stay concrete inside `jax.jit`, so a
+method can still size its grids from them.
+"""
+
+import dataclasses
+import math
+import reprlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Numbers = Float[np.ndarray, "..."] | Float[Array, "..."]
+
+
+def require_float64() -> None:
+    """Raise unless JAX computes in double precision, which cannot be switched on locally."""
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "jax_enable_x64 is False, so JAX would compute in float32, and dme_jax needs float64. "
+            'Run jax.config.update("jax_enable_x64", True) at the start of your program.'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any number in `tree` is under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_numbers(name: str, value: Any) -> Numbers:
+    """`value` as a float64 array: a read-only NumPy copy, unless it is traced."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        given = np.asarray(value)
+        if value is None or given.dtype.kind not in "iufO":
+            raise TypeError
+        numbers = given.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {reprlib.repr(value)}, which is not a number or a regular array of "
+            "numbers. Give real numbers, such as 0.5 or [0.5, 1.0]."
+        ) from None
+    numbers.flags.writeable = False
+    return numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """The values that a quantity may take. They are always finite."""
+
+    rule: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    excludes_lower: bool = False
+    increasing: bool = False
+
+    def _inside(self, x: Numbers) -> Bool[Array | np.ndarray, "..."]:
+        above = x > self.lower if self.excludes_lower else x >= self.lower
+        return above & (x <= self.upper) & (abs(x) < math.inf)
+
+    def holds(self, x: Numbers) -> Bool[Array | np.ndarray, ""]:
+        """Whether all of `x` is allowed. Works on traced values too."""
+        inside = self._inside(x).all()
+        if self.increasing and x.ndim:
+            return inside & (x[1:] > x[:-1]).all()
+        return inside
+
+    def check(self, name: str, x: Numbers) -> None:
+        """Raise a `ValueError` for the first entry that is not allowed. Traced values pass."""
+        if is_traced(x) or self.holds(x):
+            return
+        x = np.asarray(x)
+        outside = np.flatnonzero(~self._inside(x))
+        if outside.size:
+            where = f"{name}[{outside[0]}]" if x.ndim else name
+            raise ValueError(f"{where} is {x.flat[outside[0]]:g}, but must be {self.rule}.")
+        i = np.flatnonzero(np.diff(x) <= 0)[0]
+        raise ValueError(
+            f"{name} is out of order: {x[i + 1]:g} follows {x[i]:g}. "
+            "List the times in increasing order, each once."
+        )
+
+
+REAL = Domain("a finite number")
+POSITIVE = Domain("a finite number above 0", lower=0, excludes_lower=True)
+NON_NEGATIVE = Domain("a finite number, 0 or more", lower=0)
+RATE = Domain("a rate per generation, from 0 to 1", lower=0, upper=1)
+FREQUENCY = Domain("a frequency, from 0 to 1", lower=0, upper=1)
+HETEROZYGOSITY = Domain("a mean of 2pq, above 0 and at most 0.5", 0, 0.5, excludes_lower=True)
+TIME = Domain("a finite time in generations from the start, 0 or more", lower=0)
+KNOTS = dataclasses.replace(TIME, increasing=True)
+
+
+def as_times(times: Any, name: str = "times") -> Numbers:
+    """One or more times in generations, in any order, as a checked 1-D array."""
+    numbers = as_numbers(name, times)
+    if numbers.ndim > 1 or numbers.size == 0:
+        raise ValueError(
+            f"{name} has shape {numbers.shape}. Give a flat list of one or more generations."
+        )
+    TIME.check(name, numbers)
+    return numbers.reshape(-1)

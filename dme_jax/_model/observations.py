@@ -1,0 +1,155 @@
+"""An observed time series."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import unknown_name
+from .numbers import FREQUENCY, NON_NEGATIVE, POSITIVE, REAL, Domain, as_numbers, as_times
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Series = Float[np.ndarray, " times"]
+
+# Correcting a small sample for its size can take 2pq above one half.
+QUANTITIES = {
+    "trait_mean": REAL,
+    "genetic_variance": NON_NEGATIVE,
+    "frequency": FREQUENCY,
+    "heterozygosity": Domain("a mean of 2pq, from 0 to 1", 0, 1),
+    "U": REAL,
+    "V": REAL,
+}
+
+
+def _series(name: str, values: Any, count: int, domain: Domain, *, spread: bool = False) -> Series:
+    series = np.asarray(as_numbers(name, values))
+    if series.ndim == 0 and (spread or count == 1):
+        series = np.broadcast_to(series, (count,))
+    if series.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {series.shape}, but there are {count} times. "
+            "Give one value for each time, with NaN where it is missing."
+        )
+    domain.check(name, np.where(np.isnan(series), 1.0, series))
+    return series
+
+
+class Observations(eqx.Module):
+    """Averages over `replicates` populations and over the model's loci, at a series of times.
+
+    Give any subset of the quantities, with NaN for a missing value.
+
+    Args:
+        times: Generations from the start, in any order. A repeated time is a further measurement
+            of the same populations.
+        trait_mean: The mean of the trait.
+        frequency: The counted allele's frequency, as a mean per locus.
+        heterozygosity: 2pq, as a mean per locus.
+        genetic_variance: The additive variance of the trait.
+        U: The sum over loci of 2 log max(p, ε), as in `Prediction.observables`.
+        V: The sum over loci of 2 log max(q, ε).
+        standard_errors: For any quantity's name, its error of measurement, drift apart: one
+            number, or one for each time.
+        sample_sizes: The gene copies counted at each locus in each population, where `frequency`
+            comes from counts. The fit then adds the binomial error itself.
+        replicates: The number of independent populations averaged. `math.inf` marks
+            expectations, which are free of drift.
+    """
+
+    times: Series
+    trait_mean: Series | None
+    frequency: Series | None
+    heterozygosity: Series | None
+    genetic_variance: Series | None
+    U: Series | None
+    V: Series | None
+    standard_errors: dict[str, Series]
+    sample_sizes: Series | None
+    replicates: float
+
+    def __init__(
+        self,
+        times: Any,
+        trait_mean: Any = None,
+        frequency: Any = None,
+        heterozygosity: Any = None,
+        *,
+        genetic_variance: Any = None,
+        U: Any = None,
+        V: Any = None,
+        standard_errors: Mapping[str, Any] | None = None,
+        sample_sizes: Any = None,
+        replicates: float = 1,
+        **unknown: Any,
+    ) -> None:
+        for name in unknown:
+            known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates"]
+            raise unknown_name("quantity", name, known)
+        self.times = np.asarray(as_times(times))
+        count = self.times.size
+        given = (trait_mean, genetic_variance, frequency, heterozygosity, U, V)
+        observed = {}
+        for (name, domain), values in zip(QUANTITIES.items(), given, strict=True):
+            if values is not None:
+                observed[name] = _series(name, values, count, domain)
+            setattr(self, name, observed.get(name))
+        if all(np.isnan(series).all() for series in observed.values()):
+            raise ValueError(
+                f"The observations hold no values. Give at least one of: {', '.join(QUANTITIES)}."
+            )
+        if not isinstance(standard_errors, Mapping | None):
+            raise ValueError(
+                f"standard_errors is a {type(standard_errors).__name__}. Give a dictionary, such "
+                f"as {{{next(iter(observed))!r}: 0.1}}."
+            )
+        self.standard_errors = {}
+        for name, errors in (standard_errors or {}).items():
+            if name not in observed:
+                raise unknown_name("observed quantity in standard_errors:", name, observed)
+            self.standard_errors[name] = _errors(
+                f"standard_errors[{name!r}]", errors, observed[name], NON_NEGATIVE
+            )
+        self.sample_sizes = None
+        if sample_sizes is not None:
+            if "frequency" not in observed:
+                raise ValueError("sample_sizes describes `frequency`. Give that too, or omit it.")
+            self.sample_sizes = _errors(
+                "sample_sizes", sample_sizes, observed["frequency"], POSITIVE
+            )
+        number = as_numbers("replicates", replicates)
+        if number.ndim or not number > 0:
+            raise ValueError(
+                f"replicates is {replicates}. Give the number of populations that were averaged, "
+                "or math.inf for expectations."
+            )
+        self.replicates = float(number)
+
+    @property
+    def quantities(self) -> dict[str, Series]:
+        """The series that were given, by name."""
+        return {name: x for name in QUANTITIES if (x := getattr(self, name)) is not None}
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A table with a row for each time, which `read_observations` reads back."""
+        import pandas as pd
+
+        columns: dict[str, Any] = {"time": self.times, **self.quantities}
+        columns |= {f"{name}_se": errors for name, errors in self.standard_errors.items()}
+        if self.sample_sizes is not None:
+            columns["sample_size"] = self.sample_sizes
+        if not math.isclose(self.replicates, 1):
+            columns["replicates"] = self.replicates
+        return pd.DataFrame(columns)
+
+
+def _errors(name: str, values: Any, observed: Series, domain: Domain) -> Series:
+    """A series that describes `observed`, and is needed only where that has a value."""
+    series = _series(name, values, observed.size, REAL, spread=True)
+    domain.check(name, np.where(np.isnan(observed), 1.0, series))
+    return series

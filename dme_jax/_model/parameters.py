@@ -1,0 +1,133 @@
+"""The numbers of a model by their public names, such as `selection.at` or `start.frequency`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .forces import DOMAINS, Absent
+from .free import Entries, Free, FreeCurve, Value, guess
+from .model import Model
+from .numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, POSITIVE, REAL, Domain, is_traced
+from .starts import Averages, Equilibrium
+
+_DOMAINS = DOMAINS | {
+    "frequency": FREQUENCY,
+    "heterozygosity": HETEROZYGOSITY,
+    "loci.counts": POSITIVE,
+}
+
+
+class Slot(NamedTuple):
+    """One number or array of a model.
+
+    `value` is an array, `Free`, `FreeCurve`, `Entries` or `Absent`. Inside a user's own module it
+    may be any leaf, and then `domain` says nothing of the force.
+    """
+
+    name: str
+    domain: Domain
+    value: Value
+
+
+def _is_slot(node: Any) -> bool:
+    return isinstance(node, Free | FreeCurve | Entries | Absent)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(structure: Any) -> tuple[tuple[str, Domain], ...]:
+    """The name and domain of each slot of the models with this structure."""
+    skeleton = jax.tree.unflatten(structure, range(structure.num_leaves))
+    layout = []
+    for path, _ in jax.tree.leaves_with_path(skeleton):
+        parts = jax.tree_util.keystr(path, simple=True, separator="/").split("/")
+        kept = [part for part in parts if part not in ("forces", "values", "selected", "strength")]
+        name = "start.frequency" if kept == ["start", "p"] else ".".join(kept)
+        domain = _DOMAINS.get(name.removeprefix("start."), REAL)
+        if parts[-1] == "at" and len(kept) == 2:
+            domain = KNOTS
+        elif parts[-1] == "values" and getattr(_owner(skeleton, path), "log", False):
+            domain = Domain(f"above 0 and {domain.rule}", 0, domain.upper, excludes_lower=True)
+        layout.append((name, domain))
+    return tuple(layout)
+
+
+def _owner(tree: Any, path: tuple[Any, ...]) -> Any:
+    for key in path[:-1]:
+        is_field = isinstance(key, jax.tree_util.GetAttrKey)
+        tree = (
+            getattr(tree, key.name)
+            if is_field
+            else tree[key.key if hasattr(key, "key") else key.idx]
+        )
+    return tree
+
+
+def slots(model: Model) -> list[Slot]:
+    """Every number of the model, in a fixed order."""
+    values, structure = jax.tree.flatten(model, is_leaf=_is_slot)
+    return [Slot(*place, value) for place, value in zip(_layout(structure), values, strict=True)]
+
+
+def map_slots(model: Model, function: Callable[[Slot], Any]) -> Model:
+    """The model with `function(slot)` in each slot. Nothing is checked, so it may be traced."""
+    structure = jax.tree.structure(model, is_leaf=_is_slot)
+    return jax.tree.unflatten(structure, [function(slot) for slot in slots(model)])
+
+
+def is_free(value: Value) -> bool:
+    """Whether a slot's value is, or holds, something to fit."""
+    return isinstance(value, Free | FreeCurve | Entries)
+
+
+def at_guess(model: Model) -> Model:
+    """The model with every `Free` at its first guess, and every `FreeCurve` flat."""
+    return map_slots(model, lambda slot: guess(slot.value))
+
+
+def _checked(model: Model) -> list[Slot]:
+    """The slots that have a rule: all but the insides of a user's own schedule."""
+    return [
+        slot
+        for slot in slots(model)
+        if isinstance(slot.value, np.ndarray | np.generic | jax.Array | float | int)
+        and (slot.domain is not REAL or slot.name.count(".") <= slot.name.startswith(_PARTS))
+    ]
+
+
+_PARTS = ("start.", "loci.")
+
+
+def require_values(model: Model) -> None:
+    """Raise a `ValueError` unless the model holds only allowed numbers, and nothing to fit.
+
+    Constructors check the same, but `equinox.tree_at` and `map_slots` go round them.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model is a {type(model).__name__}. Give Model(forces, start).")
+    free = [slot.name for slot in slots(model) if is_free(slot.value)]
+    if free:
+        raise ValueError(
+            f"The model still has Free values: {', '.join(free)}. Put numbers in their place, "
+            "or fit the model and use the result's `model`."
+        )
+    for name, domain, value in _checked(model):
+        domain.check(name, value if is_traced(value) else np.asarray(value))
+    if isinstance(model.start, Averages | Equilibrium):
+        model.start.__check_init__()
+
+
+def is_valid(model: Model) -> Bool[Array, ""]:
+    """The traceable form of `require_values`, for a model with nothing to fit."""
+    valid = [domain.holds(jnp.asarray(value)) for _, domain, value in _checked(model)]
+    start = model.start
+    if isinstance(start, Equilibrium):
+        forces = start.forces.named()
+        valid += [forces["mutation"] > 0, forces["back_mutation"] > 0]
+    if isinstance(start, Averages):
+        valid.append(start.heterozygosity < 2 * start.frequency * (1 - start.frequency))
+    return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))

@@ -1,0 +1,206 @@
+"""Forces that change in time."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, ArrayLike, Float
+
+from .free import Value, as_vector, guess
+from .numbers import KNOTS, POSITIVE, REAL, Numbers, as_numbers, require_float64
+
+
+class Pieces(eqx.Module):
+    """A piecewise polynomial. Piece `i` ends at `at[i]`, and is expanded about `origins[i]`."""
+
+    at: Float[Array, " knots"]
+    origins: Float[Array, " knots+1"]
+    coefficients: Float[Array, "knots+1 degree+1"]  # Highest power first.
+    log: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+        piece = jnp.searchsorted(self.at, t, side="right", method="compare_all")
+        elapsed, coefficients = t - self.origins[piece], self.coefficients[piece]
+        value = coefficients[..., 0]
+        for i in range(1, coefficients.shape[-1]):
+            value = value * elapsed + coefficients[..., i]
+        return jnp.exp(value) if self.log else value
+
+
+class Tabulated(eqx.Module):
+    """A schedule given by `values` and the times `at`, in generations."""
+
+    values: eqx.AbstractVar[Value]
+    at: eqx.AbstractVar[Value]
+
+    @abc.abstractmethod
+    def pieces(self) -> Pieces:
+        """The same schedule in a form that is cheap to evaluate many times."""
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+        return self.pieces()(jnp.asarray(t, dtype=float))
+
+
+class Steps(Tabulated):
+    """A force that is constant between switch times, and takes its new value at each.
+
+    Args:
+        values: One more than there are switch times. The first holds from the start.
+        at: The switch times in generations, in increasing order.
+    """
+
+    values: Value
+    at: Value
+
+    def __init__(self, values: Any, at: Any) -> None:
+        self.values = as_vector("Steps' values", values, REAL)
+        self.at = as_vector("Steps' at", at, KNOTS)
+        count, switches = guess(self.values).size, guess(self.at).size
+        if count != switches + 1:
+            raise ValueError(
+                f"Steps has {count} values and {switches} switch times in `at`. "
+                "Give one more value than switch times: the first value holds from the start."
+            )
+
+    def pieces(self) -> Pieces:
+        values = jnp.asarray(self.values)
+        return Pieces(jnp.asarray(self.at), jnp.zeros_like(values), values[:, None])
+
+
+def _knots(owner: str, values: Any, at: Any, log: bool) -> tuple[Value, Value]:
+    values = as_vector(f"{owner}'s values", values, POSITIVE if log else REAL)
+    at = as_vector(f"{owner}'s at", at, KNOTS)
+    count, knots = guess(values).size, guess(at).size
+    if count != knots or count < 2:
+        raise ValueError(
+            f"{owner} has {count} values and {knots} times in `at`. "
+            "Give one value for each time, and at least two."
+        )
+    return values, at
+
+
+def _level_outside(at: Array, heights: Array, inner: list[Array], log: bool) -> Pieces:
+    """Pieces with the coefficients `inner` between the knots, and the end heights beyond them."""
+    constant = jnp.concatenate([heights[:1], heights])
+    coefficients = jnp.stack([*(jnp.pad(column, 1) for column in inner), constant], axis=1)
+    return Pieces(at, jnp.concatenate([at[:1], at]), coefficients, log)
+
+
+class Ramp(Tabulated):
+    """A force that runs straight between knots, and is constant before and after them.
+
+    Args:
+        values: The force at each knot.
+        at: The knots' times in generations, in increasing order.
+        log: Interpolate the logarithm, which gives exponential growth between knots.
+    """
+
+    values: Value
+    at: Value
+    log: bool = eqx.field(static=True)
+
+    def __init__(self, values: Any, at: Any, *, log: bool = False) -> None:
+        self.values, self.at = _knots("Ramp", values, at, log)
+        self.log = bool(log)
+
+    def pieces(self) -> Pieces:
+        at, y = jnp.asarray(self.at), (jnp.log if self.log else jnp.asarray)(self.values)
+        return _level_outside(at, y, [jnp.diff(y) / jnp.diff(at)], self.log)
+
+
+class Spline(Tabulated):
+    """A natural cubic spline through knots, constant before and after them.
+
+    Args:
+        values: The force at each knot.
+        at: The knots' times in generations, in increasing order.
+        log: Interpolate the logarithm, so that a size or a rate cannot swing below 0.
+    """
+
+    values: Value
+    at: Value
+    log: bool = eqx.field(static=True)
+
+    def __init__(self, values: Any, at: Any, *, log: bool = False) -> None:
+        self.values, self.at = _knots("Spline", values, at, log)
+        self.log = bool(log)
+
+    def pieces(self) -> Pieces:
+        at, y = jnp.asarray(self.at), (jnp.log if self.log else jnp.asarray)(self.values)
+        h = jnp.diff(at)
+        slope = jnp.diff(y) / h
+        bend = jnp.zeros_like(y)  # Second derivatives, which vanish at both ends.
+        if y.size > 2:
+            system = jnp.diag(2 * (h[:-1] + h[1:])) + jnp.diag(h[1:-1], 1) + jnp.diag(h[1:-1], -1)
+            bend = jnp.pad(jnp.linalg.solve(system, 6 * jnp.diff(slope)), 1)
+        linear = slope - h * (2 * bend[:-1] + bend[1:]) / 6
+        return _level_outside(at, y, [jnp.diff(bend) / (6 * h), bend[:-1] / 2, linear], self.log)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A traced function. Two are equal, and share compiled code, if they compute the same."""
+
+    source: Callable
+    text: str
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+class Function(eqx.Module):
+    """A user's function of one number, traced once.
+
+    The arrays that it closes over become leaves, so gradients reach them, and a global variable
+    that changes later cannot leave stale compiled code behind.
+    """
+
+    constants: list[Any]
+    breaks: Numbers
+    program: _Program = eqx.field(static=True, repr=False)
+
+    def __init__(self, name: str, function: Callable) -> None:
+        require_float64()
+        try:
+            traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x), dtype=float))(
+                jax.ShapeDtypeStruct((), jnp.float64)
+            )
+        except (TypeError, IndexError) as error:
+            raise ValueError(
+                f"{name} is a function that JAX cannot trace ({type(error).__name__}). It must "
+                "take one number and return one, using jax.numpy in place of numpy or math, and "
+                "jnp.where in place of `if`."
+            ) from error
+        if traced.out_avals[0].shape:  # pyright: ignore[reportAttributeAccessIssue]
+            raise ValueError(f"{name} returns {traced.out_avals[0]}, but must return one number.")
+        self.constants = list(traced.consts)
+        self.breaks = as_numbers(f"{name}.breaks", getattr(function, "breaks", ()))
+        self.program = _Program(function, str(traced.jaxpr), traced.jaxpr)
+
+    def __call__(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))
+        return jnp.vectorize(lambda one: run(one)[0])(jnp.asarray(x, dtype=float))
+
+
+class Multiple(eqx.Module):
+    """Another schedule, times a constant."""
+
+    schedule: Any
+    factor: Numbers
+
+    @property
+    def breaks(self) -> Numbers:
+        return breaks_of(self.schedule)
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+        return self.factor * self.schedule(t)
+
+
+def breaks_of(force: Any) -> Numbers:
+    """The times at which a force may jump or bend. A user's schedule lists them as `breaks`."""
+    if isinstance(force, Tabulated):
+        return guess(force.at)
+    return as_numbers("breaks", getattr(force, "breaks", ())).reshape(-1)

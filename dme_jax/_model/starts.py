@@ -1,0 +1,72 @@
+"""The distribution of allele frequencies at time 0."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .forces import Forces
+from .free import Free, FreeCurve, Value, as_scalar, as_vector, guess
+from .numbers import FREQUENCY, HETEROZYGOSITY, is_traced
+
+
+class Equilibrium(eqx.Module):
+    """Wright's stationary distribution under `forces`, which are constant and include mutation."""
+
+    forces: Forces
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.forces, Forces):
+            raise ValueError(
+                f"Equilibrium was given a {type(self.forces).__name__}. Give it Forces(...)."
+            )
+        forces = self.forces.named()
+        for name, force in forces.items():
+            if callable(force) or isinstance(force, FreeCurve):
+                raise ValueError(
+                    f"Equilibrium's {name} is a schedule, but an equilibrium needs constant "
+                    "forces. Give the number that held before time 0."
+                )
+        for name in ("mutation", "back_mutation"):
+            rate = guess(forces[name])
+            if not is_traced(rate) and np.any(rate == 0):
+                raise ValueError(
+                    f"Equilibrium's {name} is 0, but without mutation both ways every locus ends "
+                    "up fixed. Give a rate above 0, or start from Frequency(p) or Averages(...)."
+                )
+
+
+class Frequency(eqx.Module):
+    """Known frequencies of the counted allele: one for all loci, or one for each effect."""
+
+    p: Value
+
+    def __init__(self, p: Any) -> None:
+        several = isinstance(p, list | tuple) or np.ndim(p.initial if isinstance(p, Free) else p)
+        self.p = (as_vector if several else as_scalar)("start.frequency", p, FREQUENCY)
+
+
+class Averages(eqx.Module):
+    """The MaxEnt density with a given mean frequency and mean heterozygosity 2pq.
+
+    It is the member of Wright's family that has no effective selection: a Beta density.
+    """
+
+    frequency: Value
+    heterozygosity: Value
+
+    def __init__(self, frequency: Any, heterozygosity: Any) -> None:
+        self.frequency = as_scalar("start.frequency", frequency, FREQUENCY)
+        self.heterozygosity = as_scalar("start.heterozygosity", heterozygosity, HETEROZYGOSITY)
+
+    def __check_init__(self) -> None:
+        p, heterozygosity = guess(self.frequency), guess(self.heterozygosity)
+        if not is_traced((p, heterozygosity)) and heterozygosity >= 2 * p * (1 - p):
+            raise ValueError(
+                f"start.heterozygosity is {heterozygosity:g}, but at a mean frequency of {p:g} it "
+                f"must be below {2 * p * (1 - p):g}. Lower it, or use Frequency({p:g}) if every "
+                "locus starts there."
+            )
+
+
+Start = Equilibrium | Frequency | Averages

@@ -1,0 +1,1 @@
+"""Solving a model, and measuring the error of the approximation."""

@@ -1,0 +1,1 @@
+"""Solving many variants of one model."""

@@ -1,0 +1,13 @@
+"""Settings for every test: double precision, compiled programs shared, no windows."""
+
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+os.environ["MPLBACKEND"] = "agg"
+matplotlib.use("agg")
