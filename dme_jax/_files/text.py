@@ -1,0 +1,130 @@
+"""Opening a user's file and decoding its text, however it was saved."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+FilePath = str | os.PathLike[str]
+
+MEGABYTE = 2**20
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of any `ValueError`, unless it is there already."""
+    try:
+        yield
+    except ValueError as error:
+        if not str(place) or str(error).startswith(f"{place}: "):
+            raise
+        raise ValueError(f"{place}: {error}") from error.__cause__
+
+
+def existing_file(path: Any) -> Path:
+    """`path`, checked to be an ordinary local file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"A {type(path).__name__} was given for a file. Give the file's path.")
+    file = Path(os.path.expanduser(path))
+    if os.path.isfile(file):
+        return file
+    if os.path.exists(file):
+        raise ValueError("This is a folder, a pipe or a device. Give the path of a saved file.")
+    raise ValueError("There is no such file. Check the path, which must be on this computer.")
+
+
+@contextlib.contextmanager
+def open_bytes(path: FilePath) -> Iterator[BinaryIO]:
+    """The file's bytes, unpacked if they are gzipped. A fault in reading is a `ValueError`."""
+    try:
+        with existing_file(path).open("rb") as raw:
+            packed = raw.read(2) == b"\x1f\x8b"
+            raw.seek(0)
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=raw)) if packed else raw
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"The gzip data are damaged ({error}). Copy the file again.") from None
+    except OSError as error:
+        raise ValueError(
+            f"The file cannot be read ({error.strerror}). Check its permissions, and close it in "
+            "other programs."
+        ) from None
+
+
+def first_bytes(path: FilePath, count: int = 2**16) -> bytes:
+    """The start of the file, unpacked."""
+    with open_bytes(path) as stream:
+        return stream.read(count)
+
+
+def read_bytes(path: FilePath, limit: int) -> bytes:
+    """The whole file, unpacked, unless that is more than `limit` bytes."""
+    content = first_bytes(path, limit + 1)
+    if len(content) > limit:
+        raise ValueError(
+            f"The file holds more than {limit // MEGABYTE} MB, the limit for its kind. "
+            "Check that it is the right file, or cut it down to the part that you need."
+        )
+    return content
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0:400:2], start[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends.
+
+    What is neither marked nor UTF-8 is read as Windows-1252. All code pages spell numbers alike,
+    so only the letters of a name can come out wrong.
+    """
+    known = encoding or marked_encoding(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding is {encoding!r}. Give a name such as 'cp1250'.") from None
+    except UnicodeDecodeError as error:
+        if known:
+            raise ValueError(
+                f"Byte {error.start} is not valid {known}. Save the file again as UTF-8."
+            ) from None
+        text = content.decode("cp1252", errors="backslashreplace")
+    if "\0" in text:
+        raise ValueError("This is not a text file. Save it as plain text, in UTF-8.")
+    # Joined files carry a byte-order mark at each joint, and old ones end in control-Z.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_text(path: FilePath, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes."""
+    return decode(read_bytes(path, limit), encoding)
+
+
+@contextlib.contextmanager
+def open_text(path: FilePath) -> Iterator[io.TextIOWrapper]:
+    """The text of a file of any size, as a stream."""
+    encoding = marked_encoding(first_bytes(path)) or "utf-8"
+    with open_bytes(path) as stream:
+        yield io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")

@@ -1,0 +1,127 @@
+"""Writing files whole or not at all, and tables whose text stays text."""
+
+import contextlib
+import math
+import os
+import re
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .text import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t"}
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
+
+# A spreadsheet takes these for the start of a formula, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def protect(cell: Any) -> Any:
+    """The cell with an apostrophe in front, if it is text that a spreadsheet would compute."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def unprotect(cell: str) -> str:
+    """The inverse of `protect`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+@contextlib.contextmanager
+def whole_file(path: FilePath) -> Iterator[Path]:
+    """A temporary path with the same suffix, which replaces `path` if the block succeeds."""
+    target = Path(os.path.expanduser(path))
+    if os.path.isdir(target):
+        raise ValueError(f"{path} is a folder. Give the name of a file to write.")
+    try:
+        if target.exists() and not target.is_file():  # A device or a pipe must not be replaced.
+            yield target
+        else:
+            with _replacing(Path(os.path.realpath(target)), target.suffix) as temporary:
+                yield temporary
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be written ({error.strerror or error}). Check that its folder "
+            "exists, that you may write there, and that no other program has it open."
+        ) from error
+
+
+@contextlib.contextmanager
+def _replacing(target: Path, suffix: str) -> Iterator[Path]:
+    temporary = target.with_name(f".dme-{secrets.token_hex(8)}{suffix}")
+    temporary.touch(exist_ok=False)
+    try:
+        yield temporary
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def table_suffix(path: FilePath) -> str:
+    """The suffix of a table's path, checked. Call it before long work, to fail early."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (*_SEPARATORS, ".xlsx"):
+        raise ValueError(f"{path} ends in {suffix}. End a table's name in .csv, .tsv or .xlsx.")
+    return suffix
+
+
+def write_table(frame: "pd.DataFrame", path: FilePath | None = None) -> None:
+    """Write CSV, TSV or xlsx by the suffix of `path`, or CSV to standard output.
+
+    The index is written too, unless it only numbers the rows.
+    """
+    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+        frame = frame.reset_index()
+    if path is None:
+        _write_text(frame, sys.stdout, ",")
+        return
+    suffix = table_suffix(path)
+    with whole_file(path) as temporary:
+        if suffix == ".xlsx":
+            _write_workbook(frame, temporary)
+        else:
+            _write_text(frame, temporary, _SEPARATORS[suffix])
+
+
+def _write_text(frame: "pd.DataFrame", target: Any, separator: str) -> None:
+    safe = frame.rename(columns=protect)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iufb":
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(protect))
+    safe.to_csv(target, sep=separator, index=False, lineterminator="\n")
+
+
+def _write_workbook(frame: "pd.DataFrame", path: Path) -> None:
+    import openpyxl
+
+    if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
+        raise ValueError(
+            f"The table has {len(frame):,} rows and {frame.shape[1]:,} columns, more than a "
+            "sheet holds. Write it as .csv."
+        )
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    values = frame.astype(object).where(frame.notna(), None)
+    for row in (frame.columns, *values.itertuples(index=False)):
+        sheet.append([_cell(sheet, value) for value in row])
+    book.save(path)
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if value is None or (isinstance(value, int | float) and math.isfinite(value)):
+        return value
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+    cell.data_type = "s"  # Left alone, openpyxl makes a formula of text that begins with "=".
+    return cell
