@@ -51,7 +51,7 @@ def _layout(structure: Any) -> tuple[tuple[str, Domain], ...]:
         if parts[-1] == "at" and len(kept) == 2:
             domain = KNOTS
         elif parts[-1] == "values" and getattr(_owner(skeleton, path), "log", False):
-            domain = Domain(f"above 0 and {domain.rule}", 0, domain.upper, excludes_lower=True)
+            domain = Domain("above 0, on a log scale", 0, domain.upper, excludes_lower=True)
         layout.append((name, domain))
     return tuple(layout)
 
@@ -102,19 +102,23 @@ def _checked(model: Model) -> list[Slot]:
 _PARTS = ("start.", "loci.")
 
 
-def require_values(model: Model) -> None:
-    """Raise a `ValueError` unless the model holds only allowed numbers, and nothing to fit.
-
-    Constructors check the same, but `equinox.tree_at` and `map_slots` go round them.
-    """
+def require_complete(model: Model) -> None:
+    """Raise a `ValueError` unless this is a model with nothing left to fit."""
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}. Give Model(forces, start).")
-    free = [slot.name for slot in slots(model) if is_free(slot.value)]
-    if free:
+    if any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
+        free = [slot.name for slot in slots(model) if is_free(slot.value)]
         raise ValueError(
             f"The model still has Free values: {', '.join(free)}. Put numbers in their place, "
             "or fit the model and use the result's `model`."
         )
+
+
+def require_values(model: Model) -> None:
+    """Raise a `ValueError` for a number that is out of range.
+
+    Constructors check the same, but `equinox.tree_at` and `map_slots` go round them.
+    """
     for name, domain, value in _checked(model):
         domain.check(name, value if is_traced(value) else np.asarray(value))
     if isinstance(model.start, Averages | Equilibrium):

@@ -1,0 +1,123 @@
+"""The backward generator of the diffusion, collocated on Chebyshev–Lobatto nodes.
+
+A distribution is a row of signed weights w, with ⟨f⟩ = w · f(nodes) for smooth f and dw/dt = wG.
+The generator vanishes or points inwards at both ends, so it needs no boundary conditions.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._model.model import Model
+from .._model.starts import Frequency
+from .interface import Plan
+from .quadrature import slope
+from .stationary import start_rule, stationary_masses
+
+Matrix = Float[np.ndarray, "nodes nodes"]
+
+
+class Grid(NamedTuple):
+    """The nodes, the matrices that differentiate on them, and that to Chebyshev coefficients."""
+
+    p: Float[np.ndarray, " nodes"]
+    first: Matrix
+    second: Matrix
+    to_series: Matrix
+
+    @property
+    def readout(self) -> Float[np.ndarray, "nodes 2"]:
+        """p − q and 2pq at the nodes."""
+        return np.stack([2 * self.p - 1, 2 * self.p * (1 - self.p)], axis=1)
+
+
+@functools.cache
+def grid(nodes: int) -> Grid:
+    angles = np.pi * np.arange(nodes) / (nodes - 1)
+    p = np.sin(angles / 2) ** 2
+    weights = (-1.0) ** np.arange(nodes) * np.pad(np.ones(nodes - 2), 1, constant_values=0.5)
+    # Differences of nodes as products of sines, which do not cancel near the ends.
+    gaps = np.sin(np.add.outer(angles, angles) / 2) * np.sin(np.subtract.outer(angles, angles) / 2)
+    inverse = (1 - np.eye(nodes)) / (gaps + np.eye(nodes))
+
+    def annulling_constants(matrix: Matrix) -> Matrix:
+        return matrix - np.diag(matrix.sum(axis=1))
+
+    first = annulling_constants(np.outer(1 / weights, weights) * inverse)
+    second = annulling_constants(2 * first * (np.diag(first)[:, None] - inverse))
+    vandermonde = np.polynomial.chebyshev.chebvander(2 * p - 1, nodes - 1)
+    return Grid(p, first, second, np.linalg.inv(vandermonde))
+
+
+def velocities(model: Model, nodes: int) -> Float[Array, "forces nodes"]:
+    """The change in frequency that a unit of each force causes."""
+    p = grid(nodes).p
+    q = 1 - p
+    own = [p * q * slope(function, p) / 2 for function in model.selected.values()]
+    return jnp.stack([p * q, p * q * (q - p), q, -p, *own])
+
+
+def generator(
+    velocity: Float[Array, "*batch nodes"], drift: Float[Array, "*#batch"]
+) -> Float[Array, "*batch nodes nodes"]:
+    """G = M ∂ + (pq / 4N) ∂², for the mean change M at each node and `drift` = 1/2N."""
+    p, first, second, _ = grid(velocity.shape[-1])
+    return velocity[..., None] * first + drift[..., None, None] * (
+        (p * (1 - p))[:, None] * second / 2
+    )
+
+
+def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
+    """Enough nodes for about 1e-8, given the strongest selection on a locus in each stretch.
+
+    Selection makes the expectations vary over a range of starting frequencies that narrows
+    exponentially in time, until drift holds it at 1/4Ns.
+    """
+    held = xp.max(xp.where(duration > 0, 2 * selection / drift, 0))
+    narrowing = 18 * xp.expm1(xp.minimum(xp.sum(duration * selection), 50))
+    return 3 + 4.3 * xp.sqrt(xp.minimum(held, narrowing))
+
+
+def squarings_needed(xp: Any, nodes: int, reach: Any) -> Any:
+    """For `propagate`, where `reach` is the largest duration times the sum of the rates."""
+    return xp.log2(nodes**2 * reach + 1) + 1
+
+
+def propagator(
+    exponent: Float[Array, "*batch nodes nodes"], squarings: int
+) -> Float[Array, "*batch nodes nodes"]:
+    """exp(exponent) − I, by a Taylor series of degree 4 and a fixed number of squarings.
+
+    Leaving out the identity keeps needless squarings from costing accuracy.
+    """
+    x = exponent * 2.0**-squarings
+    square = x @ x
+    change = x + square / 2 + square @ (x / 6 + square / 24)
+    return jax.lax.scan(lambda e, _: (2 * e + e @ e, None), change, length=squarings)[0]
+
+
+@functools.cache
+def _start_basis(start_nodes: int, nodes: int) -> Float[np.ndarray, "start_nodes nodes"]:
+    rule = start_rule(start_nodes)
+    return np.polynomial.chebyshev.chebvander(rule.p - rule.q, nodes - 1) @ grid(nodes).to_series
+
+
+def initial_weights(
+    model: Model, plan: Plan
+) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
+    """The integral of each Lagrange polynomial against the start, and a status."""
+    if not isinstance(model.start, Frequency):
+        weights, status = stationary_masses(model, plan.start_nodes, plan.nodes)
+        return weights @ _start_basis(plan.start_nodes, plan.nodes), status
+    x = jnp.broadcast_to(2 * model.start.p - 1, model.loci.effects.shape)
+
+    # The recurrence, unlike cos(k arccos x), has a derivative at the ends.
+    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    _, polynomials = jax.lax.scan(recur, (jnp.ones_like(x), x), length=plan.nodes)
+    return polynomials.T @ grid(plan.nodes).to_series, jnp.asarray(0)

@@ -1,0 +1,122 @@
+"""The ODE for the effective forces θ*, and which loci share them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.loci import Loci
+from .linear import eliminate
+from .moments import Table, is_mutation
+from .rosenbrock import State, System
+from .timeline import Rates, Timeline
+
+
+def _normalised(effects: Float[Array, " classes"], counts: Array) -> tuple[Array, Array]:
+    """The root mean square of the effects, and the effects in that unit (1 if all are 0)."""
+    square = jnp.sum(counts * effects**2) / jnp.sum(counts)
+    scale = jnp.sqrt(jnp.where(square > 0, square, 1.0))
+    return jnp.where(square > 0, scale, 0.0), jnp.where(square > 0, effects / scale, 1.0)
+
+
+def _exponentiated(state: Array) -> Array:
+    logs = is_mutation(state.shape[-1])
+    return jnp.where(logs, jnp.exp(jnp.where(logs, state, 0.0)), state)
+
+
+class Groups(eqx.Module):
+    """Which classes of loci share effective forces: all of them, or none.
+
+    A group's state is θ* for a locus of its typical effect, with mutation as logarithms. It is of
+    order 1 in any units, and stays defined when the effects are 0.
+    """
+
+    scales: Float[Array, "groups observables"]  # The typical effect on each observable.
+    relative: Float[Array, "groups members observables"]  # Each class's effect in those units.
+    shares: Float[Array, "groups members"]  # Of the group's loci.
+
+    def __init__(self, loci: Loci, count: int, *, per_class: bool) -> None:
+        def padded(trait: Array, heterozygosity: Array) -> Array:
+            both = jnp.stack([trait, heterozygosity], axis=-1)
+            return jnp.concatenate([both, jnp.ones((*trait.shape, count - 2))], axis=-1)
+
+        classes = loci.effects.size
+        if per_class or classes == 1:
+            self.scales = padded(loci.effects, loci.overdominance_effects)
+            self.relative, self.shares = jnp.ones((classes, 1, count)), jnp.ones((classes, 1))
+        else:
+            trait = _normalised(loci.effects, loci.counts)
+            heterozygosity = _normalised(loci.overdominance_effects, loci.counts)
+            self.scales = padded(trait[0], heterozygosity[0])[None]
+            self.relative = padded(trait[1], heterozygosity[1])[None]
+            self.shares = (loci.counts / jnp.sum(loci.counts))[None]
+
+    def theta(
+        self, state: Float[Array, "*times groups n"]
+    ) -> Float[Array, "*times groups members n"]:
+        """θ* on each class."""
+        theta = _exponentiated(state)[..., None, :]
+        return theta if self.shares.shape[1] == 1 else theta * self.relative
+
+    def state(self, theta: Float[Array, "classes n"]) -> Float[Array, "groups n"]:
+        """The inverse of `theta`."""
+        theta, weights = theta.reshape(self.relative.shape), self.shares[..., None] * self.relative
+        shared, logs = jnp.sum(weights * theta, axis=1), is_mutation(theta.shape[-1])
+        return jnp.where(logs, jnp.log(jnp.where(logs, shared, 1.0)), shared)
+
+    def forces(self, state: Float[Array, "*times groups n"]) -> Float[Array, "*times groups n"]:
+        """θ* = 2Nα* for the whole trait. A force on effects of 0 is NaN."""
+        theta, known = _exponentiated(state), self.scales != 0
+        return jnp.where(known, theta / jnp.where(known, self.scales, 1.0), jnp.nan)
+
+    def pool(self, x: Float[Array, "groups members n ..."]) -> Float[Array, "groups n ..."]:
+        """The mean over each group's loci of a vector or matrix for unit effects."""
+        if self.shares.shape[1] == 1:
+            return x[:, 0]
+        weights = self.shares[..., None] * self.relative
+        if x.ndim == 4:
+            weights = weights[..., None] * self.relative[..., None, :]
+        return jnp.sum(weights * x, axis=1)
+
+
+class EffectiveForces(System):
+    """The ODE for the followed entries of the groups' states. The rest keep their first values."""
+
+    timeline: Timeline
+    loci: Loci
+    table: Table
+    groups: Groups
+    initial: Float[Array, "groups observables"]
+    offset: Float[Array, ""]
+    followed: tuple[int, ...] = eqx.field(static=True)
+
+    def keep(self, x: Array, axis: int = -1) -> Array:
+        """The followed entries along an axis."""
+        complete = len(self.followed) == self.initial.shape[-1]
+        return x if complete else jnp.take(x, np.array(self.followed), axis=axis)
+
+    def complete(self, y: Float[Array, "*times groups followed"]) -> Array:
+        """The whole state, from its followed entries."""
+        if len(self.followed) == self.initial.shape[-1]:
+            return y
+        whole = jnp.broadcast_to(self.initial, (*y.shape[:-1], self.initial.shape[-1]))
+        return whole.at[..., np.array(self.followed)].set(y)
+
+    def theta(self, y: Array) -> Float[Array, "*times groups members observables"]:
+        return self.groups.theta(self.complete(y))
+
+    def flow(self, rates: Rates, pull: Array, y: State) -> tuple[State, Array]:
+        """d⟨f⟩/dt, and its derivative C in the state, as means over each group's loci."""
+        theta = self.theta(y)
+        _, response, susceptibility = self.table.moments(theta)
+        excess = rates.per_locus(self.loci, pull).reshape(theta.shape) - rates.drift * theta
+        flow = self.groups.pool(jnp.sum(response * excess[..., None, :], axis=-1))
+        return self.keep(flow), self.keep(self.keep(self.groups.pool(susceptibility)), axis=-2)
+
+    def change(self, rates: Rates, pull: Array, y: State) -> State:
+        flow, susceptibility = self.flow(rates, pull, y)
+        return eliminate(susceptibility, flow[..., None])[..., 0]
+
+    def trait_mean(self, y: State) -> Array:
+        contrast = self.table.moments(self.theta(y)).means[..., 0].reshape(-1)
+        return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)

@@ -1,0 +1,191 @@
+"""The one ODE driver: diffrax chooses and takes the steps, and derivatives retrace them.
+
+diffrax's own adjoints give either forward or reverse derivatives, or both at a cost that grows with
+the step limit. Retracing the accepted steps gives both, for the steps taken, with no host callback.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._model.model import Model
+from .._model.schedules import breaks_of
+from .interface import Plan, Status, flag, rung, worst
+from .rosenbrock import Rodas5P, State, System, interpolate, step
+
+_STEPS = (256, 1024, 4096, 32768)
+_CHUNK = 16  # Steps that are retraced, or skipped, together.
+_PROBES = 24
+
+
+def plan_steps(model: Model, *, generous: bool) -> int:
+    """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
+    forces = model.forces.named().values()
+    breaks = sum(breaks_of(force).size for force in forces if callable(force))
+    needed = (200 if model.forces.is_stepwise else 400) + 8 * breaks
+    return max(rung(_STEPS, 4 * needed if generous else needed), _CHUNK * (breaks // 4))
+
+
+def more_steps(plan: Plan) -> Plan:
+    return plan._replace(steps=max(plan.steps, rung(_STEPS, 8 * plan.steps)))
+
+
+class _Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Error control that stops at every break, and sets out from each with short steps.
+
+    The short steps resolve transients that only the derivatives feel: a population at its
+    equilibrium would otherwise be crossed in one step.
+    """
+
+    edges: Float[Array, " epochs+1"]  # 0, the breaks, and infinity.
+    first_steps: Float[Array, " epochs"]
+    longest: Float[Array, ""]
+    rtol: Any
+    atol: Any
+    norm: Any = None
+
+    def wrap(self, direction: Any) -> "_Controller":
+        return self
+
+    def _next(self, t: Array, wanted: Array) -> tuple[Array, Array]:
+        epoch = jnp.sum(self.edges[1:] <= t)
+        first = self.first_steps[epoch]
+        wanted = jnp.minimum(
+            wanted, jnp.minimum(first + 0.8 * (t - self.edges[epoch]), self.longest)
+        )
+        end = self.edges[epoch + 1]
+        # A step is stretched a little to reach a break, rather than leave a sliver.
+        return jnp.where(
+            t + 1.01 * wanted >= end, end, t + wanted
+        ), wanted > 1e-10 * first + 1e-13 * t
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self._next(t0, jnp.asarray(jnp.inf))[0], self.first_steps[0]
+
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, wanted: Any
+    ) -> tuple:
+        size = jnp.max(abs(error) / (self.atol + self.rtol * abs(y0)))
+        keep = size <= 1
+        factor = jnp.clip(0.85 * size**-0.2, 0.2, 6.0)
+        # A step that a break cut short says nothing against the size wanted before it.
+        wanted = jnp.where(factor >= 6, jnp.maximum(wanted, 6 * (t1 - t0)), factor * (t1 - t0))
+        t = jnp.where(keep, t1, t0)
+        following, moving = self._next(t, wanted)
+        result = diffrax.RESULTS.where(
+            moving, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
+        )
+        return keep, t, following, False, wanted, result
+
+
+def _controller(system: System, horizon: Array, tolerance: float) -> _Controller:
+    starts = jnp.concatenate([jnp.zeros(1), jnp.maximum(system.timeline.breaks, 0)])
+    rates, loci = system.timeline(starts * (1 + 1e-14)), system.loci
+    pace = rates.drift + abs(rates.per_locus(loci)).sum(axis=-1).max(axis=-1)
+    if rates.stabilizing is not None:
+        pace += rates.stabilizing * jnp.sum(loci.counts * loci.effects**2) / 2
+    longest = horizon / 128 if system.timeline.opaque else horizon
+    return _Controller(jnp.append(starts, jnp.inf), 0.15 / pace, longest, tolerance, tolerance)
+
+
+@eqx.filter_custom_jvp
+def _as_function_of(
+    inputs: tuple[System, State, Float[Array, " steps+1"]],
+    coefficients: Float[Array, "steps 5 blocks size"],
+    count: Int[Array, ""],
+) -> Float[Array, "steps 5 blocks size"]:
+    """`coefficients`, known already, with the derivatives that they have in `inputs`."""
+    return coefficients
+
+
+@_as_function_of.def_jvp
+def _retrace(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (system, y0, mesh), _, count = primals
+    d_system, d_y0, d_mesh = tangents[0]
+    coefficients = _as_function_of(*primals)
+
+    def one(dy: State, i: Array) -> tuple[State, Array]:
+        i, active = jnp.minimum(i, jnp.maximum(count - 1, 0)), i < count
+        d_ends = (None, None) if d_mesh is None else (d_mesh[i], d_mesh[i + 1])
+        _, tangent = eqx.filter_jvp(
+            lambda *inputs: step(*inputs)[0],
+            (system, mesh[i], mesh[i + 1], coefficients[i, 0]),
+            (d_system, *d_ends, dy),
+        )
+        return jnp.where(active, tangent[0] + tangent[1], dy), tangent
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def chunk(dy: State, indices: Array) -> tuple[State, Array]:
+        return jax.lax.cond(
+            eqxi.unvmap_any(indices[0] < count),
+            lambda dy: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), dy, indices),  # pyright: ignore[reportPrivateImportUsage]
+            lambda dy: (dy, jnp.zeros((_CHUNK, *coefficients.shape[1:]))),
+            dy,
+        )
+
+    indices = jnp.arange(coefficients.shape[0]).reshape(-1, _CHUNK)
+    _, tangent = jax.lax.scan(chunk, jnp.zeros_like(y0) if d_y0 is None else d_y0, indices)
+    return coefficients, tangent.reshape(coefficients.shape)
+
+
+class Solution(NamedTuple):
+    """The state at the times asked for, and at a few of the solver's own for checking."""
+
+    states: Float[Array, "times blocks size"]
+    probe_times: Float[Array, " probes"]
+    probes: Float[Array, "probes blocks size"]
+    status: Int[Array, ""]
+
+
+def integrate(
+    system: System, y0: State, times: Float[Array, " times"], steps: int, tolerance: float
+) -> Solution:
+    """Solve `system` from time 0, in at most `steps` steps."""
+    frozen, start, horizon = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x,
+        (system, y0, jnp.maximum(times.max(), 1e-9)),
+    )
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_vector_field),
+        Rodas5P(),
+        0.0,
+        horizon,
+        None,
+        start,
+        frozen,
+        saveat=diffrax.SaveAt(dense=True),
+        stepsize_controller=_controller(frozen, horizon, tolerance),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=steps,
+        throw=False,
+    )
+    dense: Any = solution.interpolation
+    mesh, known, count = dense.ts, dense.infos["coefficients"], dense.ts_size - 1
+    breaks = system.timeline.breaks
+    if breaks.size:
+        # Steps that end at a break move with it.
+        nearest = breaks[jnp.searchsorted(breaks, mesh).clip(max=breaks.size - 1)]
+        mesh = jnp.where((nearest == mesh) & (mesh > 0), nearest, mesh)
+    coefficients = _as_function_of((system, y0, mesh), known, count)
+    last = jnp.maximum(count - 1, 0)
+    i = jnp.clip(jnp.searchsorted(mesh, times, method="scan_unrolled") - 1, 0, last)
+    probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
+    result = solution.result
+    return Solution(
+        states=interpolate(coefficients[i], (times - mesh[i]) / (mesh[i + 1] - mesh[i])),
+        probe_times=dense.ts[probes],
+        probes=jnp.where(count > 0, known[probes, 0], start),
+        status=worst(
+            flag(result != diffrax.RESULTS.successful, Status.SINGULAR),
+            flag(result == diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
+        ),
+    )
+
+
+def _vector_field(t: Any, y: State, system: Any) -> State:
+    return system.field(system.timeline(t), y)

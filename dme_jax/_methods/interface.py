@@ -1,0 +1,188 @@
+"""What every method offers to the layers above."""
+
+import abc
+import enum
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.loci import Loci
+from .._model.model import Model
+from .._model.numbers import TIME, Numbers
+from .._model.parameters import is_valid
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. When several failures apply, the highest is reported."""
+
+    OK = 0
+    SINGULAR = 1
+    TOO_MANY_STEPS = 2
+    TOO_LONG = 3
+    UNRESOLVED = 4
+    START_UNRESOLVED = 5
+    START_UNMATCHED = 6
+    BAD_VALUE = 7
+
+
+CAUSES = {
+    Status.OK: "",
+    Status.SINGULAR: "its equations became singular",
+    Status.TOO_MANY_STEPS: "its ODE solver ran out of steps",
+    Status.TOO_LONG: "the time span is too long for the rates",
+    Status.UNRESOLVED: "the forces are too strong for its grid of frequencies",
+    Status.START_UNRESOLVED: "the starting distribution is too narrow for its grid of frequencies",
+    Status.START_UNMATCHED: "none of its densities matches the start",
+    Status.BAD_VALUE: "a force, a start or a time is out of its range",
+}
+
+
+def flag(failed: Bool[Array, "..."] | bool, status: Status) -> Int[Array, ""]:
+    """`status` if anything failed, and otherwise `OK`."""
+    return jnp.where(jnp.any(failed), int(status), 0)
+
+
+def worst(*statuses: Int[Array, ""] | int) -> Int[Array, ""]:
+    """The failure to report, of several."""
+    return jnp.max(jnp.stack([jnp.asarray(status, dtype=int) for status in statuses]))
+
+
+class Plan(NamedTuple):
+    """The array sizes of one solve. Each distinct plan is compiled once.
+
+    A larger plan serves every model that a smaller one does.
+    """
+
+    nodes: int = 0
+    start_nodes: int = 0
+    steps: int = 0
+    squarings: int = 0
+    propagators: int = 0
+
+    def covering(self, other: "Plan") -> "Plan":
+        """The smallest plan that serves the models of both."""
+        return Plan(*map(max, self, other))
+
+
+def rung(ladder: Sequence[int], needed: float) -> int:
+    """The first size that is large enough, or else the last. Few sizes mean few compilations."""
+    return next((size for size in ladder if size >= needed), ladder[-1])
+
+
+class Trajectory(NamedTuple):
+    """Expectations over populations at each time. All are NaN unless `status` is `OK`.
+
+    `observables` is ⟨A⟩, summed over loci. `state` holds the effective forces of a MaxEnt method,
+    in the form that `effective.Groups` describes.
+    """
+
+    trait_mean: Float[Array, " times"]
+    genetic_variance: Float[Array, " times"]
+    frequency: Float[Array, " times"]
+    heterozygosity: Float[Array, " times"]
+    status: Int[Array, ""]
+    overdominant: Float[Array, " times"]  # The observable H, which weighs each locus by η.
+    observables: Float[Array, "times observables"] | None = None
+    state: Float[Array, "times groups observables"] | None = None
+
+    def shifted(self, offset: Float[Array, ""]) -> "Trajectory":
+        """With the trait in the user's units."""
+        return self._replace(trait_mean=self.trait_mean + offset)
+
+    def observing(self, means: Float[Array, "times classes n"], loci: Loci) -> "Trajectory":
+        """With ⟨A⟩, from its means for a locus of each class."""
+        rest = jnp.sum(means[..., 2:] * loci.counts[:, None], axis=1)
+        observables = jnp.column_stack([self.trait_mean, self.overdominant, rest])
+        return self._replace(observables=observables)
+
+    def quantity(self, name: str) -> Float[Array, " times"]:
+        """The series that `Observations` calls `name`."""
+        if name in ("U", "V") and self.observables is not None:
+            return self.observables[..., 2 if name == "U" else 3]
+        return getattr(self, name)
+
+
+def summarise(
+    model: Model,
+    contrast: Float[Array, "times classes"],
+    heterozygosity: Float[Array, "times classes"],
+    status: Int[Array, ""],
+) -> Trajectory:
+    """Sums over loci, from the mean p − q and 2pq of each class. The trait is not yet shifted."""
+    effects, counts = model.loci.effects, model.loci.counts
+    share = counts / jnp.sum(counts)
+    return Trajectory(
+        trait_mean=jnp.sum(contrast * (counts * effects), axis=-1),
+        genetic_variance=jnp.sum(heterozygosity * (counts * effects**2), axis=-1),
+        frequency=(1 + jnp.sum(contrast * share, axis=-1)) / 2,
+        heterozygosity=jnp.sum(heterozygosity * share, axis=-1),
+        status=status,
+        overdominant=jnp.sum(heterozygosity * (counts * model.loci.overdominance_effects), axis=-1),
+    )
+
+
+def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> Float[Array, ""]:
+    """What must be added to Σ γ (p − q) to put the trait in the user's units."""
+    if model.initial_trait_mean is None:
+        return jnp.zeros(())
+    genetic = jnp.sum(model.loci.counts * model.loci.effects * initial_contrast)
+    return model.initial_trait_mean - genetic
+
+
+class Method(eqx.Module):
+    """A way to solve a model: first `plan` on the host, then `solve` under any transformation."""
+
+    name: eqx.AbstractClassVar[str]
+    # Whether the method needs no check against the exact diffusion.
+    exact: ClassVar[bool] = False
+    # Whether it gives U and V.
+    has_observables: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        """Sizes that suit the model, or general ones where its values are traced.
+
+        Raises:
+            ValueError: The method cannot take a model of this kind.
+        """
+
+    def require_derivative(self, name: str) -> None:
+        """Raise a `ValueError` if the results have no derivative in the number called `name`."""
+
+    def refine(self, plan: Plan, status: Status) -> Plan:
+        """A larger plan that may get past this failure, or the same plan if there is none."""
+        return plan
+
+    def remedy(self, status: Status) -> str:
+        """What the user can do about a failure."""
+        return 'Use method="diffusion", which is exact.'
+
+    @abc.abstractmethod
+    def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
+        """Like `solve`, but free to return anything beside a failing status."""
+
+    def solve(self, model: Model, times: Numbers, plan: Plan) -> Trajectory:
+        """The expectations at `times`, which may be unsorted or repeated. It never raises."""
+        model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
+        times = jnp.asarray(times)
+        timely = TIME.holds(times)
+        result = self._solve(model, jnp.where(timely, times, 0.0), plan)
+        finite = jnp.isfinite(result.trait_mean + result.heterozygosity)
+        status = worst(
+            result.status,
+            flag(~finite, Status.SINGULAR),
+            flag(~(timely & is_valid(model)), Status.BAD_VALUE),
+        )
+        # A product, unlike `where`, makes the derivatives of a failed solve NaN too.
+        mask = jnp.where(status == Status.OK, 1.0, jnp.nan)
+        return jax.tree.map(lambda x: x * mask, result._replace(status=None))._replace(
+            status=status
+        )
+
+    def explain(self, status: Status) -> str:
+        """A sentence on a failure, and one on the way out."""
+        return f"The {self.name} method failed: {CAUSES[status]}. {self.remedy(status)}"

@@ -1,0 +1,93 @@
+"""Starting distributions of Wright's form, as the forces θ on each class of loci."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._model.model import Model
+from .._model.starts import Averages, Equilibrium
+from .interface import Status, flag, rung, worst
+from .linear import newton
+from .quadrature import Rule, masses, wright_rule
+from .survey import beta_shapes, survey_start
+from .timeline import Rates, Timeline
+
+_NODES = (256, 512, 2048, 8192)
+_TRACED_NODES = 1024
+_FLOOR = 1e-12
+
+
+def _nodes_needed(xp: Any, steepness: Any, degree: int) -> Any:
+    """Enough nodes to integrate a polynomial against the density to about 1e-9.
+
+    `steepness` bounds the curvature of the log density in logit(p).
+    """
+    return 2 * degree + 100 + 55 * xp.sqrt(steepness)
+
+
+def plan_start(model: Model, degree: int) -> int:
+    """The nodes with which `stationary_masses` integrates polynomials up to `degree`."""
+    start = survey_start(model)
+    if start is None:
+        return rung((_TRACED_NODES, *_NODES[2:]), 4 * degree)
+    steepness = (2 * start.mutation + start.curving / 2) / start.drift
+    return rung(_NODES, _nodes_needed(np, abs(steepness), degree))
+
+
+def more_start_nodes(nodes: int) -> int:
+    return rung(_NODES, nodes + 1)
+
+
+def beta_theta(model: Model, frequency: Any, heterozygosity: Any) -> Float[Array, "classes forces"]:
+    """θ for the Beta density with these averages."""
+    shapes = jnp.stack(jnp.broadcast_arrays(*beta_shapes(frequency, heterozygosity)), axis=-1)
+    shapes = jnp.broadcast_to(shapes, (model.loci.effects.size, 2))
+    return jnp.pad(shapes / 2, ((0, 0), (2, len(model.selected))))
+
+
+def resting_rates(model: Model, start: Equilibrium) -> Rates:
+    """The forces before time 0."""
+    return Timeline(start.forces, list(model.selected))(0.0)
+
+
+def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[Array, ""]]:
+    """θ for each class at an `Equilibrium` or `Averages` start, and whether it was found."""
+    start, loci = model.start, model.loci
+    if isinstance(start, Averages):
+        return beta_theta(model, start.frequency, start.heterozygosity), jnp.asarray(0)
+    assert isinstance(start, Equilibrium)
+    rates = resting_rates(model, start)
+    if rates.stabilizing is None or model.initial_trait_mean is not None:
+        pull = 0.0 if rates.stabilizing is None else rates.pull(model.initial_trait_mean)
+        return rates.per_locus(loci, pull) / rates.drift, jnp.asarray(0)
+
+    # The pull sets the trait mean, and the trait mean sets the pull.
+    rule, selected = wright_rule(512, _FLOOR), list(model.selected.values())
+    unit = rates.drift / jnp.maximum(abs(loci.effects).max(), 1e-100)
+
+    def imbalance(scaled_pull: Array) -> Array:
+        theta = rates.per_locus(loci, scaled_pull[0] * unit) / rates.drift
+        contrast = masses(rule, selected, theta) @ (rule.p - rule.q)
+        return scaled_pull - rates.pull(jnp.sum(loci.counts * loci.effects * contrast)) / unit
+
+    scaled_pull, found = newton(imbalance, jnp.zeros(1))
+    theta = rates.per_locus(loci, scaled_pull[0] * unit) / rates.drift
+    return theta, flag(~found, Status.START_UNMATCHED)
+
+
+def start_rule(nodes: int) -> Rule:
+    """The frequencies at which `stationary_masses` places the start."""
+    return wright_rule(nodes, _FLOOR)
+
+
+def stationary_masses(
+    model: Model, nodes: int, degree: int
+) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
+    """The starting distribution of each class, on the nodes of `start_rule`."""
+    theta, status = stationary_theta(model)
+    steepness = jnp.max(2 * theta[:, 2:4].max(axis=-1) + abs(theta[:, 1]) / 2)
+    narrow = _nodes_needed(jnp, steepness, degree) > nodes
+    weights = masses(start_rule(nodes), list(model.selected.values()), theta)
+    return weights, worst(status, flag(narrow, Status.START_UNRESOLVED))

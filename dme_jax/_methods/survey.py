@@ -1,0 +1,119 @@
+"""A quick look at a model's forces on the host, from which a method sizes its arrays."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._model.forces import DOMAINS, Forces
+from .._model.loci import Loci
+from .._model.model import Model
+from .._model.numbers import REAL, Numbers, is_traced
+from .._model.schedules import Steps, breaks_of
+from .._model.starts import Averages, Equilibrium
+
+_SAMPLES = 256  # Of a force that changes smoothly.
+
+Cells = Float[np.ndarray, " cells"] | float
+
+
+class Survey(NamedTuple):
+    """The size of each force on the most affected locus, in stretches of time."""
+
+    duration: Cells
+    drift: Cells
+    directional: Cells
+    curving: Cells  # Overdominance, and all else that bends the density.
+    mutation: Cells  # The larger of the two rates.
+
+
+def concrete(tree: Any) -> Any | None:
+    """`tree` with plain values, which `grad` alone does not hide, or None if some are unknown."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not is_traced(leaves):
+        return tree
+    known = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
+    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+
+
+def _evaluate(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> Cells:
+    if isinstance(force, Steps):
+        return np.asarray(force.values)[np.searchsorted(np.asarray(force.at), times, "right")]
+    if not callable(force):
+        return float(force)
+    with jax.ensure_compile_time_eval():
+        values = np.asarray(_sample(force, times)).reshape(times.shape)
+    domain = DOMAINS.get(name, REAL)
+    if not domain.holds(values):
+        i = next(i for i, value in enumerate(values) if not domain.holds(value))
+        raise ValueError(
+            f"{name} is {values[i]:g} at generation {times[i]:g}, but must be {domain.rule}. "
+            "Change its schedule. A Spline with log=True stays above 0."
+        )
+    return values
+
+
+_sample = eqx.filter_jit(lambda force, times: jax.vmap(force)(times))
+
+
+def sample(
+    forces: Forces, horizon: float, resolution: int = _SAMPLES
+) -> tuple[Cells, dict[str, Cells]]:
+    """The lengths of stretches that tile the time span, and each force within them."""
+    named = forces.named()
+    changing = [force for force in named.values() if callable(force)]
+    if not changing:
+        return horizon, {name: float(force) for name, force in named.items()}
+    grid = np.linspace(0, horizon, 2 if forces.is_stepwise else resolution + 1)
+    edges = np.sort(np.concatenate([grid, *map(breaks_of, changing)]).clip(0, horizon))
+    middles = (edges[1:] + edges[:-1]) / 2
+    return np.diff(edges), {name: _evaluate(name, f, middles) for name, f in named.items()}
+
+
+def _survey(loci: Loci, forces: Forces, horizon: float) -> Survey:
+    duration, values = sample(forces, horizon)
+    effect = float(abs(np.asarray(loci.effects)).max())
+    weight = float(abs(np.asarray(loci.overdominance_effects)).max())
+    curving = abs(values["overdominance"]) * weight + values["stabilizing"] * effect**2 / 2
+    for name, term in forces.selected.items():
+        with jax.ensure_compile_time_eval():
+            heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
+        curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
+    return Survey(
+        duration=duration,
+        drift=0.5 / np.maximum(values["population_size"], 1e-300),
+        directional=abs(values["selection"]) * effect,
+        curving=curving,
+        mutation=np.maximum(values["mutation"], values["back_mutation"]),
+    )
+
+
+def survey(model: Model, times: Numbers) -> Survey | None:
+    """The forces up to the last of `times`, or None if they are traced."""
+    known = concrete((model.forces, model.loci, times))
+    if known is None:
+        return None
+    forces, loci, times = known
+    return _survey(loci, forces, float(np.asarray(times).max()))
+
+
+def survey_start(model: Model) -> Survey | None:
+    """The forces whose equilibrium the start is, or None if they are traced."""
+    known = concrete((model.start, model.loci))
+    if known is None:
+        return None
+    start, loci = known
+    if isinstance(start, Equilibrium):
+        return _survey(loci, start.forces, 0.0)
+    if isinstance(start, Averages):
+        shapes = beta_shapes(float(start.frequency), float(start.heterozygosity))
+        return Survey(0.0, 1.0, 0.0, 0.0, max(shapes) / 2)
+    return Survey(0.0, 1.0, 0.0, 0.0, 0.0)
+
+
+def beta_shapes(frequency: Any, heterozygosity: Any) -> tuple[Any, Any]:
+    """The parameters of the Beta density with this mean p and mean 2pq."""
+    total = heterozygosity / (2 * frequency * (1 - frequency) - heterozygosity)
+    return total * frequency, total * (1 - frequency)

@@ -1,0 +1,127 @@
+"""The limit of rare mutation, in which each locus is fixed for one allele or the other."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.loci import Loci
+from .._model.model import Model
+from .._model.numbers import Numbers
+from .._model.starts import Averages, Equilibrium, Frequency
+from .integrate import integrate, more_steps, plan_steps
+from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from .rosenbrock import State, System
+from .stationary import resting_rates
+from .survey import concrete, survey, survey_start
+from .timeline import Rates, Timeline
+
+_TOLERANCE = 1e-8
+
+
+def _mean_frequency(x: Array) -> Array:
+    """1 / (1 − e⁻ˣ) − 1/x, with a series across its removable singularity."""
+    small = abs(x) < 0.01
+    safe = jnp.where(small, 1.0, x)
+    return 0.5 + jnp.where(small, x / 12 - x**3 / 720, 0.5 / jnp.tanh(safe / 2) - 1 / safe)
+
+
+def _fixation(x: Array) -> Array:
+    """x / (1 − e⁻ˣ): the rate of substitution, relative to the neutral one."""
+    small = abs(x) < 0.01
+    size = jnp.where(small, 1.0, abs(x))
+    exact = size / -jnp.expm1(-size) * jnp.exp(jnp.minimum(x, 0))
+    return jnp.where(small, 1 + x / 2 + x**2 / 12 - x**4 / 720, exact)
+
+
+class _Fixation(System):
+    """The ODE for the chance P that a locus is fixed for the counted allele."""
+
+    timeline: Timeline
+    loci: Loci
+    maxent: bool = eqx.field(static=True)
+
+    def flows(self, rates: Rates, y: State) -> tuple[Array, Array]:
+        """dP/dt, and the heterozygosity that mutants in transit keep up."""
+        force, chance = rates.per_locus(self.loci), y[:, 0]
+        x, up, down = (
+            2 * force[:, 0] / rates.drift,
+            force[:, 2] * (1 - chance),
+            force[:, 3] * chance,
+        )
+        if self.maxent:
+            effective = jnp.log(down / up)
+            supply = down / _fixation(effective)
+            return (x - effective) * supply, 4 * supply / rates.drift
+        transit = up * _mean_frequency(x) + down * _mean_frequency(-x)
+        return up * _fixation(x) - down * _fixation(-x), 4 * transit / rates.drift
+
+    def change(self, rates: Rates, pull: Array, y: State) -> State:
+        return self.flows(rates, y)[0][:, None]
+
+    def trait_mean(self, y: State) -> Array:
+        return jnp.sum(self.loci.counts * self.loci.effects * (2 * y[:, 0] - 1))
+
+
+class TwoState(Method):
+    """The limit 4Nμ ≪ 1, under directional selection alone.
+
+    Its heterozygosity is of first order in 4Nμ, and follows a change of forces with no delay.
+
+    Args:
+        maxent: Use the paper's MaxEnt approximation to the limit, not its exact rates.
+    """
+
+    name: ClassVar[str] = "two-state"
+    maxent: bool = eqx.field(static=True, default=False)
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        surveys = [s for s in (survey(model, times), survey_start(model)) if s is not None]
+        if model.is_stabilizing or model.selected or any(np.any(s.curving) for s in surveys):
+            raise ValueError(
+                "The two-state limit takes directional selection only, but the model has "
+                'overdominance, stabilizing or selected. Use method="diffusion".'
+            )
+        start = concrete(model.start)
+        segregating = isinstance(start, Frequency) and np.any(start.p * (1 - start.p))
+        if segregating or isinstance(model.start, Averages):
+            raise ValueError(
+                "The two-state limit has no segregating loci, but the start does. Start from an "
+                'Equilibrium or from frequencies of 0 and 1, or use method="diffusion".'
+            )
+        return Plan(steps=plan_steps(model, generous=len(surveys) < 2))
+
+    def refine(self, plan: Plan, status: Status) -> Plan:
+        return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
+
+    def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
+        system, loci = _Fixation(Timeline.of(model), model.loci, self.maxent), model.loci
+        rates = system.timeline(times)
+        other = jnp.any(rates.per_locus(loci)[..., 1] != 0)
+        if isinstance(model.start, Equilibrium):
+            before = resting_rates(model, model.start)
+            force = before.per_locus(loci)
+            odds = 2 * force[:, 0] / before.drift + jnp.log(force[:, 2] / force[:, 3])
+            start = jax.nn.sigmoid(odds)[:, None]
+            initial, unmatched = system.flows(before, start)[1], force[:, 1] != 0
+        else:
+            assert isinstance(model.start, Frequency)
+            start = jnp.broadcast_to(model.start.p, loci.effects.shape)[:, None]
+            initial, unmatched = 0.0, start * (1 - start) != 0
+        solution = integrate(system, start, times, plan.steps, _TOLERANCE)
+        heterozygosity = jax.vmap(system.flows)(rates, solution.states)[1]
+        result = summarise(
+            model,
+            2 * solution.states[..., 0] - 1,
+            jnp.where(times[:, None] == 0, initial, heterozygosity),
+            worst(
+                solution.status,
+                flag(unmatched, Status.START_UNMATCHED),
+                flag(other, Status.BAD_VALUE),
+            ),
+        )
+        offset = trait_offset(model, 2 * start[:, 0] - 1)
+        return result.shifted(offset)

@@ -1,0 +1,210 @@
+"""The Wright–Fisher chain on the frequencies k/2N, which gives exact U_ε and V_ε."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array, Float
+
+from .._model.free import as_scalar
+from .._model.model import Model
+from .._model.numbers import Numbers, is_traced
+from .._model.schedules import breaks_of
+from .._model.starts import Averages, Equilibrium, Frequency
+from .general import EPSILON
+from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from .quadrature import Selected, slope
+from .stationary import plan_start, resting_rates, start_rule, stationary_masses
+from .survey import concrete, sample
+from .timeline import Timeline
+
+LARGEST_POPULATION = 1000
+# Forces that change every generation need a new matrix each time. This is some minutes' work.
+_MOST_ENTRIES = 2e10
+
+
+def next_frequency(p: Array, force: Float[Array, "... forces"], selected: Selected) -> Array:
+    """The frequency after selection and then mutation, before drift."""
+    advantage = force[..., 0] + force[..., 1] * (1 - 2 * p)
+    for i, function in enumerate(selected):
+        advantage += force[..., 4 + i] * slope(function, p.reshape(-1)).reshape(p.shape) / 2
+    p = jnp.clip(p + advantage * p * (1 - p), 0, 1)
+    return p + force[..., 2] * (1 - p) - force[..., 3] * p
+
+
+def gene_copies(drift: Array) -> Array:
+    """2N, as a whole number."""
+    return jax.lax.stop_gradient(jnp.maximum(jnp.round(1 / drift), 1))
+
+
+def _lattice(copies: Array, size: int) -> Float[Array, " size"]:
+    """The frequencies k/2N, padded with 1 up to a fixed size."""
+    return jnp.minimum(jnp.arange(size) / copies, 1)
+
+
+def _transition(p: Array, force: Array, copies: Array, selected: Selected) -> Array:
+    """The binomial chance of each number of copies, one generation after each frequency."""
+    k = jnp.minimum(jnp.arange(p.size), copies)
+    # Certain loss or fixation would make the derivative 0 × ∞.
+    chance = jnp.clip(next_frequency(p, force, selected), 1e-150, 1 - 1e-16)[:, None]
+    ways = gammaln(copies + 1) - gammaln(k + 1) - gammaln(copies - k + 1)
+    logs = ways + xlogy(k, chance) + xlog1py(copies - k, -chance)
+    matrix = jnp.where(jnp.arange(p.size) <= copies, jnp.exp(logs), 0)
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
+    """The frequencies and their masses for each class, and a status."""
+    start, size, loci = model.start, plan.nodes, model.loci
+    shape = (loci.effects.size, size)
+    if isinstance(start, Frequency):
+        return jnp.broadcast_to(start.p.reshape(-1, 1), shape), jnp.full(shape, 1 / size), 0
+    if isinstance(start, Averages):
+        masses, status = stationary_masses(model, size - 2, 0)
+        return jnp.broadcast_to(start_rule(size - 2).p, shape), masses, status
+    rates = resting_rates(model, start)
+    copies = gene_copies(rates.drift)
+    p = _lattice(copies, size)
+
+    def stationary(force: Array) -> Array:
+        matrix = _transition(p, force, copies, list(model.selected.values()))
+        balance = (matrix - jnp.eye(size)).T.at[0].set(1.0)
+        return jnp.linalg.solve(balance, jnp.eye(size)[0])
+
+    masses = jax.lax.map(stationary, rates.per_locus(loci))
+    return jnp.broadcast_to(p, shape), masses, flag(copies >= size, Status.UNRESOLVED)
+
+
+class WrightFisher(Method):
+    """The discrete chain itself, for N up to 1,000.
+
+    2N is rounded to a whole number, each generation takes the forces at its middle, and results
+    are interpolated between whole generations. So it has no derivative in N or in a switch time.
+
+    Args:
+        epsilon: The ε at which U and V are truncated.
+    """
+
+    name: ClassVar[str] = "wright-fisher"
+    exact: ClassVar[bool] = True
+    has_observables: ClassVar[bool] = True
+    epsilon: Numbers
+
+    def __init__(self, epsilon: Any = 1e-3) -> None:
+        self.epsilon = as_scalar("epsilon", epsilon, EPSILON)
+
+    def require_derivative(self, name: str) -> None:
+        if "population_size" in name or ".at" in name:
+            raise ValueError(
+                f"The Wright–Fisher chain counts whole individuals and generations, so it cannot "
+                f'fit {name}. Use method="diffusion".'
+            )
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        if model.is_stabilizing:
+            raise ValueError(
+                "The Wright–Fisher chain follows one locus at a time, so it cannot take "
+                'stabilizing selection. Use method="diffusion", or simulate().'
+            )
+        resting = [model.start.forces] if isinstance(model.start, Equilibrium) else []
+        sizes = [forces.population_size for forces in (model.forces, *resting)]
+        breaks = [breaks_of(f) for f in model.forces.named().values() if callable(f)]
+        if is_traced((sizes, breaks)) or concrete(times) is None:
+            raise ValueError(
+                "The Wright–Fisher chain needs population_size, the switch times and the output "
+                'times as plain numbers, but one is traced. Use method="diffusion".'
+            )
+        generations = math.floor(np.max(concrete(times))) + 1  # pyright: ignore
+        demography = type(model.forces)(population_size=sizes[0])
+        sampled = sample(demography, generations, resolution=min(generations, 10**5))[1]
+        largest = max(np.max(sampled["population_size"]), *sizes[1:], 1)
+        if largest > LARGEST_POPULATION:
+            raise ValueError(
+                f"population_size reaches {largest:g}, but the Wright–Fisher chain takes at most "
+                f'{LARGEST_POPULATION}. Use method="diffusion", whose cost does not depend on N.'
+            )
+        size = round(2 * float(largest)) + 1
+        if isinstance(model.start, Averages):
+            size = max(size, min(plan_start(model, 0), 2048) + 2)
+        if model.forces.is_stepwise:
+            return Plan(nodes=size, squarings=generations.bit_length())
+        if generations * size**2 * model.loci.effects.size > _MOST_ENTRIES:
+            raise ValueError(
+                f"{generations} generations at population_size {largest:g} are too many for the "
+                'Wright–Fisher chain when forces change smoothly. Use Steps, or method="diffusion".'
+            )
+        return Plan(nodes=size, steps=generations, squarings=1)
+
+    def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
+        timeline, selected, loci = Timeline.of(model), list(model.selected.values()), model.loci
+        whole = jnp.floor(jax.lax.stop_gradient(times))
+        if plan.steps:
+            ends = jnp.arange(plan.steps + 1.0)
+        else:
+            switches = jnp.ceil(timeline.breaks - 0.5).clip(0, whole.max())
+            ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches]))
+        counts = jnp.diff(ends, prepend=0.0).astype(int)
+        rates = timeline(ends - counts + 0.5)
+        copies, forces = gene_copies(rates.drift), rates.per_locus(loci)
+        epoch = jnp.searchsorted(timeline.breaks, ends - counts + 0.5) if not plan.steps else ends
+
+        def read(p: Array, masses: Array) -> Array:
+            logs = 2 * jnp.log(jnp.maximum(jnp.stack([p, 1 - p]), self.epsilon))
+            own = (function(p) for function in selected)
+            return jnp.stack([2 * p - 1, 2 * p * (1 - p), *logs, *own]) @ masses
+
+        def follow(locus: tuple[Array, Array, Array]) -> Array:
+            cells = (counts, epoch.astype(float), copies, locus[2])
+            return _run(locus[0], locus[1], cells, plan.squarings, selected, read)
+
+        p, masses, start_status = _start(model, plan)
+        means = jax.lax.map(follow, (p, masses, jnp.moveaxis(forces, 1, 0))).swapaxes(0, 1)
+        before, after = (means[jnp.searchsorted(ends, t)] for t in (whole, whole + 1))
+        means = before + (times - whole)[:, None, None] * (after - before)
+        used = counts > 0
+        status = worst(
+            start_status,
+            flag(used & (copies >= plan.nodes), Status.UNRESOLVED),
+            flag(used[:, None] & (abs(forces[..., :2]).sum(axis=-1) > 1), Status.BAD_VALUE),
+            flag((counts >> plan.squarings > 0) | (ends[-1] <= whole.max()), Status.TOO_LONG),
+        )
+        result = summarise(model, means[..., 0], means[..., 1], status)
+        offset = trait_offset(model, jnp.sum(masses * (2 * p - 1), axis=1))
+        return result.shifted(offset).observing(means, loci)
+
+    def remedy(self, status: Status) -> str:
+        if status == Status.BAD_VALUE:
+            return "It needs |βγ| + |hη| of at most 1 per generation."
+        return super().remedy(status)
+
+
+def _run(
+    p: Array, masses: Array, cells: tuple, levels: int, selected: Selected, read: Any
+) -> Array:
+    """`read` after each cell: a count of generations, with an epoch, a size and forces."""
+
+    def cross(state: tuple, cell: tuple) -> tuple[tuple, Array]:
+        p, masses, powers, current = state
+        count, epoch, copies, force = cell
+
+        def enter() -> tuple:
+            """Take an epoch's first generation from the old frequencies, and square its matrix."""
+            lattice = _lattice(copies, p.size)
+            stack = powers
+            if levels > 1:
+                matrix = _transition(lattice, force, copies, selected)
+                stack = jax.lax.scan(lambda m, _: (m @ m, m), matrix, length=levels)[1]
+            return lattice, masses @ _transition(p, force, copies, selected), stack, epoch
+
+        entering = (count > 0) & (epoch != current)
+        p, masses, powers, current = jax.lax.cond(entering, enter, lambda: state)
+        for level in range(levels if levels > 1 else 0):
+            wanted = ((count - entering) >> level) & 1 == 1
+            masses = jax.lax.cond(wanted, lambda m, i=level: m @ powers[i], lambda m: m, masses)
+        return (p, masses, powers, current), read(p, masses)
+
+    powers = jnp.zeros((levels if levels > 1 else 0, p.size, p.size))
+    return jax.lax.scan(jax.checkpoint(cross), (p, masses, powers, -1.0), cells)[1]  # pyright: ignore[reportPrivateImportUsage]

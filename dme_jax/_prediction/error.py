@@ -1,0 +1,60 @@
+"""The distance of an approximation from the exact diffusion."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.closure import Closure
+from .._methods.interface import Method
+from .._methods.survey import survey
+from .._model.loci import Loci
+from .._model.model import Model
+from .._model.numbers import Numbers
+
+TOLERATED = 0.05
+CHECKED = ("trait_mean", "heterozygosity", "genetic_variance")
+
+
+def with_start(times: Numbers) -> Float[np.ndarray, " times+1"]:
+    """The times of the exact solve. Time 0 comes first, since it helps to set the scale."""
+    return np.concatenate([[0.0], times])
+
+
+def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float[Array, ""]]:
+    """The largest error in each quantity, where `exact` was solved at `with_start(times)`.
+
+    The trait's scale is its range. For a flat curve it is the smaller of a fifth of the genetic
+    standard deviation and a fiftieth of the span between the extreme genotypes. The others' scale
+    is their maximum.
+    """
+    span = 2 * jnp.sum(loci.counts * abs(loci.effects))
+    floor = jnp.minimum(span / 50, jnp.sqrt(abs(exact.genetic_variance).max()) / 5)
+    scales = (
+        jnp.maximum(jnp.ptp(exact.trait_mean), jnp.maximum(floor, 1e-6 * span)),
+        jnp.maximum(exact.heterozygosity.max(), 1e-4),
+        jnp.maximum(exact.genetic_variance.max(), 1e-4 * jnp.sum(loci.counts * loci.effects**2)),
+    )
+    return {
+        name: abs(getattr(approximate, name) - getattr(exact, name)[1:]).max()
+        / jnp.maximum(scale, 1e-300)
+        for name, scale in zip(CHECKED, scales, strict=True)
+    }
+
+
+def way_out(method: Method, model: Model, times: Numbers) -> str:
+    """The method that serves, and any closure that is known to do better on such a model."""
+    advice = 'Use method="diffusion", which is exact.'
+    forces = survey(model, times)
+    if not isinstance(method, Closure) or forces is None:
+        return advice
+    if method.groups(model).shares.shape[1] > 1:
+        return (
+            f"{advice} To keep the effective forces, try {type(method).__name__}(per_class=True)."
+        )
+    if method.name != "smooth" and np.min(2 * forces.mutation / forces.drift) < 0.3:
+        return (
+            f'{advice} To keep the effective forces, try method="smooth", made for rare mutation.'
+        )
+    return advice

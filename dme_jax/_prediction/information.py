@@ -1,0 +1,75 @@
+"""The density, its entropy, and the flux of fitness, from a solved model."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._methods.closure import Closure
+from .._methods.interface import Method, Plan
+from .._methods.moments import Table, is_mutation
+from .._methods.timeline import Timeline
+from .._model.model import Model
+from .compiled import compiled
+
+States = Float[Array, "times groups observables"]
+_FLUX_INTERVALS = 2000
+
+
+def _densities(method: Closure, model: Model, plan: Plan, state: States) -> tuple[Table, Array]:
+    """The closure's table, and θ* on each class at each time."""
+    theta = method.groups(model).theta(state).reshape(state.shape[0], -1, state.shape[-1])
+    return method.table(plan.nodes, list(model.selected.values())), theta
+
+
+def _mean_over_loci(model: Model, x: Float[Array, "times classes n"]) -> Float[Array, "times n"]:
+    return model.loci.counts @ x / jnp.sum(model.loci.counts)
+
+
+@compiled
+def density(method: Closure, model: Model, plan: Plan, state: States, p: Array) -> Array:
+    table, theta = _densities(method, model, plan, state)
+    selected = list(model.selected.values())
+    return _mean_over_loci(model, table.density(theta, p, method.layer, selected))
+
+
+@compiled
+def boundary_masses(method: Closure, model: Model, plan: Plan, state: States) -> Array:
+    table, theta = _densities(method, model, plan, state)
+    return _mean_over_loci(model, table.averages(theta)[1])
+
+
+@compiled
+def entropy(
+    method: Closure, model: Model, plan: Plan, state: States, times: Array
+) -> tuple[Float[Array, " times"], Float[Array, ""]]:
+    """The entropy at each time, and at time 0."""
+    initial = method.system(model, plan)[0].initial
+    table, theta = _densities(method, model, plan, jnp.concatenate([initial[None], state]))
+    rates = Timeline.of(model)(jnp.concatenate([jnp.zeros(1), times]))
+    neutral = jnp.where(is_mutation(theta.shape[-1]), rates.alpha / rates.drift[:, None], 0.0)
+    values = -table.divergence(theta, neutral[:, None]) @ model.loci.counts
+    return values[1:], values[0]
+
+
+def flux_grid(model: Model, times: Array) -> Float[Array, " points"]:
+    """Times between which each force is constant, or nearly so."""
+    stepwise = model.forces.is_stepwise and not model.forces.is_stabilizing
+    grid = jnp.linspace(0, 1, 2 if stepwise else _FLUX_INTERVALS + 1) ** 2 * jnp.max(times)
+    breaks = jnp.minimum(Timeline.of(model).breaks, jnp.max(times))
+    return jnp.sort(jnp.concatenate([grid, breaks, times]))
+
+
+@compiled
+def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Float[Array, " times"]:
+    """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩), with like terms for the other kinds of selection."""
+    grid = flux_grid(model, times)
+    if plan.propagators:
+        plan = plan._replace(propagators=grid.size + Timeline.of(model).breaks.size)
+    path, rates = method.solve(model, grid, plan), Timeline.of(model)((grid[1:] + grid[:-1]) / 2)
+    pull = rates.pull((path.trait_mean[1:] + path.trait_mean[:-1]) / 2)
+    work = (rates.alpha[:, 0] + pull) * jnp.diff(path.trait_mean)
+    work += rates.alpha[:, 1] * jnp.diff(path.overdominant)
+    if rates.stabilizing is not None:
+        work -= rates.stabilizing / 2 * jnp.diff(path.genetic_variance)
+    if model.selected and path.observables is not None:
+        work += jnp.sum(rates.alpha[:, 4:] * jnp.diff(path.observables[:, 4:], axis=0), axis=1)
+    return jnp.pad(jnp.cumsum(work), (1, 0))[jnp.searchsorted(grid, times)]

@@ -1,0 +1,5 @@
+"""Where the closure of stabilising selection stops describing a real population."""
+
+
+def stabilizing_limits(model, prediction):
+    return []

@@ -1,0 +1,200 @@
+"""`Prediction`: what `predict` returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._methods.closure import Closure
+from .._methods.timeline import CONJUGATE, Timeline
+from .._model.numbers import FREQUENCY, Numbers, as_numbers
+from . import information
+from .solve import Solved
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MEANS = ("trait_mean", "genetic_variance", "frequency", "heterozygosity")
+
+
+class Prediction(eqx.Module):
+    """Expectations over infinitely many populations, in the order of `times`.
+
+    Attributes:
+        times: Generations from the start.
+        trait_mean: The mean of the trait.
+        genetic_variance: The additive variance within a population.
+        frequency: The counted allele's frequency, as a mean per locus.
+        heterozygosity: 2pq, as a mean per locus.
+        ok: Whether the solve succeeded. If not, the values are NaN.
+        observables: The paper's ⟨A⟩ = (z̄, H, U, V), summed over loci, and then your own. It is
+            None for the diffusion and the two-state limit.
+        effective_forces: α* = (β*, h*, μ*, ν*) per generation, for the MaxEnt methods. Where each
+            class of loci has its own, the shape is (times, classes, forces).
+        reduction_error: The relative error to expect from reducing many loci to a few classes.
+        error: The larger of the errors in `trait_mean` and `heterozygosity`, as a fraction, against
+            the exact diffusion. It is None if unchecked.
+        errors: The error in each of those two, and in `genetic_variance`.
+        exact: The exact diffusion's prediction, if the check solved it.
+    """
+
+    times: Numbers
+    trait_mean: Float[Array, " times"]
+    genetic_variance: Float[Array, " times"]
+    frequency: Float[Array, " times"]
+    heterozygosity: Float[Array, " times"]
+    ok: Bool[Array, ""]
+    observables: Float[Array, "times observables"] | None
+    effective_forces: Float[Array, "times *classes forces"] | None
+    reduction_error: float = eqx.field(static=True)
+    _solved: Solved = eqx.field(repr=False)
+    error: float | None = None
+    errors: dict[str, float] | None = None
+    exact: "Prediction | None" = eqx.field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, solved: Solved, times: Numbers, reduction_error: float) -> "Prediction":
+        path = solved.trajectory
+        return cls(
+            times,
+            *path[:4],
+            solved.ok,
+            path.observables,
+            solved.effective_forces,
+            reduction_error,
+            solved,
+        )
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self._solved.source.unpack()[0].name
+
+    def _maxent(self, wanted: str) -> tuple:
+        source = self._solved.source.unpack()
+        if not isinstance(source[0], Closure):
+            raise ValueError(
+                f"Only the MaxEnt methods give {wanted}, and this prediction used "
+                f'method="{self.method}". Use method="general" or method="smooth".'
+            )
+        return *source, self._solved.trajectory.state
+
+    def density(self, p: Any) -> Float[Array, "times *p"]:
+        """The density of the frequency `p` at each time, for a locus picked at random."""
+        p = as_numbers("p", p)
+        FREQUENCY.check("p", p)
+        return information.density(*self._maxent("a density"), p.reshape(-1)).reshape(-1, *p.shape)
+
+    @property
+    def boundary_masses(self) -> Float[Array, "times 2"]:
+        """The chances of being within ε of loss and of fixation, or 1e-7 for a method with no ε."""
+        return information.boundary_masses(*self._maxent("boundary masses"))
+
+    @property
+    def entropy(self) -> Float[Array, " times"]:
+        """S = −KL(ψ ‖ φ), summed over loci, in nats.
+
+        φ is the stationary density under that time's mutation and drift alone. Without mutation
+        there is none, and S is NaN.
+        """
+        return information.entropy(*self._maxent("an entropy"), self.times)[0]
+
+    @property
+    def information_gained(self) -> Float[Array, " times"]:
+        """The fall in entropy since time 0."""
+        entropy, initial = information.entropy(*self._maxent("an entropy"), self.times)
+        return initial - entropy
+
+    @property
+    def fitness_flux(self) -> Float[Array, " times"]:
+        """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩) since time 0."""
+        source = self._solved.source.unpack()
+        if source[1].selected and self.observables is None:
+            self._maxent("the flux of your own selected observables")
+        return information.fitness_flux(*source, self.times)
+
+    def _effective(self) -> dict[str, np.ndarray]:
+        if self.effective_forces is None:
+            return {}
+        names = [*CONJUGATE, *self._solved.source.unpack()[1].selected]
+        return dict(zip(names, np.moveaxis(np.asarray(self.effective_forces), -1, 0), strict=True))
+
+    def _require_single(self) -> None:
+        if self.trait_mean.ndim > 1:
+            raise ValueError(
+                f"This is a batch of predictions, of shape {self.trait_mean.shape[:-1]}. Pick one "
+                "with jax.tree.map(lambda x: x[i], prediction), or use sweep()."
+            )
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each time, with the exact values beside the approximate ones if checked."""
+        import pandas as pd
+
+        self._require_single()
+        columns = {"time": self.times} | {name: getattr(self, name) for name in MEANS}
+        if self.observables is not None:
+            names = ["U", "V", *self._solved.source.unpack()[1].selected]
+            columns |= dict(zip(names, self.observables.T[2:], strict=True))
+        for name, force in self._effective().items():
+            for i, column in enumerate(np.atleast_2d(force.T)):
+                columns[f"effective_{name}" + (f"[{i}]" if force.ndim > 1 else "")] = column
+        if self.exact is not None:
+            columns |= {f"exact_{name}": getattr(self.exact, name) for name in MEANS}
+        return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+
+    def plot(self) -> "Figure":
+        """The trait mean and heterozygosity beside the exact ones, and the effective forces."""
+        from .._plots.curves import Curve, Panel, plot_panels
+
+        self._require_single()
+        panels = []
+        for name in ("trait_mean", "heterozygosity"):
+            curves = [Curve(self.times, getattr(self, name), self.method)]
+            if self.exact is not None and self.errors is not None:
+                curves = [
+                    Curve(self.times, getattr(self.exact, name), "exact diffusion", "reference"),
+                    curves[0]._replace(label=f"{self.method}, off by {self.errors[name]:.1%}"),
+                ]
+            panels.append(Panel(name.replace("_", " "), curves))
+        true = Timeline.of(self._solved.source.unpack()[1])(self.times).alpha
+        for i, (name, force) in enumerate(self._effective().items()):
+            curves = [Curve(self.times, true[:, i], "true", "reference")]
+            panels.append(
+                Panel(name.replace("_", " "), [*curves, Curve(self.times, force, "effective")])
+            )
+        return plot_panels(panels)
+
+    def plot_density(self, count: int = 5) -> "Figure":
+        """The density and its boundary masses, at up to `count` of the times."""
+        from .._plots.density import plot_densities
+
+        self._require_single()
+        times, rows = np.unique(self.times, return_index=True)
+        chosen = np.unique(np.round(np.linspace(0, 1, count) ** 2 * (times.size - 1)).astype(int))
+        if times.size <= count:
+            chosen = np.arange(times.size)
+        edge = max(float(self._maxent("a density")[0].layer), 1e-3)
+        p = np.linspace(edge, 1 - edge, 400)
+        return plot_densities(
+            p,
+            np.asarray(self.density(p))[rows[chosen]],
+            np.asarray(self.boundary_masses)[rows[chosen]],
+            [f"generation {t:g}" for t in times[chosen]],
+        )
+
+    def plot_information(self) -> "Figure":
+        """The entropy, and the information gained beside its bound, 2N times the fitness flux."""
+        from .._plots.curves import Curve, Panel, plot_panels
+
+        self._require_single()
+        drift = Timeline.of(self._solved.source.unpack()[1])(jnp.asarray(self.times)).drift
+        gain = [
+            Curve(self.times, self.fitness_flux / drift, "2N × fitness flux", "reference"),
+            Curve(self.times, self.information_gained, "information gained"),
+        ]
+        return plot_panels(
+            [Panel("entropy (nats)", [Curve(self.times, self.entropy)]), Panel("nats", gain)]
+        )

@@ -1,0 +1,59 @@
+"""Running a method, with larger arrays if it asks for them."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from .._errors import SolveError
+from .._methods.closure import Closure
+from .._methods.interface import Method, Plan, Status, Trajectory
+from .._methods.survey import concrete
+from .._methods.timeline import Timeline
+from .._model.model import Model
+from .._model.numbers import Numbers, is_traced
+from .._model.parameters import require_values
+from .compiled import Packed, compiled
+
+
+class Solved(NamedTuple):
+    """A trajectory, with the (method, model, plan) that gave it."""
+
+    trajectory: Trajectory
+    ok: Bool[Array, ""]
+    effective_forces: Float[Array, "times *classes forces"] | None
+    source: Packed
+
+
+def evaluate(method: Method, model: Model, plan: Plan, times: Numbers) -> tuple:
+    """The arrays of `Solved`. This is pure, and may be traced."""
+    trajectory, effective = method.solve(model, times, plan), None
+    if isinstance(method, Closure) and trajectory.state is not None:
+        drift = Timeline.of(model)(times).drift
+        effective = method.groups(model).forces(trajectory.state) * drift[:, None, None]
+        if effective.shape[1] == 1 and not method.per_class:
+            effective = effective[:, 0]
+    return trajectory, trajectory.status == Status.OK, effective
+
+
+@compiled
+def _evaluate(source: Packed, times: Numbers) -> tuple:
+    return evaluate(*source.unpack(), times)
+
+
+def solve(method: Method, model: Model, times: Numbers) -> Solved:
+    """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
+    plan = method.plan(model, times)
+    while True:
+        source = Packed.of((method, model, plan))
+        solved = Solved(*_evaluate(source, times), source)
+        known = concrete(solved.trajectory.status)
+        if known is None or (status := Status(int(known))) == Status.OK:
+            return solved
+        larger = method.refine(plan, status)
+        if larger == plan:
+            break
+        plan = larger
+    if is_traced(solved.trajectory):
+        return solved  # Under `grad`, the status is known though the values are traced.
+    require_values(model)
+    raise SolveError(method.explain(status))
