@@ -10,6 +10,7 @@ from .._model.loci import Loci
 from .._model.model import Model
 from .._model.starts import Averages, Equilibrium, Frequency, Start
 from .demography import Demography, read_demes
+from .effects import read_effects
 from .model_values import ValueReader, as_table, as_typed, wrong
 from .text import located
 
@@ -143,8 +144,6 @@ class _Builder:
         if "file" not in table:
             as_table("a table without `file`", table, LOCI_KEYS)
             return Loci(**{key: self.values.numbers(key, table[key]) for key in table}), None
-        from .effects import read_effects
-
         options = as_table("a table with `file`", table, _EFFECTS_FILE_KEYS)
         return read_effects(self._path("file", options.pop("file")), **options)
 

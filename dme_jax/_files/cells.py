@@ -1,0 +1,62 @@
+"""What the text of a cell means: a name, a number in either spelling, or a missing value."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+MISSING = frozenset({"", ".", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+
+
+def _spelling(mark: str, groups: str) -> re.Pattern[str]:
+    """Numbers with this decimal mark, and perhaps one of `groups` between the thousands."""
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups} \xa0\u202f\u2009'’][0-9]{{3}})+)"
+    digits = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+    return re.compile(rf"[-+−]?(?:{digits}(?:[eE][-+−]?[0-9]+)?|(?i:inf))", re.ASCII)
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {
+    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(f"{other} \xa0\u202f\u2009'’"))
+    for mark, other in (".,", ",.")
+}
+_TWO_READINGS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def plain_name(name: str) -> str:
+    """A name without its case, spacing or punctuation."""
+    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())
+
+
+def without_unit(name: str) -> str:
+    """The plain name of a header such as `Time (years)`, less the part in brackets."""
+    return plain_name(re.split(r"[(\[]", name)[0])
+
+
+def to_number(cell: str, mark: str = ".") -> float | None:
+    """The number that the cell spells with this decimal mark, or None."""
+    return float(cell.translate(_TO_PYTHON[mark])) if _SPELLINGS[mark].fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell is neither a number nor missing."""
+    return cell.casefold() not in MISSING and not is_number(cell)
+
+
+def has_two_readings(cell: str) -> bool:
+    """Whether the cell is like 1,234, in which the mark may be for decimals or thousands."""
+    return _TWO_READINGS.fullmatch(cell) is not None
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of those cells that can be read in only one way."""
+    marks = set()
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+            marks.update(fitting if len(fitting) == 1 else ())
+    return marks

@@ -1,0 +1,82 @@
+"""One way in to every kind of data file, with an account of what was read."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._model.observations import Observations
+from .observations import from_table, open_table
+from .options import OPTIONS, Option, checked, require_known
+from .paleots import from_paleots, is_paleots
+from .replicates import Series
+from .sites import SiteSeries
+from .sync import is_sync, read_sync
+from .text import FilePath, first_bytes, located, marked_encoding
+from .vcf import is_vcf, read_vcf
+
+__all__ = ["OPTIONS", "Option", "SiteSeries", "read_data"]
+
+_SUFFIXES = {".sync": "sync", ".vcf": "vcf", ".bcf": "vcf"}
+_LISTED_LINES = 12
+
+
+def read_data(path: FilePath, **options: Any) -> tuple[Series | SiteSeries, str]:
+    """The observations in a table, paleoTS, sync or VCF file, and a summary of what was read.
+
+    `OPTIONS` lists the options. One that is None counts as not given. Lines come as a `dict`,
+    and with `per_site` the sites come as a `SiteSeries`, which is a lazy mapping.
+    """
+    options = {name: value for name, value in options.items() if value is not None}
+    with located(path):
+        given = options.pop("format", None)
+        format = _detect(path) if given is None else checked("format", str(given).lower())
+        require_known(options, format)
+        if format in ("sync", "vcf"):
+            sites = (read_sync if format == "sync" else read_vcf)(path, **options)
+            series, notes = sites.observations, str(sites).split("\n")
+        else:
+            table = open_table(path, options)
+            suits = all("paleots" in OPTIONS[name].formats for name in options)
+            format = "paleots" if given is None and suits and is_paleots(table) else format
+            series, notes = (from_paleots if format == "paleots" else from_table)(table, options)
+    lines = dict.fromkeys([*notes, *_describe(series)])
+    return series, "\n  ".join([f"Read {path} (format: {format}).", *lines])
+
+
+def _detect(path: FilePath) -> str:
+    start = first_bytes(path)
+    suffix = Path(str(path).lower().removesuffix(".gz").removesuffix(".bgz")).suffix
+    if is_vcf(start.removeprefix(b"\xef\xbb\xbf")):
+        return "vcf"
+    if is_sync(start.decode(marked_encoding(start) or "latin-1", errors="replace")):
+        return "sync"
+    return _SUFFIXES.get(suffix, "table")
+
+
+def _describe(series: Series | SiteSeries) -> list[str]:
+    if isinstance(series, SiteSeries):
+        return [f"{len(series):,} series of frequency {_span(series.times, series.replicates)}."]
+    if not isinstance(series, Mapping):
+        return [f"Observed {_contents(series)}."]
+    lines = [f"Line {name}: {_contents(line)}." for name, line in series.items()]
+    more = [f"And {len(lines) - _LISTED_LINES:,} more lines."] if lines[_LISTED_LINES:] else []
+    return [*lines[:_LISTED_LINES], *more]
+
+
+def _contents(observations: Observations) -> str:
+    names = [
+        f"{name} with standard errors" if name in observations.standard_errors else name
+        for name in observations.quantities
+    ]
+    seen = ~np.isnan(list(observations.quantities.values())).all(axis=0)
+    return f"{', '.join(names)} {_span(observations.times[seen], observations.replicates)}"
+
+
+def _span(times: np.ndarray, replicates: float) -> str:
+    populations = "one population" if replicates == 1 else f"a mean of {replicates:g} populations"
+    return (
+        f"at {np.unique(times).size:,} times, from generation {times.min():g} to {times.max():g}, "
+        f"in {populations}"
+    )

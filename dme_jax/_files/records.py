@@ -1,0 +1,151 @@
+"""Any layout of a table as one long form, with a row for each measurement."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._model.numbers import NON_NEGATIVE, REAL, Domain
+from .._model.observations import QUANTITIES
+from .cells import plain_name
+from .clock import to_generations
+from .column_choices import Key, Piece
+from .layout import Layout, time_kind
+from .options import Clock, Trait
+from .table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LOGGED = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
+_COUNT = Domain("a whole number of gene copies, 0 or more", 0)
+_DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
+
+
+def to_records(table: Table, layout: Layout, clock: Clock, trait: Trait) -> "pd.DataFrame":
+    """Columns `row` (in the table), `time`, `line`, `replicate`, `site`, and the layout's values.
+
+    Times are in generations. A label that the table lacks is "".
+    """
+    import pandas as pd
+
+    keys = list(layout.values[layout.measures[0]])
+    if layout.time is None:
+        times = np.array([key.time for key in keys])
+        converted = to_generations(times, clock, table.notes)
+        clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
+    else:
+        clocks = dict.fromkeys(keys, _row_times(table, layout.time, clock))
+    labels = {role: _labels(table, layout, role) for role in ("line", "replicate", "site")}
+    reader = _ValueColumns(table, bool(clock.ages), trait.log is not None)
+    frames = []
+    for key, (times, generations) in clocks.items():
+        named = {role: getattr(key, role, None) or labels[role] for role in labels}
+        values = {
+            role: reader.read(role, choice.get(key) or choice[Key()], times, generations)
+            for role, choice in layout.values.items()
+        }
+        rows = {"row": np.arange(len(table.rows)), "given": times, "time": generations}
+        frames.append(pd.DataFrame(rows | named | values))
+    return _complete(table, layout, pd.concat(frames, ignore_index=True))
+
+
+def _row_times(table: Table, column: int, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's time, in the file's units and in generations."""
+    times, name = table.numbers(column), table.label(column)
+    table.require(column, times, REAL)
+    if np.isnan(times).all():
+        raise ValueError(f"The column {name} is empty. Set `time` to the column of times.")
+    kind, is_fossil = time_kind(name), plain_name(name) == "tt"
+    falls = is_fossil and times.size > 1 and (np.diff(times) < 0).all()
+    if clock.ages is None and (kind == "ages" or falls):
+        raise ValueError(
+            f"The column {name} may hold ages before the present. Set `ages` to true if larger "
+            "numbers are older, or to false if they are later."
+        )
+    in_units = kind == "units" or (kind == "ages" and "gen" not in name.casefold())
+    if clock.generation_time is None and in_units:
+        raise ValueError(
+            f"The column {name} does not count generations. Set `generation_time` to the length "
+            "of a generation in its units, even if that is 1."
+        )
+    if kind == "generations" and clock.generation_time not in (None, 1):
+        raise ValueError(
+            f"The column {name} counts generations already. Leave out `generation_time`, or set "
+            "`time` to the column that it applies to."
+        )
+    if is_fossil and clock.generation_time is None:
+        table.notes.append("Times are taken as generations. If they are not, set generation_time.")
+        clock = dataclasses.replace(clock, generation_time=1.0)
+    return times, to_generations(times, clock, table.notes)
+
+
+def _labels(table: Table, layout: Layout, role: str) -> list[str] | str:
+    columns = layout.labels.get(role)
+    if not columns:
+        return ""
+    texts = zip(*(table.text(column) for column in columns), strict=True)
+    labels = [":".join(parts) if all(parts) else "" for parts in texts]
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(labels if role != "site" else ()):
+        first = spellings.setdefault("".join(label.casefold().split()), label)
+        if first != label:
+            raise ValueError(
+                f"{table.place(labels.index(label), columns[0])} is {label!r}, and another row "
+                f"has {first!r}. Spell one {role} in one way, and give two clearly different names."
+            )
+    return labels
+
+
+@dataclasses.dataclass
+class _ValueColumns:
+    """Reads the values of a role from its pieces, and checks those that are used."""
+
+    table: Table
+    ages: bool
+    is_logged: bool
+
+    def read(
+        self, role: str, pieces: list[Piece], times: np.ndarray, generations: np.ndarray
+    ) -> np.ndarray:
+        direction = -1 if self.ages else 1
+        ends = [-math.inf, *(direction * piece.until for piece in pieces[:-1]), math.inf]
+        if ends != sorted(set(ends)):
+            raise ValueError(f"{role}: the times after `until` are out of order. Begin earliest.")
+        forward, values = direction * times, np.full(len(self.table.rows), np.nan)
+        for piece, after, until in zip(pieces, ends, ends[1:], strict=False):
+            inside = (forward > after) & (forward <= until) & ~np.isnan(generations)
+            # A row with no time keeps its values, so that it is reported and not lost.
+            used = np.where(inside | np.isnan(times), self.table.numbers(piece.column), np.nan)
+            if role != "replicates":
+                domain = self._domain(role)
+                self.table.require(piece.column, used, domain, whole=domain is _COUNT)
+            values = np.where(np.isnan(used), values, used)
+        return values
+
+    def _domain(self, role: str) -> Domain:
+        if self.is_logged and role in ("trait", "trait_mean"):
+            return _LOGGED
+        return _DOMAINS.get(role, NON_NEGATIVE)
+
+
+def _complete(table: Table, layout: Layout, records: "pd.DataFrame") -> "pd.DataFrame":
+    """The records in row order, less those with nothing to say. The rest must be labelled."""
+    measured = records[layout.measures].notna().to_numpy().any(axis=1)
+    lacking = {role: records[role] == "" for role in layout.labels}
+    for role, lacks in ({"time": records["given"].isna()} | lacking).items():
+        for row in records.loc[measured & lacks, "row"][:1]:
+            raise ValueError(
+                f"{table.place(row)} has a value but no {role}. Fill that in on every row, or "
+                "leave the row out with `where`."
+            )
+    if not measured.any():
+        raise ValueError(f"No row has a value for {layout.measures[0]}. Check its column.")
+    timed = records["time"].notna().to_numpy()
+    if empty := (timed & ~measured).sum():
+        table.notes.append(f"Left out {empty:,} missing values.")
+    keeps_gaps = layout.is_own or "site" in layout.labels
+    for lacks in lacking.values():
+        timed = timed & ~lacks.to_numpy()
+    return records.loc[timed & (measured | keeps_gaps)].sort_values("row", kind="stable")
