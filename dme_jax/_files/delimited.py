@@ -5,9 +5,8 @@ import itertools
 import re
 from collections.abc import Collection, Iterator
 
-from .cells import is_number
+from .cells import is_number, without_unit
 from .rows import SEARCHED, Grid, Row, find_header, require_size, to_grid
-from .writing import unprotect
 
 MAX_LINES = 5_000_000
 
@@ -44,27 +43,31 @@ def _checked(delimiter: str) -> str:
 
 
 def _detect(lines: list[str], header: int | None, expected: Collection[str]) -> str:
-    """The delimiter under which most rows are as long as the header and hold a number."""
+    """The most trusted delimiter that fits most rows, and gives a familiar header if any does."""
+    trials = {delimiter: _trial(lines, delimiter, header, expected) for delimiter in _DELIMITERS}
+    most = max(count for _, count in trials.values())
+    fitting = [d for d, (_, count) in trials.items() if count > most / 2]
+    if not fitting:  # The likeliest delimiter then gives the most telling message.
+        start = "".join(lines[:SEARCHED])
+        return max(_DELIMITERS, key=start.count)
+    return max(fitting, key=lambda delimiter: trials[delimiter][0])
 
-    def agreement(delimiter: str) -> tuple[bool, int]:
-        try:
-            rows = list(itertools.islice(_rows(lines, delimiter), SEARCHED))
-            names = find_header(rows, expected, header)
-        except ValueError:
-            return False, 0
-        data = [r for r in rows if not r.is_comment and any(map(is_number, r.cells[:SEARCHED]))]
-        data = [row for row in data if len(row.cells) > 1 and row != names]
-        if not data:
-            return False, int(names is not None)
-        width = len((names or data[0]).cells)
-        if names and delimiter != " ":
-            return True, 2 * len(data)
-        return names is not None, 2 * sum(len(row.cells) - width in (0, 1) for row in data)
 
-    scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}
-    most = max(count for _, count in scores.values())
-    best = [d for d, (_, count) in scores.items() if count > most / 2] or [","]
-    return best[0]
+def _trial(
+    lines: list[str], delimiter: str, header: int | None, expected: Collection[str]
+) -> tuple[bool, int]:
+    """Whether the delimiter gives a familiar header, and how many of the first rows it fits."""
+    try:
+        rows = list(itertools.islice(_rows(lines, delimiter), SEARCHED))
+        names = find_header(rows, expected, header)
+    except ValueError:
+        return False, 0
+    data = [row for row in rows if len(row.cells) > 1 and not row.is_comment and row != names]
+    data = [row for row in data if any(map(is_number, row.cells))]
+    if data and (delimiter == " " or names is None):
+        width = len((names or data[-1]).cells)
+        data = [row for row in data if len(row.cells) - width in (0, 1)]
+    return names is not None and any(without_unit(c) in expected for c in names.cells), len(data)
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -79,7 +82,7 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             require_size(count)
             if reader.line_num > number:
                 _require_closed_quotes(number, cells, delimiter)
-            trimmed = [unprotect(cell.strip()) for cell in cells]
+            trimmed = [cell.strip() for cell in cells]
             if any(trimmed):
                 yield Row(number, trimmed)
             number = reader.line_num + 1
@@ -91,7 +94,8 @@ def _prepared(line: str, delimiter: str) -> str:
     if line.lstrip().startswith("#") and line.count('"') % 2:
         line = line.replace('"', "")
     if delimiter == " ":
-        line = re.sub(r"^\s*#\s+", "#\xa0", line.replace("\t", " ")).strip()
+        # The no-break space keeps a comment's # from counting as a column.
+        line = re.sub("^# ", "#\xa0", " ".join(line.split()))
     return line + "\n"
 
 

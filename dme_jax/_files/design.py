@@ -17,7 +17,7 @@ from .text import MEGABYTE, FilePath, located, read_text
 _HEADERS = {
     "samples": {"sample", "samples", "samplename", "sampleid", "name", "id", "pool"},
     "times": {"time", "generation", "generations", "gen", "year", "age"},
-    "replicate_labels": {"replicate", "rep", "population", "pop", "line"},
+    "replicate_labels": {"replicate", "rep", "population", "pop"},
 }
 
 
@@ -83,7 +83,9 @@ def _design(path: FilePath, sampling: Sampling, clock: Clock, notes: list[str]) 
         return listed
     notes.append(f"The times and replicates are from {file}.")
     with located(file):
-        return _from_pops(file) if file.lower().endswith(".pops") else _from_table(file, clock)
+        return (
+            _from_pops(file) if file.lower().endswith(".pops") else _from_table(file, clock, notes)
+        )
 
 
 def _from_pops(path: str) -> _Design:
@@ -96,8 +98,17 @@ def _from_pops(path: str) -> _Design:
     return _Design((), times, labels)
 
 
-def _from_table(path: str, clock: Clock) -> _Design:
-    table = load_table(path, Saving(), set().union(*_HEADERS.values()))
+def _from_table(path: str, clock: Clock, notes: list[str]) -> _Design:
+    known = set().union(*_HEADERS.values())
+    table = load_table(path, Saving(), known)
+    for column in table.called({"line", "treatment"}):
+        if len(set(table.text(column))) > 1:
+            raise ValueError(
+                f"The column {table.label(column)} has several values, but a design is for the "
+                "replicates of one line. Write a design for each."
+            )
+    if unused := sorted(set(range(len(table.names))) - set(table.called(known))):
+        notes.append(f"Columns of the design not used: {table.listed(unused)}.")
     fields = {}
     for field, names in _HEADERS.items():
         found = table.called(names)

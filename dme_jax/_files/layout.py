@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from .._model.observations import QUANTITIES
-from .cells import plain_name, without_unit
+from .cells import is_word, plain_name, without_unit
 from .column_choices import Choice, Key, Piece, choose
 from .options import Columns
 from .table import Table
@@ -74,7 +74,7 @@ class Layout:
 def expected_names(columns: Columns) -> set[str]:
     """The plain names that mark a row as the header."""
     given = [value for value in vars(columns).values() if isinstance(value, str)]
-    return (_KNOWN | {without_unit(name.split("#")[0]) for name in given}) - {""}
+    return _KNOWN | set(filter(is_word, (without_unit(name.split("#")[0]) for name in given)))
 
 
 def find_layout(table: Table, columns: Columns) -> Layout:
@@ -125,8 +125,13 @@ def _time_column(table: Table) -> int:
 
 
 def _take(table: Table, layout: Layout, role: str, choice: Choice) -> None:
+    taken = {piece.column: None for pieces in choice.values() for piece in pieces}
+    if twice := [column for column in taken if column in table.used]:
+        raise ValueError(
+            f"The column {table.label(twice[0])} has another part already. Use another."
+        )
     layout.values[role] = choice
-    table.used |= {piece.column: None for pieces in choice.values() for piece in pieces}
+    table.used |= taken
 
 
 def _take_given(table: Table, layout: Layout, role: str, given: Any) -> None:
@@ -232,20 +237,13 @@ def _find_labels(table: Table, layout: Layout) -> None:
     if "site" in layout.labels and not has_sites:
         raise ValueError("`site` goes with `frequency` or `count` alone. Give one of those.")
     for role in ("line", "replicate", "site")[: 2 + has_sites]:
-        names = _ALIASES[role]
-        # A column that a filter has used still names lines.
-        found = None if role in layout.labels else table.only(names, role)
-        if found is not None and not _has_part(layout, found) and getattr(key, role, None) is None:
+        is_given = role in layout.labels or getattr(key, role, None) is not None
+        if not is_given and (found := _unused(table, _ALIASES[role], role)) is not None:
             layout.labels[role] = [found]
     place = [table.only(names, "site") for names in (_CONTIGS, _POSITIONS)] if has_sites else [None]
     if "site" not in layout.labels and None not in place:
         layout.labels["site"] = [column for column in place if column is not None]
     table.used |= {column: None for columns in layout.labels.values() for column in columns}
-
-
-def _has_part(layout: Layout, column: int) -> bool:
-    values = (p.column for choice in layout.values.values() for ps in choice.values() for p in ps)
-    return column in values or any(column in columns for columns in layout.labels.values())
 
 
 def _require_matching(layout: Layout) -> None:

@@ -108,7 +108,7 @@ def _with_errors(table: Table, records: Any, pool: bool) -> "pd.DataFrame":
     borrowed = seen & (pool | (size == 1) | ~(variance > 1e-14 * pooled))
     known = pooled > 0
     if not known[seen].all():
-        table.notes.append("Where no sample shows any variance, errors of measurement are 0.")
+        table.notes.append("Where no sample shows any variance, no error of measurement is set.")
     if count := (borrowed & known).sum():
         table.notes.append(f"{count:,} samples take the pooled variance.")
     errors = np.sqrt(variance.mask(borrowed, pooled).where(known, 0) / size)

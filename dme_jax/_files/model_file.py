@@ -90,9 +90,6 @@ def model_to_dict(model: Model | Mapping[str, Model]) -> dict[str, Any]:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    # tomllib takes quadratic time over the parts of a dotted key.
-    if re.search(r"""(?m)^(?:[^.\n=#]*+\.){100}[^\n=]*+[=\]]""", _keys_only(text)):
-        raise ValueError("A key has over 100 dotted parts. Check that this is a model file.")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -104,11 +101,6 @@ def _parse(text: str) -> dict[str, Any]:
             f"This is not valid TOML: {error}{f': {line!r}' if line else ''}. Write key = value, "
             "with text in straight quotes and numbers with a decimal point, such as 0.5."
         ) from None
-
-
-def _keys_only(text: str) -> str:
-    """The text with a line break at each comma, so that no list looks like one long key."""
-    return text.replace(",", "\n")
 
 
 def _checked(document: Any, known: tuple[str, ...]) -> dict[str, Any]:

@@ -110,13 +110,13 @@ def _from_sites(records: "pd.DataFrame", pooling: Pooling, notes: list[str]) -> 
             "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
             "with `sample_size`, or set `copies`, to inf if the frequencies are exact."
         )
+    if pooling.per_site and len(set(records["line"])) > 1:
+        raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
     lines = {}
     for line, rows in records.groupby("line"):
-        if line and pooling.per_site:
-            raise ValueError("`per_site` takes one line. Keep one with `where`, and rename it.")
         sites = _collect(rows, pooling)
         notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
-        if not line:
+        if pooling.per_site or not line:
             return sites.observations
         parts = sites.observations
         named = parts.items() if isinstance(parts, dict) else [("", parts)]

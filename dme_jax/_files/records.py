@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,13 +90,18 @@ def _labels(table: Table, layout: Layout, role: str) -> list[str] | str:
     labels = [":".join(parts) if all(parts) else "" for parts in texts]
     spellings: dict[str, str] = {}
     for label in dict.fromkeys(labels if role != "site" else ()):
-        first = spellings.setdefault("".join(label.casefold().split()), label)
+        first = spellings.setdefault(_spelling(label), label)
         if first != label:
             raise ValueError(
                 f"{table.place(labels.index(label), columns[0])} is {label!r}, and another row "
                 f"has {first!r}. Spell one {role} in one way, and give two clearly different names."
             )
     return labels
+
+
+def _spelling(label: str) -> str:
+    """What two labels have in common if one is only a slip for the other."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 @dataclasses.dataclass

@@ -69,7 +69,8 @@ def find_header(rows: list[Row], expected: Collection[str], line: int | None) ->
         fits = is_known and len(top[-1].cells) - len(row.cells) in (0, 1)
         return is_known, fits, len(words), row.number if is_text else -row.number
 
-    named = [r for r in top if not r.is_comment and len(r.filled) > 1 and likelihood(r)[2]]
+    least = min(2, max((len(row.cells) for row in top if not row.is_comment), default=2))
+    named = [r for r in top if not r.is_comment and len(r.filled) >= least and likelihood(r)[2]]
     header = max(named, key=likelihood, default=None)
     if header is None or not likelihood(header)[0]:
         comments = [_uncommented(row) for row in top if row.is_comment][-1:]
@@ -80,7 +81,7 @@ def find_header(rows: list[Row], expected: Collection[str], line: int | None) ->
 
 
 def _uncommented(row: Row) -> Row:
-    return Row(row.number, [row.cells[0].lstrip("# "), *row.cells[1:]])
+    return Row(row.number, [row.cells[0].lstrip("#").strip(), *row.cells[1:]])
 
 
 def _down_to_data(rows: list[Row]) -> list[Row]:
@@ -96,7 +97,7 @@ def to_grid(rows: list[Row], header: Row | None) -> Grid:
     below = [row for row in rows if header is None or row.number > header.number]
     repeats = header.cells if header else None
     body = [row for row in below if not row.is_comment and row.cells != repeats]
-    while body and _is_remark(body[-1]):
+    while body and _is_remark(body[-1]) and (header is None or len(header.filled) > 1):
         body.pop()
     if header is None:
         body = body[next((i for i, row in enumerate(body) if not _is_remark(row)), 0) :]
@@ -121,7 +122,7 @@ def _require_plain_comments(rows: list[Row], body: list[Row], width: int) -> Non
     if body and not is_word(body[0].cells[0]):
         return
     for row in rows:
-        glued = row.is_comment and row.cells[0][1:2] not in ("", " ", "#")
+        glued = row.is_comment and row.cells[0][1:2].strip() not in ("", "#")
         if glued and len(row.cells) == width and any(map(is_number, row.cells)):
             raise ValueError(
                 f"Line {row.number} begins with {row.cells[0]!r}, which may be a name or a "

@@ -62,7 +62,7 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
 
 def is_sync(start: str) -> bool:
     """Whether text that begins so is a sync file."""
-    return re.search(r"\s[0-9]+\s+\S\s+[0-9.]+(?::[0-9.]+){5}\s", start) is not None
+    return re.search(r"\s[0-9.]{1,9}(?::[0-9.]{1,9}){5}(?:\s|$)", start) is not None
 
 
 def _blocks(stream: TextIO) -> Iterator[Lines]:

@@ -1,9 +1,11 @@
 """A table from any source, with its columns found by name or position and read as numbers."""
 
+import dataclasses
 import functools
 import numbers as abstract
 import os
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -15,8 +17,9 @@ from . import cells
 from .delimited import split_text
 from .options import Saving
 from .rows import Grid, Row, find_header, require_size, to_grid
-from .text import MEGABYTE, decode, read_bytes
+from .text import MEGABYTE, decode, is_code_page, read_bytes
 from .workbook import cell_text, is_workbook, sheet_rows
+from .writing import unprotect
 
 MAX_BYTES = 100 * MEGABYTE
 
@@ -29,15 +32,18 @@ def name_of(source: Any) -> str:
 def load_table(source: Any, saving: Saving, expected: Collection[str]) -> "Table":
     """The table in a file or a DataFrame. `expected` holds plain names likely in its header."""
     if hasattr(source, "itertuples"):
-        return Table(_from_frame(source), saving, "Row")
+        return Table(_from_frame(source), dataclasses.replace(saving, header=0), expected, "Row")
     content = read_bytes(source, MAX_BYTES)
     if is_workbook(content):
         rows = sheet_rows(content, saving.sheet)
-        return Table(to_grid(rows, find_header(rows, expected, saving.header)), saving, "Row")
+        grid = to_grid(rows, find_header(rows, expected, saving.header))
+        return Table(grid, saving, expected, "Row")
     if saving.sheet is not None:
         raise ValueError(f"sheet is {saving.sheet!r}, but this is not a workbook. Leave it out.")
-    text = decode(content, saving.encoding)
-    return Table(split_text(text, saving.delimiter, saving.header, expected), saving, "Line")
+    grid = split_text(decode(content, saving.encoding), saving.delimiter, saving.header, expected)
+    if saving.encoding is None and is_code_page(content):
+        grid.notes.append("The text is read as Windows-1252. If names look wrong, set encoding.")
+    return Table(grid, saving, expected, "Line")
 
 
 def _from_frame(frame: Any) -> Grid:
@@ -58,10 +64,11 @@ class Table:
     A column is its index from 0. `notes` tells what has been left out so far.
     """
 
-    def __init__(self, grid: Grid, saving: Saving, unit: str) -> None:
-        self.names, self.notes, self.rows = list(grid.names), grid.notes, grid.rows
+    def __init__(self, grid: Grid, saving: Saving, expected: Collection[str], unit: str) -> None:
+        self.names, self.notes, self.rows = [*map(unprotect, grid.names)], grid.notes, grid.rows
         self.used: dict[int, None] = {}
         self._grid, self._saving, self._unit = grid, saving, unit
+        self._is_header_sure = saving.header is not None or bool(self.called(expected))
         self._missing = cells.MISSING | {mark.strip().casefold() for mark in saving.missing}
         self._missing_numbers = {cells.to_number(mark) for mark in saving.missing} - {None}
 
@@ -112,6 +119,20 @@ class Table:
 
     def find(self, choice: Any) -> int:
         """The column for a name, a position from 1, or `name#2` for the second of that name."""
+        column = self._locate(choice)
+        if not self._is_header_sure and cells.is_number(self.names[column]):
+            raise ValueError(
+                f"Column {choice!r} is headed {self.names[column]!r}, which may be data. Set "
+                "`header` to 0 if the table has no header, or else to the header's line."
+            )
+        if not isinstance(choice, str) and str(choice) in set(self.names) - {self.names[column]}:
+            raise ValueError(
+                f"{choice} is one column's position and another's name. Write '#{choice}' for the "
+                f"position, or '{choice}', in quotes, for the name."
+            )
+        return column
+
+    def _locate(self, choice: Any) -> int:
         if isinstance(choice, bool) or not isinstance(choice, str | abstract.Integral):
             raise ValueError(f"{choice!r} is not a column. Give a name, or a position from 1.")
         if not isinstance(choice, str):
@@ -135,18 +156,11 @@ class Table:
             raise ValueError(
                 f"There is no column {choice!r}. Count from 1, or choose from: {self.listed()}."
             )
-        column = among[position - 1]
-        name, is_guessed = self.names[column], self._saving.header is None
-        if self._grid.delimiter and is_guessed and cells.is_number(name):
-            raise ValueError(
-                f"Column {choice!r} is headed {name!r}, which may be data. Set `header` to 0 if "
-                "the table has no header, or else to the header's line."
-            )
-        return column
+        return among[position - 1]
 
     def text(self, column: int) -> list[str]:
         """The column's cells, with "" for a missing one."""
-        texts = (row.cells[column] for row in self.rows)
+        texts = (unicodedata.normalize("NFC", unprotect(row.cells[column])) for row in self.rows)
         return ["" if text.casefold() in self._missing else text for text in texts]
 
     def numbers(self, column: int) -> np.ndarray:

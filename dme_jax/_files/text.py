@@ -22,6 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
+    for byte in range(128, 256)
+}
 
 
 @contextlib.contextmanager
@@ -52,7 +57,10 @@ def open_bytes(path: FilePath) -> Iterator[BinaryIO]:
     """The file's bytes, unpacked if they are gzipped. A fault in reading is a `ValueError`."""
     try:
         with existing_file(path).open("rb") as raw:
-            packed = raw.read(2) == b"\x1f\x8b"
+            start = raw.read(14)
+            packed = start.startswith(b"\x1f\x8b")
+            if packed and start[3:4] + start[12:] == b"\x04BC":
+                _require_last_block(raw)
             raw.seek(0)
             yield cast(BinaryIO, gzip.GzipFile(fileobj=raw)) if packed else raw
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -62,6 +70,13 @@ def open_bytes(path: FilePath) -> Iterator[BinaryIO]:
             f"The file cannot be read ({error.strerror}). Check its permissions, and close it in "
             "other programs."
         ) from None
+
+
+def _require_last_block(raw: BinaryIO) -> None:
+    """A bgzip file that is cut between two blocks is still valid gzip, but lacks its last one."""
+    raw.seek(-len(_BGZIP_END), os.SEEK_END)
+    if raw.read() != _BGZIP_END:
+        raise EOFError("the end marker of bgzip is missing")
 
 
 def first_bytes(path: FilePath, count: int = 2**16) -> bytes:
@@ -97,8 +112,8 @@ def marked_encoding(start: bytes) -> str | None:
 def decode(content: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends.
 
-    What is neither marked nor UTF-8 is read as Windows-1252. All code pages spell numbers alike,
-    so only the letters of a name can come out wrong.
+    Bytes that are neither marked nor UTF-8 are read as Windows-1252. All code pages spell numbers
+    alike, so only the letters of a name can come out wrong.
     """
     known = encoding or marked_encoding(content)
     try:
@@ -110,11 +125,16 @@ def decode(content: bytes, encoding: str | None = None) -> str:
             raise ValueError(
                 f"Byte {error.start} is not valid {known}. Save the file again as UTF-8."
             ) from None
-        text = content.decode("cp1252", errors="backslashreplace")
+        text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
     if "\0" in text:
         raise ValueError("This is not a text file. Save it as plain text, in UTF-8.")
     # Joined files carry a byte-order mark at each joint, and old ones end in control-Z.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def is_code_page(content: bytes) -> bool:
+    """Whether `decode` would have to assume a code page."""
+    return not marked_encoding(content) and content.decode(errors="ignore").encode() != content
 
 
 def read_text(path: FilePath, limit: int, encoding: str | None = None) -> str:

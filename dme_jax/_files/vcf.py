@@ -68,16 +68,19 @@ def _open(path: FilePath) -> Any:
         raise ValueError('Reading VCF needs cyvcf2. Run: pip install "dme-jax[vcf]"') from None
     try:
         reader = cyvcf2.VCF(str(file))
+        names = reader.samples
     except Exception as error:  # cyvcf2 raises plain Exception.
-        raise ValueError(f"The header cannot be read ({error}). Check it with bcftools.") from None
-    if not reader.samples:
+        raise ValueError(
+            f"The header cannot be read ({error}). Check it with bcftools, and save it in UTF-8."
+        ) from None
+    if not names:
         reader.close()
         raise ValueError("The file has no samples. Give one with genotypes or read counts.")
     return reader
 
 
 def _field(reader: Any, has_individuals: bool) -> str:
-    declared = [name for name in ("GT", "AD") if f"##FORMAT=<ID={name}," in reader.raw_header]
+    declared = [name for name in ("GT", "AD") if reader.contains(name.encode())]
     if declared == ["AD"]:
         return "AD"
     if has_individuals:
@@ -99,12 +102,13 @@ def _records(reader: Any) -> Iterator[Any]:
     place = "the header"
     try:
         for record in reader:
-            yield record
-            place = f"{record.CHROM}:{record.POS}"
+            if record.CHROM:  # htslib makes a record of an empty line.
+                yield record
+                place = f"{record.CHROM}:{record.POS}"
     except Exception as error:  # cyvcf2 raises plain Exception.
         raise ValueError(
             f"The record after {place} cannot be read ({error}). Check that the file is whole, "
-            "with tabs between its columns."
+            "with tabs between its columns, and no empty lines or stray spaces."
         ) from None
 
 

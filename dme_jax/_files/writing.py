@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 _SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t"}
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 
-# A spreadsheet takes these for the start of a formula, unless an apostrophe comes first.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# These start a formula, or in the case of # a comment, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@#\t\r]")
 
 
 def protect(cell: Any) -> Any:
-    """The cell with an apostrophe in front, if it is text that a spreadsheet would compute."""
+    """The cell with an apostrophe in front, if it is text that would not be read as such."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
@@ -122,6 +122,7 @@ def _cell(sheet: Any, value: Any) -> Any:
 
     if value is None or (isinstance(value, int | float) and math.isfinite(value)):
         return value
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+    text = ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
+    cell = WriteOnlyCell(sheet, protect(text) if text.startswith(("#", "'")) else text)
     cell.data_type = "s"  # Left alone, openpyxl makes a formula of text that begins with "=".
     return cell
