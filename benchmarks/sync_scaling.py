@@ -30,15 +30,15 @@ def write_sync(path: Path, sites: int) -> None:
 
 
 def measure(path: Path, per_site: bool) -> tuple[float, float]:
-    """Seconds of reading, imports apart, and the process's peak memory in MB."""
+    """Processor seconds of reading, imports apart, and the process's peak memory in MB."""
     import pandas  # noqa: F401
 
     from dme_jax import read_sync
 
-    began = time.perf_counter()
+    began = time.process_time()
     read_sync(path, times=TIMES, replicate_labels=REPLICATES, per_site=per_site)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.perf_counter() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.process_time() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:

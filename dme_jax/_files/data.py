@@ -60,8 +60,8 @@ def _describe(series: Series | SiteSeries) -> list[str]:
         return [f"{len(series):,} series of frequency {_span(series.times, series.replicates)}."]
     if not isinstance(series, Mapping):
         return [f"Observed {_contents(series)}."]
-    lines = [f"Line {name}: {_contents(line)}." for name, line in series.items()]
-    more = [f"And {len(lines) - _LISTED_LINES:,} more lines."] if lines[_LISTED_LINES:] else []
+    lines = [f"Series {name!r}: {_contents(line)}." for name, line in series.items()]
+    more = [f"And {len(lines) - _LISTED_LINES:,} more series."] if lines[_LISTED_LINES:] else []
     return [*lines[:_LISTED_LINES], *more]
 
 

@@ -58,6 +58,7 @@ def read_effects(
             )
         counts = _values(table, "count", count, set(), POSITIVE)
         p = _values(table, "frequency", frequency, _FREQUENCIES, FREQUENCY)
+        table.require_no_overflow()
         loci = Loci(as_number("scale", scale) * effects, counts)
         return Effects(loci, None if p is None else Frequency(p))
 
@@ -68,6 +69,7 @@ def _values(
     column = table.only(names, option) if given is None else table.find(given)
     if column is None:
         return None
+    table.used[column] = None
     values = table.numbers(column)
     table.require(column, values, domain)
     for row in np.flatnonzero(np.isnan(values))[:1]:

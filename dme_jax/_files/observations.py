@@ -63,6 +63,7 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[Series | SiteSeri
     apply_filters(table, options.get("where"))
     filtered, table.used = table.used, {}
     layout = find_layout(table, columns)
+    table.require_no_overflow()
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
         records = to_records(table, layout, chosen(Clock, options), trait)
         records = with_trait_means(table, with_frequencies(table, records, columns.copies), trait)

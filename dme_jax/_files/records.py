@@ -34,10 +34,11 @@ def to_records(table: Table, layout: Layout, clock: Clock, trait: Trait) -> "pd.
     keys = list(layout.values[layout.measures[0]])
     if layout.time is None:
         times = np.array([key.time for key in keys])
+        _require_no_calendar(times, clock)
         converted = to_generations(times, clock, table.notes)
         clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
     else:
-        clocks = dict.fromkeys(keys, _row_times(table, layout.time, clock))
+        clocks = dict.fromkeys(keys, _row_times(table, layout.time, clock, layout.is_own))
     labels = {role: _labels(table, layout, role) for role in ("line", "replicate", "site")}
     reader = _ValueColumns(table, bool(clock.ages), trait.log is not None)
     frames = []
@@ -52,7 +53,9 @@ def to_records(table: Table, layout: Layout, clock: Clock, trait: Trait) -> "pd.
     return _complete(table, layout, pd.concat(frames, ignore_index=True))
 
 
-def _row_times(table: Table, column: int, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def _row_times(
+    table: Table, column: int, clock: Clock, is_own: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's time, in the file's units and in generations."""
     times, name = table.numbers(column), table.label(column)
     table.require(column, times, REAL)
@@ -76,10 +79,21 @@ def _row_times(table: Table, column: int, clock: Clock) -> tuple[np.ndarray, np.
             f"The column {name} counts generations already. Leave out `generation_time`, or set "
             "`time` to the column that it applies to."
         )
+    if kind is None and not (is_own or is_fossil):
+        _require_no_calendar(times, clock)
     if is_fossil and clock.generation_time is None:
         table.notes.append("Times are taken as generations. If they are not, set generation_time.")
         clock = dataclasses.replace(clock, generation_time=1.0)
     return times, to_generations(times, clock, table.notes)
+
+
+def _require_no_calendar(times: np.ndarray, clock: Clock) -> None:
+    first, last = np.nanmin(times), np.nanmax(times)
+    if clock.generation_time is None and clock.origin is None and 1800 <= first <= last <= 2100:
+        raise ValueError(
+            f"The times run from {first:g} to {last:g}, and may be calendar years. If they are, "
+            "set `generation_time`. If they are generations, set `origin` to 0."
+        )
 
 
 def _labels(table: Table, layout: Layout, role: str) -> list[str] | str:
@@ -101,7 +115,11 @@ def _labels(table: Table, layout: Layout, role: str) -> list[str] | str:
 
 def _spelling(label: str) -> str:
     """What two labels have in common if one is only a slip for the other."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+    return (
+        "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        .rstrip(".")
+        .removesuffix(".0")
+    )
 
 
 @dataclasses.dataclass
@@ -121,6 +139,11 @@ class _ValueColumns:
             raise ValueError(f"{role}: the times after `until` are out of order. Begin earliest.")
         forward, values = direction * times, np.full(len(self.table.rows), np.nan)
         for piece, after, until in zip(pieces, ends, ends[1:], strict=False):
+            if role in ("frequency", "heterozygosity") and "%" in self.table.names[piece.column]:
+                raise ValueError(
+                    f"The column {self.table.label(piece.column)} is in percent. Give {role} as a "
+                    "share from 0 to 1."
+                )
             inside = (forward > after) & (forward <= until) & ~np.isnan(generations)
             # A row with no time keeps its values, so that it is reported and not lost.
             used = np.where(inside | np.isnan(times), self.table.numbers(piece.column), np.nan)

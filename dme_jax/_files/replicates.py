@@ -51,7 +51,7 @@ def to_series(records: "pd.DataFrame", combine: str, notes: list[str]) -> Series
         records = records.assign(line=records["line"] + joint + records["replicate"], replicate="")
     series = {}
     for line, rows in records.groupby("line", sort=True):
-        with located(line and f"Line {line!r}"):
+        with located(line and f"Series {line!r}"):
             series[str(line)] = _averaged(rows, combine, notes)
     return series.get("", series)
 

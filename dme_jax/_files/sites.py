@@ -80,7 +80,7 @@ class Sites:
 
     def __str__(self) -> str:
         total = self.kept + sum(self.dropped.values())
-        reasons = [f"Dropped {count:,} sites: {why}." for why, count in self.dropped.items()]
+        reasons = [f"Dropped {count:,}: {why}." for why, count in self.dropped.items()]
         return "\n".join([f"Kept {self.kept:,} of {total:,} sites.", *reasons, *self.notes])
 
 

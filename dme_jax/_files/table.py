@@ -192,6 +192,17 @@ class Table:
                 "Correct it, or list it in `missing`."
             )
 
+    def require_no_overflow(self) -> None:
+        """Raise for unused numbers just past the last name, as a stray delimiter leaves them."""
+        past = max((i + 1 for i, name in enumerate(self.names) if name), default=len(self.names))
+        if self._grid.delimiter and past < len(self.names) and past not in self.used:
+            for row, text in enumerate(self.text(past)):
+                if cells.is_number(text):
+                    raise ValueError(
+                        f"{self.place(row)} has {text!r} beyond the last named column, so its "
+                        "cells may have shifted. Check its delimiters, or name that column."
+                    )
+
     def _decimal(self, column: int) -> tuple[str, bool]:
         """The column's decimal mark, and whether the other mark surely parts thousands."""
         if self._saving.decimal:
