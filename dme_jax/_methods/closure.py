@@ -16,20 +16,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import unknown_name
-from .._model.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Averages, Equilibrium, Frequency
 from .effective import EffectiveForces, Groups
 from .integrate import integrate, more_steps, plan_steps
 from .interface import Method, Plan, Status, Trajectory, flag, rung, summarise, trait_offset, worst
-from .linear import eliminate, newton
-from .moments import Table, is_mutation
+from .linear import newton
+from .moments import Table, to_state
 from .quadrature import Selected
-from .rosenbrock import State, System
 from .stationary import beta_theta, stationary_theta
 from .survey import Survey, survey, survey_start
-from .timeline import Rates, Timeline
+from .timeline import Timeline
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
 NODES = (32, 64, 128, 256, 512, 1024)
@@ -65,7 +63,7 @@ def _match_beta(table: Table, model: Model) -> tuple[Float[Array, "classes n"], 
 
     def match(theta: Array, p: Array, heterozygosity: Array) -> tuple[Array, Array]:
         def miss(logs: Array) -> Array:
-            means, _ = table.averages(theta.at[2:4].set(jnp.exp(logs)))
+            means, _ = table.averages(theta.at[2:4].set(logs))
             return jnp.stack([(1 + means[0]) / 2 - p, means[1] - heterozygosity])
 
         logs, found = newton(miss, jnp.log(theta[2:4]), largest_step=0.5, tolerance=1e-7)
@@ -129,7 +127,7 @@ class Closure(Method):
             needed = 128
         else:
             needed = max(_nodes_needed(during), _nodes_needed(before))
-        steps = plan_steps(model, generous=during is None or before is None)
+        steps = plan_steps(model, generous=during is None or before is None or needed > 64)
         return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=steps)
 
     def refine(self, plan: Plan, status: Status) -> Plan:
@@ -147,9 +145,10 @@ class Closure(Method):
         """The ODE with its starting state, and whether the start could be matched."""
         table, groups = self.table(plan.nodes, list(model.selected.values())), self.groups(model)
         theta, status = self.initial_theta(table, model)
-        offset = trait_offset(model, table.averages(theta)[0][:, 0])
+        state = to_state(theta)
+        offset = trait_offset(model, table.averages(state)[0][:, 0])
         timeline, followed = Timeline.of(model), self.followed(model)
-        initial = groups.state(theta)
+        initial = groups.gather(state)
         return EffectiveForces(
             timeline, model.loci, table, groups, initial, offset, followed
         ), status
@@ -159,12 +158,12 @@ class Closure(Method):
         solution = integrate(system, system.keep(system.initial), times, plan.steps, _TOLERANCE)
 
         finer = self.table(plan.nodes * 3 // 2, list(model.selected.values()))
-        probes = system.theta(solution.probes)
+        probes = system.classes(solution.probes)
         error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
         coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
 
         loci, count = model.loci, system.initial.shape[-1]
-        means = system.table.averages(system.theta(solution.states))[0].reshape(
+        means = system.table.averages(system.classes(solution.states))[0].reshape(
             times.size, -1, count
         )
         status = worst(start_status, solution.status, coarse)

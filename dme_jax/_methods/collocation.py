@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.model import Model
 from .._model.starts import Frequency
-from .interface import Plan
+from .interface import Plan, Status, flag
 from .quadrature import slope
 from .stationary import start_rule, stationary_masses
 
@@ -83,8 +83,32 @@ def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
 
 
 def squarings_needed(xp: Any, nodes: int, reach: Any) -> Any:
-    """For `propagate`, where `reach` is the largest duration times the sum of the rates."""
+    """For `propagator`, where `reach` is the largest duration times the sum of the rates."""
     return xp.log2(nodes**2 * reach + 1) + 1
+
+
+def unresolved(
+    velocities: Float[Array, "forces nodes"],
+    duration: Float[Array, " cells"],
+    drift: Float[Array, " cells"],
+    force: Float[Array, "cells classes forces"],
+    slack: float = 1.0,
+) -> Int[Array, ""]:
+    """A failing status if the nodes are too few for the forces in these stretches of time."""
+    p, _, _, to_series = grid(velocities.shape[-1])
+    steepest = abs(velocities[4:, 1:-1] / (p * (1 - p))[1:-1]).max(axis=-1)
+    selection = (abs(force[..., :2]).sum(axis=-1) + abs(force[..., 4:]) @ steepest).max(axis=-1)
+    needed = nodes_needed(jnp, duration, drift, selection)
+    # A user's function must itself be close to a polynomial of half the degree.
+    series = abs(velocities[4:] @ to_series.T)
+    rough = series[:, p.size // 2 :].max(axis=-1) > 1e-4 * series.max(axis=-1)
+    return flag((needed > slack * p.size) | rough.any(), Status.UNRESOLVED)
+
+
+def too_long(duration: Array, drift: Array, force: Array, plan: Plan) -> Int[Array, ""]:
+    """A failing status if some stretch of time needs more squarings than the plan has."""
+    reach = jnp.max(duration * (drift + abs(force).sum(axis=-1).max(axis=-1)))
+    return flag(squarings_needed(jnp, plan.nodes, reach) > plan.squarings, Status.TOO_LONG)
 
 
 def propagator(

@@ -26,9 +26,9 @@ _WAY_OUT = 'Use method="general", method="smooth" or ContinuousMaxEnt(pinned=Tru
 class _UntruncatedTable(Table):
     """Adds the tails of ⟨2q/p⟩ and ⟨2p/q⟩ to B, which diverge once 4Nμ* or 4Nν* reaches 1."""
 
-    def moments(self, theta: Float[Array, "*batch observables"]) -> Moments:
-        moments, shape = super().moments(theta), 2 * theta[..., 2:4]
-        tails = self.averages(theta)[1] * 2 / FLOOR / jnp.where(shape > 1, shape - 1, jnp.nan)
+    def moments(self, state: Float[Array, "*batch observables"]) -> Moments:
+        moments, shape = super().moments(state), 2 * jnp.exp(state[..., 2:4])
+        tails = self.averages(state)[1] * 2 / FLOOR / jnp.where(shape > 1, shape - 1, jnp.nan)
         return moments._replace(response=moments.response.at[..., (2, 3), (2, 3)].add(tails))
 
 

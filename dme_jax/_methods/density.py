@@ -25,7 +25,7 @@ from .._model.numbers import (
 )
 from .general import EPSILON, truncated_table
 from .linear import newton
-from .moments import Moments, Table, is_mutation
+from .moments import Moments, Table, is_mutation, to_state, to_theta
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class TruncatedDensity(eqx.Module):
         forces = _four("theta", theta, "(2Nβ, 2Nh, 2Nμ, 2Nν)")
         if not is_traced(theta):
             POSITIVE.check("Each mutation rate in theta", np.asarray(theta, float)[2:].min())
-        return forces * self._effects
+        return to_state(forces * self._effects)
 
     def _mean(self, per_locus: Array) -> Array:
         return self.loci.counts @ per_locus / jnp.sum(self.loci.counts)
@@ -130,7 +130,7 @@ def _match(density: TruncatedDensity, target: Array) -> tuple[Array, Bool[Array,
     units = abs(density._effects).max(axis=0)
 
     def forces(x: Array) -> Array:
-        return jnp.where(is_mutation(4), jnp.exp(jnp.where(is_mutation(4), x, 0)), x / units)
+        return to_theta(x / units)
 
     flat = jnp.log(jnp.array([1, 1, 0.5, 0.5]))
     origin = density.averages(forces(flat))

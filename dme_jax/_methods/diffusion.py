@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._model.loci import Loci
 from .._model.model import Model
@@ -15,6 +15,7 @@ from .._model.numbers import Numbers, is_traced
 from .._model.schedules import breaks_of
 from .._model.starts import Frequency
 from . import collocation
+from .cells import cut, differs
 from .integrate import integrate, more_steps, plan_steps
 from .interface import Method, Plan, Status, Trajectory, flag, rung, summarise, trait_offset, worst
 from .rosenbrock import Blocks, State, System
@@ -26,7 +27,6 @@ NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 SQUARINGS = (10, 14, 20, 28, 40, 56)
 _TRACED = Plan(nodes=64, squarings=28)
 _TOLERANCE = 1e-8
-_SAME_LENGTH = 1e-10  # Intervals this close in length share a propagator.
 _TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
 
 
@@ -51,79 +51,49 @@ class _Weights(System):
         contrast = y @ collocation.grid(y.shape[-1]).readout[:, 0]
         return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)
 
-    def unresolved(self, duration: Array, rates: Rates, pull: Array | float) -> Int[Array, ""]:
-        """Whether the nodes are too few for the forces in these stretches of time."""
-        p, _, _, to_series = collocation.grid(self.velocities.shape[-1])
-        force = abs(rates.per_locus(self.loci, pull))
-        steepest = abs(self.velocities[4:, 1:-1] / (p * (1 - p))[1:-1]).max(axis=-1)
-        selection = (force[..., 0] + force[..., 1] + force[..., 4:] @ steepest).max(axis=-1)
-        needed = collocation.nodes_needed(jnp, duration, rates.drift, selection)
-        # A user's function must itself be close to a polynomial of half the degree.
-        series = abs(self.velocities[4:] @ to_series.T)
-        rough = series[:, p.size // 2 :].max(axis=-1) > 1e-5 * series.max(axis=-1)
-        return flag((needed > p.size) | rough.any(), Status.UNRESOLVED)
-
 
 def _by_steps(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
     solution = integrate(system, start, times, plan.steps, _TOLERANCE)
-    ends = jnp.append(solution.probe_times, times.max())
+    duration = jnp.diff(solution.probe_times, append=times.max())
     rates = system.timeline(solution.probe_times)
-    pull = jax.vmap(system.pull)(rates, solution.probes)
-    status = worst(solution.status, system.unresolved(jnp.diff(ends), rates, pull))
-    return solution.states @ collocation.grid(plan.nodes).readout, status
+    force = rates.per_locus(system.loci, jax.vmap(system.pull)(rates, solution.probes))
+    coarse = collocation.unresolved(system.velocities, duration, rates.drift, force)
+    return solution.states @ collocation.grid(plan.nodes).readout, worst(solution.status, coarse)
 
 
 def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
     """Multiply by one matrix exponential for each interval between outputs and switch times."""
-    breaks = jnp.minimum(system.timeline.breaks, times.max())
-    points = jnp.concatenate([times, breaks])
-    order = jnp.argsort(points)
-    ends, at_break = points[order], order >= times.size
-    duration = jnp.diff(ends, prepend=0.0)
-    rates = system.timeline(jax.lax.stop_gradient(ends - duration / 2))
-    force = rates.per_locus(system.loci)
+    cells = cut(system.timeline, times)
+    drift, force = cells.rates.drift, cells.rates.per_locus(system.loci)
+    # With a propagator to spare for every cell, each output time has its own derivative.
+    size = min(plan.propagators, cells.ends.size)
+    fresh = cells.fresh | (size == cells.ends.size)
 
-    def exponential(i: Array) -> Array:
-        generator = collocation.generator(force[i] @ system.velocities, rates.drift[i])
-        return collocation.propagator(
-            generator * duration[i][..., None, None, None], plan.squarings
-        )
+    def exponential(i: Array) -> Blocks:
+        generator = collocation.generator(force[i] @ system.velocities, drift[i])
+        return collocation.propagator(generator * cells.duration[i], plan.squarings)
 
-    # Consecutive intervals share a propagator if they are equally long and no break is near.
-    fresh = jnp.concatenate([jnp.ones(1, bool), _differs(duration) | at_break[1:] | at_break[:-1]])
-    fresh = fresh | jnp.pad(at_break, (2, 0))[:-2]
-    cells = jnp.arange(points.size)
-    if plan.propagators >= points.size:
-        fresh = jnp.ones_like(fresh)
-    if min(plan.propagators, points.size) * start.size * plan.nodes <= _TABLE_SIZE:
-        size = min(plan.propagators, points.size)
-        (firsts,) = jnp.nonzero(fresh, size=size)
-        table, which = jax.vmap(exponential)(firsts), jnp.cumsum(fresh) - 1
+    def moved(w: State, change: Blocks) -> State:
+        return w + jnp.sum(w[:, :, None] * change, axis=1)
 
-        def advance(w: State, i: Array) -> tuple[State, State]:
-            w = w + jnp.sum(w[:, :, None] * table[i], axis=1)
-            return w, w
-
-        _, weights = jax.lax.scan(advance, start, which)
-        short = fresh.sum() > size
+    if size * start.size * plan.nodes <= _TABLE_SIZE:
+        table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
+        _, weights = jax.lax.scan(lambda w, i: (moved(w, table[i]),) * 2, start, fresh.cumsum() - 1)
+        short = flag(fresh.sum() > size, Status.TOO_LONG)
     else:
 
-        def renew(state: tuple[State, Array], i: Array) -> tuple[tuple[State, Array], State]:
+        def cross(state: tuple[State, Blocks], i: Array) -> tuple[tuple[State, Blocks], State]:
             change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
-            w = state[0] + jnp.sum(state[0][:, :, None] * change, axis=1)
-            return (w, change), w
+            return (w := moved(state[0], change), change), w
 
-        _, weights = jax.lax.scan(renew, (start, jnp.zeros((*start.shape, plan.nodes))), cells)
-        short = False
-    reach = jnp.max(duration * (rates.drift + abs(force).sum(axis=-1).max(axis=-1)))
-    long = collocation.squarings_needed(jnp, plan.nodes, reach) > plan.squarings
-    status = worst(flag(long | short, Status.TOO_LONG), system.unresolved(duration, rates, 0.0))
-    moments = weights @ collocation.grid(plan.nodes).readout
-    return moments[jnp.argsort(order)[: times.size]], status
-
-
-def _differs(duration: Numbers) -> Numbers:
-    return abs(duration[1:] - duration[:-1]) > _SAME_LENGTH * duration[1:]
+        blank = jnp.zeros((*start.shape, plan.nodes))
+        weights, short = jax.lax.scan(cross, (start, blank), jnp.arange(fresh.size))[1], 0
+    status = worst(
+        short,
+        collocation.too_long(cells.duration, drift, force, plan),
+        collocation.unresolved(system.velocities, cells.duration, drift, force),
+    )
+    return (weights @ collocation.grid(plan.nodes).readout)[cells.outputs], status
 
 
 class Diffusion(Method):
@@ -153,7 +123,7 @@ class Diffusion(Method):
             selection = forces.directional + forces.curving
             needed = collocation.nodes_needed(np, forces.duration, forces.drift, selection)
             if model.forces.is_stabilizing or model.selected:
-                needed = max(needed, 32)  # The pull is not known until the model is solved.
+                needed = max(needed, 24)  # The pull is not known until the model is solved.
             nodes = self.nodes or rung(NODES, needed)
             span = forces.duration if gaps is None else np.minimum(forces.duration, gaps.max())
             reach = np.max(span * (forces.drift + selection + 2 * forces.mutation))
@@ -162,7 +132,7 @@ class Diffusion(Method):
         if model.forces.is_stabilizing or not model.forces.is_stepwise:
             return Plan(nodes, start_nodes, steps=plan_steps(model, generous=forces is None))
         breaks = sum(breaks_of(f).size for f in model.forces.named().values() if callable(f))
-        distinct = times.size if gaps is None else 1 + np.count_nonzero(_differs(gaps))
+        distinct = times.size if gaps is None else 1 + np.count_nonzero(differs(gaps))
         shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 

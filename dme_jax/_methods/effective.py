@@ -7,9 +7,16 @@ from jaxtyping import Array, Float
 
 from .._model.loci import Loci
 from .linear import eliminate
-from .moments import Table, is_mutation
+from .moments import Table, is_mutation, to_theta
 from .rosenbrock import State, System
 from .timeline import Rates, Timeline
+
+# Where a boundary holds almost no mass, its effective mutation rate hardly moves any average, and
+# the plain equations send it to 0 at unbounded speed. This much inertia in its logarithm bounds
+# the speed. It enters only the equations for U and V, which it shifts by 1e-9 for each e-fold.
+_INERTIA = 1e-9
+
+Shared = Float[Array, "*times groups observables"]
 
 
 def _normalised(effects: Float[Array, " classes"], counts: Array) -> tuple[Array, Array]:
@@ -19,16 +26,11 @@ def _normalised(effects: Float[Array, " classes"], counts: Array) -> tuple[Array
     return jnp.where(square > 0, scale, 0.0), jnp.where(square > 0, effects / scale, 1.0)
 
 
-def _exponentiated(state: Array) -> Array:
-    logs = is_mutation(state.shape[-1])
-    return jnp.where(logs, jnp.exp(jnp.where(logs, state, 0.0)), state)
-
-
 class Groups(eqx.Module):
     """Which classes of loci share effective forces: all of them, or none.
 
-    A group's state is θ* for a locus of its typical effect, with mutation as logarithms. It is of
-    order 1 in any units, and stays defined when the effects are 0.
+    A group's state is that of a locus of its typical effect. It is of order 1 in any units, and
+    stays defined when the effects are 0.
     """
 
     scales: Float[Array, "groups observables"]  # The typical effect on each observable.
@@ -51,32 +53,31 @@ class Groups(eqx.Module):
             self.relative = padded(trait[1], heterozygosity[1])[None]
             self.shares = (loci.counts / jnp.sum(loci.counts))[None]
 
-    def theta(
-        self, state: Float[Array, "*times groups n"]
-    ) -> Float[Array, "*times groups members n"]:
-        """θ* on each class."""
-        theta = _exponentiated(state)[..., None, :]
-        return theta if self.shares.shape[1] == 1 else theta * self.relative
+    @property
+    def is_pooled(self) -> bool:
+        return self.shares.shape[1] > 1
 
-    def state(self, theta: Float[Array, "classes n"]) -> Float[Array, "groups n"]:
-        """The inverse of `theta`."""
-        theta, weights = theta.reshape(self.relative.shape), self.shares[..., None] * self.relative
-        shared, logs = jnp.sum(weights * theta, axis=1), is_mutation(theta.shape[-1])
-        return jnp.where(logs, jnp.log(jnp.where(logs, shared, 1.0)), shared)
+    def spread(self, state: Shared) -> Float[Array, "*times groups members observables"]:
+        """The state of each class."""
+        return state[..., None, :] * self.relative if self.is_pooled else state[..., None, :]
 
-    def forces(self, state: Float[Array, "*times groups n"]) -> Float[Array, "*times groups n"]:
-        """θ* = 2Nα* for the whole trait. A force on effects of 0 is NaN."""
-        theta, known = _exponentiated(state), self.scales != 0
-        return jnp.where(known, theta / jnp.where(known, self.scales, 1.0), jnp.nan)
+    def gather(self, states: Float[Array, "classes observables"]) -> Shared:
+        """The inverse of `spread`."""
+        return self.pool(states.reshape(self.relative.shape))
 
     def pool(self, x: Float[Array, "groups members n ..."]) -> Float[Array, "groups n ..."]:
         """The mean over each group's loci of a vector or matrix for unit effects."""
-        if self.shares.shape[1] == 1:
+        if not self.is_pooled:
             return x[:, 0]
         weights = self.shares[..., None] * self.relative
         if x.ndim == 4:
             weights = weights[..., None] * self.relative[..., None, :]
         return jnp.sum(weights * x, axis=1)
+
+    def forces(self, state: Shared) -> Shared:
+        """θ* = 2Nα* for the whole trait. A force on effects of 0 is NaN."""
+        known = self.scales != 0
+        return jnp.where(known, to_theta(state) / jnp.where(known, self.scales, 1.0), jnp.nan)
 
 
 class EffectiveForces(System):
@@ -86,7 +87,7 @@ class EffectiveForces(System):
     loci: Loci
     table: Table
     groups: Groups
-    initial: Float[Array, "groups observables"]
+    initial: Shared
     offset: Float[Array, ""]
     followed: tuple[int, ...] = eqx.field(static=True)
 
@@ -95,28 +96,32 @@ class EffectiveForces(System):
         complete = len(self.followed) == self.initial.shape[-1]
         return x if complete else jnp.take(x, np.array(self.followed), axis=axis)
 
-    def complete(self, y: Float[Array, "*times groups followed"]) -> Array:
+    def complete(self, y: Float[Array, "*times groups followed"]) -> Shared:
         """The whole state, from its followed entries."""
         if len(self.followed) == self.initial.shape[-1]:
             return y
         whole = jnp.broadcast_to(self.initial, (*y.shape[:-1], self.initial.shape[-1]))
         return whole.at[..., np.array(self.followed)].set(y)
 
-    def theta(self, y: Array) -> Float[Array, "*times groups members observables"]:
-        return self.groups.theta(self.complete(y))
+    def classes(self, y: Array) -> Float[Array, "*times groups members observables"]:
+        """The whole state of each class."""
+        return self.groups.spread(self.complete(y))
 
     def flow(self, rates: Rates, pull: Array, y: State) -> tuple[State, Array]:
-        """d⟨f⟩/dt, and its derivative C in the state, as means over each group's loci."""
-        theta = self.theta(y)
-        _, response, susceptibility = self.table.moments(theta)
-        excess = rates.per_locus(self.loci, pull).reshape(theta.shape) - rates.drift * theta
+        """d⟨f⟩/dt, and C = ∂⟨f⟩/∂y, as means over each group's loci."""
+        state = self.classes(y)
+        _, response, susceptibility = self.table.moments(state)
+        true = rates.per_locus(self.loci, pull).reshape(state.shape)
+        excess = true - rates.drift * to_theta(state)
         flow = self.groups.pool(jnp.sum(response * excess[..., None, :], axis=-1))
-        return self.keep(flow), self.keep(self.keep(self.groups.pool(susceptibility)), axis=-2)
+        inertia = _INERTIA * np.diag(is_mutation(state.shape[-1]))
+        susceptibility = self.groups.pool(susceptibility) + inertia
+        return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)
 
     def change(self, rates: Rates, pull: Array, y: State) -> State:
         flow, susceptibility = self.flow(rates, pull, y)
         return eliminate(susceptibility, flow[..., None])[..., 0]
 
     def trait_mean(self, y: State) -> Array:
-        contrast = self.table.moments(self.theta(y)).means[..., 0].reshape(-1)
+        contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)
         return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)

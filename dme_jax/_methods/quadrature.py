@@ -40,18 +40,13 @@ class Rule(NamedTuple):
         return jnp.stack([jnp.full_like(self.p, 2), 2 * (self.q - self.p), *logs, *own])
 
     def exponents(self, selected: Selected) -> Float[Array, "observables+2 nodes"]:
-        """What `multipliers(theta)` multiplies in the log density."""
+        """What `moments.multipliers` multiplies in the log density."""
         return jnp.concatenate([self.observables(selected), self.ends])
 
 
 def slope(function: Callable[[Any], Array], p: Any) -> Float[Array, " nodes"]:
     """The derivative of a function of frequency, at each node."""
     return jax.vmap(jax.grad(function))(jnp.asarray(p))
-
-
-def multipliers(theta: Float[Array, "*batch observables"]) -> Float[Array, "*batch observables+2"]:
-    """θ, followed by the logarithms of the two end factors 1/2θ_μ and 1/2θ_ν."""
-    return jnp.concatenate([theta, -jnp.log(2 * theta[..., 2:4])], axis=-1)
 
 
 @functools.cache
@@ -90,10 +85,3 @@ def wright_rule(nodes: int, floor: float) -> Rule:
     reach = np.arcsinh(np.log((1 - floor) / floor) / 2)
     logit, weights = 2 * np.sinh(reach * x), 2 * reach * np.cosh(reach * x) * w
     return _mirrored(np, (np.zeros(1), np.ones(1)), logit, weights, floor)
-
-
-def masses(
-    rule: Rule, selected: Selected, theta: Float[Array, "*batch observables"]
-) -> Float[Array, "*batch nodes"]:
-    """The probability at each node under the forces θ."""
-    return jax.nn.softmax(multipliers(theta) @ rule.exponents(selected) + rule.log_weights)

@@ -10,7 +10,8 @@ from .._model.model import Model
 from .._model.starts import Averages, Equilibrium
 from .interface import Status, flag, rung, worst
 from .linear import newton
-from .quadrature import Rule, masses, wright_rule
+from .moments import masses
+from .quadrature import Rule, wright_rule
 from .survey import beta_shapes, survey_start
 from .timeline import Rates, Timeline
 

@@ -26,16 +26,13 @@ LARGEST_POPULATION = 1000
 _MOST_ENTRIES = 2e10
 
 
-def next_frequency(p: Array, force: Float[Array, "... forces"], selected: Selected) -> Array:
+def next_frequency(p: Numbers, advantage: Numbers, mutation: Any, back_mutation: Any) -> Numbers:
     """The frequency after selection and then mutation, before drift."""
-    advantage = force[..., 0] + force[..., 1] * (1 - 2 * p)
-    for i, function in enumerate(selected):
-        advantage += force[..., 4 + i] * slope(function, p.reshape(-1)).reshape(p.shape) / 2
-    p = jnp.clip(p + advantage * p * (1 - p), 0, 1)
-    return p + force[..., 2] * (1 - p) - force[..., 3] * p
+    p = p + advantage * p * (1 - p)
+    return p + mutation * (1 - p) - back_mutation * p
 
 
-def gene_copies(drift: Array) -> Array:
+def _gene_copies(drift: Array) -> Array:
     """2N, as a whole number."""
     return jax.lax.stop_gradient(jnp.maximum(jnp.round(1 / drift), 1))
 
@@ -48,8 +45,11 @@ def _lattice(copies: Array, size: int) -> Float[Array, " size"]:
 def _transition(p: Array, force: Array, copies: Array, selected: Selected) -> Array:
     """The binomial chance of each number of copies, one generation after each frequency."""
     k = jnp.minimum(jnp.arange(p.size), copies)
+    advantage = force[0] + force[1] * (1 - 2 * p)
+    for strength, function in zip(force[4:], selected, strict=True):
+        advantage += strength * slope(function, p) / 2
     # Certain loss or fixation would make the derivative 0 × ∞.
-    chance = jnp.clip(next_frequency(p, force, selected), 1e-150, 1 - 1e-16)[:, None]
+    chance = jnp.clip(next_frequency(p, advantage, force[2], force[3]), 1e-150, 1 - 1e-16)[:, None]
     ways = gammaln(copies + 1) - gammaln(k + 1) - gammaln(copies - k + 1)
     logs = ways + xlogy(k, chance) + xlog1py(copies - k, -chance)
     matrix = jnp.where(jnp.arange(p.size) <= copies, jnp.exp(logs), 0)
@@ -66,7 +66,7 @@ def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
         masses, status = stationary_masses(model, size - 2, 0)
         return jnp.broadcast_to(start_rule(size - 2).p, shape), masses, status
     rates = resting_rates(model, start)
-    copies = gene_copies(rates.drift)
+    copies = _gene_copies(rates.drift)
     p = _lattice(copies, size)
 
     def stationary(force: Array) -> Array:
@@ -148,7 +148,7 @@ class WrightFisher(Method):
             ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches]))
         counts = jnp.diff(ends, prepend=0.0).astype(int)
         rates = timeline(ends - counts + 0.5)
-        copies, forces = gene_copies(rates.drift), rates.per_locus(loci)
+        copies, forces = _gene_copies(rates.drift), rates.per_locus(loci)
         epoch = jnp.searchsorted(timeline.breaks, ends - counts + 0.5) if not plan.steps else ends
 
         def read(p: Array, masses: Array) -> Array:

@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .free import Value, as_vector, guess
+from .classes import CLASSES, effect_classes
+from .free import Value, as_scalar, as_vector, guess
 from .numbers import POSITIVE, REAL
 
 
@@ -44,3 +45,30 @@ class Loci(eqx.Module):
 
         self.counts = per_class("counts", counts, POSITIVE)
         self.overdominance_effects = per_class("overdominance_effects", overdominance_effects, REAL)
+
+    @classmethod
+    def from_distribution(
+        cls, distribution: Any, count: float, *, classes: int = CLASSES
+    ) -> "Loci":
+        """Loci whose effects follow a distribution, as classes from its Gaussian quadrature.
+
+        Args:
+            distribution: A continuous SciPy distribution, such as `scipy.stats.expon(scale=0.1)`.
+                Its tails are cut at a probability of 1e-7.
+            count: The number of loci.
+            classes: The number of classes. Effects of both signs get half as many again.
+        """
+        quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+        spread = getattr(distribution, "var", None) or getattr(distribution, "variance", None)
+        if quantile is None or (spread is not None and not np.isfinite(spread())):
+            raise ValueError(
+                f"distribution is {distribution!r}. Give a SciPy distribution with a finite "
+                "variance, such as scipy.stats.expon(). For a list of effects, use Loci(effects)."
+            )
+        if not isinstance(classes, int) or not 1 <= classes <= 64:
+            raise ValueError(f"classes is {classes!r}. Give a whole number from 1 to 64.")
+        probability = 1 / (1 + np.exp(-np.linspace(-16, 16, 4000)))
+        effects, which = np.unique(quantile(probability), return_inverse=True)
+        weights = np.bincount(which, probability * (1 - probability))
+        effects, shares = effect_classes(effects, weights / weights.sum(), classes)
+        return cls(effects, shares * as_scalar("count", count, POSITIVE))

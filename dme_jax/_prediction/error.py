@@ -49,7 +49,7 @@ def way_out(method: Method, model: Model, times: Numbers) -> str:
     forces = survey(model, times)
     if not isinstance(method, Closure) or forces is None:
         return advice
-    if method.groups(model).shares.shape[1] > 1:
+    if method.groups(model).is_pooled:
         return (
             f"{advice} To keep the effective forces, try {type(method).__name__}(per_class=True)."
         )

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from .._methods.closure import Closure
 from .._methods.interface import Method, Plan
-from .._methods.moments import Table, is_mutation
+from .._methods.moments import Table, is_mutation, to_state
 from .._methods.timeline import Timeline
 from .._model.model import Model
 from .compiled import compiled
@@ -15,8 +15,8 @@ _FLUX_INTERVALS = 2000
 
 
 def _densities(method: Closure, model: Model, plan: Plan, state: States) -> tuple[Table, Array]:
-    """The closure's table, and θ* on each class at each time."""
-    theta = method.groups(model).theta(state).reshape(state.shape[0], -1, state.shape[-1])
+    """The closure's table, and the state of each class at each time."""
+    theta = method.groups(model).spread(state).reshape(state.shape[0], -1, state.shape[-1])
     return method.table(plan.nodes, list(model.selected.values())), theta
 
 
@@ -46,7 +46,7 @@ def entropy(
     table, theta = _densities(method, model, plan, jnp.concatenate([initial[None], state]))
     rates = Timeline.of(model)(jnp.concatenate([jnp.zeros(1), times]))
     neutral = jnp.where(is_mutation(theta.shape[-1]), rates.alpha / rates.drift[:, None], 0.0)
-    values = -table.divergence(theta, neutral[:, None]) @ model.loci.counts
+    values = -table.divergence(theta, to_state(neutral)[:, None]) @ model.loci.counts
     return values[1:], values[0]
 
 

@@ -1,0 +1,89 @@
+"""Running independent pieces of work on every local device, or on a Dask cluster."""
+
+import concurrent.futures as futures
+import itertools
+import os
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+# Called with the amount of work done, and the total.
+Progress = Callable[[int, int], None]
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 16
+
+
+def _lanes() -> list[Any]:
+    """A device for each thread. XLA runs these small programs on one core, so a CPU gets several."""
+    devices = jax.local_devices()
+    if len(devices) == 1 and devices[0].platform == "cpu":
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return devices * min(cores or 1, _MOST_THREADS)
+    return devices
+
+
+def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int) -> Iterator:
+    """Results as they come, with at most `window` tasks in hand so that memory stays bounded."""
+    tasks, running = iter(tasks), set()
+    try:
+        while True:
+            running |= {submit(task) for task in itertools.islice(tasks, window - len(running))}
+            if not running:
+                return
+            done, running = wait(running, return_when="FIRST_COMPLETED")
+            yield from (future.result() for future in done)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _on_worker(function: Callable[[Task], Result], task: Task) -> Result:
+    jax.config.update("jax_enable_x64", True)  # A worker is a process of its own.
+    return function(task)
+
+
+def run_all(
+    function: Callable[[Task], Result], tasks: Iterable[Task], client: Any = None
+) -> Iterator[Result]:
+    """`function` of each task, in the order in which they finish.
+
+    With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker.
+    """
+    if client is not None:
+        if not hasattr(client, "scheduler_info"):
+            raise ValueError(
+                f"client is a {type(client).__name__}. Give a dask.distributed.Client, which comes "
+                "with the `cluster` extra."
+            )
+        from distributed import wait
+
+        window = 4 * max(2, sum(client.nthreads().values()))
+        yield from _as_finished(
+            lambda task: client.submit(_on_worker, function, task, pure=False), wait, tasks, window
+        )
+        return
+
+    lanes, idle = _lanes(), queue.SimpleQueue()
+    for device in lanes:
+        idle.put(device)
+
+    def on_device(task: Task) -> Result:
+        device = idle.get()
+        try:
+            with jax.default_device(device):
+                return function(task)
+        finally:
+            idle.put(device)
+
+    with futures.ThreadPoolExecutor(len(lanes)) as pool:
+        tasks = iter(tasks)
+        # The first task runs alone, so that threads do not all compile the same program.
+        yield from (pool.submit(on_device, task).result() for task in itertools.islice(tasks, 1))
+        yield from _as_finished(
+            lambda task: pool.submit(on_device, task), futures.wait, tasks, 2 * len(lanes)
+        )
