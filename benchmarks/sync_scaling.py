@@ -2,7 +2,8 @@
 
     python benchmarks/sync_scaling.py [SITES]
 
-Each reading runs in a process of its own, so that its peak memory is its own.
+Each reading runs in a process of its own, so that its peak memory is its own. The quickest of
+three is reported.
 """
 
 import multiprocessing
@@ -41,6 +42,11 @@ def measure(path: Path, per_site: bool) -> tuple[float, float]:
     return time.process_time() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def measure_apart(path: Path, per_site: bool) -> tuple[float, float]:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(measure, (path, per_site))
+
+
 def main() -> None:
     largest = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
     print("sites      file MB  result    seconds  peak MB")
@@ -49,8 +55,7 @@ def main() -> None:
             path = Path(folder) / "pools.sync"
             write_sync(path, sites)
             for result in ("means", "per site"):
-                with multiprocessing.get_context("spawn").Pool(1) as pool:
-                    seconds, peak = pool.apply(measure, (path, result == "per site"))
+                seconds, peak = min(measure_apart(path, result == "per site") for _ in range(3))
                 size = path.stat().st_size / 2**20
                 print(f"{sites:<10,} {size:7.0f}  {result:9} {seconds:7.2f} {peak:8.0f}")
 
