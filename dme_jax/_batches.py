@@ -19,7 +19,7 @@ _MOST_THREADS = 16
 
 
 def _lanes() -> list[Any]:
-    """A device for each thread. XLA runs these small programs on one core, so a CPU gets several."""
+    """A device for each thread. These small programs use one core each, so a CPU gets several."""
     devices = jax.local_devices()
     if len(devices) == 1 and devices[0].platform == "cpu":
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

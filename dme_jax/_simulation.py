@@ -1,7 +1,6 @@
 """`simulate`: Wright–Fisher populations, generation by generation."""
 
 import math
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from ._methods.survey import sample
 from ._methods.timeline import Rates, Timeline
 from ._methods.wright_fisher import next_frequency
 from ._model.model import Model
-from ._model.numbers import Numbers, as_times, require_float64
+from ._model.numbers import Numbers, as_times, as_whole, require_float64
 from ._model.observations import QUANTITIES, Observations
 from ._model.parameters import require_complete, require_values
 from ._model.starts import Equilibrium, Frequency
@@ -34,14 +33,6 @@ _EPSILON = 1e-3
 _rates_at = compiled(lambda model, times: Timeline.of(model)(times))
 _stationary_masses = compiled(stationary_masses)
 _slope = compiled(slope)
-
-
-def _whole(name: str, value: Any, least: int = 1) -> int:
-    if not (
-        isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value) >= least
-    ):  # pyright: ignore
-        raise ValueError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-    return int(value)  # pyright: ignore[reportArgumentType]
 
 
 class _Populations:
@@ -193,11 +184,11 @@ def simulate(
     design = Observations(times, **blank, standard_errors=standard_errors, sample_sizes=sample_size)
     sizes = design.sample_sizes
     sizes = (
-        [None] * times.size if sizes is None else [_whole("sample_size", n.item()) for n in sizes]
+        [None] * times.size if sizes is None else [as_whole("sample_size", n.item()) for n in sizes]
     )
 
-    rng = np.random.default_rng(None if seed is None else _whole("seed", seed, least=0))
-    populations = _Populations(model, _whole("replicates", replicates), rng)
+    rng = np.random.default_rng(None if seed is None else as_whole("seed", seed, least=0))
+    populations = _Populations(model, as_whole("replicates", replicates), rng)
     series, now, last = {name: np.empty(times.size) for name in names}, 0, int(times.max())
     generations = _generations(model, last)
     for i in np.argsort(times):

@@ -69,7 +69,7 @@ def test_a_smaller_epsilon_suits_rarer_mutation():
 
 @pytest.mark.parametrize(("loci", "expected"), [(UNIFORM, (1.4, 2.1)), (EXPONENTIAL, (1.0, 1.7))])
 def test_per_class_is_within_two_percent(loci, expected):
-    errors, messages = measured(switch(loci=loci), dme.GeneralMaxEnt(per_class=True, nodes=128))
+    errors, messages = measured(switch(loci=loci), dme.GeneralMaxEnt(per_class=True, nodes=256))
     assert errors == pytest.approx(expected, abs=0.5)
     assert not messages
 

@@ -61,7 +61,7 @@ def test_chain_has_a_derivative_in_selection_but_not_in_size():
         return dme.predict(model, [20.5], method="wright-fisher", check=False).frequency[0]
 
     slope = (frequency(0.1 + 1e-6) - frequency(0.1 - 1e-6)) / 2e-6
-    assert jax.grad(frequency)(0.1) == pytest.approx(slope, rel=1e-6)
+    assert float(jax.grad(frequency)(0.1)) == pytest.approx(slope, rel=1e-6)
     with pytest.raises(ValueError, match="plain numbers"):
         jax.grad(frequency, 1)(0.1, 8.0)
     with pytest.raises(ValueError, match="at most 1000"):

@@ -17,7 +17,9 @@ NAMES = ("trait_mean", "heterozygosity")
 
 def covariance(model, times=TIMES):
     times = np.array(times, float)
-    matrix, means = compiled(drift_covariance)(model, times, NAMES, plan_drift(model, times))
+    matrix, means = compiled(drift_covariance)(
+        model, times, NAMES, plan_drift(dme.Diffusion(), model, times)
+    )
     assert means.status == 0
     return np.reshape(matrix, (2 * len(times), -1))
 

@@ -40,7 +40,7 @@ STEPPING = np.array(
     [100, 60, 37.5, 0.001, 0.01, 37.5, 0.004, 3e-3, 2e-3, 80, -0.004, 4e-3, 1, 0.6, 3, 2, 1, 0.5, 7]
 )
 CURVING = np.array([100, 60, 10, 80, 0.01, -0.01, 0.005, 0.01, 30, 0.4, 0.3])
-METHODS = [dme.GeneralMaxEnt(nodes=64), dme.Diffusion(nodes=24)]
+METHODS = [dme.GeneralMaxEnt(nodes=48), dme.Diffusion(nodes=24)]
 
 
 def series(build, method):

@@ -30,9 +30,9 @@ from .survey import Survey, survey, survey_start
 from .timeline import Timeline
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
-NODES = (32, 64, 128, 256, 512, 1024)
-_TOLERANCE = 1e-5
-_QUADRATURE_ERROR = 2e-5
+NODES = (48, 96, 256, 512, 1024)
+_TOLERANCE = 3e-5
+_QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
 _CONCENTRATION = 200.0
@@ -78,7 +78,7 @@ def _nodes_needed(forces: Survey) -> float:
     """A first estimate. The solve checks it against a finer rule."""
     curvature = np.max((forces.curving / 4 + forces.mutation) / forces.drift)
     tilt = np.max(forces.directional / forces.drift)
-    return max(21 * np.sqrt(abs(curvature)), 16 + 9 * np.log2(1 + abs(tilt)))
+    return max(25 * np.sqrt(abs(curvature)), 22 + 10 * np.log2(1 + abs(tilt)))
 
 
 class Closure(Method):
@@ -124,11 +124,14 @@ class Closure(Method):
         if isinstance(model.start, Frequency):
             needed = 256
         elif during is None or before is None:
-            needed = 128
+            needed = 96
         else:
             needed = max(_nodes_needed(during), _nodes_needed(before))
-        steps = plan_steps(model, generous=during is None or before is None or needed > 64)
+        steps = plan_steps(model, generous=during is None or before is None or needed > 48)
         return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=steps)
+
+    def roomy(self, plan: Plan) -> Plan:
+        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=1024))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:

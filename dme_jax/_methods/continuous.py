@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Equilibrium, Start
-from .closure import Closure, observable_names
+from .closure import NODES, Closure, observable_names
 from .interface import Plan, Status
 from .moments import Moments, Table
 from .quadrature import Selected, wright_rule
@@ -69,7 +69,7 @@ class ContinuousMaxEnt(Closure):
         else:
             _require_frequent_mutation(model.start)
         plan = super().plan(model, times)
-        return plan if self.nodes else plan.covering(Plan(nodes=64))
+        return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
 
     def table(self, nodes: int, selected: Selected) -> Table:
         if self.pinned:  # The two closures differ only in the rows that pinning drops.

@@ -96,6 +96,13 @@ def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tupl
     return (weights @ collocation.grid(plan.nodes).readout)[cells.outputs], status
 
 
+def _with_nodes(plan: Plan, nodes: int) -> Plan:
+    """The plan on a finer grid, which needs more squarings and a finer start."""
+    squarings = plan.squarings and rung(SQUARINGS, plan.squarings + 1)
+    start_nodes = plan.start_nodes and max(plan.start_nodes, 256 if nodes <= 32 else 2048)
+    return plan._replace(nodes=nodes, squarings=squarings, start_nodes=start_nodes)
+
+
 class Diffusion(Method):
     """The exact diffusion, by Chebyshev collocation. It is accurate to about 1e-7.
 
@@ -136,9 +143,12 @@ class Diffusion(Method):
         shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 
+    def roomy(self, plan: Plan) -> Plan:
+        return _with_nodes(plan, self.nodes or max(plan.nodes, 24))
+
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
-            return plan._replace(nodes=rung(NODES, 1.5 * plan.nodes))
+            return _with_nodes(plan, rung(NODES, 1.6 * plan.nodes))
         if status == Status.START_UNRESOLVED:
             return plan._replace(start_nodes=more_start_nodes(plan.start_nodes))
         if status == Status.TOO_LONG:

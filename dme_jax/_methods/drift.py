@@ -34,9 +34,9 @@ SUBDIVISIONS = 48
 _SLACK = 1.2
 
 
-def plan_drift(model: Model, times: Numbers) -> Plan:
+def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
     """The sizes for `drift_covariance`. `Diffusion.refine` enlarges them."""
-    plan, forces = Diffusion().plan(model, times), survey(model, times)
+    plan, forces = method.plan(model, times), survey(model, times)
     squarings = plan.squarings or SQUARINGS[3]
     if not plan.squarings and forces is not None:
         pace = np.max(forces.drift + forces.directional + forces.curving + 2 * forces.mutation)

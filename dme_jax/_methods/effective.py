@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.loci import Loci
-from .linear import eliminate
+from .linear import apply, solve
 from .moments import Table, is_mutation, to_theta
 from .rosenbrock import State, System
 from .timeline import Rates, Timeline
@@ -113,14 +113,14 @@ class EffectiveForces(System):
         _, response, susceptibility = self.table.moments(state)
         true = rates.per_locus(self.loci, pull).reshape(state.shape)
         excess = true - rates.drift * to_theta(state)
-        flow = self.groups.pool(jnp.sum(response * excess[..., None, :], axis=-1))
+        flow = self.groups.pool(apply(response, excess))
         inertia = _INERTIA * np.diag(is_mutation(state.shape[-1]))
         susceptibility = self.groups.pool(susceptibility) + inertia
         return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)
 
     def change(self, rates: Rates, pull: Array, y: State) -> State:
         flow, susceptibility = self.flow(rates, pull, y)
-        return eliminate(susceptibility, flow[..., None])[..., 0]
+        return solve(susceptibility, flow)
 
     def trait_mean(self, y: State) -> Array:
         contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)

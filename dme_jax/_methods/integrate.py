@@ -173,7 +173,7 @@ def integrate(
         mesh = jnp.where((nearest == mesh) & (mesh > 0), nearest, mesh)
     coefficients = _as_function_of((system, y0, mesh), known, count)
     last = jnp.maximum(count - 1, 0)
-    i = jnp.clip(jnp.searchsorted(mesh, times, method="scan_unrolled") - 1, 0, last)
+    i = jnp.clip(jnp.searchsorted(mesh, times) - 1, 0, last)
     probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
     result = solution.result
     return Solution(

@@ -153,6 +153,10 @@ class Method(eqx.Module):
     def require_derivative(self, name: str) -> None:
         """Raise a `ValueError` if the results have no derivative in the number called `name`."""
 
+    def roomy(self, plan: Plan) -> Plan:
+        """A plan with room for the stronger forces that a search may try."""
+        return plan
+
     def refine(self, plan: Plan, status: Status) -> Plan:
         """A larger plan that may get past this failure, or the same plan if there is none."""
         return plan

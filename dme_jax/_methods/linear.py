@@ -11,20 +11,47 @@ from jaxtyping import Array, Bool, Float
 _UNROLLED = 8
 
 
-def eliminate(
-    matrix: Float[Array, "*batch n n"], right: Float[Array, "*batch n k"]
-) -> Float[Array, "*batch n k"]:
-    """Solve `matrix @ x = right`. Small matrices must be safe without pivoting."""
+@jax.custom_jvp
+def invert(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse. Small matrices must be safe to eliminate without pivoting."""
     size = matrix.shape[-1]
     if size > _UNROLLED:
-        return jnp.linalg.solve(matrix, right)
-    rows = jnp.concatenate([matrix, right], axis=-1)
+        return jnp.linalg.inv(matrix)
     for k in range(size):
-        # The finished column is dropped each time, so the pivot is always in column 0.
-        pivot = rows[..., k : k + 1, 1:] / rows[..., k : k + 1, :1]
-        is_pivot = (np.arange(size) == k)[:, None]
-        rows = jnp.where(is_pivot, pivot, rows[..., 1:] - rows[..., :1] * pivot)
-    return rows
+        is_row, is_column = (np.arange(size) == k)[:, None], np.arange(size) == k
+        pivot = (
+            jnp.where(is_column, 1.0, matrix[..., k : k + 1, :]) / matrix[..., k : k + 1, k : k + 1]
+        )
+        cleared = jnp.where(is_column, 0.0, matrix) - matrix[..., k : k + 1] * pivot
+        matrix = jnp.where(is_row, pivot, cleared)
+    return matrix
+
+
+@invert.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(primals[0])
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def apply(
+    matrix: Float[Array, "*batch m n"], x: Float[Array, "*batch n"]
+) -> Float[Array, "*batch m"]:
+    """A matrix times a vector, in a form that XLA fuses with its neighbours."""
+    return jnp.sum(matrix * x[..., None, :], axis=-1)
+
+
+@jax.custom_jvp
+def solve(
+    matrix: Float[Array, "*batch n n"], b: Float[Array, "*batch n"]
+) -> Float[Array, "*batch n"]:
+    """x with `matrix @ x = b`. Its derivative compiles to far less than that of the elimination."""
+    return apply(invert(matrix), b)
+
+
+@solve.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x = solve(*primals)
+    return x, apply(invert(primals[0]), tangents[1] - apply(tangents[0], x))
 
 
 def newton(
@@ -42,7 +69,7 @@ def newton(
 
     def correction(x: Array) -> Array:
         jacobian, value = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(x)
-        return -eliminate(jacobian, value[:, None])[:, 0]
+        return -solve(jacobian, value)
 
     def improve(state: tuple) -> tuple:
         count, x, previous, limit = state

@@ -1,7 +1,8 @@
 """The covariance that drift causes in U and V, which the exact diffusion cannot follow.
 
-The general method's equation for ⟨A⟩ is linearised: with J its Jacobian in ⟨A⟩, the covariance obeys
-dΣ/dt = JΣ + ΣJᵀ + B/N, and J carries it between times. Below 4Nμ = 1 this errs on the wide side.
+The general method's equation for ⟨A⟩ is linearised: with J its Jacobian in ⟨A⟩, the covariance
+obeys dΣ/dt = JΣ + ΣJᵀ + B/N, and J carries it between times. Below 4Nμ = 1 this errs on the wide
+side.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from .cells import cut
 from .drift import SUBDIVISIONS, Covariance, symmetrised
 from .general import GeneralMaxEnt
 from .interface import Plan, summarise
-from .linear import eliminate
+from .linear import invert
 from .timeline import Rates
 
 _DOUBLINGS = 28
@@ -54,7 +55,7 @@ def linear_noise_covariance(
     def per_average(by_state: Array, y: Array) -> Array:
         """Derivatives in the state, as derivatives in the group's averages."""
         susceptibility = system.flow(system.timeline(0.0), jnp.zeros(()), y)[1]
-        return eliminate(susceptibility.mT, by_state.mT).mT
+        return by_state @ invert(susceptibility)
 
     def dynamics(rates: Rates, y: Array, duration: Array) -> tuple[Array, Array]:
         shift = jnp.zeros(y.shape[-1])

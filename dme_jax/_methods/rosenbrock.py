@@ -16,16 +16,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.loci import Loci
-from .linear import eliminate
+from .linear import apply, invert
 from .timeline import Rates, Timeline
 
 State = Float[Array, "blocks size"]
 Blocks = Float[Array, "blocks size size"]
 
 
+def _numbers(text: str) -> Float[np.ndarray, " numbers"]:
+    return np.array(text.split(), dtype=float)
+
+
 def _lower_triangle(rows: str) -> Float[np.ndarray, "8 8"]:
     matrix = np.zeros((8, 8))
-    matrix[np.tril_indices(8, -1)] = np.array(rows.split(), dtype=float)
+    matrix[np.tril_indices(8, -1)] = _numbers(rows)
     return matrix
 
 
@@ -56,35 +60,14 @@ _NODES = np.array(
 _TREND = np.pad(
     [_GAMMA, -2 * _GAMMA, -0.3384627126235924, 1.8046452872882734, 2.325825639765069], (0, 3)
 )
-_DENSE = np.array(
-    [
-        "25.948786856663858",
-        "-2.5579724845846235",
-        "10.433815404888879",
-        "-2.3679251022685204",
-        "0.524948541321073",
-        "1.1241088310450404",
-        "0.4272876194431874",
-        "-0.17202221070155493",
-        "-9.91568850695171",
-        "-0.9689944594115154",
-        "3.0438037242978453",
-        "-24.495224566215796",
-        "20.176138334709044",
-        "15.98066361424651",
-        "-6.789040303419874",
-        "-6.710236069923372",
-        "11.419903575922262",
-        "2.8879645146136994",
-        "72.92137995996029",
-        "80.12511834622643",
-        "-52.072871366152654",
-        "-59.78993625266729",
-        "-0.15582684282751913",
-        "4.883087185713722",
-    ],
-    dtype=float,
-).reshape(3, 8)
+_DENSE = _numbers("""
+    25.948786856663858 -2.5579724845846235 10.433815404888879 -2.3679251022685204
+        0.524948541321073 1.1241088310450404 0.4272876194431874 -0.17202221070155493
+    -9.91568850695171 -0.9689944594115154 3.0438037242978453 -24.495224566215796
+        20.176138334709044 15.98066361424651 -6.789040303419874 -6.710236069923372
+    11.419903575922262 2.8879645146136994 72.92137995996029 80.12511834622643
+        -52.072871366152654 -59.78993625266729 -0.15582684282751913 4.883087185713722
+    """).reshape(3, 8)
 # Each stage adds to 21 running sums: the later stages' arguments (8) and right-hand sides (8),
 # the step's change and its dense output (4), and the error estimate.
 _SHARES = np.concatenate([_A, _C, [_A[7] + np.eye(8)[7]], _DENSE, [np.eye(8)[7]]]).T
@@ -119,11 +102,10 @@ class System(eqx.Module):
         """The function that solves (shift − J) x = b, for the whole Jacobian J."""
         pull = self.pull(rates, y)
         jacobian = self.jacobian(rates, pull, y)
-        identity = jnp.broadcast_to(jnp.eye(y.shape[-1]), jacobian.shape)
-        inverse = eliminate(shift * identity - jacobian, identity)
+        inverse = invert(shift * np.eye(y.shape[-1]) - jacobian)
 
         def blockwise(b: State) -> State:
-            return jnp.sum(inverse * b[:, None, :], axis=-1)
+            return apply(inverse, b)
 
         if not self.timeline.stabilizing:
             return blockwise

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .._model.model import Model
 from .._model.numbers import Numbers
-from .closure import Closure, observable_names
+from .closure import NODES, Closure, observable_names
 from .interface import Plan
 from .moments import Table
 from .quadrature import Selected, wright_rule
@@ -56,7 +56,7 @@ class SmoothMaxEnt(Closure):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         plan = super().plan(model, times)
-        return plan if self.nodes else plan.covering(Plan(nodes=64))
+        return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
 
     def table(self, nodes: int, selected: Selected) -> Table:
         return smooth_table(nodes, selected)

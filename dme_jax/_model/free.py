@@ -35,7 +35,17 @@ def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbe
     return low, high
 
 
-class Free(eqx.Module):
+class _Marker(eqx.Module):
+    initial: eqx.AbstractVar[Numbers]
+    name: eqx.AbstractVar[str | None]
+
+    @property
+    def identity(self) -> str | int:
+        """Equal for markers that are one parameter. `equinox.tree_at` keeps it."""
+        return self.name or id(self.initial)
+
+
+class Free(_Marker):
     """A number or array to be fitted. It stands wherever a number or array does.
 
     Args:
@@ -60,7 +70,7 @@ class Free(eqx.Module):
         self.name = name
 
 
-class FreeCurve(eqx.Module):
+class FreeCurve(_Marker):
     """A schedule of unknown shape, fitted as a spline under a roughness penalty.
 
     Args:

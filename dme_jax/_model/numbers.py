@@ -105,3 +105,11 @@ def as_times(times: Any, name: str = "times") -> Numbers:
         )
     TIME.check(name, numbers)
     return numbers.reshape(-1)
+
+
+def as_whole(name: str, value: Any, least: int = 1) -> int:
+    """A checked whole number."""
+    number = as_numbers(name, value)
+    if number.ndim or not (np.isfinite(number) and number == np.floor(number) and number >= least):
+        raise ValueError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)

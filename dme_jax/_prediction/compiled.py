@@ -1,13 +1,21 @@
 """Compiling functions of models, with little overhead on each call."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+# These programs are long loops of tiny operations. XLA's newer code generator takes about twice as
+# long to compile them, and its library kernels cost more to call than they save.
+_TUNING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    _UNTRACED = get_opaque_trace_state()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,16 +48,31 @@ class Packed:
         return cls(arrays, rest)
 
 
+@functools.cache
+def _tuning() -> dict[str, Any]:
+    """Those of `_TUNING` that this version of XLA knows."""
+    known = {}
+    for name, value in _TUNING.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
 def compiled(function: Callable) -> Callable:
     """`function` under `jax.jit`, with all arguments that are not arrays held static."""
 
-    @jax.jit
     @functools.wraps(function)
-    def traced(packed: Packed) -> Any:
+    def unpacking(packed: Packed) -> Any:
         return function(*packed.unpack())
+
+    plain = jax.jit(unpacking)
+    tuned = functools.cache(lambda: jax.jit(unpacking, compiler_options=_tuning()))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return traced(Packed.of(arguments))
+        # Only the outermost `jit` may set compiler options.
+        outermost = get_opaque_trace_state() == _UNTRACED
+        return (tuned() if outermost else plain)(Packed.of(arguments))
 
     return call

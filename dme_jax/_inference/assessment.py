@@ -1,0 +1,126 @@
+"""From an optimum to a `Fit`: intervals, residuals, goodness of fit and warnings."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from .._prediction.compiled import compiled
+from .._prediction.limits import stabilizing_limits
+from .._prediction.predict import predict
+from . import gaussian, uncertainty
+from .coordinates import Vector
+from .objective import Objective
+from .optimiser import Descent
+from .result import Fit, GoodnessOfFit
+from .specification import ONLY_LINE
+from .unknowns import fill
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_POOR_FIT = 1e-3
+
+_diagnose = compiled(gaussian.diagnose)
+
+
+def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
+    import pandas as pd
+
+    frames = []
+    for name, line in objective.lines.items():
+        series, expected = line.series, objective.expected(line, x)[0]
+        columns = {
+            "line": name,
+            "time": np.repeat(series.times, len(series.names)),
+            "quantity": np.tile(series.names, len(series.times)),
+            "observed": series.values.reshape(-1),
+            "fitted": expected.means.reshape(-1),
+        }
+        spread = {key: np.asarray(column) for key, column in _diagnose(series, expected).items()}
+        frames.append(pd.DataFrame(columns | spread).dropna(subset="observed"))
+    table = pd.concat(frames, ignore_index=True)
+    return table.drop(columns="line") if ONLY_LINE in objective.lines else table
+
+
+def _troubles(objective: Objective, descent: Descent, covariance: np.ndarray) -> list[str]:
+    coordinates, x = objective.coordinates, descent.x
+    tried = uncertainty.probes(coordinates, x, covariance)
+    rises = np.full((2, x.size), np.inf)
+    for side, i in np.argwhere(tried.predicted > 0):
+        # The heights of a curve are tied to one another, so one stands for all.
+        if not any(i in curve.index[1:] for curve in objective.roughness.curves):
+            rises[side, i] = objective.tentatively(tried.points[side, i]).loss - descent.best.loss
+    return uncertainty.problems(coordinates, x, descent.best.information, covariance, tried, rises)
+
+
+def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
+    """Warnings where the fitted model is past the limits of the stabilising closure."""
+    doubts = []
+    for line in objective.lines.values():
+        if line.template.is_stabilizing:
+            model = fill(line.template, objective.coordinates.values(x))
+            path = predict(model, line.series.times, method=objective.method, check=False)
+            doubts += stabilizing_limits(model, path)
+    return list(dict.fromkeys(doubts))
+
+
+def assess(objective: Objective, descent: Descent, notes: list[str], doubts: list[str]) -> Fit:
+    """The `Fit` at the end of a descent."""
+    import pandas as pd
+
+    coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
+    failure, likelihood = objective.failure, objective.likelihood(x)
+    covariance = uncertainty.covariance_of(coordinates, x, descent.best.information)
+    troubles = _troubles(objective, descent, covariance)
+    # A penalised curve counts as fewer parameters than it has knots.
+    used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
+    covariance = objective.roughness.widened(covariance, likelihood, x)
+
+    residuals = _residuals(objective, x)
+    estimated = sum(sum(line.series.estimated) for line in objective.lines.values())
+    whitened = residuals["whitened"].dropna().to_numpy()
+    count = len(residuals) if estimated else whitened.size
+    spare, quantile = count - used, uncertainty.NORMAL_QUANTILE
+    if estimated and spare > 0:  # The error's size came from the same residuals.
+        covariance, quantile = covariance * count / spare, special.stdtrit(spare, 0.975)
+    chi_square = float(whitened @ whitened)
+    p_value = special.chdtrc(spare, chi_square) if spare >= 1 and not estimated else np.nan
+
+    messages = list(doubts)
+    if not descent.converged:
+        messages.append(
+            f"The fit did not converge, so do not rely on its estimates. {failure}".strip()
+        )
+    if used > len(residuals):
+        messages.append(
+            f"{x.size} free values are more than {len(residuals)} observations can determine, so "
+            "the fit lacks full rank. Free fewer, or use a FreeCurve."
+        )
+        troubles = [trouble or "is not determined by so few data" for trouble in troubles]
+    for trouble in dict.fromkeys(filter(None, troubles)):
+        which = ", ".join(name for name, own in zip(names, troubles, strict=True) if own == trouble)
+        each = "Each of " if troubles.count(trouble) > 1 else ""
+        messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
+    if p_value < _POOR_FIT:
+        messages.append(
+            f"The data scatter more than the model allows (chi-square {chi_square:.4g} on "
+            f"{spare:.3g} degrees of freedom), so the intervals are too narrow. Give "
+            "standard_errors, fit an extra_variance, count linked loci as fewer, or change the model."
+        )
+    table = uncertainty.table(coordinates, x, covariance, troubles, float(quantile))
+    weights = objective.roughness.weights.tolist()
+    return Fit(
+        parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter")),
+        converged=bool(descent.converged),
+        log_likelihood=-float(likelihood.loss),
+        effective_parameters=float(used + estimated),
+        goodness_of_fit=GoodnessOfFit(chi_square, float(spare), float(p_value)),
+        residuals=residuals,
+        smoothness={c.name: w for c, w in zip(objective.roughness.curves, weights, strict=True)},
+        warnings=tuple(messages),
+        notes=tuple(notes),
+        _objective=objective,
+        _x=x,
+        _covariance=covariance,
+    )

@@ -1,0 +1,85 @@
+"""The coordinates in which the optimiser moves: their scales, bounds and order."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Vector = Float[np.ndarray, "*batch parameters"]
+Mask = Bool[np.ndarray, "*batch parameters"]
+
+# How far a logarithm may go from its guess, where nothing else bounds it.
+_LOG_RANGE = 20.0
+
+
+class Box(NamedTuple):
+    """Where the optimiser may go. A step is at most `stride + growth * |x|` long."""
+
+    lower: Vector
+    upper: Vector
+    stride: Vector
+    growth: Vector
+    earlier: Int[np.ndarray, " parameters"]  # The free time just before each time, or −1.
+    later: Int[np.ndarray, " parameters"]
+
+    def reach(self, x: Vector) -> Vector:
+        return self.stride + self.growth * abs(x)
+
+    def holding(self, held: Mask, x: Vector) -> "Box":
+        """The box in which the `held` coordinates cannot move from `x`."""
+        return self._replace(
+            lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper)
+        )
+
+
+class Parameter(NamedTuple):
+    """One number to fit. `lower` and `upper` join the user's bounds with the number's own range."""
+
+    name: str
+    initial: float
+    lower: float
+    upper: float
+    unit: float  # A change that matters, for a number that is not fitted as a logarithm.
+    kind: str = "plain"  # Or "log", "time" or "fraction".
+
+
+class Coordinates:
+    """Sizes and rates move as logarithms, and all else as it is."""
+
+    def __init__(self, parameters: list[Parameter], ordered: set[tuple[int, int]]) -> None:
+        self.names = [p.name for p in parameters]
+        initial, self.lower, self.upper, units = (
+            np.array([p[i] for p in parameters], dtype=float) for i in range(1, 5)
+        )
+        kinds = np.array([p.kind for p in parameters], dtype=str)
+        self.is_log, self.is_time = kinds == "log", kinds == "time"
+        self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
+        # The bounds themselves, of which the box's may fall short.
+        self.limits = self.of(self.lower), self.of(self.upper)
+        span = np.where(self.is_log, _LOG_RANGE, np.inf)
+        earlier, later = np.full((2, len(parameters)), -1)
+        for first, second in ordered:
+            earlier[second], later[first] = first, second
+        self.box = Box(
+            lower=np.where(np.isinf(self.limits[0]), self.initial - span, self.limits[0]),
+            upper=np.where(np.isinf(self.limits[1]), self.initial + span, self.limits[1]),
+            stride=1.5 * self.units,
+            growth=(kinds == "plain").astype(float),
+            earlier=earlier,
+            later=later,
+        )
+
+    def of(self, values: Vector) -> Vector:
+        """The coordinates of these values."""
+        with np.errstate(divide="ignore"):
+            return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), values)
+
+    def values(self, x: Vector) -> Vector:
+        """The values at these coordinates."""
+        with np.errstate(over="ignore"):
+            values = np.where(self.is_log, np.exp(np.where(self.is_log, x, 0.0)), x)
+        return values.clip(self.lower, self.upper)
+
+    def slopes(self, x: Vector) -> Vector:
+        """The derivative of each value in its coordinate."""
+        return np.where(self.is_log, self.values(x), 1.0)

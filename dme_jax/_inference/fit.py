@@ -1,0 +1,104 @@
+"""`fit`: estimate a model's `Free` values from observations."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ApproximationWarning, FitWarning, SolveError
+from .._methods.interface import Method
+from .._methods.registry import METHODS, as_method
+from .._model.model import Model
+from .._model.observations import Observations
+from .approximation import discrepancy
+from .assessment import assess, stabilizing_doubts
+from .inversion import inverted_guess
+from .objective import Objective
+from .optimiser import Descent
+from .result import Fit
+from .search import EVALUATIONS, search
+from .specification import specify
+
+
+def require_free(objective: Objective) -> None:
+    if not objective.coordinates.names:
+        raise ValueError(
+            "The model has nothing to fit. Mark an unknown with Free, as in "
+            "Forces(selection=Free(0.0), ...), or `selection = { free = 0.0 }` in a model file."
+        )
+
+
+def fit(
+    model: Model | Mapping[str, Model],
+    observations: Observations | Mapping[str, Observations],
+    *,
+    method: str | Method = "general",
+    refine: bool = True,
+    extra_variance: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
+
+    Args:
+        model: A model with `Free` values, or one for each line. Lines share a parameter by using
+            the same `Free`.
+        observations: One series, or one for each line.
+        method: As in `predict`.
+        refine: If the approximation moves an estimate by more than a fifth of its standard error,
+            or fails, go on with the exact diffusion. Otherwise only warn.
+        extra_variance: For any quantity's name, a further variance of each observation, such as
+            that between years. It may be `Free`.
+
+    Raises:
+        ValueError: Nothing is free, or the model and the observations do not go together.
+        SolveError: The model cannot be solved at the first guess.
+    """
+    objective = Objective(specify(model, observations, extra_variance), as_method(method))
+    require_free(objective)
+    guesses = (objective.coordinates.initial, inverted_guess(objective))
+    starts = [x for x in guesses if x is not None]
+    can_refine = refine and not objective.method.exact
+    can_refine &= not any(line.series.has_logarithms for line in objective.lines.values())
+    # There is no sense in struggling on with an approximation that can be dropped.
+    descent = search(
+        objective, starts, widely=True, evaluations=EVALUATIONS // (1 + 2 * can_refine)
+    )
+
+    notes, doubts = [], []
+    reason, far = _reason_to_doubt(objective, descent, can_refine)
+    if reason and can_refine:
+        notes.append(f"{reason} The fit went on with the exact diffusion.")
+        objective = objective.with_method(METHODS["diffusion"], descent.x)
+        descent = search(objective, [descent.x, *starts], widely=far)
+    elif reason:
+        advice = "The exact diffusion cannot fit U or V." if refine else "Use refine=True."
+        doubts.append(f"{reason} {advice}")
+    if not np.isfinite(descent.best.loss):
+        raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")
+
+    doubts += stabilizing_doubts(objective, descent.x)
+    result = assess(objective, descent, notes, doubts)
+    for message in result.warnings:
+        warnings.warn(
+            message, ApproximationWarning if message in doubts else FitWarning, stacklevel=2
+        )
+    return result
+
+
+def _reason_to_doubt(objective: Objective, descent: Descent, can_refine: bool) -> tuple[str, bool]:
+    """Why the method's optimum will not do, if so, and whether the true one may be far off."""
+    name = objective.method.name
+    if objective.method.exact:
+        return "", False
+    if not np.isfinite(descent.best.loss):
+        return f"The {name} method could not solve the model.", True
+    if can_refine and not descent.converged:
+        return f"The {name} method did not converge.", True
+    try:
+        found = discrepancy(objective, descent.x)
+    except SolveError as failure:
+        return (
+            f"The {name} method could not be checked against the exact diffusion. {failure}",
+            True,
+        )
+    return (f"The {name} method's error {found}." if found.matters else ""), not found.shift < 1
