@@ -42,9 +42,12 @@ def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int)
             future.cancel()
 
 
-def _on_worker(function: Callable[[Task], Result], task: Task) -> Result:
-    jax.config.update("jax_enable_x64", True)  # A worker is a process of its own.
-    return function(task)
+def _on_worker(function: bytes, task: Any) -> Any:
+    import cloudpickle
+
+    # A worker is a process of its own, and unpickling may trace a user's function.
+    jax.config.update("jax_enable_x64", True)
+    return cloudpickle.loads(function)(task)
 
 
 def run_all(
@@ -60,11 +63,13 @@ def run_all(
                 f"client is a {type(client).__name__}. Give a dask.distributed.Client, which comes "
                 "with the `cluster` extra."
             )
+        import cloudpickle
         from distributed import wait
 
+        pickled = cloudpickle.dumps(function)
         window = 4 * max(2, sum(client.nthreads().values()))
         yield from _as_finished(
-            lambda task: client.submit(_on_worker, function, task, pure=False), wait, tasks, window
+            lambda task: client.submit(_on_worker, pickled, task, pure=False), wait, tasks, window
         )
         return
 

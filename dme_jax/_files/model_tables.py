@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from .._errors import wrong
+from .._model.document import LOCI_KEYS
 from .._model.forces import DOMAINS, SCALED, Forces
 from .._model.free import Value
 from .._model.loci import Loci
@@ -11,10 +13,9 @@ from .._model.model import Model
 from .._model.starts import Averages, Equilibrium, Frequency, Start
 from .demography import Demography, read_demes
 from .effects import read_effects
-from .model_values import ValueReader, as_table, as_typed, wrong
+from .model_values import ValueReader, as_table, as_typed
 from .text import located
 
-LOCI_KEYS = ("effects", "counts", "overdominance_effects")
 MODEL_KEYS = ("forces", "start", "loci", "initial_trait_mean")
 
 _FORCE_KEYS = (*DOMAINS, *SCALED)

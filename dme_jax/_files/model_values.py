@@ -1,20 +1,13 @@
-"""Numbers, `Free` markers and schedules, to and from the plain values of a model file."""
+"""Numbers, `Free` markers and schedules, from the plain values of a model file."""
 
-import collections
-import math
-import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
-import numpy as np
-
-from .._errors import unknown_name
-from .._model.free import Entries, Free, FreeCurve, Value
-from .._model.schedules import Ramp, Spline, Steps
+from .._errors import unknown_name, wrong
+from .._model.document import SCHEDULES
+from .._model.free import Free, FreeCurve, Value
 from .text import located
 
-_SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 _KEYS = {
     "free": ("free", "lower", "upper", "name", "shared"),
     "free_curve": ("free_curve", "smoothness", "initial", "name", "shared"),
@@ -22,11 +15,6 @@ _KEYS = {
     "ramp": ("ramp", "at", "log"),
     "spline": ("spline", "at", "log"),
 }
-
-
-def wrong(key: str, node: Any, wanted: str) -> ValueError:
-    """The error for a value of the wrong kind."""
-    return ValueError(f"{key} is {reprlib.repr(node)}. Give {wanted}.")
 
 
 def as_table(key: str, node: Any, known: Iterable[str], required: Iterable[str] = ()) -> dict:
@@ -84,14 +72,14 @@ class ValueReader:
         if kind is None:
             as_table(key, node, {name: None for keys in _KEYS.values() for name in keys})
             raise wrong(key, node, f"a table with one of: {', '.join(_KEYS)}")
-        if kind not in _SCHEDULES:
+        if kind not in SCHEDULES:
             return self._marker(key, node, kind, scale)
         as_table(key, node, _KEYS[kind], ["at"])
         values = self.numbers(f"{key}.{kind}", node[kind], scale)
         at = self.numbers(f"{key}.at", node["at"])
         log = as_typed(f"{key}.log", node.get("log"), bool, "true or false")
         with located(key):
-            return _SCHEDULES[kind](values, at, **({"log": True} if log else {}))
+            return SCHEDULES[kind](values, at, **({"log": True} if log else {}))
 
     def numbers(self, key: str, node: Any, scale: float = 1.0) -> Value:
         """A number or a list, free or fixed in whole or in part."""
@@ -145,56 +133,3 @@ def _curve(key: str, node: Mapping, name: str | None, scale: float) -> FreeCurve
     initial = scale * as_number(f"{key}.initial", node.get("initial", 0))
     with located(key):
         return FreeCurve(knots, smoothness, initial=initial, name=name)
-
-
-class ValueWriter:
-    """Writes the values of some models, labelling each marker that they use more than once."""
-
-    def __init__(self, models: Any) -> None:
-        leaves = jax.tree.leaves(models, is_leaf=_is_marker)
-        uses = collections.Counter(id(leaf) for leaf in leaves if _is_marker(leaf))
-        repeated = (marker for marker, count in uses.items() if count > 1)
-        self._labels = {marker: label for label, marker in enumerate(repeated, 1)}
-
-    def plain(self, key: str, value: Value) -> Any:
-        """`value` as numbers, text, lists and dictionaries."""
-        if isinstance(value, Entries):
-            return [self.plain(key, item) for item in value.items]
-        if _is_marker(value):
-            fields = _free_fields(value) if isinstance(value, Free) else _curve_fields(value)
-            fields |= {"name": value.name, "shared": self._labels.get(id(value))}
-            return {name: field for name, field in fields.items() if field is not None}
-        for kind, schedule in _SCHEDULES.items():
-            if type(value) is schedule:
-                fields = {kind: self.plain(key, value.values), "at": self.plain(key, value.at)}
-                return fields | ({"log": True} if getattr(value, "log", False) else {})
-        if callable(value):
-            raise ValueError(
-                f"{key} is a function of your own, and a file never holds code. Tabulate it as "
-                "Steps, Ramp or Spline, or keep this model in Python."
-            )
-        if not np.isfinite(value).all():
-            raise wrong(key, np.asarray(value).tolist(), "finite numbers")
-        return np.asarray(value, dtype=float).tolist()
-
-
-def _is_marker(node: Any) -> bool:
-    return isinstance(node, Free | FreeCurve)
-
-
-def _free_fields(free: Free) -> dict[str, Any]:
-    initial = np.asarray(free.initial).tolist()
-    return {"free": initial, "lower": _bound(free.lower), "upper": _bound(free.upper)}
-
-
-def _bound(bound: Any) -> Any:
-    values = [x if math.isfinite(x) else str(x) for x in np.ravel(bound).tolist()]
-    if np.isinf(bound).all():
-        return None
-    return values[0] if len(set(values)) == 1 else values
-
-
-def _curve_fields(curve: FreeCurve) -> dict[str, Any]:
-    knots = curve.knots if isinstance(curve.knots, int) else list(curve.knots)
-    initial = ValueWriter(()).plain("initial", curve.initial)
-    return {"free_curve": knots, "smoothness": curve.smoothness, "initial": initial}

@@ -1,4 +1,4 @@
-"""What a model file may say about a run: times, method, data options and a sweep."""
+"""What a model file may say about a run: times, method, and the options of data, fits and sweeps."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import wrong
 from .._model.numbers import as_times
+from .._model.observations import QUANTITIES
 from .model_tables import beside
-from .model_values import as_number, as_table, as_typed, wrong
+from .model_values import ValueReader, as_number, as_table, as_typed
 from .options import OPTIONS, checked
 from .text import located
 
@@ -38,6 +40,20 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
             checked(name, value)
             if OPTIONS[name].kind == "path":
                 options[name] = str(beside(folder, name, value))
+    return options
+
+
+def read_fit_options(node: Any) -> dict[str, Any]:
+    """The options of `fit`."""
+    options = as_table("[fit]", node, ("refine", "hold_covariance", "extra_variance"))
+    for name in options.keys() - {"extra_variance"}:
+        as_typed(f"fit.{name}", options[name], bool, "true or false")
+    variances = as_table("fit.extra_variance", options.get("extra_variance", {}), QUANTITIES)
+    reader = ValueReader()
+    options["extra_variance"] = {
+        name: reader.numbers(f"fit.extra_variance.{name}", value)
+        for name, value in variances.items()
+    }
     return options
 
 

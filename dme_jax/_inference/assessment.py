@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from .._model.template import fill
 from .._prediction.compiled import compiled
 from .._prediction.limits import stabilizing_limits
 from .._prediction.predict import predict
@@ -14,7 +15,6 @@ from .objective import Objective
 from .optimiser import Descent
 from .result import Fit, GoodnessOfFit
 from .specification import ONLY_LINE
-from .unknowns import fill
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,8 +105,9 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     if p_value < _POOR_FIT:
         messages.append(
             f"The data scatter more than the model allows (chi-square {chi_square:.4g} on "
-            f"{spare:.3g} degrees of freedom), so the intervals are too narrow. Give "
-            "standard_errors, fit an extra_variance, count linked loci as fewer, or change the model."
+            f"{spare:.3g} degrees of freedom), so the estimates may be biased and the intervals "
+            "are too narrow. Give standard_errors, fit an extra_variance, count linked loci as "
+            "fewer, or change the model."
         )
     table = uncertainty.table(coordinates, x, covariance, troubles, float(quantile))
     weights = objective.roughness.weights.tolist()

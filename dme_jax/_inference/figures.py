@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from .._model.parameters import is_free
+from .._model.template import fill
 from .._plots.curves import Curve, Panel
 from .._prediction.solve import solve
 from .specification import ONLY_LINE
 from .uncertainty import NORMAL_QUANTILE
-from .unknowns import fill
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -36,6 +36,7 @@ def fit(
     method: str | Method = "general",
     refine: bool = True,
     extra_variance: Mapping[str, Any] | None = None,
+    hold_covariance: bool = False,
 ) -> Fit:
     """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
 
@@ -48,12 +49,17 @@ def fit(
             or fails, go on with the exact diffusion. Otherwise only warn.
         extra_variance: For any quantity's name, a further variance of each observation, such as
             that between years. It may be `Free`.
+        hold_covariance: Hold the drift covariance fixed, and update it between rounds. Estimates
+            then come from the means alone, and not from the size of the fluctuations. That is
+            safer if the data hold noise that the model lacks.
 
     Raises:
         ValueError: Nothing is free, or the model and the observations do not go together.
         SolveError: The model cannot be solved at the first guess.
     """
-    objective = Objective(specify(model, observations, extra_variance), as_method(method))
+    objective = Objective(
+        specify(model, observations, extra_variance, hold_covariance), as_method(method)
+    )
     require_free(objective)
     guesses = (objective.coordinates.initial, inverted_guess(objective))
     starts = [x for x in guesses if x is not None]

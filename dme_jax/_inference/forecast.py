@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.observations import QUANTITIES
+from .._model.template import fill
 from .._prediction.compiled import compiled
 from . import gaussian
 from .coordinates import Vector
 from .objective import Objective
 from .smoothing import Matrix
-from .unknowns import fill
 
 
 def _spread(slopes: Float[np.ndarray, "values parameters"], covariance: Matrix) -> np.ndarray:

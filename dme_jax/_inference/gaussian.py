@@ -15,7 +15,7 @@ _JITTER = 1e-6
 
 
 class Expected(NamedTuple):
-    """What a model says of a series. A derivative has the same form, behind an axis of parameters."""
+    """What a model says of a series. Its derivatives add a first axis of parameters."""
 
     means: Float[Array, "times quantities"]
     # A sampled frequency's variance for one gene copy: pq, over the number of loci.

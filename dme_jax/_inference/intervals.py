@@ -5,14 +5,14 @@ from jaxtyping import Float
 
 from .._batches import Progress
 from .._model.numbers import as_numbers
+from .._model.template import fill
 from .._simulation import simulate
 from . import gaussian
 from .coordinates import Vector
 from .line import Line
 from .objective import Objective
-from .search import settle
+from .search import in_rounds, settle
 from .smoothing import Matrix
-from .unknowns import fill
 
 _PROFILE_POINTS = 14
 _MOST_SIMULATED = 3e7  # Loci × populations × generations, for one bootstrap sample.
@@ -119,7 +119,9 @@ def bootstrap(
     for k in range(samples):
         values = {name: _draw(objective, line, x, rng) for name, line in objective.lines.items()}
         resampled = objective.with_values(values)
-        descent = settle(resampled, x, objective.coordinates.box)
+        descent = in_rounds(
+            resampled, settle(resampled, x, objective.coordinates.box), reweigh=False
+        )
         if descent.converged:
             estimates[k] = objective.coordinates.values(descent.x)
         if progress is not None:

@@ -16,10 +16,10 @@ from .._model.numbers import require_float64
 from .._model.observations import Observations
 from .._model.parameters import is_free
 from .._model.schedules import Steps, Tabulated
+from .._model.template import Blank, fill
 from .._prediction.compiled import compiled
 from .coordinates import Vector
 from .objective import Objective
-from .unknowns import Blank, fill
 
 if TYPE_CHECKING:
     import pandas as pd

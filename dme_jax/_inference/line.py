@@ -12,22 +12,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._methods.diffusion import Diffusion
 from .._methods.drift import drift_covariance, is_piecewise, plan_drift
 from .._methods.general import GeneralMaxEnt
 from .._methods.interface import Method, Plan, Status, Trajectory, summarise
 from .._methods.linear_noise import linear_noise_covariance
+from .._methods.timeline import CONJUGATE
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.parameters import is_valid
+from .._model.schedules import Tabulated
 from .._model.starts import Frequency
+from .._model.template import fill, has_blank
 from .._prediction.compiled import compiled
 from . import gaussian
 from .gaussian import Expected
 from .series import Series
-from .unknowns import fill
 
 # The statuses of the means and of the drift covariance.
 Statuses = Int[Array, " 2"]
@@ -54,14 +56,31 @@ def _means(model: Model, method: Method, times: Array, names: tuple, plan: Plan)
     return _read(model, path, times, names), path.status
 
 
-def _drift(model: Model, method: Method, times: Array, names: tuple, plan: Plan) -> tuple:
+def _drift(
+    model: Model, method: Method, times: Array, names: tuple, plan: Plan, varying: Any
+) -> tuple:
     if isinstance(method, GeneralMaxEnt):
         (matrix, status), means = linear_noise_covariance(method, model, times, names, plan), None
     else:
-        matrix, path = drift_covariance(model, times, names, plan)
+        matrix, path = drift_covariance(model, times, names, plan, varying)
         status, means = path.status, _read(model, path, times, names)
     status = jnp.where(is_valid(model), status, int(Status.BAD_VALUE))
     return (matrix.reshape(times.size * len(names), -1), means), status
+
+
+def _varying(template: Model) -> tuple[int, ...]:
+    """The forces on a locus that the parameters can change, as `drift_covariance` counts them."""
+    forces, loci = template.forces.named(), template.loci
+    sources = [forces.get(name) for name in (*CONJUGATE, *template.selected)]
+    sources[0] = (sources[0], loci.effects)
+    sources[1] = (sources[1], loci.overdominance_effects)
+    if template.forces.is_stabilizing:
+        sources[0], sources[1] = template, (sources[1], loci.effects, forces["stabilizing"])
+    named = [*enumerate(sources), (-1, forces["population_size"])]
+    if not template.forces.is_stepwise:  # A moving knot moves the times at which all are read.
+        knots = [force.at for force in forces.values() if isinstance(force, Tabulated)]
+        named = [(i, (source, knots)) for i, source in named]
+    return tuple(i for i, source in named if has_blank(source))
 
 
 def _extra(variances: tuple) -> tuple:
@@ -70,7 +89,7 @@ def _extra(variances: tuple) -> tuple:
 
 @compiled
 def _run(function: Callable, template: Any, values: Array, slopes: bool, *arguments: Any) -> tuple:
-    """The function of the filled template, its derivatives in `values` if wanted, and its status."""
+    """The function of the filled template, its derivatives if wanted, and its status."""
 
     def at(values: Array) -> tuple:
         result, status = function(fill(template, values), *arguments)
@@ -94,6 +113,7 @@ class Line(eqx.Module):
     series: Series
     methods: tuple[Method, Method]  # For the means, and for the drift covariance.
     plans: tuple[Plan, Plan]
+    held: Float[np.ndarray, "values values"] | None = None  # A drift covariance to use throughout.
 
     @classmethod
     def of(
@@ -125,14 +145,17 @@ class Line(eqx.Module):
         """The expected values, their derivatives in the parameters if wanted, and the statuses."""
         series, method = self.series, self.methods[0]
 
-        def run(function: Callable, i: int) -> tuple:
-            arguments = (self.methods[i], series.times, series.names, self.plans[i])
+        def run(function: Callable, i: int, *more: Any) -> tuple:
+            arguments = (self.methods[i], series.times, series.names, self.plans[i], *more)
             return _run(function, self.template, values, slopes, *arguments)
 
         drift = d_drift = means = d_means = None
         status = drift_status = 0
-        if series.drifts:
-            (drift, means), d_both, drift_status = run(_drift, 1)
+        if self.held is not None:
+            drift, d_drift = self.held, np.zeros((len(values), *self.held.shape))
+        elif series.drifts:
+            varying = _varying(self.template) if slopes else None
+            (drift, means), d_both, drift_status = run(_drift, 1, varying)
             d_drift, d_means = d_both or (None, None)
         if means is None or not (isinstance(method, Diffusion) and is_piecewise(self.template)):
             means, d_means, status = run(_means, 0)

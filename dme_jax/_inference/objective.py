@@ -55,6 +55,14 @@ class Objective:
             for name, one in spec.observations.items()
         }
         self.failure, self._failures = "", 0
+        if spec.hold_covariance:
+            self.hold(self.coordinates.initial if x is None else x)
+
+    def hold(self, x: Vector) -> None:
+        """Fix each line's drift covariance at its value at `x`."""
+        for name, line in self.lines.items():
+            drift = self.expected(dataclasses.replace(line, held=None), x, slopes=False)[0].drift
+            self.lines[name] = dataclasses.replace(line, held=drift)
 
     def line(
         self, name: str, series: Series, x: Vector | None = None, method: Method | None = None

@@ -1,8 +1,8 @@
 """Damped Fisher scoring as an optax transformation, with bounds and a stopping rule.
 
 Scaling the gradient by the information makes the steps independent of the parameters' units. The
-damping (Levenberg and Marquardt) shortens them where the loss belies its quadratic model, or where a
-solve fails.
+damping (Levenberg and Marquardt) shortens them where the loss belies its quadratic model, or where
+a solve fails.
 """
 
 from collections.abc import Callable
@@ -76,6 +76,18 @@ class Descent(NamedTuple):
     state: Any
 
 
+def _corrected(information: Array, move: Array, change: Array) -> Array:
+    """The information with the curvature that the last short move met, by a BFGS update.
+
+    The two differ where the model fits poorly, and scoring alone then zigzags.
+    """
+    pushed = information @ move
+    expected, met = move @ pushed, move @ change
+    trusted = (expected > 0) & (expected < 25) & (met > 0.1 * expected) & (met < 10 * expected)
+    update = jnp.outer(change, change) / met - jnp.outer(pushed, pushed) / expected
+    return information + jnp.where(trusted, update, 0.0)
+
+
 def _advance(descent: Descent, tried: Evaluation, box: Box) -> Descent:
     fall = descent.best.loss - tried.loss
     accept = fall > 0
@@ -84,7 +96,9 @@ def _advance(descent: Descent, tried: Evaluation, box: Box) -> Descent:
         (descent.trial, tried),
         (descent.x, descent.best),
     )
-    _, gradient, information = best
+    gradient = best.gradient
+    secant = jnp.where(accept & jnp.isfinite(fall), descent.trial - descent.x, 0.0)
+    information = _corrected(best.information, secant, gradient - descent.best.gradient)
     pressed = ((x <= box.lower) & (gradient >= 0)) | ((x >= box.upper) & (gradient <= 0))
     given = {"information": information, "movable": ~pressed, "reach": box.reach(x)}
     gain = jnp.where(accept, fall / abs(descent.promised), -1.0)

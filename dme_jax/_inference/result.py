@@ -12,12 +12,12 @@ from scipy import special
 from .._batches import Progress
 from .._errors import FitWarning, unknown_name
 from .._model.numbers import as_times, as_whole
+from .._model.template import fill
 from . import forecast, intervals
 from .coordinates import Vector
 from .objective import Objective
 from .smoothing import Matrix
 from .specification import ONLY_LINE
-from .unknowns import fill
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -232,7 +232,8 @@ class Fit:
         ]
         if np.isfinite(p_value):
             lines.append(
-                f"Chi-square {chi_square:.4g} on {freedom:.3g} degrees of freedom (p = {p_value:.2g})."
+                f"Chi-square {chi_square:.4g} on {freedom:.3g} degrees of freedom "
+                f"(p = {p_value:.2g})."
             )
         remarks = [f"Note: {x}" for x in self.notes] + [f"Warning: {x}" for x in self.warnings]
         return "\n".join(lines + [textwrap.fill(x, 100, subsequent_indent="  ") for x in remarks])

@@ -1,4 +1,4 @@
-"""Finding the best optimum: several starts for switch times, and rounds for smoothness."""
+"""Finding the best optimum: several starts for switch times, and rounds of updates."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from .objective import Objective
 from .optimiser import Descent, descend
 
 EVALUATIONS = 150
-_ROUNDS = 8
+_ROUNDS = 12
+_BRIEF = 7  # Evaluations for an optimum that is about to move again.
 
 
 def settle(
@@ -81,14 +82,33 @@ def search(
     if widely:
         others = _scattered(objective.coordinates, start)
         (start,) = _screen(objective, [start, *others], box, ((7, 4), (10, 1)))
-    descent = settle(objective, start, box, evaluations)
+    descent = settle(
+        objective, start, box, 2 * _BRIEF if objective.roughness.curves else evaluations
+    )
     for _ in range(3 if widely and descent.converged else 0):
         nearby = _screen(objective, [descent.x, *_hops(objective, descent.x)], box, ((5, 1),))[0]
         if objective.tentatively(nearby).loss > descent.best.loss - 0.01:
             break
         descent = settle(objective, nearby, box, evaluations)
-    for _ in range(_ROUNDS if objective.roughness.curves and np.isfinite(descent.best.loss) else 0):
-        if not objective.roughness.reweigh(objective.likelihood(descent.x), descent.x):
-            break
-        descent = settle(objective, descent.x, box, evaluations)
-    return descent
+    return in_rounds(objective, descent, evaluations, reweigh=True)
+
+
+def in_rounds(
+    objective: Objective, descent: Descent, evaluations: int = EVALUATIONS, *, reweigh: bool
+) -> Descent:
+    """Update a held covariance, and the smoothness of curves, until the optimum stops moving."""
+    box, held = objective.coordinates.box, objective.spec.hold_covariance
+    reweigh = reweigh and bool(objective.roughness.curves)
+    if not (held or reweigh) or not np.isfinite(descent.best.loss):
+        return descent
+    for _ in range(_ROUNDS):
+        x = descent.x
+        if held:
+            objective.hold(x)
+        moved = reweigh and objective.roughness.reweigh(objective.likelihood(x), x)
+        descent = settle(objective, x, box, _BRIEF if moved else evaluations)
+        shift = descent.x - x
+        if not moved and (not held or shift @ descent.best.information @ shift < 1e-3):
+            return descent
+    descent = settle(objective, descent.x, box, evaluations)
+    return descent._replace(converged=descent.converged & (not held))

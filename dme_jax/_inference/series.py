@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._model.observations import Observations
 
-# No value is taken as exact, though a known start has no variance and two quantities may be the same
+# No value is taken as exact, though a known start has no variance and two quantities may be one
 # in different units. This is the least error, as a fraction of the quantity's range.
 _LEAST_ERROR = 1e-4
 _LEAST_ESTIMATED_ERROR = 1e-5

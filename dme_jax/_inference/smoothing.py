@@ -18,7 +18,7 @@ _WEIGHTS = np.logspace(-6, 6, 49)
 
 
 def inverse(information: Matrix, reach: Vector) -> tuple[Matrix, float]:
-    """The inverse, huge but finite along directions with no information, and the log-determinant."""
+    """The inverse, huge but finite where there is no information, and the log-determinant."""
     scale = (np.diag(information) + 1e-16 / reach**2) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     values, vectors = np.maximum(values, 1e-13), vectors * scale[:, None]

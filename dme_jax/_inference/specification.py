@@ -18,6 +18,7 @@ class Specification(NamedTuple):
     models: dict[str, Model]
     observations: dict[str, Observations]
     extra_variance: dict[str, Value]
+    hold_covariance: bool = False
 
     def per_line(self, results: dict[str, Any]) -> Any:
         """`results`, or its one value in a fit of a single series."""
@@ -37,7 +38,9 @@ def _by_line(name: str, given: Any, kind: type, wanted: str) -> dict[str, Any]:
     return lines or {ONLY_LINE: given}
 
 
-def specify(model: Any, observations: Any, extra_variance: Any = None) -> Specification:
+def specify(
+    model: Any, observations: Any, extra_variance: Any = None, hold_covariance: bool = False
+) -> Specification:
     """Pair the models with the observations. One model may serve every line."""
     require_float64()
     models = _by_line("model", model, Model, "Model(forces, start)")
@@ -61,4 +64,6 @@ def specify(model: Any, observations: Any, extra_variance: Any = None) -> Specif
         if name not in observed:
             raise unknown_name("observed quantity in extra_variance:", name, observed)
         extra[name] = as_scalar(f"extra_variance[{name!r}]", value, NON_NEGATIVE)
-    return Specification({line: models[line] for line in series}, series, extra)
+    return Specification(
+        {line: models[line] for line in series}, series, extra, bool(hold_covariance)
+    )

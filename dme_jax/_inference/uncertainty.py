@@ -1,4 +1,4 @@
-"""Standard errors and quadratic intervals, and finding the parameters for which they would mislead."""
+"""Standard errors and quadratic intervals, and the parameters for which they would mislead."""
 
 from typing import NamedTuple
 

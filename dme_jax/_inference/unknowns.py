@@ -1,44 +1,24 @@
-"""Finding the `Free` values of a specification, and putting numbers in their place."""
+"""Finding the `Free` values of a specification, and making parameters of them."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._methods.survey import sample
 from .._model.free import Entries, Free, FreeCurve, Value, guess
 from .._model.model import Model
-from .._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers, is_traced
+from .._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers
 from .._model.parameters import Slot, at_guess, is_free, map_slots, slots
 from .._model.reduction import reduce_loci
 from .._model.schedules import Spline
+from .._model.template import Blank
 from .coordinates import Coordinates, Parameter
 from .specification import Specification
 
 _VARIANCE = Domain("a variance", lower=0)
-
-
-class Blank(eqx.Module):
-    """An array whose entries are parameters, or stay `fixed` where `index` is −1."""
-
-    fixed: Float[np.ndarray, "*shape"]
-    index: Int[np.ndarray, "*shape"]
-
-
-def fill(template: Any, values: Numbers) -> Any:
-    """`template` with the parameters' values in every `Blank`."""
-
-    def filled(node: Any) -> Any:
-        if not isinstance(node, Blank):
-            return node
-        xp = jnp if is_traced((values, node)) else np
-        return xp.where(node.index >= 0, xp.asarray(values)[node.index], node.fixed)
-
-    return jax.tree.map(filled, template, is_leaf=lambda node: isinstance(node, Blank))
 
 
 class Curve(NamedTuple):

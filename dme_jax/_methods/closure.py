@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import unknown_name
+from .._errors import SolveError, unknown_name
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Averages, Equilibrium, Frequency
@@ -31,6 +31,7 @@ from .timeline import Timeline
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
 NODES = (48, 96, 256, 512, 1024)
+_MOST_TILT = 1e7  # The largest 2Nβγ that is worth trying.
 _TOLERANCE = 3e-5
 _QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
@@ -121,6 +122,8 @@ class Closure(Method):
     def plan(self, model: Model, times: Numbers) -> Plan:
         self.followed(model)
         during, before = survey(model, times), survey_start(model)
+        if during is not None and _MOST_TILT < np.max(during.directional / during.drift) < np.inf:
+            raise SolveError(self.explain(Status.UNRESOLVED))
         if isinstance(model.start, Frequency):
             needed = 256
         elif during is None or before is None:

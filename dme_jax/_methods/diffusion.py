@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import SolveError
 from .._model.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
@@ -26,7 +27,7 @@ from .timeline import Rates, Timeline
 NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 SQUARINGS = (10, 14, 20, 28, 40, 56)
 _TRACED = Plan(nodes=64, squarings=28)
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 _TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
 
 
@@ -129,6 +130,8 @@ class Diffusion(Method):
         else:
             selection = forces.directional + forces.curving
             needed = collocation.nodes_needed(np, forces.duration, forces.drift, selection)
+            if NODES[-1] < needed < np.inf:
+                raise SolveError(self.explain(Status.UNRESOLVED))
             if model.forces.is_stabilizing or model.selected:
                 needed = max(needed, 24)  # The pull is not known until the model is solved.
             nodes = self.nodes or rung(NODES, needed)

@@ -5,7 +5,7 @@ propagator of the exact diffusion. Loci add.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -28,10 +28,13 @@ from .timeline import Timeline
 
 Covariance = Float[Array, "times quantities times quantities"]
 
-# Forces that change smoothly are held constant within each of this many cells.
-SUBDIVISIONS = 48
 # A fit needs about 1e-6 of the diffusion, not 1e-8.
 _SLACK = 1.2
+
+
+def subdivisions(times: int) -> int:
+    """The even cells that, with the times' own, are short enough to hold smooth forces constant."""
+    return max(48 - times, 16)
 
 
 def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
@@ -40,7 +43,7 @@ def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
     squarings = plan.squarings or SQUARINGS[3]
     if not plan.squarings and forces is not None:
         pace = np.max(forces.drift + forces.directional + forces.curving + 2 * forces.mutation)
-        reach = pace * np.sum(forces.duration) / SUBDIVISIONS
+        reach = pace * np.sum(forces.duration) / subdivisions(times.size)
         squarings = rung(SQUARINGS, collocation.squarings_needed(np, plan.nodes, reach))
     return Plan(plan.nodes, plan.start_nodes, squarings=squarings)
 
@@ -78,8 +81,40 @@ class _Record(NamedTuple):
     lagged: Float[Array, "cells cells rows quantities"]
 
 
+def _propagator(
+    strengths: Float[Array, "classes forces+1"],
+    duration: Array,
+    velocities: Array,
+    squarings: int,
+    varying: tuple[int, ...] | None,
+) -> Float[Array, "classes nodes nodes"]:
+    """exp(Gt) − I, for each class's forces followed by the drift."""
+
+    def generator(strengths: Array) -> Array:
+        return collocation.generator(strengths[:, :-1] @ velocities, strengths[:, -1])
+
+    if varying is None:
+        return collocation.propagator(generator(strengths) * duration, squarings)
+    # However many parameters there are, they act on a cell through a few strengths and its length.
+    here, length = jax.lax.stop_gradient((strengths, duration))
+    change, slope = jax.linearize(
+        lambda x: collocation.propagator(generator(x) * length, squarings), here
+    )
+    total = change + (generator(here) + generator(here) @ change) * (duration - length)
+    for i in varying:
+        along = slope(jnp.zeros_like(here).at[:, i].set(1.0))
+        total += along * (strengths - here)[:, i, None, None]
+    return total
+
+
 def _carry_rows(
-    model: Model, cells: Cells, start: Array, functions: Array, plan: Plan, offset: Array
+    model: Model,
+    cells: Cells,
+    start: Array,
+    functions: Array,
+    plan: Plan,
+    offset: Array,
+    varying: Any,
 ) -> _Record:
     """Propagate the weights, and add rows for each quantity at the end of each cell.
 
@@ -100,8 +135,9 @@ def _carry_rows(
             pull = gradient * fading - rates.alpha[0]
 
         def exponential() -> Array:
-            generator = collocation.generator(rates.per_locus(loci, pull) @ velocities, rates.drift)
-            return collocation.propagator(generator * duration, plan.squarings)
+            force = rates.per_locus(loci, pull)
+            strengths = jnp.pad(force, ((0, 0), (0, 1))).at[:, -1].set(rates.drift)
+            return _propagator(strengths, duration, velocities, plan.squarings, varying)
 
         change = jax.lax.cond(eqxi.unvmap_any(cells.fresh[i]), exponential, lambda: change)
         w = w + jnp.sum(w[:, :, None] * change, axis=1)
@@ -161,18 +197,25 @@ def _pulled_back(
 
 
 def drift_covariance(
-    model: Model, times: Float[Array, " times"], names: Sequence[str], plan: Plan
+    model: Model,
+    times: Float[Array, " times"],
+    names: Sequence[str],
+    plan: Plan,
+    varying: tuple[int, ...] | None = None,
 ) -> tuple[Covariance, Trajectory]:
     """The covariance of the named quantities in one population, and their means.
 
     The means are exact only if `is_piecewise(model)`. Their status covers both.
+
+    `varying` promises that only first derivatives are wanted, and only of these forces, by their
+    position in `Rates.alpha` or −1 for the population size. That makes many derivatives cheap.
     """
-    cells = cut(Timeline.of(model), times, 0 if is_piecewise(model) else SUBDIVISIONS)
+    cells = cut(Timeline.of(model), times, 0 if is_piecewise(model) else subdivisions(times.size))
     start, start_status = collocation.initial_weights(model, plan)
     offset = trait_offset(model, start @ collocation.grid(plan.nodes).readout[:, 0])
     carried = list(dict.fromkeys(["trait_mean", *names] if model.is_stabilizing else names))
     record = _carry_rows(
-        model, cells, start, _functions(model.loci, carried, plan.nodes), plan, offset
+        model, cells, start, _functions(model.loci, carried, plan.nodes), plan, offset, varying
     )
 
     force = cells.rates.per_locus(model.loci, record.pull)

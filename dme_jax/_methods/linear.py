@@ -41,17 +41,25 @@ def apply(
 
 
 @jax.custom_jvp
+def solve_with(
+    inverse: Float[Array, "*batch n n"],
+    matrix: Float[Array, "*batch n n"],
+    b: Float[Array, "*batch n"],
+) -> Float[Array, "*batch n"]:
+    """x with `matrix @ x = b`, given the inverse. Its derivative multiplies no two matrices."""
+    return apply(inverse, b)
+
+
+@solve_with.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    x = solve_with(*primals)
+    return x, apply(primals[0], tangents[2] - apply(tangents[1], x))
+
+
 def solve(
     matrix: Float[Array, "*batch n n"], b: Float[Array, "*batch n"]
 ) -> Float[Array, "*batch n"]:
-    """x with `matrix @ x = b`. Its derivative compiles to far less than that of the elimination."""
-    return apply(invert(matrix), b)
-
-
-@solve.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x = solve(*primals)
-    return x, apply(invert(primals[0]), tangents[1] - apply(tangents[0], x))
+    return solve_with(invert(matrix), matrix, b)
 
 
 def newton(

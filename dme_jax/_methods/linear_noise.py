@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._model.model import Model
 from .._model.starts import Frequency
 from .cells import cut
-from .drift import SUBDIVISIONS, Covariance, symmetrised
+from .drift import Covariance, subdivisions, symmetrised
 from .general import GeneralMaxEnt
 from .interface import Plan, summarise
 from .linear import invert
@@ -45,7 +45,7 @@ def linear_noise_covariance(
 ) -> tuple[Covariance, Int[Array, ""]]:
     """The covariance of the named quantities in one population, and the status of the solve."""
     system, _ = method.system(model, plan)
-    cells = cut(system.timeline, times, SUBDIVISIONS)
+    cells = cut(system.timeline, times, subdivisions(times.size))
     path = method.solve(model, jnp.concatenate([cells.ends - cells.duration / 2, cells.ends]), plan)
     assert path.state is not None
     middles, ends = jnp.split(path.state, 2)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.loci import Loci
-from .linear import apply, invert
+from .linear import invert, solve_with
 from .timeline import Rates, Timeline
 
 State = Float[Array, "blocks size"]
@@ -102,10 +102,11 @@ class System(eqx.Module):
         """The function that solves (shift − J) x = b, for the whole Jacobian J."""
         pull = self.pull(rates, y)
         jacobian = self.jacobian(rates, pull, y)
-        inverse = invert(shift * np.eye(y.shape[-1]) - jacobian)
+        matrix = shift * np.eye(y.shape[-1]) - jacobian
+        inverse = invert(matrix)
 
         def blockwise(b: State) -> State:
-            return apply(inverse, b)
+            return solve_with(inverse, matrix, b)
 
         if not self.timeline.stabilizing:
             return blockwise

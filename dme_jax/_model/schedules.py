@@ -150,6 +150,13 @@ class _Program:
     text: str
     jaxpr: Any = dataclasses.field(compare=False)
 
+    def __reduce__(self) -> tuple:
+        return _retraced, (self.source,)  # A jaxpr does not pickle.
+
+
+def _retraced(source: Callable) -> _Program:
+    return Function("The function", source).program
+
 
 class Function(eqx.Module):
     """A user's function of one number, traced once.

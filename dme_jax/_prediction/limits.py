@@ -3,3 +3,7 @@
 
 def stabilizing_limits(model, prediction):
     return []
+
+
+def past_limits(model, times, path):
+    return False

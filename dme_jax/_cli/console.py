@@ -1,0 +1,105 @@
+"""What every command shares: JAX's settings, progress, warnings and plain errors."""
+
+import contextlib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from .._errors import SolveError
+
+BAD_INPUT, FAILED = 2, 1
+_REPORT_EVERY = 15.0  # Seconds between lines of progress, where there is no terminal for a bar.
+
+
+def say(message: object) -> None:
+    """Write to standard error, so that standard output holds the table alone."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def _configure_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if jax.config.jax_compilation_cache_dir is None:  # pyright: ignore[reportAttributeAccessIssue]
+        with contextlib.suppress(
+            OSError, RuntimeError
+        ):  # With nowhere to keep programs, do without.
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dme-jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@contextlib.contextmanager
+def running() -> Iterator[None]:
+    """Set JAX up, print warnings plainly, and end any failure with one message."""
+    _configure_jax()
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            yield
+        except (ValueError, SolveError) as error:
+            say(f"Error: {error}")
+            raise typer.Exit(FAILED if isinstance(error, SolveError) else BAD_INPUT) from None
+        except MemoryError:
+            say("Error: There is not enough memory. Ask for fewer times, loci or members.")
+            raise typer.Exit(FAILED) from None
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and otherwise a line now and then. It spins until told a total."""
+    if not sys.stderr.isatty():
+        say(f"{label}...")
+        last = time.monotonic()
+
+        def report(done: int, total: int) -> None:
+            nonlocal last
+            if time.monotonic() - last > _REPORT_EVERY:
+                say(f"{label}: {done:,} of {total:,}")
+                last = time.monotonic()
+
+        yield report
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn(label),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=console.Console(stderr=True, markup=False), transient=True
+    ) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """A client of the Dask scheduler at this address, or None."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask. Install dme-jax with its `cluster` extra."
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except OSError:
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Check that it is running."
+        ) from None
+    with client:
+        yield client

@@ -1,0 +1,226 @@
+"""The commands and their flags. JAX is loaded only once a command runs."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from .._files.options import OPTIONS
+from .console import running
+from .outputs import Outputs
+
+app = typer.Typer(
+    help="Predict how a quantitative trait evolves, and infer the forces from a time series.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A TOML model file.")]
+Times = Annotated[str | None, Option(help="Generations, as 0,10,50 or START:STOP:COUNT.")]
+Method = Annotated[
+    str | None,
+    Option(
+        help="general (the default), smooth, continuous, two-state, diffusion or wright-fisher."
+    ),
+]
+Check = Annotated[bool, Option(help="Measure the error against the exact diffusion.")]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", help="A .csv, .tsv or .xlsx file, in place of standard output."),
+]
+Plot = Annotated[Path | None, Option(help="A .png, .pdf or .svg file for the picture.")]
+Seed = Annotated[int | None, Option(min=0, help="The same seed gives the same result.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dme-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _with_data_flags(command: Callable) -> Callable:
+    """Give a command that takes `**data_options` a flag for each option of the readers."""
+    signature = inspect.signature(command)
+    parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    for name, option in OPTIONS.items():
+        flag = "--" + name.replace("_", "-")
+        kind: Any = {"flag": bool, "columns": list[str], "filters": list[str]}.get(option.kind, str)
+        declared = Option(
+            f"{flag}/--no-{flag[2:]}" if kind is bool else flag,
+            metavar="|".join(option.choices)
+            or {"columns": "COLUMN", "filters": "RULE"}.get(option.kind, option.kind.upper()),
+            help=f"Data: {option.help}",
+        )
+        annotation = Annotated[kind | None, declared]
+        parameters.append(
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            )
+        )
+    command.__signature__ = signature.replace(parameters=parameters)  # pyright: ignore[reportFunctionMemberAccess]
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
+    return command
+
+
+@app.command()
+def predict(
+    model: ModelPath,
+    times: Times = None,
+    method: Method = None,
+    check: Check = True,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Predict the trait, beside the exact diffusion."""
+    with running():
+        from . import runs
+
+        runs.predict(model, times, method, check, Outputs(output, plot))
+
+
+@app.command()
+@_with_data_flags
+def fit(
+    model: ModelPath,
+    data: Annotated[Path, Argument(help="A table, or a paleoTS, sync or VCF file.")],
+    method: Method = None,
+    refine: Annotated[
+        bool | None,
+        Option(
+            "--refine/--no-refine", help="Go on exactly if the approximation matters (the default)."
+        ),
+    ] = None,
+    profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
+    bootstrap: Annotated[
+        int | None, Option(min=2, help="Add intervals from this many refits.")
+    ] = None,
+    seed: Seed = None,
+    each: Annotated[bool, Option("--each", help="Fit every line or site alone.")] = False,
+    scheduler: Scheduler = None,
+    output: Output = None,
+    plot: Plot = None,
+    save: Annotated[Path | None, Option(help="A .json file for the whole fit.")] = None,
+    **data_options: Any,
+) -> None:
+    """Fit a model's free values to data.
+
+    The flags marked "Data" say how to read the file. They may stand in the model file instead, under [data].
+    """
+    with running():
+        from . import runs
+
+        options = {"method": method, "refine": refine, "profile": profile, "bootstrap": bootstrap}
+        data_options = {
+            k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in data_options.items()
+        }
+        if each:
+            for name, given in (options | {"plot": plot, "save": save}).items():
+                if given:
+                    raise ValueError(f"--{name} does not go with --each. Leave one out.")
+            runs.fit_each(model, data, data_options, Outputs(output), scheduler)
+        elif scheduler:
+            raise ValueError(
+                "--scheduler shares out the series of --each. Add that, or leave it out."
+            )
+        else:
+            runs.fit(model, data, data_options, Outputs(output, plot, save), seed=seed, **options)
+
+
+@app.command()
+def sweep(
+    model: ModelPath,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            help="NAME=0,1,5 or NAME=START:STOP:COUNT, perhaps with :log. Repeat it for a grid."
+        ),
+    ] = None,
+    times: Times = None,
+    method: Method = None,
+    check: Check = True,
+    keep: Annotated[str | None, Option(help="The quantities to keep, with commas between.")] = None,
+    scheduler: Scheduler = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A table as for predict, or a .zarr store, which resumes."),
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Predict over a grid of values."""
+    with running():
+        from . import runs
+
+        runs.sweep(
+            model,
+            times,
+            method,
+            vary,
+            scheduler,
+            Outputs(output, plot),
+            check=check,
+            keep=_names(keep),
+        )
+
+
+@app.command()
+def simulate(
+    model: ModelPath,
+    times: Times = None,
+    replicates: Annotated[int, Option(min=1, help="The populations to average.")] = 1,
+    seed: Seed = None,
+    observe: Annotated[str | None, Option(help="The quantities, with commas between.")] = None,
+    sample_size: Annotated[
+        int | None, Option(min=1, help="Gene copies counted at each locus.")
+    ] = None,
+    standard_error: Annotated[
+        list[str] | None, Option(help="Noise to add, as trait_mean=0.1.")
+    ] = None,
+    output: Output = None,
+) -> None:
+    """Simulate Wright–Fisher populations, as data that fit reads."""
+    with running():
+        from . import runs
+
+        options = {"replicates": replicates, "seed": seed, "sample_size": sample_size}
+        runs.simulate(
+            model, times, standard_error, Outputs(output), observe=_names(observe), **options
+        )
+
+
+@app.command()
+def example(
+    name: Annotated[
+        str, Argument(help="buri (a fit to real flies) or overdominance (a prediction).")
+    ],
+    directory: Annotated[Path, Option(help="Where to write the files.")] = Path(),
+) -> None:
+    """Write a ready model file, with any data, and run it."""
+    with running():
+        from . import runs
+
+        runs.example(name, directory)
+
+
+def main() -> None:
+    app(prog_name="dme")

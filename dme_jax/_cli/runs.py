@@ -1,0 +1,247 @@
+"""The work of each command, once its flags are parsed."""
+
+import importlib.resources
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+
+from .._errors import ApproximationWarning, FitWarning, unknown_name
+from .._files.data import read_data
+from .._files.model_file import ModelFile, read_model_file
+from .._files.run_settings import read_sweep, read_times
+from .._files.writing import whole_file
+from .._methods.registry import as_method, method_from_dict
+from .._model.model import Model
+from .._model.observations import Observations
+from .console import FAILED, cluster, progress, say
+from .outputs import Outputs
+
+_MOST_ROWS = 5_000_000
+
+
+def _numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
+    """A list such as 0,10,50, or a range such as 0:100:11 or 1e-4:1:5:log, as a model file has it."""
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, count = map(float, text.removesuffix(":log").split(":"))
+    except ValueError:
+        raise ValueError(
+            f"{flag} is {text!r}. Give a list such as 0,10,50, or START:STOP:COUNT such as 0:100:11."
+        ) from None
+    return {"start": start, "stop": stop, "count": count, "log": text.endswith(":log")}
+
+
+def _pairs(flag: str, entries: list[str] | None) -> dict[str, Any]:
+    pairs = {}
+    for entry in entries or ():
+        name, equals, text = entry.partition("=")
+        if not equals or name in pairs:
+            raise ValueError(f"{flag} is {entry!r}. Give NAME=VALUES, once for each name.")
+        pairs[name] = _numbers(f"{flag} {name}", text)
+    return pairs
+
+
+def _single(file: ModelFile, times: str | None) -> tuple[Model, np.ndarray]:
+    """The one model and the times, for a command that runs a model forwards."""
+    if not isinstance(file.model, Model):
+        raise ValueError("The model file has [lines], which only `dme fit` takes. Give one model.")
+    chosen = file.times if times is None else read_times(_numbers("--times", times))
+    if chosen is None:
+        raise ValueError(
+            "No times are given. Add --times 0:100:11, or put "
+            "times = { start = 0, stop = 100, count = 11 } at the top of the model file."
+        )
+    return file.model, chosen
+
+
+def _method(file: ModelFile, name: str | None) -> Any:
+    return as_method(name) if name else method_from_dict(file.method or "general")
+
+
+def predict(
+    path: Path, times: str | None, method: str | None, check: bool, outputs: Outputs
+) -> None:
+    from .._prediction.predict import predict
+
+    file = read_model_file(path)
+    arguments, chosen = _single(file, times), _method(file, method)
+    outputs.check(path)
+    with progress("Predicting"):
+        result = predict(*arguments, method=chosen, check=check)
+    if result.errors:
+        errors = ", ".join(f"{error:.1%} in {name}" for name, error in result.errors.items())
+        say(f"The {result.method} method differs from the exact diffusion by {errors}.")
+    if result.reduction_error:
+        say(
+            f"The loci were reduced to classes, with an error of about {result.reduction_error:.0e}."
+        )
+    outputs.write(result.to_dataframe(), result.plot)
+
+
+def simulate(
+    path: Path, times: str | None, errors: list[str] | None, outputs: Outputs, **options: Any
+) -> None:
+    from .._simulation import simulate
+
+    arguments = _single(read_model_file(path), times)
+    noise = {name: np.squeeze(x) for name, x in _pairs("--standard-error", errors).items()}
+    outputs.check(path)
+    if options["seed"] is None:
+        options["seed"] = int(np.random.default_rng().integers(10**9))
+        say(f"The seed is {options['seed']}.")
+    with progress("Simulating") as report:
+        result = simulate(*arguments, standard_errors=noise, progress=report, **options)
+    outputs.write(result.to_dataframe())
+
+
+def sweep(
+    path: Path,
+    times: str | None,
+    method: str | None,
+    vary: list[str] | None,
+    scheduler: str | None,
+    outputs: Outputs,
+    **options: Any,
+) -> None:
+    from .._sweeps.plot import plot_sweep
+    from .._sweeps.sweep import sweep
+
+    file = read_model_file(path)
+    (model, chosen), grid = _single(file, times), file.sweep | read_sweep(_pairs("--vary", vary))
+    if not grid:
+        raise ValueError("Nothing is swept. Add --vary selection=0:0.01:11, or a table [sweep].")
+    store = outputs.table if outputs.table and outputs.table.suffix == ".zarr" else None
+    outputs = (outputs._replace(table=None) if store else outputs).check(path)
+    rows = np.prod([x.size for x in grid.values()], dtype=float) * chosen.size
+    if store is None and rows > _MOST_ROWS:
+        raise ValueError(
+            f"The table would have {rows:,.0f} rows. Write it with --output NAME.zarr."
+        )
+    if outputs.picture and len(grid) > 2:
+        raise ValueError(f"--plot shows one or two swept numbers, but there are {len(grid)}.")
+    with cluster(scheduler) as client, progress("Sweeping") as report:
+        options |= {"method": _method(file, method), "store": store, "client": client}
+        dataset = sweep(model, chosen, grid, progress=report, **options)
+    ok = dataset["ok"].to_numpy()
+    say(f"Solved {ok.sum():,} of {ok.size:,} members." + ("" if ok.all() else " See `cause`."))
+    shown = (options["keep"] or ["trait_mean"])[0]
+    table = None if store else dataset.to_dataframe(dim_order=[*grid, "time"])
+    outputs.write(table, lambda: plot_sweep(dataset, shown))
+    if store:
+        say(f"Wrote {store}.")
+
+
+def _read(
+    path: Path, data: Path, options: dict[str, Any], outputs: Outputs
+) -> tuple[ModelFile, Any]:
+    file = read_model_file(path)
+    outputs.check(path, data)
+    with progress("Reading"):
+        series, summary = read_data(
+            data, **(file.data | {k: v for k, v in options.items() if v is not None})
+        )
+    say(summary)
+    return file, series
+
+
+def fit(
+    path: Path,
+    data: Path,
+    data_options: dict[str, Any],
+    outputs: Outputs,
+    *,
+    method: str | None = None,
+    refine: bool | None = None,
+    profile: bool = False,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+) -> None:
+    from .._inference.fit import fit
+
+    file, series = _read(path, data, data_options, outputs)
+    if not isinstance(series, Observations | dict):
+        raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
+    options = file.fit | ({} if refine is None else {"refine": refine})
+    with progress("Fitting"), warnings.catch_warnings():
+        for category in (FitWarning, ApproximationWarning):  # The summary shows them.
+            warnings.simplefilter("ignore", category)
+        result = fit(file.model, series, method=_method(file, method), **options)
+    say(result)
+    table = result.parameters
+    if profile:
+        with progress("Profiling") as report:
+            table = table.join(
+                result.profile(progress=report)[["lower", "upper"]].add_prefix("profile_")
+            )
+    if bootstrap:
+        with progress("Bootstrapping") as report:
+            sampled = result.bootstrap(bootstrap, seed=seed, progress=report)
+        table = table.join(sampled.drop(columns="estimate").add_prefix("bootstrap_"))
+    outputs.write(table, result.plot, result)
+    if not result.converged:
+        raise typer.Exit(FAILED)
+
+
+def fit_each(
+    path: Path, data: Path, data_options: dict[str, Any], outputs: Outputs, scheduler: str | None
+) -> None:
+    from .._inference.scan import fit_each
+
+    file, series = _read(path, data, data_options, outputs)
+    if isinstance(series, Observations) or not isinstance(file.model, Model):
+        raise ValueError(
+            "--each needs one model and many series. Add --per-site, or name the column that tells "
+            "the series apart with --line."
+        )
+    if (
+        file.fit.get("hold_covariance")
+        or _method(file, None if file.method else "diffusion").name != "diffusion"
+    ):
+        raise ValueError(
+            "--each uses the exact diffusion in full. Remove `method` and `hold_covariance` from the model file."
+        )
+    with cluster(scheduler) as client, progress("Fitting") as report:
+        extra = file.fit["extra_variance"]
+        table = fit_each(file.model, series, extra_variance=extra, client=client, progress=report)
+    outputs.write(table)
+
+
+def example(name: str, folder: Path) -> None:
+    """Copy an example's files to `folder`, and run it. Files that differ are never replaced."""
+    shipped = {
+        file.name: file for file in (importlib.resources.files("dme_jax") / "examples").iterdir()
+    }
+    if f"{name}.toml" not in shipped:
+        raise unknown_name("example", name, sorted(n[:-5] for n in shipped if n.endswith(".toml")))
+    model, data, picture = (folder / f"{name}.{suffix}" for suffix in ("toml", "csv", "png"))
+    contents = {
+        path: shipped[path.name].read_bytes() for path in (model, data) if path.name in shipped
+    }
+    taken = [
+        p
+        for p, text in contents.items()
+        if p.exists() and not (p.is_file() and p.read_bytes() == text)
+    ]
+    taken += [picture] if picture.exists() and not model.exists() else []
+    if taken:
+        raise ValueError(f"{taken[0]} exists, and is left as it is. Give another --directory.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"{folder} cannot be made ({error.strerror}). Give another --directory."
+        ) from None
+    for path, text in contents.items():
+        with whole_file(path) as draft:
+            draft.write_bytes(text)
+        say(f"Wrote {path}.")
+    if data in contents:
+        say(f"Running: dme fit {model} {data} --plot {picture}")
+        fit(model, data, {}, Outputs(None, picture))
+    else:
+        say(f"Running: dme predict {model} --plot {picture}")
+        predict(model, None, None, True, Outputs(None, picture))

@@ -1,0 +1,61 @@
+"""Values over one or two named, increasing axes."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from .curves import literal
+
+Axis = tuple[str, np.ndarray]
+
+_MOST_CURVES = 60
+
+
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether the values are more evenly spaced as logarithms."""
+    if x.size < 3 or x[0] <= 0 or x[-1] < 20 * x[0]:
+        return False
+    plain, logs = np.diff(x), np.diff(np.log(x))
+    return logs.std() / logs.mean() < plain.std() / plain.mean()
+
+
+def _edges(x: np.ndarray) -> np.ndarray:
+    if _is_geometric(x):
+        return np.exp(_edges(np.log(x) - np.log(x[-1]))) * x[-1]
+    halves = np.diff(x) / 2 if x.size > 1 else np.array([abs(x[0]) / 10 or 0.5])
+    return np.r_[x[0] - halves[0], x[:-1] + halves[: x.size - 1], x[-1] + halves[-1]]
+
+
+def plot_family(axes: Sequence[Axis], values: np.ndarray, label: str) -> Figure:
+    """One curve against the first axis, or one against time for each value of it."""
+    figure, panel = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
+    name, swept = axes[0]
+    if len(axes) == 1:
+        panel.plot(swept, values, marker="o" if swept.size < 30 else None)
+        panel.set(xlabel=literal(name), xscale="log" if _is_geometric(swept) else "linear")
+    else:
+        norm = (LogNorm if _is_geometric(swept) else Normalize)(swept[0], swept[-1])
+        colours = ScalarMappable(norm, "viridis")
+        for i in np.unique(np.linspace(0, swept.size - 1, _MOST_CURVES).round().astype(int)):
+            panel.plot(axes[1][1], values[i], color=colours.to_rgba(swept[i]))
+        figure.colorbar(colours, ax=panel, label=literal(name))
+        panel.set_xlabel("generation")
+    panel.set_ylabel(literal(label))
+    panel.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def plot_heat_map(axes: Sequence[Axis], values: np.ndarray, label: str) -> Figure:
+    """The first axis across and the second up. Failed members are grey."""
+    figure, panel = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
+    (x_name, x), (y_name, y) = axes
+    colours = plt.get_cmap("viridis").with_extremes(bad="0.8")
+    mesh = panel.pcolormesh(_edges(x), _edges(y), values.T, cmap=colours)
+    scales = ["log" if _is_geometric(axis) else "linear" for axis in (x, y)]
+    panel.set(xlabel=literal(x_name), ylabel=literal(y_name), xscale=scales[0], yscale=scales[1])
+    figure.colorbar(mesh, label=literal(label))
+    return figure

@@ -1,0 +1,210 @@
+"""Solving a block of members with one compiled program, and trying the hard ones again."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import SolveError
+from .._methods.general import EPSILON
+from .._methods.interface import Method, Plan, Status
+from .._methods.registry import METHODS
+from .._methods.timeline import CONJUGATE
+from .._model.model import Model
+from .._model.numbers import Numbers
+from .._model.parameters import require_values
+from .._model.template import fill
+from .._prediction.compiled import compiled
+from .._prediction.error import relative_errors, with_start
+from .._prediction.limits import past_limits
+from .._prediction.result import MEANS
+from .._prediction.solve import evaluate
+from .members import Block, Members, Template, Values
+
+Columns = dict[str, np.ndarray]
+
+EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
+_CHUNK, _SMALL_CHUNK = 128, 8
+_CHUNK_FLOATS = 2**22  # Of working memory.
+
+
+def solve_members(
+    method: Method, model: Model, plan: Plan, times: Array, names: tuple[str, ...], values: Values
+) -> tuple[dict[str, Float[Array, "members times"]], Int[Array, " members"]]:
+    """The named series and the status of each member of a template. This is pure."""
+
+    def member(values: Array) -> tuple[dict[str, Array], Array]:
+        path, _, effective = evaluate(*fill((method, model), values), plan, times)
+        series = {
+            name: effective[:, EFFECTIVE.index(name)] if name in EFFECTIVE else path.quantity(name)
+            for name in names
+        }
+        return series, path.status
+
+    return jax.vmap(member)(values)
+
+
+_solve_members = compiled(solve_members)
+
+
+class _Means(NamedTuple):
+    trait_mean: Any
+    genetic_variance: Any
+    frequency: Any
+    heterozygosity: Any
+
+
+@compiled
+def _judge(model: Model, times: Array, values: Array, own: _Means, exact: _Means | None) -> Columns:
+    def member(values: Array, own: _Means, exact: _Means | None) -> dict:
+        filled = fill(model, values)
+        errors = {} if exact is None else relative_errors(own, exact, filled.loci)
+        return errors | {"past_limits": past_limits(filled, times, own)}
+
+    return jax.vmap(member)(values, own, exact)
+
+
+class Solver(NamedTuple):
+    """A method, with the plan that suits most members."""
+
+    method: Method
+    model: Model
+    times: Numbers
+    plan: Plan
+
+    @classmethod
+    def for_most(cls, method: Method, model: Model, times: Numbers, sample: Values) -> "Solver":
+        """Members that need far more than the typical one are left to `_again`."""
+        solver, plans, refusals = cls(method, model, times, Plan()), [], []
+        for values in sample:
+            try:
+                plans.append(solver._own_plan(values))
+            except (ValueError, SolveError) as error:
+                refusals.append(error)
+        if not plans:
+            if (
+                all(
+                    isinstance(error, ValueError) and str(error) == str(refusals[0])
+                    for error in refusals
+                )
+                and len(sample) > 1
+            ):
+                raise refusals[0]
+            return solver
+        typical = np.median([plan.nodes for plan in plans])
+        plans = [plan for plan in plans if plan.nodes <= 2 * typical]
+        return solver._replace(plan=Plan(*map(max, zip(*plans, strict=True))))
+
+    def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
+        method, model = fill((self.method, self.model), values)
+        require_values(model)
+        EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(1e-3)))
+        return method.plan(model, self.times)
+
+    def _in_chunks(
+        self, plan: Plan, values: Values, names: tuple, most: int
+    ) -> tuple[Columns, np.ndarray]:
+        """Every chunk is padded to one size, so that one program serves."""
+        classes = fill(self.model.loci, values[0]).effects.size
+        floats = classes * (plan.nodes * self.times.size + 40 * plan.steps)
+        if self.method.exact:
+            floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
+        size, parts = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most)), []
+        for first in range(0, len(values), size):
+            chunk = values[np.minimum(first + np.arange(size), len(values) - 1)]
+            parts.append(
+                jax.device_get(
+                    _solve_members(self.method, self.model, plan, self.times, names, chunk)
+                )
+            )
+        return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(values)], *parts)
+
+    def solve(
+        self, values: Values, names: tuple[str, ...], most: int
+    ) -> tuple[Columns, np.ndarray]:
+        """The series of each member, and the cause of its failure or ""."""
+        causes = np.full(len(values), "", dtype=object)
+        if self.plan == Plan():
+            series = {name: np.full((len(values), self.times.size), np.nan) for name in names}
+            statuses = np.full(len(values), Status.SINGULAR)
+        else:
+            series, statuses = self._in_chunks(self.plan, values, names, most)
+        waiting = dict.fromkeys(np.flatnonzero(statuses), self.plan)
+        while waiting:
+            groups: dict[Plan, list[int]] = {}
+            for i, plan in waiting.items():
+                try:
+                    groups.setdefault(self._again(plan, Status(statuses[i]), values[i]), []).append(
+                        i
+                    )
+                except (ValueError, SolveError) as error:
+                    causes[i] = str(error)
+            waiting = {}
+            for plan, rows in groups.items():
+                solved, statuses[rows] = self._in_chunks(plan, values[rows], names, _SMALL_CHUNK)
+                for name in names:
+                    series[name][rows] = solved[name]
+                waiting |= {i: plan for i in rows if statuses[i]}
+        return series, causes
+
+    def _again(self, plan: Plan, status: Status, values: Float[np.ndarray, " names"]) -> Plan:
+        """A larger plan for a member that failed. If there is none, this raises with the cause."""
+        larger = self.method.refine(plan, status).covering(self._own_plan(values))
+        if larger == plan:
+            raise SolveError(self.method.explain(status))
+        return larger
+
+
+class Job(NamedTuple):
+    """All that a worker needs to solve any block."""
+
+    template: Template
+    solver: Solver
+    exact: Solver | None
+    keep: tuple[str, ...]
+    check: bool
+    chunk: int
+
+    @classmethod
+    def of(
+        cls,
+        template: Template,
+        members: Members,
+        times: Numbers,
+        keep: tuple[str, ...],
+        check: bool,
+    ) -> "Job":
+        sample = template.per_generation(members.sample(32))
+        solver, exact = Solver.for_most(template.method, template.model, times, sample), None
+        if check and template.method.name != "diffusion":
+            exact = Solver.for_most(METHODS["diffusion"], template.model, with_start(times), sample)
+        chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
+        return cls(template, solver, exact, keep, check, chunk)
+
+    def __call__(self, task: tuple[Block, Values]) -> tuple[Block, Columns]:
+        block, values = task[0], self.template.per_generation(task[1])
+        names = tuple(dict.fromkeys([*MEANS, *self.keep])) if self.check else self.keep
+        series, causes = self.solver.solve(values, names, self.chunk)
+        columns = {name: series[name] for name in self.keep} | {"ok": causes == "", "cause": causes}
+        if self.check:
+            columns |= self._verdicts(values, series, columns["ok"])
+        shape = tuple(part.stop - part.start for part in block)
+        return block, {name: x.reshape(*shape, *x.shape[1:]) for name, x in columns.items()}
+
+    def _verdicts(self, values: Values, series: Columns, ok: np.ndarray) -> Columns:
+        exact = self.exact and _Means(**self.exact.solve(values, MEANS, self.chunk)[0])
+        arguments, parts = (values, _Means(*(series[name] for name in MEANS)), exact), []
+        for first in range(0, len(values), self.chunk):
+            rows = np.minimum(first + np.arange(self.chunk), len(values) - 1)
+            chunk = jax.tree.map(lambda x, rows=rows: x[rows], arguments)
+            parts.append(_judge(self.template.model, self.solver.times, *chunk))
+        judged = jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(values)], *parts)
+        zero = np.where(ok, 0.0, np.nan)
+        verdicts = {
+            "error": np.maximum(judged.get("trait_mean", zero), judged.get("heterozygosity", zero)),
+            "variance_error": judged.get("genetic_variance", zero),
+        }
+        return verdicts | (
+            {"past_limits": judged["past_limits"]} if self.template.model.is_stabilizing else {}
+        )

@@ -1,0 +1,49 @@
+"""`plot_sweep`: a sweep as curves or as a heat map."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import unknown_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def plot_sweep(
+    dataset: "xr.Dataset", quantity: str = "trait_mean", *, time: float | None = None
+) -> "Figure":
+    """Curves if one number was swept, and a heat map if two were.
+
+    Args:
+        dataset: The result of `sweep`. Pick from any further dimensions with `sel` or `isel`.
+        quantity: One of its series, or `error`.
+        time: The nearest kept time is shown. By default curves run over all times, and a heat map
+            shows the last.
+    """
+    from .._plots.sweeps import plot_family, plot_heat_map
+
+    known = [str(name) for name in dataset.data_vars if name != "cause"]
+    if quantity not in known:
+        raise unknown_name("quantity", quantity, known)
+    values, label = dataset[quantity], quantity.replace("_", " ")
+    swept = [name for name in values.dims if name != "time"]
+    if len(swept) > 2:
+        values = values.squeeze([name for name in swept if values.sizes[name] == 1])
+        swept = [name for name in swept if name in values.dims]
+    if not 1 <= len(swept) <= 2:
+        raise ValueError(
+            f"The sweep has the dimensions {swept}, but a plot shows one or two. Pick a value of "
+            "each other one first, with dataset.sel or dataset.isel."
+        )
+    if "time" in values.dims and (time is not None or len(swept) == 2 or values.sizes["time"] == 1):
+        times = values["time"].to_numpy()
+        i = int(times.argmax() if time is None else abs(times - time).argmin())
+        values, label = values.isel(time=i), f"{label} at generation {times[i]:g}"
+    for name in values.dims:  # A member whose own value is NaN has no place on an axis.
+        axis = values[name].to_numpy()
+        values = values.isel({name: np.argsort(axis)[: np.isfinite(axis).sum()]})
+    axes = [(str(name), values[name].to_numpy()) for name in values.dims]
+    draw = plot_heat_map if len(swept) == 2 else plot_family
+    return draw(axes, values.to_numpy().astype(float), label)

@@ -1,0 +1,174 @@
+"""Where a sweep's results go: arrays in memory, or a Zarr store that can be resumed."""
+
+import os
+import secrets
+import shutil
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._errors import require_version
+from .._model.numbers import Numbers
+from .kernel import Columns
+from .members import POINTS, Block, Members
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+KIND = "dme-jax sweep"
+_FINISHED = "finished"
+_MOST_BYTES = 4 * 2**30
+
+
+class Layout(NamedTuple):
+    """The variables of a sweep: series in time, and single values with the value they start as."""
+
+    members: Members
+    times: Numbers
+    series: tuple[str, ...]
+    singles: dict[str, Any]
+    attributes: dict[str, Any]
+
+    def variables(self) -> dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]]:
+        """The dimensions, shape and first value of each."""
+        dimensions, shape = self.members.dimensions, self.members.shape
+        timed = (*dimensions, "time"), (*shape, self.times.size), np.nan
+        singles = {name: (dimensions, shape, blank) for name, blank in self.singles.items()}
+        return dict.fromkeys(self.series, timed) | singles
+
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        members = self.members
+        swept = {
+            name: (name if members.is_grid else POINTS, x) for name, x in members.columns.items()
+        }
+        return swept | {"time": ("time", np.asarray(self.times))}
+
+
+class Memory:
+    """Results held in NumPy arrays."""
+
+    def __init__(self, layout: Layout) -> None:
+        needed = 8 * layout.members.size * layout.times.size * len(layout.series)
+        if needed > _MOST_BYTES:
+            raise ValueError(
+                f"The results would take {needed / 2**30:.1f} GB of memory. Give a `store` to write "
+                "them to, or fewer times, or `keep` fewer quantities."
+            )
+        self.layout = layout
+        self.arrays = {
+            name: np.full(shape, blank, dtype=object if blank == "" else None)
+            for name, (_, shape, blank) in layout.variables().items()
+        }
+
+    def has(self, block: Block) -> bool:
+        return False
+
+    def write(self, block: Block, columns: Columns) -> None:
+        for name, values in columns.items():
+            self.arrays[name][block] = values
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        variables = {
+            name: (spec[0], self.arrays[name]) for name, spec in self.layout.variables().items()
+        }
+        return xr.Dataset(variables, self.layout.coordinates(), self.layout.attributes)
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    import zarr
+
+    try:
+        attributes = dict(zarr.open_group(path, mode="r").attrs)
+    except (OSError, ValueError):
+        attributes = {}
+    if attributes.get("format") != KIND:
+        raise ValueError(
+            f"{path} is not the store of a sweep, and is left as it is. Give another path."
+        )
+    require_version(attributes.get("format_version"), FORMAT_VERSION)
+    return attributes
+
+
+def open_store(path: Path) -> "xr.Dataset":
+    """A stored sweep, whose arrays are read when they are used."""
+    import xarray as xr
+
+    _attributes(path)
+    dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
+    if _FINISHED in dataset and not dataset[_FINISHED].to_numpy().all():
+        message = f"The sweep in {path} is not finished. Run it again with the same store to go on."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return dataset
+    return dataset.drop_vars(_FINISHED, errors="ignore")
+
+
+def create_whole(path: Path, write: Any) -> None:
+    """Let `write` make a folder under another name, and then move it to `path`."""
+    draft = path.with_name(f".dme-{secrets.token_hex(8)}.zarr")
+    try:
+        draft.mkdir()
+        write(draft)
+        os.replace(draft, path)
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be written ({error.strerror}). Give a new name in a folder that exists."
+        ) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+class Store:
+    """Results in a Zarr store, with a chunk for each block.
+
+    A block counts as finished only once all of it is written, so the process may be killed at any
+    moment.
+    """
+
+    def __init__(self, layout: Layout, path: Any) -> None:
+        import zarr
+
+        self.layout, self.path = layout, Path(path).expanduser()
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            create_whole(self.path, self._create)
+        if _attributes(self.path).get("fingerprint") != layout.attributes["fingerprint"]:
+            raise ValueError(
+                f"{self.path} holds a different sweep, and is left as it is. The model, times, grid "
+                "and options must all be the same to resume it. Otherwise give another path."
+            )
+        self.arrays: dict[str, Any] = dict(zarr.open_group(self.path, mode="r+").arrays())
+
+    def _create(self, path: Path) -> None:
+        import zarr
+
+        layout, members = self.layout, self.layout.members
+        attributes = layout.attributes | (
+            {} if members.is_grid else {"coordinates": " ".join(members.columns)}
+        )
+        group = zarr.open_group(path, mode="w", attributes=attributes)
+        for name, (dimension, values) in layout.coordinates().items():
+            group.create_array(name, data=values, dimension_names=[dimension])
+        chunk = (*members.block_shape(layout.times.size), layout.times.size)
+        variables = layout.variables() | {_FINISHED: (members.dimensions, members.shape, False)}
+        for name, (dimensions, shape, blank) in variables.items():
+            options: Any = {
+                "dtype": type(blank),
+                "fill_value": blank,
+                "dimension_names": dimensions,
+            }
+            group.create_array(name, shape=shape, chunks=chunk[: len(shape)], **options)
+
+    def has(self, block: Block) -> bool:
+        return bool(self.arrays[_FINISHED][block].all())
+
+    def write(self, block: Block, columns: Columns) -> None:
+        for name, values in columns.items():
+            self.arrays[name][block] = values
+        self.arrays[_FINISHED][block] = True
+
+    def dataset(self) -> "xr.Dataset":
+        return open_store(self.path)
