@@ -66,7 +66,7 @@ class _Populations:
             p = np.broadcast_to(start.p, self.model.loci.effects.shape)[self.classes]
             return np.broadcast_to(p, shape), p
         nodes = plan_start(self.model, 0)
-        masses, status = jax.device_get(_stationary_masses(self.model, nodes, 0))
+        masses, status = _stationary_masses(self.model, nodes, 0)
         if status:
             raise SolveError(f"simulate failed: {CAUSES[Status(status)]}. Start from Frequency(p).")
         # Each class's cumulative masses lie one unit above the last's, so one search serves all.
@@ -123,7 +123,7 @@ def _generations(model: Model, count: int) -> Iterator[Rates]:
     """The forces at the middle of each generation."""
     for first in range(0, count, _BLOCK):
         middles = np.minimum(first + np.arange(_BLOCK), count - 1) + 0.5
-        block = jax.device_get(_rates_at(model, middles))
+        block = _rates_at(model, middles)
         if not all(np.isfinite(x).all() for x in block if x is not None):
             sample(model.forces, count, resolution=count)  # Names the force and the generation.
         for i in range(min(_BLOCK, count - first)):

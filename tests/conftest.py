@@ -1,10 +1,12 @@
 """Settings for every test: double precision, compiled programs shared, no windows."""
 
 import os
+import sys
 from pathlib import Path
 
 import jax
 import matplotlib
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
@@ -13,3 +15,24 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["MPLBACKEND"] = "agg"
 matplotlib.use("agg")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that is lowered for compilation."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(_.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -106,6 +106,12 @@ def test_own_observable_reaches_its_equilibrium():
     assert result.to_dataframe()["effective_cube"].iloc[-1] == pytest.approx(-3 / (2 * N), rel=1e-3)
 
 
+def test_an_observable_that_repeats_the_others_is_refused():
+    forces = dme.Forces(population_size=N, selected={"square": dme.Selected(lambda p: p**2, 1e-3)})
+    with pytest.raises(ValueError, match="sum of the other observables"):
+        dme.predict(dme.Model(forces, dme.Frequency(0.5)), TIMES)
+
+
 def test_density_and_entropy_match_closed_forms():
     result = dme.predict(switch((0, 0, 3), (0, 0, 0.6)), 100 * TIMES, method="smooth")
     p = np.array([0.01, 0.4, 0.9])

@@ -125,7 +125,8 @@ def fit(
 ) -> None:
     """Fit a model's free values to data.
 
-    The flags marked "Data" say how to read the file. They may stand in the model file instead, under [data].
+    The flags marked "Data" say how to read the file. They may also stand in the model file,
+    under [data].
     """
     with running():
         from . import runs

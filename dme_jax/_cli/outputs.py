@@ -34,7 +34,7 @@ class Outputs(NamedTuple):
         return self
 
     def write(self, table: Any, draw: Any = None, fit: Any = None) -> None:
-        """Write all the files, or none. `draw` makes the figure, and a `table` of None is left out."""
+        """Write all the files, or none. `draw` makes the figure. `table` may be None."""
         with contextlib.ExitStack() as drafts:
             if self.picture is not None:
                 draw().savefig(drafts.enter_context(whole_file(self.picture)), dpi=150)

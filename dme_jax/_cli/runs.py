@@ -23,14 +23,14 @@ _MOST_ROWS = 5_000_000
 
 
 def _numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
-    """A list such as 0,10,50, or a range such as 0:100:11 or 1e-4:1:5:log, as a model file has it."""
+    """0,10,50 or 0:100:11 or 1e-4:1:5:log, in the form that a model file has."""
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
         start, stop, count = map(float, text.removesuffix(":log").split(":"))
     except ValueError:
         raise ValueError(
-            f"{flag} is {text!r}. Give a list such as 0,10,50, or START:STOP:COUNT such as 0:100:11."
+            f"{flag} is {text!r}. Give a list, as 0,10,50, or START:STOP:COUNT, as 0:100:11."
         ) from None
     return {"start": start, "stop": stop, "count": count, "log": text.endswith(":log")}
 
@@ -76,9 +76,7 @@ def predict(
         errors = ", ".join(f"{error:.1%} in {name}" for name, error in result.errors.items())
         say(f"The {result.method} method differs from the exact diffusion by {errors}.")
     if result.reduction_error:
-        say(
-            f"The loci were reduced to classes, with an error of about {result.reduction_error:.0e}."
-        )
+        say(f"Reducing the loci to classes adds an error of about {result.reduction_error:.0e}.")
     outputs.write(result.to_dataframe(), result.plot)
 
 
@@ -202,7 +200,8 @@ def fit_each(
         or _method(file, None if file.method else "diffusion").name != "diffusion"
     ):
         raise ValueError(
-            "--each uses the exact diffusion in full. Remove `method` and `hold_covariance` from the model file."
+            "--each uses the exact diffusion in full. "
+            "Remove `method` and `hold_covariance` from the model file."
         )
     with cluster(scheduler) as client, progress("Fitting") as report:
         extra = file.fit["extra_variance"]

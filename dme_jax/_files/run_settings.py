@@ -1,4 +1,4 @@
-"""What a model file may say about a run: times, method, and the options of data, fits and sweeps."""
+"""What a model file may say about a run: times, method, and options for data, fits and sweeps."""
 
 import math
 from collections.abc import Iterator, Mapping

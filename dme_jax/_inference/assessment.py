@@ -2,15 +2,17 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from scipy import special
 
 from .._model.template import fill
 from .._prediction.compiled import compiled
 from .._prediction.limits import stabilizing_limits
-from .._prediction.predict import predict
+from .._prediction.solve import solve
 from . import gaussian, uncertainty
 from .coordinates import Vector
+from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .objective import Objective
 from .optimiser import Descent
 from .result import Fit, GoodnessOfFit
@@ -43,15 +45,17 @@ def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
     return table.drop(columns="line") if ONLY_LINE in objective.lines else table
 
 
-def _troubles(objective: Objective, descent: Descent, covariance: np.ndarray) -> list[str]:
-    coordinates, x = objective.coordinates, descent.x
-    tried = uncertainty.probes(coordinates, x, covariance)
-    rises = np.full((2, x.size), np.inf)
-    for side, i in np.argwhere(tried.predicted > 0):
-        # The heights of a curve are tied to one another, so one stands for all.
-        if not any(i in curve.index[1:] for curve in objective.roughness.curves):
-            rises[side, i] = objective.tentatively(tried.points[side, i]).loss - descent.best.loss
-    return uncertainty.problems(coordinates, x, descent.best.information, covariance, tried, rises)
+def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
+    # The heights of a curve are tied to one another by its penalty, so the first stands for all.
+    wanted = np.ones(descent.x.size, bool)
+    for curve in objective.roughness.curves:
+        wanted[curve.index[1:]] = False
+
+    def losses(_: np.ndarray, points: Vector) -> np.ndarray:
+        return np.array([objective.tentatively(point).loss for point in points])
+
+    x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
+    return uncertainty.examine(objective.coordinates, x, best, losses, wanted)[0]
 
 
 def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
@@ -60,8 +64,8 @@ def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
     for line in objective.lines.values():
         if line.template.is_stabilizing:
             model = fill(line.template, objective.coordinates.values(x))
-            path = predict(model, line.series.times, method=objective.method, check=False)
-            doubts += stabilizing_limits(model, path)
+            path = solve(objective.method, model, line.series.times).trajectory
+            doubts += stabilizing_limits(model, line.series.times, path)
     return list(dict.fromkeys(doubts))
 
 
@@ -71,8 +75,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
 
     coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
     failure, likelihood = objective.failure, objective.likelihood(x)
-    covariance = uncertainty.covariance_of(coordinates, x, descent.best.information)
-    troubles = _troubles(objective, descent, covariance)
+    covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
     covariance = objective.roughness.widened(covariance, likelihood, x)
@@ -102,6 +105,11 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         which = ", ".join(name for name, own in zip(names, troubles, strict=True) if own == trouble)
         each = "Each of " if troubles.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
+    values = coordinates.values(x)
+    if any(
+        has_strong_drift(fill(one.template, values), one.series) for one in objective.lines.values()
+    ):
+        messages.append(f"The frequency {STRONG_DRIFT}")
     if p_value < _POOR_FIT:
         messages.append(
             f"The data scatter more than the model allows (chi-square {chi_square:.4g} on "
@@ -109,7 +117,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
             "are too narrow. Give standard_errors, fit an extra_variance, count linked loci as "
             "fewer, or change the model."
         )
-    table = uncertainty.table(coordinates, x, covariance, troubles, float(quantile))
+    verdict = uncertainty.Verdict(covariance, widening, troubles)
+    table = uncertainty.table(coordinates, x, verdict, float(quantile))
     weights = objective.roughness.weights.tolist()
     return Fit(
         parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter")),
@@ -123,5 +132,5 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         notes=tuple(notes),
         _objective=objective,
         _x=x,
-        _covariance=covariance,
+        _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
     )

@@ -91,9 +91,7 @@ def force_band(
 ) -> dict[str, np.ndarray]:
     """The columns of `Fit.curve`. A force that cannot be negative has a band even in its log."""
     coordinates = objective.coordinates
-    heights, slopes = jax.device_get(
-        _force(objective.unknowns.models[line], name, coordinates.values(x), times)
-    )
+    heights, slopes = _force(objective.unknowns.models[line], name, coordinates.values(x), times)
     errors = _spread(slopes * coordinates.slopes(x), covariance) ** 0.5
     positive = coordinates.is_log[abs(slopes).sum(axis=0) > 0].any() and (heights > 0).all()
     widths = quantile * errors * np.array([[-1], [1]])

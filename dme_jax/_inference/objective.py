@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -94,14 +93,14 @@ class Objective:
         """The loss without the penalty. A plan grows after `patience` failures."""
         values, total, ok = self.coordinates.values(x), [], True
         for name in self.lines:
-            terms, statuses = jax.device_get(self.lines[name].score(values))
+            terms, statuses = self.lines[name].score(values)
             while any(statuses):
                 self._failures += np.isfinite(patience)
                 larger = self.lines[name].enlarged(statuses) if self._failures > patience else None
                 if larger is None:
                     break
                 self.lines[name], self._failures = larger, 0
-                terms, statuses = jax.device_get(larger.score(values))
+                terms, statuses = larger.score(values)
             if any(statuses) or not np.isfinite(terms[0]):
                 self.failure, ok = self.lines[name].explain(statuses), False
             total.append(terms)
@@ -119,9 +118,7 @@ class Objective:
     def expected(self, line: Line, x: Vector, *, slopes: bool = True) -> tuple[Expected, Expected]:
         """A line's expected values, and their derivatives in the parameters' values."""
         while True:
-            *results, statuses = jax.device_get(
-                line.expected(self.coordinates.values(x), slopes=slopes)
-            )
+            *results, statuses = line.expected(self.coordinates.values(x), slopes=slopes)
             if not any(statuses):
                 return tuple(results)  # pyright: ignore[reportReturnType]
             larger = line.enlarged(statuses)

@@ -148,7 +148,7 @@ def descend_all(
         tried = jax.tree.map(np.copy, blank)
         for whole, part in zip(tried, evaluate(running, descent.trial[running]), strict=True):
             whole[running] = part
-        descent = jax.device_get(_advance_all(descent, tried, box))
+        descent = _advance_all(descent, tried, box)
     return descent
 
 

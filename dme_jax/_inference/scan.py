@@ -16,9 +16,11 @@ from .._errors import FitWarning
 from .._methods.registry import METHODS
 from .._model.model import Model
 from .._model.observations import Observations
+from .._model.template import fill
 from .._prediction.compiled import compiled
 from . import uncertainty
 from .coordinates import Coordinates, Vector
+from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .fit import require_free
 from .line import Line
 from .objective import Objective, in_coordinates
@@ -46,7 +48,7 @@ class _Batch:
     """Series of one shape, evaluated a chunk at a time so that one program serves."""
 
     def __init__(self, line: Line, series: list[Series], coordinates: Coordinates) -> None:
-        self.line, self.coordinates = line, coordinates
+        self.line, self.members, self.coordinates = line, series, coordinates
         self.series = jax.tree.map(lambda *leaves: np.stack(leaves), *series)
         self.failures = np.zeros((_BLOCK, 2), int)  # Each member's latest.
 
@@ -64,28 +66,17 @@ class _Batch:
 
 
 def _rows(batch: _Batch, descent: Descent, members: np.ndarray) -> Iterator[tuple[int, Row]]:
-    coordinates, (loss, _, information) = batch.coordinates, descent.best
+    coordinates, loss = batch.coordinates, descent.best.loss
     for i in members[~np.isfinite(loss[members])]:
         yield i, {"note": batch.line.explain(batch.failures[i])}
     members = members[np.isfinite(loss[members])]
     if not members.size:
         return
-    covariances = [
-        uncertainty.covariance_of(coordinates, descent.x[i], information[i]) for i in members
-    ]
-    probes = [
-        uncertainty.probes(coordinates, descent.x[i], c)
-        for i, c in zip(members, covariances, strict=True)
-    ]
-    size = len(coordinates.names)
-    points = np.concatenate([probe.points.reshape(-1, size) for probe in probes])
-    losses = batch(np.repeat(members, 2 * size), points).loss.reshape(-1, 2, size)
-    for i, covariance, probe, far in zip(members, covariances, probes, losses, strict=True):
-        x = descent.x[i]
-        troubles = uncertainty.problems(
-            coordinates, x, information[i], covariance, probe, far - loss[i]
-        )
-        table = uncertainty.table(coordinates, x, covariance, troubles, uncertainty.NORMAL_QUANTILE)
+    x, best = jax.tree.map(lambda field: field[members], (descent.x, descent.best))
+    verdicts = uncertainty.examine(coordinates, x, best, lambda i, at: batch(members[i], at).loss)
+    for i, verdict in zip(members, verdicts, strict=True):
+        table, troubles = uncertainty.table(coordinates, descent.x[i], verdict), verdict.troubles
+        model = fill(batch.line.template, table["estimate"])
         row = dict(
             zip(_columns(coordinates), np.stack(list(table.values()), axis=1).flat, strict=True)
         )
@@ -101,6 +92,7 @@ def _rows(batch: _Batch, descent: Descent, members: np.ndarray) -> Iterator[tupl
             | {
                 "log_likelihood": -loss[i],
                 "converged": descent.converged[i],
+                "strong_drift": has_strong_drift(model, batch.members[i]),
                 "note": " ".join(notes),
             },
         )
@@ -182,7 +174,8 @@ def fit_each(
 
     Returns:
         A row for each series. Each parameter has its estimate, and columns that end in `_se`,
-        `_lower` and `_upper`. Then come `log_likelihood`, `converged`, and a `note` on any trouble.
+        `_lower` and `_upper`. Then come `log_likelihood`, `converged`, `strong_drift` where the
+        intervals tend to be too narrow, and a `note` on any other trouble.
     """
     import pandas as pd
 
@@ -200,7 +193,13 @@ def fit_each(
 
     items = ((i, _fetch(series, key)) for i, key in enumerate(keys))
     blocks = iter(lambda: list(itertools.islice(items, _BLOCK)), [])
-    columns = [*_columns(objective.coordinates), "log_likelihood", "converged", "note"]
+    columns = [
+        *_columns(objective.coordinates),
+        "log_likelihood",
+        "converged",
+        "strong_drift",
+        "note",
+    ]
     frames, done = [], 0
     for rows in run_all(functools.partial(_fit_block, model, extra_variance), blocks, client):
         frames.append(pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns))
@@ -208,11 +207,14 @@ def fit_each(
         if progress is not None:
             progress(done, len(keys))
     table = pd.concat(frames).sort_index().set_axis(pd.Index(keys, name="series"))
-    table["converged"] = table["converged"].eq(True)
-    troubled = int((table["note"] != "").sum())
-    if troubled:
-        message = (
-            f"{troubled} of {len(keys)} series have no ordinary result. See the column `note`."
-        )
-        warnings.warn(message, FitWarning, stacklevel=2)
+    table[["converged", "strong_drift"]] = table[["converged", "strong_drift"]].eq(True)
+    troubled, drifting = (table["note"] != "").sum(), table["strong_drift"].sum()
+    remarks = (
+        [f"{troubled} of {len(keys)} series have no ordinary result: see `note`."]
+        if troubled
+        else []
+    )
+    remarks += [f"{drifting} series, marked `strong_drift`, {STRONG_DRIFT}"] if drifting else []
+    if remarks:
+        warnings.warn(" ".join(remarks), FitWarning, stacklevel=2)
     return table

@@ -48,7 +48,7 @@ class Roughness:
     def _alternatives(
         self, i: int, likelihood: Evaluation, x: Vector
     ) -> tuple[Vector, list[Matrix]]:
-        """For each weight of curve `i`: minus the log evidence, and the mean square error of `x`."""
+        """For each weight of curve `i`: minus the log evidence, and the squared error of `x`."""
         scores, errors = [], []
         for weight in _WEIGHTS:
             weights = np.where(np.arange(len(self.curves)) == i, weight, self.weights)

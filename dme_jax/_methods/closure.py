@@ -26,7 +26,7 @@ from .linear import newton
 from .moments import Table, to_state
 from .quadrature import Selected
 from .stationary import beta_theta, stationary_theta
-from .survey import Survey, survey, survey_start
+from .survey import Survey, concrete, survey, survey_start
 from .timeline import Timeline
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
@@ -82,6 +82,23 @@ def _nodes_needed(forces: Survey) -> float:
     return max(25 * np.sqrt(abs(curvature)), 22 + 10 * np.log2(1 + abs(tilt)))
 
 
+def _require_distinct(model: Model, followed: tuple[int, ...]) -> None:
+    """Refuse a user's observable that others add up to, as no force would then be its own."""
+    functions = concrete(model.selected) if model.selected else None
+    p = np.linspace(0, 1, 41)
+    known = [np.ones_like(p), *([p] * (0 in followed)), *([p * (1 - p)] * (1 in followed))]
+    for i, (name, function) in enumerate((functions or {}).items(), start=len(OBSERVABLES)):
+        if i in followed:
+            with jax.ensure_compile_time_eval():
+                known.append(np.asarray(function(p)))
+            if np.isfinite(known).all() and np.linalg.matrix_rank(known, rtol=1e-10) < len(known):
+                raise ValueError(
+                    f"selected[{name!r}] is a sum of the other observables, so it has no effective "
+                    "force of its own. Express it through selection and overdominance, or leave "
+                    "it out of the method's `observables`."
+                )
+
+
 class Closure(Method):
     """A MaxEnt method."""
 
@@ -120,7 +137,7 @@ class Closure(Method):
         return Groups(model.loci, 4 + len(model.selected), per_class=per_class)
 
     def plan(self, model: Model, times: Numbers) -> Plan:
-        self.followed(model)
+        _require_distinct(model, self.followed(model))
         during, before = survey(model, times), survey_start(model)
         if during is not None and _MOST_TILT < np.max(during.directional / during.drift) < np.inf:
             raise SolveError(self.explain(Status.UNRESOLVED))

@@ -34,7 +34,7 @@ def model_to_dict(model: Model | Mapping[str, Model]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "lines": lines}
 
 
-def _tables(model: Model, writer: ValueWriter) -> dict[str, Any]:
+def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
     tables: dict[str, Any] = {}
     if model.initial_trait_mean is not None:
         tables["initial_trait_mean"] = writer.plain("initial_trait_mean", model.initial_trait_mean)
@@ -47,7 +47,7 @@ def _tables(model: Model, writer: ValueWriter) -> dict[str, Any]:
     return tables
 
 
-def _forces(forces: Forces, writer: ValueWriter) -> dict[str, Any]:
+def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
     for name in forces.selected:
         raise ValueError(
             f"selected[{name!r}] holds a function of your own, and a file never holds code. "
@@ -58,7 +58,7 @@ def _forces(forces: Forces, writer: ValueWriter) -> dict[str, Any]:
     return {name: node for name, node in table.items() if node != 0 or name == "back_mutation"}
 
 
-def _start(start: Start, writer: ValueWriter) -> dict[str, Any]:
+def _start(start: Start, writer: "ValueWriter") -> dict[str, Any]:
     if isinstance(start, Equilibrium):
         return _forces(start.forces, writer)
     if isinstance(start, Averages):

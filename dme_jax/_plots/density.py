@@ -26,7 +26,9 @@ def plot_densities(
     bulk.set(xlabel="allele frequency", ylabel="density", xlim=(0, 1))
     bulk.set_ylim(bottom=max(densities.min() / 2, densities.max() * 1e-6))
     bulk.legend(frameon=False, fontsize="small")
-    ends.set(xticks=[0, 1], xticklabels=["lost", "fixed"], ylabel="mass at the boundary")
+    ends.set(
+        xticks=[0, 1], xticklabels=["at loss", "at fixation"], ylabel="mass in the boundary layer"
+    )
     for axes in (bulk, ends):
         axes.spines[["top", "right"]].set_visible(False)
     return figure

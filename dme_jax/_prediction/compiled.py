@@ -60,7 +60,10 @@ def _tuning() -> dict[str, Any]:
 
 
 def compiled(function: Callable) -> Callable:
-    """`function` under `jax.jit`, with all arguments that are not arrays held static."""
+    """`function` under `jax.jit`, with all arguments that are not arrays held static.
+
+    Outside any transformation it returns NumPy arrays.
+    """
 
     @functools.wraps(function)
     def unpacking(packed: Packed) -> Any:
@@ -72,7 +75,8 @@ def compiled(function: Callable) -> Callable:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Only the outermost `jit` may set compiler options.
-        outermost = get_opaque_trace_state() == _UNTRACED
-        return (tuned() if outermost else plain)(Packed.of(arguments))
+        if get_opaque_trace_state() != _UNTRACED:
+            return plain(Packed.of(arguments))
+        return jax.tree.map(np.asarray, tuned()(Packed.of(arguments)))
 
     return call

@@ -14,6 +14,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.parameters import require_complete
 from .._model.reduction import reduce_loci
+from .compiled import compiled
 from .error import TOLERATED, relative_errors, way_out, with_start
 from .limits import stabilizing_limits
 from .result import Prediction
@@ -47,7 +48,7 @@ def predict(
     prediction = Prediction.of(solve(method, model, times), times, reduction_error)
     if not check or is_traced(prediction.trait_mean):
         return prediction
-    for message in stabilizing_limits(model, prediction):
+    for message in stabilizing_limits(model, times, prediction._solved.trajectory):
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if method.name == "diffusion":
         return dataclasses.replace(prediction, error=0.0)
@@ -62,7 +63,7 @@ def _checked(prediction: Prediction, method: Method, model: Model, times: Number
             message = f"The {method.name} method's error is unknown, and may be large. {failure}"
             warnings.warn(message, ApproximationWarning, stacklevel=3)
         return prediction
-    measured = jax.device_get(_errors(prediction._solved.trajectory, solved.trajectory, model.loci))
+    measured = _errors(prediction._solved.trajectory, solved.trajectory, model.loci)
     errors = {name: float(error) for name, error in measured.items()}
     large = [f"{error:.0%} in {name}" for name, error in errors.items() if error > TOLERATED]
     if large and not method.exact:
@@ -81,4 +82,4 @@ def _checked(prediction: Prediction, method: Method, model: Model, times: Number
     )
 
 
-_errors = jax.jit(relative_errors)
+_errors = compiled(relative_errors)

@@ -172,21 +172,20 @@ class Prediction(eqx.Module):
         from .._plots.density import plot_densities
 
         self._require_single()
-        times, rows = np.unique(self.times, return_index=True)
-        chosen = np.unique(np.round(np.linspace(0, 1, count) ** 2 * (times.size - 1)).astype(int))
-        if times.size <= count:
-            chosen = np.arange(times.size)
         edge = max(float(self._maxent("a density")[0].layer), 1e-3)
-        p = np.linspace(edge, 1 - edge, 400)
-        return plot_densities(
-            p,
-            np.asarray(self.density(p))[rows[chosen]],
-            np.asarray(self.boundary_masses)[rows[chosen]],
-            [f"generation {t:g}" for t in times[chosen]],
-        )
+        p, order = np.linspace(edge, 1 - edge, 400), np.argsort(self.times)
+        densities, masses = self.density(p)[order], self.boundary_masses[order]
+        # The times are spread evenly over the change in the distribution.
+        moved = np.pad(abs(np.diff(densities, axis=0)).sum(axis=1).cumsum(), (1, 0))
+        chosen = np.unique(abs(moved[:, None] - np.linspace(0, moved[-1], count)).argmin(axis=0))
+        labels = [f"generation {float(f'{t:.3g}'):g}" for t in self.times[order][chosen]]
+        return plot_densities(p, densities[chosen], masses[chosen], labels)
 
     def plot_information(self) -> "Figure":
-        """The entropy, and the information gained beside its bound, 2N times the fitness flux."""
+        """The entropy, and the information gained beside 2N times the fitness flux.
+
+        The flux bounds the gain only while the population size and mutation stay as at the start.
+        """
         from .._plots.curves import Curve, Panel, plot_panels
 
         self._require_single()

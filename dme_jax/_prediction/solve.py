@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import SolveError
@@ -47,10 +45,7 @@ def solve(method: Method, model: Model, times: Numbers) -> Solved:
     plan = method.plan(model, times)
     while True:
         source = Packed.of((method, model, plan))
-        arrays = _evaluate(source, times)
-        solved = Solved(
-            *(arrays if is_traced(arrays) else jax.tree.map(np.asarray, arrays)), source
-        )
+        solved = Solved(*_evaluate(source, times), source)
         known = concrete(solved.trajectory.status)
         if known is None or (status := Status(int(known))) == Status.OK:
             return solved

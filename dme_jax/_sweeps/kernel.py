@@ -113,11 +113,7 @@ class Solver(NamedTuple):
         size, parts = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most)), []
         for first in range(0, len(values), size):
             chunk = values[np.minimum(first + np.arange(size), len(values) - 1)]
-            parts.append(
-                jax.device_get(
-                    _solve_members(self.method, self.model, plan, self.times, names, chunk)
-                )
-            )
+            parts.append(_solve_members(self.method, self.model, plan, self.times, names, chunk))
         return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(values)], *parts)
 
     def solve(

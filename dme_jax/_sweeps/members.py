@@ -53,8 +53,8 @@ class Members(NamedTuple):
         members = cls(columns, is_grid)
         if members.size > _MOST_MEMBERS:
             raise ValueError(
-                f"The grid has {members.size:.3g} members, more than {_MOST_MEMBERS:.0e}. Give fewer "
-                "values, or a list of points."
+                f"The grid has {members.size:.3g} members, more than {_MOST_MEMBERS:.0e}. Give "
+                "fewer values, or a list of points."
             )
         return members
 

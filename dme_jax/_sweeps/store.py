@@ -54,8 +54,8 @@ class Memory:
         needed = 8 * layout.members.size * layout.times.size * len(layout.series)
         if needed > _MOST_BYTES:
             raise ValueError(
-                f"The results would take {needed / 2**30:.1f} GB of memory. Give a `store` to write "
-                "them to, or fewer times, or `keep` fewer quantities."
+                f"The results would take {needed / 2**30:.1f} GB of memory. Give a `store` to "
+                "write them to, or fewer times, or `keep` fewer quantities."
             )
         self.layout = layout
         self.arrays = {
@@ -137,8 +137,8 @@ class Store:
             create_whole(self.path, self._create)
         if _attributes(self.path).get("fingerprint") != layout.attributes["fingerprint"]:
             raise ValueError(
-                f"{self.path} holds a different sweep, and is left as it is. The model, times, grid "
-                "and options must all be the same to resume it. Otherwise give another path."
+                f"{self.path} holds a different sweep, and is left as it is. The model, times, "
+                "grid and options must all be the same to resume it. Otherwise give another path."
             )
         self.arrays: dict[str, Any] = dict(zarr.open_group(self.path, mode="r+").arrays())
 

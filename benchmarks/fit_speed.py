@@ -1,0 +1,67 @@
+"""Ten steps of selection fitted to 50 trait means, against `moments` under SciPy's L-BFGS-B.
+
+Both minimise the same weighted squares, from a flat guess. `moments` has its fastest settings.
+"""
+
+import math
+import time
+from functools import partial
+
+import numpy as np
+import peers
+from scipy import optimize
+from timing import describe_machine, dme, timed
+
+TAU, ERROR = np.linspace(0.1, 5, 50), 0.01
+TRUTH = np.sin(np.arange(10))  # Nβ
+
+
+def model(values: object) -> dme.Model:
+    forces = partial(dme.Forces.scaled, population_size=500, four_N_mutation=0.5)
+    return dme.Model(
+        forces(N_selection=dme.Steps(values, 500 * np.arange(1, 10))), dme.Equilibrium(forces())
+    )
+
+
+def exact(values: np.ndarray) -> np.ndarray:
+    return dme.predict(model(values), 1000 * TAU, method="diffusion").trait_mean
+
+
+def main() -> None:
+    describe_machine()
+    data = exact(TRUTH) + ERROR * np.random.default_rng(0).standard_normal(50)
+    start = peers.stationary_spectrum(np.array([0, 0, 0.25, 0.25]), 10)
+
+    def squares(curve: np.ndarray) -> float:
+        return float(np.sum((curve - data) ** 2) / ERROR**2)
+
+    def peer_loss(values: np.ndarray) -> float:
+        return squares(
+            peers.by_moments(start, np.full(50, 0.1), 2 * values.repeat(5), 0.5, 1.0)[0, 1:]
+        )
+
+    began = time.perf_counter()
+    theirs = optimize.minimize(peer_loss, np.zeros(10), method="L-BFGS-B")
+    peer = time.perf_counter() - began
+    print(
+        "| | Chi-square, solved exactly | First call (s) | Warm (s) | Times faster |\n|---|---|---|---|---|"
+    )
+    print(
+        f"| moments, {theirs.nfev} evaluations | {squares(exact(theirs.x)):.2f} | | {peer:.3g} | 1 |"
+    )
+    for method, replicates in (("general", math.inf), ("diffusion", math.inf), ("diffusion", 1e4)):
+        observed = dme.Observations(
+            1000 * TAU, data, standard_errors={"trait_mean": ERROR}, replicates=replicates
+        )
+        first, warm, result = timed(
+            partial(dme.fit, model(dme.Free(np.zeros(10))), observed, method=method)
+        )
+        label = (
+            method + ", then exact" * bool(result.notes) + ", with drift" * (replicates < math.inf)
+        )
+        loss = squares(exact(500 * result.model.forces.selection.values))
+        print(f"| `fit`, {label} | {loss:.2f} | {first:.1f} | {warm:.3g} | {peer / warm:.0f} |")
+
+
+if __name__ == "__main__":
+    main()

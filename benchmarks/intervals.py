@@ -1,0 +1,130 @@
+"""How often 95% intervals hold the truth, over simulated Wright–Fisher experiments.
+
+Usage: python benchmarks/intervals.py [--experiments 300] [--method diffusion] [DESIGN ...]
+
+An estimate with no ordinary interval, or a fit that does not converge, counts as a miss.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+import dme_jax as dme
+from dme_jax import Free
+
+Outcomes = dict[str, float]
+TIMES = np.arange(10, 101, 10)
+NOISE = {"trait_mean": 0.5}
+
+
+def trait(size: Any = 100, **forces: Any) -> dme.Model:
+    """50 loci of effect 1, which start at a frequency of 0.3."""
+    return dme.Model(
+        dme.Forces(population_size=size, **forces), dme.Frequency(0.3), dme.Loci([1], [50])
+    )
+
+
+def means(
+    model: dme.Model, seed: int, times: np.ndarray = TIMES, **options: Any
+) -> dme.Observations:
+    options = {"observe": ["trait_mean"], "standard_errors": NOISE} | options
+    return dme.simulate(model, times, seed=seed, **options)
+
+
+def covered(result: dme.Fit, truth: dict[str, float]) -> Outcomes:
+    rows = result.parameters
+    ordinary = np.isfinite(rows["standard_error"]) & result.converged
+    return {
+        name: ordinary[name] and rows.lower[name] <= x <= rows.upper[name]
+        for name, x in truth.items()
+    }
+
+
+def constant(seed: int, method: str) -> Outcomes:
+    data = means(trait(selection=0.01), seed)
+    return covered(dme.fit(trait(selection=Free(0.0)), data, method=method), {"selection": 0.01})
+
+
+def steps(seed: int, method: str) -> Outcomes:
+    data = means(trait(selection=dme.Steps([0.02, -0.02], [45])), seed)
+    result = dme.fit(
+        trait(selection=dme.Steps(Free([0.0, 0.0]), Free([30.0]))), data, method=method
+    )
+    return covered(result, {"selection[0]": 0.02, "selection[1]": -0.02, "selection.at[0]": 45})
+
+
+def size(seed: int, method: str) -> Outcomes:
+    data = means(trait(), seed, observe=["heterozygosity"], standard_errors=None, replicates=4)
+    return covered(dme.fit(trait(Free(300.0)), data, method=method), {"population_size": 100})
+
+
+def counts(seed: int, method: str, size: int = 1000) -> Outcomes:
+    def locus(selection: Any, p: Any) -> dme.Model:
+        return dme.Model(dme.Forces(population_size=size, selection=selection), dme.Frequency(p))
+
+    data = dme.simulate(locus(0.02, 0.3), np.arange(0, 61, 10), seed=seed, sample_size=100)
+    result = dme.fit(locus(Free(0.0), Free(0.5)), data, method=method)
+    return covered(result, {"selection": 0.02, "start.frequency": 0.3})
+
+
+def counts_strong_drift(seed: int, method: str) -> Outcomes:
+    return counts(seed, method, size=300)
+
+
+def neutral(seed: int, method: str) -> Outcomes:
+    result = dme.fit(trait(selection=Free(0.0)), means(trait(), seed), method=method)
+    return {"rejected at 5%": dme.likelihood_ratio_test(trait(), result).p_value < 0.05}
+
+
+def wave(t: Any) -> Any:
+    return 0.02 * jnp.sin(2 * jnp.pi * t / 100)
+
+
+def curve(seed: int, method: str) -> Outcomes:
+    data, times = means(trait(selection=wave), seed, np.arange(5, 101, 5)), np.arange(0.0, 101)
+    band = dme.fit(trait(selection=dme.FreeCurve(10)), data, method=method).curve(
+        "selection", times
+    )
+    truth = np.asarray(wave(times))
+    return {"times in the band": np.mean((band.lower <= truth) & (truth <= band.upper))}
+
+
+def optimum(seed: int, method: str) -> Outcomes:
+    def model(strength: Any, best: Any) -> dme.Model:
+        forces = dme.Forces(population_size=200, stabilizing=strength, optimum=best)
+        return dme.Model(forces, dme.Frequency(0.5), dme.Loci([0.14], [100]))
+
+    data = means(model(0.05, 2), seed, np.arange(5, 101, 5), standard_errors={"trait_mean": 0.05})
+    result = dme.fit(model(Free(0.02), Free(1.0)), data, method=method)
+    return covered(result, {"stabilizing": 0.05, "optimum": 2})
+
+
+DESIGNS = {
+    d.__name__: d
+    for d in (constant, steps, size, counts, counts_strong_drift, neutral, curve, optimum)
+}
+
+
+def rows(design: Callable[[int, str], Outcomes], experiments: int, method: str) -> Iterator[str]:
+    outcomes = [design(seed, method) for seed in range(experiments)]
+    for name in outcomes[0]:
+        share = np.mean([outcome[name] for outcome in outcomes])
+        yield f"| {design.__name__} | {name} | {experiments} | {share:.1%} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*", default=list(DESIGNS))
+    parser.add_argument("--experiments", type=int, default=300)
+    parser.add_argument("--method", default="diffusion")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", dme.FitWarning)
+    print("| Design | Quantity | Experiments | Share |\n|---|---|---|---|")
+    for name in options.designs:
+        print(*rows(DESIGNS[name], options.experiments, options.method), sep="\n", flush=True)

@@ -1,0 +1,127 @@
+"""The command line."""
+
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import dme_jax as dme
+from dme_jax._cli.main import app
+
+MODEL = """
+times = { start = 10, stop = 100, count = 10 }
+method = "diffusion"
+[forces]
+population_size = 100
+selection = %s
+[start]
+frequency = 0.3
+[loci]
+effects = [1]
+counts = [50]
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "true.toml").write_text(MODEL % "0.01")
+    (tmp_path / "free.toml").write_text(MODEL % "{ free = 0 }")
+    return tmp_path
+
+
+def run(command, status=0):
+    result = CliRunner().invoke(app, command.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+def table(command):
+    return pd.read_csv(io.StringIO(run(command).stdout))
+
+
+def test_help_does_not_load_jax():
+    code = "import sys, runpy\ntry: runpy.run_module('dme_jax')\nfinally: assert 'jax' not in sys.modules"
+    child = subprocess.run(
+        [sys.executable, "-c", code, "fit", "--help"], capture_output=True, text=True
+    )
+    assert child.returncode == 0 and "--trait-mean" in child.stdout, child.stderr
+
+
+def test_buri_example_finds_the_effective_size(folder):
+    result = run("example buri")
+    row = pd.read_csv(io.StringIO(result.stdout)).iloc[0]
+    assert (row.estimate, row.standard_error) == pytest.approx((10.9, 0.9), abs=0.1)
+    assert "from generation 0 to 19" in result.stderr and (folder / "buri.png").exists()
+    (folder / "buri.toml").write_text("mine")
+    assert "left as it is" in run("example buri", 2).stderr
+    assert (folder / "buri.toml").read_text() == "mine"
+
+
+def test_predict_writes_the_exact_curve_beside_the_approximation(folder):
+    run("example overdominance --directory new")
+    row = table("predict new/overdominance.toml --times 0,100,500,2000,10000").iloc[3]
+    assert (row.trait_mean, row.exact_trait_mean) == pytest.approx((0.440473, 0.427776), abs=1e-4)
+
+
+def test_simulate_then_fit_one_line_and_two(folder):
+    for name, seed in (("a", 1), ("b", 2)):
+        run(
+            f"simulate true.toml --seed {seed} --observe trait_mean --standard-error trait_mean=0.5 -o {name}.csv"
+        )
+    row = table("fit free.toml a.csv --profile --bootstrap 5 --seed 1 --save fit.json").iloc[0]
+    assert row.profile_lower < 0.01 < row.profile_upper and row.bootstrap_standard_error > 0
+    assert dme.load("fit.json").parameters.estimate.iloc[0] == pytest.approx(row.estimate)
+
+    pd.concat([pd.read_csv(f"{x}.csv").assign(line=f"={x}") for x in "ab"]).to_csv(
+        "both.csv", index=False
+    )
+    (folder / "lines.toml").write_text(
+        MODEL % "0" + "".join(f'[lines."={x}"]\nforces.selection = {{ free = 0 }}\n' for x in "ab")
+    )
+    both = table("fit lines.toml both.csv")
+    assert both.parameter.tolist() == ["'=a.selection", "'=b.selection"]
+    assert both.estimate[0] == pytest.approx(row.estimate, rel=1e-2)
+    assert table("fit free.toml both.csv --each").selection.tolist() == pytest.approx(
+        both.estimate.tolist(), rel=1e-2
+    )
+
+
+def test_sweep_to_a_table_and_to_a_store(folder):
+    rows = table("sweep true.toml --vary selection=0:0.01:3 --keep frequency --plot a.svg")
+    assert rows.frequency[:10].tolist() == pytest.approx([0.3] * 10) and len(rows) == 30
+    run("sweep true.toml --vary selection=0:0.01:3 --keep frequency -o a.zarr")
+    assert dme.load("a.zarr").frequency.values.ravel() == pytest.approx(rows.frequency.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("predict missing.toml", "missing.toml"),
+        ("predict typo.toml", "Did you mean 'selection'"),
+        ("predict free.toml", "still has Free values"),
+        ("predict true.toml --times 1:2", "START:STOP:COUNT"),
+        ("predict true.toml --times=-1", "times[0] is -1"),
+        ("predict true.toml --method smoth", "Did you mean 'smooth'"),
+        ("predict true.toml --plot no/folder.png", "cannot be written"),
+        ("predict true.toml --plot a.jpeg2", "End it in"),
+        ("fit true.toml kept.csv", "is an input"),
+        ("fit true.toml data.csv", "nothing to fit"),
+        ("fit free.toml data.csv --trait-mean height", "height"),
+        ("fit free.toml data.csv --each", "many series"),
+        ("sweep true.toml", "Nothing is swept"),
+        ("sweep true.toml --vary selection", "NAME=VALUES"),
+        ("simulate true.toml --times 0.5", "whole generations"),
+        ("simulate true.toml --standard-error trait_mean=0:1:3", "standard_errors"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_the_output_alone(folder, command, message):
+    (folder / "typo.toml").write_text((MODEL % "0").replace("selection", "selektion"))
+    (folder / "data.csv").write_text("time,trait_mean\n10,-19\n20,-18\n")
+    (folder / "kept.csv").write_text("mine")
+    result = run(f"{command} -o kept.csv", 2)
+    assert message in result.stderr and "Traceback" not in result.stderr and not result.stdout
+    assert (folder / "kept.csv").read_text() == "mine"
