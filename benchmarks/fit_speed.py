@@ -1,6 +1,7 @@
 """Ten steps of selection fitted to 50 trait means, against `moments` under SciPy's L-BFGS-B.
 
 Both minimise the same weighted squares, from a flat guess. `moments` has its fastest settings.
+The chi-square shown is that of each estimate under the exact diffusion.
 """
 
 import math
@@ -43,12 +44,8 @@ def main() -> None:
     began = time.perf_counter()
     theirs = optimize.minimize(peer_loss, np.zeros(10), method="L-BFGS-B")
     peer = time.perf_counter() - began
-    print(
-        "| | Chi-square, solved exactly | First call (s) | Warm (s) | Times faster |\n|---|---|---|---|---|"
-    )
-    print(
-        f"| moments, {theirs.nfev} evaluations | {squares(exact(theirs.x)):.2f} | | {peer:.3g} | 1 |"
-    )
+    print("| | Chi-square | First call (s) | Warm (s) | Times faster |\n|---|---|---|---|---|")
+    print(f"| moments, {theirs.nfev} solves | {squares(exact(theirs.x)):.2f} | | {peer:.3g} | 1 |")
     for method, replicates in (("general", math.inf), ("diffusion", math.inf), ("diffusion", 1e4)):
         observed = dme.Observations(
             1000 * TAU, data, standard_errors={"trait_mean": ERROR}, replicates=replicates

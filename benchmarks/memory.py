@@ -1,4 +1,4 @@
-"""Time and peak memory of large sweeps to a store, and of a genome scan. Each has its own process."""
+"""Time and peak memory of large sweeps to a store and of a genome scan, each in a new process."""
 
 import multiprocessing
 import resource

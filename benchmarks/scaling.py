@@ -10,7 +10,8 @@ TIMES = 1000 * TAU
 
 
 def milliseconds(method: str, model: dme.Model, times: np.ndarray = TIMES) -> str:
-    return f"{1e3 * timed(partial(dme.predict, model, times, method=method, check=False), 0.5).warm:.3g}"
+    run = partial(dme.predict, model, times, method=method, check=False)
+    return f"{1e3 * timed(run, 0.5).warm:.3g}"
 
 
 def gradient_cost(method: str) -> str:

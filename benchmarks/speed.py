@@ -50,8 +50,8 @@ def against_dadi() -> None:
     )
     theirs = timed(run)
     print(
-        f"\nWithout mutation, dadi ({name}) takes {1e3 * theirs.warm:.3g} ms and the exact diffusion "
-        f"{1e3 * ours.warm:.3g} ms: {theirs.warm / ours.warm:.0f} times faster."
+        f"\nWithout mutation, dadi ({name}) takes {1e3 * theirs.warm:.3g} ms and the exact "
+        f"diffusion {1e3 * ours.warm:.3g} ms: {theirs.warm / ours.warm:.0f} times faster."
     )
 
 
@@ -80,14 +80,11 @@ def main() -> None:
             MEMBERS,
             lambda all: curves(all.isel(N_selection=-1, four_N_mutation=0)),
         )
-    print(
-        "| | Error | First call (s) | Warm (ms) | Times faster than moments |\n|---|---|---|---|---|"
-    )
+    print("| | Error | First call (s) | Warm (ms) | Times faster |\n|---|---|---|---|---|")
     for name, (first, warm, _), members, error, peer in rows:
         ratio = 1 if name == peer_name else peer / warm * members
-        print(
-            f"| {name} | {error:.0e} | {first:.1f} | {1e3 * warm / members:.3g} | {ratio:,.{1 if ratio < 10 else 0}f} |"
-        )
+        shown = f"{ratio:,.1f}" if ratio < 10 else f"{ratio:,.0f}"
+        print(f"| {name} | {error:.0e} | {first:.1f} | {1e3 * warm / members:.3g} | {shown} |")
     against_dadi()
 
 

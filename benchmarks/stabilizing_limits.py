@@ -66,12 +66,14 @@ def row(case: Case) -> str:
     spread = abs(closure.genetic_variance - runs.genetic_variance) / variance
     warned = any(w.category is dme.ApproximationWarning for w in caught)
     figures = " | ".join(f"{x.max():.1%}" for x in (mean, mean[TIMES >= 20], spread))
-    return f"| {case.label} | {case.strength * variance:.3g} | {figures} | {'yes' if warned else 'no'} |"
+    verdict = "yes" if warned else "no"
+    return f"| {case.label} | {case.strength * variance:.3g} | {figures} | {verdict} |"
 
 
 if __name__ == "__main__":
     print(
-        "| Case | S·V_A | Mean | Mean from generation 20 | Variance | Warns |\n|---|---|---|---|---|---|"
+        "| Case | S·V_A | Mean | Mean from generation 20 | Variance | Warns |\n"
+        "|---|---|---|---|---|---|"
     )
     for case in CASES:
         print(row(case), flush=True)

@@ -35,7 +35,8 @@ def timed(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timin
 def describe_machine() -> None:
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     print(
-        f"Devices: {devices} ({platform.machine()}). jax {jax.__version__}, Python {platform.python_version()}.\n"
+        f"Devices: {devices} ({platform.machine()}). "
+        f"jax {jax.__version__}, Python {platform.python_version()}.\n"
     )
 
 

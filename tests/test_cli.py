@@ -44,7 +44,8 @@ def table(command):
 
 
 def test_help_does_not_load_jax():
-    code = "import sys, runpy\ntry: runpy.run_module('dme_jax')\nfinally: assert 'jax' not in sys.modules"
+    code = "import sys, runpy\ntry: runpy.run_module('dme_jax')\n"
+    code += "finally: assert 'jax' not in sys.modules"
     child = subprocess.run(
         [sys.executable, "-c", code, "fit", "--help"], capture_output=True, text=True
     )
@@ -70,7 +71,8 @@ def test_predict_writes_the_exact_curve_beside_the_approximation(folder):
 def test_simulate_then_fit_one_line_and_two(folder):
     for name, seed in (("a", 1), ("b", 2)):
         run(
-            f"simulate true.toml --seed {seed} --observe trait_mean --standard-error trait_mean=0.5 -o {name}.csv"
+            f"simulate true.toml --seed {seed} --observe trait_mean "
+            "--standard-error trait_mean=0.5 -o {name}.csv"
         )
     row = table("fit free.toml a.csv --profile --bootstrap 5 --seed 1 --save fit.json").iloc[0]
     assert row.profile_lower < 0.01 < row.profile_upper and row.bootstrap_standard_error > 0

@@ -151,6 +151,7 @@ def test_model_choice(result):
         dme.likelihood_ratio_test(result, result)
 
 
+@pytest.mark.filterwarnings("ignore:population_size is unbounded")
 def test_size_and_extra_variance_from_the_fluctuations_alone():
     data = observed(lambda t: 0, seed=2)
     noisy = dme.Observations(
@@ -227,7 +228,10 @@ def test_a_flat_trait_does_not_determine_the_size():
 
 
 def test_more_free_values_than_observations():
-    data = dme.Observations(TIMES[:4], DATA.trait_mean[:4], standard_errors={"trait_mean": NOISE})
+    errors = {"trait_mean": NOISE}
+    data = dme.Observations(
+        TIMES[:4], DATA.trait_mean[:4], standard_errors=errors, replicates=math.inf
+    )
     with pytest.warns(dme.FitWarning) as caught:
         found = exact_fit(trait(dme.Steps(Free(np.zeros(12)), at=3 * np.arange(1, 12))), data)
     assert any("rank" in str(w.message) for w in caught)
@@ -259,7 +263,7 @@ def test_a_saved_fit_comes_back_whole_and_still_works(result, tmp_path):
 
 def test_a_fit_with_a_function_is_refused_before_anything_is_written(tmp_path):
     model = dme.Model(
-        dme.Forces(population_size=lambda t: 100 + t), dme.Frequency(0.5), None, Free(0.0)
+        dme.Forces(population_size=100, optimum=lambda t: t), dme.Frequency(0.5), None, Free(0.0)
     )
     found = exact_fit(model, dme.Observations([0, 1], [1.0, 1.2], replicates=math.inf))
     assert found.parameters.iloc[0, :2].tolist() == pytest.approx([1.1, 0.1], abs=1e-3)

@@ -80,7 +80,7 @@ def force_panels(fit: "Fit") -> list[Panel]:
     curves = {}
     for colour, (line, model) in enumerate(fit._objective.spec.models.items()):
         times = np.linspace(0, fit._objective.lines[line].series.times.max(), 401)
-        for name, force in model.forces.named().items():
+        for name, force in model.forces.named.items():
             fitted = any(map(is_free, jax.tree.leaves(force, is_leaf=is_free)))
             if (fitted or callable(force)) and getattr(model.forces, name, force) is not None:
                 table = fit.curve(name, times, line=line or None)

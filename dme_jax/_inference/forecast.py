@@ -72,7 +72,7 @@ def forecast(
 @compiled
 def _force(template: Model, name: str, values: Array, times: Array) -> tuple[Array, Array]:
     def at(values: Array) -> Array:
-        force = fill(template, values).forces.named()[name]
+        force = fill(template, values).forces.named[name]
         return (
             jax.vmap(force)(times).reshape(-1) if callable(force) else jnp.full(times.shape, force)
         )

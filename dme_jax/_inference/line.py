@@ -70,7 +70,7 @@ def _drift(
 
 def _varying(template: Model) -> tuple[int, ...]:
     """The forces on a locus that the parameters can change, as `drift_covariance` counts them."""
-    forces, loci = template.forces.named(), template.loci
+    forces, loci = template.forces.named, template.loci
     sources = [forces.get(name) for name in (*CONJUGATE, *template.selected)]
     sources[0] = (sources[0], loci.effects)
     sources[1] = (sources[1], loci.overdominance_effects)

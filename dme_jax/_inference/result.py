@@ -202,7 +202,7 @@ class Fit:
         models = self._objective.unknowns.models
         if (line or ONLY_LINE) not in models:
             raise unknown_name("line", line, [name or "None" for name in models])
-        forces = models[line or ONLY_LINE].forces.named()
+        forces = models[line or ONLY_LINE].forces.named
         if force not in forces:
             raise unknown_name("force", force, forces)
         state = (self._objective, self._x, self._covariance, line or ONLY_LINE)

@@ -1,8 +1,8 @@
 """Standard errors and quadratic intervals, and the parameters for which they would mislead.
 
-The Fisher information gives a first interval. The loss is then read at both its ends, with the other
-parameters following. Where it has risen too little, that side is widened until it has. Where it
-does not rise enough by twice the distance, the data do not bound the parameter.
+The Fisher information gives a first interval. The loss is then read at both its ends, with the
+other parameters following. Where it has risen too little, that side is widened until it has. Where
+it has not risen enough well beyond that, the data do not bound the parameter.
 """
 
 from collections.abc import Callable

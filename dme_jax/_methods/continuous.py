@@ -93,7 +93,7 @@ class ContinuousMaxEnt(Closure):
 
 
 def _require_pinnable(model: Model) -> None:
-    forces = model.forces.named()
+    forces = model.forces.named
     changing = [name for name in ("population_size", *_MUTATION) if callable(forces[name])]
     if changing or not isinstance(model.start, Equilibrium):
         found = f"{changing[0]} is a schedule" if changing else "the start is not an Equilibrium"
@@ -105,7 +105,7 @@ def _require_pinnable(model: Model) -> None:
 
 def _require_frequent_mutation(start: Start) -> None:
     """Refuse a start at which B diverges. Lower rates after it are tried, and may fail."""
-    forces = concrete(start.forces.named()) if isinstance(start, Equilibrium) else None
+    forces = concrete(start.forces.named) if isinstance(start, Equilibrium) else None
     for name in _MUTATION if forces else ():
         scaled = float(4 * forces["population_size"] * forces[name])  # pyright: ignore[reportOptionalSubscript]
         if scaled <= 1:

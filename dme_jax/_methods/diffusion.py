@@ -141,7 +141,7 @@ class Diffusion(Method):
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
         if model.forces.is_stabilizing or not model.forces.is_stepwise:
             return Plan(nodes, start_nodes, steps=plan_steps(model, generous=forces is None))
-        breaks = sum(breaks_of(f).size for f in model.forces.named().values() if callable(f))
+        breaks = sum(breaks_of(f).size for f in model.forces.named.values() if callable(f))
         distinct = times.size if gaps is None else 1 + np.count_nonzero(differs(gaps))
         shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))

@@ -20,12 +20,12 @@ from .rosenbrock import Rodas5P, State, System, interpolate, step
 
 _STEPS = (256, 1024, 4096, 32768)
 _CHUNK = 16  # Steps that are retraced, or skipped, together.
-_PROBES = 24
+_PROBES = 16
 
 
 def plan_steps(model: Model, *, generous: bool) -> int:
     """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
-    forces = model.forces.named().values()
+    forces = model.forces.named.values()
     breaks = sum(breaks_of(force).size for force in forces if callable(force))
     needed = (200 if model.forces.is_stepwise else 400) + 8 * breaks
     return max(rung(_STEPS, 4 * needed if generous else needed), _CHUNK * (breaks // 4))

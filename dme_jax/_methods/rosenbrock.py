@@ -89,8 +89,9 @@ class System(eqx.Module):
 
     def jacobian(self, rates: Rates, pull: Float[Array, ""], y: State) -> Blocks:
         """Each block's ∂(dy/dt)/∂y at a fixed pull."""
-        shift = jnp.zeros(y.shape[-1])
-        return jax.jacfwd(lambda shift: self.change(rates, pull, y + shift))(shift)
+        _, linear = jax.linearize(lambda y: self.change(rates, pull, y), y)
+        nudges = jnp.broadcast_to(jnp.eye(y.shape[-1])[:, None], (y.shape[-1], *y.shape))
+        return jax.vmap(linear, out_axes=-1)(nudges)
 
     def pull(self, rates: Rates, y: State) -> Float[Array, ""]:
         return rates.pull(self.trait_mean(y)) if self.timeline.stabilizing else jnp.zeros(())
@@ -130,14 +131,17 @@ def step(
     if not system.timeline.stepwise:
         trend = h * jax.jacfwd(lambda t: system.field(system.timeline(t), y))(clock[0])
 
-    def stage(sums: Array, i: Array) -> tuple[Array, None]:
-        now, drive = rates, sums[8 + i] / h
-        if not system.timeline.stepwise:
-            now, drive = system.timeline(clock[i]), drive + jnp.asarray(_TREND)[i] * trend
-        k = solve(system.field(now, y + sums[i]) + drive)
-        return sums + jnp.asarray(_SHARES)[i][:, None, None] * k, None
+    def add(sums: Array, i: Array | int, field: State) -> Array:
+        k = solve(field + sums[8 + i] / h + jnp.asarray(_TREND)[i] * trend)
+        return sums + jnp.asarray(_SHARES)[i][:, None, None] * k
 
-    sums, _ = jax.lax.scan(stage, jnp.zeros((21, *y.shape)), jnp.arange(8, dtype=jnp.uint32))
+    def stage(sums: Array, i: Array) -> tuple[Array, None]:
+        now = rates if system.timeline.stepwise else system.timeline(clock[i])
+        return add(sums, i, system.field(now, y + sums[i])), None
+
+    # The first stage stands outside the loop, where it shares its sums with the Jacobian.
+    sums = add(jnp.zeros((21, *y.shape)), 0, system.field(rates, y))
+    sums, _ = jax.lax.scan(stage, sums, jnp.arange(1, 8, dtype=jnp.uint32))
     return jnp.concatenate([y[None], sums[16:20]]), sums[20]
 
 

@@ -62,7 +62,7 @@ def sample(
     forces: Forces, horizon: float, resolution: int = _SAMPLES
 ) -> tuple[Cells, dict[str, Cells]]:
     """The lengths of stretches that tile the time span, and each force within them."""
-    named = forces.named()
+    named = forces.named
     changing = [force for force in named.values() if callable(force)]
     if not changing:
         return horizon, {name: float(force) for name, force in named.items()}

@@ -63,7 +63,7 @@ class Timeline(eqx.Module):
     stabilizing: bool = eqx.field(static=True)
 
     def __init__(self, forces: Forces, selected: Sequence[str]) -> None:
-        named = forces.named()
+        named = forces.named
         if forces.back_mutation is None:
             del named["back_mutation"]
         self.selected, self.stabilizing = tuple(selected), forces.is_stabilizing

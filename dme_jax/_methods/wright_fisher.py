@@ -111,7 +111,7 @@ class WrightFisher(Method):
             )
         resting = [model.start.forces] if isinstance(model.start, Equilibrium) else []
         sizes = [forces.population_size for forces in (model.forces, *resting)]
-        breaks = [breaks_of(f) for f in model.forces.named().values() if callable(f)]
+        breaks = [breaks_of(f) for f in model.forces.named.values() if callable(f)]
         if is_traced((sizes, breaks)) or concrete(times) is None:
             raise ValueError(
                 "The Wright–Fisher chain needs population_size, the switch times and the output "

@@ -224,12 +224,16 @@ class Forces(eqx.Module):
             back_mutation=back_mutation,
         )
 
+    @property
     def named(self) -> dict[str, Value]:
         """Every force by name, with `back_mutation` filled in and the user's own ones last."""
-        forces = {name: getattr(self, name) for name in DOMAINS}
-        if self.back_mutation is None:
-            forces["back_mutation"] = self.mutation
-        return forces | {name: self.selected[name].strength for name in sorted(self.selected)}
+        forces = dict(vars(self))  # Far quicker than reading each field through Equinox.
+        selected = forces.pop("selected")
+        if forces["back_mutation"] is None:
+            forces["back_mutation"] = forces["mutation"]
+        return {name: forces[name] for name in DOMAINS} | {
+            name: selected[name].strength for name in sorted(selected)
+        }
 
     @property
     def is_stabilizing(self) -> bool:
@@ -239,7 +243,7 @@ class Forces(eqx.Module):
     @property
     def is_stepwise(self) -> bool:
         """Whether every force is constant between switch times."""
-        return all(isinstance(f, Steps) or not callable(f) for f in self.named().values())
+        return all(isinstance(f, Steps) or not callable(f) for f in self.named.values())
 
 
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:

@@ -28,6 +28,8 @@ def require_float64() -> None:
 
 def is_traced(tree: Any) -> bool:
     """Whether any number in `tree` is under a JAX transformation."""
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 

@@ -102,11 +102,18 @@ def _checked(model: Model) -> list[Slot]:
 _PARTS = ("start.", "loci.")
 
 
+@functools.lru_cache(maxsize=256)
+def _has_markers(structure: Any) -> bool:
+    node = structure.node_data()
+    own = node is not None and issubclass(node[0], Free | FreeCurve)
+    return own or any(map(_has_markers, structure.children()))
+
+
 def require_complete(model: Model) -> None:
     """Raise a `ValueError` unless this is a model with nothing left to fit."""
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}. Give Model(forces, start).")
-    if any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
+    if _has_markers(jax.tree.structure(model)):
         free = [slot.name for slot in slots(model) if is_free(slot.value)]
         raise ValueError(
             f"The model still has Free values: {', '.join(free)}. Put numbers in their place, "
@@ -130,7 +137,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     valid = [domain.holds(jnp.asarray(value)) for _, domain, value in _checked(model)]
     start = model.start
     if isinstance(start, Equilibrium):
-        forces = start.forces.named()
+        forces = start.forces.named
         valid += [forces["mutation"] > 0, forces["back_mutation"] > 0]
     if isinstance(start, Averages):
         valid.append(start.heterozygosity < 2 * start.frequency * (1 - start.frequency))

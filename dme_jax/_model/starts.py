@@ -20,7 +20,7 @@ class Equilibrium(eqx.Module):
             raise ValueError(
                 f"Equilibrium was given a {type(self.forces).__name__}. Give it Forces(...)."
             )
-        forces = self.forces.named()
+        forces = self.forces.named
         for name, force in forces.items():
             if callable(force) or isinstance(force, FreeCurve):
                 raise ValueError(

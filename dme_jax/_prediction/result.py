@@ -1,8 +1,9 @@
 """`Prediction`: what `predict` returns."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -20,7 +21,9 @@ if TYPE_CHECKING:
 MEANS = ("trait_mean", "genetic_variance", "frequency", "heterozygosity")
 
 
-class Prediction(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prediction:
     """Expectations over infinitely many populations, in the order of `times`.
 
     Attributes:
@@ -49,11 +52,11 @@ class Prediction(eqx.Module):
     ok: Bool[Array, ""]
     observables: Float[Array, "times observables"] | None
     effective_forces: Float[Array, "times *classes forces"] | None
-    reduction_error: float = eqx.field(static=True)
-    _solved: Solved = eqx.field(repr=False)
+    reduction_error: float = dataclasses.field(metadata={"static": True})
+    _solved: Solved = dataclasses.field(repr=False)
     error: float | None = None
     errors: dict[str, float] | None = None
-    exact: "Prediction | None" = eqx.field(default=None, repr=False)
+    exact: "Prediction | None" = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def of(cls, solved: Solved, times: Numbers, reduction_error: float) -> "Prediction":

@@ -42,7 +42,8 @@ def _evaluate(source: Packed, times: Numbers) -> tuple:
 
 def solve(method: Method, model: Model, times: Numbers) -> Solved:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
-    plan = method.plan(model, times)
+    # Equinox takes longer to bind a method than some solves take to run.
+    plan = type(method).plan(method, model, times)
     while True:
         source = Packed.of((method, model, plan))
         solved = Solved(*_evaluate(source, times), source)

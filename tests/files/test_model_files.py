@@ -86,7 +86,7 @@ def test_round_trips_lose_nothing(tmp_path_factory, model):
 def test_no_back_mutation_is_not_the_default():
     forces = dme.Forces(population_size=9, mutation=0.1, back_mutation=0)
     model = model_from_dict(model_to_dict(dme.Model(forces, dme.Frequency(0.5))))
-    assert model.forces.named()["back_mutation"] == 0
+    assert model.forces.named["back_mutation"] == 0
 
 
 @pytest.mark.parametrize(
