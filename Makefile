@@ -5,17 +5,27 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs notebooks bench
 
 demo: $(VENV)/.has-core
-	$(BIN)/python examples/demo.py demo
+	$(BIN)/python scripts/demo.py demo
 	cd demo && $(abspath $(BIN))/dme example buri
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -q
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-dev
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/python scripts/run_examples.py README.md docs/*.md
+
+notebooks: $(VENV)/.has-dev
+	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
+
+bench: $(VENV)/.has-bench
+	for name in speed scaling fit_speed memory; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -180,7 +180,7 @@ def simulate(
         if name not in QUANTITIES:
             raise unknown_name("quantity", name, QUANTITIES)
     # Observations checks the shapes and ranges of the noise, before any work is done.
-    blank = dict.fromkeys(names, np.zeros(times.size))
+    blank: dict[str, Any] = dict.fromkeys(names, np.zeros(times.size))
     design = Observations(times, **blank, standard_errors=standard_errors, sample_sizes=sample_size)
     sizes = design.sample_sizes
     sizes = (

@@ -72,7 +72,7 @@ def test_simulate_then_fit_one_line_and_two(folder):
     for name, seed in (("a", 1), ("b", 2)):
         run(
             f"simulate true.toml --seed {seed} --observe trait_mean "
-            "--standard-error trait_mean=0.5 -o {name}.csv"
+            f"--standard-error trait_mean=0.5 -o {name}.csv"
         )
     row = table("fit free.toml a.csv --profile --bootstrap 5 --seed 1 --save fit.json").iloc[0]
     assert row.profile_lower < 0.01 < row.profile_upper and row.bootstrap_standard_error > 0

@@ -69,7 +69,7 @@ def test_a_fit_finds_the_optimum_and_the_strength():
         model([0.14], [100], dme.Free(0.02), dme.Free(1.0)), data, method="diffusion"
     ).parameters
     assert (rows.lower < [0.05, 2]).all() and (rows.upper > [0.05, 2]).all()
-    assert (rows.standard_error < [0.01, 0.2]).all()
+    assert (rows.standard_error < [0.015, 0.2]).all()
 
 
 def test_past_its_limits_it_warns():

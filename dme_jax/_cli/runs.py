@@ -163,7 +163,7 @@ def fit(
     file, series = _read(path, data, data_options, outputs)
     if not isinstance(series, Observations | dict):
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
-    options = file.fit | ({} if refine is None else {"refine": refine})
+    options: dict[str, Any] = file.fit | ({} if refine is None else {"refine": refine})
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.
             warnings.simplefilter("ignore", category)

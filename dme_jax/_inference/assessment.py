@@ -49,7 +49,7 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
     # The heights of a curve are tied to one another by its penalty, so the first stands for all.
     wanted = np.ones(descent.x.size, bool)
     for curve in objective.roughness.curves:
-        wanted[curve.index[1:]] = False
+        wanted[curve.positions[1:]] = False
 
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
         return np.array([objective.tentatively(point).loss for point in points])
@@ -87,6 +87,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     spare, quantile = count - used, uncertainty.NORMAL_QUANTILE
     if estimated and spare > 0:  # The error's size came from the same residuals.
         covariance, quantile = covariance * count / spare, special.stdtrit(spare, 0.975)
+        widening = np.ones_like(widening)  # It would count that a second time.
     chi_square = float(whitened @ whitened)
     p_value = special.chdtrc(spare, chi_square) if spare >= 1 and not estimated else np.nan
 

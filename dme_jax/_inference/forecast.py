@@ -38,8 +38,8 @@ def forecast(
     extended = dataclasses.replace(series, times=np.concatenate([series.times, times]))
     whole, slopes = objective.expected(objective.line(line, extended, x), x)
     known, past = series.values.size, series.times.size
-    means = whole.means.reshape(-1)[known:]
-    slopes = slopes.means.reshape(x.size, -1).T * objective.coordinates.slopes(x)
+    means = np.asarray(whole.means).reshape(-1)[known:]
+    slopes = np.asarray(slopes.means).reshape(x.size, -1).T * objective.coordinates.slopes(x)
     ahead, drift = slopes[known:], np.zeros(means.size)
     if whole.drift is not None:
         shared = np.asarray(whole.drift) * series.inverse_replicates
@@ -72,9 +72,11 @@ def forecast(
 @compiled
 def _force(template: Model, name: str, values: Array, times: Array) -> tuple[Array, Array]:
     def at(values: Array) -> Array:
-        force = fill(template, values).forces.named[name]
+        force: Any = fill(template, values).forces.named[name]
         return (
-            jax.vmap(force)(times).reshape(-1) if callable(force) else jnp.full(times.shape, force)
+            jnp.ravel(jnp.asarray(jax.vmap(force)(times)))
+            if callable(force)
+            else jnp.full(times.shape, force)
         )
 
     return at(values), jax.jacfwd(at)(values)

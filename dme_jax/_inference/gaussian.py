@@ -50,7 +50,7 @@ def measurement_variances(series: Series, expected: Expected) -> Float[Array, " 
         )
         counts = jnp.maximum(_seen(series).reshape(squares.shape).sum(axis=0), 1)
         variances += np.array(series.estimated) * squares.sum(axis=0) / counts
-    return variances.reshape(-1)
+    return jnp.ravel(variances)
 
 
 def covariance(series: Series, expected: Expected) -> Float[Array, "values *values"]:

@@ -86,7 +86,7 @@ def _draw(objective: Objective, line: Line, x: Vector, rng: np.random.Generator)
     """New values for a series: from simulated populations, or else from the fitted Gaussian."""
     series, expected = line.series, objective.expected(line, x)[0]
     model = fill(line.template, objective.coordinates.values(x))
-    replicates = 1 / series.inverse_replicates if series.drifts else np.inf
+    replicates = 1 / float(series.inverse_replicates) if series.drifts else np.inf
     whole = np.r_[series.times, replicates]
     work = replicates * np.sum(model.loci.counts) * max(series.times.max(), 1)
     if work < _MOST_SIMULATED and np.allclose(whole, np.round(whole), rtol=0, atol=1e-6):

@@ -74,7 +74,7 @@ def invert(
         raise ValueError(
             "overdominance_effects differ, so the mean heterozygosity does not give H. Use fit()."
         )
-    complete = observations.to_dataframe()[["time", *_NEEDED]].dropna().groupby("time").mean()
+    complete: Any = observations.to_dataframe()[["time", *_NEEDED]].dropna().groupby("time").mean()
     if len(complete) < 2:
         raise ValueError(f"invert needs two or more times with all of {_NEEDED}.")
     times = complete.index.to_numpy()

@@ -46,8 +46,11 @@ def scale_by_information() -> optax.GradientTransformationExtraArgs:
     `gain` is the last step's fall in the loss, over the fall that its quadratic model promised.
     """
 
-    def update(gradient: Any, damping: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
-        gain = given["gain"]
+    def init(params: Any) -> Any:
+        return np.asarray(1e-2)
+
+    def update(updates: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+        gradient, damping, gain = updates, state, given["gain"]
         damping = jnp.select(
             [gain > 0.7, gain > 0.3, gain > 0],
             [damping / 8, damping, jnp.maximum(3 * damping, 1e-4)],
@@ -58,7 +61,7 @@ def scale_by_information() -> optax.GradientTransformationExtraArgs:
         )
         return step / jnp.maximum(1, jnp.max(abs(step) / given["reach"])), damping
 
-    return optax.GradientTransformationExtraArgs(lambda _: np.asarray(1e-2), update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 _OPTIMISER = optax.chain(scale_by_information(), optax.scale(-1.0))

@@ -62,7 +62,7 @@ class _Batch:
         statuses = np.stack(statuses, axis=1)
         failed = statuses.any(axis=1)
         self.failures[members[failed]] = statuses[failed]
-        return in_coordinates(self.coordinates, x, terms, ~failed)
+        return in_coordinates(self.coordinates, x, terms, np.asarray(~failed))
 
 
 def _rows(batch: _Batch, descent: Descent, members: np.ndarray) -> Iterator[tuple[int, Row]]:
@@ -208,7 +208,10 @@ def fit_each(
             progress(done, len(keys))
     table = pd.concat(frames).sort_index().set_axis(pd.Index(keys, name="series"))
     table[["converged", "strong_drift"]] = table[["converged", "strong_drift"]].eq(True)
-    troubled, drifting = (table["note"] != "").sum(), table["strong_drift"].sum()
+    troubled, drifting = (
+        np.count_nonzero(table["note"] != ""),
+        np.count_nonzero(table["strong_drift"]),
+    )
     remarks = (
         [f"{troubled} of {len(keys)} series have no ordinary result: see `note`."]
         if troubled

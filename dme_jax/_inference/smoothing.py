@@ -34,7 +34,7 @@ class Roughness:
         size = len(coordinates.names)
         self._forms = np.zeros((len(curves), size, size))
         for form, curve in zip(self._forms, curves, strict=True):
-            differences = np.diff(np.eye(size)[curve.index] / coordinates.units, axis=0)
+            differences = np.diff(np.eye(size)[curve.positions] / coordinates.units, axis=0)
             form += differences.T * (np.ptp(curve.knots) / np.diff(curve.knots)) @ differences
         self._automatic = [i for i, curve in enumerate(curves) if curve.smoothness == "auto"]
 
@@ -54,7 +54,7 @@ class Roughness:
             weights = np.where(np.arange(len(self.curves)) == i, weight, self.weights)
             loss, gradient, information = self.added_to(likelihood, x, weights)
             covariance, log_determinant = inverse(information, self._reach)
-            step, rank = covariance @ gradient, self.curves[i].index.size - 1
+            step, rank = covariance @ gradient, self.curves[i].positions.size - 1
             scores.append(loss + (log_determinant - gradient @ step - rank * np.log(weight)) / 2)
             errors.append(covariance + np.outer(step, step))
         return np.array(scores), errors

@@ -46,7 +46,8 @@ def specify(
     models = _by_line("model", model, Model, "Model(forces, start)")
     series = _by_line("observations", observations, Observations, "Observations(times, ...)")
     if ONLY_LINE in models:
-        models = dict.fromkeys(series, models[ONLY_LINE])
+        shared: Model = models[ONLY_LINE]
+        models = dict.fromkeys(series, shared)
     if models.keys() != series.keys():
         found = "no lines" if ONLY_LINE in series else f"the lines {sorted(series)}"
         raise ValueError(

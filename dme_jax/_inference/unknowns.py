@@ -25,7 +25,7 @@ class Curve(NamedTuple):
     """A `FreeCurve`: the parameters that are its heights, and its knots."""
 
     name: str
-    index: Int[np.ndarray, " knots"]
+    positions: Int[np.ndarray, " knots"]
     knots: Float[np.ndarray, " knots"]
     smoothness: float | str
 
@@ -85,7 +85,7 @@ class Unknowns:
         pace = max(drift, 1 / self._horizon)
         effects = abs(np.asarray(guessed.loci.effects))
         trait = self._largest + float(effects @ guessed.loci.counts)
-        units = {
+        units: dict[str, Any] = {
             "selection": pace / (effects.max() or 1.0),
             "optimum": trait,
             "initial_trait_mean": trait,

@@ -32,7 +32,7 @@ from .timeline import Timeline
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
 NODES = (48, 96, 256, 512, 1024)
 _MOST_TILT = 1e7  # The largest 2Nβγ that is worth trying.
-_TOLERANCE = 1e-4
+_TOLERANCE = 3e-5
 _QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.

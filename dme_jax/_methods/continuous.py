@@ -78,7 +78,7 @@ class ContinuousMaxEnt(Closure):
         p, q = rule.inner_p, rule.inner_q
         slopes = rule.slopes(selected).at[2:4].set(jnp.stack([2 / p, -2 / q]))
         response = p * q / 2 * slopes[:, None] * slopes
-        return _UntruncatedTable(rule, selected, rule.observables(selected), response, lumped=True)
+        return _UntruncatedTable(rule, selected, rule.observables(selected), response, lumped=True)  # pyright: ignore[reportCallIssue]
 
     def initial_theta(self, table: Table, model: Model) -> tuple[Array, Int[Array, ""]]:
         if not self.pinned:

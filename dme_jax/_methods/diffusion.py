@@ -79,7 +79,9 @@ def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tupl
 
     if size * start.size * plan.nodes <= _TABLE_SIZE:
         table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
-        _, weights = jax.lax.scan(lambda w, i: (moved(w, table[i]),) * 2, start, fresh.cumsum() - 1)
+        _, weights = jax.lax.scan(
+            lambda w, i: (after := moved(w, table[i]), after), start, fresh.cumsum() - 1
+        )
         short = flag(fresh.sum() > size, Status.TOO_LONG)
     else:
 
@@ -142,7 +144,7 @@ class Diffusion(Method):
         if model.forces.is_stabilizing or not model.forces.is_stepwise:
             return Plan(nodes, start_nodes, steps=plan_steps(model, generous=forces is None))
         breaks = sum(breaks_of(f).size for f in model.forces.named.values() if callable(f))
-        distinct = times.size if gaps is None else 1 + np.count_nonzero(differs(gaps))
+        distinct = times.size if gaps is None else 1 + int(differs(gaps).sum())
         shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 

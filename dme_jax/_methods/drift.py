@@ -129,7 +129,7 @@ def _carry_rows(
         rates, duration = jax.tree.map(lambda x: x[i], (cells.rates, cells.duration))
         pull = jnp.zeros(())
         if rates.stabilizing is not None:
-            now = summarise(model, *(w @ grid.readout).T, jnp.asarray(0))
+            now = summarise(model, w @ grid.readout[:, 0], w @ grid.readout[:, 1], jnp.asarray(0))
             gradient = rates.alpha[0] + rates.pull(now.trait_mean + offset)
             fading = _relaxed(rates.stabilizing * now.genetic_variance * duration)
             pull = gradient * fading - rates.alpha[0]
@@ -179,6 +179,7 @@ def _pulled_back(
     on_previous, on_unpushed = jnp.exp(-x) - _relaxed(x), _relaxed(x) - 1
     if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
         before = resting_rates(model, model.start)
+        assert before.stabilizing is not None
         narrowing = 1 + before.stabilizing * free[0, 0, 0, 0] / before.drift
         on_unpushed = on_unpushed.at[0].set(narrowing**-0.5 - 1)
     noise = 2 * average * cells.rates.drift * cells.duration * (_relaxed(2 * x) - _relaxed(x) ** 2)

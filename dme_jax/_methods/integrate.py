@@ -90,7 +90,10 @@ def _controller(system: System, horizon: Array, tolerance: float) -> _Controller
     if rates.stabilizing is not None:
         pace += rates.stabilizing * jnp.sum(loci.counts * loci.effects**2) / 2
     longest = horizon / 128 if system.timeline.opaque else horizon
-    return _Controller(jnp.append(starts, jnp.inf), 0.15 / pace, longest, tolerance, tolerance)
+    edges = jnp.append(starts, jnp.inf)
+    return _Controller(
+        edges=edges, first_steps=0.15 / pace, longest=longest, rtol=tolerance, atol=tolerance
+    )
 
 
 @eqx.filter_custom_jvp

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model.loci import Loci
 from .._model.model import Model
@@ -41,7 +41,7 @@ CAUSES = {
 }
 
 
-def flag(failed: Bool[Array, "..."] | bool, status: Status) -> Int[Array, ""]:
+def flag(failed: Bool[ArrayLike, "..."], status: Status) -> Int[Array, ""]:
     """`status` if anything failed, and otherwise `OK`."""
     return jnp.where(jnp.any(failed), int(status), 0)
 

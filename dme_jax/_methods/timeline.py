@@ -30,7 +30,7 @@ class Rates(NamedTuple):
     stabilizing: Float[Array, "*times"] | None
     optimum: Float[Array, "*times"] | None
 
-    def pull(self, trait_mean: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+    def pull(self, trait_mean: Any) -> Float[Array, "*times"]:
         """The selection gradient that stabilising selection exerts on this trait mean."""
         if self.stabilizing is None or self.optimum is None:
             return jnp.zeros_like(self.drift)

@@ -42,14 +42,16 @@ def effect_classes(
     sides = [side for side in (effects < 0, effects >= 0) if side.any()]
     size = classes if len(sides) == 1 else max(1, 3 * classes // 4)
     parts = [_gauss(np.arcsinh(effects[side] / unit), counts[side], size) for side in sides]
-    nodes, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+    nodes, weights = np.concatenate(parts, axis=1)
     return unit * np.sinh(nodes), weights
 
 
 def _polynomials(rows: Rows, low: Column, high: Column) -> Float[np.ndarray, "loci terms"]:
     scaled = 2 * (rows - low) / np.where(high > low, high - low, 1) - 1
     degrees = np.where(high > low, (11, 2, 6), 0)
-    return np.polynomial.chebyshev.chebvander3d(*scaled.T, degrees)
+    return np.polynomial.chebyshev.chebvander3d(
+        scaled[:, 0], scaled[:, 1], scaled[:, 2], degrees.tolist()
+    )
 
 
 def _representatives(rows: Rows, counts: Column) -> tuple[Rows, Column]:

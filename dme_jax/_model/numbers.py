@@ -65,7 +65,7 @@ class Domain:
         above = x > self.lower if self.excludes_lower else x >= self.lower
         return above & (x <= self.upper) & (abs(x) < math.inf)
 
-    def holds(self, x: Numbers) -> Bool[Array | np.ndarray, ""]:
+    def holds(self, x: Numbers) -> Bool[Array | np.ndarray | np.bool_, ""]:
         """Whether all of `x` is allowed. Works on traced values too."""
         inside = self._inside(x).all()
         if self.increasing and x.ndim:

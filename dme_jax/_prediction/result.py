@@ -177,7 +177,10 @@ class Prediction:
         self._require_single()
         edge = max(float(self._maxent("a density")[0].layer), 1e-3)
         p, order = np.linspace(edge, 1 - edge, 400), np.argsort(self.times)
-        densities, masses = self.density(p)[order], self.boundary_masses[order]
+        densities, masses = (
+            np.asarray(self.density(p))[order],
+            np.asarray(self.boundary_masses)[order],
+        )
         # The times are spread evenly over the change in the distribution.
         moved = np.pad(abs(np.diff(densities, axis=0)).sum(axis=1).cumsum(), (1, 0))
         chosen = np.unique(abs(moved[:, None] - np.linspace(0, moved[-1], count)).argmin(axis=0))

@@ -37,7 +37,8 @@ def evaluate(method: Method, model: Model, plan: Plan, times: Numbers) -> tuple:
 
 @compiled
 def _evaluate(source: Packed, times: Numbers) -> tuple:
-    return evaluate(*source.unpack(), times)
+    method, model, plan = source.unpack()
+    return evaluate(method, model, plan, times)
 
 
 def solve(method: Method, model: Model, times: Numbers) -> Solved:
@@ -46,7 +47,7 @@ def solve(method: Method, model: Model, times: Numbers) -> Solved:
     plan = type(method).plan(method, model, times)
     while True:
         source = Packed.of((method, model, plan))
-        solved = Solved(*_evaluate(source, times), source)
+        solved = Solved._make((*_evaluate(source, times), source))
         known = concrete(solved.trajectory.status)
         if known is None or (status := Status(int(known))) == Status.OK:
             return solved

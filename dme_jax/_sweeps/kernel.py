@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -35,14 +36,14 @@ def solve_members(
     """The named series and the status of each member of a template. This is pure."""
 
     def member(values: Array) -> tuple[dict[str, Array], Array]:
-        path, _, effective = evaluate(*fill((method, model), values), plan, times)
+        path, _, effective = evaluate(fill(method, values), fill(model, values), plan, times)
         series = {
             name: effective[:, EFFECTIVE.index(name)] if name in EFFECTIVE else path.quantity(name)
             for name in names
         }
         return series, path.status
 
-    return jax.vmap(member)(values)
+    return jax.vmap(member)(jnp.asarray(values))
 
 
 _solve_members = compiled(solve_members)
@@ -126,7 +127,7 @@ class Solver(NamedTuple):
             statuses = np.full(len(values), Status.SINGULAR)
         else:
             series, statuses = self._in_chunks(self.plan, values, names, most)
-        waiting = dict.fromkeys(np.flatnonzero(statuses), self.plan)
+        waiting = dict.fromkeys(np.flatnonzero(statuses).tolist(), self.plan)
         while waiting:
             groups: dict[Plan, list[int]] = {}
             for i, plan in waiting.items():

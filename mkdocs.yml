@@ -1,0 +1,19 @@
+site_name: dme_jax
+theme: readthedocs
+markdown_extensions: [tables, fenced_code]
+nav:
+  - index.md
+  - predicting.md
+  - methods.md
+  - fitting.md
+  - identifiability.md
+  - real-data.md
+  - stabilizing.md
+  - sweeps.md
+  - files.md
+  - conventions.md
+  - command-line.md
+  - speed.md
+  - mathematics.md
+  - reference.md
+  - architecture.md
