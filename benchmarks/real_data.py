@@ -17,36 +17,35 @@ from dme_jax import Free
 jax.config.update("jax_enable_x64", True)
 
 
-def maize(selection: Any, initial: Free) -> dme.Model:
-    forces = dme.Forces(population_size=20, selection=selection)
-    return dme.Model(forces, dme.Frequency(0.25), dme.Loci([0.0058], [200]), initial)
-
-
 def illinois(folder: Path) -> dict[str, dme.Fit]:
-    def fit(model: Any, columns: Any) -> dme.Fit:
+    def maize(selection: Any, p: float = 0.25, effect: float = 0.0058) -> dme.Model:
+        forces = dme.Forces(population_size=20, selection=selection)
+        return dme.Model(forces, dme.Frequency(p), dme.Loci([effect], [200]), start)
+
+    def fit(model: Any, columns: Any, end: int = 80) -> dme.Fit:
         oil = dme.read_observations(
-            folder / "illinois_maize.csv", trait_mean=columns, log=True, end=80
+            folder / "illinois_maize.csv", trait_mean=columns, log=True, end=end
         )
         return dme.fit(model, oil, method="diffusion", extra_variance={"trait_mean": Free(0.01)})
 
     lineage, start = "IHO#2 until 48, IRHO#2 until 55, ISHO#2", Free(1.0)
     lines = {"high": "IHO#2", "low": "ILO#2"}
     return {
-        "illinois_steps": fit(maize(dme.Steps(Free([1.0] * 3), Free([10.0, 20])), start), lineage),
-        "illinois_curve": fit(maize(dme.FreeCurve(17), start), lineage),
-        "illinois_lines": fit({name: maize(Free(0.0), start) for name in lines}, lines),
+        "illinois_steps": fit(maize(dme.Steps(Free([1.0] * 3), Free([10.0, 20]))), lineage),
+        "illinois_curve": fit(maize(dme.FreeCurve(17)), lineage),
+        "illinois_lines": fit({name: maize(Free(0.0), 0.5, 0.01) for name in lines}, lines, end=40),
     }
 
 
 def sticklebacks(folder: Path) -> dict[str, dme.Fit]:
-    """100 equal loci at frequency one half, with a heritability of 0.5, and fitted N."""
+    """1,000 equal loci at frequency one half, with an additive variance of 0.02, and fitted N."""
     spines = dme.read_observations(
         folder / "stickleback_spines.csv", generation_time=0.002, origin=4.5
     )
-    loci = dme.Loci([np.sqrt(2 * 0.5 * 0.04 / 100)], [100])
+    loci = dme.Loci([np.sqrt(2 * 0.02 / 1000)], [1000])
 
     def fit(**forces: Any) -> dme.Fit:
-        given = dme.Forces(population_size=Free(2000.0), mutation=1e-4, **forces)
+        given = dme.Forces(population_size=Free(2000.0), mutation=1e-5, **forces)
         return dme.fit(
             dme.Model(given, dme.Frequency(0.5), loci, Free(1.3)), spines, method="diffusion"
         )
@@ -57,8 +56,8 @@ def sticklebacks(folder: Path) -> dict[str, dme.Fit]:
         "stickleback_optimum": fit(stabilizing=Free(0.1), optimum=Free(1.0)),
     }
     print(
-        dme.compare(fits),
-        f"\nThe later half of the series averages {spines.trait_mean[-25:].mean():.3f}.\n",
+        dme.compare(fits).to_string(),
+        f"\nThe later half of the series averages {spines.trait_mean[-30:].mean():.3f}.\n",
     )
     return fits
 

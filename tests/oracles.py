@@ -13,7 +13,9 @@ def wright(selection, overdominance, mutation, back_mutation, own=lambda p: 0):
             return f(p) * np.exp(fitness - 2 * abs(selection))
 
         powers = (mutation - 1, back_mutation - 1)
-        return integrate.quad(integrand, 0, 1, weight="alg", wvar=powers, epsabs=1e-15, epsrel=1e-11)[0]
+        return integrate.quad(
+            integrand, 0, 1, weight="alg", wvar=powers, epsabs=1e-15, epsrel=1e-11
+        )[0]
 
     total = integral(lambda p: 1)
     return integral(lambda p: 2 * p - 1) / total, integral(lambda p: 2 * p * (1 - p)) / total

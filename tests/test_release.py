@@ -1,0 +1,102 @@
+"""What every later release must keep: names, arguments, flags and stored files."""
+
+import dataclasses
+import inspect
+import shutil
+from pathlib import Path
+
+import pytest
+import typer
+from numpy.testing import assert_allclose
+
+import dme_jax as dme
+from dme_jax._cli.main import app
+
+HERE = Path(__file__).parent
+MEMBERS = {
+    "Forces": "scaled from_dadi from_slim",
+    "Loci": "from_distribution",
+    "Observations": "to_dataframe",
+    "TruncatedDensity": "__call__ averages boundary_masses match plot",
+    "ResponseMatrix": "__call__",
+    "SusceptibilityMatrix": "__call__",
+}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(plain))
+
+
+def interface():
+    for name in sorted(set(dme.__all__) - {"__version__"}):
+        thing = getattr(dme, name)
+        if name in ("Prediction", "Fit"):
+            fields = [field.name for field in dataclasses.fields(thing)]
+            for member in sorted({*fields, *vars(thing)} - {"of"}):
+                value = getattr(thing, member, None)
+                if not member.startswith("_"):
+                    yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+        elif inspect.isclass(thing) and issubclass(thing, Exception):
+            yield f"{name}: {thing.__base__.__name__}"
+        else:
+            yield name + signature(thing.__init__ if inspect.isclass(thing) else thing)
+        for member in MEMBERS.get(name, "").split():
+            yield f"{name}.{member}{signature(getattr(thing, member))}"
+    for name, command in typer.main.get_command(app).commands.items():
+        for parameter in command.params:
+            yield f"dme {name} {' '.join(parameter.opts + parameter.secondary_opts)}"
+
+
+def test_the_public_interface_is_as_pinned():
+    """Add to interface.txt freely. Changing or removing a line breaks users' programs."""
+    assert list(interface()) == (HERE / "interface.txt").read_text().splitlines()
+
+
+def test_a_model_file_of_version_1_opens():
+    lines = dme.load(HERE / "samples" / "model-1.toml")
+    high, low = lines["high"], lines["low"]
+    assert high.forces.population_size is low.forces.population_size
+    assert (high.forces.population_size.initial, high.forces.population_size.lower) == (50, 2)
+    assert high.forces.selection.at.initial.tolist() == [20] and low.forces.selection.knots == 5
+    assert_allclose(low.forces.mutation([0, 10, 20]), [1e-4, 1e-3, 1e-2])
+    assert (high.start.forces.mutation, low.start.heterozygosity) == (0.001, 0.3)
+    assert high.loci.counts.tolist() == [10, 5] and high.initial_trait_mean == 3
+
+
+def test_a_fit_of_version_1_opens_and_still_works():
+    fit = dme.load(HERE / "samples" / "fit-1.json")
+    assert fit.converged and fit.method == "diffusion" and len(fit.residuals) == 10
+    assert (
+        fit.model.forces.selection
+        == fit.parameters.estimate["selection"]
+        == pytest.approx(0.0117221, rel=1e-4)
+    )
+    again = dme.log_likelihood(
+        dme.Model(
+            dme.Forces(population_size=100, selection=dme.Free(0.0)),
+            fit.model.start,
+            fit.model.loci,
+        ),
+        fit.observations,
+    )
+    assert float(again(dict(fit.parameters.estimate))) == pytest.approx(
+        fit.log_likelihood, abs=1e-4
+    )
+    assert fit.curve("selection", [5]).upper[0] == pytest.approx(
+        fit.parameters.upper["selection"], rel=0.01
+    )
+
+
+def test_a_sweep_of_version_1_opens(tmp_path):
+    result = dme.load(HERE / "samples" / "sweep-1.zarr")
+    assert result.ok.values.tolist() == [True, False] and "must be" in result.cause.values[1]
+    assert_allclose(result.heterozygosity[0], [0.5, 0.5 / 2.718281828], rtol=1e-7)
+
+    newer = (
+        shutil.copytree(HERE / "samples" / "sweep-1.zarr", tmp_path / "newer.zarr") / "zarr.json"
+    )
+    newer.write_text(newer.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(ValueError, match="Upgrade dme-jax"):
+        dme.load(newer.parent)
