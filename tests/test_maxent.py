@@ -30,6 +30,11 @@ def test_general_method_on_example_2():
     assert_allclose(2 * N * result.effective_forces, theta, atol=1e-3)
 
 
+@pytest.mark.parametrize("span", [0, 1e-12])
+def test_no_time_at_all_gives_the_start(span):
+    assert_allclose(dme.predict(switch(), span * TIMES).trait_mean, -0.295611, atol=1e-5)
+
+
 def test_smooth_closure_on_example_2():
     result = dme.predict(switch(), TIMES, method="smooth")
     assert_allclose(

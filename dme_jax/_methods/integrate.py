@@ -53,16 +53,14 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def _next(self, t: Array, wanted: Array) -> tuple[Array, Array]:
+        """The end of the next step, and whether the solver is still getting anywhere."""
         epoch = jnp.sum(self.edges[1:] <= t)
-        first = self.first_steps[epoch]
-        wanted = jnp.minimum(
-            wanted, jnp.minimum(first + 0.8 * (t - self.edges[epoch]), self.longest)
-        )
-        end = self.edges[epoch + 1]
+        first, end = jnp.minimum(self.first_steps[epoch], self.longest), self.edges[epoch + 1]
+        allowed = jnp.minimum(first + 0.8 * (t - self.edges[epoch]), self.longest)
+        wanted = jnp.minimum(wanted, allowed)
         # A step is stretched a little to reach a break, rather than leave a sliver.
-        return jnp.where(
-            t + 1.01 * wanted >= end, end, t + wanted
-        ), wanted > 1e-10 * first + 1e-13 * t
+        following = jnp.where(t + 1.01 * wanted >= end, end, t + wanted)
+        return following, wanted > 1e-10 * first + 1e-13 * t
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self._next(t0, jnp.asarray(jnp.inf))[0], self.first_steps[0]
