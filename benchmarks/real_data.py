@@ -37,35 +37,32 @@ def illinois(folder: Path) -> dict[str, dme.Fit]:
     }
 
 
-def sticklebacks(folder: Path) -> dict[str, dme.Fit]:
-    """1,000 equal loci at frequency one half, with an additive variance of 0.02, and fitted N."""
+def sticklebacks(folder: Path, size: Any, extra: dict[str, Free] | None) -> dict[str, dme.Fit]:
+    """1,000 equal loci at frequency one half, with an additive variance of 0.02."""
     spines = dme.read_observations(
         folder / "stickleback_spines.csv", generation_time=0.002, origin=4.5
     )
     loci = dme.Loci([np.sqrt(2 * 0.02 / 1000)], [1000])
 
     def fit(**forces: Any) -> dme.Fit:
-        given = dme.Forces(population_size=Free(2000.0), mutation=1e-5, **forces)
-        return dme.fit(
-            dme.Model(given, dme.Frequency(0.5), loci, Free(1.3)), spines, method="diffusion"
-        )
+        given = dme.Forces(population_size=size, mutation=1e-5, **forces)
+        model = dme.Model(given, dme.Frequency(0.5), loci, Free(1.3))
+        return dme.fit(model, spines, method="diffusion", extra_variance=extra)
 
-    fits = {
-        "stickleback_drift": fit(),
-        "stickleback_directional": fit(selection=Free(0.0)),
-        "stickleback_optimum": fit(stabilizing=Free(0.1), optimum=Free(1.0)),
-    }
-    print(
-        dme.compare(fits).to_string(),
-        f"\nThe later half of the series averages {spines.trait_mean[-30:].mean():.3f}.\n",
-    )
-    return fits
+    best = fit(stabilizing=Free(0.1), optimum=Free(1.0))
+    table = dme.compare({"drift": fit(), "directional": fit(selection=Free(0.0)), "optimum": best})
+    print(table.to_string(), f"\nThe later half averages {spines.trait_mean[-30:].mean():.3f}.\n")
+    return {"stickleback_optimum" + "_free_size" * isinstance(size, Free): best}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dme.FitWarning)  # The summaries show them.
-    for study in (sticklebacks, illinois):
-        for name, result in study(Path(sys.argv[1])).items():
+    for study, *assumed in (
+        (illinois,),
+        (sticklebacks, 20_000, {"trait_mean": Free(1e-3)}),
+        (sticklebacks, Free(2000.0), None),
+    ):
+        for name, result in study(Path(sys.argv[1]), *assumed).items():
             print(f"{name}\n{result}\n", flush=True)
             if sys.argv[2:]:
                 result.plot().savefig(Path(sys.argv[2]) / f"{name}.png", dpi=80)

@@ -14,7 +14,7 @@ def wright(selection, overdominance, mutation, back_mutation, own=lambda p: 0):
 
         powers = (mutation - 1, back_mutation - 1)
         return integrate.quad(
-            integrand, 0, 1, weight="alg", wvar=powers, epsabs=1e-15, epsrel=1e-11
+            integrand, 0, 1, weight="alg", wvar=powers, epsabs=1e-14, epsrel=1e-10
         )[0]
 
     total = integral(lambda p: 1)

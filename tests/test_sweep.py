@@ -15,6 +15,7 @@ from scenarios import TIMES, switch
 
 import dme_jax as dme
 from dme_jax._sweeps import kernel, members
+from dme_jax._sweeps.template import Template
 
 GRID = {"selection": np.linspace(-0.002, 0.002, 70), "mutation": np.geomspace(1e-5, 1e-3, 100)}
 
@@ -205,7 +206,7 @@ def test_a_cluster_that_loses_a_worker_still_finishes(whole, monkeypatch):
 
 
 def test_the_kernel_lowers_for_cuda():
-    template = members.Template.of(dme.GeneralMaxEnt(), switch(), ["selection", "epsilon"])
+    template = Template.of(dme.GeneralMaxEnt(), switch(), ["selection", "epsilon"])
     plan = dme.GeneralMaxEnt().plan(switch(), TIMES)
     function = jax.jit(
         lambda v: kernel.solve_members(*template[:2], plan, TIMES, ("trait_mean",), v)

@@ -103,7 +103,9 @@ def predict(
 @_with_data_flags
 def fit(
     model: ModelPath,
-    data: Annotated[Path, Argument(help="A table, or a paleoTS, sync or VCF file.")],
+    data: Annotated[
+        Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")
+    ],
     method: Method = None,
     refine: Annotated[
         bool | None,
@@ -218,9 +220,9 @@ def example(
 ) -> None:
     """Write a ready model file, with any data, and run it."""
     with running():
-        from . import runs
+        from .example import example
 
-        runs.example(name, directory)
+        example(name, directory)
 
 
 def main() -> None:

@@ -1,6 +1,5 @@
 """The work of each command, once its flags are parsed."""
 
-import importlib.resources
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,48 +7,25 @@ from typing import Any
 import numpy as np
 import typer
 
-from .._errors import ApproximationWarning, FitWarning, unknown_name
+from .._errors import ApproximationWarning, FitWarning
 from .._files.data import read_data
 from .._files.model_file import ModelFile, read_model_file
 from .._files.run_settings import read_sweep, read_times
-from .._files.writing import whole_file
 from .._methods.registry import as_method, method_from_dict
 from .._model.model import Model
 from .._model.observations import Observations
 from .console import FAILED, cluster, progress, say
 from .outputs import Outputs
+from .values import named_numbers, numbers
 
 _MOST_ROWS = 5_000_000
-
-
-def _numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
-    """0,10,50 or 0:100:11 or 1e-4:1:5:log, in the form that a model file has."""
-    try:
-        if ":" not in text:
-            return [float(part) for part in text.split(",")]
-        start, stop, count = map(float, text.removesuffix(":log").split(":"))
-    except ValueError:
-        raise ValueError(
-            f"{flag} is {text!r}. Give a list, as 0,10,50, or START:STOP:COUNT, as 0:100:11."
-        ) from None
-    return {"start": start, "stop": stop, "count": count, "log": text.endswith(":log")}
-
-
-def _pairs(flag: str, entries: list[str] | None) -> dict[str, Any]:
-    pairs = {}
-    for entry in entries or ():
-        name, equals, text = entry.partition("=")
-        if not equals or name in pairs:
-            raise ValueError(f"{flag} is {entry!r}. Give NAME=VALUES, once for each name.")
-        pairs[name] = _numbers(f"{flag} {name}", text)
-    return pairs
 
 
 def _single(file: ModelFile, times: str | None) -> tuple[Model, np.ndarray]:
     """The one model and the times, for a command that runs a model forwards."""
     if not isinstance(file.model, Model):
         raise ValueError("The model file has [lines], which only `dme fit` takes. Give one model.")
-    chosen = file.times if times is None else read_times(_numbers("--times", times))
+    chosen = file.times if times is None else read_times(numbers("--times", times))
     if chosen is None:
         raise ValueError(
             "No times are given. Add --times 0:100:11, or put "
@@ -86,7 +62,7 @@ def simulate(
     from .._simulation import simulate
 
     arguments = _single(read_model_file(path), times)
-    noise = {name: np.squeeze(x) for name, x in _pairs("--standard-error", errors).items()}
+    noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}
     outputs.check(path)
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(10**9))
@@ -109,7 +85,10 @@ def sweep(
     from .._sweeps.sweep import sweep
 
     file = read_model_file(path)
-    (model, chosen), grid = _single(file, times), file.sweep | read_sweep(_pairs("--vary", vary))
+    (model, chosen), grid = (
+        _single(file, times),
+        file.sweep | read_sweep(named_numbers("--vary", vary)),
+    )
     if not grid:
         raise ValueError("Nothing is swept. Add --vary selection=0:0.01:11, or a table [sweep].")
     store = outputs.table if outputs.table and outputs.table.suffix == ".zarr" else None
@@ -207,40 +186,3 @@ def fit_each(
         extra = file.fit["extra_variance"]
         table = fit_each(file.model, series, extra_variance=extra, client=client, progress=report)
     outputs.write(table)
-
-
-def example(name: str, folder: Path) -> None:
-    """Copy an example's files to `folder`, and run it. Files that differ are never replaced."""
-    shipped = {
-        file.name: file for file in (importlib.resources.files("dme_jax") / "examples").iterdir()
-    }
-    if f"{name}.toml" not in shipped:
-        raise unknown_name("example", name, sorted(n[:-5] for n in shipped if n.endswith(".toml")))
-    model, data, picture = (folder / f"{name}.{suffix}" for suffix in ("toml", "csv", "png"))
-    contents = {
-        path: shipped[path.name].read_bytes() for path in (model, data) if path.name in shipped
-    }
-    taken = [
-        p
-        for p, text in contents.items()
-        if p.exists() and not (p.is_file() and p.read_bytes() == text)
-    ]
-    taken += [picture] if picture.exists() and not model.exists() else []
-    if taken:
-        raise ValueError(f"{taken[0]} exists, and is left as it is. Give another --directory.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise ValueError(
-            f"{folder} cannot be made ({error.strerror}). Give another --directory."
-        ) from None
-    for path, text in contents.items():
-        with whole_file(path) as draft:
-            draft.write_bytes(text)
-        say(f"Wrote {path}.")
-    if data in contents:
-        say(f"Running: dme fit {model} {data} --plot {picture}")
-        fit(model, data, {}, Outputs(None, picture))
-    else:
-        say(f"Running: dme predict {model} --plot {picture}")
-        predict(model, None, None, True, Outputs(None, picture))

@@ -1,6 +1,7 @@
 """What a fit says of other times: the observed quantities, and the forces, each with a band."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp

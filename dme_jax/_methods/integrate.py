@@ -21,13 +21,14 @@ from .rosenbrock import Rodas5P, State, System, interpolate, step
 _STEPS = (256, 1024, 4096, 32768)
 _CHUNK = 16  # Steps that are retraced, or skipped, together.
 _PROBES = 16
+_SLIVER = 2e-13  # The length of the last step before a break, as a fraction of its time.
 
 
 def plan_steps(model: Model, *, generous: bool) -> int:
     """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
     forces = model.forces.named.values()
     breaks = sum(breaks_of(force).size for force in forces if callable(force))
-    needed = (200 if model.forces.is_stepwise else 400) + 8 * breaks
+    needed = (200 if model.forces.is_stepwise else 400) + 9 * breaks
     return max(rung(_STEPS, 4 * needed if generous else needed), _CHUNK * (breaks // 4))
 
 
@@ -42,7 +43,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     equilibrium would otherwise be crossed in one step.
     """
 
-    edges: Float[Array, " epochs+1"]  # 0, the breaks, and infinity.
+    edges: Float[Array, " epochs+1"]  # 0, both ends of each sliver, and infinity.
     first_steps: Float[Array, " epochs"]
     longest: Float[Array, ""]
     rtol: Any
@@ -82,7 +83,8 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 def _controller(system: System, horizon: Array, tolerance: float) -> _Controller:
-    starts = jnp.concatenate([jnp.zeros(1), jnp.maximum(system.timeline.breaks, 0)])
+    stops = jnp.outer(jnp.maximum(system.timeline.breaks, 0), jnp.array([1 - _SLIVER, 1]))
+    starts = jnp.sort(jnp.pad(stops.reshape(-1), (1, 0)))
     rates, loci = system.timeline(starts * (1 + 1e-14)), system.loci
     pace = rates.drift + abs(rates.per_locus(loci)).sum(axis=-1).max(axis=-1)
     if rates.stabilizing is not None:
@@ -134,6 +136,17 @@ def _retrace(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return coefficients, tangent.reshape(coefficients.shape)
 
 
+def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]) -> Array:
+    """The same mesh, as a function of the breaks: each epoch's steps move with its beginning.
+
+    Only the sliver before a break then changes in length. A longer step would add its local error,
+    divided by its length, to the derivative.
+    """
+    fixed = jax.lax.stop_gradient(breaks)
+    moves = jnp.pad(jnp.where(fixed > 0, breaks - fixed, 0.0), (1, 0))
+    return mesh + moves[jnp.searchsorted(fixed, mesh, side="right")] if breaks.size else mesh
+
+
 class Solution(NamedTuple):
     """The state at the times asked for, and at a few of the solver's own for checking."""
 
@@ -167,11 +180,7 @@ def integrate(
     )
     dense: Any = solution.interpolation
     mesh, known, count = dense.ts, dense.infos["coefficients"], dense.ts_size - 1
-    breaks = system.timeline.breaks
-    if breaks.size:
-        # Steps that end at a break move with it.
-        nearest = breaks[jnp.searchsorted(breaks, mesh).clip(max=breaks.size - 1)]
-        mesh = jnp.where((nearest == mesh) & (mesh > 0), nearest, mesh)
+    mesh = _moving_with(system.timeline.breaks, mesh)
     coefficients = _as_function_of((system, y0, mesh), known, count)
     last = jnp.maximum(count - 1, 0)
     i = jnp.clip(jnp.searchsorted(mesh, times) - 1, 0, last)

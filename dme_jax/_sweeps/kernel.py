@@ -21,7 +21,8 @@ from .._prediction.error import relative_errors, with_start
 from .._prediction.limits import past_limits
 from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
-from .members import Block, Members, Template, Values
+from .members import Block, Members, Values
+from .template import Template
 
 Columns = dict[str, np.ndarray]
 

@@ -27,8 +27,9 @@ from .._model.template import fill
 from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
 from .kernel import EFFECTIVE, Job
-from .members import Members, Template
+from .members import Members
 from .store import FORMAT_VERSION, KIND, Layout, Memory, Store
+from .template import Template
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,0 +1,26 @@
+"""Lists and ranges of numbers, as flags give them."""
+
+from typing import Any
+
+
+def numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
+    """0,10,50 or 0:100:11 or 1e-4:1:5:log, in the form that a model file has."""
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, count = map(float, text.removesuffix(":log").split(":"))
+    except ValueError:
+        raise ValueError(
+            f"{flag} is {text!r}. Give a list, as 0,10,50, or START:STOP:COUNT, as 0:100:11."
+        ) from None
+    return {"start": start, "stop": stop, "count": count, "log": text.endswith(":log")}
+
+
+def named_numbers(flag: str, entries: list[str] | None) -> dict[str, Any]:
+    pairs = {}
+    for entry in entries or ():
+        name, equals, text = entry.partition("=")
+        if not equals or name in pairs:
+            raise ValueError(f"{flag} is {entry!r}. Give NAME=VALUES, once for each name.")
+        pairs[name] = numbers(f"{flag} {name}", text)
+    return pairs
