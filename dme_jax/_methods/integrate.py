@@ -28,8 +28,10 @@ def plan_steps(model: Model, *, generous: bool) -> int:
     """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
     forces = model.forces.named.values()
     breaks = sum(breaks_of(force).size for force in forces if callable(force))
-    needed = (200 if model.forces.is_stepwise else 400) + 9 * breaks
-    return max(rung(_STEPS, 4 * needed if generous else needed), _CHUNK * (breaks // 4))
+    usual = 200 if model.forces.is_stepwise else 400
+    needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
+    # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
+    return rung(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
 
 
 def more_steps(plan: Plan) -> Plan:
