@@ -6,8 +6,8 @@ from .._methods.survey import sample
 from .._model.model import Model
 from .series import Series
 
-# Drift's standard deviation over the distance to loss or fixation. Above this, 95% intervals held
-# the truth about 87 to 93% of the time in simulations of one locus.
+# Drift's standard deviation over the distance to loss or fixation. Above this, intervals for one
+# locus held the truth too seldom in simulations.
 _LARGEST_RATIO = 0.3
 
 STRONG_DRIFT = (
