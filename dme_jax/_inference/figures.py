@@ -95,8 +95,11 @@ def residual_panels(fit: "Fit") -> list[Panel]:
     curves = {}
     for colour, (name, line) in enumerate(fit._objective.lines.items()):
         for quantity in line.series.names:
-            rows, ends = _rows(fit.residuals, name, quantity), line.series.times[[0, -1]]
-            strip = Curve(ends, np.zeros(2), None, "line", _around(np.zeros(2), np.ones(2)), 7)
+            rows, ends = (
+                _rows(fit.residuals, name, quantity),
+                np.linspace(0, line.series.times[-1], 3),
+            )
+            strip = Curve(ends, np.zeros(3), None, "line", _around(np.zeros(3), np.ones(3)), 7)
             points = Curve(rows["time"], rows["whitened"], name or None, "points", colour=colour)
             curves.setdefault(quantity, [strip]).append(points)
     return [Panel(f"whitened {name.replace('_', ' ')}", own) for name, own in curves.items()]
