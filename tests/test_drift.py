@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
-from dme_jax._methods.drift import drift_covariance, plan_drift
-from dme_jax._methods.linear_noise import linear_noise_covariance
-from dme_jax._prediction.compiled import compiled
+from dme_jax._methods.diffusion.drift import drift_covariance, plan_drift
+from dme_jax._methods.maxent.linear_noise import linear_noise_covariance
+from dme_jax._numerics.compiled import compiled
 
 TIMES = [0, 10, 20, 30, 80]
 NAMES = ("trait_mean", "heterozygosity")

@@ -9,7 +9,7 @@ from scenarios import N, scaled
 
 import dme_jax as dme
 from dme_jax import Free
-from dme_jax._inference.objective import Objective
+from dme_jax._inference.optimise.objective import Objective
 from dme_jax._inference.specification import specify
 
 TIMES = np.linspace(0, 3000, 61)

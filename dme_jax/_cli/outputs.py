@@ -39,7 +39,7 @@ class Outputs(NamedTuple):
             if self.picture is not None:
                 draw().savefig(drafts.enter_context(whole_file(self.picture)), dpi=150)
             if self.saved is not None:
-                from .._files.saved import save
+                from .._files.saving.saved import save
 
                 save(fit, drafts.enter_context(whole_file(self.saved)))
             if table is not None:

@@ -9,8 +9,8 @@ import typer
 
 from .._errors import ApproximationWarning, FitWarning
 from .._files.data import read_data
-from .._files.model_file import ModelFile, read_model_file
-from .._files.run_settings import read_sweep, read_times
+from .._files.models.model_file import ModelFile, read_model_file
+from .._files.models.run_settings import read_sweep, read_times
 from .._methods.registry import as_method, method_from_dict
 from .._model.model import Model
 from .._model.observations import Observations
@@ -59,7 +59,7 @@ def predict(
 def simulate(
     path: Path, times: str | None, errors: list[str] | None, outputs: Outputs, **options: Any
 ) -> None:
-    from .._simulation import simulate
+    from .._simulation.simulate import simulate
 
     arguments = _single(read_model_file(path), times)
     noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._model.observations import Observations
-from .observations import from_table, open_table
+from .genomic.sync import is_sync, read_sync
+from .genomic.vcf import is_vcf, read_vcf
 from .options import OPTIONS, Option, checked, require_known
-from .paleots import from_paleots, is_paleots
-from .replicates import Series
+from .replicates import ByLine
 from .sites import SiteSeries
-from .sync import is_sync, read_sync
+from .tables.observations import from_table, open_table
+from .tables.paleots import from_paleots, is_paleots
 from .text import FilePath, first_bytes, located, marked_encoding
-from .vcf import is_vcf, read_vcf
 
 __all__ = ["OPTIONS", "Option", "SiteSeries", "read_data"]
 
@@ -22,7 +22,7 @@ _SUFFIXES = {".sync": "sync", ".vcf": "vcf", ".bcf": "vcf"}
 _LISTED_LINES = 12
 
 
-def read_data(path: FilePath, **options: Any) -> tuple[Series | SiteSeries, str]:
+def read_data(path: FilePath, **options: Any) -> tuple[ByLine | SiteSeries, str]:
     """The observations in a table, paleoTS, sync or VCF file, and a summary of what was read.
 
     `OPTIONS` lists the options. One that is None counts as not given. Lines come as a `dict`,
@@ -55,7 +55,7 @@ def _detect(path: FilePath) -> str:
     return _SUFFIXES.get(suffix, "table")
 
 
-def _describe(series: Series | SiteSeries) -> list[str]:
+def _describe(series: ByLine | SiteSeries) -> list[str]:
     if isinstance(series, SiteSeries):
         return [f"{len(series):,} series of frequency {_span(series.times, series.replicates)}."]
     if not isinstance(series, Mapping):

@@ -10,7 +10,7 @@ from .text import located
 if TYPE_CHECKING:
     import pandas as pd
 
-Series = Observations | dict[str, Observations]
+ByLine = Observations | dict[str, Observations]
 
 
 def shared_times(
@@ -44,7 +44,7 @@ def shared_times(
     return shared[moment]
 
 
-def to_series(records: "pd.DataFrame", combine: str, notes: list[str]) -> Series:
+def to_series(records: "pd.DataFrame", combine: str, notes: list[str]) -> ByLine:
     """One series, or one for each line. Replicates that are kept apart become lines."""
     if combine == "separate":
         joint = np.where((records["line"] != "") & (records["replicate"] != ""), "/", "")

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.observations import Observations
 from .options import Pooling
-from .replicates import Series, shared_times, to_series
+from .replicates import ByLine, shared_times, to_series
 
 MAX_SERIES = 10_000_000
 MAX_VALUES = 100_000_000
@@ -73,7 +73,7 @@ class Sites:
         notes: What else was chosen or left out.
     """
 
-    observations: Series | SiteSeries
+    observations: ByLine | SiteSeries
     kept: int
     dropped: dict[str, int]
     notes: tuple[str, ...]
@@ -195,7 +195,7 @@ class SiteCollector:
             sizes = np.reciprocal(noise, out=noise)
         return SiteSeries(self._names, np.unique(self.samples.times), frequency, sizes, count)
 
-    def _means(self) -> Series:
+    def _means(self) -> ByLine:
         import pandas as pd
 
         count, *sums = self._sums

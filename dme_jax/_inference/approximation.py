@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SolveError
+from .._likelihoods.gaussian import density as gaussian
 from .._methods.registry import METHODS
-from .._prediction.compiled import compiled
-from . import gaussian
-from .coordinates import Vector
-from .objective import Objective, in_coordinates
-from .uncertainty import covariance_of
+from .._numerics.compiled import compiled
+from .optimise.coordinates import Vector
+from .optimise.objective import Objective, in_coordinates
+from .results.uncertainty import covariance_of
 
 # The shift of an estimate, in standard errors, and of the log-likelihood, that may pass.
 _SHIFT, _LIKELIHOOD_SHIFT = 0.2, 0.25

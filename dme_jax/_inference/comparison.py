@@ -10,8 +10,8 @@ from scipy import special
 
 from .._errors import FitWarning
 from .._model.model import Model
-from .objective import Objective
-from .result import Fit
+from .optimise.objective import Objective
+from .results.result import Fit
 from .specification import specify
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from .._methods.registry import METHODS, as_method
 from .._model.model import Model
 from .._model.observations import Observations
 from .approximation import discrepancy
-from .assessment import assess, stabilizing_doubts
 from .inversion import inverted_guess
-from .objective import Objective
-from .optimiser import Descent
-from .result import Fit
-from .search import EVALUATIONS, search
+from .optimise.objective import Objective
+from .optimise.scoring import Descent
+from .optimise.search import EVALUATIONS, search
+from .results.assessment import assess, stabilizing_doubts
+from .results.result import Fit
 from .specification import specify
 
 

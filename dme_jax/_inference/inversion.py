@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import SolveError
-from .._methods.density import ResponseMatrix, TruncatedDensity
-from .._methods.timeline import CONJUGATE, Timeline
+from .._methods.locus import CONJUGATE
+from .._methods.maxent.density import ResponseMatrix, TruncatedDensity
+from .._methods.timeline import Timeline
 from .._model.forces import Forces
 from .._model.loci import Loci
 from .._model.numbers import require_float64
@@ -17,9 +18,9 @@ from .._model.observations import Observations
 from .._model.parameters import is_free
 from .._model.schedules import Steps, Tabulated
 from .._model.template import Blank, fill
-from .._prediction.compiled import compiled
-from .coordinates import Vector
-from .objective import Objective
+from .._numerics.compiled import compiled
+from .optimise.coordinates import Vector
+from .optimise.objective import Objective
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,21 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._batches import Progress, run_all
+from .._batches.runner import Progress
+from .._batches.workers import on_workers
 from .._errors import FitWarning
+from .._likelihoods.gaussian.data import Series
+from .._likelihoods.gaussian.drift_strength import STRONG_DRIFT, has_strong_drift
+from .._likelihoods.gaussian.line import Line
 from .._methods.registry import METHODS
 from .._model.model import Model
 from .._model.observations import Observations
 from .._model.template import fill
-from .._prediction.compiled import compiled
-from . import uncertainty
-from .coordinates import Coordinates, Vector
-from .drift_strength import STRONG_DRIFT, has_strong_drift
+from .._numerics.compiled import compiled
 from .fit import require_free
-from .line import Line
-from .objective import Objective, in_coordinates
-from .optimiser import Descent, Evaluation, descend_all
-from .series import Series
+from .optimise.coordinates import Coordinates, Vector
+from .optimise.objective import Objective, in_coordinates
+from .optimise.scoring import Descent, Evaluation, descend_all
+from .results import uncertainty
 from .specification import ONLY_LINE, specify
 
 if TYPE_CHECKING:
@@ -201,7 +202,7 @@ def fit_each(
         "note",
     ]
     frames, done = [], 0
-    for rows in run_all(functools.partial(_fit_block, model, extra_variance), blocks, client):
+    for rows in on_workers(functools.partial(_fit_block, model, extra_variance), blocks, client):
         frames.append(pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns))
         done += len(rows)
         if progress is not None:

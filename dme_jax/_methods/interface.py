@@ -2,7 +2,6 @@
 
 import abc
 import enum
-from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -66,11 +65,6 @@ class Plan(NamedTuple):
     def covering(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
         return Plan(*map(max, self, other))
-
-
-def rung(ladder: Sequence[int], needed: float) -> int:
-    """The first size that is large enough, or else the last. Few sizes mean few compilations."""
-    return next((size for size in ladder if size >= needed), ladder[-1])
 
 
 class Trajectory(NamedTuple):

@@ -3,11 +3,11 @@
 from typing import Any
 
 from .._errors import unknown_name
-from .continuous import ContinuousMaxEnt
-from .diffusion import Diffusion
-from .general import GeneralMaxEnt
+from .diffusion.method import Diffusion
 from .interface import Method
-from .smooth import SmoothMaxEnt
+from .maxent.continuous import ContinuousMaxEnt
+from .maxent.general import GeneralMaxEnt
+from .maxent.smooth import SmoothMaxEnt
 from .two_state import TwoState
 from .wright_fisher import WrightFisher
 

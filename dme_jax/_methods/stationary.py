@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from .._model.model import Model
 from .._model.starts import Averages, Equilibrium
-from .interface import Status, flag, rung, worst
-from .linear import newton
-from .moments import masses
-from .quadrature import Rule, wright_rule
+from .._numerics.linear import newton
+from .._numerics.sizes import rung
+from .interface import Status, flag, worst
+from .locus import CONJUGATE, MUTATIONS, Rates
 from .survey import beta_shapes, survey_start
-from .timeline import Rates, Timeline
+from .timeline import Timeline
+from .wright_density import Rule, masses, wright_rule
 
 _NODES = (256, 512, 2048, 8192)
 _TRACED_NODES = 1024
@@ -61,21 +62,23 @@ def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[
     assert isinstance(start, Equilibrium)
     rates = resting_rates(model, start)
     if rates.stabilizing is None or model.initial_trait_mean is not None:
-        pull = 0.0 if rates.stabilizing is None else rates.pull(model.initial_trait_mean)
-        return rates.per_locus(loci, pull) / rates.drift, jnp.asarray(0)
+        return rates.felt(loci, model.initial_trait_mean).vector / rates.drift, jnp.asarray(0)
 
     # The pull sets the trait mean, and the trait mean sets the pull.
     rule, selected = wright_rule(512, _FLOOR), list(model.selected.values())
     unit = rates.drift / jnp.maximum(abs(loci.effects).max(), 1e-100)
 
+    def theta_under(scaled_pull: Array) -> Array:
+        pulled = rates._replace(selection=rates.selection + scaled_pull[0] * unit)
+        return pulled.felt(loci).vector / rates.drift
+
     def imbalance(scaled_pull: Array) -> Array:
-        theta = rates.per_locus(loci, scaled_pull[0] * unit) / rates.drift
-        contrast = masses(rule, selected, theta) @ (rule.p - rule.q)
-        return scaled_pull - rates.pull(jnp.sum(loci.counts * loci.effects * contrast)) / unit
+        contrast = masses(rule, selected, theta_under(scaled_pull)) @ (rule.p - rule.q)
+        gradient = rates.gradient(jnp.sum(loci.counts * loci.effects * contrast))
+        return scaled_pull - (gradient - rates.selection) / unit
 
     scaled_pull, found = newton(imbalance, jnp.zeros(1))
-    theta = rates.per_locus(loci, scaled_pull[0] * unit) / rates.drift
-    return theta, flag(~found, Status.START_UNMATCHED)
+    return theta_under(scaled_pull), flag(~found, Status.START_UNMATCHED)
 
 
 def start_rule(nodes: int) -> Rule:
@@ -88,7 +91,9 @@ def stationary_masses(
 ) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
     """The starting distribution of each class, on the nodes of `start_rule`."""
     theta, status = stationary_theta(model)
-    steepness = jnp.max(2 * theta[:, 2:4].max(axis=-1) + abs(theta[:, 1]) / 2)
+    steepness = jnp.max(
+        2 * theta[:, MUTATIONS].max(axis=-1) + abs(theta[:, CONJUGATE.index("overdominance")]) / 2
+    )
     narrow = _nodes_needed(jnp, steepness, degree) > nodes
     weights = masses(start_rule(nodes), list(model.selected.values()), theta)
     return weights, worst(status, flag(narrow, Status.START_UNRESOLVED))

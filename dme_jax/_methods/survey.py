@@ -16,17 +16,17 @@ from .._model.starts import Averages, Equilibrium
 
 _SAMPLES = 256  # Of a force that changes smoothly.
 
-Cells = Float[np.ndarray, " cells"] | float
+PerStretch = Float[np.ndarray, " cells"] | float
 
 
 class Survey(NamedTuple):
     """The size of each force on the most affected locus, in stretches of time."""
 
-    duration: Cells
-    drift: Cells
-    directional: Cells
-    curving: Cells  # Overdominance, and all else that bends the density.
-    mutation: Cells  # The larger of the two rates.
+    duration: PerStretch
+    drift: PerStretch
+    directional: PerStretch
+    curving: PerStretch  # Overdominance, and all else that bends the density.
+    mutation: PerStretch  # The larger of the two rates.
 
 
 def concrete(tree: Any) -> Any | None:
@@ -38,7 +38,7 @@ def concrete(tree: Any) -> Any | None:
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
-def _evaluate(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> Cells:
+def _evaluate(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerStretch:
     if isinstance(force, Steps):
         return np.asarray(force.values)[np.searchsorted(np.asarray(force.at), times, "right")]
     if not callable(force):
@@ -60,7 +60,7 @@ _sample = eqx.filter_jit(lambda force, times: jax.vmap(force)(times))
 
 def sample(
     forces: Forces, horizon: float, resolution: int = _SAMPLES
-) -> tuple[Cells, dict[str, Cells]]:
+) -> tuple[PerStretch, dict[str, PerStretch]]:
     """The lengths of stretches that tile the time span, and each force within them."""
     named = forces.named
     changing = [force for force in named.values() if callable(force)]

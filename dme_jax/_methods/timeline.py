@@ -1,7 +1,7 @@
-"""The forces as the solvers see them: one vector of rates at each time."""
+"""The forces as the solvers see them: the rates at each time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,48 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._model.forces import DOMAINS, Forces
-from .._model.loci import Loci
 from .._model.model import Model
 from .._model.numbers import REAL
 from .._model.schedules import Pieces, Steps, Tabulated, breaks_of
-
-# The forces conjugate to A = (z̄, H, U, V). A user's selected observables follow them.
-CONJUGATE = ("selection", "overdominance", "mutation", "back_mutation")
+from .locus import CONJUGATE, Rates
 
 # Each force runs ahead of the clock by its own multiple of this fraction. No two forces then
 # switch at one instant, or at an output time, so each switch time has its own derivative.
 _STAGGER = 1e-12
-
-
-class Rates(NamedTuple):
-    """The forces per generation: `drift` is 1/2N, and `alpha` is (β, h, μ, ν, ...)."""
-
-    drift: Float[Array, "*times"]
-    alpha: Float[Array, "*times forces"]
-    stabilizing: Float[Array, "*times"] | None
-    optimum: Float[Array, "*times"] | None
-
-    def pull(self, trait_mean: Any) -> Float[Array, "*times"]:
-        """The selection gradient that stabilising selection exerts on this trait mean."""
-        if self.stabilizing is None or self.optimum is None:
-            return jnp.zeros_like(self.drift)
-        return self.stabilizing * (self.optimum - trait_mean)
-
-    def per_locus(self, loci: Loci, pull: Any = 0.0) -> Float[Array, "*times classes forces"]:
-        """The force on each class's p − q, 2pq, 2 log p, 2 log q, ..., with `pull` added to β."""
-        count = self.alpha.shape[-1]
-        along = jnp.eye(count)
-        weights = (
-            loci.effects[:, None] * along[0]
-            + loci.overdominance_effects[:, None] * along[1]
-            + along[2:].sum(axis=0)
-        )
-        if self.stabilizing is None:
-            return self.alpha[..., None, :] * weights
-        alpha = self.alpha + jnp.asarray(pull)[..., None] * along[0]
-        # Selection against the trait's variance acts on each locus as underdominance.
-        against_variance = self.stabilizing[..., None] * loci.effects**2 / 2
-        return alpha[..., None, :] * weights - against_variance[..., None] * along[1]
 
 
 class Timeline(eqx.Module):
@@ -106,7 +72,8 @@ class Timeline(eqx.Module):
         values.setdefault("back_mutation", values["mutation"])
         return Rates(
             drift=1 / (2 * values["population_size"]),
-            alpha=jnp.stack([values[name] for name in (*CONJUGATE, *self.selected)]),
+            **{name: values[name] for name in CONJUGATE},
+            own=jnp.array([values[name] for name in self.selected], dtype=float),
             stabilizing=values.get("stabilizing"),
             optimum=values.get("optimum"),
         )

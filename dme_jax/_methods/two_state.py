@@ -12,12 +12,14 @@ from .._model.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Averages, Equilibrium, Frequency
-from .integrate import integrate, more_steps, plan_steps
+from .._numerics.integrate import integrate
+from .._numerics.system import State
+from .dynamics import Dynamics, more_steps, plan_steps, status_of
 from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from .rosenbrock import State, System
+from .locus import Rates
 from .stationary import resting_rates
 from .survey import concrete, survey, survey_start
-from .timeline import Rates, Timeline
+from .timeline import Timeline
 
 _TOLERANCE = 1e-8
 
@@ -37,7 +39,7 @@ def _fixation(x: Array) -> Array:
     return jnp.where(small, 1 + x / 2 + x**2 / 12 - x**4 / 720, exact)
 
 
-class _Fixation(System):
+class _Fixation(Dynamics):
     """The ODE for the chance P that a locus is fixed for the counted allele."""
 
     timeline: Timeline
@@ -46,12 +48,9 @@ class _Fixation(System):
 
     def flows(self, rates: Rates, y: State) -> tuple[Array, Array]:
         """dP/dt, and the heterozygosity that mutants in transit keep up."""
-        force, chance = rates.per_locus(self.loci), y[:, 0]
-        x, up, down = (
-            2 * force[:, 0] / rates.drift,
-            force[:, 2] * (1 - chance),
-            force[:, 3] * chance,
-        )
+        force, chance = rates.felt(self.loci), y[:, 0]
+        x = 2 * force.directional / rates.drift
+        up, down = force.mutation * (1 - chance), force.back_mutation * chance
         if self.maxent:
             effective = jnp.log(down / up)
             supply = down / _fixation(effective)
@@ -59,10 +58,10 @@ class _Fixation(System):
         transit = up * _mean_frequency(x) + down * _mean_frequency(-x)
         return up * _fixation(x) - down * _fixation(-x), 4 * transit / rates.drift
 
-    def change(self, rates: Rates, pull: Array, y: State) -> State:
-        return self.flows(rates, y)[0][:, None]
+    def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
+        return self.flows(inputs, y)[0][:, None]
 
-    def trait_mean(self, y: State) -> Array:
+    def feedback(self, y: State) -> Array:
         return jnp.sum(self.loci.counts * self.loci.effects * (2 * y[:, 0] - 1))
 
 
@@ -100,25 +99,28 @@ class TwoState(Method):
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         system, loci = _Fixation(Timeline.of(model), model.loci, self.maxent), model.loci
         rates = system.timeline(times)
-        other = jnp.any(rates.per_locus(loci)[..., 1] != 0)
+        other = jnp.any(rates.felt(loci).curving != 0)
         if isinstance(model.start, Equilibrium):
             before = resting_rates(model, model.start)
-            force = before.per_locus(loci)
-            odds = 2 * force[:, 0] / before.drift + jnp.log(force[:, 2] / force[:, 3])
+            force = before.felt(loci)
+            odds = 2 * force.directional / before.drift + jnp.log(
+                force.mutation / force.back_mutation
+            )
             start = jax.nn.sigmoid(odds)[:, None]
-            initial, unmatched = system.flows(before, start)[1], force[:, 1] != 0
+            initial, unmatched = system.flows(before, start)[1], force.curving != 0
         else:
             assert isinstance(model.start, Frequency)
             start = jnp.broadcast_to(model.start.p, loci.effects.shape)[:, None]
             initial, unmatched = 0.0, start * (1 - start) != 0
-        solution = integrate(system, start, times, plan.steps, _TOLERANCE)
-        heterozygosity = jax.vmap(system.flows)(rates, solution.states)[1]
+        solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE)
+        states = solution.at(times)
+        heterozygosity = jax.vmap(system.flows)(rates, states)[1]
         result = summarise(
             model,
-            2 * solution.states[..., 0] - 1,
+            2 * states[..., 0] - 1,
             jnp.where(times[:, None] == 0, initial, heterozygosity),
             worst(
-                solution.status,
+                status_of(solution),
                 flag(unmatched, Status.START_UNMATCHED),
                 flag(other, Status.BAD_VALUE),
             ),

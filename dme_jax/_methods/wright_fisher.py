@@ -11,25 +11,19 @@ from jaxtyping import Array, Float
 
 from .._model.free import as_scalar
 from .._model.model import Model
-from .._model.numbers import Numbers, is_traced
+from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, is_traced
 from .._model.schedules import breaks_of
 from .._model.starts import Averages, Equilibrium, Frequency
-from .general import EPSILON
 from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from .quadrature import Selected, slope
+from .locus import LocusForces
 from .stationary import plan_start, resting_rates, start_rule, stationary_masses
 from .survey import concrete, sample
 from .timeline import Timeline
+from .wright_density import OwnFunctions, slope
 
 LARGEST_POPULATION = 1000
 # Forces that change every generation need a new matrix each time. This is some minutes' work.
 _MOST_ENTRIES = 2e10
-
-
-def next_frequency(p: Numbers, advantage: Numbers, mutation: Any, back_mutation: Any) -> Numbers:
-    """The frequency after selection and then mutation, before drift."""
-    p = p + advantage * p * (1 - p)
-    return p + mutation * (1 - p) - back_mutation * p
 
 
 def _gene_copies(drift: Array) -> Array:
@@ -42,14 +36,22 @@ def _lattice(copies: Array, size: int) -> Float[Array, " size"]:
     return jnp.minimum(jnp.arange(size) / copies, 1)
 
 
-def _transition(p: Array, force: Array, copies: Array, selected: Selected) -> Array:
+def _by_class(force: LocusForces) -> LocusForces:
+    """The forces with the classes as their first axis, to be taken one at a time."""
+    shape = force.directional.shape
+
+    def first(x: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(x, shape + x.shape[len(shape) :]), len(shape) - 1, 0)
+
+    return jax.tree.map(first, force)
+
+
+def _transition(p: Array, force: LocusForces, copies: Array, selected: OwnFunctions) -> Array:
     """The binomial chance of each number of copies, one generation after each frequency."""
     k = jnp.minimum(jnp.arange(p.size), copies)
-    advantage = force[0] + force[1] * (1 - 2 * p)
-    for strength, function in zip(force[4:], selected, strict=True):
-        advantage += strength * slope(function, p) / 2
+    advantage = force.advantage(p, [slope(function, p) for function in selected])
     # Certain loss or fixation would make the derivative 0 × ∞.
-    chance = jnp.clip(next_frequency(p, advantage, force[2], force[3]), 1e-150, 1 - 1e-16)[:, None]
+    chance = jnp.clip(force.next_frequency(p, advantage), 1e-150, 1 - 1e-16)[:, None]
     ways = gammaln(copies + 1) - gammaln(k + 1) - gammaln(copies - k + 1)
     logs = ways + xlogy(k, chance) + xlog1py(copies - k, -chance)
     matrix = jnp.where(jnp.arange(p.size) <= copies, jnp.exp(logs), 0)
@@ -69,12 +71,12 @@ def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
     copies = _gene_copies(rates.drift)
     p = _lattice(copies, size)
 
-    def stationary(force: Array) -> Array:
+    def stationary(force: LocusForces) -> Array:
         matrix = _transition(p, force, copies, list(model.selected.values()))
         balance = (matrix - jnp.eye(size)).T.at[0].set(1.0)
         return jnp.linalg.solve(balance, jnp.eye(size)[0])
 
-    masses = jax.lax.map(stationary, rates.per_locus(loci))
+    masses = jax.lax.map(stationary, _by_class(rates.felt(loci)))
     return jnp.broadcast_to(p, shape), masses, flag(copies >= size, Status.UNRESOLVED)
 
 
@@ -93,7 +95,7 @@ class WrightFisher(Method):
     has_observables: ClassVar[bool] = True
     epsilon: Numbers
 
-    def __init__(self, epsilon: Any = 1e-3) -> None:
+    def __init__(self, epsilon: Any = DEFAULT_EPSILON) -> None:
         self.epsilon = as_scalar("epsilon", epsilon, EPSILON)
 
     def require_derivative(self, name: str) -> None:
@@ -148,7 +150,7 @@ class WrightFisher(Method):
             ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches]))
         counts = jnp.diff(ends, prepend=0.0).astype(int)
         rates = timeline(ends - counts + 0.5)
-        copies, forces = _gene_copies(rates.drift), rates.per_locus(loci)
+        copies, forces = _gene_copies(rates.drift), rates.felt(loci)
         epoch = jnp.searchsorted(timeline.breaks, ends - counts + 0.5) if not plan.steps else ends
 
         def read(p: Array, masses: Array) -> Array:
@@ -156,19 +158,22 @@ class WrightFisher(Method):
             own = (function(p) for function in selected)
             return jnp.stack([2 * p - 1, 2 * p * (1 - p), *logs, *own]) @ masses
 
-        def follow(locus: tuple[Array, Array, Array]) -> Array:
+        def follow(locus: tuple[Array, Array, LocusForces]) -> Array:
             cells = (counts, epoch.astype(float), copies, locus[2])
             return _run(locus[0], locus[1], cells, plan.squarings, selected, read)
 
         p, masses, start_status = _start(model, plan)
-        means = jax.lax.map(follow, (p, masses, jnp.moveaxis(forces, 1, 0))).swapaxes(0, 1)
+        means = jax.lax.map(follow, (p, masses, _by_class(forces))).swapaxes(0, 1)
         before, after = (means[jnp.searchsorted(ends, t)] for t in (whole, whole + 1))
         means = before + (times - whole)[:, None, None] * (after - before)
         used = counts > 0
         status = worst(
             start_status,
             flag(used & (copies >= plan.nodes), Status.UNRESOLVED),
-            flag(used[:, None] & (abs(forces[..., :2]).sum(axis=-1) > 1), Status.BAD_VALUE),
+            flag(
+                used[:, None] & (abs(forces.directional) + abs(forces.curving) > 1),
+                Status.BAD_VALUE,
+            ),
             flag((counts >> plan.squarings > 0) | (ends[-1] <= whole.max()), Status.TOO_LONG),
         )
         result = summarise(model, means[..., 0], means[..., 1], status)
@@ -182,7 +187,7 @@ class WrightFisher(Method):
 
 
 def _run(
-    p: Array, masses: Array, cells: tuple, levels: int, selected: Selected, read: Any
+    p: Array, masses: Array, cells: tuple, levels: int, selected: OwnFunctions, read: Any
 ) -> Array:
     """`read` after each cell: a count of generations, with an epoch, a size and forces."""
 

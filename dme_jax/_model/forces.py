@@ -9,8 +9,9 @@ import numpy as np
 
 from .._errors import unknown_name
 from .free import Free, FreeCurve, Value, as_scalar, guess
+from .functions import Function
 from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, Domain, as_numbers, is_traced
-from .schedules import Function, Multiple, Steps, Tabulated
+from .schedules import Multiple, Steps, Tabulated, breaks_of
 
 DOMAINS = {
     "population_size": POSITIVE,
@@ -234,6 +235,11 @@ class Forces(eqx.Module):
         return {name: forces[name] for name in DOMAINS} | {
             name: selected[name].strength for name in sorted(selected)
         }
+
+    @property
+    def break_count(self) -> int:
+        """How many times at which a force jumps or bends the schedules list."""
+        return sum(breaks_of(force).size for force in self.named.values() if callable(force))
 
     @property
     def is_stabilizing(self) -> bool:

@@ -6,9 +6,9 @@ import equinox as eqx
 
 from .forces import Forces
 from .free import Value, as_scalar, guess
+from .functions import Function
 from .loci import Loci
 from .numbers import REAL
-from .schedules import Function
 from .starts import Equilibrium, Frequency, Start
 
 

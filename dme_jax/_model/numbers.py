@@ -94,6 +94,8 @@ NON_NEGATIVE = Domain("a finite number, 0 or more", lower=0)
 RATE = Domain("a rate per generation, from 0 to 1", lower=0, upper=1)
 FREQUENCY = Domain("a frequency, from 0 to 1", lower=0, upper=1)
 HETEROZYGOSITY = Domain("a mean of 2pq, above 0 and at most 0.5", 0, 0.5, excludes_lower=True)
+EPSILON = Domain("a frequency above 0 and at most 0.25", 0, 0.25, excludes_lower=True)
+DEFAULT_EPSILON = 1e-3  # The paper's width of the boundary layers, whatever N is.
 TIME = Domain("a finite time in generations from the start, 0 or more", lower=0)
 KNOTS = dataclasses.replace(TIME, increasing=True)
 

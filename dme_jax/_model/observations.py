@@ -14,7 +14,7 @@ from .numbers import FREQUENCY, NON_NEGATIVE, POSITIVE, REAL, Domain, as_numbers
 if TYPE_CHECKING:
     import pandas as pd
 
-Series = Float[np.ndarray, " times"]
+PerTime = Float[np.ndarray, " times"]
 
 # Correcting a small sample for its size can take 2pq above one half.
 QUANTITIES = {
@@ -27,7 +27,7 @@ QUANTITIES = {
 }
 
 
-def _series(name: str, values: Any, count: int, domain: Domain, *, spread: bool = False) -> Series:
+def _series(name: str, values: Any, count: int, domain: Domain, *, spread: bool = False) -> PerTime:
     series = np.asarray(as_numbers(name, values))
     if series.ndim == 0 and (spread or count == 1):
         series = np.broadcast_to(series, (count,))
@@ -62,15 +62,15 @@ class Observations(eqx.Module):
             expectations, which are free of drift.
     """
 
-    times: Series
-    trait_mean: Series | None
-    frequency: Series | None
-    heterozygosity: Series | None
-    genetic_variance: Series | None
-    U: Series | None
-    V: Series | None
-    standard_errors: dict[str, Series]
-    sample_sizes: Series | None
+    times: PerTime
+    trait_mean: PerTime | None
+    frequency: PerTime | None
+    heterozygosity: PerTime | None
+    genetic_variance: PerTime | None
+    U: PerTime | None
+    V: PerTime | None
+    standard_errors: dict[str, PerTime]
+    sample_sizes: PerTime | None
     replicates: float
 
     def __init__(
@@ -131,7 +131,7 @@ class Observations(eqx.Module):
         self.replicates = float(number)
 
     @property
-    def quantities(self) -> dict[str, Series]:
+    def quantities(self) -> dict[str, PerTime]:
         """The series that were given, by name."""
         return {name: x for name in QUANTITIES if (x := getattr(self, name)) is not None}
 
@@ -148,7 +148,7 @@ class Observations(eqx.Module):
         return pd.DataFrame(columns)
 
 
-def _errors(name: str, values: Any, observed: Series, domain: Domain) -> Series:
+def _errors(name: str, values: Any, observed: PerTime, domain: Domain) -> PerTime:
     """A series that describes `observed`, and is needed only where that has a value."""
     series = _series(name, values, observed.size, REAL, spread=True)
     domain.check(name, np.where(np.isnan(observed), 1.0, series))

@@ -39,10 +39,10 @@ def _is_slot(node: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(structure: Any) -> tuple[tuple[str, Domain], ...]:
+def _names_and_domains(structure: Any) -> tuple[tuple[str, Domain], ...]:
     """The name and domain of each slot of the models with this structure."""
     skeleton = jax.tree.unflatten(structure, range(structure.num_leaves))
-    layout = []
+    found = []
     for path, _ in jax.tree.leaves_with_path(skeleton):
         parts = jax.tree_util.keystr(path, simple=True, separator="/").split("/")
         kept = [part for part in parts if part not in ("forces", "values", "selected", "strength")]
@@ -52,8 +52,8 @@ def _layout(structure: Any) -> tuple[tuple[str, Domain], ...]:
             domain = KNOTS
         elif parts[-1] == "values" and getattr(_owner(skeleton, path), "log", False):
             domain = Domain("above 0, on a log scale", 0, domain.upper, excludes_lower=True)
-        layout.append((name, domain))
-    return tuple(layout)
+        found.append((name, domain))
+    return tuple(found)
 
 
 def _owner(tree: Any, path: tuple[Any, ...]) -> Any:
@@ -70,7 +70,10 @@ def _owner(tree: Any, path: tuple[Any, ...]) -> Any:
 def slots(model: Model) -> list[Slot]:
     """Every number of the model, in a fixed order."""
     values, structure = jax.tree.flatten(model, is_leaf=_is_slot)
-    return [Slot(*place, value) for place, value in zip(_layout(structure), values, strict=True)]
+    return [
+        Slot(*place, value)
+        for place, value in zip(_names_and_domains(structure), values, strict=True)
+    ]
 
 
 def map_slots(model: Model, function: Callable[[Slot], Any]) -> Model:

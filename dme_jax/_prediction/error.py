@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._methods.closure import Closure
 from .._methods.interface import Method
+from .._methods.maxent.closure import Closure
 from .._methods.survey import survey
 from .._model.loci import Loci
 from .._model.model import Model

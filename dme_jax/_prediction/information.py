@@ -3,18 +3,22 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._methods.closure import Closure
 from .._methods.interface import Method, Plan
-from .._methods.moments import Table, is_mutation, to_state
+from .._methods.locus import OWN
+from .._methods.maxent.closure import Closure
+from .._methods.maxent.integrands import Integrands
 from .._methods.timeline import Timeline
+from .._methods.wright_density import is_mutation, to_state
 from .._model.model import Model
-from .compiled import compiled
+from .._numerics.compiled import compiled
 
 States = Float[Array, "times groups observables"]
 _FLUX_INTERVALS = 2000
 
 
-def _densities(method: Closure, model: Model, plan: Plan, state: States) -> tuple[Table, Array]:
+def _densities(
+    method: Closure, model: Model, plan: Plan, state: States
+) -> tuple[Integrands, Array]:
     """The closure's table, and the state of each class at each time."""
     theta = method.groups(model).spread(state).reshape(state.shape[0], -1, state.shape[-1])
     return method.table(plan.nodes, list(model.selected.values())), theta
@@ -45,7 +49,7 @@ def entropy(
     initial = method.system(model, plan)[0].initial
     table, theta = _densities(method, model, plan, jnp.concatenate([initial[None], state]))
     rates = Timeline.of(model)(jnp.concatenate([jnp.zeros(1), times]))
-    neutral = jnp.where(is_mutation(theta.shape[-1]), rates.alpha / rates.drift[:, None], 0.0)
+    neutral = jnp.where(is_mutation(theta.shape[-1]), rates.conjugate / rates.drift[:, None], 0.0)
     values = -table.divergence(theta, to_state(neutral)[:, None]) @ model.loci.counts
     return values[1:], values[0]
 
@@ -65,11 +69,11 @@ def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Floa
     if plan.propagators:
         plan = plan._replace(propagators=grid.size + Timeline.of(model).breaks.size)
     path, rates = method.solve(model, grid, plan), Timeline.of(model)((grid[1:] + grid[:-1]) / 2)
-    pull = rates.pull((path.trait_mean[1:] + path.trait_mean[:-1]) / 2)
-    work = (rates.alpha[:, 0] + pull) * jnp.diff(path.trait_mean)
-    work += rates.alpha[:, 1] * jnp.diff(path.overdominant)
+    gradient = rates.gradient((path.trait_mean[1:] + path.trait_mean[:-1]) / 2)
+    work = gradient * jnp.diff(path.trait_mean)
+    work += rates.overdominance * jnp.diff(path.overdominant)
     if rates.stabilizing is not None:
         work -= rates.stabilizing / 2 * jnp.diff(path.genetic_variance)
     if model.selected and path.observables is not None:
-        work += jnp.sum(rates.alpha[:, 4:] * jnp.diff(path.observables[:, 4:], axis=0), axis=1)
+        work += jnp.sum(rates.own * jnp.diff(path.observables[:, OWN], axis=0), axis=1)
     return jnp.pad(jnp.cumsum(work), (1, 0))[jnp.searchsorted(grid, times)]

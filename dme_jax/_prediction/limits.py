@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers
-from .compiled import compiled
+from .._numerics.compiled import compiled
 
 _FASTEST_PULL = 0.25
 

@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.parameters import require_complete
 from .._model.reduction import reduce_loci
-from .compiled import compiled
+from .._numerics.compiled import compiled
 from .error import TOLERATED, relative_errors, way_out, with_start
 from .limits import stabilizing_limits
 from .result import Prediction

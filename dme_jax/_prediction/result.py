@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._methods.closure import Closure
-from .._methods.timeline import CONJUGATE, Timeline
+from .._methods.locus import CONJUGATE
+from .._methods.maxent.closure import Closure
+from .._methods.timeline import Timeline
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
 from . import information
 from .solve import Solved
@@ -162,7 +163,7 @@ class Prediction:
                     curves[0]._replace(label=f"{self.method}, off by {self.errors[name]:.1%}"),
                 ]
             panels.append(Panel(name.replace("_", " "), curves))
-        true = Timeline.of(self._solved.source.unpack()[1])(self.times).alpha
+        true = Timeline.of(self._solved.source.unpack()[1])(self.times).conjugate
         for i, (name, force) in enumerate(self._effective().items()):
             curves = [Curve(self.times, true[:, i], "true", "reference")]
             panels.append(

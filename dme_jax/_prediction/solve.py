@@ -5,14 +5,14 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from .._errors import SolveError
-from .._methods.closure import Closure
 from .._methods.interface import Method, Plan, Status, Trajectory
+from .._methods.maxent.closure import Closure
 from .._methods.survey import concrete
 from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.parameters import require_values
-from .compiled import Packed, compiled
+from .._numerics.compiled import Packed, compiled
 
 
 class Solved(NamedTuple):

@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import SolveError
-from .._methods.general import EPSILON
 from .._methods.interface import Method, Plan, Status
+from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
-from .._methods.timeline import CONJUGATE
 from .._model.model import Model
-from .._model.numbers import Numbers
+from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.parameters import require_values
 from .._model.template import fill
-from .._prediction.compiled import compiled
+from .._numerics.compiled import compiled
 from .._prediction.error import relative_errors, with_start
 from .._prediction.limits import past_limits
 from .._prediction.result import MEANS
@@ -67,7 +66,7 @@ def _judge(model: Model, times: Array, values: Array, own: _Means, exact: _Means
     return jax.vmap(member)(values, own, exact)
 
 
-class Solver(NamedTuple):
+class MemberSolver(NamedTuple):
     """A method, with the plan that suits most members."""
 
     method: Method
@@ -76,7 +75,9 @@ class Solver(NamedTuple):
     plan: Plan
 
     @classmethod
-    def for_most(cls, method: Method, model: Model, times: Numbers, sample: Values) -> "Solver":
+    def for_most(
+        cls, method: Method, model: Model, times: Numbers, sample: Values
+    ) -> "MemberSolver":
         """Members that need far more than the typical one are left to `_again`."""
         solver, plans, refusals = cls(method, model, times, Plan()), [], []
         for values in sample:
@@ -101,7 +102,7 @@ class Solver(NamedTuple):
     def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
         method, model = fill((self.method, self.model), values)
         require_values(model)
-        EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(1e-3)))
+        EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
         return method.plan(model, self.times)
 
     def _in_chunks(
@@ -158,8 +159,8 @@ class Job(NamedTuple):
     """All that a worker needs to solve any block."""
 
     template: Template
-    solver: Solver
-    exact: Solver | None
+    solver: MemberSolver
+    exact: MemberSolver | None
     keep: tuple[str, ...]
     check: bool
     chunk: int
@@ -174,9 +175,11 @@ class Job(NamedTuple):
         check: bool,
     ) -> "Job":
         sample = template.per_generation(members.sample(32))
-        solver, exact = Solver.for_most(template.method, template.model, times, sample), None
+        solver, exact = MemberSolver.for_most(template.method, template.model, times, sample), None
         if check and template.method.name != "diffusion":
-            exact = Solver.for_most(METHODS["diffusion"], template.model, with_start(times), sample)
+            exact = MemberSolver.for_most(
+                METHODS["diffusion"], template.model, with_start(times), sample
+            )
         chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
         return cls(template, solver, exact, keep, check, chunk)
 

@@ -23,7 +23,7 @@ _FINISHED = "finished"
 _MOST_BYTES = 4 * 2**30
 
 
-class Layout(NamedTuple):
+class Schema(NamedTuple):
     """The variables of a sweep: series in time, and single values with the value they start as."""
 
     members: Members
@@ -50,17 +50,17 @@ class Layout(NamedTuple):
 class Memory:
     """Results held in NumPy arrays."""
 
-    def __init__(self, layout: Layout) -> None:
-        needed = 8 * layout.members.size * layout.times.size * len(layout.series)
+    def __init__(self, schema: Schema) -> None:
+        needed = 8 * schema.members.size * schema.times.size * len(schema.series)
         if needed > _MOST_BYTES:
             raise ValueError(
                 f"The results would take {needed / 2**30:.1f} GB of memory. Give a `store` to "
                 "write them to, or fewer times, or `keep` fewer quantities."
             )
-        self.layout = layout
+        self.schema = schema
         self.arrays = {
             name: np.full(shape, blank, dtype=object if blank == "" else None)
-            for name, (_, shape, blank) in layout.variables().items()
+            for name, (_, shape, blank) in schema.variables().items()
         }
 
     def has(self, block: Block) -> bool:
@@ -74,9 +74,9 @@ class Memory:
         import xarray as xr
 
         variables = {
-            name: (spec[0], self.arrays[name]) for name, spec in self.layout.variables().items()
+            name: (spec[0], self.arrays[name]) for name, spec in self.schema.variables().items()
         }
-        return xr.Dataset(variables, self.layout.coordinates(), self.layout.attributes)
+        return xr.Dataset(variables, self.schema.coordinates(), self.schema.attributes)
 
 
 def _attributes(path: Path) -> dict[str, Any]:
@@ -129,13 +129,13 @@ class Store:
     moment.
     """
 
-    def __init__(self, layout: Layout, path: Any) -> None:
+    def __init__(self, schema: Schema, path: Any) -> None:
         import zarr
 
-        self.layout, self.path = layout, Path(path).expanduser()
+        self.schema, self.path = schema, Path(path).expanduser()
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             create_whole(self.path, self._create)
-        if _attributes(self.path).get("fingerprint") != layout.attributes["fingerprint"]:
+        if _attributes(self.path).get("fingerprint") != schema.attributes["fingerprint"]:
             raise ValueError(
                 f"{self.path} holds a different sweep, and is left as it is. The model, times, "
                 "grid and options must all be the same to resume it. Otherwise give another path."
@@ -145,15 +145,15 @@ class Store:
     def _create(self, path: Path) -> None:
         import zarr
 
-        layout, members = self.layout, self.layout.members
-        attributes = layout.attributes | (
+        schema, members = self.schema, self.schema.members
+        attributes = schema.attributes | (
             {} if members.is_grid else {"coordinates": " ".join(members.columns)}
         )
         group = zarr.open_group(path, mode="w", attributes=attributes)
-        for name, (dimension, values) in layout.coordinates().items():
+        for name, (dimension, values) in schema.coordinates().items():
             group.create_array(name, data=values, dimension_names=[dimension])
-        chunk = (*members.block_shape(layout.times.size), layout.times.size)
-        variables = layout.variables() | {_FINISHED: (members.dimensions, members.shape, False)}
+        chunk = (*members.block_shape(schema.times.size), schema.times.size)
+        variables = schema.variables() | {_FINISHED: (members.dimensions, members.shape, False)}
         for name, (dimensions, shape, blank) in variables.items():
             options: Any = {
                 "dtype": type(blank),

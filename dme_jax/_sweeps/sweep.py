@@ -13,10 +13,11 @@ import equinox as eqx
 import numpy as np
 
 from .. import __version__
-from .._batches import Progress, run_all
+from .._batches.runner import Progress
+from .._batches.workers import on_workers
 from .._errors import ApproximationWarning, unknown_name
-from .._methods.closure import Closure
 from .._methods.interface import Method
+from .._methods.maxent.closure import Closure
 from .._methods.registry import as_method, method_to_dict
 from .._methods.survey import sample
 from .._model.document import model_to_dict
@@ -28,7 +29,7 @@ from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
 from .kernel import EFFECTIVE, Job
 from .members import Members
-from .store import FORMAT_VERSION, KIND, Layout, Memory, Store
+from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
 from .template import Template
 
 if TYPE_CHECKING:
@@ -84,12 +85,12 @@ def sweep(
         singles |= {"past_limits": False} if template.model.is_stabilizing else {}
     attributes = _attributes(model, method, times, members, [*kept, *singles])
     attributes["reduction_error"] = template.reduction_error
-    layout = Layout(members, times, kept, singles, attributes)
-    output = Memory(layout) if store is None else Store(layout, store)
+    schema = Schema(members, times, kept, singles, attributes)
+    output = Memory(schema) if store is None else Store(schema, store)
 
     wanted = [block for block in members.blocks(times.size) if not output.has(block)]
     done = members.size - sum(math.prod(s.stop - s.start for s in block) for block in wanted)
-    for block, columns in run_all(
+    for block, columns in on_workers(
         job, ((block, members.values(block)) for block in wanted), client
     ):
         output.write(block, columns)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
-from dme_jax._files.model_file import model_from_dict, model_to_dict, read_model_file
+from dme_jax._files.models.model_file import model_from_dict, model_to_dict, read_model_file
 
 BASE = "[forces]\npopulation_size = 100\n{}\n[start]\nfrequency = 0.5\n"
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
-from dme_jax._files import sync
 from dme_jax._files.data import read_data
+from dme_jax._files.genomic import sync
 
 SYNC = (
     "2L\t1\tA\t6:4:0:0:0:0\t2:18:0:0:3:0\t5:5:0:0:0:0\n"

@@ -1,0 +1,108 @@
+"""Running independent pieces of work on every local device, or on a Dask cluster."""
+
+import concurrent.futures as futures
+import contextlib
+import itertools
+import os
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 16
+# Settings that a caller may have made in a `with` block, which JAX keeps for that thread alone.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.default_matmul_precision,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_nans,
+    jax.debug_infs,
+)
+
+
+def _lanes() -> list[Any]:
+    """A device for each thread. These small programs use one core each, so a CPU gets several."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        devices = jax.local_devices(backend=chosen)
+    else:
+        devices = [chosen]
+    if len(devices) == 1 and devices[0].platform == "cpu":
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return devices * min(cores or 1, _MOST_THREADS)
+    return devices
+
+
+def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int) -> Iterator:
+    """Results as they come, with at most `window` tasks in hand so that memory stays bounded."""
+    tasks, running = iter(tasks), set()
+    try:
+        while True:
+            running |= {submit(task) for task in itertools.islice(tasks, window - len(running))}
+            if not running:
+                return
+            done, running = wait(running, return_when="FIRST_COMPLETED")
+            yield from (future.result() for future in done)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _on_worker(function: bytes, task: Any) -> Any:
+    import cloudpickle
+
+    # A worker is a process of its own, and unpickling may trace a user's function.
+    with jax.enable_x64(True):
+        return cloudpickle.loads(function)(task)
+
+
+def on_workers(
+    function: Callable[[Task], Result], tasks: Iterable[Task], client: Any = None
+) -> Iterator[Result]:
+    """`function` of each task, in the order in which they finish.
+
+    With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker.
+    """
+    if client is not None:
+        if not hasattr(client, "scheduler_info"):
+            raise ValueError(
+                f"client is a {type(client).__name__}. Give a dask.distributed.Client, which comes "
+                "with the `cluster` extra."
+            )
+        import cloudpickle
+        from distributed import wait
+
+        pickled = cloudpickle.dumps(function)
+        window = 4 * max(2, sum(client.nthreads().values()))
+        yield from _as_finished(
+            lambda task: client.submit(_on_worker, pickled, task, pure=False), wait, tasks, window
+        )
+        return
+
+    lanes, idle = _lanes(), queue.SimpleQueue()
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+    for device in lanes:
+        idle.put(device)
+
+    def on_device(task: Task) -> Result:
+        device = idle.get()
+        try:
+            with jax.default_device(device), contextlib.ExitStack() as stack:
+                for setting, value in settings:
+                    stack.enter_context(setting(value))
+                return function(task)
+        finally:
+            idle.put(device)
+
+    with futures.ThreadPoolExecutor(len(lanes)) as pool:
+        tasks = iter(tasks)
+        # The first task runs alone, so that threads do not all compile the same program.
+        yield from (pool.submit(on_device, task).result() for task in itertools.islice(tasks, 1))
+        yield from _as_finished(
+            lambda task: pool.submit(on_device, task), futures.wait, tasks, 2 * len(lanes)
+        )

@@ -1,0 +1,1 @@
+"""Files of many sites: sync, VCF and tables of effects."""

@@ -1,0 +1,1 @@
+"""Model files, and the demes histories that they may name."""

@@ -1,0 +1,200 @@
+"""demes models, as a history of population size."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import unknown_name
+from ..._model.schedules import Ramp, Steps
+from ..plain import as_number, as_typed
+from ..text import MEGABYTE, FilePath, located, read_text
+
+MAX_BYTES = MEGABYTE
+MAX_NODES = 200_000
+MAX_DEPTH = 50
+
+# A Ramp cannot jump, so it makes a sudden change within this many generations.
+_JUMP = 1e-6
+# Knots this far apart in log size follow a straight line to 0.02² / 8 = 5e-5 of its height.
+_LOG_SPACING = 0.02
+
+
+class Demography(NamedTuple):
+    """The sizes of one population, with time running forwards in generations.
+
+    Attributes:
+        population_size: The size from time 0 on, for `Forces`.
+        ancestral_size: The size before time 0, for the `Equilibrium` start.
+        present: The generation that is the model's present.
+    """
+
+    population_size: float | Steps | Ramp
+    ancestral_size: float
+    present: float
+
+
+class _Epoch(NamedTuple):
+    """An epoch between two ages, in generations before the present."""
+
+    oldest: float
+    youngest: float
+    first_size: float
+    last_size: float
+    is_linear: bool
+
+
+def read_demes(
+    source: FilePath | Any,
+    *,
+    deme: str | None = None,
+    generations_ago: float | None = None,
+    ignore_migration: bool = False,
+) -> Demography:
+    """The history of one population in a demes model, followed back through its ancestors.
+
+    Args:
+        source: The path of a YAML or JSON file, or a `demes.Graph`.
+        deme: The population's name. It is needed if the model has several.
+        generations_ago: When time 0 is. The default, and the latest that is allowed, is the end
+            of the oldest, endless epoch.
+        ignore_migration: Take the sizes although migrants enter the population.
+    """
+    import demes
+
+    as_typed("ignore_migration", ignore_migration, bool, "true or false")
+    is_graph = isinstance(source, demes.Graph)
+    with located("" if is_graph else source):
+        graph = (source if is_graph else _load(read_text(source, MAX_BYTES))).in_generations()
+        epochs = []
+        for member, youngest in _lineage(graph, deme):
+            if not ignore_migration:
+                _require_closed(graph, member.name, youngest)
+            epochs = _epochs(member, youngest) + epochs
+        return _history(epochs, generations_ago)
+
+
+def _load(text: str) -> Any:
+    import demes
+
+    try:
+        _require_small(text)
+        return demes.loads(text)
+    except Exception as error:  # demes and its YAML parser raise errors of many types.
+        reason = " ".join(str(error).split())[:300]
+        raise ValueError(
+            f"This is not a valid demes model ({reason}). Correct it so that demes.load reads it."
+        ) from None
+
+
+def _require_small(text: str) -> None:
+    """Refuse YAML whose aliases unfold into something huge, without unfolding them."""
+    from ruamel.yaml import YAML, events
+
+    total, sizes, opened = 0, {}, []
+    for event in YAML(typ="safe").parse(text):
+        is_alias = isinstance(event, events.AliasEvent)
+        total += sizes.get(event.anchor, 1) if is_alias else 1
+        if isinstance(event, events.CollectionStartEvent):
+            opened.append((event.anchor, total))
+            sizes[event.anchor] = math.inf  # An alias inside its own anchor never ends.
+        elif isinstance(event, events.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = total - before
+        if total > MAX_NODES or len(opened) > MAX_DEPTH:
+            raise ValueError(f"it unfolds to over {MAX_NODES:,} values or {MAX_DEPTH} levels")
+
+
+def _lineage(graph: Any, name: str | None) -> list[tuple[Any, float]]:
+    """The deme and its ancestors, each with the age at which the lineage leaves it."""
+    names = [deme.name for deme in graph.demes]
+    if name is None and len(names) > 1:
+        raise ValueError(f"The model has the demes {', '.join(names)}. Choose one with `deme`.")
+    if name is not None and name not in names:
+        raise unknown_name("deme", name, names)
+    deme = graph[name or names[0]]
+    lineage = [(deme, deme.end_time)]
+    while deme.ancestors:
+        if len(deme.ancestors) > 1:
+            raise ValueError(
+                f"Deme {deme.name} is a mixture of {' and '.join(deme.ancestors)}, so it has no "
+                "one history of size. Choose a deme with a single line of ancestors."
+            )
+        deme, youngest = graph[deme.ancestors[0]], deme.start_time
+        lineage.append((deme, youngest))
+    return lineage
+
+
+def _require_closed(graph: Any, name: str, youngest: float) -> None:
+    flows = [m.source for m in graph.migrations if _enters(m, name, youngest)]
+    flows += [p.sources[0] for p in graph.pulses if p.dest == name and p.time >= youngest]
+    if flows:
+        raise ValueError(
+            f"Migrants enter {name} from {flows[0]}, but a model here is one closed population. "
+            "Set ignore_migration to take the sizes alone."
+        )
+
+
+def _enters(migration: Any, name: str, youngest: float) -> bool:
+    return migration.dest == name and migration.rate > 0 and migration.start_time > youngest
+
+
+def _epochs(deme: Any, youngest: float) -> list[_Epoch]:
+    epochs = []
+    for epoch in deme.epochs:
+        if epoch.start_time <= youngest:
+            break
+        if epoch.selfing_rate or epoch.cloning_rate:
+            raise ValueError(
+                f"Deme {deme.name} has selfing or cloning, but mating here is random. "
+                "Remove those rates, and give effective sizes."
+            )
+        end, is_linear = max(epoch.end_time, youngest), epoch.size_function == "linear"
+        epochs.append(_Epoch(epoch.start_time, end, epoch.start_size, deme.size_at(end), is_linear))
+    return epochs
+
+
+def _history(epochs: list[_Epoch], generations_ago: float | None) -> Demography:
+    ancestral, *later = epochs
+    start = ancestral.youngest
+    if generations_ago is not None:
+        start = as_number("generations_ago", generations_ago)
+        if not ancestral.youngest <= start < math.inf:
+            raise ValueError(
+                f"generations_ago is {start:g}, but the oldest epoch ends {ancestral.youngest:g} "
+                "generations ago, and only that one is at equilibrium. Give that number or more."
+            )
+    if start > ancestral.youngest or not later:
+        later.insert(0, ancestral._replace(oldest=start))
+    return Demography(_schedule(later, start), float(ancestral.first_size), float(start))
+
+
+def _schedule(epochs: list[_Epoch], start: float) -> float | Steps | Ramp:
+    changing = [epoch for epoch in epochs if epoch.first_size != epoch.last_size]
+    if not changing:
+        sizes = [float(epoch.first_size) for epoch in epochs]
+        return Steps(sizes, [start - e.oldest for e in epochs[1:]]) if sizes[1:] else sizes[0]
+    log = not all(epoch.is_linear for epoch in changing)
+    knots = [(start - epochs[0].oldest, epochs[0].first_size), *_knots(epochs[0], start, log)]
+    for before, epoch in itertools.pairwise(epochs):
+        following = _knots(epoch, start, log)
+        if epoch.first_size != before.last_size:
+            time = start - epoch.oldest
+            gap = max(min(_JUMP, (following[0][0] - time) / 1000), math.ulp(time))
+            knots.append((time + gap, epoch.first_size))
+        knots += following
+    times, sizes = zip(*knots, strict=True)
+    return Ramp(sizes, times, log=log)
+
+
+def _knots(epoch: _Epoch, start: float, log: bool) -> list[tuple[float, float]]:
+    """The (time, size) pairs after the epoch's beginning, up to its end."""
+    first, last = epoch.first_size, epoch.last_size
+    inner = []
+    if log and epoch.is_linear:
+        count = math.ceil(abs(math.log(last / first)) / _LOG_SPACING)
+        sizes = np.geomspace(first, last, count + 1)[1:-1]
+        ages = epoch.oldest + (sizes - first) / (last - first) * (epoch.youngest - epoch.oldest)
+        inner = list(zip((start - ages).tolist(), sizes.tolist(), strict=True))
+    return [*inner, (start - epoch.youngest, last)]

@@ -1,0 +1,96 @@
+"""Model files: TOML that mirrors the Python names. Nothing in one is ever executed."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ..._errors import require_version
+from ..._model.document import FORMAT_VERSION, model_to_dict
+from ..._model.model import Model
+from ..plain import as_table
+from ..text import MEGABYTE, FilePath, existing_file, located, read_text
+from ..writing import whole_file
+from .model_tables import MODEL_KEYS, build_models
+from .run_settings import read_data_options, read_fit_options, read_method, read_sweep, read_times
+
+MAX_BYTES = 32 * MEGABYTE
+
+_KEYS = ("format_version", *MODEL_KEYS, "lines")
+_RUN_KEYS = ("times", "method", "data", "fit", "sweep")
+
+Models = Model | dict[str, Model]
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFile:
+    """All that a model file holds. A setting that it lacks is None, or an empty table."""
+
+    model: Models
+    times: np.ndarray | None
+    method: str | dict[str, Any] | None
+    data: dict[str, Any]
+    fit: dict[str, Any]
+    sweep: dict[str, np.ndarray]
+
+
+def read_model(path: FilePath) -> Models:
+    """The model in a TOML file, or a model for each name if the file has `[lines.NAME]` tables.
+
+    A free value outside the lines' own tables is one `Free`, which all the lines share.
+    """
+    return read_model_file(path).model
+
+
+def write_model(model: Model | Mapping[str, Model], path: FilePath) -> None:
+    """Write a model, or one for each line, as TOML that `read_model` reads back without loss.
+
+    A model that holds a function of your own is refused, and nothing is written.
+    """
+    content = tomli_w.dumps(model_to_dict(model)).encode()
+    with whole_file(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def read_model_file(path: FilePath) -> ModelFile:
+    """The model in a TOML file, with the settings for running it."""
+    with located(path):
+        folder = existing_file(path).parent
+        document = _checked(_parse(read_text(path, MAX_BYTES)), (*_KEYS, *_RUN_KEYS))
+        return ModelFile(
+            model=build_models(document, folder),
+            times=read_times(document.get("times")),
+            method=read_method(document.get("method")),
+            data=read_data_options(document.get("data", {}), folder),
+            fit=read_fit_options(document.get("fit", {})),
+            sweep=read_sweep(document.get("sweep", {})),
+        )
+
+
+def model_from_dict(document: Mapping[str, Any]) -> Models:
+    """The inverse of `model_to_dict`. It opens no other file."""
+    return build_models(_checked(document, _KEYS), None)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("Lists or tables nest too deeply. Check the brackets.") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
+        raise ValueError(
+            f"This is not valid TOML: {error}{f': {line!r}' if line else ''}. Write key = value, "
+            "with text in straight quotes and numbers with a decimal point, such as 0.5."
+        ) from None
+
+
+def _checked(document: Any, known: tuple[str, ...]) -> dict[str, Any]:
+    version = document.get("format_version", 1) if isinstance(document, Mapping) else 1
+    require_version(version, FORMAT_VERSION)
+    return as_table("the model file", document, known)

@@ -1,0 +1,166 @@
+"""Building models from the tables of a model file: forces, start, loci and lines."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..._errors import wrong
+from ..._model.document import LOCI_KEYS
+from ..._model.forces import DOMAINS, SCALED, Forces
+from ..._model.free import Value
+from ..._model.loci import Loci
+from ..._model.model import Model
+from ..._model.starts import Averages, Equilibrium, Frequency, Start
+from ..genomic.effects import read_effects
+from ..plain import as_table, as_typed
+from ..text import located
+from .demography import Demography, read_demes
+from .model_values import ValueReader
+
+MODEL_KEYS = ("forces", "start", "loci", "initial_trait_mean")
+
+_FORCE_KEYS = (*DOMAINS, *SCALED)
+_FREQUENCY_KEYS = ("frequency", "heterozygosity")
+_EFFECTS_FILE_KEYS = (
+    *("file", "effect", "frequency", "count", "scale"),
+    *("where", "sheet", "encoding", "delimiter", "decimal", "header", "missing"),
+)
+_TABLES = {
+    "forces": _FORCE_KEYS,
+    "start": (*_FREQUENCY_KEYS, *_FORCE_KEYS),
+    "loci": (*LOCI_KEYS, *_EFFECTS_FILE_KEYS),
+}
+_TOP_LEVEL = ("initial_trait_mean", "times", "method", "format_version")
+
+
+def build_models(document: Mapping[str, Any], folder: Path | None) -> Model | dict[str, Model]:
+    """The document's model, or one for each line. Other files are looked for in `folder`."""
+    builder, base = _Builder(folder), _parts(document)
+    if "lines" not in document:
+        return builder.model(base)
+    lines = document["lines"]
+    if not isinstance(lines, Mapping) or not lines:
+        raise wrong("lines", lines, "a table [lines.NAME] for each line")
+    models = {}
+    for name, line in lines.items():
+        with located(f"lines.{name}"):
+            for key in line if isinstance(line, Mapping) else ():
+                if key in _FORCE_KEYS:
+                    raise ValueError(f"`{key}` is a force. Write it as forces.{key}.")
+            own = _parts(as_table("the line", line, MODEL_KEYS))
+            models[name] = builder.model(_overridden(base, own))
+    return models
+
+
+def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts of a model, with every table present and its keys checked."""
+    parts = {key: document[key] for key in MODEL_KEYS if key in document}
+    for name, known in _TABLES.items():
+        table = parts.get(name, {})
+        for key in _TOP_LEVEL if isinstance(table, Mapping) else ():
+            if key in table:
+                raise ValueError(f"`{key}` is inside [{name}]. Move it above the first table.")
+        parts[name] = as_table(f"[{name}]", table, known)
+    return parts
+
+
+def _overridden(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
+    parts = base | line
+    for name in _TABLES:
+        replaced = {rival for key in line[name] for rival in _rivals(name, key)}
+        kept = {key: node for key, node in base[name].items() if key not in replaced}
+        parts[name] = kept | line[name]
+    return parts
+
+
+def _rivals(table: str, key: str) -> tuple[str, ...]:
+    """The keys that say the same thing as `key` in another way."""
+    if table == "loci":
+        return {"file": LOCI_KEYS, "effects": _EFFECTS_FILE_KEYS}.get(key, ())
+    if key in _FREQUENCY_KEYS:
+        return _FORCE_KEYS
+    twins = [(scaled, force) for scaled, (force, _) in SCALED.items() if key in (scaled, force)]
+    return (*_FREQUENCY_KEYS, *(twins[0] if twins else ()))
+
+
+class _Builder:
+    """Builds the models of one document, which share their markers."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder, self.values = folder, ValueReader()
+
+    def model(self, parts: dict[str, Any]) -> Model:
+        forces, start = parts["forces"], parts["start"]
+        size = forces.get("population_size")
+        history = self._history(size) if isinstance(size, Mapping) and "demes" in size else None
+        with located("[forces]"):
+            built = self._forces(forces, history.population_size if history else None)
+        with located("[loci]"):
+            loci, frequencies = self._loci(parts["loci"])
+        with located("[start]"):
+            begun = frequencies if frequencies and not start else self._start(start, history)
+        mean = parts.get("initial_trait_mean")
+        mean = None if mean is None else self.values.numbers("initial_trait_mean", mean)
+        return Model(built, begun, loci, mean)
+
+    def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:
+        if size is None:
+            as_table("The table", table, _FORCE_KEYS, ["population_size"])
+            size = self.values.force("population_size", table["population_size"])
+        forces = {"population_size": size}
+        for name, node in table.items():
+            if name in SCALED:
+                force = SCALED[name][0]
+                if force in table:
+                    raise ValueError(f"{name} and {force} set the same force. Keep one of them.")
+                forces[force] = self._per_generation(name, node, size)
+            elif name != "population_size":
+                forces[name] = self.values.force(name, node)
+        return Forces(**forces)
+
+    def _per_generation(self, name: str, node: Any, size: Value) -> Value:
+        # `Forces.scaled` checks the value, but makes new markers, which lines could not share.
+        Forces.scaled(population_size=size, **{name: ValueReader().force(name, node)})
+        return 0.0 if node == 0 else self.values.force(name, node, 1 / (SCALED[name][1] * size))
+
+    def _start(self, table: dict[str, Any], history: Demography | None) -> Start:
+        if not table:
+            raise ValueError(
+                "The table is missing or empty. Give `frequency`, or the forces of an "
+                "equilibrium, such as `population_size` and `mutation`."
+            )
+        if not any(key in table for key in _FREQUENCY_KEYS):
+            ancestral = {"population_size": history.ancestral_size} if history else {}
+            return Equilibrium(self._forces(ancestral | table))
+        for key in table:
+            if key in _FORCE_KEYS:
+                raise ValueError(
+                    f"`{key}` belongs to an equilibrium, but frequencies are given too. "
+                    "Keep one kind of start."
+                )
+        as_table("The table", table, _FREQUENCY_KEYS, ["frequency"])
+        given = [self.values.numbers(key, table[key]) for key in _FREQUENCY_KEYS if key in table]
+        return Averages(*given) if "heterozygosity" in table else Frequency(*given)
+
+    def _loci(self, table: dict[str, Any]) -> tuple[Loci, Frequency | None]:
+        if "file" not in table:
+            as_table("a table without `file`", table, LOCI_KEYS)
+            return Loci(**{key: self.values.numbers(key, table[key]) for key in table}), None
+        options = as_table("a table with `file`", table, _EFFECTS_FILE_KEYS)
+        return read_effects(self._path("file", options.pop("file")), **options)
+
+    def _history(self, node: Mapping[str, Any]) -> Demography:
+        key = "forces.population_size"
+        options = as_table(key, node, ("demes", "deme", "generations_ago", "ignore_migration"))
+        with located(key):
+            return read_demes(self._path("demes", options.pop("demes")), **options)
+
+    def _path(self, key: str, node: Any) -> Path:
+        if self.folder is None:
+            raise ValueError(f"{key} names another file. Only a model file may do that.")
+        return beside(self.folder, key, node)
+
+
+def beside(folder: Path, key: str, node: Any) -> Path:
+    """The path that a model file in `folder` means, whichever system it was written on."""
+    return folder / str(as_typed(key, node, str, "a path in quotes")).replace("\\", "/")

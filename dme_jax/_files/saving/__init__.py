@@ -1,0 +1,1 @@
+"""Results written to disk, and read back."""

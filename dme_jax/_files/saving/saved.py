@@ -1,0 +1,53 @@
+"""`save` and `load`, for models, fits and sweeps. Nothing is pickled."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ..._inference.results.result import Fit
+from ..._sweeps.store import KIND, create_whole, open_store
+from ..models.model_file import read_model, write_model
+from ..text import MEGABYTE, FilePath, first_bytes, located, read_text
+from ..writing import whole_file
+from .saved_fit import fit_from_dict, fit_to_dict
+
+_MAX_BYTES = 256 * MEGABYTE
+
+
+def save(result: Any, path: FilePath) -> None:
+    """Write a `Fit` as JSON, a sweep as a new Zarr folder, or a `Model` as TOML.
+
+    The file is written whole or not at all. A model that holds a function of your own is refused.
+    """
+    if isinstance(result, Fit):
+        text = json.dumps(fit_to_dict(result), indent=1, allow_nan=False)
+        with whole_file(path) as temporary:
+            temporary.write_text(text + "\n", encoding="utf-8")
+    elif getattr(result, "attrs", {}).get("format") == KIND:
+        _save_sweep(result, Path(path).expanduser())
+    else:
+        write_model(result, path)
+
+
+def _save_sweep(dataset: Any, path: Path) -> None:
+    if path.exists():
+        raise ValueError(f"{path} exists, and is left as it is. Give a new name.")
+    # It may have been cut or changed since it was computed, so no sweep may resume from it.
+    attributes = {name: x for name, x in dataset.attrs.items() if name != "fingerprint"}
+    plain = dataset.drop_encoding().drop_attrs(deep=False).assign_attrs(attributes)
+    create_whole(path, lambda draft: plain.to_zarr(draft, mode="w", consolidated=False))
+
+
+def load(path: FilePath) -> Any:
+    """Read back a `Fit`, a sweep or a `Model`, whichever the file holds."""
+    if Path(path).expanduser().is_dir():
+        return open_store(Path(path).expanduser())
+    with located(path):
+        if b"{" in first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]:
+            try:
+                return fit_from_dict(json.loads(read_text(path, _MAX_BYTES)))
+            except (json.JSONDecodeError, RecursionError) as error:
+                raise ValueError(
+                    f"This is not whole JSON ({error}). Use an unedited copy."
+                ) from None
+    return read_model(path)

@@ -1,0 +1,134 @@
+"""A `Fit` as strict JSON, and back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ..._errors import require_version
+from ..._inference.optimise.objective import Objective
+from ..._inference.results.result import Fit, GoodnessOfFit
+from ..._inference.specification import ONLY_LINE, specify
+from ..._methods.registry import method_from_dict, method_to_dict
+from ..._model.document import ValueWriter, model_to_dict
+from ..._model.observations import Observations
+from ..models.model_file import model_from_dict
+from ..models.run_settings import read_fit_options
+
+FORMAT_VERSION = 1
+KIND = "dme-jax fit"
+_TEXT_COLUMNS = ("line", "quantity")
+
+
+def _plain(values: Any) -> Any:
+    """Numbers as nested lists. JSON has no NaN or infinity, so those are text."""
+    if np.ndim(values):
+        return [_plain(x) for x in np.asarray(values)]
+    return float(values) if math.isfinite(values) else str(float(values))
+
+
+def _numbers(values: Any) -> np.ndarray:
+    return np.array(values, dtype=object).astype(float)
+
+
+def _observations_to_dict(one: Observations) -> dict[str, Any]:
+    arrays = {"times": one.times, **one.quantities, "replicates": one.replicates}
+    arrays |= {} if one.sample_sizes is None else {"sample_sizes": one.sample_sizes}
+    errors = {name: _plain(x) for name, x in one.standard_errors.items()}
+    return {name: _plain(x) for name, x in arrays.items()} | {"standard_errors": errors}
+
+
+def _observations_from_dict(node: dict[str, Any]) -> Observations:
+    arrays: Any = {name: _numbers(x) for name, x in node.items() if name != "standard_errors"}
+    errors = {name: _numbers(x) for name, x in node["standard_errors"].items()}
+    return Observations(**arrays, standard_errors=errors)
+
+
+def fit_to_dict(fit: Fit) -> dict[str, Any]:
+    """All that is needed to show a fit, and to go on working with it."""
+    spec = fit._objective.spec
+    writer = ValueWriter(spec.extra_variance)
+    return {
+        "format": KIND,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "model": model_to_dict(spec.per_line(spec.models)),
+        "observations": {name: _observations_to_dict(x) for name, x in spec.observations.items()},
+        "method": method_to_dict(fit._objective.method),
+        "options": {
+            "hold_covariance": spec.hold_covariance,
+            "extra_variance": {
+                name: writer.plain(name, x) for name, x in spec.extra_variance.items()
+            },
+        },
+        "parameters": {
+            name: {column: _plain(x) for column, x in row.items()}
+            for name, row in fit.parameters.iterrows()
+        },
+        # In the order of the parameters. Sizes and rates are fitted as logarithms.
+        "logarithmic": fit._objective.coordinates.is_log.tolist(),
+        "coordinates": _plain(fit._x),
+        "covariance": _plain(fit._covariance),
+        "converged": fit.converged,
+        "log_likelihood": _plain(fit.log_likelihood),
+        "effective_parameters": fit.effective_parameters,
+        "goodness_of_fit": {name: _plain(x) for name, x in fit.goodness_of_fit._asdict().items()},
+        "residuals": {
+            name: column.tolist() if name in _TEXT_COLUMNS else _plain(column)
+            for name, column in fit.residuals.items()
+        },
+        "smoothness": fit.smoothness,
+        "warnings": list(fit.warnings),
+        "notes": list(fit.notes),
+    }
+
+
+def fit_from_dict(node: Any) -> Fit:
+    """The inverse of `fit_to_dict`."""
+    if not isinstance(node, dict) or node.get("format") != KIND:
+        raise ValueError(
+            "This is not a saved fit. Give a file that save() or dme fit --save wrote."
+        )
+    require_version(node.get("format_version"), FORMAT_VERSION)
+    try:
+        return _restored(node)
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise ValueError(
+            f"The saved fit is damaged ({type(error).__name__}: {error}). Use an unedited copy."
+        ) from error
+
+
+def _restored(node: dict[str, Any]) -> Fit:
+    import pandas as pd
+
+    lines = {name: _observations_from_dict(x) for name, x in node["observations"].items()}
+    spec = specify(
+        model_from_dict(node["model"]),
+        lines.get(ONLY_LINE, lines),
+        **read_fit_options(node["options"]),
+    )
+    x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
+    objective = Objective(spec, method_from_dict(node["method"]), x)
+    found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)
+    if found != (list(node["parameters"]), node["logarithmic"], covariance.shape):
+        raise KeyError("its parameters are not those of its model")
+    objective.roughness.weights = np.array(
+        [node["smoothness"][c.name] for c in objective.roughness.curves]
+    )
+    parameters = pd.DataFrame.from_dict(node["parameters"], orient="index").astype(float)
+    residuals = {k: v if k in _TEXT_COLUMNS else _numbers(v) for k, v in node["residuals"].items()}
+    return Fit(
+        parameters=parameters.rename_axis("parameter"),
+        converged=bool(node["converged"]),
+        log_likelihood=float(node["log_likelihood"]),
+        effective_parameters=float(node["effective_parameters"]),
+        goodness_of_fit=GoodnessOfFit(**{k: float(v) for k, v in node["goodness_of_fit"].items()}),
+        residuals=pd.DataFrame(residuals),
+        smoothness=dict(node["smoothness"]),
+        warnings=tuple(node["warnings"]),
+        notes=tuple(node["notes"]),
+        _objective=objective,
+        _x=x,
+        _covariance=covariance,
+    )

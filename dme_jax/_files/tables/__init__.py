@@ -1,0 +1,1 @@
+"""Time series in tables: CSV, spreadsheets and paleoTS files."""

@@ -1,0 +1,153 @@
+"""Reading a time series from a table."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..options import Clock, Columns, Pooling, Saving, Trait, chosen, require_known
+from ..replicates import ByLine, populations_in_each, to_series
+from ..sites import Samples, SiteCollector, Sites, SiteSeries
+from ..text import FilePath, located
+from .filters import apply_filters
+from .measurements import require_errors, with_frequencies, with_trait_means
+from .records import to_records
+from .roles import ColumnRoles, expected_names, find_roles
+from .rows import require_size
+from .table import Table, load_table, name_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
+    """Read a time series from a CSV, TSV, white-space or xlsx file, or from a DataFrame.
+
+    Columns with usual names, such as `generation`, `trait_mean`, `frequency`, `se`, `replicate`
+    and `line`, are found by themselves. An option names a column by its header, by its position
+    from 1, or as `"IHO#2"` for the second of that name. For a wide table, give a list (of
+    replicates), a dictionary (of lines) or a pattern such as `"F{time}.R{replicate}"`.
+
+    Args:
+        source: The file's path, or a DataFrame.
+        **options: All are listed in docs/files.md. The main ones are:
+
+            - `time`, `line`, `replicate`, `site`: columns that say what a row is.
+            - `trait_mean`, `trait` (of individuals), `frequency`, `count`, `heterozygosity`:
+              columns of what was measured.
+            - `standard_error`, `variance`, `sample_size`: columns of how well it was measured.
+            - `where`: conditions on rows, such as `"GEN <= 80"`.
+            - `log`: take the trait's logarithm.
+            - `generation_time`, `ages`, `origin`, `end`: how times become generations.
+            - `combine`, `per_site`: how replicates and sites are put together.
+
+    Returns:
+        `Observations`, in order of time. With lines, a dictionary of them by name. With
+        `per_site=True`, a mapping from each site's name to its `Observations`.
+    """
+    with located(name_of(source)):
+        require_known(options, "table")
+        return from_table(open_table(source, options), options)[0]
+
+
+def open_table(source: Any, options: dict[str, Any]) -> Table:
+    """The table, with its header found."""
+    return load_table(source, chosen(Saving, options), expected_names(chosen(Columns, options)))
+
+
+def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
+    """The table's series, and sentences that say what was read."""
+    columns, trait = chosen(Columns, options), chosen(Trait, options)
+    pooling = chosen(Pooling, options)
+    total = len(table.rows)
+    apply_filters(table, options.get("where"))
+    filtered, table.used = table.used, {}
+    roles = find_roles(table, columns)
+    table.require_no_overflow()
+    with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
+        records = to_records(table, roles, chosen(Clock, options), trait)
+        records = with_trait_means(table, with_frequencies(table, records, columns.copies), trait)
+        require_errors(table, records)
+        _require_distinct(table, roles, records, columns.repeats)
+        if columns.replicates is not None:
+            records = records.assign(replicates=columns.replicates)
+        if "site" in roles.labels:
+            series = _from_sites(records, pooling, table.notes)
+        else:
+            _require_no_site_options(pooling)
+            series = to_series(records, pooling.combine, table.notes)
+    used = _columns_used(table, roles, filtered)
+    logged = [f"The trait is its logarithm to base {trait.log}."] if trait.log else []
+    return series, [f"The table has {total:,} rows.", *used, *logged, *table.notes]
+
+
+def _require_distinct(
+    table: Table, roles: ColumnRoles, records: "pd.DataFrame", repeats: bool
+) -> None:
+    keys = [key for key in ("line", "replicate", "site", "time") if key in records]
+    again = records.duplicated(keys)
+    if not again.any():
+        return
+    if (repeats or roles.is_own) and "site" not in roles.labels:
+        table.notes.append(f"{again.sum():,} rows measure a population again at the same time.")
+        return
+    second = records.loc[again].iloc[0]
+    first = records.loc[(records[keys] == second[keys]).to_numpy().all(axis=1)].iloc[0]
+    raise ValueError(
+        f"{table.place(first['row'])} and {table.place(second['row']).lower()} are both for "
+        f"generation {second['time']:g}. Name the column that tells them apart, with `replicate`, "
+        "`line` or `site`. If rows are individuals, name the trait with `trait`. If they measure "
+        "one population again, set `repeats`."
+    )
+
+
+def _require_no_site_options(pooling: Pooling) -> None:
+    for name, default in dataclasses.asdict(Pooling()).items():
+        if name != "combine" and getattr(pooling, name) != default:
+            raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
+
+
+def _from_sites(records: "pd.DataFrame", pooling: Pooling, notes: list[str]) -> ByLine | SiteSeries:
+    if "sample_size" not in records or "frequency_se" in records:
+        raise ValueError(
+            "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
+            "with `sample_size`, or set `copies`, to inf if the frequencies are exact."
+        )
+    if pooling.per_site and len(set(records["line"])) > 1:
+        raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
+    lines = {}
+    for line, rows in records.groupby("line"):
+        sites = _collect(rows, pooling)
+        notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
+        if pooling.per_site or not line:
+            return sites.observations
+        parts = sites.observations
+        named = parts.items() if isinstance(parts, dict) else [("", parts)]
+        lines |= {f"{line}/{name}" if name else line: series for name, series in named}
+    return lines
+
+
+def _collect(records: "pd.DataFrame", pooling: Pooling) -> Sites:
+    """The sites of one line, as a row for each site and a column for each sample."""
+    site, names = records["site"].factorize()
+    sample, pairs = records.set_index(["time", "replicate"]).index.factorize()
+    require_size(len(names) * len(pairs))
+    frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
+    frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
+    times, labels = (np.array(part) for part in zip(*pairs, strict=True))
+    samples = Samples(np.arange(len(pairs)), times, labels).where(~np.isnan(frequency).all(axis=0))
+    collector = SiteCollector(samples, pooling, [], populations_in_each(records))
+    kept = collector.samples.columns
+    collector.add(np.asarray(names, dtype=object), frequency[:, kept], depth[:, kept])
+    return collector.result()
+
+
+def _columns_used(table: Table, roles: ColumnRoles, filtered: dict[int, None]) -> list[str]:
+    taken = {"time": [] if roles.time is None else [roles.time], **roles.labels}
+    for role, choice in roles.values.items():
+        taken[role] = list(dict.fromkeys(p.column for pieces in choice.values() for p in pieces))
+    used = [f"{role} from {table.listed(found, 4)}" for role, found in taken.items() if found]
+    unused = [i for i in range(len(table.names)) if i not in table.used and i not in filtered]
+    unused = [i for i in unused if table.names[i] or any(table.text(i))]
+    rest = [f"Columns not used: {table.listed(unused, 12)}."] if unused else []
+    return [f"Columns used: {'; '.join(used)}.", *rest]

@@ -1,0 +1,72 @@
+"""Fossil series in the format of the R package paleoTS."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._model.observations import Observations
+from ..options import require_known
+from ..text import FilePath, located
+from .observations import from_table, open_table
+from .table import Table, name_of
+
+_COLUMNS = ["nn", "mm", "vv", "tt"]
+
+
+def read_paleots(source: FilePath | Any, **options: Any) -> Observations:
+    """Read a paleoTS series as trait means, with standard errors of √(variance / size).
+
+    The file has four columns and no header: sample size, mean, variance and age. As in paleoTS,
+    its first row is the oldest, whether the ages rise or fall. A saved table or a DataFrame with
+    the columns `nn`, `mm`, `vv` and `tt` is read too. A sample of one, or with no variance, takes
+    the pooled variance.
+
+    Args:
+        source: The file's path, or a DataFrame.
+        **options: `generation_time` is a generation in the units of the ages, 1 by default.
+            `ages=True` says that larger numbers are older, in any order of rows. `origin`, `end`,
+            `pool_variance`, `log`, `where` and the options on how a table was saved are as in
+            `read_observations`.
+    """
+    with located(name_of(source)):
+        require_known(options, "paleots")
+        return from_paleots(open_table(source, options), options)[0]
+
+
+def is_paleots(table: Table) -> bool:
+    """Whether a table has the four nameless columns of a paleoTS file, with sizes first."""
+    if table.names != [""] * 4:
+        return False
+    return all(size.isdecimal() and int(size[:9]) > 0 for size in table.text(0))
+
+
+def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, list[str]]:
+    """The table's series, and sentences that say what was read."""
+    if not any(table.names):
+        if len(table.names) != 4:
+            raise ValueError(
+                f"The file has {len(table.names)} columns. A paleoTS file has four: sample size, "
+                "mean, variance and age. Read other tables with read_observations."
+            )
+        table.names = list(_COLUMNS)
+        if options.get("ages") is None:
+            options = options | {"ages": _ages_fall(table)}
+    series, notes = from_table(table, options)
+    if not isinstance(series, Observations) or "trait_mean" not in series.standard_errors:
+        raise ValueError(
+            f"The columns {table.listed()} are not one series of means with variances and sizes. "
+            "Name them nn, mm, vv and tt, or read the table with read_observations."
+        )
+    return series, notes
+
+
+def _ages_fall(table: Table) -> bool:
+    ages = table.numbers(3)
+    steps = np.diff(ages[~np.isnan(ages)])
+    if (steps > 0).any() and (steps < 0).any():
+        raise ValueError(
+            "The ages both rise and fall, so their order does not show which is oldest. Set "
+            "`ages` to true if larger numbers are older, or to false if they are later."
+        )
+    table.notes.append("The first row is taken as the oldest. If it is not, set ages.")
+    return bool((steps < 0).any())

@@ -1,0 +1,180 @@
+"""Any layout of a table as one long form, with a row for each measurement."""
+
+import dataclasses
+import math
+import unicodedata
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._model.numbers import NON_NEGATIVE, REAL, Domain
+from ..._model.observations import QUANTITIES
+from ..clock import to_generations
+from ..options import Clock, Trait
+from .cells import plain_name
+from .column_choices import Key, Piece
+from .roles import ColumnRoles, time_kind
+from .table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LOGGED = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
+_COUNT = Domain("a whole number of gene copies, 0 or more", 0)
+_DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
+
+
+def to_records(table: Table, roles: ColumnRoles, clock: Clock, trait: Trait) -> "pd.DataFrame":
+    """Columns `row` (in the table), `time`, `line`, `replicate`, `site`, and the roles's values.
+
+    Times are in generations. A label that the table lacks is "".
+    """
+    import pandas as pd
+
+    keys = list(roles.values[roles.measures[0]])
+    if roles.time is None:
+        times = np.array([key.time for key in keys])
+        _require_no_calendar(times, clock)
+        converted = to_generations(times, clock, table.notes)
+        clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
+    else:
+        clocks = dict.fromkeys(keys, _row_times(table, roles.time, clock, roles.is_own))
+    labels = {role: _labels(table, roles, role) for role in ("line", "replicate", "site")}
+    reader = _ValueColumns(table, bool(clock.ages), trait.log is not None)
+    frames = []
+    for key, (times, generations) in clocks.items():
+        named = {role: getattr(key, role, None) or labels[role] for role in labels}
+        values = {
+            role: reader.read(role, choice.get(key) or choice[Key()], times, generations)
+            for role, choice in roles.values.items()
+        }
+        rows = {"row": np.arange(len(table.rows)), "given": times, "time": generations}
+        frames.append(pd.DataFrame(rows | named | values))
+    return _complete(table, roles, pd.concat(frames, ignore_index=True))
+
+
+def _row_times(
+    table: Table, column: int, clock: Clock, is_own: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's time, in the file's units and in generations."""
+    times, name = table.numbers(column), table.label(column)
+    table.require(column, times, REAL)
+    if np.isnan(times).all():
+        raise ValueError(f"The column {name} is empty. Set `time` to the column of times.")
+    kind, is_fossil = time_kind(name), plain_name(name) == "tt"
+    falls = is_fossil and times.size > 1 and (np.diff(times) < 0).all()
+    if clock.ages is None and (kind == "ages" or falls):
+        raise ValueError(
+            f"The column {name} may hold ages before the present. Set `ages` to true if larger "
+            "numbers are older, or to false if they are later."
+        )
+    in_units = kind == "units" or (kind == "ages" and "gen" not in name.casefold())
+    if clock.generation_time is None and in_units:
+        raise ValueError(
+            f"The column {name} does not count generations. Set `generation_time` to the length "
+            "of a generation in its units, even if that is 1."
+        )
+    if kind == "generations" and clock.generation_time not in (None, 1):
+        raise ValueError(
+            f"The column {name} counts generations already. Leave out `generation_time`, or set "
+            "`time` to the column that it applies to."
+        )
+    if kind is None and not (is_own or is_fossil):
+        _require_no_calendar(times, clock)
+    if is_fossil and clock.generation_time is None:
+        table.notes.append("Times are taken as generations. If they are not, set generation_time.")
+        clock = dataclasses.replace(clock, generation_time=1.0)
+    return times, to_generations(times, clock, table.notes)
+
+
+def _require_no_calendar(times: np.ndarray, clock: Clock) -> None:
+    first, last = np.nanmin(times), np.nanmax(times)
+    if clock.generation_time is None and clock.origin is None and 1800 <= first <= last <= 2100:
+        raise ValueError(
+            f"The times run from {first:g} to {last:g}, and may be calendar years. If they are, "
+            "set `generation_time`. If they are generations, set `origin` to 0."
+        )
+
+
+def _labels(table: Table, roles: ColumnRoles, role: str) -> list[str] | str:
+    columns = roles.labels.get(role)
+    if not columns:
+        return ""
+    texts = zip(*(table.text(column) for column in columns), strict=True)
+    labels = [":".join(parts) if all(parts) else "" for parts in texts]
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(labels if role != "site" else ()):
+        first = spellings.setdefault(_spelling(label), label)
+        if first != label:
+            raise ValueError(
+                f"{table.place(labels.index(label), columns[0])} is {label!r}, and another row "
+                f"has {first!r}. Spell one {role} in one way, and give two clearly different names."
+            )
+    return labels
+
+
+def _spelling(label: str) -> str:
+    """What two labels have in common if one is only a slip for the other."""
+    return (
+        "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        .rstrip(".")
+        .removesuffix(".0")
+    )
+
+
+@dataclasses.dataclass
+class _ValueColumns:
+    """Reads the values of a role from its pieces, and checks those that are used."""
+
+    table: Table
+    ages: bool
+    is_logged: bool
+
+    def read(
+        self, role: str, pieces: list[Piece], times: np.ndarray, generations: np.ndarray
+    ) -> np.ndarray:
+        direction = -1 if self.ages else 1
+        ends = [-math.inf, *(direction * piece.until for piece in pieces[:-1]), math.inf]
+        if ends != sorted(set(ends)):
+            raise ValueError(f"{role}: the times after `until` are out of order. Begin earliest.")
+        forward, values = direction * times, np.full(len(self.table.rows), np.nan)
+        for piece, after, until in zip(pieces, ends, ends[1:], strict=False):
+            if role in ("frequency", "heterozygosity") and "%" in self.table.names[piece.column]:
+                raise ValueError(
+                    f"The column {self.table.label(piece.column)} is in percent. Give {role} as a "
+                    "share from 0 to 1."
+                )
+            inside = (forward > after) & (forward <= until) & ~np.isnan(generations)
+            # A row with no time keeps its values, so that it is reported and not lost.
+            used = np.where(inside | np.isnan(times), self.table.numbers(piece.column), np.nan)
+            if role != "replicates":
+                domain = self._domain(role)
+                self.table.require(piece.column, used, domain, whole=domain is _COUNT)
+            values = np.where(np.isnan(used), values, used)
+        return values
+
+    def _domain(self, role: str) -> Domain:
+        if self.is_logged and role in ("trait", "trait_mean"):
+            return _LOGGED
+        return _DOMAINS.get(role, NON_NEGATIVE)
+
+
+def _complete(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.DataFrame":
+    """The records in row order, less those with nothing to say. The rest must be labelled."""
+    measured = records[roles.measures].notna().to_numpy().any(axis=1)
+    lacking = {role: records[role] == "" for role in roles.labels}
+    for role, lacks in ({"time": records["given"].isna()} | lacking).items():
+        for row in records.loc[measured & lacks, "row"][:1]:
+            raise ValueError(
+                f"{table.place(row)} has a value but no {role}. Fill that in on every row, or "
+                "leave the row out with `where`."
+            )
+    if not measured.any():
+        raise ValueError(f"No row has a value for {roles.measures[0]}. Check its column.")
+    timed = records["time"].notna().to_numpy()
+    if empty := (timed & ~measured).sum():
+        table.notes.append(f"Left out {empty:,} missing values.")
+    keeps_gaps = roles.is_own or "site" in roles.labels
+    for lacks in lacking.values():
+        timed = timed & ~lacks.to_numpy()
+    return records.loc[timed & (measured | keeps_gaps)].sort_values("row", kind="stable")

@@ -1,0 +1,261 @@
+"""Deciding which column of a table plays which part, from the options and the header."""
+
+import dataclasses
+import re
+from typing import Any
+
+from ..._model.observations import QUANTITIES
+from ..options import Columns
+from ..text import located
+from .cells import is_word, plain_name, without_unit
+from .column_choices import Choice, Key, Piece, choose
+from .table import Table
+
+MEASURES = (*QUANTITIES, "trait", "count")
+
+_GENERATIONS = {"generation", "generations", "gen", "gens"}
+_AGES = {"age", "ages", "bp", "ybp", "ka", "kya", "ma", "mya", "ago"}
+_UNITS = {"year", "years", "yr", "yrs", "kyr", "myr"}
+_UNITS |= {unit + plural for unit in ("month", "week", "day", "hour") for plural in ("", "s")}
+_TIMES = _GENERATIONS | {"time", "times", "t", "tt"}
+
+# The plain names under which a column is found by itself.
+_ALIASES = {
+    "trait_mean": {"traitmean", "meantrait", "mean", "mm"},
+    "trait": {"trait", "phenotype"},
+    "genetic_variance": {"geneticvariance"},
+    "frequency": {"frequency", "freq", "allelefrequency"},
+    "count": {"count", "allelecount"},
+    "heterozygosity": {"heterozygosity", "het"},
+    "U": {"u"},
+    "V": {"v"},
+    "standard_error": {"standarderror", "se", "sem", "stderr"},
+    "variance": {"variance", "var", "vv"},
+    "standard_deviation": {"standarddeviation", "sd", "stdev"},
+    "sample_size": {"samplesize", "samplesizes", "n", "nn", "coverage", "depth", "total"},
+    "line": {"line"},
+    "replicate": {"replicate", "rep"},
+    "replicates": {"replicates"},
+    "site": {"snp", "locus"},
+}
+_CONTIGS, _POSITIONS = {"chr", "chrom", "chromosome", "contig"}, {"pos", "position"}
+_OWN = {"time", "samplesize", "replicates", "line", "replicate"}
+_OWN |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
+_KNOWN = _TIMES.union(_AGES, _UNITS, _OWN, _CONTIGS, _POSITIONS, *_ALIASES.values())
+
+# What may describe the uncertainty of each kind of measure.
+_COMPANIONS = {
+    "trait_mean": ("variance", "standard_deviation", "sample_size"),
+    "frequency": ("sample_size",),
+    "count": ("sample_size", "other_count"),
+}
+
+
+@dataclasses.dataclass
+class ColumnRoles:
+    """The parts that a table's columns play.
+
+    Attributes:
+        labels: The columns that give each row's `line`, `replicate` and `site`.
+        values: The columns of each measure, and of what describes it, such as `frequency_se`.
+        is_own: Whether the table is laid out as `Observations.to_dataframe` does it.
+    """
+
+    time: int | None
+    labels: dict[str, list[int]]
+    values: dict[str, Choice]
+    is_own: bool
+
+    @property
+    def measures(self) -> list[str]:
+        return [name for name in MEASURES if name in self.values]
+
+
+def expected_names(columns: Columns) -> set[str]:
+    """The plain names that mark a row as the header."""
+    given = [value for value in vars(columns).values() if isinstance(value, str)]
+    return _KNOWN | set(filter(is_word, (without_unit(name.split("#")[0]) for name in given)))
+
+
+def find_roles(table: Table, columns: Columns) -> ColumnRoles:
+    """The roles that the options give, completed from the header."""
+    names = {plain_name(name) for name in table.names}
+    roles = ColumnRoles(None, {}, {}, is_own="time" in names and names - {""} <= _OWN)
+    if columns.time is not None:
+        roles.time = _single(table, "time", columns.time)
+    for role in ("line", "replicate", "site"):
+        if (given := getattr(columns, role)) is not None:
+            listed = given if isinstance(given, list | tuple) else [given]
+            roles.labels[role] = [_single(table, role, choice) for choice in listed]
+    if not any("{time}" in str(getattr(columns, role)) for role in MEASURES):
+        roles.time = _time_column(table) if roles.time is None else roles.time
+    _find_measures(table, columns, roles)
+    _find_companions(table, columns, roles)
+    _find_labels(table, roles)
+    _require_matching(roles)
+    return roles
+
+
+def time_kind(name: str) -> str | None:
+    """What a time column's header says it holds: "generations", "ages", "units" or None."""
+    words = set(re.findall(r"[a-z]+", name.casefold()))
+    kinds = (("ages", _AGES), ("generations", _GENERATIONS), ("units", _UNITS))
+    return next((kind for kind, names in kinds if words & names), None)
+
+
+def _single(table: Table, role: str, given: Any) -> int:
+    with located(role):
+        is_one = isinstance(given, list | tuple) and len(given) == 1
+        column = table.find(given[0] if is_one else given)
+    table.used[column] = None
+    return column
+
+
+def _time_column(table: Table) -> int:
+    column = table.only(_TIMES, "time")
+    column = table.only(_UNITS | _AGES, "time") if column is None else column
+    if column is None:
+        found = f"Its columns are {table.listed()}" if any(table.names) else "It has no header"
+        raise ValueError(
+            f"The table has no column called time or generation. {found}. Set `time` to a "
+            "column's name or position, or `header` to the line that names the columns."
+        )
+    table.used[column] = None
+    return column
+
+
+def _take(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None:
+    taken = {piece.column: None for pieces in choice.values() for piece in pieces}
+    if twice := [column for column in taken if column in table.used]:
+        raise ValueError(
+            f"The column {table.label(twice[0])} has another part already. Use another."
+        )
+    roles.values[role] = choice
+    table.used |= taken
+
+
+def _take_given(table: Table, roles: ColumnRoles, role: str, given: Any) -> None:
+    if given is not None:
+        with located(role):
+            _take(table, roles, role, choose(table, given))
+
+
+def _unused(table: Table, names: set[str], option: str) -> int | None:
+    if all(column in table.used for column in table.called(names)):
+        return None
+    return table.only(names, option)
+
+
+def _take_called(table: Table, roles: ColumnRoles, role: str, names: set[str]) -> None:
+    option = "standard_error" if role.endswith("_se") else role
+    if role not in roles.values and (column := _unused(table, names, option)) is not None:
+        _take(table, roles, role, {Key(): [Piece(column)]})
+
+
+def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
+    for role in MEASURES:
+        _take_given(table, roles, role, getattr(columns, role))
+    if not roles.values:
+        # Alone among other names, a V is as likely to be a variance.
+        has_logs = roles.is_own or (table.called({"u"}) and table.called({"v"}))
+        for role in QUANTITIES:
+            if has_logs or role not in ("U", "V"):
+                _take_called(table, roles, role, _ALIASES[role])
+    for role in () if roles.values else ("trait", "count"):
+        _take_called(table, roles, role, _ALIASES[role])
+    if not roles.values:
+        raise ValueError(
+            f"No column's name says what was measured. The table has: {table.listed()}. Name one "
+            "with `trait_mean`, `trait` (for individuals), `frequency`, `count` or "
+            "`heterozygosity`."
+        )
+    for pair in (("trait", "trait_mean"), ("count", "frequency"), ("trait", "count")):
+        if set(pair) <= set(roles.values):
+            raise ValueError(f"`{pair[0]}` and `{pair[1]}` cannot be read together. Give one.")
+
+
+def _find_companions(table: Table, columns: Columns, roles: ColumnRoles) -> None:
+    measures = roles.measures
+    allowed = {role for measure in measures for role in _COMPANIONS.get(measure, ())}
+    for role in ("variance", "standard_deviation", "sample_size", "other_count"):
+        if getattr(columns, role) is not None and role not in allowed:
+            raise ValueError(f"`{role}` does not describe {' or '.join(measures)}. Leave it out.")
+        _take_given(table, roles, role, getattr(columns, role))
+    if columns.standard_error is not None:
+        if len(measures) > 1 or measures[0] not in QUANTITIES:
+            raise ValueError(
+                f"`standard_error` cannot describe {' and '.join(measures)}. Leave it out, and "
+                "name each column of errors after its quantity, such as trait_mean_se."
+            )
+        _take_given(table, roles, f"{measures[0]}_se", columns.standard_error)
+    if columns.replicates is None:
+        _take_called(table, roles, "replicates", _ALIASES["replicates"])
+    for measure in measures:
+        (key, pieces), *others = roles.values[measure].items()
+        if key == Key() and not others and len(pieces) == 1:
+            _find_errors(table, columns, roles, measure, table.names[pieces[0].column])
+
+
+def _find_errors(
+    table: Table, columns: Columns, roles: ColumnRoles, measure: str, name: str
+) -> None:
+    """Take the columns whose names show that they describe the measure's one column."""
+    values, error = roles.values, f"{measure}_se"
+    has_spread = any(role in values for role in ("variance", "standard_deviation"))
+    if measure in QUANTITIES and not (has_spread and measure == "trait_mean"):
+        _take_called(table, roles, error, {without_unit(name) + "se"})
+    others = set(range(len(table.names))) - set(table.used) - set(table.called(_KNOWN | {""}))
+    # Beside another trait, a column called only "se" or "n" might describe that one.
+    if others and without_unit(name) not in _ALIASES[measure]:
+        return
+    if roles.measures == [measure] and measure in QUANTITIES and not has_spread:
+        _take_called(table, roles, error, _ALIASES["standard_error"])
+    if measure == "trait_mean" and error not in values:
+        if "sample_size" in values or table.called(_ALIASES["sample_size"]):
+            for role in ("variance", "standard_deviation"):
+                if not values.keys() & {"variance", "standard_deviation"}:
+                    _take_called(table, roles, role, _ALIASES[role])
+        if values.keys() & {"variance", "standard_deviation"}:
+            _take_called(table, roles, "sample_size", _ALIASES["sample_size"])
+    if measure in ("frequency", "count") and columns.copies is None and "other_count" not in values:
+        _take_called(table, roles, "sample_size", _ALIASES["sample_size"] - {"n", "nn"})
+        if "sample_size" not in values and error not in values and table.called({"n"}):
+            raise ValueError(
+                "The column n may count individuals or gene copies. If it counts copies, set "
+                "sample_size='n'. If not, add a column sample_size that does."
+            )
+
+
+def _find_labels(table: Table, roles: ColumnRoles) -> None:
+    key = next(iter(roles.values[roles.measures[0]]))
+    if key.time is not None and roles.time is not None:
+        raise ValueError("The times are given both by `time` and by the columns. Leave out `time`.")
+    if key.time is None and roles.time is None:
+        roles.time = _time_column(table)
+    for role in ("line", "replicate"):
+        if getattr(key, role) is not None and role in roles.labels:
+            raise ValueError(f"The {role} is given by `{role}` and by the columns. Give it once.")
+    has_sites = roles.measures in (["frequency"], ["count"])
+    if "site" in roles.labels and not has_sites:
+        raise ValueError("`site` goes with `frequency` or `count` alone. Give one of those.")
+    for role in ("line", "replicate", "site")[: 2 + has_sites]:
+        is_given = role in roles.labels or getattr(key, role, None) is not None
+        if not is_given and (found := _unused(table, _ALIASES[role], role)) is not None:
+            roles.labels[role] = [found]
+    place = [table.only(names, "site") for names in (_CONTIGS, _POSITIONS)] if has_sites else [None]
+    if "site" not in roles.labels and None not in place:
+        roles.labels["site"] = [column for column in place if column is not None]
+    table.used |= {column: None for columns in roles.labels.values() for column in columns}
+
+
+def _require_matching(roles: ColumnRoles) -> None:
+    first = roles.measures[0]
+    keys = set(roles.values[first])
+    for role, choice in roles.values.items():
+        if set(choice) != keys and (role in MEASURES or set(choice) != {Key()}):
+            odd = min((set(choice) ^ keys) - {Key()}, key=str)
+            which = ", ".join(f"{k} {v}" for k, v in odd._asdict().items() if v is not None)
+            raise ValueError(
+                f"Only one of `{first}` and `{role}` has a column for {which}. Give both for the "
+                "same lines, replicates and times."
+            )

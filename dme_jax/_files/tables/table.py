@@ -1,0 +1,233 @@
+"""A table from any source, with its columns found by name or position and read as numbers."""
+
+import dataclasses
+import functools
+import numbers as abstract
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ..._errors import unknown_name
+from ..._model.numbers import Domain
+from ..options import Saving
+from ..text import MEGABYTE, decode, is_code_page, read_bytes
+from ..writing import unprotect
+from . import cells
+from .delimited import split_text
+from .rows import Grid, Row, find_header, require_size, to_grid
+from .workbook import cell_text, is_workbook, sheet_rows
+
+MAX_BYTES = 100 * MEGABYTE
+
+
+def name_of(source: Any) -> str:
+    """What to call a table's source in a message."""
+    return str(source) if isinstance(source, str | os.PathLike) else ""
+
+
+def load_table(source: Any, saving: Saving, expected: Collection[str]) -> "Table":
+    """The table in a file or a DataFrame. `expected` holds plain names likely in its header."""
+    if hasattr(source, "itertuples"):
+        return Table(_from_frame(source), dataclasses.replace(saving, header=0), expected, "Row")
+    content = read_bytes(source, MAX_BYTES)
+    if is_workbook(content):
+        rows = sheet_rows(content, saving.sheet)
+        grid = to_grid(rows, find_header(rows, expected, saving.header))
+        return Table(grid, saving, expected, "Row")
+    if saving.sheet is not None:
+        raise ValueError(f"sheet is {saving.sheet!r}, but this is not a workbook. Leave it out.")
+    grid = split_text(decode(content, saving.encoding), saving.delimiter, saving.header, expected)
+    if saving.encoding is None and is_code_page(content):
+        grid.notes.append("The text is read as Windows-1252. If names look wrong, set encoding.")
+    return Table(grid, saving, expected, "Line")
+
+
+def _from_frame(frame: Any) -> Grid:
+    require_size(frame.size)
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [cell_text(name) for name in frame.columns]
+    values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [Row(i, [cell_text(value) for value in row]) for i, row in enumerate(values, 1)]
+    if not any(row.filled for row in rows):
+        raise ValueError(f"The table has the columns {', '.join(names)}, but no rows of data.")
+    return Grid(names, [row for row in rows if row.filled], [])
+
+
+class Table:
+    """Named columns of text. Methods give the rows that filters have kept.
+
+    A column is its index from 0. `notes` tells what has been left out so far.
+    """
+
+    def __init__(self, grid: Grid, saving: Saving, expected: Collection[str], unit: str) -> None:
+        self.names, self.notes, self.rows = [*map(unprotect, grid.names)], grid.notes, grid.rows
+        self.used: dict[int, None] = {}
+        self._grid, self._saving, self._unit = grid, saving, unit
+        self._is_header_sure = saving.header is not None or bool(self.called(expected))
+        self._missing = cells.MISSING | {mark.strip().casefold() for mark in saving.missing}
+        self._missing_numbers = {cells.to_number(mark) for mark in saving.missing} - {None}
+
+    def keep(self, mask: np.ndarray) -> None:
+        """Leave out the rows where `mask` is false."""
+        self.rows = [row for row, kept in zip(self.rows, mask, strict=True) if kept]
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """Where a row or a cell is, for a message."""
+        line = f"{self._unit} {self.rows[row].number}"
+        return line if column is None else f"{line}, column {self.label(column)}"
+
+    def label(self, column: int) -> str:
+        """The text that `find` takes for this column."""
+        name = self.names[column]
+        if not name:
+            return f"#{column + 1}"
+        twins = [i for i, other in enumerate(self.names) if other == name]
+        return name if len(twins) == 1 else f"{name}#{twins.index(column) + 1}"
+
+    def listed(self, columns: Collection[int] | None = None, most: int = 24) -> str:
+        """The labels of some columns, or of all, as one phrase."""
+        chosen = list(range(len(self.names)) if columns is None else columns)
+        more = f" and {len(chosen) - most} more" if len(chosen) > most else ""
+        return ", ".join(self.label(column) for column in chosen[:most]) + more
+
+    def called(self, names: Collection[str]) -> list[int]:
+        """The columns with one of these plain names, units apart."""
+        return [i for i, name in enumerate(self.names) if cells.without_unit(name) in names]
+
+    def only(self, names: Collection[str], option: str) -> int | None:
+        """The column with one of these plain names, if there is one. Several are an error."""
+        found = self.called(names)
+        if len(found) > 1:
+            raise ValueError(
+                f"The columns {self.listed(found)} could each be `{option}`. "
+                f"Choose one with that option, such as {option}={self.label(found[0])!r}."
+            )
+        return found[0] if found else None
+
+    def matching(self, name: str) -> list[int]:
+        """The columns of this name: exactly, or else apart from case, spacing and units."""
+        for form in (str.strip, str.casefold, cells.plain_name):
+            found = [i for i, other in enumerate(self.names) if form(other) == form(name) != ""]
+            if found:
+                return found
+        return self.called({cells.plain_name(name)} - {""})
+
+    def find(self, choice: Any) -> int:
+        """The column for a name, a position from 1, or `name#2` for the second of that name."""
+        column = self._locate(choice)
+        if not self._is_header_sure and cells.is_number(self.names[column]):
+            raise ValueError(
+                f"Column {choice!r} is headed {self.names[column]!r}, which may be data. Set "
+                "`header` to 0 if the table has no header, or else to the header's line."
+            )
+        if not isinstance(choice, str) and str(choice) in set(self.names) - {self.names[column]}:
+            raise ValueError(
+                f"{choice} is one column's position and another's name. Write '#{choice}' for the "
+                f"position, or '{choice}', in quotes, for the name."
+            )
+        return column
+
+    def _locate(self, choice: Any) -> int:
+        if isinstance(choice, bool) or not isinstance(choice, str | abstract.Integral):
+            raise ValueError(f"{choice!r} is not a column. Give a name, or a position from 1.")
+        if not isinstance(choice, str):
+            return self._at(int(choice), range(len(self.names)), choice)
+        numbered = re.fullmatch(r"(?:(.*)#)?([0-9]{1,9})", choice.strip())
+        if numbered and choice.strip() not in self.names:
+            among = self.matching(numbered[1]) if numbered[1] else range(len(self.names))
+            return self._at(int(numbered[2]), among, choice)
+        found = self.matching(choice)
+        if len(found) > 1:
+            raise ValueError(
+                f"{len(found)} columns are called {choice!r}. Choose one of {self.listed(found)}, "
+                f"or give its position: {' or '.join(str(i + 1) for i in found[:9])}."
+            )
+        if not found:
+            raise unknown_name("column", choice, map(self.label, range(len(self.names))[:200]))
+        return found[0]
+
+    def _at(self, position: int, among: Any, choice: Any) -> int:
+        if not 1 <= position <= len(among):
+            raise ValueError(
+                f"There is no column {choice!r}. Count from 1, or choose from: {self.listed()}."
+            )
+        return among[position - 1]
+
+    def text(self, column: int) -> list[str]:
+        """The column's cells, with "" for a missing one."""
+        texts = (unicodedata.normalize("NFC", unprotect(row.cells[column])) for row in self.rows)
+        return ["" if text.casefold() in self._missing else text for text in texts]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """The column's numbers, with NaN for a missing one."""
+        texts = self.text(column)
+        mark, grouped = self._decimal(column)
+        values = {"": np.nan}
+        for text in dict.fromkeys(filter(None, texts)):
+            value = cells.to_number(text, mark)
+            if cells.has_two_readings(text) and mark not in text and not grouped:
+                raise self._ambiguous(column, text)
+            if value is None:
+                raise ValueError(
+                    f"{self.place(texts.index(text), column)} is {text[:40]!r}, which is not a "
+                    f"number with the decimal mark {mark!r}. Correct it, list it in `missing`, or "
+                    "leave its row out with `where`."
+                )
+            values[text] = np.nan if value in self._missing_numbers else value
+        return np.array([values[text] for text in texts], dtype=float)
+
+    def require(self, column: int, values: np.ndarray, domain: Domain, whole: bool = False) -> None:
+        """Raise for the first of the column's values that is present but not allowed."""
+        above = values > domain.lower if domain.excludes_lower else values >= domain.lower
+        allowed = above & (values <= domain.upper) & np.isfinite(values)
+        allowed &= (values == np.floor(values)) | (not whole)
+        for row in np.flatnonzero(~allowed & ~np.isnan(values))[:1]:
+            raise ValueError(
+                f"{self.place(row, column)} is {values[row]:g}, but must be {domain.rule}. "
+                "Correct it, or list it in `missing`."
+            )
+
+    def require_no_overflow(self) -> None:
+        """Raise for unused numbers just past the last name, as a stray delimiter leaves them."""
+        past = max((i + 1 for i, name in enumerate(self.names) if name), default=len(self.names))
+        if self._grid.delimiter and past < len(self.names) and past not in self.used:
+            for row, text in enumerate(self.text(past)):
+                if cells.is_number(text):
+                    raise ValueError(
+                        f"{self.place(row)} has {text!r} beyond the last named column, so its "
+                        "cells may have shifted. Check its delimiters, or name that column."
+                    )
+
+    def _decimal(self, column: int) -> tuple[str, bool]:
+        """The column's decimal mark, and whether the other mark surely parts thousands."""
+        if self._saving.decimal:
+            return self._saving.decimal, True
+        texts = {row.cells[column] for row in self._grid.rows}
+        proven = cells.proven_marks(texts)
+        doubtful = sorted(filter(cells.has_two_readings, texts))
+        if proven or not doubtful:
+            grouped = any("," in text and "." in text and cells.is_number(text) for text in texts)
+            return "," if proven == {","} else ".", grouped
+        mark, delimiter = doubtful[0][-4], self._grid.delimiter
+        if mark == "." and delimiter == ",":
+            return mark, False
+        usual = {";": ","}.get(str(delimiter), ".")
+        if (self._proven_marks or {usual}) != {mark}:
+            raise self._ambiguous(column, doubtful[0])
+        return mark, False
+
+    @functools.cached_property
+    def _proven_marks(self) -> set[str]:
+        return cells.proven_marks({cell for row in self._grid.rows for cell in row.cells})
+
+    def _ambiguous(self, column: int, text: str) -> ValueError:
+        number = next(row.number for row in self._grid.rows if row.cells[column] == text)
+        return ValueError(
+            f"{self._unit} {number}, column {self.label(column)} is {text!r}, which may be "
+            f"{text.replace(',', '.')} or {text[:-4]}{text[-3:]}. Set `decimal` to '.' or ','."
+        )

@@ -1,0 +1,1 @@
+"""What follows from an optimum: intervals, forecasts, figures and the `Fit`."""

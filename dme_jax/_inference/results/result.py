@@ -1,0 +1,239 @@
+"""`Fit`: what `fit` returns."""
+
+import dataclasses
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._batches.runner import Progress
+from ..._errors import FitWarning, unknown_name
+from ..._model.numbers import as_times, as_whole
+from ..._model.template import fill
+from ..optimise.coordinates import Vector
+from ..optimise.objective import Objective
+from ..optimise.smoothing import Matrix
+from ..specification import ONLY_LINE
+from . import forecast, intervals
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class GoodnessOfFit(NamedTuple):
+    """The sum of the squared whitened residuals, and the chance of one so large."""
+
+    chi_square: float
+    degrees_of_freedom: float
+    p_value: float
+
+
+def _quantile(level: float) -> float:
+    return float(special.ndtri((1 + intervals.require_level(level)) / 2))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """The result of `fit`. Printing it gives a summary.
+
+    Attributes:
+        parameters: A row for each free value, with `estimate`, `standard_error`, and the 95%
+            interval from `lower` to `upper`. A value at a bound has NaN for all three. One that
+            the data do not determine has an infinite error and its whole range.
+        converged: Whether the optimiser reached an optimum.
+        log_likelihood: At the estimates, with all its constants and without any penalty.
+        effective_parameters: The number of parameters, in which a curve counts by its smoothness.
+        goodness_of_fit: `chi_square`, `degrees_of_freedom` and `p_value`.
+        residuals: A row for each observed value. `whitened` is its surprise given the earlier
+            values, which is an independent standard normal number if the model is right.
+        smoothness: The weight of each `FreeCurve`'s penalty.
+        warnings: Reasons to doubt the result.
+        notes: What the fit did that it was not told to.
+    """
+
+    parameters: "pd.DataFrame"
+    converged: bool
+    log_likelihood: float
+    effective_parameters: float
+    goodness_of_fit: GoodnessOfFit
+    residuals: "pd.DataFrame"
+    smoothness: dict[str, float]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _objective: Objective
+    _x: Vector
+    _covariance: Matrix
+
+    @property
+    def model(self) -> Any:
+        """The `Model` with the estimates in place of every `Free`, or one for each line."""
+        values = self._objective.coordinates.values(self._x)
+        whole = self._objective.unknowns.whole
+        return self._objective.spec.per_line(
+            {name: fill(one, values) for name, one in whole.items()}
+        )
+
+    @property
+    def observations(self) -> Any:
+        """The `Observations` that were fitted, or those of each line."""
+        return self._objective.spec.per_line(self._objective.spec.observations)
+
+    @property
+    def method(self) -> str:
+        """The name of the method that gave the estimates."""
+        return self._objective.method.name
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Of models for the same observations, the lower is the better."""
+        return 2 * (self.effective_parameters - self.log_likelihood)
+
+    @property
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance of the estimates, NaN for those that have no ordinary interval."""
+        import pandas as pd
+
+        usable = np.isfinite(self.parameters["standard_error"].to_numpy())
+        slopes = np.where(usable, self._objective.coordinates.slopes(self._x), np.nan)
+        names = self.parameters.index
+        return pd.DataFrame(self._covariance * np.outer(slopes, slopes), names, names)
+
+    def profile(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        progress: Progress | None = None,
+    ) -> "pd.DataFrame":
+        """Profile-likelihood intervals, for all the parameters or those named.
+
+        An end that the data do not fix is the parameter's bound, which may be infinite.
+        """
+        coordinates, quantile = self._objective.coordinates, _quantile(level)
+        chosen = [names] if isinstance(names, str) else list(names or coordinates.names)
+        for name in chosen:
+            if name not in coordinates.names:
+                raise unknown_name("parameter", name, coordinates.names)
+        rows, ends = [coordinates.names.index(name) for name in chosen], np.tile(self._x, (2, 1))
+        for done, i in enumerate(rows, start=1):
+            ends[:, i] = [
+                intervals.profile_end(self._objective, self._x, self._covariance, i, side, quantile)
+                for side in (-1, 1)
+            ]
+            if progress is not None:
+                progress(done, len(rows))
+        lower, upper = coordinates.values(ends)
+        return (
+            self.parameters.assign(lower=lower, upper=upper)
+            .drop(columns="standard_error")
+            .iloc[rows]
+        )
+
+    def bootstrap(
+        self,
+        samples: int = 200,
+        *,
+        seed: int | None = None,
+        level: float = 0.95,
+        progress: Progress | None = None,
+    ) -> "pd.DataFrame":
+        """Standard errors and percentile intervals, from refitting simulated experiments.
+
+        Each refit starts from the estimates, and keeps the smoothness of any curves.
+        """
+        tail, samples = (1 - intervals.require_level(level)) / 2, as_whole("samples", samples, 2)
+        estimates = intervals.bootstrap(self._objective, self._x, samples, seed, progress)
+        good = estimates[~np.isnan(estimates[:, 0])]
+        if len(good) < samples:
+            message = (
+                f"{samples - len(good)} of {samples} refits did not converge, and are left out."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        good = good if len(good) > 1 else estimates
+        lower, upper = np.quantile(good, [tail, 1 - tail], axis=0)
+        return self.parameters.assign(
+            standard_error=good.std(axis=0, ddof=1), lower=lower, upper=upper
+        )
+
+    def _caution(self) -> None:
+        if not np.isfinite(self.parameters["standard_error"]).all():
+            message = "Some estimates have no ordinary interval, so the bands may mislead."
+            warnings.warn(message, FitWarning, stacklevel=3)
+
+    def forecast(
+        self, times: Any, *, same_populations: bool = True, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """The observed quantities at other times, without error of measurement.
+
+        Args:
+            times: Generations from the start.
+            same_populations: Go on from where the observed populations have drifted to. Otherwise
+                predict a fresh experiment with as many replicates.
+            level: The share of outcomes that the bands should hold.
+
+        Returns:
+            A row for each time and quantity. `lower` and `upper` allow for drift and for the
+            uncertainty of the parameters, and `parameter_lower` and `parameter_upper` for the
+            latter alone.
+        """
+        import pandas as pd
+
+        self._caution()
+        times, frames = as_times(times), []
+        for line in self._objective.lines:
+            columns = forecast.forecast(
+                *(self._objective, self._x, self._covariance, line, times),
+                same_populations=same_populations,
+                quantile=_quantile(level),
+            )
+            frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def curve(
+        self, force: str, times: Any, *, line: str | None = None, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """A force at each time, with its standard error and a pointwise band."""
+        import pandas as pd
+
+        models = self._objective.unknowns.models
+        if (line or ONLY_LINE) not in models:
+            raise unknown_name("line", line, [name or "None" for name in models])
+        forces = models[line or ONLY_LINE].forces.named
+        if force not in forces:
+            raise unknown_name("force", force, forces)
+        state = (self._objective, self._x, self._covariance, line or ONLY_LINE)
+        return pd.DataFrame(forecast.force_band(*state, force, as_times(times), _quantile(level)))
+
+    def plot(self, until: float | None = None) -> "Figure":
+        """The data, the fitted curve and the forces, with a forecast `until` a later generation."""
+        from ..._plots.curves import plot_panels
+        from .figures import data_panels, force_panels
+
+        return plot_panels(data_panels(self, until) + force_panels(self))
+
+    def plot_residuals(self) -> "Figure":
+        """The whitened residuals against time."""
+        from ..._plots.curves import plot_panels
+        from .figures import residual_panels
+
+        return plot_panels(residual_panels(self))
+
+    def __repr__(self) -> str:
+        chi_square, freedom, p_value = self.goodness_of_fit
+        outcome = "converged" if self.converged else "DID NOT CONVERGE"
+        lines = [
+            f"Fit to {len(self.residuals)} observed values by the {self.method} method: {outcome}.",
+            self.parameters.rename_axis(None).to_string(float_format="{:.5g}".format),
+            f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
+        ]
+        if np.isfinite(p_value):
+            lines.append(
+                f"Chi-square {chi_square:.4g} on {freedom:.3g} degrees of freedom "
+                f"(p = {p_value:.2g})."
+            )
+        remarks = [f"Note: {x}" for x in self.notes] + [f"Warning: {x}" for x in self.warnings]
+        return "\n".join(lines + [textwrap.fill(x, 100, subsequent_indent="  ") for x in remarks])

@@ -1,0 +1,113 @@
+"""Standard errors and quadratic intervals, and the parameters for which they would mislead.
+
+The Fisher information gives a first interval. The loss is then read at both its ends, with the
+other parameters following. Where it has risen too little, that side is widened until it has. Where
+it has not risen enough well beyond that, the data do not bound the parameter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..optimise.coordinates import Coordinates, Mask, Vector
+from ..optimise.scoring import Evaluation
+from ..optimise.smoothing import Matrix, inverse
+
+NORMAL_QUANTILE = 1.959963984540054  # For 95%.
+# A variance that correlation with other parameters inflates this much marks a lack of rank.
+_INFLATION = 1e9
+_FARTHER = 2.5  # The second reading, as a multiple of the first.
+
+Sides = Float[np.ndarray, "*fits 2 parameters"]  # Below the estimate, and above it.
+
+
+def at_bounds(coordinates: Coordinates, x: Vector) -> tuple[Mask, Mask]:
+    """Which parameters sit at their lower bound, and which at their upper."""
+    return x <= coordinates.limits[0], x >= coordinates.limits[1]
+
+
+def covariance_of(coordinates: Coordinates, x: Vector, information: Matrix) -> Matrix:
+    """The covariance of the coordinates, with those at a bound held there."""
+    inside = ~np.logical_or(*at_bounds(coordinates, x))
+    block, covariance = np.ix_(inside, inside), np.zeros_like(information)
+    covariance[block] = inverse(information[block], coordinates.box.reach(x)[inside])[0]
+    return covariance
+
+
+class Verdict(NamedTuple):
+    """The uncertainty of one fit's coordinates."""
+
+    covariance: Matrix  # From the information alone.
+    widening: Sides
+    troubles: list[str]  # For each parameter, why it has no ordinary interval, or "".
+
+
+def examine(
+    coordinates: Coordinates,
+    x: Float[np.ndarray, "fits parameters"],
+    best: Evaluation,
+    losses: Callable[[Int[np.ndarray, " points"], Vector], Float[np.ndarray, " points"]],
+    wanted: Mask | bool = True,
+) -> list[Verdict]:
+    """Judge some optima. `losses(fits, points)` is read only for the `wanted` parameters."""
+    covariances = np.array(
+        [covariance_of(coordinates, *pair) for pair in zip(x, best.information, strict=True)]
+    )
+    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[:, None] + 1e-150
+    room = abs(np.array(coordinates.limits) - x[:, None])
+    farthest = np.minimum(room, 4 * coordinates.box.reach(x)[:, None])
+
+    def roots(distances: Sides, asked: Mask) -> Sides:
+        """√(2 × the rise in the loss). Where that is not known, it is the quadratic model's."""
+        fits, sides, i = np.nonzero(asked & wanted & (errors > 1e-140) & (distances > 0))
+        moves = (2 * sides - 1) * distances[fits, sides, i] / errors[fits, 0, i] ** 2
+        points = (x[fits] + moves[:, None] * covariances[fits, i]).clip(*coordinates.limits)
+        rises = np.full(distances.shape, np.inf)
+        if fits.size:
+            rises[fits, sides, i] = losses(fits, points) - best.loss[fits]
+        return np.where(np.isfinite(rises), np.sqrt(2 * rises.clip(0)), distances / errors)
+
+    near, far = (np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, _FARTHER))
+    near_root = roots(near, np.ones(near.shape, bool))
+    doubtful = near_root < 0.9 * NORMAL_QUANTILE
+    far_root = np.where(far > near, roots(far, doubtful & (far > near)), near_root)
+    flat = doubtful & (far_root < NORMAL_QUANTILE)
+    with np.errstate(all="ignore"):
+        between = near + (far - near) * (NORMAL_QUANTILE - near_root) / (far_root - near_root)
+        ends = np.select([flat, doubtful], [far, between], near * NORMAL_QUANTILE / near_root)
+    widening = np.fmax(ends / (NORMAL_QUANTILE * errors), 1)
+
+    tangled = errors[:, 0] ** 2 * np.diagonal(best.information, axis1=1, axis2=2) > _INFLATION
+    (low, high), unbounded = at_bounds(coordinates, x), flat & (far < room)
+    cases = {
+        "is at its lower bound": low,
+        "is at its upper bound": high,
+        "is not determined by the data: the information lacks full rank": tangled,
+        "is not determined by the data, which leave it unbounded": flat.all(axis=1),
+        "is unbounded below: the data do not determine it": unbounded[:, 0],
+        "is unbounded above: the data do not determine it": unbounded[:, 1],
+    }
+    troubles = np.select(list(cases.values()), list(cases), "").tolist()
+    return [Verdict(*parts) for parts in zip(covariances, widening, troubles, strict=True)]
+
+
+def table(
+    coordinates: Coordinates, x: Vector, verdict: Verdict, quantile: float = NORMAL_QUANTILE
+) -> dict[str, Vector]:
+    """Estimates, standard errors and intervals.
+
+    A parameter at a bound has none. One that is not determined has its whole range.
+    """
+    errors = np.sqrt(np.diag(verdict.covariance))
+    errors = np.where([bool(trouble) for trouble in verdict.troubles], np.inf, errors)
+    below, above = (
+        np.where(np.logical_or(*at_bounds(coordinates, x)), np.nan, errors) * verdict.widening
+    )
+    return {
+        "estimate": coordinates.values(x),
+        "standard_error": (below + above) / 2 * coordinates.slopes(x),
+        "lower": coordinates.values(x - quantile * below),
+        "upper": coordinates.values(x + quantile * above),
+    }

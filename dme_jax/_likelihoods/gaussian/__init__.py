@@ -1,0 +1,1 @@
+"""The Gaussian likelihood, with the covariance that drift causes."""

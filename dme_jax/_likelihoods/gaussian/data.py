@@ -1,0 +1,75 @@
+"""Observations as one array, with the errors of their measurement."""
+
+from collections.abc import Collection
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..._model.observations import Observations
+
+# No value is taken as exact, though a known start has no variance and two quantities may be one
+# in different units. This is the least error, as a fraction of the quantity's range.
+_LEAST_ERROR = 1e-4
+_LEAST_ESTIMATED_ERROR = 1e-5
+
+
+class Series(eqx.Module):
+    """One line's observations in order of time, with NaN where one is missing."""
+
+    times: Float[np.ndarray, " times"]
+    values: Float[np.ndarray, "times quantities"]
+    variances: Float[np.ndarray, "times quantities"]  # Of measurement.
+    floors: Float[np.ndarray, " quantities"]  # The least variance.
+    inverse_samples: Float[np.ndarray, "times quantities"]  # 1 / gene copies counted, or 0.
+    inverse_replicates: Float[np.ndarray, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    drifts: bool = eqx.field(static=True)
+    # Quantities with no source of noise at all, whose variance is taken from their residuals.
+    estimated: tuple[bool, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, observations: Observations, with_extra: Collection[str], length: int = 0
+    ) -> "Series":
+        """`length` pads the series with missing values."""
+        quantities, order = observations.quantities, np.argsort(observations.times, kind="stable")
+        padding = max(length - order.size, 0)
+
+        def table(columns: dict, absent: float) -> np.ndarray:
+            stacked = np.full((order.size + padding, len(quantities)), absent)
+            for i, name in enumerate(quantities):
+                if name in columns:
+                    stacked[: order.size, i] = columns[name][order]
+            return stacked
+
+        values, sizes = table(quantities, np.nan), observations.sample_sizes
+        seen = ~np.isnan(values)
+        samples = table({} if sizes is None else {"frequency": sizes}, np.inf)
+        variances = np.where(seen, table(observations.standard_errors, 0.0) ** 2, 0.0)
+        inverse_samples = 1 / np.where(seen, samples, np.inf)
+        drifts = bool(np.isfinite(observations.replicates))
+        noisy = (variances + inverse_samples).any(axis=0) | np.isin(
+            list(quantities), list(with_extra)
+        )
+        estimated = ~(noisy | drifts)
+        high = np.max(values, axis=0, where=seen, initial=-np.inf)
+        low = np.min(values, axis=0, where=seen, initial=np.inf)
+        size = np.max(abs(values), axis=0, where=seen, initial=0.0)
+        span = np.where(high - low > 1e-9 * size, high - low, np.where(size > 0, size, 1.0))
+        return cls(
+            times=np.pad(observations.times[order], (0, padding), mode="edge"),
+            values=values,
+            variances=variances,
+            floors=(span * np.where(estimated, _LEAST_ESTIMATED_ERROR, _LEAST_ERROR)) ** 2,
+            inverse_samples=inverse_samples,
+            inverse_replicates=np.asarray(1 / observations.replicates),
+            names=tuple(quantities),
+            drifts=drifts,
+            estimated=tuple(estimated.tolist()),
+        )
+
+    @property
+    def has_logarithms(self) -> bool:
+        """Whether it holds U or V, which the exact diffusion does not supply."""
+        return not {"U", "V"}.isdisjoint(self.names)

@@ -1,0 +1,1 @@
+"""The exact diffusion: its means, and the covariance that drift causes."""

@@ -1,0 +1,122 @@
+"""The backward generator of the diffusion, collocated on Chebyshev–Lobatto nodes.
+
+A distribution is a row of signed weights w, with ⟨f⟩ = w · f(nodes) for smooth f and dw/dt = wG.
+The generator vanishes or points inwards at both ends, so it needs no boundary conditions.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._model.model import Model
+from ..._model.starts import Frequency
+from ..._numerics.collocation import grid
+from ..interface import Plan, Status, flag
+from ..locus import OWN, LocusForces
+from ..stationary import start_rule, stationary_masses
+from ..wright_density import slope
+
+
+def readout(nodes: int) -> Float[np.ndarray, "nodes 2"]:
+    """p − q and 2pq at the nodes."""
+    p = grid(nodes).p
+    return np.stack([2 * p - 1, 2 * p * (1 - p)], axis=1)
+
+
+def velocities(model: Model, nodes: int) -> Float[Array, "forces nodes"]:
+    """The change in frequency that a unit of each entry of `LocusForces.vector` causes."""
+    p = grid(nodes).p
+    q = 1 - p
+    own = [p * q * slope(function, p) / 2 for function in model.selected.values()]
+    return jnp.stack([p * q, p * q * (q - p), q, -p, *own])
+
+
+def backward(
+    velocity: Float[Array, "*batch nodes"], drift: Float[Array, "*#batch"]
+) -> Float[Array, "*batch nodes nodes"]:
+    """G = M ∂ + (pq / 4N) ∂², for the mean change M at each node and `drift` = 1/2N."""
+    p, first, second, _ = grid(velocity.shape[-1])
+    return velocity[..., None] * first + drift[..., None, None] * (
+        (p * (1 - p))[:, None] * second / 2
+    )
+
+
+def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
+    """Enough nodes for about 1e-8, given the strongest selection on a locus in each stretch.
+
+    Selection makes the expectations vary over a range of starting frequencies that narrows
+    exponentially in time, until drift holds it at 1/4Ns.
+    """
+    held = xp.max(xp.where(duration > 0, 2 * selection / drift, 0))
+    narrowing = 18 * xp.expm1(xp.minimum(xp.sum(duration * selection), 50))
+    return 3 + 4.3 * xp.sqrt(xp.minimum(held, narrowing))
+
+
+def squarings_needed(xp: Any, nodes: int, reach: Any) -> Any:
+    """For `propagator`, where `reach` is the largest duration times the sum of the rates."""
+    return xp.log2(nodes**2 * reach + 1) + 1
+
+
+def strongest_selection(
+    velocities: Float[Array, "forces nodes"], force: LocusForces
+) -> Float[Array, "*times"]:
+    """A bound on the counted allele's advantage, at any frequency and in any class."""
+    p = grid(velocities.shape[-1]).p
+    steepest = abs(velocities[OWN, 1:-1] / (p * (1 - p))[1:-1]).max(axis=-1)
+    return (abs(force.directional) + abs(force.curving) + abs(force.own) @ steepest).max(axis=-1)
+
+
+def unresolved(
+    velocities: Float[Array, "forces nodes"],
+    duration: Float[Array, " cells"],
+    drift: Float[Array, " cells"],
+    force: LocusForces,
+    slack: float = 1.0,
+) -> Int[Array, ""]:
+    """A failing status if the nodes are too few for the forces in these stretches of time."""
+    needed = nodes_needed(jnp, duration, drift, strongest_selection(velocities, force))
+    return too_few(velocities, needed, slack)
+
+
+def too_few(
+    velocities: Float[Array, "forces nodes"], needed: Array, slack: float = 1.0
+) -> Int[Array, ""]:
+    """A failing status if there are fewer nodes than `needed`, or a user's function needs more."""
+    p, _, _, to_series = grid(velocities.shape[-1])
+    # A user's function must itself be close to a polynomial of half the degree.
+    series = abs(velocities[OWN] @ to_series.T)
+    rough = series[:, p.size // 2 :].max(axis=-1) > 1e-4 * series.max(axis=-1)
+    return flag((needed > slack * p.size) | rough.any(), Status.UNRESOLVED)
+
+
+def too_long(duration: Array, drift: Array, force: LocusForces, plan: Plan) -> Int[Array, ""]:
+    """A failing status if some stretch of time needs more squarings than the plan has."""
+    reach = jnp.max(duration * (drift + force.pace))
+    return flag(squarings_needed(jnp, plan.nodes, reach) > plan.squarings, Status.TOO_LONG)
+
+
+@functools.cache
+def _start_basis(start_nodes: int, nodes: int) -> Float[np.ndarray, "start_nodes nodes"]:
+    rule = start_rule(start_nodes)
+    return np.polynomial.chebyshev.chebvander(rule.p - rule.q, nodes - 1) @ grid(nodes).to_series
+
+
+def initial_weights(
+    model: Model, plan: Plan
+) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
+    """The integral of each Lagrange polynomial against the start, and a status."""
+    if not isinstance(model.start, Frequency):
+        weights, status = stationary_masses(model, plan.start_nodes, plan.nodes)
+        return weights @ _start_basis(plan.start_nodes, plan.nodes), status
+    x = jnp.broadcast_to(2 * model.start.p - 1, model.loci.effects.shape)
+
+    # The recurrence, unlike cos(k arccos x), has a derivative at the ends.
+    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    _, polynomials = jax.lax.scan(recur, (jnp.ones_like(x), x), length=plan.nodes)
+    return polynomials.T @ grid(plan.nodes).to_series, jnp.asarray(0)

@@ -1,0 +1,186 @@
+"""The Wright–Fisher diffusion, solved exactly for each class of loci."""
+
+import numbers
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._errors import SolveError
+from ..._model.loci import Loci
+from ..._model.model import Model
+from ..._model.numbers import Numbers, is_traced
+from ..._model.starts import Frequency
+from ..._numerics.collocation import grid, propagator
+from ..._numerics.integrate import integrate
+from ..._numerics.sizes import rung
+from ..._numerics.system import Blocks, State
+from ..dynamics import Dynamics, more_steps, plan_steps, status_of
+from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..locus import Rates
+from ..stationary import more_start_nodes, plan_start
+from ..survey import survey
+from ..timeline import Timeline
+from . import generator
+from .stretches import cut, differs
+
+NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+SQUARINGS = (10, 14, 20, 28, 40, 56)
+_TRACED = Plan(nodes=64, squarings=28)
+_TOLERANCE = 1e-7
+_TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
+
+
+class _Weights(Dynamics):
+    """dw/dt = wG, for forces that change smoothly or depend on the trait mean."""
+
+    timeline: Timeline
+    loci: Loci
+    velocities: Float[Array, "forces nodes"]
+    offset: Float[Array, ""]
+
+    def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
+        p, first, second, _ = grid(y.shape[-1])
+        velocity = inputs.felt(self.loci, feedback).vector @ self.velocities
+        return (y * velocity) @ first + (y * (inputs.drift * p * (1 - p) / 2)) @ second
+
+    def jacobian(self, inputs: Rates, feedback: Array | None, y: State) -> Blocks:
+        velocity = inputs.felt(self.loci, feedback).vector @ self.velocities
+        return generator.backward(velocity, inputs.drift).mT
+
+    def feedback(self, y: State) -> Array:
+        contrast = y @ generator.readout(y.shape[-1])[:, 0]
+        return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)
+
+
+def _by_steps(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
+    solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE)
+    duration = jnp.diff(solution.probe_times, append=times.max())
+    rates = system.timeline(solution.probe_times)
+    force = rates.felt(system.loci, jax.vmap(system.feedback)(solution.probes))
+    coarse = generator.unresolved(system.velocities, duration, rates.drift, force)
+    return solution.at(times) @ generator.readout(plan.nodes), worst(status_of(solution), coarse)
+
+
+def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
+    """Multiply by one matrix exponential for each interval between outputs and switch times."""
+    cells = cut(system.timeline, times)
+    drift, force = cells.rates.drift, cells.rates.felt(system.loci)
+    # With a propagator to spare for every cell, each output time has its own derivative.
+    size = min(plan.propagators, cells.ends.size)
+    fresh = cells.fresh | (size == cells.ends.size)
+
+    def exponential(i: Array) -> Blocks:
+        operator = generator.backward(force.vector[i] @ system.velocities, drift[i])
+        return propagator(operator * cells.duration[i], plan.squarings)
+
+    def moved(w: State, change: Blocks) -> State:
+        return w + jnp.sum(w[:, :, None] * change, axis=1)
+
+    if size * start.size * plan.nodes <= _TABLE_SIZE:
+        table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
+        _, weights = jax.lax.scan(
+            lambda w, i: (after := moved(w, table[i]), after), start, fresh.cumsum() - 1
+        )
+        short = flag(fresh.sum() > size, Status.TOO_LONG)
+    else:
+
+        def cross(state: tuple[State, Blocks], i: Array) -> tuple[tuple[State, Blocks], State]:
+            change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
+            return (w := moved(state[0], change), change), w
+
+        blank = jnp.zeros((*start.shape, plan.nodes))
+        weights, short = jax.lax.scan(cross, (start, blank), jnp.arange(fresh.size))[1], 0
+    status = worst(
+        short,
+        generator.too_long(cells.duration, drift, force, plan),
+        generator.unresolved(system.velocities, cells.duration, drift, force),
+    )
+    return (weights @ generator.readout(plan.nodes))[cells.outputs], status
+
+
+def _with_nodes(plan: Plan, nodes: int) -> Plan:
+    """The plan on a finer grid, which needs more squarings and a finer start."""
+    squarings = plan.squarings and rung(SQUARINGS, plan.squarings + 1)
+    start_nodes = plan.start_nodes and max(plan.start_nodes, 256 if nodes <= 32 else 2048)
+    return plan._replace(nodes=nodes, squarings=squarings, start_nodes=start_nodes)
+
+
+class Diffusion(Method):
+    """The exact diffusion, by Chebyshev collocation. It is accurate to about 1e-7.
+
+    Args:
+        nodes: The size of the grid, up to 512. By default it suits the selection. Where that is
+            traced it is 64, enough for Nβγ up to 50. A grid that is too coarse fails the solve.
+    """
+
+    name: ClassVar[str] = "diffusion"
+    exact: ClassVar[bool] = True
+    nodes: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.nodes is not None and not (
+            isinstance(self.nodes, numbers.Integral) and 4 <= self.nodes <= NODES[-1]
+        ):
+            raise ValueError(f"nodes is {self.nodes!r}. Give a whole number from 4 to {NODES[-1]}.")
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        forces = survey(model, times)
+        gaps = None if is_traced(times) else np.diff(np.sort(times), prepend=0.0)
+        if forces is None:
+            nodes, squarings = self.nodes or _TRACED.nodes, _TRACED.squarings
+        else:
+            selection = forces.directional + forces.curving
+            needed = generator.nodes_needed(np, forces.duration, forces.drift, selection)
+            if NODES[-1] < needed < np.inf:
+                raise SolveError(self.explain(Status.UNRESOLVED))
+            if model.forces.is_stabilizing or model.selected:
+                needed = max(needed, 24)  # The pull is not known until the model is solved.
+            nodes = self.nodes or rung(NODES, needed)
+            span = forces.duration if gaps is None else np.minimum(forces.duration, gaps.max())
+            reach = np.max(span * (forces.drift + selection + 2 * forces.mutation))
+            squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
+        start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
+        if model.forces.is_stabilizing or not model.forces.is_stepwise:
+            return Plan(nodes, start_nodes, steps=plan_steps(model, generous=forces is None))
+        breaks = model.forces.break_count
+        distinct = times.size if gaps is None else 1 + int(differs(gaps).sum())
+        shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
+        return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
+
+    def roomy(self, plan: Plan) -> Plan:
+        return _with_nodes(plan, self.nodes or max(plan.nodes, 24))
+
+    def refine(self, plan: Plan, status: Status) -> Plan:
+        if status == Status.UNRESOLVED and self.nodes is None:
+            return _with_nodes(plan, rung(NODES, 1.6 * plan.nodes))
+        if status == Status.START_UNRESOLVED:
+            return plan._replace(start_nodes=more_start_nodes(plan.start_nodes))
+        if status == Status.TOO_LONG:
+            return plan._replace(squarings=rung(SQUARINGS, plan.squarings + 1))
+        return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
+
+    def remedy(self, status: Status) -> str:
+        if status == Status.UNRESOLVED and self.nodes is not None:
+            return f"It was given {self.nodes} nodes: give more, or leave `nodes` unset."
+        if status == Status.UNRESOLVED:
+            return (
+                f"Its {NODES[-1]} nodes reach about Nβγ = 3,500. Check that the forces are per "
+                "generation. Otherwise predict a shorter time, or use simulate()."
+            )
+        if status == Status.START_UNRESOLVED:
+            return "Start from Frequency(p)."
+        return "Check that the forces are per generation and the times in generations."
+
+    def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
+        start, start_status = generator.initial_weights(model, plan)
+        offset = trait_offset(model, start @ generator.readout(plan.nodes)[:, 0])
+        velocities = generator.velocities(model, plan.nodes)
+        system = _Weights(Timeline.of(model), model.loci, velocities, offset)
+        advance = _by_steps if plan.steps else _by_epochs
+        moments, status = advance(system, start, times, plan)
+        result = summarise(model, moments[..., 0], moments[..., 1], worst(start_status, status))
+        return result.shifted(offset)

@@ -1,0 +1,67 @@
+"""The ODEs of classes of loci, for the methods that integrate one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._model.loci import Loci
+from .._model.model import Model
+from .._numerics.integrate import Solution
+from .._numerics.sizes import rung
+from .._numerics.system import System
+from .interface import Plan, Status, flag, worst
+from .locus import Rates
+from .timeline import Timeline
+
+_STEPS = (256, 1024, 4096, 32768)
+
+
+def plan_steps(model: Model, *, generous: bool) -> int:
+    """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
+    breaks = model.forces.break_count
+    usual = 200 if model.forces.is_stepwise else 400
+    needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
+    # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
+    return rung(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
+
+
+def more_steps(plan: Plan) -> Plan:
+    return plan._replace(steps=max(plan.steps, rung(_STEPS, 8 * plan.steps)))
+
+
+def status_of(solution: Solution) -> Int[Array, ""]:
+    return worst(
+        flag(solution.failed, Status.SINGULAR), flag(solution.out_of_steps, Status.TOO_MANY_STEPS)
+    )
+
+
+class Dynamics(System):
+    """An ODE driven by a model's forces. Its feedback is the trait mean, in the user's units."""
+
+    timeline: eqx.AbstractVar[Timeline]
+    loci: eqx.AbstractVar[Loci]
+
+    @property
+    def breaks(self) -> Float[Array, " breaks"]:
+        return self.timeline.breaks
+
+    @property
+    def stepwise(self) -> bool:
+        return self.timeline.stepwise
+
+    @property
+    def opaque(self) -> bool:
+        return self.timeline.opaque
+
+    @property
+    def coupled(self) -> bool:
+        return self.timeline.stabilizing
+
+    def inputs(self, t: Float[Array, "*times"]) -> Rates:
+        return self.timeline(t)
+
+    def pace(self, inputs: Rates) -> Float[Array, "*times"]:
+        pace = inputs.drift + inputs.felt(self.loci).pace
+        if inputs.stabilizing is None:
+            return pace
+        return pace + inputs.stabilizing * jnp.sum(self.loci.counts * self.loci.effects**2) / 2

@@ -1,0 +1,89 @@
+"""What a locus feels: the one place where forces on a trait become forces on its alleles.
+
+Every method and the simulator go through `Rates.felt`. Its arithmetic serves NumPy and JAX alike.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.loci import Loci
+
+# The forces conjugate to A = (z̄, H, U, V). A user's selected observables follow them.
+CONJUGATE = ("selection", "overdominance", "mutation", "back_mutation")
+# Where a vector in that order holds the two mutation rates, and the user's own forces.
+MUTATIONS, OWN = slice(2, 4), slice(4, None)
+
+
+class LocusForces(NamedTuple):
+    """The forces per generation on a locus of each class. An axis of 1 stands for all classes."""
+
+    directional: Float[Array, "*times classes"]  # On p − q.
+    curving: Float[Array, "*times classes"]  # On 2pq.
+    mutation: Float[Array, "*times 1"]
+    back_mutation: Float[Array, "*times 1"]
+    own: Float[Array, "*times 1 own"]  # On the user's selected functions.
+
+    @property
+    def vector(self) -> Float[Array, "*times classes forces"]:
+        """The forces in the order of the observables on which they act."""
+        known = jnp.stack(jnp.broadcast_arrays(*self[:-1]), axis=-1)
+        own = jnp.broadcast_to(self.own, (*known.shape[:-1], self.own.shape[-1]))
+        return jnp.concatenate([known, own], axis=-1) if own.size else known
+
+    @property
+    def pace(self) -> Float[Array, "*times"]:
+        """The sum of the forces' sizes, in the class where it is largest."""
+        return abs(self.vector).sum(axis=-1).max(axis=-1)
+
+    def advantage(self, p: Any, slopes: list[Any]) -> Any:
+        """The counted allele's advantage, given the slopes of the user's functions at `p`."""
+        total = self.directional + self.curving * (1 - 2 * p)
+        for i, slope in enumerate(slopes):
+            total = total + self.own[..., i] * slope / 2
+        return total
+
+    def next_frequency(self, p: Any, advantage: Any) -> Any:
+        """The frequency after a generation's selection and then mutation, before drift."""
+        p = p + advantage * p * (1 - p)
+        return p + self.mutation * (1 - p) - self.back_mutation * p
+
+
+class Rates(NamedTuple):
+    """The forces on the trait per generation, in which `drift` is 1/2N."""
+
+    drift: Float[Array, "*times"]
+    selection: Float[Array, "*times"]
+    overdominance: Float[Array, "*times"]
+    mutation: Float[Array, "*times"]
+    back_mutation: Float[Array, "*times"]
+    own: Float[Array, "*times own"]
+    stabilizing: Float[Array, "*times"] | None
+    optimum: Float[Array, "*times"] | None
+
+    @property
+    def conjugate(self) -> Float[Array, "*times forces"]:
+        """α = (β, h, μ, ν, ...), which the effective forces of MaxEnt approach."""
+        known = jnp.stack([getattr(self, name) for name in CONJUGATE], axis=-1)
+        return jnp.concatenate([known, self.own], axis=-1)
+
+    def gradient(self, trait_mean: Any) -> Float[Array, "*times"]:
+        """The whole selection gradient. With no `trait_mean`, the trait is at its optimum."""
+        if self.stabilizing is None or trait_mean is None:
+            return self.selection
+        return self.selection + self.stabilizing * (self.optimum - trait_mean)
+
+    def felt(self, loci: Loci, trait_mean: Any = None) -> LocusForces:
+        """The forces on each class of loci, in a population with this trait mean."""
+        curving = self.overdominance[..., None] * loci.overdominance_effects
+        if self.stabilizing is not None:
+            # Selection against the trait's variance acts on each locus as underdominance.
+            curving = curving - self.stabilizing[..., None] * loci.effects**2 / 2
+        return LocusForces(
+            directional=self.gradient(trait_mean)[..., None] * loci.effects,
+            curving=curving,
+            mutation=self.mutation[..., None],
+            back_mutation=self.back_mutation[..., None],
+            own=self.own[..., None, :],
+        )

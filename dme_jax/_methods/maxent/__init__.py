@@ -1,0 +1,1 @@
+"""Dynamic maximum entropy: the closures, and what they share."""

@@ -1,0 +1,201 @@
+"""Dynamic maximum entropy: what all the closures share.
+
+The density keeps its stationary form, with effective forces θ* that obey
+C dθ*/dt = B (α − θ*/2N). A closure supplies only the `Integrands` from which ⟨A⟩, B and C come.
+"""
+
+import abc
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._errors import SolveError, unknown_name
+from ..._model.model import Model
+from ..._model.numbers import Numbers
+from ..._model.starts import Averages, Equilibrium, Frequency
+from ..._numerics.integrate import integrate
+from ..._numerics.linear import newton
+from ..._numerics.sizes import rung
+from ..dynamics import more_steps, plan_steps, status_of
+from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..locus import MUTATIONS
+from ..stationary import beta_theta, stationary_theta
+from ..survey import Survey, concrete, survey, survey_start
+from ..timeline import Timeline
+from ..wright_density import OwnFunctions, to_state
+from .effective import EffectiveForces, Groups
+from .integrands import Integrands
+
+OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
+NODES = (48, 96, 256, 512, 1024)
+_MOST_TILT = 1e7  # The largest 2Nβγ that is worth trying.
+_TOLERANCE = 3e-5
+_QUADRATURE_ERROR = 5e-6
+# No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
+# 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
+_CONCENTRATION = 200.0
+
+
+def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | None:
+    """The option `observables` as a tuple."""
+    if observables is None:
+        return None
+    names = (observables,) if isinstance(observables, str) else tuple(observables)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"observables is {names}. List one or more, each once, of {OBSERVABLES}.")
+    return names
+
+
+def _match_beta(
+    table: Integrands, model: Model
+) -> tuple[Float[Array, "classes n"], Int[Array, ""]]:
+    """θ with no selection, under which the closure's own density has the start's averages."""
+    start = model.start
+    if isinstance(start, Averages):
+        p, heterozygosity = start.frequency, start.heterozygosity
+    else:
+        assert isinstance(start, Frequency)
+        p = start.p
+        heterozygosity = 2 * p * (1 - p) * _CONCENTRATION / (_CONCENTRATION + 1)
+    theta = beta_theta(model, p, heterozygosity)
+    if table.lumped:  # The density is then a Beta density exactly.
+        return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
+
+    def match(theta: Array, p: Array, heterozygosity: Array) -> tuple[Array, Array]:
+        def miss(logs: Array) -> Array:
+            means, _ = table.averages(theta.at[MUTATIONS].set(logs))
+            return jnp.stack([(1 + means[0]) / 2 - p, means[1] - heterozygosity])
+
+        logs, found = newton(miss, jnp.log(theta[MUTATIONS]), largest_step=0.5, tolerance=1e-7)
+        return theta.at[MUTATIONS].set(jnp.exp(logs)), found
+
+    targets = (jnp.broadcast_to(x, theta.shape[:1]) for x in (p, heterozygosity))
+    theta, found = jax.vmap(match)(theta, *targets)
+    return theta, flag(~found, Status.START_UNMATCHED)
+
+
+def _nodes_needed(forces: Survey) -> float:
+    """A first estimate. The solve checks it against a finer rule."""
+    curvature = np.max((forces.curving / 4 + forces.mutation) / forces.drift)
+    tilt = np.max(forces.directional / forces.drift)
+    return max(25 * np.sqrt(abs(curvature)), 22 + 10 * np.log2(1 + abs(tilt)))
+
+
+def _require_distinct(model: Model, followed: tuple[int, ...]) -> None:
+    """Refuse a user's observable that others add up to, as no force would then be its own."""
+    functions = concrete(model.selected) if model.selected else None
+    p = np.linspace(0, 1, 41)
+    known = [np.ones_like(p), *([p] * (0 in followed)), *([p * (1 - p)] * (1 in followed))]
+    for i, (name, function) in enumerate((functions or {}).items(), start=len(OBSERVABLES)):
+        if i in followed:
+            with jax.ensure_compile_time_eval():
+                known.append(np.asarray(function(p)))
+            if np.isfinite(known).all() and np.linalg.matrix_rank(known, rtol=1e-10) < len(known):
+                raise ValueError(
+                    f"selected[{name!r}] is a sum of the other observables, so it has no effective "
+                    "force of its own. Express it through selection and overdominance, or leave "
+                    "it out of the method's `observables`."
+                )
+
+
+class Closure(Method):
+    """A MaxEnt method."""
+
+    has_observables: ClassVar[bool] = True
+    observables: eqx.AbstractVar[tuple[str, ...] | None]
+    per_class: eqx.AbstractVar[bool]
+    nodes: eqx.AbstractVar[int | None]
+
+    def __check_init__(self) -> None:
+        if self.nodes is not None and not (
+            isinstance(self.nodes, numbers.Integral) and 8 <= self.nodes <= 4096
+        ):
+            raise ValueError(f"nodes is {self.nodes!r}. Give a whole number from 8 to 4096.")
+
+    @abc.abstractmethod
+    def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
+        """The integrands of ⟨A⟩, B and C on a rule with this many nodes."""
+
+    @property
+    def layer(self) -> Any:
+        """The width ε of the boundary layers, in which the density is flat."""
+        return 0.0
+
+    def followed(self, model: Model) -> tuple[int, ...]:
+        """The positions in A of the observables that the method follows."""
+        known = [*OBSERVABLES, *model.selected]
+        for name in self.observables or ():
+            if name not in known:
+                raise unknown_name("observable", name, known)
+        return tuple(i for i, name in enumerate(known) if name in (self.observables or known))
+
+    def groups(self, model: Model) -> Groups:
+        """One density cannot start from several frequencies, or be stabilised with unequal γ²."""
+        several = isinstance(model.start, Frequency) and model.start.p.size > 1
+        per_class = self.per_class or several or model.is_stabilizing
+        return Groups(model.loci, 4 + len(model.selected), per_class=per_class)
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        _require_distinct(model, self.followed(model))
+        during, before = survey(model, times), survey_start(model)
+        if during is not None and _MOST_TILT < np.max(during.directional / during.drift) < np.inf:
+            raise SolveError(self.explain(Status.UNRESOLVED))
+        if isinstance(model.start, Frequency):
+            needed = 256
+        elif during is None or before is None:
+            needed = 96
+        else:
+            needed = max(_nodes_needed(during), _nodes_needed(before))
+        steps = plan_steps(model, generous=during is None or before is None or needed > 48)
+        return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=steps)
+
+    def roomy(self, plan: Plan) -> Plan:
+        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=1024))
+
+    def refine(self, plan: Plan, status: Status) -> Plan:
+        if status == Status.UNRESOLVED and self.nodes is None:
+            return plan._replace(nodes=rung(NODES, 2 * plan.nodes))
+        return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
+
+    def initial_theta(self, table: Integrands, model: Model) -> tuple[Array, Int[Array, ""]]:
+        """θ* on each class at time 0."""
+        if isinstance(model.start, Equilibrium):
+            return stationary_theta(model)
+        return _match_beta(table, model)
+
+    def system(self, model: Model, plan: Plan) -> tuple[EffectiveForces, Int[Array, ""]]:
+        """The ODE with its starting state, and whether the start could be matched."""
+        table, groups = self.table(plan.nodes, list(model.selected.values())), self.groups(model)
+        theta, status = self.initial_theta(table, model)
+        state = to_state(theta)
+        offset = trait_offset(model, table.averages(state)[0][:, 0])
+        timeline, followed = Timeline.of(model), self.followed(model)
+        initial = groups.gather(state)
+        return EffectiveForces(
+            timeline, model.loci, table, groups, initial, offset, followed
+        ), status
+
+    def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
+        system, start_status = self.system(model, plan)
+        solution = integrate(
+            system, system.keep(system.initial), times.max(), plan.steps, _TOLERANCE
+        )
+        states = solution.at(times)
+
+        finer = self.table(plan.nodes * 3 // 2, list(model.selected.values()))
+        probes = system.classes(solution.probes)
+        error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
+        coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
+
+        loci, count = model.loci, system.initial.shape[-1]
+        means = system.table.averages(system.classes(states))[0].reshape(times.size, -1, count)
+        status = worst(start_status, status_of(solution), coarse)
+        result = summarise(model, means[..., 0], means[..., 1], status)
+        result = result.shifted(system.offset).observing(means, loci)
+        return result._replace(state=system.complete(states))

@@ -1,0 +1,117 @@
+"""The continuous method of Barton and de Vladar (2009), which truncates nothing."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._model.model import Model
+from ..._model.numbers import Numbers
+from ..._model.starts import Equilibrium, Start
+from ..interface import Plan, Status
+from ..locus import MUTATIONS
+from ..stationary import stationary_theta
+from ..survey import concrete
+from ..timeline import Timeline
+from ..wright_density import OwnFunctions, wright_rule
+from .closure import NODES, Closure, observable_names
+from .integrands import Integrands, Moments
+from .smooth import FLOOR, smooth_table
+
+_MUTATION = ("mutation", "back_mutation")
+_WAY_OUT = 'Use method="general", method="smooth" or ContinuousMaxEnt(pinned=True).'
+
+
+class _UntruncatedIntegrands(Integrands):
+    """Adds the tails of ⟨2q/p⟩ and ⟨2p/q⟩ to B, which diverge once 4Nμ* or 4Nν* reaches 1."""
+
+    def moments(self, state: Float[Array, "*batch observables"]) -> Moments:
+        moments, shape = super().moments(state), 2 * jnp.exp(state[..., MUTATIONS])
+        tails = self.averages(state)[1] * 2 / FLOOR / jnp.where(shape > 1, shape - 1, jnp.nan)
+        return moments._replace(response=moments.response.at[..., (2, 3), (2, 3)].add(tails))
+
+
+class ContinuousMaxEnt(Closure):
+    """Dynamic maximum entropy with ε = 0. In full, it needs 4Nμ and 4Nν above 1.
+
+    Args:
+        pinned: Hold the effective mutation rates at the true ones, and drop U and V. That allows
+            any constant rates. If the start had others, its density jumps at time 0.
+        observables: As in `GeneralMaxEnt`, like `per_class` and `nodes`.
+    """
+
+    name: ClassVar[str] = "continuous"
+    pinned: bool = eqx.field(static=True)
+    observables: tuple[str, ...] | None = eqx.field(static=True)
+    per_class: bool = eqx.field(static=True)
+    nodes: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        pinned: bool = False,
+        observables: Sequence[str] | None = None,
+        per_class: bool = False,
+        nodes: int | None = None,
+    ) -> None:
+        self.pinned, self.per_class, self.nodes = bool(pinned), bool(per_class), nodes
+        self.observables = observable_names(observables)
+        if pinned and {"U", "V"} & set(self.observables or ()):
+            raise ValueError(f"observables is {observables}, but pinned=True drops U and V.")
+
+    def followed(self, model: Model) -> tuple[int, ...]:
+        return tuple(i for i in super().followed(model) if not (self.pinned and i in (2, 3)))
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        if self.pinned:
+            _require_pinnable(model)
+        else:
+            _require_frequent_mutation(model.start)
+        plan = super().plan(model, times)
+        return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
+
+    def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
+        if self.pinned:  # The two closures differ only in the rows that pinning drops.
+            return smooth_table(nodes, selected)
+        rule = wright_rule(nodes, FLOOR)
+        p, q = rule.inner_p, rule.inner_q
+        slopes = rule.slopes(selected).at[MUTATIONS].set(jnp.stack([2 / p, -2 / q]))
+        response = p * q / 2 * slopes[:, None] * slopes
+        parts = (rule, selected, rule.observables(selected), response)
+        return _UntruncatedIntegrands(*parts, lumped=True)  # pyright: ignore[reportCallIssue]
+
+    def initial_theta(self, table: Integrands, model: Model) -> tuple[Array, Int[Array, ""]]:
+        if not self.pinned:
+            return super().initial_theta(table, model)
+        (theta, status), rates = stationary_theta(model), Timeline.of(model)(0.0)
+        return theta.at[:, MUTATIONS].set(rates.conjugate[MUTATIONS] / rates.drift), status
+
+    def remedy(self, status: Status) -> str:
+        if status in (Status.SINGULAR, Status.TOO_MANY_STEPS) and not self.pinned:
+            return f"Its matrix B diverges once the effective 4Nμ or 4Nν falls to 1. {_WAY_OUT}"
+        return super().remedy(status)
+
+
+def _require_pinnable(model: Model) -> None:
+    forces = model.forces.named
+    changing = [name for name in ("population_size", *_MUTATION) if callable(forces[name])]
+    if changing or not isinstance(model.start, Equilibrium):
+        found = f"{changing[0]} is a schedule" if changing else "the start is not an Equilibrium"
+        raise ValueError(
+            f"ContinuousMaxEnt(pinned=True) holds 4Nμ and 4Nν fixed, but {found}. "
+            'Use method="general" or method="smooth".'
+        )
+
+
+def _require_frequent_mutation(start: Start) -> None:
+    """Refuse a start at which B diverges. Lower rates after it are tried, and may fail."""
+    forces = concrete(start.forces.named) if isinstance(start, Equilibrium) else None
+    for name in _MUTATION if forces else ():
+        scaled = float(4 * forces["population_size"] * forces[name])  # pyright: ignore[reportOptionalSubscript]
+        if scaled <= 1:
+            raise ValueError(
+                f"The start's 4N × {name} is {scaled:g}, and the continuous method's matrix B "
+                f"diverges at 1 or below. {_WAY_OUT}"
+            )

@@ -1,0 +1,112 @@
+"""⟨f⟩, B and C for one locus, from one `exp` and one product with a table."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..locus import MUTATIONS
+from ..wright_density import OwnFunctions, Rule, Theta, is_mutation, multipliers, to_theta
+
+
+class Moments(NamedTuple):
+    """For a locus of unit effects: d⟨f⟩/dt = `response` (α − θ/2N), and ∂⟨f⟩/∂state."""
+
+    means: Float[Array, "*batch observables"]
+    response: Float[Array, "*batch observables observables"]
+    susceptibility: Float[Array, "*batch observables observables"]
+
+
+class Integrands(eqx.Module):
+    """The integrands of a closure, at the nodes of its rule.
+
+    Args:
+        rule: The nodes.
+        selected: The user's selected observables.
+        followed: The functions f whose means the closure keeps right.
+        response: The rate at which each force changes each of them.
+        lumped: Whether each end node stands for a power-law tail, and not for a flat layer.
+    """
+
+    exponents: Float[Array, "observables+2 nodes"]
+    log_weights: Float[Array, " nodes"]
+    integrands: Float[Array, "nodes columns"]
+    lumped: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rule: Rule,
+        selected: OwnFunctions,
+        followed: Float[Array, "observables nodes"],
+        response: Float[Array, "observables observables nodes"],
+        *,
+        lumped: bool,
+    ) -> None:
+        self.exponents, self.log_weights = rule.exponents(selected), jnp.asarray(rule.log_weights)
+        self.lumped = lumped
+        ones = jnp.ones_like(self.log_weights)[None]
+        left, right = jnp.concatenate([ones, followed]), jnp.concatenate([ones, self.exponents])
+        products = (left[:, None] * right).reshape(-1, ones.size)
+        self.integrands = jnp.concatenate([products, response.reshape(-1, ones.size)]).T
+
+    def _logits(self, state: Theta) -> Float[Array, "*batch nodes"]:
+        return multipliers(state) @ self.exponents + self.log_weights
+
+    def _sums(self, state: Theta, columns: slice = slice(None)) -> Float[Array, "*batch columns"]:
+        logits = self._logits(state)
+        peak = jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True))
+        sums = jnp.exp(logits - peak) @ self.integrands[:, columns]
+        return sums / sums[..., :1]
+
+    def averages(self, state: Theta) -> tuple[Theta, Float[Array, "*batch 2"]]:
+        """⟨A⟩, and the masses at loss and at fixation."""
+        count = state.shape[-1]
+        sums = self._sums(state, slice(count + 3))
+        means, ends = sums[..., 1 : count + 1], sums[..., count + 1 :]
+        if self.lumped:
+            means = means.at[..., MUTATIONS].add(
+                -ends * jnp.exp(jnp.minimum(-state[..., MUTATIONS], 300))
+            )
+        return means, ends
+
+    def moments(self, state: Theta) -> Moments:
+        batch, count = state.shape[:-1], state.shape[-1]
+        sums, split = self._sums(state), (count + 1) * (count + 3)
+        products = sums[..., :split].reshape(*batch, count + 1, count + 3)
+        covariance = products[..., 1:, 1:] - products[..., 1:, :1] * products[..., :1, 1:]
+        # The masses at the ends fall as 1/θ, which adds to the two mutation columns.
+        ends = jnp.pad(covariance[..., count:], [(0, 0)] * (len(batch) + 1) + [(2, count - 4)])
+        scale = jnp.where(is_mutation(count), to_theta(state), 1.0)[..., None, :]
+        return Moments(
+            means=products[..., 1:, 0],
+            response=sums[..., split:].reshape(*batch, count, count),
+            susceptibility=covariance[..., :count] * scale - ends,
+        )
+
+    def covariance(self, state: Theta) -> Float[Array, "*batch observables observables"]:
+        """Cov(A, A) among populations."""
+        values, weights = self.exponents[:-2], jax.nn.softmax(self._logits(state))
+        centred = values - (weights @ values.T)[..., None]
+        return (centred * weights[..., None, :]) @ centred.mT
+
+    def density(
+        self, state: Theta, p: Float[Array, " points"], layer: Any, selected: OwnFunctions
+    ) -> Float[Array, "*batch points"]:
+        """The density at the frequencies `p`, for boundary layers of width `layer`."""
+        both = jnp.stack([p, 1 - p])
+        inner = jnp.maximum(both, jnp.maximum(layer, 1e-300))
+        ends = (both < layer).astype(float)
+        points = Rule(both[0], both[1], inner[0], inner[1], -jnp.log(inner).sum(axis=0), ends)
+        logs = multipliers(state) @ points.exponents(selected) + points.log_weights
+        return jnp.exp(logs - jax.nn.logsumexp(self._logits(state), axis=-1, keepdims=True))
+
+    def divergence(self, state: Theta, reference: Theta) -> Float[Array, "*batch"]:
+        """The Kullback–Leibler divergence of one density from that at `reference`."""
+        own, other = (jax.nn.log_softmax(self._logits(x)) for x in (state, reference))
+        total = jnp.sum(jnp.exp(own) * (own - other), axis=-1)
+        if not self.lumped:
+            return total
+        gap = reference[..., MUTATIONS] - state[..., MUTATIONS]
+        return total + jnp.sum(self.averages(state)[1] * (jnp.expm1(gap) - gap), axis=-1)

@@ -1,0 +1,50 @@
+"""Collocation on Chebyshev–Lobatto nodes in [0, 1], and exponentials of its operators."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+Operator = Float[np.ndarray, "nodes nodes"]
+
+
+class Nodes(NamedTuple):
+    """The nodes, the matrices that differentiate on them, and that to Chebyshev coefficients."""
+
+    p: Float[np.ndarray, " nodes"]
+    first: Operator
+    second: Operator
+    to_series: Operator
+
+
+@functools.cache
+def grid(nodes: int) -> Nodes:
+    angles = np.pi * np.arange(nodes) / (nodes - 1)
+    p = np.sin(angles / 2) ** 2
+    weights = (-1.0) ** np.arange(nodes) * np.pad(np.ones(nodes - 2), 1, constant_values=0.5)
+    # Differences of nodes as products of sines, which do not cancel near the ends.
+    gaps = np.sin(np.add.outer(angles, angles) / 2) * np.sin(np.subtract.outer(angles, angles) / 2)
+    inverse = (1 - np.eye(nodes)) / (gaps + np.eye(nodes))
+
+    def annulling_constants(matrix: Operator) -> Operator:
+        return matrix - np.diag(matrix.sum(axis=1))
+
+    first = annulling_constants(np.outer(1 / weights, weights) * inverse)
+    second = annulling_constants(2 * first * (np.diag(first)[:, None] - inverse))
+    vandermonde = np.polynomial.chebyshev.chebvander(2 * p - 1, nodes - 1)
+    return Nodes(p, first, second, np.linalg.inv(vandermonde))
+
+
+def propagator(
+    exponent: Float[Array, "*batch nodes nodes"], squarings: int
+) -> Float[Array, "*batch nodes nodes"]:
+    """exp(exponent) − I, by a Taylor series of degree 4 and a fixed number of squarings.
+
+    Leaving out the identity keeps needless squarings from costing accuracy.
+    """
+    x = exponent * 2.0**-squarings
+    square = x @ x
+    change = x + square / 2 + square @ (x / 6 + square / 24)
+    return jax.lax.scan(lambda e, _: (2 * e + e @ e, None), change, length=squarings)[0]

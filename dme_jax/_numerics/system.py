@@ -1,0 +1,82 @@
+"""The kind of ODE that the driver solves."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .linear import invert, solve_with
+
+State = Float[Array, "blocks size"]
+Blocks = Float[Array, "blocks size size"]
+
+
+class System(eqx.Module):
+    """An ODE in blocks, which feel time through `inputs` and each other through `feedback`."""
+
+    @property
+    @abc.abstractmethod
+    def breaks(self) -> Float[Array, " breaks"]:
+        """The sorted times at which an input jumps or bends."""
+
+    @property
+    @abc.abstractmethod
+    def stepwise(self) -> bool:
+        """Whether the inputs are constant between breaks."""
+
+    @property
+    @abc.abstractmethod
+    def opaque(self) -> bool:
+        """Whether they may hold features that `breaks` does not declare."""
+
+    @property
+    @abc.abstractmethod
+    def coupled(self) -> bool:
+        """Whether the blocks feel the feedback at all."""
+
+    @abc.abstractmethod
+    def inputs(self, t: Float[Array, "*times"]) -> Any:
+        """All that depends on time."""
+
+    @abc.abstractmethod
+    def pace(self, inputs: Any) -> Float[Array, "*times"]:
+        """Roughly the fastest rate of change that these inputs cause."""
+
+    @abc.abstractmethod
+    def feedback(self, y: State) -> Float[Array, ""]:
+        """The one number through which the blocks act on each other."""
+
+    @abc.abstractmethod
+    def change(self, inputs: Any, feedback: Float[Array, ""] | None, y: State) -> State:
+        """dy/dt. `feedback` is None unless the system is coupled."""
+
+    def jacobian(self, inputs: Any, feedback: Float[Array, ""] | None, y: State) -> Blocks:
+        """Each block's ∂(dy/dt)/∂y at a fixed feedback."""
+        _, linear = jax.linearize(lambda y: self.change(inputs, feedback, y), y)
+        nudges = jnp.broadcast_to(jnp.eye(y.shape[-1])[:, None], (y.shape[-1], *y.shape))
+        return jax.vmap(linear, out_axes=-1)(nudges)
+
+    def field(self, inputs: Any, y: State) -> State:
+        return self.change(inputs, self.feedback(y) if self.coupled else None, y)
+
+    def resolvent(self, inputs: Any, y: State, shift: Array) -> Callable[[State], State]:
+        """The function that solves (shift − J) x = b, for the whole Jacobian J."""
+        feedback = self.feedback(y) if self.coupled else None
+        matrix = shift * np.eye(y.shape[-1]) - self.jacobian(inputs, feedback, y)
+        inverse = invert(matrix)
+
+        def blockwise(b: State) -> State:
+            return solve_with(inverse, matrix, b)
+
+        if feedback is None:
+            return blockwise
+        # The feedback adds a matrix of rank one, which the Sherman–Morrison formula inverts.
+        response = blockwise(jax.jacfwd(lambda x: self.change(inputs, x, y))(feedback))
+        gradient = jax.grad(self.feedback)(y)
+        response = response / (1 - jnp.sum(gradient * response))
+        return lambda b: (x := blockwise(b)) + response * jnp.sum(gradient * x)

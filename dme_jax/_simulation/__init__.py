@@ -1,0 +1,1 @@
+"""Populations simulated generation by generation."""
