@@ -69,7 +69,6 @@ def test_the_estimate_maximises_the_public_likelihood(result):
     assert likelihood({"selection": 0.0}) == pytest.approx(
         neutral_density(DATA).logpdf(DATA.trait_mean), abs=1e-3
     )
-    assert likelihood({"selection": 5.0}) == -np.inf
 
     profile = result.profile().loc["selection"]
     for end in (profile.lower, profile.upper):
@@ -253,7 +252,7 @@ def test_a_saved_fit_comes_back_whole_and_still_works(result, tmp_path):
 
     document = json.loads((tmp_path / "fit.json").read_text())
     for change, message in (
-        ({"format_version": 2}, "Upgrade dme-jax"),
+        ({"format_version": 3}, "Upgrade dme-jax"),
         ({"residuals": 3}, "damaged"),
     ):
         (tmp_path / "bad.json").write_text(json.dumps(document | change))

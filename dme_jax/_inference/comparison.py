@@ -1,15 +1,21 @@
 """Choosing between models of the same observations."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from scipy import special
 
+from .._batches.runner import Progress
 from .._errors import FitWarning
+from .._methods.registry import METHODS
+from .._model.free import is_marker
 from .._model.model import Model
+from .._model.numbers import as_whole
+from .calibration import Hypothesis, simulated_p_value, why_not_chi_square
 from .optimise.objective import Objective
 from .results.result import Fit
 from .specification import specify
@@ -20,12 +26,25 @@ if TYPE_CHECKING:
 Candidate = Fit | Model | Mapping[str, Model]
 
 
-class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, and the chance of one so large under the null model."""
-
+class _Test(NamedTuple):
     statistic: float
     degrees_of_freedom: float
     p_value: float
+
+
+class LikelihoodRatio(_Test):
+    """Twice the gain in log-likelihood, and the chance of one so large under the null model.
+
+    It unpacks as those three values. `simulations` is the number of simulated experiments behind
+    the p-value, or 0 if it is from chi-square, and `reason` says why they were needed.
+    """
+
+    simulations: int = 0
+    reason: str = ""
+
+    def __repr__(self) -> str:
+        source = f" from {self.simulations} simulations, as {self.reason}" if self.reason else ""
+        return super().__repr__() + source
 
 
 def _same_data(first: Fit, second: Fit) -> bool:
@@ -34,36 +53,62 @@ def _same_data(first: Fit, second: Fit) -> bool:
     return shape == other and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
-def _standing(name: str, candidate: Candidate, reference: Fit) -> tuple[float, float]:
-    """A candidate's log-likelihood and parameters. A model is judged on the reference's data."""
-    if isinstance(candidate, Fit):
-        if not _same_data(candidate, reference):
-            raise ValueError(
-                f"{name} was fitted to other observations, so its likelihood is not comparable. "
-                "Fit every model to the same ones."
-            )
-        if not candidate.converged:
-            warnings.warn(
-                f"{name} did not converge, so it may be underrated.", FitWarning, stacklevel=3
-            )
-        return candidate.log_likelihood, candidate.effective_parameters
-    extra = reference._objective.spec.extra_variance
-    spec = specify(candidate, reference.observations, extra)
-    objective = Objective(spec, reference._objective.method)
+def _alike(first: object, second: object) -> bool:
+    return (is_marker(first) and is_marker(second)) or bool(eqx.tree_equal(first, second))
+
+
+def _as_it_stands(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective:
+    """A fixed model's objective, with the extra variances and the method that the fits share."""
+    first, *rest = (one._objective for one in fits)
+    extra = {
+        quantity: variance
+        for quantity, variance in first.spec.extra_variance.items()
+        if all(_alike(variance, other.spec.extra_variance.get(quantity)) for other in rest)
+    }
+    method = min((one.method for one in (first, *rest)), key=repr)
+    if first.likelihood.has_exact_form and not all(
+        _alike(method, o.method) for o in (first, *rest)
+    ):
+        method = METHODS["diffusion"]
+    objective = Objective(specify(model, fits[0].observations, extra), method)
     if objective.coordinates.names:
         raise ValueError(
             f"{name} is a model, but {', '.join(objective.coordinates.names)} must be fitted. "
             "Give the result of fit()."
         )
-    estimated = sum(sum(line.series.estimated) for line in objective.lines.values())
-    return -objective.fixed_loss(), estimated
+    return objective
+
+
+def _hypothesis(name: str, candidate: Candidate, fits: Sequence[Fit]) -> Hypothesis:
+    """A fit, or a fixed model judged on the observations of the `fits`."""
+    if not isinstance(candidate, Fit):
+        objective = _as_it_stands(name, candidate, fits)
+        x = objective.coordinates.initial
+        likelihood, values = objective.at(x)
+        loss = float(likelihood.score(values)[0].loss)
+        return Hypothesis(objective, x, -loss, likelihood.hidden_parameters, ordinary=True)
+    if not _same_data(candidate, fits[0]):
+        raise ValueError(
+            f"{name} was fitted to other observations, so its likelihood is not comparable. "
+            "Fit every model to the same ones."
+        )
+    if not candidate.converged:
+        warnings.warn(
+            f"{name} did not converge, so it may be underrated.", FitWarning, stacklevel=3
+        )
+    return Hypothesis(
+        *(candidate._objective, candidate._x),
+        *(candidate.log_likelihood, candidate.effective_parameters),
+        ordinary=bool(np.isfinite(candidate.parameters["standard_error"]).all()),
+    )
 
 
 def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
     """A table of models by AIC, best first.
 
     Args:
-        candidates: A `Fit` for each name. A model with nothing free may stand as it is.
+        candidates: A `Fit` for each name. A model with nothing free may stand as it is. It
+            is given any `extra_variance` that all the fits share.
     """
     import pandas as pd
 
@@ -76,41 +121,66 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         raise ValueError(
             'compare needs a dictionary of fits, such as {"drift": a, "selection": b}.'
         )
-    rows = {name: _standing(repr(name), one, fits[0]) for name, one in candidates.items()}
+    judged = {
+        name: _hypothesis(repr(name), candidates[name], fits)
+        for name in sorted(candidates, key=str)
+    }
+    rows = {name: (one.log_likelihood, one.parameters) for name, one in judged.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters"])
     table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)
-    return table.sort_values("aic").rename_axis("model")
+    return table.sort_values("aic", kind="stable").rename_axis("model")
 
 
-def likelihood_ratio_test(null: Candidate, alternative: Fit) -> LikelihoodRatio:
+def likelihood_ratio_test(
+    null: Candidate,
+    alternative: Fit,
+    *,
+    samples: int = 199,
+    seed: int | None = 0,
+    progress: Progress | None = None,
+) -> LikelihoodRatio:
     """Test a model against a larger one that contains it.
 
-    The p-value is from the chi-square distribution. It is too large if the null model puts a
-    parameter at a bound, and too small if it leaves a free switch time without meaning.
+    The p-value is from chi-square where that holds. It does not for a `FreeCurve`, a further free
+    switch time, a value at a bound or not determined, a variance taken from the residuals, or
+    strong drift. Then experiments are simulated from the null model, and both models refitted.
 
     Args:
         null: A `Fit`, or a model with nothing free.
         alternative: The fit of the larger model, to the same observations.
+        samples: The most experiments to simulate. The p-value is at least 1 / (samples + 1). They
+            stop early once it is sure to be above 0.1.
+        seed: The same seed gives the same p-value.
+        progress: Called with the experiments done and `samples`.
     """
     if not isinstance(alternative, Fit):
         raise ValueError(
             f"alternative is a {type(alternative).__name__}. Give the result of fit()."
         )
-    simple, fewer = _standing("The null model", null, alternative)
-    general, more = _standing("The alternative", alternative, alternative)
-    if more <= fewer:
+    samples, seed = as_whole("samples", samples), seed and as_whole("seed", seed, least=0)
+    simple = _hypothesis("The null model", null, [alternative])
+    general = _hypothesis("The alternative", alternative, [alternative])
+    if general.nominal_parameters <= simple.nominal_parameters:
         raise ValueError(
-            f"The alternative has {more:g} parameters and the null model {fewer:g}. Give the "
-            "smaller model first, or use compare() for models that are not nested."
+            f"The alternative has {general.nominal_parameters} parameters and the null model "
+            f"{simple.nominal_parameters}. Give the smaller model first, or use compare() for "
+            "models that are not nested."
         )
-    if general < simple - 0.5:
+    if general.log_likelihood < simple.log_likelihood - 0.5:
         warnings.warn(
             "The alternative fits worse than the null model, so it does not contain it, or stopped "
             "at a local optimum.",
             FitWarning,
             stacklevel=2,
         )
-    statistic = max(2 * (general - simple), 0.0)
-    return LikelihoodRatio(statistic, more - fewer, float(special.chdtrc(more - fewer, statistic)))
+    statistic = max(2 * (general.log_likelihood - simple.log_likelihood), 0.0)
+    freedom = max(general.parameters - simple.parameters, 0.0)
+    reason = why_not_chi_square(simple, general)
+    if not reason:
+        return LikelihoodRatio(statistic, freedom, float(special.chdtrc(freedom, statistic)))
+    p_value, simulations = simulated_p_value(simple, general, samples, seed, progress)
+    result = LikelihoodRatio(statistic, freedom, p_value)
+    result.simulations, result.reason = simulations, reason
+    return result

@@ -16,17 +16,11 @@ from .inversion import inverted_guess
 from .optimise.objective import Objective
 from .optimise.scoring import Descent
 from .optimise.search import EVALUATIONS, search
-from .results.assessment import assess, stabilizing_doubts
+from .optimise.stock import as_optimizer
+from .results.assessment import assess
+from .results.doubts import stabilizing_doubts
 from .results.result import Fit
 from .specification import specify
-
-
-def require_free(objective: Objective) -> None:
-    if not objective.coordinates.names:
-        raise ValueError(
-            "The model has nothing to fit. Mark an unknown with Free, as in "
-            "Forces(selection=Free(0.0), ...), or `selection = { free = 0.0 }` in a model file."
-        )
 
 
 def fit(
@@ -37,6 +31,7 @@ def fit(
     refine: bool = True,
     extra_variance: Mapping[str, Any] | None = None,
     hold_covariance: bool = False,
+    optimizer: Any = None,
 ) -> Fit:
     """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
 
@@ -52,6 +47,8 @@ def fit(
         hold_covariance: Hold the drift covariance fixed, and update it between rounds. Estimates
             then come from the means alone, and not from the size of the fluctuations. That is
             safer if the data hold noise that the model lacks.
+        optimizer: Any optax optimiser, such as `optax.lbfgs()`, or "lbfgs" or "adam". The default
+            is Fisher scoring, which needs far fewer steps, and which profiles and refits use.
 
     Raises:
         ValueError: Nothing is free, or the model and the observations do not go together.
@@ -60,11 +57,12 @@ def fit(
     objective = Objective(
         specify(model, observations, extra_variance, hold_covariance), as_method(method)
     )
-    require_free(objective)
+    objective.unknowns.require_any()
+    objective.optimizer = as_optimizer(optimizer)
     guesses = (objective.coordinates.initial, inverted_guess(objective))
     starts = [x for x in guesses if x is not None]
     can_refine = refine and not objective.method.exact
-    can_refine &= not any(line.series.has_logarithms for line in objective.lines.values())
+    can_refine &= objective.likelihood.has_exact_form
     # There is no sense in struggling on with an approximation that can be dropped.
     descent = search(
         objective, starts, widely=True, evaluations=EVALUATIONS // (1 + 2 * can_refine)
@@ -82,6 +80,7 @@ def fit(
     if not np.isfinite(descent.best.loss):
         raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")
 
+    objective.optimizer = None
     doubts += stabilizing_doubts(objective, descent.x)
     result = assess(objective, descent, notes, doubts)
     for message in result.warnings:
@@ -101,7 +100,7 @@ def _reason_to_doubt(objective: Objective, descent: Descent, can_refine: bool) -
     if can_refine and not descent.converged:
         return f"The {name} method did not converge.", True
     try:
-        found = discrepancy(objective, descent.x)
+        found = discrepancy(objective, descent)
     except SolveError as failure:
         return (
             f"The {name} method could not be checked against the exact diffusion. {failure}",

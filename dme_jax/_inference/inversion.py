@@ -12,10 +12,10 @@ from .._methods.locus import CONJUGATE
 from .._methods.maxent.density import ResponseMatrix, TruncatedDensity
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
+from .._model.free import holds_marker
 from .._model.loci import Loci
-from .._model.numbers import require_float64
+from .._model.numbers import DEFAULT_EPSILON, require_float64
 from .._model.observations import Observations
-from .._model.parameters import is_free
 from .._model.schedules import Steps, Tabulated
 from .._model.template import Blank, fill
 from .._numerics.compiled import compiled
@@ -44,7 +44,7 @@ def invert(
     *,
     population_size: Any,
     loci: Loci | None = None,
-    epsilon: float = 1e-3,
+    epsilon: float = DEFAULT_EPSILON,
 ) -> "pd.DataFrame":
     """The forces between each pair of observations, by the general method's equation.
 
@@ -68,7 +68,7 @@ def invert(
     if missing:
         raise ValueError(f"invert needs all of {_NEEDED}, but {missing} are missing. Use fit().")
     density, demography = TruncatedDensity(loci, epsilon), Forces(population_size=population_size)
-    if any(map(is_free, jax.tree.leaves((density, demography), is_leaf=is_free))):
+    if holds_marker((density, demography)):
         raise ValueError("invert needs numbers, but population_size or loci is Free. Use fit().")
     weights = density.loci.overdominance_effects
     if np.ptp(weights) > 0:
@@ -114,7 +114,7 @@ def inverted_guess(objective: Objective) -> Vector | None:
                 objective.spec.observations[name],
                 population_size=model.forces.population_size,
                 loci=model.loci,
-                epsilon=getattr(objective.method, "epsilon", 1e-3),
+                epsilon=getattr(objective.method, "epsilon", DEFAULT_EPSILON),
             ).dropna()
         except (ValueError, SolveError):
             continue
@@ -123,7 +123,7 @@ def inverted_guess(objective: Objective) -> Vector | None:
             blank = blank.values if isinstance(blank, Tabulated) else blank
             if isinstance(blank, Blank):
                 curve = inverted["time"].to_numpy(), inverted[force].to_numpy()
-                heights = _heights(getattr(model.forces, force), *curve)
+                heights = _heights(getattr(model.forces, force), *curve) / blank.factor
                 usable = (blank.index >= 0) & (heights > coordinates.lower[blank.index])
                 values[blank.index[usable]], found = heights[usable], True
     return coordinates.of(values).clip(*coordinates.box[:2]) if found else None

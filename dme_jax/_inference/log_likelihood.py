@@ -1,5 +1,6 @@
 """The log-likelihood as a plain JAX function, for samplers and other optimisers."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,30 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import unknown_name
-from .._likelihoods.gaussian import density as gaussian
-from .._likelihoods.gaussian.line import Line
+from .._errors import FitWarning, unknown_name
+from .._likelihoods.differentiable import differentiable_loss, sizes_of
 from .._methods.interface import Method
 from .._methods.registry import as_method
 from .._model.model import Model
-from .._model.numbers import is_traced
+from .._model.numbers import Numbers, is_traced
 from .._model.observations import Observations
-from .._numerics.compiled import compiled
-from .fit import require_free
 from .optimise.objective import Objective
+from .results.doubts import default_locus
 from .specification import specify
 
 
-@compiled
-def _total(lines: tuple[Line, ...], values: Array) -> Float[Array, ""]:
-    total, failed = 0.0, False
-    for line in lines:
-        expected, _, statuses = line.expected(values, slopes=False)
-        total, failed = total - gaussian.loss(line.series, expected), failed | (sum(statuses) > 0)
-    return jnp.where(failed | jnp.isnan(total), -jnp.inf, total)
-
-
-def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Float[Array, " parameters"]:
+def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Numbers:
     known = {}
     for name, value in parameters.items():
         value = jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, float)
@@ -43,7 +33,7 @@ def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Float[Array, 
         raise ValueError(
             f"No value is given for {', '.join(missing)}. Give one for each parameter."
         )
-    return jnp.stack([known[name] for name in names])
+    return (jnp if is_traced(known) else np).stack([known[name] for name in names])
 
 
 def log_likelihood(
@@ -56,12 +46,17 @@ def log_likelihood(
     """The log-likelihood that `fit` maximises, as a function that JAX can transform.
 
     The function takes a dictionary of the parameters, named as in `Fit.parameters`. A whole array
-    may stand for its entries. It adds no penalty, and gives −∞ where the solve fails. The grid is
-    sized for the first guesses, so give `Diffusion(nodes=...)` to explore far stronger selection.
+    may stand for its entries. It adds no penalty. It gives −∞ for a value out of its range, and
+    also, with a `FitWarning`, where the model cannot be solved.
+
+    Under `jit` it compiles grids of up to four sizes, and uses the first that serves. A method with
+    `nodes` given has that one alone, and compiles sooner.
 
     The arguments are those of `fit`. Nothing checks an approximate method here.
     """
     objective = Objective(specify(model, observations, extra_variance), as_method(method))
-    require_free(objective)
-    lines, names = tuple(objective.lines.values()), objective.coordinates.names
-    return lambda parameters: _total(lines, _as_vector(parameters, names))
+    objective.unknowns.require_any()
+    for message in default_locus(objective.spec):
+        warnings.warn(message, FitWarning, stacklevel=2)
+    sizes, names = sizes_of(objective.likelihood), objective.coordinates.names
+    return lambda parameters: -differentiable_loss(sizes, _as_vector(parameters, names), warn=True)

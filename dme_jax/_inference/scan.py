@@ -1,148 +1,103 @@
 """`fit_each`: many series, each fitted alone, as in a genome scan."""
 
-import dataclasses
 import functools
-import itertools
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
-from .._batches.runner import Progress
-from .._batches.workers import on_workers
-from .._errors import FitWarning
-from .._likelihoods.gaussian.data import Series
-from .._likelihoods.gaussian.drift_strength import STRONG_DRIFT, has_strong_drift
-from .._likelihoods.gaussian.line import Line
+from .._batches.runner import Outcomes, Progress, gather, joined
+from .._errors import FitWarning, SolveError
 from .._methods.registry import METHODS
 from .._model.model import Model
-from .._model.observations import Observations
-from .._model.template import fill
-from .._numerics.compiled import compiled
-from .fit import require_free
-from .optimise.coordinates import Coordinates, Vector
-from .optimise.objective import Objective, in_coordinates
-from .optimise.scoring import Descent, Evaluation, descend_all
+from .._model.observations import QUANTITIES, Observations
+from .optimise.objective import Objective
+from .optimise.together import Finished, Member, descend_each
+from .optimise.unknowns import Extent, Unknowns
 from .results import uncertainty
-from .specification import ONLY_LINE, specify
+from .results.doubts import default_locus
+from .specification import specify
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_BLOCK = 512  # Series that are fitted together.
-_CHUNK = 16  # Series that are evaluated together.
-_EVALUATIONS = 60
-_MOST_NODES = 96
-
-Row = dict[str, Any]
+_BLOCK = 512  # Series that are read, and fitted, together.
 
 
-@compiled
-def _score_all(line: Line, series: Series, values: Array) -> tuple:
-    return jax.vmap(lambda one, v: dataclasses.replace(line, series=one).score(v))(series, values)
+class _Scan(NamedTuple):
+    """Fitting one model to each of some series. A series may be the reason that it is unusable."""
 
+    model: Model
+    extra_variance: Mapping[str, Any] | None
+    columns: list[str]  # Those of the parameters.
 
-class _Batch:
-    """Series of one shape, evaluated a chunk at a time so that one program serves."""
+    def compute(self, block: Sequence[Observations | str]) -> Outcomes:
+        rows, members, known = {}, {}, {}
+        for i, one in enumerate(block):
+            try:
+                members[i] = self._member(one, known)
+            except (ValueError, SolveError) as error:
+                rows[i] = self.failure(str(error))
+        for finished in descend_each(members):
+            rows.update(self._rows(finished))
+        return joined([rows[i] for i in range(len(block))])
 
-    def __init__(self, line: Line, series: list[Series], coordinates: Coordinates) -> None:
-        self.line, self.members, self.coordinates = line, series, coordinates
-        self.series = jax.tree.map(lambda *leaves: np.stack(leaves), *series)
-        self.failures = np.zeros((_BLOCK, 2), int)  # Each member's latest.
+    def failure(self, cause: str) -> Outcomes:
+        return self._row(np.full(len(self.columns), np.nan), np.nan, False, "", cause)
 
-    def __call__(self, members: np.ndarray, x: Vector) -> Evaluation:
-        parts = []
-        for first in range(0, len(members), _CHUNK):
-            rows = np.minimum(first + np.arange(_CHUNK), len(members) - 1)
-            series = jax.tree.map(lambda leaf, rows=rows: leaf[members[rows]], self.series)
-            parts.append(_score_all(self.line, series, self.coordinates.values(x[rows])))
-        terms, statuses = jax.tree.map(lambda *p: np.concatenate(p)[: len(members)], *parts)
-        statuses = np.stack(statuses, axis=1)
-        failed = statuses.any(axis=1)
-        self.failures[members[failed]] = statuses[failed]
-        return in_coordinates(self.coordinates, x, terms, np.asarray(~failed))
+    def _row(
+        self, parameters: np.ndarray, loss: float, converged: bool, doubt: str, note: str
+    ) -> Outcomes:
+        return {
+            "parameters": parameters[None],
+            "log_likelihood": np.array([-loss]),
+            "converged": np.array([converged]),
+            "doubt": np.array([doubt], dtype=object),
+            "note": np.array([note], dtype=object),
+        }
 
+    def _member(self, one: Observations | str, known: dict[Any, Objective]) -> Member:
+        """All that sets up a series' fit comes from the series itself. Like ones share the work."""
+        if isinstance(one, str):
+            raise ValueError(one)
+        spec = specify(self.model, one, self.extra_variance)
+        horizon, largest = Extent.of(spec)
+        extent = Extent(horizon, 2.0 ** math.frexp(largest)[1])
+        key = extent, one.times.tobytes(), tuple(one.quantities), math.isfinite(one.replicates)
+        if key not in known:
+            known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
+        likelihood, coordinates = known[key].likelihood, known[key].coordinates
+        return Member(likelihood.observing(spec.observations), coordinates, coordinates.initial)
 
-def _rows(batch: _Batch, descent: Descent, members: np.ndarray) -> Iterator[tuple[int, Row]]:
-    coordinates, loss = batch.coordinates, descent.best.loss
-    for i in members[~np.isfinite(loss[members])]:
-        yield i, {"note": batch.line.explain(batch.failures[i])}
-    members = members[np.isfinite(loss[members])]
-    if not members.size:
-        return
-    x, best = jax.tree.map(lambda field: field[members], (descent.x, descent.best))
-    verdicts = uncertainty.examine(coordinates, x, best, lambda i, at: batch(members[i], at).loss)
-    for i, verdict in zip(members, verdicts, strict=True):
-        table, troubles = uncertainty.table(coordinates, descent.x[i], verdict), verdict.troubles
-        model = fill(batch.line.template, table["estimate"])
-        row = dict(
-            zip(_columns(coordinates), np.stack(list(table.values()), axis=1).flat, strict=True)
+    def _rows(self, finished: Finished) -> Iterator[tuple[int, Outcomes]]:
+        stack, descent, rows, positions = finished
+        position, solved = dict(zip(rows, positions, strict=True)), np.isfinite(descent.best.loss)
+        for row in rows[~solved[rows]]:
+            statuses = stack.failures.get(row)
+            cause = "The likelihood is not finite at the first guess."
+            if statuses is not None:
+                cause = stack.members[row].likelihood.explain(statuses)
+            yield position[row], self.failure(cause)
+        rows = rows[solved[rows]]
+        if not rows.size:
+            return
+        x, best = jax.tree.map(lambda field: field[rows], (descent.x, descent.best))
+        verdicts = uncertainty.examine(
+            stack.coordinates[rows], x, best, lambda i, points: stack(rows[i], points).loss
         )
-        notes = [
-            f"{name} {text}."
-            for name, text in zip(coordinates.names, troubles, strict=True)
-            if text
-        ]
-        notes += [] if descent.converged[i] else ["The fit did not converge."]
-        yield (
-            i,
-            row
-            | {
-                "log_likelihood": -loss[i],
-                "converged": descent.converged[i],
-                "strong_drift": has_strong_drift(model, batch.members[i]),
-                "note": " ".join(notes),
-            },
-        )
-
-
-def _columns(coordinates: Coordinates) -> list[str]:
-    return [name + end for name in coordinates.names for end in ("", "_se", "_lower", "_upper")]
-
-
-def _fit_alike(objective: Objective, series: list[Series]) -> dict[int, Row]:
-    """Fit series of one shape. Those that outgrow the grid go on together with a finer one."""
-    coordinates, rows = objective.coordinates, {}
-    line = objective.line(ONLY_LINE, max(series, key=lambda one: one.times[-1]))
-    if any(not np.array_equal(one.times, line.series.times) for one in series):
-        plan = line.plans[0]._replace(propagators=10**6 * bool(line.plans[0].propagators))
-        line = dataclasses.replace(line, plans=(plan, line.plans[1]))
-    batch = _Batch(line, series, coordinates)
-    x, waiting = np.tile(coordinates.initial, (_BLOCK, 1)), np.arange(_BLOCK) < len(series)
-    while waiting.any():
-        batch.failures[:] = 0
-        descent = descend_all(batch, x, coordinates.box, _EVALUATIONS, skip=~waiting)
-        blocked = waiting & ~descent.converged & batch.failures.any(axis=1)
-        options = (
-            batch.line.enlarged(status) for status in np.unique(batch.failures[blocked], axis=0)
-        )
-        larger = next((one for one in options if one and one.plans[1].nodes <= _MOST_NODES), None)
-        blocked &= larger is not None
-        rows.update(_rows(batch, descent, np.flatnonzero(waiting & ~blocked)))
-        batch.line, x, waiting = larger or batch.line, descent.x, blocked
-    return rows
-
-
-def _fit_block(model: Model, extra: Any, block: list[tuple[int, Any]]) -> dict[int, Row]:
-    rows = {i: {"note": one} for i, one in block if isinstance(one, str)}
-    length = max((one.times.size for i, one in block if i not in rows), default=0)
-    groups: dict[Any, list] = {}
-    for i, one in block:
-        if i not in rows:
-            series = Series.of(one, extra or (), length)
-            groups.setdefault(jax.tree.structure(series), []).append((i, one, series))
-    for group in groups.values():
-        positions, observations, series = zip(*group, strict=True)
-        try:
-            spec = specify(model, max(observations, key=lambda one: one.times.max()), extra)
-            fitted = _fit_alike(Objective(spec, METHODS["diffusion"]), list(series))
-        except ValueError as error:
-            fitted = {k: {"note": str(error)} for k in range(len(group))}
-        rows |= {positions[k]: row for k, row in fitted.items()}
-    return rows
+        for row, verdict in zip(rows, verdicts, strict=True):
+            likelihood, coordinates, _ = stack.members[row]
+            table = uncertainty.table(coordinates, descent.x[row], verdict)
+            troubles = zip(coordinates.names, verdict.troubles, strict=True)
+            notes = [f"{name} {text}." for name, text in troubles if text]
+            notes += [] if descent.converged[row] else ["The fit did not converge."]
+            parameters = np.stack(list(table.values()), axis=1).reshape(-1)
+            outcome = float(descent.best.loss[row]), bool(descent.converged[row])
+            doubt = likelihood.doubt(table["estimate"])
+            yield position[row], self._row(parameters, *outcome, doubt, " ".join(notes))
 
 
 def _fetch(series: Any, key: Any) -> Observations | str:
@@ -154,6 +109,21 @@ def _fetch(series: Any, key: Any) -> Observations | str:
     return (
         one if isinstance(one, Observations) else f"It is a {type(one).__name__}, not Observations."
     )
+
+
+def _fetch_all(series: Any, keys: Sequence) -> list[Observations | str]:
+    return [_fetch(series, key) for key in keys]
+
+
+def _parameter_names(model: Model, extra_variance: Any) -> list[str]:
+    """Checking the model on no series in particular keeps a bad first one from ending the scan."""
+    anything: dict[str, Any] = dict.fromkeys(QUANTITIES, [0.5])
+    spec = specify(model, Observations([0], **anything), extra_variance)
+    unknowns = Unknowns(spec)
+    unknowns.require_any()
+    if unknowns.curves:
+        raise ValueError("fit_each cannot take a FreeCurve. Use Steps with Free values, or fit().")
+    return unknowns.coordinates.names
 
 
 def fit_each(
@@ -183,42 +153,32 @@ def fit_each(
     if not isinstance(series, Mapping | Sequence) or not len(series):
         raise ValueError("series must be a dictionary or a list of one or more Observations.")
     keys = list(series) if isinstance(series, Mapping) else range(len(series))
-    usable = (one for key in keys if not isinstance(one := _fetch(series, key), str))
-    first = next(usable, None)
+    first = next((one for key in keys if not isinstance(one := _fetch(series, key), str)), None)
     if first is None:
         raise ValueError(f"None of the series can be fitted. {_fetch(series, keys[0])}")
-    objective = Objective(specify(model, first, extra_variance), METHODS["diffusion"])
-    require_free(objective)
-    if objective.unknowns.curves:
-        raise ValueError("fit_each cannot take a FreeCurve. Use Steps with Free values, or fit().")
-
-    items = ((i, _fetch(series, key)) for i, key in enumerate(keys))
-    blocks = iter(lambda: list(itertools.islice(items, _BLOCK)), [])
-    columns = [
-        *_columns(objective.coordinates),
-        "log_likelihood",
-        "converged",
-        "strong_drift",
-        "note",
-    ]
-    frames, done = [], 0
-    for rows in on_workers(functools.partial(_fit_block, model, extra_variance), blocks, client):
-        frames.append(pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns))
-        done += len(rows)
-        if progress is not None:
-            progress(done, len(keys))
-    table = pd.concat(frames).sort_index().set_axis(pd.Index(keys, name="series"))
-    table[["converged", "strong_drift"]] = table[["converged", "strong_drift"]].eq(True)
-    troubled, drifting = (
-        np.count_nonzero(table["note"] != ""),
-        np.count_nonzero(table["strong_drift"]),
+    names = _parameter_names(model, extra_variance)
+    columns = [name + end for name in names for end in ("", "_se", "_lower", "_upper")]
+    found = gather(
+        *(_Scan(model, extra_variance, columns), keys, _BLOCK),
+        fetch=functools.partial(_fetch_all, series),
+        client=client,
+        progress=progress,
     )
-    remarks = (
-        [f"{troubled} of {len(keys)} series have no ordinary result: see `note`."]
-        if troubled
-        else []
+    notes, doubts = found["note"], found["doubt"]
+    if np.isnan(found["log_likelihood"]).all():
+        Objective(specify(model, first, extra_variance), METHODS["diffusion"])  # It may say why.
+    index = pd.Index(keys, name="series", tupleize_cols=False)
+    table = pd.DataFrame(found["parameters"], index, columns).assign(
+        log_likelihood=found["log_likelihood"],
+        converged=found["converged"],
+        strong_drift=doubts != "",
+        note=notes,
     )
-    remarks += [f"{drifting} series, marked `strong_drift`, {STRONG_DRIFT}"] if drifting else []
+    remarks = default_locus(specify(model, first))
+    if troubled := np.count_nonzero(notes != ""):
+        remarks.append(f"{troubled} of {len(keys)} series have no ordinary result: see `note`.")
+    if drifting := np.count_nonzero(doubts != ""):
+        remarks.append(f"{drifting} series are marked `strong_drift`. {max(doubts)}")
     if remarks:
         warnings.warn(" ".join(remarks), FitWarning, stacklevel=2)
     return table

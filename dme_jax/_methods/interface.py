@@ -21,17 +21,19 @@ class Status(enum.IntEnum):
     OK = 0
     SINGULAR = 1
     TOO_MANY_STEPS = 2
-    TOO_LONG = 3
-    UNRESOLVED = 4
-    START_UNRESOLVED = 5
-    START_UNMATCHED = 6
-    BAD_VALUE = 7
+    TOO_MANY_CELLS = 3
+    TOO_LONG = 4
+    UNRESOLVED = 5
+    START_UNRESOLVED = 6
+    START_UNMATCHED = 7
+    BAD_VALUE = 8
 
 
 CAUSES = {
     Status.OK: "",
     Status.SINGULAR: "its equations became singular",
     Status.TOO_MANY_STEPS: "its ODE solver ran out of steps",
+    Status.TOO_MANY_CELLS: "the forces change too often for the covariance of drift to follow",
     Status.TOO_LONG: "the time span is too long for the rates",
     Status.UNRESOLVED: "the forces are too strong for its grid of frequencies",
     Status.START_UNRESOLVED: "the starting distribution is too narrow for its grid of frequencies",
@@ -61,6 +63,7 @@ class Plan(NamedTuple):
     steps: int = 0
     squarings: int = 0
     propagators: int = 0
+    cells: int = 0
 
     def covering(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._model.forces import DOMAINS, Forces
@@ -19,10 +20,27 @@ from .locus import CONJUGATE, Rates
 _STAGGER = 1e-12
 
 
+def _in_range(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
+    """A curve can leave its range between the points at which it was checked."""
+    return jnp.where(DOMAINS.get(name, REAL).holds(value), value, jnp.nan)
+
+
+def _stack(forces: dict[str, Any]) -> tuple[tuple[str, ...], Pieces | None]:
+    """The names of the tables and their pieces, if there are several and they are alike."""
+    tables = {name: force for name, force in forces.items() if isinstance(force, Tabulated)}
+    forms = {(jax.tree.structure(table), table.at.shape) for table in tables.values()}
+    if len(tables) < 2 or len(forms) > 1:
+        return (), None
+    together = jax.tree.map(lambda *leaves: jnp.stack(leaves), *tables.values())
+    return tuple(tables), jax.vmap(lambda table: table.pieces())(together)
+
+
 class Timeline(eqx.Module):
     """`Forces` made ready to evaluate many times."""
 
     forces: dict[str, Any]
+    stack: Pieces | None  # Tables of one kind and length, which are evaluated together.
+    stacked: tuple[str, ...] = eqx.field(static=True)
     breaks: Float[Array, " breaks"]  # Sorted times at which some force jumps or bends.
     selected: tuple[str, ...] = eqx.field(static=True)
     stepwise: bool = eqx.field(static=True)
@@ -36,9 +54,11 @@ class Timeline(eqx.Module):
         if not self.stabilizing:
             del named["stabilizing"], named["optimum"]
         self.stepwise = all(isinstance(f, Steps) or not callable(f) for f in named.values())
+        self.stacked, self.stack = _stack(named)
         self.forces = {
             name: force.pieces() if isinstance(force, Tabulated) else force
             for name, force in named.items()
+            if name not in self.stacked
         }
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
         self.breaks = jnp.sort(jnp.concatenate(breaks))
@@ -61,14 +81,17 @@ class Timeline(eqx.Module):
         if not callable(force):
             return jnp.asarray(force, dtype=float)
         value = jnp.asarray(force(t * self._clock(name)), dtype=float).reshape(())
-        # A curve can leave its range between the points at which it was checked.
-        return jnp.where(DOMAINS.get(name, REAL).holds(value), value, jnp.nan)
+        return _in_range(name, value)
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Rates:
         t = jnp.asarray(t, dtype=float)
         if t.ndim:
             return jax.vmap(self)(t)
         values = {name: self._force(name, t) for name in (*self.forces, *self.selected)}
+        if self.stack is not None:
+            clocks = t * np.array([self._clock(name) for name in self.stacked])
+            together = jax.vmap(Pieces.__call__)(self.stack, clocks)
+            values |= {name: _in_range(name, together[i]) for i, name in enumerate(self.stacked)}
         values.setdefault("back_mutation", values["mutation"])
         return Rates(
             drift=1 / (2 * values["population_size"]),

@@ -10,26 +10,29 @@ import numpy as np
 
 from .._errors import wrong
 from .forces import DOMAINS, Forces
-from .free import Entries, Free, FreeCurve, Value
+from .free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
+from .loci import is_default
 from .model import Model
 from .schedules import Ramp, Spline, Steps
 from .starts import Averages, Equilibrium, Start
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
 
 
-def model_to_dict(model: Model | Mapping[str, Model]) -> dict[str, Any]:
+def model_to_dict(
+    model: Model | Mapping[str, Model], writer: "ValueWriter | None" = None
+) -> dict[str, Any]:
     """A model, or one for each line, in values that strict JSON and TOML both hold."""
     if isinstance(model, Model):
-        return {"format_version": FORMAT_VERSION, **_tables(model, ValueWriter(model))}
+        return {"format_version": FORMAT_VERSION, **_tables(model, writer or ValueWriter(model))}
     named = dict(model) if isinstance(model, Mapping) else {}
     if not named or not all(isinstance(k, str) and isinstance(m, Model) for k, m in named.items()):
         raise ValueError(
             f"model is a {type(model).__name__}. Give a Model, or a Model for each line's name."
         )
-    writer = ValueWriter(list(named.values()))
+    writer = writer or ValueWriter(list(named.values()))
     lines = {name: _tables(line, writer) for name, line in named.items()}
     return {"format_version": FORMAT_VERSION, "lines": lines}
 
@@ -40,6 +43,8 @@ def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
         tables["initial_trait_mean"] = writer.plain("initial_trait_mean", model.initial_trait_mean)
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
+    if is_default(model.loci):
+        return tables
     tables["loci"] = {key: writer.plain(key, getattr(model.loci, key)) for key in LOCI_KEYS}
     for key in ("counts", "overdominance_effects"):
         if isinstance(tables["loci"][key], list) and all(x == 1 for x in tables["loci"][key]):
@@ -72,8 +77,8 @@ class ValueWriter:
     """Writes the values of some models, labelling each marker that they use more than once."""
 
     def __init__(self, models: Any) -> None:
-        leaves = jax.tree.leaves(models, is_leaf=_is_marker)
-        uses = collections.Counter(id(leaf.initial) for leaf in leaves if _is_marker(leaf))
+        leaves = jax.tree.leaves(models, is_leaf=is_marker)
+        uses = collections.Counter(leaf.unknown._serial.value for leaf in leaves if is_marker(leaf))
         repeated = (marker for marker, count in uses.items() if count > 1)
         self._labels = {marker: label for label, marker in enumerate(repeated, 1)}
 
@@ -81,10 +86,8 @@ class ValueWriter:
         """`value` as numbers, text, lists and dictionaries."""
         if isinstance(value, Entries):
             return [self.plain(key, item) for item in value.items]
-        if _is_marker(value):
-            fields = _free_fields(value) if isinstance(value, Free) else _curve_fields(value)
-            fields |= {"name": value.name, "shared": self._labels.get(id(value.initial))}
-            return {name: field for name, field in fields.items() if field is not None}
+        if isinstance(value, Marker):
+            return self._marker(value)
         for kind, schedule in SCHEDULES.items():
             if type(value) is schedule:
                 fields = {kind: self.plain(key, value.values), "at": self.plain(key, value.at)}
@@ -98,9 +101,13 @@ class ValueWriter:
             raise wrong(key, np.asarray(value).tolist(), "finite numbers")
         return np.asarray(value, dtype=float).tolist()
 
-
-def _is_marker(node: Any) -> bool:
-    return isinstance(node, Free | FreeCurve)
+    def _marker(self, marker: Marker) -> dict[str, Any]:
+        unknown = marker.unknown
+        fields = _free_fields(unknown) if isinstance(unknown, Free) else _curve_fields(unknown)
+        fields |= {"name": unknown.name, "shared": self._labels.get(unknown._serial.value)}
+        if isinstance(marker, Rescaled):
+            fields |= {"scale": marker.scale, "given_as": marker.given_as}
+        return {name: field for name, field in fields.items() if field is not None}
 
 
 def _free_fields(free: Free) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import unknown_name
-from .free import Free, FreeCurve, Value, as_scalar, guess
+from .free import Value, as_scalar, guess, holds_marker, is_curve, is_marker, rescaled
 from .functions import Function
 from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, Domain, as_numbers, is_traced
 from .schedules import Multiple, Steps, Tabulated, breaks_of
@@ -40,12 +40,12 @@ class Absent(float):
 def _as_force(name: str, force: Any, domain: Domain) -> Value:
     if isinstance(force, Tabulated):
         domain.check(name, guess(force.values))
-    elif isinstance(force, FreeCurve):
+    elif is_curve(force):
         domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
     elif callable(force):
         return force if isinstance(force, eqx.Module) else Function(name, force)
     else:
-        numbers = guess(force) if isinstance(force, Free) else as_numbers(name, force)
+        numbers = guess(force) if is_marker(force) else as_numbers(name, force)
         if numbers.ndim:
             raise ValueError(
                 f"{name} has shape {numbers.shape}, but must be one number or a schedule. Use "
@@ -59,14 +59,18 @@ def _is_zero(force: Value) -> bool:
     return isinstance(force, np.ndarray | Absent) and bool(force == 0)
 
 
-def _multiply(force: Value, factor: Any) -> Value:
+def _multiply(name: str, force: Value, factor: Any) -> Value:
     """`force` times a number, keeping its kind where it can. A `Free` needs a positive one."""
     positive = not is_traced(factor) and factor > 0
     if isinstance(force, Tabulated) and (not getattr(force, "log", False) or positive):
-        return eqx.tree_at(lambda f: f.values, force, _multiply(force.values, factor))
+        return eqx.tree_at(lambda f: f.values, force, _multiply(name, force.values, factor))
     if callable(force):
         return Multiple(force, as_numbers("factor", factor))
-    return jax.tree.map(lambda x: as_numbers("force", x * factor), force)
+
+    def multiplied(x: Value) -> Value:
+        return rescaled(x, float(factor), name) if is_marker(x) else as_numbers(name, x * factor)
+
+    return jax.tree.map(multiplied, force, is_leaf=is_marker)
 
 
 def _reject(extra: Mapping[str, Any], known: list[str]) -> None:
@@ -255,22 +259,21 @@ class Forces(eqx.Module):
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:
     if _is_zero(value):
         return value
-    if callable(size) or isinstance(size, Free | FreeCurve):
+    if callable(size) or is_marker(size):
         raise ValueError(
             f"{name} needs one known population_size to scale by, but that is a "
             f"{type(size).__name__}. Use Forces(...), with rates per generation."
         )
-    return _multiply(value, 1 / (multiple * as_scalar("population_size", size, POSITIVE)))
+    return _multiply(name, value, 1 / (multiple * as_scalar("population_size", size, POSITIVE)))
 
 
 def _from_dominance(name: str, s: Any, h: float) -> tuple[Value, Value]:
     """Selection and overdominance for the fitnesses 1 : 1+hs : 1+s."""
     s, dominance = _as_force(name, s, REAL), as_scalar("h", h, REAL)
-    marked = jax.tree.leaves((s, dominance), is_leaf=lambda x: isinstance(x, Free | FreeCurve))
-    if any(isinstance(x, Free | FreeCurve) for x in marked) and dominance != 0.5:
+    if holds_marker((s, dominance)) and dominance != 0.5:
         raise ValueError(
             f"{name} and h together set two forces, so they can be Free only as {name} with "
             "h=0.5. Fit Forces(selection=Free(...), overdominance=Free(...)) instead."
         )
     additive = not is_traced(dominance) and dominance == 0.5
-    return _multiply(s, 0.5), 0.0 if additive else _multiply(s, dominance - 0.5)
+    return _multiply(name, s, 0.5), 0.0 if additive else _multiply(name, s, dominance - 0.5)

@@ -1,13 +1,16 @@
 """Markers for the numbers and curves that `fit` is to estimate."""
 
 import numbers as abstract
+import uuid
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
+from .remark import Remark
 
 
 def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
@@ -35,17 +38,45 @@ def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbe
     return low, high
 
 
-class _Marker(eqx.Module):
+class Marker(eqx.Module):
+    """Something to fit. `initial` is in the units of the place where it stands."""
+
     initial: eqx.AbstractVar[Numbers]
-    name: eqx.AbstractVar[str | None]
+
+    @property
+    def unknown(self) -> "Free | FreeCurve":
+        """What the user marked, in the user's units."""
+        assert isinstance(self, Free | FreeCurve)
+        return self
+
+    @property
+    def factor(self) -> float:
+        """The value in this place, over that of the unknown."""
+        return 1.0
 
     @property
     def identity(self) -> str | int:
-        """Equal for markers that are one parameter. `equinox.tree_at` keeps it."""
-        return self.name or id(self.initial)
+        """Equal for markers that are one parameter, in every copy and every process."""
+        return self.unknown.name or self.unknown._serial.value
 
 
-class Free(_Marker):
+def is_marker(node: Any) -> bool:
+    return isinstance(node, Marker)
+
+
+def holds_marker(tree: Any) -> bool:
+    return any(map(is_marker, jax.tree.leaves(tree, is_leaf=is_marker)))
+
+
+def is_curve(node: Any) -> bool:
+    return isinstance(node, Marker) and isinstance(node.unknown, FreeCurve)
+
+
+def is_number_marker(node: Any) -> bool:
+    return isinstance(node, Marker) and isinstance(node.unknown, Free)
+
+
+class Free(Marker):
     """A number or array to be fitted. It stands wherever a number or array does.
 
     Args:
@@ -53,13 +84,15 @@ class Free(_Marker):
         lower: The lower bound: one number, or one for each value. Sizes, rates and frequencies
             stay in their own range without it.
         upper: The upper bound, likewise.
-        name: Markers of one name are one parameter, as is one `Free` used in several places.
+        name: Markers of one name are one parameter, as is one `Free` used in several places, or
+            copied. A named one is reported in the units in which it was given.
     """
 
     initial: Numbers
     lower: Numbers
     upper: Numbers
     name: str | None = eqx.field(static=True)
+    _serial: Remark = eqx.field(static=True, repr=False)
 
     def __init__(
         self, initial: Any, lower: Any = None, upper: Any = None, *, name: str | None = None
@@ -67,10 +100,10 @@ class Free(_Marker):
         self.initial = as_numbers("Free's initial", initial)
         REAL.check("Free's initial", self.initial)
         self.lower, self.upper = _bounds("Free", self.initial, lower, upper)
-        self.name = name
+        self.name, self._serial = name, Remark(uuid.uuid4().int)
 
 
-class FreeCurve(_Marker):
+class FreeCurve(Marker):
     """A schedule of unknown shape, fitted as a spline under a roughness penalty.
 
     Args:
@@ -85,6 +118,7 @@ class FreeCurve(_Marker):
     smoothness: float | str = eqx.field(static=True)
     initial: Numbers
     name: str | None = eqx.field(static=True)
+    _serial: Remark = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -112,7 +146,40 @@ class FreeCurve(_Marker):
             smoothness = float(smoothness)
         self.smoothness = smoothness
         self.initial = as_scalar("FreeCurve's initial", initial, REAL)
-        self.name = name
+        self.name, self._serial = name, Remark(uuid.uuid4().int)
+
+
+class Rescaled(Marker):
+    """A positive multiple of an unknown that was given in other units, such as SLiM's `s`."""
+
+    marker: Free | FreeCurve
+    scale: float = eqx.field(static=True)
+    given_as: str = eqx.field(static=True)  # The name of the argument that took it.
+
+    @property
+    def unknown(self) -> Free | FreeCurve:
+        return self.marker
+
+    @property
+    def factor(self) -> float:
+        return self.scale
+
+    @property
+    def initial(self) -> Numbers:
+        return np.asarray(self.scale * self.marker.initial)
+
+    def __getattr__(self, name: str) -> Any:
+        """The unknown's other fields, with its bounds in the units of `initial`."""
+        if name.startswith("_") or name in ("marker", "scale"):
+            raise AttributeError(name)
+        value = getattr(self.marker, name)
+        return np.asarray(self.scale * value) if name in ("lower", "upper") else value
+
+
+def rescaled(marker: Marker, factor: float, given_as: str) -> Rescaled:
+    """The same unknown, standing for `factor` times as much."""
+    given_as = marker.given_as if isinstance(marker, Rescaled) else given_as
+    return Rescaled(marker.unknown, marker.factor * factor, given_as)  # pyright: ignore[reportCallIssue]
 
 
 class Entries(eqx.Module):
@@ -130,12 +197,12 @@ def guess(value: Value) -> Numbers:
     if isinstance(value, Entries):
         items = [guess(item) for item in value.items]
         return jnp.stack(items) if is_traced(items) else np.stack(items)
-    return value.initial if isinstance(value, Free | FreeCurve) else value
+    return value.initial if is_marker(value) else value
 
 
 def as_scalar(name: str, value: Any, domain: Domain) -> Value:
     """One checked number, or a `Free` that stands for one."""
-    value = value if isinstance(value, Free) else as_numbers(name, value)
+    value = value if is_number_marker(value) else as_numbers(name, value)
     if guess(value).ndim:
         raise ValueError(f"{name} has shape {guess(value).shape}, but must be a single number.")
     domain.check(name, guess(value))
@@ -144,12 +211,12 @@ def as_scalar(name: str, value: Any, domain: Domain) -> Value:
 
 def as_vector(name: str, value: Any, domain: Domain) -> Value:
     """A checked, flat list of numbers, any of which may be `Free`. A number is a list of one."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Free) for item in value):
+    if isinstance(value, list | tuple) and any(map(is_number_marker, value)):
         value = Entries(tuple(as_scalar(f"{name}[{i}]", x, REAL) for i, x in enumerate(value)))
-    elif not isinstance(value, Free | Entries):
+    elif not (is_number_marker(value) or isinstance(value, Entries)):
         value = as_numbers(name, value)
     if guess(value).ndim == 0:
-        value = Entries((value,)) if isinstance(value, Free) else guess(value).reshape(1)
+        value = Entries((value,)) if is_marker(value) else guess(value).reshape(1)
     if guess(value).ndim > 1:
         raise ValueError(f"{name} has shape {guess(value).shape}, but must be a flat list.")
     domain.check(name, guess(value))

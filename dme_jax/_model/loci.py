@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .classes import CLASSES, effect_classes
-from .free import Value, as_scalar, as_vector, guess
+from .free import Value, as_scalar, as_vector, guess, is_marker
 from .numbers import POSITIVE, REAL
+from .remark import Remark
 
 
 class Loci(eqx.Module):
@@ -23,10 +25,12 @@ class Loci(eqx.Module):
     effects: Value
     counts: Value
     overdominance_effects: Value
+    _assumed: Remark = eqx.field(static=True, repr=False)
 
     def __init__(
         self, effects: Any = 1.0, counts: Any = None, overdominance_effects: Any = None
     ) -> None:
+        self._assumed = Remark(False)
         self.effects = as_vector("effects", effects, REAL)
         classes = guess(self.effects).size
         if classes == 0:
@@ -72,3 +76,20 @@ class Loci(eqx.Module):
         weights = np.bincount(which, probability * (1 - probability))
         effects, shares = effect_classes(effects, weights / weights.sum(), classes)
         return cls(effects, shares * as_scalar("count", count, POSITIVE))
+
+
+def default_loci() -> Loci:
+    """The one locus of effect 1 that a model has if it is given none."""
+    loci = Loci()
+    loci._assumed.value = True
+    return loci
+
+
+def is_default(loci: Loci) -> bool:
+    """Whether these loci were assumed, and are still as they were."""
+    if not loci._assumed.value:
+        return False
+    return all(
+        isinstance(x, np.ndarray) and x.tolist() == [1]
+        for x in jax.tree.leaves(loci, is_leaf=is_marker)
+    )

@@ -7,7 +7,7 @@ import equinox as eqx
 from .forces import Forces
 from .free import Value, as_scalar, guess
 from .functions import Function
-from .loci import Loci
+from .loci import Loci, default_loci
 from .numbers import REAL
 from .starts import Equilibrium, Frequency, Start
 
@@ -36,7 +36,7 @@ class Model(eqx.Module):
         initial_trait_mean: Any = None,
     ) -> None:
         self.forces, self.start = forces, start
-        self.loci = Loci() if loci is None else loci
+        self.loci = default_loci() if loci is None else loci
         self.initial_trait_mean = (
             None
             if initial_trait_mean is None

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .forces import DOMAINS, Absent
-from .free import Entries, Free, FreeCurve, Value, guess
+from .free import Entries, Marker, Value, guess
 from .model import Model
 from .numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, POSITIVE, REAL, Domain, is_traced
 from .starts import Averages, Equilibrium
@@ -25,7 +25,7 @@ _DOMAINS = DOMAINS | {
 class Slot(NamedTuple):
     """One number or array of a model.
 
-    `value` is an array, `Free`, `FreeCurve`, `Entries` or `Absent`. Inside a user's own module it
+    `value` is an array, a marker, `Entries` or `Absent`. Inside a user's own module it
     may be any leaf, and then `domain` says nothing of the force.
     """
 
@@ -35,7 +35,7 @@ class Slot(NamedTuple):
 
 
 def _is_slot(node: Any) -> bool:
-    return isinstance(node, Free | FreeCurve | Entries | Absent)
+    return isinstance(node, Marker | Entries | Absent)
 
 
 @functools.lru_cache(maxsize=256)
@@ -84,7 +84,7 @@ def map_slots(model: Model, function: Callable[[Slot], Any]) -> Model:
 
 def is_free(value: Value) -> bool:
     """Whether a slot's value is, or holds, something to fit."""
-    return isinstance(value, Free | FreeCurve | Entries)
+    return isinstance(value, Marker | Entries)
 
 
 def at_guess(model: Model) -> Model:
@@ -108,7 +108,7 @@ _PARTS = ("start.", "loci.")
 @functools.lru_cache(maxsize=256)
 def _has_markers(structure: Any) -> bool:
     node = structure.node_data()
-    own = node is not None and issubclass(node[0], Free | FreeCurve)
+    own = node is not None and issubclass(node[0], Marker)
     return own or any(map(_has_markers, structure.children()))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .free import Value, as_vector, guess
 from .numbers import KNOTS, POSITIVE, REAL, Numbers, as_numbers
@@ -17,7 +17,7 @@ class Pieces(eqx.Module):
     at: Float[Array, " knots"]
     origins: Float[Array, " knots+1"]
     coefficients: Float[Array, "knots+1 degree+1"]  # Highest power first.
-    log: bool = eqx.field(static=True, default=False)
+    log: Bool[Array, ""] | None = None  # Whether the polynomial is of the logarithm.
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
         piece = jnp.searchsorted(self.at, t, side="right", method="compare_all")
@@ -25,7 +25,9 @@ class Pieces(eqx.Module):
         value = coefficients[..., 0]
         for i in range(1, coefficients.shape[-1]):
             value = value * elapsed + coefficients[..., i]
-        return jnp.exp(value) if self.log else value
+        if self.log is None:
+            return value
+        return jnp.where(self.log, jnp.exp(jnp.where(self.log, value, 0.0)), value)
 
 
 class Tabulated(eqx.Module):
@@ -84,7 +86,9 @@ def _level_outside(at: Array, heights: Array, inner: list[Array], log: bool) -> 
     """Pieces with the coefficients `inner` between the knots, and the end heights beyond them."""
     constant = jnp.concatenate([heights[:1], heights])
     coefficients = jnp.stack([*(jnp.pad(column, 1) for column in inner), constant], axis=1)
-    return Pieces(at, jnp.concatenate([at[:1], at]), coefficients, log)
+    return Pieces(
+        at, jnp.concatenate([at[:1], at]), coefficients, jnp.asarray(True) if log else None
+    )
 
 
 class Ramp(Tabulated):

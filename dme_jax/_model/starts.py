@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .forces import Forces
-from .free import Free, FreeCurve, Value, as_scalar, as_vector, guess
+from .free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 from .numbers import FREQUENCY, HETEROZYGOSITY, is_traced
 
 
@@ -22,7 +22,7 @@ class Equilibrium(eqx.Module):
             )
         forces = self.forces.named
         for name, force in forces.items():
-            if callable(force) or isinstance(force, FreeCurve):
+            if callable(force) or is_curve(force):
                 raise ValueError(
                     f"Equilibrium's {name} is a schedule, but an equilibrium needs constant "
                     "forces. Give the number that held before time 0."
@@ -42,7 +42,7 @@ class Frequency(eqx.Module):
     p: Value
 
     def __init__(self, p: Any) -> None:
-        several = isinstance(p, list | tuple) or np.ndim(p.initial if isinstance(p, Free) else p)
+        several = isinstance(p, list | tuple) or np.ndim(p.initial if is_marker(p) else p)
         self.p = (as_vector if several else as_scalar)("start.frequency", p, FREQUENCY)
 
 

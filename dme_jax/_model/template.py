@@ -12,10 +12,11 @@ from .numbers import Numbers, is_traced
 
 
 class Blank(eqx.Module):
-    """An array whose entries are parameters, or stay `fixed` where `index` is −1."""
+    """An array whose entries are `factor` times a parameter, or `fixed` where `index` is −1."""
 
     fixed: Float[np.ndarray, "*shape"]
     index: Int[np.ndarray, "*shape"]
+    factor: Float[np.ndarray, "*#shape"] = eqx.field(default_factory=lambda: np.ones(()))
 
 
 def fill(template: Any, values: Numbers) -> Any:
@@ -25,14 +26,14 @@ def fill(template: Any, values: Numbers) -> Any:
         if not isinstance(node, Blank):
             return node
         xp = jnp if is_traced((values, node)) else np
-        return xp.where(node.index >= 0, xp.asarray(values)[node.index], node.fixed)
+        return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
-    return jax.tree.map(filled, template, is_leaf=_is_blank)
+    return jax.tree.map(filled, template, is_leaf=is_blank)
 
 
 def has_blank(tree: Any) -> bool:
-    return any(map(_is_blank, jax.tree.leaves(tree, is_leaf=_is_blank)))
+    return any(map(is_blank, jax.tree.leaves(tree, is_leaf=is_blank)))
 
 
-def _is_blank(node: Any) -> bool:
+def is_blank(node: Any) -> bool:
     return isinstance(node, Blank)

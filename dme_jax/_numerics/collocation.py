@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 Operator = Float[np.ndarray, "nodes nodes"]
 
@@ -38,13 +38,13 @@ def grid(nodes: int) -> Nodes:
 
 
 def propagator(
-    exponent: Float[Array, "*batch nodes nodes"], squarings: int
+    exponent: Float[Array, "*batch nodes nodes"], squarings: int | Int[Array, ""]
 ) -> Float[Array, "*batch nodes nodes"]:
-    """exp(exponent) − I, by a Taylor series of degree 4 and a fixed number of squarings.
+    """exp(exponent) − I, by a Taylor series of degree 4 and squaring.
 
     Leaving out the identity keeps needless squarings from costing accuracy.
     """
     x = exponent * 2.0**-squarings
     square = x @ x
     change = x + square / 2 + square @ (x / 6 + square / 24)
-    return jax.lax.scan(lambda e, _: (2 * e + e @ e, None), change, length=squarings)[0]
+    return jax.lax.fori_loop(0, squarings, lambda _, e: 2 * e + e @ e, change)

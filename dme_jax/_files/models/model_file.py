@@ -16,6 +16,7 @@ from ..plain import as_table
 from ..text import MEGABYTE, FilePath, existing_file, located, read_text
 from ..writing import whole_file
 from .model_tables import MODEL_KEYS, build_models
+from .model_values import ValueReader
 from .run_settings import read_data_options, read_fit_options, read_method, read_sweep, read_times
 
 MAX_BYTES = 32 * MEGABYTE
@@ -71,9 +72,9 @@ def read_model_file(path: FilePath) -> ModelFile:
         )
 
 
-def model_from_dict(document: Mapping[str, Any]) -> Models:
+def model_from_dict(document: Mapping[str, Any], values: ValueReader | None = None) -> Models:
     """The inverse of `model_to_dict`. It opens no other file."""
-    return build_models(_checked(document, _KEYS), None)
+    return build_models(_checked(document, _KEYS), None, values)
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -33,9 +33,11 @@ _TABLES = {
 _TOP_LEVEL = ("initial_trait_mean", "times", "method", "format_version")
 
 
-def build_models(document: Mapping[str, Any], folder: Path | None) -> Model | dict[str, Model]:
+def build_models(
+    document: Mapping[str, Any], folder: Path | None, values: ValueReader | None = None
+) -> Model | dict[str, Model]:
     """The document's model, or one for each line. Other files are looked for in `folder`."""
-    builder, base = _Builder(folder), _parts(document)
+    builder, base = _Builder(folder, values or ValueReader()), _parts(document)
     if "lines" not in document:
         return builder.model(base)
     lines = document["lines"]
@@ -86,8 +88,8 @@ def _rivals(table: str, key: str) -> tuple[str, ...]:
 class _Builder:
     """Builds the models of one document, which share their markers."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self.folder, self.values = folder, ValueReader()
+    def __init__(self, folder: Path | None, values: ValueReader) -> None:
+        self.folder, self.values = folder, values
 
     def model(self, parts: dict[str, Any]) -> Model:
         forces, start = parts["forces"], parts["start"]
@@ -119,9 +121,8 @@ class _Builder:
         return Forces(**forces)
 
     def _per_generation(self, name: str, node: Any, size: Value) -> Value:
-        # `Forces.scaled` checks the value, but makes new markers, which lines could not share.
-        Forces.scaled(population_size=size, **{name: ValueReader().force(name, node)})
-        return 0.0 if node == 0 else self.values.force(name, node, 1 / (SCALED[name][1] * size))
+        forces = Forces.scaled(population_size=size, **{name: self.values.force(name, node)})
+        return getattr(forces, SCALED[name][0])
 
     def _start(self, table: dict[str, Any], history: Demography | None) -> Start:
         if not table:
@@ -142,7 +143,9 @@ class _Builder:
         given = [self.values.numbers(key, table[key]) for key in _FREQUENCY_KEYS if key in table]
         return Averages(*given) if "heterozygosity" in table else Frequency(*given)
 
-    def _loci(self, table: dict[str, Any]) -> tuple[Loci, Frequency | None]:
+    def _loci(self, table: dict[str, Any]) -> tuple[Loci | None, Frequency | None]:
+        if not table:
+            return None, None
         if "file" not in table:
             as_table("a table without `file`", table, LOCI_KEYS)
             return Loci(**{key: self.values.numbers(key, table[key]) for key in table}), None

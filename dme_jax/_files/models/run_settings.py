@@ -44,13 +44,14 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
     return options
 
 
-def read_fit_options(node: Any) -> dict[str, Any]:
+def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, Any]:
     """The options of `fit`."""
-    options = as_table("[fit]", node, ("refine", "hold_covariance", "extra_variance"))
-    for name in options.keys() - {"extra_variance"}:
+    options = as_table("[fit]", node, ("refine", "hold_covariance", "extra_variance", "optimizer"))
+    as_typed("fit.optimizer", options.get("optimizer"), str, "a name in quotes")
+    for name in options.keys() - {"extra_variance", "optimizer"}:
         as_typed(f"fit.{name}", options[name], bool, "true or false")
     variances = as_table("fit.extra_variance", options.get("extra_variance", {}), QUANTITIES)
-    reader = ValueReader()
+    reader = reader or ValueReader()
     options["extra_variance"] = {
         name: reader.numbers(f"fit.extra_variance.{name}", value)
         for name, value in variances.items()

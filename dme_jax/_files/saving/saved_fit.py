@@ -14,9 +14,10 @@ from ..._methods.registry import method_from_dict, method_to_dict
 from ..._model.document import ValueWriter, model_to_dict
 from ..._model.observations import Observations
 from ..models.model_file import model_from_dict
+from ..models.model_values import ValueReader
 from ..models.run_settings import read_fit_options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND = "dme-jax fit"
 _TEXT_COLUMNS = ("line", "quantity")
 
@@ -48,12 +49,12 @@ def _observations_from_dict(node: dict[str, Any]) -> Observations:
 def fit_to_dict(fit: Fit) -> dict[str, Any]:
     """All that is needed to show a fit, and to go on working with it."""
     spec = fit._objective.spec
-    writer = ValueWriter(spec.extra_variance)
+    writer = ValueWriter((spec.models, spec.extra_variance))
     return {
         "format": KIND,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "model": model_to_dict(spec.per_line(spec.models)),
+        "model": model_to_dict(spec.per_line(spec.models), writer),
         "observations": {name: _observations_to_dict(x) for name, x in spec.observations.items()},
         "method": method_to_dict(fit._objective.method),
         "options": {
@@ -103,10 +104,12 @@ def _restored(node: dict[str, Any]) -> Fit:
     import pandas as pd
 
     lines = {name: _observations_from_dict(x) for name, x in node["observations"].items()}
+    # In version 1 the model and the options each number their shared values from 1.
+    reader = ValueReader() if node["format_version"] > 1 else None
     spec = specify(
-        model_from_dict(node["model"]),
+        model_from_dict(node["model"], reader),
         lines.get(ONLY_LINE, lines),
-        **read_fit_options(node["options"]),
+        **read_fit_options(node["options"], reader),
     )
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)

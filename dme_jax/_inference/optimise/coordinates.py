@@ -1,7 +1,10 @@
 """The coordinates in which the optimiser moves: their scales, bounds and order."""
 
-from typing import NamedTuple
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -19,11 +22,22 @@ class Box(NamedTuple):
     upper: Vector
     stride: Vector
     growth: Vector
-    earlier: Int[np.ndarray, " parameters"]  # The free time just before each time, or −1.
-    later: Int[np.ndarray, " parameters"]
+    earlier: Int[np.ndarray, "*batch parameters"]  # The free time just before each time, or −1.
+    later: Int[np.ndarray, "*batch parameters"]
 
     def reach(self, x: Vector) -> Vector:
         return self.stride + self.growth * abs(x)
+
+    def pressed(self, x: Vector, gradient: Vector) -> Mask:
+        """The coordinates that are at a bound, and would go beyond it."""
+        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def around(self, x: Vector) -> tuple[Vector, Vector]:
+        """Bounds for a move from `x`. Each time keeps to its side of the gaps beside it."""
+        before, after = (np.take_along_axis(x, i, -1) for i in (self.earlier, self.later))
+        lower = np.where(self.earlier >= 0, x - 0.45 * (x - before), -np.inf)
+        upper = np.where(self.later >= 0, x + 0.45 * (after - x), np.inf)
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
 
     def holding(self, held: Mask, x: Vector) -> "Box":
         """The box in which the `held` coordinates cannot move from `x`."""
@@ -68,6 +82,26 @@ class Coordinates:
             earlier=earlier,
             later=later,
         )
+
+    @classmethod
+    def stacked(cls, several: Sequence["Coordinates"]) -> "Coordinates":
+        """The coordinates of several fits of the same parameters, along a first axis."""
+        return several[0]._with_arrays(
+            jax.tree.map(lambda *parts: np.stack(parts), *(one._arrays for one in several))
+        )
+
+    def __getitem__(self, fits: Any) -> "Coordinates":
+        """Some of the stacked fits. `None` makes a stack of one."""
+        return self._with_arrays(jax.tree.map(lambda array: array[fits], self._arrays))
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "names"}
+
+    def _with_arrays(self, arrays: dict[str, Any]) -> "Coordinates":
+        other = copy.copy(self)
+        vars(other).update(arrays)
+        return other
 
     def of(self, values: Vector) -> Vector:
         """The coordinates of these values."""

@@ -1,36 +1,28 @@
 """The loss of a whole fit, as the optimiser sees it."""
 
 import copy
-import dataclasses
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from ..._errors import SolveError
-from ..._likelihoods.gaussian import density as gaussian
-from ..._likelihoods.gaussian.data import Series
-from ..._likelihoods.gaussian.density import Expected
-from ..._likelihoods.gaussian.line import Line
+from ..._likelihoods.interface import Dataset, Likelihood, Score
+from ..._likelihoods.registry import likelihood_of
 from ..._methods.interface import Method
-from ..._numerics.compiled import compiled
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
-from .scoring import Evaluation
 from .smoothing import Roughness
 from .unknowns import Unknowns
 
 # A larger plan costs a compilation, so a search must fail this often before it gets one.
 _PATIENCE = 3
 
-_loss = compiled(gaussian.loss)
 
-
-def in_coordinates(coordinates: Coordinates, x: Vector, terms: tuple, ok: np.ndarray) -> Evaluation:
-    """A loss, gradient and information in the parameters' values, as the optimiser needs them."""
-    loss, gradient, information = terms
+def in_coordinates(coordinates: Coordinates, x: Vector, score: Score, ok: Any = True) -> Score:
+    """A score in the parameters' values, as the optimiser needs it. A failure has infinite loss."""
+    loss, gradient, information = score
     slopes = coordinates.slopes(x)
-    ok = ok & np.isfinite(loss + gradient.sum(axis=-1) + information.sum(axis=(-1, -2)))
-    return Evaluation(
+    ok = np.asarray(ok & np.isfinite(loss + gradient.sum(axis=-1) + information.sum(axis=(-1, -2))))
+    return Score(
         np.where(ok, loss, np.inf),
         np.where(ok[..., None], gradient, 0) * slopes,
         np.where(ok[..., None, None], information, 0) * slopes[..., None] * slopes[..., None, :],
@@ -38,98 +30,81 @@ def in_coordinates(coordinates: Coordinates, x: Vector, terms: tuple, ok: np.nda
 
 
 class Objective:
-    """Minus the log-likelihood of all the lines, plus the roughness of any curves.
+    """Minus the log-likelihood, plus the roughness of any curves.
 
-    Its plans grow as the search needs, and `failure` says why a solve last failed.
+    Its likelihood's arrays grow as the search needs, and `failure` says why a solve last failed.
+    `optimizer` is an optax optimiser, or None for scoring.
     """
 
-    def __init__(self, spec: Specification, method: Method, x: Vector | None = None) -> None:
-        self.spec, self.method, self.unknowns = spec, method, Unknowns(spec)
-        self.coordinates = self.unknowns.coordinates
-        for name in self.coordinates.names:
-            method.require_derivative(name)
+    def __init__(
+        self,
+        spec: Specification,
+        method: Method,
+        x: Vector | None = None,
+        unknowns: Unknowns | None = None,
+    ) -> None:
+        self.spec, self.method, self.unknowns = spec, method, unknowns or Unknowns(spec)
+        self.coordinates, self.optimizer = self.unknowns.coordinates, None
+        for place in self.unknowns.places:
+            method.require_derivative(place.slot)
         self.roughness = Roughness(self.unknowns.curves, self.coordinates)
-        self.lines = {
-            name: self.line(name, Series.of(one, spec.extra_variance), x)
-            for name, one in spec.observations.items()
-        }
+        x = self.coordinates.initial if x is None else x
+        self.likelihood = likelihood_of(
+            self.unknowns.models,
+            self.unknowns.extra_variance,
+            spec.observations,
+            method,
+            self.coordinates.values(x),
+        )
         self.failure, self._failures = "", 0
         if spec.hold_covariance:
-            self.hold(self.coordinates.initial if x is None else x)
+            self.hold(x)
 
     def hold(self, x: Vector) -> None:
-        """Fix each line's drift covariance at its value at `x`."""
-        for name, line in self.lines.items():
-            drift = self.expected(dataclasses.replace(line, held=None), x, slopes=False)[0].drift
-            self.lines[name] = dataclasses.replace(line, held=drift)
-
-    def line(
-        self, name: str, series: Series, x: Vector | None = None, method: Method | None = None
-    ) -> Line:
-        """The named line's model, with this series."""
-        values = self.coordinates.values(self.coordinates.initial if x is None else x)
-        unknowns = self.unknowns
-        return Line.of(
-            unknowns.models[name], unknowns.extra_variance, series, method or self.method, values
-        )
+        """Fix the drift covariance at its value at `x`."""
+        self.likelihood = self.likelihood.holding(self.coordinates.values(x))
 
     def with_method(self, method: Method, x: Vector | None = None) -> "Objective":
-        other = Objective(self.spec, method, x)
-        other.roughness = self.roughness
+        other = Objective(self.spec, method, x, self.unknowns)
+        other.roughness, other.optimizer = self.roughness.copy(), self.optimizer
         return other
 
-    def with_values(self, values: dict[str, Float[np.ndarray, "times quantities"]]) -> "Objective":
-        """The same objective for other observed values."""
+    def with_dataset(self, dataset: Dataset | None) -> "Objective":
+        """A copy that shares nothing that changes, with other observed values if they are given."""
         other = copy.copy(self)
-        other.lines = {
-            name: dataclasses.replace(
-                line, series=dataclasses.replace(line.series, values=values[name])
-            )
-            for name, line in self.lines.items()
-        }
+        if dataset is not None:
+            other.likelihood = self.likelihood.with_dataset(dataset)
+        other.roughness, other._failures = self.roughness.copy(), 0
         return other
 
-    def likelihood(self, x: Vector, patience: float = _PATIENCE) -> Evaluation:
-        """The loss without the penalty. A plan grows after `patience` failures."""
-        values, total, ok = self.coordinates.values(x), [], True
-        for name in self.lines:
-            terms, statuses = self.lines[name].score(values)
-            while any(statuses):
-                self._failures += np.isfinite(patience)
-                larger = self.lines[name].enlarged(statuses) if self._failures > patience else None
-                if larger is None:
-                    break
-                self.lines[name], self._failures = larger, 0
-                terms, statuses = larger.score(values)
-            if any(statuses) or not np.isfinite(terms[0]):
-                self.failure, ok = self.lines[name].explain(statuses), False
-            total.append(terms)
-        return in_coordinates(
-            self.coordinates, x, tuple(map(sum, zip(*total, strict=True))), np.asarray(ok)
-        )
+    def at(self, x: Vector) -> tuple[Likelihood, Vector]:
+        """The likelihood with arrays that serve at `x`, and the values there.
 
-    def __call__(self, x: Vector, patience: float = _PATIENCE) -> Evaluation:
-        return self.roughness.added_to(self.likelihood(x, patience), x)
+        Raises:
+            SolveError: None serve.
+        """
+        values = self.coordinates.values(x)
+        self.likelihood = self.likelihood.suited(values)
+        return self.likelihood, values
 
-    def tentatively(self, x: Vector) -> Evaluation:
-        """The loss, where a wild guess should not enlarge the plans."""
-        return self(x, np.inf)
-
-    def expected(self, line: Line, x: Vector, *, slopes: bool = True) -> tuple[Expected, Expected]:
-        """A line's expected values, and their derivatives in the parameters' values."""
-        while True:
-            *results, statuses = line.expected(self.coordinates.values(x), slopes=slopes)
-            if not any(statuses):
-                return tuple(results)  # pyright: ignore[reportReturnType]
-            larger = line.enlarged(statuses)
+    def unpenalised(self, x: Vector, patience: float = _PATIENCE) -> Score:
+        """The score without the penalty. The arrays grow after `patience` failures."""
+        values = self.coordinates.values(x)
+        score, statuses = self.likelihood.score(values)
+        while statuses.any():
+            self._failures += np.isfinite(patience)
+            larger = self.likelihood.enlarged(statuses) if self._failures > patience else None
             if larger is None:
-                raise SolveError(line.explain(statuses))
-            line = larger
+                break
+            self.likelihood, self._failures = larger, 0
+            score, statuses = larger.score(values)
+        if statuses.any() or not np.isfinite(score.loss):
+            self.failure = self.likelihood.explain(statuses)
+        return in_coordinates(self.coordinates, x, score, ~statuses.any())
 
-    def fixed_loss(self) -> float:
-        """Minus the log-likelihood of a specification with nothing free."""
-        x = self.coordinates.initial
-        return sum(
-            float(_loss(line.series, self.expected(line, x, slopes=False)[0]))
-            for line in self.lines.values()
-        )
+    def __call__(self, x: Vector, patience: float = _PATIENCE) -> Score:
+        return self.roughness.added_to(self.unpenalised(x, patience), x)
+
+    def tentatively(self, x: Vector) -> Score:
+        """The score, where a wild guess should not enlarge the arrays."""
+        return self(x, np.inf)

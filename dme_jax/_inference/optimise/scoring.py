@@ -1,163 +1,142 @@
-"""Damped Fisher scoring as an optax transformation, with bounds and a stopping rule.
+"""The default optimiser: damped Fisher scoring, with bounds and a stopping rule.
 
 Scaling the gradient by the information makes the steps independent of the parameters' units. The
 damping (Levenberg and Marquardt) shortens them where the loss belies its quadratic model, or where
-a solve fails.
+a solve fails. It runs in NumPy, on many losses at once, so it compiles nothing.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ..._numerics.compiled import compiled
-from .coordinates import Box, Vector
+from ..._likelihoods.interface import Score
+from .coordinates import Box, Mask, Vector
 
 # The squared distance to the optimum, in standard errors, at which to stop. The second applies once
 # the solvers' own error keeps the loss from falling further.
-_CLOSE, _CLOSE_ENOUGH = 5e-5, 0.02
+CLOSE, CLOSE_ENOUGH = 5e-5, 0.02
 
-
-class Evaluation(NamedTuple):
-    """The loss, infinite where a solve failed, with its gradient and the Fisher information."""
-
-    loss: Float[np.ndarray, "*batch"]
-    gradient: Float[np.ndarray, "*batch parameters"]
-    information: Float[np.ndarray, "*batch parameters parameters"]
-
-
-def _newton_step(
-    gradient: Array, information: Array, movable: Array, reach: Array, damping: Array | float
-) -> Float[Array, " parameters"]:
-    # The term in `reach` keeps a parameter on which the data are silent from leaping.
-    ridge = (damping + 1e-11) * jnp.diag(information) + (damping + 1e-3) / reach**2
-    matrix = information * jnp.outer(movable, movable) + jnp.diag(ridge)
-    scale = jnp.diag(matrix) ** -0.5
-    return scale * jnp.linalg.solve(matrix * jnp.outer(scale, scale), scale * gradient * movable)
-
-
-def scale_by_information() -> optax.GradientTransformationExtraArgs:
-    """Turn a gradient into a damped Newton step. The state is the damping.
-
-    `gain` is the last step's fall in the loss, over the fall that its quadratic model promised.
-    """
-
-    def init(params: Any) -> Any:
-        return np.asarray(1e-2)
-
-    def update(updates: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
-        gradient, damping, gain = updates, state, given["gain"]
-        damping = jnp.select(
-            [gain > 0.7, gain > 0.3, gain > 0],
-            [damping / 8, damping, jnp.maximum(3 * damping, 1e-4)],
-            jnp.maximum(10 * damping, 1e-3),
-        )
-        step = _newton_step(
-            gradient, given["information"], given["movable"], given["reach"], damping
-        )
-        return step / jnp.maximum(1, jnp.max(abs(step) / given["reach"])), damping
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-_OPTIMISER = optax.chain(scale_by_information(), optax.scale(-1.0))
+Matrix = Float[np.ndarray, "*batch parameters parameters"]
+Each = Float[np.ndarray, "*batch"]
 
 
 class Descent(NamedTuple):
-    """The best point so far, and the next to try."""
+    """The best point found, and its score."""
 
     x: Vector
-    best: Evaluation
-    trial: Vector
-    promised: Float[np.ndarray, "*batch"]
+    best: Score
     converged: Bool[np.ndarray, "*batch"]
+
+
+class _Search(NamedTuple):
+    """A descent under way, with the next point to try."""
+
+    descent: Descent
+    trial: Vector
+    promised: Each  # The fall in the loss there, by its quadratic model.
+    damping: Each
     stopped: Bool[np.ndarray, "*batch"]
-    state: Any
 
 
-def _corrected(information: Array, move: Array, change: Array) -> Array:
+def _outer(a: Vector) -> Matrix:
+    return a[..., :, None] * a[..., None, :]
+
+
+def _times(matrix: Matrix, x: Vector) -> Vector:
+    return (matrix @ x[..., None])[..., 0]
+
+
+def newton_step(
+    gradient: Vector, information: Matrix, movable: Mask, reach: Vector, damping: Each | float = 0.0
+) -> Vector:
+    """Minus the step to the minimum of the damped quadratic model."""
+    damping, diagonal = np.asarray(damping)[..., None], np.diagonal(information, 0, -2, -1)
+    # The term in `reach` keeps a parameter on which the data are silent from leaping.
+    ridge = (damping + 1e-11) * abs(diagonal) + (damping + 1e-3) / reach**2
+    matrix = information * _outer(movable) + ridge[..., None] * np.eye(gradient.shape[-1])
+    scale = abs(np.diagonal(matrix, 0, -2, -1)) ** -0.5
+    pull = scale * gradient * movable
+    return scale * np.linalg.solve(matrix * _outer(scale), pull[..., None])[..., 0]
+
+
+def _corrected(information: Matrix, move: Vector, change: Vector) -> Matrix:
     """The information with the curvature that the last short move met, by a BFGS update.
 
     The two differ where the model fits poorly, and scoring alone then zigzags.
     """
-    pushed = information @ move
-    expected, met = move @ pushed, move @ change
+    pushed = _times(information, move)
+    expected, met = (np.vecdot(move, x)[..., None, None] for x in (pushed, change))
     trusted = (expected > 0) & (expected < 25) & (met > 0.1 * expected) & (met < 10 * expected)
-    update = jnp.outer(change, change) / met - jnp.outer(pushed, pushed) / expected
-    return information + jnp.where(trusted, update, 0.0)
+    return information + np.where(trusted, _outer(change) / met - _outer(pushed) / expected, 0.0)
 
 
-def _advance(descent: Descent, tried: Evaluation, box: Box) -> Descent:
-    fall = descent.best.loss - tried.loss
+def _advance(search: _Search, tried: Score, box: Box) -> _Search:
+    old = search.descent
+    fall = old.best.loss - tried.loss
     accept = fall > 0
     x, best = jax.tree.map(
-        lambda new, old: jnp.where(accept, new, old),
-        (descent.trial, tried),
-        (descent.x, descent.best),
+        lambda new, kept: np.where(accept, new.T, kept.T).T, (search.trial, tried), old[:2]
     )
-    gradient = best.gradient
-    secant = jnp.where(accept & jnp.isfinite(fall), descent.trial - descent.x, 0.0)
-    information = _corrected(best.information, secant, gradient - descent.best.gradient)
-    pressed = ((x <= box.lower) & (gradient >= 0)) | ((x >= box.upper) & (gradient <= 0))
-    given = {"information": information, "movable": ~pressed, "reach": box.reach(x)}
-    gain = jnp.where(accept, fall / abs(descent.promised), -1.0)
-    step, state = _OPTIMISER.update(gradient, descent.state, x, gain=gain, **given)
-    # Each time keeps to its own side of the midpoints between it and its neighbours.
-    lower = jnp.where(box.earlier >= 0, x - 0.45 * (x - x[box.earlier]), -jnp.inf)
-    upper = jnp.where(box.later >= 0, x + 0.45 * (x[box.later] - x), jnp.inf)
-    bounds = jnp.maximum(lower, box.lower), jnp.minimum(upper, box.upper)
-    trial: Any = optax.projections.projection_box(optax.apply_updates(x, step), *bounds)
+    gradient, reach = best.gradient, box.reach(x)
+    secant = np.where((accept & np.isfinite(fall))[:, None], search.trial - old.x, 0.0)
+    information = _corrected(best.information, secant, gradient - old.best.gradient)
+    model = gradient, information, ~box.pressed(x, gradient), reach
+
+    gain, damping = np.where(accept, fall / abs(search.promised), -1.0), search.damping
+    damping = np.select(
+        [gain > 0.7, gain > 0.3, gain > 0],
+        [damping / 8, damping, np.maximum(3 * damping, 1e-4)],
+        np.maximum(10 * damping, 1e-3),
+    )
+    step = -newton_step(*model, damping)
+    step /= np.maximum(1, np.max(abs(step) / reach, axis=-1, keepdims=True))
+    trial = np.clip(x + step, *box.around(x))
     move = trial - x
-    distance = gradient @ _newton_step(gradient, **given, damping=0.0)
-    stalled = ~accept & (-gradient @ step < 1e-3 * jnp.minimum(distance, _CLOSE_ENOUGH))
-    converged = jnp.isfinite(best.loss) & (distance < jnp.where(stalled, _CLOSE_ENOUGH, _CLOSE))
-    stopped = converged | stalled | ~jnp.isfinite(best.loss)
-    promised = -gradient @ move - move @ information @ move / 2
-    return Descent(x, best, trial, promised, converged, stopped, state)
 
-
-@compiled
-def _advance_all(descent: Descent, tried: Evaluation, box: Box) -> Descent:
-    advanced = jax.vmap(_advance, (0, 0, None))(descent, tried, box)
-    keep = jax.vmap(
-        lambda stopped, *pair: jax.tree.map(lambda a, b: jnp.where(stopped, a, b), *pair)
-    )
-    return keep(descent.stopped, descent, advanced)
+    distance = np.vecdot(gradient, newton_step(*model))
+    stalled = ~accept & (-np.vecdot(gradient, step) < 1e-3 * np.minimum(distance, CLOSE_ENOUGH))
+    converged = np.isfinite(best.loss) & (distance < np.where(stalled, CLOSE_ENOUGH, CLOSE))
+    stopped = converged | stalled | ~np.isfinite(best.loss)
+    promised = -np.vecdot(move, gradient + _times(information, move) / 2)
+    return _Search(Descent(x, best, converged), trial, promised, damping, stopped)
 
 
 def descend_all(
-    evaluate: Callable[[Int[np.ndarray, " some"], Vector], Evaluation],
+    evaluate: Callable[[Int[np.ndarray, " some"], Vector], Score],
     starts: Float[np.ndarray, "batch parameters"],
-    box: Box,
+    boxes: Box,
     evaluations: int,
-    skip: Bool[np.ndarray, " batch"] | bool = False,
 ) -> Descent:
     """Minimise many losses. `evaluate(members, x)` is asked only for those still running."""
     count, size = starts.shape
-    blank = Evaluation(
-        np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size))
+    blank = Score(np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size)))
+    x, no = starts.clip(boxes.lower, boxes.upper), np.zeros(count, bool)
+    search = _Search(
+        Descent(x, blank, no), x.copy(), np.ones(count), np.full(count, 1e-2), no.copy()
     )
-    state = jax.tree.map(lambda x: np.full(count, x), _OPTIMISER.init(starts))
-    x, no = starts.clip(box.lower, box.upper), np.zeros(count, bool)
-    descent = Descent(x, blank, x, np.ones(count), no, no | skip, state)
     for _ in range(evaluations):
-        running = np.flatnonzero(~descent.stopped)
+        running = np.flatnonzero(~search.stopped)
         if not running.size:
             break
-        tried = jax.tree.map(np.copy, blank)
-        for whole, part in zip(tried, evaluate(running, descent.trial[running]), strict=True):
+        some, box = jax.tree.map(lambda field, rows=running: field[rows], (search, boxes))
+        tried = evaluate(running, some.trial)
+        with np.errstate(all="ignore"):
+            some = _advance(some, tried, box)
+        for whole, part in zip(jax.tree.leaves(search), jax.tree.leaves(some), strict=True):
             whole[running] = part
-        descent = _advance_all(descent, tried, box)
-    return descent
+    return search.descent
 
 
 def descend(
-    evaluate: Callable[[Vector], Evaluation], start: Vector, box: Box, evaluations: int
+    evaluate: Callable[[Vector], Score], start: Vector, box: Box, evaluations: int
 ) -> Descent:
     """Minimise one loss."""
-    batch = descend_all(lambda _, x: evaluate(x[0]), start[None], box, evaluations)
-    return jax.tree.map(lambda x: x[0], batch)
+
+    def one(tree: Score | Box) -> Score | Box:
+        return jax.tree.map(lambda field: np.asarray(field)[None], tree)
+
+    batch = descend_all(lambda _, x: one(evaluate(x[0])), start[None], one(box), evaluations)  # pyright: ignore[reportArgumentType]
+    return jax.tree.map(lambda field: field[0], batch)

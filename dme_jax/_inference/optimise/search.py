@@ -2,13 +2,24 @@
 
 import numpy as np
 
+from . import scoring, stock
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
-from .scoring import Descent, descend
+from .scoring import Descent
 
 EVALUATIONS = 150
 _ROUNDS = 12
 _BRIEF = 7  # Evaluations for an optimum that is about to move again.
+
+
+def descend(
+    objective: Objective, start: Vector, box: Box, evaluations: int, *, tentatively: bool = False
+) -> Descent:
+    """One run of the objective's optimiser."""
+    evaluate = objective.tentatively if tentatively else objective
+    if objective.optimizer is None:
+        return scoring.descend(evaluate, start, box, evaluations)
+    return stock.descend(objective, evaluate, start, box, evaluations)
 
 
 def settle(
@@ -60,14 +71,16 @@ def _scattered(coordinates: Coordinates, x: Vector) -> list[Vector]:
 def _screen(objective: Objective, starts: list[Vector], box: Box, stages: tuple) -> list[Vector]:
     """Give every start a few steps, and the best of them a few more."""
     for evaluations, kept in stages:
-        descents = [descend(objective.tentatively, x, box, evaluations) for x in starts]
+        descents = [descend(objective, x, box, evaluations, tentatively=True) for x in starts]
         starts = [d.x for d in sorted(descents, key=lambda d: float(d.best.loss))[:kept]]
     return starts
 
 
 def _hops(objective: Objective, x: Vector) -> list[Vector]:
     """Starts with one time moved across the neighbouring observations, where optima are close."""
-    observed = np.unique(np.concatenate([line.series.times for line in objective.lines.values()]))
+    observed = np.unique(
+        np.concatenate([one.times for one in objective.spec.observations.values()])
+    )
     coordinates, spacing = objective.coordinates, np.median(np.diff(observed, prepend=0.0))
     moves = [d * spacing * row for row in np.eye(x.size)[coordinates.is_time] for d in (-1.5, 1.5)]
     return [one for move in moves if (one := _in_order(coordinates, x + move)) is not None]
@@ -105,7 +118,7 @@ def in_rounds(
         x = descent.x
         if held:
             objective.hold(x)
-        moved = reweigh and objective.roughness.reweigh(objective.likelihood(x), x)
+        moved = reweigh and objective.roughness.reweigh(objective.unpenalised(x), x)
         descent = settle(objective, x, box, _BRIEF if moved else evaluations)
         shift = descent.x - x
         if not moved and (not held or shift @ descent.best.information @ shift < 1e-3):

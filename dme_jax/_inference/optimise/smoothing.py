@@ -5,14 +5,14 @@ parameter's typical units. It is the prior of a random walk, which allows abrupt
 the marginal likelihood, in Laplace's approximation.
 """
 
+import copy
+
 import numpy as np
-from jaxtyping import Float
 
+from ..._likelihoods.interface import Score
 from .coordinates import Coordinates, Vector
-from .scoring import Evaluation
+from .scoring import Matrix
 from .unknowns import CurveHeights
-
-Matrix = Float[np.ndarray, "parameters parameters"]
 
 _WEIGHTS = np.logspace(-6, 6, 49)
 
@@ -30,7 +30,9 @@ class Roughness:
 
     def __init__(self, curves: list[CurveHeights], coordinates: Coordinates) -> None:
         self.curves, self._reach = curves, coordinates.box.stride
-        self.weights = np.array([1.0 if c.smoothness == "auto" else c.smoothness for c in curves])
+        self.weights = np.array(
+            [1.0 if c.smoothness == "auto" else c.smoothness for c in curves], dtype=float
+        )
         size = len(coordinates.names)
         self._forms = np.zeros((len(curves), size, size))
         for form, curve in zip(self._forms, curves, strict=True):
@@ -38,16 +40,22 @@ class Roughness:
             form += differences.T * (np.ptp(curve.knots) / np.diff(curve.knots)) @ differences
         self._automatic = [i for i, curve in enumerate(curves) if curve.smoothness == "auto"]
 
-    def added_to(
-        self, likelihood: Evaluation, x: Vector, weights: Vector | None = None
-    ) -> Evaluation:
-        form = np.tensordot(self.weights if weights is None else weights, self._forms, 1)
-        loss, gradient, information = likelihood
-        return Evaluation(loss + x @ form @ x / 2, gradient + form @ x, information + form)
+    def copy(self) -> "Roughness":
+        other = copy.copy(self)
+        other.weights = self.weights.copy()
+        return other
 
-    def _alternatives(
-        self, i: int, likelihood: Evaluation, x: Vector
-    ) -> tuple[Vector, list[Matrix]]:
+    @property
+    def form(self) -> Matrix:
+        """The penalty is x · form · x / 2."""
+        return np.tensordot(self.weights, self._forms, 1)
+
+    def added_to(self, likelihood: Score, x: Vector, weights: Vector | None = None) -> Score:
+        form = self.form if weights is None else np.tensordot(weights, self._forms, 1)
+        loss, gradient, information = likelihood
+        return Score(loss + x @ form @ x / 2, gradient + form @ x, information + form)
+
+    def _alternatives(self, i: int, likelihood: Score, x: Vector) -> tuple[Vector, list[Matrix]]:
         """For each weight of curve `i`: minus the log evidence, and the squared error of `x`."""
         scores, errors = [], []
         for weight in _WEIGHTS:
@@ -59,7 +67,7 @@ class Roughness:
             errors.append(covariance + np.outer(step, step))
         return np.array(scores), errors
 
-    def reweigh(self, likelihood: Evaluation, x: Vector) -> bool:
+    def reweigh(self, likelihood: Score, x: Vector) -> bool:
         """Move each automatic weight to its best value. Says whether any moved much."""
         moved = False
         for i in self._automatic:
@@ -68,7 +76,7 @@ class Roughness:
                 self.weights[i], moved = _WEIGHTS[scores.argmin()], True
         return moved
 
-    def widened(self, covariance: Matrix, likelihood: Evaluation, x: Vector) -> Matrix:
+    def widened(self, covariance: Matrix, likelihood: Score, x: Vector) -> Matrix:
         """The covariance, averaged over the weights that the data leave plausible."""
         averages = []
         for i in self._automatic:

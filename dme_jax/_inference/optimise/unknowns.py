@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._methods.survey import sample
-from ..._model.free import Entries, Free, FreeCurve, Value, guess
+from ..._model.free import Entries, FreeCurve, Marker, Rescaled, Value, guess, is_curve, is_marker
 from ..._model.model import Model
 from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers
 from ..._model.parameters import Slot, at_guess, is_free, map_slots, slots
@@ -30,56 +30,104 @@ class CurveHeights(NamedTuple):
     smoothness: float | str
 
 
-def _markers(slot: Slot) -> Iterator[tuple[str, Free | FreeCurve]]:
+class Place(NamedTuple):
+    """A slot that holds parameters. One that is no line's own has the line None."""
+
+    line: str | None
+    slot: str
+    blank: Blank
+
+
+class Extent(NamedTuple):
+    """All that the parameters take from the data, which sets their typical sizes."""
+
+    horizon: float
+    largest: float
+
+    @classmethod
+    def of(cls, spec: Specification) -> "Extent":
+        series = spec.observations.values()
+        observed = np.concatenate([x for one in series for x in one.quantities.values()])
+        horizon = max(max(one.times.max() for one in series), 1e-9)
+        return cls(float(horizon), float(np.nanmax(abs(observed))))
+
+
+class _Row(NamedTuple):
+    """How an unknown is reported: its name, and its value over that of the `Free` given."""
+
+    label: str
+    factor: float
+
+
+def _variance_slots(spec: Specification) -> dict[str, Slot]:
+    return {k: Slot(f"extra_variance.{k}", _VARIANCE, x) for k, x in spec.extra_variance.items()}
+
+
+def _markers(slot: Slot) -> Iterator[tuple[str, Marker]]:
     if isinstance(slot.value, Entries):
         items = enumerate(slot.value.items)
-        yield from ((f"{slot.name}[{i}]", x) for i, x in items if isinstance(x, Free))
-    elif is_free(slot.value):
+        yield from ((f"{slot.name}[{i}]", x) for i, x in items if is_marker(x))
+    elif is_marker(slot.value):
         yield slot.name, slot.value
 
 
-def _labels(spec: Specification) -> dict[Any, str]:
-    """The name of each marker. One that only some lines have is prefixed with theirs."""
-    names, lines = {}, {}
-    for line, model in spec.models.items():
-        for name, marker in (pair for slot in slots(model) for pair in _markers(slot)):
-            names.setdefault(marker.identity, marker.name or name)
-            lines.setdefault(marker.identity, {})[line] = marker.name is None
-    for key, users in lines.items():
-        if len(users) < len(spec.models) and all(users.values()):
-            names[key] = f"{'+'.join(users)}.{names[key]}"
-    return names
+def _row(uses: list[tuple[str | None, str, Marker]], lines: int) -> _Row:
+    """A named unknown keeps its name and units. Another takes those of its first place, unless its
+    places differ in their units. One that only some lines have is prefixed with theirs."""
+    _, label, first = uses[0]
+    if first.unknown.name:
+        return _Row(first.unknown.name, 1.0)
+    alike = all(np.isclose(use.factor, first.factor, rtol=1e-12, atol=0) for *_, use in uses)
+    if not alike and isinstance(first, Rescaled):
+        force, bracket, entry = label.removeprefix("start.").partition("[")
+        label = label.removesuffix(force + bracket + entry) + first.given_as + bracket + entry
+    users = list(dict.fromkeys(line for line, *_ in uses if line is not None))
+    prefix = "+".join(users) + "." if 0 < len(users) < lines else ""
+    return _Row(prefix + label, first.factor if alike else 1.0)
+
+
+def _rows(spec: Specification) -> dict[Any, _Row]:
+    owned = [(line, slot) for line, model in spec.models.items() for slot in slots(model)]
+    uses: dict[Any, list] = {}
+    for line, slot in [*owned, *((None, slot) for slot in _variance_slots(spec).values())]:
+        for name, marker in _markers(slot):
+            uses.setdefault(marker.identity, []).append((line, name, marker))
+    return {identity: _row(own, len(spec.models)) for identity, own in uses.items()}
 
 
 class Unknowns:
     """The parameters of a specification, and its models as templates for `fill`."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, extent: Extent | None = None) -> None:
         self.curves: list[CurveHeights] = []
+        self.places: list[Place] = []
         self._parameters: list[Parameter] = []
         self._indices: dict[Any, Int[np.ndarray, "..."]] = {}
         self._ordered: set[tuple[int, int]] = set()
-        self._labels = _labels(spec)
-        self._horizon = max(max(one.times.max() for one in spec.observations.values()), 1e-9)
-        observed = [x for one in spec.observations.values() for x in one.quantities.values()]
-        self._largest = float(np.nanmax(abs(np.concatenate(observed))))
-        self.whole = {line: self._template(model) for line, model in spec.models.items()}
-        # The same with few classes of loci, for solving.
-        self.models = {
-            line: self._template(reduce_loci(model)[0]) for line, model in spec.models.items()
-        }
+        self._rows = _rows(spec)
+        self._horizon, self._largest = extent or Extent.of(spec)
+        self.whole = {line: self._template(line, model) for line, model in spec.models.items()}
+        self.models = dict(self.whole)  # The same with few classes of loci, for solving.
+        for line, model in spec.models.items():
+            if (reduced := reduce_loci(model)[0]) is not model:
+                self.models[line] = self._template(line, reduced)
         self.extra_variance = {
-            name: self._blank(Slot(f"extra_variance.{name}", _VARIANCE, value), self._largest**2)
-            for name, value in spec.extra_variance.items()
+            name: self._blank(None, slot, self._largest**2)
+            for name, slot in _variance_slots(spec).items()
         }
         self.coordinates = Coordinates(self._parameters, self._ordered)
-        repeated = {
-            name for name in self.coordinates.names if self.coordinates.names.count(name) > 1
-        }
-        if repeated:
+        names = self.coordinates.names
+        if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"Two Free values are both called {min(repeated)!r}. Rename one.")
 
-    def _template(self, model: Model) -> Model:
+    def require_any(self) -> None:
+        if not self.coordinates.names:
+            raise ValueError(
+                "The model has nothing to fit. Mark an unknown with Free, as in Forces("
+                "selection=Free(0.0), ...), or `selection = { free = 0.0 }` in a model file."
+            )
+
+    def _template(self, line: str, model: Model) -> Model:
         guessed = at_guess(model)
         drift = 0.5 / np.min(sample(guessed.forces, self._horizon)[1]["population_size"])
         pace = max(drift, 1 / self._horizon)
@@ -92,51 +140,63 @@ class Unknowns:
             "stabilizing": pace / (effects.max() or 1.0) ** 2,
             "loci.effects": effects.max() or 1.0,
         } | dict.fromkeys(["overdominance", "mutation", "back_mutation", *model.selected], pace)
-        return map_slots(
-            model, lambda slot: self._blank(slot, units.get(slot.name.removeprefix("start."), 1.0))
-        )
 
-    def _blank(self, slot: Slot, unit: float) -> Value:
+        def blank(slot: Slot) -> Value:
+            return self._blank(line, slot, units.get(slot.name.removeprefix("start."), 1.0))
+
+        return map_slots(model, blank)
+
+    def _blank(self, line: str | None, slot: Slot, unit: float) -> Value:
         value = slot.value
-        if isinstance(value, FreeCurve):
-            return self._curve(slot, value, unit)
         if not is_free(value):
             return value
-        if isinstance(value, Free):
-            index = self._register(slot, value, value.initial, unit)
-        else:
-            index = np.array(
-                [
-                    self._register(slot, x, x.initial, unit) if is_free(x) else -1
-                    for x in value.items
-                ]
-            )
+        if is_curve(value):
+            spline = self._curve(slot, value, unit)
+            self.places.append(Place(line, slot.name, spline.values))
+            return spline
         fixed = np.asarray(guess(value))
+        if isinstance(value, Entries):
+            parts = [
+                self._register(slot, x, x.initial, unit) if is_marker(x) else (-1, 1.0)
+                for x in value.items
+            ]
+            blank = Blank(fixed, *map(np.array, zip(*parts, strict=True)))
+        else:
+            blank = Blank(fixed, *self._register(slot, value, fixed, unit))
         if slot.domain is KNOTS:
-            self._keep_in_order(index, fixed)
-        return Blank(fixed, index)
+            self._keep_in_order(blank)
+        self.places.append(Place(line, slot.name, blank))
+        return blank
 
-    def _register(self, slot: Slot, marker: Free | FreeCurve, initial: Numbers, unit: float) -> Any:
-        """The positions of a marker's numbers among the parameters."""
-        label = self._labels.get(marker.identity, marker.name or slot.name)
+    def _register(
+        self, slot: Slot, marker: Marker, initial: Numbers, unit: float
+    ) -> tuple[Int[np.ndarray, "..."], Float[np.ndarray, ""]]:
+        """The positions of a marker's numbers among the parameters, and its multiple of them."""
+        label, reported = self._rows[marker.identity]
+        factor, unknown = marker.factor / reported, marker.unknown
         if marker.identity not in self._indices:
             first = len(self._parameters)
             self._indices[marker.identity] = first + np.arange(initial.size).reshape(initial.shape)
-            for i, value in enumerate(initial.reshape(-1).tolist()):
+            guesses = np.broadcast_to(unknown.initial * reported, initial.shape)
+            for i, value in enumerate(guesses.reshape(-1).tolist()):
                 name = f"{label}[{i}]" if initial.ndim else label
                 kind, size = self._kind(slot.domain, value, unit)
-                self._parameters.append(Parameter(name, value, -np.inf, np.inf, size, kind))
-        index = self._indices[marker.identity]
+                self._parameters.append(
+                    Parameter(name, value, -np.inf, np.inf, size / factor, kind)
+                )
+        index = np.asarray(self._indices[marker.identity])
         if index.shape != initial.shape:
             raise ValueError(
                 f"The Free values named {label!r} have shapes {index.shape} and {initial.shape}. "
                 "Give them one shape, or different names."
             )
-        lower = np.broadcast_to(getattr(marker, "lower", -np.inf), index.shape)
-        upper = np.broadcast_to(getattr(marker, "upper", np.inf), index.shape)
-        for i, low, high in zip(index.flat, lower.flat, upper.flat, strict=True):
-            self._narrow(i, max(low, slot.domain.lower), min(high, slot.domain.upper))
-        return index
+        lower = np.maximum(
+            getattr(unknown, "lower", -np.inf) * reported, slot.domain.lower / factor
+        )
+        upper = np.minimum(getattr(unknown, "upper", np.inf) * reported, slot.domain.upper / factor)
+        for i, low, high in np.broadcast(index, lower, upper):
+            self._narrow(i, low, high)
+        return index, np.asarray(factor)
 
     def _kind(self, domain: Domain, initial: float, unit: float) -> tuple[str, float]:
         if domain is KNOTS:
@@ -151,17 +211,22 @@ class Unknowns:
         old = self._parameters[i]
         self._parameters[i] = old._replace(lower=max(old.lower, lower), upper=min(old.upper, upper))
 
-    def _keep_in_order(self, index: Int[np.ndarray, " times"], times: Numbers) -> None:
+    def _keep_in_order(self, blank: Blank) -> None:
         """Bound each free time by the fixed ones, and by the end of the data."""
-        gap, fixed = 1e-6 * self._horizon, times[index < 0]
-        for i, time in zip(index[index >= 0], times[index >= 0], strict=True):
+        times, index, free = blank.fixed, blank.index, blank.index >= 0
+        gap, fixed = 1e-6 * self._horizon, times[~free]
+        factors = np.broadcast_to(blank.factor, index.shape)
+        for i, time, factor in zip(index[free], times[free], factors[free], strict=True):
             end = self._horizon if time < self._horizon else np.inf
             before = np.max(fixed[fixed < time] + gap, initial=0.0)
-            self._narrow(i, before, np.min(fixed[fixed > time] - gap, initial=end))
+            self._narrow(
+                i, before / factor, np.min(fixed[fixed > time] - gap, initial=end) / factor
+            )
         self._ordered |= {(a, b) for a, b in zip(index, index[1:], strict=False) if min(a, b) >= 0}
 
-    def _curve(self, slot: Slot, curve: FreeCurve, unit: float) -> Spline:
-        positive = slot.domain.lower == 0
+    def _curve(self, slot: Slot, marker: Marker, unit: float) -> Spline:
+        positive, curve = slot.domain.lower == 0, marker.unknown
+        assert isinstance(curve, FreeCurve)
         if positive and curve.initial <= 0:
             raise ValueError(
                 f"{slot.name} is a FreeCurve whose `initial` is 0, but it is fitted as a "
@@ -169,11 +234,9 @@ class Unknowns:
             )
         even = isinstance(curve.knots, int)
         knots = np.linspace(0, self._horizon, curve.knots) if even else np.array(curve.knots)  # pyright: ignore
-        is_new, heights = curve.identity not in self._indices, np.full(knots.size, curve.initial)
-        index = self._register(slot, curve, heights, unit)
+        is_new, heights = curve.identity not in self._indices, np.full(knots.size, marker.initial)
+        blank = Blank(heights, *self._register(slot, marker, heights, unit))
         if is_new:
-            self.curves.append(
-                CurveHeights(self._labels[curve.identity], index, knots, curve.smoothness)
-            )
-        spline = Spline(heights, knots, log=positive)
-        return eqx.tree_at(lambda s: s.values, spline, Blank(heights, index))
+            label = self._rows[curve.identity].label
+            self.curves.append(CurveHeights(label, blank.index, knots, curve.smoothness))
+        return eqx.tree_at(lambda s: s.values, Spline(heights, knots, log=positive), blank)

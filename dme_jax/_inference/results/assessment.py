@@ -6,44 +6,25 @@ import jax
 import numpy as np
 from scipy import special
 
-from ..._likelihoods.gaussian import density as gaussian
-from ..._likelihoods.gaussian.drift_strength import STRONG_DRIFT, has_strong_drift
-from ..._model.template import fill
-from ..._numerics.compiled import compiled
-from ..._prediction.limits import stabilizing_limits
-from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Descent
 from ..specification import ONLY_LINE
 from . import uncertainty
+from .doubts import default_locus, scatter
 from .result import Fit, GoodnessOfFit
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_POOR_FIT = 1e-3
-
-_diagnose = compiled(gaussian.diagnose)
-
 
 def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
     import pandas as pd
 
-    frames = []
-    for name, line in objective.lines.items():
-        series, expected = line.series, objective.expected(line, x)[0]
-        columns = {
-            "line": name,
-            "time": np.repeat(series.times, len(series.names)),
-            "quantity": np.tile(series.names, len(series.times)),
-            "observed": series.values.reshape(-1),
-            "fitted": expected.means.reshape(-1),
-        }
-        spread = {key: np.asarray(column) for key, column in _diagnose(series, expected).items()}
-        frames.append(pd.DataFrame(columns | spread).dropna(subset="observed"))
+    tables = objective.likelihood.residuals(objective.coordinates.values(x))
+    frames = [pd.DataFrame({"line": name} | columns) for name, columns in tables.items()]
     table = pd.concat(frames, ignore_index=True)
-    return table.drop(columns="line") if ONLY_LINE in objective.lines else table
+    return table.drop(columns="line") if ONLY_LINE in tables else table
 
 
 def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
@@ -56,18 +37,7 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
         return np.array([objective.tentatively(point).loss for point in points])
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
-    return uncertainty.examine(objective.coordinates, x, best, losses, wanted)[0]
-
-
-def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
-    """Warnings where the fitted model is past the limits of the stabilising closure."""
-    doubts = []
-    for line in objective.lines.values():
-        if line.template.is_stabilizing:
-            model = fill(line.template, objective.coordinates.values(x))
-            path = solve(objective.method, model, line.series.times).trajectory
-            doubts += stabilizing_limits(model, line.series.times, path)
-    return list(dict.fromkeys(doubts))
+    return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
 
 
 def assess(objective: Objective, descent: Descent, notes: list[str], doubts: list[str]) -> Fit:
@@ -75,14 +45,14 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     import pandas as pd
 
     coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
-    failure, likelihood = objective.failure, objective.likelihood(x)
+    failure, likelihood = objective.failure, objective.unpenalised(x)
     covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
     covariance = objective.roughness.widened(covariance, likelihood, x)
 
     residuals = _residuals(objective, x)
-    estimated = sum(sum(line.series.estimated) for line in objective.lines.values())
+    estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].dropna().to_numpy()
     count = len(residuals) if estimated else whitened.size
     spare, quantile = count - used, uncertainty.NORMAL_QUANTILE
@@ -107,18 +77,9 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         which = ", ".join(name for name, own in zip(names, troubles, strict=True) if own == trouble)
         each = "Each of " if troubles.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
-    values = coordinates.values(x)
-    if any(
-        has_strong_drift(fill(one.template, values), one.series) for one in objective.lines.values()
-    ):
-        messages.append(f"The frequency {STRONG_DRIFT}")
-    if p_value < _POOR_FIT:
-        messages.append(
-            f"The data scatter more than the model allows (chi-square {chi_square:.4g} on "
-            f"{spare:.3g} degrees of freedom), so the estimates may be biased and the intervals "
-            "are too narrow. Give standard_errors, fit an extra_variance, count linked loci as "
-            "fewer, or change the model."
-        )
+    messages += filter(None, [objective.likelihood.doubt(coordinates.values(x))])
+    messages += default_locus(objective.spec)
+    messages += scatter(chi_square, spare) if np.isfinite(p_value) else []
     verdict = uncertainty.Verdict(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, verdict, float(quantile))
     weights = objective.roughness.weights.tolist()

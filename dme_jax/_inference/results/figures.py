@@ -2,20 +2,21 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
-from ..._model.parameters import is_free
+from ..._model.free import holds_marker
 from ..._model.template import fill
 from ..._plots.curves import Curve, Panel
 from ..._prediction.solve import solve
+from ..optimise.coordinates import Vector
+from ..optimise.objective import Objective
+from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
+from .forecast import force_band
 from .uncertainty import NORMAL_QUANTILE
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from .result import Fit
 
 
 def _rows(table: "pd.DataFrame", line: str, quantity: str) -> dict[str, np.ndarray]:
@@ -29,17 +30,17 @@ def _around(centre: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return centre - NORMAL_QUANTILE * error, centre + NORMAL_QUANTILE * error
 
 
-def data_panels(fit: "Fit", until: float | None) -> list[Panel]:
+def data_panels(
+    objective: Objective, x: Vector, residuals: "pd.DataFrame", ahead: "pd.DataFrame | None"
+) -> list[Panel]:
     """For each quantity: the data, the fitted curve, the spread from drift, and any forecast."""
-    objective, curves = fit._objective, {}
-    last = max(line.series.times.max() for line in objective.lines.values())
-    ahead = None if until is None else fit.forecast(np.linspace(last, until, 25))
-    for colour, (name, line) in enumerate(objective.lines.items()):
-        times = np.linspace(0, line.series.times.max(), 201)
-        model = fill(line.template, objective.coordinates.values(fit._x))
+    curves = {}
+    for colour, (name, observed) in enumerate(objective.spec.observations.items()):
+        times = np.linspace(0, observed.times.max(), 201)
+        model = fill(objective.unknowns.models[name], objective.coordinates.values(x))
         path = solve(objective.method, model, times).trajectory
-        for quantity in line.series.names:
-            rows, own = _rows(fit.residuals, name, quantity), curves.setdefault(quantity, [])
+        for quantity in observed.quantities:
+            rows, own = _rows(residuals, name, quantity), curves.setdefault(quantity, [])
             first = not own
             bars = _around(rows["observed"], rows["measurement_error"])
             own.append(
@@ -48,7 +49,7 @@ def data_panels(fit: "Fit", until: float | None) -> list[Panel]:
             own.append(
                 Curve(times, path.quantity(quantity), "fitted" if first else None, colour=colour)
             )
-            if line.series.drifts:
+            if np.isfinite(observed.replicates):
                 band, label = _around(rows["fitted"], rows["drift_error"]), "95% range of drift"
                 own.append(
                     Curve(
@@ -75,29 +76,29 @@ def data_panels(fit: "Fit", until: float | None) -> list[Panel]:
     return [Panel(quantity.replace("_", " "), own) for quantity, own in curves.items()]
 
 
-def force_panels(fit: "Fit") -> list[Panel]:
+def force_panels(objective: Objective, x: Vector, covariance: Matrix) -> list[Panel]:
     """Each force that is fitted or changes, with its 95% band."""
     curves = {}
-    for colour, (line, model) in enumerate(fit._objective.spec.models.items()):
-        times = np.linspace(0, fit._objective.lines[line].series.times.max(), 401)
+    for colour, (line, model) in enumerate(objective.spec.models.items()):
+        times = np.linspace(0, objective.spec.observations[line].times.max(), 401)
         for name, force in model.forces.named.items():
-            fitted = any(map(is_free, jax.tree.leaves(force, is_leaf=is_free)))
+            fitted = holds_marker(force)
             if (fitted or callable(force)) and getattr(model.forces, name, force) is not None:
-                table = fit.curve(name, times, line=line or None)
-                band = table["lower"].to_numpy(), table["upper"].to_numpy()
+                table = force_band(objective, x, covariance, line, name, times, NORMAL_QUANTILE)
+                band = table["lower"], table["upper"]
                 curve = Curve(times, table["estimate"], line or None, "line", band, colour)
                 curves.setdefault(name, []).append(curve)
     return [Panel(name.replace("_", " "), own) for name, own in curves.items()]
 
 
-def residual_panels(fit: "Fit") -> list[Panel]:
+def residual_panels(objective: Objective, residuals: "pd.DataFrame") -> list[Panel]:
     """The whitened residuals of each quantity, over the range that holds 95% of them."""
     curves = {}
-    for colour, (name, line) in enumerate(fit._objective.lines.items()):
-        for quantity in line.series.names:
+    for colour, (name, observed) in enumerate(objective.spec.observations.items()):
+        for quantity in observed.quantities:
             rows, ends = (
-                _rows(fit.residuals, name, quantity),
-                np.linspace(0, line.series.times[-1], 3),
+                _rows(residuals, name, quantity),
+                np.linspace(0, observed.times.max(), 3),
             )
             strip = Curve(ends, np.zeros(3), None, "line", _around(np.zeros(3), np.ones(3)), 7)
             points = Curve(rows["time"], rows["whitened"], name or None, "points", colour=colour)

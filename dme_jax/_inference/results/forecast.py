@@ -1,6 +1,5 @@
 """What a fit says of other times: the observed quantities, and the forces, each with a band."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._likelihoods.gaussian import density as gaussian
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.observations import QUANTITIES
@@ -16,7 +14,7 @@ from ..._model.template import fill
 from ..._numerics.compiled import compiled
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
-from ..optimise.smoothing import Matrix
+from ..optimise.scoring import Matrix
 
 
 def _spread(slopes: Float[np.ndarray, "values parameters"], covariance: Matrix) -> np.ndarray:
@@ -35,29 +33,12 @@ def forecast(
     quantile: float,
 ) -> dict[str, np.ndarray]:
     """The columns of `Fit.forecast` for one line."""
-    series = objective.lines[line].series
-    extended = dataclasses.replace(series, times=np.concatenate([series.times, times]))
-    whole, slopes = objective.expected(objective.line(line, extended, x), x)
-    known, past = series.values.size, series.times.size
-    means = np.asarray(whole.means).reshape(-1)[known:]
-    slopes = np.asarray(slopes.means).reshape(x.size, -1).T * objective.coordinates.slopes(x)
-    ahead, drift = slopes[known:], np.zeros(means.size)
-    if whole.drift is not None:
-        shared = np.asarray(whole.drift) * series.inverse_replicates
-        drift = np.diag(shared)[known:]
-        if same_populations:  # A chance deviation stays, so the data say where they go on from.
-            seen = whole._replace(
-                means=whole.means[:past],
-                binomial=whole.binomial[:past],
-                drift=whole.drift[:known, :known],
-            )
-            across = shared[known:, :known] * ~np.isnan(series.values).reshape(-1)
-            gain = np.linalg.solve(gaussian.covariance(series, seen), across.T).T
-            means = means + gain @ np.asarray(gaussian.residuals(series, seen))
-            ahead, drift = ahead - gain @ slopes[:known], drift - np.sum(gain * across, axis=1)
-    narrow = _spread(ahead, covariance)
-    wide = narrow + np.maximum(drift, 0)
-    names = np.tile(series.names, len(times))
+    values = objective.coordinates.values(x)
+    outlook = objective.likelihood.outlook(values, line, times, informed=same_populations)
+    means, slopes = outlook.means.reshape(-1), outlook.slopes.reshape(-1, x.size)
+    narrow = _spread(slopes * objective.coordinates.slopes(x), covariance)
+    wide = narrow + np.maximum(outlook.variances.reshape(-1), 0)
+    names = np.tile(outlook.names, len(times))
     limits = np.array([(QUANTITIES[name].lower, QUANTITIES[name].upper) for name in names]).T
     bands = {
         "mean": means,
@@ -66,7 +47,7 @@ def forecast(
         "parameter_lower": means - quantile * narrow**0.5,
         "parameter_upper": means + quantile * narrow**0.5,
     }
-    labels = {"time": np.repeat(times, len(series.names)), "quantity": names}
+    labels = {"time": np.repeat(times, len(outlook.names)), "quantity": names}
     return labels | {name: band.clip(*limits) for name, band in bands.items()}
 
 

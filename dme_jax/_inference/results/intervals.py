@@ -1,21 +1,21 @@
 """Intervals by profile likelihood and by parametric bootstrap."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
-from ..._batches.runner import Progress
-from ..._likelihoods.gaussian import density as gaussian
-from ..._likelihoods.gaussian.line import Line
+from ..._batches.runner import Outcomes, Progress, gather
+from ..._likelihoods.interface import Dataset
 from ..._model.numbers import as_numbers
-from ..._model.template import fill
-from ..._simulation.simulate import simulate
+from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
+from ..optimise.scoring import Matrix
 from ..optimise.search import in_rounds, settle
-from ..optimise.smoothing import Matrix
 
 _PROFILE_POINTS = 14
-_MOST_SIMULATED = 3e7  # Loci × populations × generations, for one bootstrap sample.
 
 
 def require_level(level: float) -> float:
@@ -82,48 +82,39 @@ def _making_room(objective: Objective, x: Vector, i: int) -> Vector:
     return x
 
 
-def _draw(objective: Objective, line: Line, x: Vector, rng: np.random.Generator) -> np.ndarray:
-    """New values for a series: from simulated populations, or else from the fitted Gaussian."""
-    series, expected = line.series, objective.expected(line, x)[0]
-    model = fill(line.template, objective.coordinates.values(x))
-    replicates = 1 / float(series.inverse_replicates) if series.drifts else np.inf
-    whole = np.r_[series.times, replicates]
-    work = replicates * np.sum(model.loci.counts) * max(series.times.max(), 1)
-    if work < _MOST_SIMULATED and np.allclose(whole, np.round(whole), rtol=0, atol=1e-6):
-        run = simulate(
-            model,
-            series.times,
-            replicates=round(replicates),
-            seed=int(rng.integers(2**62)),
-            observe=series.names,
-        )
-        values = np.stack([run.quantities[name] for name in series.names], axis=1)
-        counted = series.inverse_samples > 0
-        copies = np.ceil(replicates * expected.loci / series.inverse_samples[counted]).astype(int)
-        values[counted] = rng.binomial(copies, values[counted]) / copies
-        values += np.sqrt(series.variances + expected.extra) * rng.standard_normal(values.shape)
-    else:
-        spread = np.asarray(gaussian.covariance(series, expected))
-        factor = np.diag(spread**0.5) if spread.ndim == 1 else np.linalg.cholesky(spread)
-        values = expected.means + (factor @ rng.standard_normal(len(factor))).reshape(
-            series.values.shape
-        )
-    return np.where(np.isnan(series.values), np.nan, values)
+class _Refits(NamedTuple):
+    """Refitting experiments drawn from the fitted model."""
+
+    objective: Objective
+    x: Vector
+
+    def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:
+        return {"estimates": np.array([self._refit(seed) for seed in seeds])}
+
+    def failure(self, cause: str) -> Outcomes:
+        return {"estimates": np.full((1, self.x.size), np.nan)}
+
+    def _refit(self, seed: np.random.SeedSequence) -> Vector:
+        coordinates = self.objective.coordinates
+        again = self.objective.with_dataset(drawn(self.objective, self.x, seed))
+        descent = in_rounds(again, settle(again, self.x, coordinates.box), reweigh=False)
+        return np.where(descent.converged, coordinates.values(descent.x), np.nan)
+
+
+def seeds_from(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """A stream for each sample, so that none depends on the order in which they are computed."""
+    return np.random.SeedSequence(np.random.default_rng(seed).integers(2**62)).spawn(count)
+
+
+def drawn(objective: Objective, x: Vector, seed: np.random.SeedSequence) -> Dataset:
+    """The values that the model at `x` might give, if the experiment were run again."""
+    values, rng = objective.coordinates.values(x), np.random.default_rng(seed)
+    return objective.likelihood.drawn(values, rng, true_values)
 
 
 def bootstrap(
     objective: Objective, x: Vector, samples: int, seed: int | None, progress: Progress | None
 ) -> Float[np.ndarray, "samples parameters"]:
     """The estimates from series drawn from the fitted model, with NaN where a fit failed."""
-    rng, estimates = np.random.default_rng(seed), np.full((samples, x.size), np.nan)
-    for k in range(samples):
-        values = {name: _draw(objective, line, x, rng) for name, line in objective.lines.items()}
-        resampled = objective.with_values(values)
-        descent = in_rounds(
-            resampled, settle(resampled, x, objective.coordinates.box), reweigh=False
-        )
-        if descent.converged:
-            estimates[k] = objective.coordinates.values(descent.x)
-        if progress is not None:
-            progress(k + 1, samples)
-    return estimates
+    seeds = seeds_from(seed, samples)
+    return gather(_Refits(objective, x), seeds, 1, progress=progress)["estimates"]

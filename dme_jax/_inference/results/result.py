@@ -15,7 +15,7 @@ from ..._model.numbers import as_times, as_whole
 from ..._model.template import fill
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
-from ..optimise.smoothing import Matrix
+from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
 from . import forecast, intervals
 
@@ -184,7 +184,7 @@ class Fit:
 
         self._caution()
         times, frames = as_times(times), []
-        for line in self._objective.lines:
+        for line in self._objective.spec.models:
             columns = forecast.forecast(
                 *(self._objective, self._x, self._covariance, line, times),
                 same_populations=same_populations,
@@ -213,14 +213,18 @@ class Fit:
         from ..._plots.curves import plot_panels
         from .figures import data_panels, force_panels
 
-        return plot_panels(data_panels(self, until) + force_panels(self))
+        objective = self._objective
+        last = max(one.times.max() for one in objective.spec.observations.values())
+        ahead = None if until is None else self.forecast(np.linspace(last, until, 25))
+        panels = data_panels(objective, self._x, self.residuals, ahead)
+        return plot_panels(panels + force_panels(objective, self._x, self._covariance))
 
     def plot_residuals(self) -> "Figure":
         """The whitened residuals against time."""
         from ..._plots.curves import plot_panels
         from .figures import residual_panels
 
-        return plot_panels(residual_panels(self))
+        return plot_panels(residual_panels(self._objective, self.residuals))
 
     def __repr__(self) -> str:
         chi_square, freedom, p_value = self.goodness_of_fit

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._likelihoods.interface import Score
 from ..optimise.coordinates import Coordinates, Mask, Vector
-from ..optimise.scoring import Evaluation
-from ..optimise.smoothing import Matrix, inverse
+from ..optimise.scoring import Matrix
+from ..optimise.smoothing import inverse
 
 NORMAL_QUANTILE = 1.959963984540054  # For 95%.
 # A variance that correlation with other parameters inflates this much marks a lack of rank.
@@ -47,23 +48,23 @@ class Verdict(NamedTuple):
 def examine(
     coordinates: Coordinates,
     x: Float[np.ndarray, "fits parameters"],
-    best: Evaluation,
+    best: Score,
     losses: Callable[[Int[np.ndarray, " points"], Vector], Float[np.ndarray, " points"]],
     wanted: Mask | bool = True,
 ) -> list[Verdict]:
-    """Judge some optima. `losses(fits, points)` is read only for the `wanted` parameters."""
+    """Judge the optima of stacked fits. `losses(fits, points)` is read for `wanted` parameters."""
     covariances = np.array(
-        [covariance_of(coordinates, *pair) for pair in zip(x, best.information, strict=True)]
+        [covariance_of(coordinates[i], x[i], best.information[i]) for i in range(len(x))]
     )
     errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[:, None] + 1e-150
-    room = abs(np.array(coordinates.limits) - x[:, None])
+    room = abs(np.stack(coordinates.limits, axis=1) - x[:, None])
     farthest = np.minimum(room, 4 * coordinates.box.reach(x)[:, None])
 
     def roots(distances: Sides, asked: Mask) -> Sides:
         """√(2 × the rise in the loss). Where that is not known, it is the quadratic model's."""
         fits, sides, i = np.nonzero(asked & wanted & (errors > 1e-140) & (distances > 0))
         moves = (2 * sides - 1) * distances[fits, sides, i] / errors[fits, 0, i] ** 2
-        points = (x[fits] + moves[:, None] * covariances[fits, i]).clip(*coordinates.limits)
+        points = (x[fits] + moves[:, None] * covariances[fits, i]).clip(*coordinates[fits].limits)
         rises = np.full(distances.shape, np.inf)
         if fits.size:
             rises[fits, sides, i] = losses(fits, points) - best.loss[fits]

@@ -1,5 +1,6 @@
 """Observations as one array, with the errors of their measurement."""
 
+import dataclasses
 from collections.abc import Collection
 
 import equinox as eqx
@@ -7,14 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.observations import Observations
+from ..._numerics.sizes import padded_size
 
 # No value is taken as exact, though a known start has no variance and two quantities may be one
 # in different units. This is the least error, as a fraction of the quantity's range.
 _LEAST_ERROR = 1e-4
 _LEAST_ESTIMATED_ERROR = 1e-5
+_LEAST_TIMES = 16
 
 
-class Series(eqx.Module):
+class LineData(eqx.Module):
     """One line's observations in order of time, with NaN where one is missing."""
 
     times: Float[np.ndarray, " times"]
@@ -29,12 +32,10 @@ class Series(eqx.Module):
     estimated: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, observations: Observations, with_extra: Collection[str], length: int = 0
-    ) -> "Series":
-        """`length` pads the series with missing values."""
+    def of(cls, observations: Observations, with_extra: Collection[str]) -> "LineData":
+        """Missing values pad the series to one of a few lengths."""
         quantities, order = observations.quantities, np.argsort(observations.times, kind="stable")
-        padding = max(length - order.size, 0)
+        padding = padded_size(order.size, _LEAST_TIMES) - order.size
 
         def table(columns: dict, absent: float) -> np.ndarray:
             stacked = np.full((order.size + padding, len(quantities)), absent)
@@ -68,6 +69,23 @@ class Series(eqx.Module):
             drifts=drifts,
             estimated=tuple(estimated.tolist()),
         )
+
+    def with_times(self, times: Float[np.ndarray, " more"]) -> tuple["LineData", np.ndarray]:
+        """With missing values at further times, and the rows at which those are."""
+        together = np.concatenate([self.times, times])
+        order = np.argsort(together, kind="stable")
+
+        def longer(table: np.ndarray, absent: float) -> np.ndarray:
+            return np.pad(table, ((0, times.size), (0, 0)), constant_values=absent)[order]
+
+        data = dataclasses.replace(
+            self,
+            times=together[order],
+            values=longer(self.values, np.nan),
+            variances=longer(self.variances, 0),
+            inverse_samples=longer(self.inverse_samples, 0),
+        )
+        return data, np.argsort(order)[self.times.size :]
 
     @property
     def has_logarithms(self) -> bool:

@@ -4,27 +4,27 @@ import numpy as np
 
 from ..._methods.survey import sample
 from ..._model.model import Model
-from .data import Series
+from .data import LineData
 
 # Drift's standard deviation over the distance to loss or fixation. Above this, intervals for one
 # locus held the truth too seldom in simulations.
 _LARGEST_RATIO = 0.3
 
 STRONG_DRIFT = (
-    "can drift a good part of the way to loss or fixation. The likelihood is then only roughly "
-    "Gaussian, and intervals tend to be too narrow: see Fit.bootstrap()."
+    "The frequency can drift a good part of the way to loss or fixation. The likelihood is then "
+    "only roughly Gaussian, and intervals tend to be too narrow: see Fit.bootstrap()."
 )
 
 
-def has_strong_drift(model: Model, series: Series) -> bool:
+def has_strong_drift(model: Model, data: LineData) -> bool:
     """Whether the observed frequency, of few loci in few populations, may near a boundary."""
-    if "frequency" not in series.names:
+    if "frequency" not in data.names:
         return False
-    observed = series.values[:, series.names.index("frequency")]
+    observed = data.values[:, data.names.index("frequency")]
     if np.isnan(observed).all():
         return False
     p = np.nanmean(observed)
-    duration, forces = sample(model.forces, float(series.times.max()))
+    duration, forces = sample(model.forces, float(data.times.max()))
     inbreeding = -np.expm1(-np.sum(duration / (2 * forces["population_size"])))
-    variance = inbreeding * p * (1 - p) * series.inverse_replicates / np.sum(model.loci.counts)
+    variance = inbreeding * p * (1 - p) * data.inverse_replicates / np.sum(model.loci.counts)
     return bool(variance > (_LARGEST_RATIO * min(p, 1 - p)) ** 2)

@@ -5,60 +5,47 @@ propagator of the exact diffusion. Loci add.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox.internal as eqxi
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._model.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
-from ..._numerics.collocation import grid as grid_of
-from ..._numerics.collocation import propagator
-from ..._numerics.sizes import rung
-from ..interface import Plan, Trajectory, summarise, trait_offset, worst
+from ..interface import Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..locus import Rates
+from ..marching import TOLERANCE, Cell, march, symmetrised
 from ..stationary import resting_rates
-from ..survey import survey
 from ..timeline import Timeline
-from . import generator as collocation
-from .method import SQUARINGS, Diffusion
-from .stretches import Stretches, cut
-
-Covariance = Float[Array, "times quantities times quantities"]
+from . import feedback, generator
+from .feedback import Memory, Push, Rows, Weights
+from .method import Diffusion
+from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
 
 # A fit needs about 1e-6 of the diffusion, not 1e-8.
 _SLACK = 1.2
 
 
-def subdivisions(times: int) -> int:
-    """The even cells that, with the times' own, are short enough to hold smooth forces constant."""
-    return max(48 - times, 16)
-
-
 def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
     """The sizes for `drift_covariance`. `Diffusion.refine` enlarges them."""
-    plan, forces = method.plan(model, times), survey(model, times)
-    squarings = plan.squarings or SQUARINGS[3]
-    if not plan.squarings and forces is not None:
-        pace = np.max(forces.drift + forces.directional + forces.curving + 2 * forces.mutation)
-        reach = pace * np.sum(forces.duration) / subdivisions(times.size)
-        squarings = rung(SQUARINGS, collocation.squarings_needed(np, plan.nodes, reach))
-    return Plan(plan.nodes, plan.start_nodes, squarings=squarings)
+    plan, cells = method.plan(model, times), int(model.is_stabilizing)
+    if model.forces.is_stabilizing:
+        cells = 2 ** (times.size + model.forces.break_count + 40).bit_length()
+    return Plan(plan.nodes, plan.start_nodes, cells=cells)
 
 
 def is_piecewise(model: Model) -> bool:
     """Whether the means that come with `drift_covariance` are exact."""
-    return model.forces.is_stepwise and not model.is_stabilizing
+    return model.forces.is_stepwise and not model.forces.is_stabilizing
 
 
 def _functions(loci: Loci, names: Sequence[str], nodes: int) -> Float[Array, "classes names nodes"]:
     """What a locus of each class adds to each quantity, up to a constant."""
-    contrast, heterozygosity = collocation.readout(nodes).T
+    contrast, heterozygosity = generator.readout(nodes).T
     share = jnp.ones_like(loci.effects) / jnp.sum(loci.counts)
     known = {
         "trait_mean": (loci.effects, contrast),
@@ -66,143 +53,114 @@ def _functions(loci: Loci, names: Sequence[str], nodes: int) -> Float[Array, "cl
         "frequency": (share / 2, contrast),
         "heterozygosity": (share, heterozygosity),
     }
-    return jnp.stack([jnp.outer(*known[name]) for name in names], axis=1)
+    functions = [jnp.outer(*known[name]) for name in names]
+    return jnp.stack(functions, axis=1) if names else jnp.zeros((share.size, 0, nodes))
 
 
-def _relaxed(x: Array) -> Array:
-    """(1 − e⁻ˣ) / x, the mean of a decay over a cell in which it runs x e-folds."""
-    safe = jnp.where(x > 1e-6, x, 1.0)
-    return jnp.where(x > 1e-6, -jnp.expm1(-safe) / safe, 1 - x / 2)
+class _Demands(NamedTuple):
+    """What the cells so far have asked of the plan."""
+
+    strength: Array  # The largest 4Ns.
+    exposure: Array  # ∫ s dt
+    squarings: Array
+    variance: Array  # The largest V_A.
 
 
-class _Record(NamedTuple):
-    """What is known at the end of each cell."""
+class _Populations(NamedTuple):
+    """The weights, and the covariances with them of each quantity at each time so far."""
 
-    moments: Float[Array, "cells classes 2"]
-    pull: Float[Array, " cells"]
-    # The mean, at this cell's end, of each quantity under each earlier cell's rows of weights.
-    lagged: Float[Array, "cells cells rows quantities"]
-
-
-def _propagator(
-    strengths: Float[Array, "classes forces+1"],
-    duration: Array,
-    velocities: Array,
-    squarings: int,
-    varying: tuple[int, ...] | None,
-) -> Float[Array, "classes nodes nodes"]:
-    """exp(Gt) − I, for each class's forces followed by the drift."""
-
-    def generator(strengths: Array) -> Array:
-        return collocation.backward(strengths[:, :-1] @ velocities, strengths[:, -1])
-
-    if varying is None:
-        return propagator(generator(strengths) * duration, squarings)
-    # However many parameters there are, they act on a cell through a few strengths and its length.
-    here, length = jax.lax.stop_gradient((strengths, duration))
-    change, slope = jax.linearize(lambda x: propagator(generator(x) * length, squarings), here)
-    total = change + (generator(here) + generator(here) @ change) * (duration - length)
-    for i in varying:
-        along = slope(jnp.zeros_like(here).at[:, i].set(1.0))
-        total += along * (strengths - here)[:, i, None, None]
-    return total
+    w: Weights
+    rows: Rows
+    memory: Memory | None
+    propagator: Propagator
+    demands: _Demands
 
 
-def _carry_rows(
-    model: Model,
-    cells: Stretches,
-    start: Array,
-    functions: Array,
-    plan: Plan,
-    offset: Array,
-    varying: Any,
-) -> _Record:
-    """Propagate the weights, and add rows for each quantity at the end of each cell.
+class _Drift(eqx.Module):
+    """The steps of a march through the diffusion."""
 
-    Under stabilising selection, one more row gives the response to a brief push on the trait.
-    """
-    loci, grid = model.loci, grid_of(plan.nodes)
-    velocities, count = collocation.velocities(model, plan.nodes), cells.ends.size
-    width = functions.shape[1] + model.is_stabilizing
+    loci: Loci
+    functions: Float[Array, "classes names nodes"]
+    velocities: Float[Array, "forces nodes"]
+    offset: Float[Array, ""]
+    varying: Bool[Array, " forces+1"] | None
 
-    def cross(state: tuple, i: Array) -> tuple[tuple, _Record]:
-        w, rows, change = state
-        rates, duration = jax.tree.map(lambda x: x[i], (cells.rates, cells.duration))
-        pull = jnp.zeros(())
-        if rates.stabilizing is not None:
-            now = summarise(
-                model,
-                w @ collocation.readout(plan.nodes)[:, 0],
-                w @ collocation.readout(plan.nodes)[:, 1],
-                jnp.asarray(0),
-            )
-            gradient = rates.gradient(now.trait_mean + offset)
-            fading = _relaxed(rates.stabilizing * now.genetic_variance * duration)
-            pull = gradient * fading - rates.selection
+    @property
+    def trait(self) -> Float[Array, "classes 1 nodes"]:
+        return _functions(self.loci, ["trait_mean"], self.velocities.shape[-1])
 
-        def exponential() -> Array:
-            force = rates._replace(selection=rates.selection + pull).felt(loci).vector
-            strengths = jnp.pad(force, ((0, 0), (0, 1))).at[:, -1].set(rates.drift)
-            return _propagator(strengths, duration, velocities, plan.squarings, varying)
+    def covariances(self, now: _Populations, functions: Array) -> Rows:
+        """The rows of these quantities at the present time."""
+        w = now.w[:, None]
+        centred = functions - jnp.sum(w * functions, axis=-1, keepdims=True)
+        rows = self.loci.counts[:, None, None] * w * centred
+        return rows if now.memory is None else rows + now.memory.times(functions)
 
-        change = jax.lax.cond(eqxi.unvmap_any(cells.fresh[i]), exponential, lambda: change)
-        w = w + jnp.sum(w[:, :, None] * change, axis=1)
-        new = w[:, None] * (functions - jnp.sum(w[:, None] * functions, axis=-1, keepdims=True))
-        if model.is_stabilizing:
-            push = (w * velocities[0] * loci.effects[:, None]) @ grid.first
-            new = jnp.concatenate([new, push[:, None]], axis=1)
-        rows = rows + rows @ change
-        rows = jax.lax.dynamic_update_slice_in_dim(rows, new, i * width, axis=1)
-        lagged = jnp.einsum("krn,kfn->rf", rows, functions * loci.counts[:, None, None])
-        return (w, rows, change), _Record(
-            w @ collocation.readout(plan.nodes), pull, lagged.reshape(count, width, -1)
+    def moved(
+        self, now: _Populations, rates: Rates, duration: Array, trait_mean: Array | None = None
+    ) -> _Populations:
+        """After a time of constant forces, with no push from a population's own deviation."""
+        force, drift = rates.felt(self.loci, trait_mean), rates.drift
+        change, propagator = propagate(
+            now.propagator, self.velocities, force, drift, duration, self.varying
         )
+        selection = generator.strongest_selection(self.velocities, force)
+        asked = _Demands(
+            jnp.maximum(now.demands.strength, 2 * selection / drift),
+            now.demands.exposure + selection * duration,
+            jnp.maximum(
+                now.demands.squarings, squarings_for(now.w.shape[-1], force, drift, duration)
+            ),
+            now.demands.variance,
+        )
+        memory = now.memory and now.memory._replace(rows=now.memory.rows + now.memory.rows @ change)
+        w = now.w + jnp.sum(now.w[:, :, None] * change, axis=1)
+        rows = now.rows + now.rows @ change
+        return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked))
 
-    classes, nodes = start.shape
-    state = (start, jnp.zeros((classes, count * width, nodes)), jnp.zeros((classes, nodes, nodes)))
-    return jax.lax.scan(cross, state, jnp.arange(count))[1]
+    def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | float]:
+        if cell.rates.stabilizing is not None:
+            return self._pulled(now, cell)
+        part = cell.duration / cell.rates.drift.size
+        after, _ = jax.lax.scan(
+            lambda x, rates: (self.moved(x, rates, part), None), now, cell.rates
+        )
+        return after, 0.0
 
+    def _pulled(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array]:
+        loci, duration, rates = self.loci, cell.duration, jax.tree.map(lambda x: x[0], cell.rates)
+        mean = feedback.mean_over_cell(rates, loci, now.w, self.velocities, self.offset, duration)
+        rows = jnp.concatenate([now.rows, self.covariances(now, self.trait)], axis=1)
+        before = jnp.einsum("crn,cn->r", rows, self.trait[:, 0])
+        after = self.moved(now._replace(rows=rows), rates, duration, mean)
+        first, last = (feedback.trait_sums(loci, one.w)[1] for one in (now, after))
+        after = self.pushed(after, Push.over(rates, (first + last) / 2, duration), before)
+        peak = jax.lax.stop_gradient(jnp.maximum(now.demands.variance, first))
+        excess = feedback.excess(rates, loci, jnp.stack([first, last, peak]), duration, cell.ahead)
+        return after._replace(demands=after.demands._replace(variance=peak)), excess
 
-def symmetrised(lagged: Float[Array, "later earlier f g"]) -> Covariance:
-    """The whole covariance, from Cov(f at an earlier cell, g at a later one or the same)."""
-    count = lagged.shape[0]
-    upper = lagged.transpose(1, 2, 0, 3) * (np.tri(count).T - np.eye(count) / 2)[:, None, :, None]
-    return upper + upper.transpose(2, 3, 0, 1)
+    def pushed(self, now: _Populations, push: Push, before: Array) -> _Populations:
+        """After a push. The last of the rows is that of δz̄ before it, and is dropped."""
+        assert now.memory is not None
+        with_trait = jnp.concatenate([now.rows[:, -1:], self.covariances(now, self.trait)], axis=1)
+        memory, rows = now.memory.pushed(
+            push, self.loci, now.w, now.rows[:, :-1], before, with_trait
+        )
+        return now._replace(rows=rows, memory=memory)
 
-
-def _pulled_back(
-    model: Model, cells: Stretches, free: Covariance, response: Array, variance: Array
-) -> Covariance:
-    """The covariance when each population is pushed back towards the optimum.
-
-    `free` is that without feedback, with the trait first among the quantities. Within a cell the
-    trait's deviation is an Ornstein–Uhlenbeck process, which fixes the cell's push as a linear
-    function of what came before, and of a little new noise. That holds for cells of any length.
-    """
-    count, size = free.shape[0], free.shape[0] * free.shape[1]
-    kernel = response / jnp.maximum(variance, 1e-300)[None, :, None]  # Per unit of trait pushed.
-    average = (variance + jnp.concatenate([variance[:1], variance[:-1]])) / 2
-    strength = 0.0 if cells.rates.stabilizing is None else cells.rates.stabilizing
-    x = strength * average * cells.duration
-    on_previous, on_unpushed = jnp.exp(-x) - _relaxed(x), _relaxed(x) - 1
-    if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
-        before = resting_rates(model, model.start)
+    def settled(self, now: _Populations, before: Rates) -> _Populations:
+        """A start at equilibrium with an optimum, which narrows the spread of the trait mean."""
         assert before.stabilizing is not None
-        narrowing = 1 + before.stabilizing * free[0, 0, 0, 0] / before.drift
-        on_unpushed = on_unpushed.at[0].set(narrowing**-0.5 - 1)
-    noise = 2 * average * cells.rates.drift * cells.duration * (_relaxed(2 * x) - _relaxed(x) ** 2)
+        own = self.covariances(now, self.trait)
+        narrowing = 1 + before.stabilizing * jnp.sum(own * self.trait) / before.drift
+        now = now._replace(rows=jnp.concatenate([now.rows, own], axis=1))
+        return self.pushed(now, Push(0.0, narrowing**-0.5 - 1, 0.0), jnp.zeros(now.rows.shape[1]))
 
-    previous, identity = on_previous[:, None] * jnp.eye(count, k=-1), jnp.eye(count)
-    system = (
-        identity - previous @ kernel[..., 0] - on_unpushed[:, None] * jnp.tril(kernel[..., 0], -1)
-    )
-    from_noise = kernel.transpose(0, 2, 1).reshape(size, count) @ solve_triangular(
-        system, identity, lower=True
-    )
-    from_trait = from_noise @ (previous + jnp.diag(on_unpushed))
-    mixing = jnp.eye(size).at[:, :: free.shape[1]].add(from_trait)
-    total = mixing @ free.reshape(size, size) @ mixing.T + (from_noise * noise) @ from_noise.T
-    return total.reshape(free.shape)
+    def record(self, now: _Populations, index: Array) -> tuple[_Populations, tuple[Array, Array]]:
+        new = self.covariances(now, self.functions)
+        rows = jax.lax.dynamic_update_slice_in_dim(now.rows, new, index * new.shape[1], axis=1)
+        lagged = jnp.einsum("crn,cfn->rf", rows, self.functions)
+        return now._replace(rows=rows), (now.w @ generator.readout(now.w.shape[-1]), lagged)
 
 
 def drift_covariance(
@@ -210,35 +168,50 @@ def drift_covariance(
     times: Float[Array, " times"],
     names: Sequence[str],
     plan: Plan,
-    varying: tuple[int, ...] | None = None,
-) -> tuple[Covariance, Trajectory]:
-    """The covariance of the named quantities in one population, and their means.
+    varying: Bool[Array, " forces+1"] | None = None,
+    populations: Array | float = 1.0,
+) -> tuple[Float[Array, "times names times names"], Trajectory]:
+    """The covariance of the named quantities in one population, and the means.
 
-    The means are exact only if `is_piecewise(model)`. Their status covers both.
-
-    `varying` promises that only first derivatives are wanted, and only of these forces, by their
-    position in `Rates.alpha` or −1 for the population size. That makes many derivatives cheap.
+    The times are in order. The means' status covers both results. They are exact if
+    `is_piecewise(model)`. Otherwise, unless selection is stabilising, their error is about a
+    hundredth or less of the drift in the mean of this many `populations`. `varying` is as in
+    `propagate`.
     """
-    cells = cut(Timeline.of(model), times, 0 if is_piecewise(model) else subdivisions(times.size))
-    start, start_status = collocation.initial_weights(model, plan)
-    offset = trait_offset(model, start @ collocation.readout(plan.nodes)[:, 0])
-    carried = list(dict.fromkeys(["trait_mean", *names] if model.is_stabilizing else names))
-    record = _carry_rows(
-        model, cells, start, _functions(model.loci, carried, plan.nodes), plan, offset, varying
+    model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
+    w, start_status = generator.initial_weights(model, plan)
+    (classes, nodes), count = w.shape, len(names)
+    velocities = generator.velocities(model, nodes)
+    offset = trait_offset(model, w @ generator.readout(nodes)[:, 0])
+    drift = _Drift(model.loci, _functions(model.loci, names, nodes), velocities, offset, varying)
+    memory = Memory(jnp.zeros((classes, 2 * plan.cells, nodes)), jnp.zeros((), int))
+    first = _Populations(
+        w,
+        jnp.zeros((classes, times.size * count, nodes)),
+        memory if model.is_stabilizing else None,
+        Propagator.blank(classes, velocities),
+        _Demands(*jnp.zeros(4)),
     )
-
-    force = cells.rates._replace(selection=cells.rates.selection + record.pull).felt(model.loci)
-    velocities = collocation.velocities(model, plan.nodes)
+    if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
+        first = drift.settled(first, resting_rates(model, model.start))
+    tolerance = TOLERANCE
+    if not model.forces.is_stabilizing:  # Many loci drift little, so they need closer means.
+        tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
+    last, (moments, lagged), status = march(
+        *(Timeline.of(model), model.loci, times, first, drift.cross, drift.record),
+        halves=not model.forces.is_stabilizing,
+        tolerance=jax.lax.stop_gradient(tolerance),
+    )
+    demands = last.demands
+    needed = generator.nodes_for(jnp, demands.strength, demands.exposure)
     status = worst(
         start_status,
-        collocation.unresolved(velocities, cells.duration, cells.rates.drift, force, _SLACK),
-        collocation.too_long(cells.duration, cells.rates.drift, force, plan),
+        status,
+        generator.too_few(velocities, needed, _SLACK),
+        flag(demands.squarings > MOST_SQUARINGS, Status.TOO_LONG),
+        0
+        if last.memory is None
+        else flag(last.memory.used > 2 * plan.cells, Status.TOO_MANY_CELLS),
     )
-    means = summarise(model, record.moments[..., 0], record.moments[..., 1], status).shifted(offset)
-    covariance = symmetrised(record.lagged[:, :, : len(carried)])
-    if model.is_stabilizing:
-        response = record.lagged[:, :, -1]
-        covariance = _pulled_back(model, cells, covariance, response, means.genetic_variance)
-    wanted = np.array([carried.index(name) for name in names])
-    covariance = covariance[cells.outputs][:, wanted][:, :, cells.outputs][..., wanted]
-    return covariance, jax.tree.map(lambda x: x[cells.outputs] if x.ndim else x, means)
+    means = summarise(model, moments[..., 0], moments[..., 1], status).shifted(offset)
+    return symmetrised(lagged.reshape(times.size, times.size, count, count)), means

@@ -45,6 +45,14 @@ def backward(
     )
 
 
+def forward(
+    w: Float[Array, "classes nodes"], velocity: Float[Array, "classes nodes"], drift: Array
+) -> Float[Array, "classes nodes"]:
+    """wG, without forming G."""
+    p, first, second, _ = grid(w.shape[-1])
+    return (w * velocity) @ first + (w * (drift * p * (1 - p) / 2)) @ second
+
+
 def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
     """Enough nodes for about 1e-8, given the strongest selection on a locus in each stretch.
 
@@ -52,7 +60,12 @@ def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
     exponentially in time, until drift holds it at 1/4Ns.
     """
     held = xp.max(xp.where(duration > 0, 2 * selection / drift, 0))
-    narrowing = 18 * xp.expm1(xp.minimum(xp.sum(duration * selection), 50))
+    return nodes_for(xp, held, xp.sum(duration * selection))
+
+
+def nodes_for(xp: Any, held: Any, exposure: Any) -> Any:
+    """`nodes_needed`, from the largest 4Ns and from ∫ s dt."""
+    narrowing = 18 * xp.expm1(xp.minimum(exposure, 50))
     return 3 + 4.3 * xp.sqrt(xp.minimum(held, narrowing))
 
 
@@ -75,11 +88,10 @@ def unresolved(
     duration: Float[Array, " cells"],
     drift: Float[Array, " cells"],
     force: LocusForces,
-    slack: float = 1.0,
 ) -> Int[Array, ""]:
     """A failing status if the nodes are too few for the forces in these stretches of time."""
     needed = nodes_needed(jnp, duration, drift, strongest_selection(velocities, force))
-    return too_few(velocities, needed, slack)
+    return too_few(velocities, needed)
 
 
 def too_few(

@@ -14,7 +14,7 @@ from ..._model.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.starts import Frequency
-from ..._numerics.collocation import grid, propagator
+from ..._numerics.collocation import propagator
 from ..._numerics.integrate import integrate
 from ..._numerics.sizes import rung
 from ..._numerics.system import Blocks, State
@@ -43,9 +43,8 @@ class _Weights(Dynamics):
     offset: Float[Array, ""]
 
     def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
-        p, first, second, _ = grid(y.shape[-1])
         velocity = inputs.felt(self.loci, feedback).vector @ self.velocities
-        return (y * velocity) @ first + (y * (inputs.drift * p * (1 - p) / 2)) @ second
+        return generator.forward(y, velocity, inputs.drift)
 
     def jacobian(self, inputs: Rates, feedback: Array | None, y: State) -> Blocks:
         velocity = inputs.felt(self.loci, feedback).vector @ self.velocities
@@ -161,6 +160,8 @@ class Diffusion(Method):
             return plan._replace(start_nodes=more_start_nodes(plan.start_nodes))
         if status == Status.TOO_LONG:
             return plan._replace(squarings=rung(SQUARINGS, plan.squarings + 1))
+        if status == Status.TOO_MANY_CELLS:
+            return plan._replace(cells=2 * plan.cells)
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
 
     def remedy(self, status: Status) -> str:

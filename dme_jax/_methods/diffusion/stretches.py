@@ -1,4 +1,4 @@
-"""Cutting time into cells, in each of which the diffusion is one matrix exponential."""
+"""Cutting time into stretches, in each of which the diffusion is one matrix exponential."""
 
 from typing import NamedTuple
 
@@ -28,19 +28,15 @@ def differs(duration: Numbers) -> Numbers:
     return abs(duration[1:] - duration[:-1]) > _SAME_LENGTH * duration[1:]
 
 
-def cut(timeline: Timeline, times: Float[Array, " times"], subdivisions: int = 0) -> Stretches:
-    """Cells that end at each time and each break, and at 0 and an even grid if subdivided."""
-    points = [times, jnp.minimum(timeline.breaks, times.max())]
-    if subdivisions:
-        points.append(jnp.linspace(0, 1, subdivisions + 1) * times.max())
-    points = jnp.concatenate(points)
+def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
+    """Cells that end at each time and each break."""
+    points = jnp.concatenate([times, jnp.minimum(timeline.breaks, times.max())])
     order = jnp.argsort(points)
     ends, at_break = points[order], order >= times.size
     duration = jnp.diff(ends, prepend=0.0)
     # The two cells beside a break move with it, so neither stands in for another.
     padded = jnp.pad(at_break, (2, 0))
     fresh = jnp.pad(differs(duration), (1, 0), constant_values=True)
-    fresh = fresh | at_break | padded[1:-1] | padded[:-2] | (subdivisions > 0)
-    middles = ends - duration / 2
-    rates = timeline(jax.lax.stop_gradient(middles) if timeline.stepwise else middles)
+    fresh = fresh | at_break | padded[1:-1] | padded[:-2]
+    rates = timeline(jax.lax.stop_gradient(ends - duration / 2))
     return Stretches(ends, duration, rates, fresh, jnp.argsort(order)[: times.size])

@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.starts import Frequency
+from ..._numerics.integrate import integrate
 from ..._numerics.linear import invert
-from ..diffusion.drift import Covariance, subdivisions, symmetrised
-from ..diffusion.stretches import cut
-from ..interface import Plan, summarise
-from ..locus import Rates
+from ..dynamics import status_of
+from ..interface import Plan, summarise, worst
+from ..marching import Cell, march, symmetrised
 from .general import GeneralMaxEnt
 
+_NOISE_STEP = 0.1  # The share by which the noise may change within a cell.
 _DOUBLINGS = 28
 
 
@@ -42,50 +43,48 @@ def linear_noise_covariance(
     times: Float[Array, " times"],
     names: Sequence[str],
     plan: Plan,
-) -> tuple[Covariance, Int[Array, ""]]:
-    """The covariance of the named quantities in one population, and the status of the solve."""
-    system, _ = method.system(model, plan)
-    cells = cut(system.timeline, times, subdivisions(times.size))
-    path = method.solve(model, jnp.concatenate([cells.ends - cells.duration / 2, cells.ends]), plan)
-    assert path.state is not None
-    middles, ends = jnp.split(path.state, 2)
-    groups, count = system.groups, cells.ends.size
+) -> tuple[Float[Array, "times names times names"], Int[Array, ""]]:
+    """The covariance of the named quantities in one population at times in order, and a status."""
+    system, start_status = method.system(model, plan)
+    solution = integrate(system, system.keep(system.initial), times[-1], plan.steps, 3e-5)
+    groups = system.groups
     loci_in = model.loci.counts.reshape(groups.shares.shape).sum(axis=1)[:, None, None]
 
     def per_average(by_state: Array, y: Array) -> Array:
         """Derivatives in the state, as derivatives in the group's averages."""
-        susceptibility = system.flow(system.timeline(0.0), None, y)[1]
-        return by_state @ invert(susceptibility)
+        return by_state @ invert(system.flow(system.timeline(0.0), None, y)[1])
 
-    def dynamics(rates: Rates, y: Array, duration: Array) -> tuple[Array, Array]:
-        shift = jnp.zeros(y.shape[-1])
-        by_state = jax.jacfwd(lambda shift: system.flow(rates, None, y + shift)[0])(shift)
-        response = groups.pool(system.table.moments(system.classes(y)).response)
-        return _over_a_cell(
-            per_average(by_state, y), 2 * rates.drift * response / loci_in, duration
-        )
+    def response(y: Array) -> Array:
+        return groups.pool(system.table.moments(system.classes(y)).response)
 
     def quantities(y: Array) -> Array:
         means = system.table.averages(system.classes(y))[0].reshape(1, -1, y.shape[-1])
-        sums = summarise(model, means[..., 0], means[..., 1], path.status).observing(
-            means, model.loci
-        )
-        return jnp.concatenate([sums.quantity(name) for name in names])
+        sums = summarise(model, means[..., 0], means[..., 1], start_status)
+        return jnp.concatenate([sums.observing(means, model.loci).quantity(x) for x in names])
 
-    def cross(state: tuple, cell: tuple) -> tuple[tuple, Array]:
-        (covariance, rows), (i, carry, built, read) = state, cell
-        covariance = carry @ covariance @ carry.mT + built
-        rows = jax.lax.dynamic_update_slice_in_dim(
-            rows @ carry.mT, read @ covariance, i * len(names), 1
-        )
+    def cross(state: tuple[Array, Array], cell: Cell) -> tuple[tuple[Array, Array], Array]:
+        (covariance, rows), rates = state, jax.tree.map(lambda x: x[0], cell.rates)
+        states = solution.at(cell.start + cell.duration * jnp.array([0, 0.5, 1]))
+        y, responses = states[1], jax.vmap(response)(states)
+        by_state = jax.jacfwd(lambda shift: system.flow(rates, None, y + shift)[0])(0 * y[0])
+        noise = 2 * rates.drift * responses[1] / loci_in
+        carry, built = _over_a_cell(per_average(by_state, y), noise, cell.duration)
+        sizes = jnp.diagonal(responses, axis1=-2, axis2=-1)
+        change = jnp.ptp(sizes, axis=0) / (sizes.max(axis=0) + 1e-6)
+        return (carry @ covariance @ carry.mT + built, rows @ carry.mT), change.max() / _NOISE_STEP
+
+    def record(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        (covariance, rows), y = state, solution.at(jnp.asarray(times)[index])
+        read = per_average(jax.jacfwd(quantities)(y).swapaxes(0, 1), y)
+        rows = jax.lax.dynamic_update_slice_in_dim(rows, read @ covariance, index * len(names), 1)
         lagged = jnp.einsum("grn,gfn->rf", rows, read)
-        return (covariance, rows), lagged.reshape(count, len(names), -1)
+        return (covariance, rows), lagged.reshape(times.size, len(names), -1)
 
-    carries, built = jax.vmap(dynamics)(cells.rates, middles, cells.duration)
-    reads = jax.vmap(lambda y: per_average(jax.jacfwd(quantities)(y).swapaxes(0, 1), y))(ends)
     initial = groups.pool(system.table.covariance(system.classes(system.initial))) / loci_in
     if isinstance(model.start, Frequency):
         initial = jnp.zeros_like(initial)
-    rows = jnp.zeros((initial.shape[0], count * len(names), initial.shape[-1]))
-    _, lagged = jax.lax.scan(cross, (initial, rows), (jnp.arange(count), carries, built, reads))
-    return symmetrised(lagged)[cells.outputs][:, :, cells.outputs], path.status
+    rows = jnp.zeros((initial.shape[0], times.size * len(names), initial.shape[-1]))
+    _, lagged, status = march(
+        system.timeline, model.loci, times, (initial, rows), cross, record, halves=False
+    )
+    return symmetrised(lagged), worst(start_status, status_of(solution), status)

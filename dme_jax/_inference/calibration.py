@@ -1,0 +1,166 @@
+"""Where the likelihood ratio is not chi-square, and its p-value by simulation there."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from .._batches.runner import Outcomes, Progress, gather
+from .._errors import FitWarning, SolveError
+from .._methods.registry import METHODS
+from .._model.parameters import slots
+from .._model.template import fill
+from .optimise.coordinates import Vector
+from .optimise.objective import Objective
+from .optimise.search import search
+from .optimise.smoothing import Roughness
+from .optimise.unknowns import Place
+from .results.intervals import drawn, seeds_from
+
+_ROUND = 4  # Experiments between looks at whether to stop.
+_TIE = 1e-3  # Statistics this close differ only by where their searches stopped.
+
+
+class Hypothesis(NamedTuple):
+    """A model at its estimates, if it has any. They are `ordinary` if all have an interval."""
+
+    objective: Objective
+    x: Vector
+    log_likelihood: float
+    parameters: float
+    ordinary: bool
+
+    @property
+    def nominal_parameters(self) -> int:
+        """The parameters, with each knot of a curve as one."""
+        return self.x.size + self.objective.likelihood.hidden_parameters
+
+    @property
+    def values(self) -> Vector:
+        return self.objective.coordinates.values(self.x)
+
+
+def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
+    """What the null model has in a place of the alternative's, or None if it has no such place."""
+    unknowns = null.objective.unknowns
+    if place.line is None:
+        variance = unknowns.extra_variance.get(place.slot.partition(".")[2], 0.0)
+        return np.asarray(fill(variance, null.values))
+    model = fill(unknowns.whole[place.line], null.values)
+    numbers = {slot.name: slot.value for slot in slots(model) if eqx.is_array_like(slot.value)}
+    value = numbers.get(place.slot, numbers.get(place.slot.replace("back_", "")))
+    return None if value is None else np.asarray(value)
+
+
+def _at_a_bound(null: Hypothesis, alternative: Objective, place: Place) -> bool:
+    """Whether the null model may hold a parameter in this place at a bound of the alternative."""
+    index, coordinates = place.blank.index, alternative.coordinates
+    bounds = np.stack([coordinates.lower[index], coordinates.upper[index]]) * place.blank.factor
+    bounds = np.where(index >= 0, bounds, np.inf)
+    held = _in_null(null, place)
+    if held is None:
+        return bool(np.isfinite(bounds).any())
+    if held.shape != index.shape:
+        bounds, held = bounds[..., None], held.reshape(-1)
+    return bool(np.isclose(bounds, held, rtol=1e-9, atol=0).any())
+
+
+def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
+    """The reason that chi-square will not do, or "" if it will."""
+    simple, general = null.objective, alternative.objective
+    reasons = {
+        "a curve has no fixed number of parameters": bool(
+            simple.unknowns.curves or general.unknowns.curves
+        ),
+        "the null model lacks a free switch time": (
+            general.coordinates.is_time.sum() > simple.coordinates.is_time.sum()
+        ),
+        "the null model is at a bound of the alternative": any(
+            _at_a_bound(null, general, place) for place in general.unknowns.places
+        ),
+        "an estimate has no ordinary interval": not (null.ordinary and alternative.ordinary),
+        "a variance is taken from the residuals": general.likelihood.hidden_parameters > 0,
+        "the likelihood's form is in doubt": bool(simple.likelihood.doubt(null.values)),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _afresh(hypothesis: Hypothesis) -> Objective:
+    """The objective as it was before its fit, by the exact diffusion where that serves."""
+    objective = hypothesis.objective
+    approximate = objective.likelihood.has_exact_form and not objective.method.exact
+    fresh = objective.with_method(METHODS["diffusion"] if approximate else objective.method)
+    fresh.roughness = Roughness(fresh.unknowns.curves, fresh.coordinates)
+    fresh.at(hypothesis.x)
+    return fresh
+
+
+def _least_loss(objective: Objective) -> float:
+    x = objective.coordinates.initial
+    if x.size:
+        x = search(objective, [x], widely=True).x
+    return float(objective.unpenalised(x, patience=0).loss)
+
+
+class _Experiments(NamedTuple):
+    """The statistic in experiments drawn from `source` at `x`."""
+
+    source: Objective
+    x: Vector
+    null: Objective
+    alternative: Objective
+
+    def statistic(self, seed: np.random.SeedSequence | None) -> float:
+        """With no seed, that of the observations themselves."""
+        dataset = None if seed is None else drawn(self.source, self.x, seed)
+        simple, general = (
+            _least_loss(objective.with_dataset(dataset))
+            for objective in (self.null, self.alternative)
+        )
+        return max(2 * (simple - general), 0.0) if np.isfinite(simple + general) else np.nan
+
+    def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:
+        return {"statistic": np.array([self.statistic(seed) for seed in seeds])}
+
+    def failure(self, cause: str) -> Outcomes:
+        return {"statistic": np.array([np.nan])}
+
+
+def simulated_p_value(
+    null: Hypothesis,
+    alternative: Hypothesis,
+    samples: int,
+    seed: int | None,
+    progress: Progress | None,
+) -> tuple[float, int]:
+    """The p-value, and the number of experiments behind it.
+
+    The observations are refitted just as the simulated ones are, so that the two are alike under
+    the null model. By the rule of Besag and Clifford (1991), the simulations stop once enough of
+    them have reached the observed statistic.
+    """
+    job = _Experiments(null.objective, null.x, _afresh(null), _afresh(alternative))
+    observed, enough = job.statistic(None), max(5, -(-(samples + 1) // 10))
+    if np.isnan(observed):
+        raise SolveError(
+            "The models could not be refitted from their first guesses. Give closer ones."
+        )
+    seeds, statistics = seeds_from(seed, samples), np.zeros(0)
+    for first in range(0, samples, _ROUND):
+        more = gather(job, seeds[first : first + _ROUND], 1)["statistic"]
+        statistics = np.concatenate([statistics, more])
+        finished = np.sum(statistics >= observed - _TIE) >= enough
+        if progress is not None:
+            progress(samples if finished else statistics.size, samples)
+        if finished:
+            break
+    if failed := int(np.isnan(statistics).sum()):
+        message = f"{failed} of {statistics.size} simulated experiments could not be refitted."
+        warnings.warn(f"{message} They count against rejecting.", FitWarning, stacklevel=3)
+    reached = np.flatnonzero(~(statistics < observed - _TIE))
+    if reached.size >= enough:
+        count = int(reached[enough - 1]) + 1
+        return enough / count, count
+    return (reached.size + 1) / (samples + 1), samples

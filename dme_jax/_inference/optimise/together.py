@@ -1,0 +1,86 @@
+"""Fitting many objectives with one compiled program, each as if it were alone."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._batches.runner import in_chunks
+from ..._likelihoods.interface import Likelihood, Score
+from ..._numerics.compiled import Packed, compiled
+from .coordinates import Coordinates, Vector
+from .objective import in_coordinates
+from .scoring import Descent, descend_all
+
+_CHUNK = 16  # Members that are evaluated together.
+_EVALUATIONS = 60
+_MOST_NODES = 96
+
+
+class Member(NamedTuple):
+    """One fit among many, and where its search starts."""
+
+    likelihood: Likelihood
+    coordinates: Coordinates
+    start: Vector
+
+
+@compiled
+def _score_all(members: tuple[Packed, Array]) -> tuple:
+    return jax.vmap(lambda likelihood, values: likelihood.unpack().score(values))(*members)
+
+
+class Stack:
+    """Members whose likelihoods have one form."""
+
+    def __init__(self, members: Sequence[Member], packed: Sequence[Packed]) -> None:
+        self.members = members
+        arrays = zip(*(one.arrays for one in packed), strict=True)
+        self._packed = Packed([np.stack(parts) for parts in arrays], packed[0].rest)
+        self.coordinates = Coordinates.stacked([one.coordinates for one in members])
+        self.failures: dict[int, Int[np.ndarray, " solves"]] = {}  # Each member's latest.
+
+    def __call__(self, rows: Int[np.ndarray, " some"], x: Vector) -> Score:
+        coordinates = self.coordinates[rows]
+        arguments = jax.tree.map(lambda array: array[rows], self._packed), coordinates.values(x)
+        score, statuses = in_chunks(_score_all, arguments, _CHUNK)
+        failed = statuses.any(axis=1)
+        self.failures.update(zip(rows[failed].tolist(), statuses[failed], strict=True))
+        return in_coordinates(coordinates, x, score, ~failed)
+
+
+class Finished(NamedTuple):
+    """The members of a stack whose searches have ended, at these positions among all given."""
+
+    stack: Stack
+    descent: Descent
+    rows: Int[np.ndarray, " some"]
+    positions: list[int]
+
+
+def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
+    """Search for every member's optimum. One that outgrows its arrays goes on with larger ones."""
+    while members:
+        groups: dict[Any, dict[int, Packed]] = {}
+        for position, member in members.items():
+            packed = Packed.of(member.likelihood)
+            form = packed.rest, tuple(array.shape for array in packed.arrays)
+            groups.setdefault(form, {})[position] = packed
+        waiting = {}
+        for group in groups.values():
+            positions = list(group)
+            stack = Stack([members[i] for i in positions], list(group.values()))
+            starts = np.stack([one.start for one in stack.members])
+            descent = descend_all(stack, starts, stack.coordinates.box, _EVALUATIONS)
+            for row, statuses in stack.failures.items():
+                member = stack.members[row]
+                larger = member.likelihood.enlarged(statuses, _MOST_NODES)
+                if larger is not None and not descent.converged[row]:
+                    waiting[positions[row]] = member._replace(
+                        likelihood=larger, start=descent.x[row]
+                    )
+            rows = np.flatnonzero([position not in waiting for position in positions])
+            yield Finished(stack, descent, rows, [positions[row] for row in rows])
+        members = waiting

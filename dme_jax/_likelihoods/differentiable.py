@@ -1,0 +1,122 @@
+"""A likelihood as a function that JAX can transform, with arrays that suit any values.
+
+A traced program cannot ask for larger arrays. So it holds several sizes, and runs the first that
+serves.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import FitWarning
+from .._methods.interface import Status
+from .._model.numbers import Numbers, is_traced
+from .._numerics.compiled import compiled
+from .interface import Likelihood, Statuses
+
+_NODES = (64, 192, 512)
+
+
+def sizes_of(likelihood: Likelihood) -> tuple[Likelihood, ...]:
+    """The likelihood, and then the same with ever more room."""
+    sizes = [likelihood]
+    for nodes in _NODES:
+        larger = sizes[-1].with_room(nodes)
+        if any(a is not b and np.any(a != b) for a, b in _paired(larger, sizes[-1])):
+            sizes.append(larger)
+    return tuple(sizes)
+
+
+def _paired(first: Any, second: Any) -> zip:
+    return zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+
+
+def _gradient(likelihood: Likelihood, values: Array) -> tuple[tuple[Array, Array], Statuses]:
+    score, statuses = likelihood.score(values)
+    return (score.loss, score.gradient), statuses  # pyright: ignore[reportReturnType]
+
+
+def _hessian(likelihood: Likelihood, values: Array) -> tuple[Array, Statuses]:
+    return jax.jacfwd(jax.jacfwd(likelihood.loss, has_aux=True), has_aux=True)(values)
+
+
+@compiled
+def _first_to_serve(compute: Callable, sizes: Sequence[Likelihood], values: Array) -> tuple:
+    outcome = compute(sizes[0], values)
+    for larger in sizes[1:]:
+        worst = outcome[1].max()
+        again = eqxi.unvmap_any((worst > Status.SINGULAR) & (worst < Status.START_UNMATCHED))
+        outcome = jax.lax.cond(
+            again, lambda _, larger=larger: compute(larger, values), lambda same: same, outcome
+        )
+    return outcome
+
+
+def _on_host(likelihood: Likelihood, values: Numbers) -> tuple:
+    outcome = _gradient(likelihood, np.asarray(values))  # pyright: ignore[reportArgumentType]
+    larger = likelihood.enlarged(outcome[1], _NODES[-1]) if outcome[1].any() else None
+    return outcome if larger is None else _on_host(larger, values)
+
+
+def _warn(likelihood: Likelihood, lost: Any, statuses: Any) -> None:
+    if lost:
+        warnings.warn(
+            "The log-likelihood could not be computed at some values, and is given as −∞ there, "
+            f"which cuts a sampler off. {likelihood.explain(np.asarray(statuses))}",
+            FitWarning,
+            stacklevel=2,
+        )
+
+
+def differentiable_loss(
+    sizes: Sequence[Likelihood], values: Numbers, *, warn: bool
+) -> Float[Array, ""]:
+    """Minus the log-likelihood, with derivatives in either mode. It is infinite where that fails.
+
+    Unless the cause is a value out of its range, `warn` reports that.
+    """
+
+    @jax.custom_jvp
+    def with_gradient(values: Array) -> tuple[Array, Array]:
+        traced = is_traced((sizes, values))
+        (loss, gradient), statuses = (
+            _first_to_serve(_gradient, sizes, values) if traced else _on_host(sizes[0], values)
+        )
+        xp: Any = jnp if is_traced(loss) else np
+        ok = ~statuses.any() & xp.isfinite(loss)
+        lost, report = (
+            ~ok & (statuses.max() != Status.BAD_VALUE),
+            functools.partial(_warn, sizes[0]),
+        )
+        if warn and xp is np:
+            report(lost, statuses)
+        elif warn:
+            callback = functools.partial(jax.debug.callback, report, lost, statuses)
+            jax.lax.cond(eqxi.unvmap_any(lost), callback, lambda: None)
+        return xp.where(ok, loss, np.inf), xp.where(ok, gradient, 0.0)
+
+    @with_gradient.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+        (loss, gradient), hessian = (
+            with_gradient(*primals),
+            _first_to_serve(_hessian, sizes, *primals)[0],
+        )
+        return (loss, gradient), (gradient @ tangents[0], hessian @ tangents[0])
+
+    @jax.custom_jvp
+    def loss(values: Array) -> Array:
+        return with_gradient(values)[0]
+
+    @loss.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = with_gradient(*primals)
+        return value, gradient @ tangents[0]
+
+    return loss(values)  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,54 @@
+"""New values for a line's observations, as if its experiment were run again."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._errors import SolveError
+from ..._model.numbers import DEFAULT_EPSILON, Numbers
+from ..interface import Simulator
+from . import density
+from .density import Expected
+from .line import Line
+
+Values = Float[np.ndarray, "times quantities"]
+
+_MOST_SIMULATED = 3e7  # Loci × populations × generations, for one draw.
+
+
+def _simulated(
+    line: Line, values: Numbers, rng: np.random.Generator, simulator: Simulator
+) -> Values | None:
+    """The true averages of simulated populations, where those can stand for the line's."""
+    data, model, method = line.data, line.model(values), line.methods[0]
+    # A method with no ε has the untruncated U and V, which are infinite in a real population.
+    if not data.drifts or (data.has_logarithms and not hasattr(method, "epsilon")):
+        return None
+    replicates = 1 / float(data.inverse_replicates)
+    whole = np.r_[data.times, replicates]
+    work = replicates * np.sum(model.loci.counts) * max(data.times.max(), 1)
+    if work >= _MOST_SIMULATED or not np.allclose(whole, np.round(whole), rtol=0, atol=1e-6):
+        return None
+    epsilon = float(getattr(method, "epsilon", DEFAULT_EPSILON))
+    try:
+        return simulator(model, np.round(data.times), data.names, round(replicates), rng, epsilon)
+    except (ValueError, SolveError):  # The diffusion allows forces that no generation could hold.
+        return None
+
+
+def redraw(
+    line: Line, expected: Expected, values: Numbers, rng: np.random.Generator, simulator: Simulator
+) -> Values:
+    """From simulated populations, or else from the Gaussian itself."""
+    data, drawn = line.data, _simulated(line, values, rng, simulator)
+    if drawn is None:
+        spread = np.asarray(density.compiled_covariance(data, expected))
+        noise = rng.standard_normal(len(spread))
+        noise = spread**0.5 * noise if spread.ndim == 1 else np.linalg.cholesky(spread) @ noise
+        drawn = expected.means + noise.reshape(data.values.shape)
+    else:
+        counted = data.inverse_samples > 0
+        copies = expected.loci / (data.inverse_replicates * data.inverse_samples[counted])
+        copies = np.ceil(copies - 1e-6).astype(int)
+        drawn[counted] = rng.binomial(copies, drawn[counted]) / copies
+        drawn += np.sqrt(data.variances + expected.extra) * rng.standard_normal(drawn.shape)
+    return np.where(np.isnan(data.values), np.nan, drawn)

@@ -1,0 +1,134 @@
+"""What every likelihood offers to the layers above.
+
+A likelihood is built once, from templates and observations. From then on it is asked only about
+`values`, the vector of parameters that fills the templates.
+"""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import SolveError
+from .._model.model import Model
+from .._model.numbers import Numbers
+from .._model.observations import Observations
+
+# How each of a likelihood's solves ended. All are 0 if it can be relied on.
+Statuses = Int[np.ndarray, " solves"] | Int[Array, " solves"]
+# Observed values by line, in a form that only likelihoods of the same observations read.
+Dataset = Mapping[str, Any]
+# From a model, times, names of quantities, replicates, a generator and ε, to the true averages.
+Simulator = Callable[
+    [Model, Numbers, tuple[str, ...], int, np.random.Generator, float],
+    Float[np.ndarray, "times quantities"],
+]
+
+
+class Score(NamedTuple):
+    """Minus the log-likelihood, its gradient, and the Fisher information."""
+
+    loss: Float[np.ndarray, "*batch"]
+    gradient: Float[np.ndarray, "*batch parameters"]
+    information: Float[np.ndarray, "*batch parameters parameters"]
+
+
+class Outlook(NamedTuple):
+    """What is expected of one line's observed quantities, free of error of measurement."""
+
+    names: tuple[str, ...]
+    means: Float[np.ndarray, "times quantities"]
+    slopes: Float[np.ndarray, "times quantities parameters"]
+    variances: Float[np.ndarray, "times quantities"]  # From drift.
+
+
+class Likelihood(eqx.Module):
+    """The density of some observations under some models.
+
+    `score` and `loss` are pure, and report failures in their statuses. The rest runs on the host,
+    and needs a likelihood that is `suited` to the values. Likelihoods of one tree structure and
+    shape can be stacked, and scored under `vmap`.
+    """
+
+    @abc.abstractmethod
+    def observing(self, observations: Mapping[str, Observations]) -> Self:
+        """The likelihood of other observations, of the same quantities at the same times."""
+
+    @abc.abstractmethod
+    def score(self, values: Numbers) -> tuple[Score, Statuses]:
+        """The score, which need not itself have derivatives."""
+
+    @abc.abstractmethod
+    def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
+        """Minus the log-likelihood, with forward derivatives of any order."""
+
+    @abc.abstractmethod
+    def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
+        """With larger arrays that may get past these failures, if there are such."""
+
+    @abc.abstractmethod
+    def with_room(self, nodes: int) -> Self:
+        """With grids of at least this many nodes, where the user has not fixed them."""
+
+    @abc.abstractmethod
+    def explain(self, statuses: Statuses) -> str:
+        """Why it could not be computed, and the way out."""
+
+    def suited(self, values: Numbers) -> Self:
+        """With arrays that are large enough for these values.
+
+        Raises:
+            SolveError: None are.
+        """
+        likelihood = self
+        while (statuses := likelihood.score(values)[1]).any():
+            larger = likelihood.enlarged(statuses)
+            if larger is None:
+                raise SolveError(likelihood.explain(statuses))
+            likelihood = larger
+        return likelihood
+
+    @property
+    def hidden_parameters(self) -> int:
+        """How many numbers it estimates by itself, such as a variance from the residuals."""
+        return 0
+
+    @property
+    def has_exact_form(self) -> bool:
+        """Whether the exact diffusion gives all that was observed."""
+        return True
+
+    def exact_score(self, values: Numbers) -> Score:
+        """The score with the exact diffusion in place of an approximate method, where it can be.
+
+        Raises:
+            SolveError: It cannot be solved here.
+        """
+        return self.score(values)[0]
+
+    def holding(self, values: Numbers) -> Self:
+        """With any covariance of drift fixed as it is at these values."""
+        return self
+
+    def doubt(self, values: Numbers) -> str:
+        """Why its form may not describe the observations at these values, or else ""."""
+        return ""
+
+    @abc.abstractmethod
+    def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
+        """For each line, the columns of `Fit.residuals`."""
+
+    @abc.abstractmethod
+    def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
+        """A line at other times: given its observations if `informed`, and otherwise afresh."""
+
+    @abc.abstractmethod
+    def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+        """The values that the same experiment might give if it were run again."""
+
+    @abc.abstractmethod
+    def with_dataset(self, dataset: Dataset) -> Self:
+        """The likelihood of those values."""

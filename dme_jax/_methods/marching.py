@@ -1,0 +1,174 @@
+"""Crossing time in cells of constant forces, whose lengths keep the error small.
+
+A cell takes the mean of each force over it. Split in two halves that lean as the force does, it is
+a commutator-free Magnus scheme of order 4. The number of cells is found on the way, so no compiled
+program depends on it. Derivatives are in forward mode only.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._model.loci import Loci
+from .._numerics.quadrature import legendre_projection
+from .interface import Status, flag
+from .locus import Rates
+from .timeline import Timeline
+
+TOLERANCE = 3e-4  # The relative error that one cell may add to a covariance.
+_MOST_CELLS = 50_000
+_SAMPLES = 7  # Of the forces in a cell, with both its ends among them.
+_OPAQUE_CELLS = 32  # The fewest, where a force may hold features that nothing declares.
+_SHORTEST = 1e-10  # As a fraction of the time. A cell this short holds a jump, and is let pass.
+
+
+class Cell(NamedTuple):
+    """A stretch of time, with the rates in each of its one or two equal parts."""
+
+    start: Float[Array, ""]
+    duration: Float[Array, ""]
+    rates: Rates
+    ahead: Float[Array, ""]  # From its start to the next time that is asked for.
+
+
+class _Progress(NamedTuple):
+    time: Float[Array, ""]
+    wanted: Float[Array, ""]  # The length of the next cell.
+    drifted: Float[Array, ""]  # ∫ dt/2N since the last time that was asked for.
+    tried: Int[Array, ""]
+    state: Any
+
+
+def _variation(loci: Loci, series: Rates, duration: Array) -> tuple[Array, Array, Array]:
+    """The forces' Legendre coefficients in a cell, as errors that they could cause.
+
+    They are the largest for the forces that act in proportion to their size, and for those that
+    only push the frequencies. Last comes the cell's length in units of the fastest rate.
+    """
+    mean = jax.tree.map(lambda x: x[0], series)
+    pace = mean.drift + mean.felt(loci).pace
+    floor = 1e-6 * mean.drift
+    relative = [abs(series.drift) / mean.drift]
+    relative += [abs(x) / (x[0] + floor) for x in (series.mutation, series.back_mutation)]
+    push = (
+        series._replace(mutation=0 * series.drift, back_mutation=0 * series.drift).felt(loci).pace
+    )
+    push = push * jnp.minimum(duration, 1 / pace)
+    if series.stabilizing is not None and series.optimum is not None:
+        pace += mean.stabilizing * jnp.sum(loci.counts * loci.effects**2) / 2
+        relative.append(abs(series.stabilizing) / (mean.stabilizing + 1e-300))
+        push += 4 * abs(series.optimum) / (jnp.sum(loci.counts * abs(loci.effects)) + 1e-300)
+    return jnp.stack(relative).max(axis=0), push, pace * duration
+
+
+def _error(loci: Loci, series: Rates, cell: Cell, drifted: Array) -> Float[Array, ""]:
+    """An estimate of the relative error from holding the forces constant in the cell's parts."""
+    relative, push, length = _variation(loci, series, cell.duration)
+    spread, stiff = jnp.sum((relative + push)[1:]), jnp.minimum(length, 1)
+    share = 1 / (1 + drifted / (series.drift[0] * cell.duration))
+    # A population that keeps up with the forces shows only their last values, and soon forgets.
+    felt = jnp.maximum(cell.duration / cell.ahead, 1 - stiff)
+    ordering = stiff**2 / 12 + stiff**3 / 4 if cell.rates.drift.size == 2 else stiff / 20
+    unsampled = jnp.sum((relative * share + push)[-2:]) / 5
+    return spread * ordering * felt + spread**2 * stiff / 30 + unsampled
+
+
+def _leaning(series: Rates) -> Rates:
+    """The rates of a cell's two halves. One that cannot be negative leans no further than to 0."""
+
+    def halves(x: Array, positive: bool) -> Array:
+        lean = 2 / 3 * x[1]
+        lean = jnp.clip(lean, -0.99 * x[0], 0.99 * x[0]) if positive else lean
+        return jnp.stack([x[0] - lean, x[0] + lean])
+
+    positive = ("drift", "mutation", "back_mutation", "stabilizing")
+    fields = series._asdict().items()
+    return Rates(**{k: x if x is None else halves(x, k in positive) for k, x in fields})  # pyright: ignore[reportArgumentType]
+
+
+def march(
+    timeline: Timeline,
+    loci: Loci,
+    times: Float[Array, " times"],
+    state: Any,
+    cross: Callable[[Any, Cell], tuple[Any, Any]],
+    record: Callable[[Any, Array], tuple[Any, Any]],
+    *,
+    halves: bool,
+    tolerance: Array | float = TOLERANCE,
+) -> tuple[Any, Any, Int[Array, ""]]:
+    """The last state, the records at `times`, which are in order, and a status.
+
+    Args:
+        timeline: The forces.
+        loci: What they act on.
+        times: Where to record.
+        state: At time 0.
+        cross: Gives the state after a cell, and the cell's length over the longest that the state
+            allows. A cell for which that is above 1 is tried again, shorter.
+        record: Gives the state, and what to keep, at the time with this index.
+        halves: Split the cells where the forces change smoothly.
+        tolerance: For each cell.
+    """
+    nodes, projection = legendre_projection(_SAMPLES)
+    nodes = nodes.clip(1e-9, 1 - 1e-9)  # A jump at either end is not the cell's.
+    longest = jax.lax.stop_gradient(times[-1]) / (_OPAQUE_CELLS if timeline.opaque else 1)
+    breaks = jnp.append(timeline.breaks, jnp.inf)
+
+    def attempt(now: _Progress, target: Array) -> _Progress:
+        stop = jnp.minimum(breaks[jnp.sum(breaks <= now.time)], target)
+        # Equal parts keep the cells, and so the error, from following every change in a force.
+        parts = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(stop - now.time) / now.wanted), 1)
+        duration = (stop - now.time) / parts
+        if timeline.stepwise:
+            series = timeline(jax.lax.stop_gradient(now.time + duration / 2)[None])
+        else:
+            samples = timeline(now.time + duration * nodes)
+            series = jax.tree.map(lambda x: projection @ x, samples)
+        split = halves and not timeline.stepwise
+        rates = _leaning(series) if split else jax.tree.map(lambda x: x[:1], series)
+        cell = Cell(now.time, duration, rates, target - now.time)
+        state, excess = cross(now.state, cell)
+
+        known = jax.lax.stop_gradient((loci, series, cell, now.drifted))
+        length, excess = known[2].duration, jax.lax.stop_gradient(excess)
+        if not timeline.stepwise:
+            excess = jnp.maximum(excess, jnp.cbrt(_error(*known) / tolerance))
+        keep = ~(excess > 1) | (length <= _SHORTEST * target)
+        growth = jnp.clip(0.85 / jnp.nan_to_num(jnp.asarray(excess, float)), 0.1, 3.0)
+        # A cell that a break cut short says nothing against the length wanted before it.
+        wanted = jnp.maximum(growth * length, jnp.where(growth >= 3, now.wanted, 0.0))
+        moved = _Progress(
+            time=jnp.where(parts == 1, stop, now.time + duration),
+            wanted=jnp.minimum(wanted, longest),
+            drifted=now.drifted + known[1].drift[0] * length,
+            tried=now.tried + 1,
+            state=state,
+        )
+        stayed = now._replace(wanted=moved.wanted, tried=moved.tried)
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), moved, stayed)
+
+    def reach(now: _Progress, place: tuple[Array, Array]) -> tuple[_Progress, Any]:
+        index, target = place
+        now = jax.lax.while_loop(
+            lambda now: (now.time < target) & (now.tried < _MOST_CELLS),
+            lambda now: attempt(now, target),
+            now,
+        )
+        state, kept = record(now.state, index)
+        return now._replace(drifted=jnp.zeros(()), state=state), kept
+
+    first = _Progress(jnp.zeros(()), longest, jnp.zeros(()), jnp.zeros((), int), state)
+    last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
+    return last.state, records, flag(last.time < times[-1], Status.TOO_LONG)
+
+
+def symmetrised(lagged: Float[Array, "later earlier f g"]) -> Float[Array, "times f times g"]:
+    """The whole covariance, from Cov(f at an earlier time, g at a later one or the same)."""
+    count = lagged.shape[0]
+    upper = lagged.transpose(1, 2, 0, 3) * (np.tri(count).T - np.eye(count) / 2)[:, None, :, None]
+    return upper + upper.transpose(2, 3, 0, 1)
