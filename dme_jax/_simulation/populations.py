@@ -1,0 +1,215 @@
+"""Independent Wright–Fisher populations, and their averages through time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._batches.runner import Progress
+from .._errors import SolveError
+from .._methods.interface import CAUSES, Status
+from .._methods.locus import Rates
+from .._methods.stationary import plan_start, resting_rates, start_rule, stationary_masses
+from .._methods.survey import sample
+from .._methods.timeline import Timeline
+from .._methods.wright_density import slope
+from .._model.loci import Loci
+from .._model.model import Model
+from .._model.numbers import Numbers, as_times, as_whole, require_float64
+from .._model.observations import QUANTITIES
+from .._model.parameters import require_complete, require_values
+from .._model.starts import Equilibrium, Frequency
+from .._numerics.compiled import compiled
+
+Frequencies = Float[np.ndarray, "replicates loci"]
+
+_BLOCK = 1024  # Generations whose forces are evaluated together.
+_MOST_LOCI = 10**8  # Over all the replicates.
+_ROUNDING = 1e-3  # The share by which rounding 2N may change the drift.
+
+_rates_at = compiled(lambda model, times: Timeline.of(model)(times))
+_stationary_masses = compiled(stationary_masses)
+_slope = compiled(slope)
+
+
+def _loci_needed(counts: Float[np.ndarray, " classes"]) -> Float[np.ndarray, " classes"]:
+    """A fractional count takes at least two loci, as their weights must meet two conditions."""
+    whole = np.round(counts)
+    return np.where(abs(counts - whole) <= 1e-12 * counts, whole, np.maximum(np.ceil(counts), 2))
+
+
+def _weights(
+    counts: Float[np.ndarray, " classes"], sizes: Int[np.ndarray, " classes"]
+) -> Float[np.ndarray, " loci"]:
+    """Weights whose sum, and whose sum of squares, are both the count in each class.
+
+    A class of count c then has c times one locus's mean and c times its variance, as the likelihood
+    assumes. Below a count of 1, that takes a negative weight.
+    """
+    mean = counts / sizes
+    lacking = np.where(1 - mean > 1e-12, 1 - mean, 0.0)
+    spread = np.sqrt(mean * lacking / np.maximum(sizes - 1, 1))
+    weights = np.repeat(mean + spread, sizes)
+    weights[np.cumsum(sizes) - 1] -= sizes * spread
+    return weights
+
+
+class Populations:
+    """The allele frequencies of independent populations. U and V are truncated at `epsilon`."""
+
+    def __init__(
+        self, model: Model, replicates: int, rng: np.random.Generator, epsilon: float
+    ) -> None:
+        counts = np.asarray(model.loci.counts)
+        whole = _loci_needed(counts)
+        if whole.sum() * replicates > _MOST_LOCI:
+            raise ValueError(
+                f"{replicates} replicates of {whole.sum():g} loci are more than the {_MOST_LOCI:g} "
+                "that simulate holds at once. Run fewer replicates, with several seeds."
+            )
+        self.model, self.rng, self.epsilon = model, rng, epsilon
+        self.classes = np.repeat(np.arange(counts.size), whole.astype(int))
+        self.weights = _weights(counts, whole.astype(int))
+        self.effects = np.asarray(model.loci.effects)[self.classes]
+        self.loci = Loci(
+            self.effects, None, np.asarray(model.loci.overdominance_effects)[self.classes]
+        )
+        self.p, expected = self._start(replicates)
+        self.offset = 0.0
+        if model.initial_trait_mean is not None:
+            self.offset = float(model.initial_trait_mean - self._genetic_mean(expected))
+        if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
+            self._settle(jax.device_get(resting_rates(model, model.start)))
+
+    def _start(self, replicates: int) -> tuple[Frequencies, Float[np.ndarray, " loci"]]:
+        """Draws from the start, and their expectation."""
+        start, shape = self.model.start, (replicates, self.classes.size)
+        if isinstance(start, Frequency):
+            p = np.broadcast_to(start.p, self.model.loci.effects.shape)[self.classes]
+            return np.broadcast_to(p, shape), p
+        nodes = plan_start(self.model, 0)
+        masses, status = _stationary_masses(self.model, nodes, 0)
+        if status:
+            raise SolveError(f"simulate failed: {CAUSES[Status(status)]}. Start from Frequency(p).")
+        # Each class's cumulative masses lie one unit above the last's, so one search serves all.
+        cumulative = masses.cumsum(axis=1) + np.arange(len(masses))[:, None]
+        drawn = np.searchsorted(cumulative.ravel(), self.rng.random(shape) + self.classes)
+        p = np.asarray(start_rule(nodes).p)
+        return p[(drawn - self.classes * p.size).clip(0, p.size - 1)], (masses @ p)[self.classes]
+
+    def _settle(self, rates: Rates) -> None:
+        """Loci drawn independently spread the trait too widely, until the optimum pulls it in."""
+        pace = float(rates.stabilizing * self.measure("genetic_variance")) + float(rates.drift)  # pyright: ignore
+        for _ in range(math.ceil(3 / pace)):
+            self.reproduce(rates)
+
+    def _genetic_mean(self, p: Frequencies) -> Float[np.ndarray, " replicates"]:
+        return (2 * p - 1) @ (self.weights * self.effects)
+
+    def _gene_copies(self, drift: float) -> int | Int[np.ndarray, "replicates loci"]:
+        """2N, or else the whole numbers on either side, so that 1/copies averages to `drift`."""
+        nearest, fewer = max(1, round(1 / drift)), math.floor(1 / drift)
+        if fewer < 1 or abs(nearest * drift - 1) <= _ROUNDING:
+            return nearest
+        # Each locus draws its own, which keeps the loci independent.
+        return fewer + (self.rng.random(self.p.shape) < (1 - fewer * drift) * (fewer + 1))
+
+    def reproduce(self, rates: Rates) -> None:
+        force = rates.felt(self.loci, self.offset + self._genetic_mean(self.p))
+        functions = self.model.selected.values()
+        slopes = [np.reshape(_slope(f, self.p.ravel()), self.p.shape) for f in functions]
+        advantage = force.advantage(self.p, slopes)
+        if not abs(advantage).max() <= 1:
+            raise ValueError(
+                f"Selection on one locus reaches {abs(advantage).max():.3g} in a generation, which "
+                "would make a fitness negative. Check that the forces are per generation."
+            )
+        copies = self._gene_copies(float(rates.drift))
+        chance = force.next_frequency(self.p, advantage)
+        self.p = self.rng.binomial(copies, np.clip(chance, 0, 1)) / copies
+
+    def visit(self, times: Numbers, progress: Progress | None = None) -> Iterator[int]:
+        """Breed up to each of the whole `times`, from the earliest, and yield its position."""
+        now, last = 0, int(times.max())
+        generations = _generations(self.model, last)
+        for i in np.argsort(times).tolist():
+            while now < times[i]:
+                self.reproduce(next(generations))
+                now += 1
+                if progress is not None:
+                    progress(now, last)
+            yield i
+
+    def measure(self, name: str, sample_size: int | None = None) -> float:
+        """One quantity, averaged over the populations."""
+        # A negative weight can carry an average out of its range.
+        domain = QUANTITIES[name]
+        return min(max(self._average(name, sample_size), domain.lower), domain.upper)
+
+    def _average(self, name: str, sample_size: int | None) -> float:
+        p, weights = self.p, self.weights
+        if name == "frequency":
+            seen = p if sample_size is None else self.rng.binomial(sample_size, p) / sample_size
+            return float(np.average(seen.mean(axis=0), weights=weights))
+        if name == "trait_mean":
+            return float(self._genetic_mean(p).mean()) + self.offset
+        if name in ("U", "V"):
+            return float(
+                2 * np.log(np.maximum(p if name == "U" else 1 - p, self.epsilon)).mean(0) @ weights
+            )
+        scale = self.effects**2 if name == "genetic_variance" else 1 / weights.sum()
+        return float((2 * p * (1 - p)).mean(axis=0) @ (weights * scale))
+
+
+def _generations(model: Model, count: int) -> Iterator[Rates]:
+    """The forces at the middle of each generation."""
+    for first in range(0, count, _BLOCK):
+        middles = np.minimum(first + np.arange(_BLOCK), count - 1) + 0.5
+        block = _rates_at(model, middles)
+        if not all(np.isfinite(x).all() for x in block if x is not None):
+            sample(model.forces, count, resolution=count)  # Names the force and the generation.
+        for i in range(min(_BLOCK, count - first)):
+            yield Rates(*(None if x is None else x[i] for x in block))  # pyright: ignore[reportArgumentType]
+
+
+def whole_times(times: Any) -> Numbers:
+    """Checked times, which must be whole generations."""
+    given = as_times(times)
+    whole = np.round(given)
+    apart = abs(whole - given) > 1e-6
+    if apart.any():
+        raise ValueError(
+            f"times holds {given[apart][0]:g}, but populations exist only at whole generations. "
+            "Round the times."
+        )
+    return whole
+
+
+def true_values(
+    model: Model,
+    times: Any,
+    names: Sequence[str],
+    replicates: int,
+    rng: np.random.Generator,
+    epsilon: float,
+) -> Float[np.ndarray, "times names"]:
+    """The averages of simulated populations, with no error of measurement.
+
+    The times are whole generations, in any order. U and V are truncated at `epsilon`.
+
+    Raises:
+        ValueError: The model, the times or the number of loci cannot be simulated.
+        SolveError: The start cannot be drawn from.
+    """
+    require_float64()
+    require_complete(model)
+    require_values(model)
+    times = whole_times(times)
+    populations = Populations(model, as_whole("replicates", replicates), rng, epsilon)
+    values = np.empty((times.size, len(names)))
+    for i in populations.visit(times):
+        values[i] = [populations.measure(name) for name in names]
+    return values
