@@ -51,7 +51,9 @@ def beta_theta(model: Model, frequency: Any, heterozygosity: Any) -> Float[Array
 
 def resting_rates(model: Model, start: Equilibrium) -> Rates:
     """The forces before time 0."""
-    return Timeline(start.forces, list(model.selected))(0.0)
+    # A force that the start has on a function of its own changes places with its namesake.
+    swapped = model.namesakes | {later: own for own, later in model.namesakes.items()}
+    return Timeline(start.forces, [swapped.get(name, name) for name in model.selected])(0.0)
 
 
 def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[Array, ""]]:

@@ -1,15 +1,26 @@
 """A whole model: forces, a start and loci."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .forces import Forces
 from .free import Value, as_scalar, guess
-from .functions import Function
+from .functions import Function, array_bytes
 from .loci import Loci, default_loci
-from .numbers import REAL
+from .numbers import REAL, is_traced
 from .starts import Equilibrium, Frequency, Start
+
+
+class _StartFunction(NamedTuple):
+    """A start's selected function that closes over other arrays than its later namesake."""
+
+    name: str
+    is_redundant: bool  # Whether it is a sum of multiples of the other observables.
 
 
 class Model(eqx.Module):
@@ -27,6 +38,10 @@ class Model(eqx.Module):
     start: Start
     loci: Loci
     initial_trait_mean: Value | None
+    # Decided at construction, as the functions' arrays are traced by the time that it matters.
+    _start_functions: tuple[_StartFunction, ...] | None = eqx.field(
+        static=True, init=False, repr=False, default=None
+    )
 
     def __init__(
         self,
@@ -42,6 +57,7 @@ class Model(eqx.Module):
             if initial_trait_mean is None
             else as_scalar("initial_trait_mean", initial_trait_mean, REAL)
         )
+        self._start_functions = _start_functions(forces, start, self.loci)
 
     def __check_init__(self) -> None:
         for name, kind, wanted in (
@@ -62,21 +78,104 @@ class Model(eqx.Module):
                 )
         if isinstance(self.start, Equilibrium):
             for name, term in self.start.forces.selected.items():
-                if term.function.program.text != self.selected[name].program.text:
+                later = self.forces.selected.get(name, term)
+                if term.function.program.text != later.function.program.text:
                     raise ValueError(
                         f"selected[{name!r}] is one function at the start and another later. "
                         "Give different functions different names."
                     )
+            for own, name in self.namesakes.items():
+                if own in self.start.forces.selected or own in self.forces.selected:
+                    raise ValueError(
+                        f"selected has the entry {own!r}, but that is the name of the start's "
+                        f"function {name!r}, which differs from the later one. Rename it."
+                    )
+
+    @property
+    def namesakes(self) -> dict[str, str]:
+        """For each observable "start.NAME", the NAME that its function shares with a later one."""
+        if self._start_functions is None or not isinstance(self.start, Equilibrium):
+            return {}
+        names = [one.name for one in self._start_functions]
+        return {f"start.{name}": name for name in names if name in self.start.forces.selected}
 
     @property
     def selected(self) -> dict[str, Function]:
-        """The user's selected functions, before or after time 0, in the order of their names."""
+        """The user's selected functions, before or after time 0, in the order of their names.
+
+        Those that the start keeps apart from a later namesake come last, as "start.NAME".
+        """
         before = self.start.forces.selected if isinstance(self.start, Equilibrium) else {}
         terms = before | self.forces.selected
-        return {name: terms[name].function for name in sorted(terms)}
+        kept = {own: before[name].function for own, name in self.namesakes.items()}
+        return {name: terms[name].function for name in sorted(terms)} | kept
+
+    def follows(self, name: str, asked: Collection[str]) -> bool:
+        """Whether a closure that is asked for some observables follows the one called `name`.
+
+        A start's function goes with its namesake, unless the others already add up to it.
+        """
+        for one in self._start_functions or ():
+            if name == f"start.{one.name}" and one.name in asked:
+                return not one.is_redundant
+        return name in asked
 
     @property
     def is_stabilizing(self) -> bool:
         """Whether stabilising selection may act, before or after time 0."""
         before = isinstance(self.start, Equilibrium) and self.start.forces.is_stabilizing
         return before or self.forces.is_stabilizing
+
+
+def _is_same(first: Function, second: Function) -> bool:
+    """Whether two functions of one formula are known to close over the same numbers."""
+    return first.program.digest == second.program.digest and all(
+        a is b or (not is_traced((a, b)) and array_bytes(a) == array_bytes(b))
+        for a, b in zip(first.constants, second.constants, strict=True)
+    )
+
+
+def _with_stand_ins(functions: Any) -> Any:
+    """With arbitrary numbers for traced ones, so that what holds of them holds in general."""
+    rng, stand_ins = np.random.default_rng(0), {}
+
+    def known(x: Any) -> Any:
+        if not is_traced(x):
+            return x
+        span = (0.2, 0.8) if jnp.issubdtype(x.dtype, jnp.floating) else (1, 100)
+        return stand_ins.setdefault(id(x), rng.uniform(*span, x.shape).astype(x.dtype))
+
+    return jax.tree.map(known, functions)
+
+
+def _start_functions(forces: Any, start: Any, loci: Any) -> tuple[_StartFunction, ...] | None:
+    """The start's functions that need observables of their own, or None if none does."""
+    if not (isinstance(forces, Forces) and isinstance(start, Equilibrium)):
+        return None
+    before = start.forces.selected
+    apart = {
+        name: before[name].function
+        for name in sorted(before.keys() & forces.selected.keys())
+        if not _is_same(before[name].function, forces.selected[name].function)
+    }
+    if not apart or not isinstance(loci, Loci):
+        return None
+    others = [term.function for term in (before | forces.selected).values()]
+    others, apart = _with_stand_ins((others, apart))
+    p = np.linspace(0, 1, 43)[1:-1]
+    # Selection and overdominance act on each class by its own effect, but these act on all alike.
+    rows = [np.ones_like(p), *([p, p * (1 - p)] if guess(loci.effects).size == 1 else [])]
+
+    def rank() -> int:
+        finite = np.nan_to_num(np.array(rows), posinf=0, neginf=0)
+        sizes = abs(finite).max(axis=1, keepdims=True)
+        return int(np.linalg.matrix_rank(finite / np.where(sizes > 0, sizes, 1), rtol=1e-10))
+
+    found = []
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        rows += [np.asarray(function(p)) for function in others]
+        for name, function in apart.items():
+            without = rank()
+            rows.append(np.asarray(function(p)))
+            found.append(_StartFunction(name, is_redundant=rank() == without))
+    return tuple(found)
