@@ -8,6 +8,7 @@ import queue
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import cloudpickle
 import jax
 
 Task = TypeVar("Task")
@@ -53,12 +54,19 @@ def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int)
             future.cancel()
 
 
-def _on_worker(function: bytes, task: Any) -> Any:
-    import cloudpickle
+@contextlib.contextmanager
+def _under(settings: list[Any]) -> Iterator[None]:
+    """With a value for each of `_SETTINGS`."""
+    with contextlib.ExitStack() as stack:
+        for setting, value in zip(_SETTINGS, settings, strict=True):
+            stack.enter_context(setting(value))
+        yield
 
-    # A worker is a process of its own, and unpickling may trace a user's function.
-    with jax.enable_x64(True):
-        return cloudpickle.loads(function)(task)
+
+def _on_worker(settings: list[Any], function: bytes, task: bytes) -> Any:
+    # Both are loaded under the settings, as a JAX array would otherwise come back in float32.
+    with _under(settings):
+        return cloudpickle.loads(function)(cloudpickle.loads(task))
 
 
 def on_workers(
@@ -68,33 +76,32 @@ def on_workers(
 
     With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker.
     """
+    settings = [setting.value for setting in _SETTINGS]
     if client is not None:
         if not hasattr(client, "scheduler_info"):
             raise ValueError(
                 f"client is a {type(client).__name__}. Give a dask.distributed.Client, which comes "
                 "with the `cluster` extra."
             )
-        import cloudpickle
         from distributed import wait
 
         pickled = cloudpickle.dumps(function)
         window = 4 * max(2, sum(client.nthreads().values()))
-        yield from _as_finished(
-            lambda task: client.submit(_on_worker, pickled, task, pure=False), wait, tasks, window
-        )
+
+        def submit(task: Task) -> Any:
+            return client.submit(_on_worker, settings, pickled, cloudpickle.dumps(task), pure=False)
+
+        yield from _as_finished(submit, wait, tasks, window)
         return
 
     lanes, idle = _lanes(), queue.SimpleQueue()
-    settings = [(setting, setting.value) for setting in _SETTINGS]
     for device in lanes:
         idle.put(device)
 
     def on_device(task: Task) -> Result:
         device = idle.get()
         try:
-            with jax.default_device(device), contextlib.ExitStack() as stack:
-                for setting, value in settings:
-                    stack.enter_context(setting(value))
+            with jax.default_device(device), _under(settings):
                 return function(task)
         finally:
             idle.put(device)
