@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scenarios import TIMES, switch
 
 import dme_jax as dme
+from dme_jax._batches.workers import on_workers
 from dme_jax._sweeps import kernel, members
 from dme_jax._sweeps.template import Template
 
@@ -158,6 +159,63 @@ def test_a_sweep_on_three_devices_is_killed_and_resumed(whole, tmp_path):
     xr.testing.assert_allclose(resumed.drop_vars("cause"), whole.drop_vars("cause"))
 
 
+LOCAL_PRECISION = """
+import conftest, jax, numpy as np, dme_jax as dme
+from dme_jax._batches.workers import on_workers
+
+def frequencies():
+    model = dme.Model(dme.Forces(population_size=50), dme.Frequency(0.3))
+    result = dme.sweep(model, [20], {"selection": [0, 0.01]}, check=False)
+    assert result.ok.all(), result.cause.values
+    return result.frequency.values
+
+jax.config.update("jax_enable_x64", False)
+with jax.enable_x64():
+    local = frequencies()
+with jax.default_device(jax.devices()[1]):
+    used = set(on_workers(lambda _: jax.numpy.zeros(()).device, range(8)))
+assert used == {jax.devices()[1]}
+jax.config.update("jax_enable_x64", True)
+jax.clear_caches()
+assert (local == frequencies()).all()
+print(round(local[0, 0], 3))
+"""
+
+
+def test_settings_made_in_a_block_reach_the_threads():
+    child = subprocess.run(
+        [sys.executable, "-c", LOCAL_PRECISION],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        cwd=os.path.dirname(__file__),
+        capture_output=True,
+        text=True,
+    )
+    assert (child.returncode, child.stdout) == (0, "0.3\n"), child.stderr
+
+
+def test_a_member_that_raises_fails_alone(monkeypatch):
+    solve = kernel._solve_members
+
+    def fussy(*arguments):
+        if (arguments[-1] == 0.002).any():
+            raise dme.SolveError("Not this one.")
+        return solve(*arguments)
+
+    monkeypatch.setattr(kernel, "_solve_members", fussy)
+    result = exact_sweep({"N_selection": [0, 1, 0]})
+    assert result.cause.values.tolist() == ["", "Not this one.", ""]
+    assert np.isnan(result.frequency[1]).all() and np.isfinite(result.frequency[::2]).all()
+
+
+def test_a_function_that_the_start_shares_is_not_swept():
+    weights = np.ones(2)
+    own = {"own": dme.Selected(lambda p: (weights * p**3).sum(), 0.01)}
+    forces = dme.Forces(population_size=50, mutation=0.01, selected=own)
+    model = dme.Model(forces, dme.Equilibrium(forces))
+    with pytest.raises(ValueError, match="different names"):
+        dme.sweep(model, TIMES, {"own.function.constants.0[0]": [1, 2]})
+
+
 def test_saving_and_loading_loses_nothing(tmp_path):
     grid = [{"selection": 0.001, "mutation": 1e-4}, {"selection": np.nan, "mutation": 1e-4}]
     held, stored = exact_sweep(grid), exact_sweep(grid, store=tmp_path / "stored.zarr")
@@ -195,6 +253,13 @@ def test_a_cluster_that_loses_a_worker_still_finishes(whole, monkeypatch):
         result = exact_sweep(client=client, progress=lose_one)
         assert len(workers) == 1
         xr.testing.assert_allclose(result.trait_mean, whole.trait_mean)
+
+        schedules = []
+        for rate in (0.1, 0.7):
+            forces = dme.Forces(population_size=50, selection=lambda t: rate * t)  # noqa: B023
+            schedules.append((forces.selection, jax.numpy.asarray(1 / 3)))
+        there = on_workers(lambda task: float(task[0](task[1])), schedules, client)
+        assert_allclose(sorted(there), [0.1 / 3, 0.7 / 3], rtol=1e-14)
 
         model = dme.Model(dme.Forces(population_size=50), dme.Frequency(0.5), None, dme.Free(0.0))
         series = [

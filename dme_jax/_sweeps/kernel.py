@@ -1,5 +1,6 @@
 """Solving a block of members with one compiled program, and trying the hard ones again."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._batches.runner import Outcomes, in_chunks
 from .._errors import SolveError
 from .._methods.interface import Method, Plan, Status
 from .._methods.locus import CONJUGATE
@@ -20,10 +22,8 @@ from .._prediction.error import relative_errors, with_start
 from .._prediction.limits import past_limits
 from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
-from .members import Block, Members, Values
+from .members import Members, Values
 from .template import Template
-
-Columns = dict[str, np.ndarray]
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
 _CHUNK, _SMALL_CHUNK = 128, 8
@@ -57,7 +57,9 @@ class _Means(NamedTuple):
 
 
 @compiled
-def _judge(model: Model, times: Array, values: Array, own: _Means, exact: _Means | None) -> Columns:
+def _judge(
+    model: Model, times: Array, values: Array, own: _Means, exact: _Means | None
+) -> Outcomes:
     def member(values: Array, own: _Means, exact: _Means | None) -> dict:
         filled = fill(model, values)
         errors = {} if exact is None else relative_errors(own, exact, filled.loci)
@@ -105,30 +107,28 @@ class MemberSolver(NamedTuple):
         EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
         return method.plan(model, self.times)
 
-    def _in_chunks(
+    def _attempt(
         self, plan: Plan, values: Values, names: tuple, most: int
-    ) -> tuple[Columns, np.ndarray]:
-        """Every chunk is padded to one size, so that one program serves."""
+    ) -> tuple[Outcomes, np.ndarray]:
+        """In chunks of as many members as fit in the working memory, up to `most`."""
         classes = fill(self.model.loci, values[0]).effects.size
         floats = classes * (plan.nodes * self.times.size + 40 * plan.steps)
         if self.method.exact:
             floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
-        size, parts = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most)), []
-        for first in range(0, len(values), size):
-            chunk = values[np.minimum(first + np.arange(size), len(values) - 1)]
-            parts.append(_solve_members(self.method, self.model, plan, self.times, names, chunk))
-        return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(values)], *parts)
+        size = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most))
+        solve = functools.partial(_solve_members, self.method, self.model, plan, self.times, names)
+        return in_chunks(solve, values, size)
 
     def solve(
         self, values: Values, names: tuple[str, ...], most: int
-    ) -> tuple[Columns, np.ndarray]:
+    ) -> tuple[Outcomes, np.ndarray]:
         """The series of each member, and the cause of its failure or ""."""
         causes = np.full(len(values), "", dtype=object)
         if self.plan == Plan():
             series = {name: np.full((len(values), self.times.size), np.nan) for name in names}
             statuses = np.full(len(values), Status.SINGULAR)
         else:
-            series, statuses = self._in_chunks(self.plan, values, names, most)
+            series, statuses = self._attempt(self.plan, values, names, most)
         waiting = dict.fromkeys(np.flatnonzero(statuses).tolist(), self.plan)
         while waiting:
             groups: dict[Plan, list[int]] = {}
@@ -141,7 +141,7 @@ class MemberSolver(NamedTuple):
                     causes[i] = str(error)
             waiting = {}
             for plan, rows in groups.items():
-                solved, statuses[rows] = self._in_chunks(plan, values[rows], names, _SMALL_CHUNK)
+                solved, statuses[rows] = self._attempt(plan, values[rows], names, _SMALL_CHUNK)
                 for name in names:
                     series[name][rows] = solved[name]
                 waiting |= {i: plan for i in rows if statuses[i]}
@@ -155,7 +155,7 @@ class MemberSolver(NamedTuple):
         return larger
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
     """All that a worker needs to solve any block."""
 
     template: Template
@@ -173,7 +173,7 @@ class Job(NamedTuple):
         times: Numbers,
         keep: tuple[str, ...],
         check: bool,
-    ) -> "Job":
+    ) -> "SweepJob":
         sample = template.per_generation(members.sample(32))
         solver, exact = MemberSolver.for_most(template.method, template.model, times, sample), None
         if check and template.method.name != "diffusion":
@@ -183,24 +183,34 @@ class Job(NamedTuple):
         chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
         return cls(template, solver, exact, keep, check, chunk)
 
-    def __call__(self, task: tuple[Block, Values]) -> tuple[Block, Columns]:
-        block, values = task[0], self.template.per_generation(task[1])
+    @property
+    def singles(self) -> dict[str, Any]:
+        """The outcomes that are not series, as they are for a member with no result."""
+        singles: dict[str, Any] = {"ok": False, "cause": ""}
+        if self.check:
+            singles |= {"error": np.nan, "variance_error": np.nan}
+            singles |= {"past_limits": False} if self.template.model.is_stabilizing else {}
+        return singles
+
+    def failure(self, cause: str) -> Outcomes:
+        series = {name: np.full((1, self.solver.times.size), np.nan) for name in self.keep}
+        singles = {name: np.array([blank]) for name, blank in self.singles.items()}
+        return series | singles | {"cause": np.array([cause], dtype=object)}
+
+    def compute(self, members: Values) -> Outcomes:
+        values = self.template.per_generation(members)
         names = tuple(dict.fromkeys([*MEANS, *self.keep])) if self.check else self.keep
         series, causes = self.solver.solve(values, names, self.chunk)
         columns = {name: series[name] for name in self.keep} | {"ok": causes == "", "cause": causes}
         if self.check:
             columns |= self._verdicts(values, series, columns["ok"])
-        shape = tuple(part.stop - part.start for part in block)
-        return block, {name: x.reshape(*shape, *x.shape[1:]) for name, x in columns.items()}
+        return columns
 
-    def _verdicts(self, values: Values, series: Columns, ok: np.ndarray) -> Columns:
+    def _verdicts(self, values: Values, series: Outcomes, ok: np.ndarray) -> Outcomes:
         exact = self.exact and _Means(**self.exact.solve(values, MEANS, self.chunk)[0])
-        arguments, parts = (values, _Means(*(series[name] for name in MEANS)), exact), []
-        for first in range(0, len(values), self.chunk):
-            rows = np.minimum(first + np.arange(self.chunk), len(values) - 1)
-            chunk = jax.tree.map(lambda x, rows=rows: x[rows], arguments)
-            parts.append(_judge(self.template.model, self.solver.times, *chunk))
-        judged = jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(values)], *parts)
+        arguments = values, _Means(*(series[name] for name in MEANS)), exact
+        judge = functools.partial(_judge, self.template.model, self.solver.times)
+        judged = in_chunks(lambda chunk: judge(*chunk), arguments, self.chunk)
         zero = np.where(ok, 0.0, np.nan)
         verdicts = {
             "error": np.maximum(judged.get("trait_mean", zero), judged.get("heterozygosity", zero)),

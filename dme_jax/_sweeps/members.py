@@ -1,5 +1,6 @@
 """The members of a sweep: which numbers vary, and the values that each member has."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._batches.runner import Block
 from .._model.numbers import as_numbers
 
-Block = tuple[slice, ...]
+# Where a block of members lies: a slice of each axis.
+Region = tuple[slice, ...]
 Values = Float[np.ndarray, "members names"]
 
 POINTS = "point"
@@ -69,18 +72,23 @@ class Members(NamedTuple):
             room = max(1, room // size)
         return tuple(reversed(sizes))
 
-    def blocks(self, times: int) -> Iterator[Block]:
+    def regions(self, times: int) -> Iterator[Region]:
         axes = [
             [slice(i, min(i + step, size)) for i in range(0, size, step)]
             for size, step in zip(self.shape, self.block_shape(times), strict=True)
         ]
         return itertools.product(*axes)
 
-    def values(self, block: tuple[Any, ...]) -> Values:
-        """A row for each member of the block."""
+    def blocks(self, times: int) -> Iterator[Block]:
+        values = self.values
+        for region in self.regions(times):
+            yield Block(region, math.prod(shape_of(region)), functools.partial(values, region))
+
+    def values(self, region: Region) -> Values:
+        """A row for each member in the region."""
         if not self.is_grid:
-            return np.stack([values[block[0]] for values in self.columns.values()], axis=1)
-        axes = [values[part] for values, part in zip(self.columns.values(), block, strict=True)]
+            return np.stack([values[region[0]] for values in self.columns.values()], axis=1)
+        axes = [values[part] for values, part in zip(self.columns.values(), region, strict=True)]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
     def sample(self, count: int) -> Values:
@@ -89,6 +97,10 @@ class Members(NamedTuple):
         flat = np.arange(self.size) if self.size <= count else np.r_[0, drawn, self.size - 1]
         places = np.unravel_index(flat, self.shape) * (1 if self.is_grid else len(self.columns))
         return np.stack([x[i] for x, i in zip(self.columns.values(), places, strict=True)], axis=1)
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
 
 
 def _by_name(points: Any) -> dict[str, list]:

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._batches.runner import Outcomes
 from .._errors import require_version
 from .._model.numbers import Numbers
-from .kernel import Columns
-from .members import POINTS, Block, Members
+from .members import POINTS, Members, Region, shape_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND = "dme-jax sweep"
 _FINISHED = "finished"
 _MOST_BYTES = 4 * 2**30
@@ -47,6 +47,11 @@ class Schema(NamedTuple):
         return swept | {"time": ("time", np.asarray(self.times))}
 
 
+def _place(arrays: dict[str, Any], region: Region, outcomes: Outcomes) -> None:
+    for name, values in outcomes.items():
+        arrays[name][region] = values.reshape(*shape_of(region), *values.shape[1:])
+
+
 class Memory:
     """Results held in NumPy arrays."""
 
@@ -63,12 +68,11 @@ class Memory:
             for name, (_, shape, blank) in schema.variables().items()
         }
 
-    def has(self, block: Block) -> bool:
+    def has(self, region: Region) -> bool:
         return False
 
-    def write(self, block: Block, columns: Columns) -> None:
-        for name, values in columns.items():
-            self.arrays[name][block] = values
+    def write(self, region: Region, outcomes: Outcomes) -> None:
+        _place(self.arrays, region, outcomes)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -135,12 +139,9 @@ class Store:
         self.schema, self.path = schema, Path(path).expanduser()
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             create_whole(self.path, self._create)
-        if _attributes(self.path).get("fingerprint") != schema.attributes["fingerprint"]:
-            raise ValueError(
-                f"{self.path} holds a different sweep, and is left as it is. The model, times, "
-                "grid and options must all be the same to resume it. Otherwise give another path."
-            )
+        self.attributes = _attributes(self.path)
         self.arrays: dict[str, Any] = dict(zarr.open_group(self.path, mode="r+").arrays())
+        self._flags = os.path.join(self.path, _FINISHED, "")
 
     def _create(self, path: Path) -> None:
         import zarr
@@ -162,13 +163,21 @@ class Store:
             }
             group.create_array(name, shape=shape, chunks=chunk[: len(shape)], **options)
 
-    def has(self, block: Block) -> bool:
-        return bool(self.arrays[_FINISHED][block].all())
+    def has(self, region: Region) -> bool:
+        finished = self.arrays[_FINISHED]
+        # A chunk that was never written has no file, and that is far quicker to see than to read.
+        chunk = tuple(part.start // n for part, n in zip(region, finished.chunks, strict=True))
+        is_begun = os.path.exists(self._flags + finished.metadata.encode_chunk_key(chunk))
+        return is_begun and bool(finished[region].all())
 
-    def write(self, block: Block, columns: Columns) -> None:
-        for name, values in columns.items():
-            self.arrays[name][block] = values
-        self.arrays[_FINISHED][block] = True
+    def write(self, region: Region, outcomes: Outcomes) -> None:
+        _place(self.arrays, region, outcomes)
+        self.arrays[_FINISHED][region] = True
+
+    def read(self, region: Region) -> Outcomes:
+        """What `write` was given."""
+        blocks = {name: self.arrays[name][region] for name in self.schema.variables()}
+        return {name: x.reshape(-1, *x.shape[len(region) :]) for name, x in blocks.items()}
 
     def dataset(self) -> "xr.Dataset":
         return open_store(self.path)

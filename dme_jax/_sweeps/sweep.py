@@ -1,33 +1,30 @@
 """`sweep`: one model over many values of its numbers."""
 
 import contextlib
-import hashlib
 import json
-import math
 import os
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from .. import __version__
-from .._batches.runner import Progress
-from .._batches.workers import on_workers
+from .._batches.runner import Progress, run
 from .._errors import ApproximationWarning, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.registry import as_method, method_to_dict
-from .._methods.survey import sample
 from .._model.document import model_to_dict
 from .._model.model import Model
-from .._model.numbers import Numbers, as_times, require_float64
-from .._model.parameters import require_complete, slots
+from .._model.numbers import as_times, require_float64
+from .._model.parameters import require_complete
 from .._model.template import fill
 from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
-from .kernel import EFFECTIVE, Job
+from .fingerprint import fingerprint
+from .first_format import is_same_sweep
+from .kernel import EFFECTIVE, SweepJob
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
 from .template import Template
@@ -77,26 +74,15 @@ def sweep(
     method, times, members = as_method(method), as_times(times), Members.of(grid)
     template = Template.of(method, model, list(members.columns))
     kept = _kept(keep, template, members)
-    job = Job.of(template, members, times, kept, bool(check))
+    job = SweepJob.of(template, members, times, kept, bool(check))
 
-    singles: dict[str, Any] = {"ok": False, "cause": ""}
-    if check:
-        singles |= {"error": np.nan, "variance_error": np.nan}
-        singles |= {"past_limits": False} if template.model.is_stabilizing else {}
-    attributes = _attributes(model, method, times, members, [*kept, *singles])
-    attributes["reduction_error"] = template.reduction_error
-    schema = Schema(members, times, kept, singles, attributes)
-    output = Memory(schema) if store is None else Store(schema, store)
-
-    wanted = [block for block in members.blocks(times.size) if not output.has(block)]
-    done = members.size - sum(math.prod(s.stop - s.start for s in block) for block in wanted)
-    for block, columns in on_workers(
-        job, ((block, members.values(block)) for block in wanted), client
-    ):
-        output.write(block, columns)
-        done += columns["ok"].size
-        if progress is not None:
-            progress(done, members.size)
+    attributes = _attributes(model, method) | {
+        "fingerprint": fingerprint(model, method, template, times, members, [*kept, *job.singles]),
+        "reduction_error": template.reduction_error,
+    }
+    schema = Schema(members, times, kept, job.singles, attributes)
+    output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
+    run(job, members.blocks(times.size), output, client=client, progress=progress)
     dataset = output.dataset()
     message = _doubts(dataset, method) if check else ""
     if message:
@@ -120,26 +106,28 @@ def _kept(keep: Any, template: Template, members: Members) -> tuple[str, ...]:
     return names
 
 
-def _attributes(
-    model: Model, method: Method, times: Numbers, members: Members, variables: list[str]
-) -> dict[str, Any]:
-    """What the result says of itself. Sweeps that compute the same have one fingerprint."""
-    described = json.dumps(method_to_dict(method))
-    digest = hashlib.sha256(repr((described, variables, members.is_grid, members.shape)).encode())
-    arrays = [(slot.name, slot.value) for slot in slots(model) if eqx.is_array_like(slot.value)]
-    arrays += [("times", times), *members.columns.items()]
-    # The numbers alone do not tell a ramp from a spline, or one function from another.
-    curves = {name: f(np.linspace(0, 1, 65)) for name, f in model.selected.items()}
-    curves |= sample(model.forces, float(times.max()))[1]
-    arrays += [(name, np.float32(heights)) for name, heights in curves.items()]
-    for name, values in arrays:
-        digest.update(name.encode() + np.asarray(values, dtype="<f8").tobytes())
+def _own_store(schema: Schema, path: Any, model: Model, job: SweepJob, client: Any) -> Store:
+    """A new store, or one that holds this very sweep."""
+    store = Store(schema, path)
+    if store.attributes["format_version"] == 1:
+        is_own = is_same_sweep(store, model, job, client)
+    else:
+        is_own = store.attributes.get("fingerprint") == schema.attributes["fingerprint"]
+    if not is_own:
+        raise ValueError(
+            f"{store.path} holds a different sweep, and is left as it is. The model, times, "
+            "grid and options must all be the same to resume it. Otherwise give another path."
+        )
+    return store
+
+
+def _attributes(model: Model, method: Method) -> dict[str, Any]:
+    """What the result says of where it came from."""
     attributes = {
         "format": KIND,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "method": described,
-        "fingerprint": digest.hexdigest(),
+        "method": json.dumps(method_to_dict(method)),
     }
     with contextlib.suppress(ValueError):  # A user's function has no stored form.
         attributes["model"] = json.dumps(model_to_dict(model))

@@ -1,7 +1,7 @@
 """Finding the numbers of a model that a sweep names, and leaving a blank for each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,6 +64,7 @@ class Template(NamedTuple):
             model, error = reduce_loci(model)
         model = _with_defaults_written(model, plain)
         indices = _positions(model, names, plain, hasattr(method, "epsilon"))
+        _require_unshared(model, indices)
 
         def blank(slot: Slot) -> Any:
             index = indices.get(slot.name)
@@ -118,6 +119,18 @@ def _positions(model: Model, names: Sequence[str], plain: list[str], has_epsilon
             )
         index.flat[entry or 0] = column
     return indices
+
+
+def _require_unshared(model: Model, swept: Iterable[str]) -> None:
+    """Whether a start's function is the later one is settled for the model, not for each member."""
+    before = model.start.forces.selected if isinstance(model.start, Equilibrium) else {}
+    for slot in swept:
+        name, found, _ = _split(slot)[1].partition(".function.")
+        if found and name in before and name in model.forces.selected:
+            raise ValueError(
+                f"{slot} belongs to selected[{name!r}], which both the start and the later forces "
+                "have. To sweep it, give the two functions different names."
+            )
 
 
 def _scaling(
