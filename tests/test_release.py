@@ -97,6 +97,6 @@ def test_a_sweep_of_version_1_opens(tmp_path):
     newer = (
         shutil.copytree(HERE / "samples" / "sweep-1.zarr", tmp_path / "newer.zarr") / "zarr.json"
     )
-    newer.write_text(newer.read_text().replace('"format_version": 1', '"format_version": 2'))
+    newer.write_text(newer.read_text().replace('"format_version": 1', '"format_version": 3'))
     with pytest.raises(ValueError, match="Upgrade dme-jax"):
         dme.load(newer.parent)

@@ -7,7 +7,7 @@ from .._errors import unknown_name
 from .._files.writing import whole_file
 from .console import say
 from .outputs import Outputs
-from .runs import fit, predict
+from .runs import MethodFlags, fit, predict
 
 
 def example(name: str, folder: Path) -> None:
@@ -41,7 +41,7 @@ def example(name: str, folder: Path) -> None:
         say(f"Wrote {path}.")
     if data in contents:
         say(f"Running: dme fit {model} {data} --plot {picture}")
-        fit(model, data, {}, Outputs(None, picture))
+        fit(model, data, {}, Outputs(None, picture), MethodFlags())
     else:
         say(f"Running: dme predict {model} --plot {picture}")
-        predict(model, None, None, True, Outputs(None, picture))
+        predict(model, None, MethodFlags(), True, Outputs(None, picture))

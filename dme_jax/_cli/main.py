@@ -24,11 +24,14 @@ app = typer.Typer(
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A TOML model file.")]
 Times = Annotated[str | None, Option(help="Generations, as 0,10,50 or START:STOP:COUNT.")]
-Method = Annotated[
+MethodName = Annotated[
     str | None,
     Option(
         help="general (the default), smooth, continuous, two-state, diffusion or wright-fisher."
     ),
+]
+Solver = Annotated[
+    str | None, Option(help="A diffrax solver for a MaxEnt method, such as Kvaerno5 or Tsit5.")
 ]
 Check = Annotated[bool, Option(help="Measure the error against the exact diffusion.")]
 Output = Annotated[
@@ -87,7 +90,8 @@ def _with_data_flags(command: Callable) -> Callable:
 def predict(
     model: ModelPath,
     times: Times = None,
-    method: Method = None,
+    method: MethodName = None,
+    solver: Solver = None,
     check: Check = True,
     output: Output = None,
     plot: Plot = None,
@@ -96,7 +100,7 @@ def predict(
     with running():
         from . import runs
 
-        runs.predict(model, times, method, check, Outputs(output, plot))
+        runs.predict(model, times, runs.MethodFlags(method, solver), check, Outputs(output, plot))
 
 
 @app.command()
@@ -106,12 +110,16 @@ def fit(
     data: Annotated[
         Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")
     ],
-    method: Method = None,
+    method: MethodName = None,
+    solver: Solver = None,
     refine: Annotated[
         bool | None,
         Option(
             "--refine/--no-refine", help="Go on exactly if the approximation matters (the default)."
         ),
+    ] = None,
+    optimizer: Annotated[
+        str | None, Option(help="lbfgs or adam, from optax, in place of Fisher scoring.")
     ] = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[
@@ -133,12 +141,18 @@ def fit(
     with running():
         from . import runs
 
-        options = {"method": method, "refine": refine, "profile": profile, "bootstrap": bootstrap}
+        flags = runs.MethodFlags(method, solver)
+        options = {
+            "refine": refine,
+            "optimizer": optimizer,
+            "profile": profile,
+            "bootstrap": bootstrap,
+        }
         data_options = {
             k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in data_options.items()
         }
         if each:
-            for name, given in (options | {"plot": plot, "save": save}).items():
+            for name, given in (flags._asdict() | options | {"plot": plot, "save": save}).items():
                 if given:
                     raise ValueError(f"--{name} does not go with --each. Leave one out.")
             runs.fit_each(model, data, data_options, Outputs(output), scheduler)
@@ -147,7 +161,9 @@ def fit(
                 "--scheduler shares out the series of --each. Add that, or leave it out."
             )
         else:
-            runs.fit(model, data, data_options, Outputs(output, plot, save), seed=seed, **options)
+            runs.fit(
+                model, data, data_options, Outputs(output, plot, save), flags, seed=seed, **options
+            )
 
 
 @app.command()
@@ -160,7 +176,8 @@ def sweep(
         ),
     ] = None,
     times: Times = None,
-    method: Method = None,
+    method: MethodName = None,
+    solver: Solver = None,
     check: Check = True,
     keep: Annotated[str | None, Option(help="The quantities to keep, with commas between.")] = None,
     scheduler: Scheduler = None,
@@ -177,7 +194,7 @@ def sweep(
         runs.sweep(
             model,
             times,
-            method,
+            runs.MethodFlags(method, solver),
             vary,
             scheduler,
             Outputs(output, plot),

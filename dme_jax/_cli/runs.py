@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import typer
@@ -11,7 +11,8 @@ from .._errors import ApproximationWarning, FitWarning
 from .._files.data import read_data
 from .._files.models.model_file import ModelFile, read_model_file
 from .._files.models.run_settings import read_sweep, read_times
-from .._methods.registry import as_method, method_from_dict
+from .._methods.interface import Method
+from .._methods.registry import as_method, method_from_dict, with_solver
 from .._model.model import Model
 from .._model.observations import Observations
 from .console import FAILED, cluster, progress, say
@@ -34,17 +35,26 @@ def _single(file: ModelFile, times: str | None) -> tuple[Model, np.ndarray]:
     return file.model, chosen
 
 
-def _method(file: ModelFile, name: str | None) -> Any:
-    return as_method(name) if name else method_from_dict(file.method or "general")
+class MethodFlags(NamedTuple):
+    """What the command line says of the method. It overrides the model file."""
+
+    method: str | None = None
+    solver: str | None = None
+
+    def chosen(self, file: ModelFile) -> Method:
+        method = (
+            as_method(self.method) if self.method else method_from_dict(file.method or "general")
+        )
+        return with_solver(method, self.solver) if self.solver else method
 
 
 def predict(
-    path: Path, times: str | None, method: str | None, check: bool, outputs: Outputs
+    path: Path, times: str | None, flags: MethodFlags, check: bool, outputs: Outputs
 ) -> None:
     from .._prediction.predict import predict
 
     file = read_model_file(path)
-    arguments, chosen = _single(file, times), _method(file, method)
+    arguments, chosen = _single(file, times), flags.chosen(file)
     outputs.check(path)
     with progress("Predicting"):
         result = predict(*arguments, method=chosen, check=check)
@@ -75,7 +85,7 @@ def simulate(
 def sweep(
     path: Path,
     times: str | None,
-    method: str | None,
+    flags: MethodFlags,
     vary: list[str] | None,
     scheduler: str | None,
     outputs: Outputs,
@@ -101,7 +111,7 @@ def sweep(
     if outputs.picture and len(grid) > 2:
         raise ValueError(f"--plot shows one or two swept numbers, but there are {len(grid)}.")
     with cluster(scheduler) as client, progress("Sweeping") as report:
-        options |= {"method": _method(file, method), "store": store, "client": client}
+        options |= {"method": flags.chosen(file), "store": store, "client": client}
         dataset = sweep(model, chosen, grid, progress=report, **options)
     ok = dataset["ok"].to_numpy()
     say(f"Solved {ok.sum():,} of {ok.size:,} members." + ("" if ok.all() else " See `cause`."))
@@ -130,9 +140,10 @@ def fit(
     data: Path,
     data_options: dict[str, Any],
     outputs: Outputs,
+    flags: MethodFlags,
     *,
-    method: str | None = None,
     refine: bool | None = None,
+    optimizer: str | None = None,
     profile: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
@@ -142,23 +153,28 @@ def fit(
     file, series = _read(path, data, data_options, outputs)
     if not isinstance(series, Observations | dict):
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
-    options: dict[str, Any] = file.fit | ({} if refine is None else {"refine": refine})
+    flagged = {"refine": refine, "optimizer": optimizer}
+    options = file.fit | {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.
             warnings.simplefilter("ignore", category)
-        result = fit(file.model, series, method=_method(file, method), **options)
+        result = fit(file.model, series, method=flags.chosen(file), **options)
     say(result)
-    table = result.parameters
-    if profile:
-        with progress("Profiling") as report:
-            table = table.join(
-                result.profile(progress=report)[["lower", "upper"]].add_prefix("profile_")
-            )
-    if bootstrap:
-        with progress("Bootstrapping") as report:
-            sampled = result.bootstrap(bootstrap, seed=seed, progress=report)
-        table = table.join(sampled.drop(columns="estimate").add_prefix("bootstrap_"))
-    outputs.write(table, result.plot, result)
+    table, slow = result.parameters, profile or bootstrap
+    # The fit is written before the slow intervals begin, so that stopping them loses only them.
+    outputs.write(None if slow and not outputs.table else table, result.plot, result)
+    try:
+        if profile:
+            with progress("Profiling") as report:
+                ends = result.profile(progress=report)[["lower", "upper"]]
+            table = table.join(ends.add_prefix("profile_"))
+        if bootstrap:
+            with progress("Bootstrapping") as report:
+                sampled = result.bootstrap(bootstrap, seed=seed, progress=report)
+            table = table.join(sampled.drop(columns="estimate").add_prefix("bootstrap_"))
+    finally:
+        if slow:
+            Outputs(outputs.table).write(table)
     if not result.converged:
         raise typer.Exit(FAILED)
 
@@ -176,11 +192,12 @@ def fit_each(
         )
     if (
         file.fit.get("hold_covariance")
-        or _method(file, None if file.method else "diffusion").name != "diffusion"
+        or file.fit.get("optimizer")
+        or method_from_dict(file.method or "diffusion").name != "diffusion"
     ):
         raise ValueError(
             "--each uses the exact diffusion in full. "
-            "Remove `method` and `hold_covariance` from the model file."
+            "Remove `method`, `optimizer` and `hold_covariance` from the model file."
         )
     with cluster(scheduler) as client, progress("Fitting") as report:
         extra = file.fit["extra_variance"]

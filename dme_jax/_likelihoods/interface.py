@@ -122,6 +122,10 @@ class Likelihood(eqx.Module):
         """For each line, the columns of `Fit.residuals`."""
 
     @abc.abstractmethod
+    def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
+        """The expectation of each of a line's quantities, at times in order within its span."""
+
+    @abc.abstractmethod
     def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
         """A line at other times: given its observations if `informed`, and otherwise afresh."""
 

@@ -109,7 +109,7 @@ def march(
         times: Where to record.
         state: At time 0.
         cross: Gives the state after a cell, and the cell's length over the longest that the state
-            allows. A cell for which that is above 1 is tried again, shorter.
+            allows, or None if it allows any. Above 1, the cell is tried again, shorter.
         record: Gives the state, and what to keep, at the time with this index.
         halves: Split the cells where the forces change smoothly.
         tolerance: For each cell.
@@ -134,8 +134,12 @@ def march(
         cell = Cell(now.time, duration, rates, target - now.time)
         state, excess = cross(now.state, cell)
 
+        time = jnp.where(parts == 1, stop, now.time + duration)
+        if timeline.stepwise and excess is None:  # Each cell is exact, and reaches its stop.
+            return now._replace(time=time, tried=now.tried + 1, state=state)
+
         known = jax.lax.stop_gradient((loci, series, cell, now.drifted))
-        length, excess = known[2].duration, jax.lax.stop_gradient(excess)
+        length, excess = known[2].duration, jax.lax.stop_gradient(0.0 if excess is None else excess)
         if not timeline.stepwise:
             excess = jnp.maximum(excess, jnp.cbrt(_error(*known) / tolerance))
         keep = ~(excess > 1) | (length <= _SHORTEST * target)
@@ -143,7 +147,7 @@ def march(
         # A cell that a break cut short says nothing against the length wanted before it.
         wanted = jnp.maximum(growth * length, jnp.where(growth >= 3, now.wanted, 0.0))
         moved = _Progress(
-            time=jnp.where(parts == 1, stop, now.time + duration),
+            time=time,
             wanted=jnp.minimum(wanted, longest),
             drifted=now.drifted + known[1].drift[0] * length,
             tried=now.tried + 1,

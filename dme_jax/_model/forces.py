@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import unknown_name
 from .free import Value, as_scalar, guess, holds_marker, is_curve, is_marker, rescaled
-from .functions import Function
+from .functions import Function, frozen_module
 from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, Domain, as_numbers, is_traced
 from .schedules import Multiple, Steps, Tabulated, breaks_of
 
@@ -43,7 +43,7 @@ def _as_force(name: str, force: Any, domain: Domain) -> Value:
     elif is_curve(force):
         domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
     elif callable(force):
-        return force if isinstance(force, eqx.Module) else Function(name, force)
+        return (frozen_module if isinstance(force, eqx.Module) else Function)(name, force)
     else:
         numbers = guess(force) if is_marker(force) else as_numbers(name, force)
         if numbers.ndim:

@@ -77,6 +77,8 @@ def compiled(function: Callable) -> Callable:
         # Only the outermost `jit` may set compiler options.
         if get_opaque_trace_state() != _UNTRACED:
             return plain(Packed.of(arguments))
-        return jax.tree.map(np.asarray, tuned()(Packed.of(arguments)))
+        # A result may be asked for more after the `with` block in which it was made has ended.
+        with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
+            return jax.tree.map(np.asarray, tuned()(Packed.of(arguments)))
 
     return call

@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._model.free import holds_marker
-from ..._model.template import fill
 from ..._plots.curves import Curve, Panel
-from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -37,8 +35,7 @@ def data_panels(
     curves = {}
     for colour, (name, observed) in enumerate(objective.spec.observations.items()):
         times = np.linspace(0, observed.times.max(), 201)
-        model = fill(objective.unknowns.models[name], objective.coordinates.values(x))
-        path = solve(objective.method, model, times).trajectory
+        means = objective.likelihood.means(objective.coordinates.values(x), name, times)
         for quantity in observed.quantities:
             rows, own = _rows(residuals, name, quantity), curves.setdefault(quantity, [])
             first = not own
@@ -46,9 +43,7 @@ def data_panels(
             own.append(
                 Curve(rows["time"], rows["observed"], name or "observed", "points", bars, colour)
             )
-            own.append(
-                Curve(times, path.quantity(quantity), "fitted" if first else None, colour=colour)
-            )
+            own.append(Curve(times, means[quantity], "fitted" if first else None, colour=colour))
             if np.isfinite(observed.replicates):
                 band, label = _around(rows["fitted"], rows["drift_error"]), "95% range of drift"
                 own.append(

@@ -17,33 +17,18 @@ from ..._model.free import Value
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.observations import Observations
-from ..._numerics.compiled import compiled
-from ..._numerics.sizes import padded_size
 from ..interface import Dataset, Likelihood, Outlook, Score, Simulator, Statuses
-from . import density
 from .data import LineData
-from .density import Expected
+from .density import Density, Expected
 from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .line import Line
 from .redraw import redraw
 
-_LEAST_PARAMETERS = 4
 _FORECAST_TIMES = 32  # Solved together. Their joint covariance is computed, but never needed.
 
-_score = compiled(density.score)
-_diagnose = compiled(density.diagnose)
-_conditioned = compiled(density.conditioned)
 
-
-def _padded(values: Numbers) -> Numbers:
-    xp = jnp if is_traced(values) else np
-    spare = padded_size(len(values), _LEAST_PARAMETERS) - len(values)
-    return xp.concatenate([xp.asarray(values), np.zeros(spare)])
-
-
-def _total(terms: list[tuple], size: int) -> Score:
-    loss, gradient, information = map(sum, zip(*terms, strict=True))
-    return Score(loss, gradient[:size], information[:size, :size])  # pyright: ignore
+def _total(terms: list[tuple]) -> Score:
+    return Score(*map(sum, zip(*terms, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
 def _statuses(parts: list[tuple]) -> Statuses:
@@ -54,7 +39,7 @@ def _statuses(parts: list[tuple]) -> Statuses:
 def _solved(line: Line, values: Numbers) -> tuple[Expected, Expected]:
     """A line's expected values and their derivatives, with whatever plans they need."""
     while True:
-        expected, slopes, statuses = line.expected(_padded(values))
+        expected, slopes, statuses = line.expected(values)
         if not any(statuses):
             return expected, slopes
         larger = line.enlarged(statuses)
@@ -95,13 +80,14 @@ class Gaussian(Likelihood):
         return self._with(dataclasses.replace(line, data=data(line, name)) for line, name in pairs)
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        solved = [(line.data, *line.expected(_padded(values))) for line in self.lines]
-        terms = [_score(data, expected, slopes) for data, expected, slopes, _ in solved]
-        return _total(terms, len(values)), _statuses([one[-1] for one in solved])
+        solved = [(line.data, *line.expected(values)) for line in self.lines]
+        with np.errstate(all="ignore"):  # A failed solve may give anything.
+            terms = [Density(data, one).score(slopes) for data, one, slopes, _ in solved]
+        return _total(terms), _statuses([one[-1] for one in solved])
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
-        solved = [(line.data, *line.expected(_padded(values), slopes=False)) for line in self.lines]
-        losses = [density.loss(data, expected) for data, expected, *_ in solved]
+        solved = [(line.data, *line.expected(values, slopes=False)) for line in self.lines]
+        losses = [Density(data, expected).loss for data, expected, *_ in solved]
         return jnp.sum(jnp.stack(losses)), _statuses([one[-1] for one in solved])
 
     def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
@@ -140,8 +126,8 @@ class Gaussian(Likelihood):
             )
             exact = _solved(line.remade(plain, METHODS["diffusion"], values), values)[0]
             means = np.where(smooth, exact.means, expected.means)
-            terms.append(_score(data, expected._replace(means=means), slopes))
-        return _total(terms, len(values))
+            terms.append(Density(data, expected._replace(means=means)).score(slopes))
+        return _total(terms)
 
     def holding(self, values: Numbers) -> Self:
         def held(line: Line) -> Line:
@@ -158,16 +144,28 @@ class Gaussian(Likelihood):
         tables = {}
         for name, line in zip(self.names, self.lines, strict=True):
             data, expected = line.data, _solved(line, values)[0]
+            density = Density(data, expected)
             columns = {
                 "time": np.repeat(data.times, len(data.names)),
                 "quantity": np.tile(data.names, len(data.times)),
                 "observed": data.values.reshape(-1),
                 "fitted": expected.means.reshape(-1),
             }
-            columns |= _diagnose(data, expected)
-            seen = ~np.isnan(columns["observed"])
-            tables[name] = {key: np.asarray(column)[seen] for key, column in columns.items()}
+            tables[name] = {
+                key: x[density.rows] for key, x in columns.items()
+            } | density.diagnosed()
         return tables
+
+    def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
+        own = self.lines[self.names.index(line)]
+
+        def some(times: np.ndarray) -> Array:
+            data = dataclasses.replace(own.data, times=times)
+            return _solved(dataclasses.replace(own, data=data), values)[0].means
+
+        # With as many times as the data have, nothing new is compiled.
+        means = in_chunks(some, np.asarray(times), own.data.times.size)
+        return dict(zip(own.data.names, means.T, strict=True))
 
     def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
         own = self.lines[self.names.index(line)]
@@ -177,11 +175,11 @@ class Gaussian(Likelihood):
             expected, slopes = _solved(own.remade(data, own.methods[0], values), values)
             means, shifts, variances = expected.means, slopes.means, 0 * expected.means
             if expected.drift is not None and informed:
-                means, shifts, variances = _conditioned(data, expected, slopes)
+                means, shifts, variances = Density(data, expected).conditioned(slopes)
             elif expected.drift is not None:
                 variances = np.diag(expected.drift) * data.inverse_replicates
             shape = data.values.shape
-            by_value = np.moveaxis(np.reshape(shifts[: len(values)], (-1, *shape)), 0, -1)
+            by_value = np.moveaxis(np.reshape(shifts, (len(values), *shape)), 0, -1)
             return (
                 np.reshape(means, shape)[rows],
                 by_value[rows],

@@ -30,10 +30,12 @@ from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
 from ..._model.template import Blank, fill, has_blank
 from ..._numerics.compiled import compiled
+from ..._numerics.sizes import padded_size
 from .data import LineData
 from .density import Expected
 
 _MOST_NODES = {"diffusion": 192}  # Beyond this a search is too slow to be worth following.
+_LEAST_PARAMETERS = 4
 _MOST_STEPS = 2**13
 _MOST_ENTRIES = 2**23  # In the propagators of one cell, where room is made in advance.
 
@@ -180,11 +182,13 @@ class Line(eqx.Module):
 
     def expected(self, values: Numbers, *, slopes: bool = True) -> tuple[Expected, Any, tuple]:
         """The expected values, their derivatives in the parameters if wanted, and two statuses."""
-        data = self.data
+        data, spare = self.data, padded_size(len(values), _LEAST_PARAMETERS) - len(values)
+        longer = (jnp if is_traced(values) else np).concatenate([values, np.zeros(spare)])  # pyright: ignore[reportArgumentType]
 
         def run(function: Callable, i: int, *more: Any) -> tuple:
             arguments = (self.methods[i], data.times, data.names, self.plans[i], *more)
-            return _run(function, self.template, values, slopes, *arguments)
+            result, jacobian, status = _run(function, self.template, longer, slopes, *arguments)
+            return result, jax.tree.map(lambda x: x[: len(values)], jacobian), status
 
         drift = d_drift = means = d_means = None
         status = drift_status = 0
@@ -200,11 +204,10 @@ class Line(eqx.Module):
         if self.held is not None:
             drift, d_drift = self.held, np.zeros((len(values), *self.held.shape))
         assert means is not None
-        expected = Expected(*means, fill(self.extra, values), drift)  # pyright: ignore[reportCallIssue]
+        expected = Expected(*means, fill(self.extra, longer), drift)  # pyright: ignore[reportCallIssue]
         if d_means is None:
             return expected, None, (status, drift_status)
-        xp = jnp if is_traced(self.extra) else np
-        d_extra = (xp.arange(len(values))[:, None] == self.extra.index) * self.extra.factor
+        d_extra = (np.arange(len(values))[:, None] == self.extra.index) * self.extra.factor
         return expected, Expected(*d_means, d_extra, d_drift), (status, drift_status)  # pyright: ignore[reportCallIssue]
 
     def enlarged(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":

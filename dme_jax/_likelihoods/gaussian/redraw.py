@@ -6,8 +6,7 @@ from jaxtyping import Float
 from ..._errors import SolveError
 from ..._model.numbers import DEFAULT_EPSILON, Numbers
 from ..interface import Simulator
-from . import density
-from .density import Expected
+from .density import Density, Expected
 from .line import Line
 
 Values = Float[np.ndarray, "times quantities"]
@@ -41,10 +40,11 @@ def redraw(
     """From simulated populations, or else from the Gaussian itself."""
     data, drawn = line.data, _simulated(line, values, rng, simulator)
     if drawn is None:
-        spread = np.asarray(density.compiled_covariance(data, expected))
+        density, drawn = Density(data, expected), np.array(expected.means)
+        spread = np.asarray(density.covariance)
         noise = rng.standard_normal(len(spread))
         noise = spread**0.5 * noise if spread.ndim == 1 else np.linalg.cholesky(spread) @ noise
-        drawn = expected.means + noise.reshape(data.values.shape)
+        drawn.flat[density.rows] += noise
     else:
         counted = data.inverse_samples > 0
         copies = expected.loci / (data.inverse_replicates * data.inverse_samples[counted])

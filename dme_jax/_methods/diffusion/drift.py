@@ -118,14 +118,14 @@ class _Drift(eqx.Module):
         rows = now.rows + now.rows @ change
         return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked))
 
-    def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | float]:
+    def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
         if cell.rates.stabilizing is not None:
             return self._pulled(now, cell)
         part = cell.duration / cell.rates.drift.size
         after, _ = jax.lax.scan(
             lambda x, rates: (self.moved(x, rates, part), None), now, cell.rates
         )
-        return after, 0.0
+        return after, None
 
     def _pulled(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array]:
         loci, duration, rates = self.loci, cell.duration, jax.tree.map(lambda x: x[0], cell.rates)
