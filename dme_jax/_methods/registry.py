@@ -1,10 +1,13 @@
 """The methods by name."""
 
+import json
 from typing import Any
 
 from .._errors import unknown_name
+from .._numerics.solvers import Solver, stock_name
 from .diffusion.method import Diffusion
 from .interface import Method
+from .maxent.closure import Closure
 from .maxent.continuous import ContinuousMaxEnt
 from .maxent.general import GeneralMaxEnt
 from .maxent.smooth import SmoothMaxEnt
@@ -24,10 +27,51 @@ def as_method(method: str | Method) -> Method:
     return METHODS[method]
 
 
+def with_solver(method: str | Method, name: str) -> Method:
+    """The same method and options, with the stock solver of that name."""
+    method = as_method(method)
+    if not isinstance(method, Closure):
+        takers = ", ".join(cls.name for cls in _CLASSES if issubclass(cls, Closure))
+        raise ValueError(
+            f"The solver is {name!r}, but the {method.name} method has no choice of solver. "
+            f"Leave the solver out, or choose a method from: {takers}."
+        )
+    return type(method)(**(vars(method) | {"solver": name}))
+
+
+def _options(method: Method) -> dict[str, Any]:
+    return {k: v for k, v in vars(method).items() if v is not None}
+
+
+def _plain(key: str, value: Any) -> Any:
+    if not isinstance(value, Solver):
+        return float(value) if key == "epsilon" else value
+    if name := stock_name(value):
+        return name
+    raise ValueError(
+        f"solver is {value!r}, which a file cannot hold. A file names one of diffrax's solvers "
+        'with its default options. Use one such as solver="Kvaerno5", or leave `solver` out.'
+    )
+
+
 def method_to_dict(method: Method) -> dict[str, Any]:
-    """A method's name and options, as plain values."""
-    plain = {k: float(v) if k == "epsilon" else v for k, v in vars(method).items()}
-    return {"name": method.name} | {k: v for k, v in plain.items() if v is not None}
+    """A method's name and options, as plain values.
+
+    Raises:
+        ValueError: Its solver is not one that a name stands for.
+    """
+    return {"name": method.name} | {k: _plain(k, v) for k, v in _options(method).items()}
+
+
+def describe_method(method: Method) -> str:
+    """`method_to_dict` as JSON, in which an option that a file cannot hold stands as its repr."""
+    described = {"name": method.name}
+    for key, value in _options(method).items():
+        try:
+            described[key] = _plain(key, value)
+        except (TypeError, ValueError):
+            described[key] = repr(value)
+    return json.dumps(described, default=repr)
 
 
 def method_from_dict(entry: str | dict[str, Any]) -> Method:

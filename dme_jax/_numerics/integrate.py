@@ -4,7 +4,7 @@ diffrax's own adjoints give either forward or reverse derivatives, or both at a 
 the step limit. Retracing the accepted steps gives both, for the steps taken, with no host callback.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .rosenbrock import Rodas5P, interpolate, step
-from .system import State, System
+from .rosenbrock import Rodas5P
+from .solvers import Solver
+from .stepper import Dense, Stepper, interpolate
+from .system import State, System, frozen
 
 _CHUNK = 16  # Steps that are retraced, or skipped, together.
 _PROBES = 16
@@ -56,7 +58,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     ) -> tuple:
         size = jnp.max(abs(error) / (self.atol + self.rtol * abs(y0)))
         keep = size <= 1
-        factor = jnp.clip(0.85 * size**-0.2, 0.2, 6.0)
+        factor = jnp.clip(0.85 * size ** (-1 / order), 0.2, 6.0)
         # A step that a break cut short says nothing against the size wanted before it.
         wanted = jnp.where(factor >= 6, jnp.maximum(wanted, 6 * (t1 - t0)), factor * (t1 - t0))
         t = jnp.where(keep, t1, t0)
@@ -78,44 +80,55 @@ def _controller(system: System, horizon: Array, tolerance: float) -> _Controller
     )
 
 
+def _vector_field(t: Any, y: State, system: Any) -> State:
+    return system.field(system.inputs(t), y)
+
+
+def _take(dense: Dense, i: Int[Array, "*steps"]) -> Dense:
+    return jax.tree.map(lambda x: x[i], dense)
+
+
 @eqx.filter_custom_jvp
 def _as_function_of(
     inputs: tuple[System, State, Float[Array, " steps+1"]],
-    coefficients: Float[Array, "steps 5 blocks size"],
+    dense: Dense,
     count: Int[Array, ""],
-) -> Float[Array, "steps 5 blocks size"]:
-    """`coefficients`, known already, with the derivatives that they have in `inputs`."""
-    return coefficients
+    stepper: Stepper,
+    term: diffrax.ODETerm,
+) -> Dense:
+    """The record of every step, known already, with the derivatives that it has in `inputs`."""
+    return dense
 
 
 @_as_function_of.def_jvp
-def _retrace(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (system, y0, mesh), _, count = primals
+def _retrace(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
+    (system, y0, mesh), _, count, stepper, term = primals
     d_system, d_y0, d_mesh = tangents[0]
-    coefficients = _as_function_of(*primals)
+    dense = _as_function_of(*primals)
 
-    def one(dy: State, i: Array) -> tuple[State, Array]:
+    def one(dy: State, i: Array) -> tuple[State, Dense]:
         i, active = jnp.minimum(i, jnp.maximum(count - 1, 0)), i < count
         d_ends = (None, None) if d_mesh is None else (d_mesh[i], d_mesh[i + 1])
-        _, tangent = eqx.filter_jvp(
-            lambda *inputs: step(*inputs)[0],
-            (system, mesh[i], mesh[i + 1], coefficients[i, 0]),
+        known = _take(dense, i)
+        _, (d_y1, tangent) = eqx.filter_jvp(
+            lambda *inputs: stepper.retrace(term, *inputs, known),
+            (system, mesh[i], mesh[i + 1], interpolate(stepper.solver, known, jnp.zeros(()))),
             (d_system, *d_ends, dy),
         )
-        return jnp.where(active, tangent[0] + tangent[1], dy), tangent
+        return jnp.where(active, d_y1, dy), tangent
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def chunk(dy: State, indices: Array) -> tuple[State, Array]:
+    def chunk(dy: State, indices: Array) -> tuple[State, Dense]:
         return jax.lax.cond(
             eqxi.unvmap_any(indices[0] < count),
             lambda dy: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), dy, indices),  # pyright: ignore[reportPrivateImportUsage]
-            lambda dy: (dy, jnp.zeros((_CHUNK, *coefficients.shape[1:]))),
+            lambda dy: (dy, jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape[1:])), dense)),
             dy,
         )
 
-    indices = jnp.arange(coefficients.shape[0]).reshape(-1, _CHUNK)
+    indices = jnp.arange(mesh.size - 1).reshape(-1, _CHUNK)
     _, tangent = jax.lax.scan(chunk, jnp.zeros_like(y0) if d_y0 is None else d_y0, indices)
-    return coefficients, tangent.reshape(coefficients.shape)
+    return dense, jax.tree.map(lambda dx, x: dx.reshape(x.shape), tangent, dense)
 
 
 def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]) -> Array:
@@ -129,11 +142,12 @@ def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]
     return mesh + moves[jnp.searchsorted(fixed, mesh, side="right")] if breaks.size else mesh
 
 
-class Solution(NamedTuple):
+class Solution(eqx.Module):
     """The state at any time, and at a few of the solver's own for checking."""
 
+    solver: Solver = eqx.field(static=True)
     mesh: Float[Array, " steps+1"]
-    coefficients: Float[Array, "steps 5 blocks size"]
+    dense: Dense  # With a first axis of steps.
     last: Int[Array, ""]  # The last step that was taken.
     probe_times: Float[Array, " probes"]
     probes: Float[Array, "probes blocks size"]
@@ -141,50 +155,61 @@ class Solution(NamedTuple):
     out_of_steps: Bool[Array, ""]
 
     def at(self, times: Float[Array, "*times"]) -> Float[Array, "*times blocks size"]:
-        mesh = self.mesh
-        i = jnp.clip(jnp.searchsorted(mesh, times) - 1, 0, self.last)
-        return interpolate(self.coefficients[i], (times - mesh[i]) / (mesh[i + 1] - mesh[i]))
+        mesh, flat = self.mesh, jnp.ravel(times)
+        i = jnp.clip(jnp.searchsorted(mesh, flat) - 1, 0, self.last)
+        states = _within(self.solver, self.dense, i, (flat - mesh[i]) / (mesh[i + 1] - mesh[i]))
+        return states.reshape(*jnp.shape(times), *states.shape[1:])
+
+
+def _within(
+    solver: Solver, dense: Dense, steps: Int[Array, " times"], fractions: Float[Array, " times"]
+) -> Float[Array, "times blocks size"]:
+    return jax.vmap(lambda *both: interpolate(solver, *both))(_take(dense, steps), fractions)
 
 
 def integrate(
-    system: System, y0: State, horizon: Float[Array, ""], steps: int, tolerance: float
+    system: System,
+    y0: State,
+    horizon: Float[Array, ""],
+    steps: int,
+    tolerance: float,
+    solver: Solver | None = None,
 ) -> Solution:
-    """Solve `system` from time 0 to `horizon`, in at most `steps` steps."""
-    frozen, start, horizon = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x,
-        (system, y0, jnp.maximum(horizon, 1e-9)),
-    )
+    """Solve `system` from time 0 to `horizon`, in at most `steps` steps.
+
+    `solver` is any that `as_solver` accepts, and by default `Rodas5P`.
+    """
+    solver = Rodas5P() if solver is None else solver
+    fixed, start, horizon = frozen((system, y0, jnp.maximum(horizon, 1e-9)))
+    term, controller = diffrax.ODETerm(_vector_field), _controller(fixed, horizon, tolerance)
+    stepper = Stepper(solver, jnp.minimum(controller.edges[1:], horizon), tolerance)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_vector_field),
-        Rodas5P(),
+        term,
+        stepper,
         0.0,
         horizon,
         None,
         start,
-        frozen,
+        fixed,
         saveat=diffrax.SaveAt(dense=True),
-        stepsize_controller=_controller(frozen, horizon, tolerance),
+        stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
         max_steps=steps,
         throw=False,
     )
-    dense: Any = solution.interpolation
-    mesh, known, count = dense.ts, dense.infos["coefficients"], dense.ts_size - 1
-    mesh = _moving_with(system.breaks, mesh)
-    coefficients = _as_function_of((system, y0, mesh), known, count)
+    record: Any = solution.interpolation
+    mesh, count = _moving_with(system.breaks, record.ts), record.ts_size - 1
     last = jnp.maximum(count - 1, 0)
     probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
+    states = _within(solver, record.infos, probes, jnp.zeros(_PROBES))
     result = solution.result
     return Solution(
+        solver=solver,
         mesh=mesh,
-        coefficients=coefficients,
+        dense=_as_function_of((system, y0, mesh), record.infos, count, stepper, term),
         last=last,
-        probe_times=dense.ts[probes],
-        probes=jnp.where(count > 0, known[probes, 0], start),
+        probe_times=record.ts[probes],
+        probes=jnp.where(count > 0, states, start),
         failed=result != diffrax.RESULTS.successful,
         out_of_steps=result == diffrax.RESULTS.max_steps_reached,
     )
-
-
-def _vector_field(t: Any, y: State, system: Any) -> State:
-    return system.field(system.inputs(t), y)

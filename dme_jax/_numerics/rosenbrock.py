@@ -7,13 +7,12 @@ The ODEs here are small and stiff, and their Jacobians are cheap. The scheme is 
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .system import State, System
+from .system import State, Step
 
 
 def _numbers(text: str) -> Float[np.ndarray, " numbers"]:
@@ -66,42 +65,6 @@ _DENSE = _numbers("""
 _SHARES = np.concatenate([_A, _C, [_A[7] + np.eye(8)[7]], _DENSE, [np.eye(8)[7]]]).T
 
 
-def step(
-    system: System, t0: Array, t1: Array, y: State
-) -> tuple[Float[Array, "5 blocks size"], State]:
-    """One step: the coefficients for `interpolate`, and the estimate of its error."""
-    # Inputs are read just inside the step, so that a jump at either end is not seen.
-    margin = 1e-14 * t1
-    h = t1 - t0
-    clock = t0 + margin + _NODES * (h - 2 * margin)
-    inputs, trend = system.inputs(clock[0]), 0.0
-    solve = system.resolvent(inputs, y, 1 / (_GAMMA * h))
-    if not system.stepwise:
-        trend = h * jax.jacfwd(lambda t: system.field(system.inputs(t), y))(clock[0])
-
-    def add(sums: Array, i: Array | int, field: State) -> Array:
-        k = solve(field + sums[8 + i] / h + jnp.asarray(_TREND)[i] * trend)
-        return sums + jnp.asarray(_SHARES)[i][:, None, None] * k
-
-    def stage(sums: Array, i: Array) -> tuple[Array, None]:
-        now = inputs if system.stepwise else system.inputs(clock[i])
-        return add(sums, i, system.field(now, y + sums[i])), None
-
-    # The first stage stands outside the loop, where it shares its sums with the Jacobian.
-    sums = add(jnp.zeros((21, *y.shape)), 0, system.field(inputs, y))
-    sums, _ = jax.lax.scan(stage, sums, jnp.arange(1, 8, dtype=jnp.uint32))
-    return jnp.concatenate([y[None], sums[16:20]]), sums[20]
-
-
-def interpolate(
-    coefficients: Float[Array, "*times 5 blocks size"], fraction: Float[Array, "*times"]
-) -> Float[Array, "*times blocks size"]:
-    """The solution at a fraction of the way through a step."""
-    y, change, first, second, third = jnp.moveaxis(coefficients, -3, 0)
-    s = fraction[..., None, None]
-    return y + s * (change + (1 - s) * (first + s * (second + s * third)))
-
-
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Array
     t1: Array
@@ -110,11 +73,13 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        return interpolate(self.coefficients, (t0 - self.t0) / (self.t1 - self.t0))
+        y, change, first, second, third = self.coefficients
+        s = (t0 - self.t0) / (self.t1 - self.t0)
+        return y + s * (change + (1 - s) * (first + s * (second + s * third)))
 
 
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
-    """The scheme as a diffrax solver. `args` must be the `System`."""
+    """The scheme as a diffrax solver. `args` is a `Step`, which solves with the term's Jacobian."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Interpolation
@@ -122,19 +87,29 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: System) -> None:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Step) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: State, args: System) -> State:
+    def func(self, terms: Any, t0: Any, y0: State, args: Step) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Step, solver_state: Any, made_jump: Any
     ) -> tuple[State, State, dict[str, Array], None, diffrax.RESULTS]:
-        coefficients, error = _traced_once(args, t0, t1, y0)
-        dense = {"coefficients": coefficients}
-        return y0 + coefficients[1], error, dense, None, diffrax.RESULTS.successful
+        h = t1 - t0
+        solve, trend = args.resolvent(args.inputs(t0), y0, 1 / (_GAMMA * h)), 0.0
+        if not args.stepwise:
+            trend = h * jax.jacfwd(lambda t: terms.vf(t, y0, args))(t0)
 
+        def add(sums: Array, i: Array | int, field: State) -> Array:
+            k = solve(field + sums[8 + i] / h + jnp.asarray(_TREND)[i] * trend)
+            return sums + jnp.asarray(_SHARES)[i][:, None, None] * k
 
-# diffrax traces a step several times over.
-_traced_once = eqx.filter_jit(step)
+        def stage(sums: Array, i: Array) -> tuple[Array, None]:
+            return add(sums, i, terms.vf(t0 + jnp.asarray(_NODES)[i] * h, y0 + sums[i], args)), None
+
+        # The first stage stands outside the loop, where it shares its sums with the Jacobian.
+        sums = add(jnp.zeros((21, *y0.shape)), 0, terms.vf(t0, y0, args))
+        sums, _ = jax.lax.scan(stage, sums, jnp.arange(1, 8, dtype=jnp.uint32))
+        dense = {"coefficients": jnp.concatenate([y0[None], sums[16:20]])}
+        return y0 + sums[16], sums[20], dense, None, diffrax.RESULTS.successful

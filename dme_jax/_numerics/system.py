@@ -80,3 +80,50 @@ class System(eqx.Module):
         gradient = jax.grad(self.feedback)(y)
         response = response / (1 - jnp.sum(gradient * response))
         return lambda b: (x := blockwise(b)) + response * jnp.sum(gradient * x)
+
+
+class Step(eqx.Module):
+    """A system as a solver sees it during one step, in a time that runs from 0 to 1.
+
+    Implicit solvers apply their tolerance to dy/dt, which in this time has the units of y.
+    """
+
+    system: System
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    limits: tuple[Float[Array, ""], Float[Array, ""]]  # Between which the inputs are read.
+    held: Any  # The inputs, if they are constant.
+
+    def __init__(
+        self, system: System, t0: Float[Array, ""], t1: Float[Array, ""], end: Float[Array, ""]
+    ) -> None:
+        """`end` is that of the step's epoch. Some solvers look beyond `t1`."""
+        # Inputs are read just inside the epoch, so that a jump at either end is not seen.
+        margin = 1e-14 * t1
+        self.system, self.start, self.length = system, t0, t1 - t0
+        self.limits = t0 + margin, end - margin
+        self.held = system.inputs(t0 + margin) if system.stepwise else None
+
+    @property
+    def stepwise(self) -> bool:
+        return self.system.stepwise
+
+    def inputs(self, fraction: Float[Array, ""]) -> Any:
+        if self.stepwise:
+            return self.held
+        t = self.start + fraction * self.length
+        # A time that is clipped still moves with its step.
+        fixed = jax.lax.stop_gradient(t)
+        return self.system.inputs(jax.lax.stop_gradient(jnp.clip(t, *self.limits)) + (t - fixed))
+
+    def field(self, inputs: Any, y: State) -> State:
+        return self.length * self.system.field(inputs, y)
+
+    def resolvent(self, inputs: Any, y: State, shift: Array | float) -> Callable[[State], State]:
+        solve = self.system.resolvent(inputs, y, shift / self.length)
+        return lambda b: solve(b / self.length)
+
+
+def frozen(tree: Any) -> Any:
+    """The same tree, with no derivatives."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -19,11 +19,22 @@ from ..._errors import SolveError, unknown_name
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Averages, Equilibrium, Frequency
-from ..._numerics.integrate import integrate
+from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
 from ..._numerics.sizes import rung
+from ..._numerics.solvers import Solver, restored
 from ..dynamics import more_steps, plan_steps, status_of
-from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..interface import (
+    CAUSES,
+    Method,
+    Plan,
+    Status,
+    Trajectory,
+    flag,
+    summarise,
+    trait_offset,
+    worst,
+)
 from ..locus import MUTATIONS
 from ..stationary import beta_theta, stationary_theta
 from ..survey import Survey, concrete, survey, survey_start
@@ -40,6 +51,8 @@ _QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
 _CONCENTRATION = 200.0
+# A solver of low order, or an explicit one, gets this many times the steps of the default.
+_STOCK_STEPS = 4
 
 
 def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -111,12 +124,17 @@ class Closure(Method):
     observables: eqx.AbstractVar[tuple[str, ...] | None]
     per_class: eqx.AbstractVar[bool]
     nodes: eqx.AbstractVar[int | None]
+    solver: eqx.AbstractVar[Solver | None]
 
     def __check_init__(self) -> None:
         if self.nodes is not None and not (
             isinstance(self.nodes, numbers.Integral) and 8 <= self.nodes <= 4096
         ):
             raise ValueError(f"nodes is {self.nodes!r}. Give a whole number from 8 to 4096.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy equals its original, and so shares its compiled programs."""
+        vars(self).update(state, solver=restored(state.get("solver")))
 
     @abc.abstractmethod
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
@@ -126,6 +144,10 @@ class Closure(Method):
     def layer(self) -> Any:
         """The width ε of the boundary layers, in which the density is flat."""
         return 0.0
+
+    @property
+    def _room(self) -> int:
+        return 1 if self.solver is None else _STOCK_STEPS
 
     def followed(self, model: Model) -> tuple[int, ...]:
         """The positions in A of the observables that the method follows."""
@@ -153,15 +175,24 @@ class Closure(Method):
         else:
             needed = max(_nodes_needed(during), _nodes_needed(before))
         steps = plan_steps(model, generous=during is None or before is None or needed > 48)
-        return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=steps)
+        return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=self._room * steps)
 
     def roomy(self, plan: Plan) -> Plan:
-        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=1024))
+        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._room * 1024))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
             return plan._replace(nodes=rung(NODES, 2 * plan.nodes))
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
+
+    def explain(self, status: Status) -> str:
+        if self.solver is None or status not in (Status.SINGULAR, Status.TOO_MANY_STEPS):
+            return super().explain(status)
+        return (
+            f"The {self.name} method failed with the solver {type(self.solver).__name__}: "
+            f"{CAUSES[status]}. Leave `solver` out for the default, which is made for stiff "
+            f"equations. If that fails too: {self.remedy(status)}"
+        )
 
     def initial_theta(self, table: Integrands, model: Model) -> tuple[Array, Int[Array, ""]]:
         """θ* on each class at time 0."""
@@ -181,11 +212,16 @@ class Closure(Method):
             timeline, model.loci, table, groups, initial, offset, followed
         ), status
 
+    def integrated(
+        self, system: EffectiveForces, horizon: Float[Array, ""], plan: Plan
+    ) -> Solution:
+        """The ODE's solution up to `horizon`, by the method's solver and to its tolerance."""
+        start = system.keep(system.initial)
+        return integrate(system, start, horizon, plan.steps, _TOLERANCE, self.solver)
+
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         system, start_status = self.system(model, plan)
-        solution = integrate(
-            system, system.keep(system.initial), times.max(), plan.steps, _TOLERANCE
-        )
+        solution = self.integrated(system, times.max(), plan)
         states = solution.at(times)
 
         finer = self.table(plan.nodes * 3 // 2, list(model.selected.values()))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium, Start
+from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
 from ..locus import MUTATIONS
 from ..stationary import stationary_theta
@@ -39,7 +40,7 @@ class ContinuousMaxEnt(Closure):
     Args:
         pinned: Hold the effective mutation rates at the true ones, and drop U and V. That allows
             any constant rates. If the start had others, its density jumps at time 0.
-        observables: As in `GeneralMaxEnt`, like `per_class` and `nodes`.
+        observables: As in `GeneralMaxEnt`, like `per_class`, `nodes` and `solver`.
     """
 
     name: ClassVar[str] = "continuous"
@@ -47,6 +48,7 @@ class ContinuousMaxEnt(Closure):
     observables: tuple[str, ...] | None = eqx.field(static=True)
     per_class: bool = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,9 +57,10 @@ class ContinuousMaxEnt(Closure):
         observables: Sequence[str] | None = None,
         per_class: bool = False,
         nodes: int | None = None,
+        solver: Solver | str | None = None,
     ) -> None:
         self.pinned, self.per_class, self.nodes = bool(pinned), bool(per_class), nodes
-        self.observables = observable_names(observables)
+        self.observables, self.solver = observable_names(observables), as_solver(solver)
         if pinned and {"U", "V"} & set(self.observables or ()):
             raise ValueError(f"observables is {observables}, but pinned=True drops U and V.")
 

@@ -7,6 +7,7 @@ import equinox as eqx
 
 from ..._model.free import as_scalar
 from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
+from ..._numerics.solvers import Solver, as_solver
 from ..interface import Status
 from ..wright_density import OwnFunctions, truncated_rule
 from .closure import Closure, observable_names
@@ -31,6 +32,8 @@ class GeneralMaxEnt(Closure):
         per_class: Give each class of loci its own effective forces, which is far more accurate
             for unequal effects. Stabilising selection and per-locus starts imply it.
         nodes: The quadrature nodes between the layers. By default they suit the forces.
+        solver: A diffrax solver with an error estimate, such as `diffrax.Kvaerno5()`, or the name
+            of one. The default is the package's own Rosenbrock solver, Rodas5P.
     """
 
     name: ClassVar[str] = "general"
@@ -38,6 +41,7 @@ class GeneralMaxEnt(Closure):
     observables: tuple[str, ...] | None = eqx.field(static=True)
     per_class: bool = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,10 +50,11 @@ class GeneralMaxEnt(Closure):
         per_class: bool = False,
         *,
         nodes: int | None = None,
+        solver: Solver | str | None = None,
     ) -> None:
         self.epsilon = as_scalar("epsilon", epsilon, EPSILON)
         self.observables, self.per_class = observable_names(observables), bool(per_class)
-        self.nodes = nodes
+        self.nodes, self.solver = nodes, as_solver(solver)
 
     @property
     def layer(self) -> Numbers:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan
 from ..locus import MUTATIONS
 from ..wright_density import OwnFunctions, wright_rule
@@ -44,6 +45,7 @@ class SmoothMaxEnt(Closure):
     observables: tuple[str, ...] | None = eqx.field(static=True)
     per_class: bool = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,9 +53,10 @@ class SmoothMaxEnt(Closure):
         observables: Sequence[str] | None = None,
         per_class: bool = False,
         nodes: int | None = None,
+        solver: Solver | str | None = None,
     ) -> None:
         self.observables, self.per_class = observable_names(observables), bool(per_class)
-        self.nodes = nodes
+        self.nodes, self.solver = nodes, as_solver(solver)
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         plan = super().plan(model, times)

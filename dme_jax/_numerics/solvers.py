@@ -1,0 +1,112 @@
+"""Which of diffrax's solvers the driver takes, and their names."""
+
+import contextlib
+import functools
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import unknown_name, wrong
+
+Solver = diffrax.AbstractSolver
+
+_STOCK: dict[str, Any] = {
+    name: value
+    for name, value in vars(diffrax).items()
+    if isinstance(value, type) and issubclass(value, Solver) and not name.startswith("Abstract")
+}
+_INSTEAD = "Use one such as diffrax.Tsit5() or diffrax.Kvaerno5(), or leave `solver` out."
+# What diffrax puts where a root finder is to take the step size controller's setting.
+_UNSET = diffrax.Kvaerno5().root_finder.rtol
+
+
+def is_implicit(solver: Solver) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def _is_unset(leaf: Any) -> bool:
+    return isinstance(leaf, type(_UNSET))
+
+
+def restored(solver: Solver | None) -> Solver | None:
+    """A solver as it was before a copy or a pickle, after which diffrax does not know its mark."""
+    return jax.tree.map(lambda leaf: _UNSET if _is_unset(leaf) else leaf, solver)
+
+
+def _norm(scaled: Float[Array, "*shape"]) -> Float[Array, ""]:
+    """The largest entry, or 0 if that is rounding error, which would pass for divergence."""
+    size = jnp.max(abs(scaled))
+    return jnp.where(size < 1e-4, 0.0, size)
+
+
+def with_tolerance(solver: Solver, tolerance: float) -> Solver:
+    """With the settings of its root finder filled in, where they were left open."""
+
+    def filled(path: tuple, leaf: Any) -> Any:
+        if not _is_unset(leaf):
+            return leaf
+        return _norm if path[-1].name == "norm" else tolerance
+
+    return jax.tree.map_with_path(filled, solver)
+
+
+def _fault(solver: Solver) -> str | None:
+    """Why the driver cannot use a solver."""
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        return "is for an SDE or for an equation split into terms, and this is a plain ODE"
+    term = diffrax.ODETerm(lambda t, y, args: y)
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver) or not solver.error_order(term):
+        return "gives no estimate of its error, by which to choose the steps"
+    if is_implicit(solver) and not hasattr(solver, "tableau"):
+        return "is implicit but has no Butcher tableau, from which to take derivatives"
+    if any(map(eqx.is_array, jax.tree.leaves(solver))):
+        return "holds arrays, and its options must be plain Python values"
+    return None
+
+
+@functools.cache
+def _suitable() -> dict[str, Solver]:
+    """The stock solvers that serve with their default options."""
+    solvers = {}
+    for name, cls in sorted(_STOCK.items()):
+        with contextlib.suppress(TypeError):  # Some have no defaults.
+            solvers[name] = cls()
+    return {name: solver for name, solver in solvers.items() if _fault(solver) is None}
+
+
+def _named(name: str) -> Solver:
+    if name not in _STOCK:
+        raise unknown_name("solver", name, _suitable())
+    try:
+        return _STOCK[name]()
+    except TypeError:
+        raise ValueError(
+            f"solver is {name!r}, which needs arguments that a name cannot give. {_INSTEAD}"
+        ) from None
+
+
+def as_solver(solver: Any) -> Solver | None:
+    """The option `solver`: a suitable diffrax solver, the name of one, or None for the default."""
+    if solver is None:
+        return None
+    if isinstance(solver, str):
+        solver = _named(solver)
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        name = solver.__name__
+        fix = f"Call it: diffrax.{name}()." if name in _suitable() else _INSTEAD
+        raise ValueError(f"solver is the class {name}, and not an instance. {fix}")
+    if not isinstance(solver, Solver):
+        raise wrong("solver", solver, 'a diffrax solver such as diffrax.Tsit5(), or "Tsit5"')
+    if fault := _fault(solver):
+        raise ValueError(f"solver is {type(solver).__name__}, which {fault}. {_INSTEAD}")
+    return restored(solver)
+
+
+def stock_name(solver: Solver) -> str | None:
+    """The name that stands for this solver, if it is diffrax's own with its default options."""
+    name = type(solver).__name__
+    return name if eqx.tree_equal(restored(solver), _suitable().get(name)) else None
