@@ -36,7 +36,7 @@ def with_solver(method: str | Method, name: str) -> Method:
             f"The solver is {name!r}, but the {method.name} method has no choice of solver. "
             f"Leave the solver out, or choose a method from: {takers}."
         )
-    return type(method)(**(vars(method) | {"solver": name}))
+    return method_from_dict(vars(method) | {"name": method.name, "solver": name})
 
 
 def _options(method: Method) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 diffrax's own adjoints give either forward or reverse derivatives, or both at a cost that grows with
 the step limit. Retracing the accepted steps gives both, for the steps taken, with no host callback.
+Every solver goes through the same controller and the same retracing.
 """
 
 from typing import Any

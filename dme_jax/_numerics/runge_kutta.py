@@ -36,7 +36,7 @@ def implicit_step(
     """
     matrix, fixed = _matrix(tableau), frozen(step)
 
-    def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def stage(stages: Array, row: tuple) -> tuple[Array, None]:
         i, weights, node = row
         y = y0 + jnp.tensordot(weights, stages, 1)
         miss = term.vf(node, y, step) - stages[i]

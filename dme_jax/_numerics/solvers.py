@@ -22,6 +22,9 @@ _STOCK: dict[str, Any] = {
 _INSTEAD = "Use one such as diffrax.Tsit5() or diffrax.Kvaerno5(), or leave `solver` out."
 # What diffrax puts where a root finder is to take the step size controller's setting.
 _UNSET = diffrax.Kvaerno5().root_finder.rtol
+# A stage has converged once its correction is this small a part of the tolerance. Rounding error
+# in an ill-conditioned field stops corrections from shrinking, which would pass for divergence.
+_SETTLED = 0.5
 
 
 def is_implicit(solver: Solver) -> bool:
@@ -37,19 +40,18 @@ def restored(solver: Solver | None) -> Solver | None:
     return jax.tree.map(lambda leaf: _UNSET if _is_unset(leaf) else leaf, solver)
 
 
-def _norm(scaled: Float[Array, "*shape"]) -> Float[Array, ""]:
-    """The largest entry, or 0 if that is rounding error, which would pass for divergence."""
-    size = jnp.max(abs(scaled))
-    return jnp.where(size < 1e-4, 0.0, size)
+def _norm(scale: Float[Array, "*shape"], correction: Float[Array, "*shape"]) -> Float[Array, ""]:
+    size = jnp.max(abs(correction) / scale)
+    return jnp.where(size < _SETTLED, 0.0, size)
 
 
-def with_tolerance(solver: Solver, tolerance: float) -> Solver:
-    """With the settings of its root finder filled in, where they were left open."""
+def with_tolerance(solver: Solver, tolerance: float, y: Float[Array, "*shape"]) -> Solver:
+    """With its root finder's open settings filled in, to judge stages as the controller does y."""
 
     def filled(path: tuple, leaf: Any) -> Any:
         if not _is_unset(leaf):
             return leaf
-        return _norm if path[-1].name == "norm" else tolerance
+        return eqx.Partial(_norm, 1 + abs(y)) if path[-1].name == "norm" else tolerance
 
     return jax.tree.map_with_path(filled, solver)
 

@@ -59,12 +59,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     ends: Float[Array, " epochs"]
     tolerance: float
 
-    def __init__(self, solver: Solver, ends: Float[Array, " epochs"], tolerance: float) -> None:
-        self.solver = _with_loops(with_tolerance(solver, tolerance), "lax")
-        self.ends, self.tolerance = ends, tolerance
-
     @property
-    def interpolation_cls(self) -> Any:
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
     @property
@@ -89,7 +85,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, fastest: Any, made_jump: Any
     ) -> tuple[State, State, Dense, State | None, diffrax.RESULTS]:
         step = self._step_of(args, t0, t1)
-        y1, error, dense, _, result = _afresh(self.solver, terms, y0, step)
+        solver = _with_loops(with_tolerance(self.solver, self.tolerance, y0), "lax")
+        y1, error, dense, _, result = _afresh(solver, terms, y0, step)
         if self._is_explicit:
             excess, fastest = self._instability(terms, y0, step, fastest)
             error = jnp.maximum(abs(error), excess * self.tolerance * (1 + abs(y0)))
