@@ -14,7 +14,7 @@ from .._batches.runner import Progress, run
 from .._errors import ApproximationWarning, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
-from .._methods.registry import as_method, method_to_dict
+from .._methods.registry import as_method, describe_method
 from .._model.document import model_to_dict
 from .._model.model import Model
 from .._model.numbers import as_times, require_float64
@@ -127,7 +127,7 @@ def _attributes(model: Model, method: Method) -> dict[str, Any]:
         "format": KIND,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "method": json.dumps(method_to_dict(method)),
+        "method": describe_method(method),
     }
     with contextlib.suppress(ValueError):  # A user's function has no stored form.
         attributes["model"] = json.dumps(model_to_dict(model))

@@ -120,7 +120,10 @@ def _noise_method(method: Method, model: Model, data: LineData) -> Method:
             "The drift in U and V is not known under stabilizing selection. Leave them out."
         )
     epsilon = getattr(method, "epsilon", DEFAULT_EPSILON)
-    return GeneralMaxEnt(epsilon, per_class=getattr(method, "per_class", False))
+    options = {
+        name: getattr(method, name) for name in ("per_class", "solver") if hasattr(method, name)
+    }
+    return GeneralMaxEnt(epsilon, **options)
 
 
 class Line(eqx.Module):

@@ -155,7 +155,8 @@ class Closure(Method):
         for name in self.observables or ():
             if name not in known:
                 raise unknown_name("observable", name, known)
-        return tuple(i for i, name in enumerate(known) if name in (self.observables or known))
+        asked = self.observables or known
+        return tuple(i for i, name in enumerate(known) if model.follows(name, asked))
 
     def groups(self, model: Model) -> Groups:
         """One density cannot start from several frequencies, or be stabilised with unequal γ²."""

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.starts import Frequency
-from ..._numerics.integrate import integrate
 from ..._numerics.linear import invert
 from ..dynamics import status_of
 from ..interface import Plan, summarise, worst
@@ -46,7 +45,7 @@ def linear_noise_covariance(
 ) -> tuple[Float[Array, "times names times names"], Int[Array, ""]]:
     """The covariance of the named quantities in one population at times in order, and a status."""
     system, start_status = method.system(model, plan)
-    solution = integrate(system, system.keep(system.initial), times[-1], plan.steps, 3e-5)
+    solution = method.integrated(system, times[-1], plan)
     groups = system.groups
     loci_in = model.loci.counts.reshape(groups.shares.shape).sum(axis=1)[:, None, None]
 
