@@ -1,8 +1,9 @@
-"""How often 95% intervals hold the truth, over simulated Wright–Fisher experiments.
+"""How often 95% intervals hold the truth, and tests reject a true null at 5%, in simulations.
 
-Usage: python benchmarks/intervals.py [--experiments 300] [--method diffusion] [DESIGN ...]
+Usage: python benchmarks/intervals.py [--experiments N] [--method NAME] [DESIGN ...]
 
-An estimate with no ordinary interval, or a fit that does not converge, counts as a miss.
+The experiments are Wright–Fisher populations. Each design has its own number of them, and its own
+methods. An estimate with no ordinary interval, or a fit that does not converge, counts as a miss.
 """
 
 import argparse
@@ -64,12 +65,13 @@ def size(seed: int, method: str) -> Outcomes:
     return covered(dme.fit(trait(Free(300.0)), data, method=method), {"population_size": 100})
 
 
-def counts(seed: int, method: str, size: int = 1000) -> Outcomes:
-    def locus(selection: Any, p: Any) -> dme.Model:
-        return dme.Model(dme.Forces(population_size=size, selection=selection), dme.Frequency(p))
+def locus(size: int, selection: Any, p: Any) -> dme.Model:
+    return dme.Model(dme.Forces(population_size=size, selection=selection), dme.Frequency(p))
 
-    data = dme.simulate(locus(0.02, 0.3), np.arange(0, 61, 10), seed=seed, sample_size=100)
-    result = dme.fit(locus(Free(0.0), Free(0.5)), data, method=method)
+
+def counts(seed: int, method: str, size: int = 1000) -> Outcomes:
+    data = dme.simulate(locus(size, 0.02, 0.3), np.arange(0, 61, 10), seed=seed, sample_size=100)
+    result = dme.fit(locus(size, Free(0.0), Free(0.5)), data, method=method)
     return covered(result, {"selection": 0.02, "start.frequency": 0.3})
 
 
@@ -77,9 +79,53 @@ def counts_strong_drift(seed: int, method: str) -> Outcomes:
     return counts(seed, method, size=300)
 
 
-def neutral(seed: int, method: str) -> Outcomes:
+def bootstrap(seed: int, method: str) -> Outcomes:
+    result = dme.fit(trait(selection=Free(0.0)), means(trait(selection=0.01), seed), method=method)
+    row = result.bootstrap(100, seed=seed).iloc[0]
+    return {"selection": row.lower <= 0.01 <= row.upper}
+
+
+def rejected(null: Any, alternative: dme.Fit, seed: int) -> Outcomes:
+    """With 19 simulations, a p-value of 0.05 is an exact test at that level."""
+    test = dme.likelihood_ratio_test(null, alternative, samples=19, seed=seed)
+    return {"rejected": test.p_value <= 0.05}
+
+
+def test_selection(seed: int, method: str) -> Outcomes:
     result = dme.fit(trait(selection=Free(0.0)), means(trait(), seed), method=method)
-    return {"rejected at 5%": dme.likelihood_ratio_test(trait(), result).p_value < 0.05}
+    return rejected(trait(), result, seed)
+
+
+def against_constant(
+    seed: int, method: str, truth: Any, selection: Any, **options: Any
+) -> Outcomes:
+    data = means(trait(selection=truth), seed)
+    null = dme.fit(trait(selection=Free(0.0)), data, method=method)
+    return rejected(null, dme.fit(trait(selection=selection), data, method=method, **options), seed)
+
+
+def test_curve(seed: int, method: str) -> Outcomes:
+    return against_constant(seed, method, 0.01, dme.FreeCurve(6))
+
+
+def test_switch(seed: int, method: str) -> Outcomes:
+    return against_constant(seed, method, 0.01, dme.Steps(Free([0.0, 0.0]), Free([30.0])))
+
+
+def test_bound(seed: int, method: str) -> Outcomes:
+    return against_constant(seed, method, 0.01, Free(0.0), extra_variance={"trait_mean": Free(0.1)})
+
+
+def test_strong_drift(seed: int, method: str) -> Outcomes:
+    data = dme.simulate(locus(300, 0.0, 0.1), np.arange(0, 61, 10), seed=seed, sample_size=100)
+    fits = (
+        dme.fit(locus(300, s, Free(0.5)), data, method=method) for s in (0.0, Free(0.0, -0.2, 0.2))
+    )
+    return rejected(*fits, seed)
+
+
+def power_curve(seed: int, method: str) -> Outcomes:
+    return against_constant(seed, method, dme.Steps([0.02, -0.02], [45]), dme.FreeCurve(6))
 
 
 def wave(t: Any) -> Any:
@@ -105,9 +151,22 @@ def optimum(seed: int, method: str) -> Outcomes:
     return covered(result, {"stabilizing": 0.05, "optimum": 2})
 
 
-DESIGNS = {
-    d.__name__: d
-    for d in (constant, steps, size, counts, counts_strong_drift, neutral, curve, optimum)
+BOTH, EXACT = ("general", "diffusion"), ("diffusion",)
+DESIGNS: dict[Callable[[int, str], Outcomes], tuple[int, tuple[str, ...]]] = {
+    constant: (300, BOTH),
+    steps: (300, BOTH),
+    size: (300, BOTH),
+    counts: (300, BOTH),
+    counts_strong_drift: (300, EXACT),
+    curve: (300, EXACT),
+    optimum: (300, EXACT),
+    bootstrap: (200, EXACT),
+    test_selection: (300, BOTH),
+    test_curve: (200, EXACT),
+    test_switch: (200, EXACT),
+    test_bound: (200, EXACT),
+    test_strong_drift: (200, EXACT),
+    power_curve: (20, EXACT),
 }
 
 
@@ -115,16 +174,19 @@ def rows(design: Callable[[int, str], Outcomes], experiments: int, method: str) 
     outcomes = [design(seed, method) for seed in range(experiments)]
     for name in outcomes[0]:
         share = np.mean([outcome[name] for outcome in outcomes])
-        yield f"| {design.__name__} | {name} | {experiments} | {share:.1%} |"
+        yield f"| {design.__name__} | {method} | {name} | {experiments} | {share:.1%} |"
 
 
 if __name__ == "__main__":
+    named = {design.__name__: design for design in DESIGNS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--experiments", type=int, default=300)
-    parser.add_argument("--method", default="diffusion")
+    parser.add_argument("designs", nargs="*", default=list(named))
+    parser.add_argument("--experiments", type=int)
+    parser.add_argument("--method")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dme.FitWarning)
-    print("| Design | Quantity | Experiments | Share |\n|---|---|---|---|")
-    for name in options.designs:
-        print(*rows(DESIGNS[name], options.experiments, options.method), sep="\n", flush=True)
+    print("| Design | Method | Quantity | Experiments | Share |\n|---|---|---|---|---|")
+    for design in map(named.__getitem__, options.designs):
+        experiments, methods = DESIGNS[design]
+        for method in [options.method] if options.method else methods:
+            print(*rows(design, options.experiments or experiments, method), sep="\n", flush=True)

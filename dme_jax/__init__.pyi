@@ -29,9 +29,7 @@ from ._methods.two_state import TwoState as TwoState
 from ._methods.wright_fisher import WrightFisher as WrightFisher
 from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
-from ._model.free import Free as Free
-from ._model.free import FreeCurve as FreeCurve
-from ._model.loci import Loci as Loci
+from ._model.genetics.loci import Loci as Loci
 from ._model.model import Model as Model
 from ._model.observations import Observations as Observations
 from ._model.schedules import Ramp as Ramp
@@ -40,6 +38,8 @@ from ._model.schedules import Steps as Steps
 from ._model.starts import Averages as Averages
 from ._model.starts import Equilibrium as Equilibrium
 from ._model.starts import Frequency as Frequency
+from ._model.unknowns.free import Free as Free
+from ._model.unknowns.free import FreeCurve as FreeCurve
 from ._prediction.predict import predict as predict
 from ._prediction.result import Prediction as Prediction
 from ._simulation.simulate import simulate as simulate

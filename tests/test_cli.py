@@ -92,6 +92,32 @@ def test_simulate_then_fit_one_line_and_two(folder):
     )
 
 
+@pytest.mark.parametrize("output", ["", "-o table.csv"])
+def test_stopping_the_bootstrap_loses_only_the_bootstrap(folder, monkeypatch, output):
+    def interrupted(*_, **__):
+        assert dme.load("fit.json").converged and (folder / "fit.png").exists()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(dme.Fit, "bootstrap", interrupted)
+    run("simulate true.toml --seed 1 --observe trait_mean -o a.csv")
+    flags = f"--profile --bootstrap 99 --save fit.json --plot fit.png {output}"
+    printed = run(f"fit free.toml a.csv {flags}", 130).stdout
+    row = pd.read_csv("table.csv" if output else io.StringIO(printed)).iloc[0]
+    assert row.profile_lower < row.estimate < row.profile_upper
+
+
+def test_the_optimiser_and_the_solver_have_flags_and_keys(folder):
+    run("simulate true.toml --seed 1 --observe trait_mean -o a.csv")
+    default = table("fit free.toml a.csv").iloc[0]
+    found = table("fit free.toml a.csv --optimizer adam").estimate[0]
+    assert found == pytest.approx(default.estimate, abs=0.02 * default.standard_error)
+    (folder / "keyed.toml").write_text(MODEL % "{ free = 0 }" + '[fit]\noptimizer = "adm"')
+    assert "Did you mean 'adam'" in run("fit keyed.toml a.csv", 2).stderr
+    assert (
+        "Did you mean 'Tsit5'" in run("predict true.toml --method general --solver Tsit", 2).stderr
+    )
+
+
 def test_sweep_to_a_table_and_to_a_store(folder):
     rows = table("sweep true.toml --vary selection=0:0.01:3 --keep frequency --plot a.svg")
     assert rows.frequency[:10].tolist() == pytest.approx([0.3] * 10) and len(rows) == 30

@@ -1,24 +1,32 @@
 """The covariance that drift causes, against closed forms and simulated populations."""
 
+import functools
+
 import jax
 import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
+from scipy import integrate
 
 import dme_jax as dme
 from dme_jax._methods.diffusion.drift import drift_covariance, plan_drift
 from dme_jax._methods.maxent.linear_noise import linear_noise_covariance
+from dme_jax._model.unknowns.padded import padded
+from dme_jax._model.unknowns.template import fill
 from dme_jax._numerics.compiled import compiled
 
 TIMES = [0, 10, 20, 30, 80]
 NAMES = ("trait_mean", "heterozygosity")
 
+_drift = compiled(drift_covariance)
+
 
 def covariance(model, times=TIMES):
     times = np.array(times, float)
-    matrix, means = compiled(drift_covariance)(
-        model, times, NAMES, plan_drift(dme.Diffusion(), model, times)
+    plan = plan_drift(dme.Diffusion(nodes=48), model, times)
+    matrix, means = _drift(
+        fill(padded(model), np.zeros(1)), times, NAMES, plan._replace(cells=4 * plan.cells)
     )
     assert means.status == 0
     return np.reshape(matrix, (2 * len(times), -1))
@@ -81,3 +89,79 @@ def test_linear_noise_matches_the_exact_covariance_when_mutation_is_frequent():
     exact = covariance(model)
     scale = np.outer(*2 * [np.sqrt(np.diag(exact))])
     assert_allclose(linear.reshape(10, 10) / scale, exact / scale, atol=0.02)
+
+
+def by_steps(size, selection, mutation, times):
+    """The trait's covariance for one locus from one half, by SciPy on the moments of p."""
+    k = np.arange(1, 31)
+
+    def change(t, moments):
+        """The moments' linear equations, for the rows ⟨p^k⟩ weighted by any earlier value."""
+        rows = moments.reshape(-1, 31)
+        above = np.pad(rows[:, 2:], ((0, 0), (0, 1)), mode="edge")
+        lower, own = rows[:, :-1], rows[:, 1:]
+        rate = k * (k - 1) / (4 * size(t)) * (lower - own) + k * selection(t) * (own - above)
+        return np.pad(rate + k * mutation * (lower - 2 * own), ((0, 0), (1, 0))).ravel()
+
+    rows, matrix = 0.5 ** np.arange(31)[None], np.zeros((len(times), len(times)))
+    for i, span in enumerate(zip([0, *times], times, strict=False)):
+        solution = integrate.solve_ivp(change, span, rows.ravel(), "LSODA", rtol=1e-8, atol=1e-11)
+        rows = solution.y[:, -1].reshape(-1, 31)
+        rows = np.vstack([rows, np.r_[rows[0, 1:], rows[0, -1]] - rows[0, 1] * rows[0]])
+        matrix[i, : i + 1] = matrix[: i + 1, i] = 4 * rows[1:, 1]
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("size", "selection", "mutation"),
+    [
+        (dme.Ramp([20, 20_000], [0, 100], log=True), dme.Ramp([0, 0], [0, 1]), 0),
+        (dme.Ramp([2000, 5, 2000], [700, 720, 800]), dme.Ramp([0, 2e-4], [0, 5000]), 0),
+        (dme.Ramp([60, 20], [0, 5000]), dme.Spline([0.01, -0.02, 0.01], [0, 1800, 5000]), 0.005),
+    ],
+    ids=["founders", "bottleneck", "stiff"],
+)
+def test_the_covariance_controls_its_error_for_every_schedule(size, selection, mutation):
+    times = [500, 1000, 2000, 4000, 5000]
+    forces = dme.Forces(population_size=size, selection=selection, mutation=mutation)
+    found = covariance(dme.Model(forces, dme.Frequency(0.5)), times)[::2, ::2]
+    t = np.linspace(0, 5000, 100_001)
+    curves = (functools.partial(np.interp, xp=t, fp=np.asarray(f(t))) for f in (size, selection))
+    expected = by_steps(*curves, mutation, times)
+    scale = np.outer(*2 * [np.sqrt(np.diag(expected))])
+    assert_allclose(found / scale, expected / scale, atol=1e-3)
+
+
+def test_a_jump_that_a_function_does_not_declare_is_found():
+    forces = dme.Forces(population_size=lambda t: jax.numpy.where(t < 7.3, 10, 1e4))
+    times = np.array([500, 1000, 2000, 4000, 5000])
+    expected = -np.expm1(-7.3 / 20 - (times - 7.3) / 2e4)
+    found = covariance(dme.Model(forces, dme.Frequency(0.5)), times)
+    assert_allclose(np.diag(found)[::2], expected, rtol=1e-3)
+
+
+def test_an_optimum_holds_the_variance_that_a_brief_bottleneck_leaves():
+    size, strength, times = dme.Ramp([20, 20_000], [0, 100], log=True), 0.002, 500 * np.arange(1, 6)
+    # So many loci that selection moves none: the trait is then an Ornstein–Uhlenbeck process.
+    forces = dme.Forces(population_size=size, stabilizing=strength)
+    found = covariance(dme.Model(forces, dme.Frequency(0.5), dme.Loci([0.001], [2e6])), times)
+
+    def change(t, y):
+        drift = 1 / (40 * 1000 ** min(t / 100, 1))
+        return [-drift * y[0], 2 * y[0] * (drift - strength * y[1])]
+
+    expected = integrate.solve_ivp(change, (0, 2500), [1, 0], t_eval=times, rtol=1e-9, atol=1e-12)
+    assert_allclose(np.diag(found)[::2], expected.y[1], rtol=0.01)
+
+
+def test_linear_noise_follows_a_brief_bottleneck():
+    before = dme.Forces(population_size=2000, mutation=5e-4)
+    size = dme.Ramp([2000, 200, 2000], [0, 10, 30], log=True)
+    model = dme.Model(dme.Forces(population_size=size, mutation=5e-4), dme.Equilibrium(before))
+    times, method = 500.0 * np.arange(5), dme.GeneralMaxEnt()
+    linear, status = compiled(linear_noise_covariance)(
+        method, model, times, NAMES, method.roomy(method.plan(model, times))
+    )
+    exact = covariance(model, times)[::2, ::2]
+    assert status == 0
+    assert_allclose(np.diff(np.diag(linear[:, 0, :, 0])), np.diff(np.diag(exact)), rtol=0.02)

@@ -2,57 +2,23 @@
 
 import json
 import math
+import tracemalloc
 
 import jax
 import numpy as np
-import oracles
 import pandas as pd
 import pytest
+from experiments import DATA, NOISE, TIMES, exact_fit, neutral_density, observed, trait
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import dme_jax as dme
 from dme_jax import Free
 
-TIMES = np.arange(10, 101, 10)
-NOISE = 0.5
-
-
-def trait(selection=0.0, size=100):
-    forces = dme.Forces(population_size=size, selection=selection)
-    return dme.Model(forces, dme.Frequency(0.3), dme.Loci([1], [50]))
-
-
-def observed(selection, seed=0, replicates=1):
-    """From the independent simulator, where `selection` is a function of the generation."""
-    rng, effects = np.random.default_rng(seed), np.ones(50)
-    p = oracles.populations(
-        rng, replicates, 100, effects, 0.3, list(TIMES), lambda t, _: selection(t)
-    )
-    means = (2 * p - 1).sum(axis=-1).mean(axis=1) + NOISE * rng.standard_normal(10)
-    return dme.Observations(
-        TIMES, means, standard_errors={"trait_mean": NOISE}, replicates=replicates
-    )
-
-
-DATA = observed(lambda t: 0.01)
-
-
-def exact_fit(model, data=DATA, **options):
-    return dme.fit(model, data, method="diffusion", **options)
-
 
 @pytest.fixture(scope="module")
 def result():
     return exact_fit(trait(Free(0.0)))
-
-
-def neutral_density(data, size=100):
-    """The trait's distribution under drift alone, in closed form."""
-    drift = 50 * 4 * 0.21 * -np.expm1(-np.minimum.outer(data.times, data.times) / (2 * size))
-    return stats.multivariate_normal(
-        np.full(10, -20), drift / data.replicates + NOISE**2 * np.eye(10)
-    )
 
 
 def test_the_estimate_maximises_the_public_likelihood(result):
@@ -81,7 +47,7 @@ def test_numpyro_samples_the_likelihood(result):
     import numpyro
     from numpyro import distributions, infer
 
-    likelihood = dme.log_likelihood(trait(Free(0.0)), DATA)
+    likelihood = dme.log_likelihood(trait(Free(0.0)), DATA, method=dme.Diffusion(nodes=24))
 
     def model():
         selection = numpyro.sample("selection", distributions.Uniform(0, 0.02))
@@ -194,6 +160,80 @@ def test_residuals_and_forecast_of_a_neutral_fit():
     assert fresh.parameter_upper == pytest.approx(found.parameters.upper.iloc[0])
 
 
+def test_a_long_forecast_takes_little_memory_and_agrees_with_a_short_one(result):
+    times = np.linspace(0, 300, 2000)
+    short = result.forecast(times[[1999, 3, 700]])
+    tracemalloc.start()
+    long, peak = result.forecast(times), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000**2  # An eighth of one matrix of all the times.
+    pd.testing.assert_frame_equal(
+        long.iloc[[1999, 3, 700]].reset_index(drop=True), short, rtol=1e-5
+    )
+
+
+def test_a_founder_size_is_found_though_it_lasts_a_moment():
+    def founded(size):
+        forces = dme.Forces(population_size=dme.Ramp([size, 20_000], [0, 100], log=True))
+        return dme.Model(forces, dme.Frequency(0.5), dme.Loci([1], [50]))
+
+    times, rng = np.arange(500, 5001, 500), np.random.default_rng(0)
+    exposure = 100 * (1 / 40 - 1 / 40_000) / np.log(1000) + (times - 100) / 40_000
+    covariance = 50 * -np.expm1(-np.minimum.outer(exposure, exposure))
+    draws = rng.multivariate_normal(np.zeros(10), covariance, 40)
+    found = exact_fit(
+        founded(Free(100.0)), {i: dme.Observations(times, x) for i, x in enumerate(draws)}
+    )
+    assert found.parameters.lower.iloc[0] < 20 < found.parameters.upper.iloc[0] < 60
+    known = exact_fit(
+        dme.Model(founded(20).forces, dme.Frequency(0.5), dme.Loci([1], [50]), Free(0.0)),
+        dme.Observations(times, draws[0]),
+    )
+    assert_allclose(known.residuals.drift_error, np.diag(covariance) ** 0.5, rtol=1e-5)
+    assert known.residuals.drift_error[0] == pytest.approx(3.94, abs=0.005)
+
+
+def test_a_trait_on_the_default_locus_is_doubted_twice(tmp_path):
+    data = dme.Observations(
+        TIMES / 10, np.linspace(1.2, 1.27, 10), standard_errors={"trait_mean": 0.0035}
+    )
+    forces, start = dme.Forces(population_size=50, selection=Free(0.0)), dme.Frequency(0.5)
+    model = dme.Model(forces, start, None, Free(1.2))
+    dme.write_model(model, tmp_path / "model.toml")
+    for given in (model, dme.read_model(tmp_path / "model.toml")):
+        with pytest.warns(dme.FitWarning):
+            assumed, scatter = exact_fit(given, data).warnings
+        assert "one locus of effect 1" in assumed and "scatter far less" in scatter
+    with pytest.warns(dme.FitWarning, match="scatter far less"):
+        assert len(exact_fit(dme.Model(forces, start, dme.Loci(), Free(1.2)), data).warnings) == 1
+
+
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+def test_the_bootstrap_of_fractional_loci_has_the_likelihoods_drift():
+    model = dme.Model(
+        dme.Forces(population_size=100),
+        dme.Frequency(0.3),
+        dme.Loci([0.1, 4], [50, 0.3]),
+        Free(0.0),
+    )
+    found = exact_fit(model, dme.simulate(trait(), [5], seed=0, observe="trait_mean"))
+    expected = ((0.5 + 16 * 0.3) * 0.84 * -np.expm1(-5 / 200)) ** 0.5
+    assert found.parameters.standard_error.iloc[0] == pytest.approx(expected, rel=1e-3)
+    assert found.bootstrap(200, seed=0).standard_error.iloc[0] == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning", "ignore::dme_jax.ApproximationWarning")
+def test_the_bootstrap_truncates_u_at_the_methods_epsilon():
+    forces = dme.Forces(population_size=50, selection=Free(0.0), mutation=0.002)
+    start = dme.Equilibrium(dme.Forces(population_size=50, mutation=0.002))
+    model, method = dme.Model(forces, start, dme.Loci([1], [400])), dme.GeneralMaxEnt(0.02)
+    neutral = dme.Model(start.forces, start, model.loci)
+    u = dme.predict(neutral, TIMES, method=dme.WrightFisher(0.02), check=False).observables[:, 2]
+    found = dme.fit(model, dme.Observations(TIMES, U=u), method=method)
+    sampled = found.bootstrap(12, seed=0).iloc[0]
+    assert abs(sampled.lower + sampled.upper) / 2 < 1.5 * found.parameters.standard_error.iloc[0]
+
+
 def test_lines_share_what_is_one_free_and_keep_the_rest():
     size, data = (
         Free(60.0),
@@ -262,7 +302,10 @@ def test_a_saved_fit_comes_back_whole_and_still_works(result, tmp_path):
 
 def test_a_fit_with_a_function_is_refused_before_anything_is_written(tmp_path):
     model = dme.Model(
-        dme.Forces(population_size=100, optimum=lambda t: t), dme.Frequency(0.5), None, Free(0.0)
+        dme.Forces(population_size=100, optimum=lambda t: t),
+        dme.Frequency(0.5),
+        dme.Loci(),
+        Free(0.0),
     )
     found = exact_fit(model, dme.Observations([0, 1], [1.0, 1.2], replicates=math.inf))
     assert found.parameters.iloc[0, :2].tolist() == pytest.approx([1.1, 0.1], abs=1e-3)

@@ -10,7 +10,7 @@ from scipy import interpolate, stats
 
 import dme_jax as dme
 from dme_jax import Forces, Free
-from dme_jax._model.reduction import reduce_loci
+from dme_jax._model.genetics.reduction import reduce_loci
 
 AT, VALUES, T = [2.0, 5, 6, 10], [1.0, 3, 2, 8], np.linspace(0, 12, 25)
 

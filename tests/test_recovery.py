@@ -23,7 +23,7 @@ def stepping(values):
     steps = {
         name: dme.Steps(values(np.divide(x, UNITS[name])), SWITCHES) for name, x in TRUTH.items()
     }
-    return dme.Model(dme.Forces(population_size=N, **steps), START)
+    return dme.Model(dme.Forces(population_size=N, **steps), START, dme.Loci())
 
 
 @pytest.fixture(scope="module")

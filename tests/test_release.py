@@ -1,5 +1,6 @@
 """What every later release must keep: names, arguments, flags and stored files."""
 
+import ast
 import dataclasses
 import inspect
 import shutil
@@ -50,8 +51,38 @@ def interface():
 
 
 def test_the_public_interface_is_as_pinned():
-    """Add to interface.txt freely. Changing or removing a line breaks users' programs."""
+    """Add to interface.txt freely. The next test guards what was released."""
     assert list(interface()) == (HERE / "interface.txt").read_text().splitlines()
+
+
+def arguments(line):
+    """A pinned signature's name, the arguments that go by position, and those that go by name."""
+    name, _, text = line.partition("(")
+    parsed = ast.parse(f"def f({text.replace('<factory>', 'None') or ')'}: pass").body[0].args
+    defaults = [None] * (len(parsed.args) - len(parsed.defaults)) + parsed.defaults
+    positional, named = (
+        [(one.arg, default and ast.unparse(default)) for one, default in zip(*pair, strict=True)]
+        for pair in ((parsed.args, defaults), (parsed.kwonlyargs, parsed.kw_defaults))
+    )
+    return name, (positional, named)
+
+
+def test_every_released_call_still_binds_with_its_defaults():
+    now = dict(map(arguments, interface()))
+    for line in (HERE / "samples" / "interface-1.txt").read_text().splitlines():
+        name, (positional, named) = arguments(line)
+        assert now[name][0][: len(positional)] == positional and set(named) <= set(now[name][1])
+        added = {*now[name][0], *now[name][1]} - {*positional, *named}
+        assert all(default is not None for _, default in added), line
+
+
+def test_a_model_and_a_fit_of_version_2_open_with_their_units():
+    lines = dme.load(HERE / "samples" / "model-2.toml")
+    assert [float(one.forces.selection.initial) for one in lines.values()] == [0.01, 0.02]
+    assert lines["a"].forces.selection.identity == lines["b"].forces.selection.identity
+    fit = dme.load(HERE / "samples" / "fit-2.json")
+    assert fit.parameters.estimate["s"] == 2 * fit.model.forces.selection
+    assert fit.curve("selection", [5]).estimate[0] == fit.model.forces.selection
 
 
 def test_a_model_file_of_version_1_opens():

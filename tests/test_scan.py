@@ -1,6 +1,7 @@
 """Sampled allele counts: one series, and many at once."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -49,3 +50,37 @@ def test_each_series_is_fitted_as_if_alone_and_failures_stay_apart(compilations)
             table.loc[name][:8].astype(float), alone.parameters.to_numpy().ravel(), atol=1e-4
         )
         assert table.log_likelihood[name] == pytest.approx(alone.log_likelihood, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+def test_a_series_that_cannot_be_solved_or_outlasts_a_schedule_fails_alone():
+    forces = dme.Forces(
+        population_size=dme.Spline([100, 100, 1, 100], [0, 200, 300, 5000]), selection=dme.Free(0.0)
+    )
+    model = dme.Model(forces, dme.Frequency(dme.Free(0.5)))
+    good = {("2L", i): counted([10 + i, 15, 22, 30]) for i in range(3)}
+    bad = {("X", 0): counted([20, 25], [0, 2000]), ("X", 1): counted([20, 25], [0, 3000])}
+    table = dme.fit_each(model, bad | good)
+    assert list(table.index) == [*bad, *good]
+    assert "must be a finite number above 0" in table.note.iloc[0]
+    pd.testing.assert_frame_equal(table.iloc[2:], dme.fit_each(model, good), rtol=1e-9)
+    assert table.converged.tolist()[2:] == [True] * 3
+
+    strong = dme.Model(
+        dme.Forces(population_size=1e7, selection=dme.Free(0.003)), dme.Frequency(0.3)
+    )
+    table = dme.fit_each(strong, [counted([20, 25], [0, 5e4]), counted([12, 13, 14, 15])])
+    assert "too strong" in table.note[0] and table.converged.tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_no_estimate_depends_on_its_neighbours(seed):
+    rng = np.random.default_rng(seed)
+    model = locus(dme.Steps([dme.Free(0.0, -0.05, 0.05), 0], at=[dme.Free(20.0)]), dme.Free(0.5))
+    series = [
+        counted(rng.integers(14, 26, 4), np.multiply(TIMES, rng.uniform(0.3, 2))) for _ in range(6)
+    ]
+    table = dme.fit_each(model, series)
+    alone = pd.concat([dme.fit_each(model, [one]) for one in series]).set_axis(table.index)
+    pd.testing.assert_frame_equal(table, alone, rtol=1e-6)

@@ -261,7 +261,9 @@ def test_a_cluster_that_loses_a_worker_still_finishes(whole, monkeypatch):
         there = on_workers(lambda task: float(task[0](task[1])), schedules, client)
         assert_allclose(sorted(there), [0.1 / 3, 0.7 / 3], rtol=1e-14)
 
-        model = dme.Model(dme.Forces(population_size=50), dme.Frequency(0.5), None, dme.Free(0.0))
+        model = dme.Model(
+            dme.Forces(population_size=50), dme.Frequency(0.5), dme.Loci(), dme.Free(0.0)
+        )
         series = [
             dme.Observations([0], [x], standard_errors={"trait_mean": 1}) for x in (3.0, -1.0)
         ]

@@ -30,7 +30,7 @@ MethodName = Annotated[
         help="general (the default), smooth, continuous, two-state, diffusion or wright-fisher."
     ),
 ]
-Solver = Annotated[
+SolverName = Annotated[
     str | None, Option(help="A diffrax solver for a MaxEnt method, such as Kvaerno5 or Tsit5.")
 ]
 Check = Annotated[bool, Option(help="Measure the error against the exact diffusion.")]
@@ -91,7 +91,7 @@ def predict(
     model: ModelPath,
     times: Times = None,
     method: MethodName = None,
-    solver: Solver = None,
+    solver: SolverName = None,
     check: Check = True,
     output: Output = None,
     plot: Plot = None,
@@ -111,7 +111,7 @@ def fit(
         Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")
     ],
     method: MethodName = None,
-    solver: Solver = None,
+    solver: SolverName = None,
     refine: Annotated[
         bool | None,
         Option(
@@ -177,7 +177,7 @@ def sweep(
     ] = None,
     times: Times = None,
     method: MethodName = None,
-    solver: Solver = None,
+    solver: SolverName = None,
     check: Check = True,
     keep: Annotated[str | None, Option(help="The quantities to keep, with commas between.")] = None,
     scheduler: Scheduler = None,

@@ -10,8 +10,8 @@ import numpy as np
 from .._batches.runner import Outcomes, Progress, gather
 from .._errors import FitWarning, SolveError
 from .._methods.registry import METHODS
-from .._model.parameters import slots
-from .._model.template import fill
+from .._model.unknowns.parameters import slots
+from .._model.unknowns.template import fill
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective
 from .optimise.search import search

@@ -12,9 +12,9 @@ from scipy import special
 from .._batches.runner import Progress
 from .._errors import FitWarning
 from .._methods.registry import METHODS
-from .._model.free import is_marker
 from .._model.model import Model
 from .._model.numbers import as_whole
+from .._model.unknowns.free import is_marker
 from .calibration import Hypothesis, simulated_p_value, why_not_chi_square
 from .optimise.objective import Objective
 from .results.result import Fit

@@ -12,12 +12,12 @@ from .._methods.locus import CONJUGATE
 from .._methods.maxent.density import ResponseMatrix, TruncatedDensity
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
-from .._model.free import holds_marker
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.numbers import DEFAULT_EPSILON, require_float64
 from .._model.observations import Observations
 from .._model.schedules import Steps, Tabulated
-from .._model.template import Blank, fill
+from .._model.unknowns.free import holds_marker
+from .._model.unknowns.template import Blank, fill
 from .._numerics.compiled import compiled
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective

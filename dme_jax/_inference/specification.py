@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._errors import unknown_name
-from .._model.free import Value, as_scalar
 from .._model.model import Model
 from .._model.numbers import NON_NEGATIVE, require_float64
 from .._model.observations import Observations
+from .._model.unknowns.free import Value, as_scalar
 
 ONLY_LINE = ""  # The name of the line in a fit of a single series.
 

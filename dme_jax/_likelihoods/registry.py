@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from .._methods.interface import Method
-from .._model.free import Value
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.observations import Observations
+from .._model.unknowns.free import Value
 from .gaussian.likelihood import Gaussian
 from .interface import Likelihood
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._numerics.integrate import Solution
 from .._numerics.sizes import rung

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import TIME, Numbers
-from .._model.parameters import is_valid
+from .._model.unknowns.parameters import is_valid
 
 
 class Status(enum.IntEnum):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 
 # The forces conjugate to A = (z̄, H, U, V). A user's selected observables follow them.
 CONJUGATE = ("selection", "overdominance", "mutation", "back_mutation")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._numerics.quadrature import legendre_projection
 from .interface import Status, flag
 from .locus import Rates

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model.forces import DOMAINS, Forces
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import REAL, Numbers, is_traced
 from .._model.schedules import Steps, breaks_of

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Averages, Equilibrium, Frequency

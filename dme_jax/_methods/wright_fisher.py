@@ -9,11 +9,11 @@ import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from .._model.free import as_scalar
 from .._model.model import Model
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, is_traced
 from .._model.schedules import breaks_of
 from .._model.starts import Averages, Equilibrium, Frequency
+from .._model.unknowns.free import as_scalar
 from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
 from .locus import LocusForces
 from .stationary import plan_start, resting_rates, start_rule, stationary_masses

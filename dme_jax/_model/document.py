@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import wrong
 from .forces import DOMAINS, Forces
-from .free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
-from .loci import is_default
+from .genetics.loci import is_default
 from .model import Model
 from .schedules import Ramp, Spline, Steps
 from .starts import Averages, Equilibrium, Start
+from .unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
 FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}

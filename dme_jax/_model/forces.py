@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from .._errors import unknown_name
-from .free import Value, as_scalar, guess, holds_marker, is_curve, is_marker, rescaled
 from .functions import Function, frozen_module
 from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, Domain, as_numbers, is_traced
 from .schedules import Multiple, Steps, Tabulated, breaks_of
+from .unknowns.free import Value, as_scalar, guess, holds_marker, is_curve, is_marker, rescaled
 
 DOMAINS = {
     "population_size": POSITIVE,

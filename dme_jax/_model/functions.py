@@ -21,8 +21,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, get_opaque_trace_state, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Float
 
-from .free import Free, FreeCurve
 from .numbers import Numbers, as_numbers, is_traced, require_float64
+from .unknowns.free import Free, FreeCurve
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .forces import Forces
-from .free import Value, as_scalar, guess
 from .functions import Function, array_bytes
-from .loci import Loci, default_loci
+from .genetics.loci import Loci, default_loci
 from .numbers import REAL, is_traced
 from .starts import Equilibrium, Frequency, Start
+from .unknowns.free import Value, as_scalar, guess
 
 
 class _StartFunction(NamedTuple):

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .free import Value, as_vector, guess
 from .numbers import KNOTS, POSITIVE, REAL, Numbers, as_numbers
+from .unknowns.free import Value, as_vector, guess
 
 
 class Pieces(eqx.Module):

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 
 from .forces import Forces
-from .free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 from .numbers import FREQUENCY, HETEROZYGOSITY, is_traced
+from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
 class Equilibrium(eqx.Module):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.survey import survey
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers
 

@@ -10,10 +10,10 @@ import numpy as np
 from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.registry import METHODS, as_method
+from .._model.genetics.reduction import reduce_loci
 from .._model.model import Model
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
-from .._model.parameters import require_complete
-from .._model.reduction import reduce_loci
+from .._model.unknowns.parameters import require_complete
 from .._numerics.compiled import compiled
 from .error import TOLERATED, relative_errors, way_out, with_start
 from .limits import stabilizing_limits

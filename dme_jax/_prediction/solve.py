@@ -11,7 +11,7 @@ from .._methods.survey import concrete
 from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
-from .._model.parameters import require_values
+from .._model.unknowns.parameters import require_values
 from .._numerics.compiled import Packed, compiled
 
 

@@ -16,12 +16,12 @@ from .._methods.stationary import plan_start, resting_rates, start_rule, station
 from .._methods.survey import sample
 from .._methods.timeline import Timeline
 from .._methods.wright_density import slope
-from .._model.loci import Loci
+from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers, as_times, as_whole, require_float64
 from .._model.observations import QUANTITIES
-from .._model.parameters import require_complete, require_values
 from .._model.starts import Equilibrium, Frequency
+from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
 
 Frequencies = Float[np.ndarray, "replicates loci"]

@@ -10,7 +10,7 @@ from .._errors import unknown_name
 from .._model.model import Model
 from .._model.numbers import DEFAULT_EPSILON, as_whole, require_float64
 from .._model.observations import QUANTITIES, Observations
-from .._model.parameters import require_complete, require_values
+from .._model.unknowns.parameters import require_complete, require_values
 from .._prediction.result import MEANS
 from .populations import Populations, whole_times
 

@@ -17,7 +17,7 @@ from .._model.functions import Function, Program, array_bytes, detached
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.schedules import breaks_of
-from .._model.template import fill
+from .._model.unknowns.template import fill
 from .members import Members
 from .template import Template
 

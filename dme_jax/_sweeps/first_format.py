@@ -13,7 +13,7 @@ import numpy as np
 from .._batches.runner import Outcomes, gather
 from .._methods.survey import sample
 from .._model.model import Model
-from .._model.parameters import slots
+from .._model.unknowns.parameters import slots
 from .kernel import SweepJob
 from .store import Schema, Store
 

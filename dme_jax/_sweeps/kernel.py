@@ -15,8 +15,8 @@ from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
 from .._model.model import Model
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
-from .._model.parameters import require_values
-from .._model.template import fill
+from .._model.unknowns.parameters import require_values
+from .._model.unknowns.template import fill
 from .._numerics.compiled import compiled
 from .._prediction.error import relative_errors, with_start
 from .._prediction.limits import past_limits

@@ -18,8 +18,8 @@ from .._methods.registry import as_method, describe_method
 from .._model.document import model_to_dict
 from .._model.model import Model
 from .._model.numbers import as_times, require_float64
-from .._model.parameters import require_complete
-from .._model.template import fill
+from .._model.unknowns.parameters import require_complete
+from .._model.unknowns.template import fill
 from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
 from .fingerprint import fingerprint

@@ -10,11 +10,11 @@ import numpy as np
 from .._errors import unknown_name
 from .._methods.interface import Method
 from .._model.forces import SCALED
+from .._model.genetics.reduction import reduce_loci
 from .._model.model import Model
-from .._model.parameters import Slot, map_slots, slots
-from .._model.reduction import reduce_loci
 from .._model.starts import Equilibrium
-from .._model.template import Blank
+from .._model.unknowns.parameters import Slot, map_slots, slots
+from .._model.unknowns.template import Blank
 from .members import Values
 
 

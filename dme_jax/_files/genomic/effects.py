@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._model.numbers import FREQUENCY, POSITIVE, REAL, Domain
 from ..._model.starts import Frequency
 from ..options import Saving, chosen

@@ -7,10 +7,10 @@ from typing import Any
 from ..._errors import wrong
 from ..._model.document import LOCI_KEYS
 from ..._model.forces import DOMAINS, SCALED, Forces
-from ..._model.free import Value
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.starts import Averages, Equilibrium, Frequency, Start
+from ..._model.unknowns.free import Value
 from ..genomic.effects import read_effects
 from ..plain import as_table, as_typed
 from ..text import located
@@ -90,6 +90,7 @@ class _Builder:
 
     def __init__(self, folder: Path | None, values: ValueReader) -> None:
         self.folder, self.values = folder, values
+        self._scaled: dict[tuple, Value] = {}  # So that lines of one size have one force.
 
     def model(self, parts: dict[str, Any]) -> Model:
         forces, start = parts["forces"], parts["start"]
@@ -122,7 +123,9 @@ class _Builder:
 
     def _per_generation(self, name: str, node: Any, size: Value) -> Value:
         forces = Forces.scaled(population_size=size, **{name: self.values.force(name, node)})
-        return getattr(forces, SCALED[name][0])
+        return self._scaled.setdefault(
+            (name, id(node), str(size)), getattr(forces, SCALED[name][0])
+        )
 
     def _start(self, table: dict[str, Any], history: Demography | None) -> Start:
         if not table:

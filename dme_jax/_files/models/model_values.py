@@ -6,7 +6,7 @@ from typing import Any
 
 from ..._errors import wrong
 from ..._model.document import SCHEDULES
-from ..._model.free import Free, FreeCurve, Value, rescaled
+from ..._model.unknowns.free import Free, FreeCurve, Value, rescaled
 from ..plain import as_number, as_table, as_typed
 from ..text import located
 

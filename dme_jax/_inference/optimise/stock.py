@@ -22,7 +22,7 @@ from .scoring import CLOSE, CLOSE_ENOUGH, Descent, Matrix, newton_step
 
 _ROUND = 100
 _STEPS = 30  # For each evaluation that scoring would be allowed.
-_SETBACKS = 5  # Rounds in a row that gain nothing, after which the descent has stalled.
+_SETBACKS = 6  # Rounds in a row that gain nothing, after which the descent has stalled.
 
 
 @functools.cache
@@ -149,6 +149,10 @@ def descend(
         frame = _frame(objective, best, box, 4.0**setbacks)
         after, taken = _round(objective, evaluate, best, box, frame, min(left, _ROUND))
         setbacks = 0 if after.best.loss < best.best.loss - 1e-7 else setbacks + 1
+        if after.best.loss > best.best.loss - CLOSE_ENOUGH and not after.converged:
+            # A line search cannot ask for larger arrays, so see whether it lacks them just ahead.
+            ahead = after.x - frame.scale * np.sign(after.best.gradient) / 10
+            evaluate(ahead.clip(frame.lower, frame.upper))
         best, left = after, left - taken
     stalled = setbacks == _SETBACKS and _distance(best.best, best.x, box) < CLOSE_ENOUGH
     return best._replace(converged=best.converged | stalled)

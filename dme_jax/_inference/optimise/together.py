@@ -14,7 +14,8 @@ from .coordinates import Coordinates, Vector
 from .objective import in_coordinates
 from .scoring import Descent, descend_all
 
-_CHUNK = 16  # Members that are evaluated together.
+# Members that are evaluated together. Few outgrow their first arrays, and those are slow to solve.
+_CHUNK, _SMALL_CHUNK = 16, 2
 _EVALUATIONS = 60
 _MOST_NODES = 96
 
@@ -35,8 +36,8 @@ def _score_all(members: tuple[Packed, Array]) -> tuple:
 class Stack:
     """Members whose likelihoods have one form."""
 
-    def __init__(self, members: Sequence[Member], packed: Sequence[Packed]) -> None:
-        self.members = members
+    def __init__(self, members: Sequence[Member], packed: Sequence[Packed], chunk: int) -> None:
+        self.members, self._chunk = members, chunk
         arrays = zip(*(one.arrays for one in packed), strict=True)
         self._packed = Packed([np.stack(parts) for parts in arrays], packed[0].rest)
         self.coordinates = Coordinates.stacked([one.coordinates for one in members])
@@ -45,7 +46,7 @@ class Stack:
     def __call__(self, rows: Int[np.ndarray, " some"], x: Vector) -> Score:
         coordinates = self.coordinates[rows]
         arguments = jax.tree.map(lambda array: array[rows], self._packed), coordinates.values(x)
-        score, statuses = in_chunks(_score_all, arguments, _CHUNK)
+        score, statuses = in_chunks(_score_all, arguments, self._chunk)
         failed = statuses.any(axis=1)
         self.failures.update(zip(rows[failed].tolist(), statuses[failed], strict=True))
         return in_coordinates(coordinates, x, score, ~failed)
@@ -62,6 +63,7 @@ class Finished(NamedTuple):
 
 def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
     """Search for every member's optimum. One that outgrows its arrays goes on with larger ones."""
+    chunk = _CHUNK
     while members:
         groups: dict[Any, dict[int, Packed]] = {}
         for position, member in members.items():
@@ -71,7 +73,7 @@ def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
         waiting = {}
         for group in groups.values():
             positions = list(group)
-            stack = Stack([members[i] for i in positions], list(group.values()))
+            stack = Stack([members[i] for i in positions], list(group.values()), chunk)
             starts = np.stack([one.start for one in stack.members])
             descent = descend_all(stack, starts, stack.coordinates.box, _EVALUATIONS)
             for row, statuses in stack.failures.items():
@@ -83,4 +85,4 @@ def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
                     )
             rows = np.flatnonzero([position not in waiting for position in positions])
             yield Finished(stack, descent, rows, [positions[row] for row in rows])
-        members = waiting
+        members, chunk = waiting, _SMALL_CHUNK

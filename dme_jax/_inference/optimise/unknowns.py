@@ -8,13 +8,22 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._methods.survey import sample
-from ..._model.free import Entries, FreeCurve, Marker, Rescaled, Value, guess, is_curve, is_marker
+from ..._model.genetics.reduction import reduce_loci
 from ..._model.model import Model
 from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers
-from ..._model.parameters import Slot, at_guess, is_free, map_slots, slots
-from ..._model.reduction import reduce_loci
 from ..._model.schedules import Spline
-from ..._model.template import Blank
+from ..._model.unknowns.free import (
+    Entries,
+    FreeCurve,
+    Marker,
+    Rescaled,
+    Value,
+    guess,
+    is_curve,
+    is_marker,
+)
+from ..._model.unknowns.parameters import Slot, at_guess, is_free, map_slots, slots
+from ..._model.unknowns.template import Blank
 from ..specification import Specification
 from .coordinates import Coordinates, Parameter
 

@@ -2,8 +2,8 @@
 
 from scipy import special
 
-from ..._model.loci import is_default
-from ..._model.template import fill
+from ..._model.genetics.loci import is_default
+from ..._model.unknowns.template import fill
 from ..._prediction.limits import stabilizing_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector

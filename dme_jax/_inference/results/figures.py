@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._model.free import holds_marker
+from ..._model.unknowns.free import holds_marker
 from ..._plots.curves import Curve, Panel
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.observations import QUANTITIES
-from ..._model.template import fill
+from ..._model.unknowns.template import fill
 from ..._numerics.compiled import compiled
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective

@@ -12,7 +12,7 @@ from scipy import special
 from ..._batches.runner import Progress
 from ..._errors import FitWarning, unknown_name
 from ..._model.numbers import as_times, as_whole
-from ..._model.template import fill
+from ..._model.unknowns.template import fill
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix

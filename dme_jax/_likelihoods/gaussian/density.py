@@ -70,7 +70,7 @@ class Density:
         return variances
 
     def _together(self, drift: Any, diagonal: Any) -> Any:
-        """The covariance, or only its diagonal without drift. It is linear, so serves for slopes."""
+        """The covariance, or only its diagonal without drift. Being linear, it takes slopes too."""
         if drift is None:
             return diagonal
         eye = np.eye(self.seen.size)

@@ -13,10 +13,10 @@ from ..._batches.runner import in_chunks
 from ..._errors import SolveError
 from ..._methods.interface import Method
 from ..._methods.registry import METHODS
-from ..._model.free import Value
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.observations import Observations
+from ..._model.unknowns.free import Value
 from ..interface import Dataset, Likelihood, Outlook, Score, Simulator, Statuses
 from .data import LineData
 from .density import Density, Expected

@@ -20,15 +20,15 @@ from ..._methods.interface import Method, Plan, Status, Trajectory, flag, summar
 from ..._methods.locus import CONJUGATE
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import linear_noise_covariance
-from ..._model.free import Value
 from ..._model.model import Model
 from ..._model.numbers import DEFAULT_EPSILON, Numbers, is_traced
-from ..._model.padded import as_blank, padded
-from ..._model.parameters import is_valid
 from ..._model.remark import Remark
 from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
-from ..._model.template import Blank, fill, has_blank
+from ..._model.unknowns.free import Value
+from ..._model.unknowns.padded import as_blank, padded
+from ..._model.unknowns.parameters import is_valid
+from ..._model.unknowns.template import Blank, fill, has_blank
 from ..._numerics.compiled import compiled
 from ..._numerics.sizes import padded_size
 from .data import LineData

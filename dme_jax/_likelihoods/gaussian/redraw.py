@@ -9,14 +9,14 @@ from ..interface import Simulator
 from .density import Density, Expected
 from .line import Line
 
-Values = Float[np.ndarray, "times quantities"]
+Drawn = Float[np.ndarray, "times quantities"]
 
 _MOST_SIMULATED = 3e7  # Loci × populations × generations, for one draw.
 
 
 def _simulated(
     line: Line, values: Numbers, rng: np.random.Generator, simulator: Simulator
-) -> Values | None:
+) -> Drawn | None:
     """The true averages of simulated populations, where those can stand for the line's."""
     data, model, method = line.data, line.model(values), line.methods[0]
     # A method with no ε has the untruncated U and V, which are infinite in a real population.
@@ -36,7 +36,7 @@ def _simulated(
 
 def redraw(
     line: Line, expected: Expected, values: Numbers, rng: np.random.Generator, simulator: Simulator
-) -> Values:
+) -> Drawn:
     """From simulated populations, or else from the Gaussian itself."""
     data, drawn = line.data, _simulated(line, values, rng, simulator)
     if drawn is None:

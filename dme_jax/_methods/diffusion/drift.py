@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
@@ -22,7 +22,7 @@ from ..marching import TOLERANCE, Cell, march, symmetrised
 from ..stationary import resting_rates
 from ..timeline import Timeline
 from . import feedback, generator
-from .feedback import Memory, Push, Rows, Weights
+from .feedback import Push, Pushes, Rows, Weights
 from .method import Diffusion
 from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
 
@@ -71,7 +71,7 @@ class _Populations(NamedTuple):
 
     w: Weights
     rows: Rows
-    memory: Memory | None
+    memory: Pushes | None
     propagator: Propagator
     demands: _Demands
 
@@ -184,7 +184,7 @@ def drift_covariance(
     velocities = generator.velocities(model, nodes)
     offset = trait_offset(model, w @ generator.readout(nodes)[:, 0])
     drift = _Drift(model.loci, _functions(model.loci, names, nodes), velocities, offset, varying)
-    memory = Memory(jnp.zeros((classes, 2 * plan.cells, nodes)), jnp.zeros((), int))
+    memory = Pushes(jnp.zeros((classes, 2 * plan.cells, nodes)), jnp.zeros((), int))
     first = _Populations(
         w,
         jnp.zeros((classes, times.size * count, nodes)),

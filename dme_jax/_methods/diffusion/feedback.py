@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._numerics.collocation import grid
 from ..locus import Rates
 from . import generator
@@ -86,7 +86,7 @@ class Push(NamedTuple):
         return cls(jnp.exp(-x) - relaxed(x), relaxed(x) - 1, noise)
 
 
-class Memory(NamedTuple):
+class Pushes(NamedTuple):
     """What the pushes so far have added to the weights' covariance: Σ (a bᵀ + b aᵀ) over cells."""
 
     rows: Float[Array, "classes 2*cells nodes"]  # Each a, followed by its b.
@@ -100,7 +100,7 @@ class Memory(NamedTuple):
 
     def pushed(
         self, push: Push, loci: Loci, w: Weights, rows: Rows, before: Array, with_trait: Rows
-    ) -> tuple["Memory", Rows]:
+    ) -> tuple["Pushes", Rows]:
         """The memory and the `rows` after a push at the end of a cell.
 
         Args:
@@ -123,4 +123,4 @@ class Memory(NamedTuple):
         pair = jnp.stack([direction, partner], axis=1)
         memory = jax.lax.dynamic_update_slice_in_dim(self.rows, pair, self.used, axis=1)
         sizes = a * before[:-1] + b * jnp.einsum("crn,cn->r", rows, trait)
-        return Memory(memory, self.used + 2), rows + sizes[:, None] * direction[:, None]
+        return Pushes(memory, self.used + 2), rows + sizes[:, None] * direction[:, None]

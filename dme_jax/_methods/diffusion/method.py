@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._errors import SolveError
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.starts import Frequency

@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._errors import SolveError
-from ..._model.free import as_scalar
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._model.numbers import (
     DEFAULT_EPSILON,
     EPSILON,
@@ -25,6 +24,7 @@ from ..._model.numbers import (
     is_traced,
     require_float64,
 )
+from ..._model.unknowns.free import as_scalar
 from ..._numerics.linear import newton
 from ..wright_density import is_mutation, to_state, to_theta
 from .general import truncated_table

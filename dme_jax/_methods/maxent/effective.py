@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model.loci import Loci
+from ..._model.genetics.loci import Loci
 from ..._numerics.linear import apply, solve
 from ..._numerics.system import State
 from ..dynamics import Dynamics

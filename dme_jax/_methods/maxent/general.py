@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from ..._model.free import as_scalar
 from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
+from ..._model.unknowns.free import as_scalar
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Status
 from ..wright_density import OwnFunctions, truncated_rule

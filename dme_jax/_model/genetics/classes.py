@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 Column = Float[np.ndarray, " loci"]
 # A row for each locus: its effect γ, its η, and its starting frequency.
-Rows = Float[np.ndarray, "loci 3"]
+LocusRows = Float[np.ndarray, "loci 3"]
 
 CLASSES = 16
 _MIXED_CLASSES = 256  # Kept as they are, where loci differ in more than their effect.
@@ -46,7 +46,7 @@ def effect_classes(
     return unit * np.sinh(nodes), weights
 
 
-def _polynomials(rows: Rows, low: Column, high: Column) -> Float[np.ndarray, "loci terms"]:
+def _polynomials(rows: LocusRows, low: Column, high: Column) -> Float[np.ndarray, "loci terms"]:
     scaled = 2 * (rows - low) / np.where(high > low, high - low, 1) - 1
     degrees = np.where(high > low, (11, 2, 6), 0)
     return np.polynomial.chebyshev.chebvander3d(
@@ -54,7 +54,7 @@ def _polynomials(rows: Rows, low: Column, high: Column) -> Float[np.ndarray, "lo
     )
 
 
-def _representatives(rows: Rows, counts: Column) -> tuple[Rows, Column]:
+def _representatives(rows: LocusRows, counts: Column) -> tuple[LocusRows, Column]:
     """Some of the loci, with counts that give low polynomials the sums that all the loci give."""
     from scipy.optimize import nnls
 
@@ -70,7 +70,9 @@ def _representatives(rows: Rows, counts: Column) -> tuple[Rows, Column]:
     return rows[offered[weights > 0]], weights[weights > 0] * counts.sum() / weights.sum()
 
 
-def _trial_sums(rows: Rows, counts: Column, typical: float) -> Float[np.ndarray, "strengths 2"]:
+def _trial_sums(
+    rows: LocusRows, counts: Column, typical: float
+) -> Float[np.ndarray, "strengths 2"]:
     """The change in the trait, and the variance left, after weak to very strong selection."""
     effect, p, sums = rows[:, 0], rows[:, 2].clip(1e-9, 1 - 1e-9), []
     start = np.log(p / (1 - p)) / 2
@@ -80,7 +82,7 @@ def _trial_sums(rows: Rows, counts: Column, typical: float) -> Float[np.ndarray,
     return np.array(sums) / [counts @ abs(effect), counts @ effect**2]
 
 
-def reduce_rows(rows: Rows, counts: Column) -> tuple[Rows, Column, float]:
+def reduce_rows(rows: LocusRows, counts: Column) -> tuple[LocusRows, Column, float]:
     """Classes, their counts, and the largest relative error that they make on trial responses."""
     order = np.lexsort(rows.T[::-1])
     rows, counts = rows[order], counts[order]

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..numbers import POSITIVE, REAL
+from ..remark import Remark
+from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
-from .free import Value, as_scalar, as_vector, guess, is_marker
-from .numbers import POSITIVE, REAL
-from .remark import Remark
 
 
 class Loci(eqx.Module):

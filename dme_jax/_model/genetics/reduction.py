@@ -6,12 +6,12 @@ import operator
 import equinox as eqx
 import numpy as np
 
+from ..model import Model
+from ..numbers import is_traced
+from ..starts import Frequency
+from ..unknowns.free import Value, guess
 from .classes import CLASSES, reduce_rows
-from .free import Value, guess
 from .loci import Loci
-from .model import Model
-from .numbers import is_traced
-from .starts import Frequency
 
 
 class _Identity:

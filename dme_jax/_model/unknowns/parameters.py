@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .forces import DOMAINS, Absent
+from ..forces import DOMAINS, Absent
+from ..model import Model
+from ..numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, POSITIVE, REAL, Domain, is_traced
+from ..starts import Averages, Equilibrium
 from .free import Entries, Marker, Value, guess
-from .model import Model
-from .numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, POSITIVE, REAL, Domain, is_traced
-from .starts import Averages, Equilibrium
 
 _DOMAINS = DOMAINS | {
     "frequency": FREQUENCY,

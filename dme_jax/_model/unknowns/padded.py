@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .forces import DOMAINS, Absent, Forces
+from ..forces import DOMAINS, Absent, Forces
+from ..model import Model
+from ..schedules import Pieces, Ramp, Spline, Steps, Tabulated
+from ..starts import Equilibrium
 from .free import Value
-from .model import Model
-from .schedules import Pieces, Ramp, Spline, Steps, Tabulated
-from .starts import Equilibrium
 from .template import Blank, is_blank
 
 _NEVER = 1e30  # The time of the first knot that only fills a table.

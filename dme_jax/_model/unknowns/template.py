@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .numbers import Numbers, is_traced
+from ..numbers import Numbers, is_traced
 
 
 class Blank(eqx.Module):

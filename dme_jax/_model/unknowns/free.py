@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
-from .remark import Remark
+from ..numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
+from ..remark import Remark
 
 
 def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:

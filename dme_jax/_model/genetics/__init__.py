@@ -1,0 +1,1 @@
+"""The genetic architecture of the trait."""

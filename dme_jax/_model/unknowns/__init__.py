@@ -1,0 +1,1 @@
+"""Values to fit or to sweep, and models with blanks for them."""
