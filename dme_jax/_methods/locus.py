@@ -50,6 +50,18 @@ class LocusForces(NamedTuple):
         return p + self.mutation * (1 - p) - self.back_mutation * p
 
 
+class Breeding(NamedTuple):
+    """Selection on individuals, by the names of `selection.PARTS`."""
+
+    mean: Float[Array, "*times"]
+    variance_change: Float[Array, "*times"]
+    kept: Float[Array, "*times"]
+    direction: Float[Array, "*times"]
+    share: Float[Array, "*times"]
+    width: Float[Array, "*times"]
+    scored: Float[Array, "*times"]
+
+
 class Rates(NamedTuple):
     """The forces on the trait per generation, in which `drift` is 1/2N."""
 
@@ -61,6 +73,12 @@ class Rates(NamedTuple):
     own: Float[Array, "*times own"]
     stabilizing: Float[Array, "*times"] | None
     optimum: Float[Array, "*times"] | None
+    wandering: Float[Array, "*times"] | None = None  # The variance of the optimum's move.
+    # What is done to individuals. `bulmer.during` turns it into `selection` and `narrowing`.
+    breeding: Breeding | None = None
+    narrowing: Float[Array, "*times"] | None = (
+        None  # Like `stabilizing`, but on the variance alone.
+    )
 
     @property
     def conjugate(self) -> Float[Array, "*times forces"]:
@@ -77,9 +95,10 @@ class Rates(NamedTuple):
     def felt(self, loci: Loci, trait_mean: Any = None) -> LocusForces:
         """The forces on each class of loci, in a population with this trait mean."""
         curving = self.overdominance[..., None] * loci.overdominance_effects
-        if self.stabilizing is not None:
+        for strength in (self.stabilizing, self.narrowing):
             # Selection against the trait's variance acts on each locus as underdominance.
-            curving = curving - self.stabilizing[..., None] * loci.effects**2 / 2
+            if strength is not None:
+                curving = curving - strength[..., None] * loci.effects**2 / 2
         return LocusForces(
             directional=self.gradient(trait_mean)[..., None] * loci.effects,
             curving=curving,

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._model.forces import DOMAINS, Forces
+from .._model.forces import NAMED_DOMAINS, Forces
 from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import REAL, Numbers, is_traced
-from .._model.schedules import Steps, breaks_of
+from .._model.schedules import Composite, Steps, breaks_of
 from .._model.starts import Averages, Equilibrium
 
 _SAMPLES = 256  # Of a force that changes smoothly.
@@ -43,9 +43,12 @@ def _evaluate(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerS
         return np.asarray(force.values)[np.searchsorted(np.asarray(force.at), times, "right")]
     if not callable(force):
         return float(force)
-    with jax.ensure_compile_time_eval():
-        values = np.asarray(_sample(force, times)).reshape(times.shape)
-    domain = DOMAINS.get(name, REAL)
+    if isinstance(force, Composite):
+        values = force.combine(np, times, *(_evaluate("", part, times) for part in force.parts))
+    else:
+        with jax.ensure_compile_time_eval():
+            values = np.asarray(_sample(force, times)).reshape(times.shape)
+    domain = NAMED_DOMAINS.get(name, REAL)
     if not domain.holds(values):
         i = next(i for i, value in enumerate(values) if not domain.holds(value))
         raise ValueError(

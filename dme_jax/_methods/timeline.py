@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._model.forces import DOMAINS, Forces
+from .._model.forces import DOMAINS, NAMED_DOMAINS, Forces
 from .._model.model import Model
-from .._model.numbers import REAL
-from .._model.schedules import Pieces, Steps, Tabulated, breaks_of
-from .locus import CONJUGATE, Rates
+from .._model.numbers import ENDLESS, REAL
+from .._model.schedules import Composite, Pieces, Tabulated, breaks_of, is_stepwise, sources_of
+from .locus import CONJUGATE, Breeding, Rates
 
 # Each force runs ahead of the clock by its own multiple of this fraction. No two forces then
 # switch at one instant, or at an output time, so each switch time has its own derivative.
@@ -22,7 +22,7 @@ _STAGGER = 1e-12
 
 def _in_range(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
     """A curve can leave its range between the points at which it was checked."""
-    return jnp.where(DOMAINS.get(name, REAL).holds(value), value, jnp.nan)
+    return jnp.where(NAMED_DOMAINS.get(name, REAL).holds(value), value, jnp.nan)
 
 
 def _stack(forces: dict[str, Any]) -> tuple[tuple[str, ...], Pieces | None]:
@@ -35,6 +35,17 @@ def _stack(forces: dict[str, Any]) -> tuple[tuple[str, ...], Pieces | None]:
     return tuple(tables), jax.vmap(lambda table: table.pieces())(together)
 
 
+def _ready(force: Any) -> Any:
+    """A force whose tables are cheap to evaluate."""
+    if isinstance(force, Composite):
+        return jax.tree.map(
+            lambda node: node.pieces() if isinstance(node, Tabulated) else node,
+            force,
+            is_leaf=lambda node: not isinstance(node, Composite),
+        )
+    return force.pieces() if isinstance(force, Tabulated) else force
+
+
 class Timeline(eqx.Module):
     """`Forces` made ready to evaluate many times."""
 
@@ -45,21 +56,25 @@ class Timeline(eqx.Module):
     selected: tuple[str, ...] = eqx.field(static=True)
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
+    on_individuals: bool = eqx.field(static=True)
+    # Whether a force is a user's function, which may hold features that nothing declares.
+    opaque: bool = eqx.field(static=True)
 
     def __init__(self, forces: Forces, selected: Sequence[str]) -> None:
         named = forces.named
         if forces.back_mutation is None:
             del named["back_mutation"]
         self.selected, self.stabilizing = tuple(selected), forces.is_stabilizing
+        self.on_individuals = forces.on_individuals
         if not self.stabilizing:
-            del named["stabilizing"], named["optimum"]
-        self.stepwise = all(isinstance(f, Steps) or not callable(f) for f in named.values())
+            del named["stabilizing"]
+        if not (self.stabilizing or self.on_individuals):
+            del named["optimum"]
+        self.stepwise = all(map(is_stepwise, named.values()))
+        sources = (source for force in named.values() for source in sources_of(force))
+        self.opaque = not all(isinstance(source, Tabulated) for source in sources)
         self.stacked, self.stack = _stack(named)
-        self.forces = {
-            name: force.pieces() if isinstance(force, Tabulated) else force
-            for name, force in named.items()
-            if name not in self.stacked
-        }
+        self.forces = {name: _ready(f) for name, f in named.items() if name not in self.stacked}
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
         self.breaks = jnp.sort(jnp.concatenate(breaks))
 
@@ -68,13 +83,8 @@ class Timeline(eqx.Module):
         """The model's forces from time 0."""
         return cls(model.forces, list(model.selected))
 
-    @property
-    def opaque(self) -> bool:
-        """Whether a force is a user's function, which may hold features that nothing declares."""
-        return any(callable(f) and not isinstance(f, Pieces) for f in self.forces.values())
-
     def _clock(self, name: str) -> float:
-        return 1 + _STAGGER * (1 + [*DOMAINS, *self.selected].index(name))
+        return 1 + _STAGGER * (1 + [*DOMAINS, *self.selected, *NAMED_DOMAINS].index(name))
 
     def _force(self, name: str, t: Float[Array, ""]) -> Float[Array, ""]:
         force = self.forces.get(name, 0.0)
@@ -93,10 +103,13 @@ class Timeline(eqx.Module):
             together = jax.vmap(Pieces.__call__)(self.stack, clocks)
             values |= {name: _in_range(name, together[i]) for i, name in enumerate(self.stacked)}
         values.setdefault("back_mutation", values["mutation"])
+        parts = (values[f"selection.{name}"] for name in Breeding._fields)
         return Rates(
-            drift=1 / (2 * values["population_size"]),
+            drift=1 / (2 * jnp.minimum(values["population_size"], ENDLESS)),
             **{name: values[name] for name in CONJUGATE},
             own=jnp.array([values[name] for name in self.selected], dtype=float),
             stabilizing=values.get("stabilizing"),
             optimum=values.get("optimum"),
+            wandering=values.get("optimum.variance"),
+            breeding=Breeding(*parts) if self.on_individuals else None,
         )

@@ -8,13 +8,21 @@ import jax
 import numpy as np
 
 from .._errors import unknown_name
-from .functions import Function, frozen_module
-from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, Domain, as_numbers, is_traced
-from .schedules import Multiple, Steps, Tabulated, breaks_of
-from .unknowns.free import Value, as_scalar, guess, holds_marker, is_curve, is_marker, rescaled
+from .functions import Function
+from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, SIZE, as_numbers, is_traced, unchecked
+from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
+from .selection import (
+    PARTS,
+    AnySelection,
+    GaussianFitness,
+    IndividualSelection,
+    Wandering,
+    as_optimum,
+)
+from .unknowns.free import Value, as_scalar, holds_marker, is_marker, rescaled
 
 DOMAINS = {
-    "population_size": POSITIVE,
+    "population_size": SIZE,
     "selection": REAL,
     "overdominance": REAL,
     "mutation": RATE,
@@ -22,6 +30,13 @@ DOMAINS = {
     "stabilizing": NON_NEGATIVE,
     "optimum": REAL,
 }
+
+# The keys of `Forces.named`, but for the user's own.
+NAMED_DOMAINS = (
+    DOMAINS
+    | {f"selection.{name}": domain for name, (_, domain) in PARTS.items()}
+    | {"optimum.variance": NON_NEGATIVE}
+)
 
 # The paper's units: each name's force, and the multiple of N that scales it.
 SCALED = {
@@ -37,25 +52,7 @@ class Absent(float):
     """A zero that stays known under `jax.jit`, so that no work is compiled for its force."""
 
 
-def _as_force(name: str, force: Any, domain: Domain) -> Value:
-    if isinstance(force, Tabulated):
-        domain.check(name, guess(force.values))
-    elif is_curve(force):
-        domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
-    elif callable(force):
-        return (frozen_module if isinstance(force, eqx.Module) else Function)(name, force)
-    else:
-        numbers = guess(force) if is_marker(force) else as_numbers(name, force)
-        if numbers.ndim:
-            raise ValueError(
-                f"{name} has shape {numbers.shape}, but must be one number or a schedule. Use "
-                "Steps(values, at) for a force that changes, or sweep() to try several values."
-            )
-        return as_scalar(name, force, domain)
-    return force
-
-
-def _is_zero(force: Value) -> bool:
+def is_zero(force: Value) -> bool:
     return isinstance(force, np.ndarray | Absent) and bool(force == 0)
 
 
@@ -94,7 +91,7 @@ class Selected(eqx.Module):
 
     def __init__(self, function: Callable, strength: Any) -> None:
         self.function = Function("The selected function", function)
-        self.strength = _as_force("strength", strength, REAL)
+        self.strength = as_schedule("strength", strength, REAL)
 
 
 class Forces(eqx.Module):
@@ -104,15 +101,20 @@ class Forces(eqx.Module):
     your own that jumps should list the times in an attribute `breaks`.
 
     Args:
-        population_size: The effective number of diploid individuals, N.
+        population_size: The effective number of diploid individuals, N. With infinitely many loci
+            it may be `math.inf`, for no drift.
         selection: The gradient β on the trait. A locus of effect 1 has fitnesses 1 : 1+β : 1+2β.
+            Or else selection on individuals: `Differential`, `Truncation` or `GaussianFitness`.
         overdominance: Selection h on heterozygosity. It is not a dominance coefficient.
         mutation: The rate μ towards the counted allele.
         back_mutation: The rate ν away from it. By default it equals `mutation`.
         stabilizing: The strength S of selection towards `optimum`: log fitness falls by
             S (z − optimum)² / 2.
-        optimum: The best trait value, in the same units as `Model.initial_trait_mean`.
+        optimum: The best trait value, in the same units as `Model.initial_trait_mean`. It may be
+            `Wandering`.
         selected: Your own selected observables, as a `Selected` for each name.
+        scored: The individuals measured in a generation, from whom the N parents are chosen. It
+            sharpens the drift covariance. For `Truncation` it is N / `kept` by default.
     """
 
     population_size: Value
@@ -123,6 +125,7 @@ class Forces(eqx.Module):
     stabilizing: Value
     optimum: Value
     selected: dict[str, Selected]
+    scored: Value | None
 
     def __init__(
         self,
@@ -135,23 +138,35 @@ class Forces(eqx.Module):
         stabilizing: Any = 0.0,
         optimum: Any = 0.0,
         selected: Mapping[str, Selected] | None = None,
+        scored: Any = None,
         **unknown: Any,
     ) -> None:
-        _reject(unknown, [*DOMAINS, "selected"])
+        _reject(unknown, [*DOMAINS, "selected", "scored"])
 
         def checked(name: str, force: Any) -> Value:
-            return _as_force(name, force, DOMAINS[name])
+            return as_schedule(name, force, DOMAINS[name])
 
         self.population_size = checked("population_size", population_size)
-        self.selection = checked("selection", selection)
+        on_individuals = isinstance(selection, IndividualSelection)
+        self.selection = selection if on_individuals else checked("selection", selection)
         self.overdominance = checked("overdominance", overdominance)
         self.mutation = checked("mutation", mutation)
         self.back_mutation = (
             None if back_mutation is None else checked("back_mutation", back_mutation)
         )
         stabilizing = checked("stabilizing", stabilizing)
-        self.stabilizing = Absent() if _is_zero(stabilizing) else stabilizing
-        self.optimum = checked("optimum", optimum)
+        self.stabilizing = Absent() if is_zero(stabilizing) else stabilizing
+        self.optimum = as_optimum("optimum", optimum)
+        self.scored = None if scored is None else as_schedule("scored", scored, POSITIVE)
+        if on_individuals and not (is_zero(stabilizing) and is_zero(self.optimum)):
+            raise ValueError(
+                f"selection is a {type(selection).__name__}, which does not go with `stabilizing` "
+                "or `optimum`. For an optimum that acts on individuals, use GaussianFitness alone."
+            )
+        if isinstance(optimum, Wandering) and is_zero(stabilizing):
+            raise ValueError(
+                "The optimum is Wandering, but `stabilizing` is 0. Give it a strength."
+            )
         self.selected = dict(selected or {})
         for name, term in self.selected.items():
             if not (isinstance(name, str) and isinstance(term, Selected)) or name in DOMAINS:
@@ -177,7 +192,7 @@ class Forces(eqx.Module):
         forces = {}
         for (name, (force, multiple)), value in zip(SCALED.items(), given, strict=True):
             if value is not None:
-                value = _as_force(name, value, REAL if multiple == 1 else NON_NEGATIVE)
+                value = as_schedule(name, value, REAL if multiple == 1 else NON_NEGATIVE)
                 forces[force] = _per_generation(name, value, population_size, multiple)
         return cls(population_size=population_size, **forces)
 
@@ -231,14 +246,50 @@ class Forces(eqx.Module):
 
     @property
     def named(self) -> dict[str, Value]:
-        """Every force by name, with `back_mutation` filled in and the user's own ones last."""
-        forces = dict(vars(self))  # Far quicker than reading each field through Equinox.
-        selected = forces.pop("selected")
+        """Every force by name as a number or a schedule, with the user's own ones last.
+
+        `back_mutation` is filled in. Selection on individuals adds its `PARTS`, such as
+        `selection.kept`, and a wandering optimum adds `optimum.variance`.
+        """
+        fields = vars(self)  # Far quicker than reading each field through Equinox.
+        forces, selected = {name: fields[name] for name in DOMAINS}, fields["selected"]
         if forces["back_mutation"] is None:
             forces["back_mutation"] = forces["mutation"]
-        return {name: forces[name] for name in DOMAINS} | {
-            name: selected[name].strength for name in sorted(selected)
+        if isinstance(selection := forces["selection"], IndividualSelection):
+            parts = {name: np.asarray(idle) for name, (idle, _) in PARTS.items()} | selection.acting
+            forces["selection"] = parts.pop("gradient", np.zeros(()))
+            parts |= {} if fields["scored"] is None else {"scored": fields["scored"]}
+            forces |= {f"selection.{name}": parts[name] for name in PARTS}
+            if isinstance(selection, GaussianFitness):
+                forces["optimum"] = selection.optimum
+        if isinstance(optimum := forces["optimum"], Wandering):
+            forces |= {"optimum": optimum.initial, "optimum.variance": optimum.variance}
+        return forces | {name: selected[name].strength for name in sorted(selected)}
+
+    @classmethod
+    def of_named(cls, named: Mapping[str, Value], selected: Mapping[str, Selected]) -> "Forces":
+        """The inverse of `named`, with the functions of `selected`. Nothing is checked."""
+        fields = {name: named[name] for name in DOMAINS}
+        if "selection.mean" in named:
+            parts = {name: named[f"selection.{name}"] for name in PARTS}
+            fields["selection"] = AnySelection(parts | {"gradient": named["selection"]})
+        if "optimum.variance" in named:
+            variance = named["optimum.variance"]
+            fields["optimum"] = unchecked(Wandering, initial=named["optimum"], variance=variance)
+        own = {
+            name: unchecked(Selected, function=term.function, strength=named[name])
+            for name, term in selected.items()
         }
+        return unchecked(cls, **fields, selected=own, scored=None)
+
+    @property
+    def on_individuals(self) -> bool:
+        """Whether selection acts on individuals, once a generation."""
+        return isinstance(self.selection, IndividualSelection)
+
+    @property
+    def wanders(self) -> bool:
+        return "optimum.variance" in self.named
 
     @property
     def break_count(self) -> int:
@@ -253,11 +304,11 @@ class Forces(eqx.Module):
     @property
     def is_stepwise(self) -> bool:
         """Whether every force is constant between switch times."""
-        return all(isinstance(f, Steps) or not callable(f) for f in self.named.values())
+        return all(map(is_stepwise, self.named.values()))
 
 
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:
-    if _is_zero(value):
+    if is_zero(value):
         return value
     if callable(size) or is_marker(size):
         raise ValueError(
@@ -269,7 +320,7 @@ def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:
 
 def _from_dominance(name: str, s: Any, h: float) -> tuple[Value, Value]:
     """Selection and overdominance for the fitnesses 1 : 1+hs : 1+s."""
-    s, dominance = _as_force(name, s, REAL), as_scalar("h", h, REAL)
+    s, dominance = as_schedule(name, s, REAL), as_scalar("h", h, REAL)
     if holds_marker((s, dominance)) and dominance != 0.5:
         raise ValueError(
             f"{name} and h together set two forces, so they can be Free only as {name} with "
@@ -277,3 +328,8 @@ def _from_dominance(name: str, s: Any, h: float) -> tuple[Value, Value]:
         )
     additive = not is_traced(dominance) and dominance == 0.5
     return _multiply(name, s, 0.5), 0.0 if additive else _multiply(name, s, dominance - 0.5)
+
+
+def has_infinite_size(forces: Forces) -> bool:
+    sizes = jax.tree.leaves(forces.population_size, is_leaf=is_marker)
+    return any(isinstance(x, np.ndarray) and np.isinf(x).any() for x in sizes)

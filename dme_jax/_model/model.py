@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .forces import Forces
+from .forces import Forces, has_infinite_size, is_zero
 from .functions import Function, array_bytes
-from .genetics.loci import Loci, default_loci
-from .numbers import REAL, is_traced
-from .starts import Equilibrium, Frequency, Start
+from .genetics.loci import Loci, default_loci, is_default
+from .genetics.variances import Variances
+from .numbers import NON_NEGATIVE, REAL, is_traced, unchecked
+from .starts import Branch, Equilibrium, Frequency, Start
 from .unknowns.free import Value, as_scalar, guess
 
 
@@ -28,16 +29,19 @@ class Model(eqx.Module):
 
     Args:
         forces: The forces from time 0.
-        start: `Equilibrium`, `Frequency` or `Averages`.
-        loci: The architecture. The default is one locus of effect 1.
+        start: `Variances`, `Equilibrium`, `Frequency` or `Averages`. For one of several lines, it
+            may be a `Branch`.
+        loci: The architecture. The default is one locus of effect 1. `Variances` needs none.
         initial_trait_mean: If given, the trait is shifted so that its expected mean begins here,
             and data can keep their own units.
+        environmental_variance: V_E, which selection on individuals needs if `loci` are listed.
     """
 
     forces: Forces
     start: Start
     loci: Loci
     initial_trait_mean: Value | None
+    environmental_variance: Value | None
     # Decided at construction, as the functions' arrays are traced by the time that it matters.
     _start_functions: tuple[_StartFunction, ...] | None = eqx.field(
         static=True, init=False, repr=False, default=None
@@ -49,7 +53,10 @@ class Model(eqx.Module):
         start: Start,
         loci: Loci | None = None,
         initial_trait_mean: Any = None,
+        *,
+        environmental_variance: Any = None,
     ) -> None:
+        _require_unsaid(start, loci, initial_trait_mean, environmental_variance)
         self.forces, self.start = forces, start
         self.loci = default_loci() if loci is None else loci
         self.initial_trait_mean = (
@@ -57,18 +64,25 @@ class Model(eqx.Module):
             if initial_trait_mean is None
             else as_scalar("initial_trait_mean", initial_trait_mean, REAL)
         )
+        self.environmental_variance = (
+            None
+            if environmental_variance is None
+            else as_scalar("environmental_variance", environmental_variance, NON_NEGATIVE)
+        )
         self._start_functions = _start_functions(forces, start, self.loci)
 
     def __check_init__(self) -> None:
         for name, kind, wanted in (
             ("forces", Forces, "Forces(...)"),
-            ("start", Start, "Equilibrium(forces), Frequency(p) or Averages(...)"),
+            ("start", Start, "Variances(...), Equilibrium(forces), Frequency(p) or Averages(...)"),
             ("loci", Loci, "Loci(effects)"),
         ):
             if not isinstance(getattr(self, name), kind):
                 raise ValueError(
                     f"{name} is a {type(getattr(self, name)).__name__}. Give {wanted}."
                 )
+        if not isinstance(self.start, Branch):
+            require_suited(self.forces, self)
         if isinstance(self.start, Frequency):
             given, classes = guess(self.start.p).size, guess(self.loci.effects).size
             if given not in (1, classes):
@@ -126,8 +140,91 @@ class Model(eqx.Module):
         before = isinstance(self.start, Equilibrium) and self.start.forces.is_stabilizing
         return before or self.forces.is_stabilizing
 
+    @property
+    def is_infinitesimal(self) -> bool:
+        return isinstance(self.start, Variances) and self.start.is_infinitesimal
 
-def _is_same(first: Function, second: Function) -> bool:
+
+def replaced(model: Model, **fields: Any) -> Model:
+    """The model with other fields. Nothing is checked, so they may be traced, or hold blanks."""
+    return unchecked(Model, **vars(model) | fields)
+
+
+def explicit(model: Model) -> Model:
+    """The model as the methods take it: with the loci that its `Variances` stand for.
+
+    Infinitely many loci keep their start, and get one locus with their V_A at a frequency of ½.
+    """
+    start = model.start
+    if not isinstance(start, Variances):
+        return model
+    additive, environmental = start.components
+    endless, xp = start.is_infinitesimal, jnp if is_traced(start) else np
+    count, p = (xp.ones(()), 0.5) if endless else (start.loci, start.frequency)
+    square = additive / (2 * count * p * (1 - p))
+    effect = xp.sqrt(xp.where(square == 0, 1e-60, square))  # At 0 it would have no derivative.
+    loci = eqx.tree_at(
+        lambda loci: (loci.effects, loci.counts), _ONE_LOCUS, (effect[None], xp.reshape(count, 1))
+    )
+    return replaced(
+        model,
+        start=start if endless else unchecked(Frequency, p=p),
+        loci=loci,
+        initial_trait_mean=np.zeros(())
+        if model.initial_trait_mean is None
+        else model.initial_trait_mean,
+        environmental_variance=None if environmental is None else xp.asarray(environmental),
+    )
+
+
+_ONE_LOCUS = Loci()
+
+
+def _require_unsaid(start: Any, loci: Any, initial_trait_mean: Any, environmental: Any) -> None:
+    """Refuse what a start of `Variances`, or a `Branch`, says already."""
+    given = {"environmental_variance": environmental}
+    given["loci"] = None if isinstance(loci, Loci) and is_default(loci) else loci
+    if isinstance(start, Branch):
+        given["initial_trait_mean"] = initial_trait_mean
+    for name, value in given.items() if isinstance(start, Variances | Branch) else ():
+        if value is not None:
+            source = "takes that from its line" if isinstance(start, Branch) else "stands for that"
+            raise ValueError(
+                f"The model has `{name}`, but its {type(start).__name__} {source}. Leave it out."
+            )
+
+
+def require_suited(forces: Forces, founders: Model) -> None:
+    """Raise unless these forces can act on the trait that `founders` describes."""
+    start = founders.start
+    known = isinstance(start, Variances) and start.has_environment
+    if forces.on_individuals and not known and founders.environmental_variance is None:
+        way = (
+            "Give Variances a second number, such as `phenotypic` or `heritability`."
+            if isinstance(start, Variances)
+            else "Give Model an `environmental_variance`."
+        )
+        raise ValueError(
+            f"selection is a {type(forces.selection).__name__}, whose effect depends on the "
+            f"phenotypic variance V_P, but that is not known. {way}"
+        )
+    if not founders.is_infinitesimal:
+        if has_infinite_size(forces):
+            raise ValueError(
+                "population_size is inf, which needs infinitely many loci. Give a finite number, "
+                "or start from Variances(...)."
+            )
+        return
+    named = forces.named
+    for name in ("mutation", "back_mutation", "overdominance", *forces.selected):
+        if not (is_zero(named[name]) or is_traced(named[name])):
+            raise ValueError(
+                f"`{name}` acts on allele frequencies, so it needs a finite number of loci. Give "
+                "Variances its `loci`" + ", or a `mutational` variance." * ("mutation" in name)
+            )
+
+
+def is_same_function(first: Function, second: Function) -> bool:
     """Whether two functions of one formula are known to close over the same numbers."""
     return first.program.digest == second.program.digest and all(
         a is b or (not is_traced((a, b)) and array_bytes(a) == array_bytes(b))
@@ -156,7 +253,7 @@ def _start_functions(forces: Any, start: Any, loci: Any) -> tuple[_StartFunction
     apart = {
         name: before[name].function
         for name in sorted(before.keys() & forces.selected.keys())
-        if not _is_same(before[name].function, forces.selected[name].function)
+        if not is_same_function(before[name].function, forces.selected[name].function)
     }
     if not apart or not isinstance(loci, Loci):
         return None

@@ -53,17 +53,18 @@ def as_numbers(name: str, value: Any) -> Numbers:
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """The values that a quantity may take. They are always finite."""
+    """The values that a quantity may take. They are finite unless `allows_infinity`."""
 
     rule: str
     lower: float = -math.inf
     upper: float = math.inf
     excludes_lower: bool = False
     increasing: bool = False
+    allows_infinity: bool = False
 
     def _inside(self, x: Numbers) -> Bool[Array | np.ndarray, "..."]:
         above = x > self.lower if self.excludes_lower else x >= self.lower
-        return above & (x <= self.upper) & (abs(x) < math.inf)
+        return above & (x <= self.upper) & (x > -math.inf) & (self.allows_infinity | (x < math.inf))
 
     def holds(self, x: Numbers) -> Bool[Array | np.ndarray | np.bool_, ""]:
         """Whether all of `x` is allowed. Works on traced values too."""
@@ -90,6 +91,9 @@ class Domain:
 
 REAL = Domain("a finite number")
 POSITIVE = Domain("a finite number above 0", lower=0, excludes_lower=True)
+SIZE = Domain("a number above 0", lower=0, excludes_lower=True, allows_infinity=True)
+ENDLESS = 1e100  # Stands for an infinite population in arithmetic.
+SHARE = Domain("a share, above 0 and at most 1", 0, 1, excludes_lower=True)
 NON_NEGATIVE = Domain("a finite number, 0 or more", lower=0)
 RATE = Domain("a rate per generation, from 0 to 1", lower=0, upper=1)
 FREQUENCY = Domain("a frequency, from 0 to 1", lower=0, upper=1)
@@ -117,3 +121,10 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
     if number.ndim or not (np.isfinite(number) and number == np.floor(number) and number >= least):
         raise ValueError(f"{name} is {value!r}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def unchecked(kind: type, **fields: Any) -> Any:
+    """An Equinox module with these fields, made without its checks, as from a tree's leaves."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module

@@ -2,19 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from .._errors import unknown_name
-from .numbers import FREQUENCY, NON_NEGATIVE, POSITIVE, REAL, Domain, as_numbers, as_times
+from .numbers import (
+    FREQUENCY,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Domain,
+    as_numbers,
+    as_times,
+    unchecked,
+)
+from .remark import Remark
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PerTime = Float[np.ndarray, " times"]
+PerGeneration = Float[np.ndarray, " generations"]
 
 # Correcting a small sample for its size can take 2pq above one half.
 QUANTITIES = {
@@ -40,6 +51,25 @@ def _series(name: str, values: Any, count: int, domain: Domain, *, spread: bool 
     return series
 
 
+def _per_generation(name: str, values: Any) -> PerGeneration | None:
+    numbers = None if values is None else np.asarray(as_numbers(name, values))
+    if numbers is not None and numbers.ndim != 1:
+        raise ValueError(f"{name} has shape {numbers.shape}. Give one value for each generation.")
+    return numbers
+
+
+class Labels(NamedTuple):
+    """How a file named its columns and counted its time, for plots.
+
+    The file's time is `origin` + `step` × the generation. `step` is negative for ages.
+    """
+
+    time: str = "generation"
+    origin: float = 0.0
+    step: float = 1.0
+    quantities: tuple[tuple[str, str], ...] = ()  # Each quantity, and the name of its column.
+
+
 class Observations(eqx.Module):
     """Averages over `replicates` populations and over the model's loci, at a series of times.
 
@@ -60,6 +90,9 @@ class Observations(eqx.Module):
             comes from counts. The fit then adds the binomial error itself.
         replicates: The number of independent populations averaged. `math.inf` marks
             expectations, which are free of drift.
+        differentials: The selection differential applied in each generation from 0, as `simulate`
+            reports it. A fit takes its differentials from the model, and not from here.
+        variance_changes: Likewise, the parents' variance less that of their generation.
     """
 
     times: PerTime
@@ -72,6 +105,9 @@ class Observations(eqx.Module):
     standard_errors: dict[str, PerTime]
     sample_sizes: PerTime | None
     replicates: float
+    differentials: PerGeneration | None
+    variance_changes: PerGeneration | None
+    _labels: Remark = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -86,10 +122,12 @@ class Observations(eqx.Module):
         standard_errors: Mapping[str, Any] | None = None,
         sample_sizes: Any = None,
         replicates: float = 1,
+        differentials: Any = None,
+        variance_changes: Any = None,
         **unknown: Any,
     ) -> None:
         for name in unknown:
-            known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates"]
+            known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
             raise unknown_name("quantity", name, known)
         self.times = np.asarray(as_times(times))
         count = self.times.size
@@ -129,6 +167,9 @@ class Observations(eqx.Module):
                 "or math.inf for expectations."
             )
         self.replicates = float(number)
+        self.differentials = _per_generation("differentials", differentials)
+        self.variance_changes = _per_generation("variance_changes", variance_changes)
+        self._labels = Remark(Labels())
 
     @property
     def quantities(self) -> dict[str, PerTime]:
@@ -153,3 +194,11 @@ def _errors(name: str, values: Any, observed: PerTime, domain: Domain) -> PerTim
     series = _series(name, values, observed.size, REAL, spread=True)
     domain.check(name, np.where(np.isnan(observed), 1.0, series))
     return series
+
+
+def labels_of(observations: Observations) -> Labels:
+    return observations._labels.value
+
+
+def labelled(observations: Observations, labels: Labels) -> Observations:
+    return unchecked(Observations, **vars(observations) | {"_labels": Remark(labels)})

@@ -5,10 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .numbers import KNOTS, POSITIVE, REAL, Numbers, as_numbers
-from .unknowns.free import Value, as_vector, guess
+from .._errors import wrong
+from .functions import Function, frozen_module
+from .numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
+from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
+
+_LEVEL = Domain("a number", allows_infinity=True)  # A population may be too large to drift.
 
 
 class Pieces(eqx.Module):
@@ -56,7 +61,7 @@ class Steps(Tabulated):
     at: Value
 
     def __init__(self, values: Any, at: Any) -> None:
-        self.values = as_vector("Steps' values", values, REAL)
+        self.values = as_vector("Steps' values", values, _LEVEL)
         self.at = as_vector("Steps' at", at, KNOTS)
         count, switches = guess(self.values).size, guess(self.at).size
         if count != switches + 1:
@@ -142,22 +147,118 @@ class Spline(Tabulated):
         return _level_outside(at, y, [jnp.diff(bend) / (6 * h), bend[:-1] / 2, linear], self.log)
 
 
-class Multiple(eqx.Module):
+class Composite(eqx.Module):
+    """A schedule made of others, which is stepwise if they all are."""
+
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple[Value, ...]:
+        """The numbers and schedules that it combines."""
+
+    @abc.abstractmethod
+    def combine(self, xp: Any, t: Any, *parts: Any) -> Any:
+        """Its value at `t`, from those of its parts, in NumPy or in JAX."""
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+        parts = (part(t) if callable(part) else part for part in self.parts)
+        return self.combine(jnp, jnp.asarray(t, dtype=float), *parts)
+
+
+class Tracking(Composite):
+    """A schedule that is linear in a measured one: `intercept` + `slope` × `covariate`.
+
+    Args:
+        covariate: A schedule, such as rainfall from `read_schedule`.
+        slope: The change in the force for each unit of the covariate.
+        intercept: The force where the covariate is 0.
+    """
+
+    covariate: Value
+    slope: Value
+    intercept: Value
+
+    def __init__(self, covariate: Any, slope: Any, intercept: Any = 0) -> None:
+        if not callable(covariate):
+            raise wrong("Tracking's covariate", covariate, "a schedule, such as Steps(values, at)")
+        self.covariate = as_schedule("Tracking's covariate", covariate, REAL)
+        self.slope = as_scalar("Tracking's slope", slope, REAL)
+        self.intercept = as_scalar("Tracking's intercept", intercept, REAL)
+
+    @property
+    def parts(self) -> tuple[Value, ...]:
+        return self.covariate, self.slope, self.intercept
+
+    def combine(self, xp: Any, t: Any, *parts: Any) -> Any:
+        covariate, slope, intercept = parts
+        return intercept + slope * covariate
+
+
+class Spliced(Composite):
+    """One force until the time `at`, and another from then on."""
+
+    before: Value
+    after: Value
+    at: Value
+
+    @property
+    def parts(self) -> tuple[Value, ...]:
+        return self.before, self.after
+
+    def combine(self, xp: Any, t: Any, *parts: Any) -> Any:
+        return xp.where(t < self.at, *parts)
+
+
+class Multiple(Composite):
     """Another schedule, times a constant."""
 
     schedule: Any
     factor: Numbers
 
     @property
-    def breaks(self) -> Numbers:
-        return breaks_of(self.schedule)
+    def parts(self) -> tuple[Value, ...]:
+        return self.schedule, self.factor
 
-    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
-        return self.factor * self.schedule(t)
+    def combine(self, xp: Any, t: Any, *parts: Any) -> Any:
+        return parts[0] * parts[1]
+
+
+def sources_of(force: Value) -> list[Any]:
+    """The tables and the user's functions from which a force's changes come."""
+    if isinstance(force, Composite):
+        return [source for part in force.parts for source in sources_of(part)]
+    return [force] if callable(force) else []
+
+
+def is_stepwise(force: Value) -> bool:
+    """Whether a force is constant between switch times."""
+    return all(isinstance(source, Steps) for source in sources_of(force))
 
 
 def breaks_of(force: Any) -> Numbers:
     """The times at which a force may jump or bend. A user's schedule lists them as `breaks`."""
     if isinstance(force, Tabulated):
         return guess(force.at)
+    if isinstance(force, Composite):
+        own = [force.at.reshape(1)] if isinstance(force, Spliced) else []
+        parts = [*own, *map(breaks_of, force.parts)]
+        return (jnp if is_traced(parts) else np).concatenate(parts)
     return as_numbers("breaks", getattr(force, "breaks", ())).reshape(-1)
+
+
+def as_schedule(name: str, force: Any, domain: Domain) -> Value:
+    """A checked number, marker or schedule."""
+    if isinstance(force, Tabulated):
+        domain.check(name, guess(force.values))
+    elif is_curve(force):
+        domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
+    elif callable(force):
+        return (frozen_module if isinstance(force, eqx.Module) else Function)(name, force)
+    else:
+        numbers = guess(force) if is_marker(force) else as_numbers(name, force)
+        if numbers.ndim:
+            raise ValueError(
+                f"{name} has shape {numbers.shape}, but must be one number or a schedule. Use "
+                "Steps(values, at) for a force that changes, or sweep() to try several values."
+            )
+        return as_scalar(name, force, domain)
+    return force

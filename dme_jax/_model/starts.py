@@ -5,8 +5,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .forces import Forces
-from .numbers import FREQUENCY, HETEROZYGOSITY, is_traced
+from .._errors import wrong
+from .forces import Forces, has_infinite_size
+from .genetics.variances import Variances
+from .numbers import FREQUENCY, HETEROZYGOSITY, TIME, is_traced
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
@@ -19,6 +21,11 @@ class Equilibrium(eqx.Module):
         if not isinstance(self.forces, Forces):
             raise ValueError(
                 f"Equilibrium was given a {type(self.forces).__name__}. Give it Forces(...)."
+            )
+        if self.forces.on_individuals or self.forces.wanders or has_infinite_size(self.forces):
+            raise ValueError(
+                "An Equilibrium needs a finite population_size, a plain gradient as its "
+                "`selection`, and an optimum that stays put."
             )
         forces = self.forces.named
         for name, force in forces.items():
@@ -69,4 +76,23 @@ class Averages(eqx.Module):
             )
 
 
-Start = Equilibrium | Frequency | Averages
+class Branch(eqx.Module):
+    """The start of a line that splits from another, and inherits its loci and its state.
+
+    Times stay on the common clock, and the line's own forces act from the split.
+
+    Args:
+        line: The name of the line that it comes from.
+        at: The generation of the split.
+    """
+
+    line: str = eqx.field(static=True)
+    at: Value
+
+    def __init__(self, line: str, at: Any) -> None:
+        if not isinstance(line, str):
+            raise wrong("Branch's line", line, "the name of another line")
+        self.line, self.at = line, as_scalar("Branch's at", at, TIME)
+
+
+Start = Equilibrium | Frequency | Averages | Variances | Branch

@@ -169,10 +169,10 @@ def _generations(model: Model, count: int) -> Iterator[Rates]:
     for first in range(0, count, _BLOCK):
         middles = np.minimum(first + np.arange(_BLOCK), count - 1) + 0.5
         block = _rates_at(model, middles)
-        if not all(np.isfinite(x).all() for x in block if x is not None):
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(block)):
             sample(model.forces, count, resolution=count)  # Names the force and the generation.
         for i in range(min(_BLOCK, count - first)):
-            yield Rates(*(None if x is None else x[i] for x in block))  # pyright: ignore[reportArgumentType]
+            yield jax.tree.map(lambda x, i=i: x[i], block)
 
 
 def whole_times(times: Any) -> Numbers:

@@ -9,17 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..forces import DOMAINS, Absent
+from ..forces import NAMED_DOMAINS, Absent
+from ..genetics.variances import LOCUS_COUNT, SEGREGATING, VARIANCE_DOMAINS, Variances
 from ..model import Model
-from ..numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, POSITIVE, REAL, Domain, is_traced
-from ..starts import Averages, Equilibrium
+from ..numbers import (
+    FREQUENCY,
+    HETEROZYGOSITY,
+    KNOTS,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    TIME,
+    Domain,
+    is_traced,
+)
+from ..schedules import Tabulated
+from ..starts import Averages, Branch, Equilibrium
 from .free import Entries, Marker, Value, guess
 
-_DOMAINS = DOMAINS | {
-    "frequency": FREQUENCY,
-    "heterozygosity": HETEROZYGOSITY,
-    "loci.counts": POSITIVE,
-}
+_DOMAINS = (
+    NAMED_DOMAINS
+    | VARIANCE_DOMAINS
+    | {
+        "frequency": FREQUENCY,
+        "heterozygosity": HETEROZYGOSITY,
+        "loci.counts": POSITIVE,
+        "loci": LOCUS_COUNT,
+        "mutational": NON_NEGATIVE,
+        "at": TIME,
+        "scored": POSITIVE,
+        "environmental_variance": NON_NEGATIVE,
+        "selection.optimum.variance": NON_NEGATIVE,
+    }
+)
+_UNSPOKEN = ("forces", "values", "selected", "strength", "parts")
 
 
 class Slot(NamedTuple):
@@ -45,12 +68,20 @@ def _names_and_domains(structure: Any) -> tuple[tuple[str, Domain], ...]:
     found = []
     for path, _ in jax.tree.leaves_with_path(skeleton):
         parts = jax.tree_util.keystr(path, simple=True, separator="/").split("/")
-        kept = [part for part in parts if part not in ("forces", "values", "selected", "strength")]
+        kept = [part for part in parts if part not in _UNSPOKEN]
         name = "start.frequency" if kept == ["start", "p"] else ".".join(kept)
-        domain = _DOMAINS.get(name.removeprefix("start."), REAL)
-        if parts[-1] == "at" and len(kept) == 2:
+        owner, domain = _owner(skeleton, path), _DOMAINS.get(name.removeprefix("start."), REAL)
+        if "selected" in parts:  # The user's own name may be any of those.
+            domain = REAL
+        if isinstance(owner, Variances) and parts[-1] == "frequency":
+            domain = SEGREGATING
+        elif (
+            parts[-1] == "at"
+            and (isinstance(owner, Tabulated) or len(kept) == 2)
+            and kept != ["start", "at"]
+        ):
             domain = KNOTS
-        elif parts[-1] == "values" and getattr(_owner(skeleton, path), "log", False):
+        elif parts[-1] == "values" and getattr(owner, "log", False):
             domain = Domain("above 0, on a log scale", 0, domain.upper, excludes_lower=True)
         found.append((name, domain))
     return tuple(found)
@@ -116,6 +147,11 @@ def require_complete(model: Model) -> None:
     """Raise a `ValueError` unless this is a model with nothing left to fit."""
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}. Give Model(forces, start).")
+    if isinstance(model.start, Branch):
+        raise ValueError(
+            f"The model branches from the line {model.start.line!r}. Give a dictionary that holds "
+            "both."
+        )
     if _has_markers(jax.tree.structure(model)):
         free = [slot.name for slot in slots(model) if is_free(slot.value)]
         raise ValueError(
@@ -131,7 +167,7 @@ def require_values(model: Model) -> None:
     """
     for name, domain, value in _checked(model):
         domain.check(name, value if is_traced(value) else np.asarray(value))
-    if isinstance(model.start, Averages | Equilibrium):
+    if isinstance(model.start, Averages | Equilibrium | Variances):
         model.start.__check_init__()
 
 

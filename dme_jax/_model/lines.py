@@ -1,0 +1,112 @@
+"""Lines that branch from one another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import unknown_name
+from .forces import Absent, Forces
+from .model import Model, is_same_function, replaced, require_suited
+from .numbers import is_traced
+from .schedules import Spliced
+from .selection import PARTS
+from .starts import Branch
+from .unknowns.free import Value, guess
+
+_IDLE = {f"selection.{name}": idle for name, (idle, _) in PARTS.items()}
+
+
+def ancestry(models: Mapping[str, Model], name: str) -> list[str]:
+    """The lines through which this one descends, from the founding line to itself."""
+    names = [name]
+    while isinstance(start := models[names[0]].start, Branch):
+        if start.line not in models:
+            raise unknown_name(f"line, from which {names[0]!r} branches:", start.line, models)
+        if start.line in names:
+            circle = " from ".join(map(repr, [*reversed(names), start.line]))
+            raise ValueError(f"The lines branch in a circle: {circle}. Give one of them a start.")
+        names.insert(0, start.line)
+    return names
+
+
+def split_time(model: Model) -> Any:
+    """When a line begins."""
+    return guess(model.start.at) if isinstance(model.start, Branch) else 0.0
+
+
+def as_lines(models: Any) -> dict[str, Model]:
+    """A checked model for each name."""
+    lines = {str(name): model for name, model in models.items()}
+    for name, model in lines.items():
+        if not isinstance(model, Model):
+            raise ValueError(f"The line {name!r} is a {type(model).__name__}. Give a Model.")
+    if not lines:
+        raise ValueError("The dictionary of lines is empty. Give a Model for each line's name.")
+    for name, model in lines.items():
+        *ancestors, _ = (lines[one] for one in ancestry(lines, name))
+        if ancestors:
+            try:
+                _require_heir(model, ancestors)
+            except ValueError as error:
+                raise ValueError(f"In the line {name!r}: {error}") from None
+    return lines
+
+
+def _require_heir(model: Model, ancestors: list[Model]) -> None:
+    require_suited(model.forces, ancestors[0])
+    own, parents = split_time(model), split_time(ancestors[-1])
+    if not is_traced((own, parents)) and own < parents:
+        raise ValueError(
+            f"It branches at {own:g}, but its line begins only at {parents:g}. Branch it from an "
+            "earlier line, or later."
+        )
+    forces = [one.forces for one in (*ancestors, model)]
+    if any(one.on_individuals for one in forces) and any(one.is_stabilizing for one in forces):
+        raise ValueError(
+            "Its lineage has both selection on individuals and `stabilizing`. Use GaussianFitness "
+            "for the optimum."
+        )
+    for name, term in model.forces.selected.items():
+        earlier = (one.selected[name] for one in ancestors if name in one.selected)
+        if not all(is_same_function(term.function, other) for other in earlier):
+            raise ValueError(f"selected[{name!r}] differs from its ancestor's. Rename one.")
+
+
+def _spliced(before: Forces, after: Forces, at: Value) -> Forces:
+    def force(name: str) -> Value:
+        first, second = (named.get(name, _IDLE.get(name, 0.0)) for named in both)
+        if isinstance(first, Absent) and isinstance(second, Absent):
+            return first
+        first, second = (np.asarray(x) if isinstance(x, float) else x for x in (first, second))
+        is_same = first is second or (
+            not is_traced((first, second)) and eqx.tree_equal(first, second)
+        )
+        return first if is_same else Spliced(first, second, at)
+
+    both = before.named, after.named
+    named = {name: force(name) for name in both[0] | both[1]}
+    return Forces.of_named(named, before.selected | after.selected)
+
+
+def lineage(models: Mapping[str, Model], name: str) -> Model:
+    """A line's whole history as one model: its founders, under each ancestor's forces in turn.
+
+    The models may hold blanks, but no `Free`.
+    """
+    founders, *heirs = (models[one] for one in ancestry(models, name))
+    forces = founders.forces
+    for heir in heirs:
+        assert isinstance(heir.start, Branch)
+        forces = _spliced(forces, heir.forces, heir.start.at)
+    return replaced(founders, forces=forces) if heirs else founders
+
+
+def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | None:
+    """The last time at which two lines were one, or None if they have different founders."""
+    ours, theirs = ancestry(models, first), ancestry(models, second)
+    if ours[0] != theirs[0]:
+        return None
+    common = len(set(ours) & set(theirs))
+    return min(float(split_time(models[own[common]])) for own in (ours, theirs) if own[common:])

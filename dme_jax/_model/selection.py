@@ -1,0 +1,149 @@
+"""Selection as it acts on individuals, and an optimum that wanders."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import wrong
+from .numbers import NON_NEGATIVE, POSITIVE, REAL, SHARE, Domain
+from .schedules import Steps, as_schedule, sources_of
+from .unknowns.free import Value, holds_marker
+
+# The numbers into which every kind of selection on individuals goes, with their values where it
+# does not act. `share` is that of the parents who are selected, and 0 `scored` stands for unknown.
+PARTS: dict[str, tuple[float, Domain]] = {
+    "mean": (0.0, REAL),
+    "variance_change": (0.0, REAL),
+    "kept": (1.0, SHARE),
+    "direction": (0.0, Domain("1 for the largest, −1 for the smallest, or 0", -1, 1)),
+    "share": (1.0, SHARE),
+    "width": (1e60, POSITIVE),
+    "scored": (0.0, NON_NEGATIVE),
+}
+
+
+def _part(owner: str, name: str, value: Any) -> Value:
+    return as_schedule(f"{owner}'s {name}", value, PARTS[name][1])
+
+
+def _sexes(sexes: Any) -> int:
+    if isinstance(sexes, bool) or not isinstance(sexes, int | float) or sexes not in (1, 2):
+        raise wrong("sexes", sexes, "2 if both parents are selected, or 1 if only one is")
+    return int(sexes)
+
+
+class Wandering(eqx.Module):
+    """An optimum that moves as a Brownian motion. Each population has its own.
+
+    Args:
+        initial: Where it starts, which is also where it is expected to be.
+        variance: The variance of its move in a generation.
+    """
+
+    initial: Value
+    variance: Value
+
+    def __init__(self, initial: Any, variance: Any) -> None:
+        self.initial = as_schedule("Wandering's initial", initial, REAL)
+        self.variance = as_schedule("Wandering's variance", variance, NON_NEGATIVE)
+
+
+def as_optimum(name: str, optimum: Any) -> Value:
+    return optimum if isinstance(optimum, Wandering) else as_schedule(name, optimum, REAL)
+
+
+class IndividualSelection(eqx.Module):
+    """Selection on phenotypes, once a generation. It builds up the Bulmer effect."""
+
+    @property
+    @abc.abstractmethod
+    def acting(self) -> dict[str, Value]:
+        """Those of `PARTS` that it sets, and perhaps a plain `gradient`."""
+
+
+class Differential(IndividualSelection):
+    """Selection by measured differentials. Each is a number or a schedule.
+
+    Args:
+        mean: The parents' mean less that of their generation, in the trait's units.
+        variance_change: The parents' variance less that of their generation, which is negative
+            after truncation. Without it there is no Bulmer effect.
+        sexes: 1 if these describe one sex, and the other was not selected.
+    """
+
+    mean: Value
+    variance_change: Value
+    sexes: int = eqx.field(static=True)
+
+    def __init__(self, mean: Any, *, variance_change: Any = 0, sexes: int = 2) -> None:
+        self.mean = _part("Differential", "mean", mean)
+        self.variance_change = _part("Differential", "variance_change", variance_change)
+        self.sexes = _sexes(sexes)
+
+    @property
+    def acting(self) -> dict[str, Value]:
+        share = np.asarray(self.sexes / 2)
+        return {"mean": self.mean, "variance_change": self.variance_change, "share": share}
+
+
+class Truncation(IndividualSelection):
+    """Breeding from the most extreme individuals. Each number may be a schedule.
+
+    Args:
+        kept: The share of those scored who become parents.
+        direction: 1 to keep the largest, −1 the smallest, and 0 to keep them at random.
+        sexes: 1 if only one sex is selected.
+    """
+
+    kept: Value
+    direction: Value
+    sexes: int = eqx.field(static=True)
+
+    def __init__(self, kept: Any, direction: Any = 1, *, sexes: int = 2) -> None:
+        self.kept = _part("Truncation", "kept", kept)
+        self.direction = given = _part("Truncation", "direction", direction)
+        signs = given.values if isinstance(given, Steps) else given
+        if (
+            holds_marker(signs)
+            or sources_of(signs)
+            or (isinstance(signs, np.ndarray) and not np.isin(signs, (-1, 0, 1)).all())
+        ):
+            raise wrong("Truncation's direction", direction, "1, −1 or 0, or Steps of those")
+        self.sexes = _sexes(sexes)
+
+    @property
+    def acting(self) -> dict[str, Value]:
+        share = np.asarray(self.sexes / 2)
+        return {"kept": self.kept, "direction": self.direction, "share": share}
+
+
+class GaussianFitness(IndividualSelection):
+    """Fitness exp(−(z − `optimum`)² / 2 `width`²) of the phenotype z. Each may be a schedule.
+
+    Args:
+        optimum: The best phenotype, which may be `Wandering`.
+        width: ω, in the trait's units. It is not ω².
+    """
+
+    optimum: Value
+    width: Value
+
+    def __init__(self, optimum: Any, width: Any) -> None:
+        self.optimum = as_optimum("GaussianFitness's optimum", optimum)
+        self.width = _part("GaussianFitness", "width", width)
+
+    @property
+    def acting(self) -> dict[str, Value]:
+        return {"width": self.width}
+
+
+class AnySelection(IndividualSelection):
+    """All the kinds at once, as a lineage that passes from one to another needs."""
+
+    parts: dict[str, Value]
+
+    @property
+    def acting(self) -> dict[str, Value]:
+        return self.parts
