@@ -19,14 +19,14 @@ from ._inference.log_likelihood import log_likelihood as log_likelihood
 from ._inference.results.result import Fit as Fit
 from ._inference.scan import fit_each as fit_each
 from ._methods.diffusion.method import Diffusion as Diffusion
+from ._methods.discrete.two_state import TwoState as TwoState
+from ._methods.discrete.wright_fisher import WrightFisher as WrightFisher
 from ._methods.maxent.continuous import ContinuousMaxEnt as ContinuousMaxEnt
 from ._methods.maxent.density import ResponseMatrix as ResponseMatrix
 from ._methods.maxent.density import SusceptibilityMatrix as SusceptibilityMatrix
 from ._methods.maxent.density import TruncatedDensity as TruncatedDensity
 from ._methods.maxent.general import GeneralMaxEnt as GeneralMaxEnt
 from ._methods.maxent.smooth import SmoothMaxEnt as SmoothMaxEnt
-from ._methods.two_state import TwoState as TwoState
-from ._methods.wright_fisher import WrightFisher as WrightFisher
 from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
 from ._model.genetics.loci import Loci as Loci

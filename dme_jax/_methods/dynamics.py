@@ -8,7 +8,7 @@ from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._numerics.integrate import Solution
 from .._numerics.sizes import rung
-from .._numerics.system import System
+from .._numerics.system import State, System
 from .interface import Plan, Status, flag, worst
 from .locus import Rates
 from .timeline import Timeline
@@ -18,7 +18,7 @@ _STEPS = (256, 1024, 4096, 32768)
 
 def plan_steps(model: Model, *, generous: bool) -> int:
     """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
-    breaks = model.forces.break_count
+    breaks = 0 if model.forces.on_individuals else model.forces.break_count
     usual = 200 if model.forces.is_stepwise else 400
     needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
     # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
@@ -56,6 +56,10 @@ class Dynamics(System):
     @property
     def coupled(self) -> bool:
         return self.timeline.stabilizing
+
+    def genic_variance(self, y: State) -> Float[Array, ""]:
+        """Σ 2γ²pq, which a method needs if it takes selection on individuals."""
+        raise NotImplementedError
 
     def inputs(self, t: Float[Array, "*times"]) -> Rates:
         return self.timeline(t)

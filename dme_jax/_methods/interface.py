@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     START_UNRESOLVED = 6
     START_UNMATCHED = 7
     BAD_VALUE = 8
+    TOO_MANY_GENERATIONS = 9
 
 
 CAUSES = {
@@ -39,6 +40,7 @@ CAUSES = {
     Status.START_UNRESOLVED: "the starting distribution is too narrow for its grid of frequencies",
     Status.START_UNMATCHED: "none of its densities matches the start",
     Status.BAD_VALUE: "a force, a start or a time is out of its range",
+    Status.TOO_MANY_GENERATIONS: "traced times reach only 128 generations of selected individuals",
 }
 
 
@@ -64,6 +66,7 @@ class Plan(NamedTuple):
     squarings: int = 0
     propagators: int = 0
     cells: int = 0
+    generations: int = 0
 
     def covering(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
@@ -131,7 +134,10 @@ def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> Fl
 
 
 class Method(eqx.Module):
-    """A way to solve a model: first `plan` on the host, then `solve` under any transformation."""
+    """A way to solve a model: first `plan` on the host, then `solve` under any transformation.
+
+    It takes a model that is `explicit`.
+    """
 
     name: eqx.AbstractClassVar[str]
     # Whether the method needs no check against the exact diffusion.
@@ -172,7 +178,7 @@ class Method(eqx.Module):
         times = jnp.asarray(times)
         timely = TIME.holds(times)
         result = self._solve(model, jnp.where(timely, times, 0.0), plan)
-        finite = jnp.isfinite(result.trait_mean + result.heterozygosity)
+        finite = jnp.isfinite(result.trait_mean + result.genetic_variance)
         status = worst(
             result.status,
             flag(~finite, Status.SINGULAR),

@@ -74,11 +74,10 @@ class Rates(NamedTuple):
     stabilizing: Float[Array, "*times"] | None
     optimum: Float[Array, "*times"] | None
     wandering: Float[Array, "*times"] | None = None  # The variance of the optimum's move.
-    # What is done to individuals. `bulmer.during` turns it into `selection` and `narrowing`.
+    # What is done to individuals. `bulmer.breed` turns it into `selection` and `narrowing`.
     breeding: Breeding | None = None
-    narrowing: Float[Array, "*times"] | None = (
-        None  # Like `stabilizing`, but on the variance alone.
-    )
+    # Like `stabilizing`, but on the variance alone.
+    narrowing: Float[Array, "*times"] | None = None
 
     @property
     def conjugate(self) -> Float[Array, "*times forces"]:

@@ -4,18 +4,21 @@ import json
 from typing import Any
 
 from .._errors import unknown_name
+from .._model.model import Model
 from .._numerics.solvers import Solver, stock_name
 from .diffusion.method import Diffusion
+from .discrete.two_state import TwoState
+from .discrete.wright_fisher import WrightFisher
 from .interface import Method
 from .maxent.closure import Closure
 from .maxent.continuous import ContinuousMaxEnt
 from .maxent.general import GeneralMaxEnt
 from .maxent.smooth import SmoothMaxEnt
-from .two_state import TwoState
-from .wright_fisher import WrightFisher
+from .trait.infinitesimal import Infinitesimal
 
 _CLASSES = (GeneralMaxEnt, SmoothMaxEnt, ContinuousMaxEnt, TwoState, Diffusion, WrightFisher)
 METHODS: dict[str, Method] = {cls.name: cls() for cls in _CLASSES}
+INFINITESIMAL = Infinitesimal()
 
 
 def as_method(method: str | Method) -> Method:
@@ -25,6 +28,11 @@ def as_method(method: str | Method) -> Method:
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]
+
+
+def method_for(method: Method, model: Model) -> Method:
+    """The method that serves. With infinitely many loci, all of them have one limit."""
+    return INFINITESIMAL if model.is_infinitesimal else method
 
 
 def with_solver(method: str | Method, name: str) -> Method:
@@ -79,6 +87,8 @@ def method_from_dict(entry: str | dict[str, Any]) -> Method:
     if isinstance(entry, str):
         return as_method(entry)
     options = dict(entry)
+    if options == {"name": INFINITESIMAL.name}:
+        return INFINITESIMAL
     default = as_method(options.pop("name", "general"))
     for name in options:
         if name not in vars(default):

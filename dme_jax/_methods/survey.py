@@ -75,8 +75,20 @@ def sample(
     return np.diff(edges), {name: _evaluate(name, f, middles) for name, f in named.items()}
 
 
-def _survey(loci: Loci, forces: Forces, horizon: float) -> Survey:
+def _rough_gradient(values: dict[str, PerStretch], loci: Loci, environmental: Any) -> PerStretch:
+    """That of a differential or of truncation, once most of the genetic variance has gone."""
+    variance = float(environmental + np.sum(loci.counts * loci.effects**2) / 8) or 1.0
+    intensity = abs(values["selection.direction"]) * np.sqrt(
+        -1.4 * np.log(values["selection.kept"])
+    )
+    return abs(values["selection.mean"]) / variance + intensity / variance**0.5
+
+
+def _survey(loci: Loci, forces: Forces, horizon: float, environmental: Any = None) -> Survey:
     duration, values = sample(forces, horizon)
+    gradient = abs(values["selection"])
+    if forces.on_individuals:
+        gradient = gradient + _rough_gradient(values, jax.tree.map(np.asarray, loci), environmental)
     effect = float(abs(np.asarray(loci.effects)).max())
     weight = float(abs(np.asarray(loci.overdominance_effects)).max())
     curving = abs(values["overdominance"]) * weight + values["stabilizing"] * effect**2 / 2
@@ -87,7 +99,7 @@ def _survey(loci: Loci, forces: Forces, horizon: float) -> Survey:
     return Survey(
         duration=duration,
         drift=0.5 / np.maximum(values["population_size"], 1e-300),
-        directional=abs(values["selection"]) * effect,
+        directional=gradient * effect,
         curving=curving,
         mutation=np.maximum(values["mutation"], values["back_mutation"]),
     )
@@ -95,11 +107,12 @@ def _survey(loci: Loci, forces: Forces, horizon: float) -> Survey:
 
 def survey(model: Model, times: Numbers) -> Survey | None:
     """The forces up to the last of `times`, or None if they are traced."""
-    known = concrete((model.forces, model.loci, times))
+    known = concrete((model.forces, model.loci, times, model.environmental_variance))
     if known is None:
         return None
-    forces, loci, times = known
-    return _survey(loci, forces, float(np.asarray(times).max()))
+    forces, loci, times, environmental = known
+    environmental = None if environmental is None else np.asarray(environmental)
+    return _survey(loci, forces, float(np.asarray(times).max()), environmental)
 
 
 def survey_start(model: Model) -> Survey | None:

@@ -93,6 +93,12 @@ class Timeline(eqx.Module):
         value = jnp.asarray(force(t * self._clock(name)), dtype=float).reshape(())
         return _in_range(name, value)
 
+    def generation(self, number: Float[Array, ""]) -> tuple[Float[Array, " 2"], Rates]:
+        """The lengths and the rates of a generation's parts, before and after any switch in it."""
+        switch = jnp.min(self.breaks, where=self.breaks > number, initial=jnp.inf)
+        ends = jnp.stack([number, jnp.minimum(switch, number + 1), number + 1])
+        return jnp.diff(ends), self(jax.lax.stop_gradient(ends[1:] + ends[:-1]) / 2)
+
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Rates:
         t = jnp.asarray(t, dtype=float)
         if t.ndim:

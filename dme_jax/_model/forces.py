@@ -288,6 +288,11 @@ class Forces(eqx.Module):
         return isinstance(self.selection, IndividualSelection)
 
     @property
+    def feeds_back(self) -> bool:
+        """Whether what a locus feels depends on the state of the trait."""
+        return self.is_stabilizing or self.on_individuals
+
+    @property
     def wanders(self) -> bool:
         return "optimum.variance" in self.named
 

@@ -2,76 +2,112 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, overload
 
 import jax
 import numpy as np
 
 from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
-from .._methods.registry import METHODS, as_method
+from .._methods.registry import METHODS, as_method, method_for
 from .._model.genetics.reduction import reduce_loci
-from .._model.model import Model
+from .._model.lines import lineage
+from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
-from .._model.unknowns.parameters import require_complete
+from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import compiled
 from .error import TOLERATED, relative_errors, way_out, with_start
-from .limits import stabilizing_limits
+from .limits import closure_limits
 from .result import Prediction
 from .solve import solve
 
 
+@overload
 def predict(
-    model: Model, times: Any, *, method: str | Method = "general", check: bool = True
-) -> Prediction:
+    model: Model, times: Any, *, method: str | Method = ..., check: bool = ...
+) -> Prediction: ...
+@overload
+def predict(
+    model: Mapping[str, Model], times: Any, *, method: str | Method = ..., check: bool = ...
+) -> dict[str, Prediction]: ...
+def predict(
+    model: Model | Mapping[str, Model],
+    times: Any,
+    *,
+    method: str | Method = "general",
+    check: bool = True,
+) -> Prediction | dict[str, Prediction]:
     """The expected trait mean, variance, frequency and heterozygosity at each time.
 
     It works under `jit`, `vmap`, `grad` and `jacfwd`. There it makes no check, and a failed solve
     gives NaN and `ok=False`.
 
     Args:
-        model: A model with nothing `Free`.
+        model: A model with nothing `Free`, or one for each line.
         times: Generations from the start, in any order.
         method: "general", "smooth", "continuous", "two-state", "diffusion" or "wright-fisher", or
-            an object such as `GeneralMaxEnt(epsilon=1e-4)`.
+            an object such as `GeneralMaxEnt(epsilon=1e-4)`. With infinitely many loci they all
+            have one exact limit, which is used.
         check: Also solve the exact diffusion, fill `error` and `exact`, and issue an
             `ApproximationWarning` if the error is above 5%.
+
+    Returns:
+        A `Prediction`, or one for each line. Before its split, a `Branch` is its ancestor.
 
     Raises:
         ValueError: A value is out of range, or the method cannot take this model.
         SolveError: The solve failed.
     """
     require_float64()
-    require_complete(model)
     method, times = as_method(method), as_times(times)
-    model, reduction_error = reduce_loci(model)
+    if not isinstance(model, Mapping):
+        require_complete(model)
+        return _predicted(model, times, method, check, "")
+    lines, predictions = complete_lines(model), {}
+    for name in lines:
+        where = f"In the line {name!r}: "
+        try:
+            predictions[name] = _predicted(lineage(lines, name), times, method, check, where)
+        except (ValueError, SolveError) as error:
+            raise type(error)(where + str(error)) from None
+    return predictions
+
+
+def _predicted(model: Model, times: Numbers, method: Method, check: bool, where: str) -> Prediction:
+    method, (model, reduction_error) = method_for(method, model), reduce_loci(explicit(model))
     prediction = Prediction.of(solve(method, model, times), times, reduction_error)
     if not check or is_traced(prediction.trait_mean):
         return prediction
-    for message in stabilizing_limits(model, times, prediction._solved.trajectory):
-        warnings.warn(message, ApproximationWarning, stacklevel=2)
-    if method.name == "diffusion":
-        return dataclasses.replace(prediction, error=0.0)
-    return _checked(prediction, method, model, times)
+    doubts = closure_limits(model, times, prediction._solved.trajectory)
+    if method.name == "diffusion" or model.is_infinitesimal:
+        prediction = dataclasses.replace(prediction, error=0.0)
+    else:
+        prediction = _checked(prediction, method, model, times, doubts)
+    for message in doubts:
+        warnings.warn(where + message, ApproximationWarning, stacklevel=3)
+    return prediction
 
 
-def _checked(prediction: Prediction, method: Method, model: Model, times: Numbers) -> Prediction:
+def _checked(
+    prediction: Prediction, method: Method, model: Model, times: Numbers, doubts: list[str]
+) -> Prediction:
+    """With its error against the exact diffusion. Any warning joins `doubts`."""
     try:
         solved = solve(METHODS["diffusion"], model, with_start(times))
     except SolveError as failure:
         if not method.exact:
-            message = f"The {method.name} method's error is unknown, and may be large. {failure}"
-            warnings.warn(message, ApproximationWarning, stacklevel=3)
+            doubts.append(
+                f"The {method.name} method's error is unknown, and may be large. {failure}"
+            )
         return prediction
     measured = _errors(prediction._solved.trajectory, solved.trajectory, model.loci)
     errors = {name: float(error) for name, error in measured.items()}
     large = [f"{error:.0%} in {name}" for name, error in errors.items() if error > TOLERATED]
     if large and not method.exact:
-        warnings.warn(
+        doubts.append(
             f"The {method.name} method is off from the exact diffusion by {' and '.join(large)}. "
-            + way_out(method, model, times),
-            ApproximationWarning,
-            stacklevel=3,
+            + way_out(method, model, times)
         )
     later = jax.tree.map(lambda x: np.asarray(x)[1:] if x.ndim else x, solved.trajectory)
     return dataclasses.replace(

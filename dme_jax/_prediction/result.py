@@ -32,7 +32,7 @@ class Prediction:
         trait_mean: The mean of the trait.
         genetic_variance: The additive variance within a population.
         frequency: The counted allele's frequency, as a mean per locus.
-        heterozygosity: 2pq, as a mean per locus.
+        heterozygosity: 2pq, as a mean per locus. With infinitely many loci, both are NaN.
         ok: Whether the solve succeeded. If not, the values are NaN.
         observables: The paper's ⟨A⟩ = (z̄, H, U, V), summed over loci, and then your own. It is
             None for the diffusion and the two-state limit.
@@ -79,6 +79,11 @@ class Prediction:
 
     def _maxent(self, wanted: str) -> tuple:
         source = self._solved.source.unpack()
+        if source[1].is_infinitesimal:
+            raise ValueError(
+                f"With infinitely many loci there are no frequencies to give {wanted}. Give "
+                "Variances its `loci`."
+            )
         if not isinstance(source[0], Closure):
             raise ValueError(
                 f"Only the MaxEnt methods give {wanted}, and this prediction used "
@@ -116,6 +121,11 @@ class Prediction:
     def fitness_flux(self) -> Float[Array, " times"]:
         """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩) since time 0."""
         source = self._solved.source.unpack()
+        if source[1].forces.on_individuals:
+            raise ValueError(
+                "The fitness flux needs a gradient, but selection is on individuals. Give "
+                "`selection` as a number or a schedule."
+            )
         if source[1].selected and self.observables is None:
             self._maxent("the flux of your own selected observables")
         return information.fitness_flux(*source, self.times)
@@ -125,6 +135,10 @@ class Prediction:
             return {}
         names = [*CONJUGATE, *self._solved.source.unpack()[1].selected]
         return dict(zip(names, np.moveaxis(np.asarray(self.effective_forces), -1, 0), strict=True))
+
+    @property
+    def _means(self) -> tuple[str, ...]:
+        return MEANS[:2] if self._solved.source.unpack()[1].is_infinitesimal else MEANS
 
     def _require_single(self) -> None:
         if self.trait_mean.ndim > 1:
@@ -138,7 +152,7 @@ class Prediction:
         import pandas as pd
 
         self._require_single()
-        columns = {"time": self.times} | {name: getattr(self, name) for name in MEANS}
+        columns = {"time": self.times} | {name: getattr(self, name) for name in self._means}
         if self.observables is not None:
             names = ["U", "V", *self._solved.source.unpack()[1].selected]
             columns |= dict(zip(names, self.observables.T[2:], strict=True))
@@ -154,8 +168,9 @@ class Prediction:
         from .._plots.curves import Curve, Panel, plot_panels
 
         self._require_single()
-        panels = []
-        for name in ("trait_mean", "heterozygosity"):
+        panels, model = [], self._solved.source.unpack()[1]
+        by_variance = model.is_infinitesimal or model.forces.on_individuals
+        for name in ("trait_mean", "genetic_variance" if by_variance else "heterozygosity"):
             curves = [Curve(self.times, getattr(self, name), self.method)]
             if self.exact is not None and self.errors is not None:
                 curves = [
@@ -163,9 +178,11 @@ class Prediction:
                     curves[0]._replace(label=f"{self.method}, off by {self.errors[name]:.1%}"),
                 ]
             panels.append(Panel(name.replace("_", " "), curves))
-        true = Timeline.of(self._solved.source.unpack()[1])(self.times).conjugate
+        true = Timeline.of(model)(self.times).conjugate
         for i, (name, force) in enumerate(self._effective().items()):
             curves = [Curve(self.times, true[:, i], "true", "reference")]
+            if model.forces.on_individuals and name in CONJUGATE[:2]:
+                curves = []  # No schedule gives what selecting individuals does to these.
             panels.append(
                 Panel(name.replace("_", " "), [*curves, Curve(self.times, force, "effective")])
             )

@@ -4,7 +4,7 @@ from scipy import special
 
 from ..._model.genetics.loci import is_default
 from ..._model.unknowns.template import fill
-from ..._prediction.limits import stabilizing_limits
+from ..._prediction.limits import closure_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
@@ -54,5 +54,5 @@ def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
             model = fill(template, objective.coordinates.values(x))
             times = objective.spec.observations[line].times
             path = solve(objective.method, model, times).trajectory
-            doubts += stabilizing_limits(model, times, path)
+            doubts += closure_limits(model, times, path)
     return list(dict.fromkeys(doubts))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.genetics.loci import Loci
 from ..._numerics.collocation import grid
+from ..._numerics.decay import built_up, relaxed
 from ..locus import Rates
 from . import generator
 
@@ -22,12 +23,6 @@ Rows = Float[Array, "classes rows nodes"]
 
 # A cell may change V_A by this share, and last this share of the time in which loci relax.
 _VARIANCE_STEP, _RELAXATION_STEP = 0.08, 0.1
-
-
-def relaxed(x: Array) -> Array:
-    """(1 − e⁻ˣ) / x, the mean of a decay over a cell in which it runs x e-folds."""
-    safe = jnp.where(x > 1e-6, x, 1.0)
-    return jnp.where(x > 1e-6, -jnp.expm1(-safe) / safe, 1 - x / 2)
 
 
 def trait_sums(loci: Loci, w: Weights) -> tuple[Array, Array]:
@@ -52,12 +47,10 @@ def mean_over_cell(
     later = widening * duration / 2 * relaxed(_slow_rate(rates, loci) * duration)
     later = jnp.clip(later, -abs(variance) / 2, abs(variance))
     x = rates.stabilizing * (variance + later) * duration
-    safe = jnp.where(x > 1e-4, x, 1.0)
-    lag = jnp.where(x > 1e-4, (1 - relaxed(safe)) / safe, 0.5 - x / 6)
     # The gradient changes nothing where no variance is left, so any value serves.
     share = jnp.where(variance > 0, (variance + later) / jnp.where(variance > 0, variance, 1), 1)
     pushed = variance * rates.gradient(mean + offset)
-    return mean + offset + (rising + pushed * (share - 1)) * duration * lag
+    return mean + offset + (rising + pushed * (share - 1)) * duration * built_up(x)
 
 
 def excess(

@@ -15,16 +15,17 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.starts import Frequency
 from ..._numerics.collocation import propagator
-from ..._numerics.integrate import integrate
 from ..._numerics.sizes import rung
 from ..._numerics.system import Blocks, State
-from ..dynamics import Dynamics, more_steps, plan_steps, status_of
+from ..dynamics import Dynamics, more_steps, plan_steps
 from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
 from ..locus import Rates
 from ..stationary import more_start_nodes, plan_start
 from ..survey import survey
 from ..timeline import Timeline
+from ..trait.generations import follow, plan_generations
 from . import generator
+from .feedback import trait_sums
 from .stretches import cut, differs
 
 NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
@@ -51,20 +52,24 @@ class _Weights(Dynamics):
         return generator.backward(velocity, inputs.drift).mT
 
     def feedback(self, y: State) -> Array:
-        contrast = y @ generator.readout(y.shape[-1])[:, 0]
-        return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)
+        return self.offset + trait_sums(self.loci, y)[0]
+
+    def genic_variance(self, y: State) -> Array:
+        return trait_sums(self.loci, y)[1]
 
 
-def _by_steps(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
-    solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE)
-    duration = jnp.diff(solution.probe_times, append=times.max())
-    rates = system.timeline(solution.probe_times)
-    force = rates.felt(system.loci, jax.vmap(system.feedback)(solution.probes))
-    coarse = generator.unresolved(system.velocities, duration, rates.drift, force)
-    return solution.at(times) @ generator.readout(plan.nodes), worst(status_of(solution), coarse)
+def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: Plan) -> Trajectory:
+    course = follow(system, model, start, times, plan, _TOLERANCE)
+    rates, moments = course.probe_rates, course.states @ generator.readout(plan.nodes)
+    force = rates.felt(system.loci, jax.vmap(system.feedback)(course.probes))
+    coarse = generator.unresolved(system.velocities, course.probe_durations, rates.drift, force)
+    status = worst(course.status, coarse)
+    return course.completed(summarise(model, moments[..., 0], moments[..., 1], status))
 
 
-def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tuple[Array, Array]:
+def _by_epochs(
+    system: _Weights, model: Model, start: State, times: Array, plan: Plan
+) -> Trajectory:
     """Multiply by one matrix exponential for each interval between outputs and switch times."""
     cells = cut(system.timeline, times)
     drift, force = cells.rates.drift, cells.rates.felt(system.loci)
@@ -98,7 +103,8 @@ def _by_epochs(system: _Weights, start: State, times: Array, plan: Plan) -> tupl
         generator.too_long(cells.duration, drift, force, plan),
         generator.unresolved(system.velocities, cells.duration, drift, force),
     )
-    return (weights @ generator.readout(plan.nodes))[cells.outputs], status
+    moments = (weights @ generator.readout(plan.nodes))[cells.outputs]
+    return summarise(model, moments[..., 0], moments[..., 1], status)
 
 
 def _with_nodes(plan: Plan, nodes: int) -> Plan:
@@ -136,15 +142,16 @@ class Diffusion(Method):
             needed = generator.nodes_needed(np, forces.duration, forces.drift, selection)
             if NODES[-1] < needed < np.inf:
                 raise SolveError(self.explain(Status.UNRESOLVED))
-            if model.forces.is_stabilizing or model.selected:
+            if model.forces.feeds_back or model.selected:
                 needed = max(needed, 24)  # The pull is not known until the model is solved.
             nodes = self.nodes or rung(NODES, needed)
             span = forces.duration if gaps is None else np.minimum(forces.duration, gaps.max())
             reach = np.max(span * (forces.drift + selection + 2 * forces.mutation))
             squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
-        if model.forces.is_stabilizing or not model.forces.is_stepwise:
-            return Plan(nodes, start_nodes, steps=plan_steps(model, generous=forces is None))
+        if model.forces.feeds_back or not model.forces.is_stepwise:
+            steps = plan_steps(model, generous=forces is None)
+            return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
         breaks = model.forces.break_count
         distinct = times.size if gaps is None else 1 + int(differs(gaps).sum())
         shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
@@ -182,6 +189,5 @@ class Diffusion(Method):
         velocities = generator.velocities(model, plan.nodes)
         system = _Weights(Timeline.of(model), model.loci, velocities, offset)
         advance = _by_steps if plan.steps else _by_epochs
-        moments, status = advance(system, start, times, plan)
-        result = summarise(model, moments[..., 0], moments[..., 1], worst(start_status, status))
-        return result.shifted(offset)
+        result = advance(system, model, start, times, plan)
+        return result._replace(status=worst(start_status, result.status)).shifted(offset)

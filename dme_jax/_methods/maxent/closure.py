@@ -23,7 +23,7 @@ from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
 from ..._numerics.sizes import rung
 from ..._numerics.solvers import Solver, restored
-from ..dynamics import more_steps, plan_steps, status_of
+from ..dynamics import more_steps, plan_steps
 from ..interface import (
     CAUSES,
     Method,
@@ -39,6 +39,7 @@ from ..locus import MUTATIONS
 from ..stationary import beta_theta, stationary_theta
 from ..survey import Survey, concrete, survey, survey_start
 from ..timeline import Timeline
+from ..trait.generations import follow, plan_generations
 from ..wright_density import OwnFunctions, to_state
 from .effective import EffectiveForces, Groups
 from .integrands import Integrands
@@ -161,7 +162,7 @@ class Closure(Method):
     def groups(self, model: Model) -> Groups:
         """One density cannot start from several frequencies, or be stabilised with unequal γ²."""
         several = isinstance(model.start, Frequency) and model.start.p.size > 1
-        per_class = self.per_class or several or model.is_stabilizing
+        per_class = self.per_class or several or model.is_stabilizing or model.forces.on_individuals
         return Groups(model.loci, 4 + len(model.selected), per_class=per_class)
 
     def plan(self, model: Model, times: Numbers) -> Plan:
@@ -176,7 +177,11 @@ class Closure(Method):
         else:
             needed = max(_nodes_needed(during), _nodes_needed(before))
         steps = plan_steps(model, generous=during is None or before is None or needed > 48)
-        return Plan(nodes=self.nodes or rung(NODES, min(needed, 256)), steps=self._room * steps)
+        return Plan(
+            nodes=self.nodes or rung(NODES, min(needed, 256)),
+            steps=self._room * steps,
+            generations=plan_generations(model, times),
+        )
 
     def roomy(self, plan: Plan) -> Plan:
         return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._room * 1024))
@@ -222,17 +227,18 @@ class Closure(Method):
 
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         system, start_status = self.system(model, plan)
-        solution = self.integrated(system, times.max(), plan)
-        states = solution.at(times)
+        start = system.keep(system.initial)
+        course = follow(system, model, start, times, plan, _TOLERANCE, self.solver)
+        states = course.states
 
         finer = self.table(plan.nodes * 3 // 2, list(model.selected.values()))
-        probes = system.classes(solution.probes)
+        probes = system.classes(course.probes)
         error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
         coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
 
         loci, count = model.loci, system.initial.shape[-1]
         means = system.table.averages(system.classes(states))[0].reshape(times.size, -1, count)
-        status = worst(start_status, status_of(solution), coarse)
+        status = worst(start_status, course.status, coarse)
         result = summarise(model, means[..., 0], means[..., 1], status)
-        result = result.shifted(system.offset).observing(means, loci)
+        result = course.completed(result).shifted(system.offset).observing(means, loci)
         return result._replace(state=system.complete(states))

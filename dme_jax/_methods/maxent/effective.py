@@ -128,3 +128,7 @@ class EffectiveForces(Dynamics):
     def feedback(self, y: State) -> Array:
         contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)
         return self.offset + jnp.sum(self.loci.counts * self.loci.effects * contrast)
+
+    def genic_variance(self, y: State) -> Array:
+        heterozygosity = self.table.moments(self.classes(y)).means[..., 1].reshape(-1)
+        return jnp.sum(self.loci.counts * self.loci.effects**2 * heterozygosity)

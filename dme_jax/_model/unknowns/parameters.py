@@ -1,7 +1,7 @@
 """The numbers of a model by their public names, such as `selection.at` or `start.frequency`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from ..forces import NAMED_DOMAINS, Absent
 from ..genetics.variances import LOCUS_COUNT, SEGREGATING, VARIANCE_DOMAINS, Variances
+from ..lines import as_lines
 from ..model import Model
 from ..numbers import (
     FREQUENCY,
@@ -152,6 +153,18 @@ def require_complete(model: Model) -> None:
             f"The model branches from the line {model.start.line!r}. Give a dictionary that holds "
             "both."
         )
+    _require_known(model)
+
+
+def complete_lines(models: Mapping[str, Model]) -> dict[str, Model]:
+    """`as_lines`, for lines with nothing left to fit."""
+    lines = as_lines(models)
+    for model in lines.values():
+        _require_known(model)
+    return lines
+
+
+def _require_known(model: Model) -> None:
     if _has_markers(jax.tree.structure(model)):
         free = [slot.name for slot in slots(model) if is_free(slot.value)]
         raise ValueError(

@@ -9,17 +9,17 @@ import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from .._model.model import Model
-from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, is_traced
-from .._model.schedules import breaks_of
-from .._model.starts import Averages, Equilibrium, Frequency
-from .._model.unknowns.free import as_scalar
-from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from .locus import LocusForces
-from .stationary import plan_start, resting_rates, start_rule, stationary_masses
-from .survey import concrete, sample
-from .timeline import Timeline
-from .wright_density import OwnFunctions, slope
+from ..._model.model import Model
+from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, is_traced
+from ..._model.schedules import breaks_of
+from ..._model.starts import Averages, Equilibrium, Frequency
+from ..._model.unknowns.free import as_scalar
+from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..locus import LocusForces
+from ..stationary import plan_start, resting_rates, start_rule, stationary_masses
+from ..survey import concrete, sample
+from ..timeline import Timeline
+from ..wright_density import OwnFunctions, slope
 
 LARGEST_POPULATION = 1000
 # Forces that change every generation need a new matrix each time. This is some minutes' work.
@@ -106,10 +106,11 @@ class WrightFisher(Method):
             )
 
     def plan(self, model: Model, times: Numbers) -> Plan:
-        if model.is_stabilizing:
+        if model.is_stabilizing or model.forces.on_individuals:
             raise ValueError(
                 "The Wright–Fisher chain follows one locus at a time, so it cannot take "
-                'stabilizing selection. Use method="diffusion", or simulate().'
+                'stabilizing selection, or selection on individuals. Use method="diffusion", or '
+                "simulate()."
             )
         resting = [model.start.forces] if isinstance(model.start, Equilibrium) else []
         sizes = [forces.population_size for forces in (model.forces, *resting)]

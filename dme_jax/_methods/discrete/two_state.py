@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.genetics.loci import Loci
-from .._model.model import Model
-from .._model.numbers import Numbers
-from .._model.starts import Averages, Equilibrium, Frequency
-from .._numerics.integrate import integrate
-from .._numerics.system import State
-from .dynamics import Dynamics, more_steps, plan_steps, status_of
-from .interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from .locus import Rates
-from .stationary import resting_rates
-from .survey import concrete, survey, survey_start
-from .timeline import Timeline
+from ..._model.genetics.loci import Loci
+from ..._model.model import Model
+from ..._model.numbers import Numbers
+from ..._model.starts import Averages, Equilibrium, Frequency
+from ..._numerics.integrate import integrate
+from ..._numerics.system import State
+from ..dynamics import Dynamics, more_steps, plan_steps, status_of
+from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..locus import Rates
+from ..stationary import resting_rates
+from ..survey import concrete, survey, survey_start
+from ..timeline import Timeline
 
 _TOLERANCE = 1e-8
 
@@ -79,10 +79,12 @@ class TwoState(Method):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         surveys = [s for s in (survey(model, times), survey_start(model)) if s is not None]
-        if model.is_stabilizing or model.selected or any(np.any(s.curving) for s in surveys):
+        coupled = model.is_stabilizing or model.forces.on_individuals
+        if coupled or model.selected or any(np.any(s.curving) for s in surveys):
             raise ValueError(
                 "The two-state limit takes directional selection only, but the model has "
-                'overdominance, stabilizing or selected. Use method="diffusion".'
+                "overdominance, stabilizing, selected or selection on individuals. Use "
+                'method="diffusion".'
             )
         start = concrete(model.start)
         segregating = isinstance(start, Frequency) and np.any(start.p * (1 - start.p))

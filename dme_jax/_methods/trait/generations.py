@@ -1,0 +1,109 @@
+"""Following a method's ODE: in one run, or by generations where individuals are selected."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._model.model import Model
+from ..._model.numbers import Numbers
+from ..._numerics.integrate import integrate
+from ..._numerics.sizes import padded_size
+from ..._numerics.solvers import Solver
+from ..._numerics.system import State
+from ..dynamics import Dynamics, status_of
+from ..interface import Plan, Status, Trajectory, flag, worst
+from ..locus import Rates
+from ..survey import concrete
+from .bulmer import Generation, breed, require_few_generations
+
+_TRACED_GENERATIONS = 128
+_STEP_SHARE = 8  # A generation may take this fraction of a plan's steps.
+
+
+def plan_generations(model: Model, times: Numbers) -> int:
+    """How many to make room for, or 0 if the forces do not act by generations."""
+    known = concrete(times)
+    if not model.forces.on_individuals:
+        return 0
+    if known is None:
+        return _TRACED_GENERATIONS
+    require_few_generations(known)
+    return padded_size(math.ceil(np.max(np.asarray(known))), 8)
+
+
+class Course(NamedTuple):
+    """An ODE's states at the times asked for, and a few others on which to check it."""
+
+    states: Float[Array, "times blocks size"]
+    disequilibrium: Float[Array, " times"] | None
+    probes: Float[Array, "probes blocks size"]
+    probe_rates: Rates
+    probe_durations: Float[Array, " probes"]
+    status: Int[Array, ""]
+
+    def completed(self, path: Trajectory) -> Trajectory:
+        """With V_A in place of the sum over loci."""
+        if self.disequilibrium is None:
+            return path
+        additive = jnp.maximum(path.genetic_variance + self.disequilibrium, 0)
+        return path._replace(genetic_variance=additive)
+
+
+class _Held(eqx.Module):
+    """A timeline whose rates stay as they are."""
+
+    rates: Rates
+    breaks: ClassVar[np.ndarray] = np.zeros(0)
+    stepwise: ClassVar[bool] = True
+    opaque: ClassVar[bool] = False
+    stabilizing: ClassVar[bool] = False
+
+    def __call__(self, t: Float[Array, "*times"]) -> Rates:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (*jnp.shape(t), *x.shape)), self.rates)
+
+
+def follow(
+    system: Dynamics,
+    model: Model,
+    start: State,
+    times: Float[Array, " times"],
+    plan: Plan,
+    tolerance: float,
+    solver: Solver | None = None,
+) -> Course:
+    """The course from `start`. Between whole generations of selection it is interpolated."""
+    horizon = times.max()
+    if not system.timeline.on_individuals:
+        solution = integrate(system, start, horizon, plan.steps, tolerance, solver)
+        checked = solution.probe_times
+        return Course(
+            *(solution.at(times), None, solution.probes, system.timeline(checked)),
+            *(jnp.diff(checked, append=horizon), status_of(solution)),
+        )
+
+    def generation(before: tuple[State, Array], number: Array) -> tuple[Any, Any]:
+        (y, disequilibrium), wanted = before, number < horizon
+        now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
+        parts = system.timeline.generation(jnp.where(wanted, number, 0.0))
+        bred, length = breed(*parts, now, model), wanted.astype(float)
+        held = eqx.tree_at(lambda s: s.timeline, system, _Held(bred.rates))
+        solution = integrate(held, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
+        after = solution.at(length), bred.disequilibrium
+        return after, (after, bred.rates, length, status_of(solution))
+
+    first, numbers = (start, jnp.zeros(())), jnp.arange(float(plan.generations))
+    _, (later, rates, lengths, statuses) = jax.lax.scan(generation, first, numbers)
+    whole = (jnp.ceil(times).astype(int) - 1).clip(0, plan.generations - 1)
+
+    def between(initial: Array, ends: Array) -> Array:
+        low = jnp.concatenate([initial[None], ends])[whole]
+        return low + ((times - whole) * (ends[whole] - low).T).T
+
+    states, disequilibrium = jax.tree.map(between, first, later)
+    status = worst(statuses.max(), flag(horizon > plan.generations, Status.TOO_MANY_GENERATIONS))
+    return Course(states, disequilibrium, later[0], rates, lengths, status)
