@@ -19,7 +19,11 @@ from dme_jax._numerics.compiled import compiled
 TIMES = [0, 10, 20, 30, 80]
 NAMES = ("trait_mean", "heterozygosity")
 
-_drift = compiled(drift_covariance)
+
+@compiled
+def _drift(model, times, names, *more):
+    covariances, means = drift_covariance(model, times, names, *more)
+    return covariances.within.reshape(2 * (times.size, len(names))), means
 
 
 def covariance(model, times=TIMES):

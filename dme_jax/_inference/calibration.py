@@ -46,8 +46,11 @@ def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
     """What the null model has in a place of the alternative's, or None if it has no such place."""
     unknowns = null.objective.unknowns
     if place.line is None:
-        variance = unknowns.extra_variance.get(place.slot.partition(".")[2], 0.0)
-        return np.asarray(fill(variance, null.values))
+        option, quantity = place.slot.split(".")
+        variance = fill(unknowns.variances[option].get(quantity, 0.0), null.values)
+        return np.asarray(getattr(variance, "values", variance))
+    if place.line not in unknowns.whole:
+        return None
     model = fill(unknowns.whole[place.line], null.values)
     numbers = {slot.name: slot.value for slot in slots(model) if eqx.is_array_like(slot.value)}
     value = numbers.get(place.slot, numbers.get(place.slot.replace("back_", "")))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from .._model.numbers import as_whole
 from .._model.unknowns.free import is_marker
 from .calibration import Hypothesis, simulated_p_value, why_not_chi_square
 from .optimise.objective import Objective
-from .results.result import Fit
+from .optimise.unknowns import VARIANCES
+from .results.result import Fit, small_sample_penalty
 from .specification import specify
 
 if TYPE_CHECKING:
@@ -60,17 +61,21 @@ def _alike(first: object, second: object) -> bool:
 def _as_it_stands(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective:
     """A fixed model's objective, with the extra variances and the method that the fits share."""
     first, *rest = (one._objective for one in fits)
-    extra = {
-        quantity: variance
-        for quantity, variance in first.spec.extra_variance.items()
-        if all(_alike(variance, other.spec.extra_variance.get(quantity)) for other in rest)
+    variances: dict[str, Any] = {
+        option: {
+            quantity: variance
+            for quantity, variance in getattr(first.spec, option).items()
+            if all(_alike(variance, getattr(other.spec, option).get(quantity)) for other in rest)
+        }
+        for option in VARIANCES
     }
     method = min((one.method for one in (first, *rest)), key=repr)
     if first.likelihood.has_exact_form and not all(
         _alike(method, o.method) for o in (first, *rest)
     ):
         method = METHODS["diffusion"]
-    objective = Objective(specify(model, fits[0].observations, extra), method)
+    spec = specify(model, fits[0].observations, **variances)
+    objective = Objective(spec._replace(merges_samples=first.spec.merges_samples), method)
     if objective.coordinates.names:
         raise ValueError(
             f"{name} is a model, but {', '.join(objective.coordinates.names)} must be fitted. "
@@ -103,12 +108,29 @@ def _hypothesis(name: str, candidate: Candidate, fits: Sequence[Fit]) -> Hypothe
     )
 
 
+def _require_one_basis(hypotheses: Mapping[str, Hypothesis]) -> int:
+    """The number of values that every likelihood is of."""
+    (name, basis), *rest = ((k, x.objective.likelihood.basis) for k, x in hypotheses.items())
+    for other, theirs in rest:
+        if theirs != basis:
+            cause = (
+                "Give every fit the same infinite shared_variance, or none."
+                if theirs.contrasted != basis.contrasted
+                else "They differ in which samples count once: give the lines of each one start."
+            )
+            raise ValueError(
+                f"The likelihood of {name} is of {basis.size} values or contrasts, and that of "
+                f"{other} of {theirs.size}, so they are not comparable. {cause}"
+            )
+    return basis.size
+
+
 def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
-    """A table of models by AIC, best first.
+    """A table of models by AIC, best first. `aicc` corrects that for few observed values.
 
     Args:
         candidates: A `Fit` for each name. A model with nothing free may stand as it is. It
-            is given any `extra_variance` that all the fits share.
+            is given any `extra_variance` or `shared_variance` that all the fits have.
     """
     import pandas as pd
 
@@ -125,11 +147,14 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         name: _hypothesis(repr(name), candidates[name], fits)
         for name in sorted(candidates, key=str)
     }
+    size = _require_one_basis({repr(name): one for name, one in judged.items()})
     rows = {name: (one.log_likelihood, one.parameters) for name, one in judged.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters"])
     table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)
+    table["aicc"] = table["aic"] + [small_sample_penalty(k, size) for k in table["parameters"]]
+    table["delta_aicc"] = table["aicc"] - table["aicc"].min()
     return table.sort_values("aic", kind="stable").rename_axis("model")
 
 
@@ -162,6 +187,7 @@ def likelihood_ratio_test(
     samples, seed = as_whole("samples", samples), seed and as_whole("seed", seed, least=0)
     simple = _hypothesis("The null model", null, [alternative])
     general = _hypothesis("The alternative", alternative, [alternative])
+    _require_one_basis({"the null model": simple, "the alternative": general})
     if general.nominal_parameters <= simple.nominal_parameters:
         raise ValueError(
             f"The alternative has {general.nominal_parameters} parameters and the null model "

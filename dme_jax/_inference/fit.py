@@ -18,7 +18,7 @@ from .optimise.scoring import Descent
 from .optimise.search import EVALUATIONS, search
 from .optimise.stock import as_optimizer
 from .results.assessment import assess
-from .results.doubts import stabilizing_doubts
+from .results.doubts import closure_doubts, without_bulmer
 from .results.result import Fit
 from .specification import specify
 
@@ -30,6 +30,7 @@ def fit(
     method: str | Method = "general",
     refine: bool = True,
     extra_variance: Mapping[str, Any] | None = None,
+    shared_variance: Mapping[str, Any] | None = None,
     hold_covariance: bool = False,
     optimizer: Any = None,
 ) -> Fit:
@@ -37,13 +38,16 @@ def fit(
 
     Args:
         model: A model with `Free` values, or one for each line. Lines share a parameter by using
-            the same `Free`.
+            the same `Free`. A line from which others branch needs no observations of its own.
         observations: One series, or one for each line.
         method: As in `predict`.
         refine: If the approximation moves an estimate by more than a fifth of its standard error,
             or fails, go on with the exact diffusion. Otherwise only warn.
         extra_variance: For any quantity's name, a further variance of each observation, such as
-            that between years. It may be `Free`.
+            that between years. It may be `Free`, or `Steps`.
+        shared_variance: Likewise, but of an effect that is the same in all lines at one time, such
+            as that of a greenhouse. With `math.inf` nothing is assumed of it, and only differences
+            between lines count.
         hold_covariance: Hold the drift covariance fixed, and update it between rounds. Estimates
             then come from the means alone, and not from the size of the fluctuations. That is
             safer if the data hold noise that the model lacks.
@@ -54,9 +58,8 @@ def fit(
         ValueError: Nothing is free, or the model and the observations do not go together.
         SolveError: The model cannot be solved at the first guess.
     """
-    objective = Objective(
-        specify(model, observations, extra_variance, hold_covariance), as_method(method)
-    )
+    spec = specify(model, observations, extra_variance, hold_covariance, shared_variance)
+    objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
     objective.optimizer = as_optimizer(optimizer)
     guesses = (objective.coordinates.initial, inverted_guess(objective))
@@ -68,7 +71,7 @@ def fit(
         objective, starts, widely=True, evaluations=EVALUATIONS // (1 + 2 * can_refine)
     )
 
-    notes, doubts = [], []
+    notes, doubts = [*objective.likelihood.notes, *without_bulmer(spec)], []
     reason, far = _reason_to_doubt(objective, descent, can_refine)
     if reason and can_refine:
         notes.append(f"{reason} The fit went on with the exact diffusion.")
@@ -81,7 +84,7 @@ def fit(
         raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")
 
     objective.optimizer = None
-    doubts += stabilizing_doubts(objective, descent.x)
+    doubts += closure_doubts(objective, descent.x)
     result = assess(objective, descent, notes, doubts)
     for message in result.warnings:
         warnings.warn(

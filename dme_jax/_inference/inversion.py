@@ -13,6 +13,7 @@ from .._methods.maxent.density import ResponseMatrix, TruncatedDensity
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
 from .._model.genetics.loci import Loci
+from .._model.model import explicit
 from .._model.numbers import DEFAULT_EPSILON, require_float64
 from .._model.observations import Observations
 from .._model.schedules import Steps, Tabulated
@@ -105,13 +106,16 @@ def inverted_guess(objective: Objective) -> Vector | None:
     """A first guess from direct inversion, where the data allow one."""
     coordinates, found = objective.coordinates, False
     values = coordinates.values(coordinates.initial)
-    for name, template in objective.unknowns.models.items():
-        model = fill(template, values)
+    for name, observed in objective.spec.observations.items():
+        if "U" not in observed.quantities:
+            continue
+        template = objective.unknowns.models[name]
+        model = explicit(fill(template, values))
         if model.initial_trait_mean is not None or model.is_stabilizing or model.selected:
             continue
         try:
             inverted = invert(
-                objective.spec.observations[name],
+                observed,
                 population_size=model.forces.population_size,
                 loci=model.loci,
                 epsilon=getattr(objective.method, "epsilon", DEFAULT_EPSILON),

@@ -42,6 +42,7 @@ def log_likelihood(
     *,
     method: str | Method = "diffusion",
     extra_variance: Mapping[str, Any] | None = None,
+    shared_variance: Mapping[str, Any] | None = None,
 ) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
     """The log-likelihood that `fit` maximises, as a function that JAX can transform.
 
@@ -54,7 +55,8 @@ def log_likelihood(
 
     The arguments are those of `fit`. Nothing checks an approximate method here.
     """
-    objective = Objective(specify(model, observations, extra_variance), as_method(method))
+    spec = specify(model, observations, extra_variance, shared_variance=shared_variance)
+    objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
     for message in default_locus(objective.spec):
         warnings.warn(message, FitWarning, stacklevel=2)

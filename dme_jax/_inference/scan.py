@@ -16,7 +16,8 @@ from .._model.model import Model
 from .._model.observations import QUANTITIES, Observations
 from .optimise.objective import Objective
 from .optimise.together import Finished, Member, descend_each
-from .optimise.unknowns import Extent, Unknowns
+from .optimise.units import Extent
+from .optimise.unknowns import Unknowns
 from .results import uncertainty
 from .results.doubts import default_locus
 from .specification import specify

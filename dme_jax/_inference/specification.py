@@ -3,22 +3,31 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._errors import unknown_name
+from .._errors import unknown_name, wrong
+from .._model.lines import ancestry, as_lines
 from .._model.model import Model
-from .._model.numbers import NON_NEGATIVE, require_float64
+from .._model.numbers import NON_NEGATIVE, Domain, require_float64
 from .._model.observations import Observations
-from .._model.unknowns.free import Value, as_scalar
+from .._model.schedules import Steps
+from .._model.starts import Branch
+from .._model.unknowns.free import Value, as_scalar, guess, holds_marker
 
 ONLY_LINE = ""  # The name of the line in a fit of a single series.
+_ANY_VARIANCE = Domain("a variance, 0 or more, or math.inf", lower=0, allows_infinity=True)
 
 
 class Specification(NamedTuple):
-    """The models, with their `Free` values, and the data, by the name of the line."""
+    """The models, with their `Free` values, and the data, by the name of the line.
+
+    `models` also holds any ancestors that were not observed.
+    """
 
     models: dict[str, Model]
     observations: dict[str, Observations]
     extra_variance: dict[str, Value]
+    shared_variance: dict[str, Value]
     hold_covariance: bool = False
+    merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
 
     def per_line(self, results: dict[str, Any]) -> Any:
         """`results`, or its one value in a fit of a single series."""
@@ -38,8 +47,41 @@ def _by_line(name: str, given: Any, kind: type, wanted: str) -> dict[str, Any]:
     return lines or {ONLY_LINE: given}
 
 
+def _variance(name: str, value: Any, *, may_be_infinite: bool) -> Value:
+    if isinstance(value, Steps):
+        if holds_marker(value.at):
+            raise ValueError(
+                f"{name} has a Free switch time, which no gradient can move. Fit each likely time "
+                "as a number, and compare() those."
+            )
+        NON_NEGATIVE.check(name, guess(value.values))
+        return value
+    if callable(value):
+        raise wrong(name, type(value).__name__, "a number, a Free or Steps")
+    return as_scalar(name, value, _ANY_VARIANCE if may_be_infinite else NON_NEGATIVE)
+
+
+def _variances(option: str, given: Any, observed: list[str]) -> dict[str, Value]:
+    if not isinstance(given, Mapping | None):
+        raise ValueError(
+            f"{option} is a {type(given).__name__}. Give a dictionary, such as "
+            '{"trait_mean": Free(0.01)}.'
+        )
+    for name in given or {}:
+        if name not in observed:
+            raise unknown_name(f"observed quantity in {option}:", name, observed)
+    return {
+        name: _variance(f"{option}[{name!r}]", x, may_be_infinite=option == "shared_variance")
+        for name, x in (given or {}).items()
+    }
+
+
 def specify(
-    model: Any, observations: Any, extra_variance: Any = None, hold_covariance: bool = False
+    model: Any,
+    observations: Any,
+    extra_variance: Any = None,
+    hold_covariance: bool = False,
+    shared_variance: Any = None,
 ) -> Specification:
     """Pair the models with the observations. One model may serve every line."""
     require_float64()
@@ -48,23 +90,25 @@ def specify(
     if ONLY_LINE in models:
         shared: Model = models[ONLY_LINE]
         models = dict.fromkeys(series, shared)
-    if models.keys() != series.keys():
+    known = series.keys() <= as_lines(models).keys()
+    needed = [one for name in series for one in reversed(ancestry(models, name))] if known else []
+    if models.keys() != set(needed):
         found = "no lines" if ONLY_LINE in series else f"the lines {sorted(series)}"
         raise ValueError(
             f"The model has the lines {sorted(models)}, but the observations have {found}. "
             "Give both the same names."
         )
-    if not isinstance(extra_variance, Mapping | None):
-        raise ValueError(
-            f"extra_variance is a {type(extra_variance).__name__}. Give a dictionary, such as "
-            '{"trait_mean": Free(0.01)}.'
-        )
+    for line, one in models.items():
+        if isinstance(one.start, Branch) and holds_marker(one.start):
+            raise ValueError(
+                f"The line {line!r} branches at a Free time, which decides what it shares with its "
+                "ancestor. Give the generation, or fit each likely one and compare() those."
+            )
     observed = list(dict.fromkeys(name for one in series.values() for name in one.quantities))
-    extra = {}
-    for name, value in (extra_variance or {}).items():
-        if name not in observed:
-            raise unknown_name("observed quantity in extra_variance:", name, observed)
-        extra[name] = as_scalar(f"extra_variance[{name!r}]", value, NON_NEGATIVE)
     return Specification(
-        {line: models[line] for line in series}, series, extra, bool(hold_covariance)
+        {line: models[line] for line in (*series, *needed)},
+        series,
+        _variances("extra_variance", extra_variance, observed),
+        _variances("shared_variance", shared_variance, observed),
+        bool(hold_covariance),
     )

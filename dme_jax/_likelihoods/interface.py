@@ -16,6 +16,7 @@ from .._errors import SolveError
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.observations import Observations
+from .._model.unknowns.free import Value
 
 # How each of a likelihood's solves ended. All are 0 if it can be relied on.
 Statuses = Int[np.ndarray, " solves"] | Int[Array, " solves"]
@@ -26,6 +27,21 @@ Simulator = Callable[
     [Model, Numbers, tuple[str, ...], int, np.random.Generator, float],
     Float[np.ndarray, "times quantities"],
 ]
+
+
+class Noise(NamedTuple):
+    """The variances of each quantity beyond drift and the stated errors, as numbers or steps."""
+
+    extra: Mapping[str, Value]
+    shared: Mapping[str, Value]  # Of an effect that all lines have at one time. It may be infinite.
+    merges_samples: bool = True  # Whether one sample that several lines list counts once.
+
+
+class Basis(NamedTuple):
+    """What a likelihood is the density of. Only those with the same basis can be compared."""
+
+    size: int
+    contrasted: tuple[str, ...] = ()  # Quantities of which only differences between lines count.
 
 
 class Score(NamedTuple):
@@ -55,7 +71,7 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def observing(self, observations: Mapping[str, Observations]) -> Self:
-        """The likelihood of other observations, of the same quantities at the same times."""
+        """The likelihood of another single series, of the same quantities at the same times."""
 
     @abc.abstractmethod
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
@@ -90,6 +106,16 @@ class Likelihood(eqx.Module):
                 raise SolveError(likelihood.explain(statuses))
             likelihood = larger
         return likelihood
+
+    @property
+    @abc.abstractmethod
+    def basis(self) -> Basis:
+        """The numbers of which it is the density."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What it made of the observations that it was not told to."""
+        return ()
 
     @property
     def hidden_parameters(self) -> int:

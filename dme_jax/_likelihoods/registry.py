@@ -6,17 +6,19 @@ from .._methods.interface import Method
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.observations import Observations
-from .._model.unknowns.free import Value
 from .gaussian.likelihood import Gaussian
-from .interface import Likelihood
+from .interface import Likelihood, Noise
 
 
 def likelihood_of(
     templates: Mapping[str, Model],
-    extra_variance: Mapping[str, Value],
+    noise: Noise,
     observations: Mapping[str, Observations],
     method: Method,
     values: Numbers,
 ) -> Likelihood:
-    """The likelihood of each line's observations, with arrays sized for the parameters `values`."""
-    return Gaussian.of(templates, extra_variance, observations, method, values)
+    """The likelihood of each line's observations, with arrays sized for the parameters `values`.
+
+    `templates` also holds any ancestors that were not observed.
+    """
+    return Gaussian.of(templates, noise, observations, method, values)

@@ -38,13 +38,14 @@ def concrete(tree: Any) -> Any | None:
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
-def _evaluate(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerStretch:
+def heights_of(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerStretch:
+    """A force at these times, checked against the range of its name."""
     if isinstance(force, Steps):
         return np.asarray(force.values)[np.searchsorted(np.asarray(force.at), times, "right")]
     if not callable(force):
         return float(force)
     if isinstance(force, Composite):
-        values = force.combine(np, times, *(_evaluate("", part, times) for part in force.parts))
+        values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
     else:
         with jax.ensure_compile_time_eval():
             values = np.asarray(_sample(force, times)).reshape(times.shape)
@@ -72,7 +73,7 @@ def sample(
     grid = np.linspace(0, horizon, 2 if forces.is_stepwise else resolution + 1)
     edges = np.sort(np.concatenate([grid, *map(breaks_of, changing)]).clip(0, horizon))
     middles = (edges[1:] + edges[:-1]) / 2
-    return np.diff(edges), {name: _evaluate(name, f, middles) for name, f in named.items()}
+    return np.diff(edges), {name: heights_of(name, f, middles) for name, f in named.items()}
 
 
 def _rough_gradient(values: dict[str, PerStretch], loci: Loci, environmental: Any) -> PerStretch:

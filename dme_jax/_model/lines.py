@@ -8,10 +8,11 @@ import numpy as np
 
 from .._errors import unknown_name
 from .forces import Absent, Forces
+from .genetics.variances import MOST_LOCI, Infinite, Variances
 from .model import Model, is_same_function, replaced, require_suited
-from .numbers import is_traced
+from .numbers import is_traced, unchecked
 from .schedules import Spliced
-from .selection import PARTS
+from .selection import PARTS, GaussianFitness
 from .starts import Branch
 from .unknowns.free import Value, guess
 
@@ -68,6 +69,12 @@ def _require_heir(model: Model, ancestors: list[Model]) -> None:
             "Its lineage has both selection on individuals and `stabilizing`. Use GaussianFitness "
             "for the optimum."
         )
+    has_optimum = model.forces.is_stabilizing or isinstance(model.forces.selection, GaussianFitness)
+    if has_optimum and not model.forces.wanders and any(one.wanders for one in forces):
+        raise ValueError(
+            "Its ancestor's optimum wanders, and its own does not. Give it Wandering(initial, 0), "
+            "which stays as far from `initial` as the ancestor's had strayed."
+        )
     for name, term in model.forces.selected.items():
         earlier = (one.selected[name] for one in ancestors if name in one.selected)
         if not all(is_same_function(term.function, other) for other in earlier):
@@ -110,3 +117,23 @@ def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | N
         return None
     common = len(set(ours) & set(theirs))
     return min(float(split_time(models[own[common]])) for own in (ours, theirs) if own[common:])
+
+
+def with_endless_loci(models: dict[str, Model]) -> dict[str, Model]:
+    """With infinitely many loci where a fit ended at the most it tries, if the forces allow."""
+
+    def endless(model: Model) -> Model:
+        start = model.start
+        if not isinstance(start, Variances) or start.loci < 0.999 * MOST_LOCI:
+            return model
+        return replaced(
+            model, start=unchecked(Variances, **vars(start) | {"loci": Infinite("inf")})
+        )
+
+    changed = {name: endless(model) for name, model in models.items()}
+    try:
+        for name, model in changed.items():
+            require_suited(model.forces, changed[ancestry(changed, name)[0]])
+    except ValueError:
+        return models
+    return changed

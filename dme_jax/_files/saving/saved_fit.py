@@ -8,17 +8,19 @@ import numpy as np
 from ... import __version__
 from ..._errors import require_version
 from ..._inference.optimise.objective import Objective
+from ..._inference.optimise.unknowns import VARIANCES
 from ..._inference.results.result import Fit, GoodnessOfFit
 from ..._inference.specification import ONLY_LINE, specify
 from ..._methods.registry import method_from_dict, method_to_dict
 from ..._model.document import ValueWriter, model_to_dict
-from ..._model.observations import Observations
+from ..._model.observations import Labels, Observations, labelled, labels_of
 from ..models.model_file import model_from_dict
 from ..models.model_values import ValueReader
 from ..models.run_settings import read_fit_options
 
 FORMAT_VERSION = 2
 KIND = "dme-jax fit"
+_APPLIED = ("differentials", "variance_changes")
 _TEXT_COLUMNS = ("line", "quantity")
 
 
@@ -36,20 +38,24 @@ def _numbers(values: Any) -> np.ndarray:
 def _observations_to_dict(one: Observations) -> dict[str, Any]:
     arrays = {"times": one.times, **one.quantities, "replicates": one.replicates}
     arrays |= {} if one.sample_sizes is None else {"sample_sizes": one.sample_sizes}
+    arrays |= {name: x for name in _APPLIED if (x := getattr(one, name)) is not None}
     errors = {name: _plain(x) for name, x in one.standard_errors.items()}
-    return {name: _plain(x) for name, x in arrays.items()} | {"standard_errors": errors}
+    tables = {"standard_errors": errors, "labels": labels_of(one)._asdict()}
+    return {name: _plain(x) for name, x in arrays.items()} | tables
 
 
 def _observations_from_dict(node: dict[str, Any]) -> Observations:
-    arrays: Any = {name: _numbers(x) for name, x in node.items() if name != "standard_errors"}
+    tables, labels = ("standard_errors", "labels"), Labels(**node.get("labels", {}))
+    labels = labels._replace(quantities=tuple((a, b) for a, b in labels.quantities))
+    arrays: Any = {name: _numbers(x) for name, x in node.items() if name not in tables}
     errors = {name: _numbers(x) for name, x in node["standard_errors"].items()}
-    return Observations(**arrays, standard_errors=errors)
+    return labelled(Observations(**arrays, standard_errors=errors), labels)
 
 
 def fit_to_dict(fit: Fit) -> dict[str, Any]:
     """All that is needed to show a fit, and to go on working with it."""
     spec = fit._objective.spec
-    writer = ValueWriter((spec.models, spec.extra_variance))
+    writer = ValueWriter((spec.models, spec.extra_variance, spec.shared_variance))
     return {
         "format": KIND,
         "format_version": FORMAT_VERSION,
@@ -59,10 +65,13 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
         "method": method_to_dict(fit._objective.method),
         "options": {
             "hold_covariance": spec.hold_covariance,
-            "extra_variance": {
-                name: writer.plain(name, x) for name, x in spec.extra_variance.items()
+            **{
+                option: {name: writer.plain(name, x) for name, x in getattr(spec, option).items()}
+                for option in VARIANCES
+                if getattr(spec, option)
             },
         },
+        "merges_samples": spec.merges_samples,
         "parameters": {
             name: {column: _plain(x) for column, x in row.items()}
             for name, row in fit.parameters.iterrows()
@@ -110,7 +119,7 @@ def _restored(node: dict[str, Any]) -> Fit:
         model_from_dict(node["model"], reader),
         lines.get(ONLY_LINE, lines),
         **read_fit_options(node["options"], reader),
-    )
+    )._replace(merges_samples=bool(node.get("merges_samples")))
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)
     found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)

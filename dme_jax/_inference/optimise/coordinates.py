@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._model.genetics.variances import MOST_LOCI
+
 Vector = Float[np.ndarray, "*batch parameters"]
 Mask = Bool[np.ndarray, "*batch parameters"]
 
@@ -54,11 +56,14 @@ class Parameter(NamedTuple):
     lower: float
     upper: float
     unit: float  # A change that matters, for a number that is not fitted as a logarithm.
-    kind: str = "plain"  # Or "log", "time" or "fraction".
+    kind: str = "plain"  # Or "log", "time", "fraction" or "loci".
 
 
 class Coordinates:
-    """Sizes and rates move as logarithms, and all else as it is."""
+    """Sizes and rates move as logarithms, a number of loci as −1/√L, and all else as it is.
+
+    Results are smooth in 1/√L, so infinitely many loci are an ordinary bound.
+    """
 
     def __init__(self, parameters: list[Parameter], ordered: set[tuple[int, int]]) -> None:
         self.names = [p.name for p in parameters]
@@ -67,6 +72,7 @@ class Coordinates:
         )
         kinds = np.array([p.kind for p in parameters], dtype=str)
         self.is_log, self.is_time = kinds == "log", kinds == "time"
+        self.is_loci = kinds == "loci"
         self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
         # The bounds themselves, of which the box's may fall short.
         self.limits = self.of(self.lower), self.of(self.upper)
@@ -105,6 +111,7 @@ class Coordinates:
 
     def of(self, values: Vector) -> Vector:
         """The coordinates of these values."""
+        values = np.where(self.is_loci, -(np.where(self.is_loci, values, 1.0) ** -0.5), values)
         with np.errstate(divide="ignore"):
             return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), values)
 
@@ -112,8 +119,15 @@ class Coordinates:
         """The values at these coordinates."""
         with np.errstate(over="ignore"):
             values = np.where(self.is_log, np.exp(np.where(self.is_log, x, 0.0)), x)
+        values = np.where(self.is_loci, np.minimum(x, -1e-9) ** -2.0, values)
         return values.clip(self.lower, self.upper)
+
+    def reported(self, x: Vector) -> Vector:
+        """`values`, in which the most loci that are tried stand for infinitely many."""
+        values = self.values(x)
+        return np.where(self.is_loci & (values > 0.999 * MOST_LOCI), np.inf, values)
 
     def slopes(self, x: Vector) -> Vector:
         """The derivative of each value in its coordinate."""
-        return np.where(self.is_log, self.values(x), 1.0)
+        values = self.values(x)
+        return np.where(self.is_log, values, np.where(self.is_loci, 2 * abs(values) ** 1.5, 1.0))

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._likelihoods.interface import Dataset, Likelihood, Score
+from ..._likelihoods.interface import Dataset, Likelihood, Noise, Score
 from ..._likelihoods.registry import likelihood_of
 from ..._methods.interface import Method
+from ..._methods.registry import INFINITESIMAL
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
 from .smoothing import Roughness
@@ -43,15 +44,18 @@ class Objective:
         x: Vector | None = None,
         unknowns: Unknowns | None = None,
     ) -> None:
-        self.spec, self.method, self.unknowns = spec, method, unknowns or Unknowns(spec)
+        self.spec, self.unknowns = spec, unknowns or Unknowns(spec)
+        if all(model.is_infinitesimal for model in self.unknowns.models.values()):
+            method = INFINITESIMAL
+        self.method = method
         self.coordinates, self.optimizer = self.unknowns.coordinates, None
         for place in self.unknowns.places:
             method.require_derivative(place.slot)
         self.roughness = Roughness(self.unknowns.curves, self.coordinates)
         x = self.coordinates.initial if x is None else x
         self.likelihood = likelihood_of(
-            self.unknowns.models,
-            self.unknowns.extra_variance,
+            self.unknowns.reduced,
+            Noise(*self.unknowns.variances.values(), spec.merges_samples),  # pyright: ignore[reportCallIssue]
             spec.observations,
             method,
             self.coordinates.values(x),

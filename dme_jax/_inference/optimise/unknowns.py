@@ -7,11 +7,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._methods.survey import sample
 from ..._model.genetics.reduction import reduce_loci
+from ..._model.genetics.variances import (
+    LOCUS_COUNT,
+    MOST_LOCI,
+    SEGREGATING,
+    VARIANCE_DOMAINS,
+    Variances,
+)
+from ..._model.lines import ancestry, lineage
 from ..._model.model import Model
-from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers
-from ..._model.schedules import Spline
+from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers, unchecked
+from ..._model.schedules import Spline, Steps
 from ..._model.unknowns.free import (
     Entries,
     FreeCurve,
@@ -26,8 +33,14 @@ from ..._model.unknowns.parameters import Slot, at_guess, is_free, map_slots, sl
 from ..._model.unknowns.template import Blank
 from ..specification import Specification
 from .coordinates import Coordinates, Parameter
+from .units import Extent, Units
 
 _VARIANCE = Domain("a variance", lower=0)
+VARIANCES = ("extra_variance", "shared_variance")
+_INHERITED = ("start.", "loci.", "initial_trait_mean", "environmental_variance")
+# These are often best at 0, which a logarithm cannot reach.
+_MAY_VANISH = ("optimum.variance", "start.mutational")
+_LEAST_HERITABILITY = 1e-6  # With finite loci, whose effects have no derivative at 0.
 
 
 class CurveHeights(NamedTuple):
@@ -47,20 +60,6 @@ class Place(NamedTuple):
     blank: Blank
 
 
-class Extent(NamedTuple):
-    """All that the parameters take from the data, which sets their typical sizes."""
-
-    horizon: float
-    largest: float
-
-    @classmethod
-    def of(cls, spec: Specification) -> "Extent":
-        series = spec.observations.values()
-        observed = np.concatenate([x for one in series for x in one.quantities.values()])
-        horizon = max(max(one.times.max() for one in series), 1e-9)
-        return cls(float(horizon), float(np.nanmax(abs(observed))))
-
-
 class _Row(NamedTuple):
     """How an unknown is reported: its name, and its value over that of the `Free` given."""
 
@@ -68,8 +67,10 @@ class _Row(NamedTuple):
     factor: float
 
 
-def _variance_slots(spec: Specification) -> dict[str, Slot]:
-    return {k: Slot(f"extra_variance.{k}", _VARIANCE, x) for k, x in spec.extra_variance.items()}
+def _variance_slots(spec: Specification) -> Iterator[Slot]:
+    for option in VARIANCES:
+        for name, x in getattr(spec, option).items():
+            yield Slot(f"{option}.{name}", _VARIANCE, x.values if isinstance(x, Steps) else x)
 
 
 def _markers(slot: Slot) -> Iterator[tuple[str, Marker]]:
@@ -96,16 +97,30 @@ def _row(uses: list[tuple[str | None, str, Marker]], lines: int) -> _Row:
 
 
 def _rows(spec: Specification) -> dict[Any, _Row]:
-    owned = [(line, slot) for line, model in spec.models.items() for slot in slots(model)]
+    owned = [
+        (heir, slot)
+        for line, model in spec.models.items()
+        for slot in slots(model)
+        for heir in spec.models
+        if heir == line
+        or (slot.name.startswith(_INHERITED) and ancestry(spec.models, heir)[0] == line)
+    ]
     uses: dict[Any, list] = {}
-    for line, slot in [*owned, *((None, slot) for slot in _variance_slots(spec).values())]:
+    for line, slot in [*owned, *((None, slot) for slot in _variance_slots(spec))]:
         for name, marker in _markers(slot):
             uses.setdefault(marker.identity, []).append((line, name, marker))
     return {identity: _row(own, len(spec.models)) for identity, own in uses.items()}
 
 
 class Unknowns:
-    """The parameters of a specification, and its models as templates for `fill`."""
+    """The parameters of a specification, and its models as templates for `fill`.
+
+    Attributes:
+        whole: Each line's own template.
+        reduced: The same with few classes of loci, for solving.
+        models: Each line's whole lineage, from those.
+        variances: For each of `VARIANCES`, a template for each quantity.
+    """
 
     def __init__(self, spec: Specification, extent: Extent | None = None) -> None:
         self.curves: list[CurveHeights] = []
@@ -114,16 +129,21 @@ class Unknowns:
         self._indices: dict[Any, Int[np.ndarray, "..."]] = {}
         self._ordered: set[tuple[int, int]] = set()
         self._rows = _rows(spec)
-        self._horizon, self._largest = extent or Extent.of(spec)
-        self.whole = {line: self._template(line, model) for line, model in spec.models.items()}
-        self.models = dict(self.whole)  # The same with few classes of loci, for solving.
+        extent = extent or Extent.of(spec)
+        self._horizon, guesses = extent.horizon, {k: at_guess(x) for k, x in spec.models.items()}
+        self.whole, self.reduced = {}, {}
         for line, model in spec.models.items():
+            units = Units(guesses[line], lineage(guesses, line), extent)
+            self.whole[line] = self.reduced[line] = self._template(line, model, units)
             if (reduced := reduce_loci(model)[0]) is not model:
-                self.models[line] = self._template(line, reduced)
-        self.extra_variance = {
-            name: self._blank(None, slot, self._largest**2)
-            for name, slot in _variance_slots(spec).items()
-        }
+                self.reduced[line] = self._template(line, reduced, units)
+        self.models = {line: lineage(self.reduced, line) for line in spec.models}
+        self.variances = {option: dict(getattr(spec, option)) for option in VARIANCES}
+        for slot in _variance_slots(spec):
+            (option, name), blank = slot.name.split("."), self._blank(None, slot, extent.largest**2)
+            if isinstance(steps := self.variances[option][name], Steps):
+                blank = unchecked(Steps, values=blank, at=steps.at)
+            self.variances[option][name] = blank
         self.coordinates = Coordinates(self._parameters, self._ordered)
         names = self.coordinates.names
         if repeated := {name for name in names if names.count(name) > 1}:
@@ -136,24 +156,25 @@ class Unknowns:
                 "selection=Free(0.0), ...), or `selection = { free = 0.0 }` in a model file."
             )
 
-    def _template(self, line: str, model: Model) -> Model:
-        guessed = at_guess(model)
-        drift = 0.5 / np.min(sample(guessed.forces, self._horizon)[1]["population_size"])
-        pace = max(drift, 1 / self._horizon)
-        effects = abs(np.asarray(guessed.loci.effects))
-        trait = self._largest + float(effects @ guessed.loci.counts)
-        units: dict[str, Any] = {
-            "selection": pace / (effects.max() or 1.0),
-            "optimum": trait,
-            "initial_trait_mean": trait,
-            "stabilizing": pace / (effects.max() or 1.0) ** 2,
-            "loci.effects": effects.max() or 1.0,
-        } | dict.fromkeys(["overdominance", "mutation", "back_mutation", *model.selected], pace)
-
+    def _template(self, line: str, model: Model, units: Units) -> Model:
         def blank(slot: Slot) -> Value:
-            return self._blank(line, slot, units.get(slot.name.removeprefix("start."), 1.0))
+            return self._blank(line, slot, units(slot.name)) if is_free(slot.value) else slot.value
 
-        return map_slots(model, blank)
+        template = map_slots(model, blank)
+        if isinstance(template.start, Variances):
+            self._keep_possible(template.start)
+        return template
+
+    def _keep_possible(self, start: Variances) -> None:
+        """Bound the variances, so that the parts stay within their sum."""
+        total, parts = start.phenotypic, (start.additive, start.environmental)
+        bounds = [(start.loci, 1.0, MOST_LOCI)]
+        bounds += [(start.heritability, _LEAST_HERITABILITY * (not start.is_infinitesimal), 1.0)]
+        bounds += [(part, 0.0, float(total)) for part in parts if isinstance(total, np.ndarray)]
+        bounds += [(total, float(part), np.inf) for part in parts if isinstance(part, np.ndarray)]
+        for blank, lower, upper in bounds:
+            if isinstance(blank, Blank):
+                self._narrow(int(blank.index), lower, upper)
 
     def _blank(self, line: str | None, slot: Slot, unit: float) -> Value:
         value = slot.value
@@ -189,7 +210,7 @@ class Unknowns:
             guesses = np.broadcast_to(unknown.initial * reported, initial.shape)
             for i, value in enumerate(guesses.reshape(-1).tolist()):
                 name = f"{label}[{i}]" if initial.ndim else label
-                kind, size = self._kind(slot.domain, value, unit)
+                kind, size = self._kind(slot, value, unit)
                 self._parameters.append(
                     Parameter(name, value, -np.inf, np.inf, size / factor, kind)
                 )
@@ -207,14 +228,20 @@ class Unknowns:
             self._narrow(i, low, high)
         return index, np.asarray(factor)
 
-    def _kind(self, domain: Domain, initial: float, unit: float) -> tuple[str, float]:
+    def _kind(self, slot: Slot, initial: float, unit: float) -> tuple[str, float]:
+        domain = slot.domain
         if domain is KNOTS:
             return "time", self._horizon / 8
-        if domain is FREQUENCY or domain is HETEROZYGOSITY:
+        if domain is LOCUS_COUNT:
+            return "loci", 0.1
+        shares = (FREQUENCY, HETEROZYGOSITY, SEGREGATING, VARIANCE_DOMAINS["heritability"])
+        if any(domain is share for share in shares):
             return "fraction", domain.upper / 6
-        # An extra variance is often best at 0, which a logarithm cannot reach.
-        positive = domain.lower == 0 and initial > 0 and domain is not _VARIANCE
-        return "log" if positive else "plain", unit or 1.0
+        may_vanish = domain is _VARIANCE or slot.name.endswith(_MAY_VANISH)
+        return (
+            "log" if domain.lower == 0 and initial > 0 and not may_vanish else "plain",
+            unit or 1.0,
+        )
 
     def _narrow(self, i: int, lower: float, upper: float) -> None:
         old = self._parameters[i]

@@ -1,5 +1,6 @@
 """From an optimum to a `Fit`: intervals, residuals, goodness of fit and warnings."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,6 +13,7 @@ from ..optimise.scoring import Descent
 from ..specification import ONLY_LINE
 from . import uncertainty
 from .doubts import default_locus, scatter
+from .intervals import profile_end
 from .result import Fit, GoodnessOfFit
 
 if TYPE_CHECKING:
@@ -54,7 +56,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     residuals = _residuals(objective, x)
     estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].dropna().to_numpy()
-    count = len(residuals) if estimated else whitened.size
+    size = objective.likelihood.basis.size
+    count = size if estimated else whitened.size
     spare, quantile = count - used, uncertainty.NORMAL_QUANTILE
     if estimated and spare > 0:  # The error's size came from the same residuals.
         covariance, quantile = covariance * count / spare, special.stdtrit(spare, 0.975)
@@ -67,23 +70,30 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         messages.append(
             f"The fit did not converge, so do not rely on its estimates. {failure}".strip()
         )
-    if used > len(residuals):
+    if used > size:
         messages.append(
-            f"{x.size} free values are more than {len(residuals)} observations can determine, so "
+            f"{x.size} free values are more than {size} observations can determine, so "
             "the fit lacks full rank. Free fewer, or use a FreeCurve."
         )
         troubles = [trouble or "is not determined by so few data" for trouble in troubles]
-    for trouble in dict.fromkeys(filter(None, troubles)):
-        which = ", ".join(name for name, own in zip(names, troubles, strict=True) if own == trouble)
-        each = "Each of " if troubles.count(trouble) > 1 else ""
+    said = np.where(coordinates.is_loci, "", troubles).tolist()  # Those have profiles.
+    for trouble in dict.fromkeys(filter(None, said)):
+        which = ", ".join(name for name, own in zip(names, said, strict=True) if own == trouble)
+        each = "Each of " if said.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
     messages += filter(None, [objective.likelihood.doubt(coordinates.values(x))])
     messages += default_locus(objective.spec)
     messages += scatter(chi_square, spare) if np.isfinite(p_value) else []
     verdict = uncertainty.Verdict(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, verdict, float(quantile))
+    for i in np.flatnonzero(coordinates.is_loci):
+        ends = np.tile(x, (2, 1))
+        ends[:, i] = [profile_end(objective, x, covariance, i, s, float(quantile)) for s in (-1, 1)]
+        table["lower"][i], table["upper"][i] = coordinates.reported(ends)[:, i]
+        if table["upper"][i] == np.inf:
+            notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]
     weights = objective.roughness.weights.tolist()
-    return Fit(
+    result = Fit(
         parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter")),
         converged=bool(descent.converged),
         log_likelihood=-float(likelihood.loss),
@@ -97,3 +107,14 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         _x=x,
         _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
     )
+    return _with_products(result) if np.isinf(table["standard_error"]).any() else result
+
+
+def _with_products(result: Fit) -> Fit:
+    """With a note on any products that the data fix, though they fix none of the factors."""
+    errors = result.derived["standard_error"]
+    fixed = [str(name) for name in result.derived.index[np.isfinite(errors)] if "V_A" in name]
+    if not fixed or np.isfinite(errors.filter(regex=r"(^|\.)V_A$")).all():
+        return result
+    note = f"The data do not fix V_A, but only the products {', '.join(fixed)}: see Fit.derived."
+    return dataclasses.replace(result, notes=(*result.notes, note))

@@ -1,8 +1,16 @@
 """Reasons to doubt a fit that lie in its model, or in how the data scatter about it."""
 
+import numpy as np
 from scipy import special
 
+from ..._methods.registry import method_for
+from ..._methods.trait.infinitesimal import trajectory
+from ..._model.forces import is_zero
 from ..._model.genetics.loci import is_default
+from ..._model.genetics.variances import Variances
+from ..._model.lines import ancestry
+from ..._model.model import Model, explicit
+from ..._model.selection import Differential
 from ..._model.unknowns.template import fill
 from ..._prediction.limits import closure_limits
 from ..._prediction.solve import solve
@@ -13,18 +21,23 @@ from ..specification import Specification
 _UNLIKELY = 1e-3
 
 
+def _founders(spec: Specification, line: str) -> Model:
+    return spec.models[ancestry(spec.models, line)[0]]
+
+
 def default_locus(spec: Specification) -> list[str]:
     """A warning if a trait was observed, and nothing was said of its loci."""
     if not any(
-        is_default(spec.models[line].loci)
+        is_default((founders := _founders(spec, line)).loci)
+        and not isinstance(founders.start, Variances)
         and {"trait_mean", "genetic_variance"} & {*one.quantities}
         for line, one in spec.observations.items()
     ):
         return []
     return [
         "The model has no `loci`, so the trait is taken to be one locus of effect 1. That sets its "
-        "genetic variance and its drift, and with them every estimate. Give Loci(effects, counts) "
-        "in the trait's own units, or Loci() if one such locus is meant."
+        "genetic variance and its drift, and with them every estimate. Start from Variances(...), "
+        "or give Loci(effects, counts) in the trait's own units, or Loci() if one locus is meant."
     ]
 
 
@@ -46,13 +59,36 @@ def scatter(chi_square: float, freedom: float) -> list[str]:
     return []
 
 
-def stabilizing_doubts(objective: Objective, x: Vector) -> list[str]:
-    """Warnings where the fitted model is past the limits of the stabilising closure."""
+def without_bulmer(spec: Specification) -> list[str]:
+    """A note if differentials were given with no change in the variance."""
+    for line, model in spec.models.items():
+        selection, start = model.forces.selection, _founders(spec, line).start
+        if (
+            isinstance(selection, Differential)
+            and is_zero(selection.variance_change)
+            and not (is_zero(selection.mean) or (isinstance(start, Variances) and start.constant))
+        ):
+            return [
+                "A Differential has no `variance_change`, so there is no Bulmer effect. After "
+                "truncation, that makes V_A at the start seem lower than it was."
+            ]
+    return []
+
+
+def closure_doubts(objective: Objective, x: Vector) -> list[str]:
+    """Warnings where the fitted model is past the limits of its closure."""
     doubts = []
-    for line, template in objective.unknowns.models.items():
-        if template.is_stabilizing:
-            model = fill(template, objective.coordinates.values(x))
-            times = objective.spec.observations[line].times
-            path = solve(objective.method, model, times).trajectory
-            doubts += closure_limits(model, times, path)
+    for line, observed in objective.spec.observations.items():
+        template, times = objective.unknowns.models[line], observed.times
+        if not template.forces.feeds_back:
+            continue
+        model = explicit(fill(template, objective.coordinates.values(x)))
+        start = model.start
+        if isinstance(start, Variances) and start.constant and not model.forces.on_individuals:
+            continue
+        if isinstance(start, Variances) and not start.mutational:  # V_A is at its largest first.
+            path = trajectory(np.zeros(1), np.reshape(start.components[0], 1), np.zeros((), int))  # pyright: ignore[reportArgumentType]
+        else:
+            path = solve(method_for(objective.method, model), model, times).trajectory
+        doubts += closure_limits(model, times, path)
     return list(dict.fromkeys(doubts))

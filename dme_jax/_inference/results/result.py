@@ -1,6 +1,8 @@
 """`Fit`: what `fit` returns."""
 
 import dataclasses
+import functools
+import re
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -11,6 +13,8 @@ from scipy import special
 
 from ..._batches.runner import Progress
 from ..._errors import FitWarning, unknown_name
+from ..._model.genetics.variances import Variances
+from ..._model.lines import with_endless_loci
 from ..._model.numbers import as_times, as_whole
 from ..._model.unknowns.template import fill
 from ..optimise.coordinates import Vector
@@ -18,6 +22,7 @@ from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
 from . import forecast, intervals
+from .derived import derived_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +37,17 @@ class GoodnessOfFit(NamedTuple):
     p_value: float
 
 
+def small_sample_penalty(parameters: float, size: int) -> float:
+    spare = size - parameters - 1
+    return 2 * parameters * (parameters + 1) / spare if spare > 0 else np.inf
+
+
+def _shown(table: "pd.DataFrame") -> str:
+    """As text, with a long list of lines in a row's name cut short."""
+    names = [re.sub(r"^([^+]+)(\+[^+]+){2,}\+", r"\1+…+", str(name)) for name in table.index]
+    return table.set_axis(names).to_string(float_format="{:.5g}".format)
+
+
 def _quantile(level: float) -> float:
     return float(special.ndtri((1 + intervals.require_level(level)) / 2))
 
@@ -43,13 +59,15 @@ class Fit:
     Attributes:
         parameters: A row for each free value, with `estimate`, `standard_error`, and the 95%
             interval from `lower` to `upper`. A value at a bound has NaN for all three. One that
-            the data do not determine has an infinite error and its whole range.
+            the data do not determine has an infinite error and its whole range. A number of loci
+            has its profile interval, and may be infinite.
         converged: Whether the optimiser reached an optimum.
         log_likelihood: At the estimates, with all its constants and without any penalty.
         effective_parameters: The number of parameters, in which a curve counts by its smoothness.
         goodness_of_fit: `chi_square`, `degrees_of_freedom` and `p_value`.
         residuals: A row for each observed value. `whitened` is its surprise given the earlier
-            values, which is an independent standard normal number if the model is right.
+            values, which is an independent standard normal number if the model is right. With
+            a `shared_variance`, `shared` is the most likely effect of that time on all lines.
         smoothness: The weight of each `FreeCurve`'s penalty.
         warnings: Reasons to doubt the result.
         notes: What the fit did that it was not told to.
@@ -74,8 +92,17 @@ class Fit:
         values = self._objective.coordinates.values(self._x)
         whole = self._objective.unknowns.whole
         return self._objective.spec.per_line(
-            {name: fill(one, values) for name, one in whole.items()}
+            with_endless_loci({name: fill(one, values) for name, one in whole.items()})
         )
+
+    @functools.cached_property
+    def derived(self) -> "pd.DataFrame":
+        """A table like `parameters`, of what follows from them.
+
+        The rows are those of `V_A` and `h2` at the start, `beta*V_A`, `V_A/N` and `S*V_A` that the
+        parameters move. A product has an interval even if its factors have none.
+        """
+        return derived_table(self._objective, self._x, self.parameters, self._covariance)
 
     @property
     def observations(self) -> Any:
@@ -91,6 +118,12 @@ class Fit:
     def aic(self) -> float:
         """Akaike's criterion. Of models for the same observations, the lower is the better."""
         return 2 * (self.effective_parameters - self.log_likelihood)
+
+    @property
+    def aicc(self) -> float:
+        """`aic`, corrected for a small number of observed values. It is infinite with too few."""
+        size = self._objective.likelihood.basis.size
+        return self.aic + small_sample_penalty(self.effective_parameters, size)
 
     @property
     def covariance(self) -> "pd.DataFrame":
@@ -126,7 +159,7 @@ class Fit:
             ]
             if progress is not None:
                 progress(done, len(rows))
-        lower, upper = coordinates.values(ends)
+        lower, upper = coordinates.reported(ends)
         return (
             self.parameters.assign(lower=lower, upper=upper)
             .drop(columns="standard_error")
@@ -184,7 +217,7 @@ class Fit:
 
         self._caution()
         times, frames = as_times(times), []
-        for line in self._objective.spec.models:
+        for line in self._objective.spec.observations:
             columns = forecast.forecast(
                 *(self._objective, self._x, self._covariance, line, times),
                 same_populations=same_populations,
@@ -229,9 +262,12 @@ class Fit:
     def __repr__(self) -> str:
         chi_square, freedom, p_value = self.goodness_of_fit
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
+        starts = (model.start for model in self._objective.spec.models.values())
+        by_variances = any(isinstance(start, Variances) for start in starts)
         lines = [
             f"Fit to {len(self.residuals)} observed values by the {self.method} method: {outcome}.",
-            self.parameters.rename_axis(None).to_string(float_format="{:.5g}".format),
+            _shown(self.parameters),
+            *(["Derived:", _shown(self.derived)] if by_variances and len(self.derived) else []),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
         ]
         if np.isfinite(p_value):

@@ -81,6 +81,7 @@ def examine(
     widening = np.fmax(ends / (NORMAL_QUANTILE * errors), 1)
 
     tangled = errors[:, 0] ** 2 * np.diagonal(best.information, axis1=1, axis2=2) > _INFLATION
+    widening = np.where(tangled[:, None], 1, widening)  # It would spoil what they fix together.
     (low, high), unbounded = at_bounds(coordinates, x), flat & (far < room)
     cases = {
         "is at its lower bound": low,
@@ -107,8 +108,8 @@ def table(
         np.where(np.logical_or(*at_bounds(coordinates, x)), np.nan, errors) * verdict.widening
     )
     return {
-        "estimate": coordinates.values(x),
+        "estimate": coordinates.reported(x),
         "standard_error": (below + above) / 2 * coordinates.slopes(x),
-        "lower": coordinates.values(x - quantile * below),
-        "upper": coordinates.values(x + quantile * above),
+        "lower": coordinates.reported(x - quantile * below),
+        "upper": coordinates.reported(x + quantile * above),
     }

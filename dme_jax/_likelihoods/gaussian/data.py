@@ -1,11 +1,11 @@
 """Observations as one array, with the errors of their measurement."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._model.observations import Observations
 from ..._numerics.sizes import padded_size
@@ -26,22 +26,27 @@ class LineData(eqx.Module):
     floors: Float[np.ndarray, " quantities"]  # The least variance.
     inverse_samples: Float[np.ndarray, "times quantities"]  # 1 / gene copies counted, or 0.
     inverse_replicates: Float[np.ndarray, ""]
+    fork_times: Float[np.ndarray, " forks"]  # Those of `times` at which it parts from other lines.
     names: tuple[str, ...] = eqx.field(static=True)
     drifts: bool = eqx.field(static=True)
     # Quantities with no source of noise at all, whose variance is taken from their residuals.
     estimated: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, observations: Observations, with_extra: Collection[str]) -> "LineData":
+    def of(
+        cls, observations: Observations, with_extra: Collection[str], forks: Sequence[float] = ()
+    ) -> "LineData":
         """Missing values pad the series to one of a few lengths."""
-        quantities, order = observations.quantities, np.argsort(observations.times, kind="stable")
+        times = np.r_[observations.times, np.setdiff1d(forks, observations.times)]
+        quantities, order = observations.quantities, np.argsort(times, kind="stable")
+        rows = np.argsort(order)[: observations.times.size]
         padding = padded_size(order.size, _LEAST_TIMES) - order.size
 
         def table(columns: dict, absent: float) -> np.ndarray:
             stacked = np.full((order.size + padding, len(quantities)), absent)
             for i, name in enumerate(quantities):
                 if name in columns:
-                    stacked[: order.size, i] = columns[name][order]
+                    stacked[rows, i] = columns[name]
             return stacked
 
         values, sizes = table(quantities, np.nan), observations.sample_sizes
@@ -59,12 +64,13 @@ class LineData(eqx.Module):
         size = np.max(abs(values), axis=0, where=seen, initial=0.0)
         span = np.where(high - low > 1e-9 * size, high - low, np.where(size > 0, size, 1.0))
         return cls(
-            times=np.pad(observations.times[order], (0, padding), mode="edge"),
+            times=np.pad(times[order], (0, padding), mode="edge"),
             values=values,
             variances=variances,
             floors=(span * np.where(estimated, _LEAST_ESTIMATED_ERROR, _LEAST_ERROR)) ** 2,
             inverse_samples=inverse_samples,
             inverse_replicates=np.asarray(1 / observations.replicates),
+            fork_times=np.asarray(forks, dtype=float),
             names=tuple(quantities),
             drifts=drifts,
             estimated=tuple(estimated.tolist()),
@@ -86,6 +92,10 @@ class LineData(eqx.Module):
             inverse_samples=longer(self.inverse_samples, 0),
         )
         return data, np.argsort(order)[self.times.size :]
+
+    @property
+    def seen(self) -> Bool[np.ndarray, "times quantities"]:
+        return ~np.isnan(self.values)
 
     @property
     def has_logarithms(self) -> bool:

@@ -1,10 +1,11 @@
-"""The Gaussian density of a line's values, with its gradient and its Fisher information.
+"""The Gaussian density of observed values, with its gradient and its Fisher information.
 
 The same code runs in JAX where its arguments are traced, and otherwise in NumPy, which needs no
 compiling and can leave out the missing values.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,76 +15,61 @@ from jaxtyping import Array, Float
 
 from ..._model.numbers import is_traced
 from .data import LineData
+from .occasions import Occasions
+from .spread import Spread
 
 # The drift covariance is good to about this fraction, so it is kept that far from singular.
 _JITTER = 1e-6
 
 
-class Expected(NamedTuple):
-    """What a model says of a series. Its derivatives add a first axis of parameters."""
-
-    means: Float[Array, "times quantities"]
-    # A sampled frequency's variance for one gene copy: pq, over the number of loci.
-    binomial: Float[Array, " times"]
-    loci: Float[Array, ""]
-    extra: Float[Array, " quantities"]
-    drift: Float[Array, "values values"] | None = None  # In one population.
-
-
 class Density:
-    """The density of the observed values, in order of time.
+    """The density of the observed values of some lines, or of their `occasions`' combinations.
 
     `rows` are their places among all values. Under a trace those are all, and a missing value is
     an independent one of unit variance with no residual.
     """
 
-    def __init__(self, data: LineData, expected: Expected) -> None:
-        self.data, self.expected = data, expected
-        self.xp = xp = jnp if is_traced((data.values, expected)) else np
-        seen = ~xp.isnan(data.values).reshape(-1)
-        self.rows: Any = np.flatnonzero(seen) if xp is np else slice(None)
-        self.seen = seen[self.rows]
-        misses = xp.where(xp.isnan(data.values), 0, xp.nan_to_num(data.values) - expected.means)
-        self.residuals = misses.reshape(-1)[self.rows]
-        self.measured = self._measurement_variances(misses).reshape(-1)[self.rows]
-        self.covariance = self._together(expected.drift, xp.where(self.seen, self.measured, 1.0))
-        self.inverse, self.deviations = self._whitening()
+    def __init__(
+        self, lines: Sequence[LineData], spread: Spread, occasions: Occasions | None = None
+    ) -> None:
+        self.lines, self.spread, self.occasions = lines, spread, occasions
+        self.xp = xp = jnp if is_traced(([one.values for one in lines], spread)) else np
+        self.values = values = xp.concatenate([one.values.reshape(-1) for one in lines])
+        self.rows: Any = np.flatnonzero(~np.isnan(values)) if xp is np else slice(None)
+        self.seen = ~xp.isnan(values)[self.rows]
+        self.residuals = xp.where(self.seen, (xp.nan_to_num(values) - spread.means)[self.rows], 0)
+        self.covariance = self._together(spread, missing=1.0)
+        if occasions is None:
+            self.inverse, self.deviations = self._whitening(self.covariance)
+        else:
+            combined = occasions.combinations[:, self.rows]
+            inverse, self.deviations = self._whitening(combined @ self.covariance @ combined.T)
+            self.inverse = inverse @ combined
         self.whitened = self.whiten(self.residuals)
 
-    @property
-    def _per_copy(self) -> Float[Array, "times quantities"]:
-        """One over the gene copies that were counted at a locus, in all populations, or 0."""
-        data = self.data
-        return data.inverse_samples * (data.inverse_replicates if data.drifts else 1)
-
-    def _measurement_variances(self, misses: Array) -> Float[Array, "times quantities"]:
-        """The part of the variance that is independent between observations."""
-        data, expected, per_copy = self.data, self.expected, self._per_copy
-        # Half a copy's worth is added to the binomial error, so that a fixed sample keeps one.
-        sampling = per_copy * (
-            abs(expected.binomial)[:, None] + per_copy / (2 * expected.loci) ** 2
-        )
-        variances = data.variances + sampling + expected.extra + data.floors
-        if any(data.estimated):
-            counts = self.xp.maximum((~self.xp.isnan(data.values)).sum(axis=0), 1)
-            variances = variances + np.array(data.estimated) * (misses**2).sum(axis=0) / counts
-        return variances
-
-    def _together(self, drift: Any, diagonal: Any) -> Any:
-        """The covariance, or only its diagonal without drift. Being linear, it takes slopes too."""
-        if drift is None:
+    def _together(self, spread: Spread, missing: float) -> Any:
+        """The covariance, or its diagonal if that is all. Being linear, it takes slopes too."""
+        diagonal = self.xp.where(self.seen, spread.measured[..., self.rows], missing)
+        if spread.drift is None and self.occasions is None:
             return diagonal
-        eye = np.eye(self.seen.size)
-        weights = (
-            self.data.inverse_replicates * self.seen[:, None] * self.seen * (1 + _JITTER * eye)
-        )
-        return drift[..., self.rows, :][..., self.rows] * weights + diagonal[..., None] * eye
+        eye, both = np.eye(self.seen.size), self.seen[:, None] * self.seen
+        total = diagonal[..., None] * eye
+        if spread.drift is not None:
+            drift = spread.drift[..., self.rows, :][..., self.rows]
+            total = total + drift * (both * (1 + _JITTER * eye))
+        return total if self.occasions is None else total + self._shared(spread) * both
 
-    def _whitening(self) -> tuple[Any, Float[Array, " values"]]:
+    def _shared(self, spread: Spread) -> Float[Array, "... values values"]:
+        assert self.occasions is not None
+        labels = self.occasions.labels[self.rows]
+        return spread.shared[..., self.rows, None] * (labels[:, None] == labels)
+
+    def _whitening(self, spread: Any) -> tuple[Any, Float[Array, " values"]]:
         """The inverse Cholesky factor, and each value's deviation given those before it."""
-        spread = self.covariance
         if spread.ndim == 1:
             return spread**-0.5, spread**0.5
+        if not spread.size:
+            return spread, np.zeros(0)  # pyright: ignore[reportReturnType]
         if self.xp is jnp:
             factor = jnp.linalg.cholesky(spread)
             inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
@@ -99,53 +85,57 @@ class Density:
     @property
     def loss(self) -> Float[Array, ""]:
         """Minus the log-likelihood."""
-        constant = np.log(2 * np.pi) / 2 * self.seen.sum()
+        count = self.seen.sum() if self.occasions is None else self.occasions.owners.size
+        constant = np.log(2 * np.pi) / 2 * count
         return self.whitened @ self.whitened / 2 + self.xp.log(self.deviations).sum() + constant
 
-    def _flat(self, slopes: Float[Array, "parameters times quantities"]) -> Array:
-        return slopes.reshape(len(slopes), self.data.values.size)[:, self.rows] * self.seen
+    def _shifts(self, slopes: Float[Array, "parameters values"]) -> Array:
+        return self.whiten(self.xp.where(self.seen, slopes[:, self.rows], 0))
 
-    def score(self, slopes: Expected) -> tuple[Array, Array, Array]:
+    def score(self, slopes: Spread) -> tuple[Array, Array, Array]:
         """The loss, its gradient and the Fisher information, from the derivatives `slopes`."""
-        xp, z, per_copy, expected = self.xp, self.whitened, self._per_copy, self.expected
-        by_copy = (slopes.binomial * xp.sign(expected.binomial))[..., None]
-        by_copy = by_copy - per_copy / (2 * expected.loci**3) * slopes.loci[:, None, None]
-        changes = self._together(
-            slopes.drift, self._flat(per_copy * by_copy + slopes.extra[:, None])
-        )
+        xp, z, changes = self.xp, self.whitened, self._together(slopes, missing=0.0)
         if self.covariance.ndim == 1:
             stretches, surprise = changes / self.covariance, 1 - z**2
         else:
-            stretches = (self.inverse @ changes @ self.inverse.T).reshape(-1, z.size**2)
+            stretches = (self.inverse @ changes @ self.inverse.T).reshape(len(changes), z.size**2)
             surprise = (xp.eye(z.size) - xp.outer(z, z)).reshape(-1)
-        shifts = self.whiten(self._flat(slopes.means))
+        shifts = self._shifts(slopes.means)
         gradient = stretches @ surprise / 2 - shifts @ z
         return self.loss, gradient, shifts @ shifts.T + stretches @ stretches.T / 2
 
     def diagnosed(self) -> dict[str, Float[np.ndarray, " values"]]:
         """Each value's spread, and its whitened residual, which is NaN where it has none left."""
-        spread, z = self.covariance, self.whitened
-        total = spread if spread.ndim == 1 else np.diag(spread)
-        least = np.tile(self.data.floors, len(self.data.times))[self.rows] + _JITTER * total
+        spread, z, whitened = self.spread, self.whitened, np.full(self.values.size, np.nan)
+        drift = 0 * spread.measured if spread.drift is None else np.diag(spread.drift).clip(0)
+        floors = np.concatenate([np.tile(one.floors, one.times.size) for one in self.lines])
+        least = floors + _JITTER * (drift + spread.measured)
+        owners = self.rows if self.occasions is None else self.occasions.owners
         # A value that should be exact and is not must still count against the model.
-        informative = (self.deviations**2 > 10 * least) | (abs(z) > 3)
+        informative = (self.deviations**2 > 10 * least[owners]) | (abs(z) > 3)
+        whitened[owners] = np.where(informative, z, np.nan)
         return {
-            "measurement_error": np.sqrt(self.measured),
-            "drift_error": np.sqrt(np.maximum(total - self.measured, 0)),
-            "whitened": np.where(informative, z, np.nan),
+            "measurement_error": np.sqrt(spread.measured),
+            "drift_error": np.sqrt(drift),
+            "whitened": whitened,
         }
 
-    def conditioned(self, slopes: Expected) -> tuple[Array, Array, Array]:
-        """Each true value's mean given the observed ones, with its derivatives and its variance.
+    def shared_effects(self) -> Float[np.ndarray, " values"]:
+        """For each observed value, the most likely effect of its occasion."""
+        own, effects = self.covariance - self._shared(self.spread), np.zeros(self.values.size)
+        effects[self.rows] = self.residuals - own @ (self.whitened @ self.inverse)
+        return effects
+
+    def conditioned(self, slopes: Float[Array, "parameters values"], wanted: Any) -> tuple:
+        """The `wanted` true values' means given the data, their derivatives, and their variances.
 
         A chance deviation stays, so the data say where the populations go on from.
         """
-        assert self.expected.drift is not None
-        drift = self.expected.drift * self.data.inverse_replicates
-        across = self.whiten(drift[:, self.rows])
-        shifts = slopes.means.reshape(len(slopes.means), len(drift))
+        drift = self.spread.drift
+        assert drift is not None
+        across = self.whiten(drift[wanted][:, self.rows])
         return (
-            self.expected.means.reshape(-1) + across @ self.whitened,
-            shifts - self.whiten(self._flat(slopes.means)) @ across.T,
-            self.xp.diag(drift) - (across**2).sum(axis=1),
+            self.spread.means[wanted] + across @ self.whitened,
+            slopes[:, wanted] - self._shifts(slopes) @ across.T,
+            np.diag(drift)[wanted] - (across**2).sum(axis=1),
         )

@@ -1,8 +1,8 @@
-"""The Gaussian likelihood of one or more lines, which drift independently."""
+"""The Gaussian likelihood of one or more lines."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,16 +13,19 @@ from ..._batches.runner import in_chunks
 from ..._errors import SolveError
 from ..._methods.interface import Method
 from ..._methods.registry import METHODS
+from ..._model.lines import ancestry, lineage, split_time
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.observations import Observations
-from ..._model.unknowns.free import Value
-from ..interface import Dataset, Likelihood, Outlook, Score, Simulator, Statuses
+from ..._model.remark import Remark
+from ..interface import Basis, Dataset, Likelihood, Noise, Outlook, Score, Simulator, Statuses
+from . import kinship
 from .data import LineData
-from .density import Density, Expected
 from .drift_strength import STRONG_DRIFT, has_strong_drift
+from .family import Family
 from .line import Line
 from .redraw import redraw
+from .spread import Kin, LineOutcome
 
 _FORECAST_TIMES = 32  # Solved together. Their joint covariance is computed, but never needed.
 
@@ -31,91 +34,137 @@ def _total(terms: list[tuple]) -> Score:
     return Score(*map(sum, zip(*terms, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
-def _statuses(parts: list[tuple]) -> Statuses:
-    flat = [status for pair in parts for status in pair]
+def _statuses(families: list[list[tuple]]) -> Statuses:
+    flat = [status for lines in families for pair in lines for status in pair]
     return jnp.array(flat) if is_traced(flat) else np.array(flat)
 
 
-def _solved(line: Line, values: Numbers) -> tuple[Expected, Expected]:
-    """A line's expected values and their derivatives, with whatever plans they need."""
-    while True:
-        expected, slopes, statuses = line.expected(values)
-        if not any(statuses):
-            return expected, slopes
-        larger = line.enlarged(statuses)
-        if larger is None:
-            raise SolveError(line.explain(statuses))
-        line = larger
+def _alone(line: Line, values: Numbers) -> LineOutcome:
+    return Family.of({"": line}).solved(values)[1][0]
+
+
+def _families(
+    templates: Mapping[str, Model], lines: dict[str, Line], forks: kinship.Pairs, noise: Noise
+) -> list[Family]:
+    groups: dict[str, dict[str, Line]] = {}
+    for name, line in lines.items():
+        groups.setdefault("" if noise.shared else ancestry(templates, name)[0], {})[name] = line
+    contrasted = sorted(k for k, x in noise.shared.items() if eqx.is_array(x) and np.isinf(x))
+    families = []
+    for group in groups.values():
+        kin = [
+            Kin(*map(list(group).index, pair), *(_fork(group[x], time) for x in pair))
+            for pair, time in forks.items()
+            if pair[0] in group and group[pair[0]].data.drifts
+        ]
+        families.append(Family.of(group, kin, contrasted, shares=bool(noise.shared)))
+    if contrasted and not families[0].size:
+        raise ValueError(
+            "shared_variance is inf, so only differences between lines count, but no two lines "
+            "have values at the same time. Give a control line, or a finite variance."
+        )
+    return families
+
+
+def _fork(line: Line, time: float) -> int:
+    return line.data.fork_times.tolist().index(time)
 
 
 class Gaussian(Likelihood):
     """Observed averages as Gaussian, with the covariance of drift and the errors of measurement."""
 
-    lines: tuple[Line, ...]
-    names: tuple[str, ...] = eqx.field(static=True)
+    families: tuple[Family, ...]
+    # When each line begins, in the order of the observations, and the notes.
+    remarks: Remark = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
         templates: Mapping[str, Model],
-        extra: Mapping[str, Value],
+        noise: Noise,
         observations: Mapping[str, Observations],
         method: Method,
         values: Numbers,
     ) -> "Gaussian":
-        lines = (
-            Line.of(templates[name], extra, LineData.of(one, extra), method, values)
-            for name, one in observations.items()
-        )
-        return cls(tuple(lines), tuple(observations))
+        names, notes = kinship.in_order(templates, observations), ()
+        forks, data = kinship.forks_of(templates, names), {}
+        for name in names:
+            own = sorted({time for pair, time in forks.items() if name in pair})
+            data[name] = LineData.of(observations[name], [*noise.extra, *noise.shared], own)
+        if noise.merges_samples:
+            data, notes = kinship.merged(templates, data, forks)
+        kinship.require_related(templates, data, forks)
+        lines = {
+            name: Line.of(lineage(templates, name), noise, data[name], method, values)
+            for name in names
+        }
+        begins = {name: split_time(templates[name]) for name in observations}
+        return cls(tuple(_families(templates, lines, forks, noise)), Remark((begins, notes)))
 
-    def _with(self, lines: Any) -> Self:
-        return dataclasses.replace(self, lines=tuple(lines))
+    @property
+    def lines(self) -> dict[str, Line]:
+        return {
+            name: line
+            for family in self.families
+            for name, line in zip(family.names, family.lines, strict=True)
+        }
+
+    def _with(self, lines: Iterable[Line]) -> Self:
+        remaining = iter(lines)
+        families = [one.having([next(remaining) for _ in one.lines]) for one in self.families]
+        return dataclasses.replace(self, families=tuple(families))
 
     def observing(self, observations: Mapping[str, Observations]) -> Self:
-        def data(line: Line, name: str) -> LineData:
-            return LineData.of(observations[name], line.given.value[1])
+        def observed(name: str, line: Line) -> Line:
+            data = LineData.of(observations[name], line.given.value[1].extra)
+            return dataclasses.replace(line, data=data)
 
-        pairs = zip(self.lines, self.names, strict=True)
-        return self._with(dataclasses.replace(line, data=data(line, name)) for line, name in pairs)
+        return self._with(observed(*item) for item in self.lines.items())
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        solved = [(line.data, *line.expected(values)) for line in self.lines]
-        with np.errstate(all="ignore"):  # A failed solve may give anything.
-            terms = [Density(data, one).score(slopes) for data, one, slopes, _ in solved]
-        return _total(terms), _statuses([one[-1] for one in solved])
+        found = [(family, *family.evaluated(values)) for family in self.families]
+        terms = [family.score(outcomes) for family, outcomes, _ in found]
+        return _total(terms), _statuses([one[-1] for one in found])
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
-        solved = [(line.data, *line.expected(values, slopes=False)) for line in self.lines]
-        losses = [Density(data, expected).loss for data, expected, *_ in solved]
-        return jnp.sum(jnp.stack(losses)), _statuses([one[-1] for one in solved])
+        found = [(family, *family.evaluated(values, slopes=False)) for family in self.families]
+        losses = [family.density(outcomes).loss for family, outcomes, _ in found]
+        return jnp.sum(jnp.stack(losses)), _statuses([one[-1] for one in found])
 
     def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
-        pairs = zip(self.lines, statuses.reshape(-1, 2), strict=True)
+        pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
         lines = [line.enlarged(own, most_nodes) for line, own in pairs]
-        return None if any(line is None for line in lines) else self._with(lines)
+        return None if any(line is None for line in lines) else self._with(filter(None, lines))
 
     def with_room(self, nodes: int) -> Self:
-        return self._with(line.with_room(nodes) for line in self.lines)
+        return self._with(line.with_room(nodes) for line in self.lines.values())
 
     def explain(self, statuses: Statuses) -> str:
-        pairs = zip(self.lines, statuses.reshape(-1, 2), strict=True)
+        pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
         causes = filter(None, (line.explain(own) for line, own in pairs))
         return next(causes, "The likelihood is not finite there.")
 
     @property
+    def basis(self) -> Basis:
+        return Basis(sum(family.size for family in self.families), self.families[0].contrasted)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.remarks.value[1]
+
+    @property
     def hidden_parameters(self) -> int:
-        return sum(sum(line.data.estimated) for line in self.lines)
+        return sum(sum(line.data.estimated) for line in self.lines.values())
 
     @property
     def has_exact_form(self) -> bool:
-        return not any(line.data.has_logarithms for line in self.lines)
+        return not any(line.data.has_logarithms for line in self.lines.values())
 
     def exact_score(self, values: Numbers) -> Score:
         """U and V have no exact counterpart, and stay as they are."""
-        terms = []
-        for line in self.lines:
-            data, (expected, slopes) = line.data, _solved(line, values)
+
+        def exactly(line: Line, outcome: LineOutcome) -> LineOutcome:
+            data = line.data
             smooth = np.array([name not in ("U", "V") for name in data.names])
             if not smooth.any():
                 raise SolveError("It gives no U or V, and the observations hold nothing else.")
@@ -124,80 +173,98 @@ class Gaussian(Likelihood):
             plain = dataclasses.replace(
                 data, names=names, drifts=data.drifts and bool(smooth.all())
             )
-            exact = _solved(line.remade(plain, METHODS["diffusion"], values), values)[0]
-            means = np.where(smooth, exact.means, expected.means)
-            terms.append(Density(data, expected._replace(means=means)).score(slopes))
-        return _total(terms)
+            exact = _alone(line.remade(plain, METHODS["diffusion"], values), values).expected
+            means = np.where(smooth, exact.means, outcome.expected.means)
+            return outcome._replace(expected=outcome.expected._replace(means=means))
+
+        solved = (family.solved(values) for family in self.families)
+        return _total([one.score(list(map(exactly, one.lines, found))) for one, found in solved])
 
     def holding(self, values: Numbers) -> Self:
-        def held(line: Line) -> Line:
-            drift = _solved(dataclasses.replace(line, held=None), values)[0].drift
-            return dataclasses.replace(line, held=drift)
-
-        return self._with(map(held, self.lines))
+        loose = self._with(dataclasses.replace(line, held=None) for line in self.lines.values())
+        return self._with(
+            dataclasses.replace(line, held=outcome.expected.drift)
+            for family, outcomes in (one.solved(values) for one in loose.families)
+            for line, outcome in zip(family.lines, outcomes, strict=True)
+        )
 
     def doubt(self, values: Numbers) -> str:
-        strong = any(has_strong_drift(line.model(values), line.data) for line in self.lines)
-        return STRONG_DRIFT if strong else ""
+        lines = (line for line in self.lines.values() if "frequency" in line.data.names)
+        return STRONG_DRIFT * any(has_strong_drift(x.model(values), x.data) for x in lines)
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
-        tables = {}
-        for name, line in zip(self.names, self.lines, strict=True):
-            data, expected = line.data, _solved(line, values)[0]
-            density = Density(data, expected)
+        tables = {name: {} for name in self.remarks.value[0]}
+        for family in self.families:
+            density = family.density(family.solved(values)[1])
+            data = density.lines
             columns = {
-                "time": np.repeat(data.times, len(data.names)),
-                "quantity": np.tile(data.names, len(data.times)),
-                "observed": data.values.reshape(-1),
-                "fitted": expected.means.reshape(-1),
+                "time": np.concatenate([np.repeat(one.times, len(one.names)) for one in data]),
+                "quantity": np.concatenate([np.tile(one.names, one.times.size) for one in data]),
+                "observed": density.values,
+                "fitted": density.spread.means,
             }
-            tables[name] = {
-                key: x[density.rows] for key, x in columns.items()
-            } | density.diagnosed()
+            if family.lines[0].given.value[1].shared:
+                columns["shared"] = density.shared_effects()
+            for key, column in (columns | density.diagnosed()).items():
+                for name, own in family.by_line(np.asarray(column)).items():
+                    tables[name][key] = own
         return tables
 
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
-        own = self.lines[self.names.index(line)]
+        own = self.lines[line]
 
         def some(times: np.ndarray) -> Array:
             data = dataclasses.replace(own.data, times=times)
-            return _solved(dataclasses.replace(own, data=data), values)[0].means
+            return _alone(dataclasses.replace(own, data=data), values).expected.means
 
         # With as many times as the data have, nothing new is compiled.
         means = in_chunks(some, np.asarray(times), own.data.times.size)
         return dict(zip(own.data.names, means.T, strict=True))
 
     def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
-        own = self.lines[self.names.index(line)]
+        """Before a branch begins, it is NaN."""
+        own, begins = self.lines[line], self.remarks.value[0][line]
+        family = next(one for one in self.families if line in one.names)
+        informed = informed and own.data.drifts
+        family = family if informed else Family.of({line: own})
+        place, count = family.names.index(line), len(own.data.names)
+        # Held covariances would not suit the grid of the longer line.
+        family = family.having(dataclasses.replace(one, held=None) for one in family.lines)
+        before = sum(one.data.values.size for one in family.lines[:place])
 
         def some(times: np.ndarray) -> tuple[np.ndarray, ...]:
             data, rows = own.data.with_times(times)
-            expected, slopes = _solved(own.remade(data, own.methods[0], values), values)
-            means, shifts, variances = expected.means, slopes.means, 0 * expected.means
-            if expected.drift is not None and informed:
-                means, shifts, variances = Density(data, expected).conditioned(slopes)
-            elif expected.drift is not None:
-                variances = np.diag(expected.drift) * data.inverse_replicates
-            shape = data.values.shape
-            by_value = np.moveaxis(np.reshape(shifts, (len(values), *shape)), 0, -1)
+            longer = family.replacing(line, own.remade(data, own.methods[0], values))
+            longer, outcomes = longer.solved(values)
+            density = longer.density(outcomes)
+            wanted = before + (rows[:, None] * count + np.arange(count)).reshape(-1)
+            slopes = [one.slopes.means.reshape(len(values), -1) for one in outcomes]  # pyright: ignore[reportOptionalMemberAccess]
+            slopes, (means, *_, drift) = np.concatenate(slopes, axis=1), density.spread
+            if informed:
+                means, slopes, variances = density.conditioned(slopes, wanted)  # pyright: ignore[reportArgumentType]
+            else:
+                variances = (0 * means if drift is None else np.diag(drift))[wanted]
+                means, slopes = means[wanted], slopes[:, wanted]
+            begun = np.where(times >= begins, 1.0, np.nan)[:, None]
             return (
-                np.reshape(means, shape)[rows],
-                by_value[rows],
-                np.reshape(variances, shape)[rows],
+                means.reshape(-1, count) * begun,
+                slopes.T.reshape(-1, count, len(values)) * begun[..., None],
+                variances.reshape(-1, count) * begun,
             )
 
         size = max(_FORECAST_TIMES, own.data.times.size // 2)
         return Outlook(own.data.names, *in_chunks(some, np.asarray(times), size))
 
     def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        lines = dict(zip(self.names, self.lines, strict=True))
-        return {
-            name: redraw(lines[name], _solved(lines[name], values)[0], values, rng, simulator)
-            for name in sorted(lines)
-        }
+        dataset = {}
+        for family in self.families:
+            dataset |= redraw(*family.solved(values), values, rng, simulator)
+        return dataset
 
     def with_dataset(self, dataset: Dataset) -> Self:
-        return self._with(
-            dataclasses.replace(line, data=dataclasses.replace(line.data, values=dataset[name]))
-            for name, line in zip(self.names, self.lines, strict=True)
-        )
+        def observed(name: str, line: Line) -> Line:
+            values = line.data.values.copy()
+            values[line.data.seen] = dataset[name]
+            return dataclasses.replace(line, data=dataclasses.replace(line.data, values=values))
+
+        return self._with(observed(*item) for item in self.lines.items())

@@ -12,18 +12,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
+from ..._methods.covariance.ledger import Covariances
 from ..._methods.diffusion.drift import drift_covariance, is_piecewise, plan_drift
 from ..._methods.diffusion.method import Diffusion
 from ..._methods.interface import Method, Plan, Status, Trajectory, flag, summarise, worst
 from ..._methods.locus import CONJUGATE
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import linear_noise_covariance
-from ..._model.model import Model
+from ..._methods.registry import method_for
+from ..._methods.trait.infinitesimal import Infinitesimal, limit_covariance
+from ..._model.genetics.variances import Variances
+from ..._model.model import Model, explicit
 from ..._model.numbers import DEFAULT_EPSILON, Numbers, is_traced
 from ..._model.remark import Remark
-from ..._model.schedules import Tabulated
+from ..._model.schedules import Steps, Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_blank, padded
@@ -31,8 +35,9 @@ from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.template import Blank, fill, has_blank
 from ..._numerics.compiled import compiled
 from ..._numerics.sizes import padded_size
+from ..interface import Noise
 from .data import LineData
-from .density import Expected
+from .spread import Expected
 
 _MOST_NODES = {"diffusion": 192}  # Beyond this a search is too slow to be worth following.
 _LEAST_PARAMETERS = 4
@@ -51,7 +56,8 @@ def _read(model: Model, path: Trajectory, times: Array, names: tuple[str, ...]) 
         )
     loci = jnp.sum(model.loci.counts)
     means = jnp.stack([path.quantity(name) for name in names], axis=1)
-    return means, path.heterozygosity / (2 * loci), loci
+    binomial = path.heterozygosity / (2 * loci)
+    return means, jnp.zeros_like(binomial) if model.is_infinitesimal else binomial, loci
 
 
 def _means(model: Model, method: Method, times: Array, names: tuple, plan: Plan) -> tuple:
@@ -67,18 +73,27 @@ def _drift(
     plan: Plan,
     varying: Any,
     inverse_replicates: Array | None,
+    fork_times: Array,
 ) -> tuple:
     """The covariance, unless there are no replicates to drift, and the diffusion's means."""
+    wanted, forks = (
+        names if inverse_replicates is not None else (),
+        jnp.searchsorted(times, fork_times),
+    )
     if isinstance(method, GeneralMaxEnt):
         (matrix, status), means = linear_noise_covariance(method, model, times, names, plan), None
+        unforked = jnp.zeros((0, times.size * len(names), 0))
+        drift = Covariances(matrix.reshape(unforked.shape[1], -1), unforked, unforked)
     else:
-        wanted = () if inverse_replicates is None else names
         populations = 1.0 if inverse_replicates is None else 1 / inverse_replicates
-        matrix, path = drift_covariance(model, times, wanted, plan, varying, populations)
+        drift, path = (
+            limit_covariance(model, times, wanted, forks)
+            if model.is_infinitesimal
+            else drift_covariance(model, times, wanted, plan, varying, populations, forks)
+        )
         status, means = path.status, _read(model, path, times, names)
     status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
-    size = times.size * len(names)
-    return (matrix.reshape(size, size) if matrix.size else None, means), status
+    return (drift if wanted else None, means), status
 
 
 def _varying(template: Model) -> Bool[np.ndarray, " forces+1"]:
@@ -86,10 +101,13 @@ def _varying(template: Model) -> Bool[np.ndarray, " forces+1"]:
     forces, loci = template.forces.named, template.loci
     sources = {name: [forces.get(name)] for name in (*CONJUGATE, *template.selected)}
     sources["population_size"] = [forces["population_size"]]
-    sources["selection"].append(template if template.forces.is_stabilizing else loci.effects)
+    effects = template.start if isinstance(template.start, Variances) else loci.effects
+    sources["selection"].append(template if template.forces.feeds_back else effects)
     sources["overdominance"].append(loci.overdominance_effects)
     if template.forces.is_stabilizing:
-        sources["overdominance"] += [loci.effects, forces["stabilizing"]]
+        sources["overdominance"] += [effects, forces["stabilizing"]]
+    if template.forces.on_individuals:
+        sources["overdominance"].append(template)
     # A moving knot moves the times at which every smooth force is read.
     knots = [f.at if isinstance(f, Tabulated) else f for f in forces.values() if callable(f)]
     moving = not template.forces.is_stepwise and has_blank(knots)
@@ -101,7 +119,7 @@ def _run(function: Callable, template: Any, values: Array, slopes: bool, *argume
     """The function of the filled template, its derivatives if wanted, and its status."""
 
     def at(values: Array) -> tuple:
-        result, status = function(fill(template, values), *arguments)
+        result, status = function(explicit(fill(template, values)), *arguments)
         return result, (result, status)
 
     if not slopes:
@@ -114,10 +132,11 @@ def _run(function: Callable, template: Any, values: Array, slopes: bool, *argume
 def _noise_method(method: Method, model: Model, data: LineData) -> Method:
     """The method that gives the covariance of drift."""
     if not (data.has_logarithms and data.drifts):
-        return method if isinstance(method, Diffusion) else Diffusion()
-    if model.is_stabilizing:
+        return method if isinstance(method, Diffusion | Infinitesimal) else Diffusion()
+    if model.is_stabilizing or model.forces.on_individuals:
         raise ValueError(
-            "The drift in U and V is not known under stabilizing selection. Leave them out."
+            "The drift in U and V is not known under stabilizing selection, or selection on "
+            "individuals. Leave them out."
         )
     epsilon = getattr(method, "epsilon", DEFAULT_EPSILON)
     options = {
@@ -126,38 +145,61 @@ def _noise_method(method: Method, model: Model, data: LineData) -> Method:
     return GeneralMaxEnt(epsilon, **options)
 
 
+def _variances(given: Mapping[str, Value], data: LineData) -> Blank:
+    """The variance of each value, or 0 where there is none, or it is infinite."""
+    columns = []
+    for name in data.names:
+        variance, steps = given.get(name, np.zeros(())), np.zeros(data.times.size, int)
+        if isinstance(variance, Steps):
+            variance, steps = variance.values, np.searchsorted(variance.at, data.times, "right")
+        columns.append(jax.tree.map(lambda x, i=steps: x.reshape(-1)[i], as_blank(variance)))
+    table = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *columns)
+    return Blank(np.where(np.isinf(table.fixed), 0, table.fixed), table.index, table.factor)
+
+
+def _require_observable(model: Model, data: LineData, method: Method) -> None:
+    unknown = [x for x in data.names if x not in ("trait_mean", "genetic_variance")]
+    if model.is_infinitesimal and unknown:
+        raise ValueError(
+            f"The observations hold {unknown[0]}, which needs a finite number of loci. Give "
+            "Variances its `loci`, or leave that out."
+        )
+    if data.has_logarithms and not method.has_observables:
+        raise ValueError(
+            f"The observations hold U or V, which the {method.name} method does not give. "
+            'Use method="general", or leave them out.'
+        )
+
+
 class Line(eqx.Module):
     """A model with blanks, its observations, and the sizes with which to solve it."""
 
     template: Model
-    extra: Blank  # The further variance of each quantity.
+    variances: tuple[Blank, Blank]  # Each value's `Noise.extra`, and its `Noise.shared`.
     data: LineData
     varying: Bool[np.ndarray, " forces+1"]
     # For the means, and for the drift covariance. A solve that is not needed has no plan.
     methods: tuple[Method, Method]
     plans: tuple[Plan | None, Plan | None]
-    given: Remark = eqx.field(static=True)  # The template and the extra variances, unpadded.
-    held: Float[np.ndarray, "values values"] | None = None  # A drift covariance to use throughout.
+    given: Remark = eqx.field(static=True)  # The template and the `Noise`, unpadded.
+    held: Covariances | None = None  # A drift covariance to use throughout.
 
     @classmethod
     def of(
         cls,
         template: Model,
-        extra: Mapping[str, Value],
+        further: Noise,
         data: LineData,
         method: Method,
         values: Numbers,
     ) -> "Line":
         """A line whose plans suit the parameters `values`, with room to spare."""
-        if data.has_logarithms and not method.has_observables:
-            raise ValueError(
-                f"The observations hold U or V, which the {method.name} method does not give. "
-                'Use method="general", or leave them out.'
-            )
-        model, times = fill(template, values), data.times
+        model, times = explicit(fill(template, values)), data.times
+        method = method_for(method, model)
+        _require_observable(model, data, method)
         noise = _noise_method(method, model, data)
         marched = is_piecewise(model) or (data.drifts and not model.forces.is_stabilizing)
-        marched &= isinstance(method, Diffusion)
+        marched = (marched and isinstance(method, Diffusion)) or model.is_infinitesimal
         plan = noise_plan = None
         if not marched:
             plan = method.roomy(method.plan(model, times))
@@ -165,19 +207,21 @@ class Line(eqx.Module):
             noise_plan = noise.roomy(noise.plan(model, times))
         elif isinstance(noise, Diffusion) and (marched or data.drifts):
             noise_plan = noise.roomy(plan_drift(noise, model, times))
-        variances = [as_blank(extra.get(name, np.zeros(()))) for name in data.names]
+        elif isinstance(noise, Infinitesimal):
+            noise.plan(model, times)  # It needs no sizes, but this checks the schedules.
+            noise_plan = Plan()
         return cls(
             template=padded(template),
-            extra=jax.tree.map(lambda *parts: np.stack(parts), *variances),
+            variances=(_variances(further.extra, data), _variances(further.shared, data)),
             data=data,
             varying=_varying(template),
             methods=(method, noise),
             plans=(plan, noise_plan),
-            given=Remark((template, extra)),
+            given=Remark((template, further)),
         )
 
     def model(self, values: Numbers) -> Model:
-        return fill(self.given.value[0], values)
+        return explicit(fill(self.given.value[0], values))
 
     def remade(self, data: LineData, method: Method, values: Numbers) -> "Line":
         """The same model, planned anew for other data or another method."""
@@ -199,19 +243,22 @@ class Line(eqx.Module):
             more = (
                 self.varying if slopes else None,
                 data.inverse_replicates if data.drifts else None,
+                data.fork_times,
             )
             (drift, means), d_both, drift_status = run(_drift, 1, *more)
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
             means, d_means, status = run(_means, 0)
         if self.held is not None:
-            drift, d_drift = self.held, np.zeros((len(values), *self.held.shape))
+            drift = self.held
+            d_drift = jax.tree.map(lambda x: np.zeros((len(values), *x.shape)), drift)
         assert means is not None
-        expected = Expected(*means, fill(self.extra, longer), drift)  # pyright: ignore[reportCallIssue]
+        expected = Expected(*means, *fill(self.variances, longer), drift)  # pyright: ignore[reportCallIssue]
         if d_means is None:
             return expected, None, (status, drift_status)
-        d_extra = (np.arange(len(values))[:, None] == self.extra.index) * self.extra.factor
-        return expected, Expected(*d_means, d_extra, d_drift), (status, drift_status)  # pyright: ignore[reportCallIssue]
+        each = np.arange(len(values))[:, None, None]
+        d_variances = ((each == one.index) * one.factor for one in self.variances)
+        return expected, Expected(*d_means, *d_variances, d_drift), (status, drift_status)  # pyright: ignore[reportCallIssue]
 
     def enlarged(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":
         """The line with plans that may get past these failures, if there are such."""
@@ -245,6 +292,14 @@ class Line(eqx.Module):
 
         pairs = zip(self.methods, self.plans, strict=True)
         return dataclasses.replace(self, plans=tuple(p and roomier(m, p) for m, p in pairs))
+
+    def on_grid_of(self, other: "Line") -> "Line":
+        """The line with at least the other's nodes for drift, as lines that fork need."""
+        own, theirs = self.plans[1], other.plans[1]
+        if own is None or theirs is None or own.nodes >= theirs.nodes:
+            return self
+        plan = own.covering(Plan(theirs.nodes, theirs.start_nodes))
+        return dataclasses.replace(self, plans=(self.plans[0], plan))
 
     def explain(self, statuses: Any) -> str:
         """Why a solve failed, if one did."""

@@ -1,4 +1,6 @@
-"""New values for a line's observations, as if its experiment were run again."""
+"""New values for the observations, as if their experiment were run again."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -6,8 +8,9 @@ from jaxtyping import Float
 from ..._errors import SolveError
 from ..._model.numbers import DEFAULT_EPSILON, Numbers
 from ..interface import Simulator
-from .density import Density, Expected
+from .family import Family
 from .line import Line
+from .spread import LineOutcome
 
 Drawn = Float[np.ndarray, "times quantities"]
 
@@ -19,6 +22,9 @@ def _simulated(
 ) -> Drawn | None:
     """The true averages of simulated populations, where those can stand for the line's."""
     data, model, method = line.data, line.model(values), line.methods[0]
+    # The first is Gaussian already. Simulated individuals would not meet the same differentials.
+    if model.is_infinitesimal or model.forces.on_individuals or model.forces.wanders:
+        return None
     # A method with no ε has the untruncated U and V, which are infinite in a real population.
     if not data.drifts or (data.has_logarithms and not hasattr(method, "epsilon")):
         return None
@@ -35,20 +41,26 @@ def _simulated(
 
 
 def redraw(
-    line: Line, expected: Expected, values: Numbers, rng: np.random.Generator, simulator: Simulator
-) -> Drawn:
-    """From simulated populations, or else from the Gaussian itself."""
-    data, drawn = line.data, _simulated(line, values, rng, simulator)
+    family: Family,
+    outcomes: Sequence[LineOutcome],
+    values: Numbers,
+    rng: np.random.Generator,
+    simulator: Simulator,
+) -> dict[str, Float[np.ndarray, " observed"]]:
+    """Each line's observed values, from simulated populations or else from the Gaussian itself."""
+    alone = family.occasions is None
+    drawn = _simulated(family.lines[0], values, rng, simulator) if alone else None
     if drawn is None:
-        density, drawn = Density(data, expected), np.array(expected.means)
-        spread = np.asarray(density.covariance)
+        density = family.density(outcomes)
+        spread, drawn = np.asarray(density.covariance), np.array(density.spread.means)
         noise = rng.standard_normal(len(spread))
         noise = spread**0.5 * noise if spread.ndim == 1 else np.linalg.cholesky(spread) @ noise
-        drawn.flat[density.rows] += noise
+        drawn[density.rows] += noise
     else:
+        data, expected, _ = outcomes[0]
         counted = data.inverse_samples > 0
         copies = expected.loci / (data.inverse_replicates * data.inverse_samples[counted])
         copies = np.ceil(copies - 1e-6).astype(int)
         drawn[counted] = rng.binomial(copies, drawn[counted]) / copies
         drawn += np.sqrt(data.variances + expected.extra) * rng.standard_normal(drawn.shape)
-    return np.where(np.isnan(data.values), np.nan, drawn)
+    return family.by_line(drawn.reshape(-1))

@@ -10,19 +10,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
+from ..covariance.ledger import NO_FORKS, Covariances, Forks, Ledger, Rows
+from ..covariance.marching import TOLERANCE, Cell, march
 from ..interface import Plan, Status, Trajectory, flag, summarise, trait_offset, worst
 from ..locus import Rates
-from ..marching import TOLERANCE, Cell, march, symmetrised
 from ..stationary import resting_rates
 from ..timeline import Timeline
+from ..trait.deviations import Deviations
 from . import feedback, generator
-from .feedback import Push, Pushes, Rows, Weights
+from .feedback import Push, Pushes, Weights
 from .method import Diffusion
 from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
 
@@ -33,14 +36,17 @@ _SLACK = 1.2
 def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
     """The sizes for `drift_covariance`. `Diffusion.refine` enlarges them."""
     plan, cells = method.plan(model, times), int(model.is_stabilizing)
-    if model.forces.is_stabilizing:
+    if model.forces.on_individuals:
+        cells = 2 ** (times.size + plan.generations).bit_length()
+    elif model.forces.is_stabilizing:
         cells = 2 ** (times.size + model.forces.break_count + 40).bit_length()
     return Plan(plan.nodes, plan.start_nodes, cells=cells)
 
 
 def is_piecewise(model: Model) -> bool:
     """Whether the means that come with `drift_covariance` are exact."""
-    return model.forces.is_stepwise and not model.forces.is_stabilizing
+    forces = model.forces
+    return forces.on_individuals or (forces.is_stepwise and not forces.is_stabilizing)
 
 
 def _functions(loci: Loci, names: Sequence[str], nodes: int) -> Float[Array, "classes names nodes"]:
@@ -74,16 +80,23 @@ class _Populations(NamedTuple):
     memory: Pushes | None
     propagator: Propagator
     demands: _Demands
+    early: Float[Array, "forks values state"]  # With `rows`, the `Ledger`.
+    deviations: Deviations | None
 
 
 class _Drift(eqx.Module):
     """The steps of a march through the diffusion."""
 
-    loci: Loci
-    functions: Float[Array, "classes names nodes"]
+    model: Model
+    names: tuple[str, ...] = eqx.field(static=True)
+    forks: Forks
     velocities: Float[Array, "forces nodes"]
     offset: Float[Array, ""]
     varying: Bool[Array, " forces+1"] | None
+
+    @property
+    def loci(self) -> Loci:
+        return self.model.loci
 
     @property
     def trait(self) -> Float[Array, "classes 1 nodes"]:
@@ -116,9 +129,11 @@ class _Drift(eqx.Module):
         memory = now.memory and now.memory._replace(rows=now.memory.rows + now.memory.rows @ change)
         w = now.w + jnp.sum(now.w[:, :, None] * change, axis=1)
         rows = now.rows + now.rows @ change
-        return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked))
+        return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked), *now[-2:])
 
     def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
+        if cell.parts is not None:
+            return self._selected(now, cell), None
         if cell.rates.stabilizing is not None:
             return self._pulled(now, cell)
         part = cell.duration / cell.rates.drift.size
@@ -127,14 +142,32 @@ class _Drift(eqx.Module):
         )
         return after, None
 
+    def _watching(self, now: _Populations) -> tuple[_Populations, Array]:
+        """With a last row for δz̄, and each row's covariance with δz̄, as `pushed` needs."""
+        rows = jnp.concatenate([now.rows, self.covariances(now, self.trait)], axis=1)
+        return now._replace(rows=rows), jnp.einsum("crn,cn->r", rows, self.trait[:, 0])
+
+    def _selected(self, now: _Populations, cell: Cell) -> _Populations:
+        """The push scales the cell's chance change to the size that choosing parents leaves."""
+        assert now.deviations is not None
+        season, (watched, before) = now.deviations.season(cell, self.model), self._watching(now)
+        scale = jnp.sqrt(season.chance + 1e-12)
+        after = self.moved(watched, season.bred.rates, cell.duration)
+        after = self.pushed(after, Push(season.kept - scale, scale - 1, 0.0), before)
+        mean, genic = feedback.trait_sums(self.loci, after.w)
+        deviations = now.deviations.after(season, cell, 0.0, mean + self.offset, genic)
+        return after._replace(deviations=deviations)
+
     def _pulled(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array]:
         loci, duration, rates = self.loci, cell.duration, jax.tree.map(lambda x: x[0], cell.rates)
         mean = feedback.mean_over_cell(rates, loci, now.w, self.velocities, self.offset, duration)
-        rows = jnp.concatenate([now.rows, self.covariances(now, self.trait)], axis=1)
-        before = jnp.einsum("crn,cn->r", rows, self.trait[:, 0])
-        after = self.moved(now._replace(rows=rows), rates, duration, mean)
+        watched, before = self._watching(now)
+        after = self.moved(watched, rates, duration, mean)
         first, last = (feedback.trait_sums(loci, one.w)[1] for one in (now, after))
         after = self.pushed(after, Push.over(rates, (first + last) / 2, duration), before)
+        if now.deviations is not None:
+            exposure = (first + last) / 2 * duration
+            after = after._replace(deviations=now.deviations.pulled(rates, duration, exposure, 0.0))
         peak = jax.lax.stop_gradient(jnp.maximum(now.demands.variance, first))
         excess = feedback.excess(rates, loci, jnp.stack([first, last, peak]), duration, cell.ahead)
         return after._replace(demands=after.demands._replace(variance=peak)), excess
@@ -156,11 +189,17 @@ class _Drift(eqx.Module):
         now = now._replace(rows=jnp.concatenate([now.rows, own], axis=1))
         return self.pushed(now, Push(0.0, narrowing**-0.5 - 1, 0.0), jnp.zeros(now.rows.shape[1]))
 
-    def record(self, now: _Populations, index: Array) -> tuple[_Populations, tuple[Array, Array]]:
-        new = self.covariances(now, self.functions)
-        rows = jax.lax.dynamic_update_slice_in_dim(now.rows, new, index * new.shape[1], axis=1)
-        lagged = jnp.einsum("crn,cfn->rf", rows, self.functions)
-        return now._replace(rows=rows), (now.w @ generator.readout(now.w.shape[-1]), lagged)
+    def record(self, now: _Populations, index: Array) -> tuple[_Populations, tuple]:
+        nodes, hidden = now.w.shape[-1], None
+        ledger, entry = Ledger(now.rows, now.early).entered(
+            *(index, self.forks, _functions(self.loci, self.names, nodes)),
+            lambda functions: self.covariances(now, functions),
+        )
+        if now.deviations is not None:
+            deviations, own = now.deviations.entered(index, self.forks, self.names)
+            now, hidden = now._replace(deviations=deviations), (own, deviations.disequilibrium)
+        moments = now.w @ generator.readout(nodes)
+        return now._replace(rows=ledger.rows, early=ledger.early), (moments, entry, hidden)
 
 
 def drift_covariance(
@@ -170,8 +209,9 @@ def drift_covariance(
     plan: Plan,
     varying: Bool[Array, " forces+1"] | None = None,
     populations: Array | float = 1.0,
-) -> tuple[Float[Array, "times names times names"], Trajectory]:
-    """The covariance of the named quantities in one population, and the means.
+    forks: Forks | np.ndarray = NO_FORKS,
+) -> tuple[Covariances, Trajectory]:
+    """The covariances of the named quantities in one population, and the means.
 
     The times are in order. The means' status covers both results. They are exact if
     `is_piecewise(model)`. Otherwise, unless selection is stabilising, their error is about a
@@ -180,24 +220,25 @@ def drift_covariance(
     """
     model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
     w, start_status = generator.initial_weights(model, plan)
-    (classes, nodes), count = w.shape, len(names)
-    velocities = generator.velocities(model, nodes)
+    (classes, nodes), values, forks = w.shape, times.size * len(names), jnp.asarray(forks)
+    velocities, forces = generator.velocities(model, nodes), model.forces
     offset = trait_offset(model, w @ generator.readout(nodes)[:, 0])
-    drift = _Drift(model.loci, _functions(model.loci, names, nodes), velocities, offset, varying)
+    drift = _Drift(model, tuple(names), forks, velocities, offset, varying)
     memory = Pushes(jnp.zeros((classes, 2 * plan.cells, nodes)), jnp.zeros((), int))
+    ledger, deviations = Ledger.blank(classes, nodes, values, forks.size), None
+    if forces.on_individuals or forces.wanders or forks.size:
+        mean, genic = feedback.trait_sums(model.loci, w)
+        deviations = Deviations.none(values, forks.size, mean + offset, genic)
     first = _Populations(
-        w,
-        jnp.zeros((classes, times.size * count, nodes)),
-        memory if model.is_stabilizing else None,
-        Propagator.blank(classes, velocities),
-        _Demands(*jnp.zeros(4)),
+        *(w, ledger.rows, memory if plan.cells else None, Propagator.blank(classes, velocities)),
+        *(_Demands(*jnp.zeros(4)), ledger.early, deviations),
     )
     if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
         first = drift.settled(first, resting_rates(model, model.start))
     tolerance = TOLERANCE
     if not model.forces.is_stabilizing:  # Many loci drift little, so they need closer means.
         tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
-    last, (moments, lagged), status = march(
+    last, (moments, entries, hidden), status = march(
         *(Timeline.of(model), model.loci, times, first, drift.cross, drift.record),
         halves=not model.forces.is_stabilizing,
         tolerance=jax.lax.stop_gradient(tolerance),
@@ -214,4 +255,8 @@ def drift_covariance(
         else flag(last.memory.used > 2 * plan.cells, Status.TOO_MANY_CELLS),
     )
     means = summarise(model, moments[..., 0], moments[..., 1], status).shifted(offset)
-    return symmetrised(lagged.reshape(times.size, times.size, count, count)), means
+    covariances = Ledger(last.rows, last.early).closed(entries, forks)
+    if last.deviations is None:
+        return covariances, means
+    covariances = covariances.plus(last.deviations.ledger.closed(hidden[0], forks))
+    return covariances, means._replace(genetic_variance=means.genetic_variance + hidden[1])

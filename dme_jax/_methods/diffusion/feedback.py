@@ -3,6 +3,8 @@
 A deviation δz̄ of the trait mean adds −S δz̄ to the selection gradient. Within a cell δz̄ is an
 Ornstein–Uhlenbeck process, which fixes the cell's push as a linear function of δz̄ at its start, of
 what δz̄ would be at its end without the push, and of a little new noise.
+
+Rows here are covariances with the weights summed over a class's loci, and move as weights do.
 """
 
 from typing import NamedTuple
@@ -14,12 +16,11 @@ from jaxtyping import Array, Float, Int
 from ..._model.genetics.loci import Loci
 from ..._numerics.collocation import grid
 from ..._numerics.decay import built_up, relaxed
+from ..covariance.ledger import Rows
 from ..locus import Rates
 from . import generator
 
 Weights = Float[Array, "classes nodes"]
-# Covariances of something with the weights summed over a class's loci. They move as weights do.
-Rows = Float[Array, "classes rows nodes"]
 
 # A cell may change V_A by this share, and last this share of the time in which loci relax.
 _VARIANCE_STEP, _RELAXATION_STEP = 0.08, 0.1

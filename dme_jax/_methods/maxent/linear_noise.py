@@ -14,9 +14,10 @@ from jaxtyping import Array, Float, Int
 from ..._model.model import Model
 from ..._model.starts import Frequency
 from ..._numerics.linear import invert
+from ..covariance.ledger import symmetrised
+from ..covariance.marching import Cell, march
 from ..dynamics import status_of
 from ..interface import Plan, summarise, worst
-from ..marching import Cell, march, symmetrised
 from .general import GeneralMaxEnt
 
 _NOISE_STEP = 0.1  # The share by which the noise may change within a cell.

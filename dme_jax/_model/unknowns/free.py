@@ -212,7 +212,8 @@ def as_scalar(name: str, value: Any, domain: Domain) -> Value:
 def as_vector(name: str, value: Any, domain: Domain) -> Value:
     """A checked, flat list of numbers, any of which may be `Free`. A number is a list of one."""
     if isinstance(value, list | tuple) and any(map(is_number_marker, value)):
-        value = Entries(tuple(as_scalar(f"{name}[{i}]", x, REAL) for i, x in enumerate(value)))
+        each = domain if domain.allows_infinity else REAL
+        value = Entries(tuple(as_scalar(f"{name}[{i}]", x, each) for i, x in enumerate(value)))
     elif not (is_number_marker(value) or isinstance(value, Entries)):
         value = as_numbers(name, value)
     if guess(value).ndim == 0:

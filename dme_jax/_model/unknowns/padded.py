@@ -1,21 +1,22 @@
 """A template in a standard form, so that one compiled program serves many models.
 
 Every number becomes a `Blank`, and every force a table of one length. What is left of a model's
-structure is its kind of start, its number of classes, whether its forces are stepwise or
-stabilising, and any function of the user's.
+structure is its kind of start, its number of classes, whether its forces are stepwise,
+stabilising or on individuals, and any schedule that is a user's own or is made of others.
 """
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..forces import DOMAINS, Absent, Forces
-from ..model import Model
-from ..schedules import Pieces, Ramp, Spline, Steps, Tabulated
+from ..forces import Absent, Forces
+from ..genetics.variances import Variances
+from ..model import Model, replaced
+from ..numbers import ENDLESS, unchecked
+from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
 from ..starts import Equilibrium
 from .free import Value
 from .template import Blank, is_blank
@@ -59,64 +60,85 @@ def as_blank(value: Value) -> Blank:
     return Blank(value.fixed, value.index, value.factor * np.ones(value.index.shape))
 
 
-def _table(force: Value, knots: int, stepwise: bool) -> Tabulated:
-    degree = _DEGREES.get(type(force), 0)
+def _parts(force: Value) -> tuple[Blank, Blank]:
+    """The values and the knots of a number or a table."""
     values, at = (force.values, force.at) if isinstance(force, Tabulated) else (force, np.zeros(0))
-    values, at = as_blank(values), as_blank(at)
+    return jax.tree.map(np.ravel, (as_blank(values), as_blank(at)))
+
+
+def _steps(values: Blank, at: Blank) -> Steps:
+    return unchecked(Steps, values=values, at=at)
+
+
+def _merged(force: Value) -> Value:
+    """A splice of steps at known times, as one `Steps`."""
+    if not isinstance(force, Spliced):
+        return force
+    sides = [_merged(side) for side in force.parts]
+    if any(callable(side) and not isinstance(side, Steps) for side in sides):
+        return Spliced(*sides, force.at)  # pyright: ignore[reportCallIssue]
+    (before, early), (after, late) = map(_parts, sides)
+    if (early.index >= 0).any() or (late.index >= 0).any():
+        return Spliced(*sides, force.at)  # pyright: ignore[reportCallIssue]
+    last, first = np.sum(early.fixed < force.at), np.sum(late.fixed <= force.at)
+    values = jax.tree.map(lambda a, b: np.r_[a[: last + 1], b[first:]], before, after)
+    return _steps(values, as_blank(np.r_[early.fixed[:last], force.at, late.fixed[first:]]))
+
+
+def _table(force: Value, knots: int, stepwise: bool) -> Tabulated:
+    degree, (values, at) = _DEGREES.get(type(force), 0), _parts(force)
+    values = Blank(np.minimum(values.fixed, ENDLESS), values.index, values.factor)
     chosen = (np.arange(knots + 1) - (degree > 0)).clip(0, values.index.size - 1)
-    values = jax.tree.map(lambda part: part.reshape(-1)[chosen], values)
+    values = jax.tree.map(lambda part: part[chosen], values)
     filling = as_blank(_NEVER * (1 + np.arange(knots - at.index.size)))
     at = jax.tree.map(lambda *parts: np.concatenate(parts), at, filling)
     if stepwise:
-        return eqx.tree_at(lambda steps: (steps.values, steps.at), _STEPS, (values, at))
+        return _steps(values, at)
     kind = (np.asarray(x, dtype=float) for x in (degree, getattr(force, "log", False)))
     return AnyTable(values, at, *kind)
 
 
-_STEPS = Steps([0.0], [])
+def _is_standard(force: Value) -> bool:
+    return type(force) in _DEGREES or not (callable(force) or isinstance(force, Absent))
 
 
-def _with(forces: Forces, new: dict[str, Value]) -> Forces:
-    def places(forces: Forces) -> list[Value]:
-        return [
-            getattr(forces, name) if name in DOMAINS else forces.selected[name].strength
-            for name in new
-        ]
-
-    return eqx.tree_at(
-        places, forces, list(new.values()), is_leaf=lambda x: x is None or isinstance(x, Absent)
-    )
+def _blanks(tree: Any) -> Any:
+    return jax.tree.map(as_blank, tree, is_leaf=is_blank)
 
 
-def _standard(forces: Forces) -> dict[str, Value]:
-    """The forces that have a standard form."""
-    return {
-        name: force
-        for name, force in forces.named.items()
-        if type(force) in _DEGREES or not (callable(force) or isinstance(force, Absent))
-    }
+def _forces(forces: Forces) -> Forces:
+    named = {name: _merged(force) for name, force in forces.named.items()}
+    tables = [x for force in named.values() for x in sources_of(force) if type(x) in _DEGREES]
+    longest = max((as_blank(table.at).index.size for table in tables), default=0)
+    knots = _LEAST_KNOTS if longest <= _LEAST_KNOTS else max(16, 2 ** (longest - 1).bit_length())
+
+    def standard(force: Value, *, inner: bool = False) -> Value:
+        if isinstance(force, Composite):
+            fields = {name: standard(part, inner=True) for name, part in vars(force).items()}
+            return unchecked(type(force), **fields | ({"at": force.at} if "at" in fields else {}))  # pyright: ignore[reportAttributeAccessIssue]
+        if not _is_standard(force):
+            return force
+        if inner and not callable(force):
+            return as_blank(force)
+        return _table(force, knots, forces.is_stepwise)
+
+    return Forces.of_named({name: standard(f) for name, f in named.items()}, forces.selected)
 
 
 def padded(template: Model) -> Model:
     """A template that `fill` turns into the same model, in the standard form."""
-    standard, start = _standard(template.forces), template.start
-    tables = [force for force in standard.values() if isinstance(force, Tabulated)]
-    longest = max((as_blank(table.at).index.size for table in tables), default=0)
-    knots = _LEAST_KNOTS if longest <= _LEAST_KNOTS else max(16, 2 ** (longest - 1).bit_length())
-    stepwise = template.forces.is_stepwise
-    forces = _with(template.forces, {k: _table(f, knots, stepwise) for k, f in standard.items()})
-
-    def blanks(tree: Any) -> Any:
-        return jax.tree.map(as_blank, tree, is_leaf=is_blank)
-
+    start, origin = template.start, template.initial_trait_mean
     if isinstance(start, Equilibrium):
-        resting = _with(start.forces, blanks(_standard(start.forces)))
-        start = eqx.tree_at(lambda s: s.forces, start, resting)
+        named = {k: _blanks(force) for k, force in start.forces.named.items()}
+        start = unchecked(Equilibrium, forces=Forces.of_named(named, start.forces.selected))
     else:
-        start = blanks(start)
-    return eqx.tree_at(
-        lambda m: (m.forces, m.start, m.loci, m.initial_trait_mean),
+        origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin
+        start = _blanks(start)
+    return replaced(
         template,
-        (forces, start, *blanks((template.loci, template.initial_trait_mean))),
-        is_leaf=lambda x: x is None,
+        forces=_forces(template.forces),
+        start=start,
+        loci=_blanks(template.loci),
+        initial_trait_mean=_blanks(origin),
+        environmental_variance=_blanks(template.environmental_variance),
     )

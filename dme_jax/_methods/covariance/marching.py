@@ -10,29 +10,41 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._model.genetics.loci import Loci
-from .._numerics.quadrature import legendre_projection
-from .interface import Status, flag
-from .locus import Rates
-from .timeline import Timeline
+from ..._model.genetics.loci import Loci
+from ..._numerics.quadrature import legendre_projection
+from ..interface import Status, flag
+from ..locus import Rates
+from ..timeline import Timeline
 
 TOLERANCE = 3e-4  # The relative error that one cell may add to a covariance.
 _MOST_CELLS = 50_000
 _SAMPLES = 7  # Of the forces in a cell, with both its ends among them.
 _OPAQUE_CELLS = 32  # The fewest, where a force may hold features that nothing declares.
+_WHOLE = 1e-9  # A time this close to a whole generation is one.
 _SHORTEST = 1e-10  # As a fraction of the time. A cell this short holds a jump, and is let pass.
 
 
 class Cell(NamedTuple):
-    """A stretch of time, with the rates in each of its one or two equal parts."""
+    """A stretch of time, with the rates in each of its one or two equal parts.
+
+    Where individuals are selected it lies within a generation, whose `parts` and rates it has.
+    """
 
     start: Float[Array, ""]
     duration: Float[Array, ""]
     rates: Rates
     ahead: Float[Array, ""]  # From its start to the next time that is asked for.
+    parts: Float[Array, " 2"] | None = None
+
+    @property
+    def generation(self) -> Float[Array, ""]:
+        return jnp.floor(self.start + _WHOLE)
+
+    @property
+    def ends_generation(self) -> Bool[Array, ""]:
+        return self.start + self.duration + _WHOLE >= self.generation + 1
 
 
 class _Progress(NamedTuple):
@@ -62,6 +74,8 @@ def _variation(loci: Loci, series: Rates, duration: Array) -> tuple[Array, Array
         pace += mean.stabilizing * jnp.sum(loci.counts * loci.effects**2) / 2
         relative.append(abs(series.stabilizing) / (mean.stabilizing + 1e-300))
         push += 4 * abs(series.optimum) / (jnp.sum(loci.counts * abs(loci.effects)) + 1e-300)
+    if series.wandering is not None:
+        relative.append(abs(series.wandering) / (mean.wandering + 1e-300))
     return jnp.stack(relative).max(axis=0), push, pace * duration
 
 
@@ -85,7 +99,7 @@ def _leaning(series: Rates) -> Rates:
         lean = jnp.clip(lean, -0.99 * x[0], 0.99 * x[0]) if positive else lean
         return jnp.stack([x[0] - lean, x[0] + lean])
 
-    positive = ("drift", "mutation", "back_mutation", "stabilizing")
+    positive = ("drift", "mutation", "back_mutation", "stabilizing", "wandering")
     fields = series._asdict().items()
     return Rates(**{k: x if x is None else halves(x, k in positive) for k, x in fields})  # pyright: ignore[reportArgumentType]
 
@@ -118,6 +132,12 @@ def march(
     nodes = nodes.clip(1e-9, 1 - 1e-9)  # A jump at either end is not the cell's.
     longest = jax.lax.stop_gradient(times[-1]) / (_OPAQUE_CELLS if timeline.opaque else 1)
     breaks = jnp.append(timeline.breaks, jnp.inf)
+
+    def within_generation(now: _Progress, target: Array) -> _Progress:
+        number = jnp.floor(now.time + _WHOLE)
+        stop, (parts, rates) = jnp.minimum(number + 1, target), timeline.generation(number)
+        cell = Cell(now.time, stop - now.time, rates, target - now.time, parts)
+        return now._replace(time=stop, tried=now.tried + 1, state=cross(now.state, cell)[0])
 
     def attempt(now: _Progress, target: Array) -> _Progress:
         stop = jnp.minimum(breaks[jnp.sum(breaks <= now.time)], target)
@@ -160,7 +180,7 @@ def march(
         index, target = place
         now = jax.lax.while_loop(
             lambda now: (now.time < target) & (now.tried < _MOST_CELLS),
-            lambda now: attempt(now, target),
+            lambda now: (within_generation if timeline.on_individuals else attempt)(now, target),
             now,
         )
         state, kept = record(now.state, index)
@@ -169,10 +189,3 @@ def march(
     first = _Progress(jnp.zeros(()), longest, jnp.zeros(()), jnp.zeros((), int), state)
     last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
     return last.state, records, flag(last.time < times[-1], Status.TOO_LONG)
-
-
-def symmetrised(lagged: Float[Array, "later earlier f g"]) -> Float[Array, "times f times g"]:
-    """The whole covariance, from Cov(f at an earlier time, g at a later one or the same)."""
-    count = lagged.shape[0]
-    upper = lagged.transpose(1, 2, 0, 3) * (np.tri(count).T - np.eye(count) / 2)[:, None, :, None]
-    return upper + upper.transpose(2, 3, 0, 1)
