@@ -252,7 +252,9 @@ def as_schedule(name: str, force: Any, domain: Domain) -> Value:
     elif is_curve(force):
         domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
     elif callable(force):
-        return (frozen_module if isinstance(force, eqx.Module) else Function)(name, force)
+        return (
+            frozen_module(name, force) if isinstance(force, eqx.Module) else Function(name, force)
+        )
     else:
         numbers = guess(force) if is_marker(force) else as_numbers(name, force)
         if numbers.ndim:

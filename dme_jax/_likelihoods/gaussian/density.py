@@ -64,12 +64,12 @@ class Density:
         labels = self.occasions.labels[self.rows]
         return spread.shared[..., self.rows, None] * (labels[:, None] == labels)
 
-    def _whitening(self, spread: Any) -> tuple[Any, Float[Array, " values"]]:
+    def _whitening(self, spread: Any) -> tuple[Any, Any]:
         """The inverse Cholesky factor, and each value's deviation given those before it."""
         if spread.ndim == 1:
             return spread**-0.5, spread**0.5
         if not spread.size:
-            return spread, np.zeros(0)  # pyright: ignore[reportReturnType]
+            return spread, np.zeros(0)
         if self.xp is jnp:
             factor = jnp.linalg.cholesky(spread)
             inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
@@ -79,7 +79,7 @@ class Density:
             return spread * np.nan, np.diag(spread) * np.nan
         return scipy.linalg.lapack.dtrtri(factor, lower=True)[0], np.diag(factor)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def whiten(self, x: Float[Array, "... values"]) -> Float[Array, "... values"]:
+    def whiten(self, x: Float[Array | np.ndarray, "... values"]) -> Float[Array, "... values"]:
         return x * self.inverse if self.inverse.ndim == 1 else x @ self.inverse.T
 
     @property

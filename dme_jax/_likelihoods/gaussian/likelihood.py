@@ -232,7 +232,7 @@ class Gaussian(Likelihood):
         family = family.having(dataclasses.replace(one, held=None) for one in family.lines)
         before = sum(one.data.values.size for one in family.lines[:place])
 
-        def some(times: np.ndarray) -> tuple[np.ndarray, ...]:
+        def some(times: np.ndarray) -> tuple[Numbers, ...]:
             data, rows = own.data.with_times(times)
             longer = family.replacing(line, own.remade(data, own.methods[0], values))
             longer, outcomes = longer.solved(values)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._methods.covariance.ledger import Covariances
-from ..._model.numbers import is_traced
+from ..._model.numbers import Numbers, is_traced
 from .data import LineData
 
 
@@ -56,12 +56,12 @@ class LineOutcome(NamedTuple):
     slopes: Expected | None
 
 
-def _per_copy(data: LineData) -> Float[Array, "times quantities"]:
+def _per_copy(data: LineData) -> Float[np.ndarray, "times quantities"]:
     """One over the gene copies that were counted at a locus, in all populations, or 0."""
     return data.inverse_samples * (data.inverse_replicates if data.drifts else 1)
 
 
-def _measured(xp: Any, data: LineData, expected: Expected) -> Float[Array, "times quantities"]:
+def _measured(xp: Any, data: LineData, expected: Expected) -> Numbers:
     per_copy, missing = _per_copy(data), xp.isnan(data.values)
     # Half a copy's worth is added to the binomial error, so that a fixed sample keeps one.
     sampling = per_copy * (abs(expected.binomial)[:, None] + per_copy / (2 * expected.loci) ** 2)
@@ -73,7 +73,7 @@ def _measured(xp: Any, data: LineData, expected: Expected) -> Float[Array, "time
     return variances + np.array(data.estimated) * (misses**2).sum(axis=0) / counts
 
 
-def _measured_slopes(xp: Any, data: LineData, expected: Expected, slopes: Expected) -> Array:
+def _measured_slopes(xp: Any, data: LineData, expected: Expected, slopes: Expected) -> Numbers:
     per_copy = _per_copy(data)
     by_copy = (slopes.binomial * xp.sign(expected.binomial))[..., None]
     by_copy = by_copy - per_copy / (2 * expected.loci**3) * slopes.loci[:, None, None]

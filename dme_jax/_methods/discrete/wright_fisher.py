@@ -67,6 +67,7 @@ def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
     if isinstance(start, Averages):
         masses, status = stationary_masses(model, size - 2, 0)
         return jnp.broadcast_to(start_rule(size - 2).p, shape), masses, status
+    assert isinstance(start, Equilibrium)
     rates = resting_rates(model, start)
     copies = _gene_copies(rates.drift)
     p = _lattice(copies, size)

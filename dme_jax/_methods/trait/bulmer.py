@@ -55,6 +55,7 @@ class _Choice(NamedTuple):
 
 def _choice(rates: Rates, breeding: Breeding, mean: Scalar, variance: Scalar) -> _Choice:
     """The three kinds together, of which at most one acts."""
+    assert rates.optimum is not None
     kept, truncating = jnp.minimum(breeding.kept, 1 - 1e-12), abs(breeding.direction)
     cut = -special.ndtri(kept)
     intensity = jnp.exp(-(cut**2) / 2) / (jnp.sqrt(2 * jnp.pi) * kept)
