@@ -4,6 +4,7 @@ markdown_extensions: [tables, fenced_code]
 nav:
   - index.md
   - predicting.md
+  - simulating.md
   - methods.md
   - fitting.md
   - identifiability.md

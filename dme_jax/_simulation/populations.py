@@ -1,20 +1,17 @@
 """Independent Wright–Fisher populations, and their averages through time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._batches.runner import Progress
 from .._errors import SolveError
 from .._methods.interface import CAUSES, Status
-from .._methods.locus import Rates
+from .._methods.locus import LocusForces, Rates
 from .._methods.stationary import plan_start, resting_rates, start_rule, stationary_masses
-from .._methods.survey import sample
-from .._methods.timeline import Timeline
 from .._methods.wright_density import slope
 from .._model.genetics.loci import Loci
 from .._model.model import Model
@@ -23,14 +20,13 @@ from .._model.observations import QUANTITIES
 from .._model.starts import Equilibrium, Frequency
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
+from .stock import DiscreteStock, PerReplicate
 
 Frequencies = Float[np.ndarray, "replicates loci"]
 
-_BLOCK = 1024  # Generations whose forces are evaluated together.
 _MOST_LOCI = 10**8  # Over all the replicates.
 _ROUNDING = 1e-3  # The share by which rounding 2N may change the drift.
 
-_rates_at = compiled(lambda model, times: Timeline.of(model)(times))
 _stationary_masses = compiled(stationary_masses)
 _slope = compiled(slope)
 
@@ -57,20 +53,27 @@ def _weights(
     return weights
 
 
-class Populations:
+def locus_count(model: Model, replicates: int) -> int:
+    """How many loci are simulated in each population, if they all fit in memory."""
+    count = _loci_needed(np.asarray(model.loci.counts)).sum()
+    if count * replicates > _MOST_LOCI:
+        raise ValueError(
+            f"{replicates} replicates of {count:g} loci are more than the {_MOST_LOCI:g} "
+            "that simulate holds at once. Run fewer replicates, with several seeds."
+        )
+    return int(count)
+
+
+class Populations(DiscreteStock):
     """The allele frequencies of independent populations. U and V are truncated at `epsilon`."""
 
     def __init__(
         self, model: Model, replicates: int, rng: np.random.Generator, epsilon: float
     ) -> None:
+        locus_count(model, replicates)
+        super().__init__(model, replicates, rng)
         counts = np.asarray(model.loci.counts)
-        whole = _loci_needed(counts)
-        if whole.sum() * replicates > _MOST_LOCI:
-            raise ValueError(
-                f"{replicates} replicates of {whole.sum():g} loci are more than the {_MOST_LOCI:g} "
-                "that simulate holds at once. Run fewer replicates, with several seeds."
-            )
-        self.model, self.rng, self.epsilon = model, rng, epsilon
+        whole, self.epsilon = _loci_needed(counts), epsilon
         self.classes = np.repeat(np.arange(counts.size), whole.astype(int))
         self.weights = _weights(counts, whole.astype(int))
         self.effects = np.asarray(model.loci.effects)[self.classes]
@@ -117,8 +120,13 @@ class Populations:
         # Each locus draws its own, which keeps the loci independent.
         return fewer + (self.rng.random(self.p.shape) < (1 - fewer * drift) * (fewer + 1))
 
-    def reproduce(self, rates: Rates) -> None:
-        force = rates.felt(self.loci, self.offset + self._genetic_mean(self.p))
+    @property
+    def trait_means(self) -> PerReplicate:
+        return self.offset + self._genetic_mean(self.p)
+
+    def felt(self, rates: Rates) -> tuple[LocusForces, Frequencies]:
+        """The forces on each locus, and its counted allele's advantage."""
+        force = rates.felt(self.loci, self.trait_means)
         functions = self.model.selected.values()
         slopes = [np.reshape(_slope(f, self.p.ravel()), self.p.shape) for f in functions]
         advantage = force.advantage(self.p, slopes)
@@ -127,24 +135,15 @@ class Populations:
                 f"Selection on one locus reaches {abs(advantage).max():.3g} in a generation, which "
                 "would make a fitness negative. Check that the forces are per generation."
             )
+        return force, advantage
+
+    def reproduce(self, rates: Rates) -> None:
+        force, advantage = self.felt(rates)
         copies = self._gene_copies(float(rates.drift))
         chance = force.next_frequency(self.p, advantage)
         self.p = self.rng.binomial(copies, np.clip(chance, 0, 1)) / copies
 
-    def visit(self, times: Numbers, progress: Progress | None = None) -> Iterator[int]:
-        """Breed up to each of the whole `times`, from the earliest, and yield its position."""
-        now, last = 0, int(times.max())
-        generations = _generations(self.model, last)
-        for i in np.argsort(times).tolist():
-            while now < times[i]:
-                self.reproduce(next(generations))
-                now += 1
-                if progress is not None:
-                    progress(now, last)
-            yield i
-
     def measure(self, name: str, sample_size: int | None = None) -> float:
-        """One quantity, averaged over the populations."""
         # A negative weight can carry an average out of its range.
         domain = QUANTITIES[name]
         return min(max(self._average(name, sample_size), domain.lower), domain.upper)
@@ -164,26 +163,15 @@ class Populations:
         return float((2 * p * (1 - p)).mean(axis=0) @ (weights * scale))
 
 
-def _generations(model: Model, count: int) -> Iterator[Rates]:
-    """The forces at the middle of each generation."""
-    for first in range(0, count, _BLOCK):
-        middles = np.minimum(first + np.arange(_BLOCK), count - 1) + 0.5
-        block = _rates_at(model, middles)
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(block)):
-            sample(model.forces, count, resolution=count)  # Names the force and the generation.
-        for i in range(min(_BLOCK, count - first)):
-            yield jax.tree.map(lambda x, i=i: x[i], block)
-
-
-def whole_times(times: Any) -> Numbers:
+def whole_times(times: Any, name: str = "times") -> Numbers:
     """Checked times, which must be whole generations."""
     given = as_times(times)
     whole = np.round(given)
     apart = abs(whole - given) > 1e-6
     if apart.any():
         raise ValueError(
-            f"times holds {given[apart][0]:g}, but populations exist only at whole generations. "
-            "Round the times."
+            f"{name} holds {given[apart][0]:g}, but these populations exist only at whole "
+            "generations. Round it."
         )
     return whole
 
@@ -210,6 +198,6 @@ def true_values(
     times = whole_times(times)
     populations = Populations(model, as_whole("replicates", replicates), rng, epsilon)
     values = np.empty((times.size, len(names)))
-    for i in populations.visit(times):
+    for i in populations.visit(np.asarray(times)):
         values[i] = [populations.measure(name) for name in names]
     return values

@@ -1,22 +1,56 @@
-"""`simulate`: observations of Wright–Fisher populations."""
+"""`simulate`: observations of particular populations."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, overload
 
 import numpy as np
 
 from .._batches.runner import Progress
-from .._errors import unknown_name
+from .._errors import ApproximationWarning, unknown_name
+from .._model.lines import ancestry
 from .._model.model import Model
-from .._model.numbers import DEFAULT_EPSILON, as_whole, require_float64
-from .._model.observations import QUANTITIES, Observations
-from .._model.unknowns.parameters import require_complete, require_values
-from .._prediction.result import MEANS
-from .populations import Populations, whole_times
+from .._model.numbers import as_times, as_whole, require_float64
+from .._model.observations import Observations
+from .._model.unknowns.parameters import complete_lines, require_complete, require_values
+from .family import course_of, run_lines
+from .records import Notebook, add_shared, as_shared
+from .stock import Stops
+
+
+@overload
+def simulate(
+    model: Model,
+    times: Any,
+    *,
+    replicates: int = ...,
+    seed: int | None = ...,
+    observe: Sequence[str] | None = ...,
+    sample_size: Any = ...,
+    standard_errors: Mapping[str, Any] | None = ...,
+    shared_variance: Mapping[str, float] | None = ...,
+    progress: Progress | None = ...,
+) -> Observations: ...
+
+
+@overload
+def simulate(
+    model: Mapping[str, Model],
+    times: Any,
+    *,
+    replicates: int = ...,
+    seed: int | None = ...,
+    observe: Sequence[str] | None = ...,
+    sample_size: Any = ...,
+    standard_errors: Mapping[str, Any] | None = ...,
+    shared_variance: Mapping[str, float] | None = ...,
+    progress: Progress | None = ...,
+) -> dict[str, Observations]: ...
 
 
 def simulate(
-    model: Model,
+    model: Model | Mapping[str, Model],
     times: Any,
     *,
     replicates: int = 1,
@@ -24,56 +58,96 @@ def simulate(
     observe: Sequence[str] | None = None,
     sample_size: Any = None,
     standard_errors: Mapping[str, Any] | None = None,
+    shared_variance: Mapping[str, float] | None = None,
     progress: Progress | None = None,
-) -> Observations:
-    """Observations of Wright–Fisher populations, averaged over `replicates` of them.
+) -> Observations | dict[str, Observations]:
+    """Observations of simulated populations, averaged over `replicates` of them.
 
-    Each generation brings selection, then mutation, then a binomial draw of 2N gene copies at each
-    locus. Under stabilising selection each population feels its own trait mean. Fractional counts
-    of loci, and a 2N that is not whole, drift as much as `fit` assumes.
+    With finitely many loci, each generation brings selection, then mutation, then a binomial draw
+    of 2N gene copies at each locus. With infinitely many, the mean takes Gaussian steps. Selection
+    on individuals scores real ones, chooses N parents and mates them at random. Under stabilising
+    selection each population feels its own trait mean.
 
     Args:
-        model: A model with nothing `Free`.
-        times: Whole generations, in any order.
-        replicates: The number of independent populations.
+        model: A model with nothing `Free`, or a dictionary of lines.
+        times: Generations, in any order. They must be whole, unless the loci are infinitely many
+            and no individuals are selected. A dictionary gives times to the lines that are wanted.
+        replicates: The number of independent populations in each line.
         seed: The same seed gives the same result.
-        observe: The quantities to record. The default is all but U and V, or `frequency` alone if
-            there is a `sample_size`. U and V are truncated at ε = 0.001.
+        observe: The quantities to record. The default is all that the model has but U and V, or
+            `frequency` alone if there is a `sample_size`. U and V are truncated at ε = 0.001.
         sample_size: The gene copies counted for `frequency`, at each locus of each population: one
             number, or one for each time.
         standard_errors: For any quantity's name, the normal error to add to its average.
+        shared_variance: For any quantity's name, the variance of a normal effect that is the same
+            in all lines at one time.
         progress: Called with the generations done and their total.
+
+    Returns:
+        `Observations`, or a dictionary of them for a dictionary of lines. A `Branch` is NaN before
+        its split. After selection on individuals they hold the `differentials` and
+        `variance_changes` that were applied.
     """
     require_float64()
-    require_complete(model)
-    require_values(model)
-    times = whole_times(times)
-    default = MEANS if sample_size is None else ("frequency",)
-    names = [observe] if isinstance(observe, str) else list(observe or default)
-    for name in names:
-        if name not in QUANTITIES:
-            raise unknown_name("quantity", name, QUANTITIES)
-    # Observations checks the shapes and ranges of the noise, before any work is done.
-    blank: dict[str, Any] = dict.fromkeys(names, np.zeros(times.size))
-    design = Observations(times, **blank, standard_errors=standard_errors, sample_sizes=sample_size)
-    sizes = design.sample_sizes
-    sizes = (
-        [None] * times.size if sizes is None else [as_whole("sample_size", n.item()) for n in sizes]
-    )
+    several = isinstance(model, Mapping)
+    replicates = as_whole("replicates", replicates)
+    seed = None if seed is None else as_whole("seed", seed, least=0)
+    if isinstance(model, Mapping):
+        lines = complete_lines(model)
+    else:
+        require_complete(model)
+        lines = {"": model}
+    for name, line in lines.items():
+        with _in_line(name, several):
+            require_values(line)
+    wanted = _times_by_line(times, lines, several)
 
-    rng = np.random.default_rng(None if seed is None else as_whole("seed", seed, least=0))
-    populations = Populations(model, as_whole("replicates", replicates), rng, DEFAULT_EPSILON)
-    series = {name: np.empty(times.size) for name in names}
-    for i in populations.visit(times, progress):
-        for name in names:
-            series[name][i] = populations.measure(name, sizes[i])
-    for name, errors in design.standard_errors.items():
-        noisy = series[name] + errors * rng.standard_normal(times.size)
-        series[name] = noisy.clip(QUANTITIES[name].lower, QUANTITIES[name].upper)
-    return Observations(
-        times,
-        **series,
-        standard_errors=standard_errors,
-        sample_sizes=sample_size,
-        replicates=replicates,
-    )
+    courses, notebooks = {}, {}
+    for name in dict.fromkeys(one for last in sorted(wanted) for one in ancestry(lines, last)):
+        with _in_line(name, several):
+            courses[name] = course_of(lines, name, wanted, replicates)
+            if name in wanted:
+                notebooks[name] = Notebook(courses[name], observe, sample_size, standard_errors)
+    shared = as_shared(shared_variance, list(notebooks.values()))
+
+    root = np.random.SeedSequence(seed)
+    common = np.random.default_rng(root)
+    rngs = {name: _own_stream(root, name) if several else common for name in courses}
+    for name, i, stock in run_lines(courses, replicates, rngs, progress):
+        notebooks[name].take(i, stock)
+    for name, notebook in notebooks.items():
+        notebook.add_errors(rngs[name])
+        if doubt := notebook.doubt:
+            message = f"In the line {name!r}: " * several + doubt
+            warnings.warn(message, ApproximationWarning, stacklevel=2)
+    add_shared(shared, list(notebooks.values()), common)
+    results = {name: notebooks[name].observations(replicates) for name in wanted}
+    return results if several else results[""]
+
+
+@contextlib.contextmanager
+def _in_line(name: str, is_named: bool) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not is_named:
+            raise
+        raise ValueError(f"In the line {name!r}: {error}") from None
+
+
+def _times_by_line(times: Any, lines: Mapping[str, Model], several: bool) -> dict[str, Stops]:
+    if not isinstance(times, Mapping):
+        return dict.fromkeys(lines, np.asarray(as_times(times)))
+    if not (several and times):
+        fault = "an empty dictionary" if several else "a dictionary, but there is only one model"
+        raise ValueError(f"times is {fault}. Give a list of generations.")
+    for name in times:
+        if str(name) not in lines:
+            raise unknown_name("line in times:", name, lines)
+    return {str(name): np.asarray(as_times(x, f"times[{name!r}]")) for name, x in times.items()}
+
+
+def _own_stream(root: np.random.SeedSequence, name: str) -> np.random.Generator:
+    """Random numbers that depend on a line's name, and not on its place among the others."""
+    key = (len(name), *map(ord, name))
+    return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))

@@ -1,0 +1,110 @@
+"""Populations of individuals, who are scored, chosen and mated at random."""
+
+import abc
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._methods.locus import Rates
+from .._model.forces import Forces
+from .budget import require_room
+from .parents import Picks, Round, Scores
+from .stock import DiscreteStock, PerReplicate, Stock
+
+PerParent = Float[np.ndarray, "replicates parents"]
+Pairs = Int[np.ndarray, "2 replicates offspring"]  # Each offspring's mother and father.
+
+
+class Applied(NamedTuple):
+    """A generation's selection as it turned out, averaged over the populations."""
+
+    differential: float = 0.0
+    variance_change: float = 0.0
+    shortfall: float = 0.0  # The share of a `Differential` that was out of reach.
+
+
+class Individuals(DiscreteStock):
+    """The parents of the present generation.
+
+    They are hermaphrodites who may self, so that without selection each locus follows the
+    Wright–Fisher model exactly. Where only one sex is selected, there are two.
+
+    Args:
+        source: Populations in linkage equilibrium, from which the first offspring are drawn.
+        means: Their trait means.
+        variances: Their additive variances.
+    """
+
+    loci = 0  # How many of them each individual carries in memory.
+
+    def __init__(self, source: Stock, means: PerReplicate, variances: PerReplicate) -> None:
+        super().__init__(source.model, source.replicates, source.rng)
+        self.now, self.strayed = source.now, source.strayed
+        self.environmental = float(source.model.environmental_variance)  # pyright: ignore[reportArgumentType]
+        # The source stands as one parent, all of whose offspring's variance is from segregation.
+        self.values: PerParent = means[:, None]
+        self.segregation: PerParent = variances[:, None] / 2  # The variance among one's gametes.
+        self.sexes = slice(0, 1), slice(0, 1)
+        self.applied = [Applied()] * int(self.now)
+
+    def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
+        heir = super().branch(forces, rng)
+        heir.applied = self.applied[: int(self.now)]
+        return heir
+
+    @abc.abstractmethod
+    def _conceive(self, pairs: Pairs, rates: Rates) -> tuple[Scores, np.ndarray]:
+        """The offspring's breeding values, and what else they inherit, along the same two axes."""
+
+    @abc.abstractmethod
+    def _succeed(self, values: PerParent, inherited: np.ndarray) -> None:
+        """Make these offspring the parents, with their `values` and `segregation`."""
+
+    def _over_sexes(self, x: Float[np.ndarray, "replicates parents *more"]) -> np.ndarray:
+        """The mean of the parents, to which each sex gives half."""
+        first, second = self.sexes
+        mean = x[:, first].mean(axis=1)
+        return mean if first == second else (mean + x[:, second].mean(axis=1)) / 2
+
+    @property
+    def means(self) -> PerReplicate:
+        return self._over_sexes(self.values)
+
+    @property
+    def variances(self) -> PerReplicate:
+        """V_A among all possible offspring: between families, and within them."""
+        between = sum(self.values[:, sex].var(axis=1) for sex in self.sexes) / 4
+        return between + 2 * self._over_sexes(self.segregation)
+
+    def measure(self, name: str, sample_size: int | None = None) -> float:
+        return float((self.means if name == "trait_mean" else self.variances).mean())
+
+    def reproduce(self, rates: Rates) -> None:
+        rng, rows = self.rng, np.arange(self.replicates)[:, None]
+        plan = Round.of(rates, self.means, self.variances + self.environmental, rng)
+        shape = self.replicates, plan.scored + plan.others
+        require_room(*shape, plan.chosen + plan.others, self.loci)
+        pairs = np.stack([rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
+        values, inherited = self._conceive(pairs, rates)
+
+        noise = rng.standard_normal((self.replicates, plan.scored))
+        phenotypes = values[:, : plan.scored] + np.sqrt(self.environmental) * noise
+        picks = plan.choose(phenotypes, rng)
+        self.applied.append(Applied(*_changes(phenotypes, picks), plan.shortfall(phenotypes)))
+
+        others = np.broadcast_to(np.arange(plan.scored, shape[1]), (self.replicates, plan.others))
+        picks = np.concatenate([picks, others], axis=1)
+        selected = slice(0, plan.chosen)
+        self.sexes = selected, slice(plan.chosen, picks.shape[1]) if plan.others else selected
+        self._succeed(values[rows, picks], inherited[rows, picks])
+
+
+def _changes(phenotypes: Scores, picks: Picks) -> tuple[float, float]:
+    """The parents' mean and variance, less those of all who were scored."""
+    parents = np.take_along_axis(phenotypes, picks, axis=1)
+    differential = float(np.mean(parents.mean(axis=1) - phenotypes.mean(axis=1)))
+    if picks.shape[1] == 1:
+        return differential, 0.0
+    change = parents.var(axis=1, ddof=1) - phenotypes.var(axis=1, ddof=1)
+    return differential, float(change.mean())

@@ -1,0 +1,160 @@
+"""How many individuals are scored in a generation, and which of them become parents.
+
+The candidates are independent offspring, so their order is already a random one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import ndtri
+
+from .._methods.locus import Breeding, Rates
+from .._model.selection import PARTS
+from .stock import PerReplicate
+
+Scores = Float[np.ndarray, "replicates scored"]
+Picks = Int[np.ndarray, "replicates parents"]
+
+_ROUNDING = 1e-3  # The share by which rounding N may change the drift.
+_MOST_PER_PARENT = 200  # The most that are scored for each parent, unless the user says so.
+_SHARES = np.geomspace(0.999, 1 / _MOST_PER_PARENT, 200)
+_INTENSITIES = np.exp(-(ndtri(_SHARES) ** 2) / 2) / math.sqrt(2 * math.pi) / _SHARES
+_IDLE = Breeding(**{name: np.asarray(idle) for name, (idle, _) in PARTS.items()})  # pyright: ignore[reportArgumentType]
+
+
+class Round(NamedTuple):
+    """A generation's selection: `chosen` parents of `scored`, and `others` of an unselected sex."""
+
+    scored: int
+    chosen: int
+    others: int
+    kept: float
+    direction: float
+    differential: float
+    width: float | None
+    optimum: PerReplicate | None
+
+    @classmethod
+    def of(
+        cls, rates: Rates, means: PerReplicate, phenotypic: PerReplicate, rng: np.random.Generator
+    ) -> "Round":
+        """The round for offspring with these means and phenotypic variances."""
+        breeding = _IDLE if rates.breeding is None else rates.breeding
+        size = 0.5 / float(rates.drift)
+        chosen, others = _whole_size(size, rng), 0
+        if breeding.share < 1:
+            chosen, others = (chosen + 1) // 2, max(chosen // 2, 1)
+        draft = cls(
+            scored=chosen,
+            chosen=chosen,
+            others=others,
+            kept=float(breeding.kept),
+            direction=float(breeding.direction),
+            differential=float(breeding.mean),
+            width=float(breeding.width) if breeding.width < _IDLE.width else None,
+            optimum=None if rates.optimum is None else np.asarray(rates.optimum),
+        )
+        if not breeding.scored:
+            return draft._replace(scored=round(chosen * draft._per_parent(means, phenotypic)))
+        require_enough(size, float(breeding.scored), draft.kept)
+        scored = round(float(breeding.scored) * chosen / (chosen + others))
+        return draft._replace(scored=max(scored, chosen))
+
+    def _per_parent(self, means: PerReplicate, phenotypic: PerReplicate) -> float:
+        """How many to score for each parent, if the model does not say."""
+        if self.width is not None:
+            # So many that nobody within three standard deviations has to count as two parents.
+            distance, total = abs(means - self.optimum), self.width**2 + phenotypic
+            nearest = np.maximum(distance - 3 * np.sqrt(phenotypic), 0)
+            excess = (
+                distance**2 / total - (nearest / self.width) ** 2 + np.log(total / self.width**2)
+            )
+            return math.exp(min(excess.max() / 2, math.log(_MOST_PER_PARENT)))
+        if self.differential:
+            # The best reach an intensity that varies by about 1/√N, so leave room for that.
+            intensity = abs(self.differential) / math.sqrt(max(phenotypic.min(), 1e-300))
+            return float(
+                np.interp(intensity + 2 / math.sqrt(self.chosen), _INTENSITIES, 1 / _SHARES)
+            )
+        return 1 / self.kept
+
+    def choose(self, phenotypes: Scores, rng: np.random.Generator) -> Picks:
+        """The parents among those scored."""
+        if self.width is not None:
+            assert self.optimum is not None
+            log_fitness = -(((phenotypes - self.optimum[:, None]) / self.width) ** 2) / 2
+            return _by_fitness(log_fitness, self.chosen, rng)
+        if self.differential:
+            cut = _cut_to_meet(phenotypes, self.chosen, self.differential)
+        else:
+            culled = self.scored - max(round(self.kept * self.scored), self.chosen)
+            cut = np.full(len(phenotypes), int(self.direction) * culled)
+        chosen = _survivors(_ranks(phenotypes), cut, self.chosen)
+        return np.flatnonzero(chosen).reshape(-1, self.chosen) % self.scored
+
+    def shortfall(self, phenotypes: Scores) -> float:
+        """By how much even the most extreme miss the differential, as a share of it."""
+        if not self.differential:
+            return 0.0
+        ordered = np.sort(phenotypes / self.differential, axis=1)
+        reached = ordered[:, -self.chosen :].mean(axis=1) - ordered.mean(axis=1)
+        return float(np.maximum(1 - reached, 0).mean())
+
+
+def require_enough(size: float, scored: float, kept: float) -> None:
+    """Raise unless those kept are enough to be the parents, but for rounding."""
+    if kept * scored < size - 1:
+        source = f"scored is {scored:g}" + (f" and kept is {kept:g}" if kept < 1 else "")
+        raise ValueError(
+            f"population_size asks for {size:g} parents, but {source}, which leaves only "
+            f"{kept * scored:g}. Score more individuals, or lower population_size."
+        )
+
+
+def _whole_size(size: float, rng: np.random.Generator) -> int:
+    """N, or else one of the whole numbers on either side, so that 1/N averages as it should."""
+    nearest, fewer = max(1, round(size)), math.floor(size)
+    if fewer < 1 or abs(nearest / size - 1) <= _ROUNDING:
+        return nearest
+    return fewer + int(rng.random() < (1 - fewer / size) * (fewer + 1))
+
+
+def _ranks(phenotypes: Scores) -> Int[np.ndarray, "replicates scored"]:
+    ranks = np.empty(phenotypes.shape, dtype=np.int32)
+    np.put_along_axis(ranks, phenotypes.argsort(axis=1), np.arange(len(phenotypes.T)), axis=1)
+    return ranks
+
+
+def _survivors(
+    ranks: Int[np.ndarray, "replicates scored"], cut: Int[np.ndarray, " replicates"], count: int
+) -> Bool[np.ndarray, "replicates scored"]:
+    """The first `count` who are left once the `cut` lowest, or the −`cut` highest, are culled."""
+    left = (ranks >= cut[:, None]) & (ranks < ranks.shape[1] + cut[:, None])
+    return left & (left.cumsum(axis=1, dtype=np.int32) <= count)
+
+
+def _cut_to_meet(phenotypes: Scores, count: int, target: float) -> Int[np.ndarray, " replicates"]:
+    """The truncation whose parents come nearest to a differential, which grows with the cut."""
+    ranks, aim = _ranks(phenotypes), phenotypes.mean(axis=1) + target
+
+    def excess(cut: Int[np.ndarray, " replicates"]) -> PerReplicate:
+        return np.einsum("ij,ij->i", phenotypes, _survivors(ranks, cut, count)) / count - aim
+
+    high = np.full(len(phenotypes), phenotypes.shape[1] - count)
+    low = -high
+    while (high - low).max() > 1:
+        middle = (low + high) // 2
+        is_over = excess(middle) > 0
+        low, high = np.where(is_over, low, middle), np.where(is_over, middle, high)
+    return np.where(abs(excess(low)) < abs(excess(high)), low, high)
+
+
+def _by_fitness(log_fitness: Scores, count: int, rng: np.random.Generator) -> Picks:
+    """Each is taken in proportion to its fitness, and twice only if that comes to over 1."""
+    totals = np.exp(log_fitness - log_fitness.max(axis=1, keepdims=True)).cumsum(axis=1)
+    # Evenly spaced pointers along the cumulative fitness: how many lie before each one's end.
+    passed = np.floor(totals / totals[:, -1:] * count + rng.random((len(totals), 1)))
+    times = np.diff(np.minimum(passed, count).astype(int), axis=1, prepend=0)
+    return np.repeat(np.arange(times.size), times.ravel()).reshape(-1, count) % times.shape[1]

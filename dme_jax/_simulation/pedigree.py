@@ -1,0 +1,75 @@
+"""Individuals with infinitely many loci: breeding values, and a pedigree's inbreeding."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._methods.locus import Rates
+from .budget import MOST_IN_PEDIGREE
+from .individuals import Individuals, Pairs, PerParent
+from .normal_means import NormalMeans
+from .parents import Scores
+from .stock import PerReplicate
+
+
+class Pedigree(Individuals):
+    """Offspring are normal about their parents' mean, with a variance that inbreeding lowers.
+
+    `unlike` is the genic variance between a gene of one parent and a gene of another: the first V_A
+    times one less their kinship, and what has mutated since. Many parents share one such number.
+    """
+
+    def __init__(self, source: NormalMeans) -> None:
+        super().__init__(source, source.means, np.full(source.replicates, source.variance))
+        self.start = source.start
+        self.unlike: Float[np.ndarray, "replicates parents parents"] = np.full(
+            (self.replicates, 1, 1), source.variance
+        )
+
+    def _conceive(self, pairs: Pairs, rates: Rates) -> tuple[Scores, np.ndarray]:
+        rows = np.arange(self.replicates)[:, None]
+        spread = np.sqrt(self.segregation[rows, pairs].sum(axis=0))
+        values = self.values[rows, pairs].mean(axis=0) + spread * self.rng.standard_normal(
+            spread.shape
+        )
+        if rates.selection:  # A branch may go on under a plain gradient.
+            values = values + float(rates.selection) * self.variances[:, None]
+        return values, np.moveaxis(pairs, 0, -1)
+
+    def _succeed(self, values: PerParent, inherited: np.ndarray) -> None:
+        count = values.shape[1]
+        if self.start.constant:
+            # Segregation makes up for the variance that a finite number of parents lacks.
+            lacking = np.mean([1 / (sex.stop - sex.start) for sex in self.sexes])
+            own = self.unlike[:, 0] * (1 + lacking)
+        else:
+            own, unlike = self._descend(np.moveaxis(inherited, -1, 0))
+            # The parents mutate, and their offspring's variance is to gain all of V_m.
+            if mutational := float(self.start.mutational) / (1 - 0.5 / count):
+                values = values + np.sqrt(mutational) * self.rng.standard_normal(values.shape)
+            own, self.unlike = own + mutational, unlike + mutational
+            if count <= MOST_IN_PEDIGREE:
+                self.unlike[:, range(count), range(count)] = own / 2  # One gene may be drawn twice.
+        self.values, self.segregation = values, np.broadcast_to(own / 4, values.shape)
+
+    def _descend(self, pairs: Pairs) -> tuple[PerParent, Float[np.ndarray, "replicates n n"]]:
+        """The genic variance between each offspring's own two genes, and between offspring."""
+        rows, (mothers, fathers) = np.arange(self.replicates)[:, None], pairs
+        count = mothers.shape[1]
+        size = count if count <= MOST_IN_PEDIGREE else 1
+        if self.unlike.shape[1] < self.values.shape[1]:
+            own = self.unlike[:, 0] * (1 - self._same_parent(pairs)[:, None] / 2)
+            return own, np.broadcast_to(own[:, None], (self.replicates, size, size))
+        own = self.unlike[rows, mothers, fathers]
+        if size < count:
+            return own, own.mean(axis=1)[:, None, None]
+        half = (self.unlike[rows, mothers] + self.unlike[rows, fathers]).swapaxes(1, 2).copy()
+        return own, (half[rows, mothers] + half[rows, fathers]) / 4
+
+    def _same_parent(self, pairs: Pairs) -> PerReplicate:
+        """The chance that two of the gametes that made these offspring came from one parent."""
+        parents, gametes = self.values.shape[1], 2 * pairs.shape[-1]
+        places = pairs + parents * np.arange(self.replicates)[:, None]
+        given = np.bincount(places.ravel(), minlength=self.replicates * parents).reshape(
+            -1, parents
+        )
+        return (given * (given - 1)).sum(axis=1) / (gametes * (gametes - 1))
