@@ -103,10 +103,15 @@ def fingerprint(
     variables: Sequence[str],
 ) -> str:
     """Equal for two sweeps only if they compute the same."""
-    schedules = zip(_users_schedules(model), _users_schedules(template.model), strict=True)
+    schedules = zip(_users_schedules(model), _users_schedules(template.ancestors[-1]), strict=True)
     code = [
-        (_traced(blanked, len(members.columns)), breaks_of(given), _probed(given, times))
+        (_traced(blanked, len(template.sources)), breaks_of(given), _probed(given, times))
         for given, blanked in schedules
     ]
     grid = list(members.columns.items()), members.is_grid
     return _digest((model, code, method, times, grid, sorted(variables))).hex()
+
+
+def joint_fingerprint(by_line: Mapping[str, str]) -> str:
+    """That of several lines, whose order is the order of their dimension."""
+    return _digest(list(by_line.items())).hex()

@@ -13,9 +13,8 @@ from .._errors import SolveError
 from .._methods.interface import Method, Plan, Status
 from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
-from .._model.model import Model
+from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
-from .._model.unknowns.parameters import require_values
 from .._model.unknowns.template import fill
 from .._numerics.compiled import compiled
 from .._prediction.error import relative_errors, with_start
@@ -24,6 +23,7 @@ from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
 from .members import Members, Values
 from .template import Template
+from .validity import allowed, require_allowed
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
 _CHUNK, _SMALL_CHUNK = 128, 8
@@ -36,7 +36,8 @@ def solve_members(
     """The named series and the status of each member of a template. This is pure."""
 
     def member(values: Array) -> tuple[dict[str, Array], Array]:
-        path, _, effective = evaluate(fill(method, values), fill(model, values), plan, times)
+        filled = explicit(fill(model, values))
+        path, _, effective = evaluate(fill(method, values), filled, plan, times)
         series = {
             name: effective[:, EFFECTIVE.index(name)] if name in EFFECTIVE else path.quantity(name)
             for name in names
@@ -61,7 +62,7 @@ def _judge(
     model: Model, times: Array, values: Array, own: _Means, exact: _Means | None
 ) -> Outcomes:
     def member(values: Array, own: _Means, exact: _Means | None) -> dict:
-        filled = fill(model, values)
+        filled = explicit(fill(model, values))
         errors = {} if exact is None else relative_errors(own, exact, filled.loci)
         return errors | {"past_limits": past_limits(filled, times, own)}
 
@@ -73,15 +74,17 @@ class MemberSolver(NamedTuple):
 
     method: Method
     model: Model
+    ancestors: tuple[Model, ...]
     times: Numbers
     plan: Plan
 
     @classmethod
     def for_most(
-        cls, method: Method, model: Model, times: Numbers, sample: Values
+        cls, method: Method, template: Template, times: Numbers, sample: Values
     ) -> "MemberSolver":
         """Members that need far more than the typical one are left to `_again`."""
-        solver, plans, refusals = cls(method, model, times, Plan()), [], []
+        solver = cls(method, template.model, template.ancestors, times, Plan())
+        plans, refusals = [], []
         for values in sample:
             try:
                 plans.append(solver._own_plan(values))
@@ -102,10 +105,10 @@ class MemberSolver(NamedTuple):
         return solver._replace(plan=Plan(*map(max, zip(*plans, strict=True))))
 
     def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
-        method, model = fill((self.method, self.model), values)
-        require_values(model)
+        method, model, ancestors = fill((self.method, self.model, self.ancestors), values)
+        require_allowed(ancestors)
         EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
-        return method.plan(model, self.times)
+        return method.plan(explicit(model), self.times)
 
     def _attempt(
         self, plan: Plan, values: Values, names: tuple, most: int
@@ -129,6 +132,10 @@ class MemberSolver(NamedTuple):
             statuses = np.full(len(values), Status.SINGULAR)
         else:
             series, statuses = self._attempt(self.plan, values, names, most)
+        faulty = ~allowed(self.ancestors, values, most)
+        statuses[faulty] = Status.BAD_VALUE
+        for name in names:
+            series[name][faulty] = np.nan
         waiting = dict.fromkeys(np.flatnonzero(statuses).tolist(), self.plan)
         while waiting:
             groups: dict[Plan, list[int]] = {}
@@ -175,13 +182,15 @@ class SweepJob(NamedTuple):
         check: bool,
     ) -> "SweepJob":
         sample = template.per_generation(members.sample(32))
-        solver, exact = MemberSolver.for_most(template.method, template.model, times, sample), None
-        if check and template.method.name != "diffusion":
-            exact = MemberSolver.for_most(
-                METHODS["diffusion"], template.model, with_start(times), sample
-            )
+        solver, exact = MemberSolver.for_most(template.method, template, times, sample), None
+        if check and template.method.name != "diffusion" and not template.model.is_infinitesimal:
+            exact = MemberSolver.for_most(METHODS["diffusion"], template, with_start(times), sample)
         chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
         return cls(template, solver, exact, keep, check, chunk)
+
+    @property
+    def _has_limits(self) -> bool:
+        return self.template.model.is_stabilizing or self.template.model.forces.on_individuals
 
     @property
     def singles(self) -> dict[str, Any]:
@@ -189,7 +198,7 @@ class SweepJob(NamedTuple):
         singles: dict[str, Any] = {"ok": False, "cause": ""}
         if self.check:
             singles |= {"error": np.nan, "variance_error": np.nan}
-            singles |= {"past_limits": False} if self.template.model.is_stabilizing else {}
+            singles |= {"past_limits": False} if self._has_limits else {}
         return singles
 
     def failure(self, cause: str) -> Outcomes:
@@ -216,6 +225,25 @@ class SweepJob(NamedTuple):
             "error": np.maximum(judged.get("trait_mean", zero), judged.get("heterozygosity", zero)),
             "variance_error": judged.get("genetic_variance", zero),
         }
-        return verdicts | (
-            {"past_limits": judged["past_limits"]} if self.template.model.is_stabilizing else {}
-        )
+        return verdicts | ({"past_limits": judged["past_limits"]} if self._has_limits else {})
+
+
+class LinesJob(NamedTuple):
+    """A job for each line. Their outcomes lie along a second axis."""
+
+    jobs: tuple[SweepJob, ...]
+
+    @property
+    def singles(self) -> dict[str, Any]:
+        return {name: blank for job in self.jobs for name, blank in job.singles.items()}
+
+    def _stacked(self, parts: list[Outcomes]) -> Outcomes:
+        blanks = {name: np.full(len(parts[0]["ok"]), x) for name, x in self.singles.items()}
+        parts = [blanks | part for part in parts]
+        return {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+
+    def failure(self, cause: str) -> Outcomes:
+        return self._stacked([job.failure(cause) for job in self.jobs])
+
+    def compute(self, members: Values) -> Outcomes:
+        return self._stacked([job.compute(members) for job in self.jobs])

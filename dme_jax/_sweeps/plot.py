@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import unknown_name
+from .store import LINE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +18,7 @@ def plot_sweep(
     """Curves if one number was swept, and a heat map if two were.
 
     Args:
-        dataset: The result of `sweep`. Pick from any further dimensions with `sel` or `isel`.
+        dataset: The result of `sweep`. Pick a line, or from further dimensions, with `sel`.
         quantity: One of its series, or `error`.
         time: The nearest kept time is shown. By default curves run over all times, and a heat map
             shows the last.
@@ -28,6 +29,13 @@ def plot_sweep(
     if quantity not in known:
         raise unknown_name("quantity", quantity, known)
     values, label = dataset[quantity], quantity.replace("_", " ")
+    if values.sizes.get(LINE, 1) > 1:
+        lines = values[LINE].to_numpy().tolist()
+        raise ValueError(
+            f"The sweep has the lines {', '.join(lines)}, but a plot shows one. Pick it first, as "
+            f"with dataset.sel(line={lines[0]!r})."
+        )
+    values = values.squeeze(LINE) if LINE in values.dims else values
     swept = [name for name in values.dims if name != "time"]
     if len(swept) > 2:
         values = values.squeeze([name for name in swept if values.sizes[name] == 1])

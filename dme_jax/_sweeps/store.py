@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 KIND = "dme-jax sweep"
+LINE = "line"
 _FINISHED = "finished"
 _MOST_BYTES = 4 * 2**30
 
@@ -31,10 +32,18 @@ class Schema(NamedTuple):
     series: tuple[str, ...]
     singles: dict[str, Any]
     attributes: dict[str, Any]
+    lines: tuple[str, ...] = ()  # Empty for a single model.
+
+    @property
+    def width(self) -> int:
+        """The values of one series that each member has."""
+        return self.times.size * max(len(self.lines), 1)
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]]:
         """The dimensions, shape and first value of each."""
         dimensions, shape = self.members.dimensions, self.members.shape
+        if self.lines:
+            dimensions, shape = (*dimensions, LINE), (*shape, len(self.lines))
         timed = (*dimensions, "time"), (*shape, self.times.size), np.nan
         singles = {name: (dimensions, shape, blank) for name, blank in self.singles.items()}
         return dict.fromkeys(self.series, timed) | singles
@@ -44,7 +53,8 @@ class Schema(NamedTuple):
         swept = {
             name: (name if members.is_grid else POINTS, x) for name, x in members.columns.items()
         }
-        return swept | {"time": ("time", np.asarray(self.times))}
+        lines = {LINE: (LINE, np.array(self.lines, dtype=object))} if self.lines else {}
+        return swept | lines | {"time": ("time", np.asarray(self.times))}
 
 
 def _place(arrays: dict[str, Any], region: Region, outcomes: Outcomes) -> None:
@@ -56,7 +66,7 @@ class Memory:
     """Results held in NumPy arrays."""
 
     def __init__(self, schema: Schema) -> None:
-        needed = 8 * schema.members.size * schema.times.size * len(schema.series)
+        needed = 8 * schema.members.size * schema.width * len(schema.series)
         if needed > _MOST_BYTES:
             raise ValueError(
                 f"The results would take {needed / 2**30:.1f} GB of memory. Give a `store` to "
@@ -152,8 +162,12 @@ class Store:
         )
         group = zarr.open_group(path, mode="w", attributes=attributes)
         for name, (dimension, values) in schema.coordinates().items():
-            group.create_array(name, data=values, dimension_names=[dimension])
-        chunk = (*members.block_shape(schema.times.size), schema.times.size)
+            kind = str if name == LINE else values.dtype
+            array = group.create_array(
+                name, shape=values.shape, dtype=kind, dimension_names=[dimension]
+            )
+            array[:] = values
+        block = members.block_shape(schema.width)
         variables = schema.variables() | {_FINISHED: (members.dimensions, members.shape, False)}
         for name, (dimensions, shape, blank) in variables.items():
             options: Any = {
@@ -161,7 +175,7 @@ class Store:
                 "fill_value": blank,
                 "dimension_names": dimensions,
             }
-            group.create_array(name, shape=shape, chunks=chunk[: len(shape)], **options)
+            group.create_array(name, shape=shape, chunks=(*block, *shape[len(block) :]), **options)
 
     def has(self, region: Region) -> bool:
         finished = self.arrays[_FINISHED]

@@ -1,10 +1,11 @@
 """`sweep`: one model over many values of its numbers."""
 
 import contextlib
+import itertools
 import json
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,17 +15,17 @@ from .._batches.runner import Progress, run
 from .._errors import ApproximationWarning, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
-from .._methods.registry import as_method, describe_method
+from .._methods.registry import INFINITESIMAL, as_method, describe_method
 from .._model.document import model_to_dict
-from .._model.model import Model
+from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
-from .._model.unknowns.parameters import require_complete
+from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
-from .kernel import EFFECTIVE, SweepJob
+from .kernel import EFFECTIVE, LinesJob, SweepJob
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
 from .template import Template
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    model: Model,
+    model: Model | Mapping[str, Model],
     times: Any,
     grid: Any,
     *,
@@ -48,41 +49,53 @@ def sweep(
     """Predict for every member of a grid, or of a list of points.
 
     Args:
-        model: The model that the members vary.
+        model: The model that the members vary, or a dictionary of lines.
         times: The generations to keep.
         grid: A list of values for each name, to try every combination. Or a list of dictionaries,
             or a DataFrame, for single points. Names are as in `Fit.parameters`, such as
             `selection`, `selection.at[0]` or `start.mutation`, or else `epsilon`, or those of
-            `Forces.scaled`.
+            `Forces.scaled`. A name applies to every line that has it, and `LINE.name` to one.
         method: As in `predict`.
         check: Measure each member's error against the exact diffusion, and warn once if any is
             above 5%.
         keep: The quantities to keep. The default is `trait_mean`, `genetic_variance`, `frequency`
-            and `heterozygosity`. A method may also offer `U`, `V` and `effective_selection` and
-            the like.
+            and `heterozygosity`, or the first two for infinitely many loci. A method may also offer
+            `U`, `V` and `effective_selection` and the like.
         store: A Zarr folder to write to. Running the same sweep again goes on where it stopped.
         client: A `dask.distributed` client. By default every local device is used.
         progress: Called with the members done and their total.
 
     Returns:
-        A dimension for each name (or one, `point`), and then `time`. A member that failed is NaN,
-        with `ok` false and its `cause`. The check adds `error` as in `Prediction`, and
-        `variance_error` for the genetic variance.
+        A dimension for each name (or one, `point`), then `line` if there are lines, and then
+        `time`. A member that failed is NaN, with `ok` false and its `cause`. The check adds `error`
+        as in `Prediction`, and `variance_error` for the genetic variance.
     """
     require_float64()
-    require_complete(model)
+    several = isinstance(model, Mapping)
+    if isinstance(model, Mapping):
+        lines = complete_lines(model)
+    else:
+        require_complete(model)
+        lines = {"": model}
     method, times, members = as_method(method), as_times(times), Members.of(grid)
-    template = Template.of(method, model, list(members.columns))
-    kept = _kept(keep, template, members)
-    job = SweepJob.of(template, members, times, kept, bool(check))
+    templates = Template.of_lines(method, lines, list(members.columns))
+    if all(template.model.is_infinitesimal for template in templates.values()):
+        method = INFINITESIMAL
+    kept = _kept(keep, list(templates.values()), members)
+    jobs = [SweepJob.of(one, members, times, kept, bool(check)) for one in templates.values()]
+    job = LinesJob(tuple(jobs)) if several else jobs[0]
 
-    attributes = _attributes(model, method) | {
-        "fingerprint": fingerprint(model, method, template, times, members, [*kept, *job.singles]),
-        "reduction_error": template.reduction_error,
+    prints = {
+        name: fingerprint(lines[name], method, template, times, members, [*kept, *job.singles])
+        for name, template in templates.items()
     }
-    schema = Schema(members, times, kept, job.singles, attributes)
+    attributes = _attributes(lines if several else model, method) | {
+        "fingerprint": joint_fingerprint(prints) if several else prints[""],
+        "reduction_error": max(template.reduction_error for template in templates.values()),
+    }
+    schema = Schema(members, times, kept, job.singles, attributes, tuple(lines) if several else ())
     output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
-    run(job, members.blocks(times.size), output, client=client, progress=progress)
+    run(job, members.blocks(schema.width), output, client=client, progress=progress)
     dataset = output.dataset()
     message = _doubts(dataset, method) if check else ""
     if message:
@@ -90,27 +103,35 @@ def sweep(
     return dataset
 
 
-def _kept(keep: Any, template: Template, members: Members) -> tuple[str, ...]:
-    method, model = fill(template[:2], members.sample(1)[0])
+def _offered(template: Template, members: Members) -> list[str]:
+    if template.model.is_infinitesimal:
+        return ["trait_mean", "genetic_variance"]
+    method, model = fill(template[:2], template.per_generation(members.sample(1))[0])
     offered = [*MEANS, *["U", "V"] * method.has_observables]
-    if (
-        isinstance(method, Closure)
-        and not method.per_class
-        and len(method.groups(model).scales) == 1
-    ):
-        offered += EFFECTIVE
-    names = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(keep or MEANS))
-    for name in names:
+    if isinstance(method, Closure) and not method.per_class:
+        with np.errstate(all="ignore"):  # This member may be out of range.
+            offered += EFFECTIVE * (len(method.groups(explicit(model)).scales) == 1)
+    return offered
+
+
+def _kept(keep: Any, templates: list[Template], members: Members) -> tuple[str, ...]:
+    """By default, those of the means that every line has."""
+    offers = [(template.method.name, _offered(template, members)) for template in templates]
+    default = [name for name in MEANS if all(name in offered for _, offered in offers)]
+    names = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(keep or default))
+    for name, (method, offered) in itertools.product(names, offers):
         if name not in offered:
-            raise unknown_name(f"quantity of the {method.name} method:", name, offered)
+            raise unknown_name(f"quantity of the {method} method:", name, offered)
     return names
 
 
-def _own_store(schema: Schema, path: Any, model: Model, job: SweepJob, client: Any) -> Store:
+def _own_store(
+    schema: Schema, path: Any, model: Any, job: SweepJob | LinesJob, client: Any
+) -> Store:
     """A new store, or one that holds this very sweep."""
     store = Store(schema, path)
     if store.attributes["format_version"] == 1:
-        is_own = is_same_sweep(store, model, job, client)
+        is_own = isinstance(job, SweepJob) and is_same_sweep(store, model, job, client)
     else:
         is_own = store.attributes.get("fingerprint") == schema.attributes["fingerprint"]
     if not is_own:
@@ -121,7 +142,7 @@ def _own_store(schema: Schema, path: Any, model: Model, job: SweepJob, client: A
     return store
 
 
-def _attributes(model: Model, method: Method) -> dict[str, Any]:
+def _attributes(model: Model | Mapping[str, Model], method: Method) -> dict[str, Any]:
     """What the result says of where it came from."""
     attributes = {
         "format": KIND,
@@ -151,6 +172,7 @@ def _doubts(dataset: "xr.Dataset", method: Method) -> str:
     if "past_limits" in dataset and (past := int(dataset["past_limits"].sum())):
         doubts.append(
             f"{past} of {ok.size} members are past the limits of the closure for stabilising "
-            "selection. See `past_limits`, and use simulate() for those."
+            "selection or selection on individuals. See `past_limits`, and use simulate() for "
+            "those."
         )
     return " ".join(doubts)
