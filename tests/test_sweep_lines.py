@@ -39,20 +39,16 @@ def test_one_generation_of_truncation_follows_the_breeders_equation():
     )
 
 
-def test_few_loci_are_past_the_limits_as_predict_says():
-    def model(start):
-        return line(start, dme.Differential(dme.Steps([3, 2], at=[3]), variance_change=-2))
-
-    grid = {"start.loci": [2, 200, 0.5, math.inf], "selection.mean[1]": [2]}
+def test_few_loci_are_past_the_limits():
+    model = line(START, dme.Differential(dme.Steps([3, 2], at=[3]), variance_change=-2))
+    grid = {"start.loci": [2, 200, 0.5, math.inf], "selection.mean[0]": [2]}
     with pytest.warns(dme.ApproximationWarning, match="1 of 4 members are past the limits"):
-        result = dme.sweep(model(START), [0, 6], grid, method="diffusion").squeeze()
+        result = dme.sweep(model, [1, 6], grid, method="diffusion").squeeze()
     assert result.past_limits.values.tolist() == [True, False, False, False]
+    assert (
+        result.trait_mean[1, 0] == pytest.approx(1, rel=0.01) and result.trait_mean[0, 1] < 8**0.5
+    )
     assert "start.loci is 0.5" in result.cause[2].item() and "finite" in result.cause[3].item()
-    few = model(dme.Variances(heritability=0.5, phenotypic=4, loci=2))
-    with pytest.warns(dme.ApproximationWarning, match="equivalent of 2 segregating"):
-        assert_allclose(
-            result.trait_mean[0], dme.predict(few, [0, 6], method="diffusion").trait_mean, atol=1e-4
-        )
 
 
 def test_few_parents_are_past_the_limits():

@@ -15,9 +15,10 @@ from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._numerics.compiled import compiled
+from .breeding_limits import likely_errors
 
 _FASTEST_PULL = 0.25
-_FEWEST_SELECTED_LOCI = 20
+_LIKELY_ERROR = 0.03
 
 
 def _measures(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
@@ -31,30 +32,49 @@ def _measures(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
     # A pull weaker than drift needs none. At 2NS·V_A of 8 and of 80, 8 and 14 keep within 3%.
     strength = jnp.max(pull / rates.drift)
     needed = jnp.where(strength > 1, 8 * jnp.maximum(strength / 8, 1) ** 0.25, 0)
-    needed = _FEWEST_SELECTED_LOCI if model.forces.on_individuals else needed
     return jnp.stack([count * 2 * path.heterozygosity.max(), needed, pull.max()])
 
 
 def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     """Whether `closure_limits` would warn. This may be traced."""
+    if model.forces.on_individuals:
+        few_loci, few_parents, _ = likely_errors(model, times, path)
+        return jnp.maximum(few_loci, few_parents) > _LIKELY_ERROR
     count, needed, pull = _measures(model, times, path)
     return (count < needed) | (pull > _FASTEST_PULL)
 
 
 _compiled_measures = compiled(_measures)
+_likely_errors = compiled(likely_errors)
+
+
+def _breeding_limits(model: Model, times: Numbers, path: Any) -> list[str]:
+    (few_loci, few_parents, loci), messages = _likely_errors(model, times, path), []
+    if few_loci > _LIKELY_ERROR:
+        messages.append(
+            "Selection on individuals is solved in the limit of many loci, but few loci or large "
+            f"effects leave the equivalent of {loci:.0f} segregating. The response may be too "
+            f"small by about {few_loci:.0%}. Use simulate()."
+        )
+    if few_parents > _LIKELY_ERROR:
+        messages.append(
+            "Selection on individuals is solved as if very many were scored, and population_size "
+            "were the effective size under selection. If it counts the parents, so few over this "
+            f"span can make the response too large by {few_parents:.0%} or more. Use simulate()."
+        )
+    return messages
 
 
 def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     """A warning for each limit that an `explicit` model is past, along this trajectory."""
     if not model.forces.feeds_back:
         return []
+    if model.forces.on_individuals:
+        return _breeding_limits(model, times, path)
     (count, needed, pull), messages = _compiled_measures(model, times, path), []
     if count < needed:
-        kind = (
-            "Selection on individuals" if model.forces.on_individuals else "Stabilising selection"
-        )
         messages.append(
-            f"{kind} is solved in the limit of many loci, but few loci or large "
+            "Stabilising selection is solved in the limit of many loci, but few loci or large "
             f"effects leave the equivalent of {count:.2g} segregating. Below {needed:.0f}, the "
             "mean and the variance can be off by more than 3%. Use simulate()."
         )

@@ -19,6 +19,7 @@ Picks = Int[np.ndarray, "replicates parents"]
 
 _ROUNDING = 1e-3  # The share by which rounding N may change the drift.
 _MOST_PER_PARENT = 200  # The most that are scored for each parent, unless the user says so.
+_FEWEST_COMPETING = 200  # Fitness relative to that of so many weakens selection by 1 part in 200.
 _SHARES = np.geomspace(0.999, 1 / _MOST_PER_PARENT, 200)
 _INTENSITIES = np.exp(-(ndtri(_SHARES) ** 2) / 2) / math.sqrt(2 * math.pi) / _SHARES
 _IDLE = Breeding(**{name: np.asarray(idle) for name, (idle, _) in PARTS.items()})  # pyright: ignore[reportArgumentType]
@@ -71,7 +72,8 @@ class Round(NamedTuple):
             excess = (
                 distance**2 / total - (nearest / self.width) ** 2 + np.log(total / self.width**2)
             )
-            return math.exp(min(excess.max() / 2, math.log(_MOST_PER_PARENT)))
+            needed = math.exp(min(excess.max() / 2, math.log(_MOST_PER_PARENT)))
+            return max(needed, _FEWEST_COMPETING / self.chosen)
         if self.differential:
             # The best reach an intensity that varies by about 1/√N, so leave room for that.
             intensity = abs(self.differential) / math.sqrt(max(phenotypic.min(), 1e-300))
