@@ -200,6 +200,6 @@ def fit_each(
             "Remove `method`, `optimizer` and `hold_covariance` from the model file."
         )
     with cluster(scheduler) as client, progress("Fitting") as report:
-        extra = file.fit["extra_variance"]
+        extra = file.fit.get("extra_variance")
         table = fit_each(file.model, series, extra_variance=extra, client=client, progress=report)
     outputs.write(table)

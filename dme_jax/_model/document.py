@@ -1,6 +1,7 @@
 """A model as plain values: what a model file holds, and what saved results carry."""
 
 import collections
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,14 +12,28 @@ import numpy as np
 from .._errors import wrong
 from .forces import DOMAINS, Forces
 from .genetics.loci import is_default
+from .genetics.variances import Variances
 from .model import Model
-from .schedules import Ramp, Spline, Steps
-from .starts import Averages, Equilibrium, Start
+from .schedules import Multiple, Ramp, Spline, Steps, Tracking
+from .selection import Differential, GaussianFitness, Truncation, Wandering
+from .starts import Averages, Branch, Equilibrium, Start
 from .unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
 FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
+MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
+FORCE_NAMES = (*DOMAINS, "scored")
+
+# These are written as a table of their arguments. The required ones tell them apart.
+COMPOUND_FORCES = (Differential, Truncation, GaussianFitness, Wandering, Tracking, Multiple)
+REQUIRED = inspect.Parameter.empty
+
+
+def arguments_of(kind: type) -> dict[str, Any]:
+    """The keys of a compound's table, each with its default or `REQUIRED`."""
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    return {parameter.name: parameter.default for parameter in parameters}
 
 
 def model_to_dict(
@@ -38,9 +53,8 @@ def model_to_dict(
 
 
 def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
-    tables: dict[str, Any] = {}
-    if model.initial_trait_mean is not None:
-        tables["initial_trait_mean"] = writer.plain("initial_trait_mean", model.initial_trait_mean)
+    given = {key: value for key in MODEL_NUMBERS if (value := getattr(model, key)) is not None}
+    tables = {key: writer.plain(key, value) for key, value in given.items()}
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
     if is_default(model.loci):
@@ -58,7 +72,7 @@ def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
             f"selected[{name!r}] holds a function of your own, and a file never holds code. "
             "Keep this model in Python."
         )
-    given = {name: force for name in DOMAINS if (force := getattr(forces, name)) is not None}
+    given = {name: force for name in FORCE_NAMES if (force := getattr(forces, name)) is not None}
     table = {name: writer.plain(name, force) for name, force in given.items()}
     return {name: node for name, node in table.items() if node != 0 or name == "back_mutation"}
 
@@ -66,6 +80,8 @@ def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
 def _start(start: Start, writer: "ValueWriter") -> dict[str, Any]:
     if isinstance(start, Equilibrium):
         return _forces(start.forces, writer)
+    if isinstance(start, Variances | Branch):
+        return writer.arguments("start", start)
     if isinstance(start, Averages):
         given = {"frequency": start.frequency, "heterozygosity": start.heterozygosity}
     else:
@@ -83,7 +99,9 @@ class ValueWriter:
         self._labels = {marker: label for label, marker in enumerate(repeated, 1)}
 
     def plain(self, key: str, value: Value) -> Any:
-        """`value` as numbers, text, lists and dictionaries."""
+        """`value` as numbers, text, lists and dictionaries. Infinity is the text "inf"."""
+        if type(value) in COMPOUND_FORCES:
+            return self.arguments(key, value)
         if isinstance(value, Entries):
             return [self.plain(key, item) for item in value.items]
         if isinstance(value, Marker):
@@ -97,9 +115,21 @@ class ValueWriter:
                 f"{key} is a function of your own, and a file never holds code. Tabulate it as "
                 "Steps, Ramp or Spline, or keep this model in Python."
             )
-        if not np.isfinite(value).all():
-            raise wrong(key, np.asarray(value).tolist(), "finite numbers")
-        return np.asarray(value, dtype=float).tolist()
+        numbers = np.asarray(value, dtype=float)
+        if not (numbers > -math.inf).all():
+            raise wrong(key, numbers.tolist(), "finite numbers")
+        return np.where(numbers == math.inf, "inf", numbers.astype(object)).tolist()
+
+    def arguments(self, key: str, compound: Any) -> dict[str, Any]:
+        """The table of a compound's arguments, less those at their defaults."""
+        table = {}
+        for name, default in arguments_of(type(compound)).items():
+            value = getattr(compound, name)
+            is_plain = value is None or isinstance(value, str | int)
+            node = value if is_plain else self.plain(f"{key}.{name}", value)
+            if node != ("inf" if default == math.inf else default):
+                table[name] = node
+        return table
 
     def _marker(self, marker: Marker) -> dict[str, Any]:
         unknown = marker.unknown

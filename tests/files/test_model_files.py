@@ -53,6 +53,7 @@ def models(draw):
             lambda: dme.Spline(vector(3), dme.Free([0, 1, 2]), log=draw(st.booleans())),
             lambda: dme.FreeCurve(5, initial=draw(rates), name=draw(names)),
             lambda: dme.FreeCurve([0, 1, 4], draw(rates), initial=0.1),
+            lambda: dme.Tracking(dme.Steps(vector(2), [1]), scalar(), scalar()),
         ]
         return draw(st.sampled_from(kinds))()
 
@@ -70,10 +71,41 @@ def models(draw):
         start = draw(st.sampled_from(starts))()
         return dme.Model(dme.Forces(population_size=force(), **forces), start, loci, mean)
 
-    return model() if draw(st.booleans()) else {"up": model(), draw(st.text(max_size=3)): model()}
+    def trait(start=None):
+        sexes = draw(st.sampled_from([1, 2]))
+        selections = [
+            lambda: {"selection": dme.Differential(force(), variance_change=force(), sexes=sexes)},
+            lambda: {"selection": dme.Differential(0), "scored": scalar()},
+            lambda: {"selection": dme.Truncation(force(), dme.Steps([1, -1], [4]), sexes=sexes)},
+            lambda: {"selection": dme.GaussianFitness(dme.Wandering(force(), scalar()), force())},
+            lambda: {"stabilizing": scalar(), "optimum": dme.Wandering(0, force())},
+        ]
+        selection = draw(st.sampled_from(selections[: 4 if start else 5]))()
+        starts = [
+            lambda: dme.Variances(heritability=scalar(), phenotypic=scalar(), constant=True),
+            lambda: dme.Variances(additive=scalar(), environmental=0, mutational=scalar()),
+        ]
+        size = draw(st.sampled_from([shared, np.inf, dme.Steps([np.inf, 9], [shared])]))
+        forces = dme.Forces(population_size=size, **selection)
+        return dme.Model(forces, start or draw(st.sampled_from(starts))())
+
+    def finite():
+        forces = dme.Forces(population_size=9, selection=dme.Truncation(scalar()))
+        start = dme.Variances(additive=1, phenotypic=3, loci=dme.Free(20), frequency=scalar())
+        listed = dme.Model(forces, dme.Frequency(0.5), environmental_variance=scalar())
+        return {"a": dme.Model(forces, start, initial_trait_mean=shared), "b": listed}
+
+    def branches():
+        start = dme.Variances(heritability=scalar(), environmental=scalar())
+        return {"side": trait(dme.Branch("base", scalar())), "base": trait(start)}
+
+    def lines():
+        return {"up": model(), draw(st.text(max_size=3)): model()}
+
+    return draw(st.sampled_from([model, lines, trait, finite, branches]))()
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@settings(derandomize=True, database=None, deadline=None, max_examples=80)
 @given(models())
 def test_round_trips_lose_nothing(tmp_path_factory, model):
     plain = json.loads(json.dumps(model_to_dict(model), allow_nan=False))
@@ -121,6 +153,44 @@ def test_lines_share_the_free_values_of_the_base(saved):
     assert isinstance(c.start, dme.Equilibrium)
 
 
+def test_lines_override_parts_of_selection_and_branches_inherit_no_start(saved):
+    text = """
+        initial_trait_mean = 3
+        environmental_variance = 2
+        forces = { population_size = 20, selection = { kept = { free = 0.2 }, sexes = 1 } }
+        start.frequency = 0.5
+        loci = { effects = [0.1], counts = [50] }
+        [lines.up]
+        [lines.back]
+        forces.selection.direction = -1
+        start = { line = "up", at = 5 }
+        [lines.other]
+        forces.selection.mean = 0.1
+        start = { heritability = 0.5, phenotypic = 2 }
+    """
+    up, back, other = dme.read_model(saved(text)).values()
+    assert back.forces.selection.kept is up.forces.selection.kept
+    assert (back.forces.selection.direction, back.forces.selection.sexes) == (-1, 1)
+    assert (back.start.line, back.start.at, back.initial_trait_mean) == ("up", 5, None)
+    assert (other.forces.selection.mean, other.forces.selection.sexes) == (0.1, 2)
+    assert (other.start.components, other.initial_trait_mean) == ((1, 1), 3)
+
+
+def test_a_scaled_covariate_is_written_too():
+    selection = dme.Tracking(dme.Steps([1, 2], [1]), dme.Free(1.0))
+    model = dme.Model(dme.Forces.scaled(population_size=9, N_selection=selection), dme.Frequency(0))
+    assert fingerprint(model_from_dict(model_to_dict(model))) == fingerprint(model)
+
+
+@pytest.mark.parametrize("endless", ["inf", '"inf"'])
+def test_variances_among_the_options_of_a_fit(saved, endless):
+    text = BASE.format("") + f"[fit]\nshared_variance.trait_mean = {endless}\n"
+    text += "extra_variance.trait_mean = { steps = [0, { free = 1 }], at = [5] }"
+    options = read_model_file(saved(text)).fit
+    assert options["shared_variance"] == {"trait_mean": np.inf}
+    assert_array_equal(options["extra_variance"]["trait_mean"].at, [5])
+
+
 def test_run_settings(saved):
     text = 'times = {start=0, stop=10, count=3}\nmethod = {name="general", epsilon=0.01}\n'
     text += BASE.format("") + '[data]\ndesign = "d.csv"\n[sweep]\n"selection.at[0]" = [1, 2]\n'
@@ -159,6 +229,18 @@ def test_other_files_are_found_beside_the_model_file(saved):
         (BASE.format("selection = {steps=[1], at=[1]}"), "selection: Steps has 1 values"),
         (BASE.format("selection = 1\nN_selection = 1"), "same force"),
         (BASE.format("mutation = -1"), "mutation is -1"),
+        (BASE.format("selection = {mean=1}"), "V_P, but that is not known"),
+        (BASE.format("selection = {kept=0.2, directon=1}"), "Did you mean 'direction'"),
+        (BASE.format("selection = {width=1}"), "selection has no `optimum`"),
+        (BASE.format("selection = {mean=1, sexes='both'}"), "selection.sexes is 'both'"),
+        (BASE.format("selection = {covariate=1, slope=1}"), "covariate is 1.0. Give a schedule"),
+        (BASE.format("mutation = {mean=1}"), "mutation is Differential"),
+        (BASE.format("") + "heritability = 1.5\nphenotypic = 1", "heritability is 1.5"),
+        (BASE.format("") + "additive = 1\nat = 3", "`additive` belongs to variances, but `at`"),
+        (BASE.format("") + "[lines.a.start]\nline = 'b'\nat = 1", "'a' branches: 'b'"),
+        (BASE.format("") + "[lines.a.start]\nline = 'a'\nat = 1", "in a circle"),
+        (BASE.format("") + "[lines.a.start]\nline = 'b'", "has no `at`"),
+        ("forces.population_size = 5\nstart = {line='a', at=1}", "no .lines. for it"),
         (BASE.format("times = [1]"), "Move it above"),
         (BASE.format("") + "mutation = 0.1", "one kind of start"),
         (BASE.format("") + "[data]\nlogg = true", "Did you mean 'log'"),

@@ -5,32 +5,47 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.document import LOCI_KEYS
-from ..._model.forces import DOMAINS, SCALED, Forces
+from ..._model.document import FORCE_NAMES, LOCI_KEYS, MODEL_NUMBERS, arguments_of
+from ..._model.forces import SCALED, Forces
 from ..._model.genetics.loci import Loci
+from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
+from ..._model.lines import as_lines
 from ..._model.model import Model
-from ..._model.starts import Averages, Equilibrium, Frequency, Start
+from ..._model.starts import Averages, Branch, Equilibrium, Frequency, Start
 from ..._model.unknowns.free import Value
 from ..genomic.effects import read_effects
 from ..plain import as_table, as_typed
 from ..text import located
 from .demography import Demography, read_demes
-from .model_values import ValueReader
+from .model_values import ValueReader, compound_kind
 
-MODEL_KEYS = ("forces", "start", "loci", "initial_trait_mean")
+MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS)
 
-_FORCE_KEYS = (*DOMAINS, *SCALED)
+_FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
 _EFFECTS_FILE_KEYS = (
     *("file", "effect", "frequency", "count", "scale"),
     *("where", "sheet", "encoding", "delimiter", "decimal", "header", "missing"),
 )
+# `frequency` belongs to two kinds, and stands for the first unless the other's keys are there.
+_STARTS: dict[type, tuple[str, ...]] = {
+    Frequency: _FREQUENCY_KEYS,
+    Equilibrium: _FORCE_KEYS,
+    Variances: tuple(arguments_of(Variances)),
+    Branch: tuple(arguments_of(Branch)),
+}
+_START_NAMES = {
+    Frequency: "frequencies",
+    Equilibrium: "an equilibrium",
+    Variances: "variances",
+    Branch: "a branch",
+}
 _TABLES = {
     "forces": _FORCE_KEYS,
-    "start": (*_FREQUENCY_KEYS, *_FORCE_KEYS),
+    "start": tuple({key: None for keys in _STARTS.values() for key in keys}),
     "loci": (*LOCI_KEYS, *_EFFECTS_FILE_KEYS),
 }
-_TOP_LEVEL = ("initial_trait_mean", "times", "method", "format_version")
+_TOP_LEVEL = (*MODEL_NUMBERS, "times", "method", "format_version")
 
 
 def build_models(
@@ -39,6 +54,8 @@ def build_models(
     """The document's model, or one for each line. Other files are looked for in `folder`."""
     builder, base = _Builder(folder, values or ValueReader()), _parts(document)
     if "lines" not in document:
+        if _start_kind(base["start"]) is Branch:
+            raise ValueError("[start] is a branch, but there are no [lines] for it to come from.")
         return builder.model(base)
     lines = document["lines"]
     if not isinstance(lines, Mapping) or not lines:
@@ -51,7 +68,7 @@ def build_models(
                     raise ValueError(f"`{key}` is a force. Write it as forces.{key}.")
             own = _parts(as_table("the line", line, MODEL_KEYS))
             models[name] = builder.model(_overridden(base, own))
-    return models
+    return as_lines(models)
 
 
 def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,26 +80,66 @@ def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
             if key in table:
                 raise ValueError(f"`{key}` is inside [{name}]. Move it above the first table.")
         parts[name] = as_table(f"[{name}]", table, known)
+    with located("[start]"):
+        _start_kind(parts["start"])
     return parts
 
 
+def _start_kind(table: Mapping[str, Any]) -> type | None:
+    """The kind of start that has all of a table's keys, or None if the table is empty."""
+    for kind, keys in _STARTS.items():
+        if all(key in keys for key in table):
+            return kind if table else None
+    kinds = {key: next(k for k in _STARTS if key in _STARTS[k]) for key in table}
+    if Variances in kinds.values():
+        kinds.pop("frequency", None)
+    (first, ours), *others = kinds.items()
+    second, theirs = next((key, kind) for key, kind in others if kind is not ours)
+    raise ValueError(
+        f"`{first}` belongs to {_START_NAMES[ours]}, but `{second}` to "
+        f"{_START_NAMES[theirs]}. Keep one kind of start."
+    )
+
+
 def _overridden(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
+    base = _inherited(base, line["start"])
     parts = base | line
     for name in _TABLES:
         replaced = {rival for key in line[name] for rival in _rivals(name, key)}
         kept = {key: node for key, node in base[name].items() if key not in replaced}
-        parts[name] = kept | line[name]
+        own = {key: _merged(base[name].get(key), node) for key, node in line[name].items()}
+        parts[name] = kept | own
     return parts
+
+
+def _inherited(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
+    """The shared parts, less what a line's own start says in another way."""
+    shared, kind = _start_kind(base["start"]), _start_kind(start)
+    if shared and all(key in _STARTS[shared] for key in start):
+        kind = shared
+    kept = base["start"] if kind is shared else {}
+    if len(start.keys() & VARIANCE_DOMAINS.keys()) > 1:
+        kept = {key: node for key, node in kept.items() if key not in VARIANCE_DOMAINS}
+    base = base | {"start": kept}
+    if kind is Branch or (kind is Variances and shared is not Variances):
+        base |= {"loci": {}, "environmental_variance": None}
+    return base | {"initial_trait_mean": None} if kind is Branch else base
+
+
+def _merged(shared: Any, own: Any) -> Any:
+    """A line's value. If it gives only some arguments of the shared one, the rest are kept."""
+    kind = compound_kind(shared)
+    if kind and compound_kind(own) and own.keys() <= arguments_of(kind).keys():
+        return shared | {key: _merged(shared.get(key), node) for key, node in own.items()}
+    return own
 
 
 def _rivals(table: str, key: str) -> tuple[str, ...]:
     """The keys that say the same thing as `key` in another way."""
     if table == "loci":
         return {"file": LOCI_KEYS, "effects": _EFFECTS_FILE_KEYS}.get(key, ())
-    if key in _FREQUENCY_KEYS:
-        return _FORCE_KEYS
     twins = [(scaled, force) for scaled, (force, _) in SCALED.items() if key in (scaled, force)]
-    return (*_FREQUENCY_KEYS, *(twins[0] if twins else ()))
+    return twins[0] if twins else ()
 
 
 class _Builder:
@@ -102,9 +159,8 @@ class _Builder:
             loci, frequencies = self._loci(parts["loci"])
         with located("[start]"):
             begun = frequencies if frequencies and not start else self._start(start, history)
-        mean = parts.get("initial_trait_mean")
-        mean = None if mean is None else self.values.numbers("initial_trait_mean", mean)
-        return Model(built, begun, loci, mean)
+        given = [key for key in MODEL_NUMBERS if parts.get(key) is not None]
+        return Model(built, begun, loci, **{k: self.values.numbers(k, parts[k]) for k in given})
 
     def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:
         if size is None:
@@ -128,20 +184,17 @@ class _Builder:
         )
 
     def _start(self, table: dict[str, Any], history: Demography | None) -> Start:
-        if not table:
+        kind = _start_kind(table)
+        if kind is None:
             raise ValueError(
-                "The table is missing or empty. Give `frequency`, or the forces of an "
-                "equilibrium, such as `population_size` and `mutation`."
+                "The table is missing or empty. Give variances, such as `heritability` and "
+                "`phenotypic`; or `frequency`; or the forces of an equilibrium."
             )
-        if not any(key in table for key in _FREQUENCY_KEYS):
+        if kind is Equilibrium:
             ancestral = {"population_size": history.ancestral_size} if history else {}
             return Equilibrium(self._forces(ancestral | table))
-        for key in table:
-            if key in _FORCE_KEYS:
-                raise ValueError(
-                    f"`{key}` belongs to an equilibrium, but frequencies are given too. "
-                    "Keep one kind of start."
-                )
+        if kind is not Frequency:
+            return self.values.compound("", table, kind)
         as_table("The table", table, _FREQUENCY_KEYS, ["frequency"])
         given = [self.values.numbers(key, table[key]) for key in _FREQUENCY_KEYS if key in table]
         return Averages(*given) if "heterozygosity" in table else Frequency(*given)

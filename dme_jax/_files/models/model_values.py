@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.document import SCHEDULES
+from ..._model.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, arguments_of
+from ..._model.numbers import as_numbers
+from ..._model.schedules import Multiple
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescaled
 from ..plain import as_number, as_table, as_typed
 from ..text import located
@@ -19,6 +21,21 @@ _KEYS = {
     "ramp": ("ramp", "at", "log"),
     "spline": ("spline", "at", "log"),
 }
+_COMPOUNDS = {kind: arguments_of(kind) for kind in COMPOUND_FORCES}
+_LEADING_KEYS = (*_KEYS, *(next(iter(arguments)) for arguments in _COMPOUNDS.values()))
+_SETTINGS = {
+    "sexes": (int, "1 or 2"),
+    "constant": (bool, "true or false"),
+    "line": (str, "a line's name in quotes"),
+}
+
+
+def compound_kind(node: Any) -> type | None:
+    """The class whose arguments a table holds most of, such as `Differential` for `mean`."""
+    if not isinstance(node, Mapping) or node.keys() & _KEYS.keys():
+        return None
+    kind = max(_COMPOUNDS, key=lambda kind: len(node.keys() & _COMPOUNDS[kind].keys()))
+    return kind if node.keys() & _COMPOUNDS[kind].keys() else None
 
 
 def _numbers(key: str, node: Any) -> Any:
@@ -34,13 +51,16 @@ class ValueReader:
         self._markers: dict[tuple[str, Any], tuple[Any, Value]] = {}
 
     def force(self, key: str, node: Any) -> Value:
-        """A number, a marker or a schedule."""
+        """A number, a marker, a schedule, or a compound of those."""
         if not isinstance(node, Mapping):
             return self.numbers(key, node)
+        if compound := compound_kind(node):
+            return self.compound(key, node, compound)
         kind = next((kind for kind in _KEYS if kind in node), None)
         if kind is None:
-            as_table(key, node, {name: None for keys in _KEYS.values() for name in keys})
-            raise wrong(key, node, f"a table with one of: {', '.join(_KEYS)}")
+            tables = (*_KEYS.values(), *_COMPOUNDS.values())
+            as_table(key, node, {name: None for keys in tables for name in keys})
+            raise wrong(key, node, f"a table with one of: {', '.join(_LEADING_KEYS)}")
         if kind not in SCHEDULES:
             return self._marker(key, node, kind)
         as_table(key, node, _KEYS[kind], ["at"])
@@ -49,6 +69,22 @@ class ValueReader:
         log = as_typed(f"{key}.log", node.get("log"), bool, "true or false")
         with located(key):
             return SCHEDULES[kind](values, at, **({"log": True} if log else {}))
+
+    def compound(self, key: str, node: Mapping[str, Any], kind: type) -> Any:
+        """An object from a table of its arguments. `key` is "" for a whole [table]."""
+        known = arguments_of(kind)
+        required = [name for name, default in known.items() if default is REQUIRED]
+        read, arguments = self.force if key else self.numbers, {}
+        for name, item in as_table(key or "the table", node, known, required).items():
+            place = f"{key}.{name}" if key else name
+            is_setting = name in _SETTINGS
+            arguments[name] = (
+                as_typed(place, item, *_SETTINGS[name]) if is_setting else read(place, item)
+            )
+        if kind is Multiple:
+            arguments["factor"] = as_numbers(f"{key}.factor", arguments["factor"])
+        with located(key):
+            return kind(**arguments)
 
     def numbers(self, key: str, node: Any) -> Value:
         """A number or a list, free or fixed in whole or in part."""

@@ -17,6 +17,8 @@ from .model_tables import beside
 from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
+VARIANCE_OPTIONS = ("extra_variance", "shared_variance")
+_SWITCHES = ("refine", "hold_covariance")
 
 
 def read_times(node: Any) -> np.ndarray | None:
@@ -46,16 +48,17 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
 
 def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, Any]:
     """The options of `fit`."""
-    options = as_table("[fit]", node, ("refine", "hold_covariance", "extra_variance", "optimizer"))
+    options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, "optimizer"))
     as_typed("fit.optimizer", options.get("optimizer"), str, "a name in quotes")
-    for name in options.keys() - {"extra_variance", "optimizer"}:
-        as_typed(f"fit.{name}", options[name], bool, "true or false")
-    variances = as_table("fit.extra_variance", options.get("extra_variance", {}), QUANTITIES)
+    for name in _SWITCHES:
+        as_typed(f"fit.{name}", options.get(name), bool, "true or false")
     reader = reader or ValueReader()
-    options["extra_variance"] = {
-        name: reader.numbers(f"fit.extra_variance.{name}", value)
-        for name, value in variances.items()
-    }
+    for option in VARIANCE_OPTIONS:
+        if variances := as_table(f"fit.{option}", options.pop(option, {}), QUANTITIES):
+            options[option] = {
+                name: reader.force(f"fit.{option}.{name}", value)
+                for name, value in variances.items()
+            }
     return options
 
 
