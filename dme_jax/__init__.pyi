@@ -11,6 +11,7 @@ from ._files.saving.saved import load as load
 from ._files.saving.saved import save as save
 from ._files.tables.observations import read_observations as read_observations
 from ._files.tables.paleots import read_paleots as read_paleots
+from ._files.tables.schedules import read_schedule as read_schedule
 from ._inference.comparison import compare as compare
 from ._inference.comparison import likelihood_ratio_test as likelihood_ratio_test
 from ._inference.fit import fit as fit

@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
+from .._model.observations import Labels
 from .options import Clock
 
 
-def to_generations(times: np.ndarray, clock: Clock, notes: list[str]) -> np.ndarray:
-    """Generations from the origin, with NaN before it and after the end.
+def to_generations(
+    times: np.ndarray, clock: Clock, notes: list[str], name: str = ""
+) -> tuple[np.ndarray, Labels]:
+    """Generations from the origin, with NaN before it and after the end, and the way back.
 
     Unless it is given, the origin is 0 for generations, and the earliest time for ages or years.
     """
@@ -32,9 +35,16 @@ def to_generations(times: np.ndarray, clock: Clock, notes: list[str]) -> np.ndar
             f"The times run from {np.nanmin(times):g} to {np.nanmax(times):g}, and none lies "
             "between `origin` and `end`. Give those in the file's own units."
         )
+    kind = "generation"
     if clock.ages or origin or length != 1:
         kind = "age" if clock.ages else "time"
         notes.append(f"Generation 0 is {kind} {origin:g}, and a generation lasts {length:g}.")
     if outside := np.unique(times[~inside & ~np.isnan(times)]).size:
         notes.append(f"Left out {outside:,} times before `origin` or after `end`.")
-    return np.where(inside, (forward - direction * origin) / length + 0.0, np.nan)
+    labels = Labels(name or kind, float(origin), direction * length)
+    return np.where(inside, all_generations(times, labels), np.nan), labels
+
+
+def all_generations(times: np.ndarray, labels: Labels) -> np.ndarray:
+    """Generations from the origin, which are negative before it."""
+    return (times - labels.origin) / labels.step + 0.0

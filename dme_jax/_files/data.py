@@ -1,12 +1,13 @@
 """One way in to every kind of data file, with an account of what was read."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._model.observations import Observations
+from .._model.observations import Observations, labels_of
 from .genomic.sync import is_sync, read_sync
 from .genomic.vcf import is_vcf, read_vcf
 from .options import OPTIONS, Option, checked, require_known
@@ -14,24 +15,25 @@ from .replicates import ByLine
 from .sites import SiteSeries
 from .tables.observations import from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
+from .tables.table import name_of
 from .text import FilePath, first_bytes, located, marked_encoding
 
-__all__ = ["OPTIONS", "Option", "SiteSeries", "read_data"]
+__all__ = ["OPTIONS", "Dataset", "Option", "SiteSeries", "read_data"]
 
 _SUFFIXES = {".sync": "sync", ".vcf": "vcf", ".bcf": "vcf"}
 _LISTED_LINES = 12
 
 
-def read_data(path: FilePath, **options: Any) -> tuple[ByLine | SiteSeries, str]:
+def read_data(path: FilePath | Any, **options: Any) -> tuple[ByLine | SiteSeries, str]:
     """The observations in a table, paleoTS, sync or VCF file, and a summary of what was read.
 
     `OPTIONS` lists the options. One that is None counts as not given. Lines come as a `dict`,
     and with `per_site` the sites come as a `SiteSeries`, which is a lazy mapping.
     """
     options = {name: value for name, value in options.items() if value is not None}
-    with located(path):
+    with located(name_of(path)):
         given = options.pop("format", None)
-        format = _detect(path) if given is None else checked("format", str(given).lower())
+        format = detect_format(path) if given is None else checked("format", str(given).lower())
         require_known(options, format)
         if format in ("sync", "vcf"):
             sites = (read_sync if format == "sync" else read_vcf)(path, **options)
@@ -42,10 +44,52 @@ def read_data(path: FilePath, **options: Any) -> tuple[ByLine | SiteSeries, str]
             format = "paleots" if given is None and suits and is_paleots(table) else format
             series, notes = (from_paleots if format == "paleots" else from_table)(table, options)
     lines = dict.fromkeys([*notes, *_describe(series)])
-    return series, "\n  ".join([f"Read {path} (format: {format}).", *lines])
+    return series, "\n  ".join([f"Read {name_of(path)} (format: {format}).", *lines])
 
 
-def _detect(path: FilePath) -> str:
+class Dataset:
+    """The data that go with a model, which are read when first needed. `source` may be None."""
+
+    def __init__(self, source: Any, options: dict[str, Any]) -> None:
+        self.source, self.options = source, options
+
+    @functools.cached_property
+    def read(self) -> tuple[ByLine | SiteSeries, str]:
+        """As `read_data` gives them."""
+        return read_data(self.source, **self.options)
+
+    @property
+    def lines(self) -> dict[str, Observations]:
+        """The series by name, with "" for a single one. The first site stands for all."""
+        series = {} if self.source is None else self.read[0]
+        if isinstance(series, SiteSeries):
+            series = next(iter(series.values()))
+        return series if isinstance(series, dict) else {"": series}
+
+    @property
+    def spans(self) -> dict[str, tuple[float, float]]:
+        """The first and last generation observed in each line."""
+        times = {name: seen_times(line) for name, line in self.lines.items()}
+        return {name: (seen.min(), seen.max()) for name, seen in times.items()}
+
+    @property
+    def clock(self) -> dict[str, Any]:
+        """The options that put another table's times on the generations of this one."""
+        clock = {name: self.options.get(name) for name in ("generation_time", "ages", "origin")}
+        labels = next(map(labels_of, self.lines.values()), None)
+        found = {"origin": labels.origin, "ages": labels.step < 0} if labels else {}
+        return clock | found | {"end": self.options.get("end")}
+
+
+def seen_times(observations: Observations) -> np.ndarray:
+    """The times at which something was measured."""
+    return observations.times[~np.isnan(list(observations.quantities.values())).all(axis=0)]
+
+
+def detect_format(path: FilePath | Any) -> str:
+    """Which of "table", "sync" and "vcf" a file is."""
+    if hasattr(path, "itertuples"):
+        return "table"
     start = first_bytes(path)
     suffix = Path(str(path).lower().removesuffix(".gz").removesuffix(".bgz")).suffix
     if is_vcf(start.removeprefix(b"\xef\xbb\xbf")):
@@ -70,8 +114,7 @@ def _contents(observations: Observations) -> str:
         f"{name} with standard errors" if name in observations.standard_errors else name
         for name in observations.quantities
     ]
-    seen = ~np.isnan(list(observations.quantities.values())).all(axis=0)
-    return f"{', '.join(names)} {_span(observations.times[seen], observations.replicates)}"
+    return f"{', '.join(names)} {_span(seen_times(observations), observations.replicates)}"
 
 
 def _span(times: np.ndarray, replicates: float) -> str:

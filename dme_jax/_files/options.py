@@ -39,6 +39,7 @@ class Columns:
     time: Any = _option("columns", "The column of times.")
     trait_mean: Any = _option("columns", "The column of trait means.")
     trait: Any = _option("columns", "The column of trait values, one for each individual.")
+    parents: Any = _option("columns", "The column that marks the individuals chosen as parents.")
     genetic_variance: Any = _option("columns", "The column of additive variances.")
     frequency: Any = _option("columns", "The column of allele frequencies.")
     count: Any = _option("columns", "The column of copies of the counted allele.")
@@ -66,6 +67,9 @@ class Trait:
         "text", "Take the trait's logarithm to this base.", choices=("e", "2", "10")
     )
     pool_variance: bool = _option("flag", "Use the pooled variance for every sample.", False)
+    pool_below: int | None = _option(
+        "integer", "Pool the variance of only the samples below this size."
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Checking the plain values that TOML, JSON and flags give."""
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from .._errors import unknown_name, wrong
@@ -36,3 +37,8 @@ def as_typed(key: str, node: Any, kind: type, wanted: str) -> Any:
     if node is not None and type(node) is not kind:
         raise wrong(key, node, wanted)
     return node
+
+
+def beside(folder: Path, key: str, node: Any) -> Path:
+    """The path that a model file in `folder` means, whichever system it was written on."""
+    return folder / str(as_typed(key, node, str, "a path in quotes")).replace("\\", "/")

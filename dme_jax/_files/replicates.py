@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.observations import QUANTITIES, Observations
+from .._model.observations import QUANTITIES, Labels, Observations, labelled
+from .differentials import FROM_PARENTS, per_generation
 from .text import located
 
 if TYPE_CHECKING:
@@ -44,15 +45,20 @@ def shared_times(
     return shared[moment]
 
 
-def to_series(records: "pd.DataFrame", combine: str, notes: list[str]) -> ByLine:
-    """One series, or one for each line. Replicates that are kept apart become lines."""
+def by_line(records: "pd.DataFrame", combine: str) -> dict[str, "pd.DataFrame"]:
+    """Each line's records, under "" if it has no name. Replicates kept apart become lines."""
     if combine == "separate":
         joint = np.where((records["line"] != "") & (records["replicate"] != ""), "/", "")
         records = records.assign(line=records["line"] + joint + records["replicate"], replicate="")
+    return {str(line): rows for line, rows in records.groupby("line", sort=True)}
+
+
+def to_series(records: "pd.DataFrame", combine: str, notes: list[str], labels: Labels) -> ByLine:
+    """One series, or one for each line."""
     series = {}
-    for line, rows in records.groupby("line", sort=True):
+    for line, rows in by_line(records, combine).items():
         with located(line and f"Series {line!r}"):
-            series[str(line)] = _averaged(rows, combine, notes)
+            series[line] = labelled(_averaged(rows, combine, notes), labels)
     return series.get("", series)
 
 
@@ -60,6 +66,11 @@ def _averaged(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observ
     quantities = [name for name in QUANTITIES if name in records]
     measured = records[quantities].notna().to_numpy().any(axis=1)
     everyone = set(records.loc[measured, "replicate"])
+    applied = {
+        field: per_generation(records, name)
+        for name, field in FROM_PARENTS.items()
+        if name in records
+    }
     if len(everyone) > 1:
         records = _balanced(records.loc[measured], quantities, everyone, combine, notes)
     elif everyone:
@@ -83,6 +94,7 @@ def _averaged(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observ
         standard_errors=errors,
         sample_sizes=None if sizes is None or np.isinf(sizes).all() else sizes,
         replicates=count * populations_in_each(records),
+        **applied,
     )
 
 

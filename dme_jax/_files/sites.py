@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.observations import Observations
+from .._model.observations import Labels, Observations, labelled
 from .options import Pooling
 from .replicates import ByLine, shared_times, to_series
 
@@ -33,9 +33,10 @@ class SiteSeries(Mapping[str, Observations]):
         frequency: np.ndarray,
         sample_sizes: np.ndarray,
         replicates: float,
+        labels: Labels,
     ) -> None:
         self.times, self.frequency, self.sample_sizes = times, frequency, sample_sizes
-        self.replicates = replicates
+        self.replicates, self._labels = replicates, labels
         self._rows = {name: row for row, name in enumerate(names)}
         if len(self._rows) < len(names):
             twice = next(name for row, name in enumerate(names) if self._rows[name] != row)
@@ -44,12 +45,13 @@ class SiteSeries(Mapping[str, Observations]):
     def __getitem__(self, name: str) -> Observations:
         row = self._rows[name]
         sizes = self.sample_sizes[row]
-        return Observations(
+        series = Observations(
             self.times,
             frequency=self.frequency[row],
             sample_sizes=None if np.isinf(sizes).any() else sizes,
             replicates=self.replicates,
         )
+        return labelled(series, self._labels)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
@@ -90,9 +92,10 @@ class Samples(NamedTuple):
     columns: np.ndarray
     times: np.ndarray
     replicates: np.ndarray
+    labels: Labels  # How the file counts time.
 
     def where(self, mask: Any) -> "Samples":
-        return Samples(self.columns[mask], self.times[mask], self.replicates[mask])
+        return Samples(self.columns[mask], self.times[mask], self.replicates[mask], self.labels)
 
 
 class SiteCollector:
@@ -193,7 +196,8 @@ class SiteCollector:
         count = len(set(self.samples.replicates)) // len(self._groups()) * self._populations
         with np.errstate(divide="ignore"):
             sizes = np.reciprocal(noise, out=noise)
-        return SiteSeries(self._names, np.unique(self.samples.times), frequency, sizes, count)
+        times = np.unique(self.samples.times)
+        return SiteSeries(self._names, times, frequency, sizes, count, self.samples.labels)
 
     def _means(self) -> ByLine:
         import pandas as pd
@@ -209,7 +213,7 @@ class SiteCollector:
             if name in self._pooling.means:
                 columns |= {name: total / count, f"{name}_se": np.sqrt(variance) / count}
         records = pd.DataFrame(columns | {"replicates": self._populations})
-        return to_series(records, self._pooling.combine, self._notes)
+        return to_series(records, self._pooling.combine, self._notes, self.samples.labels)
 
 
 def _estimates(p: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -57,3 +57,11 @@ def test_sticklebacks_heights_and_demes(real):
         size, _, present = dme.read_demes(path)
         expected = demes.load(path).demes[0].size_at(0.3 * present)
         assert_allclose(size(0.7 * present) if callable(size) else size, expected)
+
+
+def test_sticklebacks_as_paleots_analyses_them(real):
+    path = real / "stickleback_spines.csv"
+    spines = dme.read_paleots(path, where=["tt > 4.4", "nn > 0"], pool_below=5)
+    rows = pd.read_csv(path).query("tt > 4.4 and nn > 0")
+    variances = rows.vv.mask(rows.nn < 5, 0.040637)
+    assert_allclose(spines.standard_errors["trait_mean"] ** 2, variances / rows.nn, rtol=1e-4)

@@ -46,8 +46,9 @@ def match_samples(
             raise ValueError(f"A sample's time is {text!r}. Give a number, such as 15.")
     if unused := [names[i] or f"#{i + 1}" for i in sorted(set(range(len(names))) - set(columns))]:
         notes.append(f"Left out {len(unused):,} samples not in the design: {_some(unused)}.")
-    generations = to_generations(np.array(times), clock, notes)
-    return Samples(np.array(columns), generations, np.array(labels)).where(~np.isnan(generations))
+    generations, axis = to_generations(np.array(times), clock, notes)
+    samples = Samples(np.array(columns), generations, np.array(labels), axis)
+    return samples.where(~np.isnan(generations))
 
 
 def require_one_pool_each(samples: Samples) -> None:

@@ -42,7 +42,7 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
                 require_one_pool_each(samples)
             notes.append(f"The counted allele is the alternative one, from the field {field}.")
             times, labels = (np.array(part) for part in zip(*groups, strict=True))
-            merged = Samples(np.arange(len(groups)), times, labels)
+            merged = Samples(np.arange(len(groups)), times, labels, samples.labels)
             collector = SiteCollector(merged, _pooling(options, field), notes)
             membership = np.array([groups[pair] for pair in pairs])
             _stream(_sites(reader, field, collector), samples.columns, membership, collector)

@@ -12,9 +12,11 @@ import tomli_w
 from ..._errors import require_version
 from ..._model.document import FORMAT_VERSION, model_to_dict
 from ..._model.model import Model
+from ..data import Dataset
 from ..plain import as_table
 from ..text import MEGABYTE, FilePath, existing_file, located, read_text
 from ..writing import whole_file
+from .columns import ColumnSchedules
 from .model_tables import MODEL_KEYS, build_models
 from .model_values import ValueReader
 from .run_settings import read_data_options, read_fit_options, read_method, read_sweep, read_times
@@ -37,14 +39,22 @@ class ModelFile:
     data: dict[str, Any]
     fit: dict[str, Any]
     sweep: dict[str, np.ndarray]
+    dataset: Dataset
+    notes: list[str]  # What was read from columns.
 
 
-def read_model(path: FilePath) -> Models:
+def read_model(path: FilePath, data: Any = None) -> Models:
     """The model in a TOML file, or a model for each name if the file has `[lines.NAME]` tables.
 
     A free value outside the lines' own tables is one `Free`, which all the lines share.
+
+    Args:
+        path: The file.
+        data: The table, as a path or a DataFrame, from which each `{ column = ... }` is taken. It
+            is read as the file's `[data]` say. If a column has values for each of several lines,
+            so has the result.
     """
-    return read_model_file(path).model
+    return read_model_file(path, data).model
 
 
 def write_model(model: Model | Mapping[str, Model], path: FilePath) -> None:
@@ -57,18 +67,26 @@ def write_model(model: Model | Mapping[str, Model], path: FilePath) -> None:
         temporary.write_bytes(content)
 
 
-def read_model_file(path: FilePath) -> ModelFile:
-    """The model in a TOML file, with the settings for running it."""
+def read_model_file(
+    path: FilePath, data: Any = None, flags: Mapping[str, Any] | None = None
+) -> ModelFile:
+    """The model in a TOML file, with the settings for running it. `flags` override `[data]`."""
     with located(path):
         folder = existing_file(path).parent
         document = _checked(_parse(read_text(path, MAX_BYTES)), (*_KEYS, *_RUN_KEYS))
+        options = read_data_options(document.get("data", {}), folder)
+        given = {name: value for name, value in (flags or {}).items() if value is not None}
+        dataset = Dataset(data, options | given)
+        columns = ColumnSchedules(folder, dataset)
         return ModelFile(
-            model=build_models(document, folder),
+            model=build_models(document, folder, ValueReader(columns)),
             times=read_times(document.get("times")),
             method=read_method(document.get("method")),
-            data=read_data_options(document.get("data", {}), folder),
+            data=options,
             fit=read_fit_options(document.get("fit", {})),
             sweep=read_sweep(document.get("sweep", {})),
+            dataset=dataset,
+            notes=columns.notes,
         )
 
 

@@ -14,7 +14,7 @@ from ..._model.model import Model
 from ..._model.starts import Averages, Branch, Equilibrium, Frequency, Start
 from ..._model.unknowns.free import Value
 from ..genomic.effects import read_effects
-from ..plain import as_table, as_typed
+from ..plain import as_table, beside
 from ..text import located
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind
@@ -51,17 +51,26 @@ _TOP_LEVEL = (*MODEL_NUMBERS, "times", "method", "format_version")
 def build_models(
     document: Mapping[str, Any], folder: Path | None, values: ValueReader | None = None
 ) -> Model | dict[str, Model]:
-    """The document's model, or one for each line. Other files are looked for in `folder`."""
-    builder, base = _Builder(folder, values or ValueReader()), _parts(document)
+    """The document's model, or one for each line. Other files are looked for in `folder`.
+
+    A document without lines gets those for which a column has schedules of their own.
+    """
+    values = values or ValueReader()
+    builder, base, lines = _Builder(folder, values), _parts(document), document.get("lines")
+    columns = values.columns
     if "lines" not in document:
         if _start_kind(base["start"]) is Branch:
             raise ValueError("[start] is a branch, but there are no [lines] for it to come from.")
-        return builder.model(base)
-    lines = document["lines"]
+        model = builder.model(base)
+        if not (columns and columns.lines):
+            return model
+        lines = {name: {} for name in columns.lines}
     if not isinstance(lines, Mapping) or not lines:
         raise wrong("lines", lines, "a table [lines.NAME] for each line")
     models = {}
     for name, line in lines.items():
+        if columns:
+            columns.line = name
         with located(f"lines.{name}"):
             for key in line if isinstance(line, Mapping) else ():
                 if key in _FORCE_KEYS:
@@ -218,8 +227,3 @@ class _Builder:
         if self.folder is None:
             raise ValueError(f"{key} names another file. Only a model file may do that.")
         return beside(self.folder, key, node)
-
-
-def beside(folder: Path, key: str, node: Any) -> Path:
-    """The path that a model file in `folder` means, whichever system it was written on."""
-    return folder / str(as_typed(key, node, str, "a path in quotes")).replace("\\", "/")

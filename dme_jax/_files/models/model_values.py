@@ -8,13 +8,16 @@ from ..._errors import wrong
 from ..._model.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, arguments_of
 from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
+from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescaled
 from ..plain import as_number, as_table, as_typed
 from ..text import located
+from .columns import ColumnSchedules
 
 _UNIT_KEYS = ("scale", "given_as")
 _MARKER_KEYS = ("name", "shared", *_UNIT_KEYS)
 _KEYS = {
+    "column": ("column", "file", "kind"),
     "free": ("free", "lower", "upper", *_MARKER_KEYS),
     "free_curve": ("free_curve", "smoothness", "initial", *_MARKER_KEYS),
     "steps": ("steps", "at"),
@@ -47,10 +50,11 @@ def _numbers(key: str, node: Any) -> Any:
 class ValueReader:
     """Reads values, and gives one marker for each definition, name or `shared` label."""
 
-    def __init__(self) -> None:
+    def __init__(self, columns: ColumnSchedules | None = None) -> None:
+        self.columns = columns
         self._markers: dict[tuple[str, Any], tuple[Any, Value]] = {}
 
-    def force(self, key: str, node: Any) -> Value:
+    def force(self, key: str, node: Any, is_differential: bool = False) -> Value:
         """A number, a marker, a schedule, or a compound of those."""
         if not isinstance(node, Mapping):
             return self.numbers(key, node)
@@ -61,6 +65,10 @@ class ValueReader:
             tables = (*_KEYS.values(), *_COMPOUNDS.values())
             as_table(key, node, {name: None for keys in tables for name in keys})
             raise wrong(key, node, f"a table with one of: {', '.join(_LEADING_KEYS)}")
+        if kind == "column":
+            if self.columns is None:
+                raise ValueError(f"{key} names a column. Only a model file's forces may do that.")
+            return self.columns(key, node, "differentials" if is_differential else "steps")
         if kind not in SCHEDULES:
             return self._marker(key, node, kind)
         as_table(key, node, _KEYS[kind], ["at"])
@@ -71,16 +79,18 @@ class ValueReader:
             return SCHEDULES[kind](values, at, **({"log": True} if log else {}))
 
     def compound(self, key: str, node: Mapping[str, Any], kind: type) -> Any:
-        """An object from a table of its arguments. `key` is "" for a whole [table]."""
+        """An object from a table of its arguments. `key` is "" for a start, of numbers."""
         known = arguments_of(kind)
         required = [name for name, default in known.items() if default is REQUIRED]
-        read, arguments = self.force if key else self.numbers, {}
+        arguments = {}
         for name, item in as_table(key or "the table", node, known, required).items():
             place = f"{key}.{name}" if key else name
-            is_setting = name in _SETTINGS
-            arguments[name] = (
-                as_typed(place, item, *_SETTINGS[name]) if is_setting else read(place, item)
-            )
+            if name in _SETTINGS:
+                arguments[name] = as_typed(place, item, *_SETTINGS[name])
+            elif key:
+                arguments[name] = self.force(place, item, kind is Differential)
+            else:
+                arguments[name] = self.numbers(place, item)
         if kind is Multiple:
             arguments["factor"] = as_numbers(f"{key}.factor", arguments["factor"])
         with located(key):

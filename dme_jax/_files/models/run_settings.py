@@ -11,9 +11,8 @@ from ..._errors import wrong
 from ..._model.numbers import as_times
 from ..._model.observations import QUANTITIES
 from ..options import OPTIONS, checked
-from ..plain import as_number, as_table, as_typed
+from ..plain import as_number, as_table, as_typed, beside
 from ..text import located
-from .model_tables import beside
 from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000

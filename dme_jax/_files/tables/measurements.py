@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.observations import QUANTITIES
+from ..differentials import parents_less_all
 from ..options import Trait
 from .table import Table
 
@@ -55,7 +56,7 @@ def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd
     unit = math.log(float(trait.log)) if trait.log in ("2", "10") else 1.0
     if "trait" in records:
         logged = records.assign(trait=np.log(records["trait"]) / unit) if trait.log else records
-        return _with_errors(table, _by_sample(table, logged), trait.pool_variance)
+        return _with_errors(table, _by_sample(table, logged), trait)
     if "standard_deviation" in records:
         if "variance" in records:
             raise ValueError("`variance` and `standard_deviation` are both given. Keep one.")
@@ -66,33 +67,46 @@ def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd
                 "A variance gives a standard error only with the trait's own `sample_size`. Give "
                 "that, with no `standard_error` and no frequency."
             )
-        records = _with_errors(table, records, trait.pool_variance)
-    elif trait.pool_variance:
-        raise ValueError("`pool_variance` needs `variance` or `trait`. Give one, or leave it out.")
+        records = _with_errors(table, records, trait)
+    elif trait.pool_variance or trait.pool_below is not None:
+        option = "pool_variance" if trait.pool_variance else "pool_below"
+        raise ValueError(f"`{option}` needs `variance` or `trait`. Give one, or leave it out.")
     if trait.log:
         mean = records["trait_mean"]
         records = records.assign(trait_mean=np.log(mean) / unit)
         if "trait_mean_se" in records:
             records = records.assign(trait_mean_se=records["trait_mean_se"] / mean / unit)
+        if "variance" in records:
+            records = records.assign(variance=records["variance"] / (mean * unit) ** 2)
     return records
 
 
 def _by_sample(table: Table, records: "pd.DataFrame") -> "pd.DataFrame":
     if others := [name for name in QUANTITIES if name in records]:
         raise ValueError(f"`trait` has a row for each individual, so leave out `{others[0]}`.")
-    kept = {name: (name, "first") for name in ("row", "replicates") if name in records}
-    samples = records.groupby(["line", "replicate", "time"], sort=False, as_index=False).agg(
+    firsts = ("row", "given", "replicates", "parents")
+    kept = {name: (name, "first") for name in firsts if name in records}
+    keys = ["line", "replicate", "time"]
+    samples = records.groupby(keys, sort=False).agg(
         trait_mean=("trait", "mean"),
         variance=("trait", "var"),
         sample_size=("trait", "count"),
         **kept,
     )
     table.notes.append(f"Averaged {len(records):,} individuals into {len(samples):,} samples.")
-    return samples  # pyright: ignore[reportReturnType]
+    if "parents" in records:
+        if not records["parents"].to_numpy().any():
+            raise ValueError("No individual is marked as a parent. Check the column `parents`.")
+        table.notes.append(f"{records['parents'].sum():,.0f} of them are marked as parents.")
+        samples = samples.join(parents_less_all(records, keys))
+    return samples.reset_index()
 
 
-def _with_errors(table: Table, records: Any, pool: bool) -> "pd.DataFrame":
-    """Errors from variances. A sample that shows no variance takes its line's pooled one."""
+def _with_errors(table: Table, records: Any, trait: Trait) -> "pd.DataFrame":
+    """Errors from variances. By default, a sample with none takes its line's pooled one.
+
+    The `sample_size` becomes `individuals`, since it counts no gene copies.
+    """
     size, variance, seen = (
         records["sample_size"],
         records["variance"],
@@ -100,19 +114,21 @@ def _with_errors(table: Table, records: Any, pool: bool) -> "pd.DataFrame":
     )
     unsized = seen & ~((size >= 1) & (size % 1 == 0))
     _refuse(table, records, unsized, "has a mean of {sample_size:g} individuals. Give 1 or more.")
-    unknown = seen & variance.isna() & (size > 1) & (not pool)
+    is_pooled = (size < max(trait.pool_below or 2, 2)) | trait.pool_variance
+    unknown = seen & variance.isna() & ~is_pooled
     _refuse(table, records, unknown, "has no variance. Fill it in, or set `pool_variance`.")
     freedom = (size - 1).where(seen & variance.notna(), 0)
     squares = (freedom * variance).groupby(records["line"]).transform("sum")
     pooled = squares / freedom.groupby(records["line"]).transform("sum")
-    borrowed = seen & (pool | (size == 1) | ~(variance > 1e-14 * pooled))
+    is_flat = ~(variance > 1e-14 * pooled) & (trait.pool_below is None)
+    borrowed = seen & (is_pooled | is_flat)
     known = pooled > 0
     if not known[seen].all():
         table.notes.append("Where no sample shows any variance, no error of measurement is set.")
     if count := (borrowed & known).sum():
         table.notes.append(f"{count:,} samples take the pooled variance.")
     errors = np.sqrt(variance.mask(borrowed, pooled).where(known, 0) / size)
-    records = records.drop(columns=["variance", "sample_size"])
+    records = records.rename(columns={"sample_size": "individuals"})
     return records.assign(trait_mean_se=errors) if known.any() else records
 
 

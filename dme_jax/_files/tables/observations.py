@@ -1,10 +1,11 @@
 """Reading a time series from a table."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._model.observations import Labels
 from ..options import Clock, Columns, Pooling, Saving, Trait, chosen, require_known
 from ..replicates import ByLine, populations_in_each, to_series
 from ..sites import Samples, SiteCollector, Sites, SiteSeries
@@ -36,6 +37,7 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
             - `trait_mean`, `trait` (of individuals), `frequency`, `count`, `heterozygosity`:
               columns of what was measured.
             - `standard_error`, `variance`, `sample_size`: columns of how well it was measured.
+            - `parents`: a column that marks the individuals that bred. It gives `differentials`.
             - `where`: conditions on rows, such as `"GEN <= 80"`.
             - `log`: take the trait's logarithm.
             - `generation_time`, `ages`, `origin`, `end`: how times become generations.
@@ -50,35 +52,52 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
         return from_table(open_table(source, options), options)[0]
 
 
-def open_table(source: Any, options: dict[str, Any]) -> Table:
-    """The table, with its header found."""
-    return load_table(source, chosen(Saving, options), expected_names(chosen(Columns, options)))
+def open_table(source: Any, options: dict[str, Any], column: Any = None) -> Table:
+    """The table, with its header found. That may name a further `column`."""
+    expected = expected_names(chosen(Columns, options), column)
+    return load_table(source, chosen(Saving, options), expected)
 
 
-def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
-    """The table's series, and sentences that say what was read."""
+class Measured(NamedTuple):
+    """A table's measurements, with a record for each sample, and what was read to get them."""
+
+    records: "pd.DataFrame"
+    roles: ColumnRoles
+    labels: Labels
+    notes: list[str]
+
+
+def measured_records(table: Table, options: dict[str, Any]) -> Measured:
+    """The samples in the rows that `where` keeps, before replicates or sites are averaged."""
     columns, trait = chosen(Columns, options), chosen(Trait, options)
-    pooling = chosen(Pooling, options)
     total = len(table.rows)
     apply_filters(table, options.get("where"))
     filtered, table.used = table.used, {}
     roles = find_roles(table, columns)
     table.require_no_overflow()
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
-        records = to_records(table, roles, chosen(Clock, options), trait)
+        records, labels = to_records(table, roles, chosen(Clock, options), trait)
         records = with_trait_means(table, with_frequencies(table, records, columns.copies), trait)
-        require_errors(table, records)
-        _require_distinct(table, roles, records, columns.repeats)
-        if columns.replicates is not None:
-            records = records.assign(replicates=columns.replicates)
-        if "site" in roles.labels:
-            series = _from_sites(records, pooling, table.notes)
-        else:
-            _require_no_site_options(pooling)
-            series = to_series(records, pooling.combine, table.notes)
+    require_errors(table, records)
+    _require_distinct(table, roles, records, columns.repeats)
+    if columns.replicates is not None:
+        records = records.assign(replicates=columns.replicates)
     used = _columns_used(table, roles, filtered)
     logged = [f"The trait is its logarithm to base {trait.log}."] if trait.log else []
-    return series, [f"The table has {total:,} rows.", *used, *logged, *table.notes]
+    return Measured(records, roles, labels, [f"The table has {total:,} rows.", *used, *logged])
+
+
+def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
+    """The table's series, and sentences that say what was read."""
+    pooling = chosen(Pooling, options)
+    records, roles, labels, notes = measured_records(table, options)
+    with np.errstate(all="ignore"):
+        if "site" in roles.labels:
+            series = _from_sites(records, pooling, table.notes, labels)
+        else:
+            _require_no_site_options(pooling)
+            series = to_series(records, pooling.combine, table.notes, labels)
+    return series, [*notes, *table.notes]
 
 
 def _require_distinct(
@@ -107,7 +126,9 @@ def _require_no_site_options(pooling: Pooling) -> None:
             raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
 
 
-def _from_sites(records: "pd.DataFrame", pooling: Pooling, notes: list[str]) -> ByLine | SiteSeries:
+def _from_sites(
+    records: "pd.DataFrame", pooling: Pooling, notes: list[str], labels: Labels
+) -> ByLine | SiteSeries:
     if "sample_size" not in records or "frequency_se" in records:
         raise ValueError(
             "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
@@ -117,7 +138,7 @@ def _from_sites(records: "pd.DataFrame", pooling: Pooling, notes: list[str]) -> 
         raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
     lines = {}
     for line, rows in records.groupby("line"):
-        sites = _collect(rows, pooling)
+        sites = _collect(rows, pooling, labels)
         notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
         if pooling.per_site or not line:
             return sites.observations
@@ -127,15 +148,16 @@ def _from_sites(records: "pd.DataFrame", pooling: Pooling, notes: list[str]) -> 
     return lines
 
 
-def _collect(records: "pd.DataFrame", pooling: Pooling) -> Sites:
+def _collect(records: "pd.DataFrame", pooling: Pooling, labels: Labels) -> Sites:
     """The sites of one line, as a row for each site and a column for each sample."""
     site, names = records["site"].factorize()
     sample, pairs = records.set_index(["time", "replicate"]).index.factorize()
     require_size(len(names) * len(pairs))
     frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
     frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
-    times, labels = (np.array(part) for part in zip(*pairs, strict=True))
-    samples = Samples(np.arange(len(pairs)), times, labels).where(~np.isnan(frequency).all(axis=0))
+    times, replicates = (np.array(part) for part in zip(*pairs, strict=True))
+    samples = Samples(np.arange(len(pairs)), times, replicates, labels)
+    samples = samples.where(~np.isnan(frequency).all(axis=0))
     collector = SiteCollector(samples, pooling, [], populations_in_each(records))
     kept = collector.samples.columns
     collector.add(np.asarray(names, dtype=object), frequency[:, kept], depth[:, kept])

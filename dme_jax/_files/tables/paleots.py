@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.observations import Observations
+from ..._model.observations import Observations, labelled, labels_of
 from ..options import require_known
 from ..text import FilePath, located
 from .observations import from_table, open_table
@@ -25,8 +25,8 @@ def read_paleots(source: FilePath | Any, **options: Any) -> Observations:
         source: The file's path, or a DataFrame.
         **options: `generation_time` is a generation in the units of the ages, 1 by default.
             `ages=True` says that larger numbers are older, in any order of rows. `origin`, `end`,
-            `pool_variance`, `log`, `where` and the options on how a table was saved are as in
-            `read_observations`.
+            `pool_variance`, `pool_below`, `log`, `where` and the options on how a table was saved
+            are as in `read_observations`.
     """
     with located(name_of(source)):
         require_known(options, "paleots")
@@ -40,23 +40,32 @@ def is_paleots(table: Table) -> bool:
     return all(size.isdecimal() and int(size[:9]) > 0 for size in table.text(0))
 
 
+def named_paleots(table: Table, options: dict[str, Any]) -> dict[str, Any]:
+    """Give nameless columns paleoTS's names, and return the options that read them as a table."""
+    if any(table.names):
+        return options
+    if len(table.names) != 4:
+        raise ValueError(
+            f"The file has {len(table.names)} columns. A paleoTS file has four: sample size, "
+            "mean, variance and age. Read other tables with read_observations."
+        )
+    table.names = list(_COLUMNS)
+    return options | {"ages": _ages_fall(table)} if options.get("ages") is None else options
+
+
 def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, list[str]]:
     """The table's series, and sentences that say what was read."""
-    if not any(table.names):
-        if len(table.names) != 4:
-            raise ValueError(
-                f"The file has {len(table.names)} columns. A paleoTS file has four: sample size, "
-                "mean, variance and age. Read other tables with read_observations."
-            )
-        table.names = list(_COLUMNS)
-        if options.get("ages") is None:
-            options = options | {"ages": _ages_fall(table)}
+    has_names, options = any(table.names), named_paleots(table, options)
     series, notes = from_table(table, options)
     if not isinstance(series, Observations) or "trait_mean" not in series.standard_errors:
         raise ValueError(
             f"The columns {table.listed()} are not one series of means with variances and sizes. "
             "Name them nn, mm, vv and tt, or read the table with read_observations."
         )
+    if not has_names:
+        labels = labels_of(series)
+        time = "age" if labels.step < 0 else "time"
+        series = labelled(series, labels._replace(time=time, quantities=()))
     return series, notes
 
 

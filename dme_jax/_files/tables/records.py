@@ -3,15 +3,15 @@
 import dataclasses
 import math
 import unicodedata
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._model.numbers import NON_NEGATIVE, REAL, Domain
-from ..._model.observations import QUANTITIES
-from ..clock import to_generations
+from ..._model.observations import QUANTITIES, Labels
+from ..clock import all_generations, to_generations
 from ..options import Clock, Trait
-from .cells import plain_name
+from .cells import plain_name, to_number
 from .column_choices import Key, Piece
 from .roles import ColumnRoles, time_kind
 from .table import Table
@@ -22,27 +22,57 @@ if TYPE_CHECKING:
 _LOGGED = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
 _COUNT = Domain("a whole number of gene copies, 0 or more", 0)
 _DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
+_DOMAINS["schedule"] = REAL
+_YES = ("yes", "y", "true", "t", "x", "parent", "selected", "chosen")
+_MARKS: dict[str, float] = {mark: mark in _YES for mark in (*_YES, "no", "n", "false", "f", "")}
 
 
-def to_records(table: Table, roles: ColumnRoles, clock: Clock, trait: Trait) -> "pd.DataFrame":
+def to_records(
+    table: Table, roles: ColumnRoles, clock: Clock, trait: Trait
+) -> tuple["pd.DataFrame", Labels]:
+    """The long form's rows that hold measurements, and what the table calls those."""
+    records, labels = long_form(table, roles, clock, trait)
+    names = _quantity_names(table, roles, trait)
+    return _complete(table, roles, records), labels._replace(quantities=names)
+
+
+def _quantity_names(table: Table, roles: ColumnRoles, trait: Trait) -> tuple[tuple[str, str], ...]:
+    """Each quantity that one named column holds, and that name."""
+    found = []
+    for role in roles.measures:
+        quantity = "trait_mean" if role == "trait" else role
+        name, *others = {table.names[p.column] for ps in roles.values[role].values() for p in ps}
+        if name and not others and quantity in QUANTITIES:
+            is_logged = trait.log and quantity == "trait_mean"
+            base = "" if trait.log == "e" else trait.log
+            found.append((quantity, f"log{base} {name}" if is_logged else name))
+    return tuple(found)
+
+
+def long_form(
+    table: Table, roles: ColumnRoles, clock: Clock, trait: Trait, *, keeps_outside: bool = False
+) -> tuple["pd.DataFrame", Labels]:
     """Columns `row` (in the table), `time`, `line`, `replicate`, `site`, and the roles's values.
 
-    Times are in generations. A label that the table lacks is "".
+    Times are in generations. Before the origin and after the end they are NaN, as are the values,
+    unless `keeps_outside`. A label that the table lacks is "".
     """
     import pandas as pd
 
-    keys = list(roles.values[roles.measures[0]])
+    keys = roles.keys
     if roles.time is None:
         times = np.array([key.time for key in keys])
         _require_no_calendar(times, clock)
-        converted = to_generations(times, clock, table.notes)
+        converted, axis = to_generations(times, clock, table.notes)
         clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
     else:
-        clocks = dict.fromkeys(keys, _row_times(table, roles.time, clock, roles.is_own))
+        times, converted, axis = _row_times(table, roles.time, clock, roles.is_own)
+        clocks = dict.fromkeys(keys, (times, converted))
     labels = {role: _labels(table, roles, role) for role in ("line", "replicate", "site")}
     reader = _ValueColumns(table, bool(clock.ages), trait.log is not None)
     frames = []
     for key, (times, generations) in clocks.items():
+        generations = all_generations(times, axis) if keeps_outside else generations
         named = {role: getattr(key, role, None) or labels[role] for role in labels}
         values = {
             role: reader.read(role, choice.get(key) or choice[Key()], times, generations)
@@ -50,12 +80,12 @@ def to_records(table: Table, roles: ColumnRoles, clock: Clock, trait: Trait) -> 
         }
         rows = {"row": np.arange(len(table.rows)), "given": times, "time": generations}
         frames.append(pd.DataFrame(rows | named | values))
-    return _complete(table, roles, pd.concat(frames, ignore_index=True))
+    return pd.concat(frames, ignore_index=True), axis
 
 
 def _row_times(
     table: Table, column: int, clock: Clock, is_own: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, Labels]:
     """Each row's time, in the file's units and in generations."""
     times, name = table.numbers(column), table.label(column)
     table.require(column, times, REAL)
@@ -84,7 +114,7 @@ def _row_times(
     if is_fossil and clock.generation_time is None:
         table.notes.append("Times are taken as generations. If they are not, set generation_time.")
         clock = dataclasses.replace(clock, generation_time=1.0)
-    return times, to_generations(times, clock, table.notes)
+    return times, *to_generations(times, clock, table.notes, table.names[column])
 
 
 def _require_no_calendar(times: np.ndarray, clock: Clock) -> None:
@@ -146,12 +176,24 @@ class _ValueColumns:
                 )
             inside = (forward > after) & (forward <= until) & ~np.isnan(generations)
             # A row with no time keeps its values, so that it is reported and not lost.
-            used = np.where(inside | np.isnan(times), self.table.numbers(piece.column), np.nan)
+            cells = (self._marks if role == "parents" else self.table.numbers)(piece.column)
+            used = np.where(inside | np.isnan(times), cells, np.nan)
             if role != "replicates":
                 domain = self._domain(role)
                 self.table.require(piece.column, used, domain, whole=domain is _COUNT)
             values = np.where(np.isnan(used), values, used)
         return values
+
+    def _marks(self, column: int) -> np.ndarray:
+        """1 for a parent, and 0 for any other individual."""
+        texts = self.table.text(column)
+        marks = {t: _MARKS.get(t.casefold(), to_number(t.replace(",", "."))) for t in set(texts)}
+        for row in [i for i, text in enumerate(texts) if marks[text] not in (0, 1)][:1]:
+            raise ValueError(
+                f"{self.table.place(row, column)} is {texts[row][:40]!r}. Mark a parent with 1, "
+                "yes or true, and any other individual with 0, no, false or nothing."
+            )
+        return np.array([marks[text] for text in texts], dtype=float)
 
     def _domain(self, role: str) -> Domain:
         if self.is_logged and role in ("trait", "trait_mean"):
@@ -159,9 +201,10 @@ class _ValueColumns:
         return _DOMAINS.get(role, NON_NEGATIVE)
 
 
-def _complete(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.DataFrame":
-    """The records in row order, less those with nothing to say. The rest must be labelled."""
-    measured = records[roles.measures].notna().to_numpy().any(axis=1)
+def require_labelled(
+    table: Table, roles: ColumnRoles, records: "pd.DataFrame", measured: Any
+) -> np.ndarray:
+    """Which records have all their labels. Those that are `measured` must, and a time too."""
     lacking = {role: records[role] == "" for role in roles.labels}
     for role, lacks in ({"time": records["given"].isna()} | lacking).items():
         for row in records.loc[measured & lacks, "row"][:1]:
@@ -169,12 +212,17 @@ def _complete(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.
                 f"{table.place(row)} has a value but no {role}. Fill that in on every row, or "
                 "leave the row out with `where`."
             )
+    return ~np.any([np.zeros(len(records)), *lacking.values()], axis=0)
+
+
+def _complete(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.DataFrame":
+    """The records in row order, less those with nothing to say."""
+    measured = records[roles.measures].notna().to_numpy().any(axis=1)
+    labelled = require_labelled(table, roles, records, measured)
     if not measured.any():
         raise ValueError(f"No row has a value for {roles.measures[0]}. Check its column.")
     timed = records["time"].notna().to_numpy()
     if empty := (timed & ~measured).sum():
         table.notes.append(f"Left out {empty:,} missing values.")
     keeps_gaps = roles.is_own or "site" in roles.labels
-    for lacks in lacking.values():
-        timed = timed & ~lacks.to_numpy()
-    return records.loc[timed & (measured | keeps_gaps)].sort_values("row", kind="stable")
+    return records.loc[timed & labelled & (measured | keeps_gaps)].sort_values("row", kind="stable")

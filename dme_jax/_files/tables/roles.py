@@ -20,7 +20,7 @@ _UNITS |= {unit + plural for unit in ("month", "week", "day", "hour") for plural
 _TIMES = _GENERATIONS | {"time", "times", "t", "tt"}
 
 # The plain names under which a column is found by itself.
-_ALIASES = {
+ALIASES = {
     "trait_mean": {"traitmean", "meantrait", "mean", "mm"},
     "trait": {"trait", "phenotype"},
     "genetic_variance": {"geneticvariance"},
@@ -39,13 +39,14 @@ _ALIASES = {
     "site": {"snp", "locus"},
 }
 _CONTIGS, _POSITIONS = {"chr", "chrom", "chromosome", "contig"}, {"pos", "position"}
-_OWN = {"time", "samplesize", "replicates", "line", "replicate"}
+_OWN = {"time", "samplesize", "replicates", "line", "replicate", "differential", "variancechange"}
 _OWN |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
-_KNOWN = _TIMES.union(_AGES, _UNITS, _OWN, _CONTIGS, _POSITIONS, *_ALIASES.values())
+KNOWN_NAMES = _TIMES.union(_AGES, _UNITS, _OWN, _CONTIGS, _POSITIONS, *ALIASES.values())
 
-# What may describe the uncertainty of each kind of measure.
+# What may describe each kind of measure.
 _COMPANIONS = {
     "trait_mean": ("variance", "standard_deviation", "sample_size"),
+    "trait": ("parents",),
     "frequency": ("sample_size",),
     "count": ("sample_size", "other_count"),
 }
@@ -70,15 +71,38 @@ class ColumnRoles:
     def measures(self) -> list[str]:
         return [name for name in MEASURES if name in self.values]
 
+    @property
+    def keys(self) -> list[Key]:
+        """What the columns of the first measure, or of a schedule, say of their values."""
+        return list(self.values[(self.measures or ["schedule"])[0]])
 
-def expected_names(columns: Columns) -> set[str]:
+
+def expected_names(columns: Columns, also: Any = None) -> set[str]:
     """The plain names that mark a row as the header."""
-    given = [value for value in vars(columns).values() if isinstance(value, str)]
-    return _KNOWN | set(filter(is_word, (without_unit(name.split("#")[0]) for name in given)))
+    given = [value for value in (*vars(columns).values(), also) if isinstance(value, str)]
+    return KNOWN_NAMES | set(filter(is_word, (without_unit(name.split("#")[0]) for name in given)))
 
 
 def find_roles(table: Table, columns: Columns) -> ColumnRoles:
     """The roles that the options give, completed from the header."""
+    roles = _naming_roles(table, columns, [getattr(columns, role) for role in MEASURES])
+    _find_measures(table, columns, roles)
+    _find_companions(table, columns, roles)
+    _find_labels(table, roles)
+    _require_matching(roles)
+    return roles
+
+
+def schedule_roles(table: Table, columns: Columns, given: Any) -> ColumnRoles:
+    """The roles for reading only a `schedule`, by the time, line and replicate."""
+    roles = _naming_roles(table, dataclasses.replace(columns, site=None), [given])
+    _take(table, roles, "schedule", choose(table, given))
+    _find_labels(table, roles)
+    return roles
+
+
+def _naming_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnRoles:
+    """The time, and those labels that the options give."""
     names = {plain_name(name) for name in table.names}
     roles = ColumnRoles(None, {}, {}, is_own="time" in names and names - {""} <= _OWN)
     if columns.time is not None:
@@ -87,12 +111,8 @@ def find_roles(table: Table, columns: Columns) -> ColumnRoles:
         if (given := getattr(columns, role)) is not None:
             listed = given if isinstance(given, list | tuple) else [given]
             roles.labels[role] = [_single(table, role, choice) for choice in listed]
-    if not any("{time}" in str(getattr(columns, role)) for role in MEASURES):
+    if not any("{time}" in str(given) for given in measures):
         roles.time = _time_column(table) if roles.time is None else roles.time
-    _find_measures(table, columns, roles)
-    _find_companions(table, columns, roles)
-    _find_labels(table, roles)
-    _require_matching(roles)
     return roles
 
 
@@ -160,9 +180,9 @@ def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
         has_logs = roles.is_own or (table.called({"u"}) and table.called({"v"}))
         for role in QUANTITIES:
             if has_logs or role not in ("U", "V"):
-                _take_called(table, roles, role, _ALIASES[role])
+                _take_called(table, roles, role, ALIASES[role])
     for role in () if roles.values else ("trait", "count"):
-        _take_called(table, roles, role, _ALIASES[role])
+        _take_called(table, roles, role, ALIASES[role])
     if not roles.values:
         raise ValueError(
             f"No column's name says what was measured. The table has: {table.listed()}. Name one "
@@ -177,7 +197,7 @@ def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
 def _find_companions(table: Table, columns: Columns, roles: ColumnRoles) -> None:
     measures = roles.measures
     allowed = {role for measure in measures for role in _COMPANIONS.get(measure, ())}
-    for role in ("variance", "standard_deviation", "sample_size", "other_count"):
+    for role in ("variance", "standard_deviation", "sample_size", "other_count", "parents"):
         if getattr(columns, role) is not None and role not in allowed:
             raise ValueError(f"`{role}` does not describe {' or '.join(measures)}. Leave it out.")
         _take_given(table, roles, role, getattr(columns, role))
@@ -189,7 +209,7 @@ def _find_companions(table: Table, columns: Columns, roles: ColumnRoles) -> None
             )
         _take_given(table, roles, f"{measures[0]}_se", columns.standard_error)
     if columns.replicates is None:
-        _take_called(table, roles, "replicates", _ALIASES["replicates"])
+        _take_called(table, roles, "replicates", ALIASES["replicates"])
     for measure in measures:
         (key, pieces), *others = roles.values[measure].items()
         if key == Key() and not others and len(pieces) == 1:
@@ -204,21 +224,21 @@ def _find_errors(
     has_spread = any(role in values for role in ("variance", "standard_deviation"))
     if measure in QUANTITIES and not (has_spread and measure == "trait_mean"):
         _take_called(table, roles, error, {without_unit(name) + "se"})
-    others = set(range(len(table.names))) - set(table.used) - set(table.called(_KNOWN | {""}))
+    others = set(range(len(table.names))) - set(table.used) - set(table.called(KNOWN_NAMES | {""}))
     # Beside another trait, a column called only "se" or "n" might describe that one.
-    if others and without_unit(name) not in _ALIASES[measure]:
+    if others and without_unit(name) not in ALIASES[measure]:
         return
     if roles.measures == [measure] and measure in QUANTITIES and not has_spread:
-        _take_called(table, roles, error, _ALIASES["standard_error"])
+        _take_called(table, roles, error, ALIASES["standard_error"])
     if measure == "trait_mean" and error not in values:
-        if "sample_size" in values or table.called(_ALIASES["sample_size"]):
+        if "sample_size" in values or table.called(ALIASES["sample_size"]):
             for role in ("variance", "standard_deviation"):
                 if not values.keys() & {"variance", "standard_deviation"}:
-                    _take_called(table, roles, role, _ALIASES[role])
+                    _take_called(table, roles, role, ALIASES[role])
         if values.keys() & {"variance", "standard_deviation"}:
-            _take_called(table, roles, "sample_size", _ALIASES["sample_size"])
+            _take_called(table, roles, "sample_size", ALIASES["sample_size"])
     if measure in ("frequency", "count") and columns.copies is None and "other_count" not in values:
-        _take_called(table, roles, "sample_size", _ALIASES["sample_size"] - {"n", "nn"})
+        _take_called(table, roles, "sample_size", ALIASES["sample_size"] - {"n", "nn"})
         if "sample_size" not in values and error not in values and table.called({"n"}):
             raise ValueError(
                 "The column n may count individuals or gene copies. If it counts copies, set "
@@ -227,7 +247,7 @@ def _find_errors(
 
 
 def _find_labels(table: Table, roles: ColumnRoles) -> None:
-    key = next(iter(roles.values[roles.measures[0]]))
+    key = roles.keys[0]
     if key.time is not None and roles.time is not None:
         raise ValueError("The times are given both by `time` and by the columns. Leave out `time`.")
     if key.time is None and roles.time is None:
@@ -240,7 +260,7 @@ def _find_labels(table: Table, roles: ColumnRoles) -> None:
         raise ValueError("`site` goes with `frequency` or `count` alone. Give one of those.")
     for role in ("line", "replicate", "site")[: 2 + has_sites]:
         is_given = role in roles.labels or getattr(key, role, None) is not None
-        if not is_given and (found := _unused(table, _ALIASES[role], role)) is not None:
+        if not is_given and (found := _unused(table, ALIASES[role], role)) is not None:
             roles.labels[role] = [found]
     place = [table.only(names, "site") for names in (_CONTIGS, _POSITIONS)] if has_sites else [None]
     if "site" not in roles.labels and None not in place:

@@ -1,0 +1,78 @@
+"""Selection differentials: from the individuals chosen as parents, and for each generation."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What marked parents add to a table, and the field of `Observations` that holds each.
+FROM_PARENTS = {"differential": "differentials", "variance_change": "variance_changes"}
+
+_MOST_GENERATIONS = 1_000_000
+_OR_STEPS = "To hold each value until the next row, set `kind` to 'steps'."
+
+
+def parents_less_all(individuals: Any, keys: list[str]) -> "pd.DataFrame":
+    """The `FROM_PARENTS` of each sample, which are NaN if it has no parents.
+
+    Both variances are unbiased, so parents drawn at random change the variance by 0 on average.
+    """
+    parents = individuals["trait"].where(individuals["parents"] > 0)
+    groups = individuals.assign(parents=parents).groupby(keys, sort=False)
+    differential = groups["parents"].mean() - groups["trait"].mean()
+    change = (groups["parents"].var() - groups["trait"].var()).fillna(0)
+    return differential.to_frame("differential").assign(
+        variance_change=change.where(differential.notna())
+    )
+
+
+def per_generation(
+    records: Any, name: str, last: float | None = None
+) -> Float[np.ndarray, " generations"]:
+    """One line's differentials from generation 0, as a mean over its replicates.
+
+    `records` has a row for each `replicate` and `time`. A line with no values is a control. Any
+    other needs one in each generation from its first row until before `last`, by default its last
+    row. Before its first row a line is not selected.
+    """
+    replicates = dict(list(records.groupby("replicate")))
+    if last is None:
+        last = min(float(rows["time"].max()) for rows in replicates.values())
+    unselected = [label for label, rows in replicates.items() if rows[name].isna().all()]
+    if len(unselected) == len(replicates):
+        return np.zeros(max(round(min(last, _MOST_GENERATIONS)), 1))
+    if unselected:
+        raise ValueError(
+            f"Replicate {unselected[0]} has no {name}, but others have, so they are not alike. If "
+            "they are lines, name their column with `line`."
+        )
+    columns = [
+        _without_gaps(rows, name, last, f"Replicate {label}" if label else "It")
+        for label, rows in replicates.items()
+    ]
+    count = min(column.size for column in columns)
+    return np.mean([column[:count] for column in columns], axis=0)
+
+
+def _without_gaps(rows: Any, name: str, last: float, who: str) -> Float[np.ndarray, " generations"]:
+    given = rows.dropna(subset=name)
+    times, whole = given["time"].to_numpy(), np.round(given["time"].to_numpy())
+    for time in times[(abs(times - whole) > 1e-6) | (times > _MOST_GENERATIONS)][:1]:
+        raise ValueError(
+            f"{who} has a {name} at generation {time:g}, but those belong to whole generations, up "
+            f"to {_MOST_GENERATIONS:,}. Check `generation_time` and `origin`. {_OR_STEPS}"
+        )
+    count = max(whole.max() + 1, np.ceil(min(last, _MOST_GENERATIONS) - 1e-6))
+    values = np.full(int(count), np.nan)
+    values[: round(rows["time"].min())] = 0
+    values[whole.astype(int)] = given[name]
+    for generation in np.flatnonzero(np.isnan(values))[:1]:
+        way = "Mark its parents" if "parents" in rows else "Fill it in, with 0 for no selection"
+        raise ValueError(
+            f"{who} is selected, but has no {name} in generation {generation}. {way}, or stop "
+            "there with `end`."
+        )
+    return values

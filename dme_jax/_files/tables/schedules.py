@@ -1,0 +1,158 @@
+"""Taking a schedule from a column of a table, such as differentials, rainfall or census size."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._errors import unknown_name
+from ..._model.schedules import Ramp, Steps
+from ..differentials import FROM_PARENTS, per_generation
+from ..options import Clock, Columns, Pooling, Trait, chosen, require_known
+from ..replicates import by_line
+from ..text import FilePath, located
+from .cells import without_unit
+from .filters import apply_filters
+from .observations import measured_records, open_table
+from .records import long_form, require_labelled
+from .roles import schedule_roles
+from .table import Table, name_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+KINDS = ("steps", "ramp", "differentials")
+DIFFERENTIAL_NAMES = {"s", "differential", "differentials", "selectiondifferential"}
+VARIANCE_CHANGE_NAMES = {"variancechange", "variancechanges"}
+
+Schedules = Steps | Ramp | dict[str, Steps | Ramp]
+Spans = Mapping[str, tuple[float, float]]  # The first and last generation observed in each line.
+
+
+def read_schedule(
+    source: "FilePath | pd.DataFrame", column: Any, *, kind: str | None = None, **options: Any
+) -> Any:
+    """Read a measured cause, such as selection differentials, rainfall or census size.
+
+    Args:
+        source: The table's path, or a DataFrame.
+        column: The column, in any form that `read_observations` takes. With `trait` and `parents`
+            it may be "differential" or "variance_change", which are computed from the parents.
+        kind: With "steps", the value in the row of generation g holds from g until the next row.
+            With "ramp", the schedule runs straight between values. "differentials" are steps of
+            one generation: a line with no values is a control, and in any other line only the last
+            generation may lack one. That is the default for a column called S, differential or
+            variance_change, and "steps" for the rest.
+        **options: Those of `read_observations`, so that the same ones give the same lines and
+            generations. Replicates are averaged.
+
+    Returns:
+        `Steps` or a `Ramp`. With lines, a dictionary of them by name.
+    """
+    with located(name_of(source)):
+        require_known(options, "table")
+        return from_column(open_table(source, options, column), column, kind, options)
+
+
+def from_column(
+    table: Table, column: Any, kind: str | None, options: dict[str, Any], spans: Spans | None = None
+) -> Schedules:
+    """The column's schedule, or one for each line. Differentials must cover the `spans`."""
+    if kind is None:
+        names = DIFFERENTIAL_NAMES | VARIANCE_CHANGE_NAMES
+        kind = "differentials" if without_unit(str(column)) in names else "steps"
+    if kind not in KINDS:
+        raise unknown_name("kind", kind, KINDS)
+    if options.get("parents") is not None and isinstance(column, str) and column in FROM_PARENTS:
+        name, records = column, measured_records(table, options).records
+    else:
+        name = "differential" if kind == "differentials" else "value"
+        records = _column_records(table, column, options, kind).rename(columns={"schedule": name})
+    schedules = {}
+    for line, rows in by_line(records, chosen(Pooling, options).combine).items():
+        span = spans.get(line, spans.get("")) if spans else None
+        with located(line and f"Series {line!r}"):
+            if kind == "differentials":
+                values = per_generation(rows, name, span[1] if span else None)
+                schedules[line] = _tabulated(np.arange(values.size), values, "steps")
+                if not values.any():
+                    who = f"Series {line!r}" if line else "The series"
+                    table.notes.append(f"{who} has no {column}, so that is 0, as in a control.")
+            else:
+                times, values = _levels(rows, name, kind)
+                _compare_spans(table, times, span)
+                schedules[line] = _tabulated(times, values, kind)
+    return schedules.get("", schedules)
+
+
+def _column_records(table: Table, column: Any, options: dict[str, Any], kind: str) -> Any:
+    """A row for each line, replicate and time, with NaN where the column has no value."""
+    apply_filters(table, options.get("where"))
+    table.used = {}
+    roles = schedule_roles(table, chosen(Columns, options), column)
+    table.require_no_overflow()
+    # A covariate's last value before the origin still holds at the origin.
+    clock, keeps_outside = chosen(Clock, options), kind != "differentials"
+    records, _ = long_form(table, roles, clock, Trait(), keeps_outside=keeps_outside)
+    given = records["schedule"].notna().to_numpy()
+    labelled = require_labelled(table, roles, records, given)
+    naming = {roles.time, *(i for columns in roles.labels.values() for i in columns)}
+    others = [table.text(i) for i in range(len(table.names)) if i not in naming]
+    is_filled = np.array([any(cells) for cells in zip(*others, strict=True)])
+    records = records.loc[labelled & records["time"].notna() & is_filled[records["row"]]]
+    if records.empty:
+        raise ValueError(f"No row has a value for {column}. Check its column.")
+    keys = ["line", "replicate", "time"]
+    first = records.groupby(keys)["schedule"].transform("first")
+    differs = records["schedule"].notna() & (records["schedule"] != first)
+    for i in np.flatnonzero(differs)[:1]:
+        row = records.iloc[i]
+        raise ValueError(
+            f"{table.place(row['row'])} has {row['schedule']:g} for {column} in generation "
+            f"{row['time']:g}, but an earlier row has {first.iloc[i]:g}. Give one value, or name "
+            "the column that tells them apart, with `line` or `replicate`."
+        )
+    return records.assign(schedule=first).drop_duplicates(keys)
+
+
+def _levels(rows: Any, name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times of one line's values, and their means over replicates."""
+    levels = rows.groupby("time")[name].mean()
+    given = levels.dropna()
+    if given.empty:
+        raise ValueError(
+            "The column has no values. If it holds differentials, and this is a control, set "
+            "`kind` to 'differentials'."
+        )
+    gaps = levels.index[:-1][levels.isna().to_numpy()[:-1]]
+    for time in gaps[gaps >= 0][:1] if kind == "steps" else ():
+        raise ValueError(
+            f"The column has no value in generation {time:g}. Fill it in, set `kind` to 'ramp' to "
+            "interpolate, or leave the row out with `where` to hold the value before it."
+        )
+    return given.index.to_numpy(), given.to_numpy()
+
+
+def _compare_spans(table: Table, times: np.ndarray, span: Any) -> None:
+    first, last = span or (0, math.inf)
+    if times[0] > last:
+        raise ValueError(
+            f"The values begin at generation {times[0]:g}, but the data end at {last:g}. Check "
+            "`origin` and `generation_time`."
+        )
+    if times[0] > first:
+        table.notes.append(f"The first value, of generation {times[0]:g}, holds before that too.")
+    if times[-1] < last - 1 < math.inf:
+        table.notes.append(f"The last value, of generation {times[-1]:g}, holds from then on.")
+
+
+def _tabulated(times: np.ndarray, values: np.ndarray, kind: str) -> Steps | Ramp:
+    """The schedule from generation 0 on."""
+    later = times > 0
+    if not later.all():
+        initial = np.interp(0, times, values) if kind == "ramp" else values[~later][-1]
+        times, values = np.append(0, times[later]), np.append(initial, values[later])
+    if times.size == 1:
+        times, values = times + [0, 1], values.repeat(2)
+    return Ramp(values, times) if kind == "ramp" else Steps(values, times[1:])
