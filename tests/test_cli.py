@@ -62,6 +62,18 @@ def test_buri_example_finds_the_effective_size(folder):
     assert (folder / "buri.toml").read_text() == "mine"
 
 
+def test_selection_example_is_marked_as_simulated_and_finds_the_heritability(folder):
+    result = run("example selection")
+    row = pd.read_csv(io.StringIO(result.stdout), index_col=0).loc["start.heritability"]
+    assert row.lower < 0.4 < row.upper < row.lower + 0.2
+    assert "Simulated" in result.stderr and "Simulated" in (folder / "selection.csv").read_text()
+    flags = "--shared-variance trait_mean=free:0.1 --derived derived.csv --save fit.json"
+    assert len(table(f"fit selection.toml selection.csv {flags}")) == 2
+    assert pd.read_csv("derived.csv").estimate.tolist() == pytest.approx(
+        dme.load("fit.json").derived.estimate.tolist()
+    )
+
+
 def test_predict_writes_the_exact_curve_beside_the_approximation(folder):
     run("example overdominance --directory new")
     row = table("predict new/overdominance.toml --times 0,100,500,2000,10000").iloc[3]
@@ -140,6 +152,9 @@ def test_sweep_to_a_table_and_to_a_store(folder):
         ("fit true.toml data.csv", "nothing to fit"),
         ("fit free.toml data.csv --trait-mean height", "height"),
         ("fit free.toml data.csv --each", "many series"),
+        ("fit free.toml data.csv --shared-variance trait_mean=free", "free:0.01"),
+        ("fit free.toml data.csv --extra-variance trait=1", "Did you mean 'trait_mean'"),
+        ("predict true.toml --data data.csv", "takes no column"),
         ("sweep true.toml", "Nothing is swept"),
         ("sweep true.toml --vary selection", "NAME=VALUES"),
         ("simulate true.toml --times 0.5", "whole generations"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import sys
 import time
 import warnings
@@ -20,6 +21,18 @@ _REPORT_EVERY = 15.0  # Seconds between lines of progress, where there is no ter
 def say(message: object) -> None:
     """Write to standard error, so that standard output holds the table alone."""
     print(message, file=sys.stderr, flush=True)
+
+
+def command_line(*words: str | Path) -> str:
+    """A `dme` command that is safe to paste into a shell, whatever its paths hold."""
+
+    def quoted(word: str | Path) -> str:
+        text = f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
+        if text.isprintable():
+            return shlex.quote(text)
+        return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
+
+    return " ".join(map(quoted, ["dme", *words]))
 
 
 def _configure_jax() -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from .._errors import unknown_name
 from .._files.writing import whole_file
-from .console import say
+from .console import command_line, say
 from .outputs import Outputs
-from .runs import MethodFlags, fit, predict
+from .runs import Forwards, MethodFlags, fit, predict
 
 
 def example(name: str, folder: Path) -> None:
@@ -40,8 +40,9 @@ def example(name: str, folder: Path) -> None:
             draft.write_bytes(text)
         say(f"Wrote {path}.")
     if data in contents:
-        say(f"Running: dme fit {model} {data} --plot {picture}")
+        say(contents[data].decode().partition("\n")[0].removeprefix("# "))  # Where they come from.
+        say(f"Running: {command_line('fit', model, data, '--plot', picture)}")
         fit(model, data, {}, Outputs(None, picture), MethodFlags())
     else:
-        say(f"Running: dme predict {model} --plot {picture}")
-        predict(model, None, MethodFlags(), True, Outputs(None, picture))
+        say(f"Running: {command_line('predict', model, '--plot', picture)}")
+        predict(Forwards(model), MethodFlags(), True, Outputs(None, picture))

@@ -41,6 +41,10 @@ Output = Annotated[
 Plot = Annotated[Path | None, Option(help="A .png, .pdf or .svg file for the picture.")]
 Seed = Annotated[int | None, Option(min=0, help="The same seed gives the same result.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
+Data = Annotated[Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")]
+ColumnSource = Annotated[
+    Path | None, Option("--data", help="The table from which the model takes its columns.")
+]
 
 
 def _names(text: str | None) -> list[str] | None:
@@ -86,6 +90,71 @@ def _with_data_flags(command: Callable) -> Callable:
     return command
 
 
+def _unlisted(data_options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with a flag that was given once as its one value."""
+    return {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in data_options.items()}
+
+
+@app.command()
+@_with_data_flags
+def init(
+    data: Data,
+    population_size: Annotated[
+        float | None, Option(help="The effective size N of each line. It is not a sample size.")
+    ] = None,
+    differential: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of selection differentials, or none.")
+    ] = None,
+    variance_change: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="The column of the parents' variance less that of all."),
+    ] = None,
+    scored: Annotated[
+        float | None,
+        Option(help="The individuals from whom each generation's parents were chosen."),
+    ] = None,
+    sexes: Annotated[
+        int | None, Option(min=1, max=2, help="1 if only one sex was selected.")
+    ] = None,
+    heritability: Annotated[
+        float | None, Option(help="A known h². With differentials, it is only the first guess.")
+    ] = None,
+    phenotypic_variance: Annotated[
+        float | None, Option(help="V_P, in place of the table's variances.")
+    ] = None,
+    loci: Annotated[float | None, Option(min=1, help="The number of unlinked loci.")] = None,
+    control: Annotated[
+        str | None,
+        Option(metavar="LINE", help="The unselected line, in a table with no differentials."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="The model file. By default, DATA's name with .toml."),
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace the model file if it exists.")] = False,
+    **data_options: Any,
+) -> None:
+    """Write a first model file that suits your data.
+
+    The flags marked "Data" say how to read the file, and are kept in the model file.
+    """
+    with running():
+        from .init import Answers, init
+
+        answers = Answers(
+            population_size=population_size,
+            differential=differential,
+            variance_change=variance_change,
+            scored=scored,
+            sexes=sexes,
+            heritability=heritability,
+            phenotypic_variance=phenotypic_variance,
+            loci=loci,
+            control=control,
+        )
+        init(data, _unlisted(data_options), answers, output, force)
+
+
 @app.command()
 def predict(
     model: ModelPath,
@@ -95,21 +164,21 @@ def predict(
     check: Check = True,
     output: Output = None,
     plot: Plot = None,
+    data: ColumnSource = None,
 ) -> None:
     """Predict the trait, beside the exact diffusion."""
     with running():
         from . import runs
 
-        runs.predict(model, times, runs.MethodFlags(method, solver), check, Outputs(output, plot))
+        run, flags = runs.Forwards(model, times, data), runs.MethodFlags(method, solver)
+        runs.predict(run, flags, check, Outputs(output, plot))
 
 
 @app.command()
 @_with_data_flags
 def fit(
     model: ModelPath,
-    data: Annotated[
-        Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")
-    ],
+    data: Data,
     method: MethodName = None,
     solver: SolverName = None,
     refine: Annotated[
@@ -121,6 +190,16 @@ def fit(
     optimizer: Annotated[
         str | None, Option(help="lbfgs or adam, from optax, in place of Fisher scoring.")
     ] = None,
+    shared_variance: Annotated[
+        list[str] | None,
+        Option(
+            help="Noise that all lines share at one time, as trait_mean=0.01 or "
+            "trait_mean=free:0.01. With trait_mean=inf, only differences between lines are fitted."
+        ),
+    ] = None,
+    extra_variance: Annotated[
+        list[str] | None, Option(help="Further noise in each value, as trait_mean=free:0.01.")
+    ] = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[
         int | None, Option(min=2, help="Add intervals from this many refits.")
@@ -131,6 +210,9 @@ def fit(
     output: Output = None,
     plot: Plot = None,
     save: Annotated[Path | None, Option(help="A .json file for the whole fit.")] = None,
+    derived: Annotated[
+        Path | None, Option(help="A table for what follows from the estimates, such as V_A.")
+    ] = None,
     **data_options: Any,
 ) -> None:
     """Fit a model's free values to data.
@@ -148,22 +230,26 @@ def fit(
             "profile": profile,
             "bootstrap": bootstrap,
         }
-        data_options = {
-            k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in data_options.items()
+        variances: dict[str, Any] = {
+            "shared_variance": shared_variance,
+            "extra_variance": extra_variance,
         }
+        data_options, files = (
+            _unlisted(data_options),
+            {"plot": plot, "save": save, "derived": derived},
+        )
         if each:
-            for name, given in (flags._asdict() | options | {"plot": plot, "save": save}).items():
+            for name, given in (flags._asdict() | options | files).items():
                 if given:
                     raise ValueError(f"--{name} does not go with --each. Leave one out.")
-            runs.fit_each(model, data, data_options, Outputs(output), scheduler)
+            runs.fit_each(model, data, data_options, Outputs(output), scheduler, **variances)
         elif scheduler:
             raise ValueError(
                 "--scheduler shares out the series of --each. Add that, or leave it out."
             )
         else:
-            runs.fit(
-                model, data, data_options, Outputs(output, plot, save), flags, seed=seed, **options
-            )
+            outputs = Outputs(output, plot, save, derived)
+            runs.fit(model, data, data_options, outputs, flags, seed=seed, **options, **variances)
 
 
 @app.command()
@@ -186,18 +272,20 @@ def sweep(
         Option("--output", "-o", help="A table as for predict, or a .zarr store, which resumes."),
     ] = None,
     plot: Plot = None,
+    plot_line: Annotated[str | None, Option(help="Which of several lines to plot.")] = None,
+    data: ColumnSource = None,
 ) -> None:
     """Predict over a grid of values."""
     with running():
         from . import runs
 
         runs.sweep(
-            model,
-            times,
+            runs.Forwards(model, times, data),
             runs.MethodFlags(method, solver),
             vary,
             scheduler,
             Outputs(output, plot),
+            plot_line,
             check=check,
             keep=_names(keep),
         )
@@ -216,22 +304,35 @@ def simulate(
     standard_error: Annotated[
         list[str] | None, Option(help="Noise to add, as trait_mean=0.1.")
     ] = None,
+    shared_variance: Annotated[
+        list[str] | None, Option(help="Noise that all lines share at one time, as trait_mean=0.01.")
+    ] = None,
     output: Output = None,
+    data: ColumnSource = None,
 ) -> None:
-    """Simulate Wright–Fisher populations, as data that fit reads."""
+    """Simulate populations, as data that fit reads."""
     with running():
         from . import runs
 
         options = {"replicates": replicates, "seed": seed, "sample_size": sample_size}
         runs.simulate(
-            model, times, standard_error, Outputs(output), observe=_names(observe), **options
+            runs.Forwards(model, times, data),
+            standard_error,
+            shared_variance,
+            Outputs(output),
+            observe=_names(observe),
+            **options,
         )
 
 
 @app.command()
 def example(
     name: Annotated[
-        str, Argument(help="buri (a fit to real flies) or overdominance (a prediction).")
+        str,
+        Argument(
+            help="selection (a fit to simulated lines), buri (a fit to real flies) or "
+            "overdominance (a prediction)."
+        ),
     ],
     directory: Annotated[Path, Option(help="Where to write the files.")] = Path(),
 ) -> None:

@@ -12,19 +12,23 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 class Outputs(NamedTuple):
-    """Where the table, the picture and the saved fit go. Without a path, the table is printed."""
+    """Where the table, the picture, the saved fit and its derived values go.
+
+    Without a path, the table is printed.
+    """
 
     table: Path | None
     picture: Path | None = None
     saved: Path | None = None
+    derived: Path | None = None
 
-    def check(self, *inputs: Path) -> "Outputs":
+    def check(self, *inputs: Path | None) -> "Outputs":
         """Raise for anything that would go wrong only after the work is done."""
-        if self.table is not None:
-            table_suffix(self.table)
+        for path in filter(None, (self.table, self.derived)):
+            table_suffix(path)
         if self.picture is not None and self.picture.suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot is {self.picture}. End it in one of: {', '.join(_PICTURES)}.")
-        taken = {os.path.realpath(path) for path in inputs}
+        taken = {os.path.realpath(path) for path in inputs if path}
         for path in filter(None, self):
             if os.path.realpath(path) in taken:
                 raise ValueError(f"{path} is an input, or another output. Give another name.")
@@ -42,6 +46,8 @@ class Outputs(NamedTuple):
                 from .._files.saving.saved import save
 
                 save(fit, drafts.enter_context(whole_file(self.saved)))
+            if self.derived is not None:
+                write_table(fit.derived, drafts.enter_context(whole_file(self.derived)))
             if table is not None:
                 write_table(table, self.table and drafts.enter_context(whole_file(self.table)))
         for path in filter(None, self):

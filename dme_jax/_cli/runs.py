@@ -8,31 +8,42 @@ import numpy as np
 import typer
 
 from .._errors import ApproximationWarning, FitWarning
-from .._files.data import read_data
 from .._files.models.model_file import ModelFile, read_model_file
-from .._files.models.run_settings import read_sweep, read_times
+from .._files.models.run_settings import read_fit_options, read_sweep, read_times
 from .._methods.interface import Method
 from .._methods.registry import as_method, method_from_dict, with_solver
 from .._model.model import Model
 from .._model.observations import Observations
 from .console import FAILED, cluster, progress, say
+from .lines import plotted, stacked, with_differentials
 from .outputs import Outputs
-from .values import named_numbers, numbers
+from .values import named_numbers, named_variances, numbers
 
 _MOST_ROWS = 5_000_000
 
 
-def _single(file: ModelFile, times: str | None) -> tuple[Model, np.ndarray]:
-    """The one model and the times, for a command that runs a model forwards."""
-    if not isinstance(file.model, Model):
-        raise ValueError("The model file has [lines], which only `dme fit` takes. Give one model.")
-    chosen = file.times if times is None else read_times(numbers("--times", times))
-    if chosen is None:
-        raise ValueError(
-            "No times are given. Add --times 0:100:11, or put "
-            "times = { start = 0, stop = 100, count = 11 } at the top of the model file."
-        )
-    return file.model, chosen
+class Forwards(NamedTuple):
+    """What the command line says of a model that is run forwards."""
+
+    path: Path
+    times: str | None = None
+    data: Path | None = None  # The table from which the model takes its columns.
+
+    def read(self, outputs: Outputs) -> tuple[ModelFile, np.ndarray]:
+        """The model file and the times, once the outputs are checked."""
+        file = read_model_file(self.path, self.data)
+        times = file.times if self.times is None else read_times(numbers("--times", self.times))
+        if times is None:
+            raise ValueError(
+                "No times are given. Add --times 0:100:11, or put "
+                "times = { start = 0, stop = 100, count = 11 } at the top of the model file."
+            )
+        if self.data and not file.notes:
+            raise ValueError("--data is given, but the model takes no column. Leave it out.")
+        outputs.check(self.path, self.data)
+        for note in dict.fromkeys(file.notes):
+            say(note)
+        return file, times
 
 
 class MethodFlags(NamedTuple):
@@ -48,76 +59,92 @@ class MethodFlags(NamedTuple):
         return with_solver(method, self.solver) if self.solver else method
 
 
-def predict(
-    path: Path, times: str | None, flags: MethodFlags, check: bool, outputs: Outputs
-) -> None:
+def predict(run: Forwards, flags: MethodFlags, check: bool, outputs: Outputs) -> None:
     from .._prediction.predict import predict
 
-    file = read_model_file(path)
-    arguments, chosen = _single(file, times), flags.chosen(file)
-    outputs.check(path)
+    file, times = run.read(outputs)
     with progress("Predicting"):
-        result = predict(*arguments, method=chosen, check=check)
-    if result.errors:
-        errors = ", ".join(f"{error:.1%} in {name}" for name, error in result.errors.items())
-        say(f"The {result.method} method differs from the exact diffusion by {errors}.")
-    if result.reduction_error:
-        say(f"Reducing the loci to classes adds an error of about {result.reduction_error:.0e}.")
-    outputs.write(result.to_dataframe(), result.plot)
+        result: Any = predict(file.model, times, method=flags.chosen(file), check=check)
+    for name, line in result.items() if isinstance(result, dict) else [("", result)]:
+        who = name and f"Line {name!r}: "
+        if line.errors:
+            errors = ", ".join(f"{error:.1%} in {name}" for name, error in line.errors.items())
+            say(f"{who}The {line.method} method differs from the exact diffusion by {errors}.")
+        if error := line.reduction_error:
+            say(f"{who}Reducing the loci to classes adds an error of about {error:.0e}.")
+    outputs.write(stacked(result, lambda line: line.to_dataframe()), lambda: plotted(result))
 
 
 def simulate(
-    path: Path, times: str | None, errors: list[str] | None, outputs: Outputs, **options: Any
+    run: Forwards,
+    errors: list[str] | None,
+    shared: list[str] | None,
+    outputs: Outputs,
+    **options: Any,
 ) -> None:
     from .._simulation.simulate import simulate
 
-    arguments = _single(read_model_file(path), times)
+    file, times = run.read(outputs)
     noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}
-    outputs.check(path)
+    options |= _variances({}, shared_variance=shared)
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(10**9))
         say(f"The seed is {options['seed']}.")
     with progress("Simulating") as report:
-        result = simulate(*arguments, standard_errors=noise, progress=report, **options)
-    outputs.write(result.to_dataframe())
+        result = simulate(file.model, times, standard_errors=noise, progress=report, **options)
+    outputs.write(stacked(result, with_differentials))
+
+
+def _variances(options: dict[str, Any], **flags: list[str] | None) -> dict[str, Any]:
+    """The options, with each variance that a flag gives in place of their own."""
+    given = {name: named_variances("--" + name.replace("_", "-"), x) for name, x in flags.items()}
+    return options | {
+        name: options.get(name, {}) | x for name, x in read_fit_options(given).items()
+    }
 
 
 def sweep(
-    path: Path,
-    times: str | None,
+    run: Forwards,
     flags: MethodFlags,
     vary: list[str] | None,
     scheduler: str | None,
     outputs: Outputs,
+    plot_line: str | None,
     **options: Any,
 ) -> None:
     from .._sweeps.plot import plot_sweep
     from .._sweeps.sweep import sweep
 
-    file = read_model_file(path)
-    (model, chosen), grid = (
-        _single(file, times),
-        file.sweep | read_sweep(named_numbers("--vary", vary)),
-    )
+    store = outputs.table if outputs.table and outputs.table.suffix == ".zarr" else None
+    outputs = outputs._replace(table=None) if store else outputs
+    file, chosen = run.read(outputs)
+    model, grid = file.model, file.sweep | read_sweep(named_numbers("--vary", vary))
     if not grid:
         raise ValueError("Nothing is swept. Add --vary selection=0:0.01:11, or a table [sweep].")
-    store = outputs.table if outputs.table and outputs.table.suffix == ".zarr" else None
-    outputs = (outputs._replace(table=None) if store else outputs).check(path)
     rows = np.prod([x.size for x in grid.values()], dtype=float) * chosen.size
+    rows *= 1 if isinstance(model, Model) else len(model)
     if store is None and rows > _MOST_ROWS:
         raise ValueError(
             f"The table would have {rows:,.0f} rows. Write it with --output NAME.zarr."
         )
     if outputs.picture and len(grid) > 2:
         raise ValueError(f"--plot shows one or two swept numbers, but there are {len(grid)}.")
+    lines = [] if isinstance(model, Model) else list(model)
+    if plot_line is not None and not (lines and outputs.picture):
+        raise ValueError("--plot-line needs --plot, and a model with [lines]. Leave it out.")
+    if lines and outputs.picture and plot_line not in lines:
+        raise ValueError(f"--plot shows one line. Give --plot-line one of: {', '.join(lines)}.")
     with cluster(scheduler) as client, progress("Sweeping") as report:
         options |= {"method": flags.chosen(file), "store": store, "client": client}
         dataset = sweep(model, chosen, grid, progress=report, **options)
     ok = dataset["ok"].to_numpy()
     say(f"Solved {ok.sum():,} of {ok.size:,} members." + ("" if ok.all() else " See `cause`."))
     shown = (options["keep"] or ["trait_mean"])[0]
-    table = None if store else dataset.to_dataframe(dim_order=[*grid, "time"])
-    outputs.write(table, lambda: plot_sweep(dataset, shown))
+    order = [*grid, *["line"] * ("line" in dataset.dims), "time"]
+    table = None if store else dataset.to_dataframe(dim_order=order)
+    outputs.write(
+        table, lambda: plot_sweep(dataset.sel(line=plot_line) if lines else dataset, shown)
+    )
     if store:
         say(f"Wrote {store}.")
 
@@ -125,13 +152,12 @@ def sweep(
 def _read(
     path: Path, data: Path, options: dict[str, Any], outputs: Outputs
 ) -> tuple[ModelFile, Any]:
-    file = read_model_file(path)
-    outputs.check(path, data)
     with progress("Reading"):
-        series, summary = read_data(
-            data, **(file.data | {k: v for k, v in options.items() if v is not None})
-        )
-    say(summary)
+        file = read_model_file(path, data, options)
+        outputs.check(path, data)
+        series, summary = file.dataset.read[0], "\n".join(file.dataset.summary)
+    notes = [note for note in dict.fromkeys(file.notes) if note not in summary]
+    say("\n  ".join([summary, *notes]))
     return file, series
 
 
@@ -147,6 +173,7 @@ def fit(
     profile: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
+    **variances: list[str] | None,
 ) -> None:
     from .._inference.fit import fit
 
@@ -154,7 +181,8 @@ def fit(
     if not isinstance(series, Observations | dict):
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
     flagged = {"refine": refine, "optimizer": optimizer}
-    options = file.fit | {name: value for name, value in flagged.items() if value is not None}
+    options = _variances(file.fit, **variances)
+    options |= {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.
             warnings.simplefilter("ignore", category)
@@ -180,7 +208,12 @@ def fit(
 
 
 def fit_each(
-    path: Path, data: Path, data_options: dict[str, Any], outputs: Outputs, scheduler: str | None
+    path: Path,
+    data: Path,
+    data_options: dict[str, Any],
+    outputs: Outputs,
+    scheduler: str | None,
+    **variances: list[str] | None,
 ) -> None:
     from .._inference.scan import fit_each
 
@@ -199,7 +232,10 @@ def fit_each(
             "--each uses the exact diffusion in full. "
             "Remove `method`, `optimizer` and `hold_covariance` from the model file."
         )
+    options = _variances(file.fit, **variances)
+    if "shared_variance" in options:
+        raise ValueError("--each fits every series alone, so none can have a `shared_variance`.")
     with cluster(scheduler) as client, progress("Fitting") as report:
-        extra = file.fit.get("extra_variance")
+        extra = options.get("extra_variance")
         table = fit_each(file.model, series, extra_variance=extra, client=client, progress=report)
     outputs.write(table)

@@ -1,5 +1,6 @@
 """Lists and ranges of numbers, as flags give them."""
 
+from collections.abc import Callable
 from typing import Any
 
 
@@ -16,11 +17,28 @@ def numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
     return {"start": start, "stop": stop, "count": count, "log": text.endswith(":log")}
 
 
-def named_numbers(flag: str, entries: list[str] | None) -> dict[str, Any]:
+def _variance(flag: str, text: str) -> float | dict[str, float]:
+    try:
+        number = float(text.removeprefix("free:"))
+    except ValueError:
+        raise ValueError(
+            f"{flag} is {text!r}. Give a number, inf, or free:0.01 to fit it from that guess."
+        ) from None
+    return {"free": number} if text.startswith("free:") else number
+
+
+def named_variances(flag: str, entries: list[str] | None) -> dict[str, Any]:
+    """trait_mean=0.01, =inf or =free:0.01, in the form that a model file has."""
+    return named_numbers(flag, entries, _variance)
+
+
+def named_numbers(
+    flag: str, entries: list[str] | None, parse: Callable[[str, str], Any] = numbers
+) -> dict[str, Any]:
     pairs = {}
     for entry in entries or ():
         name, equals, text = entry.partition("=")
         if not equals or name in pairs:
             raise ValueError(f"{flag} is {entry!r}. Give NAME=VALUES, once for each name.")
-        pairs[name] = numbers(f"{flag} {name}", text)
+        pairs[name] = parse(f"{flag} {name}", text)
     return pairs

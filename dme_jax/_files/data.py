@@ -13,9 +13,9 @@ from .genomic.vcf import is_vcf, read_vcf
 from .options import OPTIONS, Option, checked, require_known
 from .replicates import ByLine
 from .sites import SiteSeries
-from .tables.observations import from_table, open_table
+from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
-from .tables.table import name_of
+from .tables.table import Table, name_of
 from .text import FilePath, first_bytes, located, marked_encoding
 
 __all__ = ["OPTIONS", "Dataset", "Option", "SiteSeries", "read_data"]
@@ -32,19 +32,28 @@ def read_data(path: FilePath | Any, **options: Any) -> tuple[ByLine | SiteSeries
     """
     options = {name: value for name, value in options.items() if value is not None}
     with located(name_of(path)):
-        given = options.pop("format", None)
-        format = detect_format(path) if given is None else checked("format", str(given).lower())
-        require_known(options, format)
-        if format in ("sync", "vcf"):
+        format, table = opened(path, options)
+        options.pop("format", None)
+        if table is None:
             sites = (read_sync if format == "sync" else read_vcf)(path, **options)
             series, notes = sites.observations, str(sites).split("\n")
         else:
-            table = open_table(path, options)
-            suits = all("paleots" in OPTIONS[name].formats for name in options)
-            format = "paleots" if given is None and suits and is_paleots(table) else format
             series, notes = (from_paleots if format == "paleots" else from_table)(table, options)
     lines = dict.fromkeys([*notes, *_describe(series)])
     return series, "\n  ".join([f"Read {name_of(path)} (format: {format}).", *lines])
+
+
+def opened(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
+    """The file's format, which must take these options, and its table unless it is streamed."""
+    options = dict(options)
+    given = options.pop("format", None)
+    format = _detect(path) if given is None else checked("format", str(given).lower())
+    require_known(options, format)
+    if format in ("sync", "vcf"):
+        return format, None
+    table = open_table(path, options)
+    suits = all("paleots" in OPTIONS[name].formats for name in options)
+    return "paleots" if given is None and suits and is_paleots(table) else format, table
 
 
 class Dataset:
@@ -52,11 +61,24 @@ class Dataset:
 
     def __init__(self, source: Any, options: dict[str, Any]) -> None:
         self.source, self.options = source, options
+        self.also_used: set[str] = set()  # Columns that the model takes something from.
 
     @functools.cached_property
     def read(self) -> tuple[ByLine | SiteSeries, str]:
         """As `read_data` gives them."""
         return read_data(self.source, **self.options)
+
+    @property
+    def summary(self) -> list[str]:
+        """The lines that say what was read."""
+        lines = []
+        for line in self.read[1].split("\n"):
+            indent, is_list, names = line.removesuffix(".").partition(UNUSED)
+            if not is_list:
+                lines.append(line)
+            elif unused := [name for name in names.split(", ") if name not in self.also_used]:
+                lines.append(f"{indent}{UNUSED}{', '.join(unused)}.")
+        return lines
 
     @property
     def lines(self) -> dict[str, Observations]:
@@ -86,8 +108,7 @@ def seen_times(observations: Observations) -> np.ndarray:
     return observations.times[~np.isnan(list(observations.quantities.values())).all(axis=0)]
 
 
-def detect_format(path: FilePath | Any) -> str:
-    """Which of "table", "sync" and "vcf" a file is."""
+def _detect(path: FilePath | Any) -> str:
     if hasattr(path, "itertuples"):
         return "table"
     start = first_bytes(path)

@@ -85,7 +85,7 @@ def models(draw):
             lambda: dme.Variances(heritability=scalar(), phenotypic=scalar(), constant=True),
             lambda: dme.Variances(additive=scalar(), environmental=0, mutational=scalar()),
         ]
-        size = draw(st.sampled_from([shared, np.inf, dme.Steps([np.inf, 9], [shared])]))
+        size = draw(st.sampled_from([shared, np.inf, dme.Steps([np.inf, shared], [1])]))
         forces = dme.Forces(population_size=size, **selection)
         return dme.Model(forces, start or draw(st.sampled_from(starts))())
 

@@ -107,6 +107,8 @@ def test_a_model_file_takes_its_lines_and_their_schedules_from_the_data(saved):
     assert dme.read_model(copy)["up"].forces.selection.mean(0) == 0.5
     with pytest.raises(ValueError, match="comes from the data, but there are none"):
         dme.read_model(path)
+    with pytest.raises(ValueError, match="`log` applies to a trait"):
+        dme.read_model(saved(text.replace('"S"', '"S", log = true'), "m.toml"), data)
     with pytest.raises(ValueError, match="no rows for the line 'Up'"):
         dme.read_model(saved(text + "[lines.Up]", "m.toml"), data)
 

@@ -66,8 +66,14 @@ class ColumnSchedules:
         else:
             source, shared = data.source, data.options | data.clock
         options = shared | own
+        if "log" in own and "parents" not in options:
+            raise ValueError(
+                "`log` applies to a trait, not to a column. Add a column of logarithms."
+            )
         with located(name_of(source)):
             table = open_table(source, options, column)
             schedules = from_column(table, column, kind, options, data.spans)
+        if source is data.source:
+            data.also_used |= {table.label(i) for i in table.used}
         self.notes += [f"Took a schedule from the column {column}.", *table.notes]
         return schedules

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,21 +74,28 @@ def read_model_file(
     """The model in a TOML file, with the settings for running it. `flags` override `[data]`."""
     with located(path):
         folder = existing_file(path).parent
-        document = _checked(_parse(read_text(path, MAX_BYTES)), (*_KEYS, *_RUN_KEYS))
-        options = read_data_options(document.get("data", {}), folder)
-        given = {name: value for name, value in (flags or {}).items() if value is not None}
-        dataset = Dataset(data, options | given)
-        columns = ColumnSchedules(folder, dataset)
-        return ModelFile(
-            model=build_models(document, folder, ValueReader(columns)),
-            times=read_times(document.get("times")),
-            method=read_method(document.get("method")),
-            data=options,
-            fit=read_fit_options(document.get("fit", {})),
-            sweep=read_sweep(document.get("sweep", {})),
-            dataset=dataset,
-            notes=columns.notes,
-        )
+        return parse_model_file(read_text(path, MAX_BYTES), folder, data, flags)
+
+
+def parse_model_file(
+    text: str, folder: Path, data: Any = None, flags: Mapping[str, Any] | None = None
+) -> ModelFile:
+    """The same from a file's text. Other files are looked for in `folder`."""
+    document = _checked(_parse(text), (*_KEYS, *_RUN_KEYS))
+    options = read_data_options(document.get("data", {}), folder)
+    given = {name: value for name, value in (flags or {}).items() if value is not None}
+    dataset = Dataset(data, options | given)
+    columns = ColumnSchedules(folder, dataset)
+    return ModelFile(
+        model=build_models(document, folder, ValueReader(columns)),
+        times=read_times(document.get("times")),
+        method=read_method(document.get("method")),
+        data=options,
+        fit=read_fit_options(document.get("fit", {})),
+        sweep=read_sweep(document.get("sweep", {})),
+        dataset=dataset,
+        notes=columns.notes,
+    )
 
 
 def model_from_dict(document: Mapping[str, Any], values: ValueReader | None = None) -> Models:

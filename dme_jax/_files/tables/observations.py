@@ -20,6 +20,8 @@ from .table import Table, load_table, name_of
 if TYPE_CHECKING:
     import pandas as pd
 
+UNUSED = "Columns not used: "
+
 
 def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
     """Read a time series from a CSV, TSV, white-space or xlsx file, or from a DataFrame.
@@ -171,5 +173,5 @@ def _columns_used(table: Table, roles: ColumnRoles, filtered: dict[int, None]) -
     used = [f"{role} from {table.listed(found, 4)}" for role, found in taken.items() if found]
     unused = [i for i in range(len(table.names)) if i not in table.used and i not in filtered]
     unused = [i for i in unused if table.names[i] or any(table.text(i))]
-    rest = [f"Columns not used: {table.listed(unused, 12)}."] if unused else []
+    rest = [f"{UNUSED}{table.listed(unused, 12)}."] if unused else []
     return [f"Columns used: {'; '.join(used)}.", *rest]

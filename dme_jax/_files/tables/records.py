@@ -23,6 +23,7 @@ _LOGGED = Domain("a finite number above 0, to take its logarithm", 0, excludes_l
 _COUNT = Domain("a whole number of gene copies, 0 or more", 0)
 _DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
 _DOMAINS["schedule"] = REAL
+_TOTALS = {"total", "totals", "grandtotal", "sum"}
 _YES = ("yes", "y", "true", "t", "x", "parent", "selected", "chosen")
 _MARKS: dict[str, float] = {mark: mark in _YES for mark in (*_YES, "no", "n", "false", "f", "")}
 
@@ -132,6 +133,11 @@ def _labels(table: Table, roles: ColumnRoles, role: str) -> list[str] | str:
         return ""
     texts = zip(*(table.text(column) for column in columns), strict=True)
     labels = [":".join(parts) if all(parts) else "" for parts in texts]
+    if plain_name(labels[-1]) in _TOTALS and labels.count(labels[-1]) == 1 < len(labels):
+        raise ValueError(
+            f"{table.place(len(labels) - 1, columns[0])} is {labels[-1]!r}, which looks like a row "
+            f"of totals and not a {role}. Remove it, or leave it out with `where`."
+        )
     spellings: dict[str, str] = {}
     for label in dict.fromkeys(labels if role != "site" else ()):
         first = spellings.setdefault(_spelling(label), label)

@@ -1,5 +1,6 @@
 """A table from any source, with its columns found by name or position and read as numbers."""
 
+import copy
 import dataclasses
 import functools
 import numbers as abstract
@@ -71,6 +72,12 @@ class Table:
         self._is_header_sure = saving.header is not None or bool(self.called(expected))
         self._missing = cells.MISSING | {mark.strip().casefold() for mark in saving.missing}
         self._missing_numbers = {cells.to_number(mark) for mark in saving.missing} - {None}
+
+    def copy(self) -> "Table":
+        """A table that can be read and filtered without changing this one."""
+        twin = copy.copy(self)
+        twin.notes, twin.used = list(self.notes), dict(self.used)
+        return twin
 
     def keep(self, mask: np.ndarray) -> None:
         """Leave out the rows where `mask` is false."""

@@ -1,0 +1,46 @@
+"""`dme init`."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from .._files.models.drafts.answers import Answers
+from .._files.models.drafts.commented import printable
+from .._files.models.drafts.draft import draft_model
+from .._files.models.drafts.findings import examine
+from .._files.models.model_file import parse_model_file
+from .._files.options import OPTIONS
+from .._files.writing import whole_file
+from .console import command_line, say
+
+
+def init(
+    data: Path, options: dict[str, Any], answers: Answers, output: Path | None, force: bool
+) -> None:
+    """Say what the data hold, and write a model file that is checked to go with them."""
+    output = output or Path(Path(data.name.removesuffix(".gz")).stem + ".toml")
+    if os.path.realpath(output) == os.path.realpath(data):
+        raise ValueError(f"{output} holds the data. Give another --output.")
+    if os.path.lexists(output) and not force:
+        raise ValueError(
+            f"{output} exists, and is left as it is. Give another --output, or --force."
+        )
+    try:
+        found = examine(data, {k: v for k, v in options.items() if v is not None}, answers)
+        say("\n".join(map(printable, found.dataset.summary)))
+        file = draft_model(found, answers, output.parent)
+        parse_model_file(str(file), output.parent, data)
+    except ValueError as error:
+        raise ValueError(re.sub(r"`(\w+)`", _as_flag, printable(str(error)))) from None
+    for sentence in file.findings:
+        say(printable(sentence))
+    with whole_file(output) as draft:
+        draft.write_text(str(file), encoding="utf-8")
+    last = ["--each"] if options.get("per_site") else ["--plot", output.with_suffix(".png")]
+    say(f"Wrote {printable(str(output))}. Read it, and then run:")
+    say(f"  {command_line('fit', output, data, *last)}")
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    return "--" + match[1].replace("_", "-") if match[1] in OPTIONS else match[0]

@@ -1,0 +1,55 @@
+"""The results of several lines, as one table and one picture."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._files.differentials import FROM_PARENTS
+from .._model.observations import Observations
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+def stacked(result: Any, table: Callable[[Any], "pd.DataFrame"]) -> "pd.DataFrame":
+    """A result's table, or those of a dictionary of lines below one another, with a `line`."""
+    import pandas as pd
+
+    if not isinstance(result, dict):
+        return table(result)
+    tables = pd.concat({name: table(line) for name, line in result.items()}, names=["line"])
+    return tables.reset_index("line")
+
+
+def with_differentials(observations: Observations) -> "pd.DataFrame":
+    """The table of a simulation, with a row for each generation in which selection was applied."""
+    import pandas as pd
+
+    table = observations.to_dataframe()
+    applied = {
+        name: values
+        for name, field in FROM_PARENTS.items()
+        if (values := getattr(observations, field)) is not None
+    }
+    if not applied:
+        return table
+    selection = pd.DataFrame(applied)
+    return table.merge(selection.assign(time=np.arange(float(len(selection)))), "outer", on="time")
+
+
+def plotted(result: Any) -> "Figure":
+    """A prediction's own figure, or the mean and the variance of each line."""
+    from .._plots.curves import Curve, Panel, plot_panels
+
+    if not isinstance(result, dict):
+        return result.plot()
+    panels = []
+    for name in ("trait_mean", "genetic_variance"):
+        curves = [
+            Curve(line.times, getattr(line, name), None if panels else label, colour=i)
+            for i, (label, line) in enumerate(result.items())
+        ]
+        panels.append(Panel(name.replace("_", " "), curves))
+    return plot_panels(panels)

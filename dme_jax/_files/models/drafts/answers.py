@@ -1,0 +1,25 @@
+"""What only the user knows of an experiment, as the flags of `dme init` give it."""
+
+from typing import NamedTuple
+
+
+class Answers(NamedTuple):
+    """Each is None unless its flag was given."""
+
+    population_size: float | None = None
+    scored: float | None = None
+    sexes: int | None = None
+    differential: str | None = None
+    variance_change: str | None = None
+    heritability: float | None = None
+    phenotypic_variance: float | None = None
+    loci: float | None = None
+    control: str | None = None
+
+    def require_only(self, used: tuple[str, ...], kind: str) -> None:
+        """Raise for an answer that a model of this kind has no place for."""
+        for name, value in self._asdict().items():
+            if value is not None and name not in used:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} has no place in a model for {kind}. Leave it out."
+                )

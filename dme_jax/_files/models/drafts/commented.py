@@ -1,0 +1,72 @@
+"""TOML with a comment above each value. A user's text stays text in both."""
+
+import json
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+_WIDTH = 100
+
+
+def printable(text: str) -> str:
+    """The text with each line break or control character spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def rounded(number: Any, digits: int = 3) -> float:
+    return float(f"{number:.{digits}g}")
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _inline(name)
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    if isinstance(value, str):
+        quoted = json.dumps(value, ensure_ascii=False)
+        return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in quoted)
+    return str(value).lower() if isinstance(value, bool) else repr(float(value)).removesuffix(".0")
+
+
+def _comment(text: str) -> list[str]:
+    lines = textwrap.wrap(printable(text), _WIDTH - 2, break_on_hyphens=False)
+    return [f"# {line}" for line in lines]
+
+
+class CommentedToml:
+    """A file that is built a value at a time.
+
+    Attributes:
+        findings: Those comments that say what was found in the data, or decided from them.
+    """
+
+    def __init__(self, title: str) -> None:
+        self.findings: list[str] = []
+        self._tables: dict[tuple[str, ...], list[str]] = {(): _comment(title)}
+        self._tables |= {(name,): [] for name in ("forces", "start", "loci", "fit", "data")}
+
+    def set(self, table: tuple[str, ...], key: str, value: Any, comment: str = "") -> None:
+        """Add a value. `key` is one of ours, and may be dotted."""
+        self.remark(table, comment)
+        self._tables[table].append(f"{key} = {_inline(value)}")
+
+    def remark(self, table: tuple[str, ...], comment: str) -> None:
+        self._tables.setdefault(table, []).extend(_comment(comment))
+
+    def found(self, sentence: str) -> str:
+        """A comment that the user is also to be told."""
+        self.findings.append(sentence)
+        return sentence
+
+    def __str__(self) -> str:
+        blocks = [
+            "\n".join([f"[{'.'.join(map(_key, table))}]"] * bool(table) + lines)
+            for table, lines in self._tables.items()
+            if lines
+        ]
+        return "\n\n".join(blocks) + "\n"

@@ -1,0 +1,42 @@
+"""The whole of a first model file, of whichever kind suits the data."""
+
+import os
+from pathlib import Path
+
+from ...._model.document import FORMAT_VERSION
+from ...options import OPTIONS, checked
+from .alleles import draft_frequencies, draft_heterozygosity
+from .answers import Answers
+from .commented import CommentedToml
+from .findings import Findings
+from .traits import draft_experiment, draft_series
+
+
+def draft_model(found: Findings, answers: Answers, folder: Path) -> CommentedToml:
+    """A model file for the data, to be kept in `folder`."""
+    quantities = {name for line in found.lines.values() for name in line.quantities}
+    if "trait_mean" in quantities:
+        kind = "a selection experiment" if found.columns else "a series of trait means"
+        draft = draft_experiment if found.columns else draft_series
+    elif "frequency" in quantities:
+        kind, draft = "a series of allele frequencies", draft_frequencies
+    elif "heterozygosity" in quantities:
+        kind, draft = "a series of heterozygosity", draft_heterozygosity
+    else:
+        raise ValueError(
+            f"The data hold only {' and '.join(sorted(quantities))}. A first model needs a trait, "
+            "frequencies or heterozygosity."
+        )
+    name = Path(found.dataset.source).name
+    file = CommentedToml(f"A model for {name}. `dme fit` estimates each `free` value.")
+    file.set((), "format_version", FORMAT_VERSION)
+    file.found(f"This is {kind}.")
+    for note in found.notes:
+        file.remark(("data",), file.found(note))
+    draft(file, found, answers)
+    for option, value in found.dataset.options.items():
+        if OPTIONS[option].kind == "path":
+            value = Path(os.path.relpath(value, folder)).as_posix()
+        if (value := checked(option, value)) is not None:
+            file.set(("data",), option, value)
+    return file

@@ -1,0 +1,157 @@
+"""`dme init`: from a table to a model file that `dme fit` runs."""
+
+import io
+import math
+import shlex
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import dme_jax as dme
+from dme_jax._cli.main import app
+
+REAL = Path(__file__).parents[2] / "shared" / "data"
+LINES = """rep,gen,mean_h,var_h,se_h,S,N,mean_w,se_w
+up,0,10,1,0.1,1.4,101,5,9
+up,1,10.7,3,0.2,1.2,60,5,9
+up,2,11,3,0.2,,60,5,9
+plain,0,10,2,0.1,,101,5,9
+plain,1,10.1,3,0.2,,60,5,9
+plain,2,9.9,3,0.2,,60,5,9
+"""
+EXPERIMENT = "--trait-mean mean_h --population-size 12"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run(*words, status=0):
+    result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+def init(text, flags="", status=0):
+    Path("data.csv").write_text(text)
+    said = run("init", "data.csv", "--force", *flags.split(), status=status).stderr
+    return said if status else (tomllib.loads(Path("data.toml").read_text()), said)
+
+
+def estimates(result):
+    return pd.read_csv(io.StringIO(result.stdout), index_col="parameter").estimate
+
+
+@pytest.mark.skipif(not REAL.is_dir(), reason="The real data sets are not here.")
+def test_dalechampia_from_the_file_as_saved(folder):
+    data = REAL / "dalechampia_tovar.txt"
+    said = run("init", data, "--trait-mean", "mu.x", "--population-size", 12).stderr
+    result = run(*shlex.split(said.splitlines()[-1])[1:])
+    assert estimates(result)["start.heritability"] == pytest.approx(0.357, abs=0.02)
+    assert (folder / "dalechampia_tovar.png").exists()
+
+
+def test_an_experiment_with_a_control():
+    file, said = init(LINES, EXPERIMENT)
+    assert file["forces"] == {"population_size": 12, "selection": {"mean": {"column": "S"}}}
+    assert file["start"]["phenotypic"] == 1.5 and "2 samples of generation 0" in said
+    assert file["data"] == {"trait_mean": "mean_h", "standard_error": "se_h", "line": "rep"}
+    assert file["fit"] == {"shared_variance": {"trait_mean": math.inf}}
+    assert file["initial_trait_mean"] == 10 and "'plain' has no differentials" in said
+    assert "Columns not used: mean_w, se_w." in said
+    file, _ = init(LINES, f"{EXPERIMENT} --scored 60 --variance var_h --standard-error se_h")
+    assert (file["forces"]["scored"], file["start"]["phenotypic"]) == (60, 1.5)
+
+
+def test_one_line_has_no_control_and_starts_with_its_first_sample():
+    file, said = init(LINES, f"{EXPERIMENT} --where rep=up --where gen>0")
+    assert not file["fit"] and "would pass for a response" in said
+    assert (file["initial_trait_mean"], file["data"]["origin"]) == ({"free": 10.7}, 1)
+    assert dme.read_model("data.toml", "data.csv").forces.selection.mean(0) == 1.2
+
+
+def test_a_base_sample_of_its_own_is_no_control():
+    file, said = init(
+        "line,gen,mean,sd,n,S\nbase,0,1,1,9,\nup,0,1,1,9,1\nup,1,2,1,9,\n", "--population-size 5"
+    )
+    assert not file["fit"] and "'base' has only one sample" in said
+
+
+def test_marked_parents_give_differentials_but_no_population_size():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"line": np.repeat(["a", "b"], 60), "gen": np.tile([0, 1, 2], 40)})
+    rows["trait"] = rng.normal(size=120)
+    rows["selected"] = rows.trait * np.where(rows.line == "a", 1, -1) > 0.3
+    assert "--population-size" in init(rows.to_csv(index=False), status=2)
+    file, _ = init(rows.to_csv(index=False), "--population-size 7")
+    assert file["forces"]["selection"]["variance_change"] == {"column": "variance_change"}
+    assert "scored" not in file["forces"] and "shared_variance" in file["fit"]
+    pooled = rows[rows.gen == 0].groupby("line").trait.var().mean()
+    assert file["start"]["phenotypic"] == pytest.approx(pooled, rel=1e-3)
+
+
+def test_a_fossil_series_leaves_free_what_is_not_given():
+    fossils = "11 1.3 0.02 9\n31 1.1 0.06 8\n11 0.9 0.05 7\n"
+    file, said = init(fossils, "--generation-time 0.002")
+    assert file["start"].keys() == {"additive", "constant"} and "only V_A/N" in said
+    assert "free" in file["forces"]["population_size"]
+    file, _ = init(fossils, "--generation-time 0.002 --heritability 0.4")
+    assert file["start"] == {"heritability": 0.4, "phenotypic": 0.05, "constant": True}
+    assert "extra_variance" in init("gen,mean\n0,1\n1,2\n")[0]["fit"]
+
+
+def test_alleles():
+    file, _ = init("gen,count,coverage\n0,0,40\n9,20,40\n", "--population-size 50")
+    assert file["forces"] == {"population_size": 50, "selection": {"free": 0}}
+    assert file["start"] == {"frequency": {"free": 0.01}}
+    file, _ = init("gen,het\n0,0.32\n9,0.2\n", "--loci 1")
+    assert file["start"]["frequency"] == pytest.approx(0.2)
+    file, _ = init("gen,het,se\n0,0.32,0.01\n9,0.2,0.01\n", "--loci 30")
+    assert (file["start"]["heterozygosity"], file["loci"]["counts"]) == ({"free": 0.32}, [30])
+
+
+def test_names_stay_text(folder):
+    line, trait = 'a"]\\ # $(b) é\x7f\u202e', "x = 'y' # \"z\" \\"
+    rows = pd.DataFrame({"line": [line, line, "b", "b"], "gen": [0, 1] * 2, trait: [1, 2, 1, 0]})
+    rows.to_csv(data := folder / "-a b;$(c)'.csv", index=False)
+    said = run("init", "--trait-mean", trait, "--control", line, "--", data.name).stderr
+    file = tomllib.loads(data.with_suffix(".toml").read_text())
+    assert file["lines"][line] == {"forces": {"selection": 0}}
+    assert file["data"] == {"trait_mean": trait} and "\x7f" not in said
+    assert shlex.split(said.splitlines()[-1])[3] == f"./{data.name}"
+
+
+def test_nothing_is_replaced_without_force(folder):
+    init(LINES, EXPERIMENT)
+    (folder / "data.toml").write_text("mine")
+    assert "--force" in run("init", "data.csv", *EXPERIMENT.split(), status=2).stderr
+    assert "heritability is 2" in init(LINES, f"{EXPERIMENT} --heritability 2", 2)
+    assert "holds the data" in init(LINES, f"{EXPERIMENT} -o data.csv", 2)
+    assert (folder / "data.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        (LINES, "", "Name one with --trait-mean"),
+        (LINES, "--trait-mean mean_h", "Give that with --population-size"),
+        (LINES, "--trait-mean mean_w --population-size 12", "--phenotypic-variance"),
+        (LINES.replace("1.2", ""), EXPERIMENT, "'up': It is selected, but has no differential in"),
+        (LINES, f"{EXPERIMENT} --control plain", "--control has no place"),
+        (LINES, "--trait-mean mean_h --line rep --differential none --control plan", "'plain'"),
+        ("gen,mean,S\n0,1,\n1,2,\n", "", "No line has a differential"),
+        (LINES + "Total,6,61,15,1,2.6,442,30,54", EXPERIMENT, "a row of totals"),
+        ("gen,mean\n0,1\n", "", "at least two times"),
+        ("gen,het\n0,0.3\n9,0.2\n", "", "--loci"),
+        ("gen,freq\n0,0.3\n9,0.2\n", "--scored 5", "--scored has no place"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_it_asks_for_what_it_cannot_know(folder, text, flags, message):
+    assert message in init(text, flags, 2) and not (folder / "data.toml").exists()
