@@ -1,6 +1,7 @@
 """The command line."""
 
 import io
+import math
 import subprocess
 import sys
 
@@ -72,6 +73,29 @@ def test_selection_example_is_marked_as_simulated_and_finds_the_heritability(fol
     assert pd.read_csv("derived.csv").estimate.tolist() == pytest.approx(
         dme.load("fit.json").derived.estimate.tolist()
     )
+
+
+def test_several_lines_run_forwards_and_keep_their_differentials(folder):
+    shared = "start = { heritability = 0.5, phenotypic = 2 }\nforces.population_size = 20\n"
+    (folder / "lines.toml").write_text(
+        f"{shared}forces.selection.kept = 0.5\n[lines.up]\n[lines.back]\n"
+        'start = { line = "up", at = 1 }\nforces.selection.direction = -1\n'
+    )
+    rows = table("predict lines.toml --times 1,2 --plot lines.png").set_index(["line", "time"])
+    response = 0.5 * math.sqrt(2) * math.sqrt(2 / math.pi)  # h² σ i, with half kept.
+    assert rows.trait_mean["up", 1] == pytest.approx(response, rel=0.03)
+    assert 0 < rows.trait_mean["back", 2] < 0.2 * response  # Less comes back: the Bulmer effect.
+    sweep = "sweep lines.toml --times 1,2 --vary start.heritability=0.25,0.5 --plot sweep.png"
+    assert "--plot-line one of: up, back" in run(sweep, 2).stderr
+    swept = table(f"{sweep} --plot-line up")
+    means = swept.set_index(["start.heritability", "line", "time"]).trait_mean
+    assert means[0.5, "up", 2] == pytest.approx(rows.trait_mean["up", 2])
+
+    run("simulate lines.toml --times 0,3 --seed 1 --shared-variance trait_mean=1 -o data.csv")
+    applied = pd.read_csv("data.csv").set_index(["line", "time"]).differential
+    (folder / "again.toml").write_text(shared + 'forces.selection.mean.column = "differential"')
+    again = table("predict again.toml --times 1,2 --data data.csv").set_index(["line", "time"])
+    assert again.trait_mean["up", 1] == pytest.approx(0.5 * applied["up", 0], rel=0.03)
 
 
 def test_predict_writes_the_exact_curve_beside_the_approximation(folder):
