@@ -18,7 +18,7 @@ from .tables.paleots import from_paleots, is_paleots
 from .tables.table import Table, name_of
 from .text import FilePath, first_bytes, located, marked_encoding
 
-__all__ = ["OPTIONS", "Dataset", "Option", "SiteSeries", "read_data"]
+__all__ = ["OPTIONS", "DataSource", "Option", "SiteSeries", "read_data"]
 
 _SUFFIXES = {".sync": "sync", ".vcf": "vcf", ".bcf": "vcf"}
 _LISTED_LINES = 12
@@ -56,7 +56,7 @@ def opened(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | 
     return "paleots" if given is None and suits and is_paleots(table) else format, table
 
 
-class Dataset:
+class DataSource:
     """The data that go with a model, which are read when first needed. `source` may be None."""
 
     def __init__(self, source: Any, options: dict[str, Any]) -> None:

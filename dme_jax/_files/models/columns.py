@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._model.unknowns.free import Value
-from ..data import Dataset
+from ..data import DataSource
 from ..options import OPTIONS
 from ..plain import as_table, as_typed, beside
 from ..tables.observations import open_table
@@ -26,7 +26,7 @@ class ColumnSchedules:
         notes: Sentences that say what was read.
     """
 
-    def __init__(self, folder: Path, data: Dataset) -> None:
+    def __init__(self, folder: Path, data: DataSource) -> None:
         self.line: str | None = None
         self.lines: list[str] = []
         self.notes: list[str] = []

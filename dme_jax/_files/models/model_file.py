@@ -13,7 +13,7 @@ import tomli_w
 from ..._errors import require_version
 from ..._model.document import FORMAT_VERSION, model_to_dict
 from ..._model.model import Model
-from ..data import Dataset
+from ..data import DataSource
 from ..plain import as_table
 from ..text import MEGABYTE, FilePath, existing_file, located, read_text
 from ..writing import whole_file
@@ -40,7 +40,7 @@ class ModelFile:
     data: dict[str, Any]
     fit: dict[str, Any]
     sweep: dict[str, np.ndarray]
-    dataset: Dataset
+    dataset: DataSource
     notes: list[str]  # What was read from columns.
 
 
@@ -84,7 +84,7 @@ def parse_model_file(
     document = _checked(_parse(text), (*_KEYS, *_RUN_KEYS))
     options = read_data_options(document.get("data", {}), folder)
     given = {name: value for name, value in (flags or {}).items() if value is not None}
-    dataset = Dataset(data, options | given)
+    dataset = DataSource(data, options | given)
     columns = ColumnSchedules(folder, dataset)
     return ModelFile(
         model=build_models(document, folder, ValueReader(columns)),

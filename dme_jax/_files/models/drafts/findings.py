@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._errors import unknown_name
 from ...._model.observations import Observations
-from ...data import Dataset, opened
+from ...data import DataSource, opened
 from ...options import Columns, chosen
 from ...tables.cells import plain_name
 from ...tables.observations import measured_records
@@ -47,7 +47,7 @@ class Findings:
         notes: What was decided in reading them.
     """
 
-    dataset: Dataset
+    dataset: DataSource
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
     totals: dict[str, float] = dataclasses.field(default_factory=dict)
     spreads: Any = None
@@ -93,7 +93,7 @@ def are_contrasted(totals: dict[str, float]) -> bool:
 
 def examine(path: FilePath, options: dict[str, Any], answers: Answers) -> Findings:
     """Read the data, with the options completed from what the columns' names show."""
-    found = Findings(Dataset(path, dict(options)))
+    found = Findings(DataSource(path, dict(options)))
     with located(path):
         format, table = opened(path, options)
         if table is not None and format == "paleots":
