@@ -9,19 +9,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+LOOKS: dict[str, dict[str, Any]] = {
+    "reference": {"color": "0.7", "lw": 4},
+    "expected": {"ls": "--", "lw": 1},
+    "forecast": {"ls": ":"},
+}
+
 
 class Curve(NamedTuple):
     """Values against `x`, in any order. A second axis of `y` gives a family of curves.
 
-    `band` is (lower, upper): error bars for points, and otherwise a shaded strip.
+    `band` is (lower, upper): error bars for points, and otherwise a shaded strip. An "expected"
+    curve is dashed, and its strip is faint. `colour` is a place in matplotlib's cycle, or None for
+    dark grey.
     """
 
     x: Any
     y: Any
     label: str | None = None
-    style: Literal["line", "reference", "points", "band"] = "line"
+    style: Literal["line", "expected", "forecast", "reference", "points", "band"] = "line"
     band: tuple[Any, Any] | None = None
-    colour: int = 0
+    colour: int | None = 0
 
 
 class Panel(NamedTuple):
@@ -35,22 +43,32 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def _draw(axes: Axes, curve: Curve) -> None:
+def colour_of(colour: int | None) -> str:
+    return "0.25" if colour is None else f"C{colour % 10}"
+
+
+def draw(axes: Axes, curve: Curve, marker_size: float = 3) -> None:
     order = np.argsort(curve.x, kind="stable")
     x, y = np.asarray(curve.x)[order], np.asarray(curve.y)[order]
     band = None if curve.band is None else np.asarray(curve.band)[:, order]
-    colour, label = f"C{curve.colour % 10}", None if curve.label is None else literal(curve.label)
+    colour, label = colour_of(curve.colour), None if curve.label is None else literal(curve.label)
     if curve.style == "points":
         errors = None if band is None else abs(band - y)
-        axes.errorbar(x, y, errors, fmt="o", ms=3, lw=0.7, color=colour, label=label, zorder=3)
+        axes.errorbar(
+            x, y, errors, fmt="o", ms=marker_size, lw=0.7, color=colour, label=label, zorder=3
+        )
         return
     if band is not None:
-        only = curve.style == "band"
-        axes.fill_between(x, *band, color=colour, alpha=0.18, lw=0, label=label if only else None)
+        own = label if curve.style == "band" else None
+        axes.fill_between(x, *band, color=colour, alpha=opacity(curve.style), lw=0, label=own)
     if curve.style != "band":
-        reference = curve.style == "reference"
-        look: dict[str, Any] = {"color": "0.7", "lw": 4} if reference else {"color": colour}
+        look: dict[str, Any] = {"color": colour} | LOOKS.get(curve.style, {})
         axes.plot(x, y, marker="o" if x.size < 3 else None, **look)[0].set_label(label)
+
+
+def opacity(style: str) -> float:
+    """Of a style's strip."""
+    return {"expected": 0.08, "forecast": 0.14}.get(style, 0.25)
 
 
 def plot_panels(panels: Sequence[Panel], x_label: str = "generation") -> Figure:
@@ -62,7 +80,7 @@ def plot_panels(panels: Sequence[Panel], x_label: str = "generation") -> Figure:
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1)
         for curve in panel.curves:
-            _draw(axes, curve)
+            draw(axes, curve)
         axes.set_ylabel(literal(panel.label))
         axes.spines[["top", "right"]].set_visible(False)
         if i >= len(panels) - columns:

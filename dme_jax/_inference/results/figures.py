@@ -1,101 +1,200 @@
-"""The panels of a fit's plots."""
+"""The figures of a fit: its data with each population's path, and its residuals."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from ..._model.unknowns.free import holds_marker
+from ..._model.model import Model
+from ..._model.observations import QUANTITIES, Observations, labels_of
 from ..._plots.curves import Curve, Panel
-from ..optimise.coordinates import Vector
+from ..._plots.stack import Tier, TimeAxis, plot_tiers
+from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
-from .forecast import force_band
+from .force_tiers import force_tiers
+from .forecast import forecast
+from .strands import MOST_TOGETHER, Strand, arranged, strands_of
 from .uncertainty import NORMAL_QUANTILE
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_PATH_TIMES = 64  # In a wide panel. A small one takes half as many.
+_FORECAST_TIMES = 25
+_LESS_SHARED = "Points are the observations less the estimated effect that all lines share."
 
-def _rows(table: "pd.DataFrame", line: str, quantity: str) -> dict[str, np.ndarray]:
+
+def _time_axis(observations: Mapping[str, Observations]) -> TimeAxis:
+    """The file's time, unless the lines came from files that count it differently."""
+    axes = {TimeAxis(*labels_of(one)[:3]) for one in observations.values()}
+    return axes.pop() if len(axes) == 1 else TimeAxis()
+
+
+def _quantity_labels(observations: Mapping[str, Observations]) -> dict[str, str]:
+    """Each quantity's column in the file, unless the lines have a column each."""
+    columns: dict[str, set[str | None]] = {}
+    for one in observations.values():
+        for name in one.quantities:
+            columns.setdefault(name, set()).add(dict(labels_of(one).quantities).get(name))
+    return {
+        name: (own.pop() if len(own) == 1 else None) or name.replace("_", " ")
+        for name, own in columns.items()
+    }
+
+
+def _rows(table: Mapping[str, np.ndarray], line: str, quantity: str) -> dict[str, np.ndarray]:
     chosen = table["quantity"] == quantity
-    if line != ONLY_LINE:
+    if "line" in table:
         chosen &= table["line"] == line
-    return {str(name): table[name].to_numpy()[chosen] for name in table.columns}
+    return {name: column[chosen] for name, column in table.items()}
+
+
+def _columns(table: "pd.DataFrame") -> dict[str, np.ndarray]:
+    return {str(name): table[name].to_numpy() for name in table.columns}
 
 
 def _around(centre: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre - NORMAL_QUANTILE * error, centre + NORMAL_QUANTILE * error
 
 
-def data_panels(
-    objective: Objective, x: Vector, residuals: "pd.DataFrame", ahead: "pd.DataFrame | None"
-) -> list[Panel]:
-    """For each quantity: the data, the fitted curve, the spread from drift, and any forecast."""
+def _path_times(strand: Strand, observed: np.ndarray, count: int, whole: bool) -> np.ndarray:
+    """The observed times, at which a path bends, and more in the widest gaps up to `count`."""
+    times = np.unique(np.r_[strand.first, observed, strand.last].clip(strand.first, strand.last))
+    gaps, parts = np.diff(times), np.ones(times.size - 1, int)
+    for _ in range(max(count - times.size, count // 4) if gaps.size else 0):
+        parts[np.argmax(gaps / parts)] += 1
+    between = [np.linspace(times[i], times[i + 1], n + 1)[1:-1] for i, n in enumerate(parts)]
+    more = np.concatenate([[], *between])
+    return np.union1d(times, (more.round() if whole else more).clip(strand.first, strand.last))
+
+
+def _paths(
+    state: tuple[Objective, Vector, Matrix], strand: Strand, count: int, until: float | None
+) -> dict[str, list[Curve]]:
+    """For each quantity: the line's likeliest path, the expectation, and any forecast."""
+    objective, x, _ = state
+    line, colour = strand.source, strand.colour
+    whole = objective.unknowns.models[line].forces.on_individuals  # It acts once a generation.
+    times = _path_times(strand, objective.spec.observations[line].times, count, whole)
+    later = np.zeros(0)
+    if until is not None and until > strand.last and line == strand.name:
+        ahead = strand._replace(first=strand.last, last=until)
+        later = _path_times(ahead, later, _FORECAST_TIMES, whole)
+    table = forecast(
+        *state, line, np.r_[times, later], same_populations=True, quantile=NORMAL_QUANTILE
+    )
+    afresh = objective.likelihood.outlook(
+        objective.coordinates.values(x), line, times, informed=False
+    )
     curves = {}
-    for colour, (name, observed) in enumerate(objective.spec.observations.items()):
-        times = np.linspace(0, observed.times.max(), 201)
-        means = objective.likelihood.means(objective.coordinates.values(x), name, times)
-        for quantity in observed.quantities:
-            rows, own = _rows(residuals, name, quantity), curves.setdefault(quantity, [])
-            first = not own
-            bars = _around(rows["observed"], rows["measurement_error"])
-            own.append(
-                Curve(rows["time"], rows["observed"], name or "observed", "points", bars, colour)
+    for i, name in enumerate(afresh.names):
+        rows, past, future = _rows(table, line, name), np.s_[: times.size], np.s_[times.size :]
+        band = rows["lower"][past], rows["upper"][past]
+        own = curves[name] = [Curve(times, rows["mean"][past], None, "line", band, colour)]
+        means, errors = afresh.means[:, i], np.sqrt(np.maximum(afresh.variances[:, i], 0))
+        if errors.max() > 1e-6 * np.ptp(band):  # Without drift the two are one.
+            lower, upper = np.clip(
+                _around(means, errors), QUANTITIES[name].lower, QUANTITIES[name].upper
             )
-            own.append(Curve(times, means[quantity], "fitted" if first else None, colour=colour))
-            if np.isfinite(observed.replicates):
-                band, label = _around(rows["fitted"], rows["drift_error"]), "95% range of drift"
-                own.append(
-                    Curve(
-                        rows["time"], rows["fitted"], label if first else None, "band", band, colour
-                    )
-                )
-            if ahead is not None:
-                rows, shade = _rows(ahead, name, quantity), colour + (name == ONLY_LINE)
-                wide, narrow = (
-                    (rows["lower"], rows["upper"]),
-                    (rows["parameter_lower"], rows["parameter_upper"]),
-                )
-                own.append(
-                    Curve(
-                        rows["time"],
-                        rows["mean"],
-                        "forecast" if first else None,
-                        "line",
-                        wide,
-                        shade,
-                    )
-                )
-                own.append(Curve(rows["time"], rows["mean"], None, "band", narrow, shade))
-    return [Panel(quantity.replace("_", " "), own) for quantity, own in curves.items()]
+            own.append(Curve(times, means, None, "expected", (lower, upper), colour))
+        for prefix in ("", "parameter_") if later.size else ():
+            band = rows[f"{prefix}lower"][future], rows[f"{prefix}upper"][future]
+            own.append(Curve(later, rows["mean"][future], None, "forecast", band, colour))
+    return curves
 
 
-def force_panels(objective: Objective, x: Vector, covariance: Matrix) -> list[Panel]:
-    """Each force that is fitted or changes, with its 95% band."""
-    curves = {}
-    for colour, (line, model) in enumerate(objective.spec.models.items()):
-        times = np.linspace(0, objective.spec.observations[line].times.max(), 401)
-        for name, force in model.forces.named.items():
-            fitted = holds_marker(force)
-            if (fitted or callable(force)) and getattr(model.forces, name, force) is not None:
-                table = force_band(objective, x, covariance, line, name, times, NORMAL_QUANTILE)
-                band = table["lower"], table["upper"]
-                curve = Curve(times, table["estimate"], line or None, "line", band, colour)
-                curves.setdefault(name, []).append(curve)
-    return [Panel(name.replace("_", " "), own) for name, own in curves.items()]
+def _shared(rows: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.nan_to_num(rows.get("shared", np.zeros(rows["time"].size)))
 
 
-def residual_panels(objective: Objective, residuals: "pd.DataFrame") -> list[Panel]:
+def _shared_tier(table: Mapping[str, np.ndarray], quantity: str, label: str) -> list[Tier]:
+    """The effect that is common to all lines at each time, if one was estimated."""
+    chosen = table["quantity"] == quantity
+    times, first = np.unique(table["time"][chosen], return_index=True)
+    effects = _shared(table)[chosen][first]
+    if not effects.any():
+        return []
+    curves = [Curve(times, effects, style=style, colour=None) for style in ("points", "line")]
+    return [Tier(f"shared effect on {label}", [Panel("", curves)], minor=True)]
+
+
+def _key(
+    tiers: Sequence[Tier], strands: Sequence[Strand], replicated: bool
+) -> list[tuple[str, str]]:
+    styles = {curve.style for tier in tiers for panel in tier.panels for curve in panel.curves}
+    whose = "the populations' mean" if replicated else "this population"
+    whose = "each line" if len(strands) > 1 else whose
+    path = f"where {whose} most likely was" if "expected" in styles else "fitted"
+    meanings = {
+        "points": "observed, with 95% error bars",
+        "line": f"{path}, with 95% band",
+        "expected": "expected over all populations, with 95% range of drift",
+        "forecast": "forecast, with 95% bands (inner: parameters alone)",
+    }
+    return [(style, meaning) for style, meaning in meanings.items() if style in styles]
+
+
+def _strands(objective: Objective, fitted: Model | Mapping[str, Model]) -> list[Strand]:
+    models = {ONLY_LINE: fitted} if isinstance(fitted, Model) else fitted
+    return strands_of(models, objective.spec.observations)
+
+
+def fit_figure(
+    objective: Objective,
+    x: Vector,
+    covariance: Matrix,
+    fitted: Model | Mapping[str, Model],
+    residuals: "pd.DataFrame",
+    loose: Mask,
+    until: float | None,
+) -> Figure:
+    """`Fit.plot`. `loose` marks the parameters that the data do not determine."""
+    state, observations = (objective, x, covariance), objective.spec.observations
+    strands, table = _strands(objective, fitted), _columns(residuals)
+    onward = [
+        one._replace(last=max(one.last, until or 0)) if one.name in observations else one
+        for one in strands
+    ]
+    forces, coloured = force_tiers(state, onward, loose)
+    apart = len(strands) > MOST_TOGETHER
+    labels = _quantity_labels(observations)
+    curves: dict[str, dict[str, list[Curve]]] = {name: {} for name in labels}
+    for strand, other in zip(strands, coloured, strict=True):
+        strand = strand._replace(colour=other.colour)
+        for name, paths in _paths(state, strand, _PATH_TIMES // (1 + apart), until).items():
+            rows = _rows(table, strand.name, name)
+            heights = rows["observed"] - _shared(rows)
+            bars = _around(heights, rows["measurement_error"])
+            points = Curve(rows["time"], heights, None, "points", bars, strand.colour)
+            curves[name][strand.name] = [points, *paths] if heights.size else paths
+    tiers = [Tier(labels[name], arranged(own, apart=apart)) for name, own in curves.items()]
+    shared = [tier for name in labels for tier in _shared_tier(table, name, labels[name])]
+    key = _key(tiers, strands, any(one.replicates > 1 for one in observations.values()))
+    note = _LESS_SHARED if shared else ""
+    return plot_tiers(tiers + shared + forces, _time_axis(observations), key, note)
+
+
+def residual_figure(
+    objective: Objective, fitted: Model | Mapping[str, Model], residuals: "pd.DataFrame"
+) -> Figure:
     """The whitened residuals of each quantity, over the range that holds 95% of them."""
-    curves = {}
-    for colour, (name, observed) in enumerate(objective.spec.observations.items()):
-        for quantity in observed.quantities:
-            rows, ends = (
-                _rows(residuals, name, quantity),
-                np.linspace(0, observed.times.max(), 3),
-            )
-            strip = Curve(ends, np.zeros(3), None, "line", _around(np.zeros(3), np.ones(3)), 7)
-            points = Curve(rows["time"], rows["whitened"], name or None, "points", colour=colour)
-            curves.setdefault(quantity, [strip]).append(points)
-    return [Panel(f"whitened {name.replace('_', ' ')}", own) for name, own in curves.items()]
+    observations, table = objective.spec.observations, _columns(residuals)
+    strands = [one for one in _strands(objective, fitted) if one.name in observations]
+    apart, span = len(strands) > MOST_TOGETHER, np.linspace(0, table["time"].max(), 3)
+    strip = Curve(span, np.zeros(3), None, "expected", _around(np.zeros(3), np.ones(3)), None)
+    tiers = []
+    for name, label in _quantity_labels(observations).items():
+        curves = {}
+        for strand in strands:
+            if name in observations[strand.name].quantities:
+                rows, colour = _rows(table, strand.name, name), 0 if apart else strand.colour
+                curves[strand.name] = [
+                    Curve(rows["time"], rows["whitened"], None, "points", colour=colour)
+                ]
+        panels = [Panel(p.label, [strip, *p.curves]) for p in arranged(curves, apart=apart)]
+        tiers.append(Tier(f"whitened {label}", panels))
+    key = [("expected", "the range that holds 95% of them, if the model is right")]
+    return plot_tiers(tiers, _time_axis(observations), key)

@@ -242,22 +242,29 @@ class Fit:
         return pd.DataFrame(forecast.force_band(*state, force, as_times(times), _quantile(level)))
 
     def plot(self, until: float | None = None) -> "Figure":
-        """The data, the fitted curve and the forces, with a forecast `until` a later generation."""
-        from ..._plots.curves import plot_panels
-        from .figures import data_panels, force_panels
+        """The data, where each population most likely was, and the forces beneath.
 
-        objective = self._objective
-        last = max(one.times.max() for one in objective.spec.observations.values())
-        ahead = None if until is None else self.forecast(np.linspace(last, until, 25))
-        panels = data_panels(objective, self._x, self.residuals, ahead)
-        return plot_panels(panels + force_panels(objective, self._x, self._covariance))
+        The solid curve is the population's path given its data, with a 95% band. The dashed one is
+        the expectation over all populations, within the 95% range of their drift. Time and names
+        are those of the data's file.
+
+        Args:
+            until: A later generation, up to which to draw a forecast.
+        """
+        from .figures import fit_figure
+
+        if until is not None:
+            until = float(as_times(until).max())
+            self._caution()
+        loose = np.isinf(self.parameters["standard_error"].to_numpy())
+        state = (self._objective, self._x, self._covariance)
+        return fit_figure(*state, self.model, self.residuals, loose, until)
 
     def plot_residuals(self) -> "Figure":
         """The whitened residuals against time."""
-        from ..._plots.curves import plot_panels
-        from .figures import residual_panels
+        from .figures import residual_figure
 
-        return plot_panels(residual_panels(self._objective, self.residuals))
+        return residual_figure(self._objective, self.model, self.residuals)
 
     def __repr__(self) -> str:
         chi_square, freedom, p_value = self.goodness_of_fit

@@ -1,0 +1,75 @@
+"""The lines of a fit as a figure shows them: their spans, colours, panels and names."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..._model.lines import ancestry, split_time
+from ..._model.model import Model
+from ..._model.observations import Observations
+from ..._plots.curves import Curve, Panel
+
+MOST_TOGETHER = 5  # More lines than this get small panels of their own.
+_MOST_PANELS = 30
+
+
+class Strand(NamedTuple):
+    """A line between two generations.
+
+    `source` is the observed line that speaks for it: itself, or for an ancestor without data, a
+    descendant whose past it is.
+    """
+
+    name: str
+    source: str
+    first: float
+    last: float
+    colour: int | None
+
+
+def strands_of(
+    models: Mapping[str, Model], observations: Mapping[str, Observations]
+) -> list[Strand]:
+    """Each observed line from its split to its last value or branch, then the other ancestors."""
+    spans = {name: (float(one.times.max()), name) for name, one in observations.items()}
+    for name in observations:
+        lineage = ancestry(models, name)
+        for parent, child in zip(lineage, lineage[1:], strict=False):
+            split = float(split_time(models[child]))
+            if split > spans.get(parent, (-1.0,))[0]:
+                spans[parent] = split, parent if parent in observations else name
+    strands = []
+    for i, (name, (last, source)) in enumerate(spans.items()):
+        first = float(split_time(models[name]))
+        colour = i if name in observations else None
+        strands.append(Strand(name, source, first, max(first, last), colour))
+    return strands
+
+
+def name_together(names: Sequence[str]) -> str:
+    """A short name for several lines, such as "big (10 lines)" for big/0 to big/9."""
+    if len(names) == 1 or len(", ".join(names)) <= 24:
+        return ", ".join(names)
+    stem = os.path.commonprefix(list(names)).rstrip("0123456789").rstrip("/_-.#: ")
+    listed = f"{names[0]} and {len(names) - 1} more"
+    return f"{stem} ({len(names)} lines)" if len(stem) > 1 else listed
+
+
+def arranged(curves: Mapping[str, Sequence[Curve]], *, apart: bool) -> list[Panel]:
+    """The curves of each name: in one panel with a legend, or `apart` in small titled ones."""
+    names = list(curves)
+    if not apart and len(names) == 1:
+        return [Panel("", curves[names[0]])]
+    if not apart or len(names) == 1:
+        return [Panel("", [c._replace(label=name) for name in names for c in curves[name]])]
+    each = math.ceil(len(names) / _MOST_PANELS)
+    panels = []
+    for some in (names[i : i + each] for i in range(0, len(names), each)):
+        own = [
+            curve._replace(colour=i) if each > 1 else curve
+            for i, name in enumerate(some)
+            for curve in curves[name]
+        ]
+        panels.append(Panel(f"{some[0]} to {some[-1]}" if len(some) > 2 else ", ".join(some), own))
+    return panels

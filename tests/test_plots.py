@@ -1,0 +1,134 @@
+"""What the figures of a fit show, read back from their artists."""
+
+import io
+
+import numpy as np
+import pytest
+from experiments import DATA, NOISE, TIMES, exact_fit, neutral_density, observed, trait
+from numpy.testing import assert_allclose
+
+import dme_jax as dme
+from dme_jax import Free
+from dme_jax._inference.results.strands import arranged, name_together
+from dme_jax._model.observations import Labels, labelled
+from dme_jax._plots.curves import Curve, Panel
+from dme_jax._plots.scales import axis_range
+from dme_jax._plots.stack import Tier, TimeAxis, plot_tiers
+
+pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+
+
+def curves(axes, style="-"):
+    return [line.get_xydata() for line in axes.lines if line.get_linestyle() == style]
+
+
+def panel(figure, label):
+    (found,) = (axes for axes in figure.axes if axes.get_ylabel().replace("\n", " ") == label)
+    return found
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_a_band_widens_an_axis_only_so_far():
+    x, y = np.arange(3.0), np.array([1.0, 2, 3])
+    modest = axis_range([Curve(x, y, band=(y - 1, y + 1))])
+    assert modest.lower < 0 and modest.upper > 4 and not modest.cuts
+    for vast in (1e267, np.inf):
+        wild = Curve(x, y, band=(y - vast, y + vast))
+        heights = axis_range([wild])
+        assert heights.cuts and -10 < heights.lower < 1 and 3 < heights.upper < 10
+        figure = plot_tiers([Tier("y", [Panel("", [wild])])], TimeAxis())
+        figure.savefig(io.BytesIO())
+        assert "runs off" in figure.axes[0].texts[0].get_text()
+    assert axis_range([Curve(x, 100**y, band=(0 * y, 1e267 * y))], ratio=True).log
+    assert np.isfinite(axis_range([Curve(x, y * np.nan)])[:2]).all()
+
+
+def test_many_lines_have_short_names_and_a_bounded_number_of_panels():
+    assert name_together(["up", "down"]) == "up, down"
+    assert name_together([f"big/{i}" for i in range(10)]) == "big (10 lines)"
+    assert name_together(["north", "south", "east", "west", "centre"]) == "north and 4 more"
+    panels = arranged({f"b{i}": [Curve([0], [0])] for i in range(107)}, apart=True)
+    assert len(panels) <= 30 and panels[0].label == "b0 to b3"
+    assert sum(len(one.curves) for one in panels) == 107
+
+
+@pytest.fixture(scope="module")
+def neutral():
+    """A free level under drift alone, in a file of ages whose names are awkward."""
+    labels = Labels("age in $ka$ \\frac", 12.0, -0.1, (("trait_mean", "_spines"),))
+    model = dme.Model(trait().forces, dme.Frequency(0.3), dme.Loci([1], [50]), Free(0.0))
+    return exact_fit(model, labelled(DATA, labels))
+
+
+def test_the_likeliest_path_and_its_band_are_those_of_kriging(neutral):
+    (axes,) = neutral.plot().axes
+    ((ages, path),), ((_, expected),) = ([c.T for c in curves(axes, s)] for s in ("-", "--"))
+    times, inverse = (12 - ages) * 10, np.linalg.inv(neutral_density(DATA).cov)
+    assert np.isin(TIMES, times.round(6)).all() and times.size > 3 * TIMES.size
+
+    def drift(t):
+        return 42 * -np.expm1(-t / 200)
+
+    across, level = drift(np.minimum.outer(times, TIMES)), neutral.parameters.estimate.iloc[0]
+    gain = across @ inverse
+    assert_allclose(expected, level, atol=1e-6)
+    assert_allclose(path, level + gain @ (DATA.trait_mean - level), atol=0.01)
+    variance = drift(times) - (gain * across).sum(axis=1) + (1 - gain.sum(1)) ** 2 / inverse.sum()
+    outline = axes.collections[1].get_paths()[0].vertices
+    upper = [outline[outline[:, 0] == age, 1].max() for age in ages]
+    assert_allclose(upper - path, 1.96 * variance**0.5, rtol=0.06)
+    assert min(upper - path) < 1.96 * NOISE
+
+
+def test_the_axes_are_the_files_own(neutral):
+    for figure, label in (
+        (neutral.plot(until=115), " _"),
+        (neutral.plot_residuals(), "whitened _"),
+    ):
+        (axes,) = figure.axes
+        figure.savefig(io.BytesIO())  # As mathematics, the name of the time would not parse.
+        assert axes.get_xlabel() == "age in \\$ka\\$ \\frac"
+        assert axes.get_ylabel() == f"{label}spines"
+        assert axes.xaxis_inverted()
+        assert_allclose(curves(axes, "None")[0][::-1, 0], 12 - TIMES / 10)
+    ahead = curves(neutral.plot(until=115).axes[0], ":")[0]
+    assert_allclose(ahead[0], [0.5, neutral.forecast([115])["mean"][0]], rtol=1e-4)
+
+
+def test_twenty_lines_get_a_panel_each_and_a_shared_force_is_drawn_once():
+    rng, selection = np.random.default_rng(0), {"big": Free(0.0), "_small": Free(0.0)}
+    names, errors = [f"{kind}/{i}" for kind in selection for i in range(10)], DATA.standard_errors
+    lines = {
+        name: dme.Observations(TIMES, DATA.trait_mean + rng.normal(size=10), standard_errors=errors)
+        for name in names
+    }
+    size = Free(100.0)
+    found = exact_fit({name: trait(selection[name.split("/")[0]], size) for name in names}, lines)
+    figure = found.plot()
+    small = figure.axes[:20]
+    assert [axes.get_title().strip() for axes in small] == names
+    assert len({axes.get_ylim() for axes in small}) == 1 and np.ptp(small[0].get_ylim()) < 60
+    assert len({axes.lines[0].get_color() for axes in small}) == 2
+    shared, gradients = panel(figure, "population size"), panel(figure, "selection gradient")
+    assert len(curves(shared)) == 1 and legend(shared) == ["all lines"]
+    ticks = [text.get_text() for text in gradients.get_xticklabels()]
+    assert ticks == ["big (10 lines)", " _small (10 lines)"]
+    heights = [points[0, 1] for points in curves(gradients, "None")]
+    assert_allclose(heights, [found.model[name].forces.selection for name in names[::10]])
+    assert len(found.plot_residuals().axes) == 20
+
+
+def test_a_force_that_the_data_do_not_determine_keeps_a_sane_axis():
+    still = dme.Observations(TIMES, np.full(10, -20.0), standard_errors=DATA.standard_errors)
+    lines = {"_still": still, "$moving$": observed(lambda t: 0)}
+    found = exact_fit({"_still": trait(0.0, Free(100.0)), "$moving$": trait()}, lines)
+    figure = found.plot()
+    figure.savefig(io.BytesIO())
+    assert legend(figure.axes[0]) == [" _still", "\\$moving\\$"]
+    assert np.ptp(figure.axes[0].get_ylim()) < 100
+    sizes = panel(figure, "population size")
+    assert 0 < sizes.get_ylim()[0] < sizes.get_ylim()[1] < 1e4 * found.parameters.estimate.iloc[0]
+    assert "not fully determined" in sizes.texts[0].get_text()
