@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._model.model import Model
 from ..._model.observations import QUANTITIES, Observations, labels_of
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import Tier, TimeAxis, plot_tiers
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from ..specification import ONLY_LINE
 from .force_tiers import force_tiers
 from .forecast import forecast
 from .strands import MOST_TOGETHER, Strand, arranged, strands_of
@@ -76,11 +74,11 @@ def _paths(
 ) -> dict[str, list[Curve]]:
     """For each quantity: the line's likeliest path, the expectation, and any forecast."""
     objective, x, _ = state
-    line, colour = strand.source, strand.colour
+    line, colour = strand.name, strand.colour
     whole = objective.unknowns.models[line].forces.on_individuals  # It acts once a generation.
     times = _path_times(strand, objective.spec.observations[line].times, count, whole)
     later = np.zeros(0)
-    if until is not None and until > strand.last and line == strand.name:
+    if until is not None and until > strand.last:
         ahead = strand._replace(first=strand.last, last=until)
         later = _path_times(ahead, later, _FORECAST_TIMES, whole)
     table = forecast(
@@ -137,33 +135,31 @@ def _key(
     return [(style, meaning) for style, meaning in meanings.items() if style in styles]
 
 
-def _strands(objective: Objective, fitted: Model | Mapping[str, Model]) -> list[Strand]:
-    models = {ONLY_LINE: fitted} if isinstance(fitted, Model) else fitted
-    return strands_of(models, objective.spec.observations)
-
-
 def fit_figure(
     objective: Objective,
     x: Vector,
     covariance: Matrix,
-    fitted: Model | Mapping[str, Model],
     residuals: "pd.DataFrame",
     loose: Mask,
     until: float | None,
 ) -> Figure:
     """`Fit.plot`. `loose` marks the parameters that the data do not determine."""
     state, observations = (objective, x, covariance), objective.spec.observations
-    strands, table = _strands(objective, fitted), _columns(residuals)
+    strands, table = strands_of(objective.spec.models, observations), _columns(residuals)
     onward = [
         one._replace(last=max(one.last, until or 0)) if one.name in observations else one
         for one in strands
     ]
     forces, coloured = force_tiers(state, onward, loose)
+    strands = [
+        strand._replace(colour=other.colour)
+        for strand, other in zip(strands, coloured, strict=True)
+        if strand.name in observations
+    ]
     apart = len(strands) > MOST_TOGETHER
     labels = _quantity_labels(observations)
     curves: dict[str, dict[str, list[Curve]]] = {name: {} for name in labels}
-    for strand, other in zip(strands, coloured, strict=True):
-        strand = strand._replace(colour=other.colour)
+    for strand in strands:
         for name, paths in _paths(state, strand, _PATH_TIMES // (1 + apart), until).items():
             rows = _rows(table, strand.name, name)
             heights = rows["observed"] - _shared(rows)
@@ -177,12 +173,12 @@ def fit_figure(
     return plot_tiers(tiers + shared + forces, _time_axis(observations), key, note)
 
 
-def residual_figure(
-    objective: Objective, fitted: Model | Mapping[str, Model], residuals: "pd.DataFrame"
-) -> Figure:
+def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
     """The whitened residuals of each quantity, over the range that holds 95% of them."""
     observations, table = objective.spec.observations, _columns(residuals)
-    strands = [one for one in _strands(objective, fitted) if one.name in observations]
+    strands = [
+        one for one in strands_of(objective.spec.models, observations) if one.name in observations
+    ]
     apart, span = len(strands) > MOST_TOGETHER, np.linspace(0, table["time"].max(), 3)
     strip = Curve(span, np.zeros(3), None, "expected", _around(np.zeros(3), np.ones(3)), None)
     tiers = []

@@ -190,7 +190,7 @@ def force_tiers(
     found = {name: _merged(own, times) for name, own in found.items() if own}
     found = {name: own for name, own in found.items() if _is_telling(own, times)}
 
-    if len(strands) > MOST_TOGETHER:
+    if len(state[0].spec.observations) > MOST_TOGETHER:
         few = [c for own in found.values() if len(own) <= MOST_TOGETHER for c in own]
         kinds = {one: tuple(one in course.strands for course in few) for one in strands}
         distinct = list(dict.fromkeys(kinds.values()))

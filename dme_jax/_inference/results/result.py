@@ -258,13 +258,13 @@ class Fit:
             self._caution()
         loose = np.isinf(self.parameters["standard_error"].to_numpy())
         state = (self._objective, self._x, self._covariance)
-        return fit_figure(*state, self.model, self.residuals, loose, until)
+        return fit_figure(*state, self.residuals, loose, until)
 
     def plot_residuals(self) -> "Figure":
         """The whitened residuals against time."""
         from .figures import residual_figure
 
-        return residual_figure(self._objective, self.model, self.residuals)
+        return residual_figure(self._objective, self.residuals)
 
     def __repr__(self) -> str:
         chi_square, freedom, p_value = self.goodness_of_fit
