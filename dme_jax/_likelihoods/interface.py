@@ -8,13 +8,12 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import SolveError
 from .._model.model import Model
-from .._model.numbers import Numbers
+from .._model.numbers import Lean, Numbers
 from .._model.observations import Observations
 from .._model.unknowns.free import Value
 
@@ -61,7 +60,7 @@ class Outlook(NamedTuple):
     variances: Float[np.ndarray, "times quantities"]  # From drift.
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Lean):
     """The density of some observations under some models.
 
     `score` and `loss` are pure, and report failures in their statuses. The rest runs on the host,

@@ -9,7 +9,17 @@ import numpy as np
 
 from .._errors import unknown_name
 from .functions import Function
-from .numbers import NON_NEGATIVE, POSITIVE, RATE, REAL, SIZE, as_numbers, is_traced, unchecked
+from .numbers import (
+    NON_NEGATIVE,
+    POSITIVE,
+    RATE,
+    REAL,
+    SIZE,
+    Lean,
+    as_numbers,
+    is_traced,
+    unchecked,
+)
 from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
 from .selection import (
     PARTS,
@@ -94,7 +104,7 @@ class Selected(eqx.Module):
         self.strength = as_schedule("strength", strength, REAL)
 
 
-class Forces(eqx.Module):
+class Forces(Lean):
     """The forces on a diploid population, per generation. Each is a number or a schedule.
 
     A schedule is `Steps`, `Ramp`, `Spline`, or any JAX function or Equinox module of time. One of

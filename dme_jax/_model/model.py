@@ -12,7 +12,7 @@ from .forces import Forces, has_infinite_size, is_zero
 from .functions import Function, array_bytes
 from .genetics.loci import Loci, default_loci, is_default
 from .genetics.variances import Variances
-from .numbers import NON_NEGATIVE, REAL, is_traced, unchecked
+from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, unchecked
 from .starts import Branch, Equilibrium, Frequency, Start
 from .unknowns.free import Value, as_scalar, guess
 
@@ -24,7 +24,7 @@ class _StartFunction(NamedTuple):
     is_redundant: bool  # Whether it is a sum of multiples of the other observables.
 
 
-class Model(eqx.Module):
+class Model(Lean):
     """A trait, its state at time 0, and the forces on it from then on.
 
     Args:

@@ -9,6 +9,7 @@ import math
 import reprlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,6 +122,16 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
     if number.ndim or not (np.isfinite(number) and number == np.floor(number) and number >= least):
         raise ValueError(f"{name} is {value!r}. Give a whole number, {least} or more.")
     return int(value)
+
+
+class Lean(eqx.Module):
+    """A module whose methods are never themselves passed to `jax.jit`.
+
+    Equinox makes a tree of each method as it is read, which walks all of the module. Without that,
+    a fit whose solves are quick takes half the time.
+    """
+
+    __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
 def unchecked(kind: type, **fields: Any) -> Any:

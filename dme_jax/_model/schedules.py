@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import wrong
 from .functions import Function, frozen_module
-from .numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
+from .numbers import KNOTS, POSITIVE, REAL, Domain, Lean, Numbers, as_numbers, is_traced
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 _LEVEL = Domain("a number", allows_infinity=True)  # A population may be too large to drift.
@@ -35,7 +35,7 @@ class Pieces(eqx.Module):
         return jnp.where(self.log, jnp.exp(jnp.where(self.log, value, 0.0)), value)
 
 
-class Tabulated(eqx.Module):
+class Tabulated(Lean):
     """A schedule given by `values` and the times `at`, in generations."""
 
     values: eqx.AbstractVar[Value]
@@ -147,7 +147,7 @@ class Spline(Tabulated):
         return _level_outside(at, y, [jnp.diff(bend) / (6 * h), bend[:-1] / 2, linear], self.log)
 
 
-class Composite(eqx.Module):
+class Composite(Lean):
     """A schedule made of others, which is stepwise if they all are."""
 
     @property

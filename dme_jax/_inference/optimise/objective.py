@@ -61,6 +61,7 @@ class Objective:
             self.coordinates.values(x),
         )
         self.failure, self._failures = "", 0
+        self._last: tuple[Likelihood, bytes, Score] | None = None
         if spec.hold_covariance:
             self.hold(x)
 
@@ -93,6 +94,9 @@ class Objective:
 
     def unpenalised(self, x: Vector, patience: float = _PATIENCE) -> Score:
         """The score without the penalty. The arrays grow after `patience` failures."""
+        # A search begins where its guess was judged, and a fit is assessed where the search ended.
+        if self._last and self._last[0] is self.likelihood and self._last[1] == x.tobytes():
+            return self._last[2]
         values = self.coordinates.values(x)
         score, statuses = self.likelihood.score(values)
         while statuses.any():
@@ -104,7 +108,9 @@ class Objective:
             score, statuses = larger.score(values)
         if statuses.any() or not np.isfinite(score.loss):
             self.failure = self.likelihood.explain(statuses)
-        return in_coordinates(self.coordinates, x, score, ~statuses.any())
+        score = in_coordinates(self.coordinates, x, score, ~statuses.any())
+        self._last = (self.likelihood, x.tobytes(), score) if np.isfinite(score.loss) else None
+        return score
 
     def __call__(self, x: Vector, patience: float = _PATIENCE) -> Score:
         return self.roughness.added_to(self.unpenalised(x, patience), x)

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._model.numbers import Lean
 from ..._model.observations import Observations
 from ..._numerics.sizes import padded_size
 
@@ -17,7 +18,7 @@ _LEAST_ESTIMATED_ERROR = 1e-5
 _LEAST_TIMES = 16
 
 
-class LineData(eqx.Module):
+class LineData(Lean):
     """One line's observations in order of time, with NaN where one is missing."""
 
     times: Float[np.ndarray, " times"]

@@ -7,14 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import SolveError
-from ..._model.numbers import Numbers
+from ..._model.numbers import Lean, Numbers
 from .density import Density
 from .line import Line
 from .occasions import Occasions
 from .spread import Kin, LineOutcome, spread_of
 
 
-class Family(eqx.Module):
+class Family(Lean):
     """One line, or several that have one joint density."""
 
     lines: tuple[Line, ...]

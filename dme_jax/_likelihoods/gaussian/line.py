@@ -25,7 +25,7 @@ from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal, limit_covariance
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model, explicit
-from ..._model.numbers import DEFAULT_EPSILON, Numbers, is_traced
+from ..._model.numbers import DEFAULT_EPSILON, Lean, Numbers, is_traced
 from ..._model.remark import Remark
 from ..._model.schedules import Steps, Tabulated
 from ..._model.starts import Frequency
@@ -171,7 +171,7 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
         )
 
 
-class Line(eqx.Module):
+class Line(Lean):
     """A model with blanks, its observations, and the sizes with which to solve it."""
 
     template: Model

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..numbers import POSITIVE, REAL
+from ..numbers import POSITIVE, REAL, Lean
 from ..remark import Remark
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
 
 
-class Loci(eqx.Module):
+class Loci(Lean):
     """Unlinked loci with two alleles each, in classes of equal effect.
 
     Args:

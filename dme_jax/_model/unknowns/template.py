@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..numbers import Numbers, is_traced
+from ..numbers import Lean, Numbers, is_traced
 
 
-class Blank(eqx.Module):
+class Blank(Lean):
     """An array whose entries are `factor` times a parameter, or `fixed` where `index` is −1."""
 
     fixed: Float[np.ndarray, "*shape"]
