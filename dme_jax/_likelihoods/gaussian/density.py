@@ -37,6 +37,9 @@ class Density:
         self.values = values = xp.concatenate([one.values.reshape(-1) for one in lines])
         self.rows: Any = np.flatnonzero(~np.isnan(values)) if xp is np else slice(None)
         self.seen = ~xp.isnan(values)[self.rows]
+        # Mostly only the padding is missing, and a slice then spares a copy of each matrix.
+        leading = xp is np and not np.isnan(values[: self.seen.size]).any()
+        self._block = slice(self.seen.size) if leading else self.rows
         self.residuals = xp.where(self.seen, (xp.nan_to_num(values) - spread.means)[self.rows], 0)
         self.covariance = self._together(spread, missing=1.0)
         if occasions is None:
@@ -55,7 +58,7 @@ class Density:
         eye, both = np.eye(self.seen.size), self.seen[:, None] * self.seen
         total = diagonal[..., None] * eye
         if spread.drift is not None:
-            drift = spread.drift[..., self.rows, :][..., self.rows]
+            drift = spread.drift[..., self._block, :][..., self._block]
             total = total + drift * (both * (1 + _JITTER * eye))
         return total if self.occasions is None else total + self._shared(spread) * both
 

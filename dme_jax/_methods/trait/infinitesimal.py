@@ -27,6 +27,7 @@ from ..survey import survey
 from ..timeline import Timeline
 from .deviations import Deviations
 from .generations import follow, plan_generations
+from .lande import is_lande, lande_moments
 
 _TOLERANCE = 1e-9
 _VARIANCE_STEP = 0.02  # The share by which V_A may change in a cell, as the optimum wanders.
@@ -118,6 +119,14 @@ def limit_covariance(
     """The covariances of the named quantities at times in order, and the means."""
     start, timeline = model.start, Timeline.of(model)
     assert isinstance(start, Variances)
+    if is_lande(model) and tuple(names) == ("trait_mean",) and not forks.size:
+        means, within = lande_moments(model, times)
+        additive, unforked = (
+            jnp.full_like(means, start.components[0]),
+            jnp.zeros((0, times.size, 3)),
+        )
+        path = trajectory(means, additive, jnp.asarray(Status.OK))
+        return Covariances(within, unforked, unforked), path
     typical = _typical_variance(start, timeline, times)
 
     def cross(now: _Limit, cell: Cell) -> tuple[_Limit, Array | None]:
