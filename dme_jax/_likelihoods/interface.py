@@ -80,6 +80,11 @@ class Likelihood(Lean):
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         """Minus the log-likelihood, with forward derivatives of any order."""
 
+    def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
+        """The loss alone, on the host. It compiles nothing that `score` has not."""
+        score, statuses = self.score(values)
+        return float(score.loss), statuses
+
     @abc.abstractmethod
     def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         """With larger arrays that may get past these failures, if there are such."""

@@ -118,3 +118,11 @@ class Objective:
     def tentatively(self, x: Vector) -> Score:
         """The score, where a wild guess should not enlarge the arrays."""
         return self(x, np.inf)
+
+    def loss_at(self, x: Vector) -> float:
+        """The loss of `tentatively`, which costs less without its gradient and information."""
+        loss, statuses = self.likelihood.plain_loss(self.coordinates.values(x))
+        if statuses.any() or not np.isfinite(loss):
+            return np.inf
+        flat = Score(np.asarray(loss), np.zeros(x.size), np.zeros((x.size, x.size)))
+        return float(self.roughness.added_to(flat, x).loss)

@@ -24,9 +24,10 @@ def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
     import pandas as pd
 
     tables = objective.likelihood.residuals(objective.coordinates.values(x))
+    if ONLY_LINE in tables:
+        return pd.DataFrame(tables[ONLY_LINE])
     frames = [pd.DataFrame({"line": name} | columns) for name, columns in tables.items()]
-    table = pd.concat(frames, ignore_index=True)
-    return table.drop(columns="line") if ONLY_LINE in tables else table
+    return pd.concat(frames, ignore_index=True)
 
 
 def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
@@ -36,7 +37,7 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
         wanted[curve.positions[1:]] = False
 
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
-        return np.array([objective.tentatively(point).loss for point in points])
+        return np.array([objective.loss_at(point) for point in points])
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]

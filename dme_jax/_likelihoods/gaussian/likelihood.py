@@ -131,6 +131,12 @@ class Gaussian(Likelihood):
         losses = [family.density(outcomes).loss for family, outcomes, _ in found]
         return jnp.sum(jnp.stack(losses)), _statuses([one[-1] for one in found])
 
+    def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
+        found = [(family, *family.evaluated(values)) for family in self.families]
+        with np.errstate(all="ignore"):  # A failed solve may give anything.
+            loss = sum(family.density(outcomes).loss for family, outcomes, _ in found)
+        return float(loss), _statuses([one[-1] for one in found])
+
     def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
         lines = [line.enlarged(own, most_nodes) for line, own in pairs]

@@ -53,11 +53,16 @@ def _bends(h: Array, slope: Array, bending: Array) -> Float[Array, " knots-2"]:
     return jax.lax.linalg.tridiagonal_solve(below, 2 * (h[:-1] + h[1:]), above, turn[:, None])[:, 0]
 
 
+def _blank(fixed: np.ndarray, index: np.ndarray, factor: Any) -> Blank:
+    """Every fit makes dozens, and Equinox's constructor is slow."""
+    return unchecked(Blank, fixed=fixed, index=index, factor=factor * np.ones(index.shape))
+
+
 def as_blank(value: Value) -> Blank:
     """An array or a `Blank`, as a `Blank` whose three parts have one shape."""
     if not is_blank(value):
-        value = Blank(np.asarray(value, dtype=float), np.full(np.shape(value), -1))
-    return Blank(value.fixed, value.index, value.factor * np.ones(value.index.shape))
+        return _blank(np.asarray(value, dtype=float), np.full(np.shape(value), -1), 1.0)
+    return _blank(value.fixed, value.index, value.factor)
 
 
 def _parts(force: Value) -> tuple[Blank, Blank]:
@@ -87,7 +92,7 @@ def _merged(force: Value) -> Value:
 
 def _table(force: Value, knots: int, stepwise: bool) -> Tabulated:
     degree, (values, at) = _DEGREES.get(type(force), 0), _parts(force)
-    values = Blank(np.minimum(values.fixed, ENDLESS), values.index, values.factor)
+    values = _blank(np.minimum(values.fixed, ENDLESS), values.index, values.factor)
     chosen = (np.arange(knots + 1) - (degree > 0)).clip(0, values.index.size - 1)
     values = jax.tree.map(lambda part: part[chosen], values)
     filling = as_blank(_NEVER * (1 + np.arange(knots - at.index.size)))
