@@ -94,6 +94,13 @@ class LineData(Lean):
         )
         return data, np.argsort(order)[self.times.size :]
 
+    def unpadded(self) -> "LineData":
+        """Only the rows that hold a value or stand for a fork."""
+        kept = self.seen.any(axis=1)
+        kept[np.searchsorted(self.times, self.fork_times)] = True
+        names = ("times", "values", "variances", "inverse_samples")
+        return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})
+
     @property
     def seen(self) -> Bool[np.ndarray, "times quantities"]:
         return ~np.isnan(self.values)

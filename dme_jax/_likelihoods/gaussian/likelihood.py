@@ -29,6 +29,8 @@ from .spread import Kin, LineOutcome
 
 _FORECAST_TIMES = 32  # Solved together. Their joint covariance is computed, but never needed.
 
+_MOST_SOLVES = 64  # Up to this many of a compiled size are quicker than compiling another.
+
 
 def _total(terms: list[tuple]) -> Score:
     return Score(*map(sum, zip(*terms, strict=True)))  # pyright: ignore[reportArgumentType]
@@ -41,6 +43,21 @@ def _statuses(families: list[list[tuple]]) -> Statuses:
 
 def _alone(line: Line, values: Numbers) -> LineOutcome:
     return Family.of({"": line}).solved(values)[1][0]
+
+
+def _in_padding(data: LineData, times: np.ndarray, most: int) -> list[LineData]:
+    """Copies of the data that between them hold these times in place of their padding.
+
+    Those need no new program. There are none if it would take over `most`, or a longer span.
+    """
+    bare = data.unpadded()
+    room, fresh = data.times.size - bare.times.size, np.setdiff1d(times, bare.times)
+    if times.max() > data.times[-1] or fresh.size > room * most:
+        return []
+    if not fresh.size:
+        return [data]
+    filled = np.pad(fresh, (0, -fresh.size % room), mode="edge")
+    return [bare.with_times(some)[0] for some in filled.reshape(-1, room)]
 
 
 def _families(
@@ -238,10 +255,8 @@ class Gaussian(Likelihood):
         family = family.having(dataclasses.replace(one, held=None) for one in family.lines)
         before = sum(one.data.values.size for one in family.lines[:place])
 
-        def some(times: np.ndarray) -> tuple[Numbers, ...]:
-            data, rows = own.data.with_times(times)
-            longer = family.replacing(line, own.remade(data, own.methods[0], values))
-            longer, outcomes = longer.solved(values)
+        def at(other: Line, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            longer, outcomes = family.replacing(line, other).solved(values)
             density = longer.density(outcomes)
             wanted = before + (rows[:, None] * count + np.arange(count)).reshape(-1)
             slopes = [one.slopes.means.reshape(len(values), -1) for one in outcomes]  # pyright: ignore[reportOptionalMemberAccess]
@@ -251,15 +266,31 @@ class Gaussian(Likelihood):
             else:
                 variances = (0 * means if drift is None else np.diag(drift))[wanted]
                 means, slopes = means[wanted], slopes[:, wanted]
-            begun = np.where(times >= begins, 1.0, np.nan)[:, None]
+            begun = np.where(other.data.times[rows] >= begins, 1.0, np.nan)[:, None]
             return (
                 means.reshape(-1, count) * begun,
                 slopes.T.reshape(-1, count, len(values)) * begun[..., None],
                 variances.reshape(-1, count) * begun,
             )
 
+        def some(times: np.ndarray) -> tuple[np.ndarray, ...]:
+            data, rows = own.data.with_times(times)
+            return at(own.remade(data, own.methods[0], values), rows)
+
+        times = np.asarray(times)
+        if layouts := _in_padding(own.data, times, _MOST_SOLVES // len(family.lines)):
+            parts = []
+            for data in layouts:
+                other = own.remade(data, own.methods[0], values)
+                other = dataclasses.replace(other, plans=own.plans)
+                parts.append(at(other, np.arange(data.times.size)))
+            found, first = np.unique([data.times for data in layouts], return_index=True)
+            rows = first[np.searchsorted(found, times)]
+            return Outlook(
+                own.data.names, *(np.concatenate(x)[rows] for x in zip(*parts, strict=True))
+            )
         size = max(_FORECAST_TIMES, own.data.times.size // 2)
-        return Outlook(own.data.names, *in_chunks(some, np.asarray(times), size))
+        return Outlook(own.data.names, *in_chunks(some, times, size))
 
     def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         dataset = {}
