@@ -132,3 +132,53 @@ def test_a_force_that_the_data_do_not_determine_keeps_a_sane_axis():
     sizes = panel(figure, "population size")
     assert 0 < sizes.get_ylim()[0] < sizes.get_ylim()[1] < 1e4 * found.parameters.estimate.iloc[0]
     assert "not fully determined" in sizes.texts[0].get_text()
+
+
+def selected(differential, start):
+    forces = dme.Forces(population_size=20, selection=dme.Differential(differential))
+    return dme.Model(forces, start)
+
+
+def measured(times, means):
+    return dme.Observations(times, means, standard_errors={"trait_mean": 0.05})
+
+
+BASE = dme.Variances(heritability=Free(0.3), phenotypic=1.0)
+
+
+def test_an_effect_that_lines_share_is_taken_out_and_shown(compilations):
+    times, weather = np.arange(1.0, 5), np.array([2.0, -1, 3, 0])
+    models = {"up": selected(1.0, BASE), "down": selected(-1.0, BASE)}
+    lines = {
+        "up": measured(times, weather + 0.4 * times),
+        "down": measured(times, weather - 0.4 * times),
+    }
+    found = dme.fit(models, lines, shared_variance={"trait_mean": np.inf})
+    compilations.clear()
+    figure = found.plot()
+    assert not compilations
+    assert "less the estimated effect" in figure.get_supxlabel()
+    assert_allclose(curves(figure.axes[0], "None")[0][:, 1], 0.4 * times, atol=0.01)
+    assert_allclose(
+        curves(panel(figure, "shared effect on trait mean"))[0][:, 1], weather, atol=0.01
+    )
+    assert [own[0, 1] for own in curves(panel(figure, "selection differential"))] == [1, -1]
+    assert len(figure.axes) == 3 and "differences" in found.plot_residuals().get_supxlabel()
+
+
+def test_a_branch_is_drawn_from_its_split_and_an_unobserved_ancestor_has_its_forces():
+    times = np.arange(4.0, 9)
+    models = {
+        "base": selected(0.5, BASE),
+        "up": selected(1.0, dme.Branch("base", 3)),
+        "down": selected(-1.0, dme.Branch("base", 3)),
+    }
+    lines = {"up": measured(times, 0.4 * times - 0.6), "down": measured(times, 1.8 - 0.4 * times)}
+    figure = dme.fit(models, lines).plot()
+    up, down = curves(figure.axes[0])
+    assert up[0, 0] == 3 and np.isfinite(up).all()
+    assert_allclose(up[0], down[0], atol=1e-4)
+    forces = panel(figure, "selection differential")
+    drawn = [own[~np.isnan(own[:, 1])][[0, -1]] for own in curves(forces)]
+    assert legend(forces) == ["up", "down", "base"]
+    assert_allclose(drawn, [[(3, 1), (8, 1)], [(3, -1), (8, -1)], [(0, 0.5), (3, 0.5)]], atol=0.03)

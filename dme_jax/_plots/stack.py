@@ -113,7 +113,9 @@ def plot_tiers(
     for tier in tiers:
         wide = 1.3 if tier.minor else 3.4 if majors == 1 else 2.3
         count = len(tier.panels)
-        inches += [wide] if count == 1 else [1.45] * math.ceil(count / columns)
+        inches += (
+            [wide] if count == 1 else [1.1 if tier.minor else 1.45] * math.ceil(count / columns)
+        )
     spare = 0.6 + 0.4 * bool(key) + 0.3 * bool(note) + 0.6 * sum(bool(t.names) for t in tiers)
     width = max(8, 2.2 * columns)
     figure = plt.figure(figsize=(width, sum(inches) + spare), layout="constrained")

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _PATH_TIMES = 64  # In a wide panel. A small one takes half as many.
 _FORECAST_TIMES = 25
+_CONTRASTS = "Only differences between lines count, so at each time one line has no residual."
 _LESS_SHARED = "Points are the observations less the estimated effect that all lines share."
 
 
@@ -185,12 +186,14 @@ def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
     for name, label in _quantity_labels(observations).items():
         curves = {}
         for strand in strands:
-            if name in observations[strand.name].quantities:
-                rows, colour = _rows(table, strand.name, name), 0 if apart else strand.colour
+            rows, colour = _rows(table, strand.name, name), 0 if apart else strand.colour
+            if np.isfinite(rows["whitened"]).any():
                 curves[strand.name] = [
                     Curve(rows["time"], rows["whitened"], None, "points", colour=colour)
                 ]
-        panels = [Panel(p.label, [strip, *p.curves]) for p in arranged(curves, apart=apart)]
+        panels = arranged(curves, apart=apart) if curves else [Panel("", [])]
+        panels = [Panel(one.label, [strip, *one.curves]) for one in panels]
         tiers.append(Tier(f"whitened {label}", panels))
     key = [("expected", "the range that holds 95% of them, if the model is right")]
-    return plot_tiers(tiers, _time_axis(observations), key)
+    note = _CONTRASTS if objective.likelihood.basis.contrasted else ""
+    return plot_tiers(tiers, _time_axis(observations), key, note)

@@ -55,7 +55,7 @@ def _courses(
 ) -> list[_Course]:
     forces, courses = [], []
     for strand in strands:
-        force = state[0].unknowns.models[strand.source].forces.named.get(name)
+        force = state[0].unknowns.models[strand.name].forces.named.get(name)
         if force is None:
             continue
         known = (i for i, other in enumerate(forces) if eqx.tree_equal(force, other))
@@ -64,7 +64,7 @@ def _courses(
             continue
         if callable(force) or _parameters(force):
             with np.errstate(all="ignore"):
-                table = force_band(*state, strand.source, name, times, NORMAL_QUANTILE)
+                table = force_band(*state, strand.name, name, times, NORMAL_QUANTILE)
             heights = np.array([table[column] for column in ("estimate", "lower", "upper")])
         else:
             heights = np.full((3, times.size), float(getattr(force, "fixed", force)))
@@ -85,8 +85,8 @@ def _merged(courses: list[_Course], times: np.ndarray) -> list[_Course]:
     """With those made one that agree while their lines last, however they were written."""
     merged: list[_Course] = []
     for course in courses:
-        own = _during(course.strands, times)
         for other in merged:
+            own = _during(course.strands + other.strands, times)
             if np.allclose(course.heights[:, own], other.heights[:, own], 1e-9, 0, equal_nan=True):
                 other.strands.extend(course.strands)
                 break
@@ -135,7 +135,9 @@ def _tier(name: str, courses: list[_Course], times: np.ndarray, lines: int, loos
     many = len(courses) > MOST_TOGETHER
     constant = all(np.unique(_shown(course, times)).size == 1 for course in courses)
     # The bands of several constants would hide one another, so those stand side by side.
-    if constant and (many or sum(bool(course.parameters) for course in courses) > 1):
+    together = len({strand.first for course in courses for strand in course.strands}) == 1
+    fitted = sum(bool(course.parameters) for course in courses)
+    if constant and (many or (together and fitted > 1)):
         points = []
         for i, (course, curve) in enumerate(zip(courses, curves, strict=True)):
             estimate, lower, upper = course.heights[:, _during(course.strands, times)][:, :1]
@@ -182,7 +184,7 @@ def force_tiers(
     """
     times = np.linspace(0, max(strand.last for strand in strands) * (1 - 1e-9), _POINTS)
     models = state[0].unknowns.models
-    names = dict.fromkeys(name for one in strands for name in models[one.source].forces.named)
+    names = dict.fromkeys(name for one in strands for name in models[one.name].forces.named)
     if all(model.forces.back_mutation is None for model in state[0].spec.models.values()):
         del names["back_mutation"]
     found = {name: _courses(state, strands, name, times) for name in names}

@@ -5,9 +5,10 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ..._model.lines import ancestry, split_time
+from ..._model.lines import split_time
 from ..._model.model import Model
 from ..._model.observations import Observations
+from ..._model.starts import Branch
 from ..._plots.curves import Curve, Panel
 
 MOST_TOGETHER = 5  # More lines than this get small panels of their own.
@@ -15,14 +16,9 @@ _MOST_PANELS = 30
 
 
 class Strand(NamedTuple):
-    """A line between two generations.
-
-    `source` is the observed line that speaks for it: itself, or for an ancestor without data, a
-    descendant whose past it is.
-    """
+    """A line between two generations. An ancestor that was not observed has no colour."""
 
     name: str
-    source: str
     first: float
     last: float
     colour: int | None
@@ -32,18 +28,18 @@ def strands_of(
     models: Mapping[str, Model], observations: Mapping[str, Observations]
 ) -> list[Strand]:
     """Each observed line from its split to its last value or branch, then the other ancestors."""
-    spans = {name: (float(one.times.max()), name) for name, one in observations.items()}
-    for name in observations:
-        lineage = ancestry(models, name)
-        for parent, child in zip(lineage, lineage[1:], strict=False):
-            split = float(split_time(models[child]))
-            if split > spans.get(parent, (-1.0,))[0]:
-                spans[parent] = split, parent if parent in observations else name
+    ends = {name: float(one.times.max()) for name, one in observations.items()}
+    for model in models.values():
+        if isinstance(model.start, Branch):
+            parent = model.start.line
+            ends[parent] = max(ends.get(parent, 0.0), float(split_time(model)))
     strands = []
-    for i, (name, (last, source)) in enumerate(spans.items()):
+    for i, (name, last) in enumerate(ends.items()):
         first = float(split_time(models[name]))
-        colour = i if name in observations else None
-        strands.append(Strand(name, source, first, max(first, last), colour))
+        if name in observations:
+            strands.append(Strand(name, first, max(first, last), i))
+        elif last > first:
+            strands.append(Strand(name, first, last, None))
     return strands
 
 
