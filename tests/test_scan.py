@@ -62,7 +62,7 @@ def test_a_series_that_cannot_be_solved_or_outlasts_a_schedule_fails_alone():
     bad = {("X", 0): counted([20, 25], [0, 2000]), ("X", 1): counted([20, 25], [0, 3000])}
     table = dme.fit_each(model, bad | good)
     assert list(table.index) == [*bad, *good]
-    assert "must be a finite number above 0" in table.note.iloc[0]
+    assert "must be a number above 0" in table.note.iloc[0]
     pd.testing.assert_frame_equal(table.iloc[2:], dme.fit_each(model, good), rtol=1e-9)
     assert table.converged.tolist()[2:] == [True] * 3
 

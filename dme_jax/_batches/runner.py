@@ -36,7 +36,7 @@ class Job(Protocol):
         ...
 
 
-class Ledger(Protocol):
+class Register(Protocol):
     """Where outcomes go. A block that it has already is not computed again."""
 
     def has(self, key: Any, /) -> bool: ...
@@ -79,7 +79,7 @@ def _numbered(job: Job, task: tuple[int, Sequence | np.ndarray]) -> tuple[int, O
 def run(
     job: Job,
     blocks: Iterable[Block],
-    ledger: Ledger,
+    ledger: Register,
     *,
     client: Any = None,
     progress: Progress | None = None,

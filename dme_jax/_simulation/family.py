@@ -20,7 +20,7 @@ from .populations import Populations, locus_count, whole_times
 from .stock import Stock, Stops, Tick
 
 
-class Course(NamedTuple):
+class LinePlan(NamedTuple):
     """What one line has to do."""
 
     model: Model
@@ -37,7 +37,7 @@ class Course(NamedTuple):
 
 def course_of(
     lines: Mapping[str, Model], name: str, times: Mapping[str, Stops], replicates: int
-) -> Course:
+) -> LinePlan:
     """A line's checked course. It runs as far as the lines that have `times` need it to."""
     chains = [ancestry(lines, observed) for observed in times]
     heirs = {chain[chain.index(name) + 1] for chain in chains if name in chain[:-1]}
@@ -47,14 +47,14 @@ def course_of(
     on_individuals = any(one.forces.on_individuals for one in ancestors)
     begin, own = float(split_time(model)), times.get(name, np.zeros(0))
     if founders.is_infinitesimal and not on_individuals:
-        return Course(model, founders, False, begin, own, splits)
+        return LinePlan(model, founders, False, begin, own, splits)
 
     def whole(at: float) -> float:
         return float(whole_times(at, "A Branch's `at`")[0])
 
     own = np.asarray(whole_times(own)) if own.size else own
     splits = {heir: whole(at) for heir, at in splits.items()}
-    course = Course(model, founders, on_individuals, whole(begin), own, splits)
+    course = LinePlan(model, founders, on_individuals, whole(begin), own, splits)
     loci = 0 if founders.is_infinitesimal else locus_count(founders, replicates)
     if on_individuals:
         require_individuals_feasible(model.forces, course.begin, course.end, replicates, loci)
@@ -64,7 +64,7 @@ def course_of(
 
 
 def _begun(
-    course: Course, parent: Stock | None, replicates: int, rng: np.random.Generator
+    course: LinePlan, parent: Stock | None, replicates: int, rng: np.random.Generator
 ) -> Stock:
     if parent is not None:
         stock = parent.branch(course.model.forces, rng)
@@ -85,7 +85,7 @@ def _ticker(progress: Progress | None, before: float, total: float) -> Tick | No
 
 
 def run_lines(
-    courses: Mapping[str, Course],
+    courses: Mapping[str, LinePlan],
     replicates: int,
     rngs: Mapping[str, np.random.Generator],
     progress: Progress | None,

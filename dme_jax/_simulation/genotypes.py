@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from .._methods.locus import Rates
-from .individuals import Individuals, Pairs, PerParent
+from .individuals import Individuals, Matings, PerParent
 from .parents import Scores
 from .populations import Populations
 
@@ -60,7 +60,7 @@ class Genotypes(Individuals):
             chance = by_parent[rows, parents]
         return (self.rng.random(shape) < chance).view(np.uint8)
 
-    def _conceive(self, pairs: Pairs, rates: Rates) -> tuple[Scores, Copies]:
+    def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
         copies = self._gametes(pairs[0], rates) + self._gametes(pairs[1], rates)
         lowest = self.source.offset - self.effects.sum()
         return lowest + np.einsum("ijk,k->ij", copies, self.effects), copies

@@ -13,7 +13,7 @@ from .parents import Picks, Round, Scores
 from .stock import DiscreteStock, PerReplicate, Stock
 
 PerParent = Float[np.ndarray, "replicates parents"]
-Pairs = Int[np.ndarray, "2 replicates offspring"]  # Each offspring's mother and father.
+Matings = Int[np.ndarray, "2 replicates offspring"]  # Each offspring's mother and father.
 
 
 class Applied(NamedTuple):
@@ -54,7 +54,7 @@ class Individuals(DiscreteStock):
         return heir
 
     @abc.abstractmethod
-    def _conceive(self, pairs: Pairs, rates: Rates) -> tuple[Scores, np.ndarray]:
+    def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
         """The offspring's breeding values, and what else they inherit, along the same two axes."""
 
     @abc.abstractmethod

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from .._methods.locus import Rates
 from .budget import MOST_IN_PEDIGREE
-from .individuals import Individuals, Pairs, PerParent
+from .individuals import Individuals, Matings, PerParent
 from .normal_means import NormalMeans
 from .parents import Scores
 from .stock import PerReplicate
@@ -25,7 +25,7 @@ class Pedigree(Individuals):
             (self.replicates, 1, 1), source.variance
         )
 
-    def _conceive(self, pairs: Pairs, rates: Rates) -> tuple[Scores, np.ndarray]:
+    def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
         rows = np.arange(self.replicates)[:, None]
         spread = np.sqrt(self.segregation[rows, pairs].sum(axis=0))
         values = self.values[rows, pairs].mean(axis=0) + spread * self.rng.standard_normal(
@@ -51,7 +51,7 @@ class Pedigree(Individuals):
                 self.unlike[:, range(count), range(count)] = own / 2  # One gene may be drawn twice.
         self.values, self.segregation = values, np.broadcast_to(own / 4, values.shape)
 
-    def _descend(self, pairs: Pairs) -> tuple[PerParent, Float[np.ndarray, "replicates n n"]]:
+    def _descend(self, pairs: Matings) -> tuple[PerParent, Float[np.ndarray, "replicates n n"]]:
         """The genic variance between each offspring's own two genes, and between offspring."""
         rows, (mothers, fathers) = np.arange(self.replicates)[:, None], pairs
         count = mothers.shape[1]
@@ -65,7 +65,7 @@ class Pedigree(Individuals):
         half = (self.unlike[rows, mothers] + self.unlike[rows, fathers]).swapaxes(1, 2).copy()
         return own, (half[rows, mothers] + half[rows, fathers]) / 4
 
-    def _same_parent(self, pairs: Pairs) -> PerReplicate:
+    def _same_parent(self, pairs: Matings) -> PerReplicate:
         """The chance that two of the gametes that made these offspring came from one parent."""
         parents, gametes = self.values.shape[1], 2 * pairs.shape[-1]
         places = pairs + parents * np.arange(self.replicates)[:, None]

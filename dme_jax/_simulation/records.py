@@ -10,7 +10,7 @@ from .._errors import unknown_name, wrong
 from .._model.numbers import NON_NEGATIVE, as_numbers, as_whole
 from .._model.observations import QUANTITIES, Observations
 from .._prediction.result import MEANS
-from .family import Course
+from .family import LinePlan
 from .individuals import Applied, Individuals
 from .stock import Stock
 
@@ -37,7 +37,11 @@ class Notebook:
     """The values of one line, which are NaN until they are taken."""
 
     def __init__(
-        self, course: Course, observe: Sequence[str] | None, sample_size: Any, standard_errors: Any
+        self,
+        course: LinePlan,
+        observe: Sequence[str] | None,
+        sample_size: Any,
+        standard_errors: Any,
     ) -> None:
         self.times, self.begin = course.times, course.begin
         if self.times.max() < self.begin:

@@ -103,7 +103,17 @@ def search(
         if objective.tentatively(nearby).loss > descent.best.loss - 0.01:
             break
         descent = settle(objective, nearby, box, evaluations)
-    return in_rounds(objective, descent, evaluations, reweigh=True)
+    return in_rounds(objective, _endless(objective, descent), evaluations, reweigh=True)
+
+
+def _endless(objective: Objective, descent: Descent) -> Descent:
+    """With infinitely many loci if that is no worse. The loss is too flat there to lead to it."""
+    coordinates = objective.coordinates
+    for i in np.flatnonzero(coordinates.is_loci):
+        x = np.where(np.arange(descent.x.size) == i, coordinates.box.upper, descent.x)
+        if (there := objective.tentatively(x)).loss <= descent.best.loss:
+            descent = descent._replace(x=x, best=there)
+    return descent
 
 
 def in_rounds(
