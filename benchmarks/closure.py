@@ -100,7 +100,7 @@ def references() -> None:
 
 
 def case(design: Design, parents: int, loci: float, tally: collections.Counter) -> str:
-    """The errors in the mean and in V_A, with a star if it warns. `tally` counts shorter spans too."""
+    """The errors in the mean and in V_A, starred if it warns. `tally` counts shorter spans too."""
     model = design.model(parents, loci)
     runs = dme.simulate(model, TIMES, replicates=PARENTS_SIMULATED // parents, seed=1)
     if isinstance(design.selection, dme.Differential):

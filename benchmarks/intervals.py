@@ -20,6 +20,7 @@ import dme_jax as dme
 from dme_jax import Free
 
 Outcomes = dict[str, float]
+Designs = dict[Callable[[int, str], Outcomes], tuple[int, tuple[str, ...]]]
 TIMES = np.arange(10, 101, 10)
 NOISE = {"trait_mean": 0.5}
 
@@ -152,7 +153,7 @@ def optimum(seed: int, method: str) -> Outcomes:
 
 
 BOTH, EXACT = ("general", "diffusion"), ("diffusion",)
-DESIGNS: dict[Callable[[int, str], Outcomes], tuple[int, tuple[str, ...]]] = {
+DESIGNS: Designs = {
     constant: (300, BOTH),
     steps: (300, BOTH),
     size: (300, BOTH),
@@ -177,16 +178,21 @@ def rows(design: Callable[[int, str], Outcomes], experiments: int, method: str) 
         yield f"| {design.__name__} | {method} | {name} | {experiments} | {share:.1%} |"
 
 
-if __name__ == "__main__":
-    named = {design.__name__: design for design in DESIGNS}
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description: str | None, designs: Designs) -> None:
+    named = {design.__name__: design for design in designs}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("designs", nargs="*", default=list(named))
     parser.add_argument("--experiments", type=int)
     parser.add_argument("--method")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dme.FitWarning)
+    warnings.simplefilter("ignore", dme.ApproximationWarning)
     print("| Design | Method | Quantity | Experiments | Share |\n|---|---|---|---|---|")
     for design in map(named.__getitem__, options.designs):
-        experiments, methods = DESIGNS[design]
+        experiments, methods = designs[design]
         for method in [options.method] if options.method else methods:
             print(*rows(design, options.experiments or experiments, method), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main(__doc__, DESIGNS)

@@ -1,0 +1,96 @@
+"""How often 95% intervals hold the truth in experiments on individuals.
+
+Usage: python benchmarks/breeding_intervals.py [--experiments N] [DESIGN ...]
+
+The individuals are those of tests/breeding.py, which uses none of the package. They have 256
+unlinked loci, V_A = 1 and h² = 0.4. The data are what a breeder has: the mean of those scored, its
+standard error, and the differentials. The fits assume infinitely many loci.
+"""
+
+import copy
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from intervals import Outcomes, covered, main
+
+import dme_jax as dme
+from dme_jax import Free, Steps
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from breeding import Herds
+
+ENVIRONMENTAL, PARENTS, SCORED = 1.5, 20, 100
+
+
+def bred(herd: Herds, scores: list[Any], parents: int = PARENTS) -> np.ndarray:
+    """For each generation: the mean, its error, the differential and the change of variance."""
+    rows = []
+    for score in scores:
+        (scored,), (kept,) = herd.breed(score, parents)
+        variance = scored.var(ddof=1)
+        selection = kept.mean() - scored.mean(), kept.var(ddof=1) - variance
+        rows.append((scored.mean(), math.sqrt(variance / scored.size), *selection))
+    return np.transpose(rows)
+
+
+def series(records: np.ndarray, first: int = 0, effects: Any = 0) -> dme.Observations:
+    times = first + np.arange(records.shape[1])
+    return dme.Observations(times, records[0] + effects, standard_errors={"trait_mean": records[1]})
+
+
+def measured(records: np.ndarray, start: Any, first: int = 0) -> dme.Model:
+    mean, change = (Steps(x[:-1], first + np.arange(1, x.size - 1)) for x in records[2:])
+    selection = dme.Differential(mean, variance_change=change)
+    return dme.Model(dme.Forces(population_size=PARENTS, selection=selection, scored=SCORED), start)
+
+
+def unknown_heritability() -> dme.Variances:
+    return dme.Variances(heritability=Free(0.3), phenotypic=1 + ENVIRONMENTAL)
+
+
+def heritability(seed: int, method: str) -> Outcomes:
+    """A line and its control for five generations, in a greenhouse that worsens."""
+    rng, start = np.random.default_rng(seed), unknown_heritability()
+    up, control = (Herds(rng, 1, SCORED, ENVIRONMENTAL) for _ in range(2))
+    lines = {"up": bred(up, [np.positive] * 6), "control": bred(control, [control.at_random] * 6)}
+    greenhouse = rng.normal(-0.3 * np.arange(6), 0.5)
+    result = dme.fit(
+        {name: measured(records, start) for name, records in lines.items()},
+        {name: series(records, effects=greenhouse) for name, records in lines.items()},
+        shared_variance={"trait_mean": math.inf},
+    )
+    return covered(result, {"start.heritability": 0.4})
+
+
+def branch(seed: int, method: str) -> Outcomes:
+    """A line selected up for six generations, and a branch selected down from the third."""
+    herd = Herds(np.random.default_rng(seed), 1, SCORED, ENVIRONMENTAL)
+    early = bred(herd, [np.positive] * 3)
+    back = bred(copy.copy(herd), [np.negative] * 4)
+    up = np.hstack([early, bred(herd, [np.positive] * 4)])
+    models = {
+        "up": measured(up, unknown_heritability()),
+        "back": measured(back, dme.Branch("up", 3), 3),
+    }
+    result = dme.fit(models, {"up": series(up), "back": series(back[:, 1:], 4)})
+    return covered(result, {"start.heritability": 0.4})
+
+
+def covariate(seed: int, method: str) -> Outcomes:
+    """An optimum that follows the rain for 24 generations, with 50 parents among 1,000."""
+    rng = np.random.default_rng(seed)
+    herd, rain = Herds(rng, 1, 1000, ENVIRONMENTAL), rng.standard_normal(25)
+    records = bred(herd, [herd.by_fitness(2 * one, 3) for one in rain], 50)
+    optimum = dme.Tracking(Steps(rain, np.arange(1, 25)), Free(0.0), Free(0.0))
+    model = dme.Model(
+        dme.Forces(population_size=50, selection=dme.GaussianFitness(optimum, 3)),
+        dme.Variances(additive=1, environmental=ENVIRONMENTAL),
+    )
+    return covered(dme.fit(model, series(records)), {"selection.optimum.slope": 2})
+
+
+if __name__ == "__main__":
+    main(__doc__, dict.fromkeys((heritability, branch, covariate), (1000, ("infinitesimal",))))
