@@ -28,12 +28,12 @@ from ._methods.maxent.density import SusceptibilityMatrix as SusceptibilityMatri
 from ._methods.maxent.density import TruncatedDensity as TruncatedDensity
 from ._methods.maxent.general import GeneralMaxEnt as GeneralMaxEnt
 from ._methods.maxent.smooth import SmoothMaxEnt as SmoothMaxEnt
+from ._model.data.observations import Observations as Observations
 from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
 from ._model.genetics.loci import Loci as Loci
 from ._model.genetics.variances import Variances as Variances
 from ._model.model import Model as Model
-from ._model.observations import Observations as Observations
 from ._model.schedules import Ramp as Ramp
 from ._model.schedules import Spline as Spline
 from ._model.schedules import Steps as Steps
@@ -46,6 +46,8 @@ from ._model.starts import Averages as Averages
 from ._model.starts import Branch as Branch
 from ._model.starts import Equilibrium as Equilibrium
 from ._model.starts import Frequency as Frequency
+from ._model.starts import NewMutation as NewMutation
+from ._model.starts import Uniform as Uniform
 from ._model.unknowns.free import Free as Free
 from ._model.unknowns.free import FreeCurve as FreeCurve
 from ._prediction.predict import predict as predict

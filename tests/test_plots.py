@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import dme_jax as dme
 from dme_jax import Free
 from dme_jax._inference.results.strands import arranged, name_together
-from dme_jax._model.observations import Labels, labelled
+from dme_jax._model.data.observations import Labels, labelled
 from dme_jax._plots.curves import Curve, Panel
 from dme_jax._plots.scales import axis_range
 from dme_jax._plots.stack import Tier, TimeAxis, plot_tiers

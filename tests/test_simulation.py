@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import expon
 
 import dme_jax as dme
+from dme_jax._model.data.observations import QUANTITIES
 from dme_jax._model.model import explicit
-from dme_jax._model.observations import QUANTITIES
 from dme_jax._simulation.normal_means import NormalMeans
 from dme_jax._simulation.populations import Populations, true_values
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._files.differentials import FROM_PARENTS
-from .._model.observations import Observations
+from .._model.data.observations import Observations
 
 if TYPE_CHECKING:
     import pandas as pd

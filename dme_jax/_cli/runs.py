@@ -12,8 +12,8 @@ from .._files.models.model_file import ModelFile, read_model_file
 from .._files.models.run_settings import read_fit_options, read_sweep, read_times
 from .._methods.interface import Method
 from .._methods.registry import as_method, method_from_dict, with_solver
+from .._model.data.observations import Observations
 from .._model.model import Model
-from .._model.observations import Observations
 from .console import FAILED, cluster, progress, say
 from .lines import plotted, stacked, with_differentials
 from .outputs import Outputs

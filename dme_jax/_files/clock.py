@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._model.observations import Labels
+from .._model.data.observations import Labels
 from .options import Clock
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.observations import Observations, labels_of
+from .._model.data.observations import Observations, labels_of
 from .genomic.sync import is_sync, read_sync
 from .genomic.vcf import is_vcf, read_vcf
 from .options import OPTIONS, Option, checked, require_known

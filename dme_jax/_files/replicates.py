@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.observations import QUANTITIES, Labels, Observations, labelled
+from .._model.data.observations import QUANTITIES, Labels, Observations, labelled
 from .differentials import FROM_PARENTS, per_generation
 from .text import located
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.observations import Labels, Observations, labelled
+from .._model.data.observations import Labels, Observations, labelled
 from .options import Pooling
 from .replicates import ByLine, shared_times, to_series
 

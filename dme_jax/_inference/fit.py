@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import ApproximationWarning, FitWarning, SolveError
 from .._methods.interface import Method
 from .._methods.registry import METHODS, as_method
+from .._model.data.observations import Observations
 from .._model.model import Model
-from .._model.observations import Observations
 from .approximation import discrepancy
 from .inversion import inverted_guess
 from .optimise.objective import Objective

@@ -11,11 +11,11 @@ from .._errors import SolveError
 from .._methods.locus import CONJUGATE
 from .._methods.maxent.density import ResponseMatrix, TruncatedDensity
 from .._methods.timeline import Timeline
+from .._model.data.observations import Observations
 from .._model.forces import Forces
 from .._model.genetics.loci import Loci
 from .._model.model import explicit
 from .._model.numbers import DEFAULT_EPSILON, require_float64
-from .._model.observations import Observations
 from .._model.schedules import Steps, Tabulated
 from .._model.unknowns.free import holds_marker
 from .._model.unknowns.template import Blank, fill

@@ -12,9 +12,9 @@ from .._errors import FitWarning, unknown_name
 from .._likelihoods.differentiable import differentiable_loss, sizes_of
 from .._methods.interface import Method
 from .._methods.registry import as_method
+from .._model.data.observations import Observations
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
-from .._model.observations import Observations
 from .optimise.objective import Objective
 from .results.doubts import default_locus
 from .specification import specify

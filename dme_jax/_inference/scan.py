@@ -12,8 +12,8 @@ import numpy as np
 from .._batches.runner import Outcomes, Progress, gather, joined
 from .._errors import FitWarning, SolveError
 from .._methods.registry import METHODS
+from .._model.data.observations import QUANTITIES, Observations
 from .._model.model import Model
-from .._model.observations import QUANTITIES, Observations
 from .optimise.objective import Objective
 from .optimise.together import Finished, Member, descend_each
 from .optimise.units import Extent

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._errors import unknown_name, wrong
+from .._model.data.observations import Observations
 from .._model.lines import ancestry, as_lines
 from .._model.model import Model
 from .._model.numbers import NON_NEGATIVE, Domain, require_float64
-from .._model.observations import Observations
 from .._model.schedules import Steps
 from .._model.starts import Branch
 from .._model.unknowns.free import Value, as_scalar, guess, holds_marker

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._errors import SolveError
+from .._model.data.observations import Observations
 from .._model.model import Model
 from .._model.numbers import Lean, Numbers
-from .._model.observations import Observations
 from .._model.unknowns.free import Value
 
 # How each of a likelihood's solves ended. All are 0 if it can be relied on.

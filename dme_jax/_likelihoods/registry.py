@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from .._methods.interface import Method
+from .._model.data.observations import Observations
 from .._model.model import Model
 from .._model.numbers import Numbers
-from .._model.observations import Observations
 from .gaussian.likelihood import Gaussian
 from .interface import Likelihood, Noise
 

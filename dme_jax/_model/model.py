@@ -13,7 +13,7 @@ from .functions import Function, array_bytes
 from .genetics.loci import Loci, default_loci, is_default
 from .genetics.variances import Variances
 from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, unchecked
-from .starts import Branch, Equilibrium, Frequency, Start
+from .starts import Averages, Branch, Equilibrium, Frequency, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
 
 
@@ -29,8 +29,8 @@ class Model(Lean):
 
     Args:
         forces: The forces from time 0.
-        start: `Variances`, `Equilibrium`, `Frequency` or `Averages`. For one of several lines, it
-            may be a `Branch`.
+        start: `Variances`, `Equilibrium`, `Frequency`, `Averages`, `Uniform` or `NewMutation`. For
+            one of several lines, it may be a `Branch`.
         loci: The architecture. The default is one locus of effect 1. `Variances` needs none.
         initial_trait_mean: If given, the trait is shifted so that its expected mean begins here,
             and data can keep their own units.
@@ -74,7 +74,7 @@ class Model(Lean):
     def __check_init__(self) -> None:
         for name, kind, wanted in (
             ("forces", Forces, "Forces(...)"),
-            ("start", Start, "Variances(...), Equilibrium(forces), Frequency(p) or Averages(...)"),
+            ("start", Start, "Variances(...), Equilibrium(forces), Frequency(p) or another start"),
             ("loci", Loci, "Loci(effects)"),
         ):
             if not isinstance(getattr(self, name), kind):
@@ -156,6 +156,8 @@ def explicit(model: Model) -> Model:
     Infinitely many loci keep their start, and get one locus with their V_A at a frequency of ½.
     """
     start = model.start
+    if isinstance(start, Uniform):
+        return replaced(model, start=_FLAT)
     if not isinstance(start, Variances):
         return model
     additive, environmental = start.components
@@ -178,6 +180,7 @@ def explicit(model: Model) -> Model:
 
 
 _ONE_LOCUS = Loci()
+_FLAT = Averages(1 / 2, 1 / 3)
 
 
 def _require_unsaid(start: Any, loci: Any, initial_trait_mean: Any, environmental: Any) -> None:

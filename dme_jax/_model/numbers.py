@@ -102,6 +102,7 @@ HETEROZYGOSITY = Domain("a mean of 2pq, above 0 and at most 0.5", 0, 0.5, exclud
 EPSILON = Domain("a frequency above 0 and at most 0.25", 0, 0.25, excludes_lower=True)
 DEFAULT_EPSILON = 1e-3  # The paper's width of the boundary layers, whatever N is.
 TIME = Domain("a finite time in generations from the start, 0 or more", lower=0)
+ORIGIN = Domain("a finite time in generations, which may be negative")
 KNOTS = dataclasses.replace(TIME, increasing=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .genetics.variances import Variances
-from .numbers import FREQUENCY, HETEROZYGOSITY, TIME, is_traced
+from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, is_traced
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
@@ -76,6 +76,23 @@ class Averages(eqx.Module):
             )
 
 
+class Uniform(eqx.Module):
+    """A start of unknown frequency, with every value from 0 to 1 as likely."""
+
+
+class NewMutation(eqx.Module):
+    """One copy of the counted allele in generation `at`, which may be negative.
+
+    The allele is studied only because it survived, so a likelihood is conditional on its not being
+    lost by the last sample. Before generation 0, each force is as it is at 0.
+    """
+
+    at: Value
+
+    def __init__(self, at: Any = 0) -> None:
+        self.at = as_scalar("NewMutation's at", at, ORIGIN)
+
+
 class Branch(eqx.Module):
     """The start of a line that splits from another, and inherits its loci and its state.
 
@@ -95,4 +112,4 @@ class Branch(eqx.Module):
         self.line, self.at = line, as_scalar("Branch's at", at, TIME)
 
 
-Start = Equilibrium | Frequency | Averages | Variances | Branch
+Start = Equilibrium | Frequency | Averages | Uniform | NewMutation | Variances | Branch

@@ -13,10 +13,10 @@ from .._methods.interface import CAUSES, Status
 from .._methods.locus import LocusForces, Rates
 from .._methods.stationary import plan_start, resting_rates, start_rule, stationary_masses
 from .._methods.wright_density import slope
+from .._model.data.observations import QUANTITIES
 from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers, as_times, as_whole, require_float64
-from .._model.observations import QUANTITIES
 from .._model.starts import Equilibrium, Frequency
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled

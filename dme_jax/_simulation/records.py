@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import unknown_name, wrong
+from .._model.data.observations import QUANTITIES, Observations
 from .._model.numbers import NON_NEGATIVE, as_numbers, as_whole
-from .._model.observations import QUANTITIES, Observations
 from .._prediction.result import MEANS
 from .family import LinePlan
 from .individuals import Applied, Individuals

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._batches.runner import Progress
 from .._errors import ApproximationWarning, unknown_name
+from .._model.data.observations import Observations
 from .._model.lines import ancestry
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
-from .._model.observations import Observations
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
 from .family import course_of, run_lines
 from .records import Notebook, add_shared, as_shared

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
-from dme_jax._model.observations import Labels, labels_of
+from dme_jax._model.data.observations import Labels, labels_of
 
 LINES = """line,gen,mean,S,census
 up,0,1,0.5,20

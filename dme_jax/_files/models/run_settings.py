@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._errors import wrong
+from ..._model.data.observations import QUANTITIES
 from ..._model.numbers import as_times
-from ..._model.observations import QUANTITIES
 from ..options import OPTIONS, checked
 from ..plain import as_number, as_table, as_typed, beside
 from ..text import located

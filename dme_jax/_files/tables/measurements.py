@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._model.observations import QUANTITIES
+from ..._model.data.observations import QUANTITIES
 from ..differentials import parents_less_all
 from ..options import Trait
 from .table import Table

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._model.observations import Labels
+from ..._model.data.observations import Labels
 from ..options import Clock, Columns, Pooling, Saving, Trait, chosen, require_known
 from ..replicates import ByLine, populations_in_each, to_series
 from ..sites import Samples, SiteCollector, Sites, SiteSeries

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._model.data.observations import QUANTITIES, Labels
 from ..._model.numbers import NON_NEGATIVE, REAL, Domain
-from ..._model.observations import QUANTITIES, Labels
 from ..clock import all_generations, to_generations
 from ..options import Clock, Trait
 from .cells import plain_name, to_number

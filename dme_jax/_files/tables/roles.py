@@ -4,7 +4,7 @@ import dataclasses
 import re
 from typing import Any
 
-from ..._model.observations import QUANTITIES
+from ..._model.data.observations import QUANTITIES
 from ..options import Columns
 from ..text import located
 from .cells import is_word, plain_name, without_unit

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._model.observations import QUANTITIES, Observations, labels_of
+from ..._model.data.observations import QUANTITIES, Observations, labels_of
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import Tier, TimeAxis, plot_tiers
 from ..optimise.coordinates import Mask, Vector

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._model.data.observations import QUANTITIES
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._model.observations import QUANTITIES
 from ..._model.unknowns.template import fill
 from ..._numerics.compiled import compiled
 from ..optimise.coordinates import Vector

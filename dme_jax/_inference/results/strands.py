@@ -5,9 +5,9 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..._model.data.observations import Observations
 from ..._model.lines import split_time
 from ..._model.model import Model
-from ..._model.observations import Observations
 from ..._model.starts import Branch
 from ..._plots.curves import Curve, Panel
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._model.data.observations import Observations
 from ..._model.numbers import Lean
-from ..._model.observations import Observations
 from ..._numerics.sizes import padded_size
 
 # No value is taken as exact, though a known start has no variance and two quantities may be one

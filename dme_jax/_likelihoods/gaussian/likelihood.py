@@ -13,10 +13,10 @@ from ..._batches.runner import in_chunks
 from ..._errors import SolveError
 from ..._methods.interface import Method
 from ..._methods.registry import METHODS
+from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
-from ..._model.observations import Observations
 from ..._model.remark import Remark
 from ..interface import Basis, Dataset, Likelihood, Noise, Outlook, Score, Simulator, Statuses
 from . import kinship

@@ -20,15 +20,23 @@ class Loci(Lean):
         counts: The number of loci in each class, 1 by default. It need not be whole: linked loci
             count as fewer.
         overdominance_effects: Each class's weight η in the selected heterozygosity, 1 by default.
+        blocks: A label for each effect, such as its chromosome. A fit to each locus's counts takes
+            loci with one label as linked, and its errors from the differences between blocks.
     """
 
     effects: Value
     counts: Value
     overdominance_effects: Value
     _assumed: Remark = eqx.field(static=True, repr=False)
+    _blocks: Remark = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, effects: Any = 1.0, counts: Any = None, overdominance_effects: Any = None
+        self,
+        effects: Any = 1.0,
+        counts: Any = None,
+        overdominance_effects: Any = None,
+        *,
+        blocks: Any = None,
     ) -> None:
         self._assumed = Remark(False)
         self.effects = as_vector("effects", effects, REAL)
@@ -49,6 +57,17 @@ class Loci(Lean):
 
         self.counts = per_class("counts", counts, POSITIVE)
         self.overdominance_effects = per_class("overdominance_effects", overdominance_effects, REAL)
+        if blocks is not None and np.shape(blocks) != (classes,):
+            raise ValueError(
+                f"blocks has shape {np.shape(blocks)}, but effects has {classes} entries. Give a "
+                "label for each effect."
+            )
+        self._blocks = Remark(None if blocks is None else tuple(map(str, blocks)))
+
+    @property
+    def blocks(self) -> tuple[str, ...] | None:
+        """The label of each effect's block of linked loci, if they were given."""
+        return self._blocks.value
 
     @classmethod
     def from_distribution(

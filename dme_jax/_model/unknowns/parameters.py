@@ -18,6 +18,7 @@ from ..numbers import (
     HETEROZYGOSITY,
     KNOTS,
     NON_NEGATIVE,
+    ORIGIN,
     POSITIVE,
     REAL,
     TIME,
@@ -25,7 +26,7 @@ from ..numbers import (
     is_traced,
 )
 from ..schedules import Tabulated
-from ..starts import Averages, Branch, Equilibrium
+from ..starts import Averages, Branch, Equilibrium, NewMutation
 from .free import Entries, Marker, Value, guess
 
 _DOMAINS = (
@@ -76,6 +77,8 @@ def _names_and_domains(structure: Any) -> tuple[tuple[str, Domain], ...]:
             domain = REAL
         if isinstance(owner, Variances) and parts[-1] == "frequency":
             domain = SEGREGATING
+        elif isinstance(owner, NewMutation):
+            domain = ORIGIN
         elif (
             parts[-1] == "at"
             and (isinstance(owner, Tabulated) or len(kept) == 2)

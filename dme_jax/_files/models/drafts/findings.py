@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...._errors import unknown_name
-from ...._model.observations import Observations
+from ...._model.data.observations import Observations
 from ...data import DataSource, opened
 from ...options import Columns, chosen
 from ...tables.cells import plain_name

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import unknown_name
-from .numbers import (
+from ..._errors import unknown_name
+from ..numbers import (
     FREQUENCY,
     NON_NEGATIVE,
     POSITIVE,
@@ -19,7 +19,8 @@ from .numbers import (
     as_times,
     unchecked,
 )
-from .remark import Remark
+from ..remark import Remark
+from .genotypes import Chances, as_chances, dosages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,13 +39,20 @@ QUANTITIES = {
 }
 
 
-def _series(name: str, values: Any, count: int, domain: Domain, *, spread: bool = False) -> PerTime:
+def _series(
+    name: str, values: Any, shape: tuple[int, ...], domain: Domain, *, spread: bool = False
+) -> PerTime:
     series = np.asarray(as_numbers(name, values))
-    if series.ndim == 0 and (spread or count == 1):
-        series = np.broadcast_to(series, (count,))
-    if series.shape != (count,):
+    if series.ndim == 0 and (spread or shape == (1,)):
+        series = np.broadcast_to(series, shape)
+    elif spread and series.shape == shape[:1] != shape:
+        series = np.broadcast_to(series[:, None], shape)
+    elif name == "frequency" and series.ndim == 2 and series.size:
+        shape = (*shape, series.shape[1])
+    if series.shape != shape:
+        loci = f" and {shape[1]} loci" if shape[1:] else ""
         raise ValueError(
-            f"{name} has shape {series.shape}, but there are {count} times. "
+            f"{name} has shape {series.shape}, but there are {shape[0]} times{loci}. "
             "Give one value for each time, with NaN where it is missing."
         )
     domain.check(name, np.where(np.isnan(series), 1.0, series))
@@ -79,7 +87,8 @@ class Observations(eqx.Module):
         times: Generations from the start, in any order. A repeated time is a further measurement
             of the same populations.
         trait_mean: The mean of the trait.
-        frequency: The counted allele's frequency, as a mean per locus.
+        frequency: The counted allele's frequency, as a mean per locus. With a column for each of
+            the model's loci, it is that locus's own, and no other quantity can be given.
         heterozygosity: 2pq, as a mean per locus.
         genetic_variance: The additive variance of the trait.
         U: The sum over loci of 2 log max(p, ε), as in `Prediction.observables`.
@@ -88,6 +97,12 @@ class Observations(eqx.Module):
             number, or one for each time.
         sample_sizes: The gene copies counted at each locus in each population, where `frequency`
             comes from counts. The fit then adds the binomial error itself.
+        reads: For pools, the reads behind each `frequency`, in place of `sample_sizes`. Those
+            then become the size of one sample that is as precise.
+        pool_size: The diploid individuals in each pool from which the `reads` came.
+        genotype_likelihoods: In place of `frequency`, a row for each individual, with the chances
+            of its reads given 0, 1 and 2 copies of the counted allele. They need not add up to 1.
+            A haploid has NaN for the third. For several loci the shape is (times, loci, 3).
         replicates: The number of independent populations averaged. `math.inf` marks
             expectations, which are free of drift.
         differentials: The selection differential applied in each generation from 0, as `simulate`
@@ -104,6 +119,9 @@ class Observations(eqx.Module):
     V: PerTime | None
     standard_errors: dict[str, PerTime]
     sample_sizes: PerTime | None
+    reads: PerTime | None
+    pool_size: PerTime | None
+    genotype_likelihoods: Chances | None
     replicates: float
     differentials: PerGeneration | None
     variance_changes: PerGeneration | None
@@ -122,6 +140,9 @@ class Observations(eqx.Module):
         standard_errors: Mapping[str, Any] | None = None,
         sample_sizes: Any = None,
         replicates: float = 1,
+        reads: Any = None,
+        pool_size: Any = None,
+        genotype_likelihoods: Any = None,
         differentials: Any = None,
         variance_changes: Any = None,
         **unknown: Any,
@@ -130,12 +151,18 @@ class Observations(eqx.Module):
             known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
             raise unknown_name("quantity", name, known)
         self.times = np.asarray(as_times(times))
-        count = self.times.size
+        self.genotype_likelihoods = self.reads = self.pool_size = None
+        if genotype_likelihoods is not None:
+            _require_alone(
+                "genotype_likelihoods", frequency=frequency, sample_sizes=sample_sizes, reads=reads
+            )
+            self.genotype_likelihoods = as_chances(genotype_likelihoods, self.times.size)
+            frequency, sample_sizes = dosages(self.genotype_likelihoods)
         given = (trait_mean, genetic_variance, frequency, heterozygosity, U, V)
         observed = {}
         for (name, domain), values in zip(QUANTITIES.items(), given, strict=True):
             if values is not None:
-                observed[name] = _series(name, values, count, domain)
+                observed[name] = _series(name, values, self.times.shape, domain)
             setattr(self, name, observed.get(name))
         if all(np.isnan(series).all() for series in observed.values()):
             raise ValueError(
@@ -160,6 +187,23 @@ class Observations(eqx.Module):
             self.sample_sizes = _errors(
                 "sample_sizes", sample_sizes, observed["frequency"], POSITIVE
             )
+        if reads is not None or pool_size is not None:
+            _require_alone("reads", sample_sizes=sample_sizes)
+            if reads is None or pool_size is None or self.frequency is None:
+                raise ValueError(
+                    "A pool needs `frequency`, `reads` and `pool_size`. Give all three."
+                )
+            self.reads = _errors("reads", reads, self.frequency, POSITIVE)
+            self.pool_size = _series(
+                "pool_size", pool_size, self.times.shape, POSITIVE, spread=True
+            )
+            copies = 2 * self.pool_size.reshape(-1, *[1] * (self.reads.ndim - 1))
+            self.sample_sizes = self.reads * copies / (self.reads + copies - 1)
+        if self.loci is not None and (len(observed) > 1 or self.sample_sizes is None):
+            raise ValueError(
+                "frequency has a column for each locus, which is for counts alone. Give their "
+                "`sample_sizes`, and no other quantity."
+            )
         number = as_numbers("replicates", replicates)
         if number.ndim or not number > 0:
             raise ValueError(
@@ -176,22 +220,38 @@ class Observations(eqx.Module):
         """The series that were given, by name."""
         return {name: x for name in QUANTITIES if (x := getattr(self, name)) is not None}
 
+    @property
+    def loci(self) -> int | None:
+        """The number of columns of `frequency`, if it has one for each locus."""
+        return (
+            None if self.frequency is None or self.frequency.ndim < 2 else self.frequency.shape[1]
+        )
+
     def to_dataframe(self) -> "pd.DataFrame":
-        """A table with a row for each time, which `read_observations` reads back."""
+        """A table with a row for each time and any locus, which `read_observations` reads back."""
         import pandas as pd
 
-        columns: dict[str, Any] = {"time": self.times, **self.quantities}
+        columns: dict[str, Any] = {"time": np.repeat(self.times, self.loci or 1)}
+        if self.loci is not None:
+            columns["locus"] = np.tile(np.arange(self.loci), self.times.size)
+        columns |= self.quantities
         columns |= {f"{name}_se": errors for name, errors in self.standard_errors.items()}
         if self.sample_sizes is not None:
             columns["sample_size"] = self.sample_sizes
-        if not math.isclose(self.replicates, 1):
-            columns["replicates"] = self.replicates
-        return pd.DataFrame(columns)
+        table = pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
+        return (
+            table if math.isclose(self.replicates, 1) else table.assign(replicates=self.replicates)
+        )
+
+
+def _require_alone(name: str, **others: Any) -> None:
+    for other in (key for key, value in others.items() if value is not None):
+        raise ValueError(f"`{name}` stands in place of `{other}`. Give only one of them.")
 
 
 def _errors(name: str, values: Any, observed: PerTime, domain: Domain) -> PerTime:
     """A series that describes `observed`, and is needed only where that has a value."""
-    series = _series(name, values, observed.size, REAL, spread=True)
+    series = _series(name, values, observed.shape, REAL, spread=True)
     domain.check(name, np.where(np.isnan(observed), 1.0, series))
     return series
 

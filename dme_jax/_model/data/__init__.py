@@ -1,0 +1,1 @@
+"""What was observed: series, and the counts of many sites."""
