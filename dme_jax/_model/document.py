@@ -16,12 +16,13 @@ from .genetics.variances import Variances
 from .model import Model
 from .schedules import Multiple, Ramp, Spline, Steps, Tracking
 from .selection import Differential, GaussianFitness, Truncation, Wandering
-from .starts import Averages, Branch, Equilibrium, Start
+from .starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
 from .unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
 FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
+UNIFORM, NEW_MUTATION = "uniform", "new_mutation"
 MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
 FORCE_NAMES = (*DOMAINS, "scored")
 
@@ -63,6 +64,8 @@ def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
     for key in ("counts", "overdominance_effects"):
         if isinstance(tables["loci"][key], list) and all(x == 1 for x in tables["loci"][key]):
             del tables["loci"][key]
+    if model.loci.blocks is not None:
+        tables["loci"]["blocks"] = list(model.loci.blocks)
     return tables
 
 
@@ -77,13 +80,17 @@ def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
     return {name: node for name, node in table.items() if node != 0 or name == "back_mutation"}
 
 
-def _start(start: Start, writer: "ValueWriter") -> dict[str, Any]:
+def _start(start: Start, writer: "ValueWriter") -> dict[str, Any] | str:
+    if isinstance(start, Uniform):
+        return UNIFORM
     if isinstance(start, Equilibrium):
         return _forces(start.forces, writer)
     if isinstance(start, Variances | Branch):
         return writer.arguments("start", start)
     if isinstance(start, Averages):
         given = {"frequency": start.frequency, "heterozygosity": start.heterozygosity}
+    elif isinstance(start, NewMutation):
+        given = {NEW_MUTATION: start.at}
     else:
         given = {"frequency": start.p}
     return {key: writer.plain(f"start.{key}", value) for key, value in given.items()}

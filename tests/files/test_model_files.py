@@ -256,3 +256,46 @@ def test_other_files_are_found_beside_the_model_file(saved):
 def test_faults_name_the_file_and_the_key(saved, text, message):
     with pytest.raises(ValueError, match=f"m.toml: .*{message}"):
         dme.read_model(saved(text, "m.toml"))
+
+
+def test_unknown_and_new_alleles_and_blocks_are_read_and_written(tmp_path):
+    (path := tmp_path / "model.toml").write_text("""
+start = "uniform"
+forces.population_size = 100
+loci = { effects = [1, 2], blocks = ["2L", 3] }
+[lines.same]
+[lines.new]
+start.new_mutation = { free = -100, upper = 0 }
+[lines.known]
+start.frequency = 0.2
+loci.blocks = ["X", "X"]
+""")
+    lines = dme.read_model(path)
+    assert [type(m.start) for m in lines.values()] == [dme.Uniform, dme.NewMutation, dme.Frequency]
+    assert lines["new"].start.at.initial == -100
+    dme.write_model(lines, path)
+    again = dme.read_model(path)
+    assert fingerprint(again) == fingerprint(lines)
+    assert [m.loci.blocks for m in again.values()] == [("2L", "3"), ("2L", "3"), ("X", "X")]
+    for start in (dme.Uniform(), dme.NewMutation(), dme.NewMutation(-7.5)):
+        dme.write_model(model := dme.Model(dme.Forces(population_size=9), start), path)
+        assert fingerprint(dme.read_model(path)) == fingerprint(model)
+    path.write_text(BASE.format("") + '[lines.a]\nstart = "uniform"')
+    assert isinstance(dme.read_model(path)["a"].start, dme.Uniform)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('start = "flat"\nforces.population_size = 9', '"uniform", or a table'),
+        ('[forces]\npopulation_size = 9\nstart = "uniform"', "above the first table"),
+        (BASE.format("") + "uniform = true", 'Write start = "uniform"'),
+        (BASE.format("") + "new_mutation = 0", "Keep one kind of start"),
+        (BASE.format("") + '[loci]\nblocks = "X"', "a label for each effect"),
+        (BASE.format("") + "[loci]\nblocks = [1, 2]", "a label for each effect"),
+    ],
+)
+def test_faults_in_those_are_named(tmp_path, text, message):
+    (path := tmp_path / "model.toml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        dme.read_model(path)

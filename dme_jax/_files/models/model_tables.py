@@ -5,13 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.document import FORCE_NAMES, LOCI_KEYS, MODEL_NUMBERS, arguments_of
+from ..._model.document import (
+    FORCE_NAMES,
+    LOCI_KEYS,
+    MODEL_NUMBERS,
+    NEW_MUTATION,
+    UNIFORM,
+    arguments_of,
+)
 from ..._model.forces import SCALED, Forces
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
 from ..._model.lines import as_lines
 from ..._model.model import Model
-from ..._model.starts import Averages, Branch, Equilibrium, Frequency, Start
+from ..._model.starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from ..._model.unknowns.free import Value
 from ..genomic.effects import read_effects
 from ..plain import as_table, beside
@@ -23,6 +30,7 @@ MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS)
 
 _FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
+_LISTED_LOCI_KEYS = (*LOCI_KEYS, "blocks")
 _EFFECTS_FILE_KEYS = (
     *("file", "effect", "frequency", "count", "scale"),
     *("where", "sheet", "encoding", "delimiter", "decimal", "header", "missing"),
@@ -33,19 +41,22 @@ _STARTS: dict[type, tuple[str, ...]] = {
     Equilibrium: _FORCE_KEYS,
     Variances: tuple(arguments_of(Variances)),
     Branch: tuple(arguments_of(Branch)),
+    NewMutation: (NEW_MUTATION,),
+    Uniform: (UNIFORM,),  # A file has this word in place of the table.
 }
 _START_NAMES = {
     Frequency: "frequencies",
     Equilibrium: "an equilibrium",
     Variances: "variances",
     Branch: "a branch",
+    NewMutation: "a new mutation",
 }
 _TABLES = {
     "forces": _FORCE_KEYS,
-    "start": tuple({key: None for keys in _STARTS.values() for key in keys}),
-    "loci": (*LOCI_KEYS, *_EFFECTS_FILE_KEYS),
+    "start": tuple({key: None for keys in _STARTS.values() for key in keys if key != UNIFORM}),
+    "loci": (*_LISTED_LOCI_KEYS, *_EFFECTS_FILE_KEYS),
 }
-_TOP_LEVEL = (*MODEL_NUMBERS, "times", "method", "format_version")
+_TOP_LEVEL = (*MODEL_NUMBERS, "start", "times", "method", "format_version")
 
 
 def build_models(
@@ -85,6 +96,16 @@ def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
     parts = {key: document[key] for key in MODEL_KEYS if key in document}
     for name, known in _TABLES.items():
         table = parts.get(name, {})
+        if name == "start" and not isinstance(table, Mapping):
+            if table != UNIFORM:
+                raise wrong("start", table, f'"{UNIFORM}", or a table [start]')
+            parts[name] = {UNIFORM: True}
+            continue
+        if name == "start" and UNIFORM in table:
+            raise ValueError(
+                f'`{UNIFORM}` is inside [start]. Write start = "{UNIFORM}" in place of that table, '
+                "above the first one."
+            )
         for key in _TOP_LEVEL if isinstance(table, Mapping) else ():
             if key in table:
                 raise ValueError(f"`{key}` is inside [{name}]. Move it above the first table.")
@@ -146,9 +167,15 @@ def _merged(shared: Any, own: Any) -> Any:
 def _rivals(table: str, key: str) -> tuple[str, ...]:
     """The keys that say the same thing as `key` in another way."""
     if table == "loci":
-        return {"file": LOCI_KEYS, "effects": _EFFECTS_FILE_KEYS}.get(key, ())
+        return {"file": _LISTED_LOCI_KEYS, "effects": _EFFECTS_FILE_KEYS}.get(key, ())
     twins = [(scaled, force) for scaled, (force, _) in SCALED.items() if key in (scaled, force)]
     return twins[0] if twins else ()
+
+
+def _block_labels(node: Any) -> list[str | int] | None:
+    if node is None or (isinstance(node, list) and all(type(x) in (str, int) for x in node)):
+        return node
+    raise wrong("blocks", node, "a list with a label for each effect: text, or a whole number")
 
 
 class _Builder:
@@ -197,8 +224,13 @@ class _Builder:
         if kind is None:
             raise ValueError(
                 "The table is missing or empty. Give variances, such as `heritability` and "
-                "`phenotypic`; or `frequency`; or the forces of an equilibrium."
+                "`phenotypic`; or `frequency`; or `new_mutation`; or the forces of an equilibrium. "
+                'For an unknown frequency, write start = "uniform" above the first table.'
             )
+        if kind is Uniform:
+            return Uniform()
+        if kind is NewMutation:
+            return NewMutation(self.values.numbers(NEW_MUTATION, table[NEW_MUTATION]))
         if kind is Equilibrium:
             ancestral = {"population_size": history.ancestral_size} if history else {}
             return Equilibrium(self._forces(ancestral | table))
@@ -212,8 +244,9 @@ class _Builder:
         if not table:
             return None, None
         if "file" not in table:
-            as_table("a table without `file`", table, LOCI_KEYS)
-            return Loci(**{key: self.values.numbers(key, table[key]) for key in table}), None
+            as_table("a table without `file`", table, _LISTED_LOCI_KEYS)
+            given = {key: self.values.numbers(key, table[key]) for key in LOCI_KEYS if key in table}
+            return Loci(**given, blocks=_block_labels(table.get("blocks"))), None
         options = as_table("a table with `file`", table, _EFFECTS_FILE_KEYS)
         return read_effects(self._path("file", options.pop("file")), **options)
 
