@@ -18,7 +18,7 @@ from ._inference.fit import fit as fit
 from ._inference.inversion import invert as invert
 from ._inference.log_likelihood import log_likelihood as log_likelihood
 from ._inference.results.result import Fit as Fit
-from ._inference.scan import fit_each as fit_each
+from ._inference.scans.scan import fit_each as fit_each
 from ._methods.diffusion.method import Diffusion as Diffusion
 from ._methods.discrete.two_state import TwoState as TwoState
 from ._methods.discrete.wright_fisher import WrightFisher as WrightFisher

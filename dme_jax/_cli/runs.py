@@ -215,7 +215,7 @@ def fit_each(
     scheduler: str | None,
     **variances: list[str] | None,
 ) -> None:
-    from .._inference.scan import fit_each
+    from .._inference.scans.scan import fit_each
 
     file, series = _read(path, data, data_options, outputs)
     if isinstance(series, Observations) or not isinstance(file.model, Model):

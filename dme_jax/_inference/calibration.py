@@ -85,7 +85,7 @@ def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
         ),
         "an estimate has no ordinary interval": not (null.ordinary and alternative.ordinary),
         "a variance is taken from the residuals": general.likelihood.hidden_parameters > 0,
-        "the likelihood's form is in doubt": bool(simple.likelihood.doubt(null.values)),
+        "drift is strong, or an allele rare": not simple.likelihood.is_regular(null.values),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 
@@ -145,7 +145,8 @@ def simulated_p_value(
     them have reached the observed statistic.
     """
     job = _Experiments(null.objective, null.x, _afresh(null), _afresh(alternative))
-    observed, enough = job.statistic(None), max(5, -(-(samples + 1) // 10))
+    observed = job.statistic(None) / alternative.objective.inflation
+    enough = max(5, -(-(samples + 1) // 10))
     if np.isnan(observed):
         raise SolveError(
             "The models could not be refitted from their first guesses. Give closer ones."

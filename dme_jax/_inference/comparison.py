@@ -75,7 +75,8 @@ def _as_it_stands(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective
     ):
         method = METHODS["diffusion"]
     spec = specify(model, fits[0].observations, **variances)
-    objective = Objective(spec._replace(merges_samples=first.spec.merges_samples), method)
+    spec = spec._replace(merges_samples=first.spec.merges_samples, likelihood=first.spec.likelihood)
+    objective = Objective(spec, method)
     if objective.coordinates.names:
         raise ValueError(
             f"{name} is a model, but {', '.join(objective.coordinates.names)} must be fitted. "
@@ -112,6 +113,11 @@ def _require_one_basis(hypotheses: Mapping[str, Hypothesis]) -> int:
     """The number of values that every likelihood is of."""
     (name, basis), *rest = ((k, x.objective.likelihood.basis) for k, x in hypotheses.items())
     for other, theirs in rest:
+        if theirs.kind != basis.kind:
+            raise ValueError(
+                f"The likelihood of {name} is {basis.kind}, and that of {other} is {theirs.kind}, "
+                'so they are not comparable. Fit every model with likelihood="gaussian".'
+            )
         if theirs != basis:
             cause = (
                 "Give every fit the same infinite shared_variance, or none."
@@ -147,6 +153,9 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         name: _hypothesis(repr(name), candidates[name], fits)
         for name in sorted(candidates, key=str)
     }
+    if any(one.objective.inflation > 1 for one in judged.values()):
+        message = "AIC takes linked loci as independent, and so favours the larger models."
+        warnings.warn(f"{message} Use likelihood_ratio_test.", FitWarning, stacklevel=2)
     size = _require_one_basis({repr(name): one for name, one in judged.items()})
     rows = {name: (one.log_likelihood, one.parameters) for name, one in judged.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters"])
@@ -171,6 +180,7 @@ def likelihood_ratio_test(
     The p-value is from chi-square where that holds. It does not for a `FreeCurve`, a further free
     switch time, a value at a bound or not determined, a variance taken from the residuals, or
     strong drift. Then experiments are simulated from the null model, and both models refitted.
+    With blocks of linked loci, the statistic is divided by the factor that they add to variances.
 
     Args:
         null: A `Fit`, or a model with nothing free.
@@ -202,6 +212,7 @@ def likelihood_ratio_test(
             stacklevel=2,
         )
     statistic = max(2 * (general.log_likelihood - simple.log_likelihood), 0.0)
+    statistic /= general.objective.inflation
     freedom = max(general.parameters - simple.parameters, 0.0)
     reason = why_not_chi_square(simple, general)
     if not reason:

@@ -33,6 +33,7 @@ def fit(
     shared_variance: Mapping[str, Any] | None = None,
     hold_covariance: bool = False,
     optimizer: Any = None,
+    likelihood: str = "auto",
 ) -> Fit:
     """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
 
@@ -53,12 +54,17 @@ def fit(
             safer if the data hold noise that the model lacks.
         optimizer: Any optax optimiser, such as `optax.lbfgs()`, or "lbfgs" or "adam". The default
             is Fisher scoring, which needs far fewer steps, and which profiles and refits use.
+        likelihood: "exact" for allele counts, or "gaussian". "auto" is exact wherever that applies:
+            to whole counts at one locus, or at each of several, in single populations, with no
+            other noise and no stabilising selection. It needs no `method`.
 
     Raises:
         ValueError: Nothing is free, or the model and the observations do not go together.
         SolveError: The model cannot be solved at the first guess.
     """
-    spec = specify(model, observations, extra_variance, hold_covariance, shared_variance)
+    spec = specify(
+        model, observations, extra_variance, hold_covariance, shared_variance, likelihood
+    )
     objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
     objective.optimizer = as_optimizer(optimizer)

@@ -43,6 +43,7 @@ def log_likelihood(
     method: str | Method = "diffusion",
     extra_variance: Mapping[str, Any] | None = None,
     shared_variance: Mapping[str, Any] | None = None,
+    likelihood: str = "auto",
 ) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
     """The log-likelihood that `fit` maximises, as a function that JAX can transform.
 
@@ -55,7 +56,9 @@ def log_likelihood(
 
     The arguments are those of `fit`. Nothing checks an approximate method here.
     """
-    spec = specify(model, observations, extra_variance, shared_variance=shared_variance)
+    spec = specify(
+        model, observations, extra_variance, shared_variance=shared_variance, likelihood=likelihood
+    )
     objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
     for message in default_locus(objective.spec):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._errors import unknown_name, wrong
+from .._likelihoods.registry import as_kind
 from .._model.data.observations import Observations
 from .._model.lines import ancestry, as_lines
 from .._model.model import Model
@@ -28,6 +29,7 @@ class Specification(NamedTuple):
     shared_variance: dict[str, Value]
     hold_covariance: bool = False
     merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
+    likelihood: str = "auto"
 
     def per_line(self, results: dict[str, Any]) -> Any:
         """`results`, or its one value in a fit of a single series."""
@@ -82,6 +84,7 @@ def specify(
     extra_variance: Any = None,
     hold_covariance: bool = False,
     shared_variance: Any = None,
+    likelihood: Any = "auto",
 ) -> Specification:
     """Pair the models with the observations. One model may serve every line."""
     require_float64()
@@ -111,4 +114,5 @@ def specify(
         _variances("extra_variance", extra_variance, observed),
         _variances("shared_variance", shared_variance, observed),
         bool(hold_covariance),
+        likelihood=as_kind(likelihood),
     )

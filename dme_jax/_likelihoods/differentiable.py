@@ -29,7 +29,7 @@ def sizes_of(likelihood: Likelihood) -> tuple[Likelihood, ...]:
     sizes = [likelihood]
     for nodes in _NODES:
         larger = sizes[-1].with_room(nodes)
-        if any(a is not b and np.any(a != b) for a, b in _paired(larger, sizes[-1])):
+        if any(a is not b and not np.array_equal(a, b) for a, b in _paired(larger, sizes[-1])):
             sizes.append(larger)
     return tuple(sizes)
 

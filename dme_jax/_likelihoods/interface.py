@@ -34,6 +34,7 @@ class Noise(NamedTuple):
     extra: Mapping[str, Value]
     shared: Mapping[str, Value]  # Of an effect that all lines have at one time. It may be infinite.
     merges_samples: bool = True  # Whether one sample that several lines list counts once.
+    is_held: bool = False  # Whether the covariance of drift is held fixed between rounds.
 
 
 class Basis(NamedTuple):
@@ -41,6 +42,7 @@ class Basis(NamedTuple):
 
     size: int
     contrasted: tuple[str, ...] = ()  # Quantities of which only differences between lines count.
+    kind: str = "gaussian"
 
 
 class Score(NamedTuple):
@@ -58,19 +60,24 @@ class Outlook(NamedTuple):
     means: Float[np.ndarray, "times quantities"]
     slopes: Float[np.ndarray, "times quantities parameters"]
     variances: Float[np.ndarray, "times quantities"]  # From drift.
+    is_skewed: bool = False  # Whether they are of a frequency, whose bands are a Beta density's.
 
 
 class Likelihood(Lean):
     """The density of some observations under some models.
 
     `score` and `loss` are pure, and report failures in their statuses. The rest runs on the host,
-    and needs a likelihood that is `suited` to the values. Likelihoods of one tree structure and
-    shape can be stacked, and scored under `vmap`.
+    and needs a likelihood that is `suited` to the values.
     """
 
-    @abc.abstractmethod
-    def observing(self, observations: Mapping[str, Observations]) -> Self:
-        """The likelihood of another single series, of the same quantities at the same times."""
+    def observing(self, observations: Mapping[str, Observations]) -> Self | None:
+        """That of another series of the same quantities and times, if it can share these sizes."""
+        return None
+
+    @property
+    def is_stackable(self) -> bool:
+        """Whether it is quicker to score several under `vmap`."""
+        return True
 
     @abc.abstractmethod
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
@@ -127,6 +134,17 @@ class Likelihood(Lean):
         return 0
 
     @property
+    def has_rough_information(self) -> bool:
+        """Whether `score`'s information only guides a search, and errors need the curvature."""
+        return False
+
+    def inflation(
+        self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
+    ) -> float:
+        """By what factor dependence that it leaves out, such as linkage, raises the covariance."""
+        return 1.0
+
+    @property
     def has_exact_form(self) -> bool:
         """Whether the exact diffusion gives all that was observed."""
         return True
@@ -146,6 +164,14 @@ class Likelihood(Lean):
     def doubt(self, values: Numbers) -> str:
         """Why its form may not describe the observations at these values, or else ""."""
         return ""
+
+    def is_regular(self, values: Numbers) -> bool:
+        """Whether a ratio to a larger model is about chi-square, if these values are true."""
+        return not self.doubt(values)
+
+    def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
+        """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
+        return None
 
     @abc.abstractmethod
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:

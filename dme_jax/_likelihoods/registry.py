@@ -2,12 +2,61 @@
 
 from collections.abc import Mapping
 
+from .._errors import SolveError, unknown_name
 from .._methods.interface import Method
 from .._model.data.observations import Observations
+from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
+from .._model.starts import Branch, NewMutation
+from .counts.lanes import classes_of
+from .counts.likelihood import Exact
+from .counts.samples import why_not_counts
 from .gaussian.likelihood import Gaussian
 from .interface import Likelihood, Noise
+
+KINDS = ("auto", "exact", "gaussian")
+MOST_NODES = 256  # Unless it is asked for, the exact likelihood is too slow with more.
+
+
+def as_kind(kind: object) -> str:
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise unknown_name("likelihood", kind, KINDS)
+    return kind
+
+
+def why_not_exact(
+    templates: Mapping[str, Model],
+    noise: Noise,
+    observations: Mapping[str, Observations],
+    *,
+    whole: bool = True,
+) -> str:
+    """Why the exact likelihood does not apply, or else "". Counts must be `whole`."""
+    if noise.extra or noise.shared or noise.is_held:
+        return "the fit has an extra_variance, a shared_variance or hold_covariance"
+    for name, observed in observations.items():
+        model, line = templates[name], f", in the line {name!r}" * bool(name)
+        if reason := why_not_counts(observed, whole=whole):
+            return reason + line
+        if isinstance(model.start, Branch | Variances):
+            return f"the start is a {type(model.start).__name__}{line}"
+        if model.is_stabilizing or model.forces.on_individuals:
+            return f"selection is stabilizing or on individuals, which ties the loci together{line}"
+        if classes_of(model.loci, observed.loci or 1) is None:
+            columns = f"{observed.loci} columns" if observed.loci else "one series"
+            return f"`frequency` has {columns}, but the model has another number of loci{line}"
+    return ""
+
+
+def _needs_exact(templates: Mapping[str, Model], observations: Mapping[str, Observations]) -> str:
+    """What only the exact likelihood can take, if anything."""
+    if any(isinstance(model.start, NewMutation) for model in templates.values()):
+        return "A NewMutation"
+    if any(one.loci for one in observations.values()):
+        return "A `frequency` with a column for each locus"
+    genotypes = any(one.genotype_likelihoods is not None for one in observations.values())
+    return "`genotype_likelihoods`" * genotypes
 
 
 def likelihood_of(
@@ -16,9 +65,37 @@ def likelihood_of(
     observations: Mapping[str, Observations],
     method: Method,
     values: Numbers,
+    kind: str = "auto",
 ) -> Likelihood:
     """The likelihood of each line's observations, with arrays sized for the parameters `values`.
 
     `templates` also holds any ancestors that were not observed.
     """
-    return Gaussian.of(templates, noise, observations, method, values)
+    needs = _needs_exact(templates, observations)
+    if kind == "gaussian" and needs:
+        raise ValueError(f'{needs} needs the exact likelihood. Leave out likelihood="gaussian".')
+    insists = kind == "exact" or bool(needs)
+    reason = (
+        "it was not asked for"
+        if kind == "gaussian"
+        else why_not_exact(templates, noise, observations)
+    )
+    if reason and insists:
+        way = "" if needs else ', or use likelihood="gaussian"'
+        subject = f"{needs} needs the exact likelihood, which" if needs else "The exact likelihood"
+        raise ValueError(f"{subject} does not apply: {reason}. Change that{way}.")
+    if not reason:
+        try:
+            exact = Exact.of(templates, observations, values)
+            if insists or max(one.course.slots.nodes for one in exact.populations) <= MOST_NODES:
+                return exact
+        except SolveError:
+            if insists:
+                raise
+    gaussian = Gaussian.of(templates, noise, observations, method, values)
+    if reason:
+        return gaussian
+    return gaussian.noting(
+        "Drift is so weak, or the samples so large, that the exact likelihood would need a very "
+        'fine grid, so the Gaussian was used. For a rare allele, try likelihood="exact".'
+    )

@@ -2,7 +2,7 @@
 
 The closure takes phenotypes as normal, the number scored as large, and N as the effective size.
 The rules here estimate what that costs in the mean, as a share of the response. Their constants are
-fitted to the designs of `benchmarks/closure.py`, which also tries them on others.
+fitted to the designs of `benchmarks/closure.py`.
 """
 
 from typing import Any, NamedTuple
@@ -76,7 +76,8 @@ def likely_errors(model: Model, times: Numbers, path: Any) -> LikelyErrors:
         return breed(*timeline.generation(number), now, model).response
 
     # In additive standard deviations, as if the variance stayed as it began.
-    paces = abs(jax.vmap(response)(jnp.floor(probes), means)) / jnp.sqrt(additive + 1e-300)
+    moves = jax.vmap(response)(jnp.floor(probes), means) / jnp.sqrt(additive + 1e-300)
+    paces = abs(moves)
     weights = paces / jnp.maximum(paces.sum(), 1e-300)
     rates = timeline(probes)
     assert rates.breeding is not None
@@ -89,4 +90,8 @@ def likely_errors(model: Model, times: Numbers, path: Any) -> LikelyErrors:
     intensities = paces / jnp.sqrt(heritability + 1e-300)
     lost = 0.065 * intensities @ jnp.diff(inbreeding, prepend=0)
     lost *= not (isinstance(model.start, Variances) and model.start.constant)
-    return LikelyErrors(low - weaker, weaker + lost - 1.4 * low, loci)
+    # Where selection turns back, the errors add up while the response cancels.
+    back = jnp.clip(paces.sum() / jnp.maximum(abs(jnp.cumsum(moves)).max(), 1e-300) - 1, 0, 1)
+    high = weaker + lost * (1 + back)
+    cancelled = jnp.minimum(1.4 * low, 0.6 * high) * (1 - back)
+    return LikelyErrors(low - weaker * (1 - back), high - cancelled, loci)

@@ -1,10 +1,6 @@
 """A digest of all that decides a sweep's results, which is the same in every process."""
 
-import dataclasses
-import enum
-import functools
-import hashlib
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.interface import Method
-from .._model.functions import Function, Program, array_bytes, detached
+from .._model.digest import digest
+from .._model.functions import Function, detached
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.schedules import breaks_of
@@ -21,50 +18,7 @@ from .._model.unknowns.template import fill
 from .members import Members
 from .template import Template
 
-_WIDEST = {"b": "<i8", "i": "<i8", "u": "<u8", "f": "<f8", "c": "<c16"}
 _PROBES = 65
-
-
-def _counts(value: Any) -> bool:
-    """Whether a field matters. Leaving out None lets a later release add an optional one."""
-    return value is not None and not getattr(type(value), "is_remark", False)
-
-
-def _parts(node: Any) -> Iterator[Any]:
-    """What a node holds. Only its type is known of an object that is none of these."""
-    if isinstance(node, Program):
-        yield node.digest
-    elif isinstance(node, enum.Enum):
-        yield node.name
-    elif isinstance(node, functools.partial):
-        yield from (node.func, node.args, node.keywords)
-    elif hasattr(node, "__qualname__") and not isinstance(node, eqx.Module):
-        yield node.__qualname__
-    elif dataclasses.is_dataclass(node):
-        fields = {field.name: getattr(node, field.name, None) for field in dataclasses.fields(node)}
-        yield {name: value for name, value in fields.items() if _counts(value)}
-    elif isinstance(node, Mapping | Set):
-        yield from sorted(map(_digest, node.items() if isinstance(node, Mapping) else node))
-    elif isinstance(node, Sequence):
-        yield from node
-
-
-def _numbers(node: Any) -> bytes:
-    """The same for a Python number and for an array of any width that holds it."""
-    array = node if eqx.is_array(node) else np.asarray(node)
-    kind = getattr(array.dtype, "kind", None)
-    return array_bytes(np.asarray(array, _WIDEST[kind]) if kind in _WIDEST else array)
-
-
-def _digest(node: Any) -> bytes:
-    """Types go by their names alone, so that moving one between files changes nothing."""
-    if isinstance(node, str | bytes):
-        content = ascii(node).encode()
-    elif eqx.is_array_like(node):
-        content = _numbers(node)
-    else:
-        content = b"".join([type(node).__qualname__.encode(), *map(_digest, _parts(node))])
-    return hashlib.sha256(content).digest()
 
 
 def _is_users(node: Any) -> bool:
@@ -109,9 +63,9 @@ def fingerprint(
         for given, blanked in schedules
     ]
     grid = list(members.columns.items()), members.is_grid
-    return _digest((model, code, method, times, grid, sorted(variables))).hex()
+    return digest((model, code, method, times, grid, sorted(variables)))
 
 
 def joint_fingerprint(by_line: Mapping[str, str]) -> str:
     """That of several lines, whose order is the order of their dimension."""
-    return _digest(list(by_line.items())).hex()
+    return digest(list(by_line.items()))

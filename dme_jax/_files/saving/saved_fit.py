@@ -72,6 +72,8 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
             },
         },
         "merges_samples": spec.merges_samples,
+        "likelihood": spec.likelihood,
+        "inflation": fit._objective.inflation,
         "parameters": {
             name: {column: _plain(x) for column, x in row.items()}
             for name, row in fit.parameters.iterrows()
@@ -119,12 +121,14 @@ def _restored(node: dict[str, Any]) -> Fit:
         model_from_dict(node["model"], reader),
         lines.get(ONLY_LINE, lines),
         **read_fit_options(node["options"], reader),
+        likelihood=node.get("likelihood", "gaussian"),
     )._replace(merges_samples=bool(node.get("merges_samples")))
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)
     found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)
     if found != (list(node["parameters"]), node["logarithmic"], covariance.shape):
         raise KeyError("its parameters are not those of its model")
+    objective.inflation = float(node.get("inflation", 1))
     objective.roughness.weights = np.array(
         [node["smoothness"][c.name] for c in objective.roughness.curves]
     )

@@ -8,7 +8,7 @@ import numpy as np
 from ..._likelihoods.interface import Dataset, Likelihood, Noise, Score
 from ..._likelihoods.registry import likelihood_of
 from ..._methods.interface import Method
-from ..._methods.registry import INFINITESIMAL
+from ..._methods.registry import INFINITESIMAL, METHODS
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
 from .smoothing import Roughness
@@ -34,7 +34,8 @@ class Objective:
     """Minus the log-likelihood, plus the roughness of any curves.
 
     Its likelihood's arrays grow as the search needs, and `failure` says why a solve last failed.
-    `optimizer` is an optax optimiser, or None for scoring.
+    `optimizer` is an optax optimiser, or None for scoring. `inflation` is the likelihood's, at the
+    optimum once that is known.
     """
 
     def __init__(
@@ -47,19 +48,22 @@ class Objective:
         self.spec, self.unknowns = spec, unknowns or Unknowns(spec)
         if all(model.is_infinitesimal for model in self.unknowns.models.values()):
             method = INFINITESIMAL
-        self.method = method
         self.coordinates, self.optimizer = self.unknowns.coordinates, None
-        for place in self.unknowns.places:
-            method.require_derivative(place.slot)
         self.roughness = Roughness(self.unknowns.curves, self.coordinates)
         x = self.coordinates.initial if x is None else x
         self.likelihood = likelihood_of(
             self.unknowns.reduced,
-            Noise(*self.unknowns.variances.values(), spec.merges_samples),  # pyright: ignore[reportCallIssue]
+            Noise(*self.unknowns.variances.values(), spec.merges_samples, spec.hold_covariance),  # pyright: ignore[reportCallIssue]
             spec.observations,
             method,
             self.coordinates.values(x),
+            spec.likelihood,
         )
+        kind = self.likelihood.basis.kind
+        self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
+        self.method = METHODS["diffusion"] if kind == "exact" else method
+        for place in self.unknowns.places:
+            self.method.require_derivative(place.slot)
         self.failure, self._failures = "", 0
         self._last: tuple[Likelihood, bytes, Score] | None = None
         if spec.hold_covariance:

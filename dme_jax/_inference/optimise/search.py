@@ -61,7 +61,8 @@ def _scattered(coordinates: Coordinates, x: Vector) -> list[Vector]:
 
     times, box = coordinates.is_time, coordinates.box
     count = int(times.sum())
-    low, high = box.lower[times], np.minimum(box.upper, x + 8 * coordinates.units)[times]
+    low = np.where(np.isinf(box.lower), x - 8 * coordinates.units, box.lower)[times]
+    high = np.minimum(box.upper, x + 8 * coordinates.units)[times]
     starts = np.tile(x, (min(2 + 5 * count, 24), 1))
     fractions = qmc.Halton(count, scramble=False).random(len(starts) + 1)[1:]
     starts[:, times] = low + (high - low) * fractions

@@ -45,8 +45,13 @@ class Stack:
 
     def __call__(self, rows: Int[np.ndarray, " some"], x: Vector) -> Score:
         coordinates = self.coordinates[rows]
-        arguments = jax.tree.map(lambda array: array[rows], self._packed), coordinates.values(x)
-        score, statuses = in_chunks(_score_all, arguments, self._chunk)
+        values = coordinates.values(x)
+        if self.members[0].likelihood.is_stackable:
+            arguments = jax.tree.map(lambda array: array[rows], self._packed), values
+            score, statuses = in_chunks(_score_all, arguments, self._chunk)
+        else:
+            each = (self.members[i].likelihood.score(v) for i, v in zip(rows, values, strict=True))
+            score, statuses = jax.tree.map(lambda *parts: np.stack(parts), *each)
         failed = statuses.any(axis=1)
         self.failures.update(zip(rows[failed].tolist(), statuses[failed], strict=True))
         return in_coordinates(coordinates, x, score, ~failed)
@@ -78,7 +83,9 @@ def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
             descent = descend_all(stack, starts, stack.coordinates.box, _EVALUATIONS)
             for row, statuses in stack.failures.items():
                 member = stack.members[row]
-                larger = member.likelihood.enlarged(statuses, _MOST_NODES)
+                larger = member.likelihood.enlarged(
+                    statuses, _MOST_NODES if member.likelihood.is_stackable else None
+                )
                 if larger is not None and not descent.converged[row]:
                     waiting[positions[row]] = member._replace(
                         likelihood=larger, start=descent.x[row]

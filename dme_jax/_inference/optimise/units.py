@@ -21,7 +21,7 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, spec: Specification) -> "Extent":
         series = spec.observations.values()
-        observed = np.concatenate([x for one in series for x in one.quantities.values()])
+        observed = np.concatenate([x.ravel() for one in series for x in one.quantities.values()])
         horizon = max(max(one.times.max() for one in series), 1e-9)
         return cls(float(horizon), float(np.nanmax(abs(observed))))
 

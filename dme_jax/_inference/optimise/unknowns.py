@@ -17,7 +17,7 @@ from ..._model.genetics.variances import (
 )
 from ..._model.lines import ancestry, lineage
 from ..._model.model import Model
-from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, Domain, Numbers, unchecked
+from ..._model.numbers import FREQUENCY, HETEROZYGOSITY, KNOTS, ORIGIN, Domain, Numbers, unchecked
 from ..._model.schedules import Spline, Steps
 from ..._model.unknowns.free import (
     Entries,
@@ -135,7 +135,8 @@ class Unknowns:
         for line, model in spec.models.items():
             units = Units(guesses[line], lineage(guesses, line), extent)
             self.whole[line] = self.reduced[line] = self._template(line, model, units)
-            if (reduced := reduce_loci(model)[0]) is not model:
+            by_locus = line in spec.observations and spec.observations[line].loci
+            if not by_locus and (reduced := reduce_loci(model)[0]) is not model:
                 self.reduced[line] = self._template(line, reduced, units)
         self.models = {line: lineage(self.reduced, line) for line in spec.models}
         self.variances = {option: dict(getattr(spec, option)) for option in VARIANCES}
@@ -230,7 +231,7 @@ class Unknowns:
 
     def _kind(self, slot: Slot, initial: float, unit: float) -> tuple[str, float]:
         domain = slot.domain
-        if domain is KNOTS:
+        if domain is KNOTS or domain is ORIGIN:
             return "time", self._horizon / 8
         if domain is LOCUS_COUNT:
             return "loci", 0.1

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from scipy import special
 
+from ..._likelihoods.interface import Score
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
-from ..optimise.scoring import Descent
+from ..optimise.scoring import Descent, Matrix
 from ..specification import ONLY_LINE
 from . import uncertainty
 from .doubts import default_locus, scatter
@@ -18,6 +19,9 @@ from .result import Fit, GoodnessOfFit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
+_MOST_PROFILED = 3
 
 
 def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
@@ -43,16 +47,65 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
 
 
+def _with_curvature(objective: Objective, descent: Descent) -> tuple[Descent, Score]:
+    """The descent and its score with no penalty, each with the information for intervals.
+
+    If the likelihood's own is rough, that is the observed one, from differences of the gradient
+    across a standard error.
+    """
+    x, plain = descent.x, objective.unpenalised(descent.x)
+    if not objective.likelihood.has_rough_information:
+        return descent, plain
+    coordinates, observed = objective.coordinates, plain.information.copy()
+    errors = (np.diag(descent.best.information) + 1e-100) ** -0.5
+    moves = np.diag(np.minimum(errors, coordinates.units / 2) / 2)
+    inside = np.flatnonzero(~np.logical_or(*uncertainty.at_bounds(coordinates, x)))
+    for i in inside:
+        ends = [(x + side * moves[i]).clip(*coordinates.box.around(x)) for side in (-1, 1)]
+        low, high = (objective.unpenalised(end, np.inf) for end in ends)
+        if not np.isfinite(low.loss + high.loss):
+            return descent, plain
+        observed[i, inside] = (high.gradient - low.gradient)[inside] / (ends[1][i] - ends[0][i])
+    observed = (observed + observed.T) / 2
+    whole = descent.best.information - plain.information + observed
+    scaled = (whole * np.outer(errors, errors))[np.ix_(inside, inside)]
+    if np.linalg.eigvalsh(scaled).min(initial=1) < _LEAST_CURVATURE:
+        return descent, plain
+    best = descent.best._replace(information=whole)
+    return descent._replace(best=best), plain._replace(information=observed)
+
+
+def _profiled(
+    objective: Objective, descent: Descent, covariance: Matrix, quantile: float
+) -> dict[int, Vector]:
+    """Both ends of the profile of any number of loci, and of the few parameters of counts."""
+    coordinates, x, found = objective.coordinates, descent.x, {}
+    few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
+    few &= bool(descent.converged) and not objective.roughness.curves
+    inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
+    for i in np.flatnonzero(coordinates.is_loci | (few & inside)):
+        found[i] = np.tile(x, (2, 1))
+        found[i][:, i] = [profile_end(objective, x, covariance, i, s, quantile) for s in (-1, 1)]
+    return found
+
+
 def assess(objective: Objective, descent: Descent, notes: list[str], doubts: list[str]) -> Fit:
     """The `Fit` at the end of a descent."""
     import pandas as pd
 
     coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
-    failure, likelihood = objective.failure, objective.unpenalised(x)
+    failure, (descent, likelihood) = objective.failure, _with_curvature(objective, descent)
     covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
-    covariance = objective.roughness.widened(covariance, likelihood, x)
+    in_values = covariance * np.outer(*2 * [coordinates.slopes(x)])
+    objective.inflation = objective.likelihood.inflation(coordinates.values(x), in_values)
+    if objective.inflation > 1:
+        notes = [
+            *notes,
+            f"Linkage widens the intervals by a factor of {objective.inflation**0.5:.2f}.",
+        ]
+    covariance = objective.roughness.widened(covariance, likelihood, x) * objective.inflation
 
     residuals = _residuals(objective, x)
     estimated = objective.likelihood.hidden_parameters
@@ -65,6 +118,12 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         widening = np.ones_like(widening)  # It would count that a second time.
     chi_square = float(whitened @ whitened)
     p_value = special.chdtrc(spare, chi_square) if spare >= 1 and not estimated else np.nan
+
+    profiled = _profiled(objective, descent, covariance, float(quantile))
+    for i, ends in profiled.items():
+        bounded = (ends[:, i] > coordinates.limits[0][i]) & (ends[:, i] < coordinates.limits[1][i])
+        if "unbounded" in troubles[i] and bounded.all() and not coordinates.is_loci[i]:
+            troubles[i] = ""
 
     messages = list(doubts)
     if not descent.converged:
@@ -87,11 +146,10 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     messages += scatter(chi_square, spare) if np.isfinite(p_value) else []
     verdict = uncertainty.Verdict(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, verdict, float(quantile))
-    for i in np.flatnonzero(coordinates.is_loci):
-        ends = np.tile(x, (2, 1))
-        ends[:, i] = [profile_end(objective, x, covariance, i, s, float(quantile)) for s in (-1, 1)]
-        table["lower"][i], table["upper"][i] = coordinates.reported(ends)[:, i]
-        if table["upper"][i] == np.inf:
+    for i, ends in profiled.items():
+        for name, end in zip(("lower", "upper"), coordinates.reported(ends)[:, i], strict=True):
+            table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
+        if coordinates.is_loci[i] and table["upper"][i] == np.inf:
             notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]
     weights = objective.roughness.weights.tolist()
     result = Fit(

@@ -13,7 +13,7 @@ from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from .force_tiers import force_tiers
-from .forecast import forecast
+from .forecast import band_of, forecast
 from .strands import MOST_TOGETHER, Strand, arranged, strands_of
 from .uncertainty import NORMAL_QUANTILE
 
@@ -95,9 +95,8 @@ def _paths(
         own = curves[name] = [Curve(times, rows["mean"][past], None, "line", band, colour)]
         means, errors = afresh.means[:, i], np.sqrt(np.maximum(afresh.variances[:, i], 0))
         if errors.max() > 1e-6 * np.ptp(band):  # Without drift the two are one.
-            lower, upper = np.clip(
-                _around(means, errors), QUANTITIES[name].lower, QUANTITIES[name].upper
-            )
+            ends = band_of(means, errors**2, NORMAL_QUANTILE, is_skewed=afresh.is_skewed)
+            lower, upper = ends.clip(QUANTITIES[name].lower, QUANTITIES[name].upper)
             own.append(Curve(times, means, None, "expected", (lower, upper), colour))
         for prefix in ("", "parameter_") if later.size else ():
             band = rows[f"{prefix}lower"][future], rows[f"{prefix}upper"][future]
@@ -159,12 +158,16 @@ def fit_figure(
     ]
     apart = len(strands) > MOST_TOGETHER
     labels = _quantity_labels(observations)
+    if any((one.loci or 1) > 1 for one in observations.values()):
+        labels["frequency"] = "mean frequency of + alleles"
     curves: dict[str, dict[str, list[Curve]]] = {name: {} for name in labels}
     for strand in strands:
         for name, paths in _paths(state, strand, _PATH_TIMES // (1 + apart), until).items():
             rows = _rows(table, strand.name, name)
             heights = rows["observed"] - _shared(rows)
             bars = _around(heights, rows["measurement_error"])
+            if own := objective.likelihood.points(objective.coordinates.values(x), strand.name):
+                rows, heights, bars = own, own["observed"], (own["lower"], own["upper"])
             points = Curve(rows["time"], heights, None, "points", bars, strand.colour)
             curves[name][strand.name] = [points, *paths] if heights.size else paths
     tiers = [Tier(labels[name], arranged(own, apart=apart)) for name, own in curves.items()]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import special
 
 from ..._model.data.observations import QUANTITIES
 from ..._model.model import Model
@@ -20,6 +21,20 @@ from ..optimise.scoring import Matrix
 def _spread(slopes: Float[np.ndarray, "values parameters"], covariance: Matrix) -> np.ndarray:
     """The variance of each value, to first order in the parameters."""
     return np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0)
+
+
+def band_of(
+    means: np.ndarray, variances: np.ndarray, quantile: float, *, is_skewed: bool
+) -> Float[np.ndarray, "2 values"]:
+    """The ends of a band: a normal one, or that of a Beta density."""
+    sides = np.array([[-quantile], [quantile]])
+    normal = means + sides * np.maximum(variances, 0) ** 0.5
+    if not is_skewed:
+        return normal
+    size = (means * (1 - means) / variances.clip(1e-300) - 1).clip(1e-3, 1e9)
+    beta = special.betaincinv(means * size, (1 - means) * size, special.ndtr(sides))
+    ends = np.where(np.isfinite(beta) & (size < 1e9), beta, normal)
+    return np.stack([np.minimum(ends[0], means), np.maximum(ends[1], means)])
 
 
 def forecast(
@@ -40,13 +55,10 @@ def forecast(
     wide = narrow + np.maximum(outlook.variances.reshape(-1), 0)
     names = np.tile(outlook.names, len(times))
     limits = np.array([(QUANTITIES[name].lower, QUANTITIES[name].upper) for name in names]).T
-    bands = {
-        "mean": means,
-        "lower": means - quantile * wide**0.5,
-        "upper": means + quantile * wide**0.5,
-        "parameter_lower": means - quantile * narrow**0.5,
-        "parameter_upper": means + quantile * narrow**0.5,
-    }
+    bands = {"mean": means}
+    for prefix, variances in (("", wide), ("parameter_", narrow)):
+        ends = band_of(means, variances, quantile, is_skewed=outlook.is_skewed)
+        bands[f"{prefix}lower"], bands[f"{prefix}upper"] = ends
     labels = {"time": np.repeat(times, len(outlook.names)), "quantity": names}
     return labels | {name: band.clip(*limits) for name, band in bands.items()}
 

@@ -32,6 +32,7 @@ def profile_end(
     It is the parameter's bound if that never happens, and NaN if the model cannot be solved there.
     """
     coordinates, best = objective.coordinates, objective(x, patience=0).loss
+    quantile *= objective.inflation**0.5
     box, limit = coordinates.box, coordinates.limits[side > 0][i]
     room, reach = abs(limit - x[i]), box.reach(x)[i]
     variance = covariance[i, i] or 1 / max(objective(x).information[i, i], 1e-300)
@@ -98,7 +99,8 @@ class _Refits(NamedTuple):
         coordinates = self.objective.coordinates
         again = self.objective.with_dataset(drawn(self.objective, self.x, seed))
         descent = in_rounds(again, settle(again, self.x, coordinates.box), reweigh=False)
-        return np.where(descent.converged, coordinates.values(descent.x), np.nan)
+        x = self.x + (descent.x - self.x) * self.objective.inflation**0.5
+        return np.where(descent.converged, coordinates.values(x), np.nan)
 
 
 def seeds_from(seed: Any, count: int) -> list[np.random.SeedSequence]:

@@ -60,7 +60,8 @@ class Fit:
         parameters: A row for each free value, with `estimate`, `standard_error`, and the 95%
             interval from `lower` to `upper`. A value at a bound has NaN for all three. One that
             the data do not determine has an infinite error and its whole range. A number of loci
-            has its profile interval, and may be infinite.
+            has its profile interval, and may be infinite. So have up to three parameters of an
+            exact likelihood.
         converged: Whether the optimiser reached an optimum.
         log_likelihood: At the estimates, with all its constants and without any penalty.
         effective_parameters: The number of parameters, in which a curve counts by its smoothness.
@@ -113,6 +114,11 @@ class Fit:
     def method(self) -> str:
         """The name of the method that gave the estimates."""
         return self._objective.method.name
+
+    @property
+    def likelihood(self) -> str:
+        """Which likelihood was maximised: "exact" or "gaussian"."""
+        return self._objective.spec.likelihood
 
     @property
     def aic(self) -> float:
@@ -271,8 +277,9 @@ class Fit:
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
         starts = (model.start for model in self._objective.spec.models.values())
         by_variances = any(isinstance(start, Variances) for start in starts)
+        way = "exact likelihood" if self.likelihood == "exact" else f"{self.method} method"
         lines = [
-            f"Fit to {len(self.residuals)} observed values by the {self.method} method: {outcome}.",
+            f"Fit to {len(self.residuals)} observed values by the {way}: {outcome}.",
             _shown(self.parameters),
             *(["Derived:", _shown(self.derived)] if by_variances and len(self.derived) else []),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",

@@ -118,6 +118,10 @@ class Gaussian(Likelihood):
         begins = {name: split_time(templates[name]) for name in observations}
         return cls(tuple(_families(templates, lines, forks, noise)), Remark((begins, notes)))
 
+    def noting(self, note: str) -> Self:
+        begins, notes = self.remarks.value
+        return dataclasses.replace(self, remarks=Remark((begins, (*notes, note))))
+
     @property
     def lines(self) -> dict[str, Line]:
         return {

@@ -1,0 +1,154 @@
+"""Any model's fit to each series of a scan, by a search of its own."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._batches.runner import Outcomes
+from ..._errors import SolveError
+from ..._methods.registry import METHODS
+from ..._model.model import Model
+from ..._simulation.populations import true_values
+from ..optimise.objective import Objective
+from ..optimise.together import Finished, Member, descend_each
+from ..optimise.units import Extent
+from ..optimise.unknowns import Unknowns
+from ..results import uncertainty
+from ..specification import ONLY_LINE, Specification, specify
+from .batches import Kinds, Lines, blank, design_of, place
+
+
+class Question(NamedTuple):
+    """What a scan asks of each series."""
+
+    model: Model
+    null: Model | None
+    extra_variance: Mapping[str, Any] | None
+    likelihood: str
+    names: list[str]  # Of the model's parameters.
+
+    def specified(self, model: Model, lines: Lines) -> Specification:
+        given = lines.get(ONLY_LINE, lines)
+        return specify(model, given, self.extra_variance, likelihood=self.likelihood)
+
+
+def _member(spec: Specification, known: dict[Any, Objective]) -> Member:
+    """All that sets up a series' fit comes from the series itself. Like ones share the work."""
+    horizon, largest = Extent.of(spec)
+    extent = Extent(horizon, 2.0 ** math.frexp(largest)[1])
+    key, likelihood = (extent, design_of(spec.observations)), None
+    counted = any(one.sample_sizes is not None for one in spec.observations.values())
+    if key in known and not (counted and spec.likelihood == "auto" and not spec.extra_variance):
+        likelihood = known[key].likelihood.observing(spec.observations)
+    if likelihood is None:
+        known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
+        likelihood = known[key].likelihood
+    return Member(likelihood, known[key].coordinates, known[key].coordinates.initial)
+
+
+def _rows(finished: Finished) -> Iterator[tuple[int, dict[str, Any]]]:
+    stack, descent, rows, positions = finished
+    position, solved = dict(zip(rows, positions, strict=True)), np.isfinite(descent.best.loss)
+    for row in rows[~solved[rows]]:
+        cause = "The likelihood is not finite at the first guess."
+        if (statuses := stack.failures.get(row)) is not None:
+            cause = stack.members[row].likelihood.explain(statuses)
+        yield position[row], {"note": cause}
+    rows = rows[solved[rows]]
+    if not rows.size:
+        return
+    x, best = jax.tree.map(lambda field: field[rows], (descent.x, descent.best))
+    verdicts = uncertainty.examine(
+        stack.coordinates[rows], x, best, lambda i, points: stack(rows[i], points).loss
+    )
+    for row, verdict in zip(rows, verdicts, strict=True):
+        likelihood, coordinates, _ = stack.members[row]
+        table = uncertainty.table(coordinates, descent.x[row], verdict)
+        troubles = zip(coordinates.names, verdict.troubles, strict=True)
+        notes = [f"{name} {text}." for name, text in troubles if text]
+        notes += [] if descent.converged[row] else ["The fit did not converge."]
+        exact, doubt = likelihood.basis.kind == "exact", likelihood.doubt(table["estimate"])
+        yield (
+            position[row],
+            {
+                "parameters": np.stack(list(table.values()), axis=1).reshape(-1),
+                "log_likelihood": -descent.best.loss[row],
+                "converged": descent.converged[row],
+                "exact": exact,
+                "doubt": "" if exact else doubt,
+                "note": " ".join(filter(None, [*notes, doubt * exact])),
+            },
+        )
+
+
+def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
+    """Each member that can be solved, moved to its optimum, and its loss there."""
+    found = {}
+    for i, member in members.items():
+        if not member.start.size:
+            try:
+                likelihood = member.likelihood.suited(member.start)
+            except SolveError:
+                continue
+            found[i] = (
+                member._replace(likelihood=likelihood),
+                likelihood.plain_loss(member.start)[0],
+            )
+    free = {i: member for i, member in members.items() if member.start.size}
+    for stack, descent, rows, positions in descend_each(free):
+        for row, i in zip(rows, positions, strict=True):
+            if np.isfinite(loss := float(descent.best.loss[row])):
+                found[i] = stack.members[row]._replace(start=descent.x[row]), loss
+    return found
+
+
+def _kind(lines: Lines) -> dict[str, Any]:
+    counted = [one for one in lines.values() if one.sample_sizes is not None and not one.loci]
+    if not counted:
+        return {}
+    parts = (
+        (x.times, x.frequency * x.sample_sizes, 0 * x.frequency + x.sample_sizes) for x in counted
+    )  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
+    times, counts, totals = map(np.concatenate, zip(*parts, strict=True))
+    return {k: x[0] for k, x in Kinds.of(times, counts[:, None], totals[:, None])._asdict().items()}
+
+
+def fit_alone(
+    question: Question, block: Sequence[Lines | str], rng: np.random.Generator | None = None
+) -> Outcomes:
+    """With `rng`, the likelihood ratios of like series that are drawn from the null model."""
+    outcomes = blank(len(block), len(question.names))
+    members, nulls, known, known_nulls = {}, {}, {}, {}
+    for i, lines in enumerate(block):
+        try:
+            if isinstance(lines, str):
+                raise ValueError(lines)
+            member = _member(question.specified(question.model, lines), known)
+            if question.null is not None:
+                spec = question.specified(question.null, lines)
+                nulls[i] = _member(
+                    spec._replace(likelihood=member.likelihood.basis.kind), known_nulls
+                )
+                place(outcomes, i, _kind(lines))
+            members[i] = member
+        except (ValueError, SolveError) as error:
+            outcomes["note"][i] = str(error)
+    simple = _optima(nulls)
+    if rng is None:
+        for finished in descend_each(members):
+            for i, row in _rows(finished):
+                place(outcomes, i, row)
+    else:
+        for i, (null, _) in sorted(simple.items()):
+            drawn = null.likelihood.drawn(null.coordinates.values(null.start), rng, true_values)
+            for group in (members, nulls):
+                group[i] = group[i]._replace(likelihood=group[i].likelihood.with_dataset(drawn))
+        members, simple = {i: members[i] for i in simple}, _optima({i: nulls[i] for i in simple})
+        for i, (_, loss) in _optima(members).items():
+            outcomes["log_likelihood"][i] = -loss
+    for i, (_, loss) in simple.items():
+        outcomes["likelihood_ratio"][i] = np.maximum(2 * (outcomes["log_likelihood"][i] + loss), 0)
+    return outcomes

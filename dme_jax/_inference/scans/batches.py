@@ -1,0 +1,147 @@
+"""Some series of a scan, as a list or side by side, and what a scan finds for each."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._batches.runner import Outcomes
+from ..._model.data.many_sites import ManySites, Populations
+from ..._model.data.observations import Observations
+from ..._model.numbers import unchecked
+from ..specification import ONLY_LINE
+
+Lines = dict[str, Observations]
+_BY_SITE = ("frequency", "sample_sizes", "reads", "genotype_likelihoods")
+_EARLY = 0.25  # The share of a site's samples that stands for its start.
+
+
+def as_lines(one: Populations) -> Lines:
+    return {ONLY_LINE: one} if isinstance(one, Observations) else dict(one)
+
+
+def _with_sites(like: Observations, take: Any) -> Observations:
+    fields = {name: take(name) for name in _BY_SITE if getattr(like, name) is not None}
+    return unchecked(Observations, **vars(like) | fields)
+
+
+class SideBySide(Sequence):
+    """Sites as the columns of each population's observations."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.lines = lines
+
+    @classmethod
+    def of(cls, sites: Sequence[Lines]) -> "SideBySide":
+        def joined(line: str) -> Observations:
+            return _with_sites(
+                sites[0][line],
+                lambda name: np.stack([getattr(x[line], name) for x in sites], axis=1),
+            )
+
+        return cls({line: joined(line) for line in sites[0]})
+
+    def __len__(self) -> int:
+        return next(iter(self.lines.values())).loci or 0
+
+    def __getitem__(self, index: Any) -> Any:
+        """One site's lines, without those that it has no value in, or some sites side by side."""
+        if isinstance(index, int) and index >= len(self):
+            raise IndexError(index)
+        lines = {
+            line: _with_sites(one, lambda name, one=one: getattr(one, name)[:, index])
+            for line, one in self.lines.items()
+        }
+        if not isinstance(index, int):
+            return SideBySide(lines)
+        seen = {k: x for k, x in lines.items() if np.isfinite(x.quantities["frequency"]).any()}
+        return seen or "The site has no values."
+
+
+def fetched(series: Any, key: Any) -> Lines | str:
+    """One series, or why it cannot be fitted."""
+    try:
+        one = series[key]
+    except ValueError as error:
+        return str(error)
+    parts = one.values() if isinstance(one, Mapping) and one else [one]
+    if all(isinstance(part, Observations) for part in parts):
+        return as_lines(one)
+    return f"It is a {type(one).__name__}, not Observations."
+
+
+def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[Lines | str]:
+    if isinstance(series, ManySites):
+        try:
+            return SideBySide(as_lines(series.stacked(rows)))
+        except ValueError:  # One at a time, each site gives its own reason.
+            pass
+    return [fetched(series, keys[row]) for row in rows]
+
+
+def design_of(lines: Lines) -> Hashable:
+    """Equal for series that differ only in their values and their sample sizes."""
+    return tuple(
+        (
+            *(name, one.times.tobytes(), tuple(one.quantities), tuple(one.standard_errors)),
+            *(one.replicates, None if one.pool_size is None else one.pool_size.tobytes()),
+            tuple(getattr(one, field) is None for field in _BY_SITE),
+        )
+        for name, one in lines.items()
+    )
+
+
+def by_design(block: Sequence[Lines | str]) -> Iterator[tuple[np.ndarray, SideBySide]]:
+    """The positions of the series of frequencies alone that have one design, and those series."""
+    if isinstance(block, SideBySide):
+        yield np.arange(len(block)), block
+        return
+    groups: dict[Hashable, dict[int, Lines]] = {}
+    for i, lines in enumerate(block):
+        if not isinstance(lines, str) and all(
+            [*one.quantities] == ["frequency"] and not one.loci for one in lines.values()
+        ):
+            groups.setdefault(design_of(lines), {})[i] = lines
+    for group in groups.values():
+        yield np.array(list(group)), SideBySide.of(list(group.values()))
+
+
+class Kinds(NamedTuple):
+    """What makes sites alike under the null model."""
+
+    rarity: np.ndarray  # The minor allele's early frequency, or −1 if only one allele was seen.
+    depth: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, counts: np.ndarray, totals: np.ndarray) -> "Kinds":
+        """From a row for each sample, and a column for each site."""
+        order = np.argsort(times, kind="stable")
+        firsts = np.unique(times[order], return_index=True)[1]
+        counts, totals = (
+            np.add.reduceat(np.nan_to_num(x[order]), firsts) for x in (counts, totals)
+        )
+        depth, copies = totals.sum(axis=0), counts.sum(axis=0)
+        early = np.cumsum(totals, axis=0) - totals / 2 <= _EARLY * depth
+        early |= np.cumsum(totals, axis=0) <= totals
+        p = (counts * early).sum(axis=0) / (totals * early).sum(axis=0).clip(1e-9)
+        return cls(np.where((copies > 0) & (copies < depth), np.minimum(p, 1 - p), -1), depth)
+
+
+def blank(count: int, parameters: int, note: str = "") -> Outcomes:
+    """The outcomes of series that have not been fitted. Each parameter has four columns."""
+    return {
+        "parameters": np.full((count, 4 * parameters), np.nan),
+        "log_likelihood": np.full(count, np.nan),
+        "likelihood_ratio": np.full(count, np.nan),
+        "converged": np.zeros(count, bool),
+        "exact": np.zeros(count, bool),
+        "rarity": np.zeros(count),
+        "depth": np.zeros(count),
+        "doubt": np.full(count, "", dtype=object),
+        "note": np.full(count, note, dtype=object),
+    }
+
+
+def place(whole: Outcomes, rows: Any, part: Mapping[str, Any]) -> None:
+    for name, values in part.items():
+        whole[name][rows] = values

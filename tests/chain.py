@@ -1,0 +1,61 @@
+"""The Wright–Fisher chain itself, on all 2N + 1 states. It uses none of the package."""
+
+import functools
+
+import numpy as np
+from scipy import stats
+
+
+def after_forces(p, selection=0.0, overdominance=0.0, mutation=0.0):
+    weight = p * np.exp(selection + overdominance * (1 - 2 * p))
+    p = weight / (weight + 1 - p)
+    return p + mutation * (1 - 2 * p)
+
+
+@functools.lru_cache(maxsize=4)
+def transition(before, after, *forces):
+    means = after_forces(np.arange(2 * before + 1) / (2 * before), *forces)
+    return stats.binom.pmf(np.arange(2 * after + 1), 2 * after, means[:, None])
+
+
+def _at(force, t):
+    return force(t) if callable(force) else force
+
+
+def carried(masses, first, last, size, *forces):
+    for t in range(first, last):
+        after = _at(size, t)
+        masses = masses @ transition(len(masses) // 2, after, *(_at(f, t) for f in forces))
+    return masses
+
+
+def at_frequency(size, p):
+    return 1.0 * (np.arange(2 * size + 1) == round(2 * size * p))
+
+
+def uniform(size):
+    return np.r_[0.5, np.ones(2 * size - 1), 0.5] / (2 * size)
+
+
+def binomial(count, total):
+    return lambda p: stats.binom.pmf(count, total, p)
+
+
+def filtered(masses, times, chances, size, *forces, start=0):
+    """The log-likelihood, and the masses at the end. `chances` are functions of the frequency."""
+    total = 0.0
+    for first, last, chance in zip([start, *times], times, chances, strict=False):
+        masses = carried(masses, first, last, size, *forces)
+        masses = masses * chance(np.linspace(0, 1, len(masses)))
+        total, masses = total + np.log(masses.sum()), masses / masses.sum()
+    return total, masses
+
+
+def frequencies(rng, p, times, size, selection=0.0):
+    """Of a population for each of `p`, at each time."""
+    found = []
+    for first, last in zip([0, *times], times, strict=False):
+        for t in range(first, last):
+            p = rng.binomial(2 * size, after_forces(p, _at(selection, t))) / (2 * size)
+        found.append(p)
+    return np.array(found)
