@@ -7,6 +7,8 @@ nav:
   - simulating.md
   - methods.md
   - fitting.md
+  - traits.md
+  - fossils.md
   - identifiability.md
   - real-data.md
   - stabilizing.md
