@@ -144,6 +144,8 @@ class Method(eqx.Module):
     exact: ClassVar[bool] = False
     # Whether it gives U and V.
     has_observables: ClassVar[bool] = False
+    # Whether it can start from a frequency of 1/2N, as a `NewMutation` needs.
+    takes_one_copy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def plan(self, model: Model, times: Numbers) -> Plan:
@@ -172,8 +174,13 @@ class Method(eqx.Module):
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         """Like `solve`, but free to return anything beside a failing status."""
 
-    def solve(self, model: Model, times: Numbers, plan: Plan) -> Trajectory:
-        """The expectations at `times`, which may be unsorted or repeated. It never raises."""
+    def solve(
+        self, model: Model, times: Numbers, plan: Plan, *, given: Model | None = None
+    ) -> Trajectory:
+        """The expectations at `times`, which may be unsorted or repeated. It never raises.
+
+        If `model` stands for a `given` one on another clock, it is that whose values are checked.
+        """
         model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
         times = jnp.asarray(times)
         timely = TIME.holds(times)
@@ -182,7 +189,7 @@ class Method(eqx.Module):
         status = worst(
             result.status,
             flag(~finite, Status.SINGULAR),
-            flag(~(timely & is_valid(model)), Status.BAD_VALUE),
+            flag(~(timely & is_valid(model if given is None else given)), Status.BAD_VALUE),
         )
         # A product, unlike `where`, makes the derivatives of a failed solve NaN too.
         mask = jnp.where(status == Status.OK, 1.0, jnp.nan)

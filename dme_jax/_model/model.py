@@ -13,7 +13,7 @@ from .functions import Function, array_bytes
 from .genetics.loci import Loci, default_loci, is_default
 from .genetics.variances import Variances
 from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, unchecked
-from .starts import Averages, Branch, Equilibrium, Frequency, Start, Uniform
+from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
 
 
@@ -200,6 +200,11 @@ def _require_unsaid(start: Any, loci: Any, initial_trait_mean: Any, environmenta
 def require_suited(forces: Forces, founders: Model) -> None:
     """Raise unless these forces can act on the trait that `founders` describes."""
     start = founders.start
+    if forces.on_individuals and isinstance(start, NewMutation):
+        raise ValueError(
+            f"selection is a {type(forces.selection).__name__}, which needs a trait that varies "
+            "already, but the start is a NewMutation. Give `selection` as a gradient."
+        )
     known = isinstance(start, Variances) and start.has_environment
     if forces.on_individuals and not known and founders.environmental_variance is None:
         way = (

@@ -84,7 +84,8 @@ class NewMutation(eqx.Module):
     """One copy of the counted allele in generation `at`, which may be negative.
 
     The allele is studied only because it survived, so a likelihood is conditional on its not being
-    lost by the last sample. Before generation 0, each force is as it is at 0.
+    lost by the last sample. `predict` and `simulate` are not conditional. Until `at` there is no
+    copy, whatever the rate of mutation. Before generation 0, each force is as it is at 0.
     """
 
     at: Value

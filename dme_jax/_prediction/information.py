@@ -10,7 +10,9 @@ from .._methods.maxent.integrands import Integrands
 from .._methods.timeline import Timeline
 from .._methods.wright_density import is_mutation, to_state
 from .._model.model import Model
+from .._model.starts import NewMutation
 from .._numerics.compiled import compiled
+from .new_mutation import trajectory_of
 
 States = Float[Array, "times groups observables"]
 _FLUX_INTERVALS = 2000
@@ -59,6 +61,8 @@ def flux_grid(model: Model, times: Array) -> Float[Array, " points"]:
     stepwise = model.forces.is_stepwise and not model.forces.is_stabilizing
     grid = jnp.linspace(0, 1, 2 if stepwise else _FLUX_INTERVALS + 1) ** 2 * jnp.max(times)
     breaks = jnp.minimum(Timeline.of(model).breaks, jnp.max(times))
+    if isinstance(model.start, NewMutation):
+        breaks = jnp.append(breaks, jnp.clip(model.start.at, 0, jnp.max(times)))
     return jnp.sort(jnp.concatenate([grid, breaks, times]))
 
 
@@ -67,8 +71,9 @@ def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Floa
     """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩), with like terms for the other kinds of selection."""
     grid = flux_grid(model, times)
     if plan.propagators:
-        plan = plan._replace(propagators=grid.size + Timeline.of(model).breaks.size)
-    path, rates = method.solve(model, grid, plan), Timeline.of(model)((grid[1:] + grid[:-1]) / 2)
+        plan = plan._replace(propagators=grid.size + model.forces.break_count)
+    path = trajectory_of(method, model, grid, plan)
+    rates = Timeline.of(model)((grid[1:] + grid[:-1]) / 2)
     gradient = rates.gradient((path.trait_mean[1:] + path.trait_mean[:-1]) / 2)
     work = gradient * jnp.diff(path.trait_mean)
     work += rates.overdominance * jnp.diff(path.overdominant)
@@ -76,4 +81,6 @@ def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Floa
         work -= rates.stabilizing / 2 * jnp.diff(path.genetic_variance)
     if model.selected and path.observables is not None:
         work += jnp.sum(rates.own * jnp.diff(path.observables[:, OWN], axis=0), axis=1)
+    if isinstance(model.start, NewMutation):  # Its arising is no work of selection.
+        work *= grid[:-1] >= model.start.at
     return jnp.pad(jnp.cumsum(work), (1, 0))[jnp.searchsorted(grid, times)]

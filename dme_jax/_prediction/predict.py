@@ -48,7 +48,8 @@ def predict(
         times: Generations from the start, in any order.
         method: "general", "smooth", "continuous", "two-state", "diffusion" or "wright-fisher", or
             an object such as `GeneralMaxEnt(epsilon=1e-4)`. With infinitely many loci they all
-            have one exact limit, which is used.
+            have one exact limit, which is used. A `NewMutation` needs "diffusion" or
+            "wright-fisher".
         check: Also solve the exact diffusion, fill `error` and `exact`, and issue an
             `ApproximationWarning` if the error is above 5%.
 

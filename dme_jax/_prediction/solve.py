@@ -13,6 +13,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
 from .._numerics.compiled import Packed, compiled
+from .new_mutation import plan_of, trajectory_of
 
 
 class Solved(NamedTuple):
@@ -26,7 +27,7 @@ class Solved(NamedTuple):
 
 def evaluate(method: Method, model: Model, plan: Plan, times: Numbers) -> tuple:
     """The arrays of `Solved`. This is pure, and may be traced."""
-    trajectory, effective = method.solve(model, times, plan), None
+    trajectory, effective = trajectory_of(method, model, times, plan), None
     if isinstance(method, Closure) and trajectory.state is not None:
         drift = Timeline.of(model)(times).drift
         effective = method.groups(model).forces(trajectory.state) * drift[:, None, None]
@@ -43,8 +44,7 @@ def _evaluate(source: Packed, times: Numbers) -> tuple:
 
 def solve(method: Method, model: Model, times: Numbers) -> Solved:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
-    # Equinox takes longer to bind a method than some solves take to run.
-    plan = type(method).plan(method, model, times)
+    plan = plan_of(method, model, times)
     while True:
         source = Packed.of((method, model, plan))
         solved = Solved._make((*_evaluate(source, times), source))

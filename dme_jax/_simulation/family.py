@@ -11,12 +11,13 @@ from .._batches.runner import Progress
 from .._model.lines import ancestry, split_time
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON
+from .._model.starts import Uniform
 from .budget import require_frequencies_feasible, require_individuals_feasible
 from .genotypes import Genotypes
 from .individuals import Individuals
 from .normal_means import NormalMeans
 from .pedigree import Pedigree
-from .populations import Populations, locus_count, whole_times
+from .populations import Populations, locus_count, origin_of, whole_times
 from .stock import Stock, Stops, Tick
 
 
@@ -43,7 +44,9 @@ def course_of(
     heirs = {chain[chain.index(name) + 1] for chain in chains if name in chain[:-1]}
     splits = {heir: float(split_time(lines[heir])) for heir in sorted(heirs)}
     ancestors = [lines[one] for one in ancestry(lines, name)]
-    model, founders = lines[name], explicit(ancestors[0])
+    model, founders = lines[name], ancestors[0]
+    if not isinstance(founders.start, Uniform):  # That is drawn from directly.
+        founders = explicit(founders)
     on_individuals = any(one.forces.on_individuals for one in ancestors)
     begin, own = float(split_time(model)), times.get(name, np.zeros(0))
     if founders.is_infinitesimal and not on_individuals:
@@ -59,7 +62,8 @@ def course_of(
     if on_individuals:
         require_individuals_feasible(model.forces, course.begin, course.end, replicates, loci)
     else:
-        require_frequencies_feasible(course.end - course.begin, replicates, loci)
+        first = min(origin_of(model), 0) + course.begin
+        require_frequencies_feasible(course.end - first, replicates, loci)
     return course
 
 

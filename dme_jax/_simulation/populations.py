@@ -17,10 +17,10 @@ from .._model.data.observations import QUANTITIES
 from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._model.numbers import Numbers, as_times, as_whole, require_float64
-from .._model.starts import Equilibrium, Frequency
+from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
-from .stock import DiscreteStock, PerReplicate
+from .stock import DiscreteStock, PerReplicate, rates_at
 
 Frequencies = Float[np.ndarray, "replicates loci"]
 
@@ -64,6 +64,17 @@ def locus_count(model: Model, replicates: int) -> int:
     return int(count)
 
 
+def origin_of(model: Model) -> float:
+    """The generation in which the start holds."""
+    origin = float(model.start.at) if isinstance(model.start, NewMutation) else 0.0
+    if abs(origin - round(origin)) > 1e-6:
+        raise ValueError(
+            f"NewMutation's at is {origin:g}, but these populations exist only at whole "
+            "generations. Round it."
+        )
+    return float(round(origin))
+
+
 class Populations(DiscreteStock):
     """The allele frequencies of independent populations. U and V are truncated at `epsilon`."""
 
@@ -80,6 +91,8 @@ class Populations(DiscreteStock):
         self.loci = Loci(
             self.effects, None, np.asarray(model.loci.overdominance_effects)[self.classes]
         )
+        self.origin = origin_of(model)
+        self.now = min(self.origin, 0.0)
         self.p, expected = self._start(replicates)
         self.offset = 0.0
         if model.initial_trait_mean is not None:
@@ -93,6 +106,11 @@ class Populations(DiscreteStock):
         if isinstance(start, Frequency):
             p = np.broadcast_to(start.p, self.model.loci.effects.shape)[self.classes]
             return np.broadcast_to(p, shape), p
+        if isinstance(start, Uniform):
+            return self.rng.random(shape), np.full(shape[1], 0.5)
+        if isinstance(start, NewMutation):
+            p = np.full(shape[1], self._one_copy)
+            return np.broadcast_to(p * (self.origin <= 0), shape), p
         nodes = plan_start(self.model, 0)
         masses, status = _stationary_masses(self.model, nodes, 0)
         if status:
@@ -102,6 +120,11 @@ class Populations(DiscreteStock):
         drawn = np.searchsorted(cumulative.ravel(), self.rng.random(shape) + self.classes)
         p = np.asarray(start_rule(nodes).p)
         return p[(drawn - self.classes * p.size).clip(0, p.size - 1)], (masses @ p)[self.classes]
+
+    @property
+    def _one_copy(self) -> float:
+        """1/2N when a new mutation arises."""
+        return min(float(rates_at(self.model, np.array([max(self.origin, 0.0)])).drift[0]), 1.0)
 
     def _settle(self, rates: Rates) -> None:
         """Loci drawn independently spread the trait too widely, until the optimum pulls it in."""
@@ -138,6 +161,10 @@ class Populations(DiscreteStock):
         return force, advantage
 
     def reproduce(self, rates: Rates) -> None:
+        if self.now < self.origin:
+            if self.now + 1 == self.origin:
+                self.p = np.full(self.p.shape, self._one_copy)
+            return
         force, advantage = self.felt(rates)
         copies = self._gene_copies(float(rates.drift))
         chance = force.next_frequency(self.p, advantage)

@@ -65,7 +65,10 @@ class Stock(abc.ABC):
 
 
 class DiscreteStock(Stock):
-    """Populations that exist at whole generations. Each takes the forces at its middle."""
+    """Populations that exist at whole generations. Each takes the forces at its middle.
+
+    They may begin before generation 0, under the forces at 0.
+    """
 
     @abc.abstractmethod
     def reproduce(self, rates: Rates) -> None:
@@ -83,7 +86,7 @@ class DiscreteStock(Stock):
                 self._wander(rates)
                 self.now += 1
                 if tick is not None:
-                    tick(self.now)
+                    tick(max(self.now, 0))
             yield i
 
     def _wander(self, rates: Rates) -> None:
@@ -95,6 +98,6 @@ class DiscreteStock(Stock):
     def _generations(self, first: int, last: int) -> Iterator[Rates]:
         for begin in range(first, last, _BLOCK):
             middles = np.arange(begin, min(begin + _BLOCK, last)) + 0.5
-            leaves, structure = jax.tree.flatten(rates_at(self.model, middles))
+            leaves, structure = jax.tree.flatten(rates_at(self.model, middles.clip(0)))
             for values in zip(*leaves, strict=True):
                 yield jax.tree.unflatten(structure, values)

@@ -19,6 +19,7 @@ from .._model.unknowns.template import fill
 from .._numerics.compiled import compiled
 from .._prediction.error import relative_errors, with_start
 from .._prediction.limits import past_limits
+from .._prediction.new_mutation import plan_of
 from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
 from .members import Members, Values
@@ -108,7 +109,7 @@ class MemberSolver(NamedTuple):
         method, model, ancestors = fill((self.method, self.model, self.ancestors), values)
         require_allowed(ancestors)
         EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
-        return method.plan(explicit(model), self.times)
+        return plan_of(method, explicit(model), self.times)
 
     def _attempt(
         self, plan: Plan, values: Values, names: tuple, most: int

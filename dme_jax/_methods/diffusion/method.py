@@ -124,6 +124,7 @@ class Diffusion(Method):
 
     name: ClassVar[str] = "diffusion"
     exact: ClassVar[bool] = True
+    takes_one_copy: ClassVar[bool] = True
     nodes: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:

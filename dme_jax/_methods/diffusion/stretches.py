@@ -30,7 +30,8 @@ def differs(duration: Numbers) -> Numbers:
 
 def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
     """Cells that end at each time and each break."""
-    points = jnp.concatenate([times, jnp.minimum(timeline.breaks, times.max())])
+    breaks = jnp.where(timeline.breaks < 0, 0.0, timeline.breaks)  # Some may precede the start.
+    points = jnp.concatenate([times, jnp.minimum(breaks, times.max())])
     order = jnp.argsort(points)
     ends, at_break = points[order], order >= times.size
     duration = jnp.diff(ends, prepend=0.0)

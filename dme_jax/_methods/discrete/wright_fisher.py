@@ -93,6 +93,7 @@ class WrightFisher(Method):
 
     name: ClassVar[str] = "wright-fisher"
     exact: ClassVar[bool] = True
+    takes_one_copy: ClassVar[bool] = True
     has_observables: ClassVar[bool] = True
     epsilon: Numbers
 

@@ -1,0 +1,108 @@
+"""Solving from a `NewMutation`, on a clock that starts when it arises.
+
+A method knows only starts at time 0. Any other start goes to it as it is.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._methods.interface import Method, Plan, Trajectory
+from .._methods.locus import OWN
+from .._methods.timeline import Timeline
+from .._model.forces import Forces
+from .._model.model import Model, replaced
+from .._model.numbers import Numbers, is_traced, unchecked
+from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
+from .._model.starts import Frequency, NewMutation
+from .._model.unknowns.free import Value
+
+
+class _Retimed(eqx.Module):
+    """A user's schedule, with its time `origin` as 0."""
+
+    schedule: Any
+    origin: Numbers
+
+    def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return self.schedule(jnp.maximum(t + self.origin, 0))
+
+    @property
+    def breaks(self) -> Numbers:
+        return _arrays(self).append(breaks_of(self.schedule), 0.0) - self.origin
+
+
+def _arrays(tree: Any) -> Any:
+    """NumPy wherever it will do, so that a plan can still read the numbers under `jit`."""
+    return jnp if is_traced(tree) else np
+
+
+def _retimed(force: Value, origin: Numbers) -> Value:
+    """A force with the time `origin` as 0. Before its own time 0 it is as it was then."""
+    if isinstance(force, Tabulated):
+        at, xp = force.at - origin, _arrays((force.at, origin))
+        if isinstance(force, Steps):  # A value that ends at 0 never holds.
+            at = xp.where(force.at > 0, at, xp.minimum(at, 0))
+        return unchecked(type(force), **vars(force) | {"at": at})
+    if isinstance(force, Composite):
+        fields = {name: _retimed(part, origin) for name, part in vars(force).items()}
+        fields |= {"at": force.at - origin} if isinstance(force, Spliced) else {}
+        return unchecked(type(force), **fields)
+    return _Retimed(force, origin) if callable(force) else force
+
+
+def _on_own_clock(model: Model, times: Numbers) -> tuple[Model, Numbers]:
+    """With a stand-in for the start. Earlier times become 0, and invalid ones stay so."""
+    origin = model.start.at  # pyright: ignore[reportAttributeAccessIssue]
+    named = {name: _retimed(force, origin) for name, force in model.forces.named.items()}
+    forces, xp = Forces.of_named(named, model.forces.selected), _arrays((times, origin))
+    ages = xp.where(times < 0, times, xp.where(times < origin, 0.0, times - origin))
+    return replaced(model, forces=forces, start=Frequency(0)), ages
+
+
+def plan_of(method: Method, model: Model, times: Numbers) -> Plan:
+    """`Method.plan`, for any start."""
+    if isinstance(model.start, NewMutation):
+        if not method.takes_one_copy:
+            raise ValueError(
+                f"The {method.name} method cannot follow a NewMutation, whose fate is decided "
+                'while it has few copies. Use method="diffusion", which is exact.'
+            )
+        model, times = _on_own_clock(model, times)
+    # Equinox takes longer to bind a method than some solves take to run.
+    return type(method).plan(method, model, times)
+
+
+def trajectory_of(method: Method, model: Model, times: Numbers, plan: Plan) -> Trajectory:
+    """`Method.solve`, for any start."""
+    if not isinstance(model.start, NewMutation):
+        return method.solve(model, times, plan)
+    own, ages = _on_own_clock(model, times)
+    p = jnp.minimum(Timeline.of(own)(0.0).drift, 1)
+    path = method.solve(replaced(own, start=unchecked(Frequency, p=p)), ages, plan, given=model)
+    return _absent_before(path, times < model.start.at, method, model, p)
+
+
+def _absent_before(
+    path: Trajectory, early: Bool[ArrayLike, " times"], method: Method, model: Model, p: Numbers
+) -> Trajectory:
+    """With no copy at the `early` times, at which `path` has its first frequency `p`."""
+    loci, kept = model.loci, 1 - jnp.asarray(early, dtype=float)  # A product keeps a failure's NaN.
+    names = ("genetic_variance", "frequency", "heterozygosity", "overdominant")
+    absent = path._replace(
+        trait_mean=path.trait_mean - (1 - kept) * 2 * p * jnp.sum(loci.counts * loci.effects),
+        **{name: kept * getattr(path, name) for name in names},
+    )
+    if path.observables is None:
+        return absent
+    at_zero = jnp.zeros(path.observables.shape[-1]).at[2].set(2 * jnp.log(method.epsilon))  # pyright: ignore[reportAttributeAccessIssue]
+    at_zero = at_zero.at[OWN].set(jnp.array([f(0.0) for f in model.selected.values()]))
+    sums = jax.vmap(lambda share, now: share * now + (1 - share) * at_zero * jnp.sum(loci.counts))
+    rest = sums(kept, path.observables)[:, 2:]
+    return absent._replace(
+        observables=jnp.column_stack([absent.trait_mean, absent.overdominant, rest])
+    )
