@@ -21,7 +21,7 @@ def exact(model, times=TIMES):
 
 
 def neutral_heterozygosity(at, size=50):
-    return (TIMES >= at) * (1 - 0.5 / size) / size * np.exp(-(TIMES - at) / (2 * size))
+    return (at <= TIMES) * (1 - 0.5 / size) / size * np.exp(-(TIMES - at) / (2 * size))
 
 
 @pytest.mark.parametrize("method", ["diffusion", "general", "wright-fisher"])

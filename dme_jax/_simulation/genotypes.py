@@ -28,7 +28,7 @@ class Genotypes(Individuals):
         self.copies: Copies | None = None
 
     @property
-    def _pool(self) -> Populations:
+    def pool(self) -> Populations:
         """The parents' allele frequencies."""
         pool = copy.copy(self.source)
         pool.model, pool.rng = self.model, self.rng
@@ -36,10 +36,10 @@ class Genotypes(Individuals):
             pool.p = self._over_sexes(self.copies) / 2
         return pool
 
-    def measure(self, name: str, sample_size: int | None = None) -> float:
+    def measure(self, name: str) -> float:
         if name in ("trait_mean", "genetic_variance"):
             return super().measure(name)
-        return self._pool.measure(name, sample_size)
+        return self.pool.measure(name)
 
     def _gametes(self, parents: np.ndarray, rates: Rates) -> Copies:
         shape, rows = (*parents.shape, self.loci), np.arange(self.replicates)[:, None]
@@ -50,7 +50,7 @@ class Genotypes(Individuals):
                 np.frombuffer(self.rng.bytes(count // 8 + 1), np.uint8), count=count
             )
             return (self.copies[rows, parents] + coins.reshape(shape)) >> 1
-        pool = self._pool
+        pool = self.pool
         force, advantage = pool.felt(rates)
         if self.copies is None:
             chance = force.next_frequency(pool.p, advantage)[:, None]

@@ -77,7 +77,7 @@ class Individuals(DiscreteStock):
         between = sum(self.values[:, sex].var(axis=1) for sex in self.sexes) / 4
         return between + 2 * self._over_sexes(self.segregation)
 
-    def measure(self, name: str, sample_size: int | None = None) -> float:
+    def measure(self, name: str) -> float:
         return float((self.means if name == "trait_mean" else self.variances).mean())
 
     def reproduce(self, rates: Rates) -> None:

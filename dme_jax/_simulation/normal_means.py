@@ -32,7 +32,7 @@ class NormalMeans(Stock):
         self.variance = float(model.start.components[0])
         self.means: PerReplicate = np.full(replicates, float(model.initial_trait_mean))  # pyright: ignore[reportArgumentType]
 
-    def measure(self, name: str, sample_size: int | None = None) -> float:
+    def measure(self, name: str) -> float:
         return float(self.means.mean()) if name == "trait_mean" else self.variance
 
     def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:

@@ -170,16 +170,15 @@ class Populations(DiscreteStock):
         chance = force.next_frequency(self.p, advantage)
         self.p = self.rng.binomial(copies, np.clip(chance, 0, 1)) / copies
 
-    def measure(self, name: str, sample_size: int | None = None) -> float:
+    def measure(self, name: str) -> float:
         # A negative weight can carry an average out of its range.
         domain = QUANTITIES[name]
-        return min(max(self._average(name, sample_size), domain.lower), domain.upper)
+        return min(max(self._average(name), domain.lower), domain.upper)
 
-    def _average(self, name: str, sample_size: int | None) -> float:
+    def _average(self, name: str) -> float:
         p, weights = self.p, self.weights
         if name == "frequency":
-            seen = p if sample_size is None else self.rng.binomial(sample_size, p) / sample_size
-            return float(np.average(seen.mean(axis=0), weights=weights))
+            return float(np.average(p.mean(axis=0), weights=weights))
         if name == "trait_mean":
             return float(self._genetic_mean(p).mean()) + self.offset
         if name in ("U", "V"):

@@ -8,28 +8,37 @@ from jaxtyping import Float
 
 from .._errors import unknown_name, wrong
 from .._model.data.observations import QUANTITIES, Observations
-from .._model.numbers import NON_NEGATIVE, as_numbers, as_whole
+from .._model.numbers import NON_NEGATIVE, as_numbers
 from .._prediction.result import MEANS
+from .counting import Counting, CountOptions
 from .family import LinePlan
+from .genotypes import Genotypes
 from .individuals import Applied, Individuals
+from .populations import Populations
 from .stock import Stock
 
 _WITHOUT_LOCI = ("trait_mean", "genetic_variance")
 _SHORTFALL = 0.05  # The share of a differential that may be missed without a warning.
 
 
-def _quantities(observe: Sequence[str] | None, is_sampled: bool, has_loci: bool) -> list[str]:
-    default = ("frequency",) if is_sampled else MEANS if has_loci else _WITHOUT_LOCI
+def _quantities(observe: Sequence[str] | None, sampling: CountOptions, has_loci: bool) -> list[str]:
+    default = ("frequency",) if sampling.given else MEANS if has_loci else _WITHOUT_LOCI
     names = [observe] if isinstance(observe, str) else list(observe or default)
     for name in names:
         if name not in QUANTITIES:
             raise unknown_name("quantity", name, QUANTITIES)
-    for name in () if has_loci else ["sample_size"] * is_sampled + names:
+    for name in () if has_loci else sampling.given + names:
         if name not in _WITHOUT_LOCI:
             raise ValueError(
                 f"`{name}` needs allele frequencies, but the model has infinitely many loci. Give "
                 "Variances its `loci`, or observe only trait_mean and genetic_variance."
             )
+    if sampling.per_locus and set(names) != {"frequency"}:
+        raise ValueError("`per_locus` gives counts alone. Leave out `observe`.")
+    if sampling.given and "frequency" not in names:
+        raise ValueError(
+            f"`{sampling.given[0]}` describes `frequency`. Add that to `observe`, or leave it out."
+        )
     return names
 
 
@@ -40,7 +49,7 @@ class Notebook:
         self,
         course: LinePlan,
         observe: Sequence[str] | None,
-        sample_size: Any,
+        sampling: CountOptions,
         standard_errors: Any,
     ) -> None:
         self.times, self.begin = course.times, course.begin
@@ -49,24 +58,29 @@ class Notebook:
                 f"It branches at {self.begin:g}, after the last of its times. Give it a later "
                 "time, or give `times` as a dictionary that leaves it out."
             )
-        names = _quantities(observe, sample_size is not None, not course.founders.is_infinitesimal)
-        # Observations checks the shapes and ranges of the noise, before any work is done.
+        names = _quantities(observe, sampling, not course.founders.is_infinitesimal)
         blank: dict[str, Any] = dict.fromkeys(names, np.where(self.times < self.begin, np.nan, 0))
+        self.counting: Counting | None = None
+        self.sizes: dict[str, Any] = {}
+        if sampling.given:
+            self.counting = Counting(sampling, self.times.size, course.founders.loci)
+            self.sizes = self.counting.described
+            blank["frequency"] = np.where(self.counting.is_missing.T, np.nan, blank["frequency"]).T
+        # Observations checks the shapes and ranges of the noise, before any work is done.
         self.design = Observations(
-            self.times, **blank, standard_errors=standard_errors, sample_sizes=sample_size
+            self.times, **blank, **self.sizes, standard_errors=standard_errors
         )
-        sizes = self.design.sample_sizes
-        self.sizes = {
-            i: as_whole("sample_size", sizes[i].item())
-            for i in np.flatnonzero(self.times >= self.begin).tolist()
-            if sizes is not None
-        }
-        self.series = {name: np.full(self.times.size, np.nan) for name in names}
+        self.series = {name: np.full(values.shape, np.nan) for name, values in blank.items()}
         self.applied: list[Applied] | None = None
 
     def take(self, i: int, stock: Stock) -> None:
         for name, series in self.series.items():
-            series[i] = stock.measure(name, self.sizes.get(i))
+            if name == "frequency" and self.counting is not None:
+                source = stock.pool if isinstance(stock, Genotypes) else stock
+                assert isinstance(source, Populations)
+                series[i] = self.counting.count(i, source)
+            else:
+                series[i] = stock.measure(name)
         if isinstance(stock, Individuals):
             self.applied = stock.applied
 
@@ -103,7 +117,7 @@ class Notebook:
             self.times,
             **values,
             standard_errors=self.design.standard_errors,
-            sample_sizes=self.design.sample_sizes,
+            **self.sizes,
             replicates=replicates,
         )
 

@@ -14,6 +14,7 @@ from .._model.lines import ancestry
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
+from .counting import CountOptions
 from .family import course_of, run_lines
 from .records import Notebook, add_shared, as_shared
 from .stock import Stops
@@ -28,6 +29,9 @@ def simulate(
     seed: int | None = ...,
     observe: Sequence[str] | None = ...,
     sample_size: Any = ...,
+    reads: Any = ...,
+    pool_size: Any = ...,
+    per_locus: bool = ...,
     standard_errors: Mapping[str, Any] | None = ...,
     shared_variance: Mapping[str, float] | None = ...,
     progress: Progress | None = ...,
@@ -43,6 +47,9 @@ def simulate(
     seed: int | None = ...,
     observe: Sequence[str] | None = ...,
     sample_size: Any = ...,
+    reads: Any = ...,
+    pool_size: Any = ...,
+    per_locus: bool = ...,
     standard_errors: Mapping[str, Any] | None = ...,
     shared_variance: Mapping[str, float] | None = ...,
     progress: Progress | None = ...,
@@ -57,6 +64,9 @@ def simulate(
     seed: int | None = None,
     observe: Sequence[str] | None = None,
     sample_size: Any = None,
+    reads: Any = None,
+    pool_size: Any = None,
+    per_locus: bool = False,
     standard_errors: Mapping[str, Any] | None = None,
     shared_variance: Mapping[str, float] | None = None,
     progress: Progress | None = None,
@@ -75,9 +85,14 @@ def simulate(
         replicates: The number of independent populations in each line.
         seed: The same seed gives the same result.
         observe: The quantities to record. The default is all that the model has but U and V, or
-            `frequency` alone if there is a `sample_size`. U and V are truncated at ε = 0.001.
+            `frequency` alone if alleles are counted. U and V are truncated at ε = 0.001.
         sample_size: The gene copies counted for `frequency`, at each locus of each population: one
-            number, or one for each time.
+            number, or one for each time. Where it is 0 or NaN, the value is missing.
+        reads: In place of `sample_size`, the reads of a pool at each locus.
+        pool_size: The diploid individuals who are drawn for that pool: one number, or one for each
+            time.
+        per_locus: Give `frequency` a column for each locus, in the order of the model's `Loci`, in
+            place of their mean. `sample_size` or `reads` may then have the shape (times, loci).
         standard_errors: For any quantity's name, the normal error to add to its average.
         shared_variance: For any quantity's name, the variance of a normal effect that is the same
             in all lines at one time.
@@ -92,6 +107,12 @@ def simulate(
     several = isinstance(model, Mapping)
     replicates = as_whole("replicates", replicates)
     seed = None if seed is None else as_whole("seed", seed, least=0)
+    sampling = CountOptions(sample_size, reads, pool_size, bool(per_locus))
+    if per_locus and (standard_errors or shared_variance):
+        raise ValueError(
+            "`per_locus` gives counts alone, with no normal error. Leave out `standard_errors` and "
+            "`shared_variance`."
+        )
     if isinstance(model, Mapping):
         lines = complete_lines(model)
     else:
@@ -107,7 +128,7 @@ def simulate(
         with _in_line(name, several):
             courses[name] = course_of(lines, name, wanted, replicates)
             if name in wanted:
-                notebooks[name] = Notebook(courses[name], observe, sample_size, standard_errors)
+                notebooks[name] = Notebook(courses[name], observe, sampling, standard_errors)
     shared = as_shared(shared_variance, list(notebooks.values()))
 
     root = np.random.SeedSequence(seed)

@@ -60,7 +60,7 @@ class Stock(abc.ABC):
         """Go on to each of `stops`, from the earliest, and yield its position."""
 
     @abc.abstractmethod
-    def measure(self, name: str, sample_size: int | None = None) -> float:
+    def measure(self, name: str) -> float:
         """One quantity, averaged over the populations."""
 
 
