@@ -20,12 +20,21 @@ from ..models.run_settings import read_fit_options
 
 FORMAT_VERSION = 2
 KIND = "dme-jax fit"
-_APPLIED = ("differentials", "variance_changes")
+_OPTIONAL = (
+    "sample_sizes",
+    "reads",
+    "pool_size",
+    "genotype_likelihoods",
+    "differentials",
+    "variance_changes",
+)
 _TEXT_COLUMNS = ("line", "quantity")
 
 
 def _plain(values: Any) -> Any:
     """Numbers as nested lists. JSON has no NaN or infinity, so those are text."""
+    if np.ndim(values) and np.isfinite(values).all():
+        return np.asarray(values, dtype=float).tolist()
     if np.ndim(values):
         return [_plain(x) for x in np.asarray(values)]
     return float(values) if math.isfinite(values) else str(float(values))
@@ -37,8 +46,12 @@ def _numbers(values: Any) -> np.ndarray:
 
 def _observations_to_dict(one: Observations) -> dict[str, Any]:
     arrays = {"times": one.times, **one.quantities, "replicates": one.replicates}
-    arrays |= {} if one.sample_sizes is None else {"sample_sizes": one.sample_sizes}
-    arrays |= {name: x for name in _APPLIED if (x := getattr(one, name)) is not None}
+    arrays |= {name: x for name in _OPTIONAL if (x := getattr(one, name)) is not None}
+    # `Observations` works these out again, and refuses them beside what they follow from.
+    if one.genotype_likelihoods is not None:
+        del arrays["frequency"], arrays["sample_sizes"]
+    elif one.reads is not None:
+        del arrays["sample_sizes"]
     errors = {name: _plain(x) for name, x in one.standard_errors.items()}
     tables = {"standard_errors": errors, "labels": labels_of(one)._asdict()}
     return {name: _plain(x) for name, x in arrays.items()} | tables
