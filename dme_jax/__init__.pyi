@@ -50,6 +50,7 @@ from ._model.starts import NewMutation as NewMutation
 from ._model.starts import Uniform as Uniform
 from ._model.unknowns.free import Free as Free
 from ._model.unknowns.free import FreeCurve as FreeCurve
+from ._plots.scan_table import plot_scan as plot_scan
 from ._prediction.predict import predict as predict
 from ._prediction.result import Prediction as Prediction
 from ._simulation.simulate import simulate as simulate

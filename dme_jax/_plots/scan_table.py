@@ -1,0 +1,90 @@
+"""`plot_scan`: a scan's table as plain arrays, with its sites placed by their names."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .scans import Placing, SiteValues, plot_manhattan
+
+_SITE = re.compile(r"(.+):([0-9]{1,15})(?:[:/_].*)?")  # Alleles or a replicate may follow.
+_MOST_LISTED = 50  # Sites that are each named on the axis.
+
+
+def plot_scan(table: pd.DataFrame) -> Figure:
+    """A Manhattan plot of a scan's p-values, and beside it their Q–Q plot.
+
+    Sites with a q-value of at most 0.05 are red, and those with an extrapolated p-value hollow.
+
+    Args:
+        table: The result of `fit_each` with a `null` model, or any table with a column `p_value`,
+            and perhaps `q_value` and `extrapolated`. If every row is named like "2L:1043", the
+            sites lie along their chromosomes. Otherwise they keep the table's order.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"table is a {type(table).__name__}. Give the DataFrame that fit_each returns."
+        )
+    if "p_value" not in table:
+        raise ValueError("The table has no column `p_value`. Give fit_each a `null` model.")
+    p, q, extrapolated = (_shares(table, name) for name in ("p_value", "q_value", "extrapolated"))
+    if np.isnan(p).all():
+        raise ValueError("No site of the table has a p-value. See its column `note` for why.")
+    names = table.index.tolist()
+    if isinstance(table.index, pd.MultiIndex):
+        names = [":".join(map(str, name)) for name in names]
+    placing = _along_chromosomes(names) or _in_order(names)
+    return plot_manhattan(placing, p, q, extrapolated > 0, names)
+
+
+def _shares(table: pd.DataFrame, name: str) -> SiteValues:
+    """A column of values from 0 to 1, with NaN where it, or a value, is missing."""
+    if name not in table:
+        return np.full(len(table), np.nan)
+    column = table[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The table has several columns called `{name}`. Keep one.")
+    values = pd.Series(pd.to_numeric(column, errors="coerce")).to_numpy(float, na_value=np.nan)
+    for i in np.flatnonzero(column.notna().to_numpy() & ~((values >= 0) & (values <= 1)))[:1]:
+        wanted = "True or False" if name == "extrapolated" else "a number from 0 to 1"
+        raise ValueError(f"{name} is {column.iloc[i]} at the site {table.index[i]}. Give {wanted}.")
+    return values
+
+
+def _in_order(names: Sequence[Any]) -> Placing:
+    x, unshaded = np.arange(1.0, len(names) + 1), np.zeros(len(names), bool)
+    if len(names) > _MOST_LISTED:
+        return Placing(x, unshaded, "row of the table")
+    return Placing(x, unshaded, "site", dict(zip(x.tolist(), map(str, names), strict=True)))
+
+
+def _natural(name: str) -> list[tuple[int, str]]:
+    """A key that puts chr2 before chr10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [(len(part) if i % 2 else 0, part) for i, part in enumerate(parts)]
+
+
+def _along_chromosomes(names: Sequence[Any]) -> Placing | None:
+    """The chromosomes end to end, each from its first site to its last, if all names say where."""
+    seen: dict[str, int] = {}
+    codes, positions = np.empty(len(names), int), np.empty(len(names))
+    for i, name in enumerate(names):
+        if not (match := _SITE.fullmatch(str(name))):
+            return None
+        codes[i], positions[i] = seen.setdefault(match[1], len(seen)), int(match[2])
+    chromosomes = sorted(seen, key=_natural)
+    if len(seen) == 1:
+        only = "chromosome " * (len(chromosomes[0]) <= 2) + chromosomes[0]
+        return Placing(positions, codes > 0, f"position on {only}")
+    codes = np.argsort([seen[name] for name in chromosomes])[codes]
+    first, last = np.full(len(seen), np.inf), np.zeros(len(seen))
+    np.minimum.at(first, codes, positions)
+    np.maximum.at(last, codes, positions)
+    lengths = last - first
+    widths = lengths + (0.15 * lengths.mean() or 1)
+    begins = widths.cumsum() - widths
+    ticks = dict(zip((begins + lengths / 2).tolist(), chromosomes, strict=True))
+    return Placing((begins - first)[codes] + positions, codes % 2 == 1, "chromosome", ticks)
