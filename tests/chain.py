@@ -8,7 +8,7 @@ from scipy import stats
 
 def after_forces(p, selection=0.0, overdominance=0.0, mutation=0.0):
     weight = p * np.exp(selection + overdominance * (1 - 2 * p))
-    p = weight / (weight + 1 - p)
+    p = weight / (weight + (1 - p))
     return p + mutation * (1 - 2 * p)
 
 
@@ -49,6 +49,20 @@ def filtered(masses, times, chances, size, *forces, start=0):
         masses = masses * chance(np.linspace(0, 1, len(masses)))
         total, masses = total + np.log(masses.sum()), masses / masses.sum()
     return total, masses
+
+
+def surface(counts, total, times, size, selections):
+    """The log-likelihood from a uniform start, for each column of `counts` and each selection."""
+    p, logs = np.linspace(0, 1, 2 * size + 1), np.zeros((counts.shape[1], len(selections)))
+    chances = stats.binom.pmf(np.arange(total + 1)[:, None], total, p)
+    for j, selection in enumerate(selections):
+        step, masses = transition(size, size, selection), uniform(size)
+        powers = {gap: np.linalg.matrix_power(step, gap) for gap in {0, *np.diff(times)}}
+        for gap, row in zip(np.diff(times, prepend=times[0]), counts, strict=True):
+            masses = masses @ powers[gap] * chances[row]
+            logs[:, j] += np.log(masses.sum(axis=1))
+            masses /= masses.sum(axis=1, keepdims=True)
+    return logs
 
 
 def frequencies(rng, p, times, size, selection=0.0):

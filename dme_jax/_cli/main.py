@@ -190,6 +190,9 @@ def fit(
     optimizer: Annotated[
         str | None, Option(help="lbfgs or adam, from optax, in place of Fisher scoring.")
     ] = None,
+    likelihood: Annotated[
+        str | None, Option(help="auto (the default), exact for allele counts, or gaussian.")
+    ] = None,
     shared_variance: Annotated[
         list[str] | None,
         Option(
@@ -206,6 +209,17 @@ def fit(
     ] = None,
     seed: Seed = None,
     each: Annotated[bool, Option("--each", help="Fit every line or site alone.")] = False,
+    null: Annotated[
+        list[str] | None,
+        Option(help="With --each, test every series against a fixed force, as selection=0."),
+    ] = None,
+    estimate_size: Annotated[
+        bool,
+        Option("--estimate-size", help="With --each, first fit the free N to the sites together."),
+    ] = False,
+    store: Annotated[
+        Path | None, Option(help="With --each, a folder for what is finished. The scan resumes.")
+    ] = None,
     scheduler: Scheduler = None,
     output: Output = None,
     plot: Plot = None,
@@ -234,22 +248,27 @@ def fit(
             "shared_variance": shared_variance,
             "extra_variance": extra_variance,
         }
-        data_options, files = (
-            _unlisted(data_options),
-            {"plot": plot, "save": save, "derived": derived},
-        )
+        data_options, files = _unlisted(data_options), {"save": save, "derived": derived}
         if each:
+            from .scans import ScanFlags, scan
+
             for name, given in (flags._asdict() | options | files).items():
                 if given:
                     raise ValueError(f"--{name} does not go with --each. Leave one out.")
-            runs.fit_each(model, data, data_options, Outputs(output), scheduler, **variances)
-        elif scheduler:
-            raise ValueError(
-                "--scheduler shares out the series of --each. Add that, or leave it out."
-            )
-        else:
-            outputs = Outputs(output, plot, save, derived)
-            runs.fit(model, data, data_options, outputs, flags, seed=seed, **options, **variances)
+            asked = ScanFlags(null, estimate_size, likelihood, seed, store, scheduler)
+            scan(model, data, data_options, Outputs(output, plot), asked, **variances)
+            return
+        of_scans = {
+            "null": null,
+            "estimate-size": estimate_size,
+            "store": store,
+            "scheduler": scheduler,
+        }
+        for name in filter(of_scans.get, of_scans):
+            raise ValueError(f"--{name} is for the series of --each. Add that, or leave it out.")
+        outputs = Outputs(output, plot, save, derived)
+        options |= {"seed": seed, "likelihood": likelihood}
+        runs.fit(model, data, data_options, outputs, flags, **options, **variances)
 
 
 @app.command()

@@ -86,7 +86,7 @@ def simulate(
 
     file, times = run.read(outputs)
     noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}
-    options |= _variances({}, shared_variance=shared)
+    options |= with_variances({}, shared_variance=shared)
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(10**9))
         say(f"The seed is {options['seed']}.")
@@ -95,7 +95,7 @@ def simulate(
     outputs.write(stacked(result, with_differentials))
 
 
-def _variances(options: dict[str, Any], **flags: list[str] | None) -> dict[str, Any]:
+def with_variances(options: dict[str, Any], **flags: list[str] | None) -> dict[str, Any]:
     """The options, with each variance that a flag gives in place of their own."""
     given = {name: named_variances("--" + name.replace("_", "-"), x) for name, x in flags.items()}
     return options | {
@@ -149,7 +149,7 @@ def sweep(
         say(f"Wrote {store}.")
 
 
-def _read(
+def read_with_data(
     path: Path, data: Path, options: dict[str, Any], outputs: Outputs
 ) -> tuple[ModelFile, Any]:
     with progress("Reading"):
@@ -170,6 +170,7 @@ def fit(
     *,
     refine: bool | None = None,
     optimizer: str | None = None,
+    likelihood: str | None = None,
     profile: bool = False,
     bootstrap: int | None = None,
     seed: int | None = None,
@@ -177,11 +178,11 @@ def fit(
 ) -> None:
     from .._inference.fit import fit
 
-    file, series = _read(path, data, data_options, outputs)
+    file, series = read_with_data(path, data, data_options, outputs)
     if not isinstance(series, Observations | dict):
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
-    flagged = {"refine": refine, "optimizer": optimizer}
-    options = _variances(file.fit, **variances)
+    flagged = {"refine": refine, "optimizer": optimizer, "likelihood": likelihood}
+    options = with_variances(file.fit, **variances)
     options |= {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.
@@ -205,37 +206,3 @@ def fit(
             Outputs(outputs.table).write(table)
     if not result.converged:
         raise typer.Exit(FAILED)
-
-
-def fit_each(
-    path: Path,
-    data: Path,
-    data_options: dict[str, Any],
-    outputs: Outputs,
-    scheduler: str | None,
-    **variances: list[str] | None,
-) -> None:
-    from .._inference.scans.scan import fit_each
-
-    file, series = _read(path, data, data_options, outputs)
-    if isinstance(series, Observations) or not isinstance(file.model, Model):
-        raise ValueError(
-            "--each needs one model and many series. Add --per-site, or name the column that tells "
-            "the series apart with --line."
-        )
-    if (
-        file.fit.get("hold_covariance")
-        or file.fit.get("optimizer")
-        or method_from_dict(file.method or "diffusion").name != "diffusion"
-    ):
-        raise ValueError(
-            "--each uses the exact diffusion in full. "
-            "Remove `method`, `optimizer` and `hold_covariance` from the model file."
-        )
-    options = _variances(file.fit, **variances)
-    if "shared_variance" in options:
-        raise ValueError("--each fits every series alone, so none can have a `shared_variance`.")
-    with cluster(scheduler) as client, progress("Fitting") as report:
-        extra = options.get("extra_variance")
-        table = fit_each(file.model, series, extra_variance=extra, client=client, progress=report)
-    outputs.write(table)

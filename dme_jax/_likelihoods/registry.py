@@ -87,7 +87,8 @@ def likelihood_of(
     if not reason:
         try:
             exact = Exact.of(templates, observations, values)
-            if insists or max(one.course.slots.nodes for one in exact.populations) <= MOST_NODES:
+            slots = [one.course.slots for one in exact.populations]
+            if insists or max(max(x.nodes, x.start_nodes / 2) for x in slots) <= MOST_NODES:
                 return exact
         except SolveError:
             if insists:

@@ -20,12 +20,19 @@ from ..writing import whole_file
 from .columns import ColumnSchedules
 from .model_tables import MODEL_KEYS, build_models
 from .model_values import ValueReader
-from .run_settings import read_data_options, read_fit_options, read_method, read_sweep, read_times
+from .run_settings import (
+    read_data_options,
+    read_fit_options,
+    read_method,
+    read_null,
+    read_sweep,
+    read_times,
+)
 
 MAX_BYTES = 32 * MEGABYTE
 
 _KEYS = ("format_version", *MODEL_KEYS, "lines")
-_RUN_KEYS = ("times", "method", "data", "fit", "sweep")
+_RUN_KEYS = ("times", "method", "data", "fit", "null", "sweep")
 
 Models = Model | dict[str, Model]
 
@@ -39,6 +46,7 @@ class ModelFile:
     method: str | dict[str, Any] | None
     data: dict[str, Any]
     fit: dict[str, Any]
+    null: dict[str, float]
     sweep: dict[str, np.ndarray]
     dataset: DataSource
     notes: list[str]  # What was read from columns.
@@ -91,6 +99,7 @@ def parse_model_file(
         times=read_times(document.get("times")),
         method=read_method(document.get("method")),
         data=options,
+        null=read_null("[null]", document.get("null", {})),
         fit=read_fit_options(document.get("fit", {})),
         sweep=read_sweep(document.get("sweep", {})),
         dataset=dataset,

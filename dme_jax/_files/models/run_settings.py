@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._errors import wrong
 from ..._model.data.observations import QUANTITIES
+from ..._model.forces import DOMAINS
 from ..._model.numbers import as_times
 from ..options import OPTIONS, checked
 from ..plain import as_number, as_table, as_typed, beside
@@ -17,7 +18,7 @@ from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
 VARIANCE_OPTIONS = ("extra_variance", "shared_variance")
-_SWITCHES = ("refine", "hold_covariance")
+_SWITCHES, _NAMES = ("refine", "hold_covariance"), ("optimizer", "likelihood")
 
 
 def read_times(node: Any) -> np.ndarray | None:
@@ -47,8 +48,9 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
 
 def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, Any]:
     """The options of `fit`."""
-    options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, "optimizer"))
-    as_typed("fit.optimizer", options.get("optimizer"), str, "a name in quotes")
+    options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, *_NAMES))
+    for name in _NAMES:
+        as_typed(f"fit.{name}", options.get(name), str, "a name in quotes")
     for name in _SWITCHES:
         as_typed(f"fit.{name}", options.get(name), bool, "true or false")
     reader = reader or ValueReader()
@@ -59,6 +61,11 @@ def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, 
                 for name, value in variances.items()
             }
     return options
+
+
+def read_null(key: str, node: Any) -> dict[str, float]:
+    """The forces that a scan's null model fixes."""
+    return {name: as_number(f"{key} {name}", x) for name, x in as_table(key, node, DOMAINS).items()}
 
 
 def read_sweep(node: Any) -> dict[str, np.ndarray]:

@@ -33,7 +33,8 @@ class Slots(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.nodes + 2 if self.is_new else max(self.nodes, self.start_nodes)
+        """A new mutation, and the rule of a start, each have two slots beside their nodes."""
+        return self.nodes + 2 if self.is_new else max(self.nodes, self.start_nodes + 2)
 
     def _only(self, slot: int) -> Bool[np.ndarray, " slots"]:
         return (np.arange(self.size) == slot) & self.is_new

@@ -16,16 +16,19 @@ def draft_frequencies(file: CommentedToml, found: Findings, answers: Answers) ->
     is_scan = bool(found.dataset.options.get("per_site"))
     if is_scan and answers.population_size is None:
         raise ValueError(
-            "One site says little of the population size. Give it with --population-size, or "
-            "estimate it first from the heterozygosity, without --per-site."
+            "One site says little of the population size. Give it with --population-size. To "
+            "estimate it from the sites, give a guess, mark it free, and fit with --estimate-size."
         )
     set_size(file, answers)
     set_gradients(file, found, found.control(answers))
     first, p, is_exact = found.earliest("frequency")
-    if first == 0 and is_exact and not is_scan:
+    if is_scan:
+        file.set((), "start", "uniform", "Each site's first frequency is unknown.")
+        file.set(("null",), "selection", 0, "What each site is tested against.")
+    elif first == 0 and is_exact:
         file.set(START, "frequency", p, "As in generation 0, which has no error of measurement.")
     else:
-        guess = 0.5 if is_scan else rounded(min(max(p, _EDGE), 1 - _EDGE))
+        guess = rounded(min(max(p, _EDGE), 1 - _EDGE))
         file.set(START, "frequency", {"free": guess}, "To be estimated.")
     _set_loci(file, answers.loci or 1)
 

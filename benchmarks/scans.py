@@ -1,0 +1,138 @@
+"""Scans of simulated Wright–Fisher counts: their calibration, power, speed and growth.
+
+Usage: python benchmarks/scans.py [--diplo-locus PYTHON] [calibration] [speed] [growth]
+
+PYTHON is that of an environment with diplo-locus 1.2.0 and NumPy 1. Without it only our side runs.
+Both sides start from a uniform frequency, and the peer tries 51 gradients. Set
+OPENBLAS_NUM_THREADS=1, so that idle threads count for neither.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from counting import Design, chain, dme, outside
+from scipy import interpolate, stats
+from timing import describe_machine
+
+STRONG_DRIFT = Design(300, 0.1, np.arange(0, 61, 10), 100)
+# Each with the gradient at which power is measured, and the widest that the peer tries.
+DESIGNS = (
+    (STRONG_DRIFT, 0.04, 0.25),
+    (Design(10_000, 0.02, np.arange(0, 321, 40), 40), 0.006, 0.05),
+    (Design(1000, None, np.array([0, 15, 37, 59]), 50), 0.02, 0.25),
+)
+NEUTRAL, SELECTED, TIMED, CHECKED = 10_000, 2000, 30_000, 1000
+
+
+def write_sync(path: Path, design: Design, sites: int, counts: np.ndarray | None = None) -> None:
+    cells = np.array([f"{design.total - k}:{k}:0:0:0:0" for k in range(design.total + 1)])
+    with path.open("w") as file:
+        for first in range(0, sites, 50_000):
+            some = design.counts(50_000, seed=first) if counts is None else counts[:, first:]
+            for i, row in enumerate(cells[some.T[:50_000]].tolist(), first + 1):
+                print("1", i, "A", *row, sep="\t", file=file)
+
+
+def scanned(design: Design, counts: np.ndarray, **options: Any) -> Any:
+    series = [design.observed(column) for column in counts.T]
+    return dme.fit_each(design.model(dme.Free(0.0)), series, **options)
+
+
+def peer_scan(python: str, design: Design, counts: np.ndarray, widest: float, states: int) -> Any:
+    given = design.for_peer(counts)
+    return outside(python, "diplo_locus_scan.py", widest=widest, states=states, **given)
+
+
+def power(statistics: np.ndarray) -> str:
+    """At the threshold that rejects 5% of the neutral sites."""
+    return f"{np.mean(statistics[NEUTRAL:] > np.quantile(statistics[:NEUTRAL], 0.95)):.1%}"
+
+
+def calibration(python: str | None) -> None:
+    print("| Design | Rejected at 5%; 1% | Covered | Power | Peer: rejected | Power |")
+    print("|---" * 6 + "|")
+    for design, selection, widest in DESIGNS:
+        counts = np.c_[design.counts(NEUTRAL), design.counts(SELECTED, selection, seed=1)]
+        table = scanned(design, counts, null=design.model(), seed=0)
+        truth, p = selection * (np.arange(len(table)) >= NEUTRAL), table["p_value"].to_numpy()
+        covered = (table["selection_lower"] <= truth) & (truth <= table["selection_upper"])
+        cells = [
+            "; ".join(f"{np.mean(p[:NEUTRAL] <= level):.1%}" for level in (0.05, 0.01)),
+            "; ".join(f"{x.mean():.1%}" for x in (covered[:NEUTRAL], covered[NEUTRAL:])),
+            power(-p),
+        ]
+        if python:
+            ratios = peer_scan(python, design, counts, widest, 401)["ratios"]
+            theirs = stats.chi2.sf(ratios[:NEUTRAL], 1)
+            cells += ["; ".join(f"{np.mean(theirs <= x):.1%}" for x in (0.05, 0.01)), power(ratios)]
+        print(f"| {design}; β = {selection} |", " | ".join(cells), "|", flush=True)
+
+
+def speed(python: str | None) -> None:
+    """The error is the 95th percentile in the ratio statistic, against the whole chain."""
+    design, _, widest = DESIGNS[0]
+    counts, grid = design.counts(TIMED), np.linspace(-widest, widest, 51)
+    logs = chain.surface(counts[:, :CHECKED], design.total, design.times, design.size, grid)
+    curves = interpolate.CubicSpline(grid, logs, axis=1)(np.linspace(-widest, widest, 1001))
+    exact, inside = 2 * (curves.max(axis=1) - logs[:, 25]), abs(curves.argmax(axis=1) - 500) < 500
+
+    def row(name: str, seconds: float, ratios: np.ndarray) -> str:
+        error = np.quantile(abs(ratios[:CHECKED] - exact)[inside], 0.95)
+        return f"| {name} | {error:.3f} | {seconds:.3g} | {seconds / plain:.1f} |"
+
+    with tempfile.TemporaryDirectory() as folder:
+        write_sync(path := Path(folder, "sites.sync"), design, TIMED, counts)
+        sites = dme.read_sync(path, times=design.times, per_site=True).observations
+        laps = [time.process_time()]
+        for options in ({}, {"null": design.model(), "seed": 0}):
+            table = dme.fit_each(design.model(dme.Free(0.0)), sites, **options)
+            laps.append(time.process_time())
+    (plain, tested), ratios = np.diff(laps), table["likelihood_ratio"].to_numpy()
+    print("| | Error | Processor time (s) | Times ours |\n|---|---|---|---|")
+    print(
+        row("`fit_each`, first call", plain, ratios), row("With `null`", tested, ratios), sep="\n"
+    )
+    for states in (101, 201, 401) if python else ():
+        found = peer_scan(python, design, counts, widest, states)
+        print(row(f"diplo-locus, {states} states", found["seconds"], found["ratios"]), flush=True)
+
+
+def growth(_: str | None) -> None:
+    """The whole command, from a sync file to a table of p-values."""
+    print("| Sites | Seconds | Peak memory (MB) |\n|---|---|---|")
+    for sites in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            write_sync(Path(folder, "sites.sync"), STRONG_DRIFT, sites)
+            dme.write_model(STRONG_DRIFT.model(dme.Free(0.0)), Path(folder, "locus.toml"))
+            times = ",".join(map(str, STRONG_DRIFT.times))
+            words = (
+                f"fit locus.toml sites.sync --times {times} --per-site --each --null selection=0"
+            )
+            command = [sys.executable, "-m", "dme_jax", *words.split(), "-o", "scan.csv"]
+            start = time.perf_counter()
+            process = subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                raise subprocess.CalledProcessError(status, command)
+            seconds = time.perf_counter() - start
+        print(f"| {sites:,} | {seconds:.0f} | {usage.ru_maxrss / 1024:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, calibration, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--diplo-locus")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", dme.FitWarning)
+    describe_machine()
+    for name in given.parts:
+        parts[name](given.diplo_locus)

@@ -1,0 +1,137 @@
+"""`dme fit --each`: its null model, a population size from the sites themselves, and the scan."""
+
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import FitWarning
+from .._files.models.model_file import ModelFile
+from .._files.models.run_settings import read_null
+from .._inference.fit import fit
+from .._inference.scans.scan import fit_each
+from .._methods.registry import method_from_dict
+from .._model.data.many_sites import ManySites
+from .._model.data.observations import Observations
+from .._model.forces import Forces
+from .._model.model import Model, replaced
+from .._model.numbers import unchecked
+from .._model.starts import Uniform
+from .._model.unknowns.free import holds_marker
+from .console import cluster, progress, say
+from .outputs import Outputs
+from .runs import read_with_data, with_variances
+from .values import named_numbers
+
+_SITES_FOR_SIZE = 2000
+
+
+class ScanFlags(NamedTuple):
+    null: list[str] | None
+    estimate_size: bool
+    likelihood: str | None
+    seed: int | None
+    store: Path | None
+    scheduler: str | None
+
+
+def _with_forces(model: Model, **forces: Any) -> Model:
+    return replaced(model, forces=unchecked(Forces, **vars(model.forces) | forces))
+
+
+def _null(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
+    flagged = {
+        name: np.squeeze(x).tolist() for name, x in named_numbers("--null", flags.null).items()
+    }
+    fixed = read_null("--null", flagged) or file.null
+    checked = Forces(**{"population_size": 1} | fixed)
+    return (
+        _with_forces(model, **{name: getattr(checked, name) for name in fixed}) if fixed else None
+    )
+
+
+def _common_size(model: Model, series: Any) -> Any:
+    """The population size that a sample of the sites shares, under `model`."""
+    if not isinstance(series, ManySites):
+        raise ValueError("--estimate-size needs the sites of one file. Add --per-site.")
+    if not holds_marker(model.forces.population_size):
+        raise ValueError(
+            "--estimate-size needs a first guess. Write population_size = { free = 1000 }."
+        )
+    if holds_marker(_with_forces(model, population_size=None).forces):
+        raise ValueError("--estimate-size takes the sites as neutral. Add --null selection=0.")
+    model = replaced(model, start=Uniform()) if holds_marker(model.start) else model
+    sites = series.sample(_SITES_FOR_SIZE)
+    models = model if isinstance(sites, Observations) else dict.fromkeys(sites, model)
+    with progress("Estimating the population size"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The summary shows them.
+        result = fit(models, sites, method="diffusion")
+    say(result)
+    say("That interval takes the sites as unlinked. The scan holds the estimate.")
+    fitted = result.model
+    return (
+        fitted if isinstance(fitted, Model) else next(iter(fitted.values()))
+    ).forces.population_size
+
+
+def _picture(table: Any) -> Any:
+    from .._plots.scan_table import plot_scan
+
+    return plot_scan(table)
+
+
+def scan(
+    path: Path,
+    data: Path,
+    data_options: dict[str, Any],
+    outputs: Outputs,
+    flags: ScanFlags,
+    **variances: list[str] | None,
+) -> None:
+    file, series = read_with_data(path, data, data_options, outputs)
+    model, options = file.model, with_variances(file.fit, **variances)
+    if isinstance(series, Observations) or not isinstance(model, Model):
+        raise ValueError(
+            "--each needs one model and many series. Add --per-site, or name the column that tells "
+            "the series apart with --line."
+        )
+    if (
+        options.get("hold_covariance")
+        or options.get("optimizer")
+        or method_from_dict(file.method or "diffusion").name != "diffusion"
+    ):
+        raise ValueError(
+            "--each uses the exact diffusion in full. "
+            "Remove `method`, `optimizer` and `hold_covariance` from the model file."
+        )
+    if "shared_variance" in options:
+        raise ValueError("--each fits every series alone, so none can have a `shared_variance`.")
+    null = _null(model, file, flags)
+    if outputs.picture and null is None:
+        raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
+    if flags.estimate_size:
+        size = _common_size(null or model, series)
+        model, null = (x and _with_forces(x, population_size=size) for x in (model, null))
+    assert model is not None
+    seed = flags.seed
+    if null is not None and seed is None and flags.store is None:
+        seed = int(np.random.default_rng().integers(10**9))
+        say(f"The seed is {seed}.")
+    with cluster(flags.scheduler) as client, progress("Fitting") as report:
+        table = fit_each(
+            model,
+            series,
+            extra_variance=options.get("extra_variance"),
+            likelihood=flags.likelihood or options.get("likelihood", "auto"),
+            null=null,
+            seed=seed,
+            store=flags.store,
+            client=client,
+            progress=report,
+        )
+    if null is not None:
+        found, tested = (table["q_value"] <= 0.05).sum(), table["p_value"].count()
+        say(f"{found:,} of {tested:,} series have a q-value of at most 0.05.")
+        outputs = outputs if tested else outputs._replace(picture=None)
+    outputs.write(table, lambda: _picture(table))
