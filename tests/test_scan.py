@@ -19,13 +19,14 @@ def counted(counts, times=TIMES):
 
 
 UNKNOWN = locus(dme.Free(0.0), dme.Free(0.5))
+GAUSSIAN = {"likelihood": "gaussian"}
 
 
 @pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 def test_lost_and_fixed_samples_keep_an_error():
-    sweeping = dme.fit(UNKNOWN, counted([0, 11, 40, 40]), method="diffusion")
+    sweeping = dme.fit(UNKNOWN, counted([0, 11, 40, 40]), method="diffusion", **GAUSSIAN)
     assert np.isfinite(sweeping.log_likelihood) and sweeping.parameters.estimate["selection"] > 0.02
-    absent = dme.fit(UNKNOWN, counted([0, 0, 0, 0]), method="diffusion")
+    absent = dme.fit(UNKNOWN, counted([0, 0, 0, 0]), method="diffusion", **GAUSSIAN)
     assert np.isfinite(absent.log_likelihood) and (absent.residuals.measurement_error > 0.01).all()
     assert any("selection" in text and "unbounded" in text for text in absent.warnings)
 
@@ -38,14 +39,16 @@ def test_each_series_is_fitted_as_if_alone_and_failures_stay_apart(compilations)
     series |= {"absent": counted([0, 0, 0, 0]), "wrong": 3}
     done = []
     with pytest.warns(dme.FitWarning, match="2 of 24 series"):
-        table = dme.fit_each(UNKNOWN, series, progress=lambda *counts: done.append(counts))
+        table = dme.fit_each(
+            UNKNOWN, series, progress=lambda *counts: done.append(counts), **GAUSSIAN
+        )
     assert sum("_score_all" in name for name in compilations) == 1
     assert list(table.index) == list(series) and done[-1] == (24, 24)
     assert table.converged.tolist() == [True] * 23 + [False]
     assert table.strong_drift["site 7"]
     assert "not Observations" in table.note["wrong"] and "unbounded" in table.note["absent"]
     for name in ("site 7", "gap"):
-        alone = dme.fit(UNKNOWN, series[name], method="diffusion")
+        alone = dme.fit(UNKNOWN, series[name], method="diffusion", **GAUSSIAN)
         assert_allclose(
             table.loc[name][:8].astype(float), alone.parameters.to_numpy().ravel(), atol=1e-4
         )

@@ -19,8 +19,9 @@ import zarr
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
+from dme_jax._model.written.digest import digest
 from dme_jax._sweeps import first_format, members
-from dme_jax._sweeps.fingerprint import _digest, fingerprint
+from dme_jax._sweeps.fingerprint import fingerprint
 from dme_jax._sweeps.store import Schema, Store
 from dme_jax._sweeps.template import Template
 
@@ -141,9 +142,9 @@ def fingerprints():
         print_of(initial_trait_mean=0),
         print_of(times=(9, 0)),
         print_of(kept=("U",)),
-        _digest(diffrax.Kvaerno5()).hex(),
-        _digest(diffrax.Kvaerno5(root_find_max_steps=3)).hex(),
-        _digest(diffrax.Tsit5()).hex(),
+        digest(diffrax.Kvaerno5()).hex(),
+        digest(diffrax.Kvaerno5(root_find_max_steps=3)).hex(),
+        digest(diffrax.Tsit5()).hex(),
     ]
 
 
@@ -173,7 +174,7 @@ def test_remarks_and_unset_fields_leave_a_fingerprint_alone():
     def digest(**fields):
         notes = {name: eqx.field(static=True) for name in fields}
         kind = type("Part", (eqx.Module,), notes | {"__annotations__": dict.fromkeys(notes, str)})
-        return _digest(kind(**fields))
+        return digest(kind(**fields))
 
     assert digest(a=1) == digest(a=1, b=None) == digest(a=1, b=Remark("x")) != digest(a=1, b="x")
 

@@ -45,7 +45,8 @@ def _null(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
         name: np.squeeze(x).tolist() for name, x in named_numbers("--null", flags.null).items()
     }
     fixed = read_null("--null", flagged) or file.null
-    checked = Forces(**{"population_size": 1} | fixed)
+    given: dict[str, Any] = {"population_size": 1} | fixed
+    checked = Forces(**given)
     return (
         _with_forces(model, **{name: getattr(checked, name) for name in fixed}) if fixed else None
     )
@@ -131,7 +132,7 @@ def scan(
             progress=report,
         )
     if null is not None:
-        found, tested = (table["q_value"] <= 0.05).sum(), table["p_value"].count()
+        found, tested = np.sum(table["q_value"] <= 0.05), len(table["p_value"].dropna())
         say(f"{found:,} of {tested:,} series have a q-value of at most 0.05.")
         outputs = outputs if tested else outputs._replace(picture=None)
     outputs.write(table, lambda: _picture(table))

@@ -17,7 +17,7 @@ from .genotypes import Genotypes
 from .individuals import Individuals
 from .normal_means import NormalMeans
 from .pedigree import Pedigree
-from .populations import Populations, locus_count, origin_of, whole_times
+from .populations import GenePools, locus_count, origin_of, whole_times
 from .stock import Stock, Stops, Tick
 
 
@@ -76,10 +76,10 @@ def _begun(
     elif course.founders.is_infinitesimal:
         stock = NormalMeans(course.founders, replicates, rng)
     else:
-        stock = Populations(course.founders, replicates, rng, DEFAULT_EPSILON)
+        stock = GenePools(course.founders, replicates, rng, DEFAULT_EPSILON)
     if not course.on_individuals or isinstance(stock, Individuals):
         return stock
-    return Genotypes(stock) if isinstance(stock, Populations) else Pedigree(stock)  # pyright: ignore[reportArgumentType]
+    return Genotypes(stock) if isinstance(stock, GenePools) else Pedigree(stock)  # pyright: ignore[reportArgumentType]
 
 
 def _ticker(progress: Progress | None, before: float, total: float) -> Tick | None:

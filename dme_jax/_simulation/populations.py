@@ -75,7 +75,7 @@ def origin_of(model: Model) -> float:
     return float(round(origin))
 
 
-class Populations(DiscreteStock):
+class GenePools(DiscreteStock):
     """The allele frequencies of independent populations. U and V are truncated at `epsilon`."""
 
     def __init__(
@@ -222,7 +222,7 @@ def true_values(
     require_complete(model)
     require_values(model)
     times = whole_times(times)
-    populations = Populations(model, as_whole("replicates", replicates), rng, epsilon)
+    populations = GenePools(model, as_whole("replicates", replicates), rng, epsilon)
     values = np.empty((times.size, len(names)))
     for i in populations.visit(np.asarray(times)):
         values[i] = [populations.measure(name) for name in names]

@@ -14,7 +14,7 @@ from .counting import Counting, CountOptions
 from .family import LinePlan
 from .genotypes import Genotypes
 from .individuals import Applied, Individuals
-from .populations import Populations
+from .populations import GenePools
 from .stock import Stock
 
 _WITHOUT_LOCI = ("trait_mean", "genetic_variance")
@@ -77,7 +77,7 @@ class Notebook:
         for name, series in self.series.items():
             if name == "frequency" and self.counting is not None:
                 source = stock.pool if isinstance(stock, Genotypes) else stock
-                assert isinstance(source, Populations)
+                assert isinstance(source, GenePools)
                 series[i] = self.counting.count(i, source)
             else:
                 series[i] = stock.measure(name)

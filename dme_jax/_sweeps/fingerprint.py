@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.interface import Method
-from .._model.digest import digest
 from .._model.functions import Function, detached
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.schedules import breaks_of
 from .._model.unknowns.template import fill
+from .._model.written.digest import digest
 from .members import Members
 from .template import Template
 

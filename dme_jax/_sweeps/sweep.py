@@ -16,11 +16,11 @@ from .._errors import ApproximationWarning, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.registry import INFINITESIMAL, as_method, describe_method
-from .._model.document import model_to_dict
 from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
+from .._model.written.document import model_to_dict
 from .._prediction.error import TOLERATED
 from .._prediction.result import MEANS
 from .fingerprint import fingerprint, joint_fingerprint

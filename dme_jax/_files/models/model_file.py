@@ -11,8 +11,8 @@ import numpy as np
 import tomli_w
 
 from ..._errors import require_version
-from ..._model.document import FORMAT_VERSION, model_to_dict
 from ..._model.model import Model
+from ..._model.written.document import FORMAT_VERSION, model_to_dict
 from ..data import DataSource
 from ..plain import as_table
 from ..text import MEGABYTE, FilePath, existing_file, located, read_text

@@ -5,14 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.document import (
-    FORCE_NAMES,
-    LOCI_KEYS,
-    MODEL_NUMBERS,
-    NEW_MUTATION,
-    UNIFORM,
-    arguments_of,
-)
 from ..._model.forces import SCALED, Forces
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
@@ -20,6 +12,14 @@ from ..._model.lines import as_lines
 from ..._model.model import Model
 from ..._model.starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from ..._model.unknowns.free import Value
+from ..._model.written.document import (
+    FORCE_NAMES,
+    LOCI_KEYS,
+    MODEL_NUMBERS,
+    NEW_MUTATION,
+    UNIFORM,
+    arguments_of,
+)
 from ..genomic.effects import read_effects
 from ..plain import as_table, beside
 from ..text import located

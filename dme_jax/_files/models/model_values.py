@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, arguments_of
 from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
 from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescaled
+from ..._model.written.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, arguments_of
 from ..plain import as_number, as_table, as_typed
 from ..text import located
 from .columns import ColumnSchedules

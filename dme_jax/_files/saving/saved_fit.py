@@ -13,7 +13,7 @@ from ..._inference.results.result import Fit, GoodnessOfFit
 from ..._inference.specification import ONLY_LINE, specify
 from ..._methods.registry import method_from_dict, method_to_dict
 from ..._model.data.observations import Labels, Observations, labelled, labels_of
-from ..._model.document import ValueWriter, model_to_dict
+from ..._model.written.document import ValueWriter, model_to_dict
 from ..models.model_file import model_from_dict
 from ..models.model_values import ValueReader
 from ..models.run_settings import read_fit_options

@@ -83,7 +83,7 @@ def _profiled(
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
     few &= bool(descent.converged) and not objective.roughness.curves
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
-    for i in np.flatnonzero(coordinates.is_loci | (few & inside)):
+    for i in np.flatnonzero(coordinates.is_loci | (few & inside)).tolist():
         found[i] = np.tile(x, (2, 1))
         found[i][:, i] = [profile_end(objective, x, covariance, i, s, quantile) for s in (-1, 1)]
     return found

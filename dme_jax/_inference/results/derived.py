@@ -95,7 +95,7 @@ def _interval(
     else:
         ends = estimate + np.array([-1, 1]) * NORMAL_QUANTILE * error
     lower, upper = np.sort(ends).clip(least, most)
-    return error, lower, upper
+    return float(error), lower, upper
 
 
 def derived_table(

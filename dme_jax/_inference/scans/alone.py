@@ -18,7 +18,7 @@ from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
 from ..results import uncertainty
 from ..specification import ONLY_LINE, Specification, specify
-from .batches import Kinds, Lines, blank, design_of, place
+from .batches import Kinds, OneSeries, blank, design_of, place
 
 
 class Question(NamedTuple):
@@ -30,7 +30,7 @@ class Question(NamedTuple):
     likelihood: str
     names: list[str]  # Of the model's parameters.
 
-    def specified(self, model: Model, lines: Lines) -> Specification:
+    def specified(self, model: Model, lines: OneSeries) -> Specification:
         given = lines.get(ONLY_LINE, lines)
         return specify(model, given, self.extra_variance, likelihood=self.likelihood)
 
@@ -105,19 +105,18 @@ def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
     return found
 
 
-def _kind(lines: Lines) -> dict[str, Any]:
+def _kind(lines: OneSeries) -> dict[str, Any]:
     counted = [one for one in lines.values() if one.sample_sizes is not None and not one.loci]
     if not counted:
         return {}
-    parts = (
-        (x.times, x.frequency * x.sample_sizes, 0 * x.frequency + x.sample_sizes) for x in counted
-    )  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
-    times, counts, totals = map(np.concatenate, zip(*parts, strict=True))
+    parts = ((x.times, x.frequency, x.sample_sizes) for x in counted)
+    times, p, sizes = map(np.concatenate, zip(*parts, strict=True))
+    counts, totals = p * sizes, np.where(np.isnan(p), np.nan, sizes)
     return {k: x[0] for k, x in Kinds.of(times, counts[:, None], totals[:, None])._asdict().items()}
 
 
 def fit_alone(
-    question: Question, block: Sequence[Lines | str], rng: np.random.Generator | None = None
+    question: Question, block: Sequence[OneSeries | str], rng: np.random.Generator | None = None
 ) -> Outcomes:
     """With `rng`, the likelihood ratios of like series that are drawn from the null model."""
     outcomes = blank(len(block), len(question.names))

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._batches.runner import Outcomes
-from ..._model.data.many_sites import ManySites, Populations
+from ..._model.data.many_sites import ManySites
 from ..._model.data.observations import Observations
 from ..._model.numbers import unchecked
 from ..specification import ONLY_LINE
 
-Lines = dict[str, Observations]
+OneSeries = dict[str, Observations]
 _BY_SITE = ("frequency", "sample_sizes", "reads", "genotype_likelihoods")
 _EARLY = 0.25  # The share of a site's samples that stands for its start.
 
 
-def as_lines(one: Populations) -> Lines:
+def as_lines(one: Observations | Mapping[str, Observations]) -> OneSeries:
     return {ONLY_LINE: one} if isinstance(one, Observations) else dict(one)
 
 
@@ -28,11 +28,11 @@ def _with_sites(like: Observations, take: Any) -> Observations:
 class SideBySide(Sequence):
     """Sites as the columns of each population's observations."""
 
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: OneSeries) -> None:
         self.lines = lines
 
     @classmethod
-    def of(cls, sites: Sequence[Lines]) -> "SideBySide":
+    def of(cls, sites: Sequence[OneSeries]) -> "SideBySide":
         def joined(line: str) -> Observations:
             return _with_sites(
                 sites[0][line],
@@ -58,7 +58,7 @@ class SideBySide(Sequence):
         return seen or "The site has no values."
 
 
-def fetched(series: Any, key: Any) -> Lines | str:
+def fetched(series: Any, key: Any) -> OneSeries | str:
     """One series, or why it cannot be fitted."""
     try:
         one = series[key]
@@ -70,7 +70,7 @@ def fetched(series: Any, key: Any) -> Lines | str:
     return f"It is a {type(one).__name__}, not Observations."
 
 
-def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[Lines | str]:
+def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[OneSeries | str]:
     if isinstance(series, ManySites):
         try:
             return SideBySide(as_lines(series.stacked(rows)))
@@ -79,7 +79,7 @@ def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[Lines | 
     return [fetched(series, keys[row]) for row in rows]
 
 
-def design_of(lines: Lines) -> Hashable:
+def design_of(lines: OneSeries) -> Hashable:
     """Equal for series that differ only in their values and their sample sizes."""
     return tuple(
         (
@@ -91,12 +91,12 @@ def design_of(lines: Lines) -> Hashable:
     )
 
 
-def by_design(block: Sequence[Lines | str]) -> Iterator[tuple[np.ndarray, SideBySide]]:
+def by_design(block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, SideBySide]]:
     """The positions of the series of frequencies alone that have one design, and those series."""
     if isinstance(block, SideBySide):
         yield np.arange(len(block)), block
         return
-    groups: dict[Hashable, dict[int, Lines]] = {}
+    groups: dict[Hashable, dict[int, OneSeries]] = {}
     for i, lines in enumerate(block):
         if not isinstance(lines, str) and all(
             [*one.quantities] == ["frequency"] and not one.loci for one in lines.values()

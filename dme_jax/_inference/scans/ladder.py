@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._batches.runner import Outcomes
-from ..._likelihoods.counts.tables import Condensed, Design, Sites, by_depth, usable
+from ..._likelihoods.counts.tables import Condensed, Design, SiteCounts, by_depth, usable
 from ..._likelihoods.interface import Noise
 from ..._likelihoods.registry import MOST_NODES, why_not_exact
 from ..._model.unknowns.template import has_blank
@@ -68,7 +68,7 @@ class Ladder:
     """The chains of one question for one design and depth, made as they are needed."""
 
     def __init__(
-        self, full: _Hypothesis, null: _Hypothesis | None, sites: Sites, copies: float
+        self, full: _Hypothesis, null: _Hypothesis | None, sites: SiteCounts, copies: float
     ) -> None:
         assert full.force is not None
         self.full, self.null, self.force = full, null, full.force
@@ -103,7 +103,7 @@ class Ladder:
         return chains if all(chains.values()) else None
 
     def _tables(
-        self, sites: Sites, rungs: np.ndarray
+        self, sites: SiteCounts, rungs: np.ndarray
     ) -> tuple[Tables, Bool[np.ndarray, "sites rungs"]]:
         """A rung that no grid can serve is NaN."""
         missing = (
@@ -163,7 +163,7 @@ class Ladder:
         }
         return outcomes, settled
 
-    def fitted(self, sites: Sites) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
+    def fitted(self, sites: SiteCounts) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
         """The outcomes of these sites, and which of them are settled."""
         outcomes = blank(len(sites), len(self.full.unknowns.coordinates.names))
         tables, possible = self._tables(sites, np.flatnonzero(self.inner))
@@ -199,7 +199,7 @@ class Ladder:
             place(outcomes, ..., Kinds.of(*map(np.concatenate, zip(*parts, strict=True)))._asdict())
         return outcomes, settled
 
-    def drawn(self, sites: Sites, rng: np.random.Generator) -> Sites:
+    def drawn(self, sites: SiteCounts, rng: np.random.Generator) -> SiteCounts:
         """Like sites from the null model, with starts like their own."""
         chains = self.chains(None)
         return sites.drawn(chains, sites.table(chains)[0], rng) if chains else sites
@@ -229,7 +229,7 @@ def _hypotheses(
 
 def on_ladders(
     question: Question, sites: SideBySide, known: dict[Hashable, Ladder | None]
-) -> Iterator[tuple[np.ndarray, Sites, Ladder]]:
+) -> Iterator[tuple[np.ndarray, SiteCounts, Ladder]]:
     """The groups of these sites that a ladder serves: their positions, samples and ladder."""
     design = design_of(sites.lines)
     if (hypotheses := _hypotheses(question, sites)) is None:

@@ -8,16 +8,16 @@ from scipy import interpolate
 
 from ..results.uncertainty import NORMAL_QUANTILE
 
-Each = Float[np.ndarray, " sites"]
+OfSites = Float[np.ndarray, " sites"]
 
 
 class Peak(NamedTuple):
     """An end that the points do not reach is infinite."""
 
-    place: Each
-    height: Each
-    lower: Each
-    upper: Each
+    place: OfSites
+    height: OfSites
+    lower: OfSites
+    upper: OfSites
 
 
 def between(points: np.ndarray, parts: int, bounds: tuple[float, float]) -> np.ndarray:
@@ -27,14 +27,18 @@ def between(points: np.ndarray, parts: int, bounds: tuple[float, float]) -> np.n
     )
     ends = np.clip(bounds, points[0], points[-1])
     inside = fine[(fine > ends[0]) & (fine < ends[1])]
-    return np.r_[ends[0], inside if inside.size > 2 else np.linspace(*ends, 5)[1:-1], ends[1]]
+    return np.r_[
+        ends[0], inside if inside.size > 2 else np.linspace(ends[0], ends[1], 5)[1:-1], ends[1]
+    ]
 
 
 def spline_weights(points: np.ndarray, wanted: np.ndarray) -> Float[np.ndarray, "points wanted"]:
     return interpolate.CubicSpline(points, np.eye(points.size))(wanted).T
 
 
-def summit(points: np.ndarray, heights: Float[np.ndarray, "*sites points"]) -> tuple[Each, Each]:
+def summit(
+    points: np.ndarray, heights: Float[np.ndarray, "*sites points"]
+) -> tuple[OfSites, OfSites]:
     """The place and the height of the maximum, from the parabola through the best three points."""
     best = heights.argmax(axis=-1)
     near = best.clip(1, points.size - 2)[..., None] + [-1, 0, 1]

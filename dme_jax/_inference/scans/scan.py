@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._batches.runner import Block, Outcomes, Progress, joined, run
-from ..._errors import FitWarning
+from ..._errors import FitWarning, SolveError
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
 from ..._model.data.observations import QUANTITIES, Observations
-from ..._model.digest import digest
 from ..._model.model import Model
 from ..._model.numbers import as_whole
+from ..._model.written.digest import digest
 from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.doubts import default_locus
 from ..specification import specify
 from .alone import Question, fit_alone
-from .batches import Lines, SideBySide, blank, by_design, fetch, fetched, place
+from .batches import OneSeries, SideBySide, blank, by_design, fetch, fetched, place
 from .ladder import Ladder, on_ladders
 from .significance import significance
 from .store import Kept, opened
@@ -52,12 +52,16 @@ class _Scan(NamedTuple):
             known = _ladders[self.name] = {}
         return known
 
-    def laddered(self, block: Sequence[Lines | str]) -> Any:
+    def laddered(self, block: Sequence[OneSeries | str]) -> Any:
         for positions, sites in by_design(block):
-            for some, group, ladder in on_ladders(self.question, sites, self._known()):
+            try:
+                groups = list(on_ladders(self.question, sites, self._known()))
+            except (ValueError, SolveError):  # The search gives each of these its reason.
+                continue
+            for some, group, ladder in groups:
                 yield positions[some], group, ladder
 
-    def compute(self, block: Sequence[Lines | str]) -> Outcomes:
+    def compute(self, block: Sequence[OneSeries | str]) -> Outcomes:
         outcomes, left = blank(len(block), len(self.question.names)), np.ones(len(block), bool)
         rng = (
             None
@@ -76,7 +80,7 @@ class _Scan(NamedTuple):
         return blank(1, len(self.question.names), cause)
 
 
-def _content(block: Sequence[Lines | str]) -> Any:
+def _content(block: Sequence[OneSeries | str]) -> Any:
     return block.lines if isinstance(block, SideBySide) else block
 
 
@@ -99,7 +103,7 @@ def _freedom(names: list[str], null: Model | None, extra_variance: Any) -> int:
     return len(names) - fewer
 
 
-def _remarks(question: Question, first: Lines, found: Outcomes) -> list[str]:
+def _remarks(question: Question, first: OneSeries, found: Outcomes) -> list[str]:
     notes, doubts = found["note"], found["doubt"]
     remarks = default_locus(question.specified(question.model, first))
     if troubled := np.count_nonzero(notes != ""):
@@ -185,7 +189,11 @@ def fit_each(
         blocks = [
             Block(key, len(x), functools.partial(fetch, series, keys, x)) for key, x in own.items()
         ]
-        report = progress and (lambda count, _: progress(done + count, total))
+
+        def report(count: int, _: int) -> None:
+            if progress is not None:
+                progress(done + count, total)
+
         run(job, blocks, kept, client=client, progress=report)
         return joined([kept.pop(key) for key in own])
 

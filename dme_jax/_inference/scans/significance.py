@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 from ..._batches.runner import Outcomes
 
-Each = Float[np.ndarray, " sites"]
+Ratios = Float[np.ndarray, " sites"]
 
 _IN_STRATUM = 2000  # Simulations that a stratum is meant to have.
 _LEAST_IN_STRATUM = 200
@@ -44,8 +44,8 @@ def _scale(ordered: np.ndarray, freedom: int) -> float:
 
 
 def _against(
-    ratios: Each, null: np.ndarray, freedom: int
-) -> tuple[Each, Bool[np.ndarray, " sites"]]:
+    ratios: Ratios, null: np.ndarray, freedom: int
+) -> tuple[Ratios, Bool[np.ndarray, " sites"]]:
     ordered = np.sort(null)
     beyond = ordered.size - np.searchsorted(ordered, ratios - _TIE)
     last, scale = ordered[-min(_LEAST_BEYOND, ordered.size)], _scale(ordered, freedom)

@@ -31,7 +31,7 @@ _MISFIT = 0.02
 _LADDER_ERROR = 0.02  # For each locus.
 
 
-class Course(NamedTuple):
+class Passage(NamedTuple):
     """All that a pass needs besides the model."""
 
     samples: Samples
@@ -50,7 +50,7 @@ def weighed(xp: Any, masses: Masses, logs: Masses) -> tuple[Masses, Float[Either
     return masses / total, (xp.log(total) + shift)[..., 0]
 
 
-def _pass(model: Model, course: Course) -> tuple[tuple[Array, Array], Array]:
+def _pass(model: Model, course: Passage) -> tuple[tuple[Array, Array], Array]:
     """Each column's log-likelihood, the mean and mean square of p before each step, a status."""
     samples, lanes, route, slots = course
     samples, legs = jax.tree.map(jnp.asarray, samples), legs_of(jnp, model, route)
@@ -79,8 +79,8 @@ def _pass(model: Model, course: Course) -> tuple[tuple[Array, Array], Array]:
             return places, *weighed(jnp, masses, logs), moments, nothing[2]
 
         branches = (lambda: (places, masses, *nothing), kicked, sampled)
-        *state, gain, moments, misfit = jax.lax.switch((length > 0) + 2 * (row >= 0), branches)
-        return (*state, total + gain), (moments, misfit)
+        *after, gain, moments, misfit = jax.lax.switch((length > 0) + 2 * (row >= 0), branches)
+        return (*after, total + gain), (moments, misfit)
 
     masses = jnp.broadcast_to(masses[:, None], (*lanes.columns.shape, slots.size))
     state = Places(*places), masses, nothing[0]
@@ -107,7 +107,7 @@ def _pass(model: Model, course: Course) -> tuple[tuple[Array, Array], Array]:
     return (lanes.gathered(jnp, logs, count), moments), worst(status, flag(bad, Status.BAD_VALUE))
 
 
-def _information(moments: Array, slopes: Array, course: Course) -> Array:
+def _information(moments: Array, slopes: Array, course: Passage) -> Array:
     """From how each sample's expected mean and variance move. It only guides the search."""
     rows = course.route.rows
     copies = jnp.where(rows[:, None] >= 0, jnp.asarray(course.samples.copies)[rows], 0)
@@ -123,14 +123,14 @@ def _information(moments: Array, slopes: Array, course: Course) -> Array:
 
 
 @compiled
-def log_likelihoods(template: Model, values: Array, course: Course) -> tuple[Array, Array]:
+def log_likelihoods(template: Model, values: Array, course: Passage) -> tuple[Array, Array]:
     """Of each column, and a status."""
     (logs, _), status = _pass(fill(template, values), course)
     return logs, status
 
 
 @compiled
-def with_slopes(template: Model, values: Array, course: Course) -> tuple[Array, ...]:
+def with_slopes(template: Model, values: Array, course: Passage) -> tuple[Array, ...]:
     """Each column's log-likelihood and its gradient, the information of all, and a status."""
 
     def at(values: Array) -> tuple:

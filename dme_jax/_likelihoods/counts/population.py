@@ -17,7 +17,7 @@ from ..._model.starts import Averages, Equilibrium, NewMutation
 from ..._model.unknowns.padded import padded
 from ..._model.unknowns.template import fill, has_blank
 from ..._numerics.sizes import padded_size, rung
-from .forward import IMPOSSIBLE, TOO_EARLY, TOO_FEW_RUNGS, Course, log_likelihoods, with_slopes
+from .forward import IMPOSSIBLE, TOO_EARLY, TOO_FEW_RUNGS, Passage, log_likelihoods, with_slopes
 from .lanes import RUNGS, in_lanes
 from .route import NODES, Grain
 from .samples import Samples
@@ -69,14 +69,14 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
 
 class Population(Lean):
     template: Model  # In lanes, and padded.
-    course: Course
+    course: Passage
     given: Remark = eqx.field(static=True)  # The whole template, that in lanes, and the `Sizes`.
 
     @classmethod
     def of(cls, whole: Model, samples: Samples, sizes: Sizes) -> "Population":
         template, lanes = in_lanes(whole, samples.totals.shape[1] - 1, sizes.rungs)
         slots = Slots(sizes.grain.nodes, sizes.start_nodes, isinstance(whole.start, NewMutation))
-        course = Course(samples, lanes, sizes.grain.route(samples), slots)
+        course = Passage(samples, lanes, sizes.grain.route(samples), slots)
         return cls(padded(template), course, Remark((whole, template, sizes)))
 
     @property
@@ -134,7 +134,7 @@ class Population(Lean):
             Status.START_UNRESOLVED: {"start_nodes": more_start_nodes(start_nodes)},
             TOO_EARLY: {"grain": grain._replace(origin=2 * grain.origin - last)},
             TOO_FEW_RUNGS: {"rungs": rung(RUNGS, rungs + 1)},
-        }.get(status)
+        }.get(Status(status))
         if not changes:
             return None if changes is None else self
         larger = self.resized(**changes)

@@ -90,8 +90,8 @@ class Grain(NamedTuple):
         edges = [anchors[:1]]
         for i, j in zip(kept, kept[1:], strict=False):
             count = min(np.ceil(clocks[2, j] - clocks[2, i] - 1e-6), anchors[j] - anchors[i])
-            inner = np.linspace(*clocks[2, [i, j]], max(int(count), 1) + 1)[1:-1]
-            edges += [np.interp(inner, *work[::-1]), anchors[j : j + 1]]
+            inner = np.linspace(clocks[2, i], clocks[2, j], max(int(count), 1) + 1)[1:-1]
+            edges += [np.interp(inner, work[1], work[0]), anchors[j : j + 1]]
         return np.concatenate(edges)
 
     def route(self, samples: Samples, stops: Any = ()) -> Route:

@@ -17,7 +17,7 @@ NEVER = -1e30  # The logarithm of a chance of 0, which a count of 0 can multiply
 _WHOLE = 0.01
 _LEAST_ROWS = 16
 
-Entries = Float[np.ndarray, "rows columns"]
+Tallies = Float[np.ndarray, "rows columns"]
 
 
 def log_of(xp: Any, x: Any) -> Any:
@@ -78,10 +78,10 @@ class Samples(Lean):
     """
 
     times: Float[np.ndarray, " rows"]
-    counts: Entries
-    totals: Entries
-    copies: Entries
-    ways: Entries
+    counts: Tallies
+    totals: Tallies
+    copies: Tallies
+    ways: Tallies
     pools: tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows most+1"]] | None
     genotypes: Float[np.ndarray, "rows columns 3"] | None
 
@@ -93,7 +93,7 @@ class Samples(Lean):
         order = order[seen[order].any(axis=1) | keeps_empty]
         spare = padded_size(order.size, _LEAST_ROWS) - order.size
 
-        def packed(values: Any, missing: float = 0.0) -> Entries:
+        def packed(values: Any, missing: float = 0.0) -> Tallies:
             values = np.where(seen, np.reshape(values, seen.shape), missing)[order]
             return np.pad(values, ((0, spare), (0, 1)), constant_values=missing)
 
@@ -117,7 +117,7 @@ class Samples(Lean):
         blank = cls(times, counts, totals, copies, 0 * totals, pools, genotypes)
         return blank if genotypes is not None else blank.counting(counts.round())
 
-    def counting(self, counts: Entries) -> Self:
+    def counting(self, counts: Tallies) -> Self:
         """The same samples, with other counts."""
         return dataclasses.replace(self, counts=counts, ways=_log_ways(self.totals, counts))
 
@@ -177,7 +177,7 @@ class Samples(Lean):
         product = self.features(xp, row)[columns] @ self.basis(xp, row, places)
         return product if self.are_plain else log_of(xp, product)
 
-    def drawn(self, p: Entries, rng: np.random.Generator) -> Self:
+    def drawn(self, p: Tallies, rng: np.random.Generator) -> Self:
         """Samples of the same sizes, from populations with these frequencies."""
         if self.genotypes is not None:
             return self._regenotyped(rng.binomial(self.totals.astype(int), p), rng)
@@ -195,15 +195,14 @@ class Samples(Lean):
         for ploidy in (1, 2):
             (alike,) = np.nonzero(self.totals.ravel() == ploidy)
             chances = flat[alike][:, [0, 2]] if ploidy == 1 else flat[alike] / [1, 2, 1]
-            shares = np.ones(ploidy + 1)
-            for _ in range(20 if alike.size else 0):  # The shares of genotypes, by EM.
-                posterior = chances * shares / (chances @ shares)[:, None]
-                shares = posterior.mean(axis=0) + 1e-12
-            for genotype in range(ploidy + 1 if alike.size else 0):
-                wanted, weights = (
-                    (self.totals == ploidy) & (true == genotype),
-                    posterior[:, genotype],
-                )  # pyright: ignore[reportPossiblyUnboundVariable]
+            if not alike.size:
+                continue
+            posterior = np.ones_like(chances)
+            for _ in range(20):  # The shares of genotypes, by EM.
+                posterior = chances * (posterior.mean(axis=0) + 1e-12)
+                posterior /= posterior.sum(axis=1, keepdims=True)
+            for genotype, weights in enumerate(posterior.T):
+                wanted = (self.totals == ploidy) & (true == genotype)
                 if weights.sum() > 0.5:
                     source[wanted] = rng.choice(alike, wanted.sum(), p=weights / weights.sum())
                 else:  # None was seen, so it is taken to be called without error.

@@ -22,7 +22,7 @@ from .unrolled import Unrolled
 _FLOOR = 1e-100  # Of any chance, so that products of three are normal numbers.
 _LEAST_COPIES = 8
 
-Table = Float[np.ndarray, "sites starts"]
+SiteLogs = Float[np.ndarray, "sites starts"]
 
 
 class _Segment(NamedTuple):
@@ -83,7 +83,7 @@ class Condensed:
 
     def __call__(
         self, features: np.ndarray, plain: bool
-    ) -> tuple[Table, Float[np.ndarray, " sites"]]:
+    ) -> tuple[SiteLogs, Float[np.ndarray, " sites"]]:
         """The log-likelihoods of sites with these features, and the least chance of any segment.
 
         The last site must be empty. A free start has a column for each of its frequencies.
@@ -128,7 +128,7 @@ class Design:
         return self._chains[key]
 
 
-class Sites:
+class SiteCounts:
     """The samples of some sites, in one or more replicate populations."""
 
     def __init__(self, samples: Mapping[str, Samples]) -> None:
@@ -141,21 +141,21 @@ class Sites:
     def __len__(self) -> int:
         return len(next(iter(self.features.values()))) - 1
 
-    def __getitem__(self, some: Int[np.ndarray, " some"]) -> "Sites":
-        other = object.__new__(Sites)
+    def __getitem__(self, some: Int[np.ndarray, " some"]) -> "SiteCounts":
+        other = object.__new__(SiteCounts)
         other.samples = {name: one.of_columns(some) for name, one in self.samples.items()}
         other.features = {name: x[np.r_[some, -1]] for name, x in self.features.items()}
         return other
 
-    def table(self, chains: Mapping[str, Condensed]) -> tuple[Table, Bool[np.ndarray, " sites"]]:
+    def table(self, chains: Mapping[str, Condensed]) -> tuple[SiteLogs, Bool[np.ndarray, " sites"]]:
         """Summed over the populations, and whether it is above the floor of the arithmetic."""
         found = [chains[k](x, self.samples[k].are_plain) for k, x in self.features.items()]
         logs, least = zip(*found, strict=True)
         return sum(logs), np.min(least, axis=0) > _FLOOR * 1e10  # pyright: ignore[reportReturnType]
 
     def drawn(
-        self, chains: Mapping[str, Condensed], start: Table, rng: np.random.Generator
-    ) -> "Sites":
+        self, chains: Mapping[str, Condensed], start: SiteLogs, rng: np.random.Generator
+    ) -> "SiteCounts":
         """Like sites, from these chains. A free start is drawn by the log chances `start`."""
         drawn, weights = {}, np.exp(start - start.max(axis=1, keepdims=True))
         weights = np.cumsum(weights, axis=1)
@@ -167,7 +167,7 @@ class Sites:
                 first = first * condensed.from_slots(self.features[name], samples.are_plain)[0][:-1]
             p = condensed.chain.paths(np.zeros(len(self), int), first, rng)
             drawn[name] = samples.drawn(np.pad(p, ((0, 0), (0, 1))), rng)
-        return Sites(drawn)
+        return SiteCounts(drawn)
 
 
 def usable(populations: Mapping[str, Observations]) -> Bool[np.ndarray, " sites"]:
@@ -179,7 +179,7 @@ def usable(populations: Mapping[str, Observations]) -> Bool[np.ndarray, " sites"
 
 def by_depth(
     populations: Mapping[str, Observations], wanted: Bool[np.ndarray, " sites"]
-) -> Iterator[tuple[Int[np.ndarray, " some"], float, Sites]]:
+) -> Iterator[tuple[Int[np.ndarray, " some"], float, SiteCounts]]:
     """Groups of the wanted columns, each with a power of 2 that bounds its copies at any time."""
     packed = {name: Samples.of(one, keeps_empty=True) for name, one in populations.items()}
     most = np.full(wanted.size, _LEAST_COPIES, float)
@@ -189,4 +189,4 @@ def by_depth(
     bounds = 2 ** np.ceil(np.log2(most))
     for bound in np.unique(bounds[wanted]):
         some = np.flatnonzero(wanted & (bounds == bound))
-        yield some, float(bound), Sites({k: x.of_columns(some) for k, x in packed.items()})
+        yield some, float(bound), SiteCounts({k: x.of_columns(some) for k, x in packed.items()})

@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from ..._model.model import Model
-from .forward import Course, Masses, weighed
-from .kernel import Places
+from .forward import Masses, Passage, weighed
+from .kernel import Either, Places
 from .legs import leg, legs_of
-from .samples import NEVER, Entries
+from .samples import NEVER, Tallies
 
 PerSite = Float[np.ndarray, "lanes sites"]
 
@@ -32,7 +32,7 @@ def _normalised(masses: Masses) -> Masses:
 class Unrolled:
     """A model along a course. `first` stands in for the frequencies of its start."""
 
-    def __init__(self, model: Model, course: Course, first: Places | None = None) -> None:
+    def __init__(self, model: Model, course: Passage, first: Places | None = None) -> None:
         self.course, (_, _, route, slots) = course, course
         legs, functions = legs_of(np, model, route), list(model.selected.values())
         places, self.start, _ = slots.start(np, model)
@@ -76,7 +76,7 @@ class Unrolled:
     def backwards(self, informed: bool = True) -> list[Masses]:
         """For each step: the chance of what comes after it, from each slot, up to a factor."""
         slots = self.course.slots
-        later = [np.ones((*self.course.lanes.columns.shape, slots.size))]
+        later: list[Masses] = [np.ones((*self.course.lanes.columns.shape, slots.size))]
         for step, stage in reversed(list(enumerate(self.stages))):
             chances = later[-1]
             if (logs := self._logs(step, informed)) is not None:
@@ -89,7 +89,7 @@ class Unrolled:
             later.append(chances)
         return later[::-1]  # The first is from the start.
 
-    def _by_column(self, values: PerSite) -> np.ndarray:
+    def _by_column(self, values: Float[Either, "lanes sites"]) -> np.ndarray:
         return self.course.lanes.gathered(np, values, self.course.samples.totals.shape[1])[:-1]
 
     def log_likelihoods(self) -> Float[np.ndarray, " loci"]:
@@ -106,7 +106,7 @@ class Unrolled:
             mean = (masses * p).sum(axis=-1)
             variance = (masses * (p - mean[..., None]) ** 2).sum(axis=-1)
             found.append([self._by_column(mean).clip(0, 1), self._by_column(variance).clip(0)])
-        return np.moveaxis(found, 1, 0)
+        return np.stack(found, axis=1)
 
     def ranks(self) -> Float[np.ndarray, "2 rows loci"]:
         """The chance of a count below each, and of one no greater, given the earlier samples."""
@@ -132,14 +132,14 @@ class Unrolled:
                 for k in (count - 1, count)
             )
             found.append([self._by_column((masses * x).sum(axis=-1)) for x in below])
-        return np.moveaxis(found, 1, 0)
+        return np.stack(found, axis=1)
 
     def paths(
         self,
         lanes: Int[np.ndarray, " loci"],
-        first: Float[np.ndarray, "loci slots"],
+        first: Float[Either, "loci slots"],
         rng: np.random.Generator,
-    ) -> Entries:
+    ) -> Tallies:
         """The frequencies at each row of populations in these lanes, which start as `first`."""
         slots, later = self.course.slots, [x[:, -1] for x in self.backwards(informed=False)]
 

@@ -96,7 +96,7 @@ class LineData(Lean):
 
     def unpadded(self) -> "LineData":
         """Only the rows that hold a value or stand for a fork."""
-        kept = self.seen.any(axis=1)
+        kept = np.asarray(self.seen.any(axis=1))
         kept[np.searchsorted(self.times, self.fork_times)] = True
         names = ("times", "values", "variances", "inverse_samples")
         return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})

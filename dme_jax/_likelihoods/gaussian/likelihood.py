@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -259,7 +259,7 @@ class Gaussian(Likelihood):
         family = family.having(dataclasses.replace(one, held=None) for one in family.lines)
         before = sum(one.data.values.size for one in family.lines[:place])
 
-        def at(other: Line, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        def at(other: Line, rows: np.ndarray) -> tuple[Any, ...]:
             longer, outcomes = family.replacing(line, other).solved(values)
             density = longer.density(outcomes)
             wanted = before + (rows[:, None] * count + np.arange(count)).reshape(-1)
@@ -290,9 +290,8 @@ class Gaussian(Likelihood):
                 parts.append(at(other, np.arange(data.times.size)))
             found, first = np.unique([data.times for data in layouts], return_index=True)
             rows = first[np.searchsorted(found, times)]
-            return Outlook(
-                own.data.names, *(np.concatenate(x)[rows] for x in zip(*parts, strict=True))
-            )
+            means, slopes, variances = (np.concatenate(x)[rows] for x in zip(*parts, strict=True))
+            return Outlook(own.data.names, means, slopes, variances)
         size = max(_FORECAST_TIMES, own.data.times.size // 2)
         return Outlook(own.data.names, *in_chunks(some, times, size))
 

@@ -32,7 +32,7 @@ def lande_moments(
     durations = jnp.diff(ends, prepend=0.0)
     rates = timeline(jax.lax.stop_gradient(ends - durations / 2))
     exposure = model.start.components[0] * durations
-    pulled = exposure * (0.0 if rates.stabilizing is None else rates.stabilizing)
+    pulled = jnp.multiply(exposure, 0.0 if rates.stabilizing is None else rates.stabilizing)
 
     # Across a cell each of these is multiplied and then added to: the mean, its variance, and the
     # e-folds by which a deviation has decayed since time 0.

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .functions import Program, array_bytes
+from ..functions import Program, array_bytes
 
 _WIDEST = {"b": "<i8", "i": "<i8", "u": "<u8", "f": "<f8", "c": "<c16"}
 

@@ -9,15 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import wrong
-from .forces import DOMAINS, Forces
-from .genetics.loci import is_default
-from .genetics.variances import Variances
-from .model import Model
-from .schedules import Multiple, Ramp, Spline, Steps, Tracking
-from .selection import Differential, GaussianFitness, Truncation, Wandering
-from .starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
-from .unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
+from ..._errors import wrong
+from ..forces import DOMAINS, Forces
+from ..genetics.loci import is_default
+from ..genetics.variances import Variances
+from ..model import Model
+from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
+from ..selection import Differential, GaussianFitness, Truncation, Wandering
+from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
+from ..unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
 FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
