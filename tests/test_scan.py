@@ -72,7 +72,9 @@ def test_a_series_that_cannot_be_solved_or_outlasts_a_schedule_fails_alone():
     strong = dme.Model(
         dme.Forces(population_size=1e7, selection=dme.Free(0.003)), dme.Frequency(0.3)
     )
-    table = dme.fit_each(strong, [counted([20, 25], [0, 5e4]), counted([12, 13, 14, 15])])
+    table = dme.fit_each(
+        strong, [counted([20, 25], [0, 5e4]), counted([12, 13, 14, 15])], **GAUSSIAN
+    )
     assert "too strong" in table.note[0] and table.converged.tolist() == [False, True]
 
 

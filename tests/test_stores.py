@@ -142,9 +142,9 @@ def fingerprints():
         print_of(initial_trait_mean=0),
         print_of(times=(9, 0)),
         print_of(kept=("U",)),
-        digest(diffrax.Kvaerno5()).hex(),
-        digest(diffrax.Kvaerno5(root_find_max_steps=3)).hex(),
-        digest(diffrax.Tsit5()).hex(),
+        digest(diffrax.Kvaerno5()),
+        digest(diffrax.Kvaerno5(root_find_max_steps=3)),
+        digest(diffrax.Tsit5()),
     ]
 
 
@@ -171,12 +171,12 @@ def test_remarks_and_unset_fields_leave_a_fingerprint_alone():
     class Remark(str):
         is_remark = True
 
-    def digest(**fields):
+    def of(**fields):
         notes = {name: eqx.field(static=True) for name in fields}
         kind = type("Part", (eqx.Module,), notes | {"__annotations__": dict.fromkeys(notes, str)})
         return digest(kind(**fields))
 
-    assert digest(a=1) == digest(a=1, b=None) == digest(a=1, b=Remark("x")) != digest(a=1, b="x")
+    assert of(a=1) == of(a=1, b=None) == of(a=1, b=Remark("x")) != of(a=1, b="x")
 
 
 def test_blocks_that_were_never_begun_are_not_read(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from .._errors import wrong
 from .._model.genetics.loci import Loci
 from .._model.numbers import as_numbers
-from .populations import Populations
+from .populations import GenePools
 
 CountSizes = Float[np.ndarray, "times *loci"]
 
@@ -61,7 +61,7 @@ class Counting:
             return {"sample_sizes": self.sizes}
         return {"reads": self.sizes, "pool_size": np.where(self.pools > 0, self.pools, np.nan)}
 
-    def count(self, i: int, populations: Populations) -> Float[np.ndarray, " *loci"]:
+    def count(self, i: int, populations: GenePools) -> Float[np.ndarray, " *loci"]:
         """The frequency that is found at the `i`th time, as a mean over the populations."""
         p, rng, sizes = populations.p, populations.rng, self.sizes[i].astype(int)
         if not sizes.any():

@@ -9,7 +9,7 @@ from jaxtyping import Float, UInt8
 from .._methods.locus import Rates
 from .individuals import Individuals, Matings, PerParent
 from .parents import Scores
-from .populations import Populations
+from .populations import GenePools
 
 Copies = UInt8[np.ndarray, "replicates individuals loci"]  # Of the counted allele: 0, 1 or 2.
 
@@ -20,7 +20,7 @@ class Genotypes(Individuals):
     Forces on single loci, such as mutation and overdominance, act on the gametes.
     """
 
-    def __init__(self, source: Populations) -> None:
+    def __init__(self, source: GenePools) -> None:
         self.effects: Float[np.ndarray, " loci"] = source.weights * source.effects
         p = source.p
         super().__init__(source, source.trait_means, 2 * (p * (1 - p)) @ self.effects**2)
@@ -28,7 +28,7 @@ class Genotypes(Individuals):
         self.copies: Copies | None = None
 
     @property
-    def pool(self) -> Populations:
+    def pool(self) -> GenePools:
         """The parents' allele frequencies."""
         pool = copy.copy(self.source)
         pool.model, pool.rng = self.model, self.rng

@@ -81,6 +81,32 @@ def drifted(
     xp: Any, places: Places, drift: Any, generations: Any, nodes: int
 ) -> tuple[Float[Either, "places nodes"], Float[Either, ""]]:
     """The chances after some generations that add the variance `drift` × pq, and their misfit."""
+    if xp is jnp:
+        return _traced(nodes, Places(*places), drift, generations)
+    return _drifted(np, places, drift, generations, nodes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _traced(nodes: int, places: Places, drift: Array, generations: Array) -> tuple[Any, Any]:
+    return _drifted(jnp, places, drift, generations, nodes)
+
+
+@_traced.defjvp
+def _traced_slopes(nodes: int, given: tuple, moves: tuple) -> tuple[tuple, tuple]:
+    """A row depends on its own frequency and the drift, so two derivatives serve any parameters."""
+    (places, drift, generations), (move, more, _) = given, moves
+
+    def along(way: Array) -> tuple:
+        step = jnp.full_like(places.p, way[0])
+        at = functools.partial(_drifted, jnp, generations=generations, nodes=nodes)
+        return jax.jvp(at, (places, drift), (Places(step, -step), way[1]))
+
+    found, (slopes, _) = jax.vmap(along, out_axes=(None, 0))(jnp.eye(2))
+    shift = jnp.where(places.p <= places.q, move.p, -move.q)
+    return found, (slopes[0] * shift[:, None] + slopes[1] * more, jnp.zeros_like(found[1]))
+
+
+def _drifted(xp: Any, places: Places, drift: Any, generations: Any, nodes: int) -> tuple[Any, Any]:
     drift = xp.maximum(drift, LEAST_DRIFT * spacing(nodes) ** 2)
     (p, q), low = grid(nodes), (places.p <= places.q)[:, None]
     minor = xp.where(low, places.p[:, None], places.q[:, None])
