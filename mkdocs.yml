@@ -9,6 +9,7 @@ nav:
   - fitting.md
   - traits.md
   - fossils.md
+  - counts.md
   - identifiability.md
   - real-data.md
   - stabilizing.md

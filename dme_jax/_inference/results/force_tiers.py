@@ -118,7 +118,7 @@ def _curve(course: _Course, times: np.ndarray, colour: int | None) -> Curve:
 def _tier(name: str, courses: list[_Course], times: np.ndarray, lines: int, loose: Mask) -> Tier:
     names = [name_together([strand.name for strand in one.strands]) for one in courses]
     if len(set(names)) < len(names):
-        names = [f"{one.strands[0].name}: {own}" for one, own in zip(courses, names, strict=True)]
+        names = [name_together([x.name for x in one.strands], by_stem=False) for one in courses]
     remarks = []
     if any(loose[list(course.parameters)].any() for course in courses):
         remarks.append("not fully determined by the data")

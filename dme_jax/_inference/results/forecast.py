@@ -34,7 +34,10 @@ def band_of(
     size = (means * (1 - means) / variances.clip(1e-300) - 1).clip(1e-3, 1e9)
     beta = special.betaincinv(means * size, (1 - means) * size, special.ndtr(sides))
     ends = np.where(np.isfinite(beta) & (size < 1e9), beta, normal)
-    return np.stack([np.minimum(ends[0], means), np.maximum(ends[1], means)])
+    # A density that is heaped at one bound would hide its variance beyond the far quantile.
+    lower = np.where((1 - means) * size < 1, np.minimum(ends[0], normal[0]), ends[0])
+    upper = np.where(means * size < 1, np.maximum(ends[1], normal[1]), ends[1])
+    return np.stack([np.minimum(lower, means), np.maximum(upper, means)]).clip(0, 1)
 
 
 def forecast(

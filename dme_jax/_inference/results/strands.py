@@ -43,13 +43,13 @@ def strands_of(
     return strands
 
 
-def name_together(names: Sequence[str]) -> str:
+def name_together(names: Sequence[str], *, by_stem: bool = True) -> str:
     """A short name for several lines, such as "big (10 lines)" for big/0 to big/9."""
     if len(names) == 1 or len(", ".join(names)) <= 24:
         return ", ".join(names)
     stem = os.path.commonprefix(list(names)).rstrip("0123456789").rstrip("/_-.#: ")
     listed = f"{names[0]} and {len(names) - 1} more"
-    return f"{stem} ({len(names)} lines)" if len(stem) > 1 else listed
+    return f"{stem} ({len(names)} lines)" if by_stem and len(stem) > 1 else listed
 
 
 def arranged(curves: Mapping[str, Sequence[Curve]], *, apart: bool) -> list[Panel]:

@@ -15,6 +15,9 @@ from ..._methods.interface import Status
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
+from ..._model.starts import NewMutation
+from ..._model.unknowns.padded import as_blank
+from ..._model.unknowns.template import has_blank
 from ..._numerics.sizes import rung
 from ..interface import Basis, Dataset, Likelihood, Outlook, Score, Simulator, Statuses
 from .lanes import classes_of
@@ -228,6 +231,10 @@ class Exact(Likelihood):
         steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6) * np.where(
             values > 0, -1, 1
         )
+        if isinstance(start := one.whole.start, NewMutation) and has_blank(start):
+            # A birth has no slope before it, so the band takes that from a much earlier one.
+            i = int(as_blank(start.at).index)
+            steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.grain.origin, 1e-3))
         slopes = [
             (one.moments(values + move, times, informed)[0] - means) / step
             for move, step in zip(np.diag(steps), steps, strict=True)
