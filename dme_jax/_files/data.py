@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._model.data.observations import Observations, labels_of
+from .._model.genetics.loci import Loci
 from .genomic.sync import is_sync, read_sync
-from .genomic.vcf import is_vcf, read_vcf
+from .genomic.vcf import read_vcf
+from .genomic.vcf_records import is_vcf
 from .options import OPTIONS, Option, checked, require_known
 from .replicates import ByLine
-from .sites import SiteSeries
+from .sites.series import SiteSeries
 from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
 from .tables.table import Table, name_of
@@ -30,17 +32,23 @@ def read_data(path: FilePath | Any, **options: Any) -> tuple[ByLine | SiteSeries
     `OPTIONS` lists the options. One that is None counts as not given. Lines come as a `dict`,
     and with `per_site` the sites come as a `SiteSeries`, which is a lazy mapping.
     """
-    options = {name: value for name, value in options.items() if value is not None}
+    return _read(path, options)[:2]
+
+
+def _read(
+    path: FilePath | Any, options: dict[str, Any]
+) -> tuple[ByLine | SiteSeries, str, Loci | None]:
+    options, loci = {name: value for name, value in options.items() if value is not None}, None
     with located(name_of(path)):
         format, table = opened(path, options)
         options.pop("format", None)
         if table is None:
             sites = (read_sync if format == "sync" else read_vcf)(path, **options)
-            series, notes = sites.observations, str(sites).split("\n")
+            series, notes, loci = sites.observations, str(sites).split("\n"), sites.loci
         else:
             series, notes = (from_paleots if format == "paleots" else from_table)(table, options)
     lines = dict.fromkeys([*notes, *_describe(series)])
-    return series, "\n  ".join([f"Read {name_of(path)} (format: {format}).", *lines])
+    return series, "\n  ".join([f"Read {name_of(path)} (format: {format}).", *lines]), loci
 
 
 def opened(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
@@ -64,9 +72,19 @@ class DataSource:
         self.also_used: set[str] = set()  # Columns that the model takes something from.
 
     @functools.cached_property
+    def _contents(self) -> tuple[ByLine | SiteSeries, str, Loci | None]:
+        return _read(self.source, self.options)
+
+    @property
     def read(self) -> tuple[ByLine | SiteSeries, str]:
         """As `read_data` gives them."""
-        return read_data(self.source, **self.options)
+        return self._contents[:2]
+
+    @property
+    def loci(self) -> Loci | None:
+        """The loci of the data's columns, if the option `effects` gives them."""
+        is_joined = self.source is not None and self.options.get("effects") is not None
+        return self._contents[2] if is_joined else None
 
     @property
     def summary(self) -> list[str]:
@@ -105,7 +123,8 @@ class DataSource:
 
 def seen_times(observations: Observations) -> np.ndarray:
     """The times at which something was measured."""
-    return observations.times[~np.isnan(list(observations.quantities.values())).all(axis=0)]
+    values = np.column_stack(list(observations.quantities.values()))
+    return observations.times[~np.isnan(values).all(axis=1)]
 
 
 def _detect(path: FilePath | Any) -> str:
@@ -122,7 +141,8 @@ def _detect(path: FilePath | Any) -> str:
 
 def _describe(series: ByLine | SiteSeries) -> list[str]:
     if isinstance(series, SiteSeries):
-        return [f"{len(series):,} series of frequency {_span(series.times, series.replicates)}."]
+        span = _span(series.times, series.replicates, len(series.populations))
+        return [f"{len(series):,} series of frequency {span}."]
     if not isinstance(series, Mapping):
         return [f"Observed {_contents(series)}."]
     lines = [f"Series {name!r}: {_contents(line)}." for name, line in series.items()]
@@ -135,12 +155,14 @@ def _contents(observations: Observations) -> str:
         f"{name} with standard errors" if name in observations.standard_errors else name
         for name in observations.quantities
     ]
-    return f"{', '.join(names)} {_span(seen_times(observations), observations.replicates)}"
+    names = names if observations.genotype_likelihoods is None else ["genotype likelihoods"]
+    loci = f" of {observations.loci:,} sites" if observations.loci else ""
+    return f"{', '.join(names)}{loci} {_span(seen_times(observations), observations.replicates)}"
 
 
-def _span(times: np.ndarray, replicates: float) -> str:
+def _span(times: np.ndarray, replicates: float, apart: int = 0) -> str:
     populations = "one population" if replicates == 1 else f"a mean of {replicates:g} populations"
     return (
         f"at {np.unique(times).size:,} times, from generation {times.min():g} to {times.max():g}, "
-        f"in {populations}"
+        f"in {f'each of {apart} replicates' if apart else populations}"
     )

@@ -13,15 +13,27 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._errors import unknown_name
 
+_GENOMIC = ("sync", "vcf")
 
-def _option(kind: str, text: str, default: Any = None, choices: tuple[str, ...] = ()) -> Any:
-    metadata = {"kind": kind, "help": text, "choices": choices}
+# The options of `Saving` that hold for a table of effects, as well as for the design.
+SAVED_ALIKE = ("encoding", "decimal", "missing")
+
+
+def _option(
+    kind: str,
+    text: str,
+    default: Any = None,
+    choices: tuple[str, ...] = (),
+    also: tuple[str, ...] = (),
+) -> Any:
+    """`also` lists formats that take this option, though not the rest of its group."""
+    metadata = {"kind": kind, "help": text, "choices": choices, "formats": also}
     return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclasses.dataclass(frozen=True)
 class Saving:
-    """How a table was saved."""
+    """How a table was saved. For a sync or VCF file, that table is its design."""
 
     sheet: str | None = _option("text", "The workbook's sheet, by name or position.")
     encoding: str | None = _option("text", "The text encoding, such as cp1250.")
@@ -36,7 +48,7 @@ class Saving:
 class Columns:
     """What a table's columns hold."""
 
-    time: Any = _option("columns", "The column of times.")
+    time: Any = _option("columns", "The column of times.", also=_GENOMIC)
     trait_mean: Any = _option("columns", "The column of trait means.")
     trait: Any = _option("columns", "The column of trait values, one for each individual.")
     parents: Any = _option("columns", "The column that marks the individuals chosen as parents.")
@@ -52,7 +64,9 @@ class Columns:
     sample_size: Any = _option("columns", "The column of individuals, gene copies or coverage.")
     other_count: Any = _option("columns", "The column of copies of the other allele.")
     line: Any = _option("columns", "The column that names lines, each a series of its own.")
-    replicate: Any = _option("columns", "The column that names replicate populations.")
+    replicate: Any = _option(
+        "columns", "The column that names replicate populations.", also=_GENOMIC
+    )
     site: Any = _option("columns", "The columns that together name a site.")
     copies: float | None = _option("number", "The gene copies in a sample, if always the same.")
     replicates: float | None = _option("number", "How many populations each value averages.")
@@ -88,15 +102,18 @@ class Pooling:
 
     combine: str = _option(
         "text",
-        "Average the replicates, average them at the times that all share, or keep them apart.",
+        "Average the replicates, average them at the times that all share, keep them apart, or "
+        "keep them apart within each site.",
         "mean",
-        ("mean", "common_times", "separate"),
+        ("mean", "common_times", "separate", "together"),
     )
     per_site: bool = _option("flag", "Give one series for each site, in place of means.", False)
+    joint: bool = _option("flag", "Give one series with a column for each site.", False)
+    sites: tuple[str, ...] = _option("list", "The sites to use, by name, as 2:1045 or rs12.", ())
     means: tuple[str, ...] = _option(
         "list", "What to average over sites.", ("heterozygosity",), ("heterozygosity", "frequency")
     )
-    min_coverage: int = _option("integer", "Fewer reads or gene copies count as missing.", 2)
+    min_coverage: int | None = _option("integer", "Fewer reads or gene copies count as missing.")
     max_coverage: int | None = _option("integer", "More reads or gene copies count as missing.")
     pool_size: float | None = _option("number", "The diploid individuals in each pool.")
     keep_incomplete: bool = _option("flag", "Keep in means the sites that a sample lacks.", False)
@@ -106,8 +123,9 @@ class Pooling:
 class Sampling:
     """When and where each sample of a sync or VCF file was taken."""
 
-    design: str | None = _option("path", "A table of sample, time and replicate, or a .pops file.")
-    times: tuple[str, ...] = _option("list", "The time of each sample.", ())
+    design: Any = _option("path", "A table of sample, time and replicate, or a .pops file.")
+    sample: Any = _option("columns", "The design's column of sample names.")
+    times: tuple[str, ...] = _option("list", "The time of each sample.", (), also=("table",))
     replicate_labels: tuple[str, ...] = _option("list", "The replicate of each sample.", ())
     samples: tuple[str, ...] = _option("list", "The samples to use, by name or position.", ())
 
@@ -125,14 +143,33 @@ class SyncAlleles:
 class VcfField:
     """Where a VCF file's counts come from."""
 
-    field: str | None = _option("text", "Count genotypes, or reads.", choices=("GT", "AD"))
+    field: str | None = _option(
+        "text", "Count genotypes or reads, or take likelihoods.", choices=("GT", "AD", "PL", "GL")
+    )
+    ploidy: str | None = _option(
+        "text", "1 to count 0/0 and 1/1 once, 2 for twice, auto, or a column of the design."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Joining:
+    """How the sites of a sync or VCF file are joined to their effects on a trait."""
+
+    effects: Any = _option("path", "A table of effects, whose sites make one series.")
+    effect_site: Any = _option("columns", "Its column of site names, or chromosome and position.")
+    effect: Any = _option("columns", "Its column of the effects of one copy.")
+    effect_allele: Any = _option("columns", "Its column of the alleles that have those effects.")
+    other_allele: Any = _option("columns", "Its column of the other alleles.")
+    same_strand: bool = _option("flag", "Both files give one strand: keep A/T and C/G.", False)
+    block: Any = _option("columns", "Its column that labels blocks of linked sites.")
+    block_size: float | None = _option("number", "The bases in a block, or inf for chromosomes.")
 
 
 GROUPS: dict[str, tuple[Any, ...]] = {
     "table": (Saving, Columns, Trait, Clock, Pooling),
     "paleots": (Saving, Trait, Clock),
-    "sync": (Sampling, Clock, Pooling, SyncAlleles),
-    "vcf": (Sampling, Clock, Pooling, VcfField),
+    "sync": (Sampling, Saving, Clock, Pooling, SyncAlleles, Joining),
+    "vcf": (Sampling, Saving, Clock, Pooling, VcfField, Joining),
 }
 
 
@@ -156,7 +193,8 @@ def _declared() -> dict[str, Option]:
     for group in dict.fromkeys(group for groups in GROUPS.values() for group in groups):
         users = tuple(name for name in GROUPS if group in GROUPS[name])
         for field in dataclasses.fields(group):
-            options[field.name] = Option(name=field.name, formats=users, **field.metadata)
+            option = Option(name=field.name, **field.metadata)
+            options[field.name] = option._replace(formats=users + option.formats)
     return options
 
 
@@ -184,7 +222,7 @@ def checked(name: str, value: Any) -> Any:
     option = OPTIONS[name]
     if name == "log" and str(value).lower() in ("true", "false"):
         return "e" if _flag(value) else None
-    if option.kind not in _KINDS:
+    if option.kind not in _KINDS or (option.kind == "path" and hasattr(value, "itertuples")):
         return value
     convert, wanted = _KINDS[option.kind]
     try:

@@ -15,12 +15,17 @@ ByLine = Observations | dict[str, Observations]
 
 
 def shared_times(
-    times: np.ndarray, labels: np.ndarray, everyone: Any, combine: str, notes: list[str]
+    times: np.ndarray,
+    labels: np.ndarray,
+    everyone: Any,
+    combine: str,
+    notes: list[str],
+    apart: str = "separate",
 ) -> np.ndarray:
     """Which samples are from a time at which each of `everyone` was sampled equally often.
 
     A mean over a changing set of populations would jump as they come and go, and its drift would
-    not be that of any one number of replicates.
+    not be that of any one number of replicates. `apart` is the `combine` to advise in its place.
     """
     moments, moment = np.unique(times, return_inverse=True)
     names = sorted(set(everyone))
@@ -38,7 +43,7 @@ def shared_times(
         raise ValueError(
             f"At generation {moments[first]:g}, replicate {most} has a sample that replicate "
             f"{fewest} lacks, so a mean would mix different populations. Set `combine` to "
-            f"'separate' to read each replicate as a series of its own{common}."
+            f"{apart!r} to read each replicate as a series of its own{common}."
         )
     dropped = ", ".join(f"{time:g}" for time in moments[~shared][:12])
     notes.append(f"Left out {(~shared).sum():,} times that some replicate lacks: {dropped}.")
@@ -47,7 +52,7 @@ def shared_times(
 
 def by_line(records: "pd.DataFrame", combine: str) -> dict[str, "pd.DataFrame"]:
     """Each line's records, under "" if it has no name. Replicates kept apart become lines."""
-    if combine == "separate":
+    if combine in ("separate", "together"):
         joint = np.where((records["line"] != "") & (records["replicate"] != ""), "/", "")
         records = records.assign(line=records["line"] + joint + records["replicate"], replicate="")
     return {str(line): rows for line, rows in records.groupby("line", sort=True)}

@@ -148,3 +148,8 @@ def open_text(path: FilePath) -> Iterator[io.TextIOWrapper]:
     encoding = marked_encoding(first_bytes(path)) or "utf-8"
     with open_bytes(path) as stream:
         yield io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")
+
+
+def some(names: list[str]) -> str:
+    """The first dozen names, as a phrase."""
+    return ", ".join(names[:12]) + (", ..." if names[12:] else "")

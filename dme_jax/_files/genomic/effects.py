@@ -16,7 +16,7 @@ from ..text import FilePath, located
 
 # Neither "p", which is often a p-value, nor "maf", which may be the other allele's frequency.
 _FREQUENCIES = {"frequency", "freq", "frq", "eaf", "effectallelefrequency"}
-_EFFECTS = {"effect", "effects", "eff", "effectsize", "beta"}
+EFFECT_NAMES = {"effect", "effects", "eff", "effectsize", "beta"}
 
 
 class Effects(NamedTuple):
@@ -49,9 +49,9 @@ def read_effects(
     with located(name_of(source)):
         as_table("the options", options, ["effect", "frequency", "count", "scale", *vars(Saving())])
         given = {without_unit(name) for name in (effect, frequency, count) if isinstance(name, str)}
-        table = load_table(source, chosen(Saving, options), _EFFECTS | _FREQUENCIES | given)
+        table = load_table(source, chosen(Saving, options), EFFECT_NAMES | _FREQUENCIES | given)
         apply_filters(table, options.get("where"))
-        effects = _values(table, "effect", effect, _EFFECTS, REAL)
+        effects = _values(table, "effect", effect, EFFECT_NAMES, REAL)
         if effects is None:
             raise ValueError(
                 f"No column is called effect. Set `effect` to one of {table.listed()}."

@@ -7,10 +7,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ..options import Clock, Pooling, Sampling, SyncAlleles, chosen, require_known
-from ..sites import SiteCollector, Sites
+from ..options import Clock, SyncAlleles, chosen, require_known
+from ..sites.collector import SiteCollector
+from ..sites.picking import Picker
+from ..sites.plan import plan_for
+from ..sites.result import Sites
 from ..text import MEGABYTE, FilePath, located, open_text
-from .design import match_samples, require_one_pool_each
+from .design import match_samples, read_design, require_one_pool_each
+from .joining import finished, picker_for
 
 MAX_LINE = MEGABYTE
 
@@ -35,7 +39,11 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
             - `times` and `replicate_labels`, one for each sample; or `design`, a table of them.
               A `.pops` file beside the sync file is found by itself.
             - `per_site`: one series of frequencies for each site, in place of mean heterozygosity.
-            - `combine`: "separate" or "common_times", if replicates were sampled at unlike times.
+            - `sample`, `time`, `replicate`, `where`: the design's columns, and its rows to keep.
+            - `joint`: one series with a column for each site.
+            - `sites`: the names of the sites to use. One name alone gives that site's series.
+            - `effects`: a table of effects to join the sites to, which gives the result's `loci`.
+            - `combine`: "together" keeps each replicate's counts, where "mean" averages them.
             - `pool_size`: the individuals in a pool, to correct for drawing them as well as reads.
             - `min_coverage`, `max_coverage`, `max_third_allele`: which data to trust.
 
@@ -50,14 +58,20 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
         with open_text(path) as stream:
             names, blocks = _after_header(_blocks(stream))
             notes = ["The counted allele is the one that is not the reference."]
-            sampling, clock = chosen(Sampling, options), chosen(Clock, options)
-            samples = match_samples(path, names, sampling, clock, notes)
+            design = read_design(path, names, options, notes)
+            samples = match_samples(design, names, chosen(Clock, options), notes)
             require_one_pool_each(samples)
-            collector = SiteCollector(samples, chosen(Pooling, options), notes)
+            collector = SiteCollector(samples, plan_for(options, "reads"), notes)
+            picker = picker_for(options)
             for lines in blocks:
                 sites, references, counts = _parse(lines, len(names))
-                _add(collector, sites, references, counts[:, collector.samples.columns], tolerance)
-        return collector.result()
+                counts = counts[:, collector.samples.columns]
+                if not picker.takes_all:
+                    wanted = picker.among(sites)
+                    collector.dropped[picker.reason] += int((~wanted).sum())
+                    sites, references, counts = sites[wanted], references[wanted], counts[wanted]
+                _add(collector, picker, sites, references, counts, tolerance)
+        return finished(picker, collector)
 
 
 def is_sync(start: str) -> bool:
@@ -138,6 +152,7 @@ def _malformed(number: int, line: str, samples: int) -> ValueError:
 
 def _add(
     collector: SiteCollector,
+    picker: Picker,
     names: np.ndarray,
     references: np.ndarray,
     counts: np.ndarray,
@@ -152,6 +167,11 @@ def _add(
     further = reads - totals[sites, first] - totals[sites, second]
     faults = {"a third allele or a deletion": further > tolerance * reads}
     kept = collector.sieve(np.ones(len(names), dtype=bool), faults)
-    depth = counts[sites, :, first] + counts[sites, :, second]
-    counted = counts[sites, :, np.where(second == references, first, second)]
-    collector.add(names[kept], (counted / np.maximum(depth, 1))[kept], depth[kept])
+    other, counted = np.where(second == references, [second, first], [first, second])
+    # Where only one base was seen, the second allele is not known.
+    varies = kept & (totals[sites, other] > 0) & (totals[sites, counted] > 0)
+    bases = ((_BASES[i], _BASES[j]) for i, j in zip(other[varies], counted[varies], strict=True))
+    kept[varies] = collector.sieve(kept[varies], picker.faults(names[varies], bases))
+    depth = counts[sites, :, other] + counts[sites, :, counted]
+    frequency = counts[sites, :, counted] / np.maximum(depth, 1)
+    collector.add(names[kept], frequency[kept], depth[kept])

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._model.data.observations import Labels
-from ..options import Clock, Columns, Pooling, Saving, Trait, chosen, require_known
-from ..replicates import ByLine, populations_in_each, to_series
-from ..sites import Samples, SiteCollector, Sites, SiteSeries
+from ..options import Clock, Columns, Pooling, Sampling, Saving, Trait, chosen, require_known
+from ..replicates import ByLine, to_series
+from ..sites.series import SiteSeries
 from ..text import FilePath, located
 from .filters import apply_filters
 from .measurements import require_errors, with_frequencies, with_trait_means
 from .records import to_records
-from .roles import ColumnRoles, expected_names, find_roles
-from .rows import require_size
+from .roles import ColumnRoles, dated, expected_names, find_roles
+from .site_rows import from_sites
 from .table import Table, load_table, name_of
 
 if TYPE_CHECKING:
@@ -43,7 +43,9 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
             - `where`: conditions on rows, such as `"GEN <= 80"`.
             - `log`: take the trait's logarithm.
             - `generation_time`, `ages`, `origin`, `end`: how times become generations.
-            - `combine`, `per_site`: how replicates and sites are put together.
+            - `times`: the times of columns that a pattern such as `"d{time}"` only numbers.
+            - `combine`, `per_site`, `joint`: how replicates and sites are put together.
+            - `sites`: the names of the sites to use.
 
     Returns:
         `Observations`, in order of time. With lines, a dictionary of them by name. With
@@ -75,7 +77,7 @@ def measured_records(table: Table, options: dict[str, Any]) -> Measured:
     total = len(table.rows)
     apply_filters(table, options.get("where"))
     filtered, table.used = table.used, {}
-    roles = find_roles(table, columns)
+    roles = dated(find_roles(table, columns), chosen(Sampling, options).times)
     table.require_no_overflow()
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
         records, labels = to_records(table, roles, chosen(Clock, options), trait)
@@ -95,7 +97,7 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
     records, roles, labels, notes = measured_records(table, options)
     with np.errstate(all="ignore"):
         if "site" in roles.labels:
-            series = _from_sites(records, pooling, table.notes, labels)
+            series = from_sites(records, options, table.notes, labels)
         else:
             _require_no_site_options(pooling)
             series = to_series(records, pooling.combine, table.notes, labels)
@@ -126,44 +128,6 @@ def _require_no_site_options(pooling: Pooling) -> None:
     for name, default in dataclasses.asdict(Pooling()).items():
         if name != "combine" and getattr(pooling, name) != default:
             raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
-
-
-def _from_sites(
-    records: "pd.DataFrame", pooling: Pooling, notes: list[str], labels: Labels
-) -> ByLine | SiteSeries:
-    if "sample_size" not in records or "frequency_se" in records:
-        raise ValueError(
-            "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
-            "with `sample_size`, or set `copies`, to inf if the frequencies are exact."
-        )
-    if pooling.per_site and len(set(records["line"])) > 1:
-        raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
-    lines = {}
-    for line, rows in records.groupby("line"):
-        sites = _collect(rows, pooling, labels)
-        notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
-        if pooling.per_site or not line:
-            return sites.observations
-        parts = sites.observations
-        named = parts.items() if isinstance(parts, dict) else [("", parts)]
-        lines |= {f"{line}/{name}" if name else line: series for name, series in named}
-    return lines
-
-
-def _collect(records: "pd.DataFrame", pooling: Pooling, labels: Labels) -> Sites:
-    """The sites of one line, as a row for each site and a column for each sample."""
-    site, names = records["site"].factorize()
-    sample, pairs = records.set_index(["time", "replicate"]).index.factorize()
-    require_size(len(names) * len(pairs))
-    frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
-    frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
-    times, replicates = (np.array(part) for part in zip(*pairs, strict=True))
-    samples = Samples(np.arange(len(pairs)), times, replicates, labels)
-    samples = samples.where(~np.isnan(frequency).all(axis=0))
-    collector = SiteCollector(samples, pooling, [], populations_in_each(records))
-    kept = collector.samples.columns
-    collector.add(np.asarray(names, dtype=object), frequency[:, kept], depth[:, kept])
-    return collector.result()
 
 
 def _columns_used(table: Table, roles: ColumnRoles, filtered: dict[int, None]) -> list[str]:

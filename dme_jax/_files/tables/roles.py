@@ -1,13 +1,14 @@
 """Deciding which column of a table plays which part, from the options and the header."""
 
 import dataclasses
+import math
 import re
 from typing import Any
 
 from ..._model.data.observations import QUANTITIES
 from ..options import Columns
 from ..text import located
-from .cells import is_word, plain_name, without_unit
+from .cells import is_word, plain_name, to_number, without_unit
 from .column_choices import Choice, Key, Piece, choose
 from .table import Table
 
@@ -38,10 +39,10 @@ ALIASES = {
     "replicates": {"replicates"},
     "site": {"snp", "locus"},
 }
-_CONTIGS, _POSITIONS = {"chr", "chrom", "chromosome", "contig"}, {"pos", "position"}
+CONTIGS, POSITIONS = {"chr", "chrom", "chromosome", "contig"}, {"pos", "position"}
 _OWN = {"time", "samplesize", "replicates", "line", "replicate", "differential", "variancechange"}
 _OWN |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
-KNOWN_NAMES = _TIMES.union(_AGES, _UNITS, _OWN, _CONTIGS, _POSITIONS, *ALIASES.values())
+KNOWN_NAMES = _TIMES.union(_AGES, _UNITS, _OWN, CONTIGS, POSITIONS, *ALIASES.values())
 
 # What may describe each kind of measure.
 _COMPANIONS = {
@@ -101,6 +102,31 @@ def schedule_roles(table: Table, columns: Columns, given: Any) -> ColumnRoles:
     return roles
 
 
+def dated(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
+    """The roles, with any `times` in place of the numbers in the headers, from the lowest up."""
+    if not times:
+        return roles
+    numbers = sorted({key.time for key in roles.keys if key.time is not None})
+    if not numbers:
+        raise ValueError(
+            "`times` is for columns that are numbered, which a pattern such as 'd{time}' names. "
+            "For a column of times, set `time` in its place."
+        )
+    values = [None if "," in text else to_number(text) for text in times]
+    is_valid = all(value is not None and math.isfinite(value) for value in values)
+    if not is_valid or not len(set(values)) == len(values) == len(numbers):
+        raise ValueError(
+            f"times is {', '.join(times)}, but the columns are numbered "
+            f"{', '.join(f'{number:g}' for number in numbers)}. Give a different number for each."
+        )
+    new = dict(zip(numbers, values, strict=True))
+    choices = {
+        role: {key._replace(time=new.get(key.time)): pieces for key, pieces in choice.items()}  # pyright: ignore[reportArgumentType]
+        for role, choice in roles.values.items()
+    }
+    return dataclasses.replace(roles, values=choices)
+
+
 def _naming_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnRoles:
     """The time, and those labels that the options give."""
     names = {plain_name(name) for name in table.names}
@@ -119,6 +145,7 @@ def _naming_roles(table: Table, columns: Columns, measures: list[Any]) -> Column
 def time_kind(name: str) -> str | None:
     """What a time column's header says it holds: "generations", "ages", "units" or None."""
     words = set(re.findall(r"[a-z]+", name.casefold()))
+    words |= _AGES & {word.lower() for word in re.findall(r"(?<=[a-z])[A-Z]*BP\b", name)}
     kinds = (("ages", _AGES), ("generations", _GENERATIONS), ("units", _UNITS))
     return next((kind for kind, names in kinds if words & names), None)
 
@@ -138,7 +165,8 @@ def _time_column(table: Table) -> int:
         found = f"Its columns are {table.listed()}" if any(table.names) else "It has no header"
         raise ValueError(
             f"The table has no column called time or generation. {found}. Set `time` to a "
-            "column's name or position, or `header` to the line that names the columns."
+            "column's name or position, or `header` to the line that names the columns. If each "
+            "time has its own columns, name them by a pattern, such as count='d{time}'."
         )
     table.used[column] = None
     return column
@@ -262,7 +290,7 @@ def _find_labels(table: Table, roles: ColumnRoles) -> None:
         is_given = role in roles.labels or getattr(key, role, None) is not None
         if not is_given and (found := _unused(table, ALIASES[role], role)) is not None:
             roles.labels[role] = [found]
-    place = [table.only(names, "site") for names in (_CONTIGS, _POSITIONS)] if has_sites else [None]
+    place = [table.only(names, "site") for names in (CONTIGS, POSITIONS)] if has_sites else [None]
     if "site" not in roles.labels and None not in place:
         roles.labels["site"] = [column for column in place if column is not None]
     table.used |= {column: None for columns in roles.labels.values() for column in columns}

@@ -9,14 +9,14 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.schedules import Ramp, Steps
 from ..differentials import FROM_PARENTS, per_generation
-from ..options import Clock, Columns, Pooling, Trait, chosen, require_known
+from ..options import Clock, Columns, Pooling, Sampling, Trait, chosen, require_known
 from ..replicates import by_line
 from ..text import FilePath, located
 from .cells import without_unit
 from .filters import apply_filters
 from .observations import measured_records, open_table
 from .records import long_form, require_labelled
-from .roles import schedule_roles
+from .roles import dated, schedule_roles
 from .table import Table, name_of
 
 if TYPE_CHECKING:
@@ -91,6 +91,7 @@ def _column_records(table: Table, column: Any, options: dict[str, Any], kind: st
     apply_filters(table, options.get("where"))
     table.used = {}
     roles = schedule_roles(table, chosen(Columns, options), column)
+    roles = dated(roles, chosen(Sampling, options).times)
     table.require_no_overflow()
     # A covariate's last value before the origin still holds at the origin.
     clock, keeps_outside = chosen(Clock, options), kind != "differentials"

@@ -1,0 +1,156 @@
+"""A table with a row for each sample, as its owner keeps it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..options import Clock, Saving, VcfField, chosen
+from ..tables.cells import is_word, without_unit
+from ..tables.filters import apply_filters
+from ..tables.roles import time_kind
+from ..tables.table import Table, load_table
+from ..text import located, some
+
+PLOIDY_WORDS = ("1", "2", "auto")
+
+_HEADERS = {
+    "sample": {"sample", "samples", "samplename", "sampleid", "name", "id", "pool"},
+    "time": {"time", "generation", "generations", "gen", "year", "age"},
+    "replicate": {"replicate", "rep"},
+}
+# In a table that was not written as a design, these may be any grouping of the individuals.
+_POPULATIONS = {"population", "pop"}
+_PLOIDIES = {"1": 1, "haploid": 1, "pseudohaploid": 1, "2": 2, "diploid": 2}
+
+
+class Design(NamedTuple):
+    """The samples to use. An empty part is not given."""
+
+    samples: tuple[str, ...]
+    times: tuple[str, ...]
+    replicate_labels: tuple[str, ...]
+    haploids: tuple[str, ...] | None = None  # The samples that a column gives a ploidy of 1.
+    time_name: str = ""
+
+
+def read_sample_table(
+    source: Any, names: list[str], options: Mapping[str, Any], notes: list[str]
+) -> Design:
+    """The design for a file with these sample `names`.
+
+    Once a column is named, the table is taken for the user's own, which may list other samples.
+    """
+    given = {role: options[role] for role in _HEADERS if options.get(role) is not None}
+    is_own = "sample" in given or "time" in given
+    expected = {without_unit(name) for name in given.values() if isinstance(name, str)}
+    table = load_table(source, chosen(Saving, options), expected.union(*_HEADERS.values()))
+    apply_filters(table, options.get("where"))
+    columns = {role: _column(table, role, given.get(role), is_own) for role in _HEADERS}
+    if columns["time"] is None:
+        raise ValueError(
+            f"The design has no column called time. Set `time` to one of {table.listed()}."
+        )
+    if columns["sample"] is None:
+        columns["sample"] = _column_of_names(table, names, is_own)
+    if is_own and columns["sample"] is not None and any(names):
+        _keep_those_in_the_file(table, columns["sample"], names)
+    ploidy = chosen(VcfField, options).ploidy
+    if ploidy not in (None, *PLOIDY_WORDS):
+        with located("ploidy is not 1, 2 or auto, so it names a column"):
+            columns["ploidy"] = table.find(ploidy)
+    used = {role: column for role, column in columns.items() if column is not None}
+    _require_one_line(table, used.get("replicate"))
+    _require_generations(table, used["time"], chosen(Clock, options))
+    cells = {role: _filled(table, column) for role, column in used.items()}
+    times = tuple(map(str, table.numbers(used["time"])))
+    samples = cells.get("sample", ())
+    haploids = _haploids(table, used["ploidy"], samples or names) if "ploidy" in used else None
+    table.require_no_overflow()
+    notes += [*table.notes, *_columns_used(table, used)]
+    time_name = table.names[used["time"]] if "time" in given else ""
+    return Design(samples, times, cells.get("replicate", ()), haploids, time_name)
+
+
+def _column(table: Table, role: str, given: Any, is_own: bool) -> int | None:
+    if given is not None:
+        with located(role):
+            return table.find(given)
+    further = _POPULATIONS if role == "replicate" and not is_own else set()
+    return table.only(_HEADERS[role] | further, role)
+
+
+def _column_of_names(table: Table, names: list[str], is_own: bool) -> int | None:
+    """The column that holds the file's names, whatever it is called, lest rows go by order."""
+    known = set(filter(is_word, names))
+    shared = [len(known.intersection(table.text(i))) for i in range(len(table.names))]
+    best = [i for i, count in enumerate(shared) if count == max(shared) > 0]
+    if len({tuple(table.text(i)) for i in best}) > 1 or (is_own and any(names) and not best):
+        raise ValueError(
+            f"It is not clear which column names the file's samples, {some(names[:3])} and so on. "
+            f"Set `sample` to one of {table.listed(best or None)}."
+        )
+    return best[0] if best else None
+
+
+def _keep_those_in_the_file(table: Table, column: int, names: list[str]) -> None:
+    listed, known = table.text(column), set(names)
+    present = np.array([name in known for name in listed])
+    if not present.any():
+        raise ValueError(
+            f"The column {table.label(column)} has {some(listed)}, but the file's samples are "
+            f"{some(names)}. Set `sample` to the column that has the file's names."
+        )
+    if absent := [name for name in listed if name not in known]:
+        table.notes.append(f"Left out {len(absent):,} rows not in the file: {some(absent)}.")
+    table.keep(present)
+
+
+def _require_one_line(table: Table, replicate: int | None) -> None:
+    for column in table.called({"line", "treatment"}):
+        if column != replicate and len(set(table.text(column))) > 1:
+            raise ValueError(
+                f"The column {table.label(column)} has several values, but a design is for the "
+                "replicates of one line. Keep one with `where`."
+            )
+
+
+def _require_generations(table: Table, column: int, clock: Clock) -> None:
+    kind = time_kind(table.names[column])
+    is_unsettled = kind == "ages" and clock.ages is None
+    if is_unsettled or (kind in ("ages", "units") and clock.generation_time is None):
+        raise ValueError(
+            f"The column {table.label(column)} does not count generations from the start. Set "
+            "`generation_time`, and for ages also `ages`."
+        )
+
+
+def _filled(table: Table, column: int) -> tuple[str, ...]:
+    table.used[column] = None
+    cells = tuple(table.text(column))
+    if "" in cells:
+        raise ValueError(
+            f"{table.place(cells.index(''), column)} is empty. Fill it, or leave such samples out "
+            f"with where='{table.label(column)} != NA'."
+        )
+    return cells
+
+
+def _haploids(table: Table, column: int, samples: Any) -> tuple[str, ...]:
+    texts = table.text(column)
+    words = [text.casefold().replace("-", "").split(".0")[0].split(",0")[0] for text in texts]
+    for row in [i for i, word in enumerate(words) if word not in _PLOIDIES][:1]:
+        raise ValueError(
+            f"{table.place(row, column)} is {texts[row][:40]!r}. Give a ploidy of 1 or 2."
+        )
+    return tuple(name for name, word in zip(samples, words, strict=False) if _PLOIDIES[word] == 1)
+
+
+def _columns_used(table: Table, used: dict[str, int]) -> list[str]:
+    parts = "; ".join(f"{role} from {table.label(column)}" for role, column in used.items())
+    lines = [f"Columns of the design used: {parts}."]
+    if "sample" not in used:
+        lines.append("The design names no samples, so its rows go with the file's in order.")
+    if unused := [i for i in range(len(table.names)) if i not in table.used]:
+        lines.append(f"Columns of the design not used: {table.listed(unused)}.")
+    return lines

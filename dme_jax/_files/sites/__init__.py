@@ -1,0 +1,1 @@
+"""Many sites from any kind of file: choosing them, averaging them and keeping their series."""

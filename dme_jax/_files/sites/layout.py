@@ -1,0 +1,121 @@
+"""How a site's cells are stored, and how they become `Observations`.
+
+A cell is a frequency and its depth, or the chances of 0, 1 and 2 copies. NaN is missing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Num
+
+from ..._model.data.many_sites import Populations
+from ..._model.data.observations import Observations, labelled
+from .means import sampling_noise
+from .plan import Plan
+from .samples import Samples
+
+Stored = Num[np.ndarray, "sites samples parts"]
+Cells = Float[np.ndarray, "*sites samples parts"]
+PerTime = Float[np.ndarray, "*sites times"]
+
+
+def packed(cells: Cells, *, is_whole: bool) -> Stored:
+    """The cells as they are stored. Whole counts take the smallest type that holds them."""
+    if not is_whole:
+        return cells
+    counts = np.nan_to_num(cells)
+    counts[..., 0] = np.rint(counts[..., 0] * counts[..., 1])
+    return counts.astype(np.min_scalar_type(int(counts.max(initial=0))))
+
+
+def unpacked(stored: Stored) -> Cells:
+    """Genotype likelihoods are stored as their logarithms to base 10."""
+    cells = stored.astype(float)
+    if stored.shape[-1] == 3:
+        return 10**cells
+    if stored.dtype.kind == "u":
+        cells[..., 1][stored[..., 1] == 0] = np.nan
+        cells[..., 0] /= cells[..., 1]
+    return cells
+
+
+class Layout(NamedTuple):
+    """The samples in order of time, and the number of populations that each already averages."""
+
+    samples: Samples
+    plan: Plan
+    populations: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.samples.times.size, 3 if self.plan.source == "likelihoods" else 2
+
+    @property
+    def averaged(self) -> int:
+        """The number of replicates in each frequency."""
+        return len(set(self.samples.replicates)) if self.plan.averages_replicates else 1
+
+    @property
+    def groups(self) -> dict[str, np.ndarray]:
+        """The samples of each population, if a site is a dictionary of several."""
+        groups = self.samples.by_replicate()
+        return groups if self.plan.combine == "together" and len(groups) > 1 else {}
+
+    def has_times(self, seen: Bool[np.ndarray, "sites samples"]) -> Bool[np.ndarray, "sites times"]:
+        """The times at which each site has a value. A mean needs every replicate."""
+        join = np.logical_and if self.averaged > 1 else np.logical_or
+        return join.reduceat(seen, self.samples.firsts(), axis=-1)
+
+    def series(self, cells: Cells) -> Populations:
+        """One site's series, or that of several with a column for each."""
+        if not (groups := self.groups):
+            return self._population(cells)
+        return {
+            label: self._replace(samples=self.samples.where(own))._population(cells[..., own, :])
+            for label, own in groups.items()
+            if not np.isnan(cells[..., own, 0]).all()
+        }
+
+    def by_time(self, cells: Cells) -> tuple[PerTime, PerTime]:
+        """The frequency at each time, and the effective gene copies in each population."""
+        frequency, depth = cells[..., 0], cells[..., 1]
+        if self.averaged == 1 and self.plan.pool_size is None:
+            return self._merged(frequency), self._merged(depth)
+        noise = self._merged(sampling_noise(depth, self.plan.pool_size))
+        with np.errstate(divide="ignore"):
+            return self._merged(frequency), 1 / noise
+
+    def _merged(self, values: Float[np.ndarray, "*sites samples"]) -> PerTime:
+        """The replicates' mean, or the value of the only one that is not masked."""
+        firsts = self.samples.firsts()
+        if firsts.size == values.shape[-1]:
+            return values
+        if self.averaged > 1:
+            return np.add.reduceat(values, firsts, axis=-1) / self.averaged
+        return np.fmax.reduceat(values, firsts, axis=-1)
+
+    def _population(self, cells: Cells) -> Observations:
+        if self.plan.source == "likelihoods":
+            series = Observations(
+                self.samples.times, genotype_likelihoods=np.moveaxis(cells, -2, 0)
+            )
+        else:
+            series = Observations(
+                np.unique(self.samples.times),
+                replicates=self.averaged * self.populations,
+                **self._counts(cells),
+            )
+        return labelled(series, self.samples.labels)
+
+    def _counts(self, cells: Cells) -> dict[str, Any]:
+        frequency, sizes = self.by_time(cells)
+        is_pool = self.plan.pool_size is not None and self.averaged * self.populations == 1
+        if is_pool and not np.isinf(reads := self._merged(cells[..., 1])).any():
+            return {"frequency": frequency.T, "reads": reads.T, "pool_size": self.plan.pool_size}
+        is_exact = np.isinf(sizes).any()
+        if is_exact and frequency.ndim > 1:
+            raise ValueError(
+                "The frequencies are given as exact, but a column for each site needs counts. "
+                "Give a finite `copies`, or `sample_size`."
+            )
+        return {"frequency": frequency.T, "sample_sizes": None if is_exact else sizes.T}

@@ -1,0 +1,49 @@
+"""The names of millions of sites, held compactly, and the places that they spell."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from jaxtyping import Shaped
+
+Encoded = Shaped[np.ndarray, " sites"]
+
+_PLACE = re.compile(r"(.+):([0-9]{1,18})(?:/[^/]*)?")
+
+
+def encoded(names: Iterable[str]) -> Encoded:
+    return np.array([name.encode() for name in names], dtype=bytes)
+
+
+def decoded(names: Encoded) -> Iterator[str]:
+    return (name.decode() for name in names)
+
+
+def place_of(name: str) -> tuple[str, int] | tuple[None, None]:
+    """The chromosome and the position in a name such as 2L:1045, or 2L:1045/replicate."""
+    match = _PLACE.fullmatch(name)
+    return (match[1], int(match[2])) if match else (None, None)
+
+
+class Names:
+    """Distinct names in order, with a quick way from a name to its row."""
+
+    def __init__(self, names: Encoded) -> None:
+        self._names, self._order = names, np.argsort(names, kind="stable")
+        ordered = names[self._order]
+        for twice in decoded(ordered[1:][ordered[1:] == ordered[:-1]][:1]):
+            raise ValueError(f"The site {twice} appears twice. Keep one of its records.")
+
+    def __iter__(self) -> Iterator[str]:
+        return decoded(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def row(self, name: object) -> int | None:
+        key = name.encode(errors="replace") if isinstance(name, str) else None
+        if key is None or len(key) > self._names.itemsize:
+            return None
+        i = self._names.searchsorted(np.array(key, self._names.dtype), sorter=self._order)
+        is_found = i < len(self) and self._names[self._order[i]] == key
+        return int(self._order[i]) if is_found else None

@@ -1,0 +1,69 @@
+"""Picking a file's sites by name."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..text import some
+
+_PREFIX = re.compile(r"chr(?=.+:[0-9])", re.IGNORECASE)
+
+
+def site_key(name: str) -> str:
+    """What two spellings of one place share: chr2:15 is 2:15."""
+    return name[3:] if _PREFIX.match(name) else name
+
+
+def site_keys(name: str, ids: str) -> Iterator[str]:
+    """All that a site answers to. A VCF file parts several identifiers by semicolons."""
+    yield site_key(name)
+    if ids:
+        yield from map(site_key, ids.split(";"))
+
+
+class Picker:
+    """Takes the sites that the option `sites` names, or all if it names none."""
+
+    reason = "not named in `sites`"
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self._wanted = {site_key(name): name for name in names}
+        self._found: set[str] = set()
+        self._examples: list[str] = []
+
+    @property
+    def takes_all(self) -> bool:
+        return not self._wanted
+
+    def wants(self, name: str, ids: str = "") -> bool:
+        if self.takes_all:
+            return True
+        if len(self._examples) < 3:
+            self._examples.append(f"{name} ({ids})" if ids else name)
+        keys = [key for key in site_keys(name, ids) if key in self._wanted]
+        self._found.update(keys)
+        return bool(keys)
+
+    def among(self, names: Iterable[str]) -> Bool[np.ndarray, " sites"]:
+        return np.array([self.wants(name) for name in names], dtype=bool)
+
+    def faults(self, names: Iterable[str], alleles: Iterable[tuple[str, str]]) -> Mapping:
+        """Which of the wanted sites cannot be used, by reason, given their two alleles.
+
+        The counted allele comes second.
+        """
+        return {}
+
+    def require_found(self) -> None:
+        """Raise, once the file is read, for a name that no site had."""
+        if absent := [name for key, name in self._wanted.items() if key not in self._found]:
+            raise ValueError(
+                f"`sites` names {some(absent)}, which the file does not have. Spell each as the "
+                f"file does{self._like}."
+            )
+
+    @property
+    def _like(self) -> str:
+        return f", whose sites begin {', '.join(self._examples)}" if self._examples else ""

@@ -1,0 +1,86 @@
+"""What is to be made of a file's sites, from the options and the kind of data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from ..options import Pooling, chosen
+
+Source = Literal["reads", "copies", "likelihoods"]
+Shape = Literal["means", "per_site", "joint", "single"]
+
+SERIES_OPTIONS = "`per_site`, `joint`, or `sites` with one name"
+
+
+class Plan(NamedTuple):
+    """The options of `Pooling`, with their defaults settled. `least` and `most` bound coverage."""
+
+    source: Source
+    shape: Shape
+    combine: str
+    least: int
+    most: float
+    pool_size: float | None
+    means: tuple[str, ...]
+    keep_incomplete: bool
+
+    @property
+    def averages_replicates(self) -> bool:
+        return self.combine in ("mean", "common_times")
+
+
+def plan_for(options: Mapping[str, Any], source: Source) -> Plan:
+    """The plan for data of this kind. Options that contradict one another are an error."""
+    pooling, shape = chosen(Pooling, options), _shape(options)
+    combine = pooling.combine
+    is_apart = shape in ("joint", "single") or source == "likelihoods"
+    if (is_apart and options.get("combine") is None) or (
+        combine == "separate" and shape != "per_site"
+    ):
+        combine = "together"
+    least = pooling.min_coverage
+    if least is None:
+        least = 2 if shape == "means" or source == "reads" else 1
+    most = math.inf if pooling.max_coverage is None else pooling.max_coverage
+    size = None if pooling.pool_size == math.inf else pooling.pool_size
+    plan = Plan(source, shape, combine, least, most, size, pooling.means, pooling.keep_incomplete)
+    _require_sensible(plan)
+    if source == "likelihoods":
+        _require_no_counting(plan, options)
+    return plan
+
+
+def _shape(options: Mapping[str, Any]) -> Shape:
+    pooling, has_effects = chosen(Pooling, options), options.get("effects") is not None
+    if pooling.per_site and (pooling.joint or has_effects):
+        raise ValueError(
+            f"`per_site` keeps the sites apart, but `{'effects' if has_effects else 'joint'}` puts "
+            "them into one series. Leave one out."
+        )
+    if pooling.per_site:
+        return "per_site"
+    if pooling.joint or has_effects:
+        return "joint"
+    return "single" if len(pooling.sites) == 1 and options.get("means") is None else "means"
+
+
+def _require_sensible(plan: Plan) -> None:
+    least = 2 if plan.shape == "means" else 1
+    if plan.least < least:
+        raise ValueError(f"min_coverage is {plan.least}. Give {least} or more.")
+    if plan.most < plan.least:
+        raise ValueError(f"max_coverage is {plan.most}. Give min_coverage or more.")
+    if plan.pool_size is not None and plan.pool_size < 1:
+        raise ValueError(f"pool_size is {plan.pool_size:g}. Give 1 individual or more.")
+    if not plan.means:
+        raise ValueError("means is empty. Give heterozygosity, frequency or both.")
+
+
+def _require_no_counting(plan: Plan, options: Mapping[str, Any]) -> None:
+    if plan.shape == "means":
+        raise ValueError(f"Genotype likelihoods are not averaged over sites. Set {SERIES_OPTIONS}.")
+    for name in ("min_coverage", "max_coverage"):
+        if options.get(name) is not None:
+            raise ValueError(
+                f"Genotype likelihoods allow for coverage already. Leave out `{name}`."
+            )

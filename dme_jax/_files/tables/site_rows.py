@@ -1,0 +1,80 @@
+"""A table whose rows name their sites, as means over them or as their series."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._model.data.observations import Labels
+from ..options import Pooling, chosen
+from ..replicates import ByLine, populations_in_each
+from ..sites.collector import SiteCollector
+from ..sites.picking import Picker
+from ..sites.plan import Plan, plan_for
+from ..sites.result import Sites
+from ..sites.samples import Samples
+from ..sites.series import SiteSeries
+from .rows import require_size
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def from_sites(
+    records: "pd.DataFrame", options: Mapping[str, Any], notes: list[str], labels: Labels
+) -> ByLine | SiteSeries:
+    """What the options make of the sites, for each line."""
+    if "sample_size" not in records or "frequency_se" in records:
+        raise ValueError(
+            "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
+            "with `sample_size`, or set `copies`, to inf if the frequencies are exact."
+        )
+    pooling = chosen(Pooling, options)
+    plan = plan_for(options, "copies" if pooling.pool_size is None else "reads")
+    if pooling.per_site and len(set(records["line"])) > 1:
+        raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
+    records = _picked(records, Picker(pooling.sites), notes)
+    lines = {}
+    for line, rows in records.groupby("line"):
+        # The columns of a joint series are the same in every line.
+        names = (records if plan.shape == "joint" else rows)["site"].unique()
+        sites = _collect(rows, np.asarray(names, dtype=object), plan, labels)
+        notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
+        if pooling.per_site or not line:
+            return sites.observations
+        parts = sites.observations
+        named = parts.items() if isinstance(parts, dict) else [("", parts)]
+        lines |= {f"{line}/{name}" if name else line: series for name, series in named}
+    return lines
+
+
+def _picked(records: "pd.DataFrame", picker: Picker, notes: list[str]) -> "pd.DataFrame":
+    if picker.takes_all:
+        return records
+    site, names = records["site"].factorize()
+    wanted = picker.among(names)
+    picker.require_found()
+    if not wanted.all():
+        notes.append(f"Left out {(~wanted).sum():,} sites {picker.reason}.")
+    return records.loc[wanted[site]]
+
+
+def _collect(records: "pd.DataFrame", names: np.ndarray, plan: Plan, labels: Labels) -> Sites:
+    """The sites of one line, as a row for each site and a column for each sample."""
+    import pandas as pd
+
+    site = pd.Index(names).get_indexer(pd.Index(records["site"]))
+    sample, pairs = records.set_index(["time", "replicate"]).index.factorize()
+    require_size(len(names) * len(pairs))
+    frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
+    frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
+    times, replicates = (np.array(part) for part in zip(*pairs, strict=True))
+    samples = Samples(np.arange(len(pairs)), times, replicates, labels)
+    samples = samples.where(~np.isnan(frequency).all(axis=0))
+    if not samples.times.size:
+        raise ValueError(f"No row has a value for the site {names[0]}. Choose another.")
+    keeps_all = plan.shape in ("joint", "single")
+    collector = SiteCollector(samples, plan, [], populations_in_each(records), keeps_all=keeps_all)
+    kept = collector.samples.columns
+    collector.add(names, frequency[:, kept], depth[:, kept])
+    return collector.result()
