@@ -18,7 +18,7 @@ from ._inference.fit import fit as fit
 from ._inference.inversion import invert as invert
 from ._inference.log_likelihood import log_likelihood as log_likelihood
 from ._inference.results.result import Fit as Fit
-from ._inference.scan import fit_each as fit_each
+from ._inference.scans.scan import fit_each as fit_each
 from ._methods.diffusion.method import Diffusion as Diffusion
 from ._methods.discrete.two_state import TwoState as TwoState
 from ._methods.discrete.wright_fisher import WrightFisher as WrightFisher
@@ -50,6 +50,7 @@ from ._model.starts import NewMutation as NewMutation
 from ._model.starts import Uniform as Uniform
 from ._model.unknowns.free import Free as Free
 from ._model.unknowns.free import FreeCurve as FreeCurve
+from ._plots.scan_table import plot_scan as plot_scan
 from ._prediction.predict import predict as predict
 from ._prediction.result import Prediction as Prediction
 from ._simulation.simulate import simulate as simulate

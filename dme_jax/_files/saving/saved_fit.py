@@ -20,12 +20,21 @@ from ..models.run_settings import read_fit_options
 
 FORMAT_VERSION = 2
 KIND = "dme-jax fit"
-_APPLIED = ("differentials", "variance_changes")
+_OPTIONAL = (
+    "sample_sizes",
+    "reads",
+    "pool_size",
+    "genotype_likelihoods",
+    "differentials",
+    "variance_changes",
+)
 _TEXT_COLUMNS = ("line", "quantity")
 
 
 def _plain(values: Any) -> Any:
     """Numbers as nested lists. JSON has no NaN or infinity, so those are text."""
+    if np.ndim(values) and np.isfinite(values).all():
+        return np.asarray(values, dtype=float).tolist()
     if np.ndim(values):
         return [_plain(x) for x in np.asarray(values)]
     return float(values) if math.isfinite(values) else str(float(values))
@@ -37,8 +46,12 @@ def _numbers(values: Any) -> np.ndarray:
 
 def _observations_to_dict(one: Observations) -> dict[str, Any]:
     arrays = {"times": one.times, **one.quantities, "replicates": one.replicates}
-    arrays |= {} if one.sample_sizes is None else {"sample_sizes": one.sample_sizes}
-    arrays |= {name: x for name in _APPLIED if (x := getattr(one, name)) is not None}
+    arrays |= {name: x for name in _OPTIONAL if (x := getattr(one, name)) is not None}
+    # `Observations` works these out again, and refuses them beside what they follow from.
+    if one.genotype_likelihoods is not None:
+        del arrays["frequency"], arrays["sample_sizes"]
+    elif one.reads is not None:
+        del arrays["sample_sizes"]
     errors = {name: _plain(x) for name, x in one.standard_errors.items()}
     tables = {"standard_errors": errors, "labels": labels_of(one)._asdict()}
     return {name: _plain(x) for name, x in arrays.items()} | tables
@@ -72,6 +85,8 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
             },
         },
         "merges_samples": spec.merges_samples,
+        "likelihood": spec.likelihood,
+        "inflation": fit._objective.inflation,
         "parameters": {
             name: {column: _plain(x) for column, x in row.items()}
             for name, row in fit.parameters.iterrows()
@@ -119,12 +134,14 @@ def _restored(node: dict[str, Any]) -> Fit:
         model_from_dict(node["model"], reader),
         lines.get(ONLY_LINE, lines),
         **read_fit_options(node["options"], reader),
+        likelihood=node.get("likelihood", "gaussian"),
     )._replace(merges_samples=bool(node.get("merges_samples")))
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)
     found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)
     if found != (list(node["parameters"]), node["logarithmic"], covariance.shape):
         raise KeyError("its parameters are not those of its model")
+    objective.inflation = float(node.get("inflation", 1))
     objective.roughness.weights = np.array(
         [node["smoothness"][c.name] for c in objective.roughness.curves]
     )
