@@ -31,7 +31,7 @@ def haploid_samples(
     field: str,
     notes: list[str],
 ) -> Marks:
-    """Which of the file's `columns` count as one copy. With no `ploidy`, warn of any that should."""
+    """Which of the `columns` count as one copy. With no `ploidy`, warn of any that should."""
     used = np.array(names)[columns]
     if ploidy is not None and (field == "AD" or (ploidy == "auto" and field != "GT")):
         raise ValueError(f"ploidy={ploidy!r} is for calls. Leave it out, or set `field` to 'GT'.")

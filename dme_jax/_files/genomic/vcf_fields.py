@@ -59,7 +59,7 @@ def log_likelihoods(sites: list[Site], field: str) -> Float[np.ndarray, "sites s
 
 
 def relative(logs: Float[np.ndarray, "*cells 3"]) -> Float[np.ndarray, "*cells 3"]:
-    """Log likelihoods less their greatest. Equal ones, as of a sample with no reads, are missing."""
+    """Log likelihoods less their greatest. Equal ones, as with no reads, are missing."""
     lowest, highest = np.fmin.reduce(logs, axis=-1), np.fmax.reduce(logs, axis=-1)
     return logs - np.where(highest > lowest, highest, np.nan)[..., None]
 

@@ -68,7 +68,8 @@ def usable_sites(
     for name, group in itertools.groupby(_records(reader), lambda r: f"{r.CHROM}:{r.POS}"):
         passed, ids = [], {}
         for record in group:
-            ids[record.ID] = None
+            if record.ALT or record.FORMAT:  # cyvcf2 crashes on the ID of a line cut before it.
+                ids[record.ID] = None
             if not record.FILTER and len(passed) < 2:
                 passed.append(record)
         if not picker.wants(name, ";".join(filter(None, ids))):
