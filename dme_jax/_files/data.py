@@ -83,8 +83,14 @@ class DataSource:
     @property
     def loci(self) -> Loci | None:
         """The loci of the data's columns, if the option `effects` gives them."""
-        is_joined = self.source is not None and self.options.get("effects") is not None
-        return self._contents[2] if is_joined else None
+        if self.options.get("effects") is None:
+            return None
+        if self.source is None:
+            raise ValueError(
+                "The loci come from joining `effects` to the data, but there are none. Give them "
+                "with --data, or as read_model's `data`."
+            )
+        return self._contents[2]
 
     @property
     def summary(self) -> list[str]:
@@ -103,7 +109,8 @@ class DataSource:
         """The series by name, with "" for a single one. The first site stands for all."""
         series = {} if self.source is None else self.read[0]
         if isinstance(series, SiteSeries):
-            series = next(iter(series.values()))
+            site = next(iter(series.values()))
+            series = next(iter(site.values())) if isinstance(site, dict) else site
         return series if isinstance(series, dict) else {"": series}
 
     @property

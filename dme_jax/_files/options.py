@@ -117,6 +117,7 @@ class Pooling:
     max_coverage: int | None = _option("integer", "More reads or gene copies count as missing.")
     pool_size: float | None = _option("number", "The diploid individuals in each pool.")
     keep_incomplete: bool = _option("flag", "Keep in means the sites that a sample lacks.", False)
+    keep_invariant: bool = _option("flag", "Keep the sites that show only one allele.", False)
 
 
 @dataclasses.dataclass(frozen=True)

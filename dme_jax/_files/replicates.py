@@ -93,12 +93,17 @@ def _averaged(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observ
         sizes = np.asarray(records["sample_size"].groupby(groups).first())
         # The harmonic mean gives the mean frequency its true binomial variance.
         sizes = 1 / mean(1 / records["sample_size"]) if count > 1 else sizes
+    counted: dict[str, Any] = {
+        "sample_sizes": None if sizes is None or np.isinf(sizes).all() else sizes
+    }
+    if "pool_size" in records:
+        counted = {"reads": sizes, "pool_size": records["pool_size"].iloc[0]}
     return Observations(
         records["time"].groupby(groups).first(),
         **{name: mean(records[name]) for name in quantities},
         standard_errors=errors,
-        sample_sizes=None if sizes is None or np.isinf(sizes).all() else sizes,
         replicates=count * populations_in_each(records),
+        **counted,
         **applied,
     )
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import demes
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
@@ -65,3 +66,31 @@ def test_sticklebacks_as_paleots_analyses_them(real):
     rows = pd.read_csv(path).query("tt > 4.4 and nn > 0")
     variances = rows.vv.mask(rows.nn < 5, 0.040637)
     assert_allclose(spines.standard_errors["trait_mean"] ** 2, variances / rows.nn, rtol=1e-4)
+
+
+def selection(series, size):
+    forces = dme.Forces(population_size=size, selection=dme.Free(0.0))
+    fit = dme.fit(dme.Model(forces, dme.Uniform()), series)
+    return fit.parameters.loc["selection", ["estimate", "lower", "upper"]].tolist(), fit
+
+
+def test_ancient_horses(real):
+    columns = {"count": "d{time}", "sample_size": "n{time}", "site": "ID", "sites": "ASIP"}
+    clock = {"times": [20000, 13100, 3700, 2800, 1100, 500], "ages": True, "generation_time": 5}
+    series = dme.read_observations(real / "horse_coat_counts.txt", **columns, **clock)
+    found, fit = selection(series, 2500)
+    assert_allclose(found, [0.0006, -0.0005, 0.0018], atol=5e-5)
+    assert_allclose(fit.log_likelihood, -18.98, atol=0.01)
+
+
+def test_lactase_in_ancient_britain(real):
+    pytest.importorskip("cyvcf2")
+    design = {"design": real / "britain_samples.tsv", "sample": "GenID", "time": "MeanYBP"}
+    options = design | {"ages": True, "generation_time": 28.1}
+    path = real / "britain_lactase.vcf.gz"
+    series = dme.read_vcf(path, sites="rs4988235", **options).observations
+    copies = np.nan_to_num(series.sample_sizes)
+    assert (copies.sum(), np.count_nonzero(copies)) == (368, 226)
+    assert_allclose(np.nansum(series.frequency * copies), 161)
+    assert_allclose(selection(series, 5000)[0], [0.038, 0.028, 0.050], atol=0.001)
+    assert dme.read_vcf(path, per_site=True, keep_invariant=True, **options).kept == 760

@@ -9,19 +9,19 @@ import numpy as np
 
 from ..clock import to_generations
 from ..options import SAVED_ALIKE, Clock, Sampling, Saving, chosen
-from ..sites.samples import Samples
+from ..sites.samples import SampleColumns
 from ..tables.cells import to_number
 from ..tables.table import name_of
 from ..text import MEGABYTE, FilePath, located, read_text, some
-from .sample_table import Design, read_sample_table
+from .sample_table import SampleDesign, read_sample_table
 
 
 def read_design(
     path: FilePath, names: list[str], options: Mapping[str, Any], notes: list[str]
-) -> Design:
+) -> SampleDesign:
     """What the options say of the file's samples, whose `names` are "" where it gives none."""
     sampling = chosen(Sampling, options)
-    listed = Design(sampling.samples, sampling.times, sampling.replicate_labels)
+    listed = SampleDesign(sampling.samples, sampling.times, sampling.replicate_labels)
     file = sampling.design
     if file is not None and any(listed):
         raise ValueError("`design` gives the samples, times and replicates. Leave those out.")
@@ -44,7 +44,9 @@ def read_design(
         return _from_pops(file)
 
 
-def match_samples(design: Design, names: list[str], clock: Clock, notes: list[str]) -> Samples:
+def match_samples(
+    design: SampleDesign, names: list[str], clock: Clock, notes: list[str]
+) -> SampleColumns:
     """The samples to use, out of the file's `names`."""
     columns = _columns(design.samples, names) if design.samples else list(range(len(names)))
     labels = design.replicate_labels or ("",) * len(columns)
@@ -61,11 +63,11 @@ def match_samples(design: Design, names: list[str], clock: Clock, notes: list[st
     if unused := [names[i] or f"#{i + 1}" for i in sorted(set(range(len(names))) - set(columns))]:
         notes.append(f"Left out {len(unused):,} samples not in the design: {some(unused)}.")
     generations, axis = to_generations(np.array(times), clock, notes, design.time_name)
-    samples = Samples(np.array(columns), generations, np.array(labels), axis)
+    samples = SampleColumns(np.array(columns), generations, np.array(labels), axis)
     return samples.where(~np.isnan(generations))
 
 
-def require_one_pool_each(samples: Samples) -> None:
+def require_one_pool_each(samples: SampleColumns) -> None:
     """Raise if two pools have the same time and replicate."""
     pairs = collections.Counter(zip(samples.times, samples.replicates, strict=True))
     (time, label), count = pairs.most_common(1)[0]
@@ -86,14 +88,14 @@ def _require_no_table_options(options: Mapping[str, Any]) -> None:
             )
 
 
-def _from_pops(path: str) -> Design:
+def _from_pops(path: str) -> SampleDesign:
     lines = read_text(path, MEGABYTE).split("\n")
     pairs = [entry.split(",") for line in lines for entry in line.split("#")[0].split()]
     for pair in pairs or [[""]]:
         if len(pair) != 2 or not all(pair):
             raise ValueError(f"{','.join(pair)!r} is not generation,replicate. Write it like 15,2.")
     times, labels = zip(*pairs, strict=True)
-    return Design((), times, labels)
+    return SampleDesign((), times, labels)
 
 
 def _columns(samples: tuple[str, ...], names: list[str]) -> list[int]:

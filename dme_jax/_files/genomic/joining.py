@@ -85,6 +85,7 @@ class _Join(Picker):
     """Takes the sites that have an effect, and records what became of each effect."""
 
     reason = "not in `effects`"
+    needs_alleles = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._joining, self._table = chosen(Joining, options), read_associations(options)

@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..sites.picking import Picker
 from ..text import FilePath, some
-from .sample_table import PLOIDY_WORDS, Design
+from .sample_table import PLOIDY_WORDS, SampleDesign
 from .vcf_fields import Alleles, genotypes
 from .vcf_records import Site, in_blocks, open_vcf, usable_sites
 
-Marks = Bool[np.ndarray, " samples"]
+BySample = Bool[np.ndarray, " samples"]
 
 _SURVEYED = 5_000  # The sites on which a warning rests.
 # Having no heterozygote is telling once random mating would give this many: in all the samples
@@ -26,11 +26,11 @@ def haploid_samples(
     path: FilePath,
     names: list[str],
     columns: Int[np.ndarray, " samples"],
-    design: Design,
+    design: SampleDesign,
     ploidy: str | None,
     field: str,
     notes: list[str],
-) -> Marks:
+) -> BySample:
     """Which of the `columns` count as one copy. With no `ploidy`, warn of any that should."""
     used = np.array(names)[columns]
     if ploidy is not None and (field == "AD" or (ploidy == "auto" and field != "GT")):
@@ -50,7 +50,9 @@ def haploid_samples(
     return haploid
 
 
-def counted_once(alleles: Alleles, haploid: Marks, sites: list[Site], names: list[str]) -> Alleles:
+def counted_once(
+    alleles: Alleles, haploid: BySample, sites: list[Site], names: list[str]
+) -> Alleles:
     """The calls, with one copy for each of the haploid samples, whose `names` are among these."""
     if not haploid.any():
         return alleles
@@ -64,7 +66,7 @@ def counted_once(alleles: Alleles, haploid: Marks, sites: list[Site], names: lis
 
 
 def without_heterozygotes(
-    logs: Float[np.ndarray, "sites samples 3"], haploid: Marks
+    logs: Float[np.ndarray, "sites samples 3"], haploid: BySample
 ) -> Float[np.ndarray, "sites samples 3"]:
     """A haploid's reads are as likely as those of the homozygote for its allele."""
     rewritten = logs[..., [0, 2, 1]] * [1, 1, np.nan]
@@ -73,7 +75,7 @@ def without_heterozygotes(
 
 def _lack_heterozygotes(
     path: FilePath, columns: Int[np.ndarray, " samples"], most: int | None
-) -> Marks:
+) -> BySample:
     """The samples whose diploid calls are all homozygous, where that cannot be chance."""
     seen, expected = np.zeros((2, len(columns)))
     with contextlib.closing(open_vcf(path)) as reader:

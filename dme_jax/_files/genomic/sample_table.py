@@ -24,7 +24,7 @@ _POPULATIONS = {"population", "pop"}
 _PLOIDIES = {"1": 1, "haploid": 1, "pseudohaploid": 1, "2": 2, "diploid": 2}
 
 
-class Design(NamedTuple):
+class SampleDesign(NamedTuple):
     """The samples to use. An empty part is not given."""
 
     samples: tuple[str, ...]
@@ -36,7 +36,7 @@ class Design(NamedTuple):
 
 def read_sample_table(
     source: Any, names: list[str], options: Mapping[str, Any], notes: list[str]
-) -> Design:
+) -> SampleDesign:
     """The design for a file with these sample `names`.
 
     Once a column is named, the table is taken for the user's own, which may list other samples.
@@ -69,7 +69,7 @@ def read_sample_table(
     table.require_no_overflow()
     notes += [*table.notes, *_columns_used(table, used)]
     time_name = table.names[used["time"]] if "time" in given else ""
-    return Design(samples, times, cells.get("replicate", ()), haploids, time_name)
+    return SampleDesign(samples, times, cells.get("replicate", ()), haploids, time_name)
 
 
 def _column(table: Table, role: str, given: Any, is_own: bool) -> int | None:

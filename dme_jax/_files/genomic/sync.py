@@ -23,7 +23,7 @@ _BASES = "ATCG"
 _CELL = r"(?:[0-9]{1,9}(?::[0-9]{1,9}){5}|\.(?::\.){5}|-)"
 _MASKED_AS_ZERO = str.maketrans(":.", " 0")
 
-Lines = list[tuple[int, str]]
+NumberedLines = list[tuple[int, str]]
 
 
 def read_sync(path: FilePath, **options: Any) -> Sites:
@@ -79,7 +79,7 @@ def is_sync(start: str) -> bool:
     return re.search(r"\s[0-9.]{1,9}(?::[0-9.]{1,9}){5}(?:\s|$)", start) is not None
 
 
-def _blocks(stream: TextIO) -> Iterator[Lines]:
+def _blocks(stream: TextIO) -> Iterator[NumberedLines]:
     """The lines that are not empty, with their numbers, a block at a time."""
     first = 1
     while text := stream.read(_BLOCK):
@@ -92,7 +92,7 @@ def _blocks(stream: TextIO) -> Iterator[Lines]:
         first += len(lines)
 
 
-def _after_header(blocks: Iterator[Lines]) -> tuple[list[str], Iterator[Lines]]:
+def _after_header(blocks: Iterator[NumberedLines]) -> tuple[list[str], Iterator[NumberedLines]]:
     """The samples' names, which are "" without a header, and the blocks from the first site on."""
     header: list[str] = []
     for lines in blocks:
@@ -122,7 +122,7 @@ def _is_site(line: str) -> bool:
     return bool(looks_so) and not line.startswith("#")
 
 
-def _parse(lines: Lines, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _parse(lines: NumberedLines, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sites' names, the index of each reference base, and counts by site, sample and base."""
     pattern = re.compile(rf"(\S+)\s+([0-9]+)\s+([A-Za-z.*-])((?:[ \t]+{_CELL}){{{samples}}})")
     names, references, cells = [], [], []
@@ -170,6 +170,8 @@ def _add(
     other, counted = np.where(second == references, [second, first], [first, second])
     # Where only one base was seen, the second allele is not known.
     varies = kept & (totals[sites, other] > 0) & (totals[sites, counted] > 0)
+    if picker.needs_alleles:
+        kept = collector.sieve(kept, {"no variation": ~varies})
     bases = ((_BASES[i], _BASES[j]) for i, j in zip(other[varies], counted[varies], strict=True))
     kept[varies] = collector.sieve(kept[varies], picker.faults(names[varies], bases))
     depth = counts[sites, :, other] + counts[sites, :, counted]

@@ -9,9 +9,9 @@ from jaxtyping import Bool
 from ..options import Clock, VcfField, chosen, require_known
 from ..sites.collector import SiteCollector
 from ..sites.picking import Picker
-from ..sites.plan import Plan, Source, plan_for
+from ..sites.plan import SitePlan, Source, plan_for
 from ..sites.result import Sites
-from ..sites.samples import Samples
+from ..sites.samples import SampleColumns
 from ..text import FilePath, located
 from . import vcf_fields
 from .design import match_samples, read_design, require_one_pool_each
@@ -67,7 +67,7 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
         return finished(picker, feed.collector)
 
 
-def _field(reader: Any, samples: Samples) -> str:
+def _field(reader: Any, samples: SampleColumns) -> str:
     declared = [name for name in _SOURCES if reader.contains(name.encode())]
     if "AD" not in declared:
         return declared[0] if declared else "GT"
@@ -90,10 +90,10 @@ class _Feed:
     def __init__(
         self,
         field: str,
-        samples: Samples,
+        samples: SampleColumns,
         names: list[str],
         haploid: Bool[np.ndarray, " samples"],
-        plan: Plan,
+        plan: SitePlan,
         notes: list[str],
     ) -> None:
         order = np.lexsort((samples.replicates, samples.times))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..._model.genetics.loci import Loci
 from ..._model.unknowns.free import Value
 from ..data import DataSource
 from ..options import OPTIONS
@@ -51,6 +52,13 @@ class ColumnSchedules:
                 f"{', '.join(map(repr, found))}. Check its name, or give it a value of its own."
             )
         return found[line]
+
+    def loci(self) -> Loci | None:
+        """The loci that the data give, where they are joined to a table of effects."""
+        loci = self._data.loci
+        if loci is not None:
+            self.notes.append("The model's loci are the sites that were joined to `effects`.")
+        return loci
 
     def _schedules(self, own: dict[str, Any], kind: str) -> Schedules:
         column, data = own.pop("column"), self._data

@@ -241,8 +241,11 @@ class _Builder:
         return Averages(*given) if "heterozygosity" in table else Frequency(*given)
 
     def _loci(self, table: dict[str, Any]) -> tuple[Loci | None, Frequency | None]:
+        joined = self.values.columns.loci() if self.values.columns else None
+        if joined is not None and table:
+            raise ValueError("The data's `effects` give the loci already. Remove this table.")
         if not table:
-            return None, None
+            return joined, None
         if "file" not in table:
             as_table("a table without `file`", table, _LISTED_LOCI_KEYS)
             given = {key: self.values.numbers(key, table[key]) for key in LOCI_KEYS if key in table}

@@ -11,9 +11,9 @@ from ..replicates import shared_times
 from .layout import Cells, Layout, packed
 from .means import SiteMeans
 from .names import Encoded, encoded
-from .plan import SERIES_OPTIONS, Plan
+from .plan import SERIES_OPTIONS, SitePlan
 from .result import Sites
-from .samples import Samples
+from .samples import SampleColumns
 from .series import SiteSeries
 from .spool import Spool
 
@@ -33,8 +33,8 @@ class SiteCollector:
 
     def __init__(
         self,
-        samples: Samples,
-        plan: Plan,
+        samples: SampleColumns,
+        plan: SitePlan,
         notes: list[str],
         populations: float = 1,
         *,
@@ -117,10 +117,9 @@ class SiteCollector:
 
     def _informative(self, seen: np.ndarray, counted: np.ndarray, other: np.ndarray) -> Marks:
         """The sites to keep, from the samples that were seen, and that show either allele."""
-        faults = {
-            "missing in every sample": ~seen.any(axis=1),
-            "no variation": ~(counted.any(axis=1) & other.any(axis=1)),
-        }
+        faults = {"missing in every sample": ~seen.any(axis=1)}
+        if not self._plan.keep_invariant:
+            faults["no variation"] = ~(counted.any(axis=1) & other.any(axis=1))
         if self._plan.shape == "means" and not self._plan.keep_incomplete:
             faults["missing in some sample"] = ~seen.all(axis=1)
         kept = self.sieve(np.ones(len(seen), dtype=bool), {} if self._keeps_all else faults)
@@ -160,7 +159,7 @@ class SiteCollector:
         return ValueError(f"No site is left ({reasons or 'the file has none'}). {advice}.")
 
 
-def _shared(samples: Samples, plan: Plan, notes: list[str]) -> Samples:
+def _shared(samples: SampleColumns, plan: SitePlan, notes: list[str]) -> SampleColumns:
     """The samples of the times at which replicates can be averaged."""
     times, labels = samples.times, samples.replicates
     if plan.source == "likelihoods" and len(set(labels)) > 1:

@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float, Num
 from ..._model.data.many_sites import Populations
 from ..._model.data.observations import Observations, labelled
 from .means import sampling_noise
-from .plan import Plan
-from .samples import Samples
+from .plan import SitePlan
+from .samples import SampleColumns
 
 Stored = Num[np.ndarray, "sites samples parts"]
 Cells = Float[np.ndarray, "*sites samples parts"]
-PerTime = Float[np.ndarray, "*sites times"]
+SiteByTime = Float[np.ndarray, "*sites times"]
 
 
 def packed(cells: Cells, *, is_whole: bool) -> Stored:
@@ -42,8 +42,8 @@ def unpacked(stored: Stored) -> Cells:
 class Layout(NamedTuple):
     """The samples in order of time, and the number of populations that each already averages."""
 
-    samples: Samples
-    plan: Plan
+    samples: SampleColumns
+    plan: SitePlan
     populations: float
 
     @property
@@ -76,7 +76,7 @@ class Layout(NamedTuple):
             if not np.isnan(cells[..., own, 0]).all()
         }
 
-    def by_time(self, cells: Cells) -> tuple[PerTime, PerTime]:
+    def by_time(self, cells: Cells) -> tuple[SiteByTime, SiteByTime]:
         """The frequency at each time, and the effective gene copies in each population."""
         frequency, depth = cells[..., 0], cells[..., 1]
         if self.averaged == 1 and self.plan.pool_size is None:
@@ -85,7 +85,7 @@ class Layout(NamedTuple):
         with np.errstate(divide="ignore"):
             return self._merged(frequency), 1 / noise
 
-    def _merged(self, values: Float[np.ndarray, "*sites samples"]) -> PerTime:
+    def _merged(self, values: Float[np.ndarray, "*sites samples"]) -> SiteByTime:
         """The replicates' mean, or the value of the only one that is not masked."""
         firsts = self.samples.firsts()
         if firsts.size == values.shape[-1]:

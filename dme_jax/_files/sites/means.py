@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..replicates import ByLine, to_series
-from .plan import Plan
-from .samples import Samples
+from .plan import SitePlan
+from .samples import SampleColumns
 
-Cells = Float[np.ndarray, "sites samples"]
+SiteBySample = Float[np.ndarray, "sites samples"]
 
 
 def sampling_noise(depth: np.ndarray, pool_size: float | None) -> np.ndarray:
@@ -19,11 +19,11 @@ def sampling_noise(depth: np.ndarray, pool_size: float | None) -> np.ndarray:
 class SiteMeans:
     """Running sums over sites, for each sample."""
 
-    def __init__(self, samples: Samples, plan: Plan, populations: float) -> None:
+    def __init__(self, samples: SampleColumns, plan: SitePlan, populations: float) -> None:
         self._samples, self._plan, self._populations = samples, plan, populations
         self._sums = np.zeros((5, samples.times.size))
 
-    def add(self, frequency: Cells, depth: Cells) -> None:
+    def add(self, frequency: SiteBySample, depth: SiteBySample) -> None:
         """Take some sites, with NaN where a value is missing."""
         noise = sampling_noise(depth, self._plan.pool_size)
         self._sums += np.nansum(_estimates(frequency, noise), axis=1)
@@ -45,7 +45,7 @@ class SiteMeans:
         return to_series(records, self._plan.combine, notes, samples.labels)
 
 
-def _estimates(p: Cells, noise: Cells) -> Float[np.ndarray, "5 sites samples"]:
+def _estimates(p: SiteBySample, noise: SiteBySample) -> Float[np.ndarray, "5 sites samples"]:
     """1, then p and an unbiased 2pq, each followed by its sampling variance; NaN where missing."""
     h = 2 * p * (1 - p)
     unbiased = h / (1 - noise)

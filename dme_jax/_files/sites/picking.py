@@ -27,6 +27,7 @@ class Picker:
     """Takes the sites that the option `sites` names, or all if it names none."""
 
     reason = "not named in `sites`"
+    needs_alleles = False
 
     def __init__(self, names: Iterable[str] = ()) -> None:
         self._wanted = {site_key(name): name for name in names}

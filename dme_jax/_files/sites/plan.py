@@ -12,7 +12,7 @@ Shape = Literal["means", "per_site", "joint", "single"]
 SERIES_OPTIONS = "`per_site`, `joint`, or `sites` with one name"
 
 
-class Plan(NamedTuple):
+class SitePlan(NamedTuple):
     """The options of `Pooling`, with their defaults settled. `least` and `most` bound coverage."""
 
     source: Source
@@ -23,13 +23,14 @@ class Plan(NamedTuple):
     pool_size: float | None
     means: tuple[str, ...]
     keep_incomplete: bool
+    keep_invariant: bool
 
     @property
     def averages_replicates(self) -> bool:
         return self.combine in ("mean", "common_times")
 
 
-def plan_for(options: Mapping[str, Any], source: Source) -> Plan:
+def plan_for(options: Mapping[str, Any], source: Source) -> SitePlan:
     """The plan for data of this kind. Options that contradict one another are an error."""
     pooling, shape = chosen(Pooling, options), _shape(options)
     combine = pooling.combine
@@ -43,11 +44,17 @@ def plan_for(options: Mapping[str, Any], source: Source) -> Plan:
         least = 2 if shape == "means" or source == "reads" else 1
     most = math.inf if pooling.max_coverage is None else pooling.max_coverage
     size = None if pooling.pool_size == math.inf else pooling.pool_size
-    plan = Plan(source, shape, combine, least, most, size, pooling.means, pooling.keep_incomplete)
+    keeps = pooling.keep_incomplete, pooling.keep_invariant or shape == "single"
+    plan = SitePlan(source, shape, combine, least, most, size, pooling.means, *keeps)
     _require_sensible(plan)
     if source == "likelihoods":
         _require_no_counting(plan, options)
     return plan
+
+
+def require_pool_size(size: float | None) -> None:
+    if size is not None and size < 1:
+        raise ValueError(f"pool_size is {size:g}. Give 1 individual or more.")
 
 
 def _shape(options: Mapping[str, Any]) -> Shape:
@@ -64,19 +71,18 @@ def _shape(options: Mapping[str, Any]) -> Shape:
     return "single" if len(pooling.sites) == 1 and options.get("means") is None else "means"
 
 
-def _require_sensible(plan: Plan) -> None:
+def _require_sensible(plan: SitePlan) -> None:
     least = 2 if plan.shape == "means" else 1
     if plan.least < least:
         raise ValueError(f"min_coverage is {plan.least}. Give {least} or more.")
     if plan.most < plan.least:
         raise ValueError(f"max_coverage is {plan.most}. Give min_coverage or more.")
-    if plan.pool_size is not None and plan.pool_size < 1:
-        raise ValueError(f"pool_size is {plan.pool_size:g}. Give 1 individual or more.")
+    require_pool_size(plan.pool_size)
     if not plan.means:
         raise ValueError("means is empty. Give heterozygosity, frequency or both.")
 
 
-def _require_no_counting(plan: Plan, options: Mapping[str, Any]) -> None:
+def _require_no_counting(plan: SitePlan, options: Mapping[str, Any]) -> None:
     if plan.shape == "means":
         raise ValueError(f"Genotype likelihoods are not averaged over sites. Set {SERIES_OPTIONS}.")
     for name in ("min_coverage", "max_coverage"):

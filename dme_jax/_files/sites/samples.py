@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, Shaped
 from ..._model.data.observations import Labels
 
 
-class Samples(NamedTuple):
+class SampleColumns(NamedTuple):
     """For each sample, its column in the file, its generation and its replicate."""
 
     columns: Int[np.ndarray, " samples"]
@@ -16,10 +16,12 @@ class Samples(NamedTuple):
     replicates: Shaped[np.ndarray, " samples"]
     labels: Labels  # How the file counts time.
 
-    def where(self, mask: Any) -> "Samples":
-        return Samples(self.columns[mask], self.times[mask], self.replicates[mask], self.labels)
+    def where(self, mask: Any) -> "SampleColumns":
+        return SampleColumns(
+            self.columns[mask], self.times[mask], self.replicates[mask], self.labels
+        )
 
-    def in_order(self) -> "Samples":
+    def in_order(self) -> "SampleColumns":
         """From the earliest to the latest."""
         return self.where(np.argsort(self.times, kind="stable"))
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._model.data.observations import QUANTITIES
 from ..differentials import parents_less_all
 from ..options import Trait
+from ..sites.plan import require_pool_size
 from .table import Table
 
 if TYPE_CHECKING:
@@ -41,12 +42,28 @@ def with_frequencies(table: Table, records: "pd.DataFrame", copies: float | None
     unsized = records[measure].notna() & size.isna()
     _refuse(table, records, unsized, f"has a {measure} but no sample size. Fill that in.")
     if measure == "count":
-        excess = "counts {count:g} copies out of {sample_size:g}. Count gene copies in both."
+        excess = (
+            "counts {count:g} copies out of {sample_size:g}, at time {given:g}. A count cannot be "
+            "above its sample size: count gene copies in both."
+        )
         _refuse(table, records, records["count"] > size, excess)
         records = records.assign(frequency=records["count"] / size).drop(columns="count")
     if empty := np.count_nonzero(records["frequency"].notna() & (size == 0)):
         table.notes.append(f"Left out {empty:,} frequencies from samples of size 0.")
     return records.assign(frequency=records["frequency"].where(size > 0))
+
+
+def as_pools(records: "pd.DataFrame", pool_size: float | None) -> "pd.DataFrame":
+    """The records, whose `sample_size` counts the reads of pools if they have a `pool_size`."""
+    if pool_size is None or pool_size == math.inf:
+        return records
+    require_pool_size(pool_size)
+    if not {"frequency", "sample_size"} <= set(records) or np.isinf(records["sample_size"]).any():
+        raise ValueError(
+            "`pool_size` is for frequencies that were counted in reads. Give their number with "
+            "`sample_size`, or leave it out."
+        )
+    return records.assign(pool_size=pool_size)
 
 
 def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd.DataFrame":

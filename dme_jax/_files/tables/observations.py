@@ -8,13 +8,13 @@ import numpy as np
 from ..._model.data.observations import Labels
 from ..options import Clock, Columns, Pooling, Sampling, Saving, Trait, chosen, require_known
 from ..replicates import ByLine, to_series
+from ..sites.records import from_sites
 from ..sites.series import SiteSeries
 from ..text import FilePath, located
 from .filters import apply_filters
-from .measurements import require_errors, with_frequencies, with_trait_means
+from .measurements import as_pools, require_errors, with_frequencies, with_trait_means
 from .records import to_records
 from .roles import ColumnRoles, dated, expected_names, find_roles
-from .site_rows import from_sites
 from .table import Table, load_table, name_of
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
             - `times`: the times of columns that a pattern such as `"d{time}"` only numbers.
             - `combine`, `per_site`, `joint`: how replicates and sites are put together.
             - `sites`: the names of the sites to use.
+            - `pool_size`: the individuals in each pool, where `sample_size` counts reads.
 
     Returns:
         `Observations`, in order of time. With lines, a dictionary of them by name. With
@@ -100,6 +101,7 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
             series = from_sites(records, options, table.notes, labels)
         else:
             _require_no_site_options(pooling)
+            records = as_pools(records, pooling.pool_size)
             series = to_series(records, pooling.combine, table.notes, labels)
     return series, [*notes, *table.notes]
 
@@ -126,7 +128,7 @@ def _require_distinct(
 
 def _require_no_site_options(pooling: Pooling) -> None:
     for name, default in dataclasses.asdict(Pooling()).items():
-        if name != "combine" and getattr(pooling, name) != default:
+        if name not in ("combine", "pool_size") and getattr(pooling, name) != default:
             raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
 
 

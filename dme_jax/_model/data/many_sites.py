@@ -3,6 +3,8 @@
 import abc
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from .observations import Observations
 
 # One population's counts, or each replicate's.
@@ -19,6 +21,16 @@ class ManySites(Mapping[str, Populations]):
         A replicate that has no value at any of them is left out.
         """
 
-    def sample(self, count: int) -> Populations:
-        """At most `count` sites, evenly spread, as a column each, from which to fit N."""
-        return self.stacked(range(0, len(self), -(-len(self) // count)))
+    def sample(self, count: int, seed: int | None = None) -> Populations:
+        """`count` sites, or all if there are no more, as a column each, from which to fit N.
+
+        They are evenly spread, which keeps them least linked, or with a `seed` drawn at random.
+        """
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"count is {count!r}. Give a whole number of sites, 1 or more.")
+        count = min(count, len(self))
+        if seed is None:
+            rows = np.arange(count) * len(self) // count
+        else:
+            rows = np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))
+        return self.stacked(rows.tolist())

@@ -9,6 +9,7 @@ from .alleles import draft_frequencies, draft_heterozygosity
 from .answers import Answers
 from .commented import CommentedToml
 from .findings import Findings
+from .joint import draft_sites
 from .traits import draft_experiment, draft_series
 
 
@@ -18,6 +19,8 @@ def draft_model(found: Findings, answers: Answers, folder: Path) -> CommentedTom
     if "trait_mean" in quantities:
         kind = "a selection experiment" if found.columns else "a series of trait means"
         draft = draft_experiment if found.columns else draft_series
+    elif any(line.loci for line in found.lines.values()):
+        kind, draft = "a series of counts at many sites", draft_sites
     elif "frequency" in quantities:
         kind, draft = "a series of allele frequencies", draft_frequencies
     elif "heterozygosity" in quantities:

@@ -8,13 +8,12 @@ import numpy as np
 from ..._model.data.observations import Labels
 from ..options import Pooling, chosen
 from ..replicates import ByLine, populations_in_each
-from ..sites.collector import SiteCollector
-from ..sites.picking import Picker
-from ..sites.plan import Plan, plan_for
-from ..sites.result import Sites
-from ..sites.samples import Samples
-from ..sites.series import SiteSeries
-from .rows import require_size
+from .collector import MAX_JOINT, SiteCollector
+from .picking import Picker
+from .plan import SitePlan, plan_for
+from .result import Sites
+from .samples import SampleColumns
+from .series import SiteSeries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,17 +58,21 @@ def _picked(records: "pd.DataFrame", picker: Picker, notes: list[str]) -> "pd.Da
     return records.loc[wanted[site]]
 
 
-def _collect(records: "pd.DataFrame", names: np.ndarray, plan: Plan, labels: Labels) -> Sites:
+def _collect(records: "pd.DataFrame", names: np.ndarray, plan: SitePlan, labels: Labels) -> Sites:
     """The sites of one line, as a row for each site and a column for each sample."""
     import pandas as pd
 
     site = pd.Index(names).get_indexer(pd.Index(records["site"]))
     sample, pairs = records.set_index(["time", "replicate"]).index.factorize()
-    require_size(len(names) * len(pairs))
+    if len(names) * len(pairs) > MAX_JOINT:
+        raise ValueError(
+            f"The {len(names):,} sites times the {len(pairs):,} samples are over {MAX_JOINT:,}, "
+            "the limit for a table. Split it, or give a sync or VCF file."
+        )
     frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
     frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
     times, replicates = (np.array(part) for part in zip(*pairs, strict=True))
-    samples = Samples(np.arange(len(pairs)), times, replicates, labels)
+    samples = SampleColumns(np.arange(len(pairs)), times, replicates, labels)
     samples = samples.where(~np.isnan(frequency).all(axis=0))
     if not samples.times.size:
         raise ValueError(f"No row has a value for the site {names[0]}. Choose another.")
