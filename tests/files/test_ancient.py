@@ -71,7 +71,7 @@ def test_faults_in_a_sample_table_or_its_options(vcf, saved, table, options, mes
 
 def test_a_line_that_ends_before_its_identifier_is_no_site(vcf):
     path = vcf(NAMES, CALLS)
-    path.write_text(path.read_text() + "2\t40\n")
+    path.write_text(path.read_text() + "undeclared\t40\n")
     assert dme.read_vcf(path, times=range(5), per_site=True).kept == 2
 
 
@@ -94,7 +94,7 @@ def test_pseudo_haploid_calls_are_found_and_counted_once(vcf, haploids):
     assert (dme.read_vcf(path, ploidy=2, **options).observations.sample_sizes == 2).all()
     for ploidy in ["auto", "n", *[1] * (haploids == 6)]:
         found = dme.read_vcf(path, ploidy=ploidy, **options).observations
-        assert (found.sample_sizes.T == copies).all()
+        assert (copies == found.sample_sizes.T).all()
         assert_allclose(found.frequency.T, alleles.mean(axis=2))
 
 

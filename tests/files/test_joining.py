@@ -118,13 +118,13 @@ def test_the_command_line_finds_selection_on_the_trait(saved, tmp_path, monkeypa
     saved("\n".join(["chr,pos,ea,oa,beta", *rows]), "hits.csv")
     monkeypatch.chdir(tmp_path)
     for line in (
-        "init pools.sync --times 0,10,20 --effects hits.csv --population-size 5000",
+        "init pools.sync --times 0,10,20 --effects hits.csv --population-size 500",
         "fit pools.toml pools.sync",
     ):
         result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
         assert result.exit_code == 0 and "20 of 40 effects are flipped" in result.stderr
     found = pd.read_csv(io.StringIO(result.stdout)).iloc[0]
-    assert abs(found.estimate - 0.2) < 4 * found.standard_error < 0.1
+    assert abs(found.estimate - 0.2) < 3 * found.standard_error < 0.1
 
     assert_allclose(dme.read_model("pools.toml", data="pools.sync").loci.effects, effects)
     with pytest.raises(ValueError, match="but there are none"):
