@@ -19,6 +19,9 @@ VCF = (
     '##fileformat=VCFv4.2\n##FORMAT=<ID=AD,Number=R,Type=Integer,Description="">\n'
     "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b\n1 1 . A T . . . GT:AD 0/1:6,4 1/1:2,8\n"
 ).replace(" ", "\t")
+LIKELIHOODS = (
+    VCF.replace("AD", "PL").replace("=R", "=G").replace(",4", ",4,0").replace("2,8", "0,8")
+)
 MODEL = """times = {start = 0, stop = 9, count = 3}
 [forces]
 population_size = 9
@@ -36,6 +39,13 @@ demes:
 - name: a
   epochs: [{start_size: 9, end_time: 5}, {end_size: 2, end_time: 1}, {start_size: 4}]
 """
+
+
+def beside_sync(path, **options):
+    path.with_name("pools").write_text(SYNC)
+    return dme.read_sync(path.with_name("pools"), **options)
+
+
 READERS = {
     "table": (TABLE, read_data),
     "sites": (SITES, read_data),
@@ -45,6 +55,12 @@ READERS = {
     "sync": (SYNC, lambda path: dme.read_sync(path, times=[0, 5])),
     "genotypes": (VCF, lambda path: dme.read_vcf(path, times=[0, 0])),
     "reads": (VCF, lambda path: dme.read_vcf(path, times=[0, 5], field="AD")),
+    "likelihoods": (LIKELIHOODS, lambda path: dme.read_vcf(path, times=[0, 5], per_site=True)),
+    "design": ("id,gen,rep\na,0,1\nb,5,1\n", lambda path: beside_sync(path, design=path)),
+    "joined": (
+        "chr pos a1 a2 beta\nX 1 T A 0.5\nX 2 C T -1\n",
+        lambda path: beside_sync(path, effects=path, times=[0, 5], same_strand=True),
+    ),
     "model": (MODEL, dme.read_model),
     "demes": (DEMES, dme.read_demes),
 }

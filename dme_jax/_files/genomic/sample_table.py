@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._model.numbers import REAL
 from ..options import Clock, Saving, VcfField, chosen
 from ..tables.cells import is_word, without_unit
 from ..tables.filters import apply_filters
@@ -63,13 +64,16 @@ def read_sample_table(
     _require_one_line(table, used.get("replicate"))
     _require_generations(table, used["time"], chosen(Clock, options))
     cells = {role: _filled(table, column) for role, column in used.items()}
-    times = tuple(map(str, table.numbers(used["time"])))
+    times = table.numbers(used["time"])
+    table.require(used["time"], times, REAL)
     samples = cells.get("sample", ())
     haploids = _haploids(table, used["ploidy"], samples or names) if "ploidy" in used else None
     table.require_no_overflow()
     notes += [*table.notes, *_columns_used(table, used)]
     time_name = table.names[used["time"]] if "time" in given else ""
-    return SampleDesign(samples, times, cells.get("replicate", ()), haploids, time_name)
+    return SampleDesign(
+        samples, tuple(map(str, times)), cells.get("replicate", ()), haploids, time_name
+    )
 
 
 def _column(table: Table, role: str, given: Any, is_own: bool) -> int | None:
