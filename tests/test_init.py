@@ -155,3 +155,12 @@ def test_nothing_is_replaced_without_force(folder):
 )
 def test_it_asks_for_what_it_cannot_know(folder, text, flags, message):
     assert message in init(text, flags, 2) and not (folder / "data.toml").exists()
+
+
+def test_a_scan_of_replicates_has_one_model_and_a_joint_series_estimates_the_size():
+    counts = "snp,rep,gen,count,depth\na,1,0,4,10\na,1,9,8,20\na,2,0,3,10\na,2,9,5,9\n"
+    file, _ = init(counts, "--per-site --combine together --population-size 50")
+    assert file["start"] == "uniform" and "lines" not in file
+    file, _ = init(counts, "--joint")
+    assert file["start"] == "uniform" and file["forces"] == {"population_size": {"free": 100}}
+    assert "nothing to estimate" in init(counts, "--joint --population-size 50", status=2)

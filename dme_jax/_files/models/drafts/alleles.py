@@ -30,7 +30,8 @@ def draft_frequencies(file: CommentedToml, found: Findings, answers: Answers) ->
     else:
         guess = rounded(min(max(p, _EDGE), 1 - _EDGE))
         file.set(START, "frequency", {"free": guess}, "To be estimated.")
-    _set_loci(file, answers.loci or 1)
+    if not is_scan or (answers.loci or 1) > 1:  # A uniform start leaves no [start] to remark in.
+        _set_loci(file, answers.loci or 1)
 
 
 def draft_heterozygosity(file: CommentedToml, found: Findings, answers: Answers) -> None:
