@@ -30,11 +30,12 @@ def locus(options: argparse.Namespace) -> None:
         print(f"| {name} | {error:.4f} | {seconds / len(curves):.2g} |", flush=True)
 
     print("| | Error | Processor time a site (s) |\n|---|---|---|")
-    start, model = time.process_time(), LOCUS.model(dme.FreeCurve())
-    fits = [dme.fit(model, LOCUS.observed(column)) for column in counts.T]
-    curves = np.array([one.curve("selection", times)["estimate"] for one in fits])
-    row("`FreeCurve()`", curves, time.process_time() - start)
-    for power in (4, 4.5, 5) if options.bmws else ():
+    for smoothness in ("auto", 0.1):  # Each side's default, and then a weight that suits the truth.
+        start, model = time.process_time(), LOCUS.model(dme.FreeCurve(smoothness=smoothness))
+        fits = [dme.fit(model, LOCUS.observed(column)) for column in counts.T]
+        curves = np.array([one.curve("selection", times)["estimate"] for one in fits])
+        row(f"`FreeCurve`, smoothness {smoothness}", curves, time.process_time() - start)
+    for power in (5, 4) if options.bmws else ():
         found = outside(options.bmws, "bmws_curves.py", penalty=10**power, **LOCUS.for_peer(counts))
         row(f"bmws, log10 λ = {power}", found["curves"], found["seconds"])
 
@@ -57,7 +58,7 @@ def trait(options: argparse.Namespace) -> None:
     """Three steps of the gradient: 0.02, −0.01 and 0."""
     print("| Loci | Intervals | Covered | Error |\n|---|---|---|---|")
     for linked, name in enumerate(("Unlinked", f"In blocks of {BLOCK}")):
-        found = [trait_covered(seed, bool(linked)) for seed in range(options.experiments or 100)]
+        found = [trait_covered(seed, bool(linked)) for seed in range(options.experiments or 50)]
         covered, errors = np.swapaxes(found, 0, 1)
         error = np.sqrt(np.mean(errors**2))
         print(f"| {name} | {covered.size} | {covered.mean():.1%} | {error:.4f} |", flush=True)

@@ -78,9 +78,30 @@ def sticklebacks(folder: Path) -> dict[str, dme.Fit]:
     return {"stickleback_optimum": best}
 
 
+def one_allele(size: int, observed: Any) -> dme.Fit:
+    def locus(selection: Any) -> dme.Model:
+        return dme.Model(dme.Forces(population_size=size, selection=selection), dme.Uniform())
+
+    result = dme.fit(locus(Free(0.0)), observed)
+    print(dme.compare({"neutral": locus(0.0), "selected": result}).to_string(), "\n")
+    return result
+
+
+def ancient(folder: Path) -> dict[str, dme.Fit]:
+    columns = {"site": "ID", "count": "d{time}", "sample_size": "n{time}"}
+    dates = {"times": [20000, 13100, 3700, 2800, 1100, 500], "ages": True, "generation_time": 5}
+    path = folder / "horse_coat_counts.txt"
+    horses = dme.read_observations(path, per_site=True, **columns, **dates)
+    people = {"design": folder / "britain_samples.tsv", "sample": "GenID", "time": "MeanYBP"}
+    people |= {"ages": True, "generation_time": 28.1}
+    lactase = dme.read_vcf(folder / "britain_lactase.vcf.gz", sites="rs4988235", **people)
+    fits = {gene: one_allele(2500, observed) for gene, observed in horses.items()}
+    return fits | {"lactase": one_allele(5000, lactase.observations)}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dme.FitWarning)  # The summaries show them.
-    for study in (illinois_branches, sticklebacks, illinois):
+    for study in (ancient, illinois_branches, sticklebacks, illinois):
         for name, result in study(Path(sys.argv[1])).items():
             print(f"{name}\n{result}\n", flush=True)
             if sys.argv[2:]:

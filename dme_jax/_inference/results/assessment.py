@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
+_MANY_VALUES = 2000
 _MOST_PROFILED = 3
 
 
@@ -82,6 +83,8 @@ def _profiled(
     coordinates, x, found = objective.coordinates, descent.x, {}
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
     few &= bool(descent.converged) and not objective.roughness.curves
+    if few and objective.likelihood.basis.size > _MANY_VALUES:  # The profile is then a parabola.
+        few = not objective.likelihood.is_regular(coordinates.values(x))
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
     for i in np.flatnonzero(coordinates.is_loci | (few & inside)).tolist():
         found[i] = np.tile(x, (2, 1))

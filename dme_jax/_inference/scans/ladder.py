@@ -68,11 +68,19 @@ class Ladder:
     """The chains of one question for one design and depth, made as they are needed."""
 
     def __init__(
-        self, full: _Hypothesis, null: _Hypothesis | None, sites: SiteCounts, copies: float
+        self,
+        full: _Hypothesis,
+        null: _Hypothesis | None,
+        sites: SiteCounts,
+        copies: float,
+        like: "Ladder | None",
     ) -> None:
         assert full.force is not None
         self.full, self.null, self.force = full, null, full.force
-        self.designs = {name: Design(one, copies) for name, one in sites.samples.items()}
+        self.designs: dict[str, Design] = {
+            name: Design(one, copies, like.designs[name] if like else None)
+            for name, one in sites.samples.items()
+        }
         self.rungs = _RUNGS * full.unknowns.coordinates.units[full.force]
         self.inner = abs(np.arange(-_OUTER, _OUTER + 1)) <= _INNER
         widest = full.at(_PLANNED * self.rungs[_OUTER + _INNER])
@@ -236,7 +244,8 @@ def on_ladders(
         return
     for some, copies, group in by_depth(sites.lines, usable(sites.lines)):
         if (design, copies) not in known:
-            ladder = Ladder(*hypotheses, group, copies)
+            ladder = Ladder(*hypotheses, group, copies, known.get(design))
+            known.setdefault(design, ladder)
             most = np.finfo(float).max if question.likelihood == "exact" else MOST_NODES
             known[design, copies] = ladder if ladder.nodes <= most else None
         if (ladder := known.get((design, copies))) is not None:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 # Series that are read and fitted together, and simulations of the null model. The first of each is
 # for a scan on a ladder, and the second for one that searches.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
-_MOST_LADDERS = 32
+_MOST_LADDERS = 48
 _ladders: dict[str, dict[Hashable, Ladder | None]] = {}  # Of the latest scan in this process.
 
 

@@ -32,6 +32,11 @@ def exp_of(xp: Any, logs: Any) -> Any:
     return xp.where(logs > _UNDERFLOW, xp.exp(xp.maximum(logs, _UNDERFLOW)), 0)
 
 
+def _dot(xp: Any, x: Any, y: Any) -> Float[Either, "rows 1"]:
+    """Row by row. XLA fuses the plain form, and NumPy does not."""
+    return (jnp.sum(x * y, axis=1) if xp is jnp else np.einsum("ij,ij->i", x, y))[:, None]
+
+
 def spacing(nodes: int) -> float:
     return np.pi / (nodes - 1)
 
@@ -124,7 +129,7 @@ def _drifted(xp: Any, places: Places, drift: Any, generations: Any, nodes: int) 
     def newton(_: Any, tilt: tuple) -> tuple:
         first, second = (chances := tilted(tilt)) * move, chances * excess
         total = functools.partial(xp.sum, axis=1, keepdims=True)
-        a, b, c, d = (total(x * y) for x in (first, second) for y in (move, distance))
+        a, b, c, d = (_dot(xp, x, y) for x in (first, second) for y in (move, distance))
         mean, spread, determinant = total(first), total(second), a * d - b * c
         along = (d * mean - b * spread) / determinant
         across = (a * spread - c * mean) / determinant

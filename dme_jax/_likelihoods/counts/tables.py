@@ -97,13 +97,17 @@ class Condensed:
 
 
 class Design:
-    """The times of one population, and a bound on its samples. It keeps the chains made for it."""
+    """The times of one population, and a bound on its samples. It keeps the chains made for it.
 
-    def __init__(self, samples: Samples, copies: float) -> None:
+    It shares them with a design `like` it but for the bound, wherever both need the same grid.
+    """
+
+    def __init__(self, samples: Samples, copies: float, like: "Design | None" = None) -> None:
         blank = samples.of_columns(np.array([-1]))
         full = np.where(np.isfinite(blank.times), copies, 0.0)[:, None] * [1, 0]
         self._samples = dataclasses.replace(blank, copies=full)
         self._chains: dict[Hashable, Condensed | None] = {}
+        self._by_grid: dict[Hashable, Condensed] = {} if like is None else like._by_grid
 
     def nodes(self, template: Model, values: Numbers) -> float:
         sizes = sizes_for(template, self._samples, values)
@@ -119,12 +123,15 @@ class Design:
     ) -> Condensed | None:
         """At `values`, on a route that suits `widest` too. It is None if no grid will do."""
         if key not in self._chains:
-            sizes = sizes_for(template, self._samples, widest)
-            if sizes is not None and starts is not None and starts.size > sizes.grain.nodes:
+            if (sizes := sizes_for(template, self._samples, widest)) is None:
+                return self._chains.setdefault(key, None)
+            if starts is not None and starts.size > sizes.grain.nodes:
                 sizes = sizes._replace(start_nodes=starts.size)
-            self._chains[key] = sizes and Condensed(
-                Population.of(template, self._samples, sizes), values, starts
-            )
+            grid = key, sizes.grain.nodes, np.size(starts if starts is not None else ())
+            if grid not in self._by_grid:
+                population = Population.of(template, self._samples, sizes)
+                self._by_grid[grid] = Condensed(population, values, starts)
+            self._chains[key] = self._by_grid[grid]
         return self._chains[key]
 
 
