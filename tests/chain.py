@@ -57,9 +57,11 @@ def surface(counts, total, times, size, selections):
     chances = stats.binom.pmf(np.arange(total + 1)[:, None], total, p)
     for j, selection in enumerate(selections):
         step, masses = transition(size, size, selection), uniform(size)
-        powers = {gap: np.linalg.matrix_power(step, gap) for gap in {0, *np.diff(times)}}
+        power = functools.cache(functools.partial(np.linalg.matrix_power, step))
         for gap, row in zip(np.diff(times, prepend=times[0]), counts, strict=True):
-            masses = masses @ powers[gap] * chances[row]
+            for matrix in [power(gap)] if row.size > size else [step] * gap:
+                masses = masses @ matrix
+            masses = masses * chances[row]
             logs[:, j] += np.log(masses.sum(axis=1))
             masses /= masses.sum(axis=1, keepdims=True)
     return logs

@@ -214,3 +214,13 @@ def test_auto_stays_gaussian_where_the_exact_likelihood_does_not_apply():
 def test_impossible_counts_say_so(start):
     with pytest.raises(dme.SolveError, match="impossible under the model"):
         dme.fit(locus(Free(0.0), start), RISING)
+
+
+def test_a_uniform_start_warns_of_a_rare_allele():
+    rare = dme.Observations(TIMES, frequency=[0.02, 0.01, 0.03, 0, 0.02, 0.01, 0], sample_sizes=100)
+    assert any("Uniform start" in text for text in dme.fit(locus(Free(0.0)), rare).warnings)
+
+
+def test_residuals_under_the_true_model_are_standard_normal():
+    model, observed, _ = many_loci(np.linspace(-1, 1.5, 120), 0.02)
+    assert stats.kstest(dme.fit(model, observed).residuals.whitened, "norm").pvalue > 0.01

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import jax
+import threadpoolctl
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -106,7 +107,8 @@ def on_workers(
         finally:
             idle.put(device)
 
-    with futures.ThreadPoolExecutor(len(lanes)) as pool:
+    # Each thread has a core, which NumPy's own threads would only fight over.
+    with threadpoolctl.threadpool_limits(1, "blas"), futures.ThreadPoolExecutor(len(lanes)) as pool:
         tasks = iter(tasks)
         # The first task runs alone, so that threads do not all compile the same program.
         yield from (pool.submit(on_device, task).result() for task in itertools.islice(tasks, 1))

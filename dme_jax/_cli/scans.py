@@ -17,8 +17,8 @@ from .._model.data.observations import Observations
 from .._model.forces import Forces
 from .._model.model import Model, replaced
 from .._model.numbers import unchecked
-from .._model.starts import Uniform
-from .._model.unknowns.free import holds_marker
+from .._model.starts import Averages, Uniform
+from .._model.unknowns.free import Free, holds_marker
 from .console import cluster, progress, say
 from .outputs import Outputs
 from .runs import read_with_data, with_variances
@@ -62,7 +62,9 @@ def _common_size(model: Model, series: Any) -> Any:
         )
     if holds_marker(_with_forces(model, population_size=None).forces):
         raise ValueError("--estimate-size takes the sites as neutral. Add --null selection=0.")
-    model = replaced(model, start=Uniform()) if holds_marker(model.start) else model
+    if isinstance(model.start, Uniform) or holds_marker(model.start):
+        # If most alleles are rare, a uniform start mistakes that for drift.
+        model = replaced(model, start=Averages(Free(0.4), Free(0.25)))
     sites = series.sample(_SITES_FOR_SIZE)
     models = model if isinstance(sites, Observations) else dict.fromkeys(sites, model)
     with progress("Estimating the population size"), warnings.catch_warnings():

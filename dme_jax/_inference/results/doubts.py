@@ -43,7 +43,7 @@ def default_locus(spec: Specification) -> list[str]:
 
 def scatter(chi_square: float, freedom: float) -> list[str]:
     """A warning if the residuals are far larger, or far smaller, than the model expects."""
-    found = f"(chi-square {chi_square:.4g} on {freedom:.3g} degrees of freedom)"
+    found = f"(chi-square {chi_square:.4g} on {round(freedom, 1):g} degrees of freedom)"
     if special.chdtrc(freedom, chi_square) < _UNLIKELY:
         return [
             f"The data scatter more than the model allows {found}, so the estimates may be biased "

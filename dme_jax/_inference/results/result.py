@@ -286,7 +286,7 @@ class Fit:
         ]
         if np.isfinite(p_value):
             lines.append(
-                f"Chi-square {chi_square:.4g} on {freedom:.3g} degrees of freedom "
+                f"Chi-square {chi_square:.4g} on {round(freedom, 1):g} degrees of freedom "
                 f"(p = {p_value:.2g})."
             )
         remarks = [f"Note: {x}" for x in self.notes] + [f"Warning: {x}" for x in self.warnings]

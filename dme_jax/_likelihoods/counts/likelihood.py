@@ -15,7 +15,7 @@ from ..._methods.interface import Status
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
-from ..._model.starts import NewMutation
+from ..._model.starts import NewMutation, Uniform
 from ..._model.unknowns.padded import as_blank
 from ..._model.unknowns.template import has_blank
 from ..._numerics.sizes import rung
@@ -28,6 +28,7 @@ from .samples import Samples
 _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
 _FEW_BLOCKS = 10
 _FEW_COPIES, _STRONG_DRIFT = 20, 0.3
+_TIES = 0x9E3779B9  # A seed that no simulation of the data is likely to share.
 _MOST_POINTS = 16  # In a plot. More times than this are pooled.
 
 
@@ -133,6 +134,14 @@ class Exact(Likelihood):
                 f"The loci are in only {blocks} blocks, too few to measure the effect of linkage, "
                 f"so the intervals may be too narrow. Give at least {_FEW_BLOCKS}."
             )
+        minor = sum(one.minor_copies.sum() for one in self.populations)
+        if minor < _FEW_COPIES and any(
+            isinstance(x.whole.start, Uniform) for x in self.populations
+        ):
+            return (
+                f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects more, "
+                "and makes it seem selected against. Trust a test, and not the interval."
+            )
         shift = count = 0
         for one in self.populations:
             grain = one.sizes.grain
@@ -154,8 +163,7 @@ class Exact(Likelihood):
         for one in self.populations:
             if one.course.slots.is_new:
                 return False
-            counts, totals = (x.sum(axis=0)[:-1] for x in (one.samples.counts, one.samples.totals))
-            rare = np.minimum(counts, totals - counts)
+            rare, totals = one.minor_copies, one.samples.totals.sum(axis=0)[:-1]
             minor += rare.sum()
             variance += np.sum(rare / totals.clip(1)) / max(
                 one.unrolled(values).legs.drift.sum(), 1e-30
@@ -164,7 +172,7 @@ class Exact(Likelihood):
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
         """A count's surprise is its normal quantile, with ties broken by a fixed random draw."""
-        tables, rng = {}, np.random.default_rng(0)
+        tables, rng = {}, np.random.default_rng(_TIES)
         for name, one in self.lines.items():
             samples, chain = one.samples, one.unrolled(values)
             rows, loci = np.nonzero(samples.totals)

@@ -91,6 +91,12 @@ class Population(Lean):
     def samples(self) -> Samples:
         return self.course.samples
 
+    @property
+    def minor_copies(self) -> Float[np.ndarray, " loci"]:
+        """How often each locus's rarer allele was seen."""
+        counts, totals = (x.sum(axis=0)[:-1] for x in (self.samples.counts, self.samples.totals))
+        return np.minimum(counts, totals - counts)
+
     def resized(self, **sizes: Any) -> "Population":
         return Population.of(self.whole, self.samples, self.sizes._replace(**sizes))
 
