@@ -1,5 +1,8 @@
 """Scans by the exact likelihood: agreement with `fit`, p-values, and stores."""
 
+import shutil
+from pathlib import Path
+
 import chain
 import numpy as np
 import pandas as pd
@@ -86,6 +89,20 @@ def test_a_stopped_scan_resumes_and_a_store_refuses_another(tmp_path):
         dme.fit_each(locus(Free(0.0), mutation=1e-4), series, null=locus(), store=tmp_path)
     with pytest.raises(ValueError, match="other data"):
         dme.fit_each(model, series[::-1], null=locus(), store=tmp_path)
+
+
+def test_a_stored_scan_of_format_1_is_reused(tmp_path):
+    store = shutil.copytree(Path(__file__).parent / "samples" / "scan-1", tmp_path / "scan")
+    kept = {path: path.stat().st_mtime_ns for path in store.iterdir()}
+    series, model = sites(3, 0.03, p=0.3), locus(Free(0.0))
+    assert_like_fit(dme.fit_each(model, series, store=store).loc[2], model, series[2])
+    assert {path: path.stat().st_mtime_ns for path in store.iterdir()} == kept
+
+
+def test_a_scan_of_steps_searches_each_site_and_tests_it():
+    model = locus(dme.Steps(Free([0.0, 0.0]), at=[30]))
+    table = dme.fit_each(model, [*sites(1, p=0.3), *sites(1, 0.12)], null=locus(), seed=0)
+    assert table.p_value[0] > 0.05 and table.p_value[1] < 0.01
 
 
 def test_a_cluster_gives_the_same_scan():

@@ -139,8 +139,8 @@ class Exact(Likelihood):
             isinstance(x.whole.start, Uniform) for x in self.populations
         ):
             return (
-                f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects more, "
-                "and makes it seem selected against. Trust a test, and not the interval."
+                f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects "
+                "more, and makes it seem selected against. Trust a test, and not the interval."
             )
         shift = count = 0
         for one in self.populations:
