@@ -51,7 +51,7 @@ REFERENCES = [
     (FIFTH_NOISY, 50, 41.7, [1, 2, 5, 10, 20], [0.62, 1.20, 2.80, 5.29, 9.54]),
     (OPTIMUM, 300, 300, [1, 2, 5, 10, 40], [0.443, 0.781, 1.53, 2.24, 2.98]),
 ]
-# The warning's constants are fitted to the first list. The second has harder designs.
+# The warning's constants are fitted to both lists. The second has harder designs.
 DESIGNS = [FIFTH, FIFTH_NOISY, MEASURED, OPTIMUM]
 OTHERS = [
     Design("Top twentieth, h² = 0.33", dme.Truncation(0.05), 2),

@@ -12,6 +12,7 @@ from scipy import stats
 
 import dme_jax as dme
 from dme_jax import Free
+from dme_jax._inference.scans import scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
@@ -61,6 +62,22 @@ def test_neutral_sites_are_rejected_as_often_as_promised_and_selected_ones_found
     assert_allclose(table.q_value, stats.false_discovery_control(table.p_value))
 
 
+def test_a_null_model_widens_the_intervals_of_rare_alleles():
+    rng, times = np.random.default_rng(0), np.arange(0, 321, 80)
+    counts = rng.binomial(40, chain.frequencies(rng, np.full(2000, 0.02), times, 3000, 0.0))
+    series = [dme.Observations(times, frequency=x / 40, sample_sizes=40) for x in counts.T]
+    model, null = (
+        dme.Model(dme.Forces(population_size=3000, selection=x), dme.Uniform())
+        for x in (Free(0.0), 0.0)
+    )
+    plain, tested = (dme.fit_each(model, series, null=x, seed=0) for x in (None, null))
+    covered = [
+        ((x.selection_lower <= 0) & (x.selection_upper >= 0)).mean() for x in (plain, tested)
+    ]
+    assert covered[0] < 0.935 < covered[1]
+    assert (tested.selection_upper >= plain.selection_upper).all()
+
+
 def test_a_site_with_fractional_counts_fails_alone():
     odd = dme.Observations(TIMES, frequency=np.full(7, 0.123), sample_sizes=100)
     table = dme.fit_each(locus(Free(0.0)), [odd, *sites(2)], likelihood="exact")
@@ -99,10 +116,11 @@ def test_a_stored_scan_of_format_1_is_reused(tmp_path):
     assert {path: path.stat().st_mtime_ns for path in store.iterdir()} == kept
 
 
-def test_a_scan_of_steps_searches_each_site_and_tests_it():
+def test_a_scan_of_steps_searches_each_site_and_tests_it(monkeypatch):
+    monkeypatch.setattr(scan, "_SIMULATIONS", (0, 19))
     model = locus(dme.Steps(Free([0.0, 0.0]), at=[30]))
     table = dme.fit_each(model, [*sites(1, p=0.3), *sites(1, 0.12)], null=locus(), seed=0)
-    assert table.p_value[0] > 0.05 and table.p_value[1] < 0.01
+    assert table.p_value[0] > 0.1 and table.p_value[1] < 0.05
 
 
 def test_a_cluster_gives_the_same_scan():

@@ -25,7 +25,7 @@ from ..specification import specify
 from .alone import Question, fit_alone
 from .batches import OneSeries, SideBySide, blank, by_design, fetch, fetched, place
 from .ladder import Ladder, on_ladders
-from .significance import significance
+from .significance import significance, widened
 from .store import Kept, opened
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def fit_each(
         `_lower` and `_upper`. Then come `log_likelihood`, `converged`, `strong_drift` where
         Gaussian intervals tend to be too narrow, and a `note` on any other trouble. A null model
         adds `likelihood_ratio`, `p_value`, `q_value`, and `extrapolated` where the ratio is beyond
-        those that were simulated.
+        those that were simulated. It also widens the intervals, where those exceed chi-square.
     """
     import pandas as pd
 
@@ -216,9 +216,9 @@ def fit_each(
             like = np.concatenate(rounds)[:simulations].tolist()
             drawing = job._replace(seed=[int(rng.integers(2**62))])
             simulated = outcomes(drawing, "null", like, len(keys), total)
-        table = table.assign(
-            likelihood_ratio=found["likelihood_ratio"], **significance(found, simulated, freedom)
-        )
+        tests = significance(found, simulated, freedom)._asdict()
+        table[columns] = widened(found["parameters"], unknowns.coordinates, tests.pop("stretch"))
+        table = table.assign(likelihood_ratio=found["likelihood_ratio"], **tests)
     _ladders.pop(job.name, None)
     table = table.assign(
         converged=found["converged"], strong_drift=found["doubt"] != "", note=found["note"]

@@ -1,10 +1,13 @@
-"""P-values of a scan's likelihood ratios, from those of sites simulated under the null model."""
+"""A scan's p-values and intervals, calibrated by sites simulated under the null model."""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import optimize, special, stats
 
 from ..._batches.runner import Outcomes
+from ..optimise.coordinates import Coordinates
 
 Ratios = Float[np.ndarray, " sites"]
 
@@ -55,19 +58,40 @@ def _against(
     return np.minimum(count / (ordered.size + 1), 1), extrapolated
 
 
-def significance(real: Outcomes, simulated: Outcomes, freedom: int) -> dict[str, np.ndarray]:
-    """The columns `p_value`, `q_value` (of Benjamini and Hochberg) and `extrapolated`."""
+class Significance(NamedTuple):
+    p_value: Ratios
+    q_value: Ratios  # Of Benjamini and Hochberg.
+    extrapolated: Bool[np.ndarray, " sites"]
+    stretch: Ratios  # The root of the null ratios' 95th percentile over chi-square's, from 1 up.
+
+
+def significance(real: Outcomes, simulated: Outcomes, freedom: int) -> Significance:
     ratios, solved = real["likelihood_ratio"], np.isfinite(simulated["likelihood_ratio"])
-    p, q = np.full((2, ratios.size), np.nan)
+    (p, q), stretch = np.full((2, ratios.size), np.nan), np.ones(ratios.size)
     extrapolated, tested = np.zeros(ratios.size, bool), np.isfinite(ratios) & solved.any()
     if tested.any():
         simulated = {name: x[solved] for name, x in simulated.items()}
         own, theirs = _strata(real, simulated)
         for stratum in np.unique(own[tested]):
             some, alike = tested & (own == stratum), theirs == stratum
-            alike |= alike.sum() < _LEAST_IN_STRATUM
-            p[some], extrapolated[some] = _against(
-                ratios[some], simulated["likelihood_ratio"][alike], freedom
-            )
+            null = simulated["likelihood_ratio"][alike | (alike.sum() < _LEAST_IN_STRATUM)]
+            p[some], extrapolated[some] = _against(ratios[some], null, freedom)
+            stretch[some] = max(np.quantile(null, 0.95) / special.chdtri(freedom, 0.05), 1) ** 0.5
         q[tested] = stats.false_discovery_control(p[tested])
-    return {"p_value": p, "q_value": q, "extrapolated": extrapolated}
+    return Significance(p, q, extrapolated, stretch)
+
+
+def widened(
+    parameters: Float[np.ndarray, "sites parameters*4"], coordinates: Coordinates, stretch: Ratios
+) -> Float[np.ndarray, "sites parameters*4"]:
+    """Each estimate and error, and then its interval's ends, set further out within its bounds."""
+    estimate, error, *ends = np.moveaxis(parameters.reshape(stretch.size, -1, 4), -1, 0)
+    with np.errstate(all="ignore"):
+        centre = coordinates.of(estimate)
+        far = [centre + stretch[:, None] * (coordinates.of(end) - centre) for end in ends]
+        far = [
+            np.where(np.isnan(x), end, coordinates.reported(x))
+            for x, end in zip(far, ends, strict=True)
+        ]
+    lower, upper = np.minimum(ends[0], far[0]), np.maximum(ends[1], far[1])
+    return np.stack([estimate, error, lower, upper], axis=-1).reshape(parameters.shape)
