@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._model.numbers import TIME, Numbers
+from .._model.numbers import TIME, Lean, Numbers
 from .._model.unknowns.parameters import is_valid
 
 
@@ -133,7 +133,7 @@ def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> Fl
     return model.initial_trait_mean - genetic
 
 
-class Method(eqx.Module):
+class Method(Lean):
     """A way to solve a model: first `plan` on the host, then `solve` under any transformation.
 
     It takes a model that is `explicit`.
@@ -154,6 +154,11 @@ class Method(eqx.Module):
         Raises:
             ValueError: The method cannot take a model of this kind.
         """
+
+    @property
+    def folded(self) -> Self:
+        """The same method, with any default number as a Python one, to compile as a constant."""
+        return self
 
     def require_derivative(self, name: str) -> None:
         """Raise a `ValueError` if the results have no derivative in the number called `name`."""

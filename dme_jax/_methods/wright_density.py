@@ -16,11 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._model.numbers import is_traced
 from .._numerics.quadrature import legendre
 from .locus import MUTATIONS
 
 Theta = Float[Array, "*batch observables"]
 OwnFunctions = Sequence[Callable[[Any], Array]]
+
+
+def stacked(*tables: Any) -> Float[Array, "rows nodes"]:
+    """Rows, and tables of them, as one. They stay in NumPy if they can, as constants."""
+    return (np if all(isinstance(x, np.ndarray) for x in tables) else jnp).vstack(tables)  # pyright: ignore[reportReturnType]
+
+
+def with_mutations(table: Any, forward: Any, back: Any) -> Float[Array, "rows nodes"]:
+    """With other rows for the two mutation rates."""
+    return stacked(table[: MUTATIONS.start], forward, back, table[MUTATIONS.stop :])
 
 
 class Rule(NamedTuple):
@@ -35,20 +46,20 @@ class Rule(NamedTuple):
 
     def observables(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
         """A = (p − q, 2pq, 2 log p, 2 log q, ...), for a locus of unit effects."""
-        p, q = self.p, self.q
-        logs = 2 * jnp.log(self.inner_p), 2 * jnp.log(self.inner_q)
-        return jnp.stack([p - q, 2 * p * q, *logs, *(function(p) for function in selected)])
+        p, q, inner = self.p, self.q, stacked(self.inner_p, self.inner_q)
+        logs = 2 * inner.__array_namespace__().log(inner)
+        return stacked(p - q, 2 * p * q, logs, *(function(p) for function in selected))
 
     def slopes(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
         """∂A/∂p, which is 0 for a logarithm where it is held back."""
         lost, fixed = self.ends
         logs = 2 * (1 - lost) / self.inner_p, -2 * (1 - fixed) / self.inner_q
         own = (slope(function, self.p) for function in selected)
-        return jnp.stack([jnp.full_like(self.p, 2), 2 * (self.q - self.p), *logs, *own])
+        return stacked(np.full(self.p.shape, 2.0), 2 * (self.q - self.p), *logs, *own)
 
     def exponents(self, selected: OwnFunctions) -> Float[Array, "observables+2 nodes"]:
         """What `multipliers` multiplies in the log density."""
-        return jnp.concatenate([self.observables(selected), self.ends])
+        return stacked(self.observables(selected), self.ends)
 
 
 def slope(function: Callable[[Any], Array], p: Any) -> Float[Array, " nodes"]:
@@ -70,8 +81,9 @@ def truncated_rule(epsilon: Any, nodes: int) -> Rule:
     """`nodes` on [ε, 1 − ε], and a sixteenth as many in each boundary layer."""
     x, w = legendre(nodes)
     layer, layer_w = legendre(max(2, nodes // 16))
-    reach, near = jnp.log((1 - epsilon) / epsilon), epsilon * (layer + 1) / 2
-    return _mirrored(jnp, (near, layer_w / 2 / (1 - near)), reach * x, reach * w, epsilon)
+    xp = jnp if is_traced(epsilon) else np
+    reach, near = xp.log((1 - epsilon) / epsilon), epsilon * (layer + 1) / 2
+    return _mirrored(xp, (near, layer_w / 2 / (1 - near)), reach * x, reach * w, epsilon)
 
 
 @functools.cache
@@ -96,7 +108,7 @@ def to_state(theta: Theta) -> Theta:
 
 def to_theta(state: Theta) -> Theta:
     logs = is_mutation(state.shape[-1])
-    return jnp.where(logs, jnp.exp(jnp.where(logs, state, 0.0)), state)
+    return jnp.where(logs, jnp.exp(state * logs), state)
 
 
 def multipliers(state: Theta) -> Float[Array, "*batch observables+2"]:

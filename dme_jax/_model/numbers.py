@@ -67,6 +67,14 @@ class Domain:
         above = x > self.lower if self.excludes_lower else x >= self.lower
         return above & (x <= self.upper) & (x > -math.inf) & (self.allows_infinity | (x < math.inf))
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest number allowed. XLA takes any below `tiny` as 0."""
+        floats, least = np.finfo(float), max(self.lower, float(np.finfo(float).min))
+        if self.excludes_lower:
+            least = max(math.nextafter(least, math.inf), least + float(floats.tiny))
+        return least, self.upper if self.allows_infinity else min(self.upper, float(floats.max))
+
     def holds(self, x: Numbers) -> Bool[Array | np.ndarray | np.bool_, ""]:
         """Whether all of `x` is allowed. Works on traced values too."""
         inside = self._inside(x).all()

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,8 +12,14 @@ from jax.extend.core import get_opaque_trace_state
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 # These programs are long loops of tiny operations. XLA's newer code generator takes about twice as
-# long to compile them, and its library kernels cost more to call than they save.
-_TUNING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# long to compile them, and its library kernels cost more to call than they save. LLVM's higher
+# levels add half again, and gain nothing.
+_TUNING = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_backend_optimization_level": 1,
+}
 
 with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
     _UNTRACED = get_opaque_trace_state()
@@ -51,12 +58,30 @@ class Packed:
 @functools.cache
 def _tuning() -> dict[str, Any]:
     """Those of `_TUNING` that this version of XLA knows."""
-    known = {}
-    for name, value in _TUNING.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0).lower().compile({name: value})
-            known[name] = value
-    return known
+    wanted = dict(_TUNING) if jax.default_backend() == "cpu" else {}
+    if jax.config.read("jax_disable_most_optimizations"):
+        wanted.pop("xla_backend_optimization_level", None)
+
+    def knows(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return wanted if knows(wanted) else {k: x for k, x in wanted.items() if knows({k: x})}
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes so many objects that looking among them for garbage adds a third to it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def compiled(function: Callable) -> Callable:
@@ -67,7 +92,8 @@ def compiled(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def unpacking(packed: Packed) -> Any:
-        return function(*packed.unpack())
+        with _uncollected():
+            return function(*packed.unpack())
 
     plain = jax.jit(unpacking)
     tuned = functools.cache(lambda: jax.jit(unpacking, compiler_options=_tuning()))

@@ -1,8 +1,8 @@
-"""The one ODE driver: diffrax chooses and takes the steps, and derivatives retrace them.
+"""The one ODE driver: diffrax chooses and takes the steps, and derivatives follow them.
 
 diffrax's own adjoints give either forward or reverse derivatives, or both at a cost that grows with
-the step limit. Retracing the accepted steps gives both, for the steps taken, with no host callback.
-Every solver goes through the same controller and the same retracing.
+the step limit. Following the accepted steps gives both, for the steps taken, with no host callback.
+Every solver goes through the same controller.
 """
 
 from typing import Any
@@ -18,8 +18,9 @@ from .rosenbrock import Rodas5P
 from .solvers import Solver
 from .stepper import Dense, Stepper, interpolate
 from .system import State, System, frozen
+from .tangents import Taken, Tangents
 
-_CHUNK = 16  # Steps that are retraced, or skipped, together.
+_CHUNK = 16  # Steps that are differentiated, or skipped, together.
 _PROBES = 16
 _SLIVER = 2e-13  # The length of the last step before a break, as a fraction of its time.
 
@@ -102,30 +103,23 @@ def _as_function_of(
 
 
 @_as_function_of.def_jvp
-def _retrace(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
+def _tangents(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
     (system, y0, mesh), _, count, stepper, term = primals
     d_system, d_y0, d_mesh = tangents[0]
     dense = _as_function_of(*primals)
 
-    def one(dy: State, i: Array) -> tuple[State, Dense]:
-        i, active = jnp.minimum(i, jnp.maximum(count - 1, 0)), i < count
+    def along(dy: State, indices: Array) -> tuple[State, Dense]:
+        i = jnp.minimum(indices, jnp.maximum(count - 1, 0))
         d_ends = (None, None) if d_mesh is None else (d_mesh[i], d_mesh[i + 1])
-        known = _take(dense, i)
-        _, (d_y1, tangent) = eqx.filter_jvp(
-            lambda *inputs: stepper.retrace(term, *inputs, known),
-            (system, mesh[i], mesh[i + 1], interpolate(stepper.solver, known, jnp.zeros(()))),
-            (d_system, *d_ends, dy),
-        )
-        return jnp.where(active, d_y1, dy), tangent
+        steps = Taken((mesh[i], mesh[i + 1]), d_ends, _take(dense, i), indices < count)
+        return Tangents(system, d_system, stepper, term).across(dy, steps)
+
+    def skip(dy: State, _: Array) -> tuple[State, Dense]:
+        return dy, jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape[1:])), dense)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def chunk(dy: State, indices: Array) -> tuple[State, Dense]:
-        return jax.lax.cond(
-            eqxi.unvmap_any(indices[0] < count),
-            lambda dy: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), dy, indices),  # pyright: ignore[reportPrivateImportUsage]
-            lambda dy: (dy, jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape[1:])), dense)),
-            dy,
-        )
+        return jax.lax.cond(eqxi.unvmap_any(indices[0] < count), along, skip, dy, indices)
 
     indices = jnp.arange(mesh.size - 1).reshape(-1, _CHUNK)
     _, tangent = jax.lax.scan(chunk, jnp.zeros_like(y0) if d_y0 is None else d_y0, indices)
@@ -140,7 +134,9 @@ def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]
     """
     fixed = jax.lax.stop_gradient(breaks)
     moves = jnp.pad(jnp.where(fixed > 0, breaks - fixed, 0.0), (1, 0))
-    return mesh + moves[jnp.searchsorted(fixed, mesh, side="right")] if breaks.size else mesh
+    if not breaks.size:
+        return mesh
+    return mesh + moves[jnp.searchsorted(fixed, mesh, side="right", method="compare_all")]
 
 
 class Solution(eqx.Module):

@@ -17,14 +17,15 @@ def invert(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     size = matrix.shape[-1]
     if size > _UNROLLED:
         return jnp.linalg.inv(matrix)
-    for k in range(size):
-        is_row, is_column = (np.arange(size) == k)[:, None], np.arange(size) == k
-        pivot = (
-            jnp.where(is_column, 1.0, matrix[..., k : k + 1, :]) / matrix[..., k : k + 1, k : k + 1]
-        )
-        cleared = jnp.where(is_column, 0.0, matrix) - matrix[..., k : k + 1] * pivot
-        matrix = jnp.where(is_row, pivot, cleared)
-    return matrix
+
+    def eliminate(k: Array, matrix: Array) -> Array:
+        row, column = (jax.lax.dynamic_slice_in_dim(matrix, k, 1, axis) for axis in (-2, -1))
+        is_column = np.arange(size, dtype=np.uint32) == k
+        pivot = jnp.where(is_column, 1.0, row) / jax.lax.dynamic_slice_in_dim(row, k, 1, -1)
+        cleared = jnp.where(is_column, 0.0, matrix) - column * pivot
+        return jnp.where(is_column[:, None], pivot, cleared)
+
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(size), eliminate, matrix)
 
 
 @invert.defjvp
@@ -75,21 +76,24 @@ def newton(
     program from being exported for a GPU or cached on disk.
     """
 
-    def correction(x: Array) -> Array:
-        jacobian, value = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(x)
-        return -solve(jacobian, value)
+    def search(residual: Callable, guess: Array) -> tuple[Array, Array]:
+        def improve(state: tuple) -> tuple:
+            count, x, previous, limit = state
+            jacobian, value = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(x)
+            step = -solve(jacobian, value)
+            # Shortening the steps whenever they turn back keeps the search from cycling.
+            limit = jnp.where(step @ previous < 0, limit / 2, limit * 1.2)
+            return count + 1, x + step * jnp.minimum(1, limit / abs(step).max()), step, limit
 
-    def improve(state: tuple) -> tuple:
-        count, x, previous, limit = state
-        step = jax.lax.stop_gradient(correction(x))
-        # Shortening the steps whenever they turn back keeps the search from cycling.
-        limit = jnp.where(step @ previous < 0, limit / 2, limit * 1.2)
-        return count + 1, x + step * jnp.minimum(1, limit / abs(step).max()), step, limit
+        def unfinished(state: tuple) -> Array:
+            return (state[0] == 0) | ((state[0] < 200) & (abs(state[2]).max() > tolerance))
 
-    def unfinished(state: tuple) -> Array:
-        return (state[0] == 0) | ((state[0] < 200) & (abs(state[2]).max() > tolerance))
+        start = (0, guess, jnp.zeros_like(guess), largest_step / 1.2)
+        _, root, last, _ = jax.lax.while_loop(unfinished, improve, start)
+        return root, abs(last).max()
 
-    start = (0, jax.lax.stop_gradient(guess), jnp.zeros_like(guess), largest_step / 1.2)
-    _, root, last, _ = jax.lax.while_loop(unfinished, improve, start)
-    # One more step from the root carries the derivative of the implicit function.
-    return root + correction(root), abs(last).max() <= tolerance
+    def undo(linear: Callable, change: Array) -> Array:
+        return solve(jax.vmap(linear, out_axes=1)(np.eye(guess.size)), change)
+
+    root, last = jax.lax.custom_root(residual, guess, search, undo, has_aux=True)
+    return root, last <= tolerance

@@ -78,6 +78,16 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         return y + s * (change + (1 - s) * (first + s * (second + s * third)))
 
 
+def through(
+    nodes: Float[np.ndarray, " 4"], y0: State, changes: Float[Array, "4 blocks size"]
+) -> dict[str, Array]:
+    """The record of a step in which y has changed by so much at these fractions of it."""
+    s = nodes[:, None]
+    basis = np.hstack([s, s * (1 - s) * s ** np.arange(3)])
+    rest = jnp.tensordot(np.linalg.inv(basis), changes, 1)
+    return {"coefficients": jnp.concatenate([y0[None], rest])}
+
+
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
     """The scheme as a diffrax solver. `args` is a `Step`, which solves with the term's Jacobian."""
 

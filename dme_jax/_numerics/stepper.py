@@ -77,14 +77,14 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: State, args: System) -> State:
         return terms.vf(t0, y0, args)
 
-    def _step_of(self, system: System, t0: Array, t1: Array) -> Step:
+    def step_of(self, system: System, t0: Array, t1: Array) -> Step:
         return Step(system, t0, t1, jnp.min(jnp.where(self.ends > t0, self.ends, jnp.inf)))
 
     @eqx.filter_jit  # diffrax traces a step several times over.
     def step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, fastest: Any, made_jump: Any
     ) -> tuple[State, State, Dense, State | None, diffrax.RESULTS]:
-        step = self._step_of(args, t0, t1)
+        step = self.step_of(args, t0, t1)
         solver = _with_loops(with_tolerance(self.solver, self.tolerance, y0), "lax")
         y1, error, dense, _, result = _afresh(solver, terms, y0, step)
         if self._is_explicit:
@@ -122,7 +122,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         self, term: Any, system: System, t0: Array, t1: Array, y0: State, known: Dense
     ) -> tuple[State, Dense]:
         """A step that was accepted, in a form that both modes of differentiation can follow."""
-        step, solver = self._step_of(system, t0, t1), self.solver
+        step, solver = self.step_of(system, t0, t1), self.solver
         if is_implicit(solver):
             return implicit_step(solver.tableau, term, y0, step, known["k"])  # pyright: ignore[reportAttributeAccessIssue]
         y1, _, dense, _, _ = _afresh(_with_loops(solver, "bounded"), term, y0, step)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,8 +16,18 @@ State = Float[Array, "blocks size"]
 Blocks = Float[Array, "blocks size size"]
 
 
+class Linearised(NamedTuple):
+    """A whole Jacobian: its blocks, plus the product of the last two if there is feedback."""
+
+    blocks: Blocks
+    response: State | None  # Of dy/dt to the feedback.
+    gradient: State | None  # Of the feedback.
+
+
 class System(eqx.Module):
     """An ODE in blocks, which feel time through `inputs` and each other through `feedback`."""
+
+    has_large_blocks: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -64,20 +74,26 @@ class System(eqx.Module):
     def field(self, inputs: Any, y: State) -> State:
         return self.change(inputs, self.feedback(y) if self.coupled else None, y)
 
+    def linearised(self, inputs: Any, y: State) -> Linearised:
+        if not self.coupled:
+            return Linearised(self.jacobian(inputs, None, y), None, None)
+        feedback, gradient = jax.value_and_grad(self.feedback)(y)
+        response = jax.jacfwd(lambda x: self.change(inputs, x, y))(feedback)
+        return Linearised(self.jacobian(inputs, feedback, y), response, gradient)
+
     def resolvent(self, inputs: Any, y: State, shift: Array) -> Callable[[State], State]:
         """The function that solves (shift − J) x = b, for the whole Jacobian J."""
-        feedback = self.feedback(y) if self.coupled else None
-        matrix = shift * np.eye(y.shape[-1]) - self.jacobian(inputs, feedback, y)
+        blocks, response, gradient = self.linearised(inputs, y)
+        matrix = shift * np.eye(y.shape[-1]) - blocks
         inverse = invert(matrix)
 
         def blockwise(b: State) -> State:
             return solve_with(inverse, matrix, b)
 
-        if feedback is None:
+        if response is None or gradient is None:
             return blockwise
-        # The feedback adds a matrix of rank one, which the Sherman–Morrison formula inverts.
-        response = blockwise(jax.jacfwd(lambda x: self.change(inputs, x, y))(feedback))
-        gradient = jax.grad(self.feedback)(y)
+        # The Sherman–Morrison formula inverts the part of rank one.
+        response = blockwise(response)
         response = response / (1 - jnp.sum(gradient * response))
         return lambda b: (x := blockwise(b)) + response * jnp.sum(gradient * x)
 

@@ -46,7 +46,7 @@ def solve(method: Method, model: Model, times: Numbers) -> Solved:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
     plan = plan_of(method, model, times)
     while True:
-        source = Packed.of((method, model, plan))
+        source = Packed.of((method.folded, model, plan))
         solved = Solved._make((*_evaluate(source, times), source))
         known = concrete(solved.trajectory.status)
         if known is None or (status := Status(int(known))) == Status.OK:

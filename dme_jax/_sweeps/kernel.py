@@ -120,7 +120,9 @@ class MemberSolver(NamedTuple):
         if self.method.exact:
             floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
         size = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most))
-        solve = functools.partial(_solve_members, self.method, self.model, plan, self.times, names)
+        solve = functools.partial(
+            _solve_members, self.method.folded, self.model, plan, self.times, names
+        )
         return in_chunks(solve, values, size)
 
     def solve(

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._methods.covariance.ledger import Covariances
 from ..._methods.diffusion.drift import drift_covariance, is_piecewise, plan_drift
@@ -32,7 +32,7 @@ from ..._model.starts import Frequency
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_blank, padded
 from ..._model.unknowns.parameters import is_valid
-from ..._model.unknowns.template import Blank, fill, has_blank
+from ..._model.unknowns.template import Blank, FlatTemplate, fill, has_blank
 from ..._numerics.compiled import compiled
 from ..._numerics.sizes import padded_size
 from ..interface import Noise
@@ -115,18 +115,25 @@ def _varying(template: Model) -> Bool[np.ndarray, " forces+1"]:
 
 
 @compiled
-def _run(function: Callable, template: Any, values: Array, slopes: bool, *arguments: Any) -> tuple:
-    """The function of the filled template, its derivatives if wanted, and its status."""
+def _run(
+    function: Callable,
+    template: FlatTemplate,
+    numbers: Float[Array, " numbers"],
+    directions: Float[Array, "parameters numbers"] | None,
+    *arguments: Any,
+) -> tuple:
+    """The function of the template that holds `numbers`, any derivatives, and its status."""
 
-    def at(values: Array) -> tuple:
-        result, status = function(explicit(fill(template, values)), *arguments)
-        return result, (result, status)
+    def at(numbers: Array) -> tuple:
+        return function(explicit(template.holding(numbers)), *arguments)
 
-    if not slopes:
-        result, status = at(values)[1]
+    def along(direction: Array) -> tuple:
+        return jax.jvp(at, (numbers,), (direction,), has_aux=True)
+
+    if directions is None:
+        result, status = at(numbers)
         return result, None, status
-    jacobian, (result, status) = jax.jacfwd(at, has_aux=True)(values)
-    return result, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), jacobian), status
+    return jax.vmap(along, out_axes=(None, 0, None))(directions)
 
 
 def _noise_method(method: Method, model: Model, data: LineData) -> Method:
@@ -174,7 +181,7 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
 class Line(Lean):
     """A model with blanks, its observations, and the sizes with which to solve it."""
 
-    template: Model
+    template: FlatTemplate
     variances: tuple[Blank, Blank]  # Each value's `Noise.extra`, and its `Noise.shared`.
     data: LineData
     varying: Bool[np.ndarray, " forces+1"]
@@ -211,11 +218,11 @@ class Line(Lean):
             noise.plan(model, times)  # It needs no sizes, but this checks the schedules.
             noise_plan = Plan()
         return cls(
-            template=padded(template),
+            template=FlatTemplate.of(padded(template)),
             variances=(_variances(further.extra, data), _variances(further.shared, data)),
             data=data,
             varying=_varying(template),
-            methods=(method, noise),
+            methods=(method.folded, noise.folded),
             plans=(plan, noise_plan),
             given=Remark((template, further)),
         )
@@ -229,12 +236,14 @@ class Line(Lean):
 
     def expected(self, values: Numbers, *, slopes: bool = True) -> tuple[Expected, Any, tuple]:
         """The expected values, their derivatives in the parameters if wanted, and two statuses."""
-        data, spare = self.data, padded_size(len(values), _LEAST_PARAMETERS) - len(values)
-        longer = (jnp if is_traced(values) else np).concatenate([values, np.zeros(spare)])  # pyright: ignore[reportArgumentType]
+        data, room = self.data, padded_size(len(values), _LEAST_PARAMETERS)
+        longer = (jnp if is_traced(values) else np).append(values, 0.0)  # It is never empty.
+        numbers = fill(self.template.blank, longer)
+        filling = (self.template, numbers, self.template.directions(room) if slopes else None)
 
         def run(function: Callable, i: int, *more: Any) -> tuple:
             arguments = (self.methods[i], data.times, data.names, self.plans[i], *more)
-            result, jacobian, status = _run(function, self.template, longer, slopes, *arguments)
+            result, jacobian, status = _run(function, *filling, *arguments)
             return result, jax.tree.map(lambda x: x[: len(values)], jacobian), status
 
         drift = d_drift = means = d_means = None
@@ -277,7 +286,7 @@ class Line(Lean):
 
     def with_room(self, nodes: int) -> "Line":
         """The line with at least this many nodes, and with more steps and cells."""
-        classes = self.template.loci.effects.index.size
+        classes = as_blank(self.given.value[0].loci.effects).index.size
 
         def roomier(method: Method, plan: Plan) -> Plan:
             while plan.nodes < nodes:

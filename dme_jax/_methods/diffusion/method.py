@@ -38,6 +38,7 @@ _TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
 class _Weights(Dynamics):
     """dw/dt = wG, for forces that change smoothly or depend on the trait mean."""
 
+    has_large_blocks: ClassVar[bool] = True
     timeline: Timeline
     loci: Loci
     velocities: Float[Array, "forces nodes"]

@@ -16,7 +16,7 @@ from ..locus import MUTATIONS
 from ..stationary import stationary_theta
 from ..survey import concrete
 from ..timeline import Timeline
-from ..wright_density import OwnFunctions, wright_rule
+from ..wright_density import OwnFunctions, with_mutations, wright_rule
 from .closure import NODES, Closure, observable_names
 from .integrands import Integrands, Moments
 from .smooth import FLOOR, smooth_table
@@ -80,7 +80,7 @@ class ContinuousMaxEnt(Closure):
             return smooth_table(nodes, selected)
         rule = wright_rule(nodes, FLOOR)
         p, q = rule.inner_p, rule.inner_q
-        slopes = rule.slopes(selected).at[MUTATIONS].set(jnp.stack([2 / p, -2 / q]))
+        slopes = with_mutations(rule.slopes(selected), 2 / p, -2 / q)
         response = p * q / 2 * slopes[:, None] * slopes
         parts = (rule, selected, rule.observables(selected), response)
         return _UntruncatedIntegrands(*parts, lumped=True)  # pyright: ignore[reportCallIssue]

@@ -1,11 +1,12 @@
 """The general method of Boďová, Tkačik and Barton (2016), which truncates the density."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 
-from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
+from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, unchecked
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Status
@@ -59,6 +60,12 @@ class GeneralMaxEnt(Closure):
     @property
     def layer(self) -> Numbers:
         return self.epsilon
+
+    @property
+    def folded(self) -> Self:
+        if not (isinstance(self.epsilon, np.ndarray) and self.epsilon == DEFAULT_EPSILON):
+            return self
+        return unchecked(type(self), **vars(self) | {"epsilon": DEFAULT_EPSILON})
 
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         return truncated_table(self.epsilon, nodes, selected)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..locus import MUTATIONS
-from ..wright_density import OwnFunctions, Rule, Theta, is_mutation, multipliers, to_theta
+from ..wright_density import OwnFunctions, Rule, Theta, is_mutation, multipliers, stacked, to_theta
 
 
 class Moments(NamedTuple):
@@ -44,12 +45,10 @@ class Integrands(eqx.Module):
         *,
         lumped: bool,
     ) -> None:
-        self.exponents, self.log_weights = rule.exponents(selected), jnp.asarray(rule.log_weights)
-        self.lumped = lumped
-        ones = jnp.ones_like(self.log_weights)[None]
-        left, right = jnp.concatenate([ones, followed]), jnp.concatenate([ones, self.exponents])
-        products = (left[:, None] * right).reshape(-1, ones.size)
-        self.integrands = jnp.concatenate([products, response.reshape(-1, ones.size)]).T
+        self.exponents, self.log_weights = rule.exponents(selected), rule.log_weights
+        self.lumped, ones = lumped, np.ones(rule.p.size)
+        products = stacked(ones, followed)[:, None] * stacked(ones, self.exponents)
+        self.integrands = stacked(*(x.reshape(-1, ones.size) for x in (products, response))).T
 
     def _logits(self, state: Theta) -> Float[Array, "*batch nodes"]:
         return multipliers(state) @ self.exponents + self.log_weights

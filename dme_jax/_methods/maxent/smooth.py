@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan
-from ..locus import MUTATIONS
-from ..wright_density import OwnFunctions, wright_rule
+from ..wright_density import OwnFunctions, with_mutations, wright_rule
 from .closure import NODES, Closure, observable_names
 from .integrands import Integrands
 
@@ -28,10 +27,10 @@ def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
     """The integrands of ⟨f⟩, B = ⟨∂f · velocity⟩ and C = Cov(f, A)."""
     rule = wright_rule(nodes, FLOOR)
     p, q = rule.p, rule.q
-    followed = rule.observables(selected).at[MUTATIONS].set(jnp.log(jnp.stack([p, q]) + _DELTA))
+    followed = with_mutations(rule.observables(selected), np.log(p + _DELTA), np.log(q + _DELTA))
     slopes = rule.slopes(selected)
-    velocities = (p * q / 2 * slopes).at[MUTATIONS].set(jnp.stack([q, -p]))
-    slopes = slopes.at[MUTATIONS].set(jnp.stack([1 / (p + _DELTA), -1 / (q + _DELTA)]))
+    velocities = with_mutations(p * q / 2 * slopes, q, -p)
+    slopes = with_mutations(slopes, 1 / (p + _DELTA), -1 / (q + _DELTA))
     return Integrands(rule, selected, followed, slopes[:, None] * velocities, lumped=True)
 
 

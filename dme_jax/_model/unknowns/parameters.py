@@ -189,7 +189,13 @@ def require_values(model: Model) -> None:
 
 def is_valid(model: Model) -> Bool[Array, ""]:
     """The traceable form of `require_values`, for a model with nothing to fit."""
-    valid = [domain.holds(jnp.asarray(value)) for _, domain, value in _checked(model)]
+    frozen = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, model)
+    rows = [(domain, jnp.asarray(x, float).ravel()) for _, domain, x in _checked(frozen)]
+    rows += [(POSITIVE, jnp.diff(x)) for domain, x in rows if domain.increasing and x.size > 1]
+    # One comparison for all compiles far sooner than one for each.
+    ends = np.repeat([domain.ends for domain, _ in rows], [x.size for _, x in rows], axis=0)
+    numbers = jnp.concatenate([x for _, x in rows])
+    valid = [((numbers >= ends[:, 0]) & (numbers <= ends[:, 1])).all()]
     start = model.start
     if isinstance(start, Equilibrium):
         forces = start.forces.named

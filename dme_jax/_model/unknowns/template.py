@@ -1,12 +1,13 @@
 """Models with blanks, which one vector of numbers fills."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..numbers import Lean, Numbers, is_traced
 
@@ -29,6 +30,35 @@ def fill(template: Any, values: Numbers) -> Any:
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
     return jax.tree.map(filled, template, is_leaf=is_blank)
+
+
+class FlatTemplate(Lean):
+    """A template with all its blanks as one, which is quick to fill and to pass to a program."""
+
+    blank: Blank
+    others: list[Any]  # The other leaves, with None in the place of each blank.
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, template: Any) -> "FlatTemplate":
+        """The three parts of each blank must have one shape."""
+        leaves, structure = jax.tree.flatten(template, is_leaf=is_blank)
+        blanks = list(filter(is_blank, leaves))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=None), *blanks)
+        others = [None if is_blank(leaf) else leaf for leaf in leaves]
+        return cls(joined, others, structure, tuple(one.index.shape for one in blanks))
+
+    def directions(self, count: int) -> Float[np.ndarray, "count numbers"]:
+        """The derivatives of the filled `blank` in the first `count` parameters."""
+        return (self.blank.index == np.arange(count)[:, None]) * self.blank.factor
+
+    def holding(self, numbers: Float[Array, " numbers"]) -> Any:
+        """The template with these numbers in place of its `blank`."""
+        parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        filled = map(jnp.reshape, parts, self.shapes)
+        leaves = [next(filled) if leaf is None else leaf for leaf in self.others]
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def has_blank(tree: Any) -> bool:
