@@ -16,7 +16,7 @@ TAU = np.linspace(0, 20, 101)
 
 
 class Timing(NamedTuple):
-    """Seconds for the first call, which compiles, and the median of the later ones."""
+    """Seconds for the first call, which compiles, and the least of the later ones."""
 
     first: float
     warm: float
@@ -29,7 +29,7 @@ def timed(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timin
         start = time.perf_counter()
         result = jax.block_until_ready(run())
         laps.append(time.perf_counter() - start)
-    return Timing(laps[0], float(np.median(laps[1:])), result)
+    return Timing(laps[0], min(laps[1:]), result)
 
 
 def describe_machine() -> None:

@@ -101,8 +101,10 @@ class Timeline(eqx.Module):
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Rates:
         t = jnp.asarray(t, dtype=float)
-        if t.ndim:
-            return jax.vmap(self)(t)
+        return jax.vmap(self)(t) if t.ndim else self._at(t)
+
+    @eqx.filter_jit  # It is traced many times over.
+    def _at(self, t: Float[Array, ""]) -> Rates:
         values = {name: self._force(name, t) for name in (*self.forces, *self.selected)}
         if self.stack is not None:
             clocks = t * np.array([self._clock(name) for name in self.stacked])

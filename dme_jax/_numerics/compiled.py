@@ -17,7 +17,7 @@ _ARRAYS = (np.ndarray, np.generic, jax.Array)
 _TUNING = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
 
@@ -74,7 +74,7 @@ def _tuning() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
-    """Tracing makes so many objects that looking among them for garbage adds a third to it."""
+    """Tracing makes so many objects that looking among them for garbage slows it."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -92,8 +92,7 @@ def compiled(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def unpacking(packed: Packed) -> Any:
-        with _uncollected():
-            return function(*packed.unpack())
+        return function(*packed.unpack())
 
     plain = jax.jit(unpacking)
     tuned = functools.cache(lambda: jax.jit(unpacking, compiler_options=_tuning()))
@@ -105,6 +104,8 @@ def compiled(function: Callable) -> Callable:
             return plain(Packed.of(arguments))
         # A result may be asked for more after the `with` block in which it was made has ended.
         with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
-            return jax.tree.map(np.asarray, tuned()(Packed.of(arguments)))
+            with _uncollected():
+                results = tuned()(Packed.of(arguments))
+            return jax.tree.map(np.asarray, results)
 
     return call

@@ -79,8 +79,9 @@ class Tangents(NamedTuple):
         A Rosenbrock step holds a Jacobian, so its own derivative would need second derivatives of
         the field, for each parameter. This is several times quicker to compile and to run.
         """
-        each = jax.vmap(jax.vmap(self._at, (None, 0)), (0, None))
-        slopes, pushes = each(steps, _NODES)
+        repeated = jax.tree.map(lambda x: jnp.repeat(x, _NODES.size, axis=0), steps)
+        found = jax.vmap(jax.jit(self._at))(repeated, np.tile(_NODES, steps.active.size))
+        slopes, pushes = jax.tree.map(lambda x: x.reshape(-1, _NODES.size, *x.shape[1:]), found)
         (count, stages, blocks, size), order = pushes.shape, _NODES.size * dy.shape[-1]
         matrix = _WEIGHTS[:, None, :, None] * slopes.blocks.transpose(0, 2, 3, 1, 4)[:, :, None]
         inverses = jnp.linalg.inv(np.eye(order) - matrix.reshape(count, blocks, order, order))

@@ -15,7 +15,7 @@ from ..._numerics.sizes import padded_size
 # in different units. This is the least error, as a fraction of the quantity's range.
 _LEAST_ERROR = 1e-4
 _LEAST_ESTIMATED_ERROR = 1e-5
-_LEAST_TIMES = 16
+_LEAST_TIMES = 32
 
 
 class LineData(Lean):

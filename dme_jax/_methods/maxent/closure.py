@@ -82,6 +82,7 @@ def _match_beta(
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
 
     def match(theta: Array, p: Array, heterozygosity: Array) -> tuple[Array, Array]:
+        @jax.jit
         def miss(logs: Array) -> Array:
             means, _ = table.averages(theta.at[MUTATIONS].set(logs))
             return jnp.stack([(1 + means[0]) / 2 - p, means[1] - heterozygosity])

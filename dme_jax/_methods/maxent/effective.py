@@ -121,6 +121,7 @@ class EffectiveForces(Dynamics):
         susceptibility = self.groups.pool(susceptibility) + inertia
         return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)
 
+    @eqx.filter_jit  # It is traced many times over.
     def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
         flow, susceptibility = self.flow(inputs, feedback, y)
         return solve(susceptibility, flow)
