@@ -2,9 +2,11 @@
 
 import concurrent.futures as futures
 import contextlib
+import functools
 import itertools
 import os
 import queue
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -38,6 +40,12 @@ def _lanes() -> list[Any]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return devices * min(cores or 1, _MOST_THREADS)
     return devices
+
+
+@functools.lru_cache(maxsize=1)
+def _blas(modules: int) -> threadpoolctl.ThreadpoolController:
+    """Finding the libraries is slow, so it is done again only once more modules have loaded."""
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int) -> Iterator:
@@ -108,10 +116,7 @@ def on_workers(
             idle.put(device)
 
     # Each thread has a core, which NumPy's own threads would only fight over.
-    with threadpoolctl.threadpool_limits(1, "blas"), futures.ThreadPoolExecutor(len(lanes)) as pool:
-        tasks = iter(tasks)
-        # The first task runs alone, so that threads do not all compile the same program.
-        yield from (pool.submit(on_device, task).result() for task in itertools.islice(tasks, 1))
+    with _blas(len(sys.modules)).limit(limits=1), futures.ThreadPoolExecutor(len(lanes)) as pool:
         yield from _as_finished(
             lambda task: pool.submit(on_device, task), futures.wait, tasks, 2 * len(lanes)
         )

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from .._model.forces import NAMED_DOMAINS, Forces
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._model.numbers import REAL, Numbers, is_traced
-from .._model.schedules import Composite, Steps, breaks_of
+from .._model.numbers import KNOTS, REAL, Numbers, is_traced
+from .._model.schedules import Composite, Ramp, Spline, Steps, breaks_of
 from .._model.starts import Averages, Equilibrium
 
 _SAMPLES = 256  # Of a force that changes smoothly.
@@ -38,6 +38,21 @@ def concrete(tree: Any) -> Any | None:
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
+def _interpolated(force: Ramp | Spline, times: Float[np.ndarray, " cells"]) -> np.ndarray:
+    """On the host, where nothing needs compiling."""
+    at, levels = (
+        np.asarray(force.at),
+        (np.log if force.log else np.asarray)(np.asarray(force.values)),
+    )
+    if isinstance(force, Ramp) or not (np.isfinite(levels).all() and KNOTS.holds(at - at[0])):
+        heights = np.interp(times, at, levels)
+    else:
+        from scipy.interpolate import CubicSpline
+
+        heights = CubicSpline(at, levels, bc_type="natural")(times.clip(at[0], at[-1]))
+    return np.exp(heights) if force.log else heights
+
+
 def heights_of(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerStretch:
     """A force at these times, checked against the range of its name."""
     if isinstance(force, Steps):
@@ -46,8 +61,10 @@ def heights_of(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> Per
         return float(force)
     if isinstance(force, Composite):
         values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
+    elif type(force) in (Ramp, Spline):
+        values = _interpolated(force, times)
     else:
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             values = np.asarray(_sample(force, times)).reshape(times.shape)
     domain = NAMED_DOMAINS.get(name, REAL)
     if not domain.holds(values):
@@ -90,11 +107,11 @@ def _survey(loci: Loci, forces: Forces, horizon: float, environmental: Any = Non
     gradient = abs(values["selection"])
     if forces.on_individuals:
         gradient = gradient + _rough_gradient(values, jax.tree.map(np.asarray, loci), environmental)
-    effect = float(abs(np.asarray(loci.effects)).max())
-    weight = float(abs(np.asarray(loci.overdominance_effects)).max())
+    effect = max(map(abs, loci.effects.tolist()))
+    weight = max(map(abs, loci.overdominance_effects.tolist()))
     curving = abs(values["overdominance"]) * weight + values["stabilizing"] * effect**2 / 2
     for name, term in forces.selected.items():
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
         curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
     return Survey(

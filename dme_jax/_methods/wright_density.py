@@ -78,9 +78,9 @@ def _mirrored(xp: Any, end: tuple, logit: Any, weights: Any, floor: Any) -> Rule
 
 
 def truncated_rule(epsilon: Any, nodes: int) -> Rule:
-    """`nodes` on [ε, 1 − ε], and a sixteenth as many in each boundary layer."""
+    """`nodes` on [ε, 1 − ε], and about a sixteenth as many in each layer, to fill whole vectors."""
     x, w = legendre(nodes)
-    layer, layer_w = legendre(max(2, nodes // 16))
+    layer, layer_w = legendre(-(-nodes // 64) * 4)
     xp = jnp if is_traced(epsilon) else np
     reach, near = xp.log((1 - epsilon) / epsilon), epsilon * (layer + 1) / 2
     return _mirrored(xp, (near, layer_w / 2 / (1 - near)), reach * x, reach * w, epsilon)

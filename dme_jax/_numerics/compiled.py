@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ _TUNING = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
+
+_COMPILING = threading.RLock()
 
 with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
     _UNTRACED = get_opaque_trace_state()
@@ -84,6 +87,17 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
+def _launched(program: Callable, known: set[Any], packed: Packed) -> Any:
+    """Threads wait for a program's first run, so that they do not each compile it."""
+    form = packed.rest, tuple(array.shape for array in packed.arrays)
+    if form in known:
+        return program()(packed)
+    with _COMPILING, _uncollected():
+        results = program()(packed)
+    known.add(form)
+    return results
+
+
 def compiled(function: Callable) -> Callable:
     """`function` under `jax.jit`, with all arguments that are not arrays held static.
 
@@ -94,7 +108,7 @@ def compiled(function: Callable) -> Callable:
     def unpacking(packed: Packed) -> Any:
         return function(*packed.unpack())
 
-    plain = jax.jit(unpacking)
+    plain, known = jax.jit(unpacking), set()
     tuned = functools.cache(lambda: jax.jit(unpacking, compiler_options=_tuning()))
 
     @functools.wraps(function)
@@ -104,8 +118,6 @@ def compiled(function: Callable) -> Callable:
             return plain(Packed.of(arguments))
         # A result may be asked for more after the `with` block in which it was made has ended.
         with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
-            with _uncollected():
-                results = tuned()(Packed.of(arguments))
-            return jax.tree.map(np.asarray, results)
+            return jax.tree.map(np.asarray, _launched(tuned, known, Packed.of(arguments)))
 
     return call

@@ -64,24 +64,24 @@ class Members(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def block_shape(self, times: int) -> tuple[int, ...]:
+    def block_shape(self, times: int, most: int | None = None) -> tuple[int, ...]:
         """The last axes whole, as far as they fit."""
-        room, sizes = max(1, min(_BLOCK, _BLOCK_VALUES // times)), []
+        room, sizes = max(1, min(most or _BLOCK, _BLOCK_VALUES // times)), []
         for size in reversed(self.shape):
             sizes.append(min(size, room))
             room = max(1, room // size)
         return tuple(reversed(sizes))
 
-    def regions(self, times: int) -> Iterator[Region]:
+    def regions(self, times: int, most: int | None = None) -> Iterator[Region]:
         axes = [
             [slice(i, min(i + step, size)) for i in range(0, size, step)]
-            for size, step in zip(self.shape, self.block_shape(times), strict=True)
+            for size, step in zip(self.shape, self.block_shape(times, most), strict=True)
         ]
         return itertools.product(*axes)
 
-    def blocks(self, times: int) -> Iterator[Block]:
+    def blocks(self, times: int, most: int | None = None) -> Iterator[Block]:
         values = self.values
-        for region in self.regions(times):
+        for region in self.regions(times, most):
             yield Block(region, math.prod(shape_of(region)), functools.partial(values, region))
 
     def values(self, region: Region) -> Values:

@@ -33,6 +33,8 @@ from .template import Template
 if TYPE_CHECKING:
     import xarray as xr
 
+_BLOCK_IN_MEMORY = 512  # Smaller than a store's, so that the cores finish together.
+
 
 def sweep(
     model: Model | Mapping[str, Model],
@@ -95,7 +97,8 @@ def sweep(
     }
     schema = Schema(members, times, kept, job.singles, attributes, tuple(lines) if several else ())
     output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
-    run(job, members.blocks(schema.width), output, client=client, progress=progress)
+    blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
+    run(job, blocks, output, client=client, progress=progress)
     dataset = output.dataset()
     message = _doubts(dataset, method) if check else ""
     if message:

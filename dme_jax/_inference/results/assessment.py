@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from ..._batches.workers import on_workers
 from ..._likelihoods.interface import Score
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
 _MANY_VALUES = 2000
+_MANY_POINTS = 6  # Enough to be worth sharing among the cores.
 _MOST_PROFILED = 3
 
 
@@ -42,7 +44,10 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
         wanted[curve.positions[1:]] = False
 
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
-        return np.array([objective.loss_at(point) for point in points])
+        if len(points) < _MANY_POINTS:
+            return np.array([objective.loss_at(point) for point in points])
+        found = on_workers(lambda i: (i, objective.loss_at(points[i])), range(len(points)))
+        return np.array([loss for _, loss in sorted(found)])
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]

@@ -114,6 +114,7 @@ def march(
     *,
     halves: bool,
     tolerance: Array | float = TOLERANCE,
+    chapters: tuple[int, Callable[[Any], tuple[Any, Any]]] | None = None,
 ) -> tuple[Any, Any, Int[Array, ""]]:
     """The last state, the records at `times`, which are in order, and a status.
 
@@ -127,6 +128,8 @@ def march(
         record: Gives the state, and what to keep, at the time with this index.
         halves: Split the cells where the forces change smoothly.
         tolerance: For each cell.
+        chapters: A number of times, and what gives the state and a record after each such run.
+            Indices then count within a run, and the records are a pair: of times, and of runs.
     """
     nodes, projection = legendre_projection(_SAMPLES)
     nodes = nodes.clip(1e-9, 1 - 1e-9)  # A jump at either end is not the cell's.
@@ -187,5 +190,16 @@ def march(
         return now._replace(drifted=jnp.zeros(()), state=state), kept
 
     first = _Progress(jnp.zeros(()), longest, jnp.zeros(()), jnp.zeros((), int), state)
-    last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
+    if chapters is None:
+        last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
+    else:
+        length, turn = chapters
+
+        def run(now: _Progress, times: Array) -> tuple[_Progress, Any]:
+            now, kept = jax.lax.scan(reach, now, (jnp.arange(length), times))
+            state, page = turn(now.state)
+            return now._replace(state=state), (kept, page)
+
+        last, (kept, pages) = jax.lax.scan(run, first, times.reshape(-1, length))
+        records = jax.tree.map(lambda x: x.reshape(times.size, *x.shape[2:]), kept), pages
     return last.state, records, flag(last.time < times[-1], Status.TOO_LONG)

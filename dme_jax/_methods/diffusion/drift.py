@@ -17,6 +17,7 @@ from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
+from ..covariance.chapters import Chapters, chapter_length, first_rows
 from ..covariance.ledger import NO_FORKS, Covariances, Forks, Ledger, Rows
 from ..covariance.marching import TOLERANCE, Cell, march
 from ..interface import Plan, Status, Trajectory, flag, summarise, trait_offset, worst
@@ -93,6 +94,7 @@ class _Drift(eqx.Module):
     velocities: Float[Array, "forces nodes"]
     offset: Float[Array, ""]
     varying: Bool[Array, " forces+1"] | None
+    in_chapters: bool = eqx.field(static=True)
 
     @property
     def loci(self) -> Loci:
@@ -191,10 +193,12 @@ class _Drift(eqx.Module):
 
     def record(self, now: _Populations, index: Array) -> tuple[_Populations, tuple]:
         nodes, hidden = now.w.shape[-1], None
+        functions = _functions(self.loci, self.names, nodes)
         ledger, entry = Ledger(now.rows, now.early).entered(
-            *(index, self.forks, _functions(self.loci, self.names, nodes)),
-            lambda functions: self.covariances(now, functions),
+            index, self.forks, functions, lambda functions: self.covariances(now, functions)
         )
+        if self.in_chapters:
+            hidden = now.rows[:, -nodes:] @ functions.mT
         if now.deviations is not None:
             deviations, own = now.deviations.entered(index, self.forks, self.names)
             now, hidden = now._replace(deviations=deviations), (own, deviations.disequilibrium)
@@ -223,14 +227,17 @@ def drift_covariance(
     (classes, nodes), values, forks = w.shape, times.size * len(names), jnp.asarray(forks)
     velocities, forces = generator.velocities(model, nodes), model.forces
     offset = trait_offset(model, w @ generator.readout(nodes)[:, 0])
-    drift = _Drift(model, tuple(names), forks, velocities, offset, varying)
+    plain = not (plan.cells or forks.size)
+    length = chapter_length(times.size, len(names), nodes) if plain else None
+    drift = _Drift(model, tuple(names), forks, velocities, offset, varying, length is not None)
     memory = Pushes(jnp.zeros((classes, 2 * plan.cells, nodes)), jnp.zeros((), int))
     ledger, deviations = Ledger.blank(classes, nodes, values, forks.size), None
     if forces.on_individuals or forces.wanders or forks.size:
         mean, genic = feedback.trait_sums(model.loci, w)
         deviations = Deviations.none(values, forks.size, mean + offset, genic)
+    rows = first_rows(classes, nodes, length * len(names)) if length else ledger.rows
     first = _Populations(
-        *(w, ledger.rows, memory if plan.cells else None, Propagator.blank(classes, velocities)),
+        *(w, rows, memory if plan.cells else None, Propagator.blank(classes, velocities)),
         *(_Demands(*jnp.zeros(4)), ledger.early, deviations),
     )
     if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
@@ -238,11 +245,15 @@ def drift_covariance(
     tolerance = TOLERANCE
     if not model.forces.is_stabilizing:  # Many loci drift little, so they need closer means.
         tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
-    last, (moments, entries, hidden), status = march(
+    last, records, status = march(
         *(Timeline.of(model), model.loci, times, first, drift.cross, drift.record),
         halves=not model.forces.is_stabilizing,
         tolerance=jax.lax.stop_gradient(tolerance),
+        chapters=(length, lambda now: (now._replace(rows=rows), now.rows)) if length else None,
     )
+    moments, entries, hidden = records[0] if length else records
+    if length:
+        entries = Chapters(entries, hidden, records[1]).joined()
     demands = last.demands
     needed = generator.nodes_for(jnp, demands.strength, demands.exposure)
     status = worst(

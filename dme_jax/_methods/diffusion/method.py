@@ -26,7 +26,7 @@ from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
 from . import generator
 from .feedback import trait_sums
-from .stretches import cut, differs
+from .stretches import cut, distinct_lengths, gaps_of
 
 NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 SQUARINGS = (10, 14, 20, 28, 40, 56)
@@ -76,26 +76,28 @@ def _by_epochs(
     drift, force = cells.rates.drift, cells.rates.felt(system.loci)
     # With a propagator to spare for every cell, each output time has its own derivative.
     size = min(plan.propagators, cells.ends.size)
-    fresh = cells.fresh | (size == cells.ends.size)
+    spare = size == cells.ends.size
+    fresh, moving = cells.fresh | spare, ~cells.idle | spare
 
     def exponential(i: Array) -> Blocks:
         operator = generator.backward(force.vector[i] @ system.velocities, drift[i])
         return propagator(operator * cells.duration[i], plan.squarings)
 
-    def moved(w: State, change: Blocks) -> State:
-        return w + jnp.sum(w[:, :, None] * change, axis=1)
+    def moved(w: State, change: Blocks, moving: Array) -> State:
+        return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
 
     if size * start.size * plan.nodes <= _TABLE_SIZE:
         table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
         _, weights = jax.lax.scan(
-            lambda w, i: (after := moved(w, table[i]), after), start, fresh.cumsum() - 1
+            lambda w, cell: (after := moved(w, table[cell[0]], cell[1]), after),
+            *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving)),
         )
         short = flag(fresh.sum() > size, Status.TOO_LONG)
     else:
 
         def cross(state: tuple[State, Blocks], i: Array) -> tuple[tuple[State, Blocks], State]:
             change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
-            return (w := moved(state[0], change), change), w
+            return (w := moved(state[0], change, moving[i]), change), w
 
         blank = jnp.zeros((*start.shape, plan.nodes))
         weights, short = jax.lax.scan(cross, (start, blank), jnp.arange(fresh.size))[1], 0
@@ -136,7 +138,7 @@ class Diffusion(Method):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         forces = survey(model, times)
-        gaps = None if is_traced(times) else np.diff(np.sort(times), prepend=0.0)
+        gaps = None if is_traced(times) else gaps_of(times)
         if forces is None:
             nodes, squarings = self.nodes or _TRACED.nodes, _TRACED.squarings
         else:
@@ -155,8 +157,8 @@ class Diffusion(Method):
             steps = plan_steps(model, generous=forces is None)
             return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
         breaks = model.forces.break_count
-        distinct = times.size if gaps is None else 1 + int(differs(gaps).sum())
-        shared = rung((2, 4, 8, 16, times.size), distinct) + 3 * breaks
+        distinct = times.size if gaps is None else distinct_lengths(gaps)
+        shared = rung((1, 2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 
     def roomy(self, plan: Plan) -> Plan:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.numbers import Numbers
@@ -20,12 +21,25 @@ class Stretches(NamedTuple):
     duration: Float[Array, " cells"]
     rates: Rates
     fresh: Bool[Array, " cells"]  # False where the previous cell's propagator serves again.
+    idle: Bool[Array, " cells"]  # True where it has no length, and no break could give it one.
     outputs: Int[Array, " times"]  # The cell that ends at each time asked for.
 
 
 def differs(duration: Numbers) -> Numbers:
     """Whether each length after the first differs from the one before, beyond rounding."""
     return abs(duration[1:] - duration[:-1]) > _SAME_LENGTH * duration[1:]
+
+
+def gaps_of(times: Numbers) -> Float[np.ndarray, " times"]:
+    """From 0 to the first of some known times, and from each to the next."""
+    gaps = np.sort(times)
+    gaps[1:] -= gaps[:-1].copy()
+    return gaps
+
+
+def distinct_lengths(gaps: Float[np.ndarray, " times"]) -> int:
+    """How many of the cells that `cut` makes of these gaps alone are fresh."""
+    return int(gaps[0] > 0) + np.count_nonzero(differs(gaps) & (gaps[1:] > 0))
 
 
 def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
@@ -38,6 +52,8 @@ def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
     # The two cells beside a break move with it, so neither stands in for another.
     padded = jnp.pad(at_break, (2, 0))
     fresh = jnp.pad(differs(duration), (1, 0), constant_values=True)
-    fresh = fresh | at_break | padded[1:-1] | padded[:-2]
+    beside = at_break | padded[1:-1] | padded[:-2]
+    idle = (duration == 0) & ~beside
     rates = timeline(jax.lax.stop_gradient(ends - duration / 2))
-    return Stretches(ends, duration, rates, fresh, jnp.argsort(order)[: times.size])
+    places = jnp.zeros_like(order).at[order].set(np.arange(order.size), unique_indices=True)
+    return Stretches(ends, duration, rates, (fresh | beside) & ~idle, idle, places[: times.size])
