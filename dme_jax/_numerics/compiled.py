@@ -3,21 +3,25 @@
 import contextlib
 import functools
 import gc
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+_PLAIN = (int, float, str, bool)  # Asking whether one is a `jax.Array` is slow.
+_SMALL, _DOUBLE = 1024, np.dtype(np.float64)
 # These programs are long loops of tiny operations. XLA's newer code generator takes about twice as
-# long to compile them, and its library kernels cost more to call than they save. LLVM's higher
+# long to compile them, and its library kernels repay their calls only for products. LLVM's higher
 # levels add half again, and gain nothing.
 _TUNING = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
@@ -40,8 +44,13 @@ class Packed:
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        others = tuple((i, x) for i, x in enumerate(leaves) if not isinstance(x, _ARRAYS))
-        return cls([x for x in leaves if isinstance(x, _ARRAYS)], (structure, others))
+        arrays, others = [], []
+        for i, x in enumerate(leaves):
+            if isinstance(x, np.ndarray) or (type(x) not in _PLAIN and isinstance(x, _ARRAYS)):
+                arrays.append(x)
+            else:
+                others.append((i, x))
+        return cls(arrays, (structure, tuple(others)))
 
     def unpack(self) -> Any:
         structure, others = self.rest
@@ -49,6 +58,28 @@ class Packed:
         for i, leaf in others:
             leaves.insert(i, leaf)
         return jax.tree.unflatten(structure, leaves)
+
+    def bundled(self, xp: Any, kinds: Any) -> "Packed":
+        """With its small float64 arrays of these kinds as one. Each costs microseconds to pass."""
+        small, others, shapes = [np.zeros(0)], [], []
+        for x in self.arrays:
+            joins = isinstance(x, kinds) and x.size <= _SMALL and x.dtype == _DOUBLE
+            (small if joins else others).append(x)
+            shapes.append(x.shape if joins else None)
+        joined = (
+            np.concatenate(small, axis=None) if xp is np else xp.hstack([*map(xp.ravel, small)])
+        )
+        return Packed([joined, *others], (self.rest, tuple(shapes)))
+
+    def unbundled(self) -> "Packed":
+        (rest, shapes), (joined, *others), arrays, end = self.rest, self.arrays, [], 0
+        for shape in shapes:
+            if shape is None:
+                arrays.append(others.pop(0))
+            else:
+                start, end = end, end + math.prod(shape)
+                arrays.append(joined[start:end].reshape(shape))
+        return Packed(arrays, rest)
 
     def tree_flatten(self) -> tuple[Any, tuple]:
         return self.arrays, self.rest
@@ -108,8 +139,12 @@ def compiled(function: Callable) -> Callable:
     def unpacking(packed: Packed) -> Any:
         return function(*packed.unpack())
 
+    @functools.wraps(function)
+    def unbundling(bundle: Packed) -> Packed:
+        return Packed.of(unpacking(bundle.unbundled())).bundled(jnp, _ARRAYS)
+
     plain, known = jax.jit(unpacking), set()
-    tuned = functools.cache(lambda: jax.jit(unpacking, compiler_options=_tuning()))
+    tuned = functools.cache(lambda: jax.jit(unbundling, compiler_options=_tuning()))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -118,6 +153,7 @@ def compiled(function: Callable) -> Callable:
             return plain(Packed.of(arguments))
         # A result may be asked for more after the `with` block in which it was made has ended.
         with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
-            return jax.tree.map(np.asarray, _launched(tuned, known, Packed.of(arguments)))
+            results = _launched(tuned, known, Packed.of(arguments).bundled(np, np.ndarray))
+        return Packed([*map(np.asarray, results.arrays)], results.rest).unbundled().unpack()
 
     return call

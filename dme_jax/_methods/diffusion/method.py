@@ -91,6 +91,7 @@ def _by_epochs(
         _, weights = jax.lax.scan(
             lambda w, cell: (after := moved(w, table[cell[0]], cell[1]), after),
             *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving)),
+            unroll=4,
         )
         short = flag(fresh.sum() > size, Status.TOO_LONG)
     else:
