@@ -1,11 +1,13 @@
 """Example 2 at 101 times, against the peers. `moments` gets its fastest settings within 5e-3."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import peers
-from timing import TAU, Timing, around_example_2, describe_machine, dme, example_2, timed
+from timing import TAU, around_example_2, describe_machine, dme, example_2, in_turns, timed
 
 ALLOWED = 5e-3
 MEMBERS = 10_000
@@ -14,6 +16,16 @@ MODEL, TIMES = example_2(), 1000 * TAU
 
 def curves(result: dme.Prediction) -> peers.Curves:
     return np.stack([result.trait_mean, result.heterozygosity])
+
+
+def example_of(sweep: Any) -> peers.Curves:
+    return curves(sweep.isel(N_selection=-1, four_N_mutation=0))
+
+
+class Row(NamedTuple):
+    run: Callable[[], Any]
+    read: Callable[[Any], peers.Curves] = np.asarray
+    members: int = 1
 
 
 def fastest(candidates: dict[str, partial], truth: np.ndarray) -> tuple[str, partial]:
@@ -59,32 +71,28 @@ def main() -> None:
     describe_machine()
     truth = curves(dme.predict(MODEL, TIMES, method=dme.Diffusion(nodes=32)))
     peer_name, peer_run = fastest(moments_settings(), truth)
-    rows: list[tuple[str, Timing, int, float, float]] = []
-
-    def add(name: str, run: partial, members: int = 1, read: object = None) -> None:
-        # The peer is timed beside each row, so that a busy spell slows both.
-        timing, peer = timed(run, 1.5), timed(peer_run, 0)
-        result = read(timing.result) if callable(read) else timing.result
-        rows.append((name, timing, members, abs(result - truth).max(), peer.warm))
-
-    add(peer_name, peer_run)
-    add("Transition matrix, 2N = 1000", partial(peers.by_matrix, TAU))
-    add("General MaxEnt in NumPy and SciPy", partial(peers.by_scipy, TAU))
+    rows = {
+        peer_name: Row(peer_run),
+        "Transition matrix, 2N = 1000": Row(partial(peers.by_matrix, TAU)),
+        "General MaxEnt in NumPy and SciPy": Row(partial(peers.by_scipy, TAU)),
+    }
     for method, check in (("general", False), ("general", True), ("diffusion", False)):
         options, label = {"method": method, "check": check}, method + ", checked" * check
-        add(f"`predict`, {label}", partial(dme.predict, MODEL, TIMES, **options), read=curves)
-        run = partial(dme.sweep, MODEL, TIMES, around_example_2(MEMBERS), **options)
-        add(
-            f"`sweep`, {label}, each member",
-            run,
-            MEMBERS,
-            lambda all: curves(all.isel(N_selection=-1, four_N_mutation=0)),
-        )
+        rows[f"`predict`, {label}"] = Row(partial(dme.predict, MODEL, TIMES, **options), curves)
+        for precision in ("double", "single")[: 2 - check]:
+            grid, name = around_example_2(MEMBERS), label + ", single" * (precision == "single")
+            run = partial(dme.sweep, MODEL, TIMES, grid, precision=precision, **options)
+            rows[f"`sweep`, {name}, each member"] = Row(run, example_of, MEMBERS)
+    timings = in_turns({name: row.run for name, row in rows.items()})
     print("| | Error | First call (s) | Warm (ms) | Times faster |\n|---|---|---|---|---|")
-    for name, (first, warm, _), members, error, peer in rows:
-        ratio = 1 if name == peer_name else peer / warm * members
+    for name, (first, warm, result) in timings.items():
+        error, warm = abs(rows[name].read(result) - truth).max(), warm / rows[name].members
+        ratio = timings[peer_name].warm / warm
         shown = f"{ratio:,.1f}" if ratio < 10 else f"{ratio:,.0f}"
-        print(f"| {name} | {error:.0e} | {first:.1f} | {1e3 * warm / members:.3g} | {shown} |")
+        print(f"| {name} | {error:.0e} | {first:.1f} | {1e3 * warm:.3g} | {shown} |")
+    for name, timing in timings.items():
+        if "single" in name:
+            print(f"{name}: a rounding error of {timing.result.rounding_error:.0e}")
     against_dadi()
 
 

@@ -29,7 +29,17 @@ def timed(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timin
         start = time.perf_counter()
         result = jax.block_until_ready(run())
         laps.append(time.perf_counter() - start)
-    return Timing(laps[0], min(laps[1:]), result)
+    return Timing(laps[0], min(laps[1:] or laps), result)
+
+
+def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 6) -> dict[str, Timing]:
+    """Each run's best time in several rounds of all, so that a busy spell favours none."""
+    timings = {name: timed(run, 0, 1) for name, run in runs.items()}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            first, warm, _ = timed(run, 0.25, 1) if timings[name].warm < 0.5 else timed(run, 0, 0)
+            timings[name] = timings[name]._replace(warm=min(timings[name].warm, first, warm))
+    return timings
 
 
 def describe_machine() -> None:

@@ -67,6 +67,7 @@ class Plan(NamedTuple):
     propagators: int = 0
     cells: int = 0
     generations: int = 0
+    single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
 
     def covering(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
@@ -162,6 +163,10 @@ class Method(Lean):
 
     def require_derivative(self, name: str) -> None:
         """Raise a `ValueError` if the results have no derivative in the number called `name`."""
+
+    def can_be_single(self, plan: Plan) -> bool:
+        """Whether it heeds `Plan.single`. It must then fail where rounding is too large."""
+        return False
 
     def roomy(self, plan: Plan) -> Plan:
         """A plan with room for the stronger forces that a search may try."""

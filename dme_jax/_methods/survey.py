@@ -31,9 +31,9 @@ class Survey(NamedTuple):
 
 def concrete(tree: Any) -> Any | None:
     """`tree` with plain values, which `grad` alone does not hide, or None if some are unknown."""
-    leaves, structure = jax.tree.flatten(tree)
-    if not is_traced(leaves):
+    if not is_traced(tree):
         return tree
+    leaves, structure = jax.tree.flatten(tree)
     known = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 

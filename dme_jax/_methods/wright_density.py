@@ -111,9 +111,10 @@ def to_theta(state: Theta) -> Theta:
     return jnp.where(logs, jnp.exp(state * logs), state)
 
 
-def multipliers(state: Theta) -> Float[Array, "*batch observables+2"]:
-    """θ, followed by the logarithms of the two end factors 1/2θ_μ and 1/2θ_ν."""
-    return jnp.concatenate([to_theta(state), -np.log(2) - state[..., MUTATIONS]], axis=-1)
+def multipliers(state: Theta, *more: float) -> Float[Array, "*batch observables+2"]:
+    """θ, the logarithms of the two end factors 1/2θ_μ and 1/2θ_ν, and any further numbers."""
+    rest = np.broadcast_to(more, (*state.shape[:-1], len(more)))
+    return jnp.concatenate([to_theta(state), -np.log(2) - state[..., MUTATIONS], rest], axis=-1)
 
 
 def masses(rule: Rule, selected: OwnFunctions, theta: Theta) -> Float[Array, "*batch nodes"]:

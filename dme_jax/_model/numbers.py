@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 Numbers = Float[np.ndarray, "..."] | Float[Array, "..."]
+_TRACER = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def require_float64() -> None:
@@ -31,7 +32,8 @@ def is_traced(tree: Any) -> bool:
     """Whether any number in `tree` is under a JAX transformation."""
     if isinstance(tree, np.ndarray):
         return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
+    return any(issubclass(kind, _TRACER) for kind in kinds)
 
 
 def as_numbers(name: str, value: Any) -> Numbers:

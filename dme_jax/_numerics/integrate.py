@@ -60,7 +60,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     ) -> tuple:
         size = jnp.max(abs(error) / (self.atol + self.rtol * abs(y0)))
         keep = size <= 1
-        factor = jnp.clip(0.85 * size ** (-1 / order), 0.2, 6.0)
+        factor = jnp.clip(0.9 * size ** (-1 / order), 0.2, 6.0)
         # A step that a break cut short says nothing against the size wanted before it.
         wanted = jnp.where(factor >= 6, jnp.maximum(wanted, 6 * (t1 - t0)), factor * (t1 - t0))
         t = jnp.where(keep, t1, t0)

@@ -1,5 +1,6 @@
 """Solving a block of members with one compiled program, and trying the hard ones again."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.unknowns.template import fill
 from .._numerics.compiled import compiled
-from .._prediction.error import relative_errors, with_start
+from .._prediction.error import CHECKED, relative_errors, with_start
 from .._prediction.limits import past_limits
 from .._prediction.new_mutation import plan_of
 from .._prediction.result import MEANS
@@ -45,7 +46,9 @@ def solve_members(
         }
         return series, path.status
 
-    return jax.vmap(member)(jnp.asarray(values))
+    # A GPU would otherwise multiply float32 with only ten bits.
+    with jax.default_matmul_precision("highest") if plan.single else contextlib.nullcontext():
+        return jax.vmap(member)(jnp.asarray(values))
 
 
 _solve_members = compiled(solve_members)
@@ -105,6 +108,16 @@ class MemberSolver(NamedTuple):
         plans = [plan for plan in plans if plan.nodes <= 2 * typical]
         return solver._replace(plan=Plan(*map(max, zip(*plans, strict=True))))
 
+    def in_single(self, sample: Values) -> tuple["MemberSolver", float]:
+        """The solver in float32 where it can be, and the largest error that causes in a sample."""
+        if self.plan == Plan() or not self.method.can_be_single(self.plan):
+            return self, 0.0
+        single = self._replace(plan=self.plan._replace(single=True))
+        rough, fine = (_Means(**x.solve(sample, MEANS, _SMALL_CHUNK)[0]) for x in (single, self))
+        fine = jax.tree.map(lambda x: np.concatenate([x[:, :1], x], axis=1), fine)
+        errors = _judge(self.model, self.times, sample, rough, fine)
+        return single, float(np.nanmax([errors[name] for name in CHECKED], initial=0))
+
     def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
         method, model, ancestors = fill((self.method, self.model, self.ancestors), values)
         require_allowed(ancestors)
@@ -159,6 +172,8 @@ class MemberSolver(NamedTuple):
 
     def _again(self, plan: Plan, status: Status, values: Float[np.ndarray, " names"]) -> Plan:
         """A larger plan for a member that failed. If there is none, this raises with the cause."""
+        if plan.single:
+            return plan._replace(single=False)
         larger = self.method.refine(plan, status).covering(self._own_plan(values))
         if larger == plan:
             raise SolveError(self.method.explain(status))
@@ -174,6 +189,7 @@ class SweepJob(NamedTuple):
     keep: tuple[str, ...]
     check: bool
     chunk: int
+    rounding_error: float = 0.0
 
     @classmethod
     def of(
@@ -183,13 +199,15 @@ class SweepJob(NamedTuple):
         times: Numbers,
         keep: tuple[str, ...],
         check: bool,
+        single: bool = False,
     ) -> "SweepJob":
         sample = template.per_generation(members.sample(32))
         solver, exact = MemberSolver.for_most(template.method, template, times, sample), None
         if check and template.method.name != "diffusion" and not template.model.is_infinitesimal:
             exact = MemberSolver.for_most(METHODS["diffusion"], template, with_start(times), sample)
         chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
-        return cls(template, solver, exact, keep, check, chunk)
+        solver, rounding_error = solver.in_single(sample) if single else (solver, 0.0)
+        return cls(template, solver, exact, keep, check, chunk, rounding_error)
 
     @property
     def _has_limits(self) -> bool:
@@ -223,10 +241,12 @@ class SweepJob(NamedTuple):
         arguments = values, _Means(*(series[name] for name in MEANS)), exact
         judge = functools.partial(_judge, self.template.model, self.solver.times)
         judged = in_chunks(lambda chunk: judge(*chunk), arguments, self.chunk)
-        zero = np.where(ok, 0.0, np.nan)
+        least = np.where(ok, self.rounding_error, np.nan)
         verdicts = {
-            "error": np.maximum(judged.get("trait_mean", zero), judged.get("heterozygosity", zero)),
-            "variance_error": judged.get("genetic_variance", zero),
+            "error": np.maximum(
+                judged.get("trait_mean", least), judged.get("heterozygosity", least)
+            ),
+            "variance_error": judged.get("genetic_variance", least),
         }
         return verdicts | ({"past_limits": judged["past_limits"]} if self._has_limits else {})
 

@@ -33,6 +33,8 @@ from .template import Template
 if TYPE_CHECKING:
     import xarray as xr
 
+_PRECISIONS = ("double", "single")
+_MOST_ROUNDING = 1e-3
 _BLOCK_IN_MEMORY = 512  # Smaller than a store's, so that the cores finish together.
 
 
@@ -47,6 +49,7 @@ def sweep(
     store: str | os.PathLike | None = None,
     client: Any = None,
     progress: Progress | None = None,
+    precision: str = "double",
 ) -> "xr.Dataset":
     """Predict for every member of a grid, or of a list of points.
 
@@ -66,6 +69,8 @@ def sweep(
         store: A Zarr folder to write to. Running the same sweep again goes on where it stopped.
         client: A `dask.distributed` client. By default every local device is used.
         progress: Called with the members done and their total.
+        precision: "single" does the bulk of the arithmetic in float32, which suits most GPUs. Its
+            error in a sample of the members is the attribute `rounding_error`.
 
     Returns:
         A dimension for each name (or one, `point`), then `line` if there are lines, and then
@@ -73,6 +78,8 @@ def sweep(
         as in `Prediction`, and `variance_error` for the genetic variance.
     """
     require_float64()
+    if precision not in _PRECISIONS:
+        raise unknown_name("precision", precision, _PRECISIONS)
     several = isinstance(model, Mapping)
     if isinstance(model, Mapping):
         lines = complete_lines(model)
@@ -84,17 +91,24 @@ def sweep(
     if all(template.model.is_infinitesimal for template in templates.values()):
         method = INFINITESIMAL
     kept = _kept(keep, list(templates.values()), members)
-    jobs = [SweepJob.of(one, members, times, kept, bool(check)) for one in templates.values()]
+    single = precision == "single"
+    jobs = [
+        SweepJob.of(one, members, times, kept, bool(check), single) for one in templates.values()
+    ]
     job = LinesJob(tuple(jobs)) if several else jobs[0]
 
+    variables = [*kept, *job.singles, *["rounding_error"] * single]
     prints = {
-        name: fingerprint(lines[name], method, template, times, members, [*kept, *job.singles])
+        name: fingerprint(lines[name], method, template, times, members, variables)
         for name, template in templates.items()
     }
     attributes = _attributes(lines if several else model, method) | {
         "fingerprint": joint_fingerprint(prints) if several else prints[""],
         "reduction_error": max(template.reduction_error for template in templates.values()),
     }
+    if single:
+        attributes["rounding_error"] = max(one.rounding_error for one in jobs)
+        _warn_of_rounding(attributes["rounding_error"])
     schema = Schema(members, times, kept, job.singles, attributes, tuple(lines) if several else ())
     output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
@@ -104,6 +118,15 @@ def sweep(
     if message:
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     return dataset
+
+
+def _warn_of_rounding(error: float) -> None:
+    if error > _MOST_ROUNDING:
+        message = (
+            f"Single precision moves a sample of the members by up to {error:.1%}. Use "
+            'precision="double".'
+        )
+        warnings.warn(message, ApproximationWarning, stacklevel=3)
 
 
 def _offered(template: Template, members: Members) -> list[str]:
@@ -134,7 +157,11 @@ def _own_store(
     """A new store, or one that holds this very sweep."""
     store = Store(schema, path)
     if store.attributes["format_version"] == 1:
-        is_own = isinstance(job, SweepJob) and is_same_sweep(store, model, job, client)
+        is_own = (
+            isinstance(job, SweepJob)
+            and not job.solver.plan.single
+            and is_same_sweep(store, model, job, client)
+        )
     else:
         is_own = store.attributes.get("fingerprint") == schema.attributes["fingerprint"]
     if not is_own:

@@ -59,8 +59,8 @@ def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
     Selection makes the expectations vary over a range of starting frequencies that narrows
     exponentially in time, until drift holds it at 1/4Ns.
     """
-    held = xp.max(xp.where(duration > 0, 2 * selection / drift, 0))
-    return nodes_for(xp, held, xp.sum(duration * selection))
+    held = xp.where(duration > 0, 2 * selection / drift, 0).max()
+    return nodes_for(xp, held, xp.asarray(duration * selection).sum())
 
 
 def nodes_for(xp: Any, held: Any, exposure: Any) -> Any:

@@ -32,6 +32,7 @@ NODES = (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 SQUARINGS = (10, 14, 20, 28, 40, 56)
 _TRACED = Plan(nodes=64, squarings=28)
 _TOLERANCE = 1e-7
+_LOST = 1e-4  # The probability that rounding in float32 may lose or gain.
 _TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
 
 
@@ -72,7 +73,7 @@ def _by_epochs(
     system: _Weights, model: Model, start: State, times: Array, plan: Plan
 ) -> Trajectory:
     """Multiply by one matrix exponential for each interval between outputs and switch times."""
-    cells = cut(system.timeline, times)
+    cells, start = cut(system.timeline, times), start.astype(np.float32 if plan.single else float)
     drift, force = cells.rates.drift, cells.rates.felt(system.loci)
     # With a propagator to spare for every cell, each output time has its own derivative.
     size = min(plan.propagators, cells.ends.size)
@@ -81,7 +82,7 @@ def _by_epochs(
 
     def exponential(i: Array) -> Blocks:
         operator = generator.backward(force.vector[i] @ system.velocities, drift[i])
-        return propagator(operator * cells.duration[i], plan.squarings)
+        return propagator((operator * cells.duration[i]).astype(start.dtype), plan.squarings)
 
     def moved(w: State, change: Blocks, moving: Array) -> State:
         return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
@@ -100,15 +101,16 @@ def _by_epochs(
             change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
             return (w := moved(state[0], change, moving[i]), change), w
 
-        blank = jnp.zeros((*start.shape, plan.nodes))
+        blank = jnp.zeros((*start.shape, plan.nodes), start.dtype)
         weights, short = jax.lax.scan(cross, (start, blank), jnp.arange(fresh.size))[1], 0
     status = worst(
         short,
+        flag(abs(weights[-1].sum(axis=-1) - 1) > _LOST, Status.UNRESOLVED) if plan.single else 0,
         generator.too_long(cells.duration, drift, force, plan),
         generator.unresolved(system.velocities, cells.duration, drift, force),
     )
-    moments = (weights @ generator.readout(plan.nodes))[cells.outputs]
-    return summarise(model, moments[..., 0], moments[..., 1], status)
+    moments = (weights @ generator.readout(plan.nodes).astype(start.dtype))[cells.outputs]
+    return summarise(model, moments[..., 0].astype(float), moments[..., 1].astype(float), status)
 
 
 def _with_nodes(plan: Plan, nodes: int) -> Plan:
@@ -151,7 +153,7 @@ class Diffusion(Method):
                 needed = max(needed, 24)  # The pull is not known until the model is solved.
             nodes = self.nodes or rung(NODES, needed)
             span = forces.duration if gaps is None else np.minimum(forces.duration, gaps.max())
-            reach = np.max(span * (forces.drift + selection + 2 * forces.mutation))
+            reach = np.multiply(span, forces.drift + selection + 2 * forces.mutation).max()
             squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
         if model.forces.feeds_back or not model.forces.is_stepwise:
@@ -161,6 +163,9 @@ class Diffusion(Method):
         distinct = times.size if gaps is None else distinct_lengths(gaps)
         shared = rung((1, 2, 4, 8, 16, times.size), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
+
+    def can_be_single(self, plan: Plan) -> bool:
+        return not plan.steps
 
     def roomy(self, plan: Plan) -> Plan:
         return _with_nodes(plan, self.nodes or max(plan.nodes, 24))

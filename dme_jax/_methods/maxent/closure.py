@@ -45,7 +45,7 @@ from .effective import EffectiveForces, Groups
 from .integrands import Integrands
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
-NODES = (48, 96, 256, 512, 1024)
+NODES = (40, 96, 256, 512, 1024)
 _MOST_TILT = 1e7  # The largest 2Nβγ that is worth trying.
 _TOLERANCE = 3e-5
 _QUADRATURE_ERROR = 5e-6
@@ -177,12 +177,15 @@ class Closure(Method):
             needed = 96
         else:
             needed = max(_nodes_needed(during), _nodes_needed(before))
-        steps = plan_steps(model, generous=during is None or before is None or needed > 48)
+        steps = plan_steps(model, generous=during is None or before is None or needed > NODES[0])
         return Plan(
             nodes=self.nodes or rung(NODES, min(needed, 256)),
             steps=self._room * steps,
             generations=plan_generations(model, times),
         )
+
+    def can_be_single(self, plan: Plan) -> bool:
+        return True
 
     def roomy(self, plan: Plan) -> Plan:
         return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._room * 1024))
@@ -211,6 +214,7 @@ class Closure(Method):
         """The ODE with its starting state, and whether the start could be matched."""
         table, groups = self.table(plan.nodes, list(model.selected.values())), self.groups(model)
         theta, status = self.initial_theta(table, model)
+        table = table.in_single() if plan.single else table
         state = to_state(theta)
         offset = trait_offset(model, table.averages(state)[0][:, 0])
         timeline, followed = Timeline.of(model), self.followed(model)

@@ -1,6 +1,6 @@
 """⟨f⟩, B and C for one locus, from one `exp` and one product with a table."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from ..locus import MUTATIONS
 from ..wright_density import OwnFunctions, Rule, Theta, is_mutation, multipliers, stacked, to_theta
+
+_SHORT_RULE = 64
 
 
 class Moments(NamedTuple):
@@ -31,8 +33,7 @@ class Integrands(eqx.Module):
         lumped: Whether each end node stands for a power-law tail, and not for a flat layer.
     """
 
-    exponents: Float[Array, "observables+2 nodes"]
-    log_weights: Float[Array, " nodes"]
+    exponents: Float[Array, "observables+3 nodes"]  # The last row is the rule's log weights.
     integrands: Float[Array, "nodes columns"]
     lumped: bool = eqx.field(static=True)
 
@@ -45,18 +46,24 @@ class Integrands(eqx.Module):
         *,
         lumped: bool,
     ) -> None:
-        self.exponents, self.log_weights = rule.exponents(selected), rule.log_weights
+        self.exponents = stacked(rule.exponents(selected), rule.log_weights)
         self.lumped, ones = lumped, np.ones(rule.p.size)
-        products = stacked(ones, followed)[:, None] * stacked(ones, self.exponents)
+        products = stacked(ones, followed)[:, None] * stacked(ones, self.exponents[:-1])
         self.integrands = stacked(*(x.reshape(-1, ones.size) for x in (products, response))).T
 
+    def in_single(self) -> Self:
+        """The same, with its sums over nodes in float32."""
+        return jax.tree.map(lambda table: table.astype(np.float32), self)
+
     def _logits(self, state: Theta) -> Float[Array, "*batch nodes"]:
-        return multipliers(state) @ self.exponents + self.log_weights
+        return multipliers(state, 1.0).astype(self.exponents.dtype) @ self.exponents
 
     def _sums(self, state: Theta, columns: slice = slice(None)) -> Float[Array, "*batch columns"]:
         logits = self._logits(state)
-        peak = jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True))
-        sums = jnp.exp(logits - peak) @ self.integrands[:, columns]
+        # Any shift near the peak keeps `exp` in range, and XLA takes two passes over a long row.
+        some = logits[..., :: 2 if 32 < logits.shape[-1] <= _SHORT_RULE else 1]
+        peak = jax.lax.stop_gradient(some.max(axis=-1, keepdims=True))
+        sums = (jnp.exp(logits - peak) @ self.integrands[:, columns]).astype(float)
         return sums / sums[..., :1]
 
     def averages(self, state: Theta) -> tuple[Theta, Float[Array, "*batch 2"]]:
@@ -86,7 +93,7 @@ class Integrands(eqx.Module):
 
     def covariance(self, state: Theta) -> Float[Array, "*batch observables observables"]:
         """Cov(A, A) among populations."""
-        values, weights = self.exponents[:-2], jax.nn.softmax(self._logits(state))
+        values, weights = self.exponents[:-3], jax.nn.softmax(self._logits(state))
         centred = values - (weights @ values.T)[..., None]
         return (centred * weights[..., None, :]) @ centred.mT
 
