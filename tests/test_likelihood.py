@@ -57,6 +57,18 @@ def test_second_derivatives_match_differences():
     assert jax.grad(jax.grad(at))(0.01) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+def test_a_run_of_default_fits_to_different_tables_compiles_two_programs(compilations):
+    rng = np.random.default_rng(0)
+    for rows in (5, 10, 9, 17, 24, 32):
+        times = np.sort(rng.uniform(1, 100, rows))
+        means = np.interp(times, TIMES, DATA.trait_mean) + rng.normal(0, NOISE, rows)
+        data = dme.Observations(times, means, standard_errors={"trait_mean": NOISE})
+        dme.fit(trait(Free(0.0)), data)
+    assert len([name for name in compilations if "_run" in name]) <= 2
+    assert len(compilations) <= 5  # With those that try XLA's options, and diffrax's constants.
+
+
 def test_another_table_schedule_or_free_value_compiles_nothing(compilations):
     exact_fit(trait(Free(0.0)))
     compilations.clear()

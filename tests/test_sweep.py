@@ -1,6 +1,7 @@
 """Sweeps: members, failures, the check, stores, devices and clusters."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -272,10 +273,28 @@ def test_a_cluster_that_loses_a_worker_still_finishes(whole, monkeypatch):
         )
 
 
-def test_the_kernel_lowers_for_cuda():
-    template = Template.of(dme.GeneralMaxEnt(), switch(), ["selection", "epsilon"])
-    plan = dme.GeneralMaxEnt().plan(switch(), TIMES)
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("method", [dme.GeneralMaxEnt(), dme.Diffusion()], ids=lambda m: m.name)
+def test_a_chunk_lowers_for_cuda_with_no_trip_to_the_host(method, single):
+    template = Template.of(method, switch(), ["selection", "epsilon"][: 2 - method.exact])
+    plan = method.plan(switch(), TIMES)._replace(single=single)
     function = jax.jit(
         lambda v: kernel.solve_members(*template[:2], plan, TIMES, ("trait_mean",), v)
     )
-    assert jax.export.export(function, platforms=["cuda"])(np.ones((4, 2))).platforms == ("cuda",)
+    text = jax.export.export(function, platforms=["cuda"])(np.ones((4, 2))).mlir_module()
+    assert not re.findall(r"stablehlo\.(?:custom_call|infeed|outfeed|send|recv)", text)
+    products = re.findall(r"stablehlo\.dot_general.*f32.*", text)
+    assert bool(products) == single and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("method", ["general", "diffusion"])
+def test_single_precision_measures_its_error(method, tmp_path):
+    grid, options = {"N_selection": [0.5, 1.0]}, {"method": method, "check": False}
+    double = dme.sweep(switch(), TIMES, grid, store=tmp_path / "a.zarr", **options)
+    single = dme.sweep(switch(), TIMES, grid, precision="single", **options)
+    moved = abs(single.heterozygosity - double.heterozygosity).max("time")
+    assert 1e-9 < (moved / double.heterozygosity.max("time")).max() <= single.rounding_error < 1e-3
+    with pytest.raises(ValueError, match="different sweep"):
+        dme.sweep(switch(), TIMES, grid, store=tmp_path / "a.zarr", precision="single", **options)
+    with pytest.raises(ValueError, match="precision"):
+        dme.sweep(switch(), TIMES, grid, precision="half")

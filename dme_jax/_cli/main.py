@@ -292,6 +292,7 @@ def sweep(
     ] = None,
     plot: Plot = None,
     plot_line: Annotated[str | None, Option(help="Which of several lines to plot.")] = None,
+    precision: Annotated[str, Option(help="double, or single, which suits most GPUs.")] = "double",
     data: ColumnSource = None,
 ) -> None:
     """Predict over a grid of values."""
@@ -307,6 +308,7 @@ def sweep(
             plot_line,
             check=check,
             keep=_names(keep),
+            precision=precision,
         )
 
 

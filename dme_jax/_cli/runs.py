@@ -139,6 +139,8 @@ def sweep(
         dataset = sweep(model, chosen, grid, progress=report, **options)
     ok = dataset["ok"].to_numpy()
     say(f"Solved {ok.sum():,} of {ok.size:,} members." + ("" if ok.all() else " See `cause`."))
+    if "rounding_error" in dataset.attrs:
+        say(f"Single precision moves a sample of them by up to {dataset.rounding_error:.1e}.")
     shown = (options["keep"] or ["trait_mean"])[0]
     order = [*grid, *["line"] * ("line" in dataset.dims), "time"]
     table = None if store else dataset.to_dataframe(dim_order=order)

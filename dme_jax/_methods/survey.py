@@ -116,7 +116,7 @@ def _survey(loci: Loci, forces: Forces, horizon: float, environmental: Any = Non
         curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
     return Survey(
         duration=duration,
-        drift=0.5 / np.maximum(values["population_size"], 1e-300),
+        drift=0.5 / (abs(values["population_size"]) + 1e-300),
         directional=gradient * effect,
         curving=curving,
         mutation=np.maximum(values["mutation"], values["back_mutation"]),

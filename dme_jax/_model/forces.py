@@ -307,9 +307,14 @@ class Forces(Lean):
         return "optimum.variance" in self.named
 
     @property
+    def schedules(self) -> list[Any]:
+        """The forces that change in time."""
+        return list(filter(callable, self.named.values()))
+
+    @property
     def break_count(self) -> int:
         """How many times at which a force jumps or bends the schedules list."""
-        return sum(breaks_of(force).size for force in self.named.values() if callable(force))
+        return sum(breaks_of(force).size for force in self.schedules)
 
     @property
     def is_stabilizing(self) -> bool:
@@ -319,7 +324,7 @@ class Forces(Lean):
     @property
     def is_stepwise(self) -> bool:
         """Whether every force is constant between switch times."""
-        return all(map(is_stepwise, self.named.values()))
+        return all(map(is_stepwise, self.schedules))
 
 
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:

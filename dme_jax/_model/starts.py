@@ -8,11 +8,11 @@ import numpy as np
 from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .genetics.variances import Variances
-from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, is_traced
+from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, Lean, is_traced
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
-class Equilibrium(eqx.Module):
+class Equilibrium(Lean):
     """Wright's stationary distribution under `forces`, which are constant and include mutation."""
 
     forces: Forces
@@ -43,7 +43,7 @@ class Equilibrium(eqx.Module):
                 )
 
 
-class Frequency(eqx.Module):
+class Frequency(Lean):
     """Known frequencies of the counted allele: one for all loci, or one for each effect."""
 
     p: Value
@@ -53,7 +53,7 @@ class Frequency(eqx.Module):
         self.p = (as_vector if several else as_scalar)("start.frequency", p, FREQUENCY)
 
 
-class Averages(eqx.Module):
+class Averages(Lean):
     """The MaxEnt density with a given mean frequency and mean heterozygosity 2pq.
 
     It is the member of Wright's family that has no effective selection: a Beta density.
@@ -76,11 +76,11 @@ class Averages(eqx.Module):
             )
 
 
-class Uniform(eqx.Module):
+class Uniform(Lean):
     """A start of unknown frequency, with every value from 0 to 1 as likely."""
 
 
-class NewMutation(eqx.Module):
+class NewMutation(Lean):
     """One copy of the counted allele in generation `at`, which may be negative.
 
     The allele is studied only because it survived, so a likelihood is conditional on its not being
@@ -94,7 +94,7 @@ class NewMutation(eqx.Module):
         self.at = as_scalar("NewMutation's at", at, ORIGIN)
 
 
-class Branch(eqx.Module):
+class Branch(Lean):
     """The start of a line that splits from another, and inherits its loci and its state.
 
     Times stay on the common clock, and the line's own forces act from the split.

@@ -1,11 +1,18 @@
 """Array sizes from short ladders, so that few programs are compiled."""
 
+import bisect
+import math
 from collections.abc import Sequence
 
 
 def rung(ladder: Sequence[int], needed: float) -> int:
     """The first size that is large enough, or else the last. Few sizes mean few compilations."""
-    return next((size for size in ladder if size >= needed), ladder[-1])
+    needed = float(needed)
+    return (
+        ladder[-1]
+        if math.isnan(needed)
+        else ladder[bisect.bisect_left(ladder, needed, hi=len(ladder) - 1)]
+    )
 
 
 def padded_size(needed: int, least: int) -> int:

@@ -47,10 +47,11 @@ def solve(method: Method, model: Model, times: Numbers) -> Solved:
     plan = plan_of(method, model, times)
     while True:
         source = Packed.of((method.folded, model, plan))
-        solved = Solved._make((*_evaluate(source, times), source))
+        solved = Solved(*_evaluate(source, times), source)  # pyright: ignore[reportCallIssue]
         known = concrete(solved.trajectory.status)
-        if known is None or (status := Status(int(known))) == Status.OK:
+        if not known:  # It is fine, or traced.
             return solved
+        status = Status(int(known))
         larger = method.refine(plan, status)
         if larger == plan:
             break

@@ -13,6 +13,7 @@ from ..._errors import SolveError
 from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
+from ..._model.schedules import is_stepwise
 from ..._model.starts import Frequency
 from ..._numerics.collocation import propagator
 from ..._numerics.sizes import rung
@@ -156,12 +157,13 @@ class Diffusion(Method):
             reach = np.multiply(span, forces.drift + selection + 2 * forces.mutation).max()
             squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
-        if model.forces.feeds_back or not model.forces.is_stepwise:
+        schedules = model.forces.schedules
+        if model.forces.feeds_back or not all(map(is_stepwise, schedules)):
             steps = plan_steps(model, generous=forces is None)
             return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
-        breaks = model.forces.break_count
+        breaks = model.forces.break_count if schedules else 0
         distinct = times.size if gaps is None else distinct_lengths(gaps)
-        shared = rung((1, 2, 4, 8, 16, times.size), distinct) + 3 * breaks
+        shared = rung((1, 2, 4, 8, 16, max(times.size, 16)), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 
     def can_be_single(self, plan: Plan) -> bool:
