@@ -35,6 +35,7 @@ def fit(start: str, rows: int, **forces: Any) -> None:
 def seconds(*arguments: str, cache: str = "") -> float:
     settings = {"JAX_ENABLE_X64": "1", "JAX_COMPILATION_CACHE_DIR": cache}
     settings["JAX_ENABLE_COMPILATION_CACHE"] = str(bool(cache))
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     process = subprocess.Popen([sys.executable, *arguments], env=os.environ | settings)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -47,7 +48,7 @@ def processes() -> None:
     for _ in range(ROUNDS):
         with tempfile.TemporaryDirectory() as cache:
             unit, first = seconds("-c", UNIT), seconds(__file__, "loci", "10", cache=cache)
-            again = seconds(__file__, "loci", "13", cache=cache)
+            again = seconds(__file__, "loci", "23", cache=cache)
         laps.append([unit, first, again, seconds(__file__, "variances", "10")])
     names = (
         "The unit",

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import dme_jax as dme
+from dme_jax._methods.covariance.chapters import chapter_length
 from dme_jax._methods.diffusion.drift import drift_covariance, plan_drift
 from dme_jax._methods.maxent.linear_noise import linear_noise_covariance
 from dme_jax._model.unknowns.padded import padded
@@ -49,6 +50,17 @@ def test_neutral_trait_follows_the_closed_form():
     model = dme.Model(dme.Forces(population_size=25), dme.Frequency(0.3), dme.Loci([0.5], [12]))
     expected = 12 * 0.25 * 4 * 0.21 * -np.expm1(-np.minimum.outer(times, times) / 50)
     assert_allclose(covariance(model, times)[::2, ::2], expected, atol=1e-9)
+
+
+def test_a_long_series_in_chapters_has_the_covariance_of_its_parts():
+    forces = dme.Forces(population_size=60, selection=dme.Steps([0.03, -0.02], [40]))
+    model = dme.Model(forces, dme.Frequency(0.3), dme.Loci([1, -0.3], [4, 2]))
+    times, some = np.sort(np.random.default_rng(0).uniform(0, 80, 64)), [0, 7, 8, 13, 63]
+    assert chapter_length(times.size, len(NAMES), 48)
+    whole = covariance(model, times).reshape(64, 2, 64, 2)
+    assert_allclose(
+        whole[some][:, :, some].reshape(10, 10), covariance(model, times[some]), rtol=1e-6
+    )
 
 
 def test_changing_selection_on_unequal_loci():

@@ -61,7 +61,9 @@ def test_derivatives_match_finite_differences(build, x, method):
     jacobian = both(x)[0] * x
     differences = [(both(x + h)[1] - both(x - h)[1]) / 2e-3 for h in 1e-3 * np.diag(x)]
     smooth = GENERATIONS != 37.5  # The result has a corner in a switch time that it coincides with.
-    assert_allclose(jacobian[:, smooth], np.stack(differences, -1)[:, smooth], rtol=1e-3, atol=1e-4)
+    # Differences magnify the ODE solver's own error, which the derivatives do not share.
+    loose = {"rtol": 1e-3, "atol": 1e-4 if method.exact else 3e-4}
+    assert_allclose(jacobian[:, smooth], np.stack(differences, -1)[:, smooth], **loose)
     assert abs(jacobian[:, 0]).max(axis=0).min() > 2e-4
     if build is stepping:
         assert not jacobian[:, 1, np.array([2, 5])].any()  # A switch leaves earlier times alone.

@@ -71,7 +71,7 @@ class Tangents(NamedTuple):
         here = own(self.system, *step.ends)
         blocks, response, gradient = self.system.linearised(here.inputs(node), y)
         blocks, response = jax.tree.map(lambda x: x * here.length, (blocks, response))
-        return Linearised(blocks, response, gradient), push
+        return Linearised(blocks, response, gradient), jnp.zeros_like(y) if push is None else push
 
     def _collocated(self, dy: State, steps: Taken) -> tuple[State, Dense]:
         """Solve the tangent's linear ODE, whose coefficients are found for all steps at once.
