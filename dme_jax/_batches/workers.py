@@ -38,7 +38,8 @@ def _lanes() -> list[Any]:
         devices = [chosen]
     if len(devices) == 1 and devices[0].platform == "cpu":
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return devices * min(cores or 1, _MOST_THREADS)
+        # With the caller's own setting, the threads share the caller's compiled programs.
+        return [chosen] * min(cores or 1, _MOST_THREADS)
     return devices
 
 
