@@ -21,7 +21,9 @@ TRUTH = np.sin(np.arange(10))  # Nβ
 def model(values: object) -> dme.Model:
     forces = partial(dme.Forces.scaled, population_size=500, four_N_mutation=0.5)
     return dme.Model(
-        forces(N_selection=dme.Steps(values, 500 * np.arange(1, 10))), dme.Equilibrium(forces()), dme.Loci()
+        forces(N_selection=dme.Steps(values, 500 * np.arange(1, 10))),
+        dme.Equilibrium(forces()),
+        dme.Loci(),
     )
 
 

@@ -30,6 +30,7 @@ class Specification(NamedTuple):
     hold_covariance: bool = False
     merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
     likelihood: str = "auto"
+    borrows_slopes: bool = False  # As in `Likelihood.borrowing`.
 
     def per_line(self, results: dict[str, Any]) -> Any:
         """`results`, or its one value in a fit of a single series."""

@@ -157,6 +157,14 @@ class Likelihood(Lean):
         """
         return self.score(values)[0]
 
+    def borrowing(self, borrows: bool) -> Self:
+        """With the slopes of an approximate method's means taken from the exact diffusion, or not.
+
+        That applies where the diffusion is solved anyway, and spares compiling the method's own.
+        The gradient is then only as close to the loss's as the method is to the diffusion.
+        """
+        return self
+
     def holding(self, values: Numbers) -> Self:
         """With any covariance of drift fixed as it is at these values."""
         return self

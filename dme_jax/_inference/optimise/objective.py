@@ -58,7 +58,7 @@ class Objective:
             method,
             self.coordinates.values(x),
             spec.likelihood,
-        )
+        ).borrowing(spec.borrows_slopes)
         kind = self.likelihood.basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method

@@ -207,6 +207,9 @@ class Gaussian(Likelihood):
         solved = (family.solved(values) for family in self.families)
         return _total([one.score(list(map(exactly, one.lines, found))) for one, found in solved])
 
+    def borrowing(self, borrows: bool) -> Self:
+        return self._with(dataclasses.replace(x, borrows=borrows) for x in self.lines.values())
+
     def holding(self, values: Numbers) -> Self:
         loose = self._with(dataclasses.replace(line, held=None) for line in self.lines.values())
         return self._with(

@@ -190,6 +190,7 @@ class Line(Lean):
     plans: tuple[Plan | None, Plan | None]
     given: Remark = eqx.field(static=True)  # The template and the `Noise`, unpadded.
     held: Covariances | None = None  # A drift covariance to use throughout.
+    borrows: bool = eqx.field(static=True, default=False)  # As in `Likelihood.borrowing`.
 
     @classmethod
     def of(
@@ -232,18 +233,21 @@ class Line(Lean):
 
     def remade(self, data: LineData, method: Method, values: Numbers) -> "Line":
         """The same model, planned anew for other data or another method."""
-        return Line.of(*self.given.value, data, method, values)  # pyright: ignore[reportCallIssue]
+        line = Line.of(*self.given.value, data, method, values)  # pyright: ignore[reportCallIssue]
+        return dataclasses.replace(line, borrows=self.borrows)
 
     def expected(self, values: Numbers, *, slopes: bool = True) -> tuple[Expected, Any, tuple]:
         """The expected values, their derivatives in the parameters if wanted, and two statuses."""
         data, room = self.data, padded_size(len(values), _LEAST_PARAMETERS)
         longer = (jnp if is_traced(values) else np).append(values, 0.0)  # It is never empty.
         numbers = fill(self.template.blank, longer)
-        filling = (self.template, numbers, self.template.directions(room) if slopes else None)
+        directions = self.template.directions(room) if slopes else None
 
-        def run(function: Callable, i: int, *more: Any) -> tuple:
+        def run(function: Callable, i: int, directions: Any, *more: Any) -> tuple:
             arguments = (self.methods[i], data.times, data.names, self.plans[i], *more)
-            result, jacobian, status = _run(function, *filling, *arguments)
+            result, jacobian, status = _run(
+                function, self.template, numbers, directions, *arguments
+            )
             return result, jax.tree.map(lambda x: x[: len(values)], jacobian), status
 
         drift = d_drift = means = d_means = None
@@ -254,10 +258,12 @@ class Line(Lean):
                 data.inverse_replicates if data.drifts else None,
                 data.fork_times,
             )
-            (drift, means), d_both, drift_status = run(_drift, 1, *more)
+            (drift, means), d_both, drift_status = run(_drift, 1, directions, *more)
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
-            means, d_means, status = run(_means, 0)
+            borrowed = self.borrows and d_means is not None
+            means, own, status = run(_means, 0, None if borrowed else directions)
+            d_means = d_means if borrowed else own
         if self.held is not None:
             drift = self.held
             d_drift = jax.tree.map(lambda x: np.zeros((len(values), *x.shape)), drift)
