@@ -71,7 +71,7 @@ class Plan(NamedTuple):
 
     def covering(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
-        return Plan(*map(max, self, other))
+        return Plan._make(map(max, self, other))
 
 
 class Trajectory(NamedTuple):

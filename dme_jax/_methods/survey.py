@@ -61,7 +61,7 @@ def heights_of(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> Per
         return float(force)
     if isinstance(force, Composite):
         values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
-    elif type(force) in (Ramp, Spline):
+    elif isinstance(force, Ramp | Spline):
         values = _interpolated(force, times)
     else:
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]

@@ -17,7 +17,7 @@ from .stepper import Dense, Stepper, interpolate
 from .system import Linearised, State, System
 
 # Radau IIA with four stages: order 7, L-stable, and a quartic like Rodas5P's own dense output.
-_NODES = (1 + (np.polynomial.Legendre.basis(4) - np.polynomial.Legendre.basis(3)).roots()) / 2
+_NODES = (1 + np.polynomial.legendre.legroots([0, 0, 0, -1, 1])) / 2
 _POWERS = np.vander(_NODES, increasing=True)
 _WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.inv(_POWERS)
 
@@ -52,7 +52,9 @@ class Tangents(NamedTuple):
         def one(dy: State, step: Taken) -> tuple[State, Dense]:
             y0 = interpolate(self.stepper.solver, step.dense, jnp.zeros(()))
             _, (d_y1, tangent) = eqx.filter_jvp(
-                lambda *inputs: self.stepper.retrace(self.term, *inputs, step.dense),
+                lambda system, t0, t1, y: self.stepper.retrace(
+                    self.term, system, t0, t1, y, step.dense
+                ),
                 (self.system, *step.ends, y0),
                 (self.d_system, *step.d_ends, dy),
             )

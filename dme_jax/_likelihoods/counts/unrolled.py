@@ -147,7 +147,7 @@ class Unrolled:
             sums = np.cumsum(chances, axis=1)
             return (sums < rng.random((lanes.size, 1)) * sums[:, -1:]).sum(axis=1)
 
-        slot = chosen(first)
+        slot = chosen(np.asarray(first))
         p = np.zeros((self.course.samples.times.size, lanes.size))
         for step, (places, kick, born, row) in enumerate(self.stages, start=1):
             if kick is not None:

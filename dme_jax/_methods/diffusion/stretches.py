@@ -39,7 +39,7 @@ def gaps_of(times: Numbers) -> Float[np.ndarray, " times"]:
 
 def distinct_lengths(gaps: Float[np.ndarray, " times"]) -> int:
     """How many of the cells that `cut` makes of these gaps alone are fresh."""
-    return int(gaps[0] > 0) + np.count_nonzero(differs(gaps) & (gaps[1:] > 0))
+    return int(gaps[0] > 0) + int(np.count_nonzero(differs(gaps) & (gaps[1:] > 0)))
 
 
 def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
