@@ -67,6 +67,7 @@ class Plan(NamedTuple):
     propagators: int = 0
     cells: int = 0
     generations: int = 0
+    order: int = 0  # Of a closure that has further observables.
     single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
 
     def covering(self, other: "Plan") -> "Plan":
@@ -155,6 +156,11 @@ class Method(Lean):
         Raises:
             ValueError: The method cannot take a model of this kind.
         """
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether it chooses its order, and so estimates its own error."""
+        return False
 
     @property
     def folded(self) -> Self:

@@ -18,6 +18,7 @@ from .trait.infinitesimal import Infinitesimal
 
 _CLASSES = (GeneralMaxEnt, SmoothMaxEnt, ContinuousMaxEnt, TwoState, Diffusion, WrightFisher)
 METHODS: dict[str, Method] = {cls.name: cls() for cls in _CLASSES}
+METHODS["adaptive"] = SmoothMaxEnt(order="auto")
 INFINITESIMAL = Infinitesimal()
 
 
@@ -39,7 +40,7 @@ def with_solver(method: str | Method, name: str) -> Method:
     """The same method and options, with the stock solver of that name."""
     method = as_method(method)
     if not isinstance(method, Closure):
-        takers = ", ".join(cls.name for cls in _CLASSES if issubclass(cls, Closure))
+        takers = ", ".join(name for name, one in METHODS.items() if isinstance(one, Closure))
         raise ValueError(
             f"The solver is {name!r}, but the {method.name} method has no choice of solver. "
             f"Leave the solver out, or choose a method from: {takers}."
@@ -48,7 +49,7 @@ def with_solver(method: str | Method, name: str) -> Method:
 
 
 def _options(method: Method) -> dict[str, Any]:
-    return {k: v for k, v in vars(method).items() if v is not None}
+    return {k: v for k, v in vars(method).items() if v is not None and (k != "order" or v != 2)}
 
 
 def _plain(key: str, value: Any) -> Any:
@@ -93,4 +94,4 @@ def method_from_dict(entry: str | dict[str, Any]) -> Method:
     for name in options:
         if name not in vars(default):
             raise unknown_name(f"option of the {default.name} method:", name, vars(default))
-    return type(default)(**options)
+    return type(default)(**_options(default) | options)

@@ -34,6 +34,19 @@ def with_mutations(table: Any, forward: Any, back: Any) -> Float[Array, "rows no
     return stacked(table[: MUTATIONS.start], forward, back, table[MUTATIONS.stop :])
 
 
+class Chebyshev(NamedTuple):
+    """T_k(p − q), as a further observable on which no true force acts."""
+
+    degree: int
+
+    def __call__(self, p: Any) -> Any:
+        xp = np if isinstance(p, np.ndarray) else jnp
+        return xp.cos(self.degree * xp.arccos(2 * p - 1))
+
+    def slope(self, p: Any) -> Any:
+        return np.polynomial.Chebyshev.basis(self.degree, (0, 1)).deriv()(p)
+
+
 class Rule(NamedTuple):
     """Nodes in frequency. `inner_p` and `inner_q` are p and q held back from 0."""
 
@@ -64,6 +77,8 @@ class Rule(NamedTuple):
 
 def slope(function: Callable[[Any], Array], p: Any) -> Float[Array, " nodes"]:
     """The derivative of a function of frequency, at each node."""
+    if isinstance(function, Chebyshev):
+        return function.slope(p)
     return jax.vmap(jax.grad(function))(jnp.asarray(p))
 
 

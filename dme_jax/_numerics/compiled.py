@@ -32,6 +32,11 @@ with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
     _UNTRACED = get_opaque_trace_state()
 
 
+def under_transformation() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
 @jax.tree_util.register_pytree_node_class
 class Packed:
     """Any tree as flat arrays and a hashable rest, which `jax.jit` takes and returns cheaply."""
@@ -149,7 +154,7 @@ def compiled(function: Callable) -> Callable:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Only the outermost `jit` may set compiler options.
-        if get_opaque_trace_state() != _UNTRACED:
+        if under_transformation():
             return plain(Packed.of(arguments))
         # A result may be asked for more after the `with` block in which it was made has ended.
         with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):

@@ -6,20 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._methods.interface import Method
+from .._methods.interface import Method, Trajectory
 from .._methods.maxent.closure import Closure
 from .._methods.survey import survey
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._model.numbers import Numbers
+from .._model.numbers import Numbers, is_traced
+from .._model.starts import Frequency
+from .._numerics.compiled import compiled
 
 TOLERATED = 0.05
+_MOST_ADAPTIVE = 80  # The 2Nβγ up to which the adaptive method is known to converge.
 CHECKED = ("trait_mean", "heterozygosity", "genetic_variance")
 
 
 def with_start(times: Numbers) -> Float[np.ndarray, " times+1"]:
     """The times of the exact solve. Time 0 comes first, since it helps to set the scale."""
-    return np.concatenate([[0.0], times])
+    return (jnp if is_traced(times) else np).concatenate([np.zeros(1), times])
 
 
 def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float[Array, ""]]:
@@ -43,18 +46,32 @@ def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float
     }
 
 
+_relative_errors = compiled(relative_errors)
+
+
+def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> dict[str, float]:
+    """`relative_errors`, on the host."""
+    plain = (path._replace(observables=None, state=None) for path in (approximate, exact))
+    return {name: float(error) for name, error in _relative_errors(*plain, loci).items()}
+
+
+def headline(errors: dict[str, Any]) -> Float[Array, ""]:
+    """The larger of the errors in the trait mean and in heterozygosity."""
+    return jnp.maximum(errors["trait_mean"], errors["heterozygosity"])
+
+
 def way_out(method: Method, model: Model, times: Numbers) -> str:
     """The method that serves, and any closure that is known to do better on such a model."""
     advice = 'Use method="diffusion", which is exact.'
     forces = survey(model, times)
-    if not isinstance(method, Closure) or forces is None:
+    if not isinstance(method, Closure) or method.is_adaptive or forces is None:
         return advice
+    ways, p = [], np.asarray(model.start.p if isinstance(model.start, Frequency) else 0.5)
+    strongest = np.max((forces.directional + forces.curving) / forces.drift)
+    if strongest <= _MOST_ADAPTIVE and ((p > 0) & (p < 1)).all():
+        ways.append('method="adaptive", which converges')
     if method.groups(model).is_pooled:
-        return (
-            f"{advice} To keep the effective forces, try {type(method).__name__}(per_class=True)."
-        )
-    if method.name != "smooth" and np.min(2 * forces.mutation / forces.drift) < 0.3:
-        return (
-            f'{advice} To keep the effective forces, try method="smooth", made for rare mutation.'
-        )
-    return advice
+        ways.append(f"{type(method).__name__}(per_class=True)")
+    elif method.name != "smooth" and np.min(2 * forces.mutation / forces.drift) < 0.3:
+        ways.append('method="smooth", made for rare mutation')
+    return f"{advice} To keep the effective forces, try {', or '.join(ways)}." if ways else advice

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._methods.interface import Method, Plan
-from .._methods.locus import OWN
+from .._methods.locus import MUTATIONS, OWN
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.integrands import Integrands
 from .._methods.timeline import Timeline
-from .._methods.wright_density import is_mutation, to_state
+from .._methods.wright_density import to_state
 from .._model.model import Model
 from .._model.starts import NewMutation
 from .._numerics.compiled import compiled
@@ -22,8 +22,8 @@ def _densities(
     method: Closure, model: Model, plan: Plan, state: States
 ) -> tuple[Integrands, Array]:
     """The closure's table, and the state of each class at each time."""
-    theta = method.groups(model).spread(state).reshape(state.shape[0], -1, state.shape[-1])
-    return method.table(plan.nodes, list(model.selected.values())), theta
+    theta = method.groups(model, plan).spread(state).reshape(state.shape[0], -1, state.shape[-1])
+    return method.table(plan.nodes, method.functions(model, plan)), theta
 
 
 def _mean_over_loci(model: Model, x: Float[Array, "times classes n"]) -> Float[Array, "times n"]:
@@ -33,7 +33,7 @@ def _mean_over_loci(model: Model, x: Float[Array, "times classes n"]) -> Float[A
 @compiled
 def density(method: Closure, model: Model, plan: Plan, state: States, p: Array) -> Array:
     table, theta = _densities(method, model, plan, state)
-    selected = list(model.selected.values())
+    selected = method.functions(model, plan)
     return _mean_over_loci(model, table.density(theta, p, method.layer, selected))
 
 
@@ -51,7 +51,8 @@ def entropy(
     initial = method.system(model, plan)[0].initial
     table, theta = _densities(method, model, plan, jnp.concatenate([initial[None], state]))
     rates = Timeline.of(model)(jnp.concatenate([jnp.zeros(1), times]))
-    neutral = jnp.where(is_mutation(theta.shape[-1]), rates.conjugate / rates.drift[:, None], 0.0)
+    mutations = rates.conjugate[:, MUTATIONS] / rates.drift[:, None]
+    neutral = jnp.zeros((len(theta), theta.shape[-1])).at[:, MUTATIONS].set(mutations)
     values = -table.divergence(theta, to_state(neutral)[:, None]) @ model.loci.counts
     return values[1:], values[0]
 

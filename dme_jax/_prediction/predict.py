@@ -5,20 +5,19 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, overload
 
-import jax
-import numpy as np
-
 from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
+from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.registry import METHODS, as_method, method_for
 from .._model.genetics.reduction import reduce_loci
 from .._model.lines import lineage
 from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
-from .._numerics.compiled import compiled
-from .error import TOLERATED, relative_errors, way_out, with_start
+from .._numerics.compiled import under_transformation
+from .error import TOLERATED, errors_between, way_out, with_start
 from .limits import closure_limits
+from .orders import converged, unconverged
 from .result import Prediction
 from .solve import solve
 
@@ -46,10 +45,10 @@ def predict(
     Args:
         model: A model with nothing `Free`, or one for each line.
         times: Generations from the start, in any order.
-        method: "general", "smooth", "continuous", "two-state", "diffusion" or "wright-fisher", or
-            an object such as `GeneralMaxEnt(epsilon=1e-4)`. With infinitely many loci they all
-            have one exact limit, which is used. A `NewMutation` needs "diffusion" or
-            "wright-fisher".
+        method: "general", "smooth", "adaptive", "continuous", "two-state", "diffusion" or
+            "wright-fisher", or an object such as `GeneralMaxEnt(epsilon=1e-4)`. With infinitely
+            many loci they all have one exact limit, which is used. A `NewMutation` needs
+            "diffusion" or "wright-fisher".
         check: Also solve the exact diffusion, fill `error` and `exact`, and issue an
             `ApproximationWarning` if the error is above 5%.
 
@@ -77,14 +76,18 @@ def predict(
 
 def _predicted(model: Model, times: Numbers, method: Method, check: bool, where: str) -> Prediction:
     method, (model, reduction_error) = method_for(method, model), reduce_loci(explicit(model))
-    prediction = Prediction.of(solve(method, model, times), times, reduction_error)
-    if not check or is_traced(prediction.trait_mean):
-        return prediction
-    doubts = closure_limits(model, times, prediction._solved.trajectory)
-    if method.name == "diffusion" or model.is_infinitesimal:
-        prediction = dataclasses.replace(prediction, error=0.0)
+    if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():
+        solved = converged(method, model, times)
+        doubts = unconverged(float(solved.order_error or 0))
     else:
-        prediction = _checked(prediction, method, model, times, doubts)
+        solved, doubts = solve(method, model, times), []
+    prediction = Prediction.of(solved, times, reduction_error)
+    if check and not is_traced(prediction.trait_mean):
+        doubts += closure_limits(model, times, solved.trajectory)
+        if method.name == "diffusion" or model.is_infinitesimal:
+            prediction = dataclasses.replace(prediction, error=0.0)
+        else:
+            prediction = _checked(prediction, method, model, times, doubts)
     for message in doubts:
         warnings.warn(where + message, ApproximationWarning, stacklevel=3)
     return prediction
@@ -102,21 +105,16 @@ def _checked(
                 f"The {method.name} method's error is unknown, and may be large. {failure}"
             )
         return prediction
-    measured = _errors(prediction._solved.trajectory, solved.trajectory, model.loci)
-    errors = {name: float(error) for name, error in measured.items()}
+    errors = errors_between(prediction._solved.trajectory, solved.trajectory, model.loci)
     large = [f"{error:.0%} in {name}" for name, error in errors.items() if error > TOLERATED]
     if large and not method.exact:
         doubts.append(
             f"The {method.name} method is off from the exact diffusion by {' and '.join(large)}. "
             + way_out(method, model, times)
         )
-    later = jax.tree.map(lambda x: np.asarray(x)[1:] if x.ndim else x, solved.trajectory)
     return dataclasses.replace(
         prediction,
         error=max(errors["trait_mean"], errors["heterozygosity"]),
         errors=errors,
-        exact=Prediction.of(solved._replace(trajectory=later), times, prediction.reduction_error),
+        exact=Prediction.of(solved.without_start(), times, prediction.reduction_error),
     )
-
-
-_errors = compiled(relative_errors)

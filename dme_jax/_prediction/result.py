@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._methods.locus import CONJUGATE
 from .._methods.maxent.closure import Closure
+from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
 from . import information
@@ -37,12 +38,15 @@ class Prediction:
         observables: The paper's ⟨A⟩ = (z̄, H, U, V), summed over loci, and then your own. It is
             None for the diffusion and the two-state limit.
         effective_forces: α* = (β*, h*, μ*, ν*) per generation, for the MaxEnt methods. Where each
-            class of loci has its own, the shape is (times, classes, forces).
+            class of loci has its own, the shape is (times, classes, forces). An order above 2 adds
+            the forces on T₃ … T_K.
         reduction_error: The relative error to expect from reducing many loci to a few classes.
         error: The larger of the errors in `trait_mean` and `heterozygosity`, as a fraction, against
             the exact diffusion. It is None if unchecked.
         errors: The error in each of those two, and in `genetic_variance`.
         exact: The exact diffusion's prediction, if the check solved it.
+        order_error: The adaptive method's own estimate of `error`: the difference between its last
+            two orders.
     """
 
     times: Numbers
@@ -58,6 +62,7 @@ class Prediction:
     error: float | None = None
     errors: dict[str, float] | None = None
     exact: "Prediction | None" = dataclasses.field(default=None, repr=False)
+    order_error: Float[Array, ""] | float | None = None
 
     @classmethod
     def of(cls, solved: Solved, times: Numbers, reduction_error: float) -> "Prediction":
@@ -70,12 +75,19 @@ class Prediction:
             solved.effective_forces,
             reduction_error,
             solved,
+            order_error=solved.order_error,
         )
 
     @property
     def method(self) -> str:
         """The name of the method."""
         return self._solved.source.unpack()[0].name
+
+    @property
+    def order(self) -> int | None:
+        """That at which the smooth or the adaptive method was solved."""
+        method, _, plan = self._solved.source.unpack()
+        return max(plan.order, 2) if isinstance(method, SmoothMaxEnt) else None
 
     def _maxent(self, wanted: str) -> tuple:
         source = self._solved.source.unpack()
@@ -134,6 +146,7 @@ class Prediction:
         if self.effective_forces is None:
             return {}
         names = [*CONJUGATE, *self._solved.source.unpack()[1].selected]
+        names += [f"T{degree}" for degree in range(3, (self.order or 0) + 1)]
         return dict(zip(names, np.moveaxis(np.asarray(self.effective_forces), -1, 0), strict=True))
 
     @property
@@ -179,7 +192,7 @@ class Prediction:
                 ]
             panels.append(Panel(name.replace("_", " "), curves))
         true = Timeline.of(model)(self.times).conjugate
-        for i, (name, force) in enumerate(self._effective().items()):
+        for i, (name, force) in enumerate(list(self._effective().items())[: true.shape[1]]):
             curves = [Curve(self.times, true[:, i], "true", "reference")]
             if model.forces.on_individuals and name in CONJUGATE[:2]:
                 curves = []  # No schedule gives what selecting individuals does to these.

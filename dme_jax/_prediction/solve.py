@@ -2,17 +2,21 @@
 
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from .._errors import SolveError
 from .._methods.interface import Method, Plan, Status, Trajectory
 from .._methods.maxent.closure import Closure
+from .._methods.maxent.smooth import ORDERS
 from .._methods.survey import concrete
 from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
 from .._numerics.compiled import Packed, compiled
+from .._numerics.system import frozen
+from .error import headline, relative_errors, with_start
 from .new_mutation import plan_of, trajectory_of
 
 
@@ -22,32 +26,57 @@ class Solved(NamedTuple):
     trajectory: Trajectory
     ok: Bool[Array, ""]
     effective_forces: Float[Array, "times *classes forces"] | None
+    order_error: Float[Array, ""] | float | None
     source: Packed
 
+    def without_start(self) -> "Solved":
+        """From a solve at `with_start(times)`, on the host."""
+        path, forces = jax.tree.map(
+            lambda x: x[1:] if x.ndim else x, (self.trajectory, self.effective_forces)
+        )
+        return self._replace(trajectory=path, effective_forces=forces)
 
-def evaluate(method: Method, model: Model, plan: Plan, times: Numbers) -> tuple:
-    """The arrays of `Solved`. This is pure, and may be traced."""
+
+def evaluate(
+    method: Method, model: Model, plan: Plan, times: Numbers, *, compares: bool = True
+) -> tuple:
+    """The arrays of `Solved`. This is pure, and may be traced.
+
+    An adaptive method that `compares` also solves at the order before the plan's.
+    """
     trajectory, effective = trajectory_of(method, model, times, plan), None
     if isinstance(method, Closure) and trajectory.state is not None:
         drift = Timeline.of(model)(times).drift
-        effective = method.groups(model).forces(trajectory.state) * drift[:, None, None]
+        effective = method.groups(model, plan).forces(trajectory.state) * drift[:, None, None]
         if effective.shape[1] == 1 and not method.per_class:
             effective = effective[:, 0]
-    return trajectory, trajectory.status == Status.OK, effective
+    order_error = None
+    if method.is_adaptive and compares:
+        lower = plan._replace(order=ORDERS[ORDERS.index(plan.order) - 1])
+        before = trajectory_of(method, model, with_start(times), lower)
+        order_error = headline(relative_errors(*frozen((trajectory, before, model.loci))))
+    return trajectory, trajectory.status == Status.OK, effective, order_error
 
 
 @compiled
-def _evaluate(source: Packed, times: Numbers) -> tuple:
+def _evaluate(source: Packed, times: Numbers, compares: bool) -> tuple:
     method, model, plan = source.unpack()
-    return evaluate(method, model, plan, times)
+    return evaluate(method, model, plan, times, compares=compares)
+
+
+def attempt(
+    method: Method, model: Model, plan: Plan, times: Numbers, *, compares: bool = True
+) -> Solved:
+    """One solve, which may fail."""
+    source = Packed.of((method.folded, model, plan))
+    return Solved(*_evaluate(source, times, compares), source)  # pyright: ignore[reportCallIssue]
 
 
 def solve(method: Method, model: Model, times: Numbers) -> Solved:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
     plan = plan_of(method, model, times)
     while True:
-        source = Packed.of((method.folded, model, plan))
-        solved = Solved(*_evaluate(source, times), source)  # pyright: ignore[reportCallIssue]
+        solved = attempt(method, model, plan, times)
         known = concrete(solved.trajectory.status)
         if not known:  # It is fine, or traced.
             return solved

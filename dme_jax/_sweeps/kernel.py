@@ -28,6 +28,7 @@ from .template import Template
 from .validity import allowed, require_allowed
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
+ORDER_ERROR = "order_error"
 _CHUNK, _SMALL_CHUNK = 128, 8
 _CHUNK_FLOATS = 2**22  # Of working memory.
 
@@ -39,11 +40,14 @@ def solve_members(
 
     def member(values: Array) -> tuple[dict[str, Array], Array]:
         filled = explicit(fill(model, values))
-        path, _, effective = evaluate(fill(method, values), filled, plan, times)
+        path, _, effective, order_error = evaluate(fill(method, values), filled, plan, times)
         series = {
             name: effective[:, EFFECTIVE.index(name)] if name in EFFECTIVE else path.quantity(name)
             for name in names
+            if name != ORDER_ERROR
         }
+        if ORDER_ERROR in names:
+            series[ORDER_ERROR] = jnp.full(times.shape, order_error)
         return series, path.status
 
     # A GPU would otherwise multiply float32 with only ten bits.
@@ -129,7 +133,7 @@ class MemberSolver(NamedTuple):
     ) -> tuple[Outcomes, np.ndarray]:
         """In chunks of as many members as fit in the working memory, up to `most`."""
         classes = fill(self.model.loci, values[0]).effects.size
-        floats = classes * (plan.nodes * self.times.size + 40 * plan.steps)
+        floats = classes * (plan.nodes * self.times.size + (40 + 10 * plan.order) * plan.steps)
         if self.method.exact:
             floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
         size = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most))
@@ -217,6 +221,7 @@ class SweepJob(NamedTuple):
     def singles(self) -> dict[str, Any]:
         """The outcomes that are not series, as they are for a member with no result."""
         singles: dict[str, Any] = {"ok": False, "cause": ""}
+        singles |= {ORDER_ERROR: np.nan} if self.solver.method.is_adaptive else {}
         if self.check:
             singles |= {"error": np.nan, "variance_error": np.nan}
             singles |= {"past_limits": False} if self._has_limits else {}
@@ -230,8 +235,10 @@ class SweepJob(NamedTuple):
     def compute(self, members: Values) -> Outcomes:
         values = self.template.per_generation(members)
         names = tuple(dict.fromkeys([*MEANS, *self.keep])) if self.check else self.keep
-        series, causes = self.solver.solve(values, names, self.chunk)
+        estimates = (ORDER_ERROR,) * self.solver.method.is_adaptive
+        series, causes = self.solver.solve(values, (*names, *estimates), self.chunk)
         columns = {name: series[name] for name in self.keep} | {"ok": causes == "", "cause": causes}
+        columns |= {name: series[name][:, 0] for name in estimates}
         if self.check:
             columns |= self._verdicts(values, series, columns["ok"])
         return columns

@@ -22,10 +22,11 @@ from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
 from .._prediction.error import TOLERATED
+from .._prediction.orders import DOUBTFUL
 from .._prediction.result import MEANS
 from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
-from .kernel import EFFECTIVE, LinesJob, SweepJob
+from .kernel import EFFECTIVE, ORDER_ERROR, LinesJob, SweepJob
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
 from .template import Template
@@ -75,7 +76,8 @@ def sweep(
     Returns:
         A dimension for each name (or one, `point`), then `line` if there are lines, and then
         `time`. A member that failed is NaN, with `ok` false and its `cause`. The check adds `error`
-        as in `Prediction`, and `variance_error` for the genetic variance.
+        as in `Prediction`, and `variance_error` for the genetic variance. The adaptive method adds
+        `order_error`.
     """
     require_float64()
     if precision not in _PRECISIONS:
@@ -114,7 +116,7 @@ def sweep(
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
     run(job, blocks, output, client=client, progress=progress)
     dataset = output.dataset()
-    message = _doubts(dataset, method) if check else ""
+    message = f"{_unconverged(dataset)} {_doubts(dataset, method) if check else ''}".strip()
     if message:
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     return dataset
@@ -183,6 +185,16 @@ def _attributes(model: Model | Mapping[str, Model], method: Method) -> dict[str,
     with contextlib.suppress(ValueError):  # A user's function has no stored form.
         attributes["model"] = json.dumps(model_to_dict(model))
     return attributes
+
+
+def _unconverged(dataset: "xr.Dataset") -> str:
+    if ORDER_ERROR not in dataset:
+        return ""
+    count = int((dataset["ok"] & ~(dataset[ORDER_ERROR] <= DOUBTFUL)).sum())
+    return bool(count) * (
+        f"In {count} members the adaptive method's two orders do not agree. See `order_error`, and "
+        'use predict(), which raises the order, or method="diffusion".'
+    )
 
 
 def _doubts(dataset: "xr.Dataset", method: Method) -> str:

@@ -40,7 +40,7 @@ from ..stationary import beta_theta, stationary_theta
 from ..survey import Survey, concrete, survey, survey_start
 from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
-from ..wright_density import OwnFunctions, to_state
+from ..wright_density import Chebyshev, OwnFunctions, to_state
 from .effective import EffectiveForces, Groups
 from .integrands import Integrands
 
@@ -52,8 +52,13 @@ _QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
 _CONCENTRATION = 200.0
+_CONCENTRATION_BY_ORDER = 150.0  # Higher orders are damped, and can be narrower.
+# Added to C's diagonal for the further observables, whose forces are otherwise not determined
+# where the density has no mass. It only slows them, and leaves equilibria as they are.
+_DAMPING = 1e-5
 # A solver of low order, or an explicit one, gets this many times the steps of the default.
 _STOCK_STEPS = 4
+_PLAIN = Plan()
 
 
 def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -67,7 +72,7 @@ def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | Non
 
 
 def _match_beta(
-    table: Integrands, model: Model
+    table: Integrands, model: Model, order: int
 ) -> tuple[Float[Array, "classes n"], Int[Array, ""]]:
     """θ with no selection, under which the closure's own density has the start's averages."""
     start = model.start
@@ -76,7 +81,8 @@ def _match_beta(
     else:
         assert isinstance(start, Frequency)
         p = start.p
-        heterozygosity = 2 * p * (1 - p) * _CONCENTRATION / (_CONCENTRATION + 1)
+        concentration = max(_CONCENTRATION, _CONCENTRATION_BY_ORDER * order)
+        heterozygosity = 2 * p * (1 - p) * concentration / (concentration + 1)
     theta = beta_theta(model, p, heterozygosity)
     if table.lumped:  # The density is then a Beta density exactly.
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
@@ -160,11 +166,16 @@ class Closure(Method):
         asked = self.observables or known
         return tuple(i for i, name in enumerate(known) if model.follows(name, asked))
 
-    def groups(self, model: Model) -> Groups:
+    def functions(self, model: Model, plan: Plan) -> list[Any]:
+        """The observables after U and V: the user's own, and then the further ones of its order."""
+        return [*model.selected.values(), *map(Chebyshev, range(3, plan.order + 1))]
+
+    def groups(self, model: Model, plan: Plan = _PLAIN) -> Groups:
         """One density cannot start from several frequencies, or be stabilised with unequal γ²."""
         several = isinstance(model.start, Frequency) and model.start.p.size > 1
         per_class = self.per_class or several or model.is_stabilizing or model.forces.on_individuals
-        return Groups(model.loci, 4 + len(model.selected), per_class=per_class)
+        count = len(OBSERVABLES) + len(self.functions(model, plan))
+        return Groups(model.loci, count, per_class=per_class or self.is_adaptive)
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         _require_distinct(model, self.followed(model))
@@ -185,7 +196,7 @@ class Closure(Method):
         )
 
     def can_be_single(self, plan: Plan) -> bool:
-        return True
+        return not plan.order
 
     def roomy(self, plan: Plan) -> Plan:
         return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._room * 1024))
@@ -204,24 +215,31 @@ class Closure(Method):
             f"equations. If that fails too: {self.remedy(status)}"
         )
 
-    def initial_theta(self, table: Integrands, model: Model) -> tuple[Array, Int[Array, ""]]:
+    def initial_theta(
+        self, table: Integrands, model: Model, plan: Plan
+    ) -> tuple[Array, Int[Array, ""]]:
         """θ* on each class at time 0."""
         if isinstance(model.start, Equilibrium):
             return stationary_theta(model)
-        return _match_beta(table, model)
+        return _match_beta(table, model, plan.order)
 
     def system(self, model: Model, plan: Plan) -> tuple[EffectiveForces, Int[Array, ""]]:
         """The ODE with its starting state, and whether the start could be matched."""
-        table, groups = self.table(plan.nodes, list(model.selected.values())), self.groups(model)
-        theta, status = self.initial_theta(table, model)
+        table, groups = (
+            self.table(plan.nodes, self.functions(model, plan)),
+            self.groups(model, plan),
+        )
+        theta, status = self.initial_theta(table, model, plan)
         table = table.in_single() if plan.single else table
-        state = to_state(theta)
-        offset = trait_offset(model, table.averages(state)[0][:, 0])
-        timeline, followed = Timeline.of(model), self.followed(model)
-        initial = groups.gather(state)
-        return EffectiveForces(
-            timeline, model.loci, table, groups, initial, offset, followed
-        ), status
+        further = range(theta.shape[-1], groups.scales.shape[-1])
+        state = to_state(jnp.pad(theta, ((0, 0), (0, len(further)))) if further else theta)
+        system = EffectiveForces(
+            *(Timeline.of(model), model.loci, table, groups, groups.gather(state)),
+            offset=trait_offset(model, table.averages(state)[0][:, 0]),
+            damping=np.full(len(further), _DAMPING),
+            followed=(*self.followed(model), *further),
+        )
+        return system, status
 
     def integrated(
         self, system: EffectiveForces, horizon: Float[Array, ""], plan: Plan
@@ -236,7 +254,7 @@ class Closure(Method):
         course = follow(system, model, start, times, plan, _TOLERANCE, self.solver)
         states = course.states
 
-        finer = self.table(plan.nodes * 3 // 2, list(model.selected.values()))
+        finer = self.table(plan.nodes * 3 // 2, self.functions(model, plan))
         probes = system.classes(course.probes)
         error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
         coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
@@ -245,5 +263,6 @@ class Closure(Method):
         means = system.table.averages(system.classes(states))[0].reshape(times.size, -1, count)
         status = worst(start_status, course.status, coarse)
         result = summarise(model, means[..., 0], means[..., 1], status)
+        means = means[..., : count - system.damping.size]
         result = course.completed(result).shifted(system.offset).observing(means, loci)
         return result._replace(state=system.complete(states))

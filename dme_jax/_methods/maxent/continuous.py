@@ -85,9 +85,11 @@ class ContinuousMaxEnt(Closure):
         parts = (rule, selected, rule.observables(selected), response)
         return _UntruncatedIntegrands(*parts, lumped=True)  # pyright: ignore[reportCallIssue]
 
-    def initial_theta(self, table: Integrands, model: Model) -> tuple[Array, Int[Array, ""]]:
+    def initial_theta(
+        self, table: Integrands, model: Model, plan: Plan
+    ) -> tuple[Array, Int[Array, ""]]:
         if not self.pinned:
-            return super().initial_theta(table, model)
+            return super().initial_theta(table, model, plan)
         (theta, status), rates = stationary_theta(model), Timeline.of(model)(0.0)
         return theta.at[:, MUTATIONS].set(rates.conjugate[MUTATIONS] / rates.drift), status
 

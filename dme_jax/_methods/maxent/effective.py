@@ -92,6 +92,7 @@ class EffectiveForces(Dynamics):
     groups: Groups
     initial: Shared
     offset: Float[Array, ""]
+    damping: Float[np.ndarray, " further"]  # For each observable that has no true force.
     followed: tuple[int, ...] = eqx.field(static=True)
 
     def keep(self, x: Array, axis: int = -1) -> Array:
@@ -114,11 +115,13 @@ class EffectiveForces(Dynamics):
         """d⟨f⟩/dt, and C = ∂⟨f⟩/∂y, as means over each group's loci."""
         state = self.classes(y)
         _, response, susceptibility = self.table.moments(state)
-        true = rates.felt(self.loci, trait_mean).vector.reshape(state.shape)
+        true, further = rates.felt(self.loci, trait_mean).vector, self.damping.size
+        true = (jnp.pad(true, ((0, 0), (0, further))) if further else true).reshape(state.shape)
         excess = true - rates.drift * to_theta(state)
         flow = self.groups.pool(apply(response, excess))
-        inertia = _INERTIA * np.diag(is_mutation(state.shape[-1]))
-        susceptibility = self.groups.pool(susceptibility) + inertia
+        own = _INERTIA * is_mutation(state.shape[-1] - further)
+        inertia = jnp.append(own, self.damping) if further else own
+        susceptibility = self.groups.pool(susceptibility) + inertia * np.eye(state.shape[-1])
         return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)
 
     @eqx.filter_jit  # It is traced many times over.

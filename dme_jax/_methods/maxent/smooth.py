@@ -3,48 +3,74 @@
 The general method leaves out the flow of new mutants from its boundary layers, and stalls when
 mutation is rare. Here log(p + δ) and log(q + δ) stand in for U and V. They are finite at the ends,
 so the true generator acts on them, and equilibria are exact.
+
+At order K the density and the averages gain the Chebyshev polynomials T₃ … T_K of p − q.
 """
 
+import numbers
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import numpy as np
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.starts import Frequency
+from ..._numerics.sizes import rung
 from ..._numerics.solvers import Solver, as_solver
-from ..interface import Plan
-from ..wright_density import OwnFunctions, with_mutations, wright_rule
+from ..interface import Plan, Status
+from ..wright_density import Chebyshev, OwnFunctions, with_mutations, wright_rule
 from .closure import NODES, Closure, observable_names
 from .integrands import Integrands
 
 FLOOR = 1e-7
 _DELTA = 0.05
+# Polynomials of high degree can mimic log(p + 0.05), which would make C singular. So δ shrinks.
+_DELTA_BY_ORDER = 0.26
+ORDERS = (4, 6, 12, 18, 26, 36)  # Those that the adaptive method tries in turn.
+_FIXED = 18  # Its order where it cannot choose one.
+_NODES_PER_ORDER = 7
 
 
 def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
     """The integrands of ⟨f⟩, B = ⟨∂f · velocity⟩ and C = Cov(f, A)."""
     rule = wright_rule(nodes, FLOOR)
     p, q = rule.p, rule.q
-    followed = with_mutations(rule.observables(selected), np.log(p + _DELTA), np.log(q + _DELTA))
+    order = max((f.degree for f in selected if isinstance(f, Chebyshev)), default=2)
+    delta = min(_DELTA, _DELTA_BY_ORDER / order)
+    followed = with_mutations(rule.observables(selected), np.log(p + delta), np.log(q + delta))
     slopes = rule.slopes(selected)
     velocities = with_mutations(p * q / 2 * slopes, q, -p)
-    slopes = with_mutations(slopes, 1 / (p + _DELTA), -1 / (q + _DELTA))
+    slopes = with_mutations(slopes, 1 / (p + delta), -1 / (q + delta))
     return Integrands(rule, selected, followed, slopes[:, None] * velocities, lumped=True)
+
+
+class _Name:
+    """ "smooth", but "adaptive" for a method that chooses its order."""
+
+    def __get__(self, method: Any, _: Any = None) -> str:
+        return "adaptive" if method is not None and method.is_adaptive else "smooth"
 
 
 class SmoothMaxEnt(Closure):
     """Dynamic maximum entropy without truncation, which stays accurate when mutation is rare.
 
-    The options are those of `GeneralMaxEnt`. Its U and V are the untruncated 2 log p and 2 log q.
+    Its U and V are the untruncated 2 log p and 2 log q.
+
+    Args:
+        order: The highest power of p whose average it follows, from 2 to 40. The error falls as
+            that rises. "auto", which is `method="adaptive"`, raises it until two orders agree, and
+            gives each class of loci its own effective forces.
+        observables: As in `GeneralMaxEnt`, like `per_class`, `nodes` and `solver`.
     """
 
-    name: ClassVar[str] = "smooth"
+    name: ClassVar[Any] = _Name()
     observables: tuple[str, ...] | None = eqx.field(static=True)
     per_class: bool = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
     solver: Solver | None = eqx.field(static=True)
+    order: int | Literal["auto"] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,13 +79,50 @@ class SmoothMaxEnt(Closure):
         per_class: bool = False,
         nodes: int | None = None,
         solver: Solver | str | None = None,
+        order: int | Literal["auto"] = 2,
     ) -> None:
         self.observables, self.per_class = observable_names(observables), bool(per_class)
         self.nodes, self.solver = nodes, as_solver(solver)
+        if order != "auto" and not (isinstance(order, numbers.Integral) and 2 <= order <= 40):
+            raise ValueError(f'order is {order!r}. Give a whole number from 2 to 40, or "auto".')
+        self.order = order if order == "auto" else int(order)
+        if order == "auto" and observables is not None:
+            raise ValueError(
+                'order="auto" cannot converge if some effective forces are held. Leave '
+                "`observables` out, or give a number as `order`."
+            )
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.order == "auto"
 
     def plan(self, model: Model, times: Numbers) -> Plan:
+        plan = self.plan_for_any_order(model, times)
+        return self.at_order(plan, _FIXED if self.order == "auto" else self.order)
+
+    def plan_for_any_order(self, model: Model, times: Numbers) -> Plan:
         plan = super().plan(model, times)
+        if self.order != 2 and isinstance(model.start, Frequency):
+            plan = plan.covering(Plan(nodes=self.nodes or NODES[3]))
         return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
+
+    def at_order(self, plan: Plan, order: int) -> Plan:
+        """A plan for the same model that reaches this order."""
+        if order == 2:
+            return plan
+        nodes = self.nodes or rung(NODES, _NODES_PER_ORDER * order)
+        return plan.covering(Plan(nodes=nodes, steps=1024 * self._room, order=order))
+
+    def refine(self, plan: Plan, status: Status) -> Plan:
+        if self.is_adaptive and status in (Status.SINGULAR, Status.TOO_MANY_STEPS):
+            higher = self.at_order(plan, rung(ORDERS, plan.order + 1))
+            return super().refine(higher, status)
+        return super().refine(plan, status)
 
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         return smooth_table(nodes, selected)
+
+    def remedy(self, status: Status) -> str:
+        if self.order not in (2, "auto") and status in (Status.SINGULAR, Status.TOO_MANY_STEPS):
+            return 'Use method="adaptive", which tries other orders, or method="diffusion".'
+        return super().remedy(status)

@@ -1,0 +1,69 @@
+"""The adaptive method: raising a closure's order until two orders agree."""
+
+import math
+
+from .._errors import SolveError
+from .._methods.interface import Plan, Status
+from .._methods.maxent.closure import Closure
+from .._methods.maxent.smooth import ORDERS, SmoothMaxEnt
+from .._model.model import Model
+from .._model.numbers import Numbers
+from .._model.unknowns.parameters import require_values
+from .error import errors_between, with_start
+from .new_mutation import plan_of
+from .solve import Solved, attempt
+
+# The differences that count as agreement. The higher order is usually far closer than that.
+_AGREED = {"trait_mean": 5e-4, "heterozygosity": 2.5e-3, "genetic_variance": 2.5e-3}
+DOUBTFUL = 5e-3  # A larger `order_error` is warned of.
+_MOST_STEPS = 4096  # An order that needs more is nearly singular, and the next is quicker.
+
+
+def _at_order(method: SmoothMaxEnt, model: Model, plan: Plan, times: Numbers) -> Solved:
+    """With larger arrays where those may help."""
+    while True:
+        solved = attempt(method, model, plan, times, compares=False)
+        larger = Closure.refine(method, plan, Status(int(solved.trajectory.status)))
+        if larger == plan or larger.steps > max(plan.steps, _MOST_STEPS):
+            return solved
+        plan = larger
+
+
+def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
+    """The first order that agrees with the one before, or else the highest that can be solved.
+
+    Raises:
+        SolveError: None can.
+    """
+    plan_of(method, model, times)  # It refuses what no order can take.
+    plan, timed = method.plan_for_any_order(model, times), with_start(times)
+    best, status = None, Status.OK
+    for order in ORDERS:
+        solved = _at_order(method, model, method.at_order(plan, order), timed)
+        if status := Status(int(solved.trajectory.status)):
+            if status >= Status.START_UNRESOLVED:  # The fault is the model's.
+                break
+            continue
+        if best is None:
+            best = solved._replace(order_error=math.inf)
+            continue
+        errors = errors_between(best.without_start().trajectory, solved.trajectory, model.loci)
+        best = solved._replace(order_error=max(errors["trait_mean"], errors["heterozygosity"]))
+        if all(errors[name] <= limit for name, limit in _AGREED.items()):
+            break
+    if best is None:
+        require_values(model)
+        raise SolveError(method.explain(status))
+    return best.without_start()
+
+
+def unconverged(order_error: float) -> list[str]:
+    """A warning, if the orders did not agree."""
+    if order_error <= DOUBTFUL:
+        return []
+    found = "Only one of its orders could be solved"
+    if math.isfinite(order_error):
+        found = f"Its last two orders differ by {order_error:.1%}"
+    return [
+        f'The adaptive method did not converge. {found}. Use method="diffusion", which is exact.'
+    ]
