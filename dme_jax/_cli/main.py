@@ -27,7 +27,8 @@ Times = Annotated[str | None, Option(help="Generations, as 0,10,50 or START:STOP
 MethodName = Annotated[
     str | None,
     Option(
-        help="general (the default), smooth, continuous, two-state, diffusion or wright-fisher."
+        help="general (the default), smooth, adaptive, continuous, two-state, diffusion or "
+        "wright-fisher."
     ),
 ]
 SolverName = Annotated[

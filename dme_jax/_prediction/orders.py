@@ -4,7 +4,6 @@ import math
 
 from .._errors import SolveError
 from .._methods.interface import Plan, Status
-from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import ORDERS, SmoothMaxEnt
 from .._model.model import Model
 from .._model.numbers import Numbers
@@ -16,17 +15,15 @@ from .solve import Solved, attempt
 # The differences that count as agreement. The higher order is usually far closer than that.
 _AGREED = {"trait_mean": 5e-4, "heterozygosity": 2.5e-3, "genetic_variance": 2.5e-3}
 DOUBTFUL = 5e-3  # A larger `order_error` is warned of.
-_MOST_STEPS = 4096  # An order that needs more is nearly singular, and the next is quicker.
 
 
 def _at_order(method: SmoothMaxEnt, model: Model, plan: Plan, times: Numbers) -> Solved:
-    """With larger arrays where those may help."""
-    while True:
-        solved = attempt(method, model, plan, times, compares=False)
-        larger = Closure.refine(method, plan, Status(int(solved.trajectory.status)))
-        if larger == plan or larger.steps > max(plan.steps, _MOST_STEPS):
-            return solved
-        plan = larger
+    """With more nodes if need be. An order that runs out of steps is nearly singular, and fails."""
+    solved = attempt(method, model, plan, times, compares=False)
+    if solved.trajectory.status != Status.UNRESOLVED:
+        return solved
+    larger = method.refine(plan, Status.UNRESOLVED)
+    return solved if larger == plan else _at_order(method, model, larger, times)
 
 
 def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:

@@ -42,6 +42,7 @@ from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
 from ..wright_density import Chebyshev, OwnFunctions, to_state
 from .effective import EffectiveForces, Groups
+from .head_start import HeadStart
 from .integrands import Integrands
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
@@ -52,7 +53,8 @@ _QUADRATURE_ERROR = 5e-6
 # No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
 _CONCENTRATION = 200.0
-_CONCENTRATION_BY_ORDER = 150.0  # Higher orders are damped, and can be narrower.
+# It narrows with the order, so that two orders differ in this error too.
+_CONCENTRATION_BY_ORDER, _MOST_CONCENTRATION = 50.0, 900.0
 # Added to C's diagonal for the further observables, whose forces are otherwise not determined
 # where the density has no mass. It only slows them, and leaves equilibria as they are.
 _DAMPING = 1e-5
@@ -71,6 +73,12 @@ def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | Non
     return names
 
 
+def _stand_in_drift(order: int) -> float:
+    """The ∫ dt/2N that would widen a known frequency as much as its stand-in is wide."""
+    wanted = max(_CONCENTRATION, _CONCENTRATION_BY_ORDER * order)
+    return 1 / (1 + min(wanted, _MOST_CONCENTRATION))
+
+
 def _match_beta(
     table: Integrands, model: Model, order: int
 ) -> tuple[Float[Array, "classes n"], Int[Array, ""]]:
@@ -81,8 +89,7 @@ def _match_beta(
     else:
         assert isinstance(start, Frequency)
         p = start.p
-        concentration = max(_CONCENTRATION, _CONCENTRATION_BY_ORDER * order)
-        heterozygosity = 2 * p * (1 - p) * concentration / (concentration + 1)
+        heterozygosity = 2 * p * (1 - p) * (1 - _stand_in_drift(order))
     theta = beta_theta(model, p, heterozygosity)
     if table.lumped:  # The density is then a Beta density exactly.
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
@@ -233,8 +240,11 @@ class Closure(Method):
         table = table.in_single() if plan.single else table
         further = range(theta.shape[-1], groups.scales.shape[-1])
         state = to_state(jnp.pad(theta, ((0, 0), (0, len(further)))) if further else theta)
+        timeline: Any = Timeline.of(model)
+        if further and isinstance(model.start, Frequency) and not timeline.on_individuals:
+            timeline = HeadStart(timeline, _stand_in_drift(plan.order))
         system = EffectiveForces(
-            *(Timeline.of(model), model.loci, table, groups, groups.gather(state)),
+            *(timeline, model.loci, table, groups, groups.gather(state)),
             offset=trait_offset(model, table.averages(state)[0][:, 0]),
             damping=np.full(len(further), _DAMPING),
             followed=(*self.followed(model), *further),
@@ -262,7 +272,10 @@ class Closure(Method):
         loci, count = model.loci, system.initial.shape[-1]
         means = system.table.averages(system.classes(states))[0].reshape(times.size, -1, count)
         status = worst(start_status, course.status, coarse)
-        result = summarise(model, means[..., 0], means[..., 1], status)
+        heterozygosity = means[..., 1]
+        if isinstance(system.timeline, HeadStart):
+            heterozygosity /= 1 - system.timeline.ahead(times)[:, None]
+        result = summarise(model, means[..., 0], heterozygosity, status)
         means = means[..., : count - system.damping.size]
         result = course.completed(result).shifted(system.offset).observing(means, loci)
         return result._replace(state=system.complete(states))

@@ -16,7 +16,6 @@ import numpy as np
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._model.starts import Frequency
 from ..._numerics.sizes import rung
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
@@ -102,8 +101,6 @@ class SmoothMaxEnt(Closure):
 
     def plan_for_any_order(self, model: Model, times: Numbers) -> Plan:
         plan = super().plan(model, times)
-        if self.order != 2 and isinstance(model.start, Frequency):
-            plan = plan.covering(Plan(nodes=self.nodes or NODES[3]))
         return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
 
     def at_order(self, plan: Plan, order: int) -> Plan:
