@@ -53,15 +53,20 @@ def _interpolated(force: Ramp | Spline, times: Float[np.ndarray, " cells"]) -> n
     return np.exp(heights) if force.log else heights
 
 
-def heights_of(name: str, force: Any, times: Float[np.ndarray, " cells"]) -> PerStretch:
-    """A force at these times, checked against the range of its name."""
+def heights_of(
+    name: str, force: Any, times: Float[np.ndarray, " cells"], *, in_jax: bool = False
+) -> PerStretch:
+    """A force at these times, checked against the range of its name.
+
+    NumPy, which needs no compiling, may round a curve differently from how it is `in_jax`.
+    """
     if isinstance(force, Steps):
         return np.asarray(force.values)[np.searchsorted(np.asarray(force.at), times, "right")]
     if not callable(force):
         return float(force)
     if isinstance(force, Composite):
         values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
-    elif isinstance(force, Ramp | Spline):
+    elif isinstance(force, Ramp | Spline) and not in_jax:
         values = _interpolated(force, times)
     else:
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
@@ -80,7 +85,7 @@ _sample = eqx.filter_jit(lambda force, times: jax.vmap(force)(times))
 
 
 def sample(
-    forces: Forces, horizon: float, resolution: int = _SAMPLES
+    forces: Forces, horizon: float, resolution: int = _SAMPLES, *, in_jax: bool = False
 ) -> tuple[PerStretch, dict[str, PerStretch]]:
     """The lengths of stretches that tile the time span, and each force within them."""
     named = forces.named
@@ -90,7 +95,9 @@ def sample(
     grid = np.linspace(0, horizon, 2 if forces.is_stepwise else resolution + 1)
     edges = np.sort(np.concatenate([grid, *map(breaks_of, changing)]).clip(0, horizon))
     middles = (edges[1:] + edges[:-1]) / 2
-    return np.diff(edges), {name: heights_of(name, f, middles) for name, f in named.items()}
+    return np.diff(edges), {
+        name: heights_of(name, f, middles, in_jax=in_jax) for name, f in named.items()
+    }
 
 
 def _rough_gradient(values: dict[str, PerStretch], loci: Loci, environmental: Any) -> PerStretch:

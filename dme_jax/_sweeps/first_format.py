@@ -28,7 +28,7 @@ def _fingerprint(model: Model, schema: Schema) -> str:
     arrays = [(slot.name, slot.value) for slot in slots(model) if eqx.is_array_like(slot.value)]
     arrays += [("times", schema.times), *members.columns.items()]
     curves = {name: f(np.linspace(0, 1, 65)) for name, f in model.selected.items()}
-    curves |= sample(model.forces, float(schema.times.max()))[1]
+    curves |= sample(model.forces, float(schema.times.max()), in_jax=True)[1]
     arrays += [(name, np.float32(heights)) for name, heights in curves.items()]
     for name, values in arrays:
         digest.update(name.encode() + np.asarray(values, dtype="<f8").tobytes())
