@@ -173,14 +173,15 @@ def draw_map() -> None:
         Panel("general", "general"),
         Panel("general, ε = 1e-4", dme.GeneralMaxEnt(epsilon=1e-4)),
         Panel("smooth", "smooth"),
-        Panel("wright-fisher, N = 100", "wright-fisher", size=100),
+        Panel("adaptive", "adaptive"),
         Panel("continuous", "continuous"),
         Panel("continuous, pinned", dme.ContinuousMaxEnt(pinned=True)),
+        Panel("wright-fisher, N = 100", "wright-fisher", size=100),
         Panel("two-state", "two-state"),
         Panel("two-state, trait mean only", "two-state", quantity="trait_mean"),
     ]
-    figure = Figure(figsize=(13, 7.5), layout="constrained")
-    grid = figure.subplots(2, 4)
+    figure = Figure(figsize=(11, 10.5), layout="constrained")
+    grid = figure.subplots(3, 3)
     images = [draw_panel(axes, panel) for axes, panel in zip(grid.flat, panels, strict=True)]
     figure.colorbar(images[0], ax=grid, ticks=BANDS[:-1], format="%g%%", shrink=0.6, pad=0.01)
     figure.suptitle(
