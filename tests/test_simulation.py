@@ -12,7 +12,7 @@ import dme_jax as dme
 from dme_jax._model.data.observations import QUANTITIES
 from dme_jax._model.model import explicit
 from dme_jax._simulation.normal_means import NormalMeans
-from dme_jax._simulation.populations import Populations, true_values
+from dme_jax._simulation.populations import GenePools, true_values
 
 
 def neutral(loci=None, size=10, frequency=0.5):
@@ -129,7 +129,7 @@ def test_gaussian_steps_have_the_moments_of_their_equation(start, pull, optimum,
 
 def test_finite_loci_follow_an_optimum_that_wanders_in_each_population():
     model = trait(10**5, {"loci": 100}, stabilizing=0.05, optimum=dme.Wandering(0, 0.02))
-    stock = Populations(explicit(model), 1500, np.random.default_rng(0), 1e-3)
+    stock = GenePools(explicit(model), 1500, np.random.default_rng(0), 1e-3)
     next(stock.visit(np.array([30])))
     expected = 0.02 * (30 - 2 * (1 - np.exp(-1.5)) / 0.05 + (1 - np.exp(-3)) / 0.1)
     assert stock.trait_means.var() == pytest.approx(expected, rel=0.12)

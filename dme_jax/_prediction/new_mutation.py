@@ -64,17 +64,20 @@ def _on_own_clock(model: Model, times: Numbers) -> tuple[Model, Numbers]:
     return replaced(model, forces=forces, start=Frequency(0)), ages
 
 
+def require_start(method: Method, model: Model) -> None:
+    if isinstance(model.start, NewMutation) and not method.takes_one_copy:
+        raise ValueError(
+            f"The {method.name} method cannot follow a NewMutation, whose fate is decided "
+            'while it has few copies. Use method="diffusion", which is exact.'
+        )
+
+
 def plan_of(method: Method, model: Model, times: Numbers) -> Plan:
     """`Method.plan`, for any start."""
     if isinstance(model.start, NewMutation):
-        if not method.takes_one_copy:
-            raise ValueError(
-                f"The {method.name} method cannot follow a NewMutation, whose fate is decided "
-                'while it has few copies. Use method="diffusion", which is exact.'
-            )
+        require_start(method, model)
         model, times = _on_own_clock(model, times)
-    # Equinox takes longer to bind a method than some solves take to run.
-    return type(method).plan(method, model, times)
+    return method.plan(model, times)
 
 
 def trajectory_of(method: Method, model: Model, times: Numbers, plan: Plan) -> Trajectory:

@@ -9,7 +9,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.unknowns.parameters import require_values
 from .error import errors_between, with_start
-from .new_mutation import plan_of
+from .new_mutation import require_start
 from .solve import Solved, attempt
 
 # The differences that count as agreement. The higher order is usually far closer than that.
@@ -32,7 +32,7 @@ def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
     Raises:
         SolveError: None can.
     """
-    plan_of(method, model, times)  # It refuses what no order can take.
+    require_start(method, model)
     plan, timed = method.plan_for_any_order(model, times), with_start(times)
     best, status = None, Status.OK
     for order in ORDERS:
