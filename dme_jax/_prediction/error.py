@@ -20,7 +20,7 @@ _MOST_ADAPTIVE = 80  # The 2Nβγ up to which the adaptive method is known to co
 CHECKED = ("trait_mean", "heterozygosity", "genetic_variance")
 
 
-def with_start(times: Numbers) -> Float[np.ndarray, " times+1"]:
+def with_start(times: Numbers) -> Numbers:
     """The times of the exact solve. Time 0 comes first, since it helps to set the scale."""
     return (jnp if is_traced(times) else np).concatenate([np.zeros(1), times])
 
