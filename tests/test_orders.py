@@ -65,6 +65,13 @@ def test_selection_that_depends_on_the_trait():
     assert dme.predict(model, 5 * GENERATIONS, method="adaptive").error < 5e-4
 
 
+def test_selection_on_individuals_at_times_between_generations():
+    forces = dme.Forces(population_size=200, selection=dme.Truncation(0.5))
+    model = dme.Model(forces, dme.Variances(heritability=0.3, phenotypic=1, loci=200))
+    result = dme.predict(model, [0.3, 1, 2.5, 6], method=dme.SmoothMaxEnt(order=4))
+    assert result.error < 6e-3
+
+
 def test_orders_that_disagree_are_warned_of_with_no_check(monkeypatch):
     monkeypatch.setattr(orders, "ORDERS", (4, 6))
     with pytest.warns(dme.ApproximationWarning, match="did not converge"):

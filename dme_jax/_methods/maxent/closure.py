@@ -270,7 +270,8 @@ class Closure(Method):
         coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
 
         loci, count = model.loci, system.initial.shape[-1]
-        means = system.table.averages(system.classes(states))[0].reshape(times.size, -1, count)
+        means = course.read(lambda y: system.table.averages(system.classes(y))[0])
+        means = means.reshape(times.size, -1, count)
         status = worst(start_status, course.status, coarse)
         heterozygosity = means[..., 1]
         if isinstance(system.timeline, HeadStart):

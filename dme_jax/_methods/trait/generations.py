@@ -1,6 +1,7 @@
 """Following a method's ODE: in one run, or by generations where individuals are selected."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -45,6 +46,15 @@ class Course(NamedTuple):
     probe_rates: Rates
     probe_durations: Float[Array, " probes"]
     status: Int[Array, ""]
+    # By generations: the states before and after each time, and the share of the way between them.
+    between: tuple[Float[Array, "2 times blocks size"], Float[Array, " times"]] | None = None
+
+    def read(self, function: Callable[[Array], Array]) -> Float[Array, "times ..."]:
+        """A function of the states. Between two generations, it is that which is interpolated."""
+        if self.between is None:
+            return function(self.states)
+        low, high = function(self.between[0])
+        return low + (self.between[1] * (high - low).T).T
 
     def completed(self, path: Trajectory) -> Trajectory:
         """With V_A in place of the sum over loci."""
@@ -100,10 +110,10 @@ def follow(
     _, (later, rates, lengths, statuses) = jax.lax.scan(generation, first, numbers)
     whole = (jnp.ceil(times).astype(int) - 1).clip(0, plan.generations - 1)
 
-    def between(initial: Array, ends: Array) -> Array:
-        low = jnp.concatenate([initial[None], ends])[whole]
-        return low + ((times - whole) * (ends[whole] - low).T).T
+    def around(initial: Array, ends: Array) -> Array:
+        return jnp.stack([jnp.concatenate([initial[None], ends])[whole], ends[whole]])
 
-    states, disequilibrium = jax.tree.map(between, first, later)
+    pairs, share = jax.tree.map(around, first, later), times - whole
+    states, disequilibrium = (low + (share * (high - low).T).T for low, high in pairs)
     status = worst(statuses.max(), flag(horizon > plan.generations, Status.TOO_MANY_GENERATIONS))
-    return Course(states, disequilibrium, later[0], rates, lengths, status)
+    return Course(states, disequilibrium, later[0], rates, lengths, status, (pairs[0], share))
