@@ -13,6 +13,7 @@ from .._model.model import Model
 from .._model.numbers import KNOTS, REAL, Numbers, is_traced
 from .._model.schedules import Composite, Ramp, Spline, Steps, breaks_of
 from .._model.starts import Averages, Equilibrium
+from .._numerics.compiled import under_transformation
 
 _SAMPLES = 256  # Of a force that changes smoothly.
 
@@ -29,9 +30,14 @@ class Survey(NamedTuple):
     mutation: PerStretch  # The larger of the two rates.
 
 
+def largest(x: PerStretch) -> float:
+    """NumPy is slow to reduce a plain number."""
+    return x if isinstance(x, float) else float(x.max())
+
+
 def concrete(tree: Any) -> Any | None:
     """`tree` with plain values, which `grad` alone does not hide, or None if some are unknown."""
-    if not is_traced(tree):
+    if not (under_transformation() and is_traced(tree)):
         return tree
     leaves, structure = jax.tree.flatten(tree)
     known = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]

@@ -5,6 +5,7 @@ method can still size its grids from them.
 """
 
 import dataclasses
+import functools
 import math
 import reprlib
 from typing import Any
@@ -66,10 +67,10 @@ class Domain:
     allows_infinity: bool = False
 
     def _inside(self, x: Numbers) -> Bool[Array | np.ndarray, "..."]:
-        above = x > self.lower if self.excludes_lower else x >= self.lower
-        return above & (x <= self.upper) & (x > -math.inf) & (self.allows_infinity | (x < math.inf))
+        least, greatest = self.ends
+        return (x >= least) & (x <= greatest)
 
-    @property
+    @functools.cached_property
     def ends(self) -> tuple[float, float]:
         """The least and the greatest number allowed. XLA takes any below `tiny` as 0."""
         floats, least = np.finfo(float), max(self.lower, float(np.finfo(float).min))

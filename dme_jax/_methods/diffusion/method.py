@@ -22,7 +22,7 @@ from ..dynamics import Dynamics, more_steps, plan_steps
 from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
 from ..locus import Rates
 from ..stationary import more_start_nodes, plan_start
-from ..survey import survey
+from ..survey import largest, survey
 from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
 from . import generator
@@ -153,8 +153,8 @@ class Diffusion(Method):
             if model.forces.feeds_back or model.selected:
                 needed = max(needed, 24)  # The pull is not known until the model is solved.
             nodes = self.nodes or rung(NODES, needed)
-            span = forces.duration if gaps is None else np.minimum(forces.duration, gaps.max())
-            reach = np.multiply(span, forces.drift + selection + 2 * forces.mutation).max()
+            span = forces.duration if gaps is None else np.minimum(forces.duration, largest(gaps))
+            reach = largest(span * (forces.drift + selection + 2 * forces.mutation))
             squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
         schedules = model.forces.schedules

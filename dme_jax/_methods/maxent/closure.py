@@ -5,6 +5,7 @@ C dθ*/dt = B (α − θ*/2N). A closure supplies only the `Integrands` from whi
 """
 
 import abc
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -37,7 +38,7 @@ from ..interface import (
 )
 from ..locus import MUTATIONS
 from ..stationary import beta_theta, stationary_theta
-from ..survey import Survey, concrete, survey, survey_start
+from ..survey import Survey, concrete, largest, survey, survey_start
 from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
 from ..wright_density import Chebyshev, OwnFunctions, to_state
@@ -110,14 +111,14 @@ def _match_beta(
 
 def _nodes_needed(forces: Survey) -> float:
     """A first estimate. The solve checks it against a finer rule."""
-    curvature = np.max((forces.curving / 4 + forces.mutation) / forces.drift)
-    tilt = np.max(forces.directional / forces.drift)
-    return max(25 * np.sqrt(abs(curvature)), 22 + 10 * np.log2(1 + abs(tilt)))
+    curvature = largest((forces.curving / 4 + forces.mutation) / forces.drift)
+    tilt = largest(forces.directional / forces.drift)
+    return max(25 * abs(curvature) ** 0.5, 22 + 10 * math.log2(1 + abs(tilt)))
 
 
 def _require_distinct(model: Model, followed: tuple[int, ...]) -> None:
     """Refuse a user's observable that others add up to, as no force would then be its own."""
-    functions = concrete(model.selected) if model.selected else None
+    functions = concrete(model.selected)
     p = np.linspace(0, 1, 41)
     known = [np.ones_like(p), *([p] * (0 in followed)), *([p * (1 - p)] * (1 in followed))]
     for i, (name, function) in enumerate((functions or {}).items(), start=len(OBSERVABLES)):
@@ -185,9 +186,10 @@ class Closure(Method):
         return Groups(model.loci, count, per_class=per_class or self.is_adaptive)
 
     def plan(self, model: Model, times: Numbers) -> Plan:
-        _require_distinct(model, self.followed(model))
+        if model.selected or self.observables:
+            _require_distinct(model, self.followed(model))
         during, before = survey(model, times), survey_start(model)
-        if during is not None and _MOST_TILT < np.max(during.directional / during.drift) < np.inf:
+        if during is not None and _MOST_TILT < largest(during.directional / during.drift) < np.inf:
             raise SolveError(self.explain(Status.UNRESOLVED))
         if isinstance(model.start, Frequency):
             needed = 256
