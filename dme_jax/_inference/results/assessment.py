@@ -1,6 +1,7 @@
 """From an optimum to a `Fit`: intervals, residuals, goodness of fit and warnings."""
 
 import dataclasses
+import time
 from typing import TYPE_CHECKING
 
 import jax
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
 _MANY_VALUES = 2000
-_MANY_POINTS = 6  # Enough to be worth sharing among the cores.
+_SLOW = 1.5e-3  # Losses that take this many seconds are worth sharing among the cores.
 _MOST_PROFILED = 3
 
 
@@ -44,10 +45,11 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
         wanted[curve.positions[1:]] = False
 
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
-        if len(points) < _MANY_POINTS:
-            return np.array([objective.loss_at(point) for point in points])
-        found = on_workers(lambda i: (i, objective.loss_at(points[i])), range(len(points)))
-        return np.array([loss for _, loss in sorted(found)])
+        start, first = time.perf_counter(), [objective.loss_at(point) for point in points[:1]]
+        if len(points) < 3 or time.perf_counter() - start < _SLOW:
+            return np.array([*first, *map(objective.loss_at, points[1:])])
+        found = on_workers(lambda i: (i, objective.loss_at(points[i])), range(1, len(points)))
+        return np.array([*first, *(loss for _, loss in sorted(found))])
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
@@ -117,7 +119,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
 
     residuals = _residuals(objective, x)
     estimated = objective.likelihood.hidden_parameters
-    whitened = residuals["whitened"].dropna().to_numpy()
+    whitened = residuals["whitened"].to_numpy()
+    whitened = whitened[~np.isnan(whitened)]
     size = objective.likelihood.basis.size
     count = size if estimated else whitened.size
     spare, quantile = count - used, uncertainty.NORMAL_QUANTILE

@@ -55,6 +55,11 @@ class Density:
         diagonal = self.xp.where(self.seen, spread.measured[..., self.rows], missing)
         if spread.drift is None and self.occasions is None:
             return diagonal
+        if self.xp is np and self.occasions is None:  # No value is missing, so none needs a mask.
+            total = np.array(spread.drift[..., self._block, :][..., self._block])  # pyright: ignore[reportOptionalSubscript]
+            own = np.einsum("...ii->...i", total)
+            own += _JITTER * own + diagonal
+            return total
         eye, both = np.eye(self.seen.size), self.seen[:, None] * self.seen
         total = diagonal[..., None] * eye
         if spread.drift is not None:

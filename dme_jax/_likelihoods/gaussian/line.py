@@ -268,7 +268,7 @@ class Line(Lean):
             drift = self.held
             d_drift = jax.tree.map(lambda x: np.zeros((len(values), *x.shape)), drift)
         assert means is not None
-        expected = Expected(*means, *fill(self.variances, longer), drift)  # pyright: ignore[reportCallIssue]
+        expected = Expected(*means, *(fill(one, longer) for one in self.variances), drift)  # pyright: ignore[reportCallIssue]
         if d_means is None:
             return expected, None, (status, drift_status)
         each = np.arange(len(values))[:, None, None]

@@ -68,7 +68,11 @@ def as_blank(value: Value) -> Blank:
 def _parts(force: Value) -> tuple[Blank, Blank]:
     """The values and the knots of a number or a table."""
     values, at = (force.values, force.at) if isinstance(force, Tabulated) else (force, np.zeros(0))
-    return jax.tree.map(np.ravel, (as_blank(values), as_blank(at)))
+    first, second = (
+        _blank(x.fixed.ravel(), x.index.ravel(), x.factor.ravel())
+        for x in map(as_blank, (values, at))
+    )
+    return first, second
 
 
 def _steps(values: Blank, at: Blank) -> Steps:
@@ -92,11 +96,12 @@ def _merged(force: Value) -> Value:
 
 def _table(force: Value, knots: int, stepwise: bool) -> Tabulated:
     degree, (values, at) = _DEGREES.get(type(force), 0), _parts(force)
-    values = _blank(np.minimum(values.fixed, ENDLESS), values.index, values.factor)
     chosen = (np.arange(knots + 1) - (degree > 0)).clip(0, values.index.size - 1)
-    values = jax.tree.map(lambda part: part[chosen], values)
-    filling = as_blank(_NEVER * (1 + np.arange(knots - at.index.size)))
-    at = jax.tree.map(lambda *parts: np.concatenate(parts), at, filling)
+    fixed = np.minimum(values.fixed, ENDLESS)
+    values = _blank(fixed[chosen], values.index[chosen], values.factor[chosen])
+    spare = np.ones(knots - at.index.size, int)
+    parts = (at.fixed, _NEVER * spare.cumsum()), (at.index, -spare), (at.factor, spare)
+    at = _blank(*map(np.concatenate, parts))
     if stepwise:
         return _steps(values, at)
     kind = (np.asarray(x, dtype=float) for x in (degree, getattr(force, "log", False)))

@@ -26,10 +26,12 @@ def fill(template: Any, values: Numbers) -> Any:
     def filled(node: Any) -> Any:
         if not isinstance(node, Blank):
             return node
-        xp = jnp if is_traced((values, node)) else np
+        xp = jnp if is_traced(values) or is_traced(node.fixed) else np
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
-    return jax.tree.map(filled, template, is_leaf=is_blank)
+    return (
+        filled(template) if is_blank(template) else jax.tree.map(filled, template, is_leaf=is_blank)
+    )
 
 
 class FlatTemplate(Lean):
