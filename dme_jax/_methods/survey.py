@@ -32,7 +32,7 @@ class Survey(NamedTuple):
 
 def largest(x: PerStretch) -> float:
     """NumPy is slow to reduce a plain number."""
-    return x if isinstance(x, float) else float(x.max())
+    return float(x.max()) if isinstance(x, np.ndarray) else x
 
 
 def concrete(tree: Any) -> Any | None:
