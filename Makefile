@@ -25,7 +25,7 @@ notebooks: $(VENV)/.has-dev
 	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
-	for name in first_answer speed scaling fit_speed solvers optimizers memory scans; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in first_answer speed scaling fit_speed solvers optimizers orders memory scans; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -120,8 +120,8 @@ def _survey(loci: Loci, forces: Forces, horizon: float, environmental: Any = Non
     gradient = abs(values["selection"])
     if forces.on_individuals:
         gradient = gradient + _rough_gradient(values, jax.tree.map(np.asarray, loci), environmental)
-    effect = max(map(abs, loci.effects.tolist()))
-    weight = max(map(abs, loci.overdominance_effects.tolist()))
+    effect = largest(abs(np.asarray(loci.effects)))
+    weight = largest(abs(np.asarray(loci.overdominance_effects)))
     curving = abs(values["overdominance"]) * weight + values["stabilizing"] * effect**2 / 2
     for name, term in forces.selected.items():
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]

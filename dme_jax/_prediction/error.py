@@ -55,9 +55,11 @@ def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> di
     return {name: float(error) for name, error in _relative_errors(*plain, loci).items()}
 
 
-def headline(errors: dict[str, Any]) -> Float[Array, ""]:
+def headline(errors: dict[str, Any]) -> Numbers:
     """The larger of the errors in the trait mean and in heterozygosity."""
-    return jnp.maximum(errors["trait_mean"], errors["heterozygosity"])
+    return (jnp if is_traced(errors) else np).maximum(
+        errors["trait_mean"], errors["heterozygosity"]
+    )
 
 
 def way_out(method: Method, model: Model, times: Numbers) -> str:

@@ -8,7 +8,7 @@ from .._methods.maxent.smooth import ORDERS, SmoothMaxEnt
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.unknowns.parameters import require_values
-from .error import errors_between, with_start
+from .error import errors_between, headline, with_start
 from .new_mutation import require_start
 from .solve import Solved, attempt
 
@@ -45,7 +45,7 @@ def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
             best = solved._replace(order_error=math.inf)
             continue
         errors = errors_between(best.without_start().trajectory, solved.trajectory, model.loci)
-        best = solved._replace(order_error=max(errors["trait_mean"], errors["heterozygosity"]))
+        best = solved._replace(order_error=float(headline(errors)))
         if all(errors[name] <= limit for name, limit in _AGREED.items()):
             break
     if best is None:

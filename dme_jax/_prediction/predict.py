@@ -15,7 +15,7 @@ from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import under_transformation
-from .error import TOLERATED, errors_between, way_out, with_start
+from .error import TOLERATED, errors_between, headline, way_out, with_start
 from .limits import closure_limits
 from .orders import converged, unconverged
 from .result import Prediction
@@ -114,7 +114,7 @@ def _checked(
         )
     return dataclasses.replace(
         prediction,
-        error=max(errors["trait_mean"], errors["heterozygosity"]),
+        error=float(headline(errors)),
         errors=errors,
         exact=Prediction.of(solved.without_start(), times, prediction.reduction_error),
     )
