@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._files.differentials import FROM_PARENTS
 from .._model.data.observations import Observations
 from .._model.genetics.traits import UNNAMED, spoken
@@ -66,19 +64,3 @@ def plotted(result: Any) -> "Figure":
         ]
         panels.append(Panel(spoken(key), curves))
     return plot_panels(panels)
-
-
-def in_plane(result: Any, pair: tuple[str, ...]) -> "Figure":
-    """A prediction's path in the plane of two traits, or that of each line since it began."""
-    from .._plots.plane import Track, plot_tracks
-
-    if not isinstance(result, dict):
-        return result.plot_plane(*pair)
-    tracks = []
-    for label, line in result.items():
-        places, order = [line.traits.index(name) for name in pair], np.argsort(line.times)
-        means = np.asarray(line.trait_mean)[np.ix_(order, places)]
-        variances = np.asarray(line.genetic_variance)[np.ix_(order, places, places)]
-        if (exists := np.isfinite(means).all(axis=1)).any():
-            tracks.append(Track(label, means[exists], variances[exists]))
-    return plot_tracks(tracks, pair)

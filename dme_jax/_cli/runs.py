@@ -15,7 +15,7 @@ from .._methods.registry import as_method, method_from_dict, with_solver
 from .._model.data.observations import Observations
 from .._model.model import Model
 from .console import FAILED, cluster, progress, say
-from .lines import in_plane, plotted, stacked, with_differentials
+from .lines import plotted, stacked, with_differentials
 from .outputs import Outputs
 from .traits import by_pair, by_trait, plane_traits, plotted_traits, traits_of
 from .values import matrix_entries, named_numbers, named_variances, numbers
@@ -65,6 +65,7 @@ def predict(
     run: Forwards, flags: MethodFlags, check: bool, outputs: Outputs, plane: str | None = None
 ) -> None:
     from .._prediction.predict import predict
+    from .._prediction.result import plot_in_plane
 
     file, times = run.read(outputs)
     pair = plane_traits(traits_of(file.model), plane, outputs)
@@ -81,7 +82,7 @@ def predict(
         stacked(result, lambda line: line.to_dataframe()),
         lambda: plotted(result),
         responses=lambda: stacked(result, lambda line: line.responses()),
-        plane=lambda: in_plane(result, pair),
+        plane=lambda: plot_in_plane(result if isinstance(result, dict) else {"": result}, *pair),
     )
 
 

@@ -23,6 +23,18 @@ class Track(NamedTuple):
     variances: Float[np.ndarray, "times 2 2"]
     points: Float[np.ndarray, "observed 2"] | None = None
 
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        means: Float[np.ndarray, "times traits"],
+        variances: Float[np.ndarray, "times traits traits"],
+        pair: list[int],
+    ) -> "Track":
+        """That of two traits, at the times when the line exists."""
+        exists = np.flatnonzero(np.isfinite(means).all(axis=1))
+        return cls(label, means[np.ix_(exists, pair)], variances[np.ix_(exists, pair, pair)])
+
 
 def ellipse(covariance: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "points 2"]:
     """The outline at one standard deviation."""

@@ -265,13 +265,8 @@ class Prediction:
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
         """The path in the plane of two traits, by default the first two, with G's ellipse."""
-        from .._plots.plane import Track, plot_tracks
-
         self._require_single()
-        pair, order = plane_of(self.traits, first, second), np.argsort(self.times)
-        means, variances = (np.asarray(x)[order] for x in (self.trait_mean, self.genetic_variance))
-        track = Track("", means[:, pair], variances[:, pair][:, :, pair])
-        return plot_tracks([track], [(self.traits or ())[i] for i in pair])
+        return plot_in_plane({"": self}, first, second)
 
     def plot_density(self, count: int = 5) -> "Figure":
         """The density and its boundary masses, at up to `count` of the times."""
@@ -306,3 +301,16 @@ class Prediction:
         return plot_panels(
             [Panel("entropy (nats)", [Curve(self.times, self.entropy)]), Panel("nats", gain)]
         )
+
+
+def plot_in_plane(lines: dict[str, Prediction], first: str | None, second: str | None) -> "Figure":
+    """Each line's path in the plane of two traits, since it began."""
+    from .._plots.plane import Track, plot_tracks
+
+    traits, tracks = next(iter(lines.values())).traits, []
+    pair = plane_of(traits, first, second)
+    for label, line in lines.items():
+        order = np.argsort(line.times)
+        means, variances = (np.asarray(x)[order] for x in (line.trait_mean, line.genetic_variance))
+        tracks.append(Track.of(label, means, variances, pair))
+    return plot_tracks([x for x in tracks if x.means.size], [(traits or ())[i] for i in pair])

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import unknown_name
 from .._model.genetics.traits import keyed, spoken
+from .doubts import doubts
 from .store import LINE, TRAIT_AXES
 
 if TYPE_CHECKING:
@@ -20,18 +21,22 @@ def plot_sweep(
 ) -> "Figure":
     """Curves if one number was swept, and a heat map if two were.
 
+    Members that the sweep warned of are dotted or crossed, and the legend says why.
+
     Args:
         dataset: The result of `sweep`. Pick a line, a trait or any further value with `sel`.
         quantity: One of its series, or `error`.
         time: The nearest kept time is shown. By default curves run over all times, and a heat map
             shows the last.
     """
-    from .._plots.sweeps import plot_family, plot_heat_map
+    from .._plots.sweeps import Doubtful, plot_family, plot_heat_map
 
     known = [str(name) for name in dataset.data_vars if name != "cause"]
     if quantity not in known:
         raise unknown_name("quantity", quantity, known)
     values, label = dataset[quantity], quantity.replace("_", " ")
+    if found := doubts(dataset):  # As a coordinate, the marks follow every choice of members.
+        values = values.assign_coords(_doubtful=sum(doubt.members for doubt in found) > 0)
     for axis in (axis for axis in (LINE, *TRAIT_AXES) if axis in values.dims):
         if len(names := values[axis].to_numpy().tolist()) > 1:
             raise ValueError(
@@ -59,4 +64,8 @@ def plot_sweep(
         values = values.isel({name: np.argsort(axis)[: np.isfinite(axis).sum()]})
     axes = [(str(name), values[name].to_numpy()) for name in values.dims]
     draw = plot_heat_map if len(swept) == 2 else plot_family
-    return draw(axes, values.to_numpy().astype(float), label)
+    doubtful = None
+    if found:
+        reason = " or ".join(doubt.reason for doubt in found).capitalize()
+        doubtful = Doubtful(values["_doubtful"].transpose(*swept).to_numpy(), reason)
+    return draw(axes, values.to_numpy().astype(float), label, doubtful)

@@ -21,12 +21,11 @@ from .._model.numbers import as_times, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
-from .._prediction.error import TOLERATED
-from .._prediction.orders import DOUBTFUL
 from .._prediction.result import MEANS
+from .doubts import warning_of
 from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
-from .kernel import EFFECTIVE, ORDER_ERROR, LinesJob, SweepJob, trait_axes
+from .kernel import EFFECTIVE, LinesJob, SweepJob, trait_axes
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
 from .template import Template
@@ -120,8 +119,7 @@ def sweep(
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
     run(job, blocks, output, client=client, progress=progress)
     dataset = output.dataset()
-    message = f"{_unconverged(dataset)} {_doubts(dataset, method) if check else ''}".strip()
-    if message:
+    if message := warning_of(dataset, method.name):
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     return dataset
 
@@ -189,36 +187,3 @@ def _attributes(model: Model | Mapping[str, Model], method: Method) -> dict[str,
     with contextlib.suppress(ValueError):  # A user's function has no stored form.
         attributes["model"] = json.dumps(model_to_dict(model))
     return attributes
-
-
-def _unconverged(dataset: "xr.Dataset") -> str:
-    if ORDER_ERROR not in dataset:
-        return ""
-    count = int((dataset["ok"] & ~(dataset[ORDER_ERROR] <= DOUBTFUL)).sum())
-    return bool(count) * (
-        f"In {count} members the adaptive method's two orders do not agree. See `order_error`, and "
-        'use predict(), which raises the order, or method="diffusion".'
-    )
-
-
-def _doubts(dataset: "xr.Dataset", method: Method) -> str:
-    ok, doubts = dataset["ok"].to_numpy(), []
-    errors = np.maximum(dataset["error"].to_numpy(), dataset["variance_error"].to_numpy())
-    large, unknown = errors > TOLERATED, ok & np.isnan(errors)
-    if large.any() and not method.exact:
-        doubts.append(
-            f"In {large.sum()} of {ok.size} members the {method.name} method is off from the exact "
-            f"diffusion by more than {TOLERATED:.0%}, and at worst by {np.nanmax(errors):.0%}. See "
-            '`error` and `variance_error`, or use method="diffusion".'
-        )
-    if unknown.any() and not method.exact:
-        doubts.append(
-            f"The error of {unknown.sum()} members is unknown: the exact diffusion failed."
-        )
-    if "past_limits" in dataset and (past := int(dataset["past_limits"].sum())):
-        doubts.append(
-            f"{past} of {ok.size} members are past the limits of the closure for stabilising "
-            "selection or selection on individuals. See `past_limits`, and use simulate() for "
-            "those."
-        )
-    return " ".join(doubts)

@@ -131,6 +131,7 @@ def plane_figure(
         means, variances = with_trait_axes(path)
         seen = rows.loc[rows["line"] == line].groupby(["time", "trait"])["height"].mean().unstack()
         points = seen.reindex(columns=names).dropna().to_numpy()
-        tracks.append(Track(line, means[:, pair], variances[:, pair][:, :, pair], points))  # pyright: ignore[reportArgumentType]
+        track = Track.of(line, np.asarray(means), np.asarray(variances), pair)
+        tracks.append(track._replace(points=points))
     note = "Points are less the estimated effect that all lines share." * ("shared" in rows)
     return plot_tracks(tracks, names, note)
