@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._model.forces import PAIRED, Forces, domain_of_force
+from .._model.forces import IDLE, PAIRED, Forces, domain_of_force
 from .._model.genetics.loci import Loci
 from .._model.genetics.traits import keyed
 from .._model.model import Model
@@ -112,6 +112,7 @@ def sample(
 def _rough_gradient(values: dict[str, PerStretch], trait: str, variance: float) -> PerStretch:
     """That of a differential or of truncation, at this phenotypic variance."""
     keys = (f"selection.{part}" for part in ("mean", "direction", "kept"))
+    values = IDLE | values
     mean, direction, kept = (values.get(keyed(key, trait), values[key]) for key in keys)
     return abs(mean) / variance + abs(direction) * np.sqrt(-1.4 * np.log(kept) / variance)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._model.forces import DOMAINS, NAMED_DOMAINS, PAIRED, Forces, domain_of_force
+from .._model.forces import DOMAINS, IDLE, NAMED_DOMAINS, PAIRED, Forces, domain_of_force
 from .._model.genetics.traits import UNNAMED, keyed, unkeyed
 from .._model.model import Model
 from .._model.numbers import ENDLESS
@@ -120,11 +120,12 @@ class Timeline(eqx.Module):
             together = jax.vmap(Pieces.__call__)(self.stack, clocks)
             values |= {name: _in_range(name, together[i]) for i, name in enumerate(self.stacked)}
         values.setdefault("back_mutation", values["mutation"])
+        values = IDLE | values
 
         def each(name: str) -> Any:
             if name not in values or name.removeprefix("selection.") in COMMON_PARTS:
                 return values.get(name)
-            return jnp.stack([values.get(keyed(name, x), values[name]) for x in self.traits])
+            return jnp.array([values.get(keyed(name, x), values[name]) for x in self.traits], float)
 
         parts = (each(f"selection.{name}") for name in Breeding._fields)
         return Rates(

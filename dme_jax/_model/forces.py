@@ -320,7 +320,7 @@ class Forces(Lean):
     def named(self) -> dict[str, Value]:
         """Every force by name as a number or a schedule, with the user's own ones last.
 
-        `back_mutation` is filled in. Selection on individuals adds its `PARTS`, such as
+        `back_mutation` is filled in. Selection on individuals adds the `PARTS` it sets, such as
         `selection.kept`, and a wandering optimum adds `optimum.variance`. A value for one of
         several traits has a key such as `selection[gland]`, and the plain name holds for the rest.
         """
@@ -333,7 +333,8 @@ class Forces(Lean):
             own = own | _for_traits(forces)
         own = spelled_out(forces["selection"], forces["optimum"]) | own
         if self.on_individuals:
-            forces |= {name: np.asarray(idle) for name, idle in IDLE.items()}
+            acting = {*_COMMON, *(unkeyed(key)[0] for key in own)}
+            forces |= {name: np.asarray(idle) for name, idle in IDLE.items() if name in acting}
             own |= {} if fields["scored"] is None else {"selection.scored": fields["scored"]}
         forces |= own
         return forces | {name: selected[name].strength for name in sorted(selected)}
@@ -347,8 +348,7 @@ class Forces(Lean):
     def of_named(cls, named: Mapping[str, Value], selected: Mapping[str, Selected]) -> "Forces":
         """The inverse of `named`, with the functions of `selected`. Nothing is checked."""
         fields = {name: named[name] for name in DOMAINS}
-        if "selection.mean" in named:
-            parts = {name: named[f"selection.{name}"] for name in PARTS}
+        if parts := {name: named[key] for name in PARTS if (key := f"selection.{name}") in named}:
             fields["selection"] = AnySelection(parts | {"gradient": named["selection"]})
         if "optimum.variance" in named:
             variance = named["optimum.variance"]

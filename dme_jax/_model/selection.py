@@ -143,7 +143,7 @@ class GaussianFitness(IndividualSelection):
 
 
 class AnySelection(IndividualSelection):
-    """All the kinds at once, as a lineage that passes from one to another needs."""
+    """Several kinds at once, as a lineage that passes from one to another needs."""
 
     parts: dict[str, Value]
 

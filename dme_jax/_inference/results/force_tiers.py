@@ -57,7 +57,10 @@ def _courses(
 ) -> list[_Course]:
     forces, courses = [], []
     for strand in strands:
-        force = state[0].unknowns.models[strand.name].forces.on_trait(name)
+        own = state[0].unknowns.models[strand.name].forces
+        force, kind = own.on_trait(name), unkeyed(name)[0]
+        if force is None and own.on_individuals and kind in IDLE:  # It has another kind.
+            force = np.asarray(IDLE[kind])
         if force is None:
             continue
         known = (i for i, other in enumerate(forces) if eqx.tree_equal(force, other))
@@ -70,7 +73,7 @@ def _courses(
             heights = np.array([table[column] for column in ("estimate", "lower", "upper")])
         else:
             heights = np.full((3, times.size), float(getattr(force, "fixed", force)))
-        if (kind := unkeyed(name)[0]) in ("selection.width", "selection.scored"):
+        if kind in ("selection.width", "selection.scored"):
             heights[:, heights[0] == IDLE[kind]] = np.nan  # Their idle values stand for none.
         forces.append(force)
         courses.append(_Course(heights, _parameters(force), [strand]))

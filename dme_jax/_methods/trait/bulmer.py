@@ -7,6 +7,7 @@ normal, and holds through a generation the forces that follow from the state at 
 With several traits each variance is a matrix, and a locus feels the gradient G_g⁻¹Gβ.
 """
 
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -67,21 +68,34 @@ def additive_of(genic: PerPair, disequilibrium: PerPair) -> PerPair:
     return jnp.where(spent[..., None] | spent[..., None, :], 0.0, total)
 
 
+@jax.custom_jvp
+def _cut(kept: PerTrait) -> PerTrait:
+    """The point above which this share of a standard normal lies."""
+    return -special.ndtri(kept)
+
+
+@_cut.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    cut = _cut(*primals)  # The derivative of `ndtri`'s own series is slow to compile.
+    return cut, -tangents[0] * jnp.exp(cut**2 / 2) * np.sqrt(2 * np.pi)
+
+
 def _truncated(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice:
     """Each trait in turn keeps its share of those who are left, who are taken as normal."""
     kept, truncating = jnp.minimum(breeding.kept, 1 - 1e-12), abs(breeding.direction)
-    cut = -special.ndtri(kept)
+    cut = _cut(kept)
     intensity = jnp.exp(-(cut**2) / 2) / (jnp.sqrt(2 * jnp.pi) * kept)
     by_cut = truncating * intensity * (intensity - cut)
     moving_cut = truncating * (1 - kept) * (intensity - cut) ** 2
     moving_cut *= jnp.minimum(parents / kept.prod(), 1)
-    gradient, narrowing, known = 0 * kept, 0 * total, 0 * total
+    gradient, narrowing, known = jnp.zeros_like(kept), *[jnp.zeros_like(total)] * 2
     for i, unit in enumerate(np.eye(kept.size)):
-        index: Any = unit - apply(narrowing, total[i])
-        index /= jnp.sqrt(jnp.sum(total[i] * index))
-        gradient += breeding.direction[i] * intensity[i] * index
-        narrowing += by_cut[i] * jnp.outer(index, index)
-        known += (by_cut[i] - moving_cut[i]) * jnp.outer(index, index)
+        index = unit - apply(narrowing, total[i]) if i else unit
+        index = index / jnp.sqrt(jnp.sum(total[i] * index))
+        gradient = gradient + breeding.direction[i] * intensity[i] * index
+        square = jnp.outer(index, index)
+        narrowing = narrowing + by_cut[i] * square
+        known = known + (by_cut[i] - moving_cut[i]) * square
     return _Choice(gradient, narrowing, known)
 
 
@@ -110,17 +124,25 @@ def _as_measured(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice
 
 
 def _choice(
-    rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair
+    rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair, acting: Container[str]
 ) -> tuple[_Choice, PerPair]:
-    """The three kinds together, and how steeply the gradient falls as the mean rises."""
+    """The kinds together, and how steeply the gradient falls as the mean rises.
+
+    Only those with a key among the `acting` are compiled.
+    """
     assert rates.optimum is not None
     counted = breeding.scored > 0
     scored = jnp.where(counted, breeding.scored, 1)
     parents = jnp.where(counted, 0.5 / (rates.drift * scored), breeding.kept.prod())
-    culled = _truncated(breeding, parents, total)
-    modelled, slope = _by_fitness(culled, breeding.width, rates.optimum - mean, total)
-    both = jax.tree.map(jnp.add, modelled, _as_measured(breeding, parents, total))
-    return jax.tree.map(lambda x: breeding.share * x, (both, slope))
+    slope = jnp.zeros_like(total)
+    choice = _Choice(jnp.zeros_like(mean), slope, slope)
+    if "selection.kept" in acting:
+        choice = _truncated(breeding, parents, total)
+    if "selection.width" in acting:
+        choice, slope = _by_fitness(choice, breeding.width, rates.optimum - mean, total)
+    if "selection.mean" in acting:
+        choice = jax.tree.map(jnp.add, choice, _as_measured(breeding, parents, total))
+    return jax.tree.map(lambda x: breeding.share * x, (choice, slope))
 
 
 def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
@@ -130,7 +152,8 @@ def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
     additive = additive_of(now.genic, now.disequilibrium)
     total = additive + model.square(model.environmental_variance)
     total = jnp.where((eye > 0) & (total <= 0), 1.0, total)
-    (gradient, narrowing, known), slope = _choice(rates, breeding, now.mean, total)
+    choice, slope = _choice(rates, breeding, now.mean, total, model.forces.named)
+    gradient, narrowing, known = choice
     linked = product(precision(now.genic), additive - now.genic)
     expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G
     # Drift lowers G_g through the generation, but the parents were chosen before that.

@@ -26,7 +26,7 @@ def _arrays(tree: Any) -> Any:
 
 
 def diagonal(matrix: Square) -> Any:
-    return matrix.diagonal(0, -2, -1)
+    return matrix[..., 0] if matrix.shape[-1] == 1 else matrix.diagonal(0, -2, -1)
 
 
 def _standardised(matrix: Square) -> tuple[Any, Any]:
