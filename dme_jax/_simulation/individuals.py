@@ -44,10 +44,11 @@ class Individuals(DiscreteStock):
         super().__init__(source.model, source.replicates, source.rng)
         self.now, self.strayed = source.now, source.strayed
         self.environmental = np.asarray(source.model.square(source.model.environmental_variance))
+        self.noise_root = triangular_root(self.environmental)
         # The source stands as one parent, all of whose offspring's variance is from segregation.
         self.values: PerParent = means[:, None]
         self.segregation: PerParent = variances[:, None] / 2  # The covariance among gametes.
-        self.sexes = slice(0, 1), slice(0, 1)
+        self.sexes, self.means, self.variances = (slice(0, 1), slice(0, 1)), means, variances
         self.applied = [Applied(0 * means[0], 0 * means[0])] * int(self.now)
 
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
@@ -66,19 +67,20 @@ class Individuals(DiscreteStock):
     def _over_sexes(self, x: Float[np.ndarray, "replicates parents *more"]) -> np.ndarray:
         """The mean of the parents, to which each sex gives half."""
         first, second = self.sexes
-        mean = x[:, first].mean(axis=1)
-        return mean if first == second else (mean + x[:, second].mean(axis=1)) / 2
+        return (
+            _mean(x[:, first])
+            if first == second
+            else (_mean(x[:, first]) + _mean(x[:, second])) / 2
+        )
 
-    @property
-    def means(self) -> PerReplicate:
-        return self._over_sexes(self.values)
-
-    @property
-    def variances(self) -> PerReplicate:
-        """G among all possible offspring: between families, and within them."""
-        centred = (self.values[:, s] - self.values[:, s].mean(1, keepdims=True) for s in self.sexes)
-        between = sum(x.mT @ x / x.shape[1] for x in centred) / 4
-        return between + 2 * self._over_sexes(self.segregation)
+    def _take_stock(self) -> None:
+        """Find the means, and G among all possible offspring: between families, and within them."""
+        first, second = self.sexes
+        between = _covariance(self.values[:, first])
+        if first != second:
+            between = (between + _covariance(self.values[:, second])) / 2
+        self.means = self._over_sexes(self.values)
+        self.variances = between / 2 + 2 * self._over_sexes(self.segregation)
 
     def average(self, name: str) -> Any:
         return (self.means if name == "trait_mean" else diagonal(self.variances)).mean(axis=0)
@@ -88,28 +90,37 @@ class Individuals(DiscreteStock):
         plan = Round.of(rates, self.means, self.variances + self.environmental, rng)
         shape = self.replicates, plan.scored + plan.others
         require_room(*shape, plan.chosen + plan.others, self.loci, len(self.environmental))
-        pairs = np.stack([rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
+        pairs = np.array([rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
         values, inherited = self._conceive(pairs, rates)
 
         noise = rng.standard_normal((self.replicates, plan.scored, len(self.environmental)))
-        phenotypes = values[:, : plan.scored] + product(
-            noise, triangular_root(self.environmental).T
-        )
+        phenotypes = values[:, : plan.scored] + product(noise, self.noise_root.T)
         picks = plan.choose(phenotypes, rng)
         self.applied.append(Applied(*_changes(phenotypes, picks), plan.shortfall(phenotypes)))
 
-        others = np.broadcast_to(np.arange(plan.scored, shape[1]), (self.replicates, plan.others))
-        picks = np.concatenate([picks, others], axis=1)
+        if plan.others:
+            picks = np.hstack([picks, np.tile(np.arange(plan.scored, shape[1]), (shape[0], 1))])
         selected = slice(0, plan.chosen)
         self.sexes = selected, slice(plan.chosen, picks.shape[1]) if plan.others else selected
         self._succeed(values[rows, picks], inherited[rows, picks])
+        self._take_stock()
+
+
+def _mean(x: Float[np.ndarray, "replicates individuals *more"]) -> PerReplicate:
+    """Over individuals. With few of them, `np.mean` would cost several times as much."""
+    return x.sum(axis=1) / x.shape[1]
+
+
+def _covariance(x: Scores) -> Float[np.ndarray, "replicates traits traits"]:
+    centred = x - _mean(x)[:, None]
+    return centred.mT @ centred / x.shape[1]
 
 
 def _changes(phenotypes: Scores, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
     """The parents' mean and variance, less those of all who were scored."""
     parents = phenotypes[np.arange(len(picks))[:, None], picks]
-    differential = np.mean(parents.mean(axis=1) - phenotypes.mean(axis=1), axis=0)
+    differential = (_mean(parents) - _mean(phenotypes)).mean(axis=0)
     if picks.shape[1] == 1:
         return differential, 0 * differential
-    change = parents.var(axis=1, ddof=1) - phenotypes.var(axis=1, ddof=1)
-    return differential, change.mean(axis=0)
+    after, before = (diagonal(_covariance(x)) / (1 - 1 / x.shape[1]) for x in (parents, phenotypes))
+    return differential, (after - before).mean(axis=0)

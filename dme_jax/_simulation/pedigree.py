@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from .._methods.locus import Rates
 from .._model.genetics.matrices import triangular_root
-from .._numerics.linear import apply
+from .._numerics.linear import apply, product
 from .budget import MOST_IN_PEDIGREE
 from .individuals import Individuals, Matings, PerParent
 from .normal_means import NormalMeans
@@ -33,12 +33,12 @@ class Pedigree(Individuals):
 
     def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
         rows = np.arange(self.replicates)[:, None]
-        spread = triangular_root(self.segregation[rows, pairs].sum(axis=0))
-        values = self.values[rows, pairs].mean(axis=0)
+        spread = triangular_root(np.add(*self.segregation[rows, pairs]))
+        values = np.add(*self.values[rows, pairs]) / 2
         values += apply(spread, self.rng.standard_normal(values.shape))
         if rates.selection.any():  # A branch, or another trait, may be under a plain gradient.
             values += (self.variances @ rates.selection)[:, None]
-        return values, np.moveaxis(pairs, 0, -1)
+        return values, pairs.transpose(1, 2, 0)
 
     def _succeed(self, values: PerParent, inherited: np.ndarray) -> None:
         count = values.shape[1]
@@ -47,16 +47,17 @@ class Pedigree(Individuals):
             lacking = np.mean([1 / (sex.stop - sex.start) for sex in self.sexes])
             own = self.unlike[:, 0] * (1 + lacking)
         else:
-            own, unlike = self._descend(np.moveaxis(inherited, -1, 0))
-            # The parents mutate, and their offspring's variance is to gain all of V_m.
-            mutated = np.arange(len(self.sources)) / (1 - 0.5 / count)
-            if self.start.mutates:
+            own, unlike = self._descend(inherited.transpose(2, 0, 1))
+            if len(self.sources) > 1:
+                # The parents mutate, and their offspring's variance is to gain all of V_m.
+                mutated = np.array([0, 1 / (1 - 0.5 / count)])
                 root = triangular_root(mutated[1] * self.sources[1])
-                values = values + self.rng.standard_normal(values.shape) @ root.T
-            own, self.unlike = own + mutated, unlike + mutated
+                values = values + product(self.rng.standard_normal(values.shape), root.T)
+                own, unlike = own + mutated, unlike + mutated
             if count <= MOST_IN_PEDIGREE:
-                self.unlike[:, range(count), range(count)] = own / 2  # One gene may be drawn twice.
-        segregation = np.tensordot(own / 4, self.sources, 1)
+                np.einsum("riik->rik", unlike)[:] = own / 2  # One gene may be drawn twice.
+            self.unlike = unlike
+        segregation = (own[..., None, None] * (self.sources / 4)).sum(axis=-3)
         self.values = values
         self.segregation = np.broadcast_to(segregation, (*values.shape, values.shape[-1]))
 
