@@ -1,5 +1,6 @@
 """Settings for every test: double precision, compiled programs shared, no windows."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -28,6 +29,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["MPLBACKEND"] = "agg"
 matplotlib.use("agg")
+gc.set_threshold(50_000)
 
 
 @pytest.fixture
@@ -49,3 +51,12 @@ def _close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """JAX keeps millions of traced objects, among which there is no garbage to look for."""
+    gc.freeze()
+    yield
+    gc.collect()
+    gc.freeze()
