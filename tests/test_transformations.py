@@ -113,3 +113,11 @@ def test_the_model_and_the_times_can_be_arguments():
 def test_a_prediction_and_its_gradient_lower_for_cuda(method):
     function = jax.jit(jax.value_and_grad(lambda x: series(stepping, method)(x).sum()))
     assert jax.export.export(function, platforms=["cuda"])(STEPPING).platforms == ("cuda",)
+
+
+def test_short_lists_of_times_share_a_program_and_keep_their_values(compilations):
+    whole = dme.predict(switch(), TIMES, check=False)
+    compilations.clear()
+    some = dme.predict(switch(), TIMES[[4, 1]], check=False)
+    assert not compilations
+    assert_allclose(some.effective_forces, whole.effective_forces[[4, 1]], rtol=1e-12)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import SolveError
@@ -14,10 +15,12 @@ from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
-from .._numerics.compiled import Packed, compiled
+from .._numerics.compiled import Packed, compiled, under_transformation
 from .._numerics.system import frozen
 from .error import headline, relative_errors, with_start
 from .new_mutation import plan_of, trajectory_of
+
+_LEAST_TIMES = 12  # Shorter lists are filled up, so that they all share one program.
 
 
 class Solved(NamedTuple):
@@ -29,12 +32,16 @@ class Solved(NamedTuple):
     order_error: Float[Array, ""] | float | None
     source: Packed
 
-    def without_start(self) -> "Solved":
-        """From a solve at `with_start(times)`, on the host."""
+    def at(self, some: slice) -> "Solved":
+        """With only some of its times."""
         path, forces = jax.tree.map(
-            lambda x: x[1:] if x.ndim else x, (self.trajectory, self.effective_forces)
+            lambda x: x[some] if x.ndim else x, (self.trajectory, self.effective_forces)
         )
         return self._replace(trajectory=path, effective_forces=forces)
+
+    def without_start(self) -> "Solved":
+        """From a solve at `with_start(times)`, on the host."""
+        return self.at(slice(1, None))
 
 
 def evaluate(
@@ -74,6 +81,9 @@ def attempt(
 
 def solve(method: Method, model: Model, times: Numbers) -> Solved:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
+    if (count := len(times)) < _LEAST_TIMES and not under_transformation():
+        filled = np.append(times, np.full(_LEAST_TIMES - count, np.max(times)))
+        return solve(method, model, filled).at(slice(count))
     plan = plan_of(method, model, times)
     while True:
         solved = attempt(method, model, plan, times)
