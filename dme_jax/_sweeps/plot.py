@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import unknown_name
 from .._model.genetics.traits import keyed, spoken
-from .doubts import doubts
+from .doubts import VERDICTS, doubts
 from .store import LINE, TRAIT_AXES
 
 if TYPE_CHECKING:
@@ -36,7 +36,9 @@ def plot_sweep(
         raise unknown_name("quantity", quantity, known)
     values, label = dataset[quantity], quantity.replace("_", " ")
     if found := doubts(dataset):  # As a coordinate, the marks follow every choice of members.
-        values = values.assign_coords(_doubtful=sum(doubt.members for doubt in found) > 0)
+        members = next(dataset[name].dims for name in VERDICTS if name in dataset)
+        marks = np.any([doubt.members for doubt in found], axis=0)
+        values = values.assign_coords(_doubtful=(members, marks))
     for axis in (axis for axis in (LINE, *TRAIT_AXES) if axis in values.dims):
         if len(names := values[axis].to_numpy().tolist()) > 1:
             raise ValueError(
