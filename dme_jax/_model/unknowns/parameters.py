@@ -67,8 +67,13 @@ class Slot(NamedTuple):
     value: Value
 
 
+@functools.lru_cache(maxsize=256)
+def _is_whole(kind: type) -> bool:
+    return issubclass(kind, Marker | Entries | Absent)
+
+
 def _is_slot(node: Any) -> bool:
-    return isinstance(node, Marker | Entries | Absent)
+    return _is_whole(type(node))
 
 
 @functools.lru_cache(maxsize=256)

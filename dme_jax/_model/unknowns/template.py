@@ -24,7 +24,7 @@ def fill(template: Any, values: Numbers) -> Any:
     """`template` with the parameters' values in every `Blank`."""
 
     def filled(node: Any) -> Any:
-        if not isinstance(node, Blank):
+        if not is_blank(node):
             return node
         xp = jnp if is_traced(values) or is_traced(node.fixed) else np
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
@@ -68,4 +68,4 @@ def has_blank(tree: Any) -> bool:
 
 
 def is_blank(node: Any) -> bool:
-    return isinstance(node, Blank)
+    return type(node) is Blank  # `isinstance` is slow for the classes of Equinox.
