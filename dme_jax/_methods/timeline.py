@@ -114,13 +114,13 @@ class Timeline(eqx.Module):
 
     @eqx.filter_jit  # It is traced many times over.
     def _at(self, t: Float[Array, ""]) -> Rates:
-        values = {name: self._force(name, t) for name in (*self.forces, *self.selected)}
+        values: dict[str, Any] = dict(IDLE)
+        values |= {name: self._force(name, t) for name in (*self.forces, *self.selected)}
         if self.stack is not None:
             clocks = t * np.array([self._clock(name) for name in self.stacked])
             together = jax.vmap(Pieces.__call__)(self.stack, clocks)
             values |= {name: _in_range(name, together[i]) for i, name in enumerate(self.stacked)}
         values.setdefault("back_mutation", values["mutation"])
-        values = IDLE | values
 
         def each(name: str) -> Any:
             if name not in values or name.removeprefix("selection.") in COMMON_PARTS:

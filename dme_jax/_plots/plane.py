@@ -32,8 +32,8 @@ class Track(NamedTuple):
         pair: list[int],
     ) -> "Track":
         """That of two traits, at the times when the line exists."""
-        exists = np.flatnonzero(np.isfinite(means).all(axis=1))
-        return cls(label, means[np.ix_(exists, pair)], variances[np.ix_(exists, pair, pair)])
+        exists = np.isfinite(means).all(axis=1)
+        return cls(label, means[exists][:, pair], variances[exists][:, pair][:, :, pair])
 
 
 def ellipse(covariance: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "points 2"]:

@@ -147,7 +147,7 @@ def _whole_size(size: float, rng: np.random.Generator) -> int:
 
 def _ranks(phenotypes: Scores) -> Int[np.ndarray, "replicates scored"]:
     ranks = np.empty(phenotypes.shape, dtype=np.int32)
-    ranks[np.arange(len(ranks))[:, None], phenotypes.argsort(axis=1)] = np.arange(ranks.shape[1])
+    ranks[np.arange(len(ranks))[:, None], phenotypes.argsort(axis=1)] = np.arange(len(ranks.T))
     return ranks
 
 

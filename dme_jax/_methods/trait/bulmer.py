@@ -90,7 +90,7 @@ def _truncated(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice:
     moving_cut *= jnp.minimum(parents / kept.prod(), 1)
     gradient, narrowing, known = jnp.zeros_like(kept), *[jnp.zeros_like(total)] * 2
     for i, unit in enumerate(np.eye(kept.size)):
-        index = unit - apply(narrowing, total[i]) if i else unit
+        index: Any = unit - apply(narrowing, total[i]) if i else unit
         index = index / jnp.sqrt(jnp.sum(total[i] * index))
         gradient = gradient + breeding.direction[i] * intensity[i] * index
         square = jnp.outer(index, index)
