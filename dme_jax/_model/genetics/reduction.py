@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..forces import PAIRED, is_zero
-from ..model import Model
+from ..model import Model, replaced
 from ..numbers import is_traced
 from ..starts import Equilibrium, Frequency
 from ..unknowns.free import Value, guess
@@ -79,7 +79,7 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     reduce = _remembered if frozen else _reduce
     classes, frequencies, error = reduce(key, tuple(map(tuple, directions.tolist())))
     start = start if p is None else frequencies
-    return eqx.tree_at(lambda m: (m.loci, m.start), model, (classes, start)), error
+    return replaced(model, loci=classes, start=start), error
 
 
 def coarse(error: float) -> list[str]:
