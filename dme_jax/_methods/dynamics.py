@@ -5,7 +5,6 @@ from jaxtyping import Array, Float, Int
 
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._model.schedules import is_stepwise
 from .._numerics.integrate import Solution
 from .._numerics.sizes import rung
 from .._numerics.system import State, System
@@ -18,10 +17,8 @@ _STEPS = (256, 1024, 4096, 32768)
 
 def plan_steps(model: Model, *, generous: bool) -> int:
     """A limit on the steps. It is `generous` where a failed solve cannot be tried again."""
-    breaks, usual = 0, 200
-    if schedules := model.forces.schedules:
-        breaks = 0 if model.forces.on_individuals else model.forces.break_count
-        usual = 200 if all(map(is_stepwise, schedules)) else 400
+    breaks = 0 if model.forces.on_individuals else model.forces.break_count
+    usual = 200 if model.forces.is_stepwise else 400
     needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
     # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
     return rung(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
