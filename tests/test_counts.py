@@ -166,11 +166,11 @@ def test_replicate_populations_share_their_parameters():
     assert found == pytest.approx(theirs(0.01) + theirs(0.01, chances=CHANCES[::-1]), abs=0.1)
 
 
-def many_loci(effects, selection, seed=0, copies=1, blocks=None):
+def many_loci(effects, selection, seed=0, copies=1, blocks=None, size=SIZE):
     rng = np.random.default_rng(seed)
-    p = chain.frequencies(rng, rng.random(effects.size), TIMES, SIZE, selection * effects)
+    p = chain.frequencies(rng, rng.random(effects.size), TIMES, size, selection * effects)
     counts = np.tile(rng.binomial(100, p), copies)
-    forces = dme.Forces(population_size=SIZE, selection=Free(0.0))
+    forces = dme.Forces(population_size=size, selection=Free(0.0))
     model = dme.Model(forces, dme.Uniform(), dme.Loci(np.tile(effects, copies), blocks=blocks))
     return model, dme.Observations(TIMES, frequency=counts / 100, sample_sizes=100), counts
 
@@ -186,12 +186,15 @@ def test_each_locus_of_a_trait_feels_its_own_effect():
 
 
 def test_copies_of_a_locus_in_one_block_add_no_precision():
-    def error(copies):
-        blocks = np.tile(np.arange(30), copies)
-        model, observed, _ = many_loci(np.resize([-1, 1.5], 30), 0.02, copies=copies, blocks=blocks)
+    effects = np.linspace(-1, 1.5, 12)
+
+    def error(copies, blocks=None):
+        model, observed, _ = many_loci(effects, 0.02, copies=copies, blocks=blocks, size=60)
         return dme.fit(model, observed).parameters.standard_error["selection"]
 
-    assert error(4) == pytest.approx(error(1), rel=0.1)  # Unlinked, they would halve it.
+    alone = error(1, np.arange(12))
+    assert error(4) < 0.55 * alone
+    assert error(4, np.tile(np.arange(12), 4)) == pytest.approx(alone, rel=0.1)
 
 
 def test_auto_stays_gaussian_where_the_exact_likelihood_does_not_apply():

@@ -83,7 +83,7 @@ def test_no_estimate_depends_on_its_neighbours():
     rng = np.random.default_rng(1)
     model = locus(dme.Steps([dme.Free(0.0, -0.05, 0.05), 0], at=[dme.Free(20.0)]), dme.Free(0.5))
     series = [
-        counted(rng.integers(14, 26, 4), np.multiply(TIMES, rng.uniform(0.3, 1))) for _ in range(6)
+        counted(rng.integers(14, 26, 4), np.multiply(TIMES, rng.uniform(0.3, 2))) for _ in range(6)
     ]
     table = dme.fit_each(model, series)[::2]
     alone = pd.concat([dme.fit_each(model, [one]) for one in series[::2]]).set_axis(table.index)
