@@ -1,5 +1,6 @@
 """Settings for every test: double precision, compiled programs shared, no windows."""
 
+import functools
 import gc
 import os
 import subprocess
@@ -57,6 +58,11 @@ def _close_figures():
 def _spare_the_collector():
     """JAX keeps millions of traced objects, among which there is no garbage to look for."""
     gc.freeze()
-    yield
-    gc.collect()
-    gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    """Many tests trace by themselves."""
+    from dme_jax._numerics.compiled import with_deep_stack
+
+    item.runtest = functools.partial(with_deep_stack, item.runtest)

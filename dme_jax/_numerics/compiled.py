@@ -95,10 +95,10 @@ class Packed:
 
 
 @functools.cache
-def _tuning() -> dict[str, Any]:
+def _tuning(heavy: bool) -> dict[str, Any]:
     """Those of `_TUNING` that this version of XLA knows."""
     wanted = dict(_TUNING) if jax.default_backend() == "cpu" else {}
-    if jax.config.read("jax_disable_most_optimizations"):
+    if jax.config.read("jax_disable_most_optimizations") and not heavy:
         wanted.pop("xla_backend_optimization_level", None)
 
     def knows(options: dict[str, Any]) -> bool:
@@ -123,21 +123,34 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
+def with_deep_stack(function: Callable, *arguments: Any) -> Any:
+    """Call a function whose own calls nest deeply, as tracing's do.
+
+    CPython maps its stack in small pieces, and unmaps each as soon as it is left, so a loop at the
+    edge of one makes two system calls a turn. A huge frame gets a piece with as much to spare.
+    """
+    return function(*arguments)
+
+
+with_deep_stack.__code__ = with_deep_stack.__code__.replace(co_stacksize=2**16)
+
+
 def _launched(program: Callable, known: set[Any], packed: Packed) -> Any:
     """Threads wait for a program's first run, so that they do not each compile it."""
     form = packed.rest, tuple(array.shape for array in packed.arrays)
     if form in known:
         return program()(packed)
     with _COMPILING, _uncollected():
-        results = program()(packed)
+        results = with_deep_stack(program(), packed)
     known.add(form)
     return results
 
 
-def compiled(function: Callable) -> Callable:
+def compiled(function: Callable, *, heavy: bool = False) -> Callable:
     """`function` under `jax.jit`, with all arguments that are not arrays held static.
 
-    Outside any transformation it returns NumPy arrays.
+    Outside any transformation it returns NumPy arrays. A `heavy` program costs more to run than to
+    compile, so it is optimised even under `jax_disable_most_optimizations`.
     """
 
     @functools.wraps(function)
@@ -149,7 +162,7 @@ def compiled(function: Callable) -> Callable:
         return Packed.of(unpacking(bundle.unbundled())).bundled(jnp, _ARRAYS)
 
     plain, known = jax.jit(unpacking), set()
-    tuned = functools.cache(lambda: jax.jit(unbundling, compiler_options=_tuning()))
+    tuned = functools.cache(lambda: jax.jit(unbundling, compiler_options=_tuning(heavy)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

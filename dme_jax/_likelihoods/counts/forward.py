@@ -1,5 +1,6 @@
 """The chain's likelihood and its derivatives, as one compiled pass forwards through a route."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -129,7 +130,7 @@ def log_likelihoods(template: Model, values: Array, course: Passage) -> tuple[Ar
     return logs, status
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def with_slopes(template: Model, values: Array, course: Passage) -> tuple[Array, ...]:
     """Each column's log-likelihood and its gradient, the information of all, and a status."""
 
