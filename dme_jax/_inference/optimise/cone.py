@@ -27,15 +27,15 @@ class Affine(NamedTuple):
     slopes: Float[np.ndarray, "parameters traits traits"]
 
     def at(self, values: Point) -> Float[np.ndarray, "traits traits"]:
-        return self.fixed + np.tensordot(values, self.slopes, 1)
+        return self.fixed + (self.slopes.T @ values).T
 
     def least(self, values: Point) -> float:
         """The least eigenvalue of its correlations, which is 0 at a bound."""
         matrix = self.at(values)
-        if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        if not (np.isfinite(matrix).all() and matrix.diagonal().min() > 0):
             return -np.inf
-        scales = np.diag(matrix) ** 0.5
-        return float(np.linalg.eigvalsh(matrix / np.outer(scales, scales))[0])
+        scales = matrix.diagonal() ** 0.5
+        return float(np.linalg.eigvalsh(matrix / (scales[:, None] * scales))[0])
 
 
 @jax.tree_util.register_static
