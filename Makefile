@@ -9,7 +9,9 @@ demo: $(VENV)/.has-core
 	$(BIN)/python scripts/demo.py demo
 	cd demo && $(abspath $(BIN))/dme example buri
 
+# The tests start many processes, and each would compile the source where Python keeps no bytecode.
 test: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q dme_jax
 	$(BIN)/pytest -n 2 --dist loadfile -q
 
 test-lowest: $(LOWEST)/.installed

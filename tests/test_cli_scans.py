@@ -43,11 +43,10 @@ def test_a_drafted_scan_finds_the_selected_site_and_resumes(folder):
     assert "another model" in other.stderr
 
 
-def test_the_size_is_estimated_from_the_sites_first(folder, monkeypatch):
+def test_the_size_is_estimated_from_the_sites_first(folder):
     (folder / "sites.toml").write_text(
-        'start = "uniform"\n[forces]\npopulation_size = { free = 130 }\nselection = { free = 0 }'
+        'start = "uniform"\n[forces]\npopulation_size = { free = 300 }\nselection = { free = 0 }'
     )
-    monkeypatch.setattr("dme_jax._cli.scans._SITES_FOR_SIZE", 300)
     flags = READ.removeprefix("sites.sync") + " --estimate-size"
     assert "--null" in run(f"fit sites.toml sites.sync --each {flags}", status=2).stderr
     table, said = scan(f"{flags} --null selection=0 --seed 1")

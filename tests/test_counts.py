@@ -166,11 +166,11 @@ def test_replicate_populations_share_their_parameters():
     assert found == pytest.approx(theirs(0.01) + theirs(0.01, chances=CHANCES[::-1]), abs=0.1)
 
 
-def many_loci(effects, selection, seed=0, copies=1, blocks=None, size=SIZE):
+def many_loci(effects, selection, seed=0, copies=1, blocks=None):
     rng = np.random.default_rng(seed)
-    p = chain.frequencies(rng, rng.random(effects.size), TIMES, size, selection * effects)
+    p = chain.frequencies(rng, rng.random(effects.size), TIMES, SIZE, selection * effects)
     counts = np.tile(rng.binomial(100, p), copies)
-    forces = dme.Forces(population_size=size, selection=Free(0.0))
+    forces = dme.Forces(population_size=SIZE, selection=Free(0.0))
     model = dme.Model(forces, dme.Uniform(), dme.Loci(np.tile(effects, copies), blocks=blocks))
     return model, dme.Observations(TIMES, frequency=counts / 100, sample_sizes=100), counts
 
@@ -189,7 +189,7 @@ def test_copies_of_a_locus_in_one_block_add_no_precision():
     effects = np.linspace(-1, 1.5, 12)
 
     def error(copies, blocks=None):
-        model, observed, _ = many_loci(effects, 0.02, copies=copies, blocks=blocks, size=60)
+        model, observed, _ = many_loci(effects, 0.02, copies=copies, blocks=blocks)
         return dme.fit(model, observed).parameters.standard_error["selection"]
 
     alone = error(1, np.arange(12))

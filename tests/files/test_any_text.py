@@ -1,6 +1,7 @@
 """Whatever a reader is given, it returns data or raises ValueError."""
 
 import contextlib
+import functools
 import re
 
 import pytest
@@ -73,13 +74,16 @@ ODD = ["", "0", "-1", "1e400", "1e308", "9" * 400, "nan", "inf", "NA", ".", "tru
 ODD += ['"a"', "[[1]]", "1,234", "2020-01-01", "\n", "\t", ",", ";", '"', "#", "²", "{time}"]
 
 
-@st.composite
-def damaged(draw, text):
+@functools.cache
+def contents(text):
     parts = re.split(r"([^\w.])", text)
-    for _ in range(draw(st.integers(1, 3))):
-        new = st.sampled_from(ODD) | st.sampled_from(parts) | st.text(max_size=4)
-        parts[draw(st.integers(0, len(parts) - 1))] = draw(new)
-    return "".join(parts).encode()
+    new = st.sampled_from(ODD) | st.sampled_from(parts) | st.text(max_size=4)
+    changes = st.dictionaries(st.integers(0, len(parts) - 1), new, min_size=1, max_size=3)
+
+    def damaged():
+        return changes.map(lambda x: "".join(x.get(i, old) for i, old in enumerate(parts)).encode())
+
+    return damaged() | damaged() | st.binary() | st.text().map(str.encode)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -89,9 +93,7 @@ def damaged(draw, text):
 def test_any_content(tmp_path_factory, kind, data):
     sample, read = READERS[kind]
     path = tmp_path_factory.getbasetemp() / "any"
-    path.write_bytes(
-        data.draw(damaged(sample) | damaged(sample) | st.binary() | st.text().map(str.encode))
-    )
+    path.write_bytes(data.draw(contents(sample)))
     with contextlib.suppress(ValueError):
         read(path)
 
