@@ -14,13 +14,17 @@ import pytest
 # The two workers would fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # XLA's older code generator is the quicker. A flag that XLA does not know would end the process.
-QUICK = {
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-}
-if "XLA_FLAGS" not in os.environ:
+QUICK = ("--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1")
+
+
+def is_known(flag):
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
-    if subprocess.run(probe, env=os.environ | QUICK, capture_output=True).returncode == 0:
-        os.environ.update(QUICK)
+    environment = os.environ | {"XLA_FLAGS": flag}
+    return subprocess.run(probe, env=environment, capture_output=True).returncode == 0
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK))
 
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -52,6 +56,16 @@ def _close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _leave_room_for_compiled_code():
+    """Each compiled kernel takes memory maps, and Linux allows a process 65,530 by default."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="module")

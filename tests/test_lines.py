@@ -64,7 +64,7 @@ def test_a_shared_variance_joins_values_of_one_time_and_the_base_counts_once():
 
 def test_an_infinite_one_leaves_the_contrasts():
     times, residuals, covariance = written_out(0.8)
-    basis = scipy.linalg.null_space(TIMES[:, None] == times).T
+    basis = scipy.linalg.null_space(1.0 * (TIMES[:, None] == times)).T
     expected = stats.multivariate_normal(cov=basis @ covariance @ basis.T).logpdf(basis @ residuals)
     assert at(0.8, shared_variance=NOTHING_ASSUMED) == pytest.approx(expected, abs=1e-3)
     slope = jax.jit(jax.grad(lambda x: at(x, shared_variance=NOTHING_ASSUMED)))(0.8)

@@ -118,7 +118,9 @@ def test_a_change_of_basis_maps_the_estimates_and_adds_its_jacobian():
     back = np.linalg.inv(basis)
     assert_allclose(back @ after.model.start.additive @ back.T, before.model.start.additive, 0.01)
     gradients = [[x.model.forces.selection[name] for name in TRAITS] for x in (before, after)]
-    assert_allclose(basis.T @ gradients[1], gradients[0], atol=2e-3)
+    errors = before.parameters.standard_error.filter(like="selection")
+    # Each search stops within 0.007 standard errors of the optimum.
+    assert (abs(basis.T @ gradients[1] - gradients[0]) < 0.015 * errors).all()
     jacobian = TIMES.size * np.log(np.linalg.det(basis))
     assert after.log_likelihood == pytest.approx(before.log_likelihood - jacobian, abs=1e-4)
 

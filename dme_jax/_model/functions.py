@@ -51,7 +51,12 @@ def array_bytes(x: Any) -> bytes:
     return f"{plain.dtype}{plain.shape}".encode() + plain.tobytes()
 
 
-def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, str]:
+def _without_constants(closed: ClosedJaxpr) -> Jaxpr:
+    """Since JAX 0.11 the two classes are one, and `jaxpr` keeps the constants."""
+    return ClosedJaxpr(closed.jaxpr, []) if ClosedJaxpr is Jaxpr else closed.jaxpr  # pyright: ignore[reportReturnType]
+
+
+def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
     """A program with its own copies of the arrays inside it, and a digest of what it computes.
 
     The digest is the same in every process. It leaves out the program's outermost constants.
@@ -68,13 +73,13 @@ def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, str]:
         if not isinstance(node, Jaxpr | ClosedJaxpr):
             return node
         if id(node) not in done:
-            done[id(node)] = rebuilt(node)
-        return done[id(node)]
+            done[id(node)] = rebuilt(node), node  # While the node lives, no other takes its id.
+        return done[id(node)][0]
 
     def rebuilt(node: Jaxpr | ClosedJaxpr) -> Jaxpr | ClosedJaxpr:
-        if isinstance(node, ClosedJaxpr):
+        if isinstance(node, ClosedJaxpr) and (node.consts or not isinstance(node, Jaxpr)):
             hidden.extend(x for x in node.consts if not is_traced(x))
-            return ClosedJaxpr(own(node.jaxpr), [_own_copy(x) for x in node.consts])
+            return ClosedJaxpr(own(_without_constants(node)), [_own_copy(x) for x in node.consts])
         steps = [
             step.replace(
                 invars=own(step.invars), params={k: own(x) for k, x in step.params.items()}
@@ -83,7 +88,7 @@ def detached(jaxpr: Jaxpr) -> tuple[Jaxpr, str]:
         ]
         return node.replace(eqns=steps, outvars=own(node.outvars), debug_info=node.debug_info)
 
-    jaxpr = own(jaxpr)
+    jaxpr = own(_without_constants(closed))
     words = re.sub(r" at 0x\w+", "", jaxpr.pretty_print(use_color=False)).split()
     digest = hashlib.sha256(b"".join([" ".join(words).encode(), *map(array_bytes, hidden)]))
     return jaxpr, digest.hexdigest()
@@ -188,7 +193,7 @@ def _trace(name: str, function: Callable) -> tuple[Program, list[Any]]:
         ) from error
     if traced.out_avals[0].shape:  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError(f"{name} returns {traced.out_avals[0]}, but must return one number.")
-    jaxpr, digest = detached(traced.jaxpr)
+    jaxpr, digest = detached(traced)
     return Program(function, str(jaxpr), digest, jaxpr, None), list(map(_own_copy, traced.consts))
 
 

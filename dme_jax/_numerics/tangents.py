@@ -17,7 +17,7 @@ from .stepper import Dense, Stepper, interpolate
 from .system import Linearised, State, System
 
 # Radau IIA with four stages: order 7, L-stable, and a quartic like Rodas5P's own dense output.
-_NODES = (1 + np.polynomial.legendre.legroots([0, 0, 0, -1, 1])) / 2
+_NODES = (1 + np.polynomial.legendre.legroots([0, 0, 0, -1, 1]).real) / 2
 _POWERS = np.vander(_NODES, increasing=True)
 _WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.inv(_POWERS)
 

@@ -39,7 +39,7 @@ def _traced(schedule: Any, swept: int) -> tuple[str, list[Any]]:
         return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, filled)(t)
 
     traced = jax.make_jaxpr(at)(np.zeros(swept), np.zeros(()))
-    return detached(traced.jaxpr)[1], list(traced.consts)
+    return detached(traced)[1], list(traced.consts)
 
 
 def _probed(schedule: Any, times: Numbers) -> Numbers:

@@ -1,7 +1,7 @@
 """The lines of a fit as a figure shows them: their spans, colours, panels and names."""
 
+import itertools
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -47,7 +47,8 @@ def name_together(names: Sequence[str], *, by_stem: bool = True) -> str:
     """A short name for several lines, such as "big (10 lines)" for big/0 to big/9."""
     if len(names) == 1 or len(", ".join(names)) <= 24:
         return ", ".join(names)
-    stem = os.path.commonprefix(list(names)).rstrip("0123456789").rstrip("/_-.#: ")
+    columns = itertools.takewhile(lambda x: len(set(x)) == 1, zip(*names, strict=False))
+    stem = "".join(x[0] for x in columns).rstrip("0123456789").rstrip("/_-.#: ")
     listed = f"{names[0]} and {len(names) - 1} more"
     return f"{stem} ({len(names)} lines)" if by_stem and len(stem) > 1 else listed
 
