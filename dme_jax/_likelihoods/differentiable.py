@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from jaxtyping import Array, Float
 from .._errors import FitWarning
 from .._methods.interface import Status
 from .._model.numbers import Numbers, is_traced
-from .._numerics.compiled import compiled
+from .._numerics.compiled import batch_max, compiled
 from .interface import Likelihood, Statuses
 
 _NODES = (64, 192, 512)
@@ -52,7 +51,7 @@ def _first_to_serve(compute: Callable, sizes: Sequence[Likelihood], values: Arra
     outcome = compute(sizes[0], values)
     for larger in sizes[1:]:
         worst = outcome[1].max()
-        again = eqxi.unvmap_any((worst > Status.SINGULAR) & (worst < Status.START_UNMATCHED))
+        again = batch_max((worst > Status.SINGULAR) & (worst < Status.START_UNMATCHED))
         outcome = jax.lax.cond(
             again, lambda _, larger=larger: compute(larger, values), lambda same: same, outcome
         )
@@ -99,7 +98,7 @@ def differentiable_loss(
             report(lost, statuses)
         elif warn:
             callback = functools.partial(jax.debug.callback, report, lost, statuses)
-            jax.lax.cond(eqxi.unvmap_any(lost), callback, lambda: None)
+            jax.lax.cond(batch_max(lost), callback, lambda: None)
         return xp.where(ok, loss, np.inf), xp.where(ok, gradient, 0.0)
 
     @with_gradient.defjvp

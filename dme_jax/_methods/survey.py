@@ -78,7 +78,7 @@ def heights_of(
     elif isinstance(force, Ramp | Spline) and not in_jax:
         values = _interpolated(force, times)
     else:
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        with jax.ensure_compile_time_eval():
             values = np.asarray(_sample(force, times)).reshape(times.shape)
     domain = domain_of_force(name)
     if not domain.holds(values):
@@ -137,7 +137,7 @@ def _survey(
     weight = largest(abs(np.asarray(loci.overdominance_effects)))
     curving = abs(values["overdominance"]) * weight + bend**2 / 2
     for name, term in forces.selected.items():
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        with jax.ensure_compile_time_eval():
             heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
         curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
     return Survey(

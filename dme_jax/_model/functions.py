@@ -1,4 +1,9 @@
-"""A user's own function of one number, traced once and kept as it was then."""
+"""A user's own function of one number, traced once and kept as it was then.
+
+A jaxpr shares the memory of the NumPy arrays that the function read, and JAX has no public way to
+copy those: `jax.export` does, but its programs have no forward derivatives. So `detached` rebuilds
+the jaxpr, through `jax.extend`. `tests/test_libraries.py` names all that this file assumes.
+"""
 
 import contextlib
 import dataclasses
@@ -11,6 +16,7 @@ import site
 import sysconfig
 import types
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
@@ -26,8 +32,8 @@ from .unknowns.free import Free, FreeCurve
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
-with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-    _UNTRACED = get_opaque_trace_state()
+with ThreadPoolExecutor(1) as _thread:  # This module may first be imported under `jit`.
+    _UNTRACED = _thread.submit(get_opaque_trace_state).result()
 
 
 def _is_key(x: Any) -> bool:

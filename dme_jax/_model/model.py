@@ -332,7 +332,7 @@ def _start_functions(forces: Any, start: Any, loci: Any) -> tuple[_StartFunction
         return int(np.linalg.matrix_rank(finite / np.where(sizes > 0, sizes, 1), rtol=1e-10))
 
     found = []
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with jax.ensure_compile_time_eval():
         rows += [np.asarray(function(p)) for function in others]
         for name, function in apart.items():
             without = rank()

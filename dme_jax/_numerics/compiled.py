@@ -6,12 +6,15 @@ import gc
 import math
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Shaped
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 _PLAIN = (int, float, str, bool)  # Asking whether one is a `jax.Array` is slow.
@@ -28,13 +31,27 @@ _TUNING = {
 
 _COMPILING = threading.RLock()
 
-with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-    _UNTRACED = get_opaque_trace_state()
+with ThreadPoolExecutor(1) as _thread:  # This module may first be imported under `jit`.
+    _UNTRACED = _thread.submit(get_opaque_trace_state).result()
 
 
 def under_transformation() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     return get_opaque_trace_state() != _UNTRACED
+
+
+@custom_vmap
+def batch_max(x: Shaped[Array, "..."]) -> Shaped[Array, ""]:
+    """The greatest entry, over the axes of any enclosing `vmap` too.
+
+    A `cond` on it runs one branch for the whole batch, where `vmap` would otherwise run both.
+    """
+    return jnp.max(x)
+
+
+@batch_max.def_vmap
+def _(size: int, is_batched: list[bool], x: Shaped[Array, "..."]) -> tuple[Shaped[Array, ""], bool]:
+    return batch_max(x), False
 
 
 @jax.tree_util.register_pytree_node_class

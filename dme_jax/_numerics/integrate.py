@@ -9,11 +9,11 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .compiled import batch_max
 from .rosenbrock import Rodas5P
 from .solvers import Solver
 from .stepper import Dense, Stepper, interpolate
@@ -119,7 +119,7 @@ def _tangents(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def chunk(dy: State, indices: Array) -> tuple[State, Dense]:
-        return jax.lax.cond(eqxi.unvmap_any(indices[0] < count), along, skip, dy, indices)
+        return jax.lax.cond(batch_max(indices[0] < count), along, skip, dy, indices)
 
     indices = jnp.arange(mesh.size - 1).reshape(-1, _CHUNK)
     _, tangent = jax.lax.scan(chunk, jnp.zeros_like(y0) if d_y0 is None else d_y0, indices)
