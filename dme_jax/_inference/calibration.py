@@ -9,7 +9,9 @@ import numpy as np
 
 from .._batches.runner import Outcomes, Progress, gather
 from .._errors import FitWarning, SolveError
+from .._likelihoods.interface import variance_of
 from .._methods.registry import METHODS
+from .._model.genetics.traits import keyed
 from .._model.unknowns.parameters import slots
 from .._model.unknowns.template import fill
 from .optimise.coordinates import Vector
@@ -46,14 +48,22 @@ def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
     """What the null model has in a place of the alternative's, or None if it has no such place."""
     unknowns = null.objective.unknowns
     if place.line is None:
-        option, quantity = place.slot.split(".")
-        variance = fill(unknowns.variances[option].get(quantity, 0.0), null.values)
+        (option, quantity), trait = place.slot.kind.split("."), place.slot.trait
+        given = fill(unknowns.variances[option], null.values)
+        if trait:
+            variance = variance_of(given, keyed(quantity, trait), null.objective.spec.traits)
+        else:
+            variance = given.get(quantity, 0.0)
+        if isinstance(variance, dict):  # One for each trait, where the alternative has a matrix.
+            traits = null.objective.spec.traits
+            each = [variance.get(name, 0.0) for name in traits]
+            return None if any(map(callable, each)) else np.diag(each)
         return np.asarray(getattr(variance, "values", variance))
     if place.line not in unknowns.whole:
         return None
     model = fill(unknowns.whole[place.line], null.values)
     numbers = {slot.name: slot.value for slot in slots(model) if eqx.is_array_like(slot.value)}
-    value = numbers.get(place.slot, numbers.get(place.slot.replace("back_", "")))
+    value = numbers.get(name := place.slot.name, numbers.get(name.replace("back_", "")))
     return None if value is None else np.asarray(value)
 
 
@@ -95,7 +105,8 @@ def _afresh(hypothesis: Hypothesis) -> Objective:
     objective = hypothesis.objective
     approximate = objective.likelihood.has_exact_form and not objective.method.exact
     fresh = objective.with_method(METHODS["diffusion"] if approximate else objective.method)
-    fresh.roughness = Roughness(fresh.unknowns.curves, fresh.coordinates)
+    fresh.roughness = Roughness(fresh.unknowns, fresh.coordinates)
+    fresh.roughness.fixed_units = objective.roughness.fixed_units
     fresh.at(hypothesis.x)
     return fresh
 
@@ -103,7 +114,7 @@ def _afresh(hypothesis: Hypothesis) -> Objective:
 def _least_loss(objective: Objective) -> float:
     x = objective.coordinates.initial
     if x.size:
-        x = search(objective, [x], widely=True).x
+        objective, (x, *_), _ = search(objective, [x], widely=True)
     return float(objective.unpenalised(x, patience=0).loss)
 
 

@@ -15,12 +15,14 @@ from .approximation import discrepancy
 from .inversion import inverted_guess
 from .optimise.objective import Objective
 from .optimise.scoring import Descent
-from .optimise.search import EVALUATIONS, search
+from .optimise.search import search
 from .optimise.stock import as_optimizer
 from .results.assessment import assess
 from .results.doubts import closure_doubts, unsigned_selection, without_bulmer
 from .results.result import Fit
 from .specification import specify
+
+_WORTH_NOTING = 0.1  # In the log-likelihood.
 
 
 def fit(
@@ -76,9 +78,7 @@ def fit(
     can_refine = refine and not objective.method.exact
     can_refine &= objective.likelihood.has_exact_form
     # There is no sense in struggling on with an approximation that can be dropped.
-    descent = search(
-        objective, starts, widely=True, evaluations=EVALUATIONS // (1 + 2 * can_refine)
-    )
+    objective, descent, gain = search(objective, starts, widely=True, may_give_up=can_refine)
 
     notes, doubts = [*objective.likelihood.notes, *without_bulmer(spec)], []
     notes += unsigned_selection(spec)
@@ -86,13 +86,19 @@ def fit(
     if reason and can_refine:
         notes.append(f"{reason} The fit went on with the exact diffusion.")
         objective = objective.with_method(METHODS["diffusion"], descent.x)
-        descent = search(objective, [descent.x, *starts], widely=far)
+        objective, descent, further = search(objective, [descent.x, *starts], widely=far)
+        gain = max(gain, further)
     elif reason:
         advice = "The exact diffusion cannot fit U or V." if refine else "Use refine=True."
         doubts.append(f"{reason} {advice}")
     if not np.isfinite(descent.best.loss):
         raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")
 
+    if gain > _WORTH_NOTING:
+        notes.append(
+            "The first guesses led to a poorer fit than values that the data suggest, so the "
+            "search went on from those."
+        )
     objective.optimizer = None
     doubts += closure_doubts(objective, descent.x)
     result = assess(objective, descent, notes, doubts)

@@ -86,6 +86,7 @@ def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
         if isinstance(node, ClosedJaxpr) and (node.consts or not isinstance(node, Jaxpr)):
             hidden.extend(x for x in node.consts if not is_traced(x))
             return ClosedJaxpr(own(_without_constants(node)), [_own_copy(x) for x in node.consts])
+        assert isinstance(node, Jaxpr)
         steps = [
             step.replace(
                 invars=own(step.invars), params={k: own(x) for k, x in step.params.items()}

@@ -18,8 +18,12 @@ from .._model.numbers import Numbers
 from .._numerics.compiled import compiled
 from .breeding_limits import equal_loci, likely_errors
 
-_FASTEST_PULL = 0.25
+_FASTEST_PULL, _INSTANT_PULL = 0.25, 100.0
 _LIKELY_ERROR = 0.03
+
+
+def _has_consecutive_generations(times: Numbers) -> Bool[Array, ""]:
+    return (times == jnp.round(times)).all() & (jnp.diff(jnp.sort(times)) == 1).any()
 
 
 def _measures(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
@@ -27,8 +31,11 @@ def _measures(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
     rates, loci = Timeline.of(model)(times), model.loci
     strengths = 0.0 if rates.stabilizing is None else rates.stabilizing
     pull = jnp.sum(with_trait_axes(path)[1] * strengths, axis=-1)
-    if isinstance(model.start, Variances):  # A constant V_A has no generations to resolve.
-        return jnp.stack([jnp.inf, 0.0, pull.max() * (not model.start.constant)])
+    if isinstance(model.start, Variances):
+        if model.start.constant and not model.forces.wanders:
+            # Its unit of time need not be a generation, and a huge pull stands for an instant one.
+            pull *= _has_consecutive_generations(times) & (pull < _INSTANT_PULL)
+        return jnp.stack([jnp.inf, 0.0, pull.max()])
     count = equal_loci(loci) * 2 * path.heterozygosity.max()
     # A pull weaker than drift needs none. At 2NS·V_A of 8 and of 80, 8 and 14 keep within 3%.
     strength = jnp.max(pull / rates.drift[:, None], axis=0)
@@ -82,6 +89,8 @@ def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
         )
     if pull > _FASTEST_PULL:
         way = "GaussianFitness" if model.is_infinitesimal else "simulate()"
+        if isinstance(model.start, Variances) and model.start.constant:
+            way += ", unless a unit of your time is many generations"
         messages.append(
             f"Stabilising selection is solved in continuous time, but stabilizing × genetic "
             f"variance reaches {pull:.2g} a generation. Above {_FASTEST_PULL}, the mean is off by "

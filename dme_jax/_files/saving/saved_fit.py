@@ -8,18 +8,19 @@ import numpy as np
 from ... import __version__
 from ..._errors import require_version
 from ..._inference.optimise.objective import Objective
-from ..._inference.optimise.unknowns import VARIANCES
+from ..._inference.optimise.units import Extent
+from ..._inference.optimise.unknowns import VARIANCES, Unknowns
 from ..._inference.results.result import Fit, GoodnessOfFit
-from ..._inference.specification import ONLY_LINE, specify
+from ..._inference.specification import ONLY_LINE, Specification, specify
 from ..._methods.registry import method_from_dict, method_to_dict
 from ..._model.data.observations import Labels, Observations, labelled, labels_of
-from ..._model.genetics.traits import by_name
+from ..._model.genetics.traits import by_name, keyed, unkeyed
 from ..._model.written.document import ValueWriter, model_to_dict
 from ..models.model_file import model_from_dict
 from ..models.model_values import ValueReader
 from ..models.run_settings import read_fit_options
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KIND = "dme-jax fit"
 _OPTIONAL = (
     "sample_sizes",
@@ -121,6 +122,7 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
             for name, column in fit.residuals.items()
         },
         "smoothness": fit.smoothness,
+        "curve_units": fit._objective.roughness.fixed_units,
         "warnings": list(fit.warnings),
         "notes": list(fit.notes),
     }
@@ -139,6 +141,16 @@ def fit_from_dict(node: Any) -> Fit:
         raise ValueError(
             f"The saved fit is damaged ({type(error).__name__}: {error}). Use an unedited copy."
         ) from error
+
+
+def _curve_units_of_format_2(spec: Specification) -> dict[str, float]:
+    """Formats 1 and 2 measured roughness by the first guesses and the largest observed values."""
+    largest: dict[str, float] = {}
+    for key, values in (item for x in spec.observations.values() for item in x.quantities.items()):
+        mean = keyed("trait_mean", unkeyed(key)[1])
+        largest[mean] = float(np.fmax.reduce(abs(values), None, initial=largest.get(mean, 0)))
+    unknowns = Unknowns(spec, Extent(Extent.of(spec).horizon, tuple(largest.items())))
+    return {c.name: float(unknowns.coordinates.units[c.positions[0]]) for c in unknowns.curves}
 
 
 def _restored(node: dict[str, Any]) -> Fit:
@@ -162,6 +174,8 @@ def _restored(node: dict[str, Any]) -> Fit:
     objective.roughness.weights = np.array(
         [node["smoothness"][c.name] for c in objective.roughness.curves]
     )
+    units = node["curve_units"] if node["format_version"] > 2 else _curve_units_of_format_2(spec)
+    objective.roughness.fixed_units = {name: float(unit) for name, unit in units.items()}
     parameters = pd.DataFrame.from_dict(node["parameters"], orient="index").astype(float)
     residuals = {k: v if k in _TEXT_COLUMNS else _numbers(v) for k, v in node["residuals"].items()}
     return Fit(

@@ -16,21 +16,23 @@ Mask = Bool[np.ndarray, "*batch parameters"]
 
 # How far a logarithm may go from its guess, where nothing else bounds it.
 _LOG_RANGE = 20.0
+_STRIDE = 1.5  # In units.
 
 
 class Box(NamedTuple):
-    """Where the optimiser may go. A step is at most `stride + growth * |x|` long."""
+    """Where the optimiser may go. A step is at most `stride + growth * |x − centre|` long."""
 
     lower: Vector
     upper: Vector
     stride: Vector
     growth: Vector
+    centre: Vector
     earlier: Int[np.ndarray, "*batch parameters"]  # The free time just before each time, or −1.
     later: Int[np.ndarray, "*batch parameters"]
     cone: Cone | None = None  # If some coordinates are the entries of covariance matrices.
 
     def reach(self, x: Vector) -> Vector:
-        return self.stride + self.growth * abs(x)
+        return self.stride + self.growth * abs(x - self.centre)
 
     def pressed(self, x: Vector, gradient: Vector) -> Mask:
         """The coordinates that are at a bound, and would go beyond it."""
@@ -60,7 +62,9 @@ class Parameter(NamedTuple):
     lower: float
     upper: float
     unit: float  # A change that matters, for a number that is not fitted as a logarithm.
-    kind: str = "plain"  # Or "log", "time", "fraction" or "loci".
+    # Or "log", "time", "fraction", "loci", "variance", which may be 0, or "position", which is on
+    # the trait's scale and so has an arbitrary origin.
+    kind: str = "plain"
 
 
 class Coordinates:
@@ -81,7 +85,8 @@ class Coordinates:
         )
         kinds = np.array([p.kind for p in parameters], dtype=str)
         self.is_log, self.is_time = kinds == "log", kinds == "time"
-        self.is_loci = kinds == "loci"
+        self.is_loci, self.is_variance = kinds == "loci", kinds == "variance"
+        self._is_position = kinds == "position"
         self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
         # The bounds themselves, of which the box's may fall short.
         self.limits = self.of(self.lower), self.of(self.upper)
@@ -92,12 +97,25 @@ class Coordinates:
         self.box = Box(
             lower=np.where(np.isinf(self.limits[0]), self.initial - span, self.limits[0]),
             upper=np.where(np.isinf(self.limits[1]), self.initial + span, self.limits[1]),
-            stride=1.5 * self.units,
-            growth=(kinds == "plain").astype(float),
+            stride=_STRIDE * self.units,
+            growth=((kinds == "plain") | self.is_variance | self._is_position).astype(float),
+            centre=np.where(self._is_position, self.initial, 0.0),
             earlier=earlier,
             later=later,
             cone=Cone(matrices, self.is_log) if matrices else None,
         )
+
+    def around(self, x: Vector, units: Vector) -> "Coordinates":
+        """The same, with steps that suit `x` and these units, and room on each side of it."""
+        other, box, span = copy.copy(self), self.box, np.where(self.is_log, _LOG_RANGE, np.inf)
+        other.units = np.where((box.growth > 0) & (units > 0), units, self.units)
+        other.box = box._replace(
+            lower=np.where(np.isinf(self.limits[0]), np.minimum(box.lower, x - span), box.lower),
+            upper=np.where(np.isinf(self.limits[1]), np.maximum(box.upper, x + span), box.upper),
+            stride=_STRIDE * other.units,
+            centre=np.where(self._is_position, x, 0.0),
+        )
+        return other
 
     @classmethod
     def stacked(cls, several: Sequence["Coordinates"]) -> "Coordinates":

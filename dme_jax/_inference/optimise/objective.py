@@ -49,7 +49,9 @@ class Objective:
         if all(model.is_infinitesimal for model in self.unknowns.models.values()):
             method = INFINITESIMAL
         self.coordinates, self.optimizer = self.unknowns.coordinates, None
-        self.roughness = Roughness(self.unknowns.curves, self.coordinates)
+        if x is not None:
+            self.coordinates = self.unknowns.coordinates_around(x)
+        self.roughness = Roughness(self.unknowns, self.coordinates)
         x = self.coordinates.initial if x is None else x
         self.likelihood = likelihood_of(
             self.unknowns.reduced,
@@ -63,7 +65,7 @@ class Objective:
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method
         for place in self.unknowns.places:
-            self.method.require_derivative(place.slot)
+            self.method.require_derivative(place.slot.name)
         self.failure, self._failures = "", 0
         self._last: tuple[Likelihood, bytes, Score] | None = None
         if spec.hold_covariance:
@@ -75,7 +77,7 @@ class Objective:
 
     def with_method(self, method: Method, x: Vector | None = None) -> "Objective":
         other = Objective(self.spec, method, x, self.unknowns)
-        other.roughness, other.optimizer = self.roughness.copy(), self.optimizer
+        other.roughness, other.optimizer = self.roughness.copy(other.coordinates), self.optimizer
         return other
 
     def with_dataset(self, dataset: Dataset | None) -> "Objective":
@@ -84,6 +86,13 @@ class Objective:
         if dataset is not None:
             other.likelihood = self.likelihood.with_dataset(dataset)
         other.roughness, other._failures = self.roughness.copy(), 0
+        return other
+
+    def around(self, x: Vector) -> "Objective":
+        """A copy whose steps, and whose range for logarithms, suit `x`."""
+        other = self.with_dataset(None)
+        other.coordinates = self.unknowns.coordinates_around(x)
+        other.roughness = self.roughness.copy(other.coordinates)
         return other
 
     def at(self, x: Vector) -> tuple[Likelihood, Vector]:

@@ -1,14 +1,24 @@
-"""Finding the best optimum: several starts for switch times, and rounds of updates."""
+"""Finding the best optimum: several starts, and rounds of updates."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import SolveError
 from . import scoring, stock
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
 from .scoring import Descent
+from .smoothing import SETTLED, inverse
+from .starts import suggested_starts
 
 EVALUATIONS = 150
-_ROUNDS = 12
+_ROUNDS = 20
+_BETTER = 0.01  # A gain in the log-likelihood that tells two optima apart.
+_TRIAL = 30  # Evaluations after which a start is dropped,
+_HOPELESS = 20.0  # if its log-likelihood is this far behind that of another.
 _BRIEF = 7  # Evaluations for an optimum that is about to move again.
 
 
@@ -87,24 +97,111 @@ def _hops(objective: Objective, x: Vector) -> list[Vector]:
     return [one for move in moves if (one := _in_order(coordinates, x + move)) is not None]
 
 
-def search(
-    objective: Objective, starts: list[Vector], *, widely: bool, evaluations: int = EVALUATIONS
+def _with_any_times(
+    objective: Objective, starts: list[Vector], widely: bool, evaluations: int
 ) -> Descent:
-    """The best optimum from these starts, and from others too if `widely`."""
+    """The optimum from the best of these starts, with other switch times too if `widely`."""
     box, widely = objective.coordinates.box, widely and objective.coordinates.is_time.any()
     start = min(starts, key=lambda x: float(objective(x, patience=0).loss))
     if widely:
         others = _scattered(objective.coordinates, start)
         (start,) = _screen(objective, [start, *others], box, ((7, 4), (10, 1)))
-    descent = settle(
-        objective, start, box, 2 * _BRIEF if objective.roughness.curves else evaluations
-    )
+    descent = settle(objective, start, box, evaluations)
     for _ in range(3 if widely and descent.converged else 0):
         nearby = _screen(objective, [descent.x, *_hops(objective, descent.x)], box, ((5, 1),))[0]
-        if objective.tentatively(nearby).loss > descent.best.loss - 0.01:
+        if objective.tentatively(nearby).loss > descent.best.loss - _BETTER:
             break
         descent = settle(objective, nearby, box, evaluations)
-    return in_rounds(objective, _endless(objective, descent), evaluations, reweigh=True)
+    return descent
+
+
+class Optimum(NamedTuple):
+    """Where a search ended, with an objective whose coordinates suit that place."""
+
+    objective: Objective
+    descent: Descent
+    gain: float = 0.0  # In the log-likelihood, over the optimum to which the given starts led.
+
+    @property
+    def loss(self) -> float:
+        """With the covariance of this place, if that is held, so that two can be compared."""
+        objective, (x, best, _) = self.objective.with_dataset(None), self.descent
+        if not (objective.spec.hold_covariance and np.isfinite(best.loss)):
+            return float(best.loss)
+        objective.hold(x)
+        return float(objective(x).loss)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether every parameter's standard error is within a step of the search."""
+        (x, best, _), coordinates = self.descent, self.objective.coordinates
+        reach = coordinates.box.reach(x)
+        errors = np.sqrt(np.diag(inverse(best.information, reach)[0]))
+        return bool((errors < reach)[~coordinates.is_loci].all())
+
+
+def _optimum(objective: Objective, starts: list[Vector], widely: bool, evaluations: int) -> Optimum:
+    """Steps of the wrong size can stop a search early, so it goes on if its own prove so."""
+    descent, before = _with_any_times(objective, starts, widely, evaluations), objective.coordinates
+    if not np.isfinite(descent.best.loss):
+        return Optimum(objective, descent)
+    objective, x, gradient = objective.around(descent.x), descent.x, descent.best.gradient
+    box = objective.coordinates.box
+    is_hemmed = before.box.pressed(x, gradient) != box.pressed(x, gradient)
+    if (is_hemmed | (box.reach(x) > 10 * before.box.reach(x))).any():
+        descent = settle(objective, x, box, evaluations)
+        objective = objective.around(descent.x)
+    return Optimum(objective, descent)
+
+
+def _suggested(objective: Objective) -> Iterator[tuple[Objective, Vector]]:
+    """Each start that the data suggest, with an objective that suits it."""
+    for start in suggested_starts(objective.spec, objective.unknowns):
+        with contextlib.suppress(SolveError):
+            fresh = objective.around(start)
+            if fresh.spec.hold_covariance:
+                fresh.hold(start)
+            yield fresh, start
+
+
+def search(
+    objective: Objective, starts: list[Vector], *, widely: bool, may_give_up: bool = False
+) -> Optimum:
+    """The best optimum that can be found.
+
+    Values that the data suggest are tried too: always where solves are quick, and otherwise if the
+    given starts lead to no clear optimum.
+
+    Args:
+        objective: What to minimise.
+        starts: The search begins at the best of these.
+        widely: Whether to try other switch times.
+        may_give_up: Spend less, and end at a failure, as another method can take over.
+    """
+    evaluations = EVALUATIONS // 3 if may_give_up else EVALUATIONS
+    is_quick = all(model.is_infinitesimal for model in objective.unknowns.models.values())
+    if is_quick and objective.coordinates.box.cone is None:
+        # A wild guess can be slow to follow, so each start first has a few steps to catch up.
+        own = [*((objective, start) for start in starts), *_suggested(objective)]
+        trials = [Optimum(x, descend(x, at, x.coordinates.box, _TRIAL)) for x, at in own]
+        least = min(losses := [trial.loss for trial in trials])
+        found = [
+            trial
+            if loss > least + _HOPELESS
+            else _optimum(trial.objective, [trial.descent.x], widely, evaluations)
+            for trial, loss in zip(trials, losses, strict=True)
+        ]
+    else:
+        found = [first := _optimum(objective, starts, widely, evaluations)]
+        if not (first.is_determined if first.descent.converged else may_give_up):
+            found += [_optimum(x, [at], widely, evaluations) for x, at in _suggested(objective)]
+    best = found[0]
+    for other in found[1:]:  # Of two that are as good, the one that converged, or else the first.
+        margin = _BETTER * (-1 if other.descent.converged > best.descent.converged else 1)
+        if other.loss < best.loss - margin:
+            best = other._replace(gain=found[0].loss - other.loss)
+    descent = _endless(best.objective, best.descent)
+    return best._replace(descent=in_rounds(best.objective, descent, evaluations, reweigh=True))
 
 
 def _endless(objective: Objective, descent: Descent) -> Descent:
@@ -125,14 +222,16 @@ def in_rounds(
     reweigh = reweigh and bool(objective.roughness.curves)
     if not (held or reweigh) or not np.isfinite(descent.best.loss):
         return descent
+    gain = 0.0
     for _ in range(_ROUNDS):
         x = descent.x
         if held:
             objective.hold(x)
-        moved = reweigh and objective.roughness.reweigh(objective.unpenalised(x), x)
+        gain = objective.roughness.reweigh(objective.unpenalised(x), x) if reweigh else 0.0
+        moved = gain > SETTLED
         descent = settle(objective, x, box, _BRIEF if moved else evaluations)
         shift = descent.x - x
         if not moved and (not held or shift @ descent.best.information @ shift < 1e-3):
             return descent
     descent = settle(objective, descent.x, box, evaluations)
-    return descent._replace(converged=descent.converged & (not held))
+    return descent._replace(converged=descent.converged & (not held and gain < 100 * SETTLED))

@@ -20,7 +20,8 @@ from ..._numerics.compiled import compiled
 from . import scoring
 from .coordinates import Box, Mask, Vector
 from .objective import Objective
-from .scoring import CLOSE, CLOSE_ENOUGH, Descent, Matrix, newton_step
+from .scoring import CLOSE, CLOSE_ENOUGH, Descent, newton_step
+from .smoothing import Penalty
 
 _ROUND = 100
 _STEPS = 30  # For each evaluation that scoring would be allowed.
@@ -55,7 +56,7 @@ class _Frame(NamedTuple):
     level: Float[np.ndarray, ""]  # The loss at the origin.
     unit: Float[np.ndarray, ""]  # Of the loss.
     is_log: Mask
-    penalty: Matrix
+    penalty: Penalty
 
 
 @compiled
@@ -80,7 +81,8 @@ def _update(
         x = frame.origin + frame.scale * u
         x = jnp.where((frame.lower <= x) & (x <= frame.upper), x, x.clip(frame.lower, frame.upper))
         values = jnp.where(frame.is_log, jnp.exp(jnp.where(frame.is_log, x, 0.0)), x)
-        total = differentiable_loss([likelihood], values, warn=False) + x @ frame.penalty @ x / 2
+        roughness = jnp.sum(frame.penalty.residuals(x) ** 2) / 2
+        total = differentiable_loss([likelihood], values, warn=False) + roughness
         return (total - frame.level) / frame.unit
 
     updates, state = optax.with_extra_args_support(optimizer).update(
@@ -108,7 +110,7 @@ def _frame(objective: Objective, descent: Descent, box: Box, caution: float) -> 
         level=np.asarray(score.loss),
         unit=np.asarray(span**2 * steepest * caution),
         is_log=objective.coordinates.is_log,
-        penalty=objective.roughness.form,
+        penalty=objective.roughness.near(x),
     )
 
 

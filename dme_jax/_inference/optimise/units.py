@@ -6,48 +6,62 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._methods.survey import heights_of, sample
+from ..._model.forces import Forces
 from ..._model.genetics.matrices import COVARIANCE, is_table
-from ..._model.genetics.traits import unkeyed
-from ..._model.model import Model, explicit
+from ..._model.genetics.traits import keyed
+from ..._model.genetics.variances import Variances
+from ..._model.model import Model, explicit, replaced
+from ..._model.numbers import Numbers
 from ..._model.schedules import Tracking
 from ..._model.selection import IndividualSelection, Wandering
 from ..._model.unknowns.parameters import Slot
+from ..._model.unknowns.template import fill, has_blank
 from ..specification import Specification
+
+_TINY = 1e-100  # Stands for no variance, or no effect.
 
 
 class Extent(NamedTuple):
     """All that the parameters take from the data, which sets their typical sizes."""
 
     horizon: float
-    largest: tuple[tuple[str, float], ...]  # For each trait that was observed, and "" for the rest.
+    spreads: tuple[tuple[str, float], ...]  # The range of each observed quantity, by its key.
 
     @classmethod
     def of(cls, spec: Specification) -> "Extent":
-        series, largest = spec.observations.values(), {}
-        for key, values in (item for one in series for item in one.quantities.items()):
-            trait = unkeyed(key)[1]
-            largest[trait] = float(np.fmax.reduce(abs(values), None, initial=largest.get(trait, 0)))
+        series, spreads = spec.observations.values(), {}
+        for key in dict.fromkeys(key for one in series for key in one.quantities):
+            values = np.concatenate([one.quantities.get(key, []) for one in series], axis=None)
+            values = values[~np.isnan(values)]
+            spreads[key] = float(np.ptp(values)) if values.size else 0.0
         horizon = max(max(one.times.max() for one in series), 1e-9)
-        return cls(float(horizon), tuple(largest.items()))
+        return cls(float(horizon), tuple(spreads.items()))
 
-    def of_traits(self, traits: tuple[str, ...]) -> list[float]:
-        return [dict(self.largest).get(trait, 0.0) for trait in traits]
+    def of_traits(self, traits: tuple[str, ...], quantity: str = "trait_mean") -> list[float]:
+        """The range of a quantity for each trait, which is 0 if it was not observed."""
+        spreads = dict(self.spreads)
+        return [spreads.get(keyed(quantity, x), spreads.get(quantity, 0.0)) for x in traits]
 
     def rounded(self) -> "Extent":
         """The same for most series of one kind."""
-        largest = ((trait, 2.0 ** math.frexp(x)[1]) for trait, x in self.largest)
-        return self._replace(largest=tuple(largest))
+        spreads = ((key, 2.0 ** math.frexp(x)[1]) for key, x in self.spreads)
+        return self._replace(spreads=tuple(spreads))
+
+
+def _pace(forces: Forces, horizon: float) -> float:
+    """The rate that a force on a locus needs, to show within the data and against drift."""
+    return max(0.5 / np.min(sample(forces, horizon)[1]["population_size"]), 1 / horizon)
 
 
 def _of_a_trait(
-    model: Model, i: int, pace: float, horizon: float, largest: float
+    model: Model, i: int, pace: float, horizon: float, spread: float
 ) -> dict[str, float]:
     effects, counts = abs(np.asarray(model.loci.by_trait[:, i])), model.loci.counts
     effect, additive = effects.max() or 1.0, float(effects**2 @ counts) / 2
-    trait, gradient = largest + float(effects @ counts), pace / effect
+    trait, gradient = spread + float(effects @ counts), pace / effect
     if model.is_infinitesimal:  # Nothing is exhausted, so only the data limit the gradient.
-        effect = effect if additive > 1e-30 else largest or 1.0
-        gradient = max(pace / effect, largest / (effect**2 * horizon))
+        effect = effect if additive > 1e-30 else spread or 1.0
+        gradient = max(pace / effect, spread / (effect**2 * horizon))
     environmental = model.environmental_variance
     phenotypic = (
         additive + float(0 if environmental is None else model.square(environmental)[i, i]) or 1.0
@@ -61,7 +75,7 @@ def _of_a_trait(
         "mean": phenotypic**0.5,
         "width": phenotypic**0.5,
         "variance": trait**2 / horizon,
-        "mutational": additive * pace + largest**2 / horizon,
+        "mutational": additive * pace + spread**2 / horizon,
     }
     variances = ("variance_change", "additive", "environmental", "environmental_variance")
     units |= dict.fromkeys((*variances, "phenotypic"), phenotypic)
@@ -71,16 +85,15 @@ def _of_a_trait(
 
 
 class Units:
-    """For one line, from its own model and its whole lineage, both at their first guesses."""
+    """For one line, from its own model and its whole lineage, both with numbers throughout."""
 
     def __init__(self, own: Model, lineage: Model, extent: Extent) -> None:
         model, horizon = explicit(lineage), extent.horizon
-        drift = 0.5 / np.min(sample(model.forces, horizon)[1]["population_size"])
-        pace, traits = max(drift, 1 / horizon), model.trait_names
+        pace, traits = _pace(model.forces, horizon), model.trait_names
         self._own, self._horizon = own, horizon
         self._units = {
-            trait: _of_a_trait(model, i, pace, horizon, largest)
-            for i, (trait, largest) in enumerate(zip(traits, extent.of_traits(traits), strict=True))
+            trait: _of_a_trait(model, i, pace, horizon, spread)
+            for i, (trait, spread) in enumerate(zip(traits, extent.of_traits(traits), strict=True))
         }
 
     def __call__(self, slot: Slot) -> Any:
@@ -112,3 +125,38 @@ class Units:
     def _part(self, holder: object, name: str) -> object:
         selected = self._own.forces.selected if holder is self._own.forces else {}
         return selected[name].strength if name in selected else getattr(holder, name, None)
+
+
+def curve_unit(slot: Slot, lineage: Model, values: Numbers, extent: Extent) -> float:
+    """The unit in which the roughness of a `FreeCurve` is measured, unless it is a logarithm.
+
+    It depends on no first guess, and follows any change in the units of the trait or of time.
+
+    Args:
+        slot: Where the curve stands.
+        lineage: The template of its line's whole history.
+        values: The parameters that fill the template.
+        extent: That of the data.
+    """
+    model, horizon = explicit(fill(replaced(lineage, forces=None), values)), extent.horizon
+    i = model.trait_names.index(slot.trait) if slot.trait else 0
+    spread = extent.of_traits(model.trait_names)[i]
+    effects, counts = abs(np.asarray(model.loci.by_trait[:, i])), model.loci.counts
+    additive = max(float(effects**2 @ counts) / 2, _TINY)
+    if isinstance(start := model.start, Variances):
+        additive += float(model.square(start.mutational)[i, i]) * horizon
+    if "optimum" in slot.kind:
+        return spread or float(effects @ counts) or 1.0
+    if slot.kind in ("selection.mean", "selection.variance_change"):
+        phenotypic = additive + float(model.square(model.environmental_variance)[i, i])
+        if slot.kind == "selection.variance_change":
+            return phenotypic
+        return spread * phenotypic / (additive * horizon) or phenotypic**0.5
+    # Where no effects are known, a gradient shows only in the response that it causes.
+    sizes = lineage.start if isinstance(lineage.start, Variances) else lineage.loci.effects
+    if slot.kind == "selection" and spread and (model.is_infinitesimal or has_blank(sizes)):
+        return spread / (additive * horizon)
+    pace, size = 1 / horizon, lineage.forces.population_size
+    if not has_blank(size):
+        pace = _pace(Forces(population_size=size), horizon)
+    return pace / max(effects.max(), _TINY) if slot.kind == "selection" else pace

@@ -45,18 +45,28 @@ from ..._model.unknowns.free import (
 )
 from ..._model.unknowns.padded import as_blank
 from ..._model.unknowns.parameters import Slot, at_guess, is_free, slots, with_slots
-from ..._model.unknowns.template import Blank
+from ..._model.unknowns.template import Blank, fill
 from ..specification import Specification
 from .cone import Affine
-from .coordinates import Coordinates, Parameter
-from .units import Extent, Units
+from .coordinates import Coordinates, Parameter, Vector
+from .units import Extent, Units, curve_unit
 
 _VARIANCE = Domain("a variance", lower=0)
 VARIANCES = ("extra_variance", "shared_variance")
-_INHERITED = ("start.", "loci.", "initial_trait_mean", "environmental_variance")
+_GENETIC = ("start.", "loci.", "environmental_variance")
+_INHERITED = (*_GENETIC, "initial_trait_mean")
 # These are often best at 0, which a logarithm cannot reach.
 _MAY_VANISH = ("optimum.variance", "start.mutational")
+_POSITIONS = ("initial_trait_mean", "optimum", "optimum.initial", "optimum.intercept")
 _LEAST_HERITABILITY = 1e-6  # With finite loci, whose effects have no derivative at 0.
+
+
+class Place(NamedTuple):
+    """A slot that holds parameters. One that is no line's own has the line None."""
+
+    line: str | None
+    slot: Slot
+    blank: Blank
 
 
 class CurveHeights(NamedTuple):
@@ -66,14 +76,7 @@ class CurveHeights(NamedTuple):
     positions: Int[np.ndarray, " knots"]
     knots: Float[np.ndarray, " knots"]
     smoothness: float | str
-
-
-class Place(NamedTuple):
-    """A slot that holds parameters. One that is no line's own has the line None."""
-
-    line: str | None
-    slot: str
-    blank: Blank
+    place: Place  # The first in which it stands.
 
 
 class _Row(NamedTuple):
@@ -160,7 +163,7 @@ class Unknowns:
         self._ordered: set[tuple[int, int]] = set()
         self._sums: list[tuple[str, tuple]] = []  # Of the matrices that must stay valid.
         self._rows = _rows(spec)
-        extent = extent or Extent.of(spec)
+        self.extent = extent = extent or Extent.of(spec)
         self._horizon, guesses = extent.horizon, {k: at_guess(x) for k, x in spec.models.items()}
         self.whole, self.reduced, self.reduction_error = {}, {}, 0.0
         for line, model in spec.models.items():
@@ -174,7 +177,8 @@ class Unknowns:
         self.models = {line: lineage(self.reduced, line) for line in spec.models}
         variances = {option: by_key(getattr(spec, option)) for option in VARIANCES}
         for slot in _variance_slots(spec):
-            (option, name), sizes = slot.kind.split("."), extent.of_traits(spec.traits)
+            option, name = slot.kind.split(".")
+            sizes = extent.of_traits(spec.traits, name)
             key, size = (
                 keyed(name, slot.trait),
                 sizes[spec.traits.index(slot.trait)] if slot.trait else max(sizes),
@@ -197,6 +201,30 @@ class Unknowns:
                 "The model has nothing to fit. Mark an unknown with Free, as in Forces("
                 "selection=Free(0.0), ...), or `selection = { free = 0.0 }` in a model file."
             )
+
+    def coordinates_around(self, x: Vector) -> Coordinates:
+        """The coordinates with the units that suit `x`, in place of those of the first guesses."""
+        models, units = fill(self.whole, self.coordinates.values(x)), self.coordinates.units.copy()
+        by_line = {line: Units(models[line], lineage(models, line), self.extent) for line in models}
+        for line, slot, blank in reversed(self.places):
+            if line is not None:
+                own = np.broadcast_to(by_line[line](slot) / blank.factor, blank.index.shape)
+                units[blank.index[blank.index >= 0]] = own[blank.index >= 0]
+        return self.coordinates.around(x, units)
+
+    @property
+    def genetic_parameters(self) -> list[int]:
+        """The positions of those that set the loci or the variances."""
+        places = (x for x in self.places if x.slot.kind.startswith(_GENETIC))
+        return sorted({int(i) for place in places for i in place.blank.index.flat if i >= 0})
+
+    def curve_unit(self, curve: CurveHeights, values: Vector) -> float:
+        """The change in a curve's coordinates that its penalty counts as 1."""
+        if self.coordinates.is_log[curve.positions[0]]:
+            return 1.0
+        line, slot, blank = curve.place
+        assert line is not None
+        return curve_unit(slot, self.models[line], values, self.extent) / float(blank.factor)
 
     def _matrices(self) -> list[Affine]:
         """Those that bounds on their variances alone would not keep valid."""
@@ -249,9 +277,7 @@ class Unknowns:
         if not is_free(value):
             return value
         if is_curve(value):
-            spline = self._curve(slot, value, unit)
-            self.places.append(Place(line, slot.name, spline.values))
-            return spline
+            return self._curve(line, slot, value, unit)
         fixed = np.asarray(guess(value))
         if isinstance(value, Entries):
             index, factor = np.full(fixed.shape, -1), np.ones(fixed.shape)
@@ -268,7 +294,7 @@ class Unknowns:
             self._sums.append((slot.name, ((1, blank),)))
         if slot.domain is KNOTS:
             self._keep_in_order(blank)
-        self.places.append(Place(line, slot.name, blank))
+        self.places.append(Place(line, slot, blank))
         return blank
 
     def _register(
@@ -316,11 +342,10 @@ class Unknowns:
         shares = (FREQUENCY, HETEROZYGOSITY, SEGREGATING, VARIANCE_DOMAINS["heritability"])
         if any(domain is share for share in shares):
             return "fraction", domain.upper / 6
-        may_vanish = domain is _VARIANCE or slot.kind.endswith(_MAY_VANISH)
-        return (
-            "log" if domain.lower == 0 and initial > 0 and not may_vanish else "plain",
-            unit or 1.0,
-        )
+        if domain is _VARIANCE or slot.kind.endswith(_MAY_VANISH) and domain.lower == 0:
+            return "variance", unit or 1.0
+        kind = "position" if slot.kind.endswith(_POSITIONS) else "plain"
+        return "log" if domain.lower == 0 and initial > 0 else kind, unit or 1.0
 
     def _narrow(self, i: int, lower: float, upper: float) -> None:
         old = self._parameters[i]
@@ -339,7 +364,7 @@ class Unknowns:
             )
         self._ordered |= {(a, b) for a, b in zip(index, index[1:], strict=False) if min(a, b) >= 0}
 
-    def _curve(self, slot: Slot, marker: Marker, unit: float) -> Spline:
+    def _curve(self, line: str | None, slot: Slot, marker: Marker, unit: float) -> Spline:
         positive, curve = slot.domain.lower == 0, marker.unknown
         assert isinstance(curve, FreeCurve)
         if positive and curve.initial <= 0:
@@ -351,7 +376,8 @@ class Unknowns:
         knots = np.linspace(0, self._horizon, curve.knots) if even else np.array(curve.knots)  # pyright: ignore
         is_new, heights = curve.identity not in self._indices, np.full(knots.size, marker.initial)
         blank = Blank(heights, *self._register(slot, marker, heights, unit))
+        self.places.append(place := Place(line, slot, blank))
         if is_new:
             label = self._rows[curve.identity].label
-            self.curves.append(CurveHeights(label, blank.index, knots, curve.smoothness))
+            self.curves.append(CurveHeights(label, blank.index, knots, curve.smoothness, place))
         return eqx.tree_at(lambda s: s.values, Spline(heights, knots, log=positive), blank)

@@ -10,14 +10,14 @@ from scipy import special
 
 from ..._batches.workers import on_workers
 from ..._likelihoods.interface import Score
-from ..optimise.coordinates import Vector
+from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
-from ..optimise.scoring import Descent, Matrix
+from ..optimise.scoring import Descent
 from ..specification import ONLY_LINE
 from . import uncertainty
-from .doubts import default_locus, scatter
+from .doubts import default_locus, scatter, weights_at_ends
 from .forecast import with_traits
-from .intervals import profile_end
+from .intervals import Profile, profile
 from .result import Fit, GoodnessOfFit
 from .several import bound_matrices, lost_gradients
 
@@ -28,6 +28,7 @@ _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direct
 _MANY_VALUES = 2000
 _SLOW = 4e-3  # Losses that take this many seconds are worth sharing among the cores.
 _MOST_PROFILED, _MOST_ENTRIES = 3, 6
+_SKEWED = 1.5  # A side that is widened by more is far from a parabola.
 
 
 def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
@@ -87,11 +88,11 @@ def _with_curvature(objective: Objective, descent: Descent) -> tuple[Descent, Sc
 
 
 def _profiled(
-    objective: Objective, descent: Descent, covariance: Matrix, quantile: float
-) -> dict[int, Vector]:
-    """Both ends of the profile of any number of loci, of the few parameters of counts, and of the
-    entries of a small matrix that is at its bound."""
-    coordinates, x, found = objective.coordinates, descent.x, {}
+    objective: Objective, descent: Descent, verdict: uncertainty.Verdict, quantile: float
+) -> dict[int, Profile]:
+    """The profile of any number of loci, of the few parameters of counts, of the entries of a small
+    matrix that is at its bound, of a skewed variance, and of what seems unbounded."""
+    coordinates, x = objective.coordinates, descent.x
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
     few &= bool(descent.converged) and not objective.roughness.curves
     if few and objective.likelihood.basis.size > _MANY_VALUES:  # The profile is then a parabola.
@@ -101,10 +102,21 @@ def _profiled(
     for matrix in cone.pressed(x) if cone and descent.converged else ():
         entries = matrix.slopes.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)
-    for i in np.flatnonzero(wanted).tolist():
-        found[i] = np.tile(x, (2, 1))
-        found[i][:, i] = [profile_end(objective, x, covariance, i, s, quantile) for s in (-1, 1)]
-    return found
+    doubtful = np.array(["unbounded" in trouble for trouble in verdict.troubles], bool)
+    is_ordinary = np.array([not trouble for trouble in verdict.troubles], bool)
+    doubtful |= coordinates.is_variance & is_ordinary & (verdict.widening.max(axis=0) > _SKEWED)
+    if descent.converged and doubtful.sum() <= _MOST_ENTRIES:
+        wanted |= doubtful
+    return {
+        i: profile(objective, x, verdict.covariance, i, quantile)
+        for i in np.flatnonzero(wanted).tolist()
+    }
+
+
+def _is_bounded(coordinates: Coordinates, ends: Vector, i: int) -> bool:
+    """Whether a profile's ends are finite, and at least one is not the parameter's own bound."""
+    limits = [limit[i] for limit in coordinates.limits]
+    return bool(np.isfinite(ends[:, i]).all() and (ends[:, i] != limits).any())
 
 
 def assess(objective: Objective, descent: Descent, notes: list[str], doubts: list[str]) -> Fit:
@@ -138,13 +150,18 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     chi_square = float(whitened @ whitened)
     p_value = special.chdtrc(spare, chi_square) if spare >= 1 and not estimated else np.nan
 
-    profiled = _profiled(objective, descent, covariance, float(quantile))
-    for i, ends in profiled.items():
-        bounded = (ends[:, i] > coordinates.limits[0][i]) & (ends[:, i] < coordinates.limits[1][i])
-        if "unbounded" in troubles[i] and bounded.all() and not coordinates.is_loci[i]:
+    verdict = uncertainty.Verdict(covariance, widening, troubles)
+    profiled, messages = _profiled(objective, descent, verdict, float(quantile)), list(doubts)
+    for i, (ends, own) in list(profiled.items()):
+        if "unbounded" in troubles[i] and not coordinates.is_loci[i]:
+            if not _is_bounded(coordinates, ends, i):
+                del profiled[i]
+                continue
             troubles[i] = ""
+        messages += own
 
-    messages = list(doubts)
+    flat, rough = weights_at_ends(objective.roughness)
+    notes, messages = [*notes, *flat], messages + rough
     if not descent.converged:
         messages.append(
             f"The fit did not converge, so do not rely on its estimates. {failure}".strip()
@@ -166,7 +183,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
     messages += scatter(chi_square, spare) if np.isfinite(p_value) else []
     verdict = uncertainty.Verdict(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, verdict, float(quantile))
-    for i, ends in profiled.items():
+    for i, (ends, _) in profiled.items():
         for name, end in zip(("lower", "upper"), coordinates.reported(ends)[:, i], strict=True):
             table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
         if coordinates.is_loci[i] and table["upper"][i] == np.inf:

@@ -19,6 +19,7 @@ from ..._prediction.limits import closure_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
+from ..optimise.smoothing import WEIGHTS, Roughness
 from ..specification import Specification
 
 _UNLIKELY = 1e-3
@@ -62,6 +63,25 @@ def scatter(chi_square: float, freedom: float) -> list[str]:
     return []
 
 
+def weights_at_ends(roughness: Roughness) -> tuple[list[str], list[str]]:
+    """A note for each curve whose weight is the greatest tried, and a warning for the least."""
+    chosen = {roughness.curves[i].name: roughness.weights[i] for i in roughness.automatic}
+    notes = [
+        f"The smoothness of {name} is at the upper end of its range, so the curve is flat: the "
+        "data show no change in it."
+        for name, weight in chosen.items()
+        if weight >= WEIGHTS[-1]
+    ]
+    doubts = [
+        f"The smoothness of {name} is at the lower end of its range, so the curve is rougher than "
+        "its penalty expects, and its band may mislead. Check the units of the loci's effects, or "
+        "fit Steps or a Spline with Free values."
+        for name, weight in chosen.items()
+        if weight <= WEIGHTS[0]
+    ]
+    return notes, doubts
+
+
 def without_bulmer(spec: Specification) -> list[str]:
     """A note if differentials were given with no change in the variance."""
     for line, model in spec.models.items():
@@ -98,8 +118,6 @@ def closure_doubts(objective: Objective, x: Vector) -> list[str]:
             continue
         model = explicit(fill(template, objective.coordinates.values(x)))
         start = model.start
-        if isinstance(start, Variances) and start.constant and not model.forces.on_individuals:
-            continue
         if isinstance(start, Variances) and not start.mutates:  # V_A is at its largest first.
             path = trajectory(
                 0 * model.initial_means()[None],

@@ -17,24 +17,11 @@ from ..._plots.stack import Tier
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from .forecast import force_band
+from .forecast import force_band, force_label, is_wandering
 from .strands import MOST_TOGETHER, Strand, arranged, name_together
 from .uncertainty import NORMAL_QUANTILE
 
 _POINTS = 401
-_PLAIN_NAMES = {
-    "selection": "selection gradient",
-    "stabilizing": "stabilising selection",
-    PAIRED: "stabilising selection",
-    "optimum.variance": "variance of the optimum's step",
-    "selection.mean": "selection differential",
-    "selection.variance_change": "change of variance",
-    "selection.kept": "share kept",
-    "selection.direction": "direction of selection",
-    "selection.share": "share of sexes selected",
-    "selection.width": "width of fitness",
-    "selection.scored": "individuals scored",
-}
 
 Heights = Float[np.ndarray, "3 times"]  # The estimate, and the ends of its band.
 
@@ -120,7 +107,7 @@ def _curve(course: _Course, times: np.ndarray, colour: int | None) -> Curve:
     return Curve(times, estimate, band=(lower, upper) if course.parameters else None, colour=colour)
 
 
-def _tier(name: str, courses: list[_Course], times: np.ndarray, lines: int, loose: Mask) -> Tier:
+def _tier(label: str, courses: list[_Course], times: np.ndarray, lines: int, loose: Mask) -> Tier:
     names = [name_together([strand.name for strand in one.strands]) for one in courses]
     if len(set(names)) < len(names):
         names = [name_together([x.name for x in one.strands], by_stem=False) for one in courses]
@@ -129,8 +116,6 @@ def _tier(name: str, courses: list[_Course], times: np.ndarray, lines: int, loos
         remarks.append("not fully determined by the data")
     if any(np.isinf(_shown(course, times)).any() for course in courses):
         remarks.append("infinite where it is not drawn")
-    kind, trait = unkeyed(name)
-    label = _PLAIN_NAMES.get(kind, kind.replace("_", " ")) + f" ({trait})" * bool(trait)
     tier = Tier(label, [], minor=True, ratio=True, remark="; ".join(remarks))
 
     colours = [{strand.colour for strand in one.strands} - {None} for one in courses]
@@ -213,5 +198,9 @@ def force_tiers(
         coloured = {strand.name: strand for strand in strands}
         for course in (course for own in found.values() for course in own):
             course.strands[:] = [coloured[strand.name] for strand in course.strands]
-    tiers = [_tier(name, own, times, len(strands), loose) for name, own in found.items()]
+    tiers = []
+    for name, own in found.items():
+        wanders = any(is_wandering(model.forces, name) for model in models.values())
+        label = force_label(name) + " at the start" * wanders
+        tiers.append(_tier(label, own, times, len(strands), loose))
     return sorted(tiers, key=lambda tier: bool(tier.names)), list(strands)

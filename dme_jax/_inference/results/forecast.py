@@ -1,5 +1,6 @@
 """What a fit says of other times: the observed quantities, and the forces, each with a band."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from ..._errors import FitWarning
 from ..._model.data.observations import domain_of
-from ..._model.genetics.traits import unkeyed
+from ..._model.forces import PAIRED, Forces, domain_of_force, is_zero
+from ..._model.genetics.traits import keyed, unkeyed
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.unknowns.template import fill
@@ -17,6 +20,26 @@ from ..._numerics.compiled import compiled
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
+
+_PLAIN_NAMES = {
+    "selection": "selection gradient",
+    "stabilizing": "stabilising selection",
+    PAIRED: "stabilising selection",
+    "optimum.variance": "variance of the optimum's step",
+    "selection.mean": "selection differential",
+    "selection.variance_change": "change of variance",
+    "selection.kept": "share kept",
+    "selection.direction": "direction of selection",
+    "selection.share": "share of sexes selected",
+    "selection.width": "width of fitness",
+    "selection.scored": "individuals scored",
+}
+
+
+def force_label(key: str) -> str:
+    """A key of `Forces.named`, in plain words."""
+    kind, trait = unkeyed(key)
+    return _PLAIN_NAMES.get(kind, kind.replace("_", " ")) + f" ({trait})" * bool(trait)
 
 
 def _spread(slopes: Float[np.ndarray, "values parameters"], covariance: Matrix) -> np.ndarray:
@@ -67,6 +90,10 @@ def forecast(
     narrow = _spread(slopes * objective.coordinates.slopes(x), covariance)
     wide = narrow + np.maximum(outlook.variances.reshape(-1), 0)
     names = np.tile(outlook.names, len(times))
+    if (lost := np.isfinite(means) & np.isnan(wide)).any():
+        first = np.repeat(times, len(outlook.names))[lost].min()
+        message = f"The band could not be computed at generation {first:g}. Ask for earlier times."
+        warnings.warn(message, FitWarning, stacklevel=3)
     limits = np.array([(domain_of(name).lower, domain_of(name).upper) for name in names]).T
     bands = {"mean": means}
     for prefix, variances in (("", wide), ("parameter_", narrow)):
@@ -107,10 +134,18 @@ def force_band(
     lower, upper = (
         heights * np.exp((widths / heights).clip(max=600)) if positive else heights + widths
     )
+    domain = domain_of_force(name)
     return {
         "time": np.asarray(times),
         "estimate": heights,
         "standard_error": errors,
-        "lower": lower,
-        "upper": upper,
+        "lower": lower.clip(domain.lower, domain.upper),
+        "upper": upper.clip(domain.lower, domain.upper),
     }
+
+
+def is_wandering(forces: Forces, key: str) -> bool:
+    """Whether a key of `Forces.named` is that of a `Wandering` optimum, and so of its start."""
+    name, trait = unkeyed(key)
+    variance = forces.on_trait(keyed("optimum.variance", trait))
+    return name == "optimum" and variance is not None and not is_zero(variance)

@@ -15,7 +15,16 @@ from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..optimise.search import in_rounds, settle
 
-_PROFILE_POINTS = 14
+_PROFILE_POINTS = 24
+_POORER = 0.1  # By this much in the log-likelihood, a fit is not the best.
+_STALLED = (
+    "is where the search over the other parameters did not converge, so the interval may be too "
+    "narrow. Free fewer, or compare it with bootstrap()."
+)
+_NOT_THE_BEST = (
+    "passes a better fit than the estimates, which are only a local optimum. Fit again, with a "
+    "guess on that side."
+)
 
 
 def require_level(level: float) -> float:
@@ -24,10 +33,37 @@ def require_level(level: float) -> float:
     return float(level)
 
 
-def profile_end(
+class End(NamedTuple):
+    """One end of a profile interval, as a coordinate, and any reason to doubt it."""
+
+    x: float
+    doubt: str = ""
+
+
+class Profile(NamedTuple):
+    """A parameter's interval, as two points that differ from the estimates only in it."""
+
+    ends: Float[np.ndarray, "2 parameters"]
+    warnings: list[str]
+
+
+def profile(
+    objective: Objective, x: Vector, covariance: Matrix, i: int, quantile: float
+) -> Profile:
+    """Each end is sought with a copy of the objective, so none depends on what came before."""
+    ends, messages = np.tile(x, (2, 1)), []
+    for point, side, word in zip(ends, (-1, 1), ("lower", "upper"), strict=True):
+        point[i], doubt = _end(objective.with_dataset(None), x, covariance, i, side, quantile)
+        if doubt:
+            name = objective.coordinates.names[i]
+            messages.append(f"The {word} end of the profile of {name} {doubt}")
+    return Profile(ends, messages)
+
+
+def _end(
     objective: Objective, x: Vector, covariance: Matrix, i: int, side: int, quantile: float
-) -> float:
-    """The coordinate, below (−1) or above (+1) `x[i]`, at which the profiled loss has risen enough.
+) -> End:
+    """Where, below (−1) or above (+1) `x[i]`, the profiled loss has risen enough.
 
     It is the parameter's bound if that never happens, and NaN if the model cannot be solved there.
     """
@@ -38,8 +74,8 @@ def profile_end(
     variance = covariance[i, i] or 1 / max(objective(x).information[i, i], 1e-300)
     following = covariance[i] / variance * (variance**0.5 < reach)
     # Distances from the estimate, each with the root of twice the rise, which is nearly linear.
-    inside, outside, point = (0.0, 0.0), None, x
-    distance = min(quantile * variance**0.5, reach)
+    inside, outside, point, width = (0.0, 0.0), None, x, np.inf
+    distance, doubt, poorer = min(quantile * variance**0.5, reach), "", ""
     for _ in range(_PROFILE_POINTS):
         distance = min(distance, room)
         held = np.arange(x.size) == i
@@ -58,28 +94,41 @@ def profile_end(
                 room, limit = (distance := reached), x[i] + side * reached
             starts = [s for s in starts if side * (s[i] - x[i]) >= (1 - 1e-3) * distance]
         start = min(starts, key=lambda s: float(objective(s).loss))
+        objective(start, patience=0)  # The arrays must serve here, whatever that costs.
         descent = settle(objective, start, box.holding(held, start), 60)
         root = np.sqrt(2 * max(descent.best.loss - best, 0))
+        # A search that stalls leaves the loss too high, which matters only from the end outwards.
+        if not descent.converged and quantile - 0.005 < root < np.inf:
+            descent = settle(objective, descent.x, box.holding(held, start))
+            root = np.sqrt(2 * max(descent.best.loss - best, 0))
+        stalled = _STALLED * (not descent.converged)
+        if descent.best.loss < best - _POORER and not objective.spec.hold_covariance:
+            poorer = _NOT_THE_BEST
         if abs(root - quantile) < 0.005:
-            return target
+            return End(target, poorer or stalled)
         if root > quantile:
-            outside = (distance, root)
+            outside, doubt = (distance, root), stalled
         elif distance == room:
-            return limit
+            return End(limit, poorer)
         else:
             inside, point = (distance, root), descent.x
         if outside is None:
             distance *= min(quantile / max(root, 1e-9) * 1.05, 3)
             if distance > 10 * reach:
-                return limit
+                return End(limit, poorer)
         else:
             share = (
                 (quantile - inside[1]) / (outside[1] - inside[1]) if outside[1] < np.inf else 0.5
             )
-            distance = inside[0] + (outside[0] - inside[0]) * np.clip(share, 0.05, 0.95)
+            # Where the root is far from linear, interpolation creeps up on the end from one side.
+            width, before = outside[0] - inside[0], width
+            share = 0.5 if width > 0.7 * before else np.clip(share, 0.05, 0.95)
+            distance = inside[0] + width * share
     if outside is None:
-        return limit
-    return x[i] + side * distance if outside[1] < np.inf else np.nan
+        return End(limit, poorer)
+    if outside[1] == np.inf:
+        return End(np.nan, f"lies where the model cannot be solved. {objective.failure}".strip())
+    return End(x[i] + side * distance, poorer or doubt)
 
 
 def _making_room(objective: Objective, x: Vector, i: int) -> Vector:

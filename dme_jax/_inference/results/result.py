@@ -5,7 +5,7 @@ import functools
 import re
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,19 +16,24 @@ from ..._errors import FitWarning, unknown_name
 from ..._model.genetics.traits import keyed, plane_of, unkeyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import with_endless_loci
-from ..._model.numbers import as_times, as_whole
+from ..._model.numbers import Numbers, as_times, as_whole
 from ..._model.unknowns.template import fill
 from ..._plots.notebook import as_html
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
-from . import forecast, intervals, several
+from . import extrapolation, forecast, intervals, several
 from .derived import derived_table
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_ONLY_THE_START = (
+    "The optimum is Wandering, so this is only where it was at the start, and not its path. It has "
+    'moved on by the variance in curve("optimum.variance") in each generation.'
+)
 
 
 class GoodnessOfFit(NamedTuple):
@@ -54,6 +59,12 @@ def _quantile(level: float) -> float:
     return float(special.ndtri((1 + intervals.require_level(level)) / 2))
 
 
+def _warn(messages: Iterable[str]) -> None:
+    """From a method of `Fit`, to its caller."""
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """The result of `fit`. Printing it gives a summary.
@@ -63,7 +74,8 @@ class Fit:
             interval from `lower` to `upper`. A value at a bound has NaN for all three. One that
             the data do not determine has an infinite error and its whole range. A number of loci
             has its profile interval, and may be infinite. So have up to three parameters of an
-            exact likelihood, and up to six entries of a matrix that has ended singular.
+            exact likelihood, up to six entries of a matrix that has ended singular, and up to six
+            values whose likelihood is far from a parabola.
         converged: Whether the optimiser reached an optimum.
         log_likelihood: At the estimates, with all its constants and without any penalty.
         effective_parameters: The number of parameters, in which a curve counts by its smoothness.
@@ -153,7 +165,8 @@ class Fit:
     ) -> "pd.DataFrame":
         """Profile-likelihood intervals, for all the parameters or those named.
 
-        An end that the data do not fix is the parameter's bound, which may be infinite.
+        An end that the data do not fix is the parameter's bound, which may be infinite. One that
+        could not be found, or whose search stalled, gets a `FitWarning`.
         """
         coordinates, quantile = self._objective.coordinates, _quantile(level)
         chosen = [names] if isinstance(names, str) else list(names or coordinates.names)
@@ -162,10 +175,9 @@ class Fit:
                 raise unknown_name("parameter", name, coordinates.names)
         rows, ends = [coordinates.names.index(name) for name in chosen], np.tile(self._x, (2, 1))
         for done, i in enumerate(rows, start=1):
-            ends[:, i] = [
-                intervals.profile_end(self._objective, self._x, self._covariance, i, side, quantile)
-                for side in (-1, 1)
-            ]
+            found = intervals.profile(self._objective, self._x, self._covariance, i, quantile)
+            ends[:, i] = found.ends[:, i]
+            _warn(found.warnings)
             if progress is not None:
                 progress(done, len(rows))
         lower, upper = coordinates.reported(ends)
@@ -201,10 +213,13 @@ class Fit:
             standard_error=good.std(axis=0, ddof=1), lower=lower, upper=upper
         )
 
-    def _caution(self) -> None:
+    def _cautions(self, times: Numbers) -> list[str]:
+        """What to bear in mind about the populations at these times."""
+        messages = extrapolation.in_other_units(self._objective.spec, times)
+        messages += extrapolation.held_schedules(self._objective, self._x, times)
         if not np.isfinite(self.parameters["standard_error"]).all():
-            message = "Some estimates have no ordinary interval, so the bands may mislead."
-            warnings.warn(message, FitWarning, stacklevel=3)
+            messages.append("Some estimates have no ordinary interval, so the bands may mislead.")
+        return messages
 
     def forecast(
         self, times: Any, *, same_populations: bool = True, level: float = 0.95
@@ -224,8 +239,8 @@ class Fit:
         """
         import pandas as pd
 
-        self._caution()
         times, frames = as_times(times), []
+        _warn(self._cautions(times))
         for line in self._objective.spec.observations:
             columns = forecast.forecast(
                 *(self._objective, self._x, self._covariance, line, times),
@@ -244,6 +259,9 @@ class Fit:
         """
         import pandas as pd
 
+        if times is not None:
+            _warn(extrapolation.in_other_units(self._objective.spec, as_times(times)))
+            _warn(extrapolation.held_schedules(self._objective, self._x, as_times(times)))
         frames, state = [], (self._objective, self._x, self._covariance, self._loose)
         for line, observed in self._objective.spec.observations.items():
             own = as_times(observed.times.max() if times is None else times)
@@ -267,7 +285,8 @@ class Fit:
     ) -> "pd.DataFrame":
         """A force at each time, with its standard error and a pointwise band.
 
-        A force on one of several traits needs that `trait`.
+        `times` are generations from the start. A force on one of several traits needs that `trait`.
+        Of a `Wandering` optimum it gives only the start, and says so in a column `note`.
         """
         import pandas as pd
 
@@ -283,7 +302,13 @@ class Fit:
                 raise unknown_name("`trait`", trait, [name or "None" for name in traits])
             force = keyed(force, trait or "")
         state = (self._objective, self._x, self._covariance, line or ONLY_LINE)
-        return pd.DataFrame(forecast.force_band(*state, force, as_times(times), _quantile(level)))
+        spec, times = self._objective.spec, as_times(times)
+        _warn(extrapolation.in_other_units(spec, times) or extrapolation.far_outside(spec, times))
+        table = pd.DataFrame(forecast.force_band(*state, force, times, _quantile(level)))
+        if not forecast.is_wandering(models[line or ONLY_LINE].forces, force):
+            return table
+        _warn([_ONLY_THE_START])
+        return table.assign(note="the optimum at the start")
 
     def plot(self, until: float | None = None) -> "Figure":
         """The data, where each population most likely was, and the forces beneath.
@@ -299,7 +324,7 @@ class Fit:
 
         if until is not None:
             until = float(as_times(until).max())
-            self._caution()
+            _warn(self._cautions(np.array([until])))
         state = (self._objective, self._x, self._covariance)
         return fit_figure(*state, self.residuals, self._loose, until)
 

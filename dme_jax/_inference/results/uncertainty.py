@@ -19,7 +19,8 @@ from ..optimise.smoothing import inverse
 NORMAL_QUANTILE = 1.959963984540054  # For 95%.
 # A variance that correlation with other parameters inflates this much marks a lack of rank.
 _INFLATION = 1e9
-_FARTHER = 2.5  # The second reading, as a multiple of the first.
+# The second reading, as a multiple of the first. The loss rises only as a variance's logarithm.
+_FARTHER, _FARTHER_FOR_VARIANCE = 2.5, 10.0
 
 Sides = Float[np.ndarray, "*fits 2 parameters"]  # Below the estimate, and above it.
 
@@ -70,7 +71,8 @@ def examine(
             rises[fits, sides, i] = losses(fits, points) - best.loss[fits]
         return np.where(np.isfinite(rises), np.sqrt(2 * rises.clip(0)), distances / errors)
 
-    near, far = (np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, _FARTHER))
+    farther = np.where(coordinates.is_variance, _FARTHER_FOR_VARIANCE, _FARTHER)[:, None]
+    near, far = (np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, farther))
     near_root = roots(near, np.ones(near.shape, bool))
     doubtful = near_root < 0.9 * NORMAL_QUANTILE
     far_root = np.where(far > near, roots(far, doubtful & (far > near)), near_root)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._model.genetics.loci import Loci
-from ..._model.genetics.matrices import diagonal, inverse, square_root
+from ..._model.genetics.matrices import diagonal, inverse, precision, square_root
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model
 from ..._model.numbers import Numbers
@@ -35,6 +35,7 @@ from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
 
 # A fit needs about 1e-6 of the diffusion, not 1e-8.
 _SLACK = 1.2
+_FIXED = 1e-12  # The 2pq below which a class of loci has no variance left.
 _MOST_CHANCE = 8.0  # A bound on `Season.chance`.
 
 
@@ -140,7 +141,10 @@ class _Drift(eqx.Module):
 
     def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
         if cell.parts is not None:
-            return self._selected(now, cell), None
+            # Once every locus has fixed, nothing changes until mutation begins.
+            is_fixed = abs(now.w @ generator.readout(now.w.shape[-1])[:, 1]).max() < _FIXED
+            is_idle = is_fixed & (cell.rates.mutations == 0).all()
+            return jax.lax.cond(is_idle, lambda: now, lambda: self._selected(now, cell)), None
         if cell.rates.stabilizing is not None:
             return self._pulled(now, cell)
         part = cell.duration / cell.rates.drift.size
@@ -163,7 +167,20 @@ class _Drift(eqx.Module):
         after = self.pushed(after, Push.scaling(season.kept, scale), before)
         mean, genic = feedback.trait_sums(self.loci, after.w)
         deviations = now.deviations.after(season, cell, 0 * genic, mean + self.offset, genic)
-        return after._replace(deviations=deviations)
+        lasting = self._lasting(now.w, season.bred.rates, cell.duration)
+        return after._replace(deviations=deviations.with_mean_scaled(lasting))
+
+    def _lasting(self, w: Weights, rates: Rates, duration: Array) -> Float[Array, "traits traits"]:
+        """The share of a chance lead in the mean that outlasts a cell, as selection uses up G_g.
+
+        A population that is ahead is only earlier on the same path, and ends at the same limit.
+        """
+        velocity = rates.felt(self.loci).directional[:, None] * self.velocities[0]
+        widening = feedback.trait_sums(self.loci, generator.forward(w, velocity, jnp.zeros(())))[1]
+        half = product(widening, precision(feedback.trait_sums(self.loci, w)[1])) * duration / 2
+        half /= jnp.maximum(2 * diagonal(half).max(), 1)  # It at most triples.
+        eye = np.eye(len(half))
+        return product(inverse(eye - half), eye + half)
 
     def _pulled(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array]:
         loci, duration, rates = self.loci, cell.duration, jax.tree.map(lambda x: x[0], cell.rates)

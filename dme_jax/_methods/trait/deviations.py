@@ -89,6 +89,10 @@ class Deviations(eqx.Module):
             ledger=self.ledger._replace(rows=product(self.ledger.rows, matrix.T)),
         )
 
+    def with_mean_scaled(self, factor: PerPair) -> "Deviations":
+        """With each deviation of the mean multiplied by a matrix."""
+        return self._moved({(_MEAN, _MEAN): factor}, {})
+
     def pulled(
         self, rates: Rates, duration: Scalar, exposure: PerPair, drifted: PerPair
     ) -> "Deviations":

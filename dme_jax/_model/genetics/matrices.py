@@ -203,9 +203,10 @@ def inverse(matrix: Square) -> Square:
 
 def precision(covariance: Square) -> Square:
     """The inverse, where there is variance. It is 0 for a trait that has none."""
-    xp, varies = _arrays(covariance), diagonal(covariance) > 0
+    # Below this, the square in the inverse's derivative would overflow.
+    xp, varies = _arrays(covariance), diagonal(covariance) > 1e-140
     if covariance.shape[-1] == 1:
-        return xp.where(covariance > 0, 1 / xp.where(covariance > 0, covariance, 1), 0)
+        return xp.where(varies[..., None], 1 / xp.where(varies[..., None], covariance, 1), 0)
     (scales, correlations), eye = _standardised(covariance), np.eye(covariance.shape[-1])
     weights = varies / scales
     both = varies[..., None] & varies[..., None, :]

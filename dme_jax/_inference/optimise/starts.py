@@ -1,0 +1,131 @@
+"""First guesses that the data suggest, for a search that the user's own may lead astray."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._methods.survey import sample
+from ..._model.genetics.matrices import COVARIANCE
+from ..._model.genetics.traits import keyed
+from ..._model.model import Model, explicit
+from ..._model.unknowns.template import fill, has_blank
+from ..specification import Specification
+from .coordinates import Vector
+from .unknowns import Place, Unknowns
+
+# S·V_A times the data's span, for a slow approach to an optimum and for a quick one.
+_PULLS = (3.0, 30.0)
+
+
+class _Series(NamedTuple):
+    """What one trait's means show at a glance."""
+
+    first: float
+    late: float  # The mean of the last third.
+    step_variance: float  # Of one population's change in a generation, if all of it is drift.
+    scatter: float  # The variance about a level, if none of it is.
+
+
+def _series(spec: Specification, line: str | None, trait: str) -> _Series | None:
+    """That of the line, or else of any that has the trait's mean at two times."""
+    for name in sorted(spec.observations, key=lambda name: name != line):
+        observed = spec.observations[name]
+        means = observed.quantities.get(keyed("trait_mean", trait))
+        if means is None:
+            continue
+        seen = ~np.isnan(means)
+        times, which = np.unique(observed.times[seen], return_inverse=True)
+        means = np.bincount(which, means[seen]) / np.bincount(which)
+        if times.size > 1 and (squares := np.sum(np.diff(means) ** 2)) > 0:
+            replicates = observed.replicates if np.isfinite(observed.replicates) else 1
+            step_variance = replicates * squares / np.ptp(times)
+            late = means[2 * times.size // 3 :].mean()
+            return _Series(means[0], late, step_variance, squares / (2 * (times.size - 1)))
+    return None
+
+
+class _Suggestions:
+    """Values by the kind of slot. Those of the forces depend on those of the variances."""
+
+    def __init__(self, spec: Specification, unknowns: Unknowns) -> None:
+        self._spec, self._unknowns, self._horizon = spec, unknowns, unknowns.extent.horizon
+        self.values = unknowns.coordinates.values(unknowns.coordinates.initial)
+
+    def _model(self, line: str) -> Model:
+        return explicit(fill(self._unknowns.models[line], self.values))
+
+    def of_variances(self, line: str | None, trait: str) -> dict[str, float]:
+        if (series := _series(self._spec, line, trait)) is None:
+            return {}
+        if line is None:
+            return {f"{x}_variance.trait_mean": series.scatter / 2 for x in ("extra", "shared")}
+        size = self._horizon
+        if not has_blank(self._unknowns.models[line].forces.population_size):
+            known = np.min(sample(self._model(line).forces, self._horizon)[1]["population_size"])
+            size = known if np.isfinite(known) else size
+        additive = size * series.step_variance
+        return {
+            "initial_trait_mean": series.first,
+            "start.additive": additive,
+            "start.environmental": additive,
+            "start.phenotypic": 2 * additive,
+            "start.heritability": 0.5,
+            "start.mutational": additive / self._horizon,
+        }
+
+    def of_forces(self, line: str | None, trait: str, pull: float) -> dict[str, float]:
+        if line is None:
+            return {}
+        found = {f"selection{part}": 0.0 for part in ("", ".mean", ".slope", ".intercept")}
+        found |= {"overdominance": 0.0, "population_size": max(self._horizon, 10.0)}
+        if (series := _series(self._spec, line, trait)) is None:
+            return found
+        model = self._model(line)
+        i = model.trait_names.index(trait)
+        additive = float(model.loci.genic(0.5)[i, i])
+        for optimum in ("optimum", "selection.optimum"):
+            found |= {f"{optimum}{part}": series.late for part in ("", ".initial", ".intercept")}
+            found |= {f"{optimum}.slope": 0.0, f"{optimum}.variance": series.step_variance}
+        if additive > 0:
+            found["population_size"] = additive / series.step_variance
+            found["stabilizing"] = pull / (additive * self._horizon)
+            found["selection.width"] = found["stabilizing"] ** -0.5
+        return found
+
+    def take(self, suggest: Callable[..., dict[str, float]], *arguments: Any) -> None:
+        """Put in `values` what `suggest(line, trait, ...)` has for each place."""
+        coordinates, values = self._unknowns.coordinates, self.values.copy()
+        for place in reversed(self._unknowns.places):
+            wanted, index = self._wanted(place, suggest, arguments), place.blank.index
+            wanted = np.broadcast_to(wanted / place.blank.factor, index.shape)
+            usable = (index >= 0) & np.isfinite(wanted)
+            usable &= (wanted > 0) | ~coordinates.is_log[index]
+            values[index[usable]] = wanted[usable]
+        self.values = values.clip(coordinates.lower, coordinates.upper)
+
+    def _wanted(self, place: Place, suggest: Callable, arguments: tuple) -> np.ndarray:
+        """NaN where there is nothing to suggest. A matrix has no covariances."""
+        slot, traits = place.slot, self._spec.traits
+        own = traits if slot.domain is COVARIANCE else [slot.trait or traits[0]]
+        each = [suggest(place.line, trait, *arguments).get(slot.kind, np.nan) for trait in own]
+        if slot.domain is not COVARIANCE:
+            return np.asarray(each[0])
+        return np.diag(each) if np.isfinite(each).all() else np.asarray(np.nan)
+
+
+def suggested_starts(spec: Specification, unknowns: Unknowns) -> list[Vector]:
+    """Distinct starts other than the user's. What the data suggest nothing for keeps its guess."""
+    coordinates, suggestions = unknowns.coordinates, _Suggestions(spec, unknowns)
+    starts, cone = [coordinates.initial], coordinates.box.cone
+    guesses = suggestions.values
+    suggestions.take(suggestions.of_variances)
+    if cone and not cone.holds(coordinates.of(suggestions.values)):
+        suggestions.values = guesses
+    for pull in _PULLS if any(one.forces.has_optimum for one in spec.models.values()) else [1.0]:
+        suggestions.take(suggestions.of_forces, pull)
+        x = coordinates.of(suggestions.values)
+        is_new = not any(np.allclose(x, other, rtol=1e-12, atol=0) for other in starts)
+        if is_new and (cone is None or cone.holds(x)):
+            starts.append(x)
+    return starts[1:]
