@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -148,6 +148,7 @@ class Selected(eqx.Module):
         strength: A number or a schedule, per generation.
     """
 
+    belongs: ClassVar[str] = "which goes under a name of your own, as selected={name: ...}."
     function: Function
     strength: Value
 

@@ -37,6 +37,14 @@ def is_traced(tree: Any) -> bool:
     return any(issubclass(kind, _TRACER) for kind in kinds)
 
 
+def require_in_place(name: str, value: Any) -> None:
+    """Raise if `value` is or lists a part of a model whose class says where it `belongs`."""
+    for item in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(item, eqx.Module) and (place := getattr(type(item), "belongs", None)):
+            verb = "is" if item is value else "holds"
+            raise ValueError(f"{name} {verb} a {type(item).__name__}, {place}") from None
+
+
 def as_numbers(name: str, value: Any) -> Numbers:
     """`value` as a float64 array: a read-only NumPy copy, unless it is traced."""
     try:
@@ -47,6 +55,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
             raise TypeError
         numbers = given.astype(np.float64)
     except (TypeError, ValueError):
+        require_in_place(name, value)
         raise ValueError(
             f"{name} is {reprlib.repr(value)}, which is not a number or a regular array of "
             "numbers. Give real numbers, such as 0.5 or [0.5, 1.0]."

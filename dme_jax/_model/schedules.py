@@ -1,7 +1,7 @@
 """Forces that change in time."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,10 +10,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import wrong
 from .functions import Function, frozen_module
-from .numbers import KNOTS, POSITIVE, REAL, Domain, Lean, Numbers, as_numbers, is_traced
+from .numbers import (
+    KNOTS,
+    POSITIVE,
+    REAL,
+    Domain,
+    Lean,
+    Numbers,
+    as_numbers,
+    is_traced,
+    require_in_place,
+)
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 _LEVEL = Domain("a number", allows_infinity=True)  # A population may be too large to drift.
+_NOT_A_NUMBER = "which is a schedule. Only a force may change in time, so give numbers here."
 
 
 class Pieces(eqx.Module):
@@ -38,6 +49,7 @@ class Pieces(eqx.Module):
 class Tabulated(Lean):
     """A schedule given by `values` and the times `at`, in generations."""
 
+    belongs: ClassVar[str] = _NOT_A_NUMBER
     values: eqx.AbstractVar[Value]
     at: eqx.AbstractVar[Value]
 
@@ -150,6 +162,8 @@ class Spline(Tabulated):
 class Composite(Lean):
     """A schedule made of others, which is stepwise if they all are."""
 
+    belongs: ClassVar[str] = _NOT_A_NUMBER
+
     @property
     @abc.abstractmethod
     def parts(self) -> tuple[Value, ...]:
@@ -179,6 +193,8 @@ class Tracking(Composite):
 
     def __init__(self, covariate: Any, slope: Any, intercept: Any = 0) -> None:
         if not callable(covariate):
+            if not is_marker(covariate):
+                require_in_place("Tracking's covariate", covariate)
             raise wrong("Tracking's covariate", covariate, "a schedule, such as Steps(values, at)")
         self.covariate = as_schedule("Tracking's covariate", covariate, REAL)
         self.slope = as_scalar("Tracking's slope", slope, REAL)
@@ -251,6 +267,11 @@ def as_schedule(name: str, force: Any, domain: Domain) -> Value:
         domain.check(name, guess(force.values))
     elif is_curve(force):
         domain.check(f"The `initial` of {name}'s FreeCurve", force.initial)
+    elif isinstance(force, type) and issubclass(force, eqx.Module):
+        raise ValueError(
+            f"{name} is the class {force.__name__}. Call it with its arguments, as "
+            f"{force.__name__}(...)."
+        )
     elif callable(force):
         return (
             frozen_module(name, force) if isinstance(force, eqx.Module) else Function(name, force)

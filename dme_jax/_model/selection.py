@@ -1,7 +1,7 @@
 """Selection as it acts on individuals, and an optimum that wanders."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -45,6 +45,10 @@ class Wandering(eqx.Module):
         variance: The variance of its move in a generation.
     """
 
+    belongs: ClassVar[str] = (
+        "which is only for an optimum. Give it as Forces(optimum=..., stabilizing=S), or as "
+        "GaussianFitness's optimum. For another force that changes, use a schedule or FreeCurve."
+    )
     initial: Value
     variance: Value
 
@@ -59,6 +63,11 @@ def as_optimum(name: str, optimum: Any) -> Value:
 
 class IndividualSelection(eqx.Module):
     """Selection on phenotypes, once a generation. It builds up the Bulmer effect."""
+
+    belongs: ClassVar[str] = (
+        "which is selection on individuals. Give it by itself as Forces(selection=...), or for "
+        "several traits in a mapping from their names. To change it in time, give it schedules."
+    )
 
     @property
     @abc.abstractmethod
