@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._errors import wrong
 from .forces import Forces, has_infinite_size, is_zero
 from .functions import Function, array_bytes
-from .genetics.loci import Loci, default_loci, is_default
+from .genetics.loci import Loci, default_loci, is_default, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
@@ -207,7 +207,7 @@ def explicit(model: Model) -> Model:
 
     Infinitely many loci keep their start, and get a locus for each trait, with their V_A at ½.
     """
-    start = model.start
+    start, model = model.start, replaced(model, loci=without_metadata(model.loci))
     if isinstance(start, Uniform):
         return replaced(model, start=_FLAT)
     if not isinstance(start, Variances):

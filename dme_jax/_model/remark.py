@@ -1,12 +1,26 @@
-"""Bookkeeping that travels with a tree of arrays, and changes nothing that is computed."""
+"""Static fields that travel with a tree of arrays, and that no compiled program reads."""
 
+import dataclasses
 from typing import Any, ClassVar
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    """The hashable value of a static field in a tree that users hold. It counts in equality.
+
+    So it survives `jax.jit`, which compiles anew for each value: take it off before a tree goes to
+    a program that is to be shared. Digests leave it out, as those in existing stores do.
+    """
+
+    is_remark: ClassVar[bool] = True
+    value: Any
 
 
 class Remark:
     """The value of a static field. All are equal, so trees that differ in one share programs.
 
-    It survives copying, pickling and `jax.tree.map`. Never read one inside a compiled function.
+    It survives copying, pickling and `jax.tree.map`, but not `jax.jit`, which would give back the
+    first that it saw. So it is only for inner trees that no compiled function reads or returns.
     """
 
     is_remark: ClassVar[bool] = True

@@ -24,7 +24,9 @@ def fingerprint(models):
     """Structure, numbers, and which places hold the same marker."""
     markers = [id(x) for x in jax.tree.leaves(models, is_leaf=is_marker) if is_marker(x)]
     numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(models)]
-    return jax.tree.structure(models), numbers, [markers.index(marker) for marker in markers]
+    shapes = [repr(x) for x in jax.tree.leaves(models, is_leaf=is_marker) if is_marker(x)]
+    structure = jax.tree.structure(models, is_leaf=is_marker), shapes
+    return structure, numbers, [markers.index(marker) for marker in markers]
 
 
 @st.composite
@@ -234,7 +236,7 @@ def test_other_files_are_found_beside_the_model_file(saved):
         (BASE.format("selection = {width=1}"), "selection has no `optimum`"),
         (BASE.format("selection = {mean=1, sexes='both'}"), "selection.sexes is 'both'"),
         (BASE.format("selection = {covariate=1, slope=1}"), "covariate is 1.0. Give a schedule"),
-        (BASE.format("mutation = {mean=1}"), "mutation is Differential"),
+        (BASE.format("mutation = {mean=1}"), "mutation is a Differential"),
         (BASE.format("") + "heritability = 1.5\nphenotypic = 1", "heritability is 1.5"),
         (BASE.format("") + "additive = 1\nat = 3", "`additive` belongs to variances, but `at`"),
         (BASE.format("") + "[lines.a.start]\nline = 'b'\nat = 1", "'a' branches: 'b'"),

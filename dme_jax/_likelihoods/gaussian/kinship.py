@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..._model.genetics.loci import without_metadata
 from ..._model.genetics.traits import unkeyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry, fork_time, split_time
@@ -43,7 +44,7 @@ def _origin(founders: Model, quantity: str) -> Any:
     mean = mean.get(trait) if isinstance(mean, dict) else mean
     if quantity == "trait_mean" and (mean is not None or isinstance(founders.start, Variances)):
         return np.zeros(()) if mean is None else mean
-    return founders.start, founders.loci
+    return founders.start, without_metadata(founders.loci)
 
 
 def _without_copies(

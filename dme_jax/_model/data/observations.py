@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -22,7 +23,7 @@ from ..numbers import (
     as_times,
     unchecked,
 )
-from ..remark import Remark
+from ..remark import Metadata
 from .correlations import CORRELATION, as_correlations
 from .genotypes import Chances, as_chances, dosages
 
@@ -141,7 +142,7 @@ class Observations(eqx.Module):
     differentials: Any
     variance_changes: Any
     error_correlations: dict[tuple[str, str], PerTime] | None
-    _labels: Remark = eqx.field(static=True, repr=False)
+    _labels: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -233,7 +234,7 @@ class Observations(eqx.Module):
         self.replicates = float(number)
         self.differentials = for_each("differentials", differentials, _per_generation)
         self.variance_changes = for_each("variance_changes", variance_changes, _per_generation)
-        self._labels = Remark(Labels())
+        self._labels = Metadata(Labels())
 
     @property
     def quantities(self) -> dict[str, PerTime]:
@@ -315,4 +316,11 @@ def labels_of(observations: Observations) -> Labels:
 
 
 def labelled(observations: Observations, labels: Labels) -> Observations:
-    return unchecked(Observations, **vars(observations) | {"_labels": Remark(labels)})
+    return unchecked(Observations, **vars(observations) | {"_labels": Metadata(labels)})
+
+
+def unlabelled(series: Any) -> Any:
+    """One series or several, as they are whatever their files called the columns and the times."""
+    return jax.tree.map(
+        lambda one: labelled(one, Labels()), series, is_leaf=lambda x: isinstance(x, Observations)
+    )

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numbers import POSITIVE, REAL, Lean
-from ..remark import Remark
+from ..numbers import POSITIVE, REAL, Lean, is_traced, unchecked
+from ..remark import Metadata
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
 from .matrices import as_table, is_table
@@ -30,8 +30,8 @@ class Loci(Lean):
     effects: Value
     counts: Value
     overdominance_effects: Value
-    _assumed: Remark = eqx.field(static=True, repr=False)
-    _blocks: Remark = eqx.field(static=True, repr=False)
+    _assumed: Metadata = eqx.field(static=True, repr=False)
+    _blocks: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Loci(Lean):
         *,
         blocks: Any = None,
     ) -> None:
-        self._assumed = Remark(False)
+        self._assumed = Metadata(False)
         several = is_table(effects)
         self.effects = (
             as_table("effects", effects) if several else as_vector("effects", effects, REAL)
@@ -73,7 +73,7 @@ class Loci(Lean):
                 f"blocks has shape {np.shape(blocks)}, but effects has {classes} entries. Give a "
                 "label for each effect."
             )
-        self._blocks = Remark(None if blocks is None else tuple(map(str, blocks)))
+        self._blocks = Metadata(None if blocks is None else tuple(map(str, blocks)))
 
     @property
     def by_trait(self) -> Float[Array, "classes traits"]:
@@ -130,9 +130,12 @@ class Loci(Lean):
 
 def default_loci() -> Loci:
     """The one locus of effect 1 that a model has if it is given none."""
-    loci = Loci()
-    loci._assumed.value = True
-    return loci
+    return unchecked(Loci, **vars(Loci()) | {"_assumed": Metadata(True)})
+
+
+def without_metadata(loci: Loci) -> Loci:
+    """The loci's numbers alone, so that one compiled program serves any blocks."""
+    return unchecked(Loci, **vars(loci) | {"_assumed": Metadata(False), "_blocks": Metadata(None)})
 
 
 def is_default(loci: Loci) -> bool:
@@ -140,6 +143,6 @@ def is_default(loci: Loci) -> bool:
     if not loci._assumed.value:
         return False
     return all(
-        isinstance(x, np.ndarray) and x.tolist() == [1]
+        eqx.is_array(x) and not is_traced(x) and x.tolist() == [1]
         for x in jax.tree.leaves(loci, is_leaf=is_marker)
     )

@@ -3,7 +3,7 @@
 import numbers as abstract
 import uuid
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
-from ..remark import Remark
+from ..remark import Metadata
 
 
 def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
@@ -93,7 +93,7 @@ class Free(Marker):
     lower: Numbers
     upper: Numbers
     name: str | None = eqx.field(static=True)
-    _serial: Remark = eqx.field(static=True, repr=False)
+    _serial: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
         self, initial: Any, lower: Any = None, upper: Any = None, *, name: str | None = None
@@ -101,7 +101,7 @@ class Free(Marker):
         self.initial = as_numbers("Free's initial", initial)
         REAL.check("Free's initial", self.initial)
         self.lower, self.upper = _bounds("Free", self.initial, lower, upper)
-        self.name, self._serial = name, Remark(uuid.uuid4().int)
+        self.name, self._serial = name, Metadata(uuid.uuid4().int)
 
 
 class FreeCurve(Marker):
@@ -115,11 +115,14 @@ class FreeCurve(Marker):
         name: Curves of one name are one curve, as is one `FreeCurve` used in several places.
     """
 
+    belongs: ClassVar[str] = (
+        "which stands for a whole schedule of a force. Give a number here, or Free to fit one."
+    )
     knots: int | tuple[float, ...] = eqx.field(static=True)
     smoothness: float | str = eqx.field(static=True)
     initial: Numbers
     name: str | None = eqx.field(static=True)
-    _serial: Remark = eqx.field(static=True, repr=False)
+    _serial: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -147,7 +150,7 @@ class FreeCurve(Marker):
             smoothness = float(smoothness)
         self.smoothness = smoothness
         self.initial = as_scalar("FreeCurve's initial", initial, REAL)
-        self.name, self._serial = name, Remark(uuid.uuid4().int)
+        self.name, self._serial = name, Metadata(uuid.uuid4().int)
 
 
 class Rescaled(Marker):

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..forces import Absent, Forces
+from ..genetics.loci import without_metadata
 from ..genetics.variances import Variances
 from ..model import Model, replaced
 from ..numbers import ENDLESS, unchecked
@@ -148,7 +149,7 @@ def padded(template: Model) -> Model:
         template,
         forces=_forces(template.forces),
         start=start,
-        loci=_blanks(template.loci),
+        loci=_blanks(without_metadata(template.loci)),
         initial_trait_mean=_blanks(origin),
         environmental_variance=_blanks(template.environmental_variance),
     )
