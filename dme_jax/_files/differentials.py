@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .text import caution
+
 # What marked parents add to a table, and the field of `Observations` that holds each.
 FROM_PARENTS = {"differential": "differentials", "variance_change": "variance_changes"}
 
@@ -51,6 +53,29 @@ def per_generation(
     ]
     count = min(column.size for column in columns)
     return np.mean([column[:count] for column in columns], axis=0)
+
+
+def doubt_late_start(records: Any, name: str, line: str, begins: float, notes: list[str]) -> None:
+    """Warn if a selected line's rows start after the generation in which the line `begins`."""
+    if records[name].isna().all():
+        return
+    for label, first in records.groupby("replicate", observed=True)["time"].min().items():
+        earliest, latest = int(np.ceil(begins)), round(first) - 1
+        if latest < earliest:
+            continue
+        who = f"The line {line!r}" if line else "The series"
+        who += f", in replicate {label}," if label else ""
+        lacking = (
+            f"generation {latest} counts"
+            if latest == earliest
+            else f"generations {earliest} to {latest} count"
+        )
+        caution(
+            notes,
+            f"{who} starts late, in generation {latest + 1}, so {lacking} as unselected.",
+            "Add the missing rows, with 0 for no selection. If the experiment began later, set "
+            "`origin`. A line that branches from another at that time needs neither.",
+        )
 
 
 def _without_gaps(rows: Any, name: str, last: float, who: str) -> Float[np.ndarray, " generations"]:

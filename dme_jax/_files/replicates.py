@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from .._model.data.observations import QUANTITIES, Labels, Observations, labelled
 from .._model.genetics.traits import by_name, keyed, unkeyed
-from .differentials import FROM_PARENTS, per_generation
+from .differentials import FROM_PARENTS, doubt_late_start, per_generation
 from .options.pairs import pair_key
 from .text import caution, located, some
 
@@ -111,6 +111,8 @@ def to_series(records: "pd.DataFrame", combine: str, notes: list[str], labels: L
     """One series, or one for each line."""
     series = {}
     for line, rows in by_line(records, combine).items():
+        for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
+            doubt_late_start(rows, key, line, 0, notes)
         with located(line and f"Series {line!r}"):
             series[line] = labelled(_averaged(rows, combine, notes), labels)
     return series.get("", series)

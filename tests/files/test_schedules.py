@@ -46,7 +46,8 @@ def test_wide_tables_replicates_and_late_lines(saved):
     wide = saved("gen,a,b\n0,1,3\n1,2,6\n2,,\n")
     assert_array_equal(dme.read_schedule(wide, ["a", "b"], kind="differentials").values, [2, 4])
     assert_array_equal(dme.read_schedule(wide, {"u": "a", "d": "b"})["d"].values, [3, 6])
-    late = dme.read_schedule(pd.DataFrame({"gen": [2, 3], "S": [1.0, 2.0]}), "S")
+    with pytest.warns(UserWarning, match="generations 0 to 1 count as unselected"):
+        late = dme.read_schedule(pd.DataFrame({"gen": [2, 3], "S": [1.0, 2.0]}), "S")
     assert_array_equal(late([0, 1, 2, 3]), [0, 0, 1, 2])
 
 

@@ -21,6 +21,8 @@ _CLOCK = ("generation_time", "ages", "origin")
 class ColumnSchedules:
     """Reads each column that a model file names, once for all its lines.
 
+    `splits` has the generation in which each line begins that branches from another.
+
     Attributes:
         line: The line that is being built, if the file has lines.
         trait: The trait whose value is being read, if any.
@@ -28,12 +30,12 @@ class ColumnSchedules:
         notes: Sentences that say what was read.
     """
 
-    def __init__(self, folder: Path, data: DataSource) -> None:
+    def __init__(self, folder: Path, data: DataSource, splits: Mapping[str, float]) -> None:
         self.line: str | None = None
         self.trait: str | None = None
         self.lines: list[str] = []
         self.notes: list[str] = []
-        self._folder, self._data = folder, data
+        self._folder, self._data, self._splits = folder, data, splits
         self._read: dict[int, Schedules] = {}
 
     def __call__(self, key: str, node: Mapping[str, Any], kind: str) -> Value:
@@ -85,7 +87,7 @@ class ColumnSchedules:
             )
         with located(name_of(source)):
             table = open_table(source, options, column)
-            schedules = from_column(table, column, kind, options, data.spans, trait)
+            schedules = from_column(table, column, kind, options, data.spans, trait, self._splits)
         if source is data.source:
             data.also_used |= {table.label(i) for i in table.used}
         self.notes += [f"Took a schedule from the column {column}.", *table.notes]

@@ -96,7 +96,7 @@ def parse_model_file(
     options = read_data_options(document.get("data", {}), folder)
     given = {name: value for name, value in (flags or {}).items() if value is not None}
     dataset = DataSource(data, options | given)
-    columns = ColumnSchedules(folder, dataset)
+    columns = ColumnSchedules(folder, dataset, _splits(document.get("lines")))
     return ModelFile(
         model=build_models(_with_replicates(document, dataset), folder, ValueReader(columns)),
         times=read_times(document.get("times")),
@@ -134,6 +134,17 @@ def _with_replicates(document: dict[str, Any], dataset: DataSource) -> dict[str,
         if parent != parents[given]:
             copies[name] = lines[given] | {"start": lines[given]["start"] | {"line": parent}}
     return document | {"lines": copies}
+
+
+def _splits(lines: Any) -> dict[str, float]:
+    """When each line branches from another. Faults in the tables are left for their reader."""
+    splits = {}
+    for name, line in lines.items() if isinstance(lines, dict) else ():
+        start = line.get("start") if isinstance(line, dict) else None
+        at = start.get("at") if isinstance(start, dict) else None
+        if isinstance(at, int | float) and 0 <= at < 1e308:
+            splits[name] = float(at)
+    return splits
 
 
 def _names_a_column(nodes: list[Any]) -> bool:

@@ -21,6 +21,7 @@ from .samples.by_trait import TraitReading, readings_of
 from .samples.correlations import among_individuals, with_correlations
 from .samples.measurements import as_pools, require_errors, with_frequencies, with_trait_means
 from .samples.side_by_side import side_by_side
+from .samples.unused_errors import doubt_exactness, doubt_uncorrelated
 from .table import Table, load_table, name_of
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ def measured_records(table: Table, options: dict[str, Any]) -> Measured:
                 records = with_frequencies(table, records, columns.copies)
                 samples[name] = records = with_trait_means(table, records, trait)
                 require_errors(table, records)
+                doubt_exactness(table, own, records, name)
                 _require_distinct(table, own, records, columns.repeats, bool(name))
             said[name], table.notes[known:] = table.notes[known:], []
         table.notes += _attributed(said)
@@ -110,6 +112,7 @@ def measured_records(table: Table, options: dict[str, Any]) -> Measured:
         records = side_by_side(table, samples, shares_rows)
         records = among_individuals(table, records, measurements, shares_rows, trait)
         records = with_correlations(table, records, list(readings), trait)
+        doubt_uncorrelated(table, roles)
     if columns.replicates is not None:
         records = records.assign(replicates=columns.replicates)
     used = _columns_used(table, roles, filtered)

@@ -1,5 +1,6 @@
 """Taking a schedule from a column of a table, such as differentials, rainfall or census size."""
 
+import collections
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,13 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.genetics.traits import keyed
 from ..._model.schedules import Ramp, Steps
-from ..differentials import FROM_PARENTS, per_generation
+from ..differentials import FROM_PARENTS, doubt_late_start, per_generation
 from ..options.of_sites import Pooling, Sampling
 from ..options.of_tables import Columns
 from ..options.registry import chosen, require_known
 from ..replicates import by_line
-from ..text import FilePath, located, some
-from .cells import without_unit
+from ..text import FilePath, caution, located, some
+from .cells import MISSING, without_unit
 from .filters import apply_filters, leave_out_totals
 from .observations import measured_records, open_table
 from .records import long_form, require_labelled
@@ -75,8 +76,12 @@ def from_column(
     options: dict[str, Any],
     spans: Spans | None = None,
     trait: str | None = None,
+    splits: Mapping[str, float] | None = None,
 ) -> Schedules:
-    """The column's schedule, or one for each line. Differentials must cover the `spans`."""
+    """The column's schedule, or one for each line. Differentials must cover the `spans`.
+
+    `splits` has the generation in which each line begins that branches from another.
+    """
     if kind is None:
         names = DIFFERENTIAL_NAMES | VARIANCE_CHANGE_NAMES
         kind = "differentials" if without_unit(str(column)) in names else "steps"
@@ -89,12 +94,15 @@ def from_column(
         name = "differential" if kind == "differentials" else "value"
         records = _column_records(table, column, options, kind, trait)
         records = records.rename(columns={"schedule": name})
-    schedules = {}
-    for line, rows in by_line(records, chosen(Pooling, options).combine).items():
+    schedules, splits = {}, splits or {}
+    lines = by_line(records, chosen(Pooling, options).combine)
+    for line, rows in lines.items():
         span = spans.get(line, spans.get("")) if spans else None
+        begins = splits.get(line, splits.get(line.rpartition("/")[0], 0))
         with located(line and f"Series {line!r}"):
             if kind == "differentials":
                 values = per_generation(rows, name, span[1] if span else None)
+                doubt_late_start(rows, name, line, begins, table.notes)
                 schedules[line] = _tabulated(np.arange(values.size), values, "steps")
                 if not values.any():
                     who = f"Series {line!r}" if line else "The series"
@@ -102,8 +110,13 @@ def from_column(
                     table.notes.append(f"{who} has no {what}, so that is 0, as in a control.")
             else:
                 times, values = _levels(rows, name, kind)
-                _compare_spans(table, times, span)
+                what = f"The column {column}" + (line and f" of the line {line!r}")
+                _compare_spans(table, times, (begins, span[1] if span else math.inf), what)
+                _doubt_partial_means(table, rows, name, what)
                 schedules[line] = _tabulated(times, values, kind)
+    # Rows that `where` leaves out for their empty cells are meant to be missing.
+    if kind == "steps" and not table.named & MISSING:
+        _doubt_gaps(table, lines, name, column)
     return schedules.get("", schedules)
 
 
@@ -172,17 +185,53 @@ def _levels(rows: Any, name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
     return given.index.to_numpy(), given.to_numpy()
 
 
-def _compare_spans(table: Table, times: np.ndarray, span: Any) -> None:
-    first, last = span or (0, math.inf)
+def _compare_spans(table: Table, times: np.ndarray, span: tuple[float, float], what: str) -> None:
+    first, last = span
     if times[0] > last:
         raise ValueError(
             f"The values begin at generation {times[0]:g}, but the data end at {last:g}. Check "
             "`origin` and `generation_time`."
         )
     if times[0] > first:
-        table.notes.append(f"The first value, of generation {times[0]:g}, holds before that too.")
+        caution(
+            table.notes,
+            f"{what} starts late, in generation {times[0]:g}, so that value holds before it too.",
+            f"Add a row for generation {first:g}. If the experiment began later, set `origin`.",
+        )
     if times[-1] < last - 1 < math.inf:
-        table.notes.append(f"The last value, of generation {times[-1]:g}, holds from then on.")
+        caution(
+            table.notes,
+            f"{what} ends early, in generation {times[-1]:g}, so that value holds from then on.",
+            f"Add rows until generation {last:g}, or stop the data sooner with `end`.",
+        )
+
+
+def _doubt_partial_means(table: Table, rows: Any, name: str, what: str) -> None:
+    """Warn if the mean at some time is of only some of a line's replicates."""
+    counts, everyone = rows.groupby("time")[name].count(), rows["replicate"].nunique()
+    for time, count in counts[(counts > 0) & (counts < everyone)].head(1).items():
+        caution(
+            table.notes,
+            f"{what} has a value for only {count} of {everyone} replicates in generation "
+            f"{time:g}, so its mean leaves the others out.",
+            "Fill them in, or set `combine` to 'separate'.",
+        )
+
+
+def _doubt_gaps(table: Table, lines: dict[str, Any], name: str, column: Any) -> None:
+    """Warn if a line skips a generation that others have, and has no times of its own."""
+    times = {line: set(rows.dropna(subset=name)["time"]) for line, rows in lines.items()}
+    counts = collections.Counter(time for own in times.values() for time in own)
+    for line, own in times.items():
+        first, last = min(own), max(own)
+        gaps = [time for time in counts.keys() - own if first < time < last and time >= 0]
+        if gaps and all(counts[time] > 1 for time in own):
+            caution(
+                table.notes,
+                f"The column {column} of the line {line!r} has no row for generation "
+                f"{min(gaps):g}, which other lines have, so the value before it holds.",
+                "Add that row, or set `kind` to 'ramp' to interpolate.",
+            )
 
 
 def _tabulated(times: np.ndarray, values: np.ndarray, kind: str) -> Steps | Ramp:

@@ -1,6 +1,7 @@
 """Which traits a table's differentials are for, and which of its lines were selected alike."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -89,9 +90,11 @@ def totals_of(table: Table, columns: dict[str, dict[str, str]], options: dict[st
     totals: Totals = {}
     for i, (trait, own) in enumerate(columns.items()):
         try:
-            steps = from_column(
-                table.copy(), own["mean"], "differentials", options, None, trait or None
-            )
+            # The origin is not settled yet. Any doubt that remains comes when the draft is read.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                steps = from_column(
+                    table.copy(), own["mean"], "differentials", options, None, trait or None
+                )
         except ValueError as error:
             if len(columns) == 1:
                 raise
