@@ -1,12 +1,16 @@
-"""The headings under which a command's help lists its flags."""
+"""The headings under which a command's help lists its flags, and flags that lack their value."""
 
 import dataclasses
+import itertools
+import os
 from typing import Any
 
+from typer import BadParameter
 from typer.core import TyperCommand
 
 from .._files.options.of_sites import Joining, Pooling, Sampling, SyncAlleles, VcfField
 from .._files.options.of_tables import Clock, Columns, Saving, Trait
+from .._files.options.registry import OPTIONS
 
 
 def _names(*groups: Any) -> list[str]:
@@ -60,6 +64,23 @@ def reader_heading(name: str) -> str:
 
 class GroupedCommand(TyperCommand):
     """A command whose plain help has a section for each heading."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Left alone, a flag with no value takes the next flag, or the data's path, for one."""
+        options = [x for x in self.get_params(ctx) if x.param_type_name == "option"]
+        flags = {flag: x for x in options for flag in (*x.opts, *x.secondary_opts)}
+        words = args[: args.index("--")] if "--" in args else args
+        for flag, following in itertools.zip_longest(words, words[1:]):
+            option: Any = flags.get(flag)
+            if option is None or option.is_flag:
+                continue
+            choices = OPTIONS[option.name].choices if option.name in OPTIONS else ()
+            is_path = choices and following not in choices and os.path.isfile(following or "")
+            if following is None or following.partition("=")[0] in flags or is_path:
+                wanted = "its base" if option.name == "log" else "a value"
+                advice = f"Write one of {', '.join(choices)} after it." if choices else option.help
+                raise BadParameter(f"It needs {wanted}. {advice}", ctx, param_hint=flag)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections = {name: [] for name in ("Arguments", *_OF_COMMANDS, *_OF_READERS, _OTHER)}

@@ -156,8 +156,14 @@ def is_code_page(content: bytes) -> bool:
 
 
 def read_text(path: FilePath, limit: int, encoding: str | None = None) -> str:
-    """The text of a file of at most `limit` bytes."""
-    return as_utf8(read_bytes(path, limit), encoding).decode()
+    """The text of a file of at most `limit` bytes, which must hold some."""
+    text = as_utf8(read_bytes(path, limit), encoding).decode()
+    if not text.strip():
+        raise ValueError(
+            "The file is empty. Check that it is the right one. If writing or copying it was cut "
+            "short, do that again."
+        )
+    return text
 
 
 @contextlib.contextmanager

@@ -54,7 +54,7 @@ def test_sites_and_samples_are_picked(vcf, saved):
         (TABLE, {"time": None}, "no column called time. Set `time` to one of Lab ID"),
         (TABLE, {"generation_time": None}, "MeanYBP does not count generations"),
         (TABLE, {"sample": "Kind"}, "Set `sample` to the column that has the file's names"),
-        (TABLE.replace("2500", "NA"), {}, "Line 6, column MeanYBP is empty"),
+        (TABLE.replace("2500", "NA"), {}, "Line 6, column MeanYBP is 'NA', which marks"),
         (TABLE.replace("2500", "inf"), {}, "Line 6, column MeanYBP is inf"),
         (TABLE + "a\t5\tnorth\t1\n", {}, "sample a is listed twice"),
         (TABLE, {"sites": "rs9"}, r"names rs9, which the file does not have.*2:10 \(rs1\)"),

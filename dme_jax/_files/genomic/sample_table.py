@@ -139,7 +139,7 @@ def _filled(table: Table, column: int) -> tuple[str, ...]:
     cells = tuple(table.text(column))
     if "" in cells:
         raise ValueError(
-            f"{table.place(cells.index(''), column)} is empty. Fill it, or leave such samples out "
+            f"{table.absence(cells.index(''), column)} Fill it, or leave such samples out "
             f"with where='{table.label(column)} != NA'."
         )
     return cells

@@ -1,6 +1,7 @@
 """`save` and `load`, for models, fits and sweeps. Nothing is pickled."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..writing import whole_file
 from .saved_fit import fit_from_dict, fit_to_dict
 
 _MAX_BYTES = 256 * MEGABYTE
+_TOML = re.compile(rb"^[\w. ]+=", re.MULTILINE)
 
 
 def save(result: Any, path: FilePath) -> None:
@@ -22,7 +24,7 @@ def save(result: Any, path: FilePath) -> None:
     if isinstance(result, Fit):
         text = json.dumps(fit_to_dict(result), indent=1, allow_nan=False)
         with whole_file(path) as temporary:
-            temporary.write_text(text + "\n", encoding="utf-8")
+            temporary.write_text(text + "\n", encoding="utf-8", newline="\n")
     elif getattr(result, "attrs", {}).get("format") == KIND:
         _save_sweep(result, Path(path).expanduser())
     else:
@@ -43,11 +45,15 @@ def load(path: FilePath) -> Any:
     if Path(path).expanduser().is_dir():
         return open_store(Path(path).expanduser())
     with located(path):
-        if b"{" in first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]:
+        start = first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+        if start.startswith(b"{"):
             try:
                 return fit_from_dict(json.loads(read_text(path, _MAX_BYTES)))
             except (json.JSONDecodeError, RecursionError) as error:
                 raise ValueError(
                     f"This is not whole JSON ({error}). Use an unedited copy."
                 ) from None
+        # `save` writes a model as TOML, whatever the file is called.
+        if start and Path(path).suffix.lower() == ".json" and not _TOML.search(start):
+            raise ValueError("This is not a saved fit. Give a file that save() or dme fit wrote.")
     return read_model(path)

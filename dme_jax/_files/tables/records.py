@@ -207,9 +207,14 @@ def require_labelled(
     lacking = {role: records[role] == "" for role in roles.labels}
     for role, lacks in ({"time": records["given"].isna()} | lacking).items():
         for row in records["row"].to_numpy()[np.flatnonzero(measured & lacks)[:1]]:
+            marked = [
+                f"{table.absence(row, column)} Otherwise fill"
+                for column in roles.labels.get(role, ())
+                if table.written(column).at(row) and not table.coded(column).at(row)
+            ]
             raise ValueError(
-                f"{table.place(row)} has a value but no {role}. Fill that in on every row, or "
-                "leave the row out with `where`."
+                f"{table.place(row)} has a value but no {role}. {[*marked, 'Fill'][0]} that in on "
+                "every row, or leave the row out with `where`."
             )
     return ~np.any([np.zeros(len(records), dtype=bool), *lacking.values()], axis=0)
 

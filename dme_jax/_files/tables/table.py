@@ -179,6 +179,21 @@ class Table:
         text = unicodedata.normalize("NFC", unprotect(cell))
         return "" if text.casefold() in self._missing else text
 
+    def written(self, column: int) -> Coded:
+        """The column's cells as the file has them, with its marks of a missing value."""
+        cells = self._grid.text(column)
+        return cells if self._kept is None else cells.taken(self._kept)
+
+    def absence(self, row: int, column: int) -> str:
+        """A sentence on why a cell that should hold a name counts as missing."""
+        mark = self.written(column).at(row)
+        if not mark:
+            return f"{self.place(row, column)} is empty."
+        return (
+            f"{self.place(row, column)} is {mark!r}, which marks a missing value. If that is a "
+            "name, spell it in another way."
+        )
+
     def text(self, column: int) -> list[str]:
         """The same, with an entry for each row."""
         return self.coded(column).listed()

@@ -98,5 +98,5 @@ def read_associations(options: Mapping[str, Any], has_ids: bool) -> Associations
 def _blocks(table: Table, column: int) -> list[str]:
     labels = table.text(column)
     if "" in labels:
-        raise ValueError(f"{table.place(labels.index(''), column)} is empty. Give its block.")
+        raise ValueError(f"{table.absence(labels.index(''), column)} Give its block.")
     return labels

@@ -130,7 +130,9 @@ def name_column(table: Table, columns: Columns) -> int | None:
         if columns.traits is not None:
             listed = named_traits(table, columns.traits).values()
             return column if any(source in names for source in listed) else None
-        if len(names) > 1:
+        # A name such as Na reads as missing, and its rows must not join another trait's.
+        is_marked = (table.written(column).where(bool) & ~table.filled(column)).any()
+        if len(names) > 1 or (names and is_marked):
             return None if _follows_lines(table, columns, column) else column
         # A filter that leaves one trait asks for it as a lone one.
         if names and is_own_layout(table) and names[0].casefold() not in table.named:
