@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import io
 import os
+import re
 import shlex
 import sys
 import time
@@ -24,11 +26,25 @@ def say(message: object) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def use_utf8() -> None:
+    """Make redirected output the same on every system. Windows would use its code page.
+
+    A terminal keeps its own encoding, and shows an escape for a letter that it lacks.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            if not stream.isatty():
+                stream.reconfigure(encoding="utf-8", newline="\n")
+            stream.reconfigure(errors="backslashreplace")
+
+
 def command_line(*words: str | Path) -> str:
     """A `dme` command that is safe to paste into a shell, whatever its paths hold."""
 
     def quoted(word: str | Path) -> str:
         text = f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
+        if sys.platform == "win32":  # Its command prompt knows only double quotes.
+            return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'
         if text.isprintable():
             return shlex.quote(text)
         return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
@@ -39,25 +55,29 @@ def command_line(*words: str | Path) -> str:
 def _configure_jax() -> None:
     import jax
 
+    from .cache import choose_cache
+
     jax.config.update("jax_enable_x64", True)
     os.environ.setdefault("MPLBACKEND", "agg")
-    if jax.config.jax_compilation_cache_dir is None:  # pyright: ignore[reportAttributeAccessIssue]
-        with contextlib.suppress(
-            OSError, RuntimeError
-        ):  # With nowhere to keep programs, do without.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dme-jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    for note in choose_cache():
+        say(note)
 
 
 @contextlib.contextmanager
 def running() -> Iterator[None]:
     """Set JAX up, print warnings plainly, and end any failure with one message."""
+    from .cache import UNREADABLE, discard_unreadable
+
     _configure_jax()
     with warnings.catch_warnings():
         say_once = functools.cache(say)  # A command may read its data several times.
-        warnings.showwarning = lambda message, *_, **__: say_once(f"Warning: {message}")
+
+        def show(message: object, *_: Any, **__: Any) -> None:
+            if not discard_unreadable(message):
+                say_once(f"Warning: {message}")
+
+        warnings.showwarning = show
+        warnings.filterwarnings("always", UNREADABLE)
         try:
             yield
         except (ValueError, SolveError) as error:

@@ -11,7 +11,7 @@ from .._files.models.drafts.draft import draft_model
 from .._files.models.drafts.findings import examine
 from .._files.models.model_file import parse_model_file
 from .._files.options.registry import OPTIONS
-from .._files.writing import whole_file
+from .._files.writing import is_same_file, whole_file
 from .console import command_line, say
 
 
@@ -20,7 +20,7 @@ def init(
 ) -> None:
     """Say what the data hold, and write a model file that is checked to go with them."""
     output = output or Path(Path(data.name.removesuffix(".gz")).stem + ".toml")
-    if os.path.realpath(output) == os.path.realpath(data):
+    if is_same_file(output, data):
         raise ValueError(f"{output} holds the data. Give another --output.")
     if os.path.lexists(output) and not force:
         raise ValueError(
@@ -36,7 +36,7 @@ def init(
     for sentence in file.findings:
         say(printable(sentence))
     with whole_file(output) as draft:
-        draft.write_text(str(file), encoding="utf-8")
+        draft.write_text(str(file), encoding="utf-8", newline="\n")
     last = ["--each"] if options.get("per_site") else ["--plot", output.with_suffix(".png")]
     say(f"Wrote {printable(str(output))}. Read it, and then run:")
     say(f"  {command_line('fit', output, data, *last)}")

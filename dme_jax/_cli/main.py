@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from .. import __version__
 from .._files.options.registry import OPTIONS
-from .console import running
+from .console import running, use_utf8
 from .headings import GroupedCommand, reader_heading
 from .outputs import Outputs
 
@@ -410,4 +410,5 @@ def example(
 
 
 def main() -> None:
+    use_utf8()
     app(prog_name="dme")

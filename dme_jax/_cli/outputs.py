@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files.writing import table_suffix, whole_file, write_table
+from .._files.writing import is_same_file, table_suffix, whole_file, write_table
 from .console import say
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -31,13 +31,13 @@ class Outputs(NamedTuple):
         for flag, path in (("--plot", self.picture), ("--plot-plane", self.plane)):
             if path is not None and path.suffix.lower() not in _PICTURES:
                 raise ValueError(f"{flag} is {path}. End it in one of: {', '.join(_PICTURES)}.")
-        taken = {os.path.realpath(path) for path in inputs if path}
+        taken = [path for path in inputs if path]
         for path in filter(None, self):
-            if os.path.realpath(path) in taken:
+            if any(is_same_file(path, other) for other in taken):
                 raise ValueError(f"{path} is an input, or another output. Give another name.")
             if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise ValueError(f"{path} cannot be written. Name a file in a folder that exists.")
-            taken.add(os.path.realpath(path))
+            taken.append(path)
         return self
 
     def write(

@@ -21,6 +21,7 @@ _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 
 # These start a formula, or in the case of # a comment, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+\-@#\t\r]")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def protect(cell: Any) -> Any:
@@ -64,7 +65,19 @@ def _replacing(target: Path, suffix: str) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
-        temporary.unlink(missing_ok=True)
+        # Windows refuses while a failed writer has it open, which must not hide that failure.
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def is_same_file(first: FilePath, second: FilePath) -> bool:
+    """Whether two paths lead to one place. On Windows and macOS they may differ in case."""
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        paths = [os.path.realpath(path) for path in (first, second)]
+        ignores_case = sys.platform in ("win32", "darwin")
+        return len({path.casefold() if ignores_case else path for path in paths}) == 1
 
 
 def table_suffix(path: FilePath) -> str:
@@ -118,11 +131,11 @@ def _write_workbook(frame: "pd.DataFrame", path: Path) -> None:
 
 
 def _cell(sheet: Any, value: Any) -> Any:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell import WriteOnlyCell
 
     if value is None or (isinstance(value, int | float) and math.isfinite(value)):
         return value
-    text = ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
+    text = _NOT_IN_XML.sub(" ", str(value))
     cell = WriteOnlyCell(sheet, protect(text) if text.startswith(("#", "'")) else text)
     cell.data_type = "s"  # Left alone, openpyxl makes a formula of text that begins with "=".
     return cell

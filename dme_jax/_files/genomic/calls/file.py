@@ -11,6 +11,7 @@ import itertools
 import re
 import tempfile
 from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...text import MEGABYTE, FilePath, existing_file, first_bytes, marked_encoding, open_text
@@ -124,10 +125,11 @@ class TextVcf:
             "",
         ]
         try:
-            with tempfile.NamedTemporaryFile(prefix="dme-", suffix=".vcf") as file:
-                file.write("\n".join(lines).encode())
-                file.flush()
-                with contextlib.closing(_reader(file.name)) as reader:
+            # On Windows, htslib could not open a NamedTemporaryFile while that is open here.
+            with tempfile.TemporaryDirectory(prefix="dme-", ignore_cleanup_errors=True) as folder:
+                file = Path(folder, "records.vcf")
+                file.write_bytes("\n".join(lines).encode())
+                with contextlib.closing(_reader(str(file))) as reader:
                     return [self._next(reader, record) for record in records]
         except OSError as error:
             raise ValueError(

@@ -42,7 +42,14 @@ def draft_model(found: Findings, answers: Answers, folder: Path) -> CommentedTom
     draft(file, found, answers)
     for option, value in found.dataset.options.items():
         if OPTIONS[option].kind == "path":
-            value = Path(os.path.relpath(value, folder)).as_posix()
+            value = _seen_from(folder, value)
         if (value := checked(option, value)) is not None:
             file.set(("data",), option, value)
     return file
+
+
+def _seen_from(folder: Path, path: str) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # On Windows, no relative path leads to another drive.
+        return Path(path).absolute().as_posix()
