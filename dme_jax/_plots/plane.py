@@ -9,6 +9,7 @@ from jaxtyping import Float
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
 from .curves import colour_of, literal
 
@@ -57,7 +58,7 @@ def plot_tracks(tracks: Sequence[Track], labels: Sequence[str], note: str = "") 
     key = [
         (Line2D([], [], color=grey, marker="s", ms=4), "expected path, from the square"),
         (Line2D([], [], color="0.5", lw=1, ls="--"), "G at the start, at one s.d."),
-        (plt.Rectangle((0, 0), 1, 1, fc=(grey, 0.12), ec=grey), "G at the end"),  # pyright: ignore[reportPrivateImportUsage]
+        (Rectangle((0, 0), 1, 1, fc=(grey, 0.12), ec=grey), "G at the end"),
     ]
     if any(track.points is not None for track in tracks):
         key.append((Line2D([], [], color=grey, marker="o", ms=3, lw=0.6, ls=":"), "observed"))
