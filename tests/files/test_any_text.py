@@ -1,12 +1,16 @@
-"""Whatever a reader is given, it returns data or raises ValueError."""
+"""A reader gets sound input right. Of any other it makes valid data, or says what is wrong."""
 
-import contextlib
 import functools
+import math
 import re
+from collections.abc import Mapping
 
+import jax
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 
 import dme_jax as dme
 from dme_jax._files.data import OPTIONS, read_data
@@ -57,10 +61,10 @@ READERS = {
     "paleots": ("4 1.0 0.16 9\n1 1.5 0 8\n25 2.0 0.25 4\n", dme.read_paleots),
     "effects": ("snp eff frq\na 1 0.5\nb -2 0.1\n", dme.read_effects),
     "sync": (SYNC, lambda path: dme.read_sync(path, times=[0, 5])),
-    "genotypes": (VCF, lambda path: dme.read_vcf(path, times=[0, 0])),
+    "genotypes": (VCF, lambda path: dme.read_vcf(path, times=[0, 0], field="GT")),
     "reads": (VCF, lambda path: dme.read_vcf(path, times=[0, 5], field="AD")),
     "likelihoods": (LIKELIHOODS, lambda path: dme.read_vcf(path, times=[0, 5], per_site=True)),
-    "several alleles": (SEVERAL, lambda path: dme.read_vcf(path, times=[0, 0])),
+    "several alleles": (SEVERAL, lambda path: dme.read_vcf(path, times=[0, 5])),
     "scores": (SCORES, lambda path: dme.read_effects(path, non_additive="drop")),
     "design": ("id,gen,rep\na,0,1\nb,5,1\n", lambda path: beside_sync(path, design=path)),
     "joined": (
@@ -70,6 +74,73 @@ READERS = {
     "model": (MODEL, dme.read_model),
     "demes": (DEMES, dme.read_demes),
 }
+
+
+def unbiased(count, total):
+    """The chance that two of the copies differ."""
+    return count * (total - count) / math.comb(total, 2)
+
+
+POOLS = [unbiased(6, 10), unbiased(2, 10)]
+# What each sample holds, in the order of `numbers`.
+EXPECTED = {
+    "table": [1.75, 3],
+    "sites": [(unbiased(4, 10) + unbiased(1, 4)) / 2, unbiased(18, 20) / 2],
+    "individuals": [math.log(1.5 * 2) / 2, math.log(3)],
+    "paleots": [1, 1.5, 2],
+    "effects": [1, -2, 0.5, 0.1],
+    "sync": POOLS,
+    "genotypes": [unbiased(3, 4)],
+    "reads": POOLS,
+    "likelihoods": [(10**-0.4 / 2 + 1) / (10**-0.6 + 10**-0.4 + 1), 1 / (1 + 10**0.8)],
+    "several alleles": [unbiased(3, 7), 0],
+    "scores": [math.log(2), 0.9],
+    "design": POOLS,
+    "joined": [0.4, 0.8],
+    "model": [9, 0.5, 1, 2],
+    "demes": [9, 2, 4, 4],
+}
+
+
+def numbers(found):
+    """The main numbers of what a reader returned, once it has proved to be valid."""
+    if type(found) is tuple:
+        return numbers(found[0])
+    if isinstance(found, Mapping):
+        assert found
+        return [x for one in found.values() for x in numbers(one)]
+    if isinstance(found, dme.Observations):
+        assert np.isfinite(found.times).all() and (np.diff(found.times, prepend=0) >= 0).all()
+        for name, values in found.quantities.items():
+            seen = values[~np.isnan(values)]
+            assert len(values) == len(found.times) and np.isfinite(seen).all()
+            assert name not in ("frequency", "heterozygosity") or (abs(seen - 0.5) <= 0.5).all()
+        assert not any((x < 0).any() for x in jax.tree.leaves(found.standard_errors))
+        return [x for values in found.quantities.values() for x in values.ravel()]
+    if hasattr(found, "observations"):
+        return numbers(found.observations)
+    if isinstance(found, dme.Model):
+        parts = found.forces.population_size, found.start, found.loci.effects, found.loci.counts
+    elif hasattr(found, "loci"):
+        parts = found.loci.effects, found.start
+    else:
+        parts = getattr(found.population_size, "values", found.population_size)
+    values = np.concatenate(jax.tree.leaves(parts), axis=None)
+    assert not np.isnan(values).any()
+    return list(values)
+
+
+def is_read(read, path, **options):
+    """Whether the file gives valid data. If not, the refusal must name it, and be a sentence."""
+    try:
+        found = read(path, **options)
+    except ValueError as error:
+        assert re.search(rf"(?s){re.escape(str(path.parent))}\S*: .*\w+ \w+.*[.?]$", str(error))
+        return False
+    assert numbers(found)
+    return True
+
+
 ODD = ["", "0", "-1", "1e400", "1e308", "9" * 400, "nan", "inf", "NA", ".", "true", "[]", "{}"]
 ODD += ['"a"', "[[1]]", "1,234", "2020-01-01", "\n", "\t", ",", ";", '"', "#", "²", "{time}"]
 
@@ -88,27 +159,38 @@ def contents(text):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", READERS)
-@SEEDED
-@given(data=st.data())
-def test_any_content(tmp_path_factory, kind, data):
-    sample, read = READERS[kind]
-    path = tmp_path_factory.getbasetemp() / "any"
-    path.write_bytes(data.draw(contents(sample)))
-    with contextlib.suppress(ValueError):
-        read(path)
+def test_any_content(tmp_path, kind):
+    (sample, read), path, outcomes = READERS[kind], tmp_path / "any", set()
+    for sound in (sample, "\ufeff" + sample.replace("\n", "\r\n"), sample + "\n\n"):
+        path.write_bytes(sound.encode())
+        assert_allclose(numbers(read(path)), EXPECTED[kind], rtol=1e-6)
+
+    @SEEDED
+    @given(contents(sample))
+    def attempt(content):
+        path.write_bytes(content)
+        outcomes.add(is_read(read, path))
+
+    attempt()
+    assert outcomes == {True, False}
 
 
 PLAIN = st.sampled_from([*ODD, "mean", "gen", "rep", "separate", 0, 1, 4, -1, 0.5, True])
 VALUES = PLAIN | st.lists(PLAIN, max_size=2) | st.dictionaries(PLAIN, PLAIN, max_size=2)
 
 
-@pytest.mark.parametrize("text", [TABLE, SITES, SYNC], ids=["table", "sites", "sync"])
-@SEEDED
-@given(data=st.data())
-def test_any_options(tmp_path_factory, text, data):
-    path = tmp_path_factory.getbasetemp() / "any"
-    path.write_text(text)
-    format, needed = ("sync", {"times": [0, 5]}) if text == SYNC else ("table", {})
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["table", "sites", "sync"])
+def test_any_options(saved, kind):
+    path, outcomes = saved(READERS[kind][0], "any"), set()
+    format, needed = ("sync", {"times": [0, 5]}) if kind == "sync" else ("table", {})
     names = st.sampled_from([name for name in OPTIONS if format in OPTIONS[name].formats])
-    with contextlib.suppress(ValueError):
-        read_data(path, **needed | data.draw(st.dictionaries(names, VALUES, max_size=2)))
+    assert_allclose(numbers(read_data(path, **needed)), EXPECTED[kind])
+
+    @SEEDED
+    @given(st.dictionaries(names, VALUES, min_size=1, max_size=2))
+    def attempt(options):
+        outcomes.add(is_read(read_data, path, **needed | options))
+
+    attempt()
+    assert outcomes == {True, False}
