@@ -1,6 +1,6 @@
 """The forces as the solvers see them: the rates at each time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +25,11 @@ _STAGGER = 1e-12
 def _in_range(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
     """A curve can leave its range between the points at which it was checked."""
     return jnp.where(domain_of_force(name).holds(value), value, jnp.nan)
+
+
+def has_functions(forces: Iterable[Any]) -> bool:
+    """Whether a force is a user's function, which may hold features that nothing declares."""
+    return not all(isinstance(one, Tabulated) for force in forces for one in sources_of(force))
 
 
 def _stack(forces: dict[str, Any]) -> tuple[tuple[str, ...], Pieces | None]:
@@ -61,8 +66,7 @@ class Timeline(eqx.Module):
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
     on_individuals: bool = eqx.field(static=True)
-    # Whether a force is a user's function, which may hold features that nothing declares.
-    opaque: bool = eqx.field(static=True)
+    opaque: bool = eqx.field(static=True)  # Whether it `has_functions`.
 
     def __init__(
         self, forces: Forces, selected: Sequence[str], traits: tuple[str, ...] = UNNAMED
@@ -78,8 +82,7 @@ class Timeline(eqx.Module):
         if not (self.stabilizing or self.on_individuals):
             del named["optimum"]
         self.stepwise = all(map(is_stepwise, named.values()))
-        sources = (source for force in named.values() for source in sources_of(force))
-        self.opaque = not all(isinstance(source, Tabulated) for source in sources)
+        self.opaque = has_functions(named.values())
         self.stacked, self.stack = _stack(named)
         self.forces = {name: _ready(f) for name, f in named.items() if name not in self.stacked}
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
@@ -101,12 +104,6 @@ class Timeline(eqx.Module):
             return jnp.asarray(force, dtype=float)
         value = jnp.asarray(force(t * self._clock(name)), dtype=float).reshape(())
         return _in_range(name, value)
-
-    def generation(self, number: Float[Array, ""]) -> tuple[Float[Array, " 2"], Rates]:
-        """The lengths and the rates of a generation's parts, before and after any switch in it."""
-        switch = jnp.min(self.breaks, where=self.breaks > number, initial=jnp.inf)
-        ends = jnp.stack([number, jnp.minimum(switch, number + 1), number + 1])
-        return jnp.diff(ends), self(jax.lax.stop_gradient(ends[1:] + ends[:-1]) / 2)
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Rates:
         t = jnp.asarray(t, dtype=float)

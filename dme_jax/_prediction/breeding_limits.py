@@ -87,7 +87,7 @@ def likely_errors(model: Model, times: Numbers, path: Any) -> LikelyErrors:
 
     def response(number: Array, mean: Array) -> Array:
         now = Generation(mean, genetic, jnp.zeros((traits, traits)))
-        return breed(*timeline.generation(number), now, model).response
+        return breed(timeline, number, now, model).response
 
     # In additive standard deviations, as if the variance stayed as it began.
     moves = jax.vmap(response)(jnp.floor(probes), means) / jnp.sqrt(additive + 1e-300)

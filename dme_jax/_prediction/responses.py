@@ -40,7 +40,7 @@ def _parts(model: Model, grid: Array, path: Trajectory) -> Float[Array, "points 
 
         def gradient(number: Array, mean: Array, additive: Array) -> Array:
             now = Generation(mean, additive, 0 * additive)
-            return breed(*timeline.generation(number), now, model).gradient
+            return breed(timeline, number, now, model).gradient
 
         held = variances[:-1]
         gradients = jax.vmap(gradient)(grid[:-1], means[:-1], held)

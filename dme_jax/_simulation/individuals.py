@@ -11,7 +11,8 @@ from .._model.forces import Forces
 from .._model.genetics.matrices import diagonal, triangular_root
 from .._numerics.linear import product
 from .budget import require_room
-from .parents import Picks, Round, Scores
+from .parents import Picks, Round, Scores, whole_size
+from .regimes import Cohort
 from .stock import DiscreteStock, PerReplicate, Stock
 
 PerParent = Float[np.ndarray, "replicates parents *more"]
@@ -24,6 +25,13 @@ class Applied(NamedTuple):
     differential: Float[np.ndarray, " traits"]
     variance_change: Float[np.ndarray, " traits"]
     shortfall: float = 0.0  # The share of a `Differential` that was out of reach.
+
+
+class _Parents(NamedTuple):
+    values: PerParent
+    inherited: PerParent
+    chosen: int  # So many come first. Any others are of a sex that is not selected.
+    applied: Applied
 
 
 class Individuals(DiscreteStock):
@@ -85,7 +93,21 @@ class Individuals(DiscreteStock):
     def average(self, name: str) -> Any:
         return (self.means if name == "trait_mean" else diagonal(self.variances)).mean(axis=0)
 
-    def reproduce(self, rates: Rates) -> None:
+    def reproduce(self, cohorts: list[Cohort]) -> None:
+        if len(cohorts) == 1:
+            parents = self._chosen(cohorts[0].rates)
+        else:
+            drift = 0.5 / whole_size(0.5 / float(cohorts[0].rates.drift), self.rng)
+            each = [self._chosen(rates._replace(drift=drift)) for _, rates in cohorts]
+            parents = _mixed(each, np.array([share for share, _ in cohorts]), self.rng)
+        self.applied.append(parents.applied)
+        selected, count = slice(0, parents.chosen), parents.values.shape[1]
+        self.sexes = selected, slice(parents.chosen, count) if count > parents.chosen else selected
+        self._succeed(parents.values, parents.inherited)
+        self._take_stock()
+
+    def _chosen(self, rates: Rates) -> _Parents:
+        """From a brood of their own."""
         rng, rows = self.rng, np.arange(self.replicates)[:, None]
         plan = Round.of(rates, self.means, self.variances + self.environmental, rng)
         shape = self.replicates, plan.scored + plan.others
@@ -96,14 +118,30 @@ class Individuals(DiscreteStock):
         noise = rng.standard_normal((self.replicates, plan.scored, len(self.environmental)))
         phenotypes = values[:, : plan.scored] + product(noise, self.noise_root.T)
         picks = plan.choose(phenotypes, rng)
-        self.applied.append(Applied(*_changes(phenotypes, picks), plan.shortfall(phenotypes)))
+        applied = Applied(*_changes(phenotypes, picks), plan.shortfall(phenotypes))
 
         if plan.others:
             picks = np.hstack([picks, np.tile(np.arange(plan.scored, shape[1]), (shape[0], 1))])
-        selected = slice(0, plan.chosen)
-        self.sexes = selected, slice(plan.chosen, picks.shape[1]) if plan.others else selected
-        self._succeed(values[rows, picks], inherited[rows, picks])
-        self._take_stock()
+        return _Parents(values[rows, picks], inherited[rows, picks], plan.chosen, applied)
+
+
+def _mixed(
+    cohorts: list[_Parents], shares: Float[np.ndarray, " cohorts"], rng: np.random.Generator
+) -> _Parents:
+    """Each cohort's share of the parents, which each population rounds up or down at random."""
+    (replicates, count), chosen = cohorts[0].values.shape[:2], cohorts[0].chosen
+    pointers = (np.arange(chosen) + rng.random((replicates, 1))) / chosen
+    origins = rng.permuted(np.searchsorted(shares.cumsum()[:-1], pointers), axis=1)
+    taken = np.pad(origins, ((0, 0), (0, count - chosen))), *np.ogrid[:replicates, :count]
+    values = np.stack([one.values for one in cohorts])[taken]
+    inherited = np.stack([one.inherited for one in cohorts])[taken]
+    differentials, changes, shortfalls = map(
+        np.array, zip(*(one.applied for one in cohorts), strict=True)
+    )
+    mean = shares @ differentials
+    between = (differentials - mean) ** 2
+    applied = Applied(mean, shares @ (changes + between), float(shares @ shortfalls))
+    return _Parents(values, inherited, chosen, applied)
 
 
 def _mean(x: Float[np.ndarray, "replicates individuals *more"]) -> PerReplicate:

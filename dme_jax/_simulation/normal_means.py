@@ -1,5 +1,6 @@
 """Populations of infinitely many loci, whose means take Gaussian steps in continuous time."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,18 +8,22 @@ import numpy as np
 from jaxtyping import Float
 
 from .._methods.locus import Rates
+from .._methods.timeline import has_functions
 from .._model.genetics.matrices import triangular_root
 from .._model.genetics.variances import Variances
 from .._model.model import Model
-from .._model.schedules import Tabulated, breaks_of, sources_of
+from .._model.schedules import breaks_of
 from .._numerics.decay import Decay, built_up, relaxed
 from .._numerics.linear import apply
-from .stock import PerReplicate, Stock, Stops, Tick, rates_at
+from .regimes import halved_where_rough, rates_at
+from .stock import PerReplicate, Stock, Stops, Tick
 
 PerCell = Float[np.ndarray, " cells"]
 
 # Between two stops, forces that change smoothly are held constant in this many cells.
 _FEWEST_CELLS, _CELLS_OF_TABLES, _CELLS_OF_FUNCTIONS = 1024, 2**12, 2**17
+_CELLS_OF_A_PIECE = 16
+_MOST_PROBED = 2**12  # The generations in each of which a user's function is searched for features.
 
 
 class _Leap(NamedTuple):
@@ -86,7 +91,14 @@ class NormalMeans(Stock):
             edges = np.union1d(edges, edges[:-1, None] + np.diff(edges)[:, None] * shares)
         elif forces.is_stepwise:
             return edges
-        tables = all(isinstance(one, Tabulated) for force in named for one in sources_of(force))
+        tables = not has_functions(named)
+        if not tables and span <= _MOST_PROBED:
+            each = np.linspace(self.now, end, math.ceil(span) + 1)
+            edges = halved_where_rough(self.model, np.union1d(edges, each))
+        if not forces.is_stepwise:  # However short, a piece of a curve is more than one cell.
+            pieces = np.unique(breaks.clip(self.now, end)) if tables else edges
+            shares = np.arange(_CELLS_OF_A_PIECE) / _CELLS_OF_A_PIECE
+            edges = np.union1d(edges, pieces[:-1, None] + np.outer(np.diff(pieces), shares))
         cells = np.clip(
             8 * span,
             _FEWEST_CELLS,

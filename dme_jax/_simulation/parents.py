@@ -56,7 +56,7 @@ class Round(NamedTuple):
             index = index if index.any() else wanted
         index = index / (index[abs(index).argmax()] or 1)
         size = 0.5 / float(rates.drift)
-        chosen, others = _whole_size(size, rng), 0
+        chosen, others = whole_size(size, rng), 0
         if breeding.share < 1:
             chosen, others = (chosen + 1) // 2, max(chosen // 2, 1)
         draft = cls(
@@ -137,7 +137,7 @@ def require_enough(size: float, scored: float, kept: float) -> None:
         )
 
 
-def _whole_size(size: float, rng: np.random.Generator) -> int:
+def whole_size(size: float, rng: np.random.Generator) -> int:
     """N, or else one of the whole numbers on either side, so that 1/N averages as it should."""
     nearest, fewer = max(1, round(size)), math.floor(size)
     if fewer < 1 or abs(nearest / size - 1) <= _ROUNDING:

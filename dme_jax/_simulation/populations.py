@@ -19,7 +19,8 @@ from .._model.numbers import Numbers, as_times, as_whole, require_float64
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
-from .stock import DiscreteStock, PerReplicate, rates_at
+from .regimes import Cohort, rates_at
+from .stock import DiscreteStock, PerReplicate
 
 Frequencies = Float[np.ndarray, "replicates loci"]
 
@@ -129,7 +130,7 @@ class GenePools(DiscreteStock):
         pulls = np.linalg.eigvals(genic @ rates.stabilizing).real  # pyright: ignore[reportOperatorIssue]
         pace = float(pulls.min(where=pulls > 1e-6 * pulls.max(), initial=pulls.max()) + rates.drift)
         for _ in range(math.ceil(3 / pace)):
-            self.reproduce(rates)
+            self.reproduce([Cohort(1.0, rates)])
 
     def _genetic_mean(self, p: Frequencies) -> PerReplicate:
         return (2 * p - 1) @ (self.weights[:, None] * self.effects)
@@ -159,7 +160,8 @@ class GenePools(DiscreteStock):
             )
         return force, advantage
 
-    def reproduce(self, rates: Rates) -> None:
+    def reproduce(self, cohorts: list[Cohort]) -> None:
+        rates = cohorts[0].rates
         if self.now < self.origin:
             if self.now + 1 == self.origin:
                 self.p = np.full(self.p.shape, self._one_copy)

@@ -5,39 +5,19 @@ import copy
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._methods.locus import Rates
-from .._methods.survey import sample
-from .._methods.timeline import Timeline
 from .._model.data.observations import domain_of
 from .._model.forces import Forces
 from .._model.genetics.traits import unkeyed
 from .._model.model import Model, replaced
-from .._numerics.compiled import compiled
+from .regimes import Cohort, generations
 
 PerReplicate = Float[np.ndarray, "replicates *traits"]
 Stops = Float[np.ndarray, " stops"]
 Tick = Callable[[float], None]  # Is told the time that has been reached.
-
-_BLOCK = 1024  # Times at which the forces are evaluated together.
-
-_rates_at = compiled(lambda model, times: Timeline.of(model)(times))
-
-
-def rates_at(model: Model, times: Float[np.ndarray, " times"]) -> Rates:
-    """The forces at increasing times. One that leaves its range raises a `ValueError`."""
-    padded = np.pad(times, (0, -times.size % _BLOCK), mode="edge").reshape(-1, _BLOCK)
-    blocks = [_rates_at(model, block) for block in padded]
-    rates = jax.tree.map(lambda *parts: np.concatenate(parts)[: times.size], *blocks)
-    for values in jax.tree.leaves(rates):
-        if not np.isfinite(values).all():
-            time = float(times[np.argwhere(~np.isfinite(values))[0, 0]])
-            sample(model.forces, 2 * time, resolution=1)  # Names the force, if it can.
-            raise ValueError(f"A force is out of its range at generation {time:g}. Change it.")
-    return rates
 
 
 class Stock(abc.ABC):
@@ -74,39 +54,35 @@ class Stock(abc.ABC):
 
 
 class DiscreteStock(Stock):
-    """Populations that exist at whole generations. Each takes the forces at its middle.
+    """Populations that exist at whole generations. Each takes the forces' means over it.
 
     They may begin before generation 0, under the forces at 0.
     """
 
     @abc.abstractmethod
-    def reproduce(self, rates: Rates) -> None:
+    def reproduce(self, cohorts: list[Cohort]) -> None:
         """One generation. Any optimum is one for each population."""
 
     def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:
-        generations = self._generations(int(self.now), int(stops.max()))
+        coming = generations(self.model, int(self.now), int(stops.max()))
         for i in np.argsort(stops).tolist():
             while self.now < stops[i]:
-                rates = next(generations)
-                self._wander(rates)
-                if rates.optimum is not None:
-                    rates = rates._replace(optimum=rates.optimum + self.strayed)
-                self.reproduce(rates)
-                self._wander(rates)
+                cohorts = next(coming)
+                self._wander(cohorts[0].rates)
+                self.reproduce([Cohort(share, self._strayed(rates)) for share, rates in cohorts])
+                self._wander(cohorts[0].rates)
                 self.now += 1
                 if tick is not None:
                     tick(max(self.now, 0))
             yield i
+
+    def _strayed(self, rates: Rates) -> Rates:
+        if rates.optimum is None:
+            return rates
+        return rates._replace(optimum=rates.optimum + self.strayed)
 
     def _wander(self, rates: Rates) -> None:
         """For half a generation."""
         if rates.wandering is not None:
             moves = self.rng.standard_normal(self.strayed.shape)
             self.strayed = self.strayed + np.sqrt(rates.wandering / 2) * moves
-
-    def _generations(self, first: int, last: int) -> Iterator[Rates]:
-        for begin in range(first, last, _BLOCK):
-            middles = np.arange(begin, min(begin + _BLOCK, last)) + 0.5
-            leaves, structure = jax.tree.flatten(rates_at(self.model, middles.clip(0)))
-            for values in zip(*leaves, strict=True):
-                yield jax.tree.unflatten(structure, values)

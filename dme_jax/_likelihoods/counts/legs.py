@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..._methods.locus import CONJUGATE, LocusForces, Rates
 from ..._methods.survey import heights_of
-from ..._methods.timeline import Timeline
+from ..._methods.timeline import Timeline, has_functions
 from ..._methods.wright_density import slope
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model
@@ -19,7 +19,9 @@ from ..._model.starts import NewMutation
 from .kernel import Either, Places
 from .route import Route
 
-_STRETCHES = 64  # In which a force that changes smoothly is read twice, besides the steps.
+# In which a force that changes smoothly is read twice, besides the steps. A user's function may
+# hold features that no break marks.
+_STRETCHES, _STRETCHES_OF_FUNCTIONS = 64, 1024
 _GAUSS = np.array([-1, 1]) / 12**0.5
 _MOST_DRIFT = 0.5
 
@@ -52,7 +54,8 @@ def legs_of(xp: Any, model: Model, route: Route) -> Legs:
     else:
         rates_at = lambda times: _host_rates(model, times)  # noqa: E731
         breaks = [breaks_of(force) for force in model.forces.named.values() if callable(force)]
-    even = last * np.linspace(0, 1, 1 if model.forces.is_stepwise else _STRETCHES + 1)
+    stretches = _STRETCHES_OF_FUNCTIONS if has_functions(model.forces.schedules) else _STRETCHES
+    even = last * np.linspace(0, 1, 1 if model.forces.is_stepwise else stretches + 1)
     edges = xp.concatenate([route.times, xp.clip(xp.concatenate([even, *breaks]), first, last)])
     order = xp.argsort(edges, stable=True)
     edges, places = edges[order], xp.argsort(order)[:steps]

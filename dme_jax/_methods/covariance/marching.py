@@ -31,14 +31,15 @@ _SHORTEST = 1e-10  # As a fraction of the time. A cell this short holds a jump, 
 class Cell(NamedTuple):
     """A stretch of time, with the rates in each of its one or two equal parts.
 
-    Where individuals are selected it lies within a generation, whose `parts` and rates it has.
+    Where individuals are selected it lies within a generation, all of which counts. It then has
+    the `timeline`, and its rates are only those at its start.
     """
 
     start: Float[Array, ""]
     duration: Float[Array, ""]
     rates: Rates
     ahead: Float[Array, ""]  # From its start to the next time that is asked for.
-    parts: Float[Array, " 2"] | None = None
+    timeline: Timeline | None = None
 
     @property
     def generation(self) -> Float[Array, ""]:
@@ -140,8 +141,8 @@ def march(
 
     def within_generation(now: _Progress, target: Array) -> _Progress:
         number = jnp.floor(now.time + _WHOLE)
-        stop, (parts, rates) = jnp.minimum(number + 1, target), timeline.generation(number)
-        cell = Cell(now.time, stop - now.time, rates, target - now.time, parts)
+        stop, rates = jnp.minimum(number + 1, target), timeline(now.time[None])
+        cell = Cell(now.time, stop - now.time, rates, target - now.time, timeline)
         return now._replace(time=stop, tried=now.tried + 1, state=cross(now.state, cell)[0])
 
     def attempt(now: _Progress, target: Array) -> _Progress:

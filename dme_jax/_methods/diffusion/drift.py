@@ -69,6 +69,14 @@ def _functions(
     return jnp.stack(functions, axis=1) if names else jnp.zeros((share.size, 0, nodes))
 
 
+def _is_idle(w: Weights, cell: Cell, timeline: Timeline) -> Bool[Array, ""]:
+    """Whether every locus has fixed, and no mutation acts in the cell."""
+    heterozygosity, end = w @ generator.readout(w.shape[-1])[:, 1], cell.start + cell.duration
+    has_break = ((timeline.breaks > cell.start) & (timeline.breaks < end)).any()
+    mutates = cell.rates.mutations.any() | timeline(end).mutations.any()
+    return (abs(heterozygosity).max() < _FIXED) & ~(mutates | has_break)
+
+
 class _Demands(NamedTuple):
     """What the cells so far have asked of the plan."""
 
@@ -140,10 +148,8 @@ class _Drift(eqx.Module):
         return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked), *now[-2:])
 
     def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
-        if cell.parts is not None:
-            # Once every locus has fixed, nothing changes until mutation begins.
-            is_fixed = abs(now.w @ generator.readout(now.w.shape[-1])[:, 1]).max() < _FIXED
-            is_idle = is_fixed & (cell.rates.mutations == 0).all()
+        if cell.timeline is not None:
+            is_idle = _is_idle(now.w, cell, cell.timeline)
             return jax.lax.cond(is_idle, lambda: now, lambda: self._selected(now, cell)), None
         if cell.rates.stabilizing is not None:
             return self._pulled(now, cell)

@@ -15,10 +15,11 @@ from ..._model.schedules import breaks_of
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._model.unknowns.free import as_scalar
 from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from ..locus import LocusForces
+from ..locus import LocusForces, Rates
 from ..stationary import plan_start, resting_rates, start_rule, stationary_masses
 from ..survey import concrete, sample
 from ..timeline import Timeline
+from ..trait.generation_mean import generation_mean
 from ..wright_density import OwnFunctions, slope
 
 LARGEST_POPULATION = 1000
@@ -29,6 +30,13 @@ _MOST_ENTRIES = 2e10
 def _gene_copies(drift: Array) -> Array:
     """2N, as a whole number."""
     return jax.lax.stop_gradient(jnp.maximum(jnp.round(1 / drift), 1))
+
+
+def _mean_rates(timeline: Timeline, number: Float[Array, ""]) -> Rates:
+    """Over a generation. A constant stays exactly as it is, so 2N is rounded as was planned."""
+    middle = timeline(number + 0.5)
+    change = generation_mean(timeline, number, lambda x: jax.tree.map(jnp.subtract, x, middle))
+    return jax.tree.map(jnp.add, middle, change)
 
 
 def _lattice(copies: Array, size: int) -> Float[Array, " size"]:
@@ -84,8 +92,9 @@ def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
 class WrightFisher(Method):
     """The discrete chain itself, for N up to 1,000.
 
-    2N is rounded to a whole number, each generation takes the forces at its middle, and results
-    are interpolated between whole generations. So it has no derivative in N or in a switch time.
+    2N is rounded to a whole number, each generation takes the means of the forces and of 1/2N over
+    it, and results are interpolated between whole generations. It has no derivative in N or in a
+    switch time.
 
     Args:
         epsilon: The ε at which U and V are truncated.
@@ -124,7 +133,7 @@ class WrightFisher(Method):
             )
         generations = math.floor(np.max(concrete(times))) + 1  # pyright: ignore
         demography = type(model.forces)(population_size=sizes[0])
-        sampled = sample(demography, generations, resolution=min(generations, 10**5))[1]
+        sampled = sample(demography, generations, resolution=min(16 * generations, 10**5))[1]
         largest = max(np.max(sampled["population_size"]), *sizes[1:], 1)
         if largest > LARGEST_POPULATION:
             raise ValueError(
@@ -147,14 +156,16 @@ class WrightFisher(Method):
         timeline, selected, loci = Timeline.of(model), list(model.selected.values()), model.loci
         whole = jnp.floor(jax.lax.stop_gradient(times))
         if plan.steps:
-            ends = jnp.arange(plan.steps + 1.0)
+            ends = switches = jnp.arange(plan.steps + 1.0)
         else:
-            switches = jnp.ceil(timeline.breaks - 0.5).clip(0, whole.max())
-            ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches]))
+            # A generation with a switch inside it is an epoch of its own.
+            breaks = jnp.concatenate([jnp.zeros(0), *map(breaks_of, model.forces.schedules)])
+            switches = jnp.sort(jnp.concatenate([jnp.floor(breaks), jnp.ceil(breaks)]))
+            ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches.clip(0, whole.max())]))
         counts = jnp.diff(ends, prepend=0.0).astype(int)
-        rates = timeline(ends - counts + 0.5)
+        rates = jax.vmap(lambda number: _mean_rates(timeline, number))(ends - counts)
         copies, forces = _gene_copies(rates.drift), rates.felt(loci)
-        epoch = jnp.searchsorted(timeline.breaks, ends - counts + 0.5) if not plan.steps else ends
+        epoch = jnp.searchsorted(switches, ends - counts + 0.5)
 
         def read(p: Array, masses: Array) -> Array:
             logs = 2 * jnp.log(jnp.maximum(jnp.stack([p, 1 - p]), self.epsilon))

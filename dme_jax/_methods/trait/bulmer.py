@@ -23,6 +23,8 @@ from ..._model.numbers import Numbers
 from ..._numerics.decay import relaxed
 from ..._numerics.linear import apply, product
 from ..locus import Breeding, PerPair, PerTrait, Rates
+from ..timeline import Timeline
+from .generation_mean import generation_mean
 
 Scalar = Float[Array, ""]
 
@@ -181,10 +183,13 @@ def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
     )
 
 
-def breed(shares: Float[Array, " parts"], rates: Rates, now: Generation, model: Model) -> Bred:
-    """A generation, from `Timeline.generation`. A switch within it mixes the two regimes."""
-    parts = jax.vmap(lambda one: _bred(one, now, model))(rates)
-    return jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), parts)
+def breed(
+    timeline: Timeline, number: Scalar, now: Generation, model: Model, *, forward_only: bool = False
+) -> Bred:
+    """A generation, in which each regime counts by how long it lasts."""
+    return generation_mean(
+        timeline, number, lambda rates: _bred(rates, now, model), forward_only=forward_only
+    )
 
 
 def require_few_generations(times: Numbers) -> None:

@@ -114,9 +114,10 @@ class Deviations(eqx.Module):
         traits = self.sizes[_MEAN]
 
         def at(pairs: Array) -> tuple[tuple[Array, Array], Bred]:
-            assert cell.parts is not None
+            assert cell.timeline is not None
             whole = pairs[None] if traits == 1 else pairs[_places(traits)]
-            bred = breed(cell.parts, cell.rates, self.newborn._replace(disequilibrium=whole), model)
+            newborn = self.newborn._replace(disequilibrium=whole)
+            bred = breed(cell.timeline, cell.generation, newborn, model, forward_only=True)
             return (bred.response, _upper(bred.disequilibrium)), bred
 
         slopes, bred = jax.jacfwd(at, has_aux=True)(_upper(self.newborn.disequilibrium))

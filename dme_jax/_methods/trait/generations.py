@@ -99,8 +99,8 @@ def follow(
     def generation(before: tuple[State, Array], number: Array) -> tuple[Any, Any]:
         (y, disequilibrium), wanted = before, number < horizon
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
-        parts = system.timeline.generation(jnp.where(wanted, number, 0.0))
-        bred, length = breed(*parts, now, model), wanted.astype(float)
+        bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
+        length = wanted.astype(float)
         held = eqx.tree_at(lambda s: s.timeline, system, _Held(bred.rates))
         solution = integrate(held, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
         after = solution.at(length), bred.disequilibrium
