@@ -31,6 +31,23 @@ def _factored(spread: Float[np.ndarray, "values values"]) -> tuple[np.ndarray, n
     return scipy.linalg.lapack.dtrtri(factor, lower=True)[0], factor.diagonal().copy()  # pyright: ignore[reportAttributeAccessIssue]
 
 
+# A batch of LAPACK calls waits for XLA's threads, so as many batches as cores wait for ever.
+@jax.custom_jvp
+@jax.custom_batching.sequential_vmap
+def _traced_factors(spread: Float[Array, "values values"]) -> tuple[Array, Array]:
+    factor = jnp.linalg.cholesky(spread)
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    return inverse, jnp.diag(factor)
+
+
+@_traced_factors.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, deviations = _traced_factors(*primals)
+    whitened = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    change = whitened * (np.tri(len(inverse)) - np.eye(len(inverse)) / 2)  # L⁻¹ dL
+    return (inverse, deviations), (-change @ inverse, jnp.diag(change) * deviations)
+
+
 class Density:
     """The density of the observed values of some lines, or of their `occasions`' combinations.
 
@@ -103,9 +120,7 @@ class Density:
         if not spread.size:
             return spread, np.zeros(0)
         if self.xp is jnp:
-            factor = jnp.linalg.cholesky(spread)
-            inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-            return inverse, jnp.diag(factor)
+            return _traced_factors(spread)
         last = _LAST.get("factored")
         if last is None or not np.array_equal(last[0], spread):
             last = _LAST["factored"] = spread, _factored(spread)
