@@ -70,6 +70,22 @@ def _in_padding(data: LineData, times: np.ndarray, most: int) -> list[LineData]:
     return [bare.with_times(some)[0] for some in filled.reshape(-1, room)]
 
 
+def _data_of(
+    templates: Mapping[str, Model], noise: Noise, observations: Mapping[str, Observations]
+) -> tuple[dict[str, LineData], kinship.Pairs, tuple[str, ...]]:
+    """Each line's data, after its ancestors' and with a common sample once, the forks and notes."""
+    names, notes = kinship.in_order(templates, observations), ()
+    forks, data = kinship.forks_of(templates, names), {}
+    for name in names:
+        own = sorted({time for pair, time in forks.items() if name in pair})
+        traits = templates[ancestry(templates, name)[0]].trait_names
+        data[name] = LineData.of(observations[name], traits, noise[:2], own)
+    if noise.merges_samples:
+        data, notes = kinship.merged(templates, data, forks)
+    kinship.require_related(templates, data, forks)
+    return data, forks, notes
+
+
 def _families(
     templates: Mapping[str, Model], lines: dict[str, Line], forks: kinship.Pairs, noise: Noise
 ) -> list[Family]:
@@ -104,7 +120,7 @@ class Gaussian(Likelihood):
     """Observed averages as Gaussian, with the covariance of drift and the errors of measurement."""
 
     families: tuple[Family, ...]
-    # When each line begins, in the order of the observations, and the notes.
+    # When each line begins, in the order of the observations, the notes and the templates.
     remarks: Remark = eqx.field(static=True)
 
     @classmethod
@@ -116,25 +132,18 @@ class Gaussian(Likelihood):
         method: Method,
         values: Numbers,
     ) -> "Gaussian":
-        names, notes = kinship.in_order(templates, observations), ()
-        forks, data = kinship.forks_of(templates, names), {}
-        for name in names:
-            own = sorted({time for pair, time in forks.items() if name in pair})
-            traits = templates[ancestry(templates, name)[0]].trait_names
-            data[name] = LineData.of(observations[name], traits, noise[:2], own)
-        if noise.merges_samples:
-            data, notes = kinship.merged(templates, data, forks)
-        kinship.require_related(templates, data, forks)
+        data, forks, notes = _data_of(templates, noise, observations)
         lines = {
-            name: Line.of(lineage(templates, name), noise, data[name], method, values)
-            for name in names
+            name: Line.of(lineage(templates, name), noise, own, method, values)
+            for name, own in data.items()
         }
         begins = {name: split_time(templates[name]) for name in observations}
-        return cls(tuple(_families(templates, lines, forks, noise)), Remark((begins, notes)))
+        remarks = Remark((begins, notes, templates))
+        return cls(tuple(_families(templates, lines, forks, noise)), remarks)
 
     def noting(self, note: str) -> Self:
-        begins, notes = self.remarks.value
-        return dataclasses.replace(self, remarks=Remark((begins, (*notes, note))))
+        begins, notes, templates = self.remarks.value
+        return dataclasses.replace(self, remarks=Remark((begins, (*notes, note), templates)))
 
     @property
     def lines(self) -> dict[str, Line]:
@@ -150,11 +159,12 @@ class Gaussian(Likelihood):
         return dataclasses.replace(self, families=tuple(families))
 
     def observing(self, observations: Mapping[str, Observations]) -> Self:
-        def observed(name: str, line: Line) -> Line:
-            data = LineData.of(observations[name], line.data.traits, line.given.value[1][:1])
-            return dataclasses.replace(line, data=data)
-
-        return self._with(observed(*item) for item in self.lines.items())
+        (begins, _, templates), known = self.remarks.value, self.lines
+        noise = next(iter(known.values())).given.value[1]
+        data, forks, notes = _data_of(templates, noise, observations)
+        lines = {name: dataclasses.replace(known[name], data=own) for name, own in data.items()}
+        families = tuple(_families(templates, lines, forks, noise))
+        return type(self)(families, Remark((begins, notes, templates)))
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
         found = [(family, *family.evaluated(values)) for family in self.families]
