@@ -1,6 +1,7 @@
 """The package's own errors and warnings. Bad input raises a plain `ValueError`."""
 
 import difflib
+import dis
 import reprlib
 from collections.abc import Iterable
 
@@ -9,12 +10,39 @@ class SolveError(RuntimeError):
     """A method could not solve a valid model. The message gives the cause and the way out."""
 
 
+class StoreError(OSError, ValueError):
+    """The store of a scan or a sweep could not be written. What it has finished is kept."""
+
+
 class ApproximationWarning(UserWarning):
     """An approximation is too far from the exact answer to be relied on."""
 
 
 class FitWarning(UserWarning):
     """A fit did not converge, or the data do not support one of its estimates."""
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether this package raised `error` on purpose, to say what is wrong with its input.
+
+    NumPy, JAX and Python raise `ValueError` too, for a mistake in the code. None of those comes
+    from a `raise` statement of this package.
+    """
+    if not isinstance(error, ValueError):
+        return isinstance(error, SolveError)
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    if last is None or not last.tb_frame.f_globals.get("__name__", "").startswith("dme_jax."):
+        return False
+    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
+def cause_of(error: Exception) -> str:
+    """The message of a refusal. Any other error is raised again."""
+    if not is_refusal(error):
+        raise error
+    return str(error)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:

@@ -1,5 +1,6 @@
 """Computing many members a block at a time, with each failure kept to its own member."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from .._errors import SolveError
+from .._errors import SolveError, cause_of
 from .workers import on_workers
 
 # Called with the amount of work done, and the total.
@@ -62,12 +63,13 @@ def in_chunks(function: Callable[[Any], Any], members: Any, size: int) -> Any:
 
 
 def _kept_apart(job: Job, members: Sequence | np.ndarray) -> Outcomes:
-    """Where computing raises, halve the members until the one at fault stands alone."""
+    """Where computing is refused, halve the members until the one at fault stands alone."""
     try:
         return job.compute(members)
     except (ValueError, SolveError) as error:
+        cause = cause_of(error)
         if len(members) == 1:
-            return job.failure(str(error))
+            return job.failure(cause)
     half = len(members) // 2
     return joined([_kept_apart(job, members[:half]), _kept_apart(job, members[half:])])
 
@@ -90,11 +92,13 @@ def run(
     total = sum(block.size for block in blocks)
     done = total - sum(block.size for block in wanted)
     tasks = ((i, block.fetch()) for i, block in enumerate(wanted))
-    for i, outcomes in on_workers(functools.partial(_numbered, job), tasks, client):
-        ledger.write(wanted[i].key, outcomes)
-        done += wanted[i].size
-        if progress is not None:
-            progress(done, total)
+    finished = on_workers(functools.partial(_numbered, job), tasks, client)
+    with contextlib.closing(finished):  # If a block cannot be written, the others stop too.
+        for i, outcomes in finished:
+            ledger.write(wanted[i].key, outcomes)
+            done += wanted[i].size
+            if progress is not None:
+                progress(done, total)
 
 
 class _Gathered(dict[int, Outcomes]):

@@ -7,7 +7,7 @@ import itertools
 import os
 import queue
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -18,6 +18,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 16
+_RECOUNT_SECONDS = 1.0  # Workers may join a cluster while no task finishes.
 # Settings that a caller may have made in a `with` block, which JAX keeps for that thread alone.
 _SETTINGS = (
     jax.enable_x64,
@@ -49,16 +50,22 @@ def _blas(modules: int) -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def _as_finished(submit: Callable, wait: Callable, tasks: Iterable, window: int) -> Iterator:
-    """Results as they come, with at most `window` tasks in hand so that memory stays bounded."""
-    tasks, running = iter(tasks), set()
+def _as_finished(submit: Callable, tasks: Iterable, window: Callable[[], int]) -> Iterator:
+    """Results as they come, with at most `window()` tasks in hand so that memory stays bounded."""
+    tasks, running, done = iter(tasks), set(), queue.SimpleQueue()
     try:
         while True:
-            running |= {submit(task) for task in itertools.islice(tasks, window - len(running))}
+            for task in itertools.islice(tasks, max(window() - len(running), 0)):
+                running.add(future := submit(task))
+                future.add_done_callback(done.put)
             if not running:
                 return
-            done, running = wait(running, return_when="FIRST_COMPLETED")
-            yield from (future.result() for future in done)
+            try:
+                future = done.get(timeout=_RECOUNT_SECONDS)
+            except queue.Empty:
+                continue
+            running.remove(future)
+            yield future.result()
     finally:
         for future in running:
             future.cancel()
@@ -81,7 +88,7 @@ def _on_worker(settings: list[Any], function: bytes, task: bytes) -> Any:
 
 def on_workers(
     function: Callable[[Task], Result], tasks: Iterable[Task], client: Any = None
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`function` of each task, in the order in which they finish.
 
     With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker.
@@ -93,15 +100,12 @@ def on_workers(
                 f"client is a {type(client).__name__}. Give a dask.distributed.Client, which comes "
                 "with the `cluster` extra."
             )
-        from distributed import wait
-
         pickled = cloudpickle.dumps(function)
-        window = 4 * max(2, sum(client.nthreads().values()))
 
         def submit(task: Task) -> Any:
             return client.submit(_on_worker, settings, pickled, cloudpickle.dumps(task), pure=False)
 
-        yield from _as_finished(submit, wait, tasks, window)
+        yield from _as_finished(submit, tasks, lambda: 4 * max(2, sum(client.nthreads().values())))
         return
 
     lanes, idle = _lanes(), queue.SimpleQueue()
@@ -119,5 +123,5 @@ def on_workers(
     # Each thread has a core, which NumPy's own threads would only fight over.
     with _blas(len(sys.modules)).limit(limits=1), futures.ThreadPoolExecutor(len(lanes)) as pool:
         yield from _as_finished(
-            lambda task: pool.submit(on_device, task), futures.wait, tasks, 2 * len(lanes)
+            lambda task: pool.submit(on_device, task), tasks, lambda: 2 * len(lanes)
         )

@@ -82,7 +82,9 @@ def running() -> Iterator[None]:
             yield
         except (ValueError, SolveError) as error:
             say(f"Error: {error}")
-            raise typer.Exit(FAILED if isinstance(error, SolveError) else BAD_INPUT) from None
+            raise typer.Exit(
+                FAILED if isinstance(error, SolveError | OSError) else BAD_INPUT
+            ) from None
         except MemoryError:
             say("Error: There is not enough memory. Ask for fewer times, loci or members.")
             raise typer.Exit(FAILED) from None

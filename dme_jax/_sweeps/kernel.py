@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._batches.runner import Outcomes, in_chunks
-from .._errors import SolveError
+from .._errors import SolveError, cause_of, is_refusal
 from .._methods.interface import Method, Plan, Status
 from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
@@ -115,6 +115,8 @@ class MemberSolver(NamedTuple):
             try:
                 plans.append(solver._own_plan(values))
             except (ValueError, SolveError) as error:
+                if not is_refusal(error):
+                    raise
                 refusals.append(error)
         if not plans:
             if (
@@ -189,7 +191,7 @@ class MemberSolver(NamedTuple):
                         i
                     )
                 except (ValueError, SolveError) as error:
-                    causes[i] = str(error)
+                    causes[i] = cause_of(error)
             waiting = {}
             for plan, rows in groups.items():
                 solved, statuses[rows] = self._attempt(plan, values[rows], names, _SMALL_CHUNK)

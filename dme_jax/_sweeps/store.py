@@ -1,17 +1,20 @@
 """Where a sweep's results go: arrays in memory, or a Zarr store that can be resumed."""
 
+import contextlib
 import itertools
 import os
 import secrets
 import shutil
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._batches.runner import Outcomes
-from .._errors import require_version
+from .._batches.storing import is_full, locked, write_failure
+from .._errors import StoreError, require_version
 from .._model.numbers import Numbers
 from .members import POINTS, Members, Region, shape_of
 
@@ -119,7 +122,11 @@ def _attributes(path: Path) -> dict[str, Any]:
 
     try:
         attributes = dict(zarr.open_group(path, mode="r").attrs)
-    except (OSError, ValueError):
+    except PermissionError as error:
+        raise ValueError(
+            f"{path} cannot be read ({error.strerror}). Get permission, or give another path."
+        ) from error
+    except (OSError, ValueError):  # Zarr has several of each for what is not a group.
         attributes = {}
     if attributes.get("format") != KIND:
         raise ValueError(
@@ -143,18 +150,36 @@ def open_store(path: Path) -> "xr.Dataset":
 
 
 def create_whole(path: Path, write: Any) -> None:
-    """Let `write` make a folder under another name, and then move it to `path`."""
+    """Let `write` make a folder under another name, and then move it to `path`.
+
+    An empty folder there gives way.
+    """
     draft = path.with_name(f".dme-{secrets.token_hex(8)}.zarr")
     try:
         draft.mkdir()
         write(draft)
+        if path.is_dir():  # Windows moves nothing onto a folder.
+            path.rmdir()
         os.replace(draft, path)
     except OSError as error:
-        raise ValueError(
-            f"{path} cannot be written ({error.strerror}). Give a new name in a folder that exists."
-        ) from error
+        fix = "Give a new name in a folder that exists."
+        fix = "Make room, and run it again." if is_full(error) else fix
+        kind = StoreError if is_full(error) else ValueError
+        raise kind(f"{path} cannot be written ({error.strerror}). {fix}") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def reserved(store: str | os.PathLike | None) -> Iterator[None]:
+    """Keep other sweeps out of any store. The lock lies beside it, where Zarr does not look."""
+    if store is None:
+        yield
+        return
+    path = Path(store).expanduser()
+    real = Path(os.path.realpath(path))
+    with locked(path, real.parent / f".{real.name}.lock", "sweep"):
+        yield
 
 
 class Store:
@@ -172,7 +197,7 @@ class Store:
             create_whole(self.path, self._create)
         self.attributes = _attributes(self.path)
         self.arrays: dict[str, Any] = dict(zarr.open_group(self.path, mode="r+").arrays())
-        self._flags = os.path.join(self.path, _FINISHED, "")
+        self._flags = os.path.join(self.path, _FINISHED, "c")  # As Zarr's format 3 lays chunks out.
 
     def _create(self, path: Path) -> None:
         import zarr
@@ -202,12 +227,15 @@ class Store:
         finished = self.arrays[_FINISHED]
         # A chunk that was never written has no file, and that is far quicker to see than to read.
         chunk = tuple(part.start // n for part, n in zip(region, finished.chunks, strict=True))
-        is_begun = os.path.exists(self._flags + finished.metadata.encode_chunk_key(chunk))
+        is_begun = os.path.exists(os.path.join(self._flags, *map(str, chunk)))
         return is_begun and bool(finished[region].all())
 
     def write(self, region: Region, outcomes: Outcomes) -> None:
-        _place(self.arrays, region, outcomes)
-        self.arrays[_FINISHED][region] = True
+        try:
+            _place(self.arrays, region, outcomes)
+            self.arrays[_FINISHED][region] = True
+        except OSError as error:
+            raise write_failure(self.path, "sweep", error) from error
 
     def read(self, region: Region) -> Outcomes:
         """What `write` was given."""

@@ -1,6 +1,5 @@
 """`sweep`: one model over many values of its numbers."""
 
-import contextlib
 import itertools
 import json
 import os
@@ -12,7 +11,7 @@ import numpy as np
 
 from .. import __version__
 from .._batches.runner import Progress, run
-from .._errors import ApproximationWarning, unknown_name
+from .._errors import ApproximationWarning, is_refusal, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.registry import INFINITESIMAL, as_method, describe_method
@@ -27,7 +26,7 @@ from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
 from .kernel import EFFECTIVE, LinesJob, SweepJob, trait_axes
 from .members import Members
-from .store import FORMAT_VERSION, KIND, Memory, Schema, Store
+from .store import FORMAT_VERSION, KIND, Memory, Schema, Store, reserved
 from .template import Template
 
 if TYPE_CHECKING:
@@ -115,9 +114,10 @@ def sweep(
     if traits := jobs[0].template.model.traits:
         axes = tuple(len(trait_axes(name, jobs[0].template.model)) for name in kept)
         schema = schema._replace(traits=traits, trait_axes=axes)
-    output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
-    run(job, blocks, output, client=client, progress=progress)
+    with reserved(store):
+        output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
+        run(job, blocks, output, client=client, progress=progress)
     dataset = output.dataset()
     if message := warning_of(dataset, method.name):
         warnings.warn(message, ApproximationWarning, stacklevel=2)
@@ -184,6 +184,9 @@ def _attributes(model: Model | Mapping[str, Model], method: Method) -> dict[str,
         "package_version": __version__,
         "method": describe_method(method),
     }
-    with contextlib.suppress(ValueError):  # A user's function has no stored form.
+    try:
         attributes["model"] = json.dumps(model_to_dict(model))
+    except ValueError as error:  # A user's function has no stored form.
+        if not is_refusal(error):
+            raise
     return attributes

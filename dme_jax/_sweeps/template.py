@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from .._errors import cause_of
 from .._methods.interface import Method
 from .._methods.registry import method_for
 from .._model.forces import SCALED
@@ -64,7 +65,7 @@ class Template(NamedTuple):
                 ]
             except ValueError as error:
                 raise ValueError(
-                    f"In the line {line!r}: " * (len(lines) > 1) + str(error)
+                    f"In the line {line!r}: " * (len(lines) > 1) + cause_of(error)
                 ) from None
         if EPSILON in names:
             method = _with_blank_epsilon(method, blanked.values(), names.index(EPSILON))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._batches.runner import Outcomes
-from ..._errors import SolveError
+from ..._errors import SolveError, cause_of
 from ..._methods.registry import METHODS
 from ..._model.model import Model
 from ..._simulation.populations import true_values
@@ -37,7 +37,7 @@ class Question(NamedTuple):
 def _member(spec: Specification, known: dict[Any, Objective]) -> Member:
     """All that sets up a series' fit comes from the series itself. Like ones share the work."""
     extent = Extent.of(spec).rounded()
-    key, likelihood = (extent, design_of(spec.observations)), None
+    key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
     counted = any(one.sample_sizes is not None for one in spec.observations.values())
     if key in known and not (counted and spec.likelihood == "auto" and not spec.extra_variance):
         likelihood = known[key].likelihood.observing(spec.observations)
@@ -120,9 +120,10 @@ def fit_alone(
     outcomes = blank(len(block), len(question.names))
     members, nulls, known, known_nulls = {}, {}, {}, {}
     for i, lines in enumerate(block):
+        if isinstance(lines, str):
+            outcomes["note"][i] = lines
+            continue
         try:
-            if isinstance(lines, str):
-                raise ValueError(lines)
             member = _member(question.specified(question.model, lines), known)
             if question.null is not None:
                 spec = question.specified(question.null, lines)
@@ -132,12 +133,15 @@ def fit_alone(
             place(outcomes, i, _kind(lines))
             members[i] = member
         except (ValueError, SolveError) as error:
-            outcomes["note"][i] = str(error)
+            outcomes["note"][i] = cause_of(error)
     simple = _optima(nulls)
     if rng is None:
         for finished in descend_each(members):
             for i, row in _rows(finished):
                 place(outcomes, i, row)
+        for i in (nulls.keys() & members.keys()) - simple.keys():
+            unsolved = "The null model cannot be solved for this series, so it has no test."
+            outcomes["note"][i] = f"{outcomes['note'][i]} {unsolved}".lstrip()
     else:
         for i, (null, _) in sorted(simple.items()):
             drawn = null.likelihood.drawn(null.coordinates.values(null.start), rng, true_values)

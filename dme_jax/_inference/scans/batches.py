@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._batches.runner import Outcomes
+from ..._errors import cause_of, is_refusal
 from ..._model.data.many_sites import ManySites
 from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key
@@ -64,7 +65,8 @@ def fetched(series: Any, key: Any) -> OneSeries | str:
     try:
         one = series[key]
     except ValueError as error:
-        return str(error)
+        # A container of the user's own may refuse a series in any way.
+        return cause_of(error) if isinstance(series, ManySites) else str(error)
     parts = one.values() if isinstance(one, Mapping) and one else [one]
     if all(isinstance(part, Observations) for part in parts):
         return as_lines(one)
@@ -75,8 +77,9 @@ def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[OneSerie
     if isinstance(series, ManySites):
         try:
             return SideBySide(as_lines(series.stacked(rows)))
-        except ValueError:  # One at a time, each site gives its own reason.
-            pass
+        except ValueError as error:  # One at a time, each site gives its own reason.
+            if not is_refusal(error):
+                raise
     return [fetched(series, keys[row]) for row in rows]
 
 
@@ -140,6 +143,7 @@ def blank(count: int, parameters: int, note: str = "") -> Outcomes:
         "rarity": np.zeros(count),
         "depth": np.zeros(count),
         "doubt": np.full(count, "", dtype=object),
+        "detour": np.full(count, "", dtype=object),  # Why it was searched, and not on a ladder.
         "note": np.full(count, note, dtype=object),
     }
 

@@ -237,8 +237,11 @@ def _hypotheses(
 
 def on_ladders(
     question: Question, sites: SideBySide, known: dict[Hashable, Ladder | None]
-) -> Iterator[tuple[np.ndarray, SiteCounts, Ladder]]:
-    """The groups of these sites that a ladder serves: their positions, samples and ladder."""
+) -> Iterator[tuple[np.ndarray, SiteCounts, Ladder | None]]:
+    """The groups of these sites that are for a ladder: their positions, samples and ladder.
+
+    There is none where it would need too fine a grid.
+    """
     design = design_of(sites.lines)
     if (hypotheses := _hypotheses(question, sites)) is None:
         return
@@ -248,5 +251,4 @@ def on_ladders(
             known.setdefault(design, ladder)
             most = np.finfo(float).max if question.likelihood == "exact" else MOST_NODES
             known[design, copies] = ladder if ladder.nodes <= most else None
-        if (ladder := known.get((design, copies))) is not None:
-            yield some, group, ladder
+        yield some, group, known[design, copies]

@@ -1,16 +1,19 @@
 """`fit_each`: many series, each fitted alone, as in a genome scan."""
 
+import collections
+import contextlib
 import functools
 import os
 import uuid
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._batches.runner import Block, Outcomes, Progress, joined, run
-from ..._errors import FitWarning, SolveError
+from ..._errors import FitWarning, SolveError, cause_of
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
 # for a scan on a ladder, and the second for one that searches.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
 _MOST_LADDERS = 48
+_TOO_FINE = "Drift is so weak, or the samples so large, that counts would need a very fine grid."
+_UNSETTLED = "The likelihood is too sharp for the shared values, or its peak lies beyond them."
 _ladders: dict[str, dict[Hashable, Ladder | None]] = {}  # Of the latest scan in this process.
 
 
@@ -52,28 +57,35 @@ class _Scan(NamedTuple):
             known = _ladders[self.name] = {}
         return known
 
-    def laddered(self, block: Sequence[OneSeries | str]) -> Any:
+    def laddered(self, block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Groups that are for a ladder: their positions, samples, and ladder or why it has none."""
         for positions, sites in by_design(block):
             try:
                 groups = list(on_ladders(self.question, sites, self._known()))
-            except (ValueError, SolveError):  # The search gives each of these its reason.
+            except (ValueError, SolveError) as error:  # The fault may be of a few of the sites.
+                yield positions, None, cause_of(error)
                 continue
             for some, group, ladder in groups:
-                yield positions[some], group, ladder
+                yield positions[some], group, ladder or _TOO_FINE
 
     def compute(self, block: Sequence[OneSeries | str]) -> Outcomes:
         outcomes, left = blank(len(block), len(self.question.names)), np.ones(len(block), bool)
+        detours = outcomes["detour"].copy()
         rng = (
             None
             if self.seed is None
             else np.random.default_rng([*self.seed, int(digest(_content(block))[:8], 16)])
         )
         for rows, group, ladder in self.laddered(block):
+            if isinstance(ladder, str):
+                detours[rows] = ladder
+                continue
             found, settled = ladder.fitted(group if rng is None else ladder.drawn(group, rng))
             place(outcomes, rows, found)
-            left[rows] = ~settled & (rng is None)
+            left[rows], detours[rows] = ~settled & (rng is None), _UNSETTLED
         if (rows := np.flatnonzero(left)).size:
             place(outcomes, rows, fit_alone(self.question, [block[i] for i in rows.tolist()], rng))
+        outcomes["detour"] = np.where(left & np.isfinite(outcomes["log_likelihood"]), detours, "")
         return outcomes
 
     def failure(self, cause: str) -> Outcomes:
@@ -115,6 +127,11 @@ def _remarks(question: Question, first: OneSeries, found: Outcomes) -> list[str]
         )
     if drifting := np.count_nonzero(doubts != ""):
         remarks.append(f"{drifting} series are marked `strong_drift`. {max(doubts)}")
+    if detours := collections.Counter(filter(None, found["detour"])):
+        remarks.append(
+            f"{detours.total()} series could not share one grid of values, and took a far slower "
+            f"search each. The commonest cause: {detours.most_common(1)[0][0]}"
+        )
     rough = np.count_nonzero(~found["exact"] & np.isfinite(found["log_likelihood"]))
     if rough and found["exact"].any():
         remarks.append(
@@ -122,6 +139,52 @@ def _remarks(question: Question, first: OneSeries, found: Outcomes) -> list[str]
             'why, give likelihood="exact".'
         )
     return remarks
+
+
+def _scanned(
+    question: Question,
+    series: Any,
+    keys: Sequence,
+    first: OneSeries,
+    folder: Path | None,
+    seed: int | None,
+    client: Any,
+    progress: Progress | None,
+) -> tuple[Outcomes, Outcomes]:
+    """The outcomes of the series, and of their likes under any null model."""
+    job = _Scan(question, uuid.uuid4().hex)
+    searches = all(isinstance(ladder, str) for _, _, ladder in job.laddered([first]))
+    size, rows = _BLOCK[searches], {}
+
+    def outcomes(job: _Scan, name: str, wanted: Sequence[int], done: int, total: int) -> Outcomes:
+        own = {f"{name}-{i // size}": wanted[i : i + size] for i in range(0, len(wanted), size)}
+        rows.update(own)
+        blocks = [
+            Block(key, len(x), functools.partial(fetch, series, keys, x)) for key, x in own.items()
+        ]
+
+        def report(count: int, _: int) -> None:
+            if progress is not None:
+                progress(done + count, total)
+
+        run(job, blocks, kept, client=client, progress=report)
+        return joined([kept.pop(key) for key in own])
+
+    kept = Kept(folder, lambda key: digest(_content(fetch(series, keys, rows[key]))))
+    simulations = 0 if question.null is None else _SIMULATIONS[searches]
+    total = len(keys) + simulations
+    found = outcomes(job, "sites", range(len(keys)), 0, total)
+    solved = np.flatnonzero(np.isfinite(found["log_likelihood"]))
+    if not solved.size:  # Setting the first one up may say why.
+        Objective(question.specified(question.model, first), METHODS["diffusion"])
+    rng, simulated = np.random.default_rng(seed), blank(0, len(question.names))
+    if simulations and solved.size:
+        rounds = [rng.permutation(solved) for _ in range(-(-simulations // solved.size))]
+        like = np.concatenate(rounds)[:simulations].tolist()
+        drawing = job._replace(seed=[int(rng.integers(2**62))])
+        simulated = outcomes(drawing, "null", like, len(keys), total)
+    _ladders.pop(job.name, None)
+    return found, simulated
 
 
 def fit_each(
@@ -177,54 +240,25 @@ def fit_each(
         _freedom(question.names, null, extra_variance),
         seed and as_whole("seed", seed, least=0),
     )
-    folder, job = None, _Scan(question, uuid.uuid4().hex)
+    opening = contextlib.nullcontext((None, seed))
     if store is not None:
         templates = [_unknowns(one, extra_variance) for one in filter(None, (model, null))]
         asked = [
             (one.whole, one.variances, one.coordinates.limits, one.coordinates.initial)
             for one in templates
         ]
-        folder, seed = opened(store, digest((asked, likelihood, len(keys))), seed)
-    searches = not any(job.laddered([first]))
-    size, rows = _BLOCK[searches], {}
-
-    def outcomes(job: _Scan, name: str, wanted: Sequence[int], done: int, total: int) -> Outcomes:
-        own = {f"{name}-{i // size}": wanted[i : i + size] for i in range(0, len(wanted), size)}
-        rows.update(own)
-        blocks = [
-            Block(key, len(x), functools.partial(fetch, series, keys, x)) for key, x in own.items()
-        ]
-
-        def report(count: int, _: int) -> None:
-            if progress is not None:
-                progress(done + count, total)
-
-        run(job, blocks, kept, client=client, progress=report)
-        return joined([kept.pop(key) for key in own])
-
-    kept = Kept(folder, lambda key: digest(_content(fetch(series, keys, rows[key]))))
-    simulations = 0 if null is None else _SIMULATIONS[searches]
-    total = len(keys) + simulations
-    found = outcomes(job, "sites", range(len(keys)), 0, total)
-    solved = np.flatnonzero(np.isfinite(found["log_likelihood"]))
-    if not solved.size:
-        Objective(question.specified(model, first), METHODS["diffusion"])  # It may say why.
+        opening = opened(store, digest((asked, likelihood, len(keys))), seed)
+    with opening as (folder, seed):
+        found, simulated = _scanned(question, series, keys, first, folder, seed, client, progress)
     columns = [name + end for name in question.names for end in ("", "_se", "_lower", "_upper")]
     index = pd.Index(keys, name="series", tupleize_cols=False)
     table = pd.DataFrame(found["parameters"], index, columns).assign(
         log_likelihood=found["log_likelihood"]
     )
     if null is not None:
-        rng, simulated = np.random.default_rng(seed), blank(0, len(question.names))
-        if solved.size:
-            rounds = [rng.permutation(solved) for _ in range(-(-simulations // solved.size))]
-            like = np.concatenate(rounds)[:simulations].tolist()
-            drawing = job._replace(seed=[int(rng.integers(2**62))])
-            simulated = outcomes(drawing, "null", like, len(keys), total)
         tests = significance(found, simulated, freedom)._asdict()
         table[columns] = widened(found["parameters"], unknowns.coordinates, tests.pop("stretch"))
         table = table.assign(likelihood_ratio=found["likelihood_ratio"], **tests)
-    _ladders.pop(job.name, None)
     table = table.assign(
         converged=found["converged"], strong_drift=found["doubt"] != "", note=found["note"]
     )

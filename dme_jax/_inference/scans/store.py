@@ -1,19 +1,22 @@
 """A folder that keeps a scan's finished blocks, so that it can resume."""
 
+import contextlib
 import json
 import os
+import secrets
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._batches.runner import Outcomes
+from ..._batches.storing import is_full, locked, write_failure
 from ..._errors import require_version
 
 FORMAT_VERSION = 1
-_KIND, _HEADER = "dme-jax scan", "scan.json"
+_KIND, _HEADER, _LOCK = "dme-jax scan", "scan.json", ".lock"
 _TEXTS = ("note", "doubt")
 
 
@@ -23,34 +26,55 @@ def _refusal(folder: Path, what: str) -> ValueError:
 
 def _replace(path: Path, write: Callable[[Any], Any]) -> None:
     """A kill leaves the file whole, or absent."""
-    draft = path.with_name(f".{path.name}.part")
-    with draft.open("wb") as file:
-        write(file)
-    draft.replace(path)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("wb") as file:
+            write(file)
+        draft.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise write_failure(path.parent, "scan", error) from error
 
 
-def opened(store: str | os.PathLike, question: str, seed: int | None) -> tuple[Path, int]:
-    """The folder, and the seed of the scan that it holds. `question` is a digest of the rest."""
+def _unusable(folder: Path, error: OSError) -> ValueError:
+    if is_full(error):
+        return write_failure(folder, "scan", error)
+    return ValueError(f"The store {folder} cannot be used ({error}). Name a folder.")
+
+
+@contextlib.contextmanager
+def opened(store: str | os.PathLike, question: str, seed: int | None) -> Iterator[tuple[Path, int]]:
+    """The folder, kept from other scans, and its seed. `question` is a digest of the rest."""
     folder = Path(store).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / _HEADER).exists():
-            if any(not path.name.startswith(".") for path in folder.iterdir()):
-                raise _refusal(folder, "files that are not a scan's")
-            seed = int(np.random.default_rng().integers(10**9)) if seed is None else seed
-            header = {"format": _KIND, "format_version": FORMAT_VERSION, "question": question}
-            _replace(
-                folder / _HEADER, lambda f: f.write(json.dumps(header | {"seed": seed}).encode())
-            )
-        header = json.loads((folder / _HEADER).read_bytes())
-    except (OSError, UnicodeDecodeError, json.JSONDecodeError) as error:
-        raise ValueError(f"The store {folder} cannot be used ({error}). Name a folder.") from error
+    except OSError as error:
+        raise _unusable(folder, error) from error
+    with locked(folder, folder / _LOCK, "scan"):
+        yield folder, _own_seed(folder, question, seed)
+
+
+def _own_seed(folder: Path, question: str, seed: int | None) -> int:
+    """From the header, which a new store is given, and which must be of this very scan."""
+    try:
+        names = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
+        header = json.loads((folder / _HEADER).read_bytes()) if _HEADER in names else None
+    except OSError as error:
+        raise _unusable(folder, error) from error
+    except (UnicodeDecodeError, json.JSONDecodeError) as error:
+        raise _refusal(folder, f"a {_HEADER} that is damaged ({error})") from error
+    if not names:
+        seed = int(np.random.default_rng().integers(10**9)) if seed is None else seed
+        header = {"format": _KIND, "format_version": FORMAT_VERSION, "question": question}
+        header |= {"seed": seed}
+        _replace(folder / _HEADER, lambda file: file.write(json.dumps(header).encode()))
     if not isinstance(header, dict) or header.get("format") != _KIND:
         raise _refusal(folder, "files that are not a scan's")
     require_version(header.get("format_version"), FORMAT_VERSION)
     if header.get("question") != question or seed not in (None, header.get("seed")):
         raise _refusal(folder, "a scan with another model, null model, option, seed or length")
-    return folder, int(header["seed"])
+    return int(header["seed"])
 
 
 class Kept(dict[str, Outcomes]):
@@ -67,15 +91,16 @@ class Kept(dict[str, Outcomes]):
         if self._folder is None:
             return False
         try:
-            with np.load(self._folder / f"{key}.npz") as file:
-                found = dict(file)
+            # NumPy would leave a damaged file open, and Windows replaces no open file.
+            with (self._folder / f"{key}.npz").open("rb") as file:
+                found = dict(np.load(file))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # It is computed again.
             return False
         if found.pop("digest") != self._digest(key):
             raise _refusal(self._folder, "a scan of other data")
         for name in _TEXTS:
             found[name] = found.pop(f"{name}_texts").astype(object)[found[name]]
-        self[key] = found
+        self[key] = found | {"detour": np.full(len(found["note"]), "", dtype=object)}
         return True
 
     def write(self, key: str, outcomes: Outcomes) -> None:
@@ -83,6 +108,7 @@ class Kept(dict[str, Outcomes]):
         if self._folder is None:
             return
         arrays: dict[str, Any] = outcomes | {"digest": self._digest(key)}
+        del arrays["detour"]  # It tells only why this run was slow.
         for name in _TEXTS:
             texts, arrays[name] = np.unique(outcomes[name], return_inverse=True)
             arrays[f"{name}_texts"] = texts.astype(str)
