@@ -101,6 +101,14 @@ def test_hundreds_of_switches_in_a_generation_all_count_and_have_derivatives():
     assert_allclose(slopes[1], -0.7 * np.diff(values), atol=1e-6)
 
 
+def test_an_undeclared_pulse_has_a_reverse_derivative_in_its_size():
+    def response(size):
+        model = herd(dme.Differential(dme.Tracking(undeclared, size)))
+        return dme.predict(model, TIMES).trait_mean[-1]
+
+    assert jax.grad(response)(2.0) == pytest.approx(0.7 / 4.5, rel=3e-4)
+
+
 def test_a_likelihood_has_the_derivative_of_each_switch_in_a_generation():
     observed = dme.Observations([3], trait_mean=[1.0], standard_errors={"trait_mean": 100.0})
     values = np.random.default_rng(1).standard_normal(13)

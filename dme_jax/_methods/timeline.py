@@ -66,7 +66,7 @@ class Timeline(eqx.Module):
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
     on_individuals: bool = eqx.field(static=True)
-    opaque: bool = eqx.field(static=True)  # Whether it `has_functions`.
+    functions: tuple[str, ...] = eqx.field(static=True)  # The forces that hold a user's function.
 
     def __init__(
         self, forces: Forces, selected: Sequence[str], traits: tuple[str, ...] = UNNAMED
@@ -82,7 +82,7 @@ class Timeline(eqx.Module):
         if not (self.stabilizing or self.on_individuals):
             del named["optimum"]
         self.stepwise = all(map(is_stepwise, named.values()))
-        self.opaque = has_functions(named.values())
+        self.functions = tuple(name for name, force in named.items() if has_functions([force]))
         self.stacked, self.stack = _stack(named)
         self.forces = {name: _ready(f) for name, f in named.items() if name not in self.stacked}
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
@@ -92,6 +92,14 @@ class Timeline(eqx.Module):
     def of(cls, model: Model) -> "Timeline":
         """The model's forces from time 0."""
         return cls(model.forces, list(model.selected), model.trait_names)
+
+    @property
+    def opaque(self) -> bool:
+        return bool(self.functions)
+
+    def of_functions(self, t: Float[Array, ""]) -> Float[Array, " functions"]:
+        """The values of those forces alone, which are far quicker to compile than all the rates."""
+        return jnp.stack([self._force(name, t) for name in self.functions])
 
     def _clock(self, name: str) -> float:
         return 1 + _STAGGER * (

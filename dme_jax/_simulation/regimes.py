@@ -1,5 +1,6 @@
 """The forces that simulated populations meet: at single times, and over whole generations."""
 
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._methods.locus import Rates
+from .._methods.locus import Breeding, Rates
 from .._methods.survey import sample
 from .._methods.timeline import Timeline, has_functions
-from .._methods.trait.generation_mean import PROBES, as_columns, is_rough, range_of, rule
+from .._methods.trait.generation_mean import PROBES, is_rough, range_of, rule
 from .._model.model import Model
 from .._model.schedules import breaks_of
 from .._numerics.compiled import compiled
@@ -52,7 +53,8 @@ def halved_where_rough(model: Model, edges: Edges) -> Edges:
         parts = waiting.pop()
         starts, widths, ranges = (x[:_BLOCK] for x in parts)
         times = (starts[:, None] + widths[:, None] * PROBES).clip(0)
-        probed = as_columns(np, rates_at(model, times.ravel())).reshape(*times.shape, -1)
+        forces = jax.tree.leaves(rates_at(model, times.ravel()))
+        probed = np.dstack([x.reshape(*times.shape, x.size // times.size) for x in forces])
         ranges = np.maximum(ranges, range_of(probed))
         rough = is_rough(probed, widths, ranges)
         starts, widths, ranges = (x[rough].repeat(2, axis=0) for x in (starts, widths / 2, ranges))
@@ -90,18 +92,23 @@ def _each(rates: Rates) -> Iterator[Rates]:
     return (jax.tree.unflatten(structure, values) for values in zip(*leaves, strict=True))
 
 
-def _cohorts(mean: Rates, rates: Rates, shares: Float[np.ndarray, " nodes"]) -> list[Cohort]:
-    """One for each way of choosing parents in a generation. Differentials simply add up."""
-    breeding = rates.breeding
-    assert breeding is not None
-    if (rates.drift != mean.drift).any():  # As many are scored for each parent as at that time.
-        breeding = breeding._replace(scored=breeding.scored * rates.drift / mean.drift)
-    logs = np.log(np.hstack([breeding.kept, breeding.width]))
-    ways = np.hstack([breeding.direction, np.round((logs - logs[0]) / _ALIKE)]) + 0.0
+def _ways(breeding: Breeding, firsts: Int[np.ndarray, " nodes"]) -> Float[np.ndarray, "nodes keys"]:
+    """How the way of choosing parents differs from that at `firsts`. Differentials just add up."""
+    logs, direction = np.log(np.hstack([breeding.kept, breeding.width])), breeding.direction
+    return np.hstack([direction - direction[firsts], np.round((logs - logs[firsts]) / _ALIKE)])
+
+
+def _cohorts(
+    mean: Rates,
+    rates: Rates,
+    shares: Float[np.ndarray, " nodes"],
+    ways: Float[np.ndarray, "nodes keys"],
+) -> list[Cohort]:
+    """One for each way of choosing parents in a generation."""
     way = np.unique(ways, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(way, kind="stable")
     firsts = np.unique(way[order], return_index=True)[1]
-    ordered = jax.tree.map(lambda x: x[order], rates._replace(breeding=breeding))
+    ordered = jax.tree.map(lambda x: x[order], rates)
     own = _each(_means(ordered, shares[order], firsts))
     return [
         Cohort(float(share), mean._replace(breeding=one.breeding, optimum=one.optimum))
@@ -126,10 +133,17 @@ def generations(model: Model, first: int, last: int) -> Iterator[list[Cohort]]:
         rates = rates_at(model, times.ravel().clip(0))
         shares = np.outer(np.diff(edges), weights).ravel()
         bounds = np.searchsorted(edges, whole) * nodes.size
-        means = _each(_means(rates, shares, bounds[:-1]))
-        for mean, start, end in zip(means, bounds[:-1], bounds[1:], strict=True):
-            if rates.breeding is None or end - start == 1:
-                yield [Cohort(1.0, mean)]
+        firsts, lengths, ways = bounds[:-1], np.diff(bounds), np.zeros((shares.size, 0))
+        if (breeding := rates.breeding) is not None:
+            # For each parent, as many are scored as at that time.
+            drift = _means(rates, shares, firsts).drift.repeat(lengths)
+            scored = breeding.scored * (rates.drift / drift)
+            rates = rates._replace(breeding=breeding._replace(scored=scored))
+            ways = _ways(breeding, firsts.repeat(lengths))
+        means = _each(_means(rates, shares, firsts))
+        for mean, own in zip(means, map(slice, firsts, bounds[1:]), strict=True):
+            if ways[own].any():
+                some = jax.tree.map(operator.itemgetter(own), rates)
+                yield _cohorts(mean, some, shares[own], ways[own])
             else:
-                own = slice(start, end)
-                yield _cohorts(mean, jax.tree.map(lambda x, own=own: x[own], rates), shares[own])
+                yield [Cohort(1.0, mean)]

@@ -6,7 +6,7 @@ program depends on it. Derivatives are in forward mode only.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Cell(NamedTuple):
     """A stretch of time, with the rates in each of its one or two equal parts.
 
     Where individuals are selected it lies within a generation, all of which counts. It then has
-    the `timeline`, and its rates are only those at its start.
+    the `timeline` in place of rates.
     """
 
     start: Float[Array, ""]
@@ -141,8 +141,8 @@ def march(
 
     def within_generation(now: _Progress, target: Array) -> _Progress:
         number = jnp.floor(now.time + _WHOLE)
-        stop, rates = jnp.minimum(number + 1, target), timeline(now.time[None])
-        cell = Cell(now.time, stop - now.time, rates, target - now.time, timeline)
+        stop, unused = jnp.minimum(number + 1, target), cast(Rates, None)
+        cell = Cell(now.time, stop - now.time, unused, target - now.time, timeline)
         return now._replace(time=stop, tried=now.tried + 1, state=cross(now.state, cell)[0])
 
     def attempt(now: _Progress, target: Array) -> _Progress:

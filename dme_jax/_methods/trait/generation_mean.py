@@ -37,10 +37,6 @@ def rule(stepwise: bool) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray,
     return (nodes.real + 1) / 2, weights.real / 2
 
 
-def as_columns(xp: Any, rates: Rates) -> Float[Any, "times forces"]:
-    return xp.hstack([x.reshape(len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(rates)])
-
-
 def range_of(probed: Float[Any, "*parts probes forces"]) -> Float[Any, "*parts forces"]:
     """Each force's range, with room for rounding."""
     return probed.max(axis=-2) - probed.min(axis=-2) + 1e-6 * abs(probed).max(axis=-2)
@@ -65,12 +61,11 @@ def _smooth_end(
 
     def halved(tried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         width = tried[0] / 2
-        probed = as_columns(jnp, fixed(first + width * PROBES))
+        probed = jax.vmap(fixed.of_functions)(first + width * PROBES)
         ranges = jnp.maximum(tried[1], range_of(probed))
         return width, ranges, is_rough(probed, width, ranges)
 
-    count = sum(x.size for x in jax.tree.leaves(jax.eval_shape(fixed.__call__, first)))
-    untried = 2 * (last - first), jnp.zeros(count), jnp.asarray(True)
+    untried = 2 * (last - first), jnp.zeros(len(fixed.functions)), jnp.asarray(True)
     width = jax.lax.while_loop(lambda tried: tried[2], halved, untried)[0]
     return jnp.where(width < last - first, first + width, end)
 
