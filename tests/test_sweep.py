@@ -293,7 +293,8 @@ def test_single_precision_measures_its_error(method, tmp_path):
     double = dme.sweep(switch(), TIMES, grid, store=tmp_path / "a.zarr", **options)
     single = dme.sweep(switch(), TIMES, grid, precision="single", **options)
     moved = abs(single.heterozygosity - double.heterozygosity).max("time")
-    assert 1e-9 < (moved / double.heterozygosity.max("time")).max() <= single.rounding_error < 1e-3
+    worst = (moved / double.heterozygosity.max("time")).max()
+    assert 1e-9 < worst <= single.rounding_error * (1 + 1e-6) < 1e-3  # They may be one number.
     with pytest.raises(ValueError, match="different sweep"):
         dme.sweep(switch(), TIMES, grid, store=tmp_path / "a.zarr", precision="single", **options)
     with pytest.raises(ValueError, match="precision"):

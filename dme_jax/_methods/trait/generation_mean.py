@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.compiled import batch_max
 from ..locus import Rates
 from ..timeline import Timeline
 
@@ -83,7 +83,7 @@ def _at_most(
     def repeated(step: Callable, count: int) -> Callable[[_Summed], _Summed]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def if_needed(now: _Summed, _: None) -> tuple[_Summed, None]:
-            return jax.lax.cond(eqxi.unvmap_any(goes_on(now)), step, lambda same: same, now), None
+            return jax.lax.cond(batch_max(goes_on(now)), step, lambda same: same, now), None
 
         return lambda now: jax.lax.scan(if_needed, now, length=count)[0]
 
