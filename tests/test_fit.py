@@ -303,7 +303,7 @@ def test_a_saved_fit_comes_back_whole_and_still_works(result, tmp_path):
 
     document = json.loads((tmp_path / "fit.json").read_text())
     for change, message in (
-        ({"format_version": 3}, "Upgrade dme-jax"),
+        ({"format_version": 4}, "Upgrade dme-jax"),
         ({"residuals": 3}, "damaged"),
     ):
         (tmp_path / "bad.json").write_text(json.dumps(document | change))

@@ -121,3 +121,15 @@ def assert_invariant(force, kind, seeds):
 @pytest.mark.parametrize(("force", "kind"), CASES)
 def test_other_scales_and_guesses_give_the_same_fit(force, kind):
     assert_invariant(force, kind, seeds=range(3))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_moving_optimum_is_followed_as_closely_in_any_unit(unit):
+    """paleoTS's units set V_A to 1, whatever the trait's scale."""
+    optimum = dme.Ramp(unit * np.array([0, 7, 13, 20.0]), KNOTS)
+    forces = dme.Forces(population_size=100 / unit**2, stabilizing=Free(2.0), optimum=optimum)
+    model = dme.Model(forces, dme.Variances(additive=1, constant=True))
+    lagging = unit * (TIMES + np.expm1(-3 * TIMES) / 3)
+    data = dme.Observations(TIMES, lagging, standard_errors={"trait_mean": 0.03 * unit})
+    found = dme.fit(model, data, hold_covariance=True)
+    assert found.parameters.estimate.item() == pytest.approx(3, rel=0.005)

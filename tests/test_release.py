@@ -120,6 +120,16 @@ def test_a_fit_of_version_1_opens_and_still_works():
     )
 
 
+@pytest.mark.parametrize("name", ["fit-2-curve.json", "fit-3-curve.json"])
+def test_a_stored_curve_keeps_the_penalty_that_it_was_fitted_with(name, tmp_path):
+    """The ends are those that the release which wrote each file found."""
+    ends = {"fit-2-curve.json": [1.562, 5.790], "fit-3-curve.json": [1.284, 6.401]}[name]
+    stored = dme.load(HERE / "samples" / name)
+    dme.save(stored, tmp_path / "again.json")
+    for fit in (stored, dme.load(tmp_path / "again.json")):
+        assert_allclose(fit.profile("start.additive")[["lower", "upper"]], [ends], rtol=0.005)
+
+
 def test_a_sweep_of_version_1_opens(tmp_path):
     result = dme.load(HERE / "samples" / "sweep-1.zarr")
     assert result.ok.values.tolist() == [True, False] and "must be" in result.cause.values[1]

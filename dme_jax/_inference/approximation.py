@@ -38,7 +38,7 @@ def discrepancy(objective: Objective, descent: Descent) -> Discrepancy:
     """
     x, here = descent.x, descent.best
     exactly = objective.likelihood.exact_score(objective.coordinates.values(x))
-    there = objective.roughness.added_to(in_coordinates(objective.coordinates, x, exactly), x)
+    there = objective.penalised(in_coordinates(objective.coordinates, x, exactly), x)
     covariance = covariance_of(objective.coordinates, x, there.information)
     errors = np.sqrt(np.diag(covariance_of(objective.coordinates, x, here.information)))
     # At the bound of a matrix the gradient does not vanish, so only its change counts.

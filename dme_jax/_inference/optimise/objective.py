@@ -11,7 +11,7 @@ from ..._methods.interface import Method
 from ..._methods.registry import INFINITESIMAL, METHODS
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
-from .smoothing import Roughness
+from .smoothing import Roughness, summed
 from .unknowns import Unknowns
 
 # A larger plan costs a compilation, so a search must fail this often before it gets one.
@@ -125,8 +125,19 @@ class Objective:
         self._last = (self.likelihood, x.tobytes(), score) if np.isfinite(score.loss) else None
         return score
 
+    def restriction(self, x: Vector) -> Score:
+        """As in `Roughness.restriction`."""
+        probe = self.with_dataset(None)  # This one keeps its last score.
+        return self.roughness.restriction(x, lambda at: probe.unpenalised(at, np.inf).information)
+
+    def penalised(self, score: Score, x: Vector) -> Score:
+        """A score at `x`, with all that the curves add to it."""
+        if not (self.roughness.curves and np.isfinite(score.loss)):
+            return score
+        return self.roughness.near(x).added_to(summed(score, self.restriction(x)))
+
     def __call__(self, x: Vector, patience: float = _PATIENCE) -> Score:
-        return self.roughness.added_to(self.unpenalised(x, patience), x)
+        return self.penalised(self.unpenalised(x, patience), x)
 
     def tentatively(self, x: Vector) -> Score:
         """The score, where a wild guess should not enlarge the arrays."""
@@ -140,4 +151,4 @@ class Objective:
         if statuses.any() or not np.isfinite(loss):
             return np.inf
         flat = Score(np.asarray(loss), np.zeros(x.size), np.zeros((x.size, x.size)))
-        return float(self.roughness.added_to(flat, x).loss)
+        return float(self.penalised(flat, x).loss)

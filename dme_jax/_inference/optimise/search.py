@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import SolveError
-from . import scoring, stock
+from . import responses, scoring, stock
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
 from .scoring import Descent
-from .smoothing import SETTLED, inverse
+from .smoothing import SETTLED, inverse, summed
 from .starts import suggested_starts
 
 EVALUATIONS = 150
 _ROUNDS = 20
-_BETTER = 0.01  # A gain in the log-likelihood that tells two optima apart.
+BETTER = 0.01  # A gain in the log-likelihood that tells two optima apart.
 _TRIAL = 30  # Evaluations after which a start is dropped,
 _HOPELESS = 20.0  # if its log-likelihood is this far behind that of another.
 _BRIEF = 7  # Evaluations for an optimum that is about to move again.
@@ -27,9 +27,14 @@ def descend(
 ) -> Descent:
     """One run of the objective's optimiser."""
     evaluate = objective.tentatively if tentatively else objective
-    if objective.optimizer is None:
-        return scoring.descend(evaluate, start, box, evaluations)
-    return stock.descend(objective, evaluate, start, box, evaluations)
+    if objective.optimizer is not None:
+        return stock.descend(objective, evaluate, start, box, evaluations)
+    holds_height = any(
+        (box.lower == box.upper)[x.positions].any() for x in objective.roughness.curves
+    )
+    if objective.roughness.has_moving_units and not holds_height:
+        return responses.descend(objective.roughness, evaluate, start, box, evaluations)
+    return scoring.descend(evaluate, start, box, evaluations)
 
 
 def settle(
@@ -109,7 +114,7 @@ def _with_any_times(
     descent = settle(objective, start, box, evaluations)
     for _ in range(3 if widely and descent.converged else 0):
         nearby = _screen(objective, [descent.x, *_hops(objective, descent.x)], box, ((5, 1),))[0]
-        if objective.tentatively(nearby).loss > descent.best.loss - _BETTER:
+        if objective.tentatively(nearby).loss > descent.best.loss - BETTER:
             break
         descent = settle(objective, nearby, box, evaluations)
     return descent
@@ -197,7 +202,7 @@ def search(
             found += [_optimum(x, [at], widely, evaluations) for x, at in _suggested(objective)]
     best = found[0]
     for other in found[1:]:  # Of two that are as good, the one that converged, or else the first.
-        margin = _BETTER * (-1 if other.descent.converged > best.descent.converged else 1)
+        margin = BETTER * (-1 if other.descent.converged > best.descent.converged else 1)
         if other.loss < best.loss - margin:
             best = other._replace(gain=found[0].loss - other.loss)
     descent = _endless(best.objective, best.descent)
@@ -227,7 +232,9 @@ def in_rounds(
         x = descent.x
         if held:
             objective.hold(x)
-        gain = objective.roughness.reweigh(objective.unpenalised(x), x) if reweigh else 0.0
+        if reweigh:
+            likelihood = summed(objective.unpenalised(x), objective.restriction(x))
+            gain = objective.roughness.reweigh(likelihood, x)
         moved = gain > SETTLED
         descent = settle(objective, x, box, _BRIEF if moved else evaluations)
         shift = descent.x - x

@@ -1,14 +1,15 @@
 """The roughness of free curves, and choosing its weight from the data.
 
 The penalty is λ/2 ∫ f′(u)² du, with u the fraction of the way along the knots and f in the unit of
-`curve_unit`. It is the prior of a random walk, which allows abrupt turns. λ maximises the marginal
+`CurveUnits`. It is the prior of a random walk, which allows abrupt turns. λ maximises the marginal
 likelihood, in Laplace's approximation.
 
-A unit may depend on other parameters, and then moves with them. If it did not, a larger V_A and a
-smaller gradient would give the same means for a lower penalty, and so inflate V_A.
+A curve of selection takes up some of the drift, so the variances beside it would come out too
+small. They maximise the marginal likelihood too, which is restricted likelihood (REML).
 """
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,14 @@ from jaxtyping import Array, Float
 
 from ..._likelihoods.interface import Score
 from .coordinates import Coordinates, Vector
+from .curve_units import CurveUnits
 from .scoring import Matrix
-from .unknowns import Unknowns
+from .unknowns import GENETIC, VARIANCES, Unknowns
 
 WEIGHTS = np.logspace(-6, 6, 49)
 SETTLED = 5e-4  # A gain in the log marginal likelihood that is not worth a new weight.
 _STEP = 1e-6  # Of a coordinate's unit, for the derivatives of the curves' units.
+_VARIANCE_STEP = 1e-3  # Of a standard error, for the derivatives of the information.
 
 PerCurve = Float[np.ndarray, " curves"]
 
@@ -32,6 +35,10 @@ def inverse(information: Matrix, reach: Vector) -> tuple[Matrix, float]:
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     values, vectors = np.maximum(values, 1e-13), vectors * scale[:, None]
     return (vectors / values) @ vectors.T, float(np.log(values).sum() - 2 * np.log(scale).sum())
+
+
+def summed(first: Score, second: Score) -> Score:
+    return Score(*(a + b for a, b in zip(first, second, strict=True)))
 
 
 class Penalty(NamedTuple):
@@ -50,18 +57,20 @@ class Penalty(NamedTuple):
         steps = self.differences @ self.origin
         residuals = self.scales * steps
         jacobian = self.scales[:, None] * self.differences + steps[:, None] * self.scale_gradients
-        own = residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian
-        return Score(*(a + b for a, b in zip(likelihood, own, strict=True)))
+        own = Score(residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian)
+        return summed(likelihood, own)
 
 
 class Roughness:
     """The penalties on a fit's curves, with their current weights.
 
-    `fixed_units` holds the unit of any curve, by name, that is not to follow `curve_unit`.
+    `fixed_units` holds the unit of any curve, by name, that is not to follow `CurveUnits`.
     """
 
     def __init__(self, unknowns: Unknowns, coordinates: Coordinates) -> None:
-        self.curves, self._unknowns, self._coordinates = unknowns.curves, unknowns, coordinates
+        self.curves, self._coordinates = unknowns.curves, coordinates
+        self._units = CurveUnits(unknowns)
+        self._variances = unknowns.positions_of((*GENETIC, "population_size", *VARIANCES))
         self.weights = np.array(
             [1.0 if c.smoothness == "auto" else c.smoothness for c in self.curves], dtype=float
         )
@@ -83,8 +92,7 @@ class Roughness:
     def _inverse_units(self, x: Vector) -> PerCurve:
         values = self._coordinates.values(x)
         units = [
-            self.fixed_units.get(curve.name) or self._unknowns.curve_unit(curve, values)
-            for curve in self.curves
+            self.fixed_units.get(curve.name) or self._units(curve, values) for curve in self.curves
         ]
         return 1 / np.array(units)
 
@@ -92,15 +100,40 @@ class Roughness:
         """The penalty at `x`, with the current weights."""
         return self._weighted(self._unweighted(x), self.weights)
 
-    def _unweighted(self, x: Vector) -> Penalty:
+    def _scales(self, x: Vector) -> tuple[PerCurve, Float[np.ndarray, "curves parameters"]]:
+        """The inverse of each curve's unit, and its gradient."""
         coordinates, gradients = self._coordinates, np.zeros((len(self.curves), x.size))
-        for i in self._unknowns.genetic_parameters if self.curves else ():
+        for i in self._units.parameters:
             move = _STEP * coordinates.units * (np.arange(x.size) == i)
             low, high = (x - move).clip(*coordinates.limits), (x + move).clip(*coordinates.limits)
             change = self._inverse_units(high) - self._inverse_units(low)
             gradients[:, i] = change / (high[i] - low[i])
-        scales = self._inverse_units(x)
-        return Penalty(x, self._differences, scales[self._owners], gradients[self._owners])
+        return self._inverse_units(x), gradients
+
+    def _unweighted(self, x: Vector) -> Penalty:
+        return Penalty(x, self._differences, *(part[self._owners] for part in self._scales(x)))
+
+    @property
+    def has_moving_units(self) -> bool:
+        return bool(self._responses and self._units.parameters)
+
+    @property
+    def _responses(self) -> list[int]:
+        """The curves whose unit is their response."""
+        named = ((i, x) for i, x in enumerate(self.curves) if x.name not in self.fixed_units)
+        return [i for i, curve in named if self._units.is_response(curve)]
+
+    def response_factors(self, x: Vector) -> tuple[Vector, Matrix]:
+        """What turns each height of a curve of selection into its response, and 1 for the rest.
+
+        Beside them is the Jacobian of their logarithms. Neither depends on the heights.
+        """
+        (scales, gradients), factors = self._scales(x), np.ones(x.size)
+        jacobian = np.zeros((x.size, x.size))
+        for i in self._responses:
+            rows = self.curves[i].positions
+            factors[rows], jacobian[rows] = scales[i], gradients[i] / scales[i]
+        return factors, jacobian
 
     def _weighted(self, penalty: Penalty, weights: PerCurve) -> Penalty:
         roots = np.sqrt(weights)[self._owners]
@@ -108,9 +141,31 @@ class Roughness:
             scales=roots * penalty.scales, scale_gradients=roots[:, None] * penalty.scale_gradients
         )
 
-    def added_to(self, likelihood: Score, x: Vector) -> Score:
-        is_needed = self.curves and np.isfinite(likelihood.loss)
-        return self.near(x).added_to(likelihood) if is_needed else likelihood
+    def restriction(self, x: Vector, information: Callable[[Vector], Matrix]) -> Score:
+        """What restricted likelihood adds to the loss, given the likelihood's information.
+
+        That is half the log-determinant of the curves' penalised information, in their units.
+        """
+        curves, gradient = self._responses, np.zeros(x.size)
+        if not (curves and self._variances):
+            return Score(np.zeros(()), gradient, np.diag(gradient))
+        heights = np.concatenate([self.curves[i].positions for i in curves])
+        owners = np.repeat(curves, [self.curves[i].positions.size for i in curves])
+        differences = np.sqrt(self.weights)[self._owners, None] * self._differences[:, heights]
+
+        def term(x: Vector, whole: Matrix) -> float:
+            units = 1 / self._inverse_units(x)[owners]
+            own = whole[np.ix_(heights, heights)] * np.outer(units, units)
+            return inverse(own + differences.T @ differences, np.ones(heights.size))[1] / 2
+
+        here, coordinates = term(x, whole := information(x)), self._coordinates
+        steps = _VARIANCE_STEP * (np.diag(whole) + coordinates.units**-2.0) ** -0.5
+        for i in self._variances:
+            step = steps[i] if x[i] + steps[i] < coordinates.limits[1][i] else -steps[i]
+            moved = x + step * (np.arange(x.size) == i)
+            if (there := information(moved)).any():  # It is 0 where a solve fails.
+                gradient[i] = (term(moved, there) - here) / step
+        return Score(np.asarray(here), gradient, np.zeros_like(whole))
 
     def _alternatives(
         self, i: int, candidates: Float[np.ndarray, " weights"], likelihood: Score, x: Vector

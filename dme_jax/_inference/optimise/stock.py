@@ -57,6 +57,7 @@ class _Frame(NamedTuple):
     unit: Float[np.ndarray, ""]  # Of the loss.
     is_log: Mask
     penalty: Penalty
+    restriction: Score  # At the origin. Its gradient holds for the round.
 
 
 @compiled
@@ -82,6 +83,7 @@ def _update(
         x = jnp.where((frame.lower <= x) & (x <= frame.upper), x, x.clip(frame.lower, frame.upper))
         values = jnp.where(frame.is_log, jnp.exp(jnp.where(frame.is_log, x, 0.0)), x)
         roughness = jnp.sum(frame.penalty.residuals(x) ** 2) / 2
+        roughness += frame.restriction.loss + frame.restriction.gradient @ (x - frame.origin)
         total = differentiable_loss([likelihood], values, warn=False) + roughness
         return (total - frame.level) / frame.unit
 
@@ -111,6 +113,7 @@ def _frame(objective: Objective, descent: Descent, box: Box, caution: float) -> 
         unit=np.asarray(span**2 * steepest * caution),
         is_log=objective.coordinates.is_log,
         penalty=objective.roughness.near(x),
+        restriction=objective.restriction(x),
     )
 
 

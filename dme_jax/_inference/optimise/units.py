@@ -9,16 +9,11 @@ from ..._methods.survey import heights_of, sample
 from ..._model.forces import Forces
 from ..._model.genetics.matrices import COVARIANCE, is_table
 from ..._model.genetics.traits import keyed
-from ..._model.genetics.variances import Variances
-from ..._model.model import Model, explicit, replaced
-from ..._model.numbers import Numbers
+from ..._model.model import Model, explicit
 from ..._model.schedules import Tracking
 from ..._model.selection import IndividualSelection, Wandering
 from ..._model.unknowns.parameters import Slot
-from ..._model.unknowns.template import fill, has_blank
 from ..specification import Specification
-
-_TINY = 1e-100  # Stands for no variance, or no effect.
 
 
 class Extent(NamedTuple):
@@ -44,11 +39,11 @@ class Extent(NamedTuple):
 
     def rounded(self) -> "Extent":
         """The same for most series of one kind."""
-        spreads = ((key, 2.0 ** math.frexp(x)[1]) for key, x in self.spreads)
+        spreads = ((key, x and 2.0 ** math.frexp(x)[1]) for key, x in self.spreads)
         return self._replace(spreads=tuple(spreads))
 
 
-def _pace(forces: Forces, horizon: float) -> float:
+def pace_of(forces: Forces, horizon: float) -> float:
     """The rate that a force on a locus needs, to show within the data and against drift."""
     return max(0.5 / np.min(sample(forces, horizon)[1]["population_size"]), 1 / horizon)
 
@@ -89,7 +84,7 @@ class Units:
 
     def __init__(self, own: Model, lineage: Model, extent: Extent) -> None:
         model, horizon = explicit(lineage), extent.horizon
-        pace, traits = _pace(model.forces, horizon), model.trait_names
+        pace, traits = pace_of(model.forces, horizon), model.trait_names
         self._own, self._horizon = own, horizon
         self._units = {
             trait: _of_a_trait(model, i, pace, horizon, spread)
@@ -125,38 +120,3 @@ class Units:
     def _part(self, holder: object, name: str) -> object:
         selected = self._own.forces.selected if holder is self._own.forces else {}
         return selected[name].strength if name in selected else getattr(holder, name, None)
-
-
-def curve_unit(slot: Slot, lineage: Model, values: Numbers, extent: Extent) -> float:
-    """The unit in which the roughness of a `FreeCurve` is measured, unless it is a logarithm.
-
-    It depends on no first guess, and follows any change in the units of the trait or of time.
-
-    Args:
-        slot: Where the curve stands.
-        lineage: The template of its line's whole history.
-        values: The parameters that fill the template.
-        extent: That of the data.
-    """
-    model, horizon = explicit(fill(replaced(lineage, forces=None), values)), extent.horizon
-    i = model.trait_names.index(slot.trait) if slot.trait else 0
-    spread = extent.of_traits(model.trait_names)[i]
-    effects, counts = abs(np.asarray(model.loci.by_trait[:, i])), model.loci.counts
-    additive = max(float(effects**2 @ counts) / 2, _TINY)
-    if isinstance(start := model.start, Variances):
-        additive += float(model.square(start.mutational)[i, i]) * horizon
-    if "optimum" in slot.kind:
-        return spread or float(effects @ counts) or 1.0
-    if slot.kind in ("selection.mean", "selection.variance_change"):
-        phenotypic = additive + float(model.square(model.environmental_variance)[i, i])
-        if slot.kind == "selection.variance_change":
-            return phenotypic
-        return spread * phenotypic / (additive * horizon) or phenotypic**0.5
-    # Where no effects are known, a gradient shows only in the response that it causes.
-    sizes = lineage.start if isinstance(lineage.start, Variances) else lineage.loci.effects
-    if slot.kind == "selection" and spread and (model.is_infinitesimal or has_blank(sizes)):
-        return spread / (additive * horizon)
-    pace, size = 1 / horizon, lineage.forces.population_size
-    if not has_blank(size):
-        pace = _pace(Forces(population_size=size), horizon)
-    return pace / max(effects.max(), _TINY) if slot.kind == "selection" else pace

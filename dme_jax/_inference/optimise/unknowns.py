@@ -49,12 +49,12 @@ from ..._model.unknowns.template import Blank, fill
 from ..specification import Specification
 from .cone import Affine
 from .coordinates import Coordinates, Parameter, Vector
-from .units import Extent, Units, curve_unit
+from .units import Extent, Units
 
 _VARIANCE = Domain("a variance", lower=0)
 VARIANCES = ("extra_variance", "shared_variance")
-_GENETIC = ("start.", "loci.", "environmental_variance")
-_INHERITED = (*_GENETIC, "initial_trait_mean")
+GENETIC = ("start.", "loci.", "environmental_variance")
+_INHERITED = (*GENETIC, "initial_trait_mean")
 # These are often best at 0, which a logarithm cannot reach.
 _MAY_VANISH = ("optimum.variance", "start.mutational")
 _POSITIONS = ("initial_trait_mean", "optimum", "optimum.initial", "optimum.intercept")
@@ -212,19 +212,10 @@ class Unknowns:
                 units[blank.index[blank.index >= 0]] = own[blank.index >= 0]
         return self.coordinates.around(x, units)
 
-    @property
-    def genetic_parameters(self) -> list[int]:
-        """The positions of those that set the loci or the variances."""
-        places = (x for x in self.places if x.slot.kind.startswith(_GENETIC))
-        return sorted({int(i) for place in places for i in place.blank.index.flat if i >= 0})
-
-    def curve_unit(self, curve: CurveHeights, values: Vector) -> float:
-        """The change in a curve's coordinates that its penalty counts as 1."""
-        if self.coordinates.is_log[curve.positions[0]]:
-            return 1.0
-        line, slot, blank = curve.place
-        assert line is not None
-        return curve_unit(slot, self.models[line], values, self.extent) / float(blank.factor)
+    def positions_of(self, kinds: tuple[str, ...]) -> list[int]:
+        """Those of the parameters in slots whose kinds begin so."""
+        indices = (x.blank.index for x in self.places if x.slot.kind.startswith(kinds))
+        return sorted({int(i) for index in indices for i in index.flat if i >= 0})
 
     def _matrices(self) -> list[Affine]:
         """Those that bounds on their variances alone would not keep valid."""

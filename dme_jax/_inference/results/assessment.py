@@ -10,9 +10,11 @@ from scipy import special
 
 from ..._batches.workers import on_workers
 from ..._likelihoods.interface import Score
+from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Descent
+from ..optimise.smoothing import summed
 from ..specification import ONLY_LINE
 from . import uncertainty
 from .doubts import default_locus, scatter, weights_at_ends
@@ -49,6 +51,10 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
         wanted[curve.positions[1:]] = False
 
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
+        if objective.roughness.has_moving_units:
+            points = np.array(
+                [responses.straight(objective.roughness, descent.x, x) for x in points]
+            )
         start, first = time.perf_counter(), [objective.loss_at(point) for point in points[:1]]
         if len(points) < 3 or time.perf_counter() - start < _SLOW:
             return np.array([*first, *map(objective.loss_at, points[1:])])
@@ -136,7 +142,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
             *notes,
             f"Linkage widens the intervals by a factor of {objective.inflation**0.5:.2f}.",
         ]
-    covariance = objective.roughness.widened(covariance, likelihood, x) * objective.inflation
+    restricted = summed(likelihood, objective.restriction(x))
+    covariance = objective.roughness.widened(covariance, restricted, x) * objective.inflation
 
     estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].to_numpy()

@@ -12,6 +12,8 @@ from ..._methods.registry import METHODS
 from ..._model.model import Model
 from ..._simulation.populations import true_values
 from ..optimise.objective import Objective
+from ..optimise.search import BETTER
+from ..optimise.starts import suggested_starts
 from ..optimise.together import Finished, Member, descend_each
 from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
@@ -34,8 +36,11 @@ class Question(NamedTuple):
         return specify(model, given, self.extra_variance, likelihood=self.likelihood)
 
 
-def _member(spec: Specification, known: dict[Any, Objective]) -> Member:
-    """All that sets up a series' fit comes from the series itself. Like ones share the work."""
+def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
+    """A series' fit from the model's guess, and for a trait from what its means suggest too.
+
+    All that sets it up comes from the series itself. Like ones share the work.
+    """
     extent = Extent.of(spec).rounded()
     key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
     counted = any(one.sample_sizes is not None for one in spec.observations.values())
@@ -44,7 +49,10 @@ def _member(spec: Specification, known: dict[Any, Objective]) -> Member:
     if likelihood is None:
         known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
         likelihood = known[key].likelihood
-    return Member(likelihood, known[key].coordinates, known[key].coordinates.initial)
+    unknowns, coordinates = known[key].unknowns, known[key].coordinates
+    starts = suggested_starts(spec, unknowns) if any(extent.of_traits(spec.traits)) else []
+    others = [Member(likelihood, unknowns.coordinates_around(x), x) for x in starts]
+    return [Member(likelihood, coordinates, coordinates.initial), *others]
 
 
 def _rows(finished: Finished) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -103,6 +111,17 @@ def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
     return found
 
 
+def _best_starts(several: dict[int, list[Member]]) -> dict[int, Member]:
+    """For each series, its first member, or else another at an optimum that is clearly better."""
+    chosen = {i: members[0] for i, members in several.items()}
+    rivals = [(i, one) for i, members in several.items() if members[1:] for one in members]
+    least: dict[int, float] = {}
+    for k, (member, loss) in sorted(_optima(dict(enumerate(x for _, x in rivals))).items()):
+        if loss < least.get(i := rivals[k][0], np.inf) - BETTER:
+            chosen[i], least[i] = member, loss
+    return chosen
+
+
 def _kind(lines: OneSeries) -> dict[str, Any]:
     counted = [one for one in lines.values() if one.sample_sizes is not None and not one.loci]
     if not counted:
@@ -124,16 +143,17 @@ def fit_alone(
             outcomes["note"][i] = lines
             continue
         try:
-            member = _member(question.specified(question.model, lines), known)
+            own = _members(question.specified(question.model, lines), known)
             if question.null is not None:
                 spec = question.specified(question.null, lines)
-                nulls[i] = _member(
-                    spec._replace(likelihood=member.likelihood.basis.kind), known_nulls
+                nulls[i] = _members(
+                    spec._replace(likelihood=own[0].likelihood.basis.kind), known_nulls
                 )
             place(outcomes, i, _kind(lines))
-            members[i] = member
+            members[i] = own
         except (ValueError, SolveError) as error:
             outcomes["note"][i] = cause_of(error)
+    members, nulls = _best_starts(members), _best_starts(nulls)
     simple = _optima(nulls)
     if rng is None:
         for finished in descend_each(members):

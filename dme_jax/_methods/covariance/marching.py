@@ -17,7 +17,7 @@ from ..._model.genetics.matrices import diagonal
 from ..._numerics.linear import apply
 from ..._numerics.quadrature import legendre_projection
 from ..interface import Status, flag
-from ..locus import Rates
+from ..locus import PerTrait, Rates
 from ..timeline import Timeline
 
 TOLERANCE = 3e-4  # The relative error that one cell may add to a covariance.
@@ -58,7 +58,9 @@ class _Progress(NamedTuple):
     state: Any
 
 
-def _variation(loci: Loci, series: Rates, duration: Array) -> tuple[Array, Array, Array]:
+def _variation(
+    loci: Loci, ranges: PerTrait, series: Rates, duration: Array
+) -> tuple[Array, Array, Array]:
     """The forces' Legendre coefficients in a cell, as errors that they could cause.
 
     They are the largest for the forces that act in proportion to their size, and for those that
@@ -76,15 +78,17 @@ def _variation(loci: Loci, series: Rates, duration: Array) -> tuple[Array, Array
     if series.stabilizing is not None and series.optimum is not None:
         pace += mean.pull(loci)
         relative += [*(abs(diagonal(series.stabilizing)) / (diagonal(mean.stabilizing) + 1e-300)).T]
-        push += apply(abs(series.optimum), 4 / (loci.counts @ abs(loci.by_trait) + 1e-300))
+        push += apply(abs(series.optimum), 4 / (ranges + 1e-300))
     if series.wandering is not None:
         relative += [*(abs(series.wandering) / (mean.wandering + 1e-300)).T]
     return jnp.stack(relative).max(axis=0), push, pace * duration
 
 
-def _error(loci: Loci, series: Rates, cell: Cell, drifted: Array) -> Float[Array, ""]:
+def _error(
+    loci: Loci, ranges: PerTrait, series: Rates, cell: Cell, drifted: Array
+) -> Float[Array, ""]:
     """An estimate of the relative error from holding the forces constant in the cell's parts."""
-    relative, push, length = _variation(loci, series, cell.duration)
+    relative, push, length = _variation(loci, ranges, series, cell.duration)
     spread, stiff = jnp.sum((relative + push)[1:]), jnp.minimum(length, 1)
     share = 1 / (1 + drifted / (series.drift[0] * cell.duration))
     # A population that keeps up with the forces shows only their last values, and soon forgets.
@@ -117,6 +121,7 @@ def march(
     *,
     halves: bool,
     tolerance: Array | float = TOLERANCE,
+    ranges: PerTrait | None = None,
     chapters: tuple[int, Callable[[Any], tuple[Any, Any]]] | None = None,
 ) -> tuple[Any, Any, Int[Array, ""]]:
     """The last state, the records at `times`, which are in order, and a status.
@@ -131,6 +136,7 @@ def march(
         record: Gives the state, and what to keep, at the time with this index.
         halves: Split the cells where the forces change smoothly.
         tolerance: For each cell.
+        ranges: What a move of each optimum is measured against. By default, the loci's Σ|γ|.
         chapters: A number of times, and what gives the state and a record after each such run.
             Indices then count within a run, and the records are a pair: of times, and of runs.
     """
@@ -138,6 +144,7 @@ def march(
     nodes = nodes.clip(1e-9, 1 - 1e-9)  # A jump at either end is not the cell's.
     longest = jax.lax.stop_gradient(times[-1]) / (_OPAQUE_CELLS if timeline.opaque else 1)
     breaks = jnp.append(timeline.breaks, jnp.inf)
+    ranges = loci.counts @ abs(loci.by_trait) if ranges is None else ranges
 
     def within_generation(now: _Progress, target: Array) -> _Progress:
         number = jnp.floor(now.time + _WHOLE)
@@ -164,8 +171,8 @@ def march(
         if timeline.stepwise and excess is None:  # Each cell is exact, and reaches its stop.
             return now._replace(time=time, tried=now.tried + 1, state=state)
 
-        known = jax.lax.stop_gradient((loci, series, cell, now.drifted))
-        length, excess = known[2].duration, jax.lax.stop_gradient(0.0 if excess is None else excess)
+        known = jax.lax.stop_gradient((loci, ranges, series, cell, now.drifted))
+        length, excess = known[3].duration, jax.lax.stop_gradient(0.0 if excess is None else excess)
         if not timeline.stepwise:
             excess = jnp.maximum(excess, jnp.cbrt(_error(*known) / tolerance))
         keep = ~(excess > 1) | (length <= _SHORTEST * target)
@@ -175,7 +182,7 @@ def march(
         moved = _Progress(
             time=time,
             wanted=jnp.minimum(wanted, longest),
-            drifted=now.drifted + known[1].drift[0] * length,
+            drifted=now.drifted + known[2].drift[0] * length,
             tried=now.tried + 1,
             state=state,
         )

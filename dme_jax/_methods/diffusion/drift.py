@@ -73,7 +73,7 @@ def _is_idle(w: Weights, cell: Cell, timeline: Timeline) -> Bool[Array, ""]:
     """Whether every locus has fixed, and no mutation acts in the cell."""
     heterozygosity, end = w @ generator.readout(w.shape[-1])[:, 1], cell.start + cell.duration
     has_break = ((timeline.breaks > cell.start) & (timeline.breaks < end)).any()
-    mutates = cell.rates.mutations.any() | timeline(end).mutations.any()
+    mutates = timeline(jnp.stack([cell.start, end])).mutations.any()
     return (abs(heterozygosity).max() < _FIXED) & ~(mutates | has_break)
 
 

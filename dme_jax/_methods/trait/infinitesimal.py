@@ -137,6 +137,17 @@ def _advanced(
     return now._replace(mean=now.mean + moved, genic=genic), exposure
 
 
+def _optimum_ranges(timeline: Timeline, times: Float[Array, " times"]) -> PerTrait | None:
+    """How far each optimum moves. V_A is no measure of that, as it may be in arbitrary units."""
+    if timeline.stepwise or not timeline.stabilizing:
+        return None
+    probes = jnp.concatenate(
+        [times[-1] * np.linspace(0, 1, 33), timeline.breaks.clip(0, times[-1])]
+    )
+    optima = jnp.asarray(timeline(probes).optimum)
+    return jnp.ptp(optima, axis=0) + 1e-6 * abs(optima).max(axis=0)  # With room for rounding.
+
+
 def limit_covariance(
     model: Model, times: Float[Array, " times"], names: Sequence[str], forks: Forks
 ) -> tuple[Covariances, Trajectory]:
@@ -187,7 +198,10 @@ def limit_covariance(
     first = _Limit(mean, additive, Deviations.none(model, values, forks.size, mean, additive))
     scale = eqx.tree_at(lambda loci: loci.effects, model.loci, jnp.diag(jnp.sqrt(2 * typical)))
     last, (means, variances, entries), status = march(
-        timeline, scale, times, first, cross, record, halves=True, tolerance=TOLERANCE / 10
+        *(timeline, scale, times, first, cross, record),
+        halves=True,
+        tolerance=TOLERANCE / 10,
+        ranges=_optimum_ranges(timeline, times),
     )
     path = trajectory(means, variances, status).as_given(model)
     return last.deviations.ledger.closed(entries, forks), path

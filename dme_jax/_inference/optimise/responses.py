@@ -1,0 +1,45 @@
+"""Moving a curve of selection by its response, where V_A is free as well.
+
+The data fix the product of the two, so the loss has a narrow, curved valley. In the responses that
+valley is straight.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._likelihoods.interface import Score
+from . import scoring
+from .coordinates import Box, Vector
+from .scoring import Descent
+from .smoothing import Roughness
+
+
+def straight(roughness: Roughness, x: Vector, point: Vector) -> Vector:
+    """Where a move from `x` towards `point` ends, if it is straight in the responses."""
+    factors, jacobian = roughness.response_factors(x)
+    return factors * (point + x * (jacobian @ (point - x))) / roughness.response_factors(point)[0]
+
+
+def descend(
+    roughness: Roughness,
+    evaluate: Callable[[Vector], Score],
+    start: Vector,
+    box: Box,
+    evaluations: int,
+) -> Descent:
+    """As `scoring.descend`, which sees responses in place of the curves' heights."""
+
+    def of_responses(y: Vector) -> Score:
+        factors, jacobian = roughness.response_factors(y)
+        x = y / factors
+        loss, gradient, information = evaluate(x)
+        change = np.diag(1 / factors) - x[:, None] * jacobian  # dx/dy
+        return Score(loss, gradient @ change, change.T @ information @ change)
+
+    start = start.clip(box.lower, box.upper)
+    factors = roughness.response_factors(start)[0]
+    inner = box._replace(stride=np.where(factors == 1, box.stride, 1.0))
+    y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations)
+    x = y / roughness.response_factors(y)[0]
+    return Descent(x, evaluate(x) if np.isfinite(best.loss) else best, converged)
