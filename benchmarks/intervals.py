@@ -142,6 +142,19 @@ def curve(seed: int, method: str) -> Outcomes:
     return {"times in the band": np.mean((band.lower <= truth) & (truth <= band.upper))}
 
 
+def curve_and_variance(seed: int, method: str) -> Outcomes:
+    def model(selection: Any, additive: Any) -> dme.Model:
+        forces = dme.Forces(population_size=100, selection=selection)
+        return dme.Model(forces, dme.Variances(additive=additive, constant=True))
+
+    truth, noise = dme.Steps([0.2, -0.15], [10]), {"trait_mean": 0.05}
+    data = means(model(truth, 1), seed, np.arange(1, 21), standard_errors=noise)
+    result = dme.fit(model(dme.FreeCurve(6), Free(1.0)), data, method=method)
+    band, gradients = result.curve("selection", [4, 16]), np.array([0.2, -0.15])
+    inside = np.mean((band.lower <= gradients) & (gradients <= band.upper))
+    return covered(result, {"start.additive": 1}) | {"gradients in the band": inside}
+
+
 def optimum(seed: int, method: str) -> Outcomes:
     def model(strength: Any, best: Any) -> dme.Model:
         forces = dme.Forces(population_size=200, stabilizing=strength, optimum=best)
@@ -160,6 +173,7 @@ DESIGNS: Designs = {
     counts: (300, BOTH),
     counts_strong_drift: (300, EXACT),
     curve: (300, EXACT),
+    curve_and_variance: (300, EXACT),
     optimum: (300, EXACT),
     bootstrap: (200, EXACT),
     test_selection: (300, BOTH),

@@ -229,7 +229,8 @@ def test_the_bootstrap_of_fractional_loci_has_the_likelihoods_drift():
     )
     found = exact_fit(model, dme.simulate(trait(), [5], seed=0, observe="trait_mean"))
     expected = ((0.5 + 16 * 0.3) * 0.84 * -np.expm1(-5 / 200)) ** 0.5
-    assert found.parameters.standard_error.iloc[0] == pytest.approx(expected, rel=1e-3)
+    # A search may stop 0.007 errors short, and one side is then widened by up to 0.4%.
+    assert found.parameters.standard_error.iloc[0] == pytest.approx(expected, rel=2e-3)
     assert found.bootstrap(200, seed=0).standard_error.iloc[0] == pytest.approx(expected, rel=0.15)
 
 

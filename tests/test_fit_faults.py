@@ -72,7 +72,7 @@ def test_a_chosen_smoothness_is_one_whatever_the_guess_and_the_origin():
     curves = [one.curve("selection", [4, 16]) for one in fits]
     assert_allclose([x.estimate for x in curves], 4 * [curves[0].estimate], rtol=0.01)
     additive = fits[0].parameters.estimate["start.additive"]
-    assert_allclose(curves[0].estimate * additive, [0.2, -0.15], atol=0.05)
+    assert_allclose(curves[0].estimate * additive, [0.2, -0.15], atol=0.1)  # 1.5 errors.
     assert not any("smoothness" in note for one in fits for note in one.notes)
 
 

@@ -52,11 +52,15 @@ class Penalty(NamedTuple):
     def residuals(self, x: Float[Array | np.ndarray, " parameters"]) -> Float[Array, " gaps"]:
         return (self.scales + self.scale_gradients @ (x - self.origin)) * (self.differences @ x)  # pyright: ignore[reportReturnType]
 
+    @property
+    def jacobian(self) -> Float[np.ndarray, "gaps parameters"]:
+        """Of the residuals, at the origin."""
+        steps = self.differences @ self.origin
+        return self.scales[:, None] * self.differences + steps[:, None] * self.scale_gradients
+
     def added_to(self, likelihood: Score) -> Score:
         """At the origin, with the curvature of Gauss and Newton."""
-        steps = self.differences @ self.origin
-        residuals = self.scales * steps
-        jacobian = self.scales[:, None] * self.differences + steps[:, None] * self.scale_gradients
+        residuals, jacobian = self.residuals(self.origin), self.jacobian
         own = Score(residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian)
         return summed(likelihood, own)
 
@@ -82,6 +86,10 @@ class Roughness:
             for c in self.curves
         ]
         self._differences = np.concatenate([eye[:0], *differences])
+        # From each curve's first height and its steps, to its heights.
+        self._sums = eye.copy()
+        for curve in self.curves:
+            self._sums[np.ix_(curve.positions, curve.positions)] = np.tri(curve.positions.size)
         self._owners = np.array([i for i, rows in enumerate(differences) for _ in rows], int)
 
     def copy(self, coordinates: Coordinates | None = None) -> "Roughness":
@@ -170,15 +178,23 @@ class Roughness:
     def _alternatives(
         self, i: int, candidates: Float[np.ndarray, " weights"], likelihood: Score, x: Vector
     ) -> tuple[Float[np.ndarray, " weights"], list[Matrix]]:
-        """For each weight of curve `i`: minus the log evidence, and the squared error of `x`."""
-        scores, errors, penalty = [], [], self._unweighted(x)
+        """For each weight of curve `i`: minus the log evidence, and the squared error of `x`.
+
+        It works in steps, as in heights a large weight would round the data's information away.
+        """
+        scores, errors, unweighted, sums = [], [], self._unweighted(x), self._sums
+        gradient, information = likelihood.gradient @ sums, sums.T @ likelihood.information @ sums
         for weight in candidates:
             weights = np.where(np.arange(len(self.curves)) == i, weight, self.weights)
-            loss, gradient, information = self._weighted(penalty, weights).added_to(likelihood)
-            covariance, log_determinant = inverse(information, self._coordinates.box.stride)
-            step, rank = covariance @ gradient, self.curves[i].positions.size - 1
-            scores.append(loss + (log_determinant - gradient @ step - rank * np.log(weight)) / 2)
-            errors.append(covariance + np.outer(step, step))
+            penalty, rank = self._weighted(unweighted, weights), self.curves[i].positions.size - 1
+            residuals, jacobian = penalty.residuals(x), penalty.jacobian @ sums
+            whole = information + jacobian.T @ jacobian
+            covariance, log_determinant = inverse(whole, self._coordinates.box.stride)
+            step = covariance @ (gradient + residuals @ jacobian)
+            least = likelihood.loss + step @ (information @ step / 2 - gradient)
+            least += np.sum((residuals - jacobian @ step) ** 2) / 2
+            scores.append(least + (log_determinant - rank * np.log(weight)) / 2)
+            errors.append(sums @ (covariance + np.outer(step, step)) @ sums.T)
         return np.array(scores), errors
 
     def reweigh(self, likelihood: Score, x: Vector) -> float:

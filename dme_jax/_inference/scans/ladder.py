@@ -43,7 +43,7 @@ class _Hypothesis(NamedTuple):
     @classmethod
     def of(cls, unknowns: Unknowns) -> "_Hypothesis | None":
         found: dict[bool, set[int]] = {False: set(), True: set()}
-        for _, slot, given in unknowns.places:
+        for _, (slot, *_), given in unknowns.places:
             if slot not in (_START, *_FORCES) or (slot == _START and np.any(given.factor != 1)):
                 return None
             found[slot == _START].update(given.index[given.index >= 0].tolist())
