@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate, optimize, stats
+from test_bulmer import spread
 
 import dme_jax as dme
 from dme_jax import Free, Steps
@@ -191,6 +192,17 @@ def test_a_long_forecast_reaches_the_limit_of_selection():
     )
     means = [dme.simulate(found.model, [10, 20], seed=i).trait_mean for i in range(100)]
     assert_allclose(drift[:2] / 1.96, np.std(means, axis=0), atol=0.015)
+
+
+def test_mutation_after_every_locus_has_fixed_is_not_skipped():
+    mutation = Steps([0, 0.02, 0], [200, 230])
+    forces = dme.Forces(population_size=50, selection=dme.Truncation(0.2), mutation=mutation)
+    model = dme.Model(forces, dme.Variances(heritability=0.4, phenotypic=1, loci=20))
+    times = [150, 220, 250]
+    with warnings.catch_warnings(action="ignore"):
+        expected = dme.predict(model, times, method="diffusion").trait_mean
+    assert expected[1] < expected[0] - 0.1
+    assert_allclose(spread({"a": model}, {"a": times})[0], expected, atol=1e-3)
 
 
 def reversed_line(later=()):

@@ -82,11 +82,10 @@ def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
             done[id(node)] = rebuilt(node), node  # While the node lives, no other takes its id.
         return done[id(node)][0]
 
-    def rebuilt(node: Jaxpr | ClosedJaxpr) -> Jaxpr | ClosedJaxpr:
-        if isinstance(node, ClosedJaxpr) and (node.consts or not isinstance(node, Jaxpr)):
+    def rebuilt(node: Any) -> Jaxpr | ClosedJaxpr:
+        if node.consts if ClosedJaxpr is Jaxpr else type(node) is not Jaxpr:
             hidden.extend(x for x in node.consts if not is_traced(x))
             return ClosedJaxpr(own(_without_constants(node)), [_own_copy(x) for x in node.consts])
-        assert isinstance(node, Jaxpr)
         steps = [
             step.replace(
                 invars=own(step.invars), params={k: own(x) for k, x in step.params.items()}

@@ -60,7 +60,7 @@ class Penalty(NamedTuple):
 
     def added_to(self, likelihood: Score) -> Score:
         """At the origin, with the curvature of Gauss and Newton."""
-        residuals, jacobian = self.residuals(self.origin), self.jacobian
+        residuals, jacobian = np.asarray(self.residuals(self.origin)), self.jacobian
         own = Score(residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian)
         return summed(likelihood, own)
 

@@ -122,6 +122,7 @@ def march(
     halves: bool,
     tolerance: Array | float = TOLERANCE,
     ranges: PerTrait | None = None,
+    is_fixed: Callable[[Any], Bool[Array, ""]] | None = None,
     chapters: tuple[int, Callable[[Any], tuple[Any, Any]]] | None = None,
 ) -> tuple[Any, Any, Int[Array, ""]]:
     """The last state, the records at `times`, which are in order, and a status.
@@ -137,6 +138,8 @@ def march(
         halves: Split the cells where the forces change smoothly.
         tolerance: For each cell.
         ranges: What a move of each optimum is measured against. By default, the loci's Σ|γ|.
+        is_fixed: Whether a state has no variance left. Selection on individuals then skips the
+            generations in which mutation brings none.
         chapters: A number of times, and what gives the state and a record after each such run.
             Indices then count within a run, and the records are a pair: of times, and of runs.
     """
@@ -144,13 +147,18 @@ def march(
     nodes = nodes.clip(1e-9, 1 - 1e-9)  # A jump at either end is not the cell's.
     longest = jax.lax.stop_gradient(times[-1]) / (_OPAQUE_CELLS if timeline.opaque else 1)
     breaks = jnp.append(timeline.breaks, jnp.inf)
-    ranges = loci.counts @ abs(loci.by_trait) if ranges is None else ranges
+    spans = loci.counts @ abs(loci.by_trait) if ranges is None else ranges
 
     def within_generation(now: _Progress, target: Array) -> _Progress:
         number = jnp.floor(now.time + _WHOLE)
         stop, unused = jnp.minimum(number + 1, target), cast(Rates, None)
         cell = Cell(now.time, stop - now.time, unused, target - now.time, timeline)
-        return now._replace(time=stop, tried=now.tried + 1, state=cross(now.state, cell)[0])
+        state = cross(now.state, cell)[0]
+        if is_fixed is not None and not timeline.opaque:
+            until = jnp.minimum(jnp.floor(breaks[jnp.sum(breaks <= stop)] + _WHOLE), target)
+            mutates = timeline((stop + until) / 2).mutations.any()
+            stop = jnp.where(is_fixed(state) & ~mutates & (until > stop), until, stop)
+        return now._replace(time=stop, tried=now.tried + 1, state=state)
 
     def attempt(now: _Progress, target: Array) -> _Progress:
         stop = jnp.minimum(breaks[jnp.sum(breaks <= now.time)], target)
@@ -171,7 +179,7 @@ def march(
         if timeline.stepwise and excess is None:  # Each cell is exact, and reaches its stop.
             return now._replace(time=time, tried=now.tried + 1, state=state)
 
-        known = jax.lax.stop_gradient((loci, ranges, series, cell, now.drifted))
+        known = jax.lax.stop_gradient((loci, spans, series, cell, now.drifted))
         length, excess = known[3].duration, jax.lax.stop_gradient(0.0 if excess is None else excess)
         if not timeline.stepwise:
             excess = jnp.maximum(excess, jnp.cbrt(_error(*known) / tolerance))

@@ -69,14 +69,6 @@ def _functions(
     return jnp.stack(functions, axis=1) if names else jnp.zeros((share.size, 0, nodes))
 
 
-def _is_idle(w: Weights, cell: Cell, timeline: Timeline) -> Bool[Array, ""]:
-    """Whether every locus has fixed, and no mutation acts in the cell."""
-    heterozygosity, end = w @ generator.readout(w.shape[-1])[:, 1], cell.start + cell.duration
-    has_break = ((timeline.breaks > cell.start) & (timeline.breaks < end)).any()
-    mutates = timeline(jnp.stack([cell.start, end])).mutations.any()
-    return (abs(heterozygosity).max() < _FIXED) & ~(mutates | has_break)
-
-
 class _Demands(NamedTuple):
     """What the cells so far have asked of the plan."""
 
@@ -149,8 +141,7 @@ class _Drift(eqx.Module):
 
     def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
         if cell.timeline is not None:
-            is_idle = _is_idle(now.w, cell, cell.timeline)
-            return jax.lax.cond(is_idle, lambda: now, lambda: self._selected(now, cell)), None
+            return self._selected(now, cell), None
         if cell.rates.stabilizing is not None:
             return self._pulled(now, cell)
         part = cell.duration / cell.rates.drift.size
@@ -158,6 +149,10 @@ class _Drift(eqx.Module):
             lambda x, rates: (self.moved(x, rates, part), None), now, cell.rates
         )
         return after, None
+
+    def is_fixed(self, now: _Populations) -> Bool[Array, ""]:
+        """Whether no locus has any variance left."""
+        return abs(now.w @ generator.readout(now.w.shape[-1])[:, 1]).max() < _FIXED
 
     def _watching(self, now: _Populations) -> tuple[_Populations, Array]:
         """With last rows for δz̄, and each row's covariance with δz̄, as `pushed` needs."""
@@ -283,6 +278,7 @@ def drift_covariance(
     last, records, status = march(
         *(Timeline.of(model), model.loci, times, first, drift.cross, drift.record),
         halves=not model.forces.is_stabilizing,
+        is_fixed=drift.is_fixed,
         tolerance=jax.lax.stop_gradient(tolerance),
         chapters=(length, lambda now: (now._replace(rows=rows), now.rows)) if length else None,
     )
