@@ -15,14 +15,23 @@ pytestmark = [
 ]
 
 
-def test_illinois_maize_selected_up_down_and_up_again():
+def illinois(selection):
     lineage = "IHO#2 until 48, IRHO#2 until 55, ISHO#2"
     oil = dme.read_observations(DATA / "illinois_maize.csv", trait_mean=lineage, log=True, end=80)
-    forces = dme.Forces(
-        population_size=20, selection=dme.Steps(Free([1.0] * 3), at=Free([10.0, 20]))
-    )
+    forces = dme.Forces(population_size=20, selection=selection)
     model = dme.Model(forces, dme.Frequency(0.25), dme.Loci([0.0058], [200]), Free(1.0))
-    result = dme.fit(model, oil, method="diffusion", extra_variance={"trait_mean": Free(0.01)})
+    return dme.fit(model, oil, method="diffusion", extra_variance={"trait_mean": Free(0.01)})
+
+
+def test_a_weight_that_overshoots_settles_between_its_turns():
+    """Undamped, this one goes back and forth between 0.0006 and 0.0018."""
+    result = illinois(dme.FreeCurve(17))
+    assert result.converged and 0.0008 < result.smoothness["selection"] < 0.0014
+    assert np.sign(result.curve("selection", [30, 50, 60]).estimate).tolist() == [1, -1, 1]
+
+
+def test_illinois_maize_selected_up_down_and_up_again():
+    result = illinois(dme.Steps(Free([1.0] * 3), at=Free([10.0, 20])))
     selection = result.model.forces.selection
     assert result.converged and np.sign(selection.values).tolist() == [1, -1, 1]
     assert selection.at == pytest.approx([48, 55], abs=3)

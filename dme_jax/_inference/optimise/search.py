@@ -227,14 +227,20 @@ def in_rounds(
     reweigh = reweigh and bool(objective.roughness.curves)
     if not (held or reweigh) or not np.isfinite(descent.best.loss):
         return descent
-    gain = 0.0
+    roughness, gain = objective.roughness, 0.0
+    shares, last_moves = np.ones(roughness.weights.size), np.zeros(roughness.weights.size)
     for _ in range(_ROUNDS):
         x = descent.x
         if held:
             objective.hold(x)
         if reweigh:
             likelihood = summed(objective.unpenalised(x), objective.restriction(x))
-            gain = objective.roughness.reweigh(likelihood, x)
+            before = roughness.weights.copy()
+            gain = roughness.reweigh(likelihood, x)
+            # Where the model is far from linear a weight overshoots, so each turn halves its moves.
+            moves = np.log(roughness.weights / before)
+            shares, last_moves = np.where(moves * last_moves < 0, shares / 2, shares), moves
+            roughness.weights *= np.exp((shares - 1) * moves * (gain > SETTLED))
         moved = gain > SETTLED
         descent = settle(objective, x, box, _BRIEF if moved else evaluations)
         shift = descent.x - x

@@ -19,8 +19,8 @@ from ..optimise.smoothing import inverse
 NORMAL_QUANTILE = 1.959963984540054  # For 95%.
 # A variance that correlation with other parameters inflates this much marks a lack of rank.
 _INFLATION = 1e9
-# The second reading, as a multiple of the first. The loss rises only as a variance's logarithm.
-_FARTHER, _FARTHER_FOR_VARIANCE = 2.5, 10.0
+_FARTHER = 2.5  # The second reading, as a multiple of the first.
+_FARTHEST = 10.0  # A third for a variance, as the loss rises only with its logarithm.
 
 Sides = Float[np.ndarray, "*fits 2 parameters"]  # Below the estimate, and above it.
 
@@ -71,11 +71,16 @@ def examine(
             rises[fits, sides, i] = losses(fits, points) - best.loss[fits]
         return np.where(np.isfinite(rises), np.sqrt(2 * rises.clip(0)), distances / errors)
 
-    farther = np.where(coordinates.is_variance, _FARTHER_FOR_VARIANCE, _FARTHER)[:, None]
-    near, far = (np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, farther))
+    near, far, last = (
+        np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, _FARTHER, _FARTHEST)
+    )
     near_root = roots(near, np.ones(near.shape, bool))
     doubtful = near_root < 0.9 * NORMAL_QUANTILE
     far_root = np.where(far > near, roots(far, doubtful & (far > near)), near_root)
+    again = doubtful & (far_root < NORMAL_QUANTILE) & (last > far)
+    again &= coordinates.is_variance[:, None]
+    near, far = np.where(again, far, near), np.where(again, last, far)
+    near_root, far_root = np.where(again, [far_root, roots(last, again)], [near_root, far_root])
     flat = doubtful & (far_root < NORMAL_QUANTILE)
     with np.errstate(all="ignore"):
         between = near + (far - near) * (NORMAL_QUANTILE - near_root) / (far_root - near_root)
