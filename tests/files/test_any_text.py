@@ -160,6 +160,8 @@ def contents(text):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", READERS)
 def test_any_content(tmp_path, kind):
+    if READERS[kind][0] in (VCF, LIKELIHOODS, SEVERAL):
+        pytest.importorskip("cyvcf2")
     (sample, read), path, outcomes = READERS[kind], tmp_path / "any", set()
     for sound in (sample, "\ufeff" + sample.replace("\n", "\r\n"), sample + "\n\n"):
         path.write_bytes(sound.encode())
