@@ -257,6 +257,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", default=list(cases(simulated("trend"))))
     options = parser.parse_args()
     warnings.simplefilter("ignore", dme.FitWarning)
+    warnings.simplefilter("ignore", dme.ApproximationWarning)  # A unit of time is no generation.
     describe_machine()
     if options.sticklebacks:
         spines = sticklebacks(options.sticklebacks)
