@@ -67,9 +67,10 @@ def arguments(line):
     return name, (positional, named)
 
 
-def test_every_released_call_still_binds_with_its_defaults():
+@pytest.mark.parametrize("release", ["interface-1.txt", "interface-2.txt"])
+def test_every_released_call_still_binds_with_its_defaults(release):
     now = dict(map(arguments, interface()))
-    for line in (HERE / "samples" / "interface-1.txt").read_text().splitlines():
+    for line in (HERE / "samples" / release).read_text().splitlines():
         name, (positional, named) = arguments(line)
         assert now[name][0][: len(positional)] == positional and set(named) <= set(now[name][1])
         added = {*now[name][0], *now[name][1]} - {*positional, *named}

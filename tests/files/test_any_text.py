@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -169,6 +169,8 @@ def test_any_content(tmp_path, kind):
 
     @SEEDED
     @given(contents(sample))
+    @example(sample.encode())  # What is drawn differs between versions of Hypothesis.
+    @example(b"")
     def attempt(content):
         path.write_bytes(content)
         outcomes.add(is_read(read, path))
@@ -191,6 +193,8 @@ def test_any_options(saved, kind):
 
     @SEEDED
     @given(st.dictionaries(names, VALUES, min_size=1, max_size=2))
+    @example({"origin": 0})
+    @example({"origin": "mean"})
     def attempt(options):
         outcomes.add(is_read(read_data, path, **needed | options))
 
