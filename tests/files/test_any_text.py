@@ -200,3 +200,12 @@ def test_any_options(saved, kind):
 
     attempt()
     assert outcomes == {True, False}
+
+
+def test_a_strange_character_in_a_cell_is_named(tmp_path):
+    pytest.importorskip("cyvcf2")
+    header = "##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\tb\n"
+    row = "1\t1\t.\tA\tC\t.\t.\t.\tGT:FT\t0/1:é\t1/1:PASS\n"
+    (tmp_path / "a.vcf").write_text(header + row, encoding="utf-8")
+    with pytest.raises(ValueError, match="Site 1:1: a cell has a character that is not ASCII"):
+        dme.read_vcf(tmp_path / "a.vcf", times=[0, 5])

@@ -127,6 +127,10 @@ def _each(
     for row, (record, variant) in enumerate(parsed):
         try:
             found[row] = read(record, variant)
+        except UnicodeDecodeError:
+            faults[row] = (
+                f"Site {record.name}: a cell has a character that is not ASCII. Remove it."
+            )
         except ValueError as error:
             faults[row] = f"Site {record.name}: {error}"
         except Exception as error:  # cyvcf2 raises plain Exception.
