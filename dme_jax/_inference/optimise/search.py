@@ -152,8 +152,8 @@ def _optimum(objective: Objective, starts: list[Vector], widely: bool, evaluatio
         return Optimum(objective, descent)
     objective, x, gradient = objective.around(descent.x), descent.x, descent.best.gradient
     box = objective.coordinates.box
-    is_hemmed = before.box.pressed(x, gradient) != box.pressed(x, gradient)
-    if (is_hemmed | (box.reach(x) > 10 * before.box.reach(x))).any():
+    was_out_of_range = before.box.pressed(x, gradient) != box.pressed(x, gradient)
+    if (was_out_of_range | (box.reach(x) > 10 * before.box.reach(x))).any():
         descent = settle(objective, x, box, evaluations)
         objective = objective.around(descent.x)
     return Optimum(objective, descent)

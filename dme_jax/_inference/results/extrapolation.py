@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..._methods.survey import heights_of
+from ..._methods.timeline import has_functions
 from ..._model.data.observations import labels_of
 from ..._model.numbers import Numbers
-from ..._model.schedules import Tabulated, breaks_of, sources_of
+from ..._model.schedules import breaks_of, sources_of
 from ..._model.unknowns.template import fill
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
@@ -19,8 +20,11 @@ def _last(spec: Specification) -> float:
     return max(float(one.times.max()) for one in spec.observations.values())
 
 
-def _outside(time: float, last: float) -> str:
-    return f"Generation {time:g} is far outside the data, which end at generation {last:g}."
+def _outside(time: float, last: float, name: str, origin: float) -> str:
+    return (
+        f"Generation {time:g} is far outside the data, which end at generation {last:g}. Times "
+        f"count generations from the origin, which is {name} {origin:g}"
+    )
 
 
 def in_other_units(spec: Specification, times: Numbers) -> list[str]:
@@ -31,10 +35,8 @@ def in_other_units(spec: Specification, times: Numbers) -> list[str]:
         distance = max(generation - last, -generation)
         # With no origin, a long forecast cannot be told from a short one in the file's units.
         if time > _FAR * last and distance < ((time - last) / 2 if origin else 0):
-            return [
-                f"{_outside(time, last)} Times count generations from the origin, which is {name} "
-                f"{origin:g}. For {name} {time:g}, ask for {generation:g}."
-            ]
+            advice = f"For {name} {time:g}, ask for {generation:g}."
+            return [f"{_outside(time, last, name, origin)}. {advice}"]
     return []
 
 
@@ -44,10 +46,7 @@ def far_outside(spec: Specification, times: Numbers) -> list[str]:
     if time <= _FAR * last:
         return []
     name, origin, *_ = labels_of(next(iter(spec.observations.values())))
-    return [
-        f"{_outside(time, last)} Times count generations from the origin, which is {name} "
-        f"{origin:g}, and a table of values keeps its last."
-    ]
+    return [f"{_outside(time, last, name, origin)}, and a table of values keeps its last."]
 
 
 def held_schedules(objective: Objective, x: Vector, times: Numbers) -> list[str]:
@@ -57,7 +56,7 @@ def held_schedules(objective: Objective, x: Vector, times: Numbers) -> list[str]
         last, held = float(observed.times.max()), []
         for key, force in models[line].forces.named.items() if times.max() > last else ():
             sources = sources_of(force)
-            if not sources or not all(isinstance(one, Tabulated) for one in sources):
+            if not sources or has_functions([force]):
                 continue
             changes = any(np.any(one.values != one.values[0]) for one in sources)
             is_copy = key == "back_mutation" and models[line].forces.back_mutation is None

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.compiled import batch_max
+from ..._numerics.quadrature import legendre
 from ..locus import Rates
 from ..timeline import Timeline
 
@@ -33,8 +34,8 @@ _POLYNOMIALS = np.linalg.qr(np.polynomial.legendre.legvander(2 * PROBES - 1, 2 *
 
 def rule(stepwise: bool) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
     """The nodes and weights on [0, 1] for a part of a generation."""
-    nodes, weights = np.polynomial.legendre.leggauss(1 if stepwise else _NODES)
-    return (nodes.real + 1) / 2, weights.real / 2
+    nodes, weights = legendre(1 if stepwise else _NODES)
+    return (nodes + 1) / 2, weights / 2
 
 
 def range_of(probed: Float[Any, "*parts probes forces"]) -> Float[Any, "*parts forces"]:
