@@ -45,8 +45,7 @@ def fit(
         observations: One series, or one for each line.
         method: As in `predict`.
         refine: If the approximation moves an estimate by more than a fifth of its standard error,
-            or fails, go on with the exact diffusion. Otherwise only warn, and take every slope
-            from the approximation itself.
+            or fails, go on with the exact diffusion. Otherwise only warn.
         extra_variance: For any quantity's name, a further variance of each observation, such as
             that between years. It may be `Free`, or `Steps`.
         shared_variance: Likewise, but of an effect that is the same in all lines at one time, such
@@ -68,8 +67,6 @@ def fit(
     spec = specify(
         model, observations, extra_variance, hold_covariance, shared_variance, likelihood
     )
-    # A method that proves far from the diffusion is then dropped, so their slopes are alike.
-    spec = spec._replace(borrows_slopes=bool(refine) and optimizer is None)
     objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
     objective.optimizer = as_optimizer(optimizer)

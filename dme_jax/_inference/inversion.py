@@ -18,7 +18,7 @@ from .._model.model import explicit
 from .._model.numbers import DEFAULT_EPSILON, require_float64
 from .._model.schedules import Steps, Tabulated
 from .._model.unknowns.free import holds_marker
-from .._model.unknowns.template import Blank, fill
+from .._model.unknowns.template import ParameterIndex, fill
 from .._numerics.compiled import compiled
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective
@@ -130,7 +130,7 @@ def inverted_guess(objective: Objective) -> Vector | None:
         for force in CONJUGATE:
             blank = getattr(template.forces, force)
             blank = blank.values if isinstance(blank, Tabulated) else blank
-            if isinstance(blank, Blank):
+            if isinstance(blank, ParameterIndex):
                 curve = inverted["time"].to_numpy(), inverted[force].to_numpy()
                 heights = _heights(getattr(model.forces, force), *curve) / blank.factor
                 usable = (blank.index >= 0) & (heights > coordinates.lower[blank.index])

@@ -33,7 +33,6 @@ class Specification(NamedTuple):
     hold_covariance: bool = False
     merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
     likelihood: str = "auto"
-    borrows_slopes: bool = False  # As in `Likelihood.borrowing`.
 
     @property
     def traits(self) -> tuple[str, ...]:

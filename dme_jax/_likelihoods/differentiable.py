@@ -27,7 +27,7 @@ def sizes_of(likelihood: Likelihood) -> tuple[Likelihood, ...]:
     """The likelihood, and then the same with ever more room."""
     sizes = [likelihood]
     for nodes in _NODES:
-        larger = sizes[-1].with_room(nodes)
+        larger = sizes[-1].with_nodes(nodes)
         if any(a is not b and not np.array_equal(a, b) for a, b in _paired(larger, sizes[-1])):
             sizes.append(larger)
     return tuple(sizes)
@@ -60,7 +60,7 @@ def _first_to_serve(compute: Callable, sizes: Sequence[Likelihood], values: Arra
 
 def _on_host(likelihood: Likelihood, values: Numbers) -> tuple:
     outcome = _gradient(likelihood, np.asarray(values))  # pyright: ignore[reportArgumentType]
-    larger = likelihood.enlarged(outcome[1], _NODES[-1]) if outcome[1].any() else None
+    larger = likelihood.enlarge(outcome[1], _NODES[-1]) if outcome[1].any() else None
     return outcome if larger is None else _on_host(larger, values)
 
 

@@ -66,12 +66,12 @@ class Score(NamedTuple):
     information: Float[np.ndarray, "*batch parameters parameters"]
 
 
-class Outlook(NamedTuple):
+class PredictiveMoments(NamedTuple):
     """What is expected of one line's observed quantities, free of error of measurement."""
 
     names: tuple[str, ...]
     means: Float[np.ndarray, "times quantities"]
-    slopes: Float[np.ndarray, "times quantities parameters"]
+    jacobian: Float[np.ndarray, "times quantities parameters"]
     variances: Float[np.ndarray, "times quantities"]  # From drift.
     is_skewed: bool = False  # Whether they are of a frequency, whose bands are a Beta density's.
 
@@ -83,7 +83,7 @@ class Likelihood(Lean):
     and needs a likelihood that is `suited` to the values.
     """
 
-    def observing(self, observations: Mapping[str, Observations]) -> Self | None:
+    def with_observations(self, observations: Mapping[str, Observations]) -> Self | None:
         """That of another series of the same quantities and times, if it can share these sizes."""
         return None
 
@@ -106,18 +106,18 @@ class Likelihood(Lean):
         return float(score.loss), statuses
 
     @abc.abstractmethod
-    def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
+    def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         """With larger arrays that may get past these failures, if there are such."""
 
     @abc.abstractmethod
-    def with_room(self, nodes: int) -> Self:
+    def with_nodes(self, nodes: int) -> Self:
         """With grids of at least this many nodes, where the user has not fixed them."""
 
     @abc.abstractmethod
     def explain(self, statuses: Statuses) -> str:
         """Why it could not be computed, and the way out."""
 
-    def suited(self, values: Numbers) -> Self:
+    def resize_for(self, values: Numbers) -> Self:
         """With arrays that are large enough for these values.
 
         Raises:
@@ -125,7 +125,7 @@ class Likelihood(Lean):
         """
         likelihood = self
         while (statuses := likelihood.score(values)[1]).any():
-            larger = likelihood.enlarged(statuses)
+            larger = likelihood.enlarge(statuses)
             if larger is None:
                 raise SolveError(likelihood.explain(statuses))
             likelihood = larger
@@ -170,25 +170,17 @@ class Likelihood(Lean):
         """
         return self.score(values)[0]
 
-    def borrowing(self, borrows: bool) -> Self:
-        """With the slopes of an approximate method's means taken from the exact diffusion, or not.
-
-        That applies where the diffusion is solved anyway, and spares compiling the method's own.
-        The gradient is then only as close to the loss's as the method is to the diffusion.
-        """
-        return self
-
-    def holding(self, values: Numbers) -> Self:
+    def hold_covariance(self, values: Numbers) -> Self:
         """With any covariance of drift fixed as it is at these values."""
         return self
 
-    def doubt(self, values: Numbers) -> str:
+    def diagnose(self, values: Numbers) -> str:
         """Why its form may not describe the observations at these values, or else ""."""
         return ""
 
     def is_regular(self, values: Numbers) -> bool:
         """Whether a ratio to a larger model is about chi-square, if these values are true."""
-        return not self.doubt(values)
+        return not self.diagnose(values)
 
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
@@ -203,11 +195,13 @@ class Likelihood(Lean):
         """The expectation of each of a line's quantities, at times in order within its span."""
 
     @abc.abstractmethod
-    def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
+    def predictive_moments(
+        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+    ) -> PredictiveMoments:
         """A line at other times: given its observations if `informed`, and otherwise afresh."""
 
     @abc.abstractmethod
-    def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+    def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         """The values that the same experiment might give if it were run again."""
 
     @abc.abstractmethod

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 from .._model.genetics.loci import Loci
 from .._model.model import Model
 from .._numerics.integrate import Solution
-from .._numerics.sizes import rung
+from .._numerics.sizes import first_size
 from .._numerics.system import State, System
 from .interface import Plan, Status, flag, worst
 from .locus import Rates
@@ -21,11 +21,11 @@ def plan_steps(model: Model, *, generous: bool) -> int:
     usual = 200 if model.forces.is_stepwise else 400
     needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
     # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
-    return rung(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
+    return first_size(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
 
 
 def more_steps(plan: Plan) -> Plan:
-    return plan._replace(steps=max(plan.steps, rung(_STEPS, 8 * plan.steps)))
+    return plan._replace(steps=max(plan.steps, first_size(_STEPS, 8 * plan.steps)))
 
 
 def status_of(solution: Solution) -> Int[Array, ""]:

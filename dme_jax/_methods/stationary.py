@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from .._model.model import Model
 from .._model.starts import Averages, Equilibrium
 from .._numerics.linear import newton
-from .._numerics.sizes import rung
+from .._numerics.sizes import first_size
 from .interface import Status, flag, worst
 from .locus import CONJUGATE, MUTATIONS, Rates
 from .survey import beta_shapes, survey_start
@@ -33,13 +33,13 @@ def plan_start(model: Model, degree: int) -> int:
     """The nodes with which `stationary_masses` integrates polynomials up to `degree`."""
     start = survey_start(model)
     if start is None:
-        return rung((_TRACED_NODES, *_NODES[2:]), 4 * degree)
+        return first_size((_TRACED_NODES, *_NODES[2:]), 4 * degree)
     steepness = (2 * start.mutation + start.curving / 2) / start.drift
-    return rung(_NODES, _nodes_needed(np, abs(steepness), degree))
+    return first_size(_NODES, _nodes_needed(np, abs(steepness), degree))
 
 
 def more_start_nodes(nodes: int) -> int:
-    return rung(_NODES, nodes + 1)
+    return first_size(_NODES, nodes + 1)
 
 
 def beta_theta(model: Model, frequency: Any, heterozygosity: Any) -> Float[Array, "classes forces"]:

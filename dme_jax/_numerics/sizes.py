@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 
-def rung(ladder: Sequence[int], needed: float) -> int:
+def first_size(ladder: Sequence[int], needed: float) -> int:
     """The first size that is large enough, or else the last. Few sizes mean few compilations."""
     needed = float(needed)
     return (

@@ -14,8 +14,8 @@ from .._model.genetics.reduction import reduce_loci
 from .._model.lines import ancestry, lineage
 from .._model.model import Model
 from .._model.starts import Branch, Equilibrium
-from .._model.unknowns.parameters import Slot, map_slots
-from .._model.unknowns.template import Blank
+from .._model.unknowns.parameters import Leaf, map_slots
+from .._model.unknowns.template import ParameterIndex
 from .members import Values
 from .names import (
     EPSILON,
@@ -96,9 +96,9 @@ def _blanked(model: Model, names: Mapping[int, str]) -> tuple[Model, float]:
     indices = positions(model, names)
     _require_unshared(model, indices)
 
-    def blank(slot: Slot) -> Any:
+    def blank(slot: Leaf) -> Any:
         index = indices.get(slot.name)
-        return slot.value if index is None else Blank(np.asarray(slot.value, float), index)
+        return slot.value if index is None else ParameterIndex(np.asarray(slot.value, float), index)
 
     return map_slots(model, blank), error
 
@@ -110,7 +110,9 @@ def _with_blank_epsilon(method: Method, models: Iterable[Model], column: int) ->
             f"Unknown number of this model and method: 'epsilon'. The {served[0].name} method has "
             "none, so leave it out."
         )
-    return eqx.tree_at(lambda m: m.epsilon, method, Blank(np.zeros(()), np.asarray(column)))
+    return eqx.tree_at(
+        lambda m: m.epsilon, method, ParameterIndex(np.zeros(()), np.asarray(column))
+    )
 
 
 def _require_unshared(model: Model, swept: Iterable[str]) -> None:

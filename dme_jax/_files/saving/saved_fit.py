@@ -102,7 +102,6 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
             },
         },
         "merges_samples": spec.merges_samples,
-        "borrows_slopes": spec.borrows_slopes,
         "likelihood": spec.likelihood,
         "inflation": fit._objective.inflation,
         "parameters": {
@@ -164,7 +163,7 @@ def _restored(node: dict[str, Any]) -> Fit:
         lines.get(ONLY_LINE, lines),
         **read_fit_options(node["options"], reader),
         likelihood=node.get("likelihood", "gaussian"),
-    )._replace(**{key: bool(node.get(key)) for key in ("merges_samples", "borrows_slopes")})
+    )._replace(merges_samples=bool(node.get("merges_samples")))
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)
     found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)

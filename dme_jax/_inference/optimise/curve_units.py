@@ -10,7 +10,7 @@ import numpy as np
 from ..._model.forces import Forces
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model, explicit, replaced
-from ..._model.unknowns.template import fill, has_blank
+from ..._model.unknowns.template import fill, has_parameters
 from .coordinates import Vector
 from .units import pace_of
 from .unknowns import GENETIC, CurveHeights, Unknowns
@@ -41,7 +41,7 @@ class CurveUnits:
         """Whether it is selection on a trait of unknown effects, whose unit is its response."""
         model, kind = self._template(curve), curve.place.slot.kind
         effects = model.start if isinstance(model.start, Variances) else model.loci.effects
-        is_unknown = model.is_infinitesimal or has_blank(effects) or kind == "selection.mean"
+        is_unknown = model.is_infinitesimal or has_parameters(effects) or kind == "selection.mean"
         return kind in ("selection", "selection.mean") and is_unknown and self._spread(curve) > 0
 
     def __call__(self, curve: CurveHeights, values: Vector) -> float:
@@ -66,6 +66,6 @@ class CurveUnits:
         if kind.startswith("selection."):
             return phenotypic ** (0.5 if kind == "selection.mean" else 1)
         pace, size = 1 / self._horizon, template.forces.population_size
-        if not has_blank(size):
+        if not has_parameters(size):
             pace = pace_of(Forces(population_size=size), self._horizon)
         return pace / max(effects.max(), _TINY) if kind == "selection" else pace

@@ -60,7 +60,7 @@ class Objective:
             method,
             self.coordinates.values(x),
             spec.likelihood,
-        ).borrowing(spec.borrows_slopes)
+        )
         kind = self.likelihood.basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method
@@ -73,7 +73,7 @@ class Objective:
 
     def hold(self, x: Vector) -> None:
         """Fix the drift covariance at its value at `x`."""
-        self.likelihood = self.likelihood.holding(self.coordinates.values(x))
+        self.likelihood = self.likelihood.hold_covariance(self.coordinates.values(x))
 
     def with_method(self, method: Method, x: Vector | None = None) -> "Objective":
         other = Objective(self.spec, method, x, self.unknowns)
@@ -102,7 +102,7 @@ class Objective:
             SolveError: None serve.
         """
         values = self.coordinates.values(x)
-        self.likelihood = self.likelihood.suited(values)
+        self.likelihood = self.likelihood.resize_for(values)
         return self.likelihood, values
 
     def unpenalised(self, x: Vector, patience: float = _PATIENCE) -> Score:
@@ -114,7 +114,7 @@ class Objective:
         score, statuses = self.likelihood.score(values)
         while statuses.any():
             self._failures += np.isfinite(patience)
-            larger = self.likelihood.enlarged(statuses) if self._failures > patience else None
+            larger = self.likelihood.enlarge(statuses) if self._failures > patience else None
             if larger is None:
                 break
             self.likelihood, self._failures = larger, 0

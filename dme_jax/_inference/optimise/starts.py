@@ -9,7 +9,7 @@ from ..._methods.survey import sample
 from ..._model.genetics.matrices import COVARIANCE
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model, explicit
-from ..._model.unknowns.template import fill, has_blank
+from ..._model.unknowns.template import fill, has_parameters
 from ..specification import Specification
 from .coordinates import Vector
 from .unknowns import Place, Unknowns
@@ -61,7 +61,7 @@ class _Suggestions:
         if line is None:
             return {f"{x}_variance.trait_mean": series.scatter / 2 for x in ("extra", "shared")}
         size = self._horizon
-        if not has_blank(self._unknowns.models[line].forces.population_size):
+        if not has_parameters(self._unknowns.models[line].forces.population_size):
             known = np.min(sample(self._model(line).forces, self._horizon)[1]["population_size"])
             size = known if np.isfinite(known) else size
         additive = size * series.step_variance

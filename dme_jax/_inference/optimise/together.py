@@ -83,7 +83,7 @@ def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
             descent = descend_all(stack, starts, stack.coordinates.box, _EVALUATIONS)
             for row, statuses in stack.failures.items():
                 member = stack.members[row]
-                larger = member.likelihood.enlarged(
+                larger = member.likelihood.enlarge(
                     statuses, _MOST_NODES if member.likelihood.is_stackable else None
                 )
                 if larger is not None and not descent.converged[row]:

@@ -12,7 +12,7 @@ from ..._model.genetics.traits import keyed
 from ..._model.model import Model, explicit
 from ..._model.schedules import Tracking
 from ..._model.selection import IndividualSelection, Wandering
-from ..._model.unknowns.parameters import Slot
+from ..._model.unknowns.parameters import Leaf
 from ..specification import Specification
 
 
@@ -91,7 +91,7 @@ class Units:
             for i, (trait, spread) in enumerate(zip(traits, extent.of_traits(traits), strict=True))
         }
 
-    def __call__(self, slot: Slot) -> Any:
+    def __call__(self, slot: Leaf) -> Any:
         """For a slot's numbers. A table has one for each column, or for each entry."""
         name = slot.kind.removeprefix("start.")
         if not is_table(slot.value):

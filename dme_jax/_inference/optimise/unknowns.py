@@ -43,9 +43,9 @@ from ..._model.unknowns.free import (
     is_curve,
     is_marker,
 )
-from ..._model.unknowns.padded import as_blank
-from ..._model.unknowns.parameters import Slot, at_guess, is_free, slots, with_slots
-from ..._model.unknowns.template import Blank, fill
+from ..._model.unknowns.padded import as_parameter_index
+from ..._model.unknowns.parameters import Leaf, at_guess, is_free, slots, with_slots
+from ..._model.unknowns.template import ParameterIndex, fill
 from ..specification import Specification
 from .cone import Affine
 from .coordinates import Coordinates, Parameter, Vector
@@ -65,8 +65,8 @@ class Place(NamedTuple):
     """A slot that holds parameters. One that is no line's own has the line None."""
 
     line: str | None
-    slot: Slot
-    blank: Blank
+    slot: Leaf
+    blank: ParameterIndex
 
 
 class CurveHeights(NamedTuple):
@@ -86,27 +86,30 @@ class _Row(NamedTuple):
     factor: float
 
 
-def _variance_slots(spec: Specification) -> Iterator[Slot]:
+def _variance_slots(spec: Specification) -> Iterator[Leaf]:
     for option in VARIANCES:
         for key, x in by_key(getattr(spec, option)).items():
             (quantity, trait), value = unkeyed(key), x.values if isinstance(x, Steps) else x
             name, domain = f"{option}.{quantity}", COVARIANCE if is_table(x) else _VARIANCE
-            yield Slot(f"{name}.{trait}" if trait else name, domain, name, trait, value)
+            yield Leaf(f"{name}.{trait}" if trait else name, domain, name, trait, value)
 
 
-def _markers(slot: Slot) -> Iterator[tuple[str, Marker]]:
+def _markers(slot: Leaf) -> Iterator[tuple[str, Marker]]:
     return ((indexed(slot.name, i), x) for i, x in entries(slot.value) if is_marker(x))
 
 
 def _affine(name: str, count: int, *terms: tuple[float, Value]) -> Affine:
     """A sum of multiples of templates of matrices."""
-    blanks, each = [(sign, as_blank(x)) for sign, x in terms], np.arange(count)[:, None, None]
+    blanks, each = (
+        [(sign, as_parameter_index(x)) for sign, x in terms],
+        np.arange(count)[:, None, None],
+    )
     fixed = sum(sign * x.fixed * (x.index < 0) for sign, x in blanks)
     slopes = sum(sign * x.factor * (x.index == each) for sign, x in blanks)
     return Affine(name, np.asarray(fixed), np.asarray(slopes))
 
 
-def _entry(slot: Slot, place: tuple[int, ...]) -> Slot:
+def _entry(slot: Leaf, place: tuple[int, ...]) -> Leaf:
     """The slot with the range of one of its entries."""
     if slot.domain is not COVARIANCE:
         return slot
@@ -260,10 +263,10 @@ class Unknowns:
         bounds += [(part, 0.0, float(total)) for part in parts if isinstance(total, np.ndarray)]
         bounds += [(total, float(part), np.inf) for part in parts if isinstance(part, np.ndarray)]
         for blank, lower, upper in bounds:
-            if isinstance(blank, Blank):
+            if isinstance(blank, ParameterIndex):
                 self._narrow(int(blank.index), lower, upper)
 
-    def _blank(self, line: str | None, slot: Slot, unit: Any) -> Value:
+    def _blank(self, line: str | None, slot: Leaf, unit: Any) -> Value:
         value = slot.value
         if not is_free(value):
             return value
@@ -278,9 +281,9 @@ class Unknowns:
                     index[place], factor[place] = self._register(
                         _entry(slot, place), x, x.initial, own
                     )
-            blank = Blank(fixed, index, factor)
+            blank = ParameterIndex(fixed, index, factor)
         else:
-            blank = Blank(fixed, *self._register(slot, value, fixed, unit))
+            blank = ParameterIndex(fixed, *self._register(slot, value, fixed, unit))
         if slot.domain is COVARIANCE:
             self._sums.append((slot.name, ((1, blank),)))
         if slot.domain is KNOTS:
@@ -289,7 +292,7 @@ class Unknowns:
         return blank
 
     def _register(
-        self, slot: Slot, marker: Marker, initial: Numbers, unit: Any
+        self, slot: Leaf, marker: Marker, initial: Numbers, unit: Any
     ) -> tuple[Int[np.ndarray, "..."], Float[np.ndarray, ""]]:
         """The positions of a marker's numbers among the parameters, and its multiple of them."""
         label, reported = self._rows[marker.identity]
@@ -324,7 +327,7 @@ class Unknowns:
             self._narrow(i, 0.0, np.inf)
         return index, np.asarray(factor)
 
-    def _kind(self, slot: Slot, initial: float, unit: float) -> tuple[str, float]:
+    def _kind(self, slot: Leaf, initial: float, unit: float) -> tuple[str, float]:
         domain = slot.domain
         if domain is KNOTS or domain is ORIGIN:
             return "time", self._horizon / 8
@@ -342,7 +345,7 @@ class Unknowns:
         old = self._parameters[i]
         self._parameters[i] = old._replace(lower=max(old.lower, lower), upper=min(old.upper, upper))
 
-    def _keep_in_order(self, blank: Blank) -> None:
+    def _keep_in_order(self, blank: ParameterIndex) -> None:
         """Bound each free time by the fixed ones, and by the end of the data."""
         times, index, free = blank.fixed, blank.index, blank.index >= 0
         gap, fixed = 1e-6 * self._horizon, times[~free]
@@ -355,7 +358,7 @@ class Unknowns:
             )
         self._ordered |= {(a, b) for a, b in zip(index, index[1:], strict=False) if min(a, b) >= 0}
 
-    def _curve(self, line: str | None, slot: Slot, marker: Marker, unit: float) -> Spline:
+    def _curve(self, line: str | None, slot: Leaf, marker: Marker, unit: float) -> Spline:
         positive, curve = slot.domain.lower == 0, marker.unknown
         assert isinstance(curve, FreeCurve)
         if positive and curve.initial <= 0:
@@ -366,7 +369,7 @@ class Unknowns:
         even = isinstance(curve.knots, int)
         knots = np.linspace(0, self._horizon, curve.knots) if even else np.array(curve.knots)  # pyright: ignore
         is_new, heights = curve.identity not in self._indices, np.full(knots.size, marker.initial)
-        blank = Blank(heights, *self._register(slot, marker, heights, unit))
+        blank = ParameterIndex(heights, *self._register(slot, marker, heights, unit))
         self.places.append(place := Place(line, slot, blank))
         if is_new:
             label = self._rows[curve.identity].label

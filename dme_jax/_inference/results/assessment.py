@@ -184,7 +184,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         which = ", ".join(name for name, own in zip(names, said, strict=True) if own == trouble)
         each = "Each of " if said.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
-    messages += filter(None, [objective.likelihood.doubt(coordinates.values(x))])
+    messages += filter(None, [objective.likelihood.diagnose(coordinates.values(x))])
     messages += default_locus(objective.spec)
     messages += bound_matrices(objective, x) + lost_gradients(objective, x)
     messages += scatter(chi_square, spare) if np.isfinite(p_value) else []

@@ -89,7 +89,7 @@ def _paths(
     table = forecast(
         *state, line, np.r_[times, later], same_populations=True, quantile=NORMAL_QUANTILE
     )
-    afresh = objective.likelihood.outlook(
+    afresh = objective.likelihood.predictive_moments(
         objective.coordinates.values(x), line, times, informed=False
     )
     curves = {}

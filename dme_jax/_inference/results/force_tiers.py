@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..._model.forces import IDLE, PAIRED
 from ..._model.genetics.traits import keyed, unkeyed
 from ..._model.unknowns.free import Value
-from ..._model.unknowns.template import is_blank
+from ..._model.unknowns.template import is_parameter_index
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import Tier
 from ..optimise.coordinates import Mask, Vector
@@ -35,7 +35,7 @@ class _Course(NamedTuple):
 
 
 def _parameters(force: Value) -> frozenset[int]:
-    blanks = filter(is_blank, jax.tree.leaves(force, is_leaf=is_blank))
+    blanks = filter(is_parameter_index, jax.tree.leaves(force, is_leaf=is_parameter_index))
     return frozenset(i for blank in blanks for i in np.ravel(blank.index).tolist() if i >= 0)
 
 

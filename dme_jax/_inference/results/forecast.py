@@ -85,8 +85,10 @@ def forecast(
 ) -> dict[str, np.ndarray]:
     """The columns of `Fit.forecast` for one line."""
     values = objective.coordinates.values(x)
-    outlook = objective.likelihood.outlook(values, line, times, informed=same_populations)
-    means, slopes = outlook.means.reshape(-1), outlook.slopes.reshape(-1, x.size)
+    outlook = objective.likelihood.predictive_moments(
+        values, line, times, informed=same_populations
+    )
+    means, slopes = outlook.means.reshape(-1), outlook.jacobian.reshape(-1, x.size)
     narrow = _spread(slopes * objective.coordinates.slopes(x), covariance)
     wide = narrow + np.maximum(outlook.variances.reshape(-1), 0)
     names = np.tile(outlook.names, len(times))

@@ -169,7 +169,7 @@ def seeds_from(seed: Any, count: int) -> list[np.random.SeedSequence]:
 def drawn(objective: Objective, x: Vector, seed: np.random.SeedSequence) -> Dataset:
     """The values that the model at `x` might give, if the experiment were run again."""
     values, rng = objective.coordinates.values(x), np.random.default_rng(seed)
-    return objective.likelihood.drawn(values, rng, true_values)
+    return objective.likelihood.simulate(values, rng, true_values)
 
 
 def bootstrap(

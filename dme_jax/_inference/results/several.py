@@ -11,7 +11,7 @@ from ..._model.genetics.traits import keyed
 from ..._model.lines import split_time
 from ..._model.model import explicit
 from ..._model.numbers import Numbers
-from ..._model.unknowns.template import fill, has_blank
+from ..._model.unknowns.template import fill, has_parameters
 from ..._prediction.responses import PARTS_OF_CHANGE, labelled_rows, parts_of_change
 from ..._prediction.solve import solve
 from ..optimise.cone import AT_BOUND
@@ -66,7 +66,9 @@ def lost_gradients(objective: Objective, x: Vector) -> list[str]:
     for line in objective.spec.observations if len(traits) > 1 else ():
         template = objective.unknowns.models[line]
         forces = template.forces.named
-        free = [i for i, one in enumerate(traits) if has_blank(forces.get(keyed("selection", one)))]
+        free = [
+            i for i, one in enumerate(traits) if has_parameters(forces.get(keyed("selection", one)))
+        ]
         if len(free) < 2:
             continue
         model = explicit(fill(template, objective.coordinates.values(x)))

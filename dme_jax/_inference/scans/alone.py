@@ -45,7 +45,7 @@ def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
     key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
     counted = any(one.sample_sizes is not None for one in spec.observations.values())
     if key in known and not (counted and spec.likelihood == "auto" and not spec.extra_variance):
-        likelihood = known[key].likelihood.observing(spec.observations)
+        likelihood = known[key].likelihood.with_observations(spec.observations)
     if likelihood is None:
         known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
         likelihood = known[key].likelihood
@@ -76,7 +76,7 @@ def _rows(finished: Finished) -> Iterator[tuple[int, dict[str, Any]]]:
         troubles = zip(coordinates.names, verdict.troubles, strict=True)
         notes = [f"{name} {text}." for name, text in troubles if text]
         notes += [] if descent.converged[row] else ["The fit did not converge."]
-        exact, doubt = likelihood.basis.kind == "exact", likelihood.doubt(table["estimate"])
+        exact, doubt = likelihood.basis.kind == "exact", likelihood.diagnose(table["estimate"])
         yield (
             position[row],
             {
@@ -96,7 +96,7 @@ def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
     for i, member in members.items():
         if not member.start.size:
             try:
-                likelihood = member.likelihood.suited(member.start)
+                likelihood = member.likelihood.resize_for(member.start)
             except SolveError:
                 continue
             found[i] = (
@@ -164,7 +164,7 @@ def fit_alone(
             outcomes["note"][i] = f"{outcomes['note'][i]} {unsolved}".lstrip()
     else:
         for i, (null, _) in sorted(simple.items()):
-            drawn = null.likelihood.drawn(null.coordinates.values(null.start), rng, true_values)
+            drawn = null.likelihood.simulate(null.coordinates.values(null.start), rng, true_values)
             for group in (members, nulls):
                 group[i] = group[i]._replace(likelihood=group[i].likelihood.with_dataset(drawn))
         members, simple = {i: members[i] for i in simple}, _optima({i: nulls[i] for i in simple})

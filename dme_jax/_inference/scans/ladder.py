@@ -13,7 +13,7 @@ from ..._batches.runner import Outcomes
 from ..._likelihoods.counts.tables import Condensed, Design, SiteCounts, by_depth, usable
 from ..._likelihoods.interface import Noise
 from ..._likelihoods.registry import MOST_NODES, why_not_exact
-from ..._model.unknowns.template import has_blank
+from ..._model.unknowns.template import has_parameters
 from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
 from ..results.uncertainty import NORMAL_QUANTILE
@@ -224,7 +224,7 @@ def _hypotheses(
         spec = question.specified(model, sites.lines)
         unknowns = Unknowns(spec, Extent(Extent.of(spec).horizon, (("", 1.0),)))
         one_locus = (
-            not has_blank(unknowns.whole[next(iter(sites.lines))].loci)
+            not has_parameters(unknowns.whole[next(iter(sites.lines))].loci)
             and np.sum(model.loci.counts) == 1
         )
         if not one_locus or why_not_exact(unknowns.whole, Noise({}, {}), sites.lines, whole=False):

@@ -15,7 +15,7 @@ from ..._model.genetics.loci import Loci
 from ..._model.model import Model, replaced
 from ..._model.numbers import unchecked
 from ..._model.starts import Frequency
-from ..._model.unknowns.padded import as_blank
+from ..._model.unknowns.padded import as_parameter_index
 
 RUNGS = (7, 13, 25)
 
@@ -36,7 +36,7 @@ class Lanes(NamedTuple):
 
 def classes_of(loci: Loci, columns: int) -> Int[np.ndarray, " columns"] | None:
     """The class of each column, or None if the loci are not as many. One locus serves for all."""
-    counts = as_blank(loci.counts)
+    counts = as_parameter_index(loci.counts)
     if (counts.index >= 0).any() or (counts.fixed % 1).any():
         return None
     if counts.fixed.sum() == 1:
@@ -51,9 +51,10 @@ def in_lanes(template: Model, columns: int, rungs: int) -> tuple[Model, Lanes]:
     loci, start, classes = template.loci, template.start, classes_of(template.loci, columns)
     parts = [loci.effects, loci.overdominance_effects]
     parts += [start.p] if isinstance(start, Frequency) else []
-    count = as_blank(loci.counts).index.size
+    count = as_parameter_index(loci.counts).index.size
     parts = jax.tree.map(
-        lambda x: np.broadcast_to(x, (count, *x.shape[1:]))[classes], [*map(as_blank, parts)]
+        lambda x: np.broadcast_to(x, (count, *x.shape[1:]))[classes],
+        [*map(as_parameter_index, parts)],
     )
     traits = np.column_stack(jax.tree.leaves(parts))
     _, firsts, lane = np.unique(traits, axis=0, return_index=True, return_inverse=True)
@@ -65,7 +66,7 @@ def in_lanes(template: Model, columns: int, rungs: int) -> tuple[Model, Lanes]:
         weights = np.pad((weights @ coefficients).T, ((0, 0), (0, 1)))
         lanes = Lanes(np.tile(np.arange(columns + 1), (rungs, 1)), weights, coefficients[-1])
         parts = jax.tree.map(lambda x: np.repeat(x[:1], rungs), parts)
-        parts[0] = as_blank(np.interp(points, (-1, 1), span))
+        parts[0] = as_parameter_index(np.interp(points, (-1, 1), span))
     else:
         sizes, order = np.bincount(lane.ravel()), np.argsort(lane.ravel(), kind="stable")
         table = np.full((sizes.size, sizes.max() + 1), columns)

@@ -16,10 +16,10 @@ from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.starts import NewMutation, Uniform
-from ..._model.unknowns.padded import as_blank
-from ..._model.unknowns.template import has_blank
-from ..._numerics.sizes import rung
-from ..interface import Basis, Dataset, Likelihood, Outlook, Score, Simulator, Statuses
+from ..._model.unknowns.padded import as_parameter_index
+from ..._model.unknowns.template import has_parameters
+from ..._numerics.sizes import first_size
+from ..interface import Basis, Dataset, Likelihood, PredictiveMoments, Score, Simulator, Statuses
 from .lanes import classes_of
 from .population import Population, explain, sizes_for
 from .route import NODES
@@ -74,13 +74,13 @@ class Exact(Likelihood):
         logs, statuses = zip(*(x.log_likelihoods(values) for x in self.populations), strict=True)
         return -jnp.concatenate(logs).sum(), _stacked([*statuses])
 
-    def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
+    def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.populations, statuses, strict=True)
-        larger = [one.enlarged(int(status), most_nodes) for one, status in pairs]
+        larger = [one.enlarge(int(status), most_nodes) for one, status in pairs]
         return None if any(one is None for one in larger) else self._with(filter(None, larger))
 
-    def with_room(self, nodes: int) -> Self:
-        return self._with(one.with_room(nodes) for one in self.populations)
+    def with_nodes(self, nodes: int) -> Self:
+        return self._with(one.with_nodes(nodes) for one in self.populations)
 
     def explain(self, statuses: Statuses) -> str:
         return explain(int(statuses.max())) if statuses.any() else "The likelihood is not finite."
@@ -127,7 +127,7 @@ class Exact(Likelihood):
         expected = np.clip(apart, 1e-30, len(values)) * (names.size - 1) / names.size
         return max(float(together / expected), 1.0)
 
-    def doubt(self, values: Numbers) -> str:
+    def diagnose(self, values: Numbers) -> str:
         blocks = np.unique(np.concatenate(self._blocks())).size
         if 0 < blocks < _FEW_BLOCKS:
             return (
@@ -145,7 +145,9 @@ class Exact(Likelihood):
         shift = count = 0
         for one in self.populations:
             grain = one.sizes.grain
-            finer = one.resized(grain=grain.finer(2)._replace(nodes=rung(NODES, 1.3 * grain.nodes)))
+            finer = one.resized(
+                grain=grain.finer(2)._replace(nodes=first_size(NODES, 1.3 * grain.nodes))
+            )
             shift += (
                 finer.unrolled(values).log_likelihoods().sum() - one.with_slopes(values)[0].sum()
             )
@@ -231,7 +233,9 @@ class Exact(Likelihood):
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
         return {"frequency": self.lines[line].moments(values, times, informed=False)[0]}
 
-    def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
+    def predictive_moments(
+        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+    ) -> PredictiveMoments:
         """For several loci, of the mean frequency of the alleles that raise the trait."""
         one, values = self.lines[line], np.asarray(values)
         means, variances = one.moments(values, times, informed)
@@ -239,18 +243,20 @@ class Exact(Likelihood):
         steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6) * np.where(
             values > 0, -1, 1
         )
-        if isinstance(start := one.whole.start, NewMutation) and has_blank(start):
+        if isinstance(start := one.whole.start, NewMutation) and has_parameters(start):
             # A birth has no slope before it, so the band takes that from a much earlier one.
-            i = int(as_blank(start.at).index)
+            i = int(as_parameter_index(start.at).index)
             steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.grain.origin, 1e-3))
         slopes = [
             (one.moments(values + move, times, informed)[0] - means) / step
             for move, step in zip(np.diag(steps), steps, strict=True)
         ]
         slopes = np.reshape(slopes, (values.size, means.size)).T
-        return Outlook(("frequency",), means[:, None], slopes[:, None], variances[:, None], True)
+        return PredictiveMoments(
+            ("frequency",), means[:, None], slopes[:, None], variances[:, None], True
+        )
 
-    def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+    def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         return {name: one.drawn(values, rng) for name, one in self.lines.items()}
 
     def with_dataset(self, dataset: Dataset) -> Self:

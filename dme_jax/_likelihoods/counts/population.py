@@ -10,13 +10,13 @@ from jaxtyping import Float
 
 from ..._methods.interface import Status
 from ..._methods.stationary import more_start_nodes, plan_start
+from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import Lean, Numbers, is_traced
-from ..._model.remark import Remark
 from ..._model.starts import Averages, Equilibrium, NewMutation
 from ..._model.unknowns.padded import padded
-from ..._model.unknowns.template import fill, has_blank
-from ..._numerics.sizes import padded_size, rung
+from ..._model.unknowns.template import fill, has_parameters
+from ..._numerics.sizes import first_size, padded_size
 from .forward import IMPOSSIBLE, TOO_EARLY, TOO_FEW_RUNGS, Passage, log_likelihoods, with_slopes
 from .lanes import RUNGS, in_lanes
 from .route import NODES, Grain
@@ -55,9 +55,9 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
     origin, fixed, start = 0.0, (), model.start
     if isinstance(start, NewMutation):
         origin, fixed = min(float(start.at), 0.0), (float(start.at),)
-        if has_blank(template.start):
+        if has_parameters(template.start):
             origin, fixed = 2 * origin - last, ()
-    slack = 2.0 if has_blank(template.forces.population_size) else 1.35
+    slack = 2.0 if has_parameters(template.forces.population_size) else 1.35
     grain = Grain.of(model, last, origin, fixed, slack).suiting(
         samples, isinstance(start, NewMutation)
     )
@@ -70,14 +70,16 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
 class Population(Lean):
     template: Model  # In lanes, and padded.
     course: Passage
-    given: Remark = eqx.field(static=True)  # The whole template, that in lanes, and the `Sizes`.
+    given: IgnoredMetadata = eqx.field(
+        static=True
+    )  # The whole template, that in lanes, and the `Sizes`.
 
     @classmethod
     def of(cls, whole: Model, samples: Samples, sizes: Sizes) -> "Population":
         template, lanes = in_lanes(whole, samples.totals.shape[1] - 1, sizes.rungs)
         slots = Slots(sizes.grain.nodes, sizes.start_nodes, isinstance(whole.start, NewMutation))
         course = Passage(samples, lanes, sizes.grain.route(samples), slots)
-        return cls(padded(template), course, Remark((whole, template, sizes)))
+        return cls(padded(template), course, IgnoredMetadata((whole, template, sizes)))
 
     @property
     def whole(self) -> Model:
@@ -129,17 +131,19 @@ class Population(Lean):
             course = course._replace(route=self.sizes.grain.route(self.samples, stops))
         return Unrolled(self.model(values), course, **options)
 
-    def enlarged(self, status: int, most_nodes: int | None = None) -> "Population | None":
+    def enlarge(self, status: int, most_nodes: int | None = None) -> "Population | None":
         """With sizes that may get past this failure, if there are such."""
         grain, start_nodes, rungs = self.sizes
         last = float(self.course.route.times[-1])
         changes = {
             Status.OK: {},
             Status.TOO_MANY_CELLS: {"grain": grain.finer(2)},
-            Status.UNRESOLVED: {"grain": grain._replace(nodes=rung(NODES, 1.3 * grain.nodes))},
+            Status.UNRESOLVED: {
+                "grain": grain._replace(nodes=first_size(NODES, 1.3 * grain.nodes))
+            },
             Status.START_UNRESOLVED: {"start_nodes": more_start_nodes(start_nodes)},
             TOO_EARLY: {"grain": grain._replace(origin=2 * grain.origin - last)},
-            TOO_FEW_RUNGS: {"rungs": rung(RUNGS, rungs + 1)},
+            TOO_FEW_RUNGS: {"rungs": first_size(RUNGS, rungs + 1)},
         }.get(Status(status))
         if not changes:
             return None if changes is None else self
@@ -150,14 +154,14 @@ class Population(Lean):
         too_slow = slots.nodes > max(grain.nodes, most_nodes or 0, _MOST_NODES * (not most_nodes))
         return None if same or too_slow or route.times.size > _MOST_STEPS else larger
 
-    def with_room(self, nodes: int) -> "Population":
+    def with_nodes(self, nodes: int) -> "Population":
         """With this many nodes, and with shorter cells and a longer past in proportion."""
         grain = self.sizes.grain
         if (ratio := nodes / grain.nodes) <= 1:
             return self
         origin = grain.origin * (ratio if not grain.fixed else 1)
         grain = grain.finer(ratio)._replace(nodes=nodes, origin=origin)
-        return self.resized(grain=grain, rungs=rung(RUNGS, self.sizes.rungs + 1))
+        return self.resized(grain=grain, rungs=first_size(RUNGS, self.sizes.rungs + 1))
 
     def moments(
         self, values: Numbers, times: Numbers, informed: bool

@@ -92,7 +92,7 @@ class Family(Lean):
             return self, outcomes
         lines = []
         for line, own in zip(self.lines, statuses, strict=True):
-            lines.append(line.enlarged(own))
+            lines.append(line.enlarge(own))
             if lines[-1] is None:
                 raise SolveError(line.explain(own))
         return self.having(lines).solved(values)

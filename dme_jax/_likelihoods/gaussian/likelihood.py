@@ -15,15 +15,15 @@ from ..._methods.interface import Method
 from ..._methods.registry import METHODS
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
+from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
-from ..._model.remark import Remark
 from ..interface import (
     Basis,
     Dataset,
     Likelihood,
     Noise,
-    Outlook,
+    PredictiveMoments,
     Score,
     Simulator,
     Statuses,
@@ -121,7 +121,7 @@ class Gaussian(Likelihood):
 
     families: tuple[Family, ...]
     # When each line begins, in the order of the observations, the notes and the templates.
-    remarks: Remark = eqx.field(static=True)
+    remarks: IgnoredMetadata = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -138,12 +138,14 @@ class Gaussian(Likelihood):
             for name, own in data.items()
         }
         begins = {name: split_time(templates[name]) for name in observations}
-        remarks = Remark((begins, notes, templates))
+        remarks = IgnoredMetadata((begins, notes, templates))
         return cls(tuple(_families(templates, lines, forks, noise)), remarks)
 
     def noting(self, note: str) -> Self:
         begins, notes, templates = self.remarks.value
-        return dataclasses.replace(self, remarks=Remark((begins, (*notes, note), templates)))
+        return dataclasses.replace(
+            self, remarks=IgnoredMetadata((begins, (*notes, note), templates))
+        )
 
     @property
     def lines(self) -> dict[str, Line]:
@@ -158,13 +160,13 @@ class Gaussian(Likelihood):
         families = [one.having([next(remaining) for _ in one.lines]) for one in self.families]
         return dataclasses.replace(self, families=tuple(families))
 
-    def observing(self, observations: Mapping[str, Observations]) -> Self:
+    def with_observations(self, observations: Mapping[str, Observations]) -> Self:
         (begins, _, templates), known = self.remarks.value, self.lines
         noise = next(iter(known.values())).given.value[1]
         data, forks, notes = _data_of(templates, noise, observations)
         lines = {name: dataclasses.replace(known[name], data=own) for name, own in data.items()}
         families = tuple(_families(templates, lines, forks, noise))
-        return type(self)(families, Remark((begins, notes, templates)))
+        return type(self)(families, IgnoredMetadata((begins, notes, templates)))
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
         found = [(family, *family.evaluated(values)) for family in self.families]
@@ -183,13 +185,13 @@ class Gaussian(Likelihood):
             loss = sum(family.density(outcomes).loss for family, outcomes, _ in found)
         return float(loss), _statuses([one[-1] for one in found])
 
-    def enlarged(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
+    def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
-        lines = [line.enlarged(own, most_nodes) for line, own in pairs]
+        lines = [line.enlarge(own, most_nodes) for line, own in pairs]
         return None if any(line is None for line in lines) else self._with(filter(None, lines))
 
-    def with_room(self, nodes: int) -> Self:
-        return self._with(line.with_room(nodes) for line in self.lines.values())
+    def with_nodes(self, nodes: int) -> Self:
+        return self._with(line.with_nodes(nodes) for line in self.lines.values())
 
     def explain(self, statuses: Statuses) -> str:
         pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
@@ -232,12 +234,7 @@ class Gaussian(Likelihood):
         solved = (family.solved(values) for family in self.families)
         return _total([one.score(list(map(exactly, one.lines, found))) for one, found in solved])
 
-    def borrowing(self, borrows: bool) -> Self:
-        if all(line.plans[0] is None for line in self.lines.values()):
-            return self  # The means come with the covariance.
-        return self._with(dataclasses.replace(x, borrows=borrows) for x in self.lines.values())
-
-    def holding(self, values: Numbers) -> Self:
+    def hold_covariance(self, values: Numbers) -> Self:
         loose = self._with(dataclasses.replace(line, held=None) for line in self.lines.values())
         return self._with(
             dataclasses.replace(line, held=outcome.expected.drift)
@@ -245,7 +242,7 @@ class Gaussian(Likelihood):
             for line, outcome in zip(family.lines, outcomes, strict=True)
         )
 
-    def doubt(self, values: Numbers) -> str:
+    def diagnose(self, values: Numbers) -> str:
         lines = (line for line in self.lines.values() if "frequency" in line.data.names)
         return STRONG_DRIFT * any(has_strong_drift(x.model(values), x.data) for x in lines)
 
@@ -278,7 +275,9 @@ class Gaussian(Likelihood):
         means = in_chunks(some, np.asarray(times), own.data.times.size)
         return dict(zip(own.data.names, means.T, strict=True))
 
-    def outlook(self, values: Numbers, line: str, times: Numbers, *, informed: bool) -> Outlook:
+    def predictive_moments(
+        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+    ) -> PredictiveMoments:
         """Before a branch begins, it is NaN."""
         own, begins = self.lines[line], self.remarks.value[0][line]
         family = next(one for one in self.families if line in one.names)
@@ -321,11 +320,11 @@ class Gaussian(Likelihood):
             found, first = np.unique([data.times for data in layouts], return_index=True)
             rows = first[np.searchsorted(found, times)]
             means, slopes, variances = (np.concatenate(x)[rows] for x in zip(*parts, strict=True))
-            return Outlook(own.data.names, means, slopes, variances)
+            return PredictiveMoments(own.data.names, means, slopes, variances)
         size = max(_FORECAST_TIMES, own.data.times.size // 2)
-        return Outlook(own.data.names, *in_chunks(some, times, size))
+        return PredictiveMoments(own.data.names, *in_chunks(some, times, size))
 
-    def drawn(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+    def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         dataset = {}
         for family in self.families:
             dataset |= redraw(*family.solved(values), values, rng, simulator)

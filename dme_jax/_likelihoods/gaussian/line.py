@@ -27,15 +27,15 @@ from ..._model.data.observations import OF_A_TRAIT
 from ..._model.genetics.matrices import is_table
 from ..._model.genetics.traits import unkeyed
 from ..._model.genetics.variances import Variances
+from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit
 from ..._model.numbers import DEFAULT_EPSILON, Lean, Numbers, is_traced
-from ..._model.remark import Remark
 from ..._model.schedules import Steps, Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.free import Value
-from ..._model.unknowns.padded import as_blank, padded
+from ..._model.unknowns.padded import as_parameter_index, padded
 from ..._model.unknowns.parameters import is_valid
-from ..._model.unknowns.template import Blank, FlatTemplate, fill, has_blank
+from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill, has_parameters
 from ..._numerics.compiled import compiled
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
@@ -118,8 +118,8 @@ def _varying(template: Model) -> Bool[np.ndarray, " forces+1"]:
         sources["overdominance"].append(template)
     # A moving knot moves the times at which every smooth force is read.
     knots = [f.at if isinstance(f, Tabulated) else f for f in forces.values() if callable(f)]
-    moving = not template.forces.is_stepwise and has_blank(knots)
-    return np.array([moving or has_blank(source) for source in sources.values()])
+    moving = not template.forces.is_stepwise and has_parameters(knots)
+    return np.array([moving or has_parameters(source) for source in sources.values()])
 
 
 def _has_steady_drift(template: Model) -> bool:
@@ -127,7 +127,7 @@ def _has_steady_drift(template: Model) -> bool:
     forces = template.forces
     rest = [x for key, x in forces.named.items() if unkeyed(key)[0] not in ("selection", "optimum")]
     is_limit = template.is_infinitesimal and not forces.on_individuals
-    return is_limit and not has_blank((rest, template.start))
+    return is_limit and not has_parameters((rest, template.start))
 
 
 @compiled
@@ -168,26 +168,30 @@ def _noise_method(method: Method, model: Model, data: LineData) -> Method:
     return GeneralMaxEnt(epsilon, **options)
 
 
-def _variances(given: Mapping[str, Value], data: LineData) -> Blank:
+def _variances(given: Mapping[str, Value], data: LineData) -> ParameterIndex:
     """The variance of each value, or 0 where there is none, or it is infinite."""
     columns = []
     for key in data.names:
         variance, steps = variance_of(given, key, data.traits), np.zeros(data.times.size, int)
         if isinstance(variance, Steps):
             variance, steps = variance.values, np.searchsorted(variance.at, data.times, "right")
-        columns.append(jax.tree.map(lambda x, i=steps: x.reshape(-1)[i], as_blank(variance)))
+        columns.append(
+            jax.tree.map(lambda x, i=steps: x.reshape(-1)[i], as_parameter_index(variance))
+        )
     table = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *columns)
-    return Blank(np.where(np.isinf(table.fixed), 0, table.fixed), table.index, table.factor)
+    return ParameterIndex(
+        np.where(np.isinf(table.fixed), 0, table.fixed), table.index, table.factor
+    )
 
 
-def _covariances(given: Mapping[str, Value], data: LineData) -> Blank | None:
+def _covariances(given: Mapping[str, Value], data: LineData) -> ParameterIndex | None:
     """Of each quantity with each other trait's mean, if those have a matrix of variances."""
     if not is_table(matrix := given.get("trait_mean")):
         return None
     places = trait_places(data.names, data.traits)
-    fixed, index, factor = vars(as_blank(matrix)).values()
+    fixed, index, factor = vars(as_parameter_index(matrix)).values()
     rows, kept = places.argmax(axis=1), places.any(axis=1, keepdims=True) & (places == 0)
-    return Blank(fixed[rows] * kept, np.where(kept, index[rows], -1), factor[rows])
+    return ParameterIndex(fixed[rows] * kept, np.where(kept, index[rows], -1), factor[rows])
 
 
 def _require_observable(model: Model, data: LineData, method: Method) -> None:
@@ -209,17 +213,16 @@ class Line(Lean):
 
     template: FlatTemplate
     # Each value's `Noise.extra` and its `Noise.shared`, and then their covariances between traits.
-    variances: tuple[Blank, Blank, Blank | None, Blank | None]
+    variances: tuple[ParameterIndex, ParameterIndex, ParameterIndex | None, ParameterIndex | None]
     data: LineData
     varying: Bool[np.ndarray, " forces+1"]
     # For the means, and for the drift covariance. A solve that is not needed has no plan.
     methods: tuple[Method, Method]
     plans: tuple[Plan | None, Plan | None]
-    given: Remark = eqx.field(static=True)  # The template and the `Noise`, unpadded.
+    given: IgnoredMetadata = eqx.field(static=True)  # The template and the `Noise`, unpadded.
     held: Covariances | None = None  # A drift covariance to use throughout.
     # Whether no parameter moves the covariance, so that a `held` one is exact.
     is_steady: bool = eqx.field(static=True, default=False)
-    borrows: bool = eqx.field(static=True, default=False)  # As in `Likelihood.borrowing`.
 
     @classmethod
     def of(
@@ -254,7 +257,7 @@ class Line(Lean):
             varying=_varying(template),
             methods=(method.folded, noise.folded),
             plans=(plan, noise_plan),
-            given=Remark((template, further)),
+            given=IgnoredMetadata((template, further)),
         )
         if data.is_large and data.drifts and _has_steady_drift(template):
             expected, _, statuses = line.expected(values, slopes=False)
@@ -267,8 +270,7 @@ class Line(Lean):
 
     def remade(self, data: LineData, method: Method, values: Numbers) -> "Line":
         """The same model, planned anew for other data or another method."""
-        line = Line.of(*self.given.value, data, method, values)  # pyright: ignore[reportCallIssue]
-        return dataclasses.replace(line, borrows=self.borrows)
+        return Line.of(*self.given.value, data, method, values)  # pyright: ignore[reportCallIssue]
 
     def expected(self, values: Numbers, *, slopes: bool = True) -> tuple[Expected, Any, tuple]:
         """The expected values, their derivatives in the parameters if wanted, and two statuses."""
@@ -297,9 +299,7 @@ class Line(Lean):
             (drift, means), d_both, drift_status = run(_drift, 1, directions, *more)
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
-            borrowed = self.borrows and d_means is not None
-            means, own, status = run(_means, 0, None if borrowed else directions)
-            d_means = d_means if borrowed else own
+            means, d_means, status = run(_means, 0, directions)
         if self.held is not None:
             drift = self.held
             d_drift = drift if data.fork_times.size else None
@@ -312,7 +312,7 @@ class Line(Lean):
         d_variances = (one and (each == one.index) * one.factor for one in self.variances)
         return expected, Expected(*d_means, *d_variances, d_drift), (status, drift_status)  # pyright: ignore[reportCallIssue]
 
-    def enlarged(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":
+    def enlarge(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":
         """The line with plans that may get past these failures, if there are such."""
         plans = []
         for method, plan, status in zip(self.methods, self.plans, statuses, strict=True):
@@ -327,9 +327,9 @@ class Line(Lean):
             plans.append(plan)
         return dataclasses.replace(self, plans=tuple(plans))
 
-    def with_room(self, nodes: int) -> "Line":
+    def with_nodes(self, nodes: int) -> "Line":
         """The line with at least this many nodes, and with more steps and cells."""
-        classes = as_blank(self.given.value[0].loci.counts).index.size
+        classes = as_parameter_index(self.given.value[0].loci.counts).index.size
 
         def roomier(method: Method, plan: Plan) -> Plan:
             while plan.nodes < nodes:

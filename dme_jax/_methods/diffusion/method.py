@@ -16,7 +16,7 @@ from ..._model.numbers import Numbers, is_traced
 from ..._model.schedules import is_stepwise
 from ..._model.starts import Frequency
 from ..._numerics.collocation import propagator
-from ..._numerics.sizes import rung
+from ..._numerics.sizes import first_size
 from ..._numerics.system import Blocks, State
 from ..dynamics import Dynamics, more_steps, plan_steps
 from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
@@ -116,7 +116,7 @@ def _by_epochs(
 
 def _with_nodes(plan: Plan, nodes: int) -> Plan:
     """The plan on a finer grid, which needs more squarings and a finer start."""
-    squarings = plan.squarings and rung(SQUARINGS, plan.squarings + 1)
+    squarings = plan.squarings and first_size(SQUARINGS, plan.squarings + 1)
     start_nodes = plan.start_nodes and max(plan.start_nodes, 256 if nodes <= 32 else 2048)
     return plan._replace(nodes=nodes, squarings=squarings, start_nodes=start_nodes)
 
@@ -152,10 +152,10 @@ class Diffusion(Method):
                 raise SolveError(self.explain(Status.UNRESOLVED))
             if model.forces.feeds_back or model.selected:
                 needed = max(needed, 24)  # The pull is not known until the model is solved.
-            nodes = self.nodes or rung(NODES, needed)
+            nodes = self.nodes or first_size(NODES, needed)
             span = forces.duration if gaps is None else np.minimum(forces.duration, largest(gaps))
             reach = largest(span * (forces.drift + selection + 2 * forces.mutation))
-            squarings = rung(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
+            squarings = first_size(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
         schedules = model.forces.schedules
         if model.forces.feeds_back or not all(map(is_stepwise, schedules)):
@@ -163,7 +163,7 @@ class Diffusion(Method):
             return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
         breaks = model.forces.break_count if schedules else 0
         distinct = times.size if gaps is None else distinct_lengths(gaps)
-        shared = rung((1, 2, 4, 8, 16, max(times.size, 16)), distinct) + 3 * breaks
+        shared = first_size((1, 2, 4, 8, 16, max(times.size, 16)), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))
 
     def can_be_single(self, plan: Plan) -> bool:
@@ -174,11 +174,11 @@ class Diffusion(Method):
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
-            return _with_nodes(plan, rung(NODES, 1.6 * plan.nodes))
+            return _with_nodes(plan, first_size(NODES, 1.6 * plan.nodes))
         if status == Status.START_UNRESOLVED:
             return plan._replace(start_nodes=more_start_nodes(plan.start_nodes))
         if status == Status.TOO_LONG:
-            return plan._replace(squarings=rung(SQUARINGS, plan.squarings + 1))
+            return plan._replace(squarings=first_size(SQUARINGS, plan.squarings + 1))
         if status == Status.TOO_MANY_CELLS:
             return plan._replace(cells=2 * plan.cells)
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan

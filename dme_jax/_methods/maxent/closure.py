@@ -22,7 +22,7 @@ from ..._model.numbers import Numbers
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
-from ..._numerics.sizes import rung
+from ..._numerics.sizes import first_size
 from ..._numerics.solvers import Solver, restored
 from ..dynamics import more_steps, plan_steps
 from ..interface import (
@@ -199,7 +199,7 @@ class Closure(Method):
             needed = max(_nodes_needed(during), _nodes_needed(before))
         steps = plan_steps(model, generous=during is None or before is None or needed > NODES[0])
         return Plan(
-            nodes=self.nodes or rung(NODES, min(needed, 256)),
+            nodes=self.nodes or first_size(NODES, min(needed, 256)),
             steps=self._room * steps,
             generations=plan_generations(model, times),
         )
@@ -212,7 +212,7 @@ class Closure(Method):
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
-            return plan._replace(nodes=rung(NODES, 2 * plan.nodes))
+            return plan._replace(nodes=first_size(NODES, 2 * plan.nodes))
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
 
     def explain(self, status: Status) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._numerics.sizes import rung
+from ..._numerics.sizes import first_size
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
 from ..wright_density import Chebyshev, OwnFunctions, with_mutations, wright_rule
@@ -107,12 +107,12 @@ class SmoothMaxEnt(Closure):
         """A plan for the same model that reaches this order."""
         if order == 2:
             return plan
-        nodes = self.nodes or rung(NODES, _NODES_PER_ORDER * order)
+        nodes = self.nodes or first_size(NODES, _NODES_PER_ORDER * order)
         return plan.covering(Plan(nodes=nodes, steps=1024 * self._room, order=order))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if self.is_adaptive and status in (Status.SINGULAR, Status.TOO_MANY_STEPS):
-            higher = self.at_order(plan, rung(ORDERS, plan.order + 1))
+            higher = self.at_order(plan, first_size(ORDERS, plan.order + 1))
             return super().refine(higher, status)
         return super().refine(plan, status)
 

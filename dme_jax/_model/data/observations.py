@@ -13,6 +13,7 @@ from jaxtyping import Float
 from ..._errors import unknown_name
 from ..._plots.notebook import as_html
 from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, unkeyed
+from ..metadata import Metadata
 from ..numbers import (
     FREQUENCY,
     NON_NEGATIVE,
@@ -23,7 +24,6 @@ from ..numbers import (
     as_times,
     unchecked,
 )
-from ..remark import Metadata
 from .correlations import CORRELATION, as_correlations
 from .genotypes import Chances, as_chances, dosages
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..metadata import Metadata
 from ..numbers import POSITIVE, REAL, Lean, is_traced, unchecked
-from ..remark import Metadata
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
 from .matrices import as_table, is_table

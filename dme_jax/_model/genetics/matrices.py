@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..numbers import REAL, Domain, Numbers, as_numbers, is_traced
 from ..unknowns.free import Entries, Value, as_scalar, guess, holds_marker, is_marker
-from ..unknowns.template import is_blank
+from ..unknowns.template import is_parameter_index
 
 Square = Float[Array | np.ndarray, "*batch traits traits"]
 
@@ -75,7 +75,7 @@ def is_table(value: Any) -> bool:
     if isinstance(value, list | tuple | Entries):
         items = value.items if isinstance(value, Entries) else value
         return any(isinstance(x, list | tuple | Entries) or np.ndim(guess(x)) for x in items)
-    if is_blank(value):
+    if is_parameter_index(value):
         return value.index.ndim == 2
     return getattr(guess(value), "ndim", 0) == 2
 
@@ -139,7 +139,7 @@ def require_size(name: str, value: Value, traits: tuple[str, ...] | None) -> Non
 
 def entries_of(table: Value) -> dict[tuple[int, int], Value]:
     """Those on and above the diagonal. Any that are `Free` are at their guess."""
-    if is_blank(table):
+    if is_parameter_index(table):
         table = jax.tree.map(lambda x: np.broadcast_to(x, table.index.shape), table)
     else:
         table = guess(table)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..metadata import Metadata
 from ..numbers import KNOTS, POSITIVE, REAL, Domain, Numbers, as_numbers, is_traced
-from ..remark import Metadata
 
 
 def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:

@@ -1,7 +1,7 @@
 """A template in a standard form, so that one compiled program serves many models.
 
-Every number becomes a `Blank`, and every force a table of one length. What is left of a model's
-structure is its kind of start, its number of classes, whether its forces are stepwise,
+Every number becomes a `ParameterIndex`, and every force a table of one length. What is left of a
+model's structure is its kind of start, its number of classes, whether its forces are stepwise,
 stabilising or on individuals, and any schedule that is a user's own or is made of others.
 """
 
@@ -20,7 +20,7 @@ from ..numbers import ENDLESS, unchecked
 from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
 from ..starts import Equilibrium
 from .free import Value
-from .template import Blank, is_blank
+from .template import ParameterIndex, is_parameter_index
 
 _NEVER = 1e30  # The time of the first knot that only fills a table.
 _LEAST_KNOTS = 4
@@ -54,29 +54,29 @@ def _bends(h: Array, slope: Array, bending: Array) -> Float[Array, " knots-2"]:
     return jax.lax.linalg.tridiagonal_solve(below, 2 * (h[:-1] + h[1:]), above, turn[:, None])[:, 0]
 
 
-def _blank(fixed: np.ndarray, index: np.ndarray, factor: Any) -> Blank:
+def _blank(fixed: np.ndarray, index: np.ndarray, factor: Any) -> ParameterIndex:
     """Every fit makes dozens, and Equinox's constructor is slow."""
-    return unchecked(Blank, fixed=fixed, index=index, factor=factor * np.ones(index.shape))
+    return unchecked(ParameterIndex, fixed=fixed, index=index, factor=factor * np.ones(index.shape))
 
 
-def as_blank(value: Value) -> Blank:
-    """An array or a `Blank`, as a `Blank` whose three parts have one shape."""
-    if not is_blank(value):
+def as_parameter_index(value: Value) -> ParameterIndex:
+    """An array or a `ParameterIndex`, as a `ParameterIndex` whose three parts have one shape."""
+    if not is_parameter_index(value):
         return _blank(np.asarray(value, dtype=float), np.full(np.shape(value), -1), 1.0)
     return _blank(value.fixed, value.index, value.factor)
 
 
-def _parts(force: Value) -> tuple[Blank, Blank]:
+def _parts(force: Value) -> tuple[ParameterIndex, ParameterIndex]:
     """The values and the knots of a number or a table."""
     values, at = (force.values, force.at) if isinstance(force, Tabulated) else (force, np.zeros(0))
     first, second = (
         _blank(x.fixed.ravel(), x.index.ravel(), x.factor.ravel())
-        for x in map(as_blank, (values, at))
+        for x in map(as_parameter_index, (values, at))
     )
     return first, second
 
 
-def _steps(values: Blank, at: Blank) -> Steps:
+def _steps(values: ParameterIndex, at: ParameterIndex) -> Steps:
     return unchecked(Steps, values=values, at=at)
 
 
@@ -92,7 +92,9 @@ def _merged(force: Value) -> Value:
         return Spliced(*sides, force.at)  # pyright: ignore[reportCallIssue]
     last, first = np.sum(early.fixed < force.at), np.sum(late.fixed <= force.at)
     values = jax.tree.map(lambda a, b: np.r_[a[: last + 1], b[first:]], before, after)
-    return _steps(values, as_blank(np.r_[early.fixed[:last], force.at, late.fixed[first:]]))
+    return _steps(
+        values, as_parameter_index(np.r_[early.fixed[:last], force.at, late.fixed[first:]])
+    )
 
 
 def _table(force: Value, knots: int, stepwise: bool) -> Tabulated:
@@ -114,13 +116,13 @@ def _is_standard(force: Value) -> bool:
 
 
 def _blanks(tree: Any) -> Any:
-    return jax.tree.map(as_blank, tree, is_leaf=is_blank)
+    return jax.tree.map(as_parameter_index, tree, is_leaf=is_parameter_index)
 
 
 def _forces(forces: Forces) -> Forces:
     named = {name: _merged(force) for name, force in forces.named.items()}
     tables = [x for force in named.values() for x in sources_of(force) if type(x) in _DEGREES]
-    longest = max((as_blank(table.at).index.size for table in tables), default=0)
+    longest = max((as_parameter_index(table.at).index.size for table in tables), default=0)
     knots = _LEAST_KNOTS if longest <= _LEAST_KNOTS else max(16, 2 ** (longest - 1).bit_length())
 
     def standard(force: Value, *, inner: bool = False) -> Value:
@@ -130,7 +132,7 @@ def _forces(forces: Forces) -> Forces:
         if not _is_standard(force):
             return force
         if inner and not callable(force):
-            return as_blank(force)
+            return as_parameter_index(force)
         return _table(force, knots, forces.is_stepwise)
 
     return Forces.of_named({name: standard(f) for name, f in named.items()}, forces.selected)

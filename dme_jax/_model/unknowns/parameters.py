@@ -52,7 +52,7 @@ _MATRICES = {f"start.{name}" for name in (*VARIANCE_DOMAINS, "mutational", "stab
 _MATRICES |= {"stabilizing", "environmental_variance"}
 
 
-class Slot(NamedTuple):
+class Leaf(NamedTuple):
     """One number or array of a model.
 
     `value` is an array, a marker, `Entries` or `Absent`. Inside a user's own module it
@@ -129,12 +129,12 @@ def _owner(tree: Any, path: tuple[Any, ...]) -> Any:
     return tree
 
 
-def slots(model: Model) -> list[Slot]:
+def slots(model: Model) -> list[Leaf]:
     """Every number of the model, in a fixed order."""
     values, structure = jax.tree.flatten(model, is_leaf=_is_slot)
     named = zip(_names_and_domains(structure), values, strict=True)
     return [
-        Slot(name, COVARIANCE if name in _MATRICES and is_table(x) else domain, kind, trait, x)
+        Leaf(name, COVARIANCE if name in _MATRICES and is_table(x) else domain, kind, trait, x)
         for (name, domain, kind, trait), x in named
     ]
 
@@ -144,7 +144,7 @@ def with_slots(model: Model, values: list[Any]) -> Model:
     return jax.tree.unflatten(jax.tree.structure(model, is_leaf=_is_slot), values)
 
 
-def map_slots(model: Model, function: Callable[[Slot], Any]) -> Model:
+def map_slots(model: Model, function: Callable[[Leaf], Any]) -> Model:
     return with_slots(model, [function(slot) for slot in slots(model)])
 
 
@@ -158,7 +158,7 @@ def at_guess(model: Model) -> Model:
     return map_slots(model, lambda slot: guess(slot.value))
 
 
-def _checked(model: Model) -> list[Slot]:
+def _checked(model: Model) -> list[Leaf]:
     """The slots that have a rule: all but the insides of a user's own schedule."""
     return [
         slot

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..numbers import Lean, Numbers, is_traced
 
 
-class Blank(Lean):
+class ParameterIndex(Lean):
     """An array whose entries are `factor` times a parameter, or `fixed` where `index` is −1."""
 
     fixed: Float[np.ndarray, "*shape"]
@@ -21,23 +21,25 @@ class Blank(Lean):
 
 
 def fill(template: Any, values: Numbers) -> Any:
-    """`template` with the parameters' values in every `Blank`."""
+    """`template` with the parameters' values in every `ParameterIndex`."""
 
     def filled(node: Any) -> Any:
-        if not is_blank(node):
+        if not is_parameter_index(node):
             return node
         xp = jnp if is_traced(values) or is_traced(node.fixed) else np
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
     return (
-        filled(template) if is_blank(template) else jax.tree.map(filled, template, is_leaf=is_blank)
+        filled(template)
+        if is_parameter_index(template)
+        else jax.tree.map(filled, template, is_leaf=is_parameter_index)
     )
 
 
 class FlatTemplate(Lean):
     """A template with all its blanks as one, which is quick to fill and to pass to a program."""
 
-    blank: Blank
+    blank: ParameterIndex
     others: list[Any]  # The other leaves, with None in the place of each blank.
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -45,10 +47,10 @@ class FlatTemplate(Lean):
     @classmethod
     def of(cls, template: Any) -> "FlatTemplate":
         """The three parts of each blank must have one shape."""
-        leaves, structure = jax.tree.flatten(template, is_leaf=is_blank)
-        blanks = list(filter(is_blank, leaves))
+        leaves, structure = jax.tree.flatten(template, is_leaf=is_parameter_index)
+        blanks = list(filter(is_parameter_index, leaves))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=None), *blanks)
-        others = [None if is_blank(leaf) else leaf for leaf in leaves]
+        others = [None if is_parameter_index(leaf) else leaf for leaf in leaves]
         return cls(joined, others, structure, tuple(one.index.shape for one in blanks))
 
     def directions(self, count: int) -> Float[np.ndarray, "count numbers"]:
@@ -63,9 +65,9 @@ class FlatTemplate(Lean):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def has_blank(tree: Any) -> bool:
-    return any(map(is_blank, jax.tree.leaves(tree, is_leaf=is_blank)))
+def has_parameters(tree: Any) -> bool:
+    return any(map(is_parameter_index, jax.tree.leaves(tree, is_leaf=is_parameter_index)))
 
 
-def is_blank(node: Any) -> bool:
-    return type(node) is Blank  # `isinstance` is slow for the classes of Equinox.
+def is_parameter_index(node: Any) -> bool:
+    return type(node) is ParameterIndex  # `isinstance` is slow for the classes of Equinox.

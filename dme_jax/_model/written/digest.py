@@ -17,7 +17,7 @@ _WIDEST = {"b": "<i8", "i": "<i8", "u": "<u8", "f": "<f8", "c": "<c16"}
 
 def _counts(value: Any) -> bool:
     """Whether a field matters. Leaving out None lets a later release add an optional one."""
-    return value is not None and not getattr(type(value), "is_remark", False)
+    return value is not None and not getattr(type(value), "is_metadata", False)
 
 
 def _parts(node: Any) -> Iterator[Any]:

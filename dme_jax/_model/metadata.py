@@ -12,27 +12,27 @@ class Metadata:
     a program that is to be shared. Digests leave it out, as those in existing stores do.
     """
 
-    is_remark: ClassVar[bool] = True
+    is_metadata: ClassVar[bool] = True
     value: Any
 
 
-class Remark:
+class IgnoredMetadata:
     """The value of a static field. All are equal, so trees that differ in one share programs.
 
     It survives copying, pickling and `jax.tree.map`, but not `jax.jit`, which would give back the
     first that it saw. So it is only for inner trees that no compiled function reads or returns.
     """
 
-    is_remark: ClassVar[bool] = True
+    is_metadata: ClassVar[bool] = True
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Remark)
+        return isinstance(other, IgnoredMetadata)
 
     def __hash__(self) -> int:
         return 0
 
     def __repr__(self) -> str:
-        return "Remark(...)"
+        return "IgnoredMetadata(...)"

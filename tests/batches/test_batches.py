@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from test_scan import GAUSSIAN, TIMES, counted
-from test_scan_counts import locus, sites
-from test_stores import FLAT, swept
+from inference.scans.test_scan import GAUSSIAN, TIMES, counted
+from inference.scans.test_scan_counts import locus, sites
+from sweeps.test_stores import FLAT, swept
 
 import dme_jax as dme
 from dme_jax import Free

@@ -25,7 +25,7 @@ from dme_jax._sweeps.fingerprint import fingerprint
 from dme_jax._sweeps.store import Schema, Store
 from dme_jax._sweeps.template import Template
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 SIZES = np.array([100, 200, 400, 800])
 # What is left of 2pq = 0.5 after 100 generations in which N runs straight from 50 to each size.
 LEFT = 0.5 * np.exp(-50 * np.log(SIZES / 50) / (SIZES - 50))
@@ -154,7 +154,7 @@ def test_every_difference_shows_and_another_process_agrees():
     child = subprocess.run(
         [sys.executable, "-c", "import conftest, test_stores; print(*test_stores.fingerprints())"],
         env=os.environ | {"PYTHONHASHSEED": "1"},
-        cwd=Path(__file__).parent,
+        cwd=Path(__file__).parents[1],
         capture_output=True,
         text=True,
     )
@@ -168,15 +168,15 @@ def test_a_copy_has_the_same_fingerprint():
 
 
 def test_remarks_and_unset_fields_leave_a_fingerprint_alone():
-    class Remark(str):
-        is_remark = True
+    class IgnoredMetadata(str):
+        is_metadata = True
 
     def of(**fields):
         notes = {name: eqx.field(static=True) for name in fields}
         kind = type("Part", (eqx.Module,), notes | {"__annotations__": dict.fromkeys(notes, str)})
         return digest(kind(**fields))
 
-    assert of(a=1) == of(a=1, b=None) == of(a=1, b=Remark("x")) != of(a=1, b="x")
+    assert of(a=1) == of(a=1, b=None) == of(a=1, b=IgnoredMetadata("x")) != of(a=1, b="x")
 
 
 def test_blocks_that_were_never_begun_are_not_read(tmp_path, monkeypatch):

@@ -92,15 +92,15 @@ def test_the_general_method_descends_and_is_then_checked(result):
         assert dme.fit(trait(Free(0.0)), precise, refine=False).method == "general"
 
 
-def test_slopes_from_the_diffusion_lead_to_the_general_methods_own_optimum():
+def test_a_default_fit_follows_the_general_methods_own_gradient():
     data = dme.simulate(
         trait(0.005), TIMES, seed=2, observe=["trait_mean"], standard_errors={"trait_mean": NOISE}
     )
-    borrowed, own = (dme.fit(trait(Free(0.0)), data, refine=x) for x in (True, False))
-    assert borrowed.method == own.method == "general"
+    default, own = (dme.fit(trait(Free(0.0)), data, refine=x) for x in (True, False))
+    assert default.method == own.method == "general"
     error = own.parameters.standard_error.iloc[0]
-    assert_allclose(borrowed.parameters, own.parameters, atol=0.06 * error)
-    assert borrowed.log_likelihood == pytest.approx(own.log_likelihood, abs=0.002)
+    assert_allclose(default.parameters, own.parameters, atol=1e-6 * error)
+    assert default.log_likelihood == pytest.approx(own.log_likelihood, abs=1e-9)
 
 
 def test_selection_that_steps_twice_is_recovered_with_its_times():

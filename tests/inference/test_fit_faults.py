@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from methods.test_bulmer import spread
 from numpy.testing import assert_allclose
 from scipy import interpolate, optimize, stats
-from test_bulmer import spread
 
 import dme_jax as dme
 from dme_jax import Free, Steps

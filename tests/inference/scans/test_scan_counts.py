@@ -112,7 +112,7 @@ def test_a_stopped_scan_resumes_and_a_store_refuses_another(tmp_path, monkeypatc
 
 
 def test_a_stored_scan_of_format_1_is_reused(tmp_path):
-    store = shutil.copytree(Path(__file__).parent / "samples" / "scan-1", tmp_path / "scan")
+    store = shutil.copytree(Path(__file__).parents[2] / "samples" / "scan-1", tmp_path / "scan")
     kept = {path: path.stat().st_mtime_ns for path in store.iterdir()}
     series, model = sites(3, 0.03, p=0.3), locus(Free(0.0))
     assert_like_fit(dme.fit_each(model, series, store=store).loc[2], model, series[2])

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from cli.test_cli import run
+from inference.scans.test_scan_counts import locus, sites
 from numpy.testing import assert_allclose
-from test_cli import run
-from test_scan_counts import locus, sites
-from test_stores import FLAT, LEFT, swept
+from sweeps.test_stores import FLAT, LEFT, swept
 
 import dme_jax as dme
 from dme_jax._batches import storing

@@ -3,7 +3,7 @@
 from html.parser import HTMLParser
 
 import pytest
-from test_several_fits import MEANS, TIMES
+from inference.test_several_fits import MEANS, TIMES
 
 import dme_jax as dme
 

@@ -13,7 +13,7 @@ from dme_jax import Free, Steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
-SPINES = Path(__file__).parents[2] / "shared" / "data" / "stickleback_spines.csv"
+SPINES = Path(__file__).parents[3] / "shared" / "data" / "stickleback_spines.csv"
 
 # Uneven times over a million generations, with a change of mode after the sixth sample.
 T = np.array([1, 2, 4, 5, 9, 11, 12, 16, 19, 20, 24, 25]) * 4e4

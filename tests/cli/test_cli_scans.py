@@ -4,7 +4,7 @@ import chain
 import numpy as np
 import pandas as pd
 import pytest
-from test_cli import run
+from cli.test_cli import run
 
 TIMES = np.arange(0, 61, 10)
 READ = "sites.sync --times 0,10,20,30,40,50,60 --per-site"

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -136,7 +137,7 @@ def test_a_sweep_on_three_devices_is_killed_and_resumed(whole, tmp_path):
     child = subprocess.run(
         [sys.executable, "-c", KILLED, store],
         env=environment,
-        cwd=os.path.dirname(__file__),
+        cwd=Path(__file__).parents[1],
         capture_output=True,
         text=True,
     )
@@ -187,7 +188,7 @@ def test_settings_made_in_a_block_reach_the_threads():
     child = subprocess.run(
         [sys.executable, "-c", LOCAL_PRECISION],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
-        cwd=os.path.dirname(__file__),
+        cwd=Path(__file__).parents[1],
         capture_output=True,
         text=True,
     )

@@ -8,7 +8,7 @@ import pytest
 import dme_jax as dme
 from dme_jax import Free
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = [
     pytest.mark.skipif(not DATA.exists(), reason="The published data are not here."),
     pytest.mark.filterwarnings("ignore::dme_jax.FitWarning"),

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import dme_jax as dme
 from dme_jax._cli.main import app
 
-REAL = Path(__file__).parents[2] / "shared" / "data"
+REAL = Path(__file__).parents[3] / "shared" / "data"
 LINES = """rep,gen,mean_h,var_h,se_h,S,N,mean_w,se_w
 up,0,10,1,0.1,1.4,101,5,9
 up,1,10.7,3,0.2,1.2,60,5,9
