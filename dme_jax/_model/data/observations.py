@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from ..._errors import unknown_name
 from ..._plots.notebook import as_html
+from .. import quantities
 from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, unkeyed
 from ..metadata import Metadata
 from ..numbers import (
-    FREQUENCY,
     NON_NEGATIVE,
     POSITIVE,
     REAL,
@@ -33,17 +33,8 @@ if TYPE_CHECKING:
 PerTime = Float[np.ndarray, " times"]
 PerGeneration = Float[np.ndarray, " generations"]
 
-# Correcting a small sample for its size can take 2pq above one half.
-QUANTITIES = {
-    "trait_mean": REAL,
-    "genetic_variance": NON_NEGATIVE,
-    "frequency": FREQUENCY,
-    "heterozygosity": Domain("a mean of 2pq, from 0 to 1", 0, 1),
-    "U": REAL,
-    "V": REAL,
-}
-
-OF_A_TRAIT = ("trait_mean", "genetic_variance")
+QUANTITIES = {name: quantity.domain for name, quantity in quantities.QUANTITIES.items()}
+OF_A_TRAIT = tuple(name for name, quantity in quantities.QUANTITIES.items() if quantity.of_trait)
 
 
 def domain_of(key: str) -> Domain:
