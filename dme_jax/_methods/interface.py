@@ -13,6 +13,7 @@ from .._model.genetics.loci import Loci
 from .._model.genetics.traits import unkeyed
 from .._model.model import Model
 from .._model.numbers import TIME, Lean, Numbers
+from .._model.quantities import LOGARITHMS, additional_readouts, quantity_of
 from .._model.unknowns.parameters import is_valid
 from .locus import PerPair, PerTrait
 
@@ -93,6 +94,31 @@ class Trajectory(NamedTuple):
     overdominant: Float[Array, " times"]  # The observable H, which weighs each locus by η.
     observables: Float[Array, "times observables"] | None = None
     state: Float[Array, "times groups observables"] | None = None
+    # The series of the `additional_readouts`, where the method gives them.
+    additional: dict[str, Float[Array, " times"]] | None = None
+
+    @classmethod
+    def of(
+        cls, model: Model, means: Float[Array, "times classes statistics"], status: Int[Array, ""]
+    ) -> "Trajectory":
+        """The quantities, from the means of `locus_statistics` in each class of loci.
+
+        The trait mean has no offset yet. A method with no distribution of frequencies may give only
+        the first two statistics, p − q and 2pq.
+        """
+        loci, contrast, heterozygosity = model.loci, means[..., 0], means[..., 1]
+        share = loci.counts / jnp.sum(loci.counts)
+        columns = zip(additional_readouts().items(), range(2, means.shape[-1]), strict=False)
+        additional = {name: x.over_loci(means[..., i], loci) for (name, x), i in columns}
+        return cls(
+            trait_mean=loci.trait_sum(contrast),
+            genetic_variance=loci.genic(heterozygosity),
+            frequency=(1 + jnp.sum(contrast * share, axis=-1)) / 2,
+            heterozygosity=jnp.sum(heterozygosity * share, axis=-1),
+            status=status,
+            overdominant=jnp.sum(heterozygosity * (loci.counts * loci.overdominance_effects), -1),
+            additional=additional or None,
+        )
 
     def as_given(self, model: Model) -> "Trajectory":
         """Without the axes of traits, if the model names none."""
@@ -114,10 +140,12 @@ class Trajectory(NamedTuple):
 
     def quantity(self, key: str, traits: tuple[str, ...]) -> Float[Array, "times ..."]:
         """The series that `Observations.quantities` has under `key`, once this is `as_given`."""
-        name, trait = unkeyed(key)
-        if name in ("U", "V") and self.observables is not None:
-            return self.observables[..., len(traits) + 1 + (name == "V")]
-        series = getattr(self, name)
+        (name, trait), quantity = unkeyed(key), quantity_of(key)
+        if quantity in LOGARITHMS and self.observables is not None:
+            return self.observables[..., len(traits) + 1 + LOGARITHMS.index(quantity)]
+        series = (self._asdict() | (self.additional or {})).get(name)
+        if series is None:
+            raise ValueError(f'This method does not give {name}. Use method="general".')
         return series[:, *[traits.index(trait)] * (series.ndim - 1)] if trait else series
 
 
@@ -134,16 +162,7 @@ def summarise(
     status: Int[Array, ""],
 ) -> Trajectory:
     """Sums over loci, from the mean p − q and 2pq of each class. The trait is not yet shifted."""
-    counts = model.loci.counts
-    share = counts / jnp.sum(counts)
-    return Trajectory(
-        trait_mean=model.loci.trait_sum(contrast),
-        genetic_variance=model.loci.genic(heterozygosity),
-        frequency=(1 + jnp.sum(contrast * share, axis=-1)) / 2,
-        heterozygosity=jnp.sum(heterozygosity * share, axis=-1),
-        status=status,
-        overdominant=jnp.sum(heterozygosity * (counts * model.loci.overdominance_effects), axis=-1),
-    )
+    return Trajectory.of(model, jnp.stack([contrast, heterozygosity], axis=-1), status)
 
 
 def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> PerTrait:

@@ -12,6 +12,7 @@ from .._model.genetics.loci import Loci
 from .._model.genetics.traits import keyed
 from .._model.model import Model
 from .._model.numbers import KNOTS, Numbers, is_traced
+from .._model.population import heterozygosity as heterozygosity_at
 from .._model.schedules import Composite, Ramp, Spline, Steps, breaks_of
 from .._model.starts import Averages, Equilibrium
 from .._numerics.compiled import under_transformation
@@ -142,7 +143,7 @@ def _survey(
         curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
     return Survey(
         duration=duration,
-        drift=0.5 / (abs(values["population_size"]) + 1e-300),
+        drift=loci.population.drift(abs(values["population_size"]) + 1e-300),
         directional=directional,
         curving=curving,
         mutation=np.maximum(values["mutation"], values["back_mutation"]),
@@ -175,5 +176,5 @@ def survey_start(model: Model) -> Survey | None:
 
 def beta_shapes(frequency: Any, heterozygosity: Any) -> tuple[Any, Any]:
     """The parameters of the Beta density with this mean p and mean 2pq."""
-    total = heterozygosity / (2 * frequency * (1 - frequency) - heterozygosity)
+    total = heterozygosity / (heterozygosity_at(frequency) - heterozygosity)
     return total * frequency, total * (1 - frequency)

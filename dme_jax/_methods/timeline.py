@@ -13,6 +13,7 @@ from .._model.forces import DOMAINS, IDLE, NAMED_DOMAINS, PAIRED, Forces, domain
 from .._model.genetics.traits import UNNAMED, keyed, unkeyed
 from .._model.model import Model
 from .._model.numbers import ENDLESS
+from .._model.population import DIPLOID, Population
 from .._model.schedules import Composite, Pieces, Tabulated, breaks_of, is_stepwise, sources_of
 from .._model.selection import COMMON_PARTS
 from .locus import CONJUGATE, Breeding, PerPair, Rates
@@ -62,6 +63,7 @@ class Timeline(eqx.Module):
     breaks: Float[Array, " breaks"]  # Sorted times at which some force jumps or bends.
     selected: tuple[str, ...] = eqx.field(static=True)
     traits: tuple[str, ...] = eqx.field(static=True)
+    population: Population = eqx.field(static=True)
     keyed: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
@@ -69,9 +71,13 @@ class Timeline(eqx.Module):
     functions: tuple[str, ...] = eqx.field(static=True)  # The forces that hold a user's function.
 
     def __init__(
-        self, forces: Forces, selected: Sequence[str], traits: tuple[str, ...] = UNNAMED
+        self,
+        forces: Forces,
+        selected: Sequence[str],
+        traits: tuple[str, ...] = UNNAMED,
+        population: Population = DIPLOID,
     ) -> None:
-        named, self.traits = forces.named, traits
+        named, self.traits, self.population = forces.named, traits, population
         self.keyed = tuple(name for name in named if unkeyed(name)[1])
         if forces.back_mutation is None:
             del named["back_mutation"]
@@ -91,7 +97,7 @@ class Timeline(eqx.Module):
     @classmethod
     def of(cls, model: Model) -> "Timeline":
         """The model's forces from time 0."""
-        return cls(model.forces, list(model.selected), model.trait_names)
+        return cls(model.forces, list(model.selected), model.trait_names, model.population)
 
     @property
     def opaque(self) -> bool:
@@ -134,7 +140,7 @@ class Timeline(eqx.Module):
 
         parts = (each(f"selection.{name}") for name in Breeding._fields)
         return Rates(
-            drift=1 / (2 * jnp.minimum(values["population_size"], ENDLESS)),
+            drift=self.population.drift(jnp.minimum(values["population_size"], ENDLESS)),
             selection=each("selection"),
             **{name: values[name] for name in CONJUGATE[1:]},
             own=jnp.array([values[name] for name in self.selected], dtype=float),

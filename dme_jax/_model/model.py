@@ -17,6 +17,7 @@ from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
 from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, unchecked
+from .population import Population, heterozygosity
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
 
@@ -135,6 +136,11 @@ class Model(Lean):
             )
 
     @property
+    def population(self) -> Population:
+        """The ploidy, and what follows from it."""
+        return self.loci.population
+
+    @property
     def trait_names(self) -> tuple[str, ...]:
         return self.traits or UNNAMED
 
@@ -215,7 +221,7 @@ def explicit(model: Model) -> Model:
     additive, environmental = start.components
     endless, xp = start.is_infinitesimal, jnp if is_traced(start) else np
     count, p = (xp.ones(()), 0.5) if endless else (start.loci, start.frequency)
-    square = additive / (2 * count * p * (1 - p))
+    square = additive / (model.population.variance_scale * count * heterozygosity(p))
     effects, ones = loadings(model.square(square)), np.ones(len(model.trait_names))
     sizes = {"counts": count * ones, "overdominance_effects": ones}
     loci = unchecked(

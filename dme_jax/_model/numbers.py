@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 import reprlib
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 Numbers = Float[np.ndarray, "..."] | Float[Array, "..."]
+Module = TypeVar("Module", bound=eqx.Module)
 _TRACER = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -160,3 +161,8 @@ def unchecked(kind: type, **fields: Any) -> Any:
     module = object.__new__(kind)
     vars(module).update(fields)
     return module
+
+
+def replace_fields(module: Module, **fields: Any) -> Module:
+    """A copy of a module with other fields, which are not checked."""
+    return unchecked(type(module), **vars(module) | fields)

@@ -1,6 +1,9 @@
 """The quantities that can be predicted, simulated and observed, each declared once.
 
 A quantity of a named trait has a key such as `trait_mean[gland]`. Any other's key is its name.
+
+To add the mean over loci of a smooth function of frequency, add an entry to `QUANTITIES`, such as
+`Quantity("homozygosity", "homozygosity", FREQUENCY, Readout(lambda p: p**2 + (1 - p) ** 2))`.
 """
 
 import dataclasses
@@ -8,40 +11,36 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .genetics.loci import Loci
 from .genetics.traits import unkeyed
 from .numbers import FREQUENCY, NON_NEGATIVE, REAL, Domain, Numbers
-
-
-def per_locus(loci: Loci, trait: int) -> Float[Array, " classes"]:
-    """The weights of a mean over loci."""
-    return jnp.ones_like(loci.counts) / loci.counts.sum()
-
-
-def effects(loci: Loci, trait: int) -> Float[Array, " classes"]:
-    """γ, each class's effect on the trait."""
-    return loci.by_trait[:, trait]
-
-
-def squared_effects(loci: Loci, trait: int) -> Float[Array, " classes"]:
-    """γ², for the trait."""
-    return effects(loci, trait) ** 2
+from .population import contrast, heterozygosity
 
 
 @dataclasses.dataclass(frozen=True)
 class Readout:
-    """A quantity as a weighted sum over loci, Σ weight × function(p).
+    """A quantity as a mean over loci of a function of frequency, or as a weighted sum of it.
 
     Attributes:
-        function: Of the counted allele's frequency. It is smooth, and acts on each entry of a NumPy
-            or a JAX array.
-        weights: That of one locus in each class, given the loci and the index of the trait.
+        function: Of the counted allele's frequency. It is smooth on [0, 1], and acts on each entry
+            of a NumPy or a JAX array.
+        weights: For a sum, the weight of one locus in each class, given the loci and the index of
+            the trait. None gives the mean.
     """
 
     function: Callable[[Any], Any]
-    weights: Callable[[Loci, int], Float[Array, " classes"]] = per_locus
+    weights: Callable[[Loci, int], Float[Array, " classes"]] | None = None
+
+    def over_loci(
+        self, values: Float[Any, "*batch classes"], loci: Loci, trait: int = 0
+    ) -> Float[Any, "*batch"]:
+        """The quantity, from the mean of `function` in each class."""
+        if self.weights is None:
+            return (values * loci.counts).sum(axis=-1) / loci.counts.sum()
+        return (values * loci.counts * self.weights(loci, trait)).sum(axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,22 +83,20 @@ def binomial_variance(inverse_copies: Numbers, heterozygosity: Numbers, loci: Nu
     return inverse_copies * (abs(heterozygosity) / (2 * loci) + inverse_copies / (2 * loci) ** 2)
 
 
-def contrast(p: Any) -> Any:
-    """p − q."""
-    return 2 * p - 1
+def _mean_weights(loci: Loci, trait: int) -> Float[Array, " classes"]:
+    return loci.population.mean_scale * loci.by_trait[:, trait]
 
 
-def heterozygosity(p: Any) -> Any:
-    """2pq."""
-    return 2 * p * (1 - p)
+def _variance_weights(loci: Loci, trait: int) -> Float[Array, " classes"]:
+    return loci.population.variance_scale * loci.by_trait[:, trait] ** 2
 
 
-TRAIT_MEAN = Quantity("trait_mean", "trait mean", REAL, Readout(contrast, effects), "mean")
+TRAIT_MEAN = Quantity("trait_mean", "trait mean", REAL, Readout(contrast, _mean_weights), "mean")
 GENETIC_VARIANCE = Quantity(
     "genetic_variance",
     "genetic variance",
     NON_NEGATIVE,
-    Readout(heterozygosity, squared_effects),
+    Readout(heterozygosity, _variance_weights),
     "variance",
 )
 MEAN_FREQUENCY = Quantity(
@@ -115,6 +112,11 @@ MEAN_HETEROZYGOSITY = Quantity(
 U = Quantity("U", "U", REAL, None)
 V = Quantity("V", "V", REAL, None)
 
+# Every method gives these, and `simulate` and `sweep` report them by default.
+STANDARD = (TRAIT_MEAN, GENETIC_VARIANCE, MEAN_FREQUENCY, MEAN_HETEROZYGOSITY)
+# The sums over loci of 2 log p and 2 log q, in their order among the MaxEnt observables.
+LOGARITHMS = (U, V)
+
 # Tables and likelihoods list the quantities in this order.
 QUANTITIES = {
     quantity.name: quantity
@@ -127,6 +129,28 @@ QUANTITIES = {
         V,
     )
 }
+
+
+def additional_readouts() -> dict[str, Readout]:
+    """The readout of each quantity that has one and is not among the `STANDARD`, by name."""
+    return {
+        name: quantity.readout
+        for name, quantity in QUANTITIES.items()
+        if quantity.readout is not None and quantity not in STANDARD
+    }
+
+
+def locus_statistics(p: Float[Any, "*shape"]) -> Float[Any, "*shape statistics"]:
+    """The functions of frequency whose means give all the quantities but U and V.
+
+    They are p − q, 2pq, and then one for each of the `additional_readouts`. A method averages them
+    over its distribution of `p`, and passes the result to `Trajectory.of`.
+    """
+    additional = (readout.function(p) for readout in additional_readouts().values())
+    columns = [contrast(p), heterozygosity(p), *additional]
+    # Known frequencies stay in NumPy, so that they are constants of a compiled program.
+    is_known = all(isinstance(column, np.ndarray) for column in columns)
+    return (np if is_known else jnp).stack(columns, axis=-1)
 
 
 def quantity_of(key: str) -> Quantity:
@@ -157,6 +181,9 @@ def contributions(
     for key in keys:
         readout = quantity_of(key).readout
         assert readout is not None, key
-        weights = readout.weights(loci, trait_index(key, traits))
+        if readout.weights is None:
+            weights = jnp.ones_like(loci.counts) / loci.counts.sum()
+        else:
+            weights = readout.weights(loci, trait_index(key, traits))
         tables.append(jnp.outer(weights, readout.function(p)))
     return jnp.stack(tables, axis=1) if keys else jnp.zeros((loci.counts.size, 0, p.size))

@@ -9,6 +9,7 @@ from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .genetics.variances import Variances
 from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, Lean, is_traced
+from .population import heterozygosity
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
@@ -67,12 +68,11 @@ class Averages(Lean):
         self.heterozygosity = as_scalar("start.heterozygosity", heterozygosity, HETEROZYGOSITY)
 
     def __check_init__(self) -> None:
-        p, heterozygosity = guess(self.frequency), guess(self.heterozygosity)
-        if not is_traced((p, heterozygosity)) and heterozygosity >= 2 * p * (1 - p):
+        p, given = guess(self.frequency), guess(self.heterozygosity)
+        if not is_traced((p, given)) and given >= (most := heterozygosity(p)):
             raise ValueError(
-                f"start.heterozygosity is {heterozygosity:g}, but at a mean frequency of {p:g} it "
-                f"must be below {2 * p * (1 - p):g}. Lower it, or use Frequency({p:g}) if every "
-                "locus starts there."
+                f"start.heterozygosity is {given:g}, but at a mean frequency of {p:g} it must be "
+                f"below {most:g}. Lower it, or use Frequency({p:g}) if every locus starts there."
             )
 
 

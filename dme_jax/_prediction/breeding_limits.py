@@ -22,6 +22,7 @@ from .._model.genetics.matrices import diagonal
 from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
+from .._model.population import heterozygosity as heterozygosity_at
 from .._model.starts import Frequency
 
 _PROBES = 64  # Generations, spread over the whole span.
@@ -50,18 +51,18 @@ def _at_start(model: Model, path: Any) -> tuple[PerPair, PerTrait]:
     if isinstance(start, Variances):
         known = jnp.concatenate([known, model.square(start.components[0])[None]])
     elif isinstance(start, Frequency):
-        own = 2 * start.p * (1 - start.p)
+        own = heterozygosity_at(start.p)
         heterozygosity = jnp.maximum(heterozygosity, (loci.counts * own).sum() / loci.counts.sum())
         known = jnp.concatenate([known, loci.genic(own)[None]])
     sizes = diagonal(known) / (diagonal(known).max(axis=0) + 1e-300)
     return known[sizes.sum(axis=1).argmax()], jnp.maximum(equal_loci(loci) * 2 * heterozygosity, 1)
 
 
-def _finite_sample(breeding: Breeding, drift: Array) -> Float[Array, " probes"]:
+def _finite_sample(breeding: Breeding, size: Array) -> Float[Array, " probes"]:
     """The share by which selection among few is weaker than among very many."""
     kept = jnp.minimum(breeding.kept.prod(axis=-1), 1 - 1e-9)
     counted = breeding.scored > 0
-    scored = breeding.share * jnp.where(counted, breeding.scored, 0.5 / (drift * kept))
+    scored = breeding.share * jnp.where(counted, breeding.scored, size / kept)
     intensity = stats.norm.pdf(special.ndtri(kept)) / kept
     by_rank = (1 - kept) / (2 * intensity**2 * kept * (scored + 1))  # From order statistics.
     by_fitness = jnp.where(counted & (breeding.mean == 0).all(axis=-1), 1 / scored, 0)
@@ -107,7 +108,7 @@ def _of_a_trait(
 
     spent = jnp.minimum(1.1 * width * paces.sum() / jnp.sqrt(2 * loci), 1)  # Of all that is there.
     low = 0.175 * jnp.sqrt(heritability * (weights @ paces)) * loci**-0.4 * spent
-    weaker = weights @ _finite_sample(rates.breeding, rates.drift)
+    weaker = weights @ _finite_sample(rates.breeding, model.population.size(rates.drift))
     weaker *= 0.7 + 0.4 / jnp.maximum(horizon, 1)
     inbreeding = -jnp.expm1(-jnp.cumsum(rates.drift * width * (probes > _LAG)))
     intensities = paces / jnp.sqrt(heritability + 1e-300)

@@ -13,12 +13,13 @@ from .._model.genetics.loci import Loci
 from .._model.genetics.matrices import diagonal
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
+from .._model.quantities import GENETIC_VARIANCE, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from .._model.starts import Frequency
 from .._numerics.compiled import compiled
 
 TOLERATED = 0.05
 _MOST_ADAPTIVE = 80  # The 2Nβγ up to which the adaptive method is known to converge.
-CHECKED = ("trait_mean", "heterozygosity", "genetic_variance")
+CHECKED = (TRAIT_MEAN.name, MEAN_HETEROZYGOSITY.name, GENETIC_VARIANCE.name)
 
 
 def with_start(times: Numbers) -> Numbers:
@@ -64,7 +65,7 @@ def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> di
 def headline(errors: dict[str, Any]) -> Numbers:
     """The larger of the errors in the trait mean and in heterozygosity."""
     return (jnp if is_traced(errors) else np).maximum(
-        errors["trait_mean"], errors["heterozygosity"]
+        errors[TRAIT_MEAN.name], errors[MEAN_HETEROZYGOSITY.name]
     )
 
 

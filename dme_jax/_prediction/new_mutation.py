@@ -16,6 +16,7 @@ from .._methods.timeline import Timeline
 from .._model.forces import Forces
 from .._model.model import Model, replaced
 from .._model.numbers import Numbers, is_traced, unchecked
+from .._model.quantities import locus_statistics
 from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
 from .._model.starts import Frequency, NewMutation
 from .._model.unknowns.free import Value
@@ -94,14 +95,22 @@ def _absent_before(
 ) -> Trajectory:
     """With no copy at the `early` times, at which `path` has its first frequency `p`."""
     loci, kept = model.loci, 1 - jnp.asarray(early, dtype=float)  # A product keeps a failure's NaN.
-    names = ("genetic_variance", "frequency", "heterozygosity", "overdominant")
+
+    def blend(present: Array, otherwise: Any = 0.0) -> Array:
+        return (kept * present.T + (1 - kept) * otherwise).T
+
+    one_copy = loci.trait_sum(2 * p * jnp.ones_like(loci.counts))  # p − q rises by 2p.
     absent = path._replace(
-        trait_mean=path.trait_mean
-        - jnp.tensordot(1 - kept, 2 * p * loci.counts @ loci.effects, 0).reshape(
-            path.trait_mean.shape
-        ),
-        **{name: (kept * getattr(path, name).T).T for name in names},
+        trait_mean=path.trait_mean - jnp.outer(1 - kept, one_copy).reshape(path.trait_mean.shape),
+        genetic_variance=blend(path.genetic_variance),
+        frequency=blend(path.frequency),
+        heterozygosity=blend(path.heterozygosity),
+        overdominant=blend(path.overdominant),
     )
+    if path.additional is not None:
+        lost = locus_statistics(jnp.zeros_like(loci.counts))
+        without = Trajectory.of(model, lost, path.status).additional
+        absent = absent._replace(additional=jax.tree.map(blend, path.additional, without))
     if path.observables is None:
         return absent
     own = (function(0.0) for function in model.selected.values())

@@ -7,13 +7,14 @@ from .._methods.interface import Plan, Status
 from .._methods.maxent.smooth import ORDERS, SmoothMaxEnt
 from .._model.model import Model
 from .._model.numbers import Numbers
+from .._model.quantities import GENETIC_VARIANCE, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from .._model.unknowns.parameters import require_values
 from .error import errors_between, headline, with_start
 from .new_mutation import require_start
 from .solve import Solved, attempt
 
 # The differences that count as agreement. The higher order is usually far closer than that.
-_AGREED = {"trait_mean": 5e-4, "heterozygosity": 2.5e-3, "genetic_variance": 2.5e-3}
+_AGREED = {TRAIT_MEAN.name: 5e-4, MEAN_HETEROZYGOSITY.name: 2.5e-3, GENETIC_VARIANCE.name: 2.5e-3}
 DOUBTFUL = 5e-3  # A larger `order_error` is warned of.
 
 

@@ -14,8 +14,16 @@ from .._methods.locus import CONJUGATE
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
-from .._model.genetics.traits import keyed, plane_of, spoken, unkeyed
+from .._model.genetics.traits import UNNAMED, keyed, plane_of, spoken, unkeyed
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
+from .._model.quantities import (
+    GENETIC_VARIANCE,
+    LOGARITHMS,
+    MEAN_HETEROZYGOSITY,
+    STANDARD,
+    TRAIT_MEAN,
+    label_of,
+)
 from .._plots.notebook import as_html
 from . import information
 from .responses import PARTS_OF_CHANGE, labelled_rows, parts_of_change
@@ -25,14 +33,17 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MEANS = ("trait_mean", "genetic_variance", "frequency", "heterozygosity")
+MEANS = tuple(quantity.name for quantity in STANDARD)
 
 
 def shown(traits: tuple[str, ...], by_variance: bool) -> list[tuple[str, str]]:
     """The quantities that a plot has panels for, each with the key of a trait's own."""
-    names = MEANS[: 1 + by_variance]
-    panels = [(name, keyed(name, trait)) for name in names for trait in traits]
-    return panels if by_variance else [*panels, ("heterozygosity", "heterozygosity")]
+    quantities = TRAIT_MEAN, GENETIC_VARIANCE if by_variance else MEAN_HETEROZYGOSITY
+    return [
+        (quantity.name, keyed(quantity.name, trait))
+        for quantity in quantities
+        for trait in (traits if quantity.of_trait else UNNAMED)
+    ]
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +103,15 @@ class Prediction:
             error,
             order_error=solved.order_error,
         )
+
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            """The series of a declared quantity that has no field."""
+            additional = {} if name.startswith("_") else self._solved.trajectory.additional or {}
+            if name not in additional:
+                raise AttributeError(f"'Prediction' object has no attribute {name!r}")
+            return additional[name]
 
     @property
     def method(self) -> str:
@@ -190,7 +210,10 @@ class Prediction:
 
     @property
     def _means(self) -> tuple[str, ...]:
-        return MEANS[:2] if self._solved.source.unpack()[1].is_infinitesimal else MEANS
+        """The names of the quantities that it has, but for U and V."""
+        if self._solved.source.unpack()[1].is_infinitesimal:
+            return tuple(quantity.name for quantity in STANDARD if quantity.of_trait)
+        return (*MEANS, *(self._solved.trajectory.additional or ()))
 
     def _series(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """A column for each quantity, and for each trait or pair of traits that it has."""
@@ -218,13 +241,13 @@ class Prediction:
         self._require_single()
         columns = {"time": self.times} | self._series(self._means)
         if self.observables is not None:
-            names = ["U", "V", *self._solved.source.unpack()[1].selected]
+            names = [*(x.name for x in LOGARITHMS), *self._solved.source.unpack()[1].selected]
             columns |= dict(zip(names, self.observables.T[-len(names) :], strict=True))
         for name, force in self._effective().items():
             for i, column in enumerate(np.atleast_2d(force.T)):
                 columns[f"effective_{name}" + (f"[{i}]" if force.ndim > 1 else "")] = column
         if self.exact is not None:
-            columns |= {f"exact_{name}": x for name, x in self.exact._series(MEANS).items()}
+            columns |= {f"exact_{name}": x for name, x in self.exact._series(self._means).items()}
         return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
 
     def _repr_html_(self) -> str | None:
@@ -254,7 +277,7 @@ class Prediction:
                     ),
                     curves[0]._replace(label=f"{self.method}, {off}"),
                 ]
-            panels.append(Panel(spoken(key), curves))
+            panels.append(Panel(label_of(key), curves))
         true = Timeline.of(model)(self.times).conjugate
         for i, (name, force) in enumerate(list(self._effective().items())[: true.shape[1]]):
             curves = [Curve(self.times, true[:, i], "true", "reference")]

@@ -67,7 +67,7 @@ class Counting:
         if not sizes.any():
             return np.full(self.shape[1:], np.nan)
         if self.pools is not None:
-            copies = 2 * int(self.pools[i])
+            copies = populations.model.population.gene_copies(int(self.pools[i]))
             p = rng.binomial(copies, p) / copies
         found = (rng.binomial(sizes, p) / np.where(sizes > 0, sizes, np.nan)).mean(axis=0)
         # A negative weight can carry the average out of its range.

@@ -2,12 +2,13 @@
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, UInt8
 
 from .._methods.locus import Rates
+from .._model.population import heterozygosity
+from .._model.quantities import Quantity
 from .individuals import Individuals, Matings, PerParent
 from .parents import Scores
 from .populations import GenePools
@@ -31,10 +32,8 @@ class Genotypes(Individuals):
     def __init__(self, source: GenePools) -> None:
         self.effects: Float[np.ndarray, "loci traits"] = source.weights[:, None] * source.effects
         self.products = self.effects[:, :, None] * self.effects[:, None]
-        p = source.p
-        super().__init__(
-            source, source.trait_means, np.tensordot(2 * p * (1 - p), self.products, 1)
-        )
+        genic = source.model.population.variance_scale * heterozygosity(source.p)
+        super().__init__(source, source.trait_means, np.tensordot(genic, self.products, 1))
         self.source, self.loci = source, len(self.effects)
         self.copies: Copies | None = None
 
@@ -44,13 +43,13 @@ class Genotypes(Individuals):
         pool = copy.copy(self.source)
         pool.model, pool.rng = self.model, self.rng
         if self.copies is not None:
-            pool.p = self._over_sexes(self.copies) / 2
+            pool.p = self._over_sexes(self.copies) / self.model.population.ploidy
         return pool
 
-    def average(self, name: str) -> Any:
-        if name in ("trait_mean", "genetic_variance"):
-            return super().average(name)
-        return self.pool.average(name)
+    def average(self, quantity: Quantity, trait: int) -> float:
+        if quantity.of_trait:
+            return super().average(quantity, trait)
+        return self.pool.average(quantity, trait)
 
     def _gametes(self, parents: np.ndarray, rates: Rates) -> Copies:
         shape, rows = (*parents.shape, self.loci), np.arange(self.replicates)[:, None]
@@ -73,7 +72,7 @@ class Genotypes(Individuals):
 
     def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
         copies = self._gametes(pairs[0], rates) + self._gametes(pairs[1], rates)
-        lowest = self.source.offset - self.effects.sum(axis=0)
+        lowest = self.source.offset + self.model.population.genotypic_value(0) * self.effects.sum(0)
         return lowest + _summed(copies, self.effects), copies
 
     def _succeed(self, values: PerParent, inherited: Copies) -> None:

@@ -1,7 +1,7 @@
 """Populations of individuals, who are scored, chosen and mated at random."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from .._methods.locus import Rates
 from .._model.forces import Forces
 from .._model.genetics.matrices import diagonal, triangular_root
+from .._model.quantities import Quantity
 from .._numerics.linear import product
 from .budget import require_room
 from .parents import Picks, Round, Scores, whole_size
@@ -90,14 +91,17 @@ class Individuals(DiscreteStock):
         self.means = self._over_sexes(self.values)
         self.variances = between / 2 + 2 * self._over_sexes(self.segregation)
 
-    def average(self, name: str) -> Any:
-        return (self.means if name == "trait_mean" else diagonal(self.variances)).mean(axis=0)
+    def average(self, quantity: Quantity, trait: int) -> float:
+        values = self.means if quantity.moment == "mean" else diagonal(self.variances)
+        return values.mean(axis=0)[trait]
 
     def reproduce(self, cohorts: list[Cohort]) -> None:
         if len(cohorts) == 1:
             parents = self._chosen(cohorts[0].rates)
         else:
-            drift = 0.5 / whole_size(0.5 / float(cohorts[0].rates.drift), self.rng)
+            population = self.model.population
+            size = whole_size(population.size(float(cohorts[0].rates.drift)), self.rng)
+            drift = population.drift(size)
             each = [self._chosen(rates._replace(drift=drift)) for _, rates in cohorts]
             parents = _mixed(each, np.array([share for share, _ in cohorts]), self.rng)
         self.applied.append(parents.applied)
@@ -109,7 +113,8 @@ class Individuals(DiscreteStock):
     def _chosen(self, rates: Rates) -> _Parents:
         """From a brood of their own."""
         rng, rows = self.rng, np.arange(self.replicates)[:, None]
-        plan = Round.of(rates, self.means, self.variances + self.environmental, rng)
+        size = self.model.population.size(float(rates.drift))
+        plan = Round.of(rates, size, self.means, self.variances + self.environmental, rng)
         shape = self.replicates, plan.scored + plan.others
         require_room(*shape, plan.chosen + plan.others, self.loci, len(self.environmental))
         pairs = np.array([rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,7 @@ from .._methods.timeline import has_functions
 from .._model.genetics.matrices import triangular_root
 from .._model.genetics.variances import Variances
 from .._model.model import Model
+from .._model.quantities import Quantity
 from .._model.schedules import breaks_of
 from .._numerics.decay import Decay, built_up, relaxed
 from .._numerics.linear import apply
@@ -64,8 +65,9 @@ class NormalMeans(Stock):
         self.variance = np.asarray(model.square(model.start.components[0]))
         self.means: PerReplicate = np.tile(model.initial_means(), (replicates, 1))
 
-    def average(self, name: str) -> Any:
-        return self.means.mean(axis=0) if name == "trait_mean" else np.diag(self.variance)
+    def average(self, quantity: Quantity, trait: int) -> float:
+        values = self.means.mean(axis=0) if quantity.moment == "mean" else np.diag(self.variance)
+        return values[trait]
 
     def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:
         for i in np.argsort(stops).tolist():
@@ -135,11 +137,12 @@ class NormalMeans(Stock):
             else (rates.wandering * widths[:, None])[..., None] * eye
         )
         decay = Decay.of(zero if rates.stabilizing is None else exposure @ rates.stabilizing, moves)
-        drift = np.where(
-            rates.drift > 1e-90, rates.drift, 0
-        )  # An infinite population has a token one.
+        # An infinite population has a tiny rate of drift, which is dropped.
+        drift = np.where(rates.drift > 1e-90, rates.drift, 0)
         lagging = decay.relaxed @ moves
-        own = decay.relaxed_twice @ exposure * 2 * drift[:, None, None]
+        own = (
+            decay.relaxed_twice @ exposure * self.model.population.trait_drift(drift)[:, None, None]
+        )
         own += moves - lagging - lagging.mT + decay.spread
         pushed = apply(decay.relaxed @ exposure, rates.gradient(np.zeros(count)))
         carry, shift, noise = _Leap(

@@ -42,9 +42,14 @@ class Round(NamedTuple):
 
     @classmethod
     def of(
-        cls, rates: Rates, means: PerReplicate, phenotypic: PerReplicate, rng: np.random.Generator
+        cls,
+        rates: Rates,
+        size: float,
+        means: PerReplicate,
+        phenotypic: PerReplicate,
+        rng: np.random.Generator,
     ) -> "Round":
-        """The round for offspring with these means and phenotypic covariances."""
+        """To choose `size` parents from offspring with these means and phenotypic covariances."""
         breeding, ones = (
             _IDLE if rates.breeding is None else rates.breeding,
             np.ones(means.shape[1]),
@@ -55,7 +60,6 @@ class Round(NamedTuple):
             index = precision(phenotypic.mean(axis=0) * np.outer(measured, measured)) @ wanted
             index = index if index.any() else wanted
         index = index / (index[abs(index).argmax()] or 1)
-        size = 0.5 / float(rates.drift)
         chosen, others = whole_size(size, rng), 0
         if breeding.share < 1:
             chosen, others = (chosen + 1) // 2, max(chosen // 2, 1)

@@ -50,7 +50,7 @@ class Pedigree(Individuals):
             own, unlike = self._descend(inherited.transpose(2, 0, 1))
             if len(self.sources) > 1:
                 # The parents mutate, and their offspring's variance is to gain all of V_m.
-                mutated = np.array([0, 1 / (1 - 0.5 / count)])
+                mutated = np.array([0, 1 / (1 - self.model.population.drift(count))])
                 root = triangular_root(mutated[1] * self.sources[1])
                 values = values + product(self.rng.standard_normal(values.shape), root.T)
                 own, unlike = own + mutated, unlike + mutated

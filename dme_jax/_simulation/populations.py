@@ -15,7 +15,9 @@ from .._methods.stationary import plan_start, resting_rates, start_rule, station
 from .._methods.wright_density import slope
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._model.numbers import Numbers, as_times, as_whole, require_float64
+from .._model.numbers import Numbers, as_times, as_whole, replace_fields, require_float64
+from .._model.population import contrast, heterozygosity
+from .._model.quantities import LOGARITHMS, Quantity
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
@@ -88,8 +90,12 @@ class GenePools(DiscreteStock):
         self.classes = np.repeat(np.arange(counts.size), whole.astype(int))
         self.weights = _weights(counts, whole.astype(int))
         self.effects = np.asarray(model.loci.by_trait)[self.classes]
-        self.loci = Loci(
-            self.effects, None, np.asarray(model.loci.overdominance_effects)[self.classes]
+        # Each simulated locus is a class, whose count is its weight. That may be negative.
+        self.loci: Loci = replace_fields(
+            model.loci,
+            effects=self.effects,
+            counts=self.weights,
+            overdominance_effects=np.asarray(model.loci.overdominance_effects)[self.classes],
         )
         self.origin = origin_of(model)
         self.now = min(self.origin, 0.0)
@@ -126,14 +132,15 @@ class GenePools(DiscreteStock):
 
     def _settle(self, rates: Rates) -> None:
         """Loci drawn independently spread the trait too widely, until the optimum pulls it in."""
-        genic = self.loci.genic(self.weights * (2 * self.p * (1 - self.p)).mean(axis=0))
+        genic = self.loci.genic(heterozygosity(self.p).mean(axis=0))
         pulls = np.linalg.eigvals(genic @ rates.stabilizing).real  # pyright: ignore[reportOperatorIssue]
         pace = float(pulls.min(where=pulls > 1e-6 * pulls.max(), initial=pulls.max()) + rates.drift)
         for _ in range(math.ceil(3 / pace)):
             self.reproduce([Cohort(1.0, rates)])
 
     def _genetic_mean(self, p: Frequencies) -> PerReplicate:
-        return (2 * p - 1) @ (self.weights[:, None] * self.effects)
+        scale = self.model.population.mean_scale
+        return contrast(p) @ (scale * self.weights[:, None] * self.effects)
 
     def _gene_copies(self, drift: float) -> int | Int[np.ndarray, "replicates loci"]:
         """2N, or else the whole numbers on either side, so that 1/copies averages to `drift`."""
@@ -171,22 +178,13 @@ class GenePools(DiscreteStock):
         chance = force.next_frequency(self.p, advantage)
         self.p = self.rng.binomial(copies, np.clip(chance, 0, 1)) / copies
 
-    def average(self, name: str) -> Any:
-        p, weights = self.p, self.weights
-        if name == "frequency":
-            return float(np.average(p.mean(axis=0), weights=weights))
-        if name == "trait_mean":
-            return self.trait_means.mean(axis=0)
-        if name in ("U", "V"):
-            return float(
-                2 * np.log(np.maximum(p if name == "U" else 1 - p, self.epsilon)).mean(0) @ weights
-            )
-        weighted = (2 * p * (1 - p)).mean(axis=0) * weights
-        return (
-            weighted @ self.effects**2
-            if name == "genetic_variance"
-            else weighted.sum() / weights.sum()
-        )
+    def average(self, quantity: Quantity, trait: int) -> float:
+        if quantity.moment == "mean":  # Unlike its readout, this has the trait's offset.
+            return self.trait_means.mean(axis=0)[trait]
+        if (readout := quantity.readout) is not None:
+            return readout.over_loci(readout.function(self.p).mean(axis=0), self.loci, trait)
+        frequency = (self.p, 1 - self.p)[LOGARITHMS.index(quantity)]
+        return 2 * np.log(np.maximum(frequency, self.epsilon)).mean(axis=0) @ self.weights
 
 
 def whole_times(times: Any, name: str = "times") -> Numbers:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._errors import unknown_name, wrong
 from .._model.data.correlations import matrices_of
-from .._model.data.observations import OF_A_TRAIT, QUANTITIES, Observations, domain_of
+from .._model.data.observations import Observations
 from .._model.genetics.matrices import as_variance, is_table, require_size, triangular_root
 from .._model.genetics.traits import (
     UNNAMED,
@@ -21,8 +21,8 @@ from .._model.genetics.traits import (
     unkeyed,
 )
 from .._model.numbers import NON_NEGATIVE, as_numbers
+from .._model.quantities import MEAN_FREQUENCY, QUANTITIES, STANDARD, TRAIT_MEAN, quantity_of
 from .._numerics.linear import apply
-from .._prediction.result import MEANS
 from .counting import Counting, CountOptions
 from .family import LinePlan
 from .genotypes import Genotypes
@@ -33,24 +33,27 @@ from .stock import Stock
 # For the keys of a quantity's traits, their covariance.
 SharedEffects = dict[tuple[str, ...], Float[np.ndarray, "traits traits"]]
 
+_COUNTED = MEAN_FREQUENCY.name  # The quantity that samples of gene copies estimate.
 _SHORTFALL = 0.05  # The share of a differential that may be missed without a warning.
 
 
 def _quantities(observe: Sequence[str] | None, sampling: CountOptions, has_loci: bool) -> list[str]:
-    default = ("frequency",) if sampling.given else MEANS if has_loci else OF_A_TRAIT
+    """The checked names of the quantities to record."""
+    default = [x.name for x in STANDARD if has_loci or x.of_trait]
+    default = [_COUNTED] if sampling.given else default
     names = [observe] if isinstance(observe, str) else list(observe or default)
     for name in names:
         if name not in QUANTITIES:
             raise unknown_name("quantity", name, QUANTITIES)
-    for name in () if has_loci else sampling.given + names:
-        if name not in OF_A_TRAIT:
-            raise ValueError(
-                f"`{name}` needs allele frequencies, but the model has infinitely many loci. Give "
-                "Variances its `loci`, or observe only trait_mean and genetic_variance."
-            )
-    if sampling.per_locus and set(names) != {"frequency"}:
+    needing_loci = sampling.given + [name for name in names if not QUANTITIES[name].of_trait]
+    if needing_loci and not has_loci:
+        raise ValueError(
+            f"`{needing_loci[0]}` needs allele frequencies, but the model has infinitely many "
+            "loci. Give Variances its `loci`, or observe only trait_mean and genetic_variance."
+        )
+    if sampling.per_locus and set(names) != {_COUNTED}:
         raise ValueError("`per_locus` gives counts alone. Leave out `observe`.")
-    if sampling.given and "frequency" not in names:
+    if sampling.given and _COUNTED not in names:
         raise ValueError(
             f"`{sampling.given[0]}` describes `frequency`. Add that to `observe`, or leave it out."
         )
@@ -82,7 +85,7 @@ class Notebook:
         keys = [
             keyed(x, trait)
             for x in names
-            for trait in (self.traits if x in OF_A_TRAIT else UNNAMED)
+            for trait in (self.traits if QUANTITIES[x].of_trait else UNNAMED)
         ]
         blank: dict[str, Any] = dict.fromkeys(keys, np.where(self.times < self.begin, np.nan, 0))
         self.counting: Counting | None = None
@@ -90,7 +93,7 @@ class Notebook:
         if sampling.given:
             self.counting = Counting(sampling, self.times.size, course.founders.loci)
             self.sizes = self.counting.described
-            blank["frequency"] = np.where(self.counting.is_missing.T, np.nan, blank["frequency"]).T
+            blank[_COUNTED] = np.where(self.counting.is_missing.T, np.nan, blank[_COUNTED]).T
         # Observations checks the shapes and ranges of the noise, before any work is done.
         self.design = Observations(self.times, **by_name(blank), **self.sizes, **errors)
         self.series = {name: np.full(values.shape, np.nan) for name, values in blank.items()}
@@ -98,7 +101,7 @@ class Notebook:
 
     def take(self, i: int, stock: Stock) -> None:
         for name, series in self.series.items():
-            if name == "frequency" and self.counting is not None:
+            if name == _COUNTED and self.counting is not None:
                 source = stock.pool if isinstance(stock, Genotypes) else stock
                 assert isinstance(source, GenePools)
                 series[i] = self.counting.count(i, source)
@@ -111,8 +114,8 @@ class Notebook:
         errors = by_key(self.design.standard_errors)
         draws = {key: rng.standard_normal(self.times.size) for key in errors}
         if correlations := self.design.error_correlations:
-            traits = list(self.design.standard_errors["trait_mean"])
-            keys = [keyed("trait_mean", trait) for trait in traits]
+            traits = list(self.design.standard_errors[TRAIT_MEAN.name])
+            keys = [keyed(TRAIT_MEAN.name, trait) for trait in traits]
             roots = triangular_root(matrices_of(correlations, traits))
             draws |= zip(keys, apply(roots, np.transpose([draws[x] for x in keys])).T, strict=True)
         for key, sizes in errors.items():
@@ -138,7 +141,7 @@ class Notebook:
 
     def observations(self, replicates: int) -> Observations:
         values: dict[str, Any] = {
-            name: series.clip(domain_of(name).lower, domain_of(name).upper)
+            name: series.clip(quantity_of(name).domain.lower, quantity_of(name).domain.upper)
             for name, series in self.series.items()
         }
         if self.applied is not None:
@@ -177,7 +180,7 @@ def as_shared(variances: Any, notebooks: Sequence[Notebook]) -> SharedEffects:
         if name not in observed:
             raise unknown_name("observed quantity in shared_variance:", name, observed)
         label = f"shared_variance[{name!r}]"
-        traits = notebooks[0].traits if name in OF_A_TRAIT else UNNAMED
+        traits = notebooks[0].traits if QUANTITIES[name].of_trait else UNNAMED
         named = traits if any(traits) else None
         if is_table(value):
             require_size(

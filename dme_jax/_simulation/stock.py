@@ -3,16 +3,15 @@
 import abc
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 
 from .._methods.locus import Rates
-from .._model.data.observations import domain_of
 from .._model.forces import Forces
-from .._model.genetics.traits import unkeyed
 from .._model.model import Model, replaced
+from .._model.quantities import Quantity, quantity_of, trait_index
 from .regimes import Cohort, generations
 
 PerReplicate = Float[np.ndarray, "replicates *traits"]
@@ -42,13 +41,16 @@ class Stock(abc.ABC):
         """Go on to each of `stops`, from the earliest, and yield its position."""
 
     @abc.abstractmethod
-    def average(self, name: str) -> Any:
-        """A quantity over the populations: a number, or else one for each trait."""
+    def average(self, quantity: Quantity, trait: int) -> float:
+        """A quantity's mean over the populations. `trait` is an index, used if it is of a trait."""
 
     def measure(self, key: str) -> float:
         """The same, for a key of `Observations.quantities`."""
-        (name, trait), domain = unkeyed(key), domain_of(key)
-        value = np.ravel(self.average(name))[self.model.trait_names.index(trait) if trait else 0]
+        quantity = quantity_of(key)
+        value, domain = (
+            self.average(quantity, trait_index(key, self.model.trait_names)),
+            quantity.domain,
+        )
         # A negative weight can carry an average out of its range.
         return min(max(float(value), domain.lower), domain.upper)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
+from ..._model.quantities import locus_statistics
 from ..._model.starts import Frequency
 from ..._numerics.collocation import grid
 from ..interface import Plan, Status, flag
@@ -21,10 +22,9 @@ from ..stationary import start_rule, stationary_masses
 from ..wright_density import slope
 
 
-def readout(nodes: int) -> Float[np.ndarray, "nodes 2"]:
-    """p − q and 2pq at the nodes."""
-    p = grid(nodes).p
-    return np.stack([2 * p - 1, 2 * p * (1 - p)], axis=1)
+def readout(nodes: int) -> Float[np.ndarray, "nodes statistics"]:
+    """p − q, 2pq and the other `locus_statistics` at the nodes."""
+    return locus_statistics(grid(nodes).p)
 
 
 def velocities(model: Model, nodes: int) -> Float[Array, "forces nodes"]:

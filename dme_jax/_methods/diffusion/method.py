@@ -19,7 +19,7 @@ from ..._numerics.collocation import propagator
 from ..._numerics.sizes import first_size
 from ..._numerics.system import Blocks, State
 from ..dynamics import Dynamics, more_steps, plan_steps
-from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import Rates
 from ..stationary import more_start_nodes, plan_start
 from ..survey import largest, survey
@@ -67,7 +67,7 @@ def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: 
     force = rates.felt(system.loci, jax.vmap(system.feedback)(course.probes))
     coarse = generator.unresolved(system.velocities, course.probe_durations, rates.drift, force)
     status = worst(course.status, coarse)
-    return course.completed(summarise(model, moments[..., 0], moments[..., 1], status))
+    return course.completed(Trajectory.of(model, moments, status))
 
 
 def _by_epochs(
@@ -111,7 +111,7 @@ def _by_epochs(
         generator.unresolved(system.velocities, cells.duration, drift, force),
     )
     moments = (weights @ generator.readout(plan.nodes).astype(start.dtype))[cells.outputs]
-    return summarise(model, moments[..., 0].astype(float), moments[..., 1].astype(float), status)
+    return Trajectory.of(model, moments.astype(float), status)
 
 
 def _with_nodes(plan: Plan, nodes: int) -> Plan:

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from ..._model.genetics.loci import Loci
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.population import contrast
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._numerics.integrate import integrate
 from ..._numerics.system import State
 from ..dynamics import Dynamics, more_steps, plan_steps, status_of
-from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import Rates
 from ..stationary import resting_rates
 from ..survey import concrete, survey, survey_start
@@ -62,7 +63,7 @@ class _Fixation(Dynamics):
         return self.flows(inputs, y)[0][:, None]
 
     def feedback(self, y: State) -> Array:
-        return self.loci.trait_sum(2 * y[:, 0] - 1)
+        return self.loci.trait_sum(contrast(y[:, 0]))
 
 
 class TwoState(Method):
@@ -117,15 +118,15 @@ class TwoState(Method):
         solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE)
         states = solution.at(times)
         heterozygosity = jax.vmap(system.flows)(rates, states)[1]
-        result = summarise(
+        heterozygosity = jnp.where(times[:, None] == 0, initial, heterozygosity)
+        result = Trajectory.of(
             model,
-            2 * states[..., 0] - 1,
-            jnp.where(times[:, None] == 0, initial, heterozygosity),
+            jnp.stack([contrast(states[..., 0]), heterozygosity], axis=-1),
             worst(
                 status_of(solution),
                 flag(unmatched, Status.START_UNMATCHED),
                 flag(other, Status.BAD_VALUE),
             ),
         )
-        offset = trait_offset(model, 2 * start[:, 0] - 1)
+        offset = trait_offset(model, contrast(start[:, 0]))
         return result.shifted(offset)

@@ -11,10 +11,12 @@ from jaxtyping import Array, Float
 
 from ..._model.model import Model
 from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, is_traced
+from ..._model.population import contrast
+from ..._model.quantities import locus_statistics
 from ..._model.schedules import breaks_of
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._model.unknowns.free import as_scalar
-from ..interface import Method, Plan, Status, Trajectory, flag, summarise, trait_offset, worst
+from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import LocusForces, Rates
 from ..stationary import plan_start, resting_rates, start_rule, stationary_masses
 from ..survey import concrete, sample
@@ -140,7 +142,7 @@ class WrightFisher(Method):
                 f"population_size reaches {largest:g}, but the Wright–Fisher chain takes at most "
                 f'{LARGEST_POPULATION}. Use method="diffusion", whose cost does not depend on N.'
             )
-        size = round(2 * float(largest)) + 1
+        size = round(model.population.gene_copies(float(largest))) + 1
         if isinstance(model.start, Averages):
             size = max(size, min(plan_start(model, 0), 2048) + 2)
         if model.forces.is_stepwise:
@@ -170,7 +172,7 @@ class WrightFisher(Method):
         def read(p: Array, masses: Array) -> Array:
             logs = 2 * jnp.log(jnp.maximum(jnp.stack([p, 1 - p]), self.epsilon))
             own = (function(p) for function in selected)
-            return jnp.stack([2 * p - 1, 2 * p * (1 - p), *logs, *own]) @ masses
+            return jnp.stack([*locus_statistics(p).T, *logs, *own]) @ masses
 
         def follow(locus: tuple[Array, Array, LocusForces]) -> Array:
             cells = (counts, epoch.astype(float), copies, locus[2])
@@ -190,9 +192,11 @@ class WrightFisher(Method):
             ),
             flag((counts >> plan.squarings > 0) | (ends[-1] <= whole.max()), Status.TOO_LONG),
         )
-        result = summarise(model, means[..., 0], means[..., 1], status)
-        offset = trait_offset(model, jnp.sum(masses * (2 * p - 1), axis=1))
-        return result.shifted(offset).observing(means, loci)
+        statistics, rest = jnp.split(means, [means.shape[-1] - 2 - len(selected)], axis=-1)
+        observables = jnp.concatenate([statistics[..., :2], rest], axis=-1)
+        result = Trajectory.of(model, statistics, status)
+        offset = trait_offset(model, jnp.sum(masses * contrast(p), axis=1))
+        return result.shifted(offset).observing(observables, loci)
 
     def remedy(self, status: Status) -> str:
         if status == Status.BAD_VALUE:

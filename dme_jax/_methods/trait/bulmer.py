@@ -7,7 +7,6 @@ normal, and holds through a generation the forces that follow from the state at 
 With several traits each variance is a matrix, and a locus feels the gradient G_g⁻¹Gβ.
 """
 
-from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -126,16 +125,17 @@ def _as_measured(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice
 
 
 def _choice(
-    rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair, acting: Container[str]
+    rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair, model: Model
 ) -> tuple[_Choice, PerPair]:
     """The kinds together, and how steeply the gradient falls as the mean rises.
 
-    Only those with a key among the `acting` are compiled.
+    Only those that the model has are compiled.
     """
     assert rates.optimum is not None
+    acting, size = model.forces.named, model.population.size(rates.drift)
     counted = breeding.scored > 0
     scored = jnp.where(counted, breeding.scored, 1)
-    parents = jnp.where(counted, 0.5 / (rates.drift * scored), breeding.kept.prod())
+    parents = jnp.where(counted, size / scored, breeding.kept.prod())
     slope = jnp.zeros_like(total)
     choice = _Choice(jnp.zeros_like(mean), slope, slope)
     if "selection.kept" in acting:
@@ -154,7 +154,7 @@ def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
     additive = additive_of(now.genic, now.disequilibrium)
     total = additive + model.square(model.environmental_variance)
     total = jnp.where((eye > 0) & (total <= 0), 1.0, total)
-    choice, slope = _choice(rates, breeding, now.mean, total, model.forces.named)
+    choice, slope = _choice(rates, breeding, now.mean, total, model)
     gradient, narrowing, known = choice
     linked = product(precision(now.genic), additive - now.genic)
     expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G

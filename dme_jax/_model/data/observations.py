@@ -24,6 +24,7 @@ from ..numbers import (
     as_times,
     unchecked,
 )
+from ..population import DIPLOID
 from .correlations import CORRELATION, as_correlations
 from .genotypes import Chances, as_chances, dosages
 
@@ -50,7 +51,7 @@ def _series(
         series = np.broadcast_to(series, shape)
     elif spread and series.shape == shape[:1] != shape:
         series = np.broadcast_to(series[:, None], shape)
-    elif name == "frequency" and series.ndim == 2 and series.size:
+    elif name == quantities.MEAN_FREQUENCY.name and series.ndim == 2 and series.size:
         shape = (*shape, series.shape[1])
     if series.shape != shape:
         loci = f" and {shape[1]} loci" if shape[1:] else ""
@@ -60,6 +61,17 @@ def _series(
         )
     domain.check(name, np.where(np.isnan(series), 1.0, series))
     return series
+
+
+def _as_quantities(given: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    """The checked series of each quantity that is not None, or one for each trait."""
+    observed = {}
+    for name, quantity in quantities.QUANTITIES.items():
+        if (values := given.get(name)) is not None:
+            check = functools.partial(_series, shape=shape, domain=quantity.domain)
+            by_trait = quantity.of_trait
+            observed[name] = for_each(name, values, check) if by_trait else check(name, values)
+    return observed
 
 
 def _per_generation(name: str, values: Any) -> PerGeneration | None:
@@ -133,6 +145,8 @@ class Observations(eqx.Module):
     differentials: Any
     variance_changes: Any
     error_correlations: dict[tuple[str, str], PerTime] | None
+    # The series of any declared quantity that has no field above.
+    _additional: dict[str, PerTime] | None = eqx.field(repr=False)
     _labels: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -156,7 +170,7 @@ class Observations(eqx.Module):
         error_correlations: Any = None,
         **unknown: Any,
     ) -> None:
-        for name in unknown:
+        for name in (name for name in unknown if name not in quantities.QUANTITIES):
             known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
             raise unknown_name("quantity", name, known)
         self.times = np.asarray(as_times(times))
@@ -167,14 +181,18 @@ class Observations(eqx.Module):
             )
             self.genotype_likelihoods = as_chances(genotype_likelihoods, self.times.size)
             frequency, sample_sizes = dosages(self.genotype_likelihoods)
-        given = (trait_mean, genetic_variance, frequency, heterozygosity, U, V)
-        observed = {}
-        for (name, domain), values in zip(QUANTITIES.items(), given, strict=True):
-            if values is not None:
-                check = functools.partial(_series, shape=self.times.shape, domain=domain)
-                by_trait = name in OF_A_TRAIT
-                observed[name] = for_each(name, values, check) if by_trait else check(name, values)
+        named = {
+            "trait_mean": trait_mean,
+            "genetic_variance": genetic_variance,
+            "frequency": frequency,
+            "heterozygosity": heterozygosity,
+            "U": U,
+            "V": V,
+        }
+        observed = _as_quantities(named | unknown, self.times.shape)
+        for name in named:
             setattr(self, name, observed.get(name))
+        self._additional = {name: x for name, x in observed.items() if name not in named} or None
         if all(np.isnan(series).all() for series in by_key(observed).values()):
             raise ValueError(
                 f"The observations hold no values. Give at least one of: {', '.join(QUANTITIES)}."
@@ -194,11 +212,9 @@ class Observations(eqx.Module):
         )
         self.sample_sizes = None
         if sample_sizes is not None:
-            if "frequency" not in observed:
+            if self.frequency is None:
                 raise ValueError("sample_sizes describes `frequency`. Give that too, or omit it.")
-            self.sample_sizes = _errors(
-                "sample_sizes", sample_sizes, observed["frequency"], POSITIVE
-            )
+            self.sample_sizes = _errors("sample_sizes", sample_sizes, self.frequency, POSITIVE)
         if reads is not None or pool_size is not None:
             _require_alone("reads", sample_sizes=sample_sizes)
             if reads is None or pool_size is None or self.frequency is None:
@@ -209,7 +225,7 @@ class Observations(eqx.Module):
             self.pool_size = _series(
                 "pool_size", pool_size, self.times.shape, POSITIVE, spread=True
             )
-            copies = 2 * self.pool_size.reshape(-1, *[1] * (self.reads.ndim - 1))
+            copies = DIPLOID.gene_copies(self.pool_size).reshape(-1, *[1] * (self.reads.ndim - 1))
             self.sample_sizes = self.reads * copies / (self.reads + copies - 1)
         if self.loci is not None and (len(observed) > 1 or self.sample_sizes is None):
             raise ValueError(
@@ -227,10 +243,20 @@ class Observations(eqx.Module):
         self.variance_changes = for_each("variance_changes", variance_changes, _per_generation)
         self._labels = Metadata(Labels())
 
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            """The series of a quantity that has no field, or None if it was not given."""
+            if name not in quantities.additional_readouts():
+                raise AttributeError(f"'Observations' object has no attribute {name!r}")
+            return (self._additional or {}).get(name)
+
     @property
     def quantities(self) -> dict[str, PerTime]:
         """The series that were given, by name. One trait's has a key like `trait_mean[gland]`."""
-        return by_key({name: x for name in QUANTITIES if (x := getattr(self, name)) is not None})
+        return by_key(
+            {name: x for name in quantities.QUANTITIES if (x := getattr(self, name)) is not None}
+        )
 
     @property
     def traits(self) -> tuple[str, ...]:

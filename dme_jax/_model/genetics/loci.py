@@ -1,6 +1,6 @@
 """The genetic architecture of the trait."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..metadata import Metadata
 from ..numbers import POSITIVE, REAL, Lean, is_traced, unchecked
+from ..population import DIPLOID, Population
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
 from .matrices import as_table, is_table
@@ -27,6 +28,7 @@ class Loci(Lean):
             loci with one label as linked, and its errors from the differences between blocks.
     """
 
+    population: ClassVar[Population] = DIPLOID  # The individuals that carry the loci.
     effects: Value
     counts: Value
     overdominance_effects: Value
@@ -84,13 +86,15 @@ class Loci(Lean):
         self, contrast: Float[Array | np.ndarray, "*batch classes"]
     ) -> Float[Array, "*batch traits"]:
         """Σ γ (p − q) for each trait, from the p − q of each class."""
-        return (contrast[..., None] * (self.counts[:, None] * self.by_trait)).sum(axis=-2)
+        weights = self.population.mean_scale * self.counts[:, None] * self.by_trait
+        return (contrast[..., None] * weights).sum(axis=-2)
 
     def genic(
         self, heterozygosity: Float[Array | np.ndarray, "*batch classes"] | float
     ) -> Float[Array, "*batch traits traits"]:
-        """Σ 2pq γγᵀ, from the 2pq of each class."""
-        effects, weights = self.by_trait, heterozygosity * self.counts
+        """The genic covariance Σ 2pq γγᵀ, from the 2pq of each class."""
+        effects = self.by_trait
+        weights = heterozygosity * (self.population.variance_scale * self.counts)
         if effects.shape[1] == 1:  # XLA fuses a sum with its neighbours, but not a product.
             return (weights * effects[:, 0] ** 2).sum(axis=-1)[..., None, None]
         return (weights[..., None] * effects).mT @ effects

@@ -47,13 +47,17 @@ def _numbers(node: Any) -> bytes:
 
 
 def _digest(node: Any) -> bytes:
-    """Types go by their names alone, so that moving one between files changes nothing."""
+    """Types go by their names alone, so that moving one between files changes nothing.
+
+    A class that is renamed must keep its old name as `digest_name`, or stores will not resume.
+    """
     if isinstance(node, str | bytes):
         content = ascii(node).encode()
     elif eqx.is_array_like(node):
         content = _numbers(node)
     else:
-        content = b"".join([type(node).__qualname__.encode(), *map(_digest, _parts(node))])
+        name = getattr(type(node), "digest_name", type(node).__qualname__)
+        content = b"".join([name.encode(), *map(_digest, _parts(node))])
     return hashlib.sha256(content).digest()
 
 
