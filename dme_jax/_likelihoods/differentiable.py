@@ -15,15 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import FitWarning
-from .._methods.interface import Status
 from .._model.numbers import Numbers, is_traced
 from .._numerics.compiled import batch_max, compiled
-from .interface import Likelihood, Statuses
+from .interface import Likelihood, Resizable, Statuses
 
 _NODES = (64, 192, 512)
 
 
-def sizes_of(likelihood: Likelihood) -> tuple[Likelihood, ...]:
+def sizes_of(likelihood: Resizable) -> tuple[Resizable, ...]:
     """The likelihood, and then the same with ever more room."""
     sizes = [likelihood]
     for nodes in _NODES:
@@ -47,18 +46,17 @@ def _hessian(likelihood: Likelihood, values: Array) -> tuple[Array, Statuses]:
 
 
 @compiled
-def _first_to_serve(compute: Callable, sizes: Sequence[Likelihood], values: Array) -> tuple:
+def _first_to_serve(compute: Callable, sizes: Sequence[Resizable], values: Array) -> tuple:
     outcome = compute(sizes[0], values)
     for larger in sizes[1:]:
-        worst = outcome[1].max()
-        again = batch_max((worst > Status.SINGULAR) & (worst < Status.START_UNMATCHED))
+        again = batch_max(larger.needs_larger_arrays(outcome[1]))
         outcome = jax.lax.cond(
             again, lambda _, larger=larger: compute(larger, values), lambda same: same, outcome
         )
     return outcome
 
 
-def _on_host(likelihood: Likelihood, values: Numbers) -> tuple:
+def _on_host(likelihood: Resizable, values: Numbers) -> tuple:
     outcome = _gradient(likelihood, np.asarray(values))  # pyright: ignore[reportArgumentType]
     larger = likelihood.enlarge(outcome[1], _NODES[-1]) if outcome[1].any() else None
     return outcome if larger is None else _on_host(larger, values)
@@ -75,7 +73,7 @@ def _warn(likelihood: Likelihood, lost: Any, statuses: Any) -> None:
 
 
 def differentiable_loss(
-    sizes: Sequence[Likelihood], values: Numbers, *, warn: bool
+    sizes: Sequence[Resizable], values: Numbers, *, warn: bool
 ) -> Float[Array, ""]:
     """Minus the log-likelihood, with derivatives in either mode. It is infinite where that fails.
 
@@ -90,10 +88,8 @@ def differentiable_loss(
         )
         xp: Any = jnp if is_traced(loss) else np
         ok = ~statuses.any() & xp.isfinite(loss)
-        lost, report = (
-            ~ok & (statuses.max() != Status.BAD_VALUE),
-            functools.partial(_warn, sizes[0]),
-        )
+        lost = ~(ok | sizes[0].is_out_of_range(statuses))
+        report = functools.partial(_warn, sizes[0])
         if warn and xp is np:
             report(lost, statuses)
         elif warn:

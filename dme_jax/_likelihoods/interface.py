@@ -1,15 +1,19 @@
-"""What every likelihood offers to the layers above.
+"""The interfaces of a likelihood.
 
-A likelihood is built once, from templates and observations. From then on it is asked only about
+A likelihood is built once, from model templates and observations. From then on it is given only
 `values`, the vector of parameters that fills the templates.
+
+`Likelihood` is all that a search needs. `Resizable`, `Diagnosable`, `Forecastable`, `Simulable`
+and `Approximate` each add one ability, and a likelihood inherits those that it has. Inference
+sees a `JointLikelihood`, which hands each call to the terms that have the ability.
 """
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import SolveError
 from .._model.data.observations import Observations
@@ -19,8 +23,12 @@ from .._model.model import Model
 from .._model.numbers import Lean, Numbers
 from .._model.unknowns.free import Value
 
-# How each of a likelihood's solves ended. All are 0 if it can be relied on.
+if TYPE_CHECKING:
+    from .joint import JointLikelihood
+
+# How each of a likelihood's solves ended. 0 is success, and only that likelihood reads the rest.
 Statuses = Int[np.ndarray, " solves"] | Int[Array, " solves"]
+Flag = bool | np.bool_ | Bool[Array, ""]  # It is traced if the statuses are.
 # Observed values by line, in a form that only likelihoods of the same observations read.
 Dataset = Mapping[str, Any]
 # From a model, times, names of quantities, replicates, a generator and ε, to the true averages.
@@ -40,7 +48,7 @@ class Noise(NamedTuple):
 
 
 def variance_of(variances: Mapping[str, Value], key: str, traits: tuple[str, ...]) -> Value:
-    """That of one quantity, from a number for all traits, a mapping or a matrix."""
+    """The variance of one quantity, from a number for all traits, a mapping or a matrix."""
     name, trait = unkeyed(key)
     variance = variances.get(name, np.zeros(()))
     if isinstance(variance, dict):
@@ -53,7 +61,7 @@ def variance_of(variances: Mapping[str, Value], key: str, traits: tuple[str, ...
 class Basis(NamedTuple):
     """What a likelihood is the density of. Only those with the same basis can be compared."""
 
-    size: int
+    size: int  # The number of observed values.
     contrasted: tuple[str, ...] = ()  # Quantities of which only differences between lines count.
     kind: str = "gaussian"
 
@@ -67,7 +75,7 @@ class Score(NamedTuple):
 
 
 class PredictiveMoments(NamedTuple):
-    """What is expected of one line's observed quantities, free of error of measurement."""
+    """The predictive means and variances of one line's quantities, without measurement error."""
 
     names: tuple[str, ...]
     means: Float[np.ndarray, "times quantities"]
@@ -77,51 +85,87 @@ class PredictiveMoments(NamedTuple):
 
 
 class Likelihood(Lean):
-    """The density of some observations under some models.
+    """The probability density of some observations, as a function of the parameters.
 
-    `score` and `loss` are pure, and report failures in their statuses. The rest runs on the host,
-    and needs a likelihood that is `suited` to the values.
+    `score` and `loss` are pure and traceable, and report failures in their statuses. `a + b` is the
+    joint likelihood of independent data, with one vector of parameters.
     """
 
-    def with_observations(self, observations: Mapping[str, Observations]) -> Self | None:
-        """That of another series of the same quantities and times, if it can share these sizes."""
-        return None
+    @property
+    @abc.abstractmethod
+    def lines(self) -> Collection[str]:
+        """The names of the lines whose observations it holds."""
 
     @property
-    def is_stackable(self) -> bool:
-        """Whether it is quicker to score several under `vmap`."""
-        return True
-
     @abc.abstractmethod
-    def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        """The score, which need not itself have derivatives."""
+    def basis(self) -> Basis:
+        """The number and the kind of the observed values."""
 
     @abc.abstractmethod
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         """Minus the log-likelihood, with forward derivatives of any order."""
+
+    @abc.abstractmethod
+    def score(self, values: Numbers) -> tuple[Score, Statuses]:
+        """The loss, its gradient and the Fisher information. These need not be differentiable."""
+
+    @abc.abstractmethod
+    def explain(self, statuses: Statuses) -> str:
+        """The message for a failure, or for a loss that is not finite: the cause and the remedy."""
 
     def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
         """The loss alone, on the host. It compiles nothing that `score` has not."""
         score, statuses = self.score(values)
         return float(score.loss), statuses
 
+    @property
+    def status_count(self) -> int:
+        """The length of the statuses."""
+        return 1
+
+    def is_out_of_range(self, statuses: Statuses) -> Flag:
+        """Whether a value was outside its domain, so that the likelihood is rightly 0."""
+        return False
+
+    @property
+    def is_stackable(self) -> bool:
+        """Whether it is quicker to score several under `vmap` than one by one."""
+        return True
+
+    @property
+    def has_rough_information(self) -> bool:
+        """Whether `score`'s information only guides a search, so that errors need the Hessian."""
+        return False
+
+    def __add__(self, other: "Likelihood") -> "JointLikelihood":
+        from .joint import JointLikelihood  # It is a subclass.
+
+        return JointLikelihood.of(self, other) if isinstance(other, Likelihood) else NotImplemented
+
+
+class Resizable(Likelihood):
+    """A likelihood whose grids have fixed sizes, which some values of the parameters outgrow."""
+
+    @abc.abstractmethod
+    def needs_larger_arrays(self, statuses: Statuses) -> Flag:
+        """Whether there is a failure, of a kind that larger arrays may cure."""
+
     @abc.abstractmethod
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
-        """With larger arrays that may get past these failures, if there are such."""
+        """A copy with larger arrays where the solves failed, or None if that cannot help.
+
+        No grid of frequencies grows beyond `most_nodes`.
+        """
 
     @abc.abstractmethod
     def with_nodes(self, nodes: int) -> Self:
-        """With grids of at least this many nodes, where the user has not fixed them."""
-
-    @abc.abstractmethod
-    def explain(self, statuses: Statuses) -> str:
-        """Why it could not be computed, and the way out."""
+        """A copy with grids of at least this many nodes, where the user has not fixed them."""
 
     def resize_for(self, values: Numbers) -> Self:
-        """With arrays that are large enough for these values.
+        """A copy whose arrays are large enough for these values.
 
         Raises:
-            SolveError: None are.
+            SolveError: No size is large enough, or the failure has another cause.
         """
         likelihood = self
         while (statuses := likelihood.score(values)[1]).any():
@@ -131,64 +175,44 @@ class Likelihood(Lean):
             likelihood = larger
         return likelihood
 
-    @property
-    @abc.abstractmethod
-    def basis(self) -> Basis:
-        """The numbers of which it is the density."""
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What it made of the observations that it was not told to."""
-        return ()
+# The methods below run on the host, and need arrays that are large enough for the values.
 
-    @property
-    def hidden_parameters(self) -> int:
-        """How many numbers it estimates by itself, such as a variance from the residuals."""
-        return 0
 
-    @property
-    def has_rough_information(self) -> bool:
-        """Whether `score`'s information only guides a search, and errors need the curvature."""
-        return False
-
-    def inflation(
-        self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
-    ) -> float:
-        """By what factor dependence that it leaves out, such as linkage, raises the covariance."""
-        return 1.0
-
-    @property
-    def has_exact_form(self) -> bool:
-        """Whether the exact diffusion gives all that was observed."""
-        return True
-
-    def exact_score(self, values: Numbers) -> Score:
-        """The score with the exact diffusion in place of an approximate method, where it can be.
-
-        Raises:
-            SolveError: It cannot be solved here.
-        """
-        return self.score(values)[0]
-
-    def hold_covariance(self, values: Numbers) -> Self:
-        """With any covariance of drift fixed as it is at these values."""
-        return self
-
-    def diagnose(self, values: Numbers) -> str:
-        """Why its form may not describe the observations at these values, or else ""."""
-        return ""
-
-    def is_regular(self, values: Numbers) -> bool:
-        """Whether a ratio to a larger model is about chi-square, if these values are true."""
-        return not self.diagnose(values)
-
-    def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
-        """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
-        return None
+class Diagnosable(Likelihood):
+    """A likelihood with residuals, and with checks of its own assumptions."""
 
     @abc.abstractmethod
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
         """For each line, the columns of `Fit.residuals`."""
+
+    def diagnose(self, values: Numbers) -> str:
+        """A warning that its assumptions fail at these values, or else ""."""
+        return ""
+
+    def is_regular(self, values: Numbers) -> bool:
+        """Whether a likelihood-ratio statistic is about chi-square, if these values are true."""
+        return not self.diagnose(values)
+
+    def inflation(
+        self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
+    ) -> float:
+        """The variance inflation factor for dependence that it leaves out, such as linkage."""
+        return 1.0
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Messages about the choices that it made in reading the observations."""
+        return ()
+
+    @property
+    def hidden_parameters(self) -> int:
+        """How many nuisance parameters it estimates itself, such as a residual variance."""
+        return 0
+
+
+class Forecastable(Likelihood):
+    """A likelihood that predicts its lines at times that were not observed."""
 
     @abc.abstractmethod
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
@@ -198,12 +222,45 @@ class Likelihood(Lean):
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, informed: bool
     ) -> PredictiveMoments:
-        """A line at other times: given its observations if `informed`, and otherwise afresh."""
+        """A line's means and variances at `times`, conditional on the data if `informed`."""
+
+    def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
+        """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
+        return None
+
+
+class Simulable(Likelihood):
+    """A likelihood that draws data like its own, and that can score other data."""
 
     @abc.abstractmethod
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        """The values that the same experiment might give if it were run again."""
+        """A parametric bootstrap sample: data from the model at `values`, in the same design."""
 
     @abc.abstractmethod
     def with_dataset(self, dataset: Dataset) -> Self:
-        """The likelihood of those values."""
+        """The likelihood of a sample from `simulate`, which may hold other lines too."""
+
+    def with_observations(self, observations: Mapping[str, Observations]) -> Self | None:
+        """The likelihood of other observations in the same design, or None to build it anew."""
+        return None
+
+
+class Approximate(Likelihood):
+    """A likelihood that may rest on an approximate method, or on a fixed covariance of drift."""
+
+    @property
+    @abc.abstractmethod
+    def has_exact_form(self) -> bool:
+        """Whether the exact diffusion gives every quantity that was observed."""
+
+    @abc.abstractmethod
+    def exact_score(self, values: Numbers) -> Score:
+        """The score with the exact diffusion in place of an approximate method, where it can be.
+
+        Raises:
+            SolveError: The diffusion cannot be solved here.
+        """
+
+    @abc.abstractmethod
+    def hold_covariance(self, values: Numbers) -> Self:
+        """A copy whose covariance of drift stays as it is at these values."""

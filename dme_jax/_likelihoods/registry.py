@@ -13,10 +13,15 @@ from .counts.lanes import classes_of
 from .counts.likelihood import Exact
 from .counts.samples import why_not_counts
 from .gaussian.likelihood import Gaussian
-from .interface import Likelihood, Noise
+from .interface import Noise
+from .joint import JointLikelihood
 
 KINDS = ("auto", "exact", "gaussian")
 MOST_NODES = 256  # Unless it is asked for, the exact likelihood is too slow with more.
+_TOO_FINE = (
+    "Drift is so weak, or the samples so large, that the exact likelihood would need a very "
+    'fine grid, so the Gaussian was used. For a rare allele, try likelihood="exact".'
+)
 
 
 def as_kind(kind: object) -> str:
@@ -66,7 +71,7 @@ def likelihood_of(
     method: Method,
     values: Numbers,
     kind: str = "auto",
-) -> Likelihood:
+) -> JointLikelihood:
     """The likelihood of each line's observations, with arrays sized for the parameters `values`.
 
     `templates` also holds any ancestors that were not observed.
@@ -89,14 +94,9 @@ def likelihood_of(
             exact = Exact.of(templates, observations, values)
             slots = [one.course.slots for one in exact.populations]
             if insists or max(max(x.nodes, x.start_nodes / 2) for x in slots) <= MOST_NODES:
-                return exact
+                return JointLikelihood.of(exact)
         except SolveError:
             if insists:
                 raise
     gaussian = Gaussian.of(templates, noise, observations, method, values)
-    if reason:
-        return gaussian
-    return gaussian.noting(
-        "Drift is so weak, or the samples so large, that the exact likelihood would need a very "
-        'fine grid, so the Gaussian was used. For a rare allele, try likelihood="exact".'
-    )
+    return JointLikelihood.of(gaussian if reason else gaussian.noting(_TOO_FINE))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._methods.interface import Status, flag, worst
 from ..._model.model import Model
 from ..._model.starts import NewMutation
 from ..._model.unknowns.parameters import is_valid
@@ -20,14 +19,9 @@ from .legs import legs_of
 from .route import TOLERATED, Route, is_blurred
 from .samples import NEVER, Samples
 from .slots import Slots
+from .status import CountsStatus, worst_failure
 
 Masses = Float[Either, "lanes sites slots"]
-# The failures that only this likelihood has, by the statuses that stand for them.
-IMPOSSIBLE, TOO_EARLY, TOO_FEW_RUNGS = (
-    Status.START_UNMATCHED,
-    Status.TOO_LONG,
-    Status.TOO_MANY_STEPS,
-)
 _MISFIT = 0.02
 _LADDER_ERROR = 0.02  # For each locus.
 
@@ -55,7 +49,7 @@ def _pass(model: Model, course: Passage) -> tuple[tuple[Array, Array], Array]:
     """Each column's log-likelihood, the mean and mean square of p before each step, a status."""
     samples, lanes, route, slots = course
     samples, legs = jax.tree.map(jnp.asarray, samples), legs_of(jnp, model, route)
-    places, masses, status = slots.start(jnp, model)
+    places, masses, narrow = slots.start(jnp, model)
     count, functions = samples.totals.shape[1], list(model.selected.values())
     nothing = jnp.zeros(lanes.columns.shape), jnp.zeros((2, count)), jnp.zeros(())
 
@@ -96,16 +90,23 @@ def _pass(model: Model, course: Passage) -> tuple[tuple[Array, Array], Array]:
     logs -= logs[:, -1:]
     coarse = (route.lengths >= 2) & ((legs.pace > TOLERATED[0]) | (legs.drift > TOLERATED[1]))
     blurred = is_blurred(jnp, legs.drift, route, samples, slots.nodes, slots.is_new)
-    status = worst(
-        status,
-        flag(abs(lanes.tail @ logs).sum() > _LADDER_ERROR * count, TOO_FEW_RUNGS),
-        flag(coarse, Status.TOO_MANY_CELLS),
-        flag(early, TOO_EARLY),
-        flag(blurred | (misfits.max() > _MISFIT), Status.UNRESOLVED),
+    rough = abs(lanes.tail @ logs).sum() > _LADDER_ERROR * count
+    unresolved = {
+        CountsStatus.COARSE_TIME_GRID: coarse,
+        CountsStatus.EARLY_MUTATION: early,
+        CountsStatus.COARSE_FREQUENCY_GRID: blurred | (misfits.max() > _MISFIT),
+        CountsStatus.NARROW_START: narrow,
+    }
+    status = worst_failure(
+        {
+            **unresolved,
+            CountsStatus.TOO_FEW_EFFECTS: rough,
+            # Counts may only seem impossible because a grid is too coarse.
+            CountsStatus.IMPOSSIBLE_COUNTS: impossible & (worst_failure(unresolved) == 0),
+            CountsStatus.OUT_OF_RANGE: ~is_valid(model) | jnp.isnan(legs.pace + legs.drift),
+        }
     )
-    status = jnp.where((status <= TOO_FEW_RUNGS) & impossible, IMPOSSIBLE, status)
-    bad = ~is_valid(model) | jnp.isnan(legs.pace + legs.drift)
-    return (lanes.gathered(jnp, logs, count), moments), worst(status, flag(bad, Status.BAD_VALUE))
+    return (lanes.gathered(jnp, logs, count), moments), status
 
 
 def _information(moments: Array, slopes: Array, course: Passage) -> Array:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..._errors import SolveError
-from ..._methods.interface import Status
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
@@ -19,11 +18,24 @@ from ..._model.starts import NewMutation, Uniform
 from ..._model.unknowns.padded import as_parameter_index
 from ..._model.unknowns.template import has_parameters
 from ..._numerics.sizes import first_size
-from ..interface import Basis, Dataset, Likelihood, PredictiveMoments, Score, Simulator, Statuses
+from ..interface import (
+    Basis,
+    Dataset,
+    Diagnosable,
+    Flag,
+    Forecastable,
+    PredictiveMoments,
+    Resizable,
+    Score,
+    Simulable,
+    Simulator,
+    Statuses,
+)
 from .lanes import classes_of
-from .population import Population, explain, sizes_for
+from .population import Population, sizes_for
 from .route import NODES
 from .samples import Samples
+from .status import CountsStatus, explain
 
 _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
 _FEW_BLOCKS = 10
@@ -36,7 +48,7 @@ def _stacked(statuses: list) -> Statuses:
     return jnp.stack(statuses) if is_traced(statuses) else np.array(statuses)
 
 
-class Exact(Likelihood):
+class Exact(Resizable, Diagnosable, Forecastable, Simulable):
     """A hidden Markov model of each locus's frequency, which follows the Wright–Fisher chain."""
 
     populations: tuple[Population, ...]
@@ -53,7 +65,7 @@ class Exact(Likelihood):
         for name, observed in observations.items():
             samples = Samples.of(observed)
             if (sizes := sizes_for(templates[name], samples, values)) is None:
-                raise SolveError(explain(Status.UNRESOLVED))
+                raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
             populations.append(Population.of(templates[name], samples, sizes))
         return cls(tuple(populations), tuple(observations))
 
@@ -73,6 +85,16 @@ class Exact(Likelihood):
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         logs, statuses = zip(*(x.log_likelihoods(values) for x in self.populations), strict=True)
         return -jnp.concatenate(logs).sum(), _stacked([*statuses])
+
+    @property
+    def status_count(self) -> int:
+        return len(self.populations)
+
+    def is_out_of_range(self, statuses: Statuses) -> Flag:
+        return statuses.max() == CountsStatus.OUT_OF_RANGE
+
+    def needs_larger_arrays(self, statuses: Statuses) -> Flag:
+        return statuses.any() & (statuses.max() < CountsStatus.IMPOSSIBLE_COUNTS)
 
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.populations, statuses, strict=True)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._methods.interface import Status
 from ..._methods.stationary import more_start_nodes, plan_start
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
@@ -17,30 +16,17 @@ from ..._model.starts import Averages, Equilibrium, NewMutation
 from ..._model.unknowns.padded import padded
 from ..._model.unknowns.template import fill, has_parameters
 from ..._numerics.sizes import first_size, padded_size
-from .forward import IMPOSSIBLE, TOO_EARLY, TOO_FEW_RUNGS, Passage, log_likelihoods, with_slopes
+from .forward import Passage, log_likelihoods, with_slopes
 from .lanes import RUNGS, in_lanes
 from .route import NODES, Grain
 from .samples import Samples
 from .slots import START_DEGREE, Slots
+from .status import CountsStatus
 from .unrolled import Unrolled
 
 _MOST_NODES = 512  # Beyond this a search is too slow to be worth following.
 _MOST_STEPS = 2**14
 _LEAST_PARAMETERS = 2
-TOO_FINE = (
-    "drift is too weak, or the samples too large, for its grid of frequencies. There "
-    'likelihood="gaussian" is accurate, unless the allele is rare'
-)
-_CAUSES = {
-    IMPOSSIBLE: "the counts are impossible under the model. An allele was seen where the start has "
-    "none and nothing mutates, or before a NewMutation arose. Change the start, or add mutation",
-    Status.UNRESOLVED: TOO_FINE,
-    Status.START_UNRESOLVED: "the start is too narrow for its grid. Use Frequency(p)",
-    Status.TOO_MANY_CELLS: "the forces are too strong for so long a time. Bound the Free values",
-    TOO_EARLY: "the mutation arises too long before the samples. Give its `at` a lower bound",
-    TOO_FEW_RUNGS: "selection differs too much between the loci. Bound the Free values",
-    Status.BAD_VALUE: "a force, a start or a time is out of its range",
-}
 
 
 class Sizes(NamedTuple):
@@ -136,15 +122,15 @@ class Population(Lean):
         grain, start_nodes, rungs = self.sizes
         last = float(self.course.route.times[-1])
         changes = {
-            Status.OK: {},
-            Status.TOO_MANY_CELLS: {"grain": grain.finer(2)},
-            Status.UNRESOLVED: {
+            CountsStatus.OK: {},
+            CountsStatus.COARSE_TIME_GRID: {"grain": grain.finer(2)},
+            CountsStatus.COARSE_FREQUENCY_GRID: {
                 "grain": grain._replace(nodes=first_size(NODES, 1.3 * grain.nodes))
             },
-            Status.START_UNRESOLVED: {"start_nodes": more_start_nodes(start_nodes)},
-            TOO_EARLY: {"grain": grain._replace(origin=2 * grain.origin - last)},
-            TOO_FEW_RUNGS: {"rungs": first_size(RUNGS, rungs + 1)},
-        }.get(Status(status))
+            CountsStatus.NARROW_START: {"start_nodes": more_start_nodes(start_nodes)},
+            CountsStatus.EARLY_MUTATION: {"grain": grain._replace(origin=2 * grain.origin - last)},
+            CountsStatus.TOO_FEW_EFFECTS: {"rungs": first_size(RUNGS, rungs + 1)},
+        }.get(CountsStatus(status))
         if not changes:
             return None if changes is None else self
         larger = self.resized(**changes)
@@ -188,7 +174,3 @@ class Population(Lean):
         (lanes, sites), chain = np.unravel_index(best, columns.shape), own.unrolled(values)
         first = chain.start[lanes] * chain.backwards()[0][lanes, sites]
         return self.samples.drawn(chain.paths(lanes, first, rng), rng)
-
-
-def explain(status: int) -> str:
-    return f"The exact likelihood failed: {_CAUSES[Status(status)]}."

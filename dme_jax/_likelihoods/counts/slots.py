@@ -65,11 +65,11 @@ class Slots(NamedTuple):
         return Places(xp.where(self.unborn, 0.0, places.p), xp.where(self.unborn, 1.0, places.q))
 
     def start(self, xp: Any, model: Model) -> tuple[Places, PerSlot, Any]:
-        """Each lane's frequencies and their chances at the start, and a status."""
-        start, lanes, status = model.start, model.loci.counts.size, 0
+        """Each lane's frequencies and chances at the start, and whether it is too narrow."""
+        start, lanes, narrow = model.start, model.loci.counts.size, False
         if isinstance(start, Uniform | NewMutation):
             masses = 1.0 * self.unborn if self.is_new else even_masses(self.nodes)
-            return self.on_grid(xp, lanes), self._filled(xp, masses, lanes, 0), status
+            return self.on_grid(xp, lanes), self._filled(xp, masses, lanes, 0), narrow
         if isinstance(start, Frequency):
             p = xp.reshape(start.p, (-1, 1))
             places, masses = (p, 1 - p), np.ones(1)
@@ -77,11 +77,12 @@ class Slots(NamedTuple):
             places = start_rule(self.start_nodes)[:2]
             find = stationary_masses if xp is jnp else _stationary_masses
             masses, status = find(model, self.start_nodes, START_DEGREE)
+            narrow = status != 0
         filled = functools.partial(self._filled, xp, lanes=lanes)
         return (
             Places(*(filled(xp.asarray(x), filling=0.5) for x in places)),
             filled(masses, filling=0),
-            status,
+            narrow,
         )
 
     def moved(self, xp: Any, places: Places, leg: Legs, functions: Any) -> Places:

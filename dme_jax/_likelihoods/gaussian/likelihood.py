@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._batches.runner import in_chunks
 from ..._errors import SolveError
-from ..._methods.interface import Method
+from ..._methods.interface import Method, Status
 from ..._methods.registry import METHODS
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
@@ -19,12 +19,17 @@ from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..interface import (
+    Approximate,
     Basis,
     Dataset,
-    Likelihood,
+    Diagnosable,
+    Flag,
+    Forecastable,
     Noise,
     PredictiveMoments,
+    Resizable,
     Score,
+    Simulable,
     Simulator,
     Statuses,
     variance_of,
@@ -116,7 +121,7 @@ def _fork(line: Line, time: float) -> int:
     return line.data.fork_times.tolist().index(time)
 
 
-class Gaussian(Likelihood):
+class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     """Observed averages as Gaussian, with the covariance of drift and the errors of measurement."""
 
     families: tuple[Family, ...]
@@ -184,6 +189,16 @@ class Gaussian(Likelihood):
         with np.errstate(all="ignore"):  # A failed solve may give anything.
             loss = sum(family.density(outcomes).loss for family, outcomes, _ in found)
         return float(loss), _statuses([one[-1] for one in found])
+
+    @property
+    def status_count(self) -> int:
+        return 2 * len(self.lines)
+
+    def is_out_of_range(self, statuses: Statuses) -> Flag:
+        return statuses.max() == Status.BAD_VALUE
+
+    def needs_larger_arrays(self, statuses: Statuses) -> Flag:
+        return (statuses.max() > Status.SINGULAR) & (statuses.max() < Status.START_UNMATCHED)
 
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)

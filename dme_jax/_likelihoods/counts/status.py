@@ -1,0 +1,55 @@
+"""The ways in which the likelihood of counts can fail, and their messages."""
+
+import enum
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class CountsStatus(enum.IntEnum):
+    """How a pass of the forward algorithm ended. Of several failures, the highest is reported.
+
+    Larger arrays may cure those below `IMPOSSIBLE_COUNTS`.
+    """
+
+    OK = 0
+    TOO_FEW_EFFECTS = 1
+    COARSE_TIME_GRID = 2
+    EARLY_MUTATION = 3
+    COARSE_FREQUENCY_GRID = 4
+    NARROW_START = 5
+    IMPOSSIBLE_COUNTS = 6
+    OUT_OF_RANGE = 7
+
+
+_CAUSES = {
+    CountsStatus.TOO_FEW_EFFECTS: (
+        "selection differs too much between the loci. Bound the Free values"
+    ),
+    CountsStatus.COARSE_TIME_GRID: (
+        "the forces are too strong for so long a time. Bound the Free values"
+    ),
+    CountsStatus.EARLY_MUTATION: (
+        "the mutation arises too long before the samples. Give its `at` a lower bound"
+    ),
+    CountsStatus.COARSE_FREQUENCY_GRID: (
+        "drift is too weak, or the samples too large, for its grid of frequencies. There "
+        'likelihood="gaussian" is accurate, unless the allele is rare'
+    ),
+    CountsStatus.NARROW_START: "the start is too narrow for its grid. Use Frequency(p)",
+    CountsStatus.IMPOSSIBLE_COUNTS: (
+        "the counts are impossible under the model. An allele was seen where the start has none "
+        "and nothing mutates, or before a NewMutation arose. Change the start, or add mutation"
+    ),
+    CountsStatus.OUT_OF_RANGE: "a force, a start or a time is out of its range",
+}
+
+
+def worst_failure(failures: Mapping[CountsStatus, Bool[ArrayLike, "..."]]) -> Int[Array, ""]:
+    """The highest status whose flags are not all false, or else `OK`."""
+    return jnp.stack([jnp.any(flags) * int(status) for status, flags in failures.items()]).max()
+
+
+def explain(status: int) -> str:
+    return f"The exact likelihood failed: {_CAUSES[CountsStatus(status)]}."
