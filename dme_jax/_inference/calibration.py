@@ -12,7 +12,7 @@ from .._errors import FitWarning, SolveError
 from .._likelihoods.interface import variance_of
 from .._methods.registry import METHODS
 from .._model.genetics.traits import keyed
-from .._model.unknowns.parameters import slots
+from .._model.unknowns.parameters import leaves_of
 from .._model.unknowns.template import fill
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective
@@ -46,10 +46,10 @@ class Hypothesis(NamedTuple):
 
 def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
     """What the null model has in a place of the alternative's, or None if it has no such place."""
-    unknowns = null.objective.unknowns
+    unknowns, path = null.objective.unknowns, place.leaf.path
     if place.line is None:
-        (option, quantity), trait = place.slot.kind.split("."), place.slot.trait
-        given = fill(unknowns.variances[option], null.values)
+        section, quantity, trait, *_ = path
+        given = fill(unknowns.variances[section.value], null.values)
         if trait:
             variance = variance_of(given, keyed(quantity, trait), null.objective.spec.traits)
         else:
@@ -62,15 +62,19 @@ def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
     if place.line not in unknowns.whole:
         return None
     model = fill(unknowns.whole[place.line], null.values)
-    numbers = {slot.name: slot.value for slot in slots(model) if eqx.is_array_like(slot.value)}
-    value = numbers.get(name := place.slot.name, numbers.get(name.replace("back_", "")))
+    numbers = {x.path: x.value for x in leaves_of(model) if eqx.is_array_like(x.value)}
+    if path not in numbers and path.field == "back_mutation":  # By default it equals `mutation`.
+        path = path._replace(field="mutation")
+    value = numbers.get(path)
     return None if value is None else np.asarray(value)
 
 
 def _at_a_bound(null: Hypothesis, alternative: Objective, place: Place) -> bool:
     """Whether the null model may hold a parameter in this place at a bound of the alternative."""
-    index, coordinates = place.blank.index, alternative.coordinates
-    bounds = np.stack([coordinates.lower[index], coordinates.upper[index]]) * place.blank.factor
+    index, coordinates = place.parameters.index, alternative.coordinates
+    bounds = (
+        np.stack([coordinates.lower[index], coordinates.upper[index]]) * place.parameters.factor
+    )
     bounds = np.where(index >= 0, bounds, np.inf)
     held = _in_null(null, place)
     if held is None:
@@ -128,11 +132,11 @@ class _Experiments(NamedTuple):
 
     def statistic(self, seed: np.random.SeedSequence | None) -> float:
         """With no seed, that of the observations themselves."""
-        dataset = None if seed is None else drawn(self.source, self.x, seed)
-        simple, general = (
-            _least_loss(objective.with_dataset(dataset))
-            for objective in (self.null, self.alternative)
-        )
+        objectives = self.null.copy(), self.alternative.copy()
+        if seed is not None:
+            dataset = drawn(self.source, self.x, seed)
+            objectives = (objective.with_dataset(dataset) for objective in objectives)
+        simple, general = map(_least_loss, objectives)
         return max(2 * (simple - general), 0.0) if np.isfinite(simple + general) else np.nan
 
     def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:

@@ -15,7 +15,7 @@ from .._methods.registry import as_method
 from .._model.data.observations import Observations
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
-from .._model.unknowns.free import indexed
+from .._model.unknowns.paths import entry_name
 from .optimise.objective import Objective
 from .results.doubts import default_locus
 from .specification import specify
@@ -25,12 +25,12 @@ def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Numbers:
     known = {}
     for name, value in parameters.items():
         value = jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, float)
-        places = {indexed(name, place): place for place in np.ndindex(value.shape)}
+        entries = {entry_name(name, entry): entry for entry in np.ndindex(value.shape)}
         # A covariance matrix has no parameters below its diagonal.
         known |= {
-            key: value[place]
-            for key, place in places.items()
-            if key in names or indexed(name, place[::-1]) not in names
+            key: value[entry]
+            for key, entry in entries.items()
+            if key in names or entry_name(name, entry[::-1]) not in names
         }
     for name in known:
         if name not in names:

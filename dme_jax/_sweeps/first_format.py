@@ -13,7 +13,7 @@ import numpy as np
 from .._batches.runner import Outcomes, gather
 from .._methods.survey import sample
 from .._model.model import Model
-from .._model.unknowns.parameters import slots
+from .._model.unknowns.parameters import leaves_of
 from .kernel import SweepJob
 from .store import Schema, Store
 
@@ -25,7 +25,7 @@ def _fingerprint(model: Model, schema: Schema) -> str:
     members, variables = schema.members, [*schema.series, *schema.singles]
     described = (schema.attributes["method"], variables, members.is_grid, members.shape)
     digest = hashlib.sha256(repr(described).encode())
-    arrays = [(slot.name, slot.value) for slot in slots(model) if eqx.is_array_like(slot.value)]
+    arrays = [(str(x.path), x.value) for x in leaves_of(model) if eqx.is_array_like(x.value)]
     arrays += [("times", schema.times), *members.columns.items()]
     curves = {name: f(np.linspace(0, 1, 65)) for name, f in model.selected.items()}
     curves |= sample(model.forces, float(schema.times.max()), in_jax=True)[1]

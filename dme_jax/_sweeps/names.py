@@ -1,9 +1,8 @@
-"""The names by which a sweep picks out the numbers of a model, or of several lines."""
+"""Looking up the names in a sweep's grid among the numbers of a model, or of several lines."""
 
-import itertools
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,136 +10,168 @@ from jaxtyping import Int
 
 from .._errors import unknown_name
 from .._model.forces import SCALED, is_zero
-from .._model.genetics.matrices import COVARIANCE
-from .._model.genetics.variances import VARIANCE_DOMAINS, Variances
+from .._model.genetics.variances import VARIANCE_DOMAINS, Infinite, Variances
 from .._model.lines import ancestry
-from .._model.model import Model, replaced
-from .._model.numbers import unchecked
+from .._model.model import Model
 from .._model.starts import Branch, Equilibrium
-from .._model.unknowns.free import indexed
-from .._model.unknowns.parameters import BY_TRAIT, slots
+from .._model.unknowns.parameters import leaves_of
+from .._model.unknowns.paths import (
+    INITIAL_TRAIT_MEAN,
+    Entry,
+    ParameterPath,
+    Section,
+    force_path,
+    start_path,
+)
 
 EPSILON = "epsilon"
-_FOUNDERS = ("loci.effects", "loci.counts", "loci.overdominance_effects", "initial_trait_mean")
+_NEED_A_TRAIT = ("selection", "optimum")
+_LOCUS_COUNT = start_path("loci")
+_LOCI = [ParameterPath(Section.LOCI, x) for x in ("effects", "counts", "overdominance_effects")]
 
 
-def split_start(name: str) -> tuple[str, str]:
-    """The prefix "start.", if there is one, and the rest."""
-    return ("start.", name[6:]) if name.startswith("start.") else ("", name)
+class Axis(NamedTuple):
+    """One swept number of a line.
+
+    Attributes:
+        name: As the user typed it, without the line.
+        path: The number that it sets.
+        multiple: For a name in the paper's units, the multiple of N that scales it.
+    """
+
+    name: str
+    path: ParameterPath
+    multiple: int | None = None
 
 
-def base_of(name: str) -> str:
-    """Without any trait, part or entry."""
-    return re.split(r"[.[]", name)[0]
+def _split_entry(name: str) -> tuple[str, Entry]:
+    """A typed name without its index, and the index."""
+    match = re.fullmatch(r"(.*)\[(\d+(?:, ?\d+)?)\]", name)
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
 
 
-def plain_name(name: str) -> str:
-    """The name of the force per generation, for one in the paper's units."""
-    prefix, rest = split_start(name)
-    base = base_of(rest)
-    return prefix + SCALED[base][0] + rest[len(base) :] if base in SCALED else name
+def _spellings(path: ParameterPath) -> Iterator[Axis]:
+    """The names of a number: its own, any in the paper's units, and those of a model file."""
+    fields: dict[str, int | None] = {path.field: None}
+    fields |= {name: multiple for name, (force, multiple) in SCALED.items() if force == path.field}
+    for field, multiple in fields.items():
+        for trait in (path.trait, f"traits.{path.trait}") if path.trait else ("",):
+            yield Axis(str(path._replace(field=field, trait=trait)), path, multiple)
 
 
-def _entry(name: str) -> tuple[str, tuple[int, ...]]:
-    """The slot that a name stands for, and the entry of it. It may have a model file's `traits`."""
-    plain = re.sub(rf"^((?:start\.)?(?:{'|'.join(BY_TRAIT)}))\.traits\.", r"\1.", plain_name(name))
-    match = re.fullmatch(r"(.*)\[(\d+(?:, ?\d+)?)\]", plain)
-    return (match[1], tuple(map(int, match[2].split(",")))) if match else (plain, ())
-
-
-def with_defaults_written(model: Model, names: Sequence[str]) -> Model:
-    """The model with a slot for each swept number that it leaves unset."""
-    places: dict[str, Any] = {
-        "initial_trait_mean": (lambda m: m.initial_trait_mean, np.zeros(())),
-        "back_mutation": (lambda m: m.forces.back_mutation, model.forces.mutation),
+def _defaults(model: Model) -> dict[ParameterPath, tuple[Any, Any]]:
+    """The numbers that the model leaves unset, each with its `where` and a value to put there."""
+    defaults: dict[ParameterPath, tuple[Any, Any]] = {
+        INITIAL_TRAIT_MEAN: (lambda m: m.initial_trait_mean, np.zeros(())),
+        force_path("back_mutation"): (lambda m: m.forces.back_mutation, model.forces.mutation),
     }
     if model.forces.on_individuals:
-        places["scored"] = (lambda m: m.forces.scored, np.ones(()))
+        defaults[force_path("scored")] = (lambda m: m.forces.scored, np.ones(()))
     if isinstance(model.start, Equilibrium):
-        places["start.back_mutation"] = (
-            lambda m: m.start.forces.back_mutation,
-            model.start.forces.mutation,
-        )
-    bases = {re.sub(r"(\.at)?\[.*", "", plain_name(name)) for name in names}
-    for name in bases & places.keys():
-        where, default = places[name]
-        if where(model) is None:
-            model = eqx.tree_at(where, model, default, is_leaf=lambda x: x is None)
-    for name, trait in itertools.product(("selection", "initial_trait_mean"), model.traits or ()):
-        owner = model.forces if name == "selection" else model
-        if f"{name}.{trait}" in (_entry(one)[0] for one in names):
-            given = getattr(owner, name)
-            rest = (
-                {} if given is None or is_zero(given) else dict.fromkeys(model.trait_names, given)
-            )
-            each = {trait: np.zeros(())} | (given if isinstance(given, dict) else rest)
-            owner = unchecked(type(owner), **vars(owner) | {name: each})
-            model = replaced(model, forces=owner) if name == "selection" else owner
-    if "start.loci" in bases and model.is_infinitesimal:
-        start = unchecked(Variances, **vars(model.start) | {"loci": np.ones(())})
-        model = replaced(model, start=start)
+        mutation = model.start.forces.mutation
+        defaults[start_path("back_mutation")] = (lambda m: m.start.forces.back_mutation, mutation)
+    defaults = {path: pair for path, pair in defaults.items() if pair[0](model) is None}
+    if model.is_infinitesimal:
+        defaults[_LOCUS_COUNT] = (lambda m: m.start.loci, np.ones(()))
+    return defaults
+
+
+# The numbers that a trait may be left without, which are then 0.
+_ZERO_BY_TRAIT = {
+    force_path("selection"): lambda m: m.forces.selection,
+    INITIAL_TRAIT_MEAN: lambda m: m.initial_trait_mean,
+}
+
+
+def _set(model: Model, where: Callable[[Model], Any], value: Any) -> Model:
+    return eqx.tree_at(where, model, value, is_leaf=lambda x: x is None or isinstance(x, Infinite))
+
+
+def with_defaults(model: Model, paths: Collection[ParameterPath]) -> Model:
+    """The model with a leaf for each of these numbers that it leaves unset."""
+    wanted = {path._replace(within=(), entry=()) for path in paths}
+    for path, (where, default) in _defaults(model).items():
+        if path in wanted:
+            model = _set(model, where, default)
+    for path, where in _ZERO_BY_TRAIT.items():
+        if traits := [x for x in model.traits or () if path._replace(trait=x) in wanted]:
+            given = where(model)
+            if given is None or is_zero(given):
+                given = {}
+            elif not isinstance(given, dict):
+                given = dict.fromkeys(model.trait_names, given)
+            model = _set(model, where, dict.fromkeys(traits, np.zeros(())) | given)
     return model
 
 
-def _shapes(model: Model) -> dict[str, tuple[int, ...]]:
-    return {s.name: np.shape(s.value) for s in slots(model) if eqx.is_array_like(s.value)}
+def _shapes(model: Model) -> dict[ParameterPath, tuple[int, ...]]:
+    return {x.path: np.shape(x.value) for x in leaves_of(model) if eqx.is_array_like(x.value)}
 
 
-def _barred(ancestors: Sequence[Model], counts_loci: bool) -> dict[str, str]:
-    """Slots of the last model that would have no effect or make no sense, each with the reason."""
+def _paths(model: Model) -> list[ParameterPath]:
+    """The paths of the model's numbers, with those that it leaves unset."""
+    by_trait = [path._replace(trait=x) for path in _ZERO_BY_TRAIT for x in model.traits or ()]
+    models = (with_defaults(model, unset) for unset in (_defaults(model), by_trait))
+    return list(dict.fromkeys(path for one in models for path in _shapes(one)))
+
+
+def _refusals(ancestors: Sequence[Model], counts_loci: bool) -> dict[ParameterPath, str]:
+    """The last model's numbers that would have no effect or make no sense, with the reasons."""
     start, own = ancestors[0].start, ancestors[-1].start
-    barred = {}
+    reasons = {}
     if isinstance(own, Branch):
-        barred |= dict.fromkeys(_FOUNDERS, f"a Branch takes that from {own.line!r}. Sweep it there")
+        reason = f"a Branch takes that from {own.line!r}. Sweep it there"
+        reasons |= dict.fromkeys([*_LOCI, INITIAL_TRAIT_MEAN], reason)
     if any(one.forces.on_individuals for one in ancestors):
         reason = "it does not go with selection on individuals. Use GaussianFitness for an optimum"
-        barred |= dict.fromkeys(("stabilizing", "optimum"), reason)
+        reasons |= dict.fromkeys(map(force_path, ("stabilizing", "optimum")), reason)
     if traits := ancestors[0].traits:
-        for name in ("selection", "optimum", "start.selection", "start.optimum"):
-            barred[name] = f"it names no trait. Sweep one's own, such as {name}.{traits[0]}"
+        for path in (of(name) for of in (force_path, start_path) for name in _NEED_A_TRAIT):
+            example = path._replace(trait=traits[0])
+            reasons[path] = f"it names no trait. Sweep one's own, such as {example}"
     if not isinstance(start, Variances):
-        return barred
-    barred |= dict.fromkeys(_FOUNDERS[:3], "Variances stands for the loci. Sweep start.loci")
+        return reasons
+    reasons |= dict.fromkeys(_LOCI, "Variances stands for the loci. Sweep start.loci")
     if start.is_infinitesimal and not counts_loci:
-        names = ("mutation", "back_mutation", "overdominance", "start.frequency")
-        barred |= dict.fromkeys(
-            names, "it needs a finite number of loci. Give Variances its `loci`"
-        )
+        forces = map(force_path, ("mutation", "back_mutation", "overdominance"))
+        reason = "it needs a finite number of loci. Give Variances its `loci`"
+        reasons |= dict.fromkeys([*forces, start_path("frequency")], reason)
     if counts_loci or start.constant or not start.is_infinitesimal:
-        barred["start.mutational"] = "it needs infinitely many loci, and no `constant`"
+        reasons[start_path("mutational")] = "it needs infinitely many loci, and no `constant`"
     if start.constant or start.mutates:
-        barred["start.loci"] = "`constant` and `mutational` need infinitely many. Leave those out"
+        reasons[_LOCUS_COUNT] = "`constant` and `mutational` need infinitely many. Leave those out"
     if sum(getattr(start, name) is not None for name in VARIANCE_DOMAINS) > 2:
         reason = "the other variances fix it. Give Variances only two"
-        barred |= {f"start.{name}": reason for name in VARIANCE_DOMAINS}
-    return barred
+        reasons |= dict.fromkeys(map(start_path, VARIANCE_DOMAINS), reason)
+    return reasons
 
 
-def _objection(ancestors: Sequence[Model], name: str, counts_loci: bool) -> ValueError | None:
-    """Why the last model has no such number to sweep, or None if it has."""
-    model, (base, _) = ancestors[-1], _entry(name)
-    barred = _barred(ancestors, counts_loci)
-    if base in _shapes(with_defaults_written(model, [name])):
-        return ValueError(f"{name} cannot be swept: {barred[base]}.") if base in barred else None
-    unset = ["back_mutation", "initial_trait_mean", "scored", "start.loci"]
-    unset += [f"selection.{trait}" for trait in model.traits or ()]
-    own = [one for one in _shapes(with_defaults_written(model, unset)) if one not in barred]
-    known = [*own, *(one for one in SCALED if plain_name(one) in own), EPSILON]
-    known = [one for one in known if one != base and not one.endswith("breaks")]
-    return unknown_name("number of this model and method:", name, known)
+def _look_up(ancestors: Sequence[Model], name: str, counts_loci: bool) -> Axis | ValueError:
+    """The last model's number of this name, or else the reason that it has none to sweep."""
+    paths, reasons = _paths(ancestors[-1]), _refusals(ancestors, counts_loci)
+    base, entry = _split_entry(name)
+    axis = {axis.name: axis for path in paths for axis in _spellings(path)}.get(base)
+    if axis is None:
+        own = [path for path in paths if path not in reasons and path.within[-1:] != ("breaks",)]
+        scaled = [one for one, (force, _) in SCALED.items() if force_path(force) in own]
+        known = [one for one in (*map(str, own), *scaled, EPSILON) if one != base]
+        return unknown_name("number of this model and method:", name, known)
+    if axis.path in reasons:
+        return ValueError(f"{name} cannot be swept: {reasons[axis.path]}.")
+    return Axis(name, axis.path._replace(entry=entry), axis.multiple)
 
 
-def names_by_line(lines: Mapping[str, Model], names: Sequence[str]) -> dict[str, dict[int, str]]:
-    """For each line, the columns that apply to it and the name that each has there.
+def axes_by_line(lines: Mapping[str, Model], names: Sequence[str]) -> dict[str, dict[int, Axis]]:
+    """For each line, the columns of the grid that apply to it, and the number that each sets.
 
     `LINE.name` applies to that line, and any other name to every line that has such a number.
     """
-    found: dict[str, dict[int, str]] = {line: {} for line in lines}
+    found: dict[str, dict[int, Axis]] = {line: {} for line in lines}
     chains = {line: ancestry(lines, line) for line in lines}
 
-    def objection(line: str, name: str) -> ValueError | None:
-        counts_loci = "start.loci" in names or f"{chains[line][0]}.start.loci" in names
-        return _objection([lines[one] for one in chains[line]], name, counts_loci)
+    def look_up(line: str, name: str) -> Axis | ValueError:
+        counts_loci = str(_LOCUS_COUNT) in names or f"{chains[line][0]}.{_LOCUS_COUNT}" in names
+        return _look_up([lines[one] for one in chains[line]], name, counts_loci)
 
     for column, name in enumerate(names):
         if name == EPSILON:
@@ -148,15 +179,15 @@ def names_by_line(lines: Mapping[str, Model], names: Sequence[str]) -> dict[str,
         readings = [{line: name[len(line) + 1 :]} for line in lines if name.startswith(f"{line}.")]
         errors = []
         for reading in [*readings, dict.fromkeys(lines, name)]:
-            objections = {line: objection(line, own) for line, own in reading.items()}
-            if takers := [line for line, error in objections.items() if error is None]:
-                for line in takers:
-                    found[line][column] = reading[line]
+            results = {line: look_up(line, own) for line, own in reading.items()}
+            if axes := {line: x for line, x in results.items() if isinstance(x, Axis)}:
+                for line, axis in axes.items():
+                    found[line][column] = axis
                 break
-            errors += objections.items()
+            errors += results.items()
         else:
             line, error = errors[0]
-            if len(lines) == 1 or error is None:
+            if len(lines) == 1:
                 raise ValueError(str(error))
             raise ValueError(
                 f"No line can sweep {name!r}. In the line {line!r}: {error} For one line alone, "
@@ -165,21 +196,25 @@ def names_by_line(lines: Mapping[str, Model], names: Sequence[str]) -> dict[str,
     return found
 
 
-def positions(model: Model, names: Mapping[int, str]) -> dict[str, Int[np.ndarray, "*shape"]]:
-    """For each swept slot, the column that fills each of its entries, or −1."""
+def column_indices(
+    model: Model, axes: Mapping[int, Axis]
+) -> dict[ParameterPath, Int[np.ndarray, "*shape"]]:
+    """For each swept leaf, the column that fills each of its entries, or −1."""
     shapes, indices = _shapes(model), {}
-    symmetric = {slot.name for slot in slots(model) if slot.domain is COVARIANCE}
-    for column, name in names.items():
-        base, entry = _entry(name)
-        index = indices.setdefault(base, np.full(shapes[base], -1))
+    symmetric = {leaf.path for leaf in leaves_of(model) if leaf.is_matrix}
+    for column, (name, path, _) in axes.items():
+        array, entry = path.without_entry, path.entry
+        if array not in shapes:
+            raise ValueError(f"{name} is swept both for all traits and for one. Keep one.")
+        index = indices.setdefault(array, np.full(shapes[array], -1))
         entry = (0,) * index.ndim if index.size == 1 and not any(entry) else entry
         if len(entry) != index.ndim or any(np.greater_equal(entry, index.shape)):
             first, last = (0,) * (index.ndim or 1), tuple(n - 1 for n in index.shape or (1,))
             raise ValueError(
-                f"{name} does not name one number, as {base} has {index.size}. Name one "
-                f"of {indexed(base, first)} to {indexed(base, last)}."
+                f"{name} does not name one number, as {array} has {index.size}. Name one "
+                f"of {array._replace(entry=first)} to {array._replace(entry=last)}."
             )
         if (earlier := index[entry]) >= 0:
-            raise ValueError(f"{names[earlier]} and {name} set one number. Keep one.")
-        index[entry] = index[entry[::-1] if base in symmetric else entry] = column
+            raise ValueError(f"{axes[earlier].name} and {name} set one number. Keep one.")
+        index[entry] = index[entry[::-1] if array in symmetric else entry] = column
     return indices

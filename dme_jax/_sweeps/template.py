@@ -9,23 +9,15 @@ import numpy as np
 from .._errors import cause_of
 from .._methods.interface import Method
 from .._methods.registry import method_for
-from .._model.forces import SCALED
 from .._model.genetics.reduction import reduce_loci
 from .._model.lines import ancestry, lineage
 from .._model.model import Model
 from .._model.starts import Branch, Equilibrium
-from .._model.unknowns.parameters import Leaf, map_slots
+from .._model.unknowns.parameters import Leaf, map_leaves
+from .._model.unknowns.paths import ParameterPath, Section, start_path
 from .._model.unknowns.template import ParameterIndex
 from .members import Values
-from .names import (
-    EPSILON,
-    base_of,
-    names_by_line,
-    plain_name,
-    positions,
-    split_start,
-    with_defaults_written,
-)
+from .names import EPSILON, Axis, axes_by_line, column_indices, with_defaults
 
 # For a name in the paper's units: its column, its multiple of N, and N's column or value.
 Scaling = tuple[int, int, int | float]
@@ -52,27 +44,27 @@ class Template(NamedTuple):
     def of_lines(
         cls, method: Method, lines: Mapping[str, Model], names: Sequence[str]
     ) -> dict[str, "Template"]:
-        sources, scalings, blanked, errors = list(range(len(names))), [], {}, {}
-        for line, own in names_by_line(lines, names).items():
+        sources, scalings, templates, errors = list(range(len(names))), [], {}, {}
+        for line, own in axes_by_line(lines, names).items():
             if len(lines) > 1:
                 sources, own = [*sources, *own], dict(enumerate(own.values(), len(sources)))
             try:
-                blanked[line], errors[line] = _blanked(lines[line], own)
+                templates[line], errors[line] = _line_template(lines[line], own)
                 scalings += [
                     _scaling(lines[line], own, column)
-                    for column, name in own.items()
-                    if name != plain_name(name)
+                    for column, axis in own.items()
+                    if axis.multiple
                 ]
             except ValueError as error:
                 raise ValueError(
                     f"In the line {line!r}: " * (len(lines) > 1) + cause_of(error)
                 ) from None
         if EPSILON in names:
-            method = _with_blank_epsilon(method, blanked.values(), names.index(EPSILON))
+            method = _with_swept_epsilon(method, templates.values(), names.index(EPSILON))
 
         def template(line: str) -> Template:
-            chain, model = ancestry(blanked, line), lineage(blanked, line)
-            ancestors = tuple(blanked[one] for one in chain)
+            chain, model = ancestry(templates, line), lineage(templates, line)
+            ancestors = tuple(templates[one] for one in chain)
             shared = tuple(sources), tuple(scalings)
             return cls(method_for(method, model), model, ancestors, errors[chain[0]], *shared)
 
@@ -87,23 +79,29 @@ class Template(NamedTuple):
         return values
 
 
-def _blanked(model: Model, names: Mapping[int, str]) -> tuple[Model, float]:
-    """With the error of putting its loci in few classes."""
-    error = 0.0
-    if not any(name.startswith(("loci.", "start.frequency[")) for name in names.values()):
+def _line_template(model: Model, axes: Mapping[int, Axis]) -> tuple[Model, float]:
+    """One line's own template, and the error of putting its loci in few classes."""
+    error, paths = 0.0, [axis.path for axis in axes.values()]
+    if not any(map(_names_a_class, paths)):
         model, error = reduce_loci(model)
-    model = with_defaults_written(model, list(names.values()))
-    indices = positions(model, names)
+    model = with_defaults(model, paths)
+    indices = column_indices(model, axes)
     _require_unshared(model, indices)
 
-    def blank(slot: Leaf) -> Any:
-        index = indices.get(slot.name)
-        return slot.value if index is None else ParameterIndex(np.asarray(slot.value, float), index)
+    def parametrise(leaf: Leaf) -> Any:
+        index = indices.get(leaf.path)
+        return leaf.value if index is None else ParameterIndex(np.asarray(leaf.value, float), index)
 
-    return map_slots(model, blank), error
+    return map_leaves(model, parametrise), error
 
 
-def _with_blank_epsilon(method: Method, models: Iterable[Model], column: int) -> Method:
+def _names_a_class(path: ParameterPath) -> bool:
+    """Whether a number belongs to one class of loci, so that classes must not be merged."""
+    is_frequency = path.without_entry == start_path("frequency")
+    return path.section is Section.LOCI or (is_frequency and bool(path.entry))
+
+
+def _with_swept_epsilon(method: Method, models: Iterable[Model], column: int) -> Method:
     served = [method_for(method, one) for one in models if not isinstance(one.start, Branch)]
     if not any(hasattr(one, EPSILON) for one in served):
         raise ValueError(
@@ -115,25 +113,25 @@ def _with_blank_epsilon(method: Method, models: Iterable[Model], column: int) ->
     )
 
 
-def _require_unshared(model: Model, swept: Iterable[str]) -> None:
-    """Whether a start's function is the later one is settled for the model, not for each member."""
+def _require_unshared(model: Model, swept: Iterable[ParameterPath]) -> None:
+    """Refuse to sweep a constant of a function that the start shares with the later forces.
+
+    Whether the two are the same function is decided once, and not for each member.
+    """
     before = model.start.forces.selected if isinstance(model.start, Equilibrium) else {}
-    for slot in swept:
-        name, found, _ = split_start(slot)[1].partition(".function.")
-        if found and name in before and name in model.forces.selected:
+    for path in swept:
+        if path.within[:1] == ("function",) and path.field in before.keys() & model.forces.selected:
             raise ValueError(
-                f"{slot} belongs to selected[{name!r}], which both the start and the later forces "
-                "have. To sweep it, give the two functions different names."
+                f"{path} belongs to selected[{path.field!r}], which both the start and the later "
+                "forces have. To sweep it, give the two functions different names."
             )
 
 
-def _scaling(model: Model, names: Mapping[int, str], column: int) -> Scaling:
-    prefix, rest = split_start(name := names[column])
-    multiple, size_name = SCALED[base_of(rest)][1], f"{prefix}population_size"
-    size = (model.start.forces if prefix else model.forces).population_size  # pyright: ignore[reportAttributeAccessIssue]
+def _scaling(model: Model, axes: Mapping[int, Axis], column: int) -> Scaling:
+    name, path, multiple = axes[column]
+    forces = model.start.forces if path.section is Section.START else model.forces  # pyright: ignore[reportAttributeAccessIssue]
+    size, size_path = forces.population_size, ParameterPath(path.section, "population_size")
     if callable(size):
-        raise ValueError(
-            f"{name} needs one {size_name} to scale by. Sweep {plain_name(name)} instead."
-        )
-    columns = {one: i for i, one in names.items()}
-    return column, multiple, columns.get(size_name, float(size))
+        raise ValueError(f"{name} needs one {size_path} to scale by. Sweep {path} instead.")
+    columns = {axis.path.without_entry: i for i, axis in axes.items()}
+    return column, multiple or 1, columns.get(size_path, float(size))

@@ -19,17 +19,17 @@ _NEWTON_STEPS = 60
 AT_BOUND = 1e-4  # A least eigenvalue of a matrix of correlations that counts as 0.
 
 
-class Affine(NamedTuple):
+class AffineMatrix(NamedTuple):
     """A matrix that must stay positive definite, and how each parameter's value adds to it."""
 
     name: str
     fixed: Float[np.ndarray, "traits traits"]
-    slopes: Float[np.ndarray, "parameters traits traits"]
+    coefficients: Float[np.ndarray, "parameters traits traits"]
 
     def at(self, values: Point) -> Float[np.ndarray, "traits traits"]:
-        return self.fixed + (self.slopes.T @ values).T
+        return self.fixed + (self.coefficients.T @ values).T
 
-    def least(self, values: Point) -> float:
+    def least_eigenvalue(self, values: Point) -> float:
         """The least eigenvalue of its correlations, which is 0 at a bound."""
         matrix = self.at(values)
         if not (np.isfinite(matrix).all() and matrix.diagonal().min() > 0):
@@ -42,9 +42,13 @@ class Affine(NamedTuple):
 class Cone:
     """The coordinates at which some matrices are valid. Their entries are plain, or logarithms."""
 
-    def __init__(self, matrices: Sequence[Affine], is_log: Bool[np.ndarray, " parameters"]) -> None:
+    def __init__(
+        self, matrices: Sequence[AffineMatrix], is_log: Bool[np.ndarray, " parameters"]
+    ) -> None:
         self.matrices = matrices
-        self.is_entry = np.any([matrix.slopes.any(axis=(1, 2)) for matrix in matrices], axis=0)
+        self.is_entry = np.any(
+            [matrix.coefficients.any(axis=(1, 2)) for matrix in matrices], axis=0
+        )
         self._is_log = is_log & self.is_entry
 
     def __eq__(self, other: object) -> bool:
@@ -61,13 +65,13 @@ class Cone:
         return np.where(self._is_log, np.exp(np.where(self._is_log, x, 0)), x) * self.is_entry
 
     def holds(self, x: Point) -> bool:
-        return all(matrix.least(self._values(x)) > 0 for matrix in self.matrices)
+        return all(matrix.least_eigenvalue(self._values(x)) > 0 for matrix in self.matrices)
 
-    def pressed(self, x: Point) -> Iterator[Affine]:
+    def pressed(self, x: Point) -> Iterator[AffineMatrix]:
         """The matrices that are at a bound, each as the fixed part of one."""
         values = self._values(x)
         for matrix in self.matrices:
-            if matrix.least(values) < AT_BOUND:
+            if matrix.least_eigenvalue(values) < AT_BOUND:
                 yield matrix._replace(fixed=matrix.at(values))
 
     def best_step(
@@ -86,7 +90,8 @@ class Cone:
         low, high = ((end / scale)[moving] for end in ends)
         stretch = (scale * np.where(self._is_log, values, 1))[:, None, None]
         matrices = [
-            Affine("", one.at(values), (one.slopes * stretch)[moving]) for one in self.matrices
+            AffineMatrix("", one.at(values), (one.coefficients * stretch)[moving])
+            for one in self.matrices
         ]
         g, h = (scale * gradient)[moving], (information * np.outer(scale, scale))[moving][:, moving]
         u, move = _inside(g, h, matrices, low - 1e-12, high + 1e-12), np.zeros(x.size)
@@ -105,7 +110,7 @@ class Cone:
         return np.where(self.is_entry, found, wanted)
 
 
-def _inside(g: Point, h: Curvature, matrices: list[Affine], low: Point, high: Point) -> Point:
+def _inside(g: Point, h: Curvature, matrices: list[AffineMatrix], low: Point, high: Point) -> Point:
     """The minimum of g·u + u·h·u/2 inside the bounds and the matrices, by damped Newton steps."""
     u, weight = np.zeros(g.size), max(1.0, float(abs(g).max(initial=0)))
     while u.size:
@@ -114,7 +119,7 @@ def _inside(g: Point, h: Curvature, matrices: list[Affine], low: Point, high: Po
             slope = (g + h @ u) / weight - below + above
             curvature = h / weight + np.diag(below**2 + above**2)
             for matrix in matrices:
-                turned = np.linalg.solve(matrix.at(u), matrix.slopes)
+                turned = np.linalg.solve(matrix.at(u), matrix.coefficients)
                 slope -= np.trace(turned, axis1=1, axis2=2)
                 curvature += turned.reshape(u.size, -1) @ turned.mT.reshape(u.size, -1).T
             scale = np.diag(curvature) ** -0.5
@@ -125,7 +130,7 @@ def _inside(g: Point, h: Curvature, matrices: list[Affine], low: Point, high: Po
             size = np.sqrt(abs(slope @ step))
             # A step of this length cannot cross a barrier, but for rounding.
             after = u + step / (1 + size)
-            if not all(matrix.least(after) > 1e-14 for matrix in matrices):
+            if not all(matrix.least_eigenvalue(after) > 1e-14 for matrix in matrices):
                 return u
             u = after.clip(low + (u - low) / 1e3, high - (high - u) / 1e3)
             if size < 0.3:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._model.genetics.variances import MOST_LOCI
-from .cone import Affine, Cone
+from ..._model.unknowns.roles import Coordinate
+from .cone import AffineMatrix, Cone
 
 Vector = Float[np.ndarray, "*batch parameters"]
 Mask = Bool[np.ndarray, "*batch parameters"]
@@ -61,10 +62,8 @@ class Parameter(NamedTuple):
     initial: float
     lower: float
     upper: float
-    unit: float  # A change that matters, for a number that is not fitted as a logarithm.
-    # Or "log", "time", "fraction", "loci", "variance", which may be 0, or "position", which is on
-    # the trait's scale and so has an arbitrary origin.
-    kind: str = "plain"
+    unit: float  # Its typical size, unless it is fitted as a logarithm.
+    kind: Coordinate
 
 
 class Coordinates:
@@ -77,16 +76,16 @@ class Coordinates:
         self,
         parameters: list[Parameter],
         ordered: set[tuple[int, int]],
-        matrices: Sequence[Affine] = (),
+        matrices: Sequence[AffineMatrix] = (),
     ) -> None:
         self.names = [p.name for p in parameters]
         initial, self.lower, self.upper, units = (
             np.array([p[i] for p in parameters], dtype=float) for i in range(1, 5)
         )
-        kinds = np.array([p.kind for p in parameters], dtype=str)
-        self.is_log, self.is_time = kinds == "log", kinds == "time"
-        self.is_loci, self.is_variance = kinds == "loci", kinds == "variance"
-        self._is_position = kinds == "position"
+        is_kind = {k: np.array([p.kind is k for p in parameters], bool) for k in Coordinate}
+        self.is_log, self.is_time = is_kind[Coordinate.LOG], is_kind[Coordinate.TIME]
+        self.is_loci, self.is_variance = is_kind[Coordinate.LOCI], is_kind[Coordinate.VARIANCE]
+        self._is_position = is_kind[Coordinate.POSITION]
         self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
         # The bounds themselves, of which the box's may fall short.
         self.limits = self.of(self.lower), self.of(self.upper)
@@ -98,7 +97,7 @@ class Coordinates:
             lower=np.where(np.isinf(self.limits[0]), self.initial - span, self.limits[0]),
             upper=np.where(np.isinf(self.limits[1]), self.initial + span, self.limits[1]),
             stride=_STRIDE * self.units,
-            growth=((kinds == "plain") | self.is_variance | self._is_position).astype(float),
+            growth=(is_kind[Coordinate.PLAIN] | self.is_variance | self._is_position).astype(float),
             centre=np.where(self._is_position, self.initial, 0.0),
             earlier=earlier,
             later=later,

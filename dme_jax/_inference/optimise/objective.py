@@ -65,7 +65,7 @@ class Objective:
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method
         for place in self.unknowns.places:
-            self.method.require_derivative(place.slot.name)
+            self.method.require_derivative(str(place.leaf.path))
         self.failure, self._failures = "", 0
         self._last: tuple[Likelihood, bytes, Score] | None = None
         if spec.hold_covariance:
@@ -80,17 +80,21 @@ class Objective:
         other.roughness, other.optimizer = self.roughness.copy(other.coordinates), self.optimizer
         return other
 
-    def with_dataset(self, dataset: Dataset | None) -> "Objective":
-        """A copy that shares nothing that changes, with other observed values if they are given."""
+    def copy(self) -> "Objective":
+        """A copy that shares no mutable state with this one."""
         other = copy.copy(self)
-        if dataset is not None:
-            other.likelihood = self.likelihood.with_dataset(dataset)
         other.roughness, other._failures = self.roughness.copy(), 0
+        return other
+
+    def with_dataset(self, dataset: Dataset) -> "Objective":
+        """A copy with other observed values."""
+        other = self.copy()
+        other.likelihood = self.likelihood.with_dataset(dataset)
         return other
 
     def around(self, x: Vector) -> "Objective":
         """A copy whose steps, and whose range for logarithms, suit `x`."""
-        other = self.with_dataset(None)
+        other = self.copy()
         other.coordinates = self.unknowns.coordinates_around(x)
         other.roughness = self.roughness.copy(other.coordinates)
         return other
@@ -127,7 +131,7 @@ class Objective:
 
     def restriction(self, x: Vector) -> Score:
         """As in `Roughness.restriction`."""
-        probe = self.with_dataset(None)  # This one keeps its last score.
+        probe = self.copy()  # This one keeps its last score.
         return self.roughness.restriction(x, lambda at: probe.unpenalised(at, np.inf).information)
 
     def penalised(self, score: Score, x: Vector) -> Score:

@@ -130,7 +130,7 @@ class Optimum(NamedTuple):
     @property
     def loss(self) -> float:
         """With the covariance of this place, if that is held, so that two can be compared."""
-        objective, (x, best, _) = self.objective.with_dataset(None), self.descent
+        objective, (x, best, _) = self.objective.copy(), self.descent
         if not (objective.spec.hold_covariance and np.isfinite(best.loss)):
             return float(best.loss)
         objective.hold(x)

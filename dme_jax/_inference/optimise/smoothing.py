@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._likelihoods.interface import Score
+from ..._model.unknowns.paths import ParameterPath
 from .coordinates import Coordinates, Vector
 from .curve_units import CurveUnits
 from .scoring import Matrix
-from .unknowns import GENETIC, VARIANCES, Unknowns
+from .unknowns import Unknowns
 
 WEIGHTS = np.logspace(-6, 6, 49)
 SETTLED = 5e-4  # A gain in the log marginal likelihood that is not worth a new weight.
@@ -39,6 +40,11 @@ def inverse(information: Matrix, reach: Vector) -> tuple[Matrix, float]:
 
 def summed(first: Score, second: Score) -> Score:
     return Score(*(a + b for a, b in zip(first, second, strict=True)))
+
+
+def _sets_a_variance(path: ParameterPath) -> bool:
+    """Whether a parameter scales the drift or the noise, and so is estimated by REML."""
+    return path.is_genetic or path.is_noise or path.field == "population_size"
 
 
 class Penalty(NamedTuple):
@@ -74,7 +80,7 @@ class Roughness:
     def __init__(self, unknowns: Unknowns, coordinates: Coordinates) -> None:
         self.curves, self._coordinates = unknowns.curves, coordinates
         self._units = CurveUnits(unknowns)
-        self._variances = unknowns.positions_of((*GENETIC, "population_size", *VARIANCES))
+        self._variances = unknowns.positions_where(_sets_a_variance)
         self.weights = np.array(
             [1.0 if c.smoothness == "auto" else c.smoothness for c in self.curves], dtype=float
         )

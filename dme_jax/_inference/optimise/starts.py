@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._methods.survey import sample
-from ..._model.genetics.matrices import COVARIANCE
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model, explicit
+from ..._model.unknowns.paths import (
+    INITIAL_TRAIT_MEAN,
+    NOISE_SECTIONS,
+    ParameterPath,
+    force_path,
+    start_path,
+)
 from ..._model.unknowns.template import fill, has_parameters
 from ..specification import Specification
 from .coordinates import Vector
@@ -55,50 +61,54 @@ class _Suggestions:
     def _model(self, line: str) -> Model:
         return explicit(fill(self._unknowns.models[line], self.values))
 
-    def of_variances(self, line: str | None, trait: str) -> dict[str, float]:
+    def of_variances(self, line: str | None, trait: str) -> dict[ParameterPath, float]:
         if (series := _series(self._spec, line, trait)) is None:
             return {}
         if line is None:
-            return {f"{x}_variance.trait_mean": series.scatter / 2 for x in ("extra", "shared")}
+            return {ParameterPath(x, "trait_mean"): series.scatter / 2 for x in NOISE_SECTIONS}
         size = self._horizon
         if not has_parameters(self._unknowns.models[line].forces.population_size):
             known = np.min(sample(self._model(line).forces, self._horizon)[1]["population_size"])
             size = known if np.isfinite(known) else size
         additive = size * series.step_variance
         return {
-            "initial_trait_mean": series.first,
-            "start.additive": additive,
-            "start.environmental": additive,
-            "start.phenotypic": 2 * additive,
-            "start.heritability": 0.5,
-            "start.mutational": additive / self._horizon,
+            INITIAL_TRAIT_MEAN: series.first,
+            start_path("additive"): additive,
+            start_path("environmental"): additive,
+            start_path("phenotypic"): 2 * additive,
+            start_path("heritability"): 0.5,
+            start_path("mutational"): additive / self._horizon,
         }
 
-    def of_forces(self, line: str | None, trait: str, pull: float) -> dict[str, float]:
+    def of_forces(self, line: str | None, trait: str, pull: float) -> dict[ParameterPath, float]:
         if line is None:
             return {}
-        found = {f"selection{part}": 0.0 for part in ("", ".mean", ".slope", ".intercept")}
-        found |= {"overdominance": 0.0, "population_size": max(self._horizon, 10.0)}
+        directional = ((), ("mean",), ("slope",), ("intercept",))
+        found = {force_path("selection", *within): 0.0 for within in directional}
+        found[force_path("overdominance")] = 0.0
+        found[force_path("population_size")] = max(self._horizon, 10.0)
         if (series := _series(self._spec, line, trait)) is None:
             return found
         model = self._model(line)
         i = model.trait_names.index(trait)
         additive = float(model.loci.genic(0.5)[i, i])
-        for optimum in ("optimum", "selection.optimum"):
-            found |= {f"{optimum}{part}": series.late for part in ("", ".initial", ".intercept")}
-            found |= {f"{optimum}.slope": 0.0, f"{optimum}.variance": series.step_variance}
+        for optimum in (("optimum",), ("selection", "optimum")):
+            for within in ((), ("initial",), ("intercept",)):
+                found[force_path(*optimum, *within)] = series.late
+            found[force_path(*optimum, "slope")] = 0.0
+            found[force_path(*optimum, "variance")] = series.step_variance
         if additive > 0:
-            found["population_size"] = additive / series.step_variance
-            found["stabilizing"] = pull / (additive * self._horizon)
-            found["selection.width"] = found["stabilizing"] ** -0.5
+            found[force_path("population_size")] = additive / series.step_variance
+            found[force_path("stabilizing")] = strength = pull / (additive * self._horizon)
+            found[force_path("selection", "width")] = strength**-0.5
         return found
 
-    def take(self, suggest: Callable[..., dict[str, float]], *arguments: Any) -> None:
+    def take(self, suggest: Callable[..., dict[ParameterPath, float]], *arguments: Any) -> None:
         """Put in `values` what `suggest(line, trait, ...)` has for each place."""
         coordinates, values = self._unknowns.coordinates, self.values.copy()
         for place in reversed(self._unknowns.places):
-            wanted, index = self._wanted(place, suggest, arguments), place.blank.index
-            wanted = np.broadcast_to(wanted / place.blank.factor, index.shape)
+            wanted, index = self._wanted(place, suggest, arguments), place.parameters.index
+            wanted = np.broadcast_to(wanted / place.parameters.factor, index.shape)
             usable = (index >= 0) & np.isfinite(wanted)
             usable &= (wanted > 0) | ~coordinates.is_log[index]
             values[index[usable]] = wanted[usable]
@@ -106,10 +116,11 @@ class _Suggestions:
 
     def _wanted(self, place: Place, suggest: Callable, arguments: tuple) -> np.ndarray:
         """NaN where there is nothing to suggest. A matrix has no covariances."""
-        slot, traits = place.slot, self._spec.traits
-        own = traits if slot.domain is COVARIANCE else [slot.trait or traits[0]]
-        each = [suggest(place.line, trait, *arguments).get(slot.kind, np.nan) for trait in own]
-        if slot.domain is not COVARIANCE:
+        leaf, traits = place.leaf, self._spec.traits
+        own = traits if leaf.is_matrix else [leaf.path.trait or traits[0]]
+        path = leaf.path.without_trait
+        each = [suggest(place.line, trait, *arguments).get(path, np.nan) for trait in own]
+        if not leaf.is_matrix:
             return np.asarray(each[0])
         return np.diag(each) if np.isfinite(each).all() else np.asarray(np.nan)
 

@@ -1,76 +1,54 @@
-"""Finding the `Free` values of a specification, and making parameters of them."""
+"""Finding the `Free` values of a specification, and making a vector of parameters of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._model.genetics.matrices import COVARIANCE, is_table
+from ..._model.genetics.matrices import is_table
 from ..._model.genetics.reduction import reduce_loci
 from ..._model.genetics.traits import by_key, by_name, keyed, unkeyed
-from ..._model.genetics.variances import (
-    LOCUS_COUNT,
-    MOST_LOCI,
-    SEGREGATING,
-    VARIANCE_DOMAINS,
-    Variances,
-)
+from ..._model.genetics.variances import MOST_LOCI, Variances
 from ..._model.lines import ancestry, lineage
 from ..._model.model import Model
-from ..._model.numbers import (
-    FREQUENCY,
-    HETEROZYGOSITY,
-    KNOTS,
-    NON_NEGATIVE,
-    ORIGIN,
-    REAL,
-    Domain,
-    Numbers,
-    unchecked,
-)
+from ..._model.numbers import Numbers
 from ..._model.schedules import Spline, Steps
 from ..._model.unknowns.free import (
-    Entries,
     FreeCurve,
     Marker,
     Rescaled,
     Value,
     entries,
     guess,
-    indexed,
     is_curve,
     is_marker,
 )
 from ..._model.unknowns.padded import as_parameter_index
-from ..._model.unknowns.parameters import Leaf, at_guess, is_free, slots, with_slots
+from ..._model.unknowns.parameters import Leaf, at_guess, is_free, leaves_of, with_leaves
+from ..._model.unknowns.paths import NOISE_SECTIONS, Entry, ParameterPath, entry_name
+from ..._model.unknowns.roles import NOISE, Coordinate, Role
 from ..._model.unknowns.template import ParameterIndex, fill
 from ..specification import Specification
-from .cone import Affine
+from .cone import AffineMatrix
 from .coordinates import Coordinates, Parameter, Vector
 from .units import Extent, Units
 
-_VARIANCE = Domain("a variance", lower=0)
-VARIANCES = ("extra_variance", "shared_variance")
-GENETIC = ("start.", "loci.", "environmental_variance")
-_INHERITED = (*GENETIC, "initial_trait_mean")
-# These are often best at 0, which a logarithm cannot reach.
-_MAY_VANISH = ("optimum.variance", "start.mutational")
-_POSITIONS = ("initial_trait_mean", "optimum", "optimum.initial", "optimum.intercept")
+VARIANCES = tuple(section.value for section in NOISE_SECTIONS)  # As options of `fit`.
 _LEAST_HERITABILITY = 1e-6  # With finite loci, whose effects have no derivative at 0.
 
 
 class Place(NamedTuple):
-    """A slot that holds parameters. One that is no line's own has the line None."""
+    """A leaf that holds parameters. A variance that is an option of `fit` has the line None."""
 
     line: str | None
-    slot: Leaf
-    blank: ParameterIndex
+    leaf: Leaf
+    parameters: ParameterIndex
 
 
 class CurveHeights(NamedTuple):
-    """A `FreeCurve`: the parameters that are its heights, and its knots."""
+    """A `FreeCurve`: the positions of its heights among the parameters, and its knots."""
 
     name: str
     positions: Int[np.ndarray, " knots"]
@@ -79,73 +57,102 @@ class CurveHeights(NamedTuple):
     place: Place  # The first in which it stands.
 
 
-class _Row(NamedTuple):
-    """How an unknown is reported: its name, and its value over that of the `Free` given."""
+class _Use(NamedTuple):
+    """One occurrence of a marker."""
 
-    label: str
+    line: str | None
+    path: ParameterPath
+    marker: Marker
+
+
+class _Label(NamedTuple):
+    """How an unknown is reported.
+
+    Attributes:
+        name: The user's name for it, or else its path.
+        factor: The reported value, over that of the `Free` given.
+        lines: The lines that have it, unless all do.
+    """
+
+    name: str | ParameterPath
     factor: float
+    lines: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{'+'.join(self.lines)}.{self.name}" if self.lines else str(self.name)
+
+    def abbreviate(self) -> "_Label":
+        """The label with a long list of lines cut to its ends."""
+        lines = self.lines
+        return self._replace(lines=(lines[0], "…", lines[-1])) if len(lines) > 3 else self
 
 
-def _variance_slots(spec: Specification) -> Iterator[Leaf]:
-    for option in VARIANCES:
-        for key, x in by_key(getattr(spec, option)).items():
-            (quantity, trait), value = unkeyed(key), x.values if isinstance(x, Steps) else x
-            name, domain = f"{option}.{quantity}", COVARIANCE if is_table(x) else _VARIANCE
-            yield Leaf(f"{name}.{trait}" if trait else name, domain, name, trait, value)
+def _label(uses: list[_Use], line_count: int) -> _Label:
+    """A named unknown keeps its name and units. Any other takes those of its first use.
 
-
-def _markers(slot: Leaf) -> Iterator[tuple[str, Marker]]:
-    return ((indexed(slot.name, i), x) for i, x in entries(slot.value) if is_marker(x))
-
-
-def _affine(name: str, count: int, *terms: tuple[float, Value]) -> Affine:
-    """A sum of multiples of templates of matrices."""
-    blanks, each = (
-        [(sign, as_parameter_index(x)) for sign, x in terms],
-        np.arange(count)[:, None, None],
-    )
-    fixed = sum(sign * x.fixed * (x.index < 0) for sign, x in blanks)
-    slopes = sum(sign * x.factor * (x.index == each) for sign, x in blanks)
-    return Affine(name, np.asarray(fixed), np.asarray(slopes))
-
-
-def _entry(slot: Leaf, place: tuple[int, ...]) -> Leaf:
-    """The slot with the range of one of its entries."""
-    if slot.domain is not COVARIANCE:
-        return slot
-    variance = _VARIANCE if slot.kind.startswith(VARIANCES) else NON_NEGATIVE
-    return slot._replace(domain=variance if place[0] == place[1] else REAL)
-
-
-def _row(uses: list[tuple[str | None, str, Marker]], lines: int) -> _Row:
-    """A named unknown keeps its name and units. Another takes those of its first place, unless its
-    places differ in their units. One that only some lines have is prefixed with theirs."""
-    _, label, first = uses[0]
+    If its uses differ in their units, it is reported as the argument that was given.
+    """
+    _, path, first = uses[0]
     if first.unknown.name:
-        return _Row(first.unknown.name, 1.0)
-    alike = all(np.isclose(use.factor, first.factor, rtol=1e-12, atol=0) for *_, use in uses)
+        return _Label(first.unknown.name, 1.0)
+    alike = all(np.isclose(use.marker.factor, first.factor, rtol=1e-12, atol=0) for use in uses)
     if not alike and isinstance(first, Rescaled):
-        force, bracket, entry = label.removeprefix("start.").partition("[")
-        label = label.removesuffix(force + bracket + entry) + first.given_as + bracket + entry
-    users = list(dict.fromkeys(line for line, *_ in uses if line is not None))
-    prefix = "+".join(users) + "." if 0 < len(users) < lines else ""
-    return _Row(prefix + label, first.factor if alike else 1.0)
+        path = ParameterPath(path.section, first.given_as, entry=path.entry)
+    lines = tuple(dict.fromkeys(use.line for use in uses if use.line is not None))
+    return _Label(path, first.factor if alike else 1.0, lines if len(lines) < line_count else ())
 
 
-def _rows(spec: Specification) -> dict[Any, _Row]:
-    owned = [
-        (heir, slot)
+def _labels(spec: Specification) -> dict[str | int, _Label]:
+    """The label of each unknown, by its identity. A branch uses its founders' unknowns too."""
+    leaves = [
+        (heir, leaf)
         for line, model in spec.models.items()
-        for slot in slots(model)
+        for leaf in leaves_of(model)
         for heir in spec.models
-        if heir == line
-        or (slot.name.startswith(_INHERITED) and ancestry(spec.models, heir)[0] == line)
+        if heir == line or (leaf.path.is_inherited and ancestry(spec.models, heir)[0] == line)
     ]
-    uses: dict[Any, list] = {}
-    for line, slot in [*owned, *((None, slot) for slot in _variance_slots(spec))]:
-        for name, marker in _markers(slot):
-            uses.setdefault(marker.identity, []).append((line, name, marker))
-    return {identity: _row(own, len(spec.models)) for identity, own in uses.items()}
+    uses: dict[str | int, list[_Use]] = {}
+    for line, leaf in [*leaves, *((None, leaf) for leaf in _noise_leaves(spec))]:
+        for entry, value in entries(leaf.value):
+            if is_marker(value):
+                use = _Use(line, leaf.path._replace(entry=entry), value)
+                uses.setdefault(value.identity, []).append(use)
+    return {identity: _label(own, len(spec.models)) for identity, own in uses.items()}
+
+
+def _noise_leaves(spec: Specification) -> Iterator[Leaf]:
+    for section in NOISE_SECTIONS:
+        for key, x in by_key(getattr(spec, section.value)).items():
+            path = ParameterPath(section, *unkeyed(key))
+            yield Leaf(str(path), path, NOISE, x.values if isinstance(x, Steps) else x)
+
+
+def _affine(name: str, count: int, *terms: tuple[float, Value]) -> AffineMatrix:
+    """A signed sum of templates of matrices, as a function of `count` parameters."""
+    signed = [(sign, as_parameter_index(x)) for sign, x in terms]
+    each = np.arange(count)[:, None, None]
+    fixed = sum(sign * x.fixed * (x.index < 0) for sign, x in signed)
+    coefficients = sum(sign * x.factor * (x.index == each) for sign, x in signed)
+    return AffineMatrix(name, np.asarray(fixed), np.asarray(coefficients))
+
+
+def _coordinate(
+    role: Role, initial: float, unit: float, horizon: float
+) -> tuple[Coordinate, float]:
+    """The coordinate of a parameter with this first guess, and its unit."""
+    kind, is_positive = role.coordinate, role.domain.lower == 0
+    own_units = {
+        Coordinate.TIME: horizon / 8,
+        Coordinate.LOCI: 0.1,
+        Coordinate.FRACTION: role.domain.upper / 6,
+    }
+    if kind in own_units:
+        return kind, own_units[kind]
+    if kind is Coordinate.VARIANCE:
+        kind = kind if is_positive else Coordinate.PLAIN  # As for a covariance.
+    elif is_positive and initial > 0:
+        kind = Coordinate.LOG
+    return kind, unit or 1.0
 
 
 class Unknowns:
@@ -154,18 +161,23 @@ class Unknowns:
     Attributes:
         whole: Each line's own template.
         reduced: The same with few classes of loci, for solving.
-        models: Each line's whole lineage, from those.
+        models: Each line's whole lineage, from the reduced templates.
         variances: For each of `VARIANCES`, a template for each quantity.
+        places: Every leaf that holds parameters.
+        curves: Every `FreeCurve`.
+        coordinates: The optimiser's coordinates, with the parameters' names and bounds.
+        short_names: The parameters' names, abbreviated for a printed summary.
     """
 
     def __init__(self, spec: Specification, extent: Extent | None = None) -> None:
         self.curves: list[CurveHeights] = []
         self.places: list[Place] = []
+        self.short_names: list[str] = []
         self._parameters: list[Parameter] = []
-        self._indices: dict[Any, Int[np.ndarray, "..."]] = {}
+        self._indices: dict[str | int, Int[np.ndarray, "..."]] = {}
         self._ordered: set[tuple[int, int]] = set()
-        self._sums: list[tuple[str, tuple]] = []  # Of the matrices that must stay valid.
-        self._rows = _rows(spec)
+        self._sums: list[tuple[str, tuple]] = []  # Of matrices that must stay positive definite.
+        self._labels = _labels(spec)
         self.extent = extent = extent or Extent.of(spec)
         self._horizon, guesses = extent.horizon, {k: at_guess(x) for k, x in spec.models.items()}
         self.whole, self.reduced, self.reduction_error = {}, {}, 0.0
@@ -178,21 +190,7 @@ class Unknowns:
                 self.reduced[line] = self._template(line, reduced, units)
                 self.reduction_error = max(self.reduction_error, error)
         self.models = {line: lineage(self.reduced, line) for line in spec.models}
-        variances = {option: by_key(getattr(spec, option)) for option in VARIANCES}
-        for slot in _variance_slots(spec):
-            option, name = slot.kind.split(".")
-            sizes = extent.of_traits(spec.traits, name)
-            key, size = (
-                keyed(name, slot.trait),
-                sizes[spec.traits.index(slot.trait)] if slot.trait else max(sizes),
-            )
-            blank = self._blank(
-                None, slot, np.outer(sizes, sizes) if slot.domain is COVARIANCE else size**2
-            )
-            if isinstance(steps := variances[option][key], Steps):
-                blank = unchecked(Steps, values=blank, at=steps.at)
-            variances[option][key] = blank
-        self.variances = {option: by_name(own) for option, own in variances.items()}
+        self.variances = self._noise_templates(spec)
         self.coordinates = Coordinates(self._parameters, self._ordered, self._matrices())
         names = self.coordinates.names
         if repeated := {name for name in names if names.count(name) > 1}:
@@ -206,53 +204,65 @@ class Unknowns:
             )
 
     def coordinates_around(self, x: Vector) -> Coordinates:
-        """The coordinates with the units that suit `x`, in place of those of the first guesses."""
+        """The coordinates with units taken at `x`, in place of those at the first guesses."""
         models, units = fill(self.whole, self.coordinates.values(x)), self.coordinates.units.copy()
         by_line = {line: Units(models[line], lineage(models, line), self.extent) for line in models}
-        for line, slot, blank in reversed(self.places):
+        for line, leaf, parameters in reversed(self.places):
             if line is not None:
-                own = np.broadcast_to(by_line[line](slot) / blank.factor, blank.index.shape)
-                units[blank.index[blank.index >= 0]] = own[blank.index >= 0]
+                index = parameters.index
+                own = np.broadcast_to(by_line[line](leaf) / parameters.factor, index.shape)
+                units[index[index >= 0]] = own[index >= 0]
         return self.coordinates.around(x, units)
 
-    def positions_of(self, kinds: tuple[str, ...]) -> list[int]:
-        """Those of the parameters in slots whose kinds begin so."""
-        indices = (x.blank.index for x in self.places if x.slot.kind.startswith(kinds))
+    def positions_where(self, predicate: Callable[[ParameterPath], bool]) -> list[int]:
+        """The positions of the parameters in the leaves whose paths satisfy `predicate`."""
+        indices = (x.parameters.index for x in self.places if predicate(x.leaf.path))
         return sorted({int(i) for index in indices for i in index.flat if i >= 0})
 
-    def _matrices(self) -> list[Affine]:
-        """Those that bounds on their variances alone would not keep valid."""
+    def _matrices(self) -> list[AffineMatrix]:
+        """The free matrices that bounds on their diagonals would not keep positive definite."""
         values, found = np.array([one.initial for one in self._parameters]), {}
         for name, terms in self._sums:
             matrix = _affine(name, values.size, *terms)
-            if (
-                not matrix.slopes.any()
-                or not np.triu(abs(matrix.fixed) + abs(matrix.slopes).sum(0), 1).any()
-                and len(terms) == 1
-            ):
+            is_diagonal = not np.triu(abs(matrix.fixed) + abs(matrix.coefficients).sum(0), 1).any()
+            if not matrix.coefficients.any() or (is_diagonal and len(terms) == 1):
                 continue
-            if not matrix.least(values) > 1e-9:
+            if not matrix.least_eigenvalue(values) > 1e-9:
                 raise ValueError(
                     f"The first guess of {name} is singular, so a fit could not move from it. Give "
                     "every trait some variance there, and correlations between −1 and 1."
                 )
-            found.setdefault((matrix.fixed.tobytes(), matrix.slopes.tobytes()), matrix)
+            found.setdefault((matrix.fixed.tobytes(), matrix.coefficients.tobytes()), matrix)
         return list(found.values())
 
     def _template(self, line: str, model: Model, units: Units) -> Model:
         # Parameters come in the order of `traits`, though a tree sorts them by name.
-        own, places = slots(model), {trait: i for i, trait in enumerate(model.traits or ())}
-        values = [slot.value for slot in own]
-        for i in sorted(range(len(own)), key=lambda i: places.get(own[i].trait, -1)):
+        leaves, order = leaves_of(model), {trait: i for i, trait in enumerate(model.traits or ())}
+        values = [leaf.value for leaf in leaves]
+        for i in sorted(range(len(leaves)), key=lambda i: order.get(leaves[i].path.trait, -1)):
             if is_free(values[i]):
-                values[i] = self._blank(line, own[i], units(own[i]))
-        template = with_slots(model, values)
+                values[i] = self._leaf_template(line, leaves[i], units(leaves[i]))
+        template = with_leaves(model, values)
         if isinstance(template.start, Variances):
-            self._keep_possible(template.start)
+            self._bound_variances(template.start)
         return template
 
-    def _keep_possible(self, start: Variances) -> None:
-        """Bound the variances, so that the parts stay within their sum."""
+    def _noise_templates(self, spec: Specification) -> dict[str, dict[str, Value]]:
+        variances = {option: by_key(getattr(spec, option)) for option in VARIANCES}
+        for leaf in _noise_leaves(spec):
+            section, quantity, trait, *_ = leaf.path
+            ranges = self.extent.of_traits(spec.traits, quantity)
+            size = ranges[spec.traits.index(trait)] if trait else max(ranges)
+            unit = np.outer(ranges, ranges) if leaf.is_matrix else size**2
+            template = self._leaf_template(None, leaf, unit) if is_free(leaf.value) else leaf.value
+            own, key = variances[section.value], keyed(quantity, trait)
+            if isinstance(own[key], Steps):
+                template = eqx.tree_at(lambda steps: steps.values, own[key], template)
+            own[key] = template
+        return {option: by_name(own) for option, own in variances.items()}
+
+    def _bound_variances(self, start: Variances) -> None:
+        """Bound the start's free variances, so that V_A and V_E stay within V_P."""
         total, parts = start.phenotypic, (start.additive, start.environmental)
         bounds = [(start.loci, 1.0, MOST_LOCI)]
         if is_table(total):
@@ -262,116 +272,104 @@ class Unknowns:
         bounds += [(start.heritability, _LEAST_HERITABILITY * (not start.is_infinitesimal), 1.0)]
         bounds += [(part, 0.0, float(total)) for part in parts if isinstance(total, np.ndarray)]
         bounds += [(total, float(part), np.inf) for part in parts if isinstance(part, np.ndarray)]
-        for blank, lower, upper in bounds:
-            if isinstance(blank, ParameterIndex):
-                self._narrow(int(blank.index), lower, upper)
+        for value, lower, upper in bounds:
+            if isinstance(value, ParameterIndex):
+                self._narrow(int(value.index), lower, upper)
 
-    def _blank(self, line: str | None, slot: Leaf, unit: Any) -> Value:
-        value = slot.value
-        if not is_free(value):
-            return value
-        if is_curve(value):
-            return self._curve(line, slot, value, unit)
-        fixed = np.asarray(guess(value))
-        if isinstance(value, Entries):
-            index, factor = np.full(fixed.shape, -1), np.ones(fixed.shape)
-            for place, x in entries(value):
-                if is_marker(x):
-                    own = np.broadcast_to(unit, fixed.shape)[place]
-                    index[place], factor[place] = self._register(
-                        _entry(slot, place), x, x.initial, own
-                    )
-            blank = ParameterIndex(fixed, index, factor)
+    def _leaf_template(self, line: str | None, leaf: Leaf, unit: Any) -> ParameterIndex | Spline:
+        """What stands in a template for a free leaf, whose parameters this registers."""
+        if is_curve(leaf.value):
+            return self._curve(line, leaf, leaf.value, unit)
+        fixed = np.asarray(guess(leaf.value))
+        if is_marker(leaf.value):
+            parameters = ParameterIndex(fixed, *self._register(leaf, leaf.value, fixed, unit))
         else:
-            blank = ParameterIndex(fixed, *self._register(slot, value, fixed, unit))
-        if slot.domain is COVARIANCE:
-            self._sums.append((slot.name, ((1, blank),)))
-        if slot.domain is KNOTS:
-            self._keep_in_order(blank)
-        self.places.append(Place(line, slot, blank))
-        return blank
+            index, factor = np.full(fixed.shape, -1), np.ones(fixed.shape)
+            for entry, x in entries(leaf.value):
+                if is_marker(x):
+                    own = np.broadcast_to(unit, fixed.shape)[entry]
+                    index[entry], factor[entry] = self._register(leaf, x, x.initial, own, entry)
+            parameters = ParameterIndex(fixed, index, factor)
+        if leaf.is_matrix:
+            self._sums.append((str(leaf.path), ((1, parameters),)))
+        if leaf.domain.increasing:
+            self._keep_in_order(parameters)
+        self.places.append(Place(line, leaf, parameters))
+        return parameters
 
     def _register(
-        self, slot: Leaf, marker: Marker, initial: Numbers, unit: Any
+        self, leaf: Leaf, marker: Marker, initial: Numbers, unit: Any, at: Entry = ()
     ) -> tuple[Int[np.ndarray, "..."], Float[np.ndarray, ""]]:
-        """The positions of a marker's numbers among the parameters, and its multiple of them."""
-        label, reported = self._rows[marker.identity]
-        factor, unknown = marker.factor / reported, marker.unknown
+        """The positions of a marker's numbers among the parameters, and its multiple of them.
+
+        The marker stands for the entry `at` of the leaf. Its first use adds the parameters, and
+        every use narrows their bounds to the domain there.
+        """
+        label, unknown = self._labels[marker.identity], marker.unknown
+        factor, shape = marker.factor / label.factor, initial.shape
         if marker.identity not in self._indices:
-            index = self._indices[marker.identity] = np.zeros(initial.shape, int)
-            guesses, units = (
-                np.broadcast_to(x, initial.shape) for x in (unknown.initial * reported, unit)
-            )
-            for place in np.ndindex(initial.shape):
-                if slot.domain is COVARIANCE and place[0] > place[1]:
-                    index[place] = index[place[::-1]]
+            index = self._indices[marker.identity] = np.zeros(shape, int)
+            guesses = np.broadcast_to(unknown.initial * label.factor, shape)
+            units = np.broadcast_to(unit, shape)
+            for entry in np.ndindex(shape):
+                if leaf.is_matrix and not at and entry[0] > entry[1]:
+                    index[entry] = index[entry[::-1]]
                     continue
-                index[place], value = len(self._parameters), float(guesses[place])
-                kind, size = self._kind(_entry(slot, place), value, float(units[place]))
+                index[entry], value = len(self._parameters), float(guesses[entry])
+                role = leaf.role_at((*at, *entry))
+                kind, size = _coordinate(role, value, float(units[entry]), self._horizon)
                 self._parameters.append(
-                    Parameter(indexed(label, place), value, -np.inf, np.inf, size / factor, kind)
+                    Parameter(
+                        entry_name(str(label), entry), value, -np.inf, np.inf, size / factor, kind
+                    )
                 )
-        index = np.asarray(self._indices[marker.identity])
-        if index.shape != initial.shape:
+                self.short_names.append(entry_name(str(label.abbreviate()), entry))
+        index = self._indices[marker.identity]
+        if index.shape != shape:
             raise ValueError(
-                f"The Free values named {label!r} have shapes {index.shape} and {initial.shape}. "
+                f"The Free values named {str(label)!r} have shapes {index.shape} and {shape}. "
                 "Give them one shape, or different names."
             )
-        lower = np.maximum(
-            getattr(unknown, "lower", -np.inf) * reported, slot.domain.lower / factor
-        )
-        upper = np.minimum(getattr(unknown, "upper", np.inf) * reported, slot.domain.upper / factor)
-        for i, low, high in np.broadcast(index, lower, upper):
-            self._narrow(i, low, high)
-        for i in np.diag(index) if slot.domain is COVARIANCE else ():
-            self._narrow(i, 0.0, np.inf)
+        lower = np.broadcast_to(getattr(unknown, "lower", -np.inf) * label.factor, shape)
+        upper = np.broadcast_to(getattr(unknown, "upper", np.inf) * label.factor, shape)
+        for entry in np.ndindex(shape):
+            domain = leaf.role_at((*at, *entry)).domain
+            self._narrow(index[entry], lower[entry], upper[entry])
+            self._narrow(index[entry], domain.lower / factor, domain.upper / factor)
         return index, np.asarray(factor)
-
-    def _kind(self, slot: Leaf, initial: float, unit: float) -> tuple[str, float]:
-        domain = slot.domain
-        if domain is KNOTS or domain is ORIGIN:
-            return "time", self._horizon / 8
-        if domain is LOCUS_COUNT:
-            return "loci", 0.1
-        shares = (FREQUENCY, HETEROZYGOSITY, SEGREGATING, VARIANCE_DOMAINS["heritability"])
-        if any(domain is share for share in shares):
-            return "fraction", domain.upper / 6
-        if domain is _VARIANCE or slot.kind.endswith(_MAY_VANISH) and domain.lower == 0:
-            return "variance", unit or 1.0
-        kind = "position" if slot.kind.endswith(_POSITIONS) else "plain"
-        return "log" if domain.lower == 0 and initial > 0 else kind, unit or 1.0
 
     def _narrow(self, i: int, lower: float, upper: float) -> None:
         old = self._parameters[i]
         self._parameters[i] = old._replace(lower=max(old.lower, lower), upper=min(old.upper, upper))
 
-    def _keep_in_order(self, blank: ParameterIndex) -> None:
+    def _keep_in_order(self, knots: ParameterIndex) -> None:
         """Bound each free time by the fixed ones, and by the end of the data."""
-        times, index, free = blank.fixed, blank.index, blank.index >= 0
+        times, index, free = knots.fixed, knots.index, knots.index >= 0
         gap, fixed = 1e-6 * self._horizon, times[~free]
-        factors = np.broadcast_to(blank.factor, index.shape)
+        factors = np.broadcast_to(knots.factor, index.shape)
         for i, time, factor in zip(index[free], times[free], factors[free], strict=True):
             end = self._horizon if time < self._horizon else np.inf
             before = np.max(fixed[fixed < time] + gap, initial=0.0)
-            self._narrow(
-                i, before / factor, np.min(fixed[fixed > time] - gap, initial=end) / factor
-            )
+            after = np.min(fixed[fixed > time] - gap, initial=end)
+            self._narrow(i, before / factor, after / factor)
         self._ordered |= {(a, b) for a, b in zip(index, index[1:], strict=False) if min(a, b) >= 0}
 
-    def _curve(self, line: str | None, slot: Leaf, marker: Marker, unit: float) -> Spline:
-        positive, curve = slot.domain.lower == 0, marker.unknown
+    def _curve(self, line: str | None, leaf: Leaf, marker: Marker, unit: float) -> Spline:
+        positive, curve = leaf.domain.lower == 0, marker.unknown
         assert isinstance(curve, FreeCurve)
         if positive and curve.initial <= 0:
             raise ValueError(
-                f"{slot.name} is a FreeCurve whose `initial` is 0, but it is fitted as a "
+                f"{leaf.path} is a FreeCurve whose `initial` is 0, but it is fitted as a "
                 "logarithm. Give a first guess above 0, as in FreeCurve(initial=0.001)."
             )
-        even = isinstance(curve.knots, int)
-        knots = np.linspace(0, self._horizon, curve.knots) if even else np.array(curve.knots)  # pyright: ignore
+        if isinstance(curve.knots, int):
+            knots = np.linspace(0, self._horizon, curve.knots)
+        else:
+            knots = np.array(curve.knots)
         is_new, heights = curve.identity not in self._indices, np.full(knots.size, marker.initial)
-        blank = ParameterIndex(heights, *self._register(slot, marker, heights, unit))
-        self.places.append(place := Place(line, slot, blank))
+        parameters = ParameterIndex(heights, *self._register(leaf, marker, heights, unit))
+        self.places.append(place := Place(line, leaf, parameters))
         if is_new:
-            label = self._rows[curve.identity].label
-            self.curves.append(CurveHeights(label, blank.index, knots, curve.smoothness, place))
-        return eqx.tree_at(lambda s: s.values, Spline(heights, knots, log=positive), blank)
+            name = str(self._labels[curve.identity])
+            self.curves.append(CurveHeights(name, parameters.index, knots, curve.smoothness, place))
+        return eqx.tree_at(lambda s: s.values, Spline(heights, knots, log=positive), parameters)

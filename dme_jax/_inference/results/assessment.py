@@ -17,6 +17,7 @@ from ..optimise.scoring import Descent
 from ..optimise.smoothing import summed
 from ..specification import ONLY_LINE
 from . import uncertainty
+from .derived import identified_products
 from .doubts import default_locus, scatter, weights_at_ends
 from .forecast import with_traits
 from .intervals import Profile, profile
@@ -106,7 +107,7 @@ def _profiled(
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
     wanted, cone = coordinates.is_loci | (few & inside), coordinates.box.cone
     for matrix in cone.pressed(x) if cone and descent.converged else ():
-        entries = matrix.slopes.any(axis=(1, 2)) & inside
+        entries = matrix.coefficients.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)
     doubtful = np.array(["unbounded" in trouble for trouble in verdict.troubles], bool)
     is_ordinary = np.array([not trouble for trouble in verdict.troubles], bool)
@@ -215,9 +216,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
 
 def _with_products(result: Fit) -> Fit:
     """With a note on any products that the data fix, though they fix none of the factors."""
-    errors = result.derived["standard_error"]
-    fixed = [str(name) for name in result.derived.index[np.isfinite(errors)] if "V_A" in name]
-    if not fixed or np.isfinite(errors.filter(regex=r"(^|\.)V_A($|\.)")).all():
+    fixed = identified_products(result._objective, result._x, result.parameters, result._covariance)
+    if not fixed:
         return result
     note = f"The data do not fix V_A, but only the products {', '.join(fixed)}: see Fit.derived."
     return dataclasses.replace(result, notes=(*result.notes, note))

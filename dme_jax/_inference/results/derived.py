@@ -4,8 +4,7 @@ A series often fixes such a product where it fixes neither factor.
 """
 
 import itertools
-import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..._model.lines import ancestry
 from ..._model.model import Model
 from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
+from ..._model.unknowns.paths import Entry, entry_name
 from ..._model.unknowns.template import fill
 from ..optimise.cone import AT_BOUND
 from ..optimise.coordinates import Vector
@@ -31,6 +31,26 @@ _CANCELLED = 1e-6
 COLUMNS = ("estimate", "standard_error", "lower", "upper")
 _ANY = (-np.inf, np.inf)
 _RANGES = {"h2": (0.0, 1.0), "r_A": (-1.0, 1.0), "beta*V_A": _ANY, "G*beta": _ANY}
+_PROPORTIONAL_TO_V_A = ("V_A", "beta*V_A", "V_A/N", "S*V_A")
+
+
+class _Derived(NamedTuple):
+    """A derived quantity, which prints as `h2.gland` or `r_A[0,1]`."""
+
+    symbol: str
+    trait: str = ""
+    entry: Entry = ()
+
+    def __str__(self) -> str:
+        return entry_name(f"{self.symbol}.{self.trait}" if self.trait else self.symbol, self.entry)
+
+
+class _Row(NamedTuple):
+    quantity: _Derived
+    estimate: float
+    standard_error: float
+    lower: float
+    upper: float
 
 
 def first_variances(founders: Model) -> tuple | None:
@@ -43,35 +63,40 @@ def first_variances(founders: Model) -> tuple | None:
     return loci.genic(2 * start.p * (1 - start.p)), founders.environmental_variance
 
 
-def _multiples(name: str, additive: Any, force: Any, power: int) -> dict[str, Any]:
+def _products(quantity: _Derived, additive: Any, force: Any, power: int) -> dict[_Derived, Any]:
+    """V_A times a power of a constant force, or of each value of a table."""
     if isinstance(force, Tabulated):
-        return {f"{name}[{i}]": additive * x**power for i, x in enumerate(force.values)}
-    return {name: additive * force**power} if isinstance(force, np.ndarray) else {}
+        values = enumerate(force.values)
+        return {quantity._replace(entry=(i,)): additive * x**power for i, x in values}
+    return {quantity: additive * force**power} if isinstance(force, np.ndarray) else {}
 
 
-def _of_line(own: Model, founders: Model) -> dict[str, float]:
+def _of_line(own: Model, founders: Model) -> dict[_Derived, float]:
     if (variances := first_variances(founders)) is None:
         return {}
     additive, traits = founders.square(variances[0]), founders.trait_names
     forces, found = own.forces.named, {}
     gradients = [forces.get(keyed("selection", trait), np.zeros(())) for trait in traits]
     for i, trait in enumerate(traits):
-        whose, variance = f".{trait}" * bool(trait), additive[i, i]
-        found[f"V_A{whose}"] = variance
+        variance, strength = additive[i, i], forces.get(keyed("stabilizing", trait))
+        found[_Derived("V_A", trait)] = variance
         if variances[1] is not None:
-            found[f"h2{whose}"] = variance / (variance + founders.square(variances[1])[i, i])
+            found[_Derived("h2", trait)] = variance / (
+                variance + founders.square(variances[1])[i, i]
+            )
         if not (trait or own.forces.on_individuals):
-            found |= _multiples("beta*V_A", variance, gradients[0], 1)
+            found |= _products(_Derived("beta*V_A"), variance, gradients[0], 1)
         elif not (own.forces.on_individuals or any(map(callable, gradients))):
-            found[f"G*beta{whose}"] = additive[i] @ np.array(gradients)
-        found |= _multiples(f"V_A/N{whose}", variance, forces["population_size"], -1)
-        found |= _multiples(f"S*V_A{whose}", variance, forces.get(keyed("stabilizing", trait)), 1)
+            found[_Derived("G*beta", trait)] = additive[i] @ np.array(gradients)
+        found |= _products(_Derived("V_A/N", trait), variance, forces["population_size"], -1)
+        found |= _products(_Derived("S*V_A", trait), variance, strength, 1)
     for i, j in itertools.combinations(range(len(traits)), 2):
-        found[f"r_A[{i},{j}]"] = additive[i, j] / (additive[i, i] * additive[j, j]) ** 0.5
+        correlation = additive[i, j] / (additive[i, i] * additive[j, j]) ** 0.5
+        found[_Derived("r_A", entry=(i, j))] = correlation
     return {name: float(value) for name, value in found.items()}
 
 
-def _quantities(objective: Objective, x: Vector) -> dict[tuple[str, str], float]:
+def _quantities(objective: Objective, x: Vector) -> dict[tuple[_Derived, str], float]:
     models = fill(objective.unknowns.reduced, objective.coordinates.values(x))
     with np.errstate(all="ignore"):
         return {
@@ -84,19 +109,19 @@ def _quantities(objective: Objective, x: Vector) -> dict[tuple[str, str], float]
 def _interval(
     objective: Objective,
     x: Vector,
-    key: tuple[str, str],
+    key: tuple[_Derived, str],
     estimate: float,
-    slopes: Vector,
+    gradient: Vector,
     parameters: "pd.DataFrame",
     covariance: Matrix,
 ) -> tuple[float, float, float]:
     """The standard error and the two ends."""
-    coordinates, used = objective.coordinates, slopes != 0
-    errors, variance = parameters["standard_error"].to_numpy(), slopes @ covariance @ slopes
-    least, most = _RANGES.get(re.split(r"[.[]", key[0])[0], (0.0, np.inf))
+    coordinates, used = objective.coordinates, gradient != 0
+    errors, variance = parameters["standard_error"].to_numpy(), gradient @ covariance @ gradient
+    least, most = _RANGES.get(key[0].symbol, (0.0, np.inf))
     if np.isnan(errors[used]).any() or (least == -1 and abs(estimate) == 1):
         return np.nan, np.nan, np.nan
-    loose = np.sum((slopes**2 * np.diag(covariance))[np.isinf(errors)])
+    loose = np.sum((gradient**2 * np.diag(covariance))[np.isinf(errors)])
     if np.isinf(errors[used]).any() and not 0 < variance < _CANCELLED * loose:
         return np.inf, least, most
     error = variance**0.5
@@ -118,30 +143,54 @@ def _interval(
     return float(error), lower, upper
 
 
-def derived_table(
+def _rows(
     objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
-) -> "pd.DataFrame":
+) -> dict[str, _Row]:
     """A row for each quantity that the parameters move. Lines that differ in one have their own."""
-    import pandas as pd
-
     here, limits, columns = _quantities(objective, x), objective.coordinates.limits, []
     for i, move in enumerate(np.diag(_STEP * objective.coordinates.units)):
         low, high = (x - move).clip(*limits), (x + move).clip(*limits)
         ends = [np.array(list(_quantities(objective, end).values())) for end in (low, high)]
         columns.append((ends[1] - ends[0]) / (high[i] - low[i]))
-    slopes = dict(zip(here, np.transpose(columns), strict=True))
+    gradients = dict(zip(here, np.transpose(columns), strict=True))
     rows = {}
-    for (name, line), estimate in here.items():
-        own = slopes[name, line]
-        alike = [
-            here.get((name, other)) == estimate and np.array_equal(slopes[name, other], own)
+    for key, estimate in here.items():
+        (quantity, line), gradient = key, gradients[key]
+        is_shared = all(
+            here.get((quantity, other)) == estimate
+            and np.array_equal(gradients[quantity, other], gradient)
             for other in objective.spec.models
-        ]
-        label = name if all(alike) else f"{line}.{name}"
-        if name.startswith("r_A") and abs(estimate) > 1 - AT_BOUND:
+        )
+        label = str(quantity) if is_shared else f"{line}.{quantity}"
+        if quantity.symbol == "r_A" and abs(estimate) > 1 - AT_BOUND:
             estimate = float(np.sign(estimate))
-        if own.any() and label not in rows:
-            spread = _interval(objective, x, (name, line), estimate, own, parameters, covariance)
-            rows[label] = (estimate, *spread)
-    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="quantity"), pd.Index(COLUMNS))
-    return table.astype(float)
+        if gradient.any() and label not in rows:
+            interval = _interval(objective, x, key, estimate, gradient, parameters, covariance)
+            rows[label] = _Row(quantity, estimate, *interval)
+    return rows
+
+
+def derived_table(
+    objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
+) -> "pd.DataFrame":
+    """`Fit.derived`, with errors by the delta method."""
+    import pandas as pd
+
+    rows = _rows(objective, x, parameters, covariance)
+    numbers = [row[1:] for row in rows.values()]
+    return pd.DataFrame(numbers, pd.Index(rows, name="quantity"), pd.Index(COLUMNS)).astype(float)
+
+
+def identified_products(
+    objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
+) -> list[str]:
+    """The names of the products with V_A that the data determine, if they leave V_A itself open."""
+    rows = _rows(objective, x, parameters, covariance)
+    errors = [row.standard_error for row in rows.values() if row.quantity.symbol == "V_A"]
+    if np.isfinite(errors).all():
+        return []
+    return [
+        label
+        for label, row in rows.items()
+        if row.quantity.symbol in _PROPORTIONAL_TO_V_A and np.isfinite(row.standard_error)
+    ]

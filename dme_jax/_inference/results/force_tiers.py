@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..._model.forces import IDLE, PAIRED
 from ..._model.genetics.traits import keyed, unkeyed
 from ..._model.unknowns.free import Value
+from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import is_parameter_index
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import Tier
@@ -181,7 +182,7 @@ def force_tiers(
     names = dict.fromkeys(name for one in strands for name in models[one.name].forces.named)
     if all(model.forces.back_mutation is None for model in state[0].spec.models.values()):
         del names["back_mutation"]
-    names = [name for name in names if not name.startswith("selection.measured")]
+    names = [name for name in names if path_of_key(name).within != ("measured",)]
     places = {trait: i for i, trait in enumerate(state[0].spec.traits)}
     names.sort(key=lambda name: places.get(unkeyed(name)[1], -1))
     found = {name: _courses(state, strands, name, times) for name in names}

@@ -53,7 +53,7 @@ def profile(
     """Each end is sought with a copy of the objective, so none depends on what came before."""
     ends, messages = np.tile(x, (2, 1)), []
     for point, side, word in zip(ends, (-1, 1), ("lower", "upper"), strict=True):
-        point[i], doubt = _end(objective.with_dataset(None), x, covariance, i, side, quantile)
+        point[i], doubt = _end(objective.copy(), x, covariance, i, side, quantile)
         if doubt:
             name = objective.coordinates.names[i]
             messages.append(f"The {word} end of the profile of {name} {doubt}")

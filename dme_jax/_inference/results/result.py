@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
@@ -17,6 +16,7 @@ from ..._model.genetics.traits import keyed, plane_of, unkeyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import with_endless_loci
 from ..._model.numbers import Numbers, as_times, as_whole
+from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import fill
 from ..._plots.notebook import as_html
 from ..optimise.coordinates import Vector
@@ -47,12 +47,6 @@ class GoodnessOfFit(NamedTuple):
 def small_sample_penalty(parameters: float, size: int) -> float:
     spare = size - parameters - 1
     return 2 * parameters * (parameters + 1) / spare if spare > 0 else np.inf
-
-
-def _shortened(table: "pd.DataFrame") -> "pd.DataFrame":
-    """With a long list of lines in a row's name cut short."""
-    names = [re.sub(r"^([^+]+)(\+[^+]+){2,}\+", r"\1+…+", str(name)) for name in table.index]
-    return table.set_axis(names)
 
 
 def _quantile(level: float) -> float:
@@ -297,7 +291,8 @@ class Fit:
         if force not in forces or unkeyed(force)[1]:
             raise unknown_name("force", force, dict.fromkeys(unkeyed(key)[0] for key in forces))
         traits = self._objective.spec.traits
-        if trait is not None or (any(traits) and force.startswith(("selection", "optimum"))):
+        needs_trait = any(traits) and path_of_key(force).field in ("selection", "optimum")
+        if trait is not None or needs_trait:
             if trait not in traits:
                 raise unknown_name("`trait`", trait, [name or "None" for name in traits])
             force = keyed(force, trait or "")
@@ -344,11 +339,12 @@ class Fit:
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
         starts = (model.start for model in self._objective.spec.models.values())
         by_variances = any(isinstance(start, Variances) for start in starts)
+        derived = self.derived.rename_axis(None) if by_variances else None
         way = "exact likelihood" if self.likelihood == "exact" else f"{self.method} method"
         lines = [
             f"Fit to {len(self.residuals)} observed values by the {way}: {outcome}.",
-            _shortened(self.parameters),
-            *(["Derived:", _shortened(self.derived)] if by_variances and len(self.derived) else []),
+            self.parameters.set_axis(self._objective.unknowns.short_names),
+            *(["Derived:", derived] if derived is not None and len(derived) else []),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
         ]
         if np.isfinite(p_value):

@@ -213,11 +213,6 @@ def entries(value: Value, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[i
         yield from entries(item, (*place, i))
 
 
-def indexed(name: str, place: tuple[int, ...]) -> str:
-    """The name of an entry, such as `start.additive[0,1]`."""
-    return f"{name}[{','.join(map(str, place))}]" if place else name
-
-
 def as_scalar(name: str, value: Any, domain: Domain) -> Value:
     """One checked number, or a `Free` that stands for one."""
     value = value if is_number_marker(value) else as_numbers(name, value)

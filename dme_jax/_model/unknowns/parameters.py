@@ -1,6 +1,7 @@
-"""The numbers of a model by their public names, such as `selection.at` or `start.frequency`."""
+"""The leaves of a model's tree, each with its path and role, and the checks of their values."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,173 +10,139 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..forces import NAMED_DOMAINS, Absent
+from ..forces import Absent
 from ..genetics.matrices import COVARIANCE, is_semidefinite, is_table, require_covariance
-from ..genetics.traits import unkeyed
-from ..genetics.variances import LOCUS_COUNT, SEGREGATING, VARIANCE_DOMAINS, Variances
+from ..genetics.variances import Variances
 from ..lines import as_lines
 from ..model import Model
-from ..numbers import (
-    FREQUENCY,
-    HETEROZYGOSITY,
-    KNOTS,
-    NON_NEGATIVE,
-    ORIGIN,
-    POSITIVE,
-    REAL,
-    TIME,
-    Domain,
-    is_traced,
-)
-from ..schedules import Tabulated
-from ..starts import Averages, Branch, Equilibrium, NewMutation
-from .free import Entries, Marker, Value, guess
+from ..numbers import NON_NEGATIVE, POSITIVE, REAL, Domain, is_traced
+from ..starts import Averages, Branch, Equilibrium, Frequency
+from .free import Entries, Marker, Value, guess, holds_marker
+from .paths import Entry, ParameterPath, Section, path_of_key
+from .roles import SELECTED, TRANSPARENT_FIELDS, Role, declared_role, inner_role
 
-_DOMAINS = (
-    NAMED_DOMAINS
-    | VARIANCE_DOMAINS
-    | {
-        "frequency": FREQUENCY,
-        "heterozygosity": HETEROZYGOSITY,
-        "loci.counts": POSITIVE,
-        "loci": LOCUS_COUNT,
-        "mutational": NON_NEGATIVE,
-        "at": TIME,
-        "scored": POSITIVE,
-        "environmental_variance": NON_NEGATIVE,
-        "selection.optimum.variance": NON_NEGATIVE,
-    }
-)
-_UNSPOKEN = ("forces", "values", "selected", "strength", "parts")
-BY_TRAIT = ("selection", "stabilizing", "optimum", "initial_trait_mean")
-_MATRICES = {f"start.{name}" for name in (*VARIANCE_DOMAINS, "mutational", "stabilizing")}
-_MATRICES |= {"stabilizing", "environmental_variance"}
+Keys = tuple[Any, ...]  # A key path of JAX.
+Step = tuple[Any, str]  # A node of the tree, and the name of the child to go on to.
+
+_SECTIONS = {section.value: section for section in (Section.FORCES, Section.START, Section.LOCI)}
 
 
 class Leaf(NamedTuple):
     """One number or array of a model.
 
-    `value` is an array, a marker, `Entries` or `Absent`. Inside a user's own module it
-    may be any leaf, and then `domain` says nothing of the force. One `trait`'s own has a name
-    such as `selection.gland.at`. Its `kind` is the name that it would have with one trait.
+    Attributes:
+        name: The printed path.
+        path: Where it lies, in the user's terms.
+        role: Its domain, unit and coordinate.
+        value: An array, a marker, `Entries` or `Absent`. In a user's module it may be anything.
+        keys: Where it lies in the model's tree.
     """
 
     name: str
-    domain: Domain
-    kind: str
-    trait: str
+    path: ParameterPath
+    role: Role
     value: Value
+    keys: Keys = ()
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether it is a covariance matrix."""
+        return self.role.may_be_matrix and not self.path.trait and is_table(self.value)
+
+    @property
+    def domain(self) -> Domain:
+        """That of every entry."""
+        return COVARIANCE if self.is_matrix else self.role.domain
+
+    def role_at(self, entry: Entry) -> Role:
+        """The role of one entry. A matrix has variances on its diagonal, and any numbers off it."""
+        if not self.is_matrix:
+            return self.role
+        return self.role._replace(domain=NON_NEGATIVE if entry[0] == entry[1] else REAL)
 
 
-@functools.lru_cache(maxsize=256)
-def _is_whole(kind: type) -> bool:
-    return issubclass(kind, Marker | Entries | Absent)
+def _is_leaf(node: Any) -> bool:
+    return isinstance(node, Marker | Entries | Absent)
 
 
-def _is_slot(node: Any) -> bool:
-    return _is_whole(type(node))
+def _child(node: Any, key: Any) -> Any:
+    if isinstance(key, jax.tree_util.GetAttrKey):
+        return getattr(node, key.name)
+    return node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
 
 
-@functools.lru_cache(maxsize=256)
-def _names_and_domains(structure: Any) -> tuple[tuple[str, Domain, str, str], ...]:
-    """All but the value of each slot of the models with this structure."""
-    skeleton = jax.tree.unflatten(structure, range(structure.num_leaves))
-    found = []
-    for path, _ in jax.tree.leaves_with_path(skeleton):
-        parts, trait = _without_trait(path)
-        kept = [part for part in parts if part not in _UNSPOKEN]
-        name = "start.frequency" if kept == ["start", "p"] else ".".join(kept)
-        owner, domain = _owner(skeleton, path), _DOMAINS.get(name.removeprefix("start."), REAL)
-        if "selected" in parts:  # The user's own name may be any of those.
-            domain = REAL
-        if isinstance(owner, Variances) and parts[-1] == "frequency":
-            domain = SEGREGATING
-        elif isinstance(owner, NewMutation):
-            domain = ORIGIN
-        elif (
-            parts[-1] == "at"
-            and (isinstance(owner, Tabulated) or len(kept) == 2)
-            and kept != ["start", "at"]
-        ):
-            domain = KNOTS
-        elif parts[-1] == "values" and getattr(owner, "log", False):
-            domain = Domain("above 0, on a log scale", 0, domain.upper, excludes_lower=True)
-        place = 1 + (kept[0] == "start")
-        whole = ".".join([*kept[:place], trait, *kept[place:]]) if trait else name
-        found.append((whole, domain, name, trait))
-    return tuple(found)
+def _steps(model: Model, keys: Keys) -> list[Step]:
+    nodes = itertools.accumulate(keys[:-1], _child, initial=model)
+    names = (jax.tree_util.keystr((key,), simple=True) for key in keys)
+    return list(zip(nodes, names, strict=True))
 
 
-def _without_trait(path: tuple[Any, ...]) -> tuple[list[str], str]:
-    """The parts of a path, and apart from them any name of a trait."""
-    parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
-    for i, key in enumerate(path):
-        if isinstance(key, jax.tree_util.DictKey) and parts[i - 1] == "_keyed":
-            name, trait = unkeyed(parts[i])
-            return [*parts[: i - 1], *name.split("."), *parts[i + 1 :]], trait
-        if isinstance(key, jax.tree_util.DictKey) and parts[i - 1] in BY_TRAIT:
-            return parts[:i] + parts[i + 1 :], parts[i]
-    return parts, ""
+def _field(steps: list[Step]) -> tuple[ParameterPath, Role, list[Step]]:
+    """The force or argument to which `steps` lead first, with its role, and the steps left."""
+    section = _SECTIONS.get(steps[0][1], Section.MODEL)
+    if section is not Section.MODEL:
+        steps = steps[2:] if isinstance(steps[1][0], Equilibrium) else steps[1:]
+    (owner, field), *rest = steps
+    if field == "selected":
+        return ParameterPath(section, rest[0][1]), SELECTED, rest[1:]
+    if field == "_keyed":  # A lineage keeps the forces on single traits by their keys.
+        _, field, trait, within, _ = path_of_key(rest[0][1])
+        rest = [*((None, name) for name in within), *rest[1:]]
+    elif rest and isinstance(rest[0][0], dict):
+        trait, rest = rest[0][1], rest[1:]
+    else:
+        trait = ""
+    path = ParameterPath(section, "frequency" if isinstance(owner, Frequency) else field, trait)
+    return path, declared_role(owner, field) or Role(), rest
 
 
-def _owner(tree: Any, path: tuple[Any, ...]) -> Any:
-    for key in path[:-1]:
-        is_field = isinstance(key, jax.tree_util.GetAttrKey)
-        tree = (
-            getattr(tree, key.name)
-            if is_field
-            else tree[key.key if hasattr(key, "key") else key.idx]
-        )
-    return tree
+def _leaf(model: Model, keys: Keys, value: Value) -> Leaf:
+    path, role, steps = _field(_steps(model, keys))
+    for owner, field in steps:
+        role = inner_role(owner, field, role, path)
+        if field not in TRANSPARENT_FIELDS:
+            path = path._replace(within=(*path.within, field))
+    return Leaf(str(path), path, role, value, keys)
 
 
-def slots(model: Model) -> list[Leaf]:
-    """Every number of the model, in a fixed order."""
-    values, structure = jax.tree.flatten(model, is_leaf=_is_slot)
-    named = zip(_names_and_domains(structure), values, strict=True)
-    return [
-        Leaf(name, COVARIANCE if name in _MATRICES and is_table(x) else domain, kind, trait, x)
-        for (name, domain, kind, trait), x in named
-    ]
+def leaves_of(model: Model) -> list[Leaf]:
+    """Every number or array of the model, in the order of its tree."""
+    found = jax.tree.leaves_with_path(model, is_leaf=_is_leaf)
+    return [_leaf(model, keys, value) for keys, value in found]
 
 
-def with_slots(model: Model, values: list[Any]) -> Model:
-    """The model with these values in its `slots`. Nothing is checked, so they may be traced."""
-    return jax.tree.unflatten(jax.tree.structure(model, is_leaf=_is_slot), values)
+def owner_of(leaf: Leaf, model: Model) -> Any:
+    """The object that holds a leaf, in its own model or one that differs only in its numbers."""
+    return _steps(model, leaf.keys)[-1][0]
 
 
-def map_slots(model: Model, function: Callable[[Leaf], Any]) -> Model:
-    return with_slots(model, [function(slot) for slot in slots(model)])
+def with_leaves(model: Model, values: list[Any]) -> Model:
+    """The model with these values as its leaves. Nothing is checked, so they may be traced."""
+    return jax.tree.unflatten(jax.tree.structure(model, is_leaf=_is_leaf), values)
+
+
+def map_leaves(model: Model, function: Callable[[Leaf], Any]) -> Model:
+    return with_leaves(model, [function(leaf) for leaf in leaves_of(model)])
 
 
 def is_free(value: Value) -> bool:
-    """Whether a slot's value is, or holds, something to fit."""
+    """Whether a leaf's value is, or holds, something to fit."""
     return isinstance(value, Marker | Entries)
 
 
 def at_guess(model: Model) -> Model:
     """The model with every `Free` at its first guess, and every `FreeCurve` flat."""
-    return map_slots(model, lambda slot: guess(slot.value))
+    return jax.tree.map(guess, model, is_leaf=_is_leaf)
 
 
-def _checked(model: Model) -> list[Leaf]:
-    """The slots that have a rule: all but the insides of a user's own schedule."""
+def _leaves_to_check(model: Model) -> list[Leaf]:
+    """The numeric leaves, except the inner fields that have no bounds, as in a user's schedule."""
     return [
-        slot
-        for slot in slots(model)
-        if isinstance(slot.value, np.ndarray | np.generic | jax.Array | float | int)
-        and (slot.domain is not REAL or slot.kind.count(".") <= slot.kind.startswith(_PARTS))
+        leaf
+        for leaf in leaves_of(model)
+        if isinstance(leaf.value, np.ndarray | np.generic | jax.Array | float | int)
+        and (leaf.role.domain is not REAL or not leaf.path.within)
     ]
-
-
-_PARTS = ("start.", "loci.")
-
-
-@functools.lru_cache(maxsize=256)
-def _has_markers(structure: Any) -> bool:
-    node = structure.node_data()
-    own = node is not None and issubclass(node[0], Marker)
-    return own or any(map(_has_markers, structure.children()))
 
 
 def require_complete(model: Model) -> None:
@@ -199,8 +166,8 @@ def complete_lines(models: Mapping[str, Model]) -> dict[str, Model]:
 
 
 def _require_known(model: Model) -> None:
-    if _has_markers(jax.tree.structure(model)):
-        free = [slot.name for slot in slots(model) if is_free(slot.value)]
+    if holds_marker(model):
+        free = [str(leaf.path) for leaf in leaves_of(model) if is_free(leaf.value)]
         raise ValueError(
             f"The model still has Free values: {', '.join(free)}. Put numbers in their place, "
             "or fit the model and use the result's `model`."
@@ -210,11 +177,12 @@ def _require_known(model: Model) -> None:
 def require_values(model: Model) -> None:
     """Raise a `ValueError` for a number that is out of range.
 
-    Constructors check the same, but `equinox.tree_at` and `map_slots` go round them.
+    Constructors check the same, but `equinox.tree_at` and `map_leaves` bypass them.
     """
-    for name, domain, *_, value in _checked(model):
-        domain.check(name, value if is_traced(value) else np.asarray(value))
-        if domain is COVARIANCE:
+    for leaf in _leaves_to_check(model):
+        name, value = str(leaf.path), leaf.value
+        leaf.domain.check(name, value if is_traced(value) else np.asarray(value))
+        if leaf.is_matrix:
             require_covariance(name, value)
     if isinstance(model.start, Averages | Equilibrium | Variances):
         model.start.__check_init__()
@@ -223,14 +191,13 @@ def require_values(model: Model) -> None:
 def is_valid(model: Model) -> Bool[Array, ""]:
     """The traceable form of `require_values`, for a model with nothing to fit."""
     frozen = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, model)
-    checked = _checked(frozen)
-    rows = [(slot.domain, jnp.asarray(slot.value, float).ravel()) for slot in checked]
+    leaves = _leaves_to_check(frozen)
+    rows = [(leaf.domain, jnp.asarray(leaf.value, float).ravel()) for leaf in leaves]
     rows += [(POSITIVE, jnp.diff(x)) for domain, x in rows if domain.increasing and x.size > 1]
-    # One comparison for all compiles far sooner than one for each.
     ends = np.repeat([domain.ends for domain, _ in rows], [x.size for _, x in rows], axis=0)
     numbers = jnp.concatenate([x for _, x in rows])
     valid = [((numbers >= ends[:, 0]) & (numbers <= ends[:, 1])).all()]
-    valid += [is_semidefinite(slot.value) for slot in checked if slot.domain is COVARIANCE]
+    valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
     start = model.start
     if isinstance(start, Equilibrium):
         forces = start.forces.named

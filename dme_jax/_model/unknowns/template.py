@@ -1,7 +1,7 @@
 """Models with blanks, which one vector of numbers fills."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from ..numbers import Lean, Numbers, is_traced
 class ParameterIndex(Lean):
     """An array whose entries are `factor` times a parameter, or `fixed` where `index` is −1."""
 
+    digest_name: ClassVar[str] = "Blank"  # The stores of scans know it by this name.
     fixed: Float[np.ndarray, "*shape"]
     index: Int[np.ndarray, "*shape"]
     factor: Float[np.ndarray, "*#shape"] = eqx.field(default_factory=lambda: np.ones(()))
