@@ -38,11 +38,11 @@ def discrepancy(objective: Objective, descent: Descent) -> Discrepancy:
     """
     x, here = descent.x, descent.best
     exactly = objective.likelihood.exact_score(objective.coordinates.values(x))
-    there = objective.penalised(in_coordinates(objective.coordinates, x, exactly), x)
+    there = objective.add_penalty(in_coordinates(objective.coordinates, x, exactly), x)
     covariance = covariance_of(objective.coordinates, x, there.information)
     errors = np.sqrt(np.diag(covariance_of(objective.coordinates, x, here.information)))
     # At the bound of a matrix the gradient does not vanish, so only its change counts.
-    pull = there.gradient - here.gradient * (objective.coordinates.box.cone is not None)
-    shifts = abs(covariance @ pull) / np.where(errors > 0, errors, np.inf)
+    gradient = there.gradient - here.gradient * (objective.coordinates.box.cone is not None)
+    shifts = abs(covariance @ gradient) / np.where(errors > 0, errors, np.inf)
     worst = objective.coordinates.names[shifts.argmax()]
     return Discrepancy(worst, float(shifts.max()), float(abs(there.loss - here.loss)))

@@ -1,4 +1,4 @@
-"""Where the likelihood ratio is not chi-square, and its p-value by simulation there."""
+"""The parametric bootstrap of a likelihood ratio, and the cases in which chi-square fails."""
 
 import warnings
 from collections.abc import Sequence
@@ -19,14 +19,14 @@ from .optimise.objective import Objective
 from .optimise.search import search
 from .optimise.smoothing import Roughness
 from .optimise.unknowns import Place
-from .results.intervals import drawn, seeds_from
+from .results.intervals import bootstrap_sample, seeds_from
 
-_ROUND = 4  # Experiments between looks at whether to stop.
+_ROUND = 4  # Experiments between checks of the stopping rule.
 _TIE = 1e-3  # Statistics this close differ only by where their searches stopped.
 
 
 class Hypothesis(NamedTuple):
-    """A model at its estimates, if it has any. They are `ordinary` if all have an interval."""
+    """A model at its estimates `x`, if it has any. `ordinary` says that all have an interval."""
 
     objective: Objective
     x: Vector
@@ -44,8 +44,8 @@ class Hypothesis(NamedTuple):
         return self.objective.coordinates.values(self.x)
 
 
-def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
-    """What the null model has in a place of the alternative's, or None if it has no such place."""
+def _null_value(null: Hypothesis, place: Place) -> np.ndarray | None:
+    """The null model's value of one of the alternative's leaves, or None if it lacks that leaf."""
     unknowns, path = null.objective.unknowns, place.leaf.path
     if place.line is None:
         section, quantity, trait, *_ = path
@@ -69,14 +69,14 @@ def _in_null(null: Hypothesis, place: Place) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
-def _at_a_bound(null: Hypothesis, alternative: Objective, place: Place) -> bool:
+def _is_at_bound(null: Hypothesis, alternative: Objective, place: Place) -> bool:
     """Whether the null model may hold a parameter in this place at a bound of the alternative."""
     index, coordinates = place.parameters.index, alternative.coordinates
     bounds = (
         np.stack([coordinates.lower[index], coordinates.upper[index]]) * place.parameters.factor
     )
     bounds = np.where(index >= 0, bounds, np.inf)
-    held = _in_null(null, place)
+    held = _null_value(null, place)
     if held is None:
         return bool(np.isfinite(bounds).any())
     if held.shape != index.shape:
@@ -95,7 +95,7 @@ def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
             general.coordinates.is_time.sum() > simple.coordinates.is_time.sum()
         ),
         "the null model is at a bound of the alternative": any(
-            _at_a_bound(null, general, place) for place in general.unknowns.places
+            _is_at_bound(null, general, place) for place in general.unknowns.places
         ),
         "an estimate has no ordinary interval": not (null.ordinary and alternative.ordinary),
         "a variance is taken from the residuals": general.likelihood.hidden_parameters > 0,
@@ -104,8 +104,8 @@ def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _afresh(hypothesis: Hypothesis) -> Objective:
-    """The objective as it was before its fit, by the exact diffusion where that serves."""
+def _unfitted_objective(hypothesis: Hypothesis) -> Objective:
+    """The objective as it was before its fit, by the exact diffusion where that applies."""
     objective = hypothesis.objective
     approximate = objective.likelihood.has_exact_form and not objective.method.exact
     fresh = objective.with_method(METHODS["diffusion"] if approximate else objective.method)
@@ -118,12 +118,12 @@ def _afresh(hypothesis: Hypothesis) -> Objective:
 def _least_loss(objective: Objective) -> float:
     x = objective.coordinates.initial
     if x.size:
-        objective, (x, *_), _ = search(objective, [x], widely=True)
-    return float(objective.unpenalised(x, patience=0).loss)
+        objective, (x, *_), _ = search(objective, [x], multistart=True)
+    return float(objective.unpenalised_score(x, patience=0).loss)
 
 
 class _Experiments(NamedTuple):
-    """The statistic in experiments drawn from `source` at `x`."""
+    """The job of computing the statistic in data sets simulated from `source` at `x`."""
 
     source: Objective
     x: Vector
@@ -134,7 +134,7 @@ class _Experiments(NamedTuple):
         """With no seed, that of the observations themselves."""
         objectives = self.null.copy(), self.alternative.copy()
         if seed is not None:
-            dataset = drawn(self.source, self.x, seed)
+            dataset = bootstrap_sample(self.source, self.x, seed)
             objectives = (objective.with_dataset(dataset) for objective in objectives)
         simple, general = map(_least_loss, objectives)
         return max(2 * (simple - general), 0.0) if np.isfinite(simple + general) else np.nan
@@ -159,7 +159,9 @@ def simulated_p_value(
     the null model. By the rule of Besag and Clifford (1991), the simulations stop once enough of
     them have reached the observed statistic.
     """
-    job = _Experiments(null.objective, null.x, _afresh(null), _afresh(alternative))
+    job = _Experiments(
+        null.objective, null.x, _unfitted_objective(null), _unfitted_objective(alternative)
+    )
     observed = job.statistic(None) / alternative.objective.inflation
     enough = max(5, -(-(samples + 1) // 10))
     if np.isnan(observed):

@@ -65,24 +65,26 @@ def _same_data(first: Fit, second: Fit) -> bool:
     return shape == other and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
-def _alike(first: object, second: object) -> bool:
+def _are_alike(first: object, second: object) -> bool:
     return (is_marker(first) and is_marker(second)) or bool(eqx.tree_equal(first, second))
 
 
-def _as_it_stands(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective:
+def _fixed_objective(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective:
     """A fixed model's objective, with the extra variances and the method that the fits share."""
     first, *rest = (one._objective for one in fits)
     variances: dict[str, Any] = {
         option: {
             quantity: variance
             for quantity, variance in getattr(first.spec, option).items()
-            if all(_alike(variance, getattr(other.spec, option).get(quantity)) for other in rest)
+            if all(
+                _are_alike(variance, getattr(other.spec, option).get(quantity)) for other in rest
+            )
         }
         for option in VARIANCES
     }
     method = min((one.method for one in (first, *rest)), key=repr)
     if first.likelihood.has_exact_form and not all(
-        _alike(method, o.method) for o in (first, *rest)
+        _are_alike(method, o.method) for o in (first, *rest)
     ):
         method = METHODS["diffusion"]
     spec = specify(model, fits[0].observations, **variances)
@@ -99,7 +101,7 @@ def _as_it_stands(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective
 def _hypothesis(name: str, candidate: Candidate, fits: Sequence[Fit]) -> Hypothesis:
     """A fit, or a fixed model judged on the observations of the `fits`."""
     if not isinstance(candidate, Fit):
-        objective = _as_it_stands(name, candidate, fits)
+        objective = _fixed_objective(name, candidate, fits)
         x = objective.coordinates.initial
         likelihood, values = objective.at(x)
         loss = float(likelihood.score(values)[0].loss)
@@ -160,15 +162,15 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         raise ValueError(
             'compare needs a dictionary of fits, such as {"drift": a, "selection": b}.'
         )
-    judged = {
+    hypotheses = {
         name: _hypothesis(repr(name), candidates[name], fits)
         for name in sorted(candidates, key=str)
     }
-    if any(one.objective.inflation > 1 for one in judged.values()):
+    if any(one.objective.inflation > 1 for one in hypotheses.values()):
         message = "AIC takes linked loci as independent, and so favours the larger models."
         warnings.warn(f"{message} Use likelihood_ratio_test.", FitWarning, stacklevel=2)
-    size = _require_one_basis({repr(name): one for name, one in judged.items()})
-    rows = {name: (one.log_likelihood, one.parameters) for name, one in judged.items()}
+    size = _require_one_basis({repr(name): one for name, one in hypotheses.items()})
+    rows = {name: (one.log_likelihood, one.parameters) for name, one in hypotheses.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters"])
     table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
     table["delta_aic"] = table["aic"] - table["aic"].min()

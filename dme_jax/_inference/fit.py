@@ -14,11 +14,11 @@ from .._model.model import Model
 from .approximation import discrepancy
 from .inversion import inverted_guess
 from .optimise.objective import Objective
+from .optimise.optax_descent import as_optimizer
 from .optimise.scoring import Descent
 from .optimise.search import search
-from .optimise.stock import as_optimizer
 from .results.assessment import assess
-from .results.doubts import closure_doubts, unsigned_selection, without_bulmer
+from .results.doubts import closure_warnings, unsigned_selection, without_bulmer
 from .results.result import Fit
 from .specification import specify
 
@@ -74,20 +74,20 @@ def fit(
     starts = [x for x in guesses if x is not None]
     can_refine = refine and not objective.method.exact
     can_refine &= objective.likelihood.has_exact_form
-    # There is no sense in struggling on with an approximation that can be dropped.
-    objective, descent, gain = search(objective, starts, widely=True, may_give_up=can_refine)
+    # The approximate search may stop early, if the exact diffusion can take over.
+    objective, descent, gain = search(objective, starts, multistart=True, may_give_up=can_refine)
 
-    notes, doubts = [*objective.likelihood.notes, *without_bulmer(spec)], []
+    notes, cautions = [*objective.likelihood.notes, *without_bulmer(spec)], []
     notes += unsigned_selection(spec)
-    reason, far = _reason_to_doubt(objective, descent, can_refine)
+    reason, far = _check_approximation(objective, descent, can_refine)
     if reason and can_refine:
         notes.append(f"{reason} The fit went on with the exact diffusion.")
         objective = objective.with_method(METHODS["diffusion"], descent.x)
-        objective, descent, further = search(objective, [descent.x, *starts], widely=far)
+        objective, descent, further = search(objective, [descent.x, *starts], multistart=far)
         gain = max(gain, further)
     elif reason:
         advice = "The exact diffusion cannot fit U or V." if refine else "Use refine=True."
-        doubts.append(f"{reason} {advice}")
+        cautions.append(f"{reason} {advice}")
     if not np.isfinite(descent.best.loss):
         raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")
 
@@ -97,17 +97,19 @@ def fit(
             "search went on from those."
         )
     objective.optimizer = None
-    doubts += closure_doubts(objective, descent.x)
-    result = assess(objective, descent, notes, doubts)
+    cautions += closure_warnings(objective, descent.x)
+    result = assess(objective, descent, notes, cautions)
     for message in result.warnings:
         warnings.warn(
-            message, ApproximationWarning if message in doubts else FitWarning, stacklevel=2
+            message, ApproximationWarning if message in cautions else FitWarning, stacklevel=2
         )
     return result
 
 
-def _reason_to_doubt(objective: Objective, descent: Descent, can_refine: bool) -> tuple[str, bool]:
-    """Why the method's optimum will not do, if so, and whether the true one may be far off."""
+def _check_approximation(
+    objective: Objective, descent: Descent, can_refine: bool
+) -> tuple[str, bool]:
+    """Why the method's optimum is unreliable, or "", and whether the exact one may be far off."""
     name = objective.method.name
     if objective.method.exact:
         return "", False

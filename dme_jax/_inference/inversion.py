@@ -1,4 +1,4 @@
-"""Direct inversion: the forces from a fully observed ⟨A(t)⟩, with no optimiser."""
+"""Direct inversion of the MaxEnt ODE: the forces from a fully observed ⟨A(t)⟩."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -36,8 +36,8 @@ def _forces(
     """α = θ*/2N + B⁻¹ d⟨A⟩/dt, at the middle of each interval."""
     theta = jax.lax.map(density.match, (averages[1:] + averages[:-1]) / 2)
     change = jnp.diff(averages, axis=0) / jnp.diff(times)[:, None]
-    pushed = jnp.linalg.solve(jax.vmap(ResponseMatrix(density))(theta), change[..., None])[..., 0]
-    return theta * Timeline(demography, ())((times[1:] + times[:-1]) / 2).drift[:, None] + pushed
+    excess = jnp.linalg.solve(jax.vmap(ResponseMatrix(density))(theta), change[..., None])[..., 0]
+    return theta * Timeline(demography, ())((times[1:] + times[:-1]) / 2).drift[:, None] + excess
 
 
 def invert(
@@ -128,11 +128,11 @@ def inverted_guess(objective: Objective) -> Vector | None:
         except (ValueError, SolveError):
             continue
         for force in CONJUGATE:
-            blank = getattr(template.forces, force)
-            blank = blank.values if isinstance(blank, Tabulated) else blank
-            if isinstance(blank, ParameterIndex):
+            leaf = getattr(template.forces, force)
+            leaf = leaf.values if isinstance(leaf, Tabulated) else leaf
+            if isinstance(leaf, ParameterIndex):
                 curve = inverted["time"].to_numpy(), inverted[force].to_numpy()
-                heights = _heights(getattr(model.forces, force), *curve) / blank.factor
-                usable = (blank.index >= 0) & (heights > coordinates.lower[blank.index])
-                values[blank.index[usable]], found = heights[usable], True
+                heights = _heights(getattr(model.forces, force), *curve) / leaf.factor
+                usable = (leaf.index >= 0) & (heights > coordinates.lower[leaf.index])
+                values[leaf.index[usable]], found = heights[usable], True
     return coordinates.of(values).clip(*coordinates.box[:2]) if found else None

@@ -58,8 +58,8 @@ def log_likelihood(
     may stand for its entries. It adds no penalty. It gives −∞ for a value out of its range, and
     also, with a `FitWarning`, where the model cannot be solved.
 
-    Under `jit` it compiles grids of up to four sizes, and uses the first that serves. A method with
-    `nodes` given has that one alone, and compiles sooner.
+    Under `jit` it compiles grids of up to four sizes, and uses the first that is enough. A method
+    with `nodes` given has that one alone, and compiles sooner.
 
     The arguments are those of `fit`. Nothing checks an approximate method here.
     """

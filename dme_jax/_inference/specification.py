@@ -1,4 +1,4 @@
-"""What a fit is given, checked and put in one form: a model and observations for each line."""
+"""The arguments of a fit, checked and normalised to a model and observations for each line."""
 
 import functools
 from collections.abc import Mapping
@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from .._errors import unknown_name, wrong
 from .._likelihoods.registry import as_kind
-from .._model.data.observations import OF_A_TRAIT, Observations
+from .._model.data.observations import Observations
 from .._model.genetics.matrices import as_variance, is_table, require_size
 from .._model.genetics.traits import for_each, require_traits, unkeyed
 from .._model.lines import ancestry, as_lines, for_series
 from .._model.model import Model
 from .._model.numbers import NON_NEGATIVE, Domain, require_float64
+from .._model.quantities import quantity_of
 from .._model.schedules import Steps
 from .._model.starts import Branch
 from .._model.unknowns.free import Value, as_scalar, guess, holds_marker
@@ -78,7 +79,7 @@ def _of_a_quantity(option: str, name: str, value: Any, traits: tuple[str, ...] |
         require_size(label, matrix := as_variance(label, value, NON_NEGATIVE), traits)
         return matrix
     check = functools.partial(_variance, may_be_infinite=option == "shared_variance")
-    if name not in OF_A_TRAIT:
+    if not quantity_of(name).of_trait:
         return check(label, value)
     require_traits(label, value, traits)
     return for_each(label, value, check)

@@ -31,8 +31,8 @@ def _users_schedules(model: Model) -> list[Any]:
     return list(filter(_is_users, jax.tree.leaves(model.forces.named, is_leaf=_is_users)))
 
 
-def _traced(schedule: Any, swept: int) -> tuple[str, list[Any]]:
-    """What a schedule computes from the swept numbers, whichever code and globals it reaches."""
+def _program(schedule: Any, swept: int) -> tuple[str, list[Any]]:
+    """The digest and the constants of a schedule's jaxpr, as a function of the swept numbers."""
 
     def at(values: jax.Array, t: jax.Array) -> Any:
         filled = fill(schedule, values)
@@ -42,8 +42,8 @@ def _traced(schedule: Any, swept: int) -> tuple[str, list[Any]]:
     return detached(traced)[1], list(traced.consts)
 
 
-def _probed(schedule: Any, times: Numbers) -> Numbers:
-    """A program does not show what a callback into Python returns, but its values do."""
+def _sample_heights(schedule: Any, times: Numbers) -> Numbers:
+    """A schedule's values on a grid. They show what a callback returns, which a jaxpr does not."""
     heights = eqx.filter_jit(jax.lax.map)(schedule, np.linspace(0, times.max(), _PROBES))
     return np.asarray(heights, dtype=np.float32)  # Machines differ in the last digits.
 
@@ -59,8 +59,12 @@ def fingerprint(
     """Equal for two sweeps only if they compute the same."""
     schedules = zip(_users_schedules(model), _users_schedules(template.ancestors[-1]), strict=True)
     code = [
-        (_traced(blanked, len(template.sources)), breaks_of(given), _probed(given, times))
-        for given, blanked in schedules
+        (
+            _program(parametrised, len(template.sources)),
+            breaks_of(given),
+            _sample_heights(given, times),
+        )
+        for given, parametrised in schedules
     ]
     grid = list(members.columns.items()), members.is_grid
     return digest((model, code, method, times, grid, sorted(variables)))

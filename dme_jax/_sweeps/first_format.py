@@ -1,6 +1,7 @@
-"""Telling whether a store of format 1 holds a given sweep.
+"""Recognising a sweep in a store of format 1.
 
-Its fingerprint misses the kind of a schedule and the formula of a function, so it needs more.
+That format's fingerprint misses the kind of a schedule and the formula of a function, so the stored
+model, or some of the results, are compared as well.
 """
 
 import hashlib
@@ -21,8 +22,8 @@ _TOLERANCE = 1e-4  # Of a series' range, which is a few times the solvers' own.
 
 
 def _fingerprint(model: Model, schema: Schema) -> str:
-    """As format 1 has it, to the byte."""
-    members, variables = schema.members, [*schema.series, *schema.singles]
+    """The fingerprint exactly as format 1 computes it."""
+    members, variables = schema.members, [*schema.series, *schema.scalars]
     described = (schema.attributes["method"], variables, members.is_grid, members.shape)
     digest = hashlib.sha256(repr(described).encode())
     arrays = [(str(x.path), x.value) for x in leaves_of(model) if eqx.is_array_like(x.value)]
@@ -52,7 +53,10 @@ def _agree(stored: Outcomes, fresh: Outcomes, names: tuple[str, ...]) -> bool:
 
 
 def is_same_sweep(store: Store, model: Model, job: SweepJob, client: Any) -> bool:
-    """Where the store names no model, its first and last finished blocks are solved again."""
+    """Whether the store holds this sweep.
+
+    If it has no stored model, its first and last finished blocks are solved again and compared.
+    """
     schema, document = store.schema, _document(store.attributes)
     if store.attributes.get("fingerprint") != _fingerprint(model, schema):
         return False

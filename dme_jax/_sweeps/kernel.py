@@ -1,4 +1,4 @@
-"""Solving a block of members with one compiled program, and trying the hard ones again."""
+"""Solving a block of members with one compiled program, and retrying those that fail."""
 
 import contextlib
 import functools
@@ -17,6 +17,7 @@ from .._methods.registry import METHODS
 from .._model.genetics.variances import Variances
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
+from .._model.quantities import QUANTITIES
 from .._model.unknowns.template import fill
 from .._numerics.compiled import compiled
 from .._prediction.error import CHECKED, relative_errors, with_start
@@ -26,7 +27,7 @@ from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
 from .members import Members, Values
 from .template import Template
-from .validity import allowed, require_allowed
+from .validity import are_valid, require_valid
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
 ORDER_ERROR = "order_error"
@@ -34,10 +35,16 @@ _CHUNK, _SMALL_CHUNK = 128, 8
 _CHUNK_FLOATS = 2**22  # Of working memory.
 
 
+def trait_axis_count(name: str) -> int:
+    """How many axes of traits a series has: one for a mean or a gradient, and two for G."""
+    if name not in QUANTITIES:
+        return int(name == EFFECTIVE[0])
+    return {None: 0, "mean": 1, "variance": 2}[QUANTITIES[name].moment]
+
+
 def trait_axes(name: str, model: Model) -> tuple[int, ...]:
     """The sizes of the axes that a series has after that of time."""
-    count = {"trait_mean": 1, "genetic_variance": 2, EFFECTIVE[0]: 1}.get(name, 0)
-    return (len(model.traits),) * count if model.traits else ()
+    return (len(model.traits),) * trait_axis_count(name) if model.traits else ()
 
 
 def _effective(forces: Float[Array, "times forces"], name: str, model: Model) -> Array:
@@ -84,7 +91,7 @@ class _Means(NamedTuple):
 
 
 @compiled
-def _judge(
+def _check_members(
     model: Model, times: Array, values: Array, own: _Means, exact: _Means | None
 ) -> Outcomes:
     def member(values: Array, own: _Means, exact: _Means | None) -> dict:
@@ -105,10 +112,10 @@ class MemberSolver(NamedTuple):
     plan: Plan
 
     @classmethod
-    def for_most(
+    def with_typical_plan(
         cls, method: Method, template: Template, times: Numbers, sample: Values
     ) -> "MemberSolver":
-        """Members that need far more than the typical one are left to `_again`."""
+        """A solver planned from a sample. Members that need far more are retried apart."""
         solver = cls(method, template.model, template.ancestors, times, Plan())
         plans, refusals = [], []
         for values in sample:
@@ -119,39 +126,34 @@ class MemberSolver(NamedTuple):
                     raise
                 refusals.append(error)
         if not plans:
-            if (
-                all(
-                    isinstance(error, ValueError) and str(error) == str(refusals[0])
-                    for error in refusals
-                )
-                and len(sample) > 1
-            ):
+            is_same = (isinstance(x, ValueError) and str(x) == str(refusals[0]) for x in refusals)
+            if all(is_same) and len(sample) > 1:  # The fault is the model's, and not a member's.
                 raise refusals[0]
             return solver
         typical = np.median([plan.nodes for plan in plans])
         plans = [plan for plan in plans if plan.nodes <= 2 * typical]
         return solver._replace(plan=Plan(*map(max, zip(*plans, strict=True))))
 
-    def in_single(self, sample: Values) -> tuple["MemberSolver", float]:
+    def with_float32(self, sample: Values) -> tuple["MemberSolver", float]:
         """The solver in float32 where it can be, and the largest error that causes in a sample."""
         if self.plan == Plan() or not self.method.can_be_single(self.plan):
             return self, 0.0
         single = self._replace(plan=self.plan._replace(single=True))
         rough, fine = (_Means(**x.solve(sample, MEANS, _SMALL_CHUNK)[0]) for x in (single, self))
         fine = jax.tree.map(lambda x: np.concatenate([x[:, :1], x], axis=1), fine)
-        errors = _judge(self.model, self.times, sample, rough, fine)
+        errors = _check_members(self.model, self.times, sample, rough, fine)
         return single, float(np.nanmax([errors[name] for name in CHECKED], initial=0))
 
     def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
         method, model, ancestors = fill((self.method, self.model, self.ancestors), values)
-        require_allowed(ancestors)
+        require_valid(ancestors)
         EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
         return plan_of(method, explicit(model), self.times)
 
-    def _attempt(
+    def _solve_with(
         self, plan: Plan, values: Values, names: tuple, most: int
     ) -> tuple[Outcomes, np.ndarray]:
-        """In chunks of as many members as fit in the working memory, up to `most`."""
+        """The series and statuses by one plan, in chunks of up to `most` that fit in memory."""
         classes = fill(self.model.loci, values[0]).counts.size * (
             len(self.model.trait_names) if isinstance(self.model.start, Variances) else 1
         )
@@ -164,7 +166,7 @@ class MemberSolver(NamedTuple):
         )
         return in_chunks(solve, values, size)
 
-    def blank(self, count: int, names: tuple[str, ...]) -> Outcomes:
+    def nan_series(self, count: int, names: tuple[str, ...]) -> Outcomes:
         shape = count, self.times.size
         return {name: np.full((*shape, *trait_axes(name, self.model)), np.nan) for name in names}
 
@@ -174,33 +176,33 @@ class MemberSolver(NamedTuple):
         """The series of each member, and the cause of its failure or ""."""
         causes = np.full(len(values), "", dtype=object)
         if self.plan == Plan():
-            series = self.blank(len(values), names)
+            series = self.nan_series(len(values), names)
             statuses = np.full(len(values), Status.SINGULAR)
         else:
-            series, statuses = self._attempt(self.plan, values, names, most)
-        faulty = ~allowed(self.ancestors, values, most)
-        statuses[faulty] = Status.BAD_VALUE
+            series, statuses = self._solve_with(self.plan, values, names, most)
+        invalid = ~are_valid(self.ancestors, values, most)
+        statuses[invalid] = Status.BAD_VALUE
         for name in names:
-            series[name][faulty] = np.nan
+            series[name][invalid] = np.nan
         waiting = dict.fromkeys(np.flatnonzero(statuses).tolist(), self.plan)
         while waiting:
             groups: dict[Plan, list[int]] = {}
             for i, plan in waiting.items():
                 try:
-                    groups.setdefault(self._again(plan, Status(statuses[i]), values[i]), []).append(
-                        i
-                    )
+                    larger = self._retry_plan(plan, Status(statuses[i]), values[i])
                 except (ValueError, SolveError) as error:
                     causes[i] = cause_of(error)
+                else:
+                    groups.setdefault(larger, []).append(i)
             waiting = {}
             for plan, rows in groups.items():
-                solved, statuses[rows] = self._attempt(plan, values[rows], names, _SMALL_CHUNK)
+                solved, statuses[rows] = self._solve_with(plan, values[rows], names, _SMALL_CHUNK)
                 for name in names:
                     series[name][rows] = solved[name]
                 waiting |= {i: plan for i in rows if statuses[i]}
         return series, causes
 
-    def _again(self, plan: Plan, status: Status, values: Float[np.ndarray, " names"]) -> Plan:
+    def _retry_plan(self, plan: Plan, status: Status, values: Float[np.ndarray, " names"]) -> Plan:
         """A larger plan for a member that failed. If there is none, this raises with the cause."""
         if plan.single:
             return plan._replace(single=False)
@@ -232,11 +234,16 @@ class SweepJob(NamedTuple):
         single: bool = False,
     ) -> "SweepJob":
         sample = template.per_generation(members.sample(32))
-        solver, exact = MemberSolver.for_most(template.method, template, times, sample), None
+        solver, exact = (
+            MemberSolver.with_typical_plan(template.method, template, times, sample),
+            None,
+        )
         if check and template.method.name != "diffusion" and not template.model.is_infinitesimal:
-            exact = MemberSolver.for_most(METHODS["diffusion"], template, with_start(times), sample)
+            exact = MemberSolver.with_typical_plan(
+                METHODS["diffusion"], template, with_start(times), sample
+            )
         chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
-        solver, rounding_error = solver.in_single(sample) if single else (solver, 0.0)
+        solver, rounding_error = solver.with_float32(sample) if single else (solver, 0.0)
         return cls(template, solver, exact, keep, check, chunk, rounding_error)
 
     @property
@@ -244,19 +251,19 @@ class SweepJob(NamedTuple):
         return self.template.model.is_stabilizing or self.template.model.forces.on_individuals
 
     @property
-    def singles(self) -> dict[str, Any]:
-        """The outcomes that are not series, as they are for a member with no result."""
-        singles: dict[str, Any] = {"ok": False, "cause": ""}
-        singles |= {ORDER_ERROR: np.nan} if self.solver.method.is_adaptive else {}
+    def scalars(self) -> dict[str, Any]:
+        """The outcomes that are not series, each with its fill value."""
+        scalars: dict[str, Any] = {"ok": False, "cause": ""}
+        scalars |= {ORDER_ERROR: np.nan} if self.solver.method.is_adaptive else {}
         if self.check:
-            singles |= {"error": np.nan, "variance_error": np.nan}
-            singles |= {"past_limits": False} if self._has_limits else {}
-        return singles
+            scalars |= {"error": np.nan, "variance_error": np.nan}
+            scalars |= {"past_limits": False} if self._has_limits else {}
+        return scalars
 
     def failure(self, cause: str) -> Outcomes:
-        series = self.solver.blank(1, self.keep)
-        singles = {name: np.array([blank]) for name, blank in self.singles.items()}
-        return series | singles | {"cause": np.array([cause], dtype=object)}
+        series = self.solver.nan_series(1, self.keep)
+        scalars = {name: np.array([fill_value]) for name, fill_value in self.scalars.items()}
+        return series | scalars | {"cause": np.array([cause], dtype=object)}
 
     def compute(self, members: Values) -> Outcomes:
         values = self.template.per_generation(members)
@@ -266,22 +273,20 @@ class SweepJob(NamedTuple):
         columns = {name: series[name] for name in self.keep} | {"ok": causes == "", "cause": causes}
         columns |= {name: series[name][:, 0] for name in estimates}
         if self.check:
-            columns |= self._verdicts(values, series, columns["ok"])
+            columns |= self._checks(values, series, columns["ok"])
         return columns
 
-    def _verdicts(self, values: Values, series: Outcomes, ok: np.ndarray) -> Outcomes:
+    def _checks(self, values: Values, series: Outcomes, ok: np.ndarray) -> Outcomes:
         exact = self.exact and _Means(**self.exact.solve(values, MEANS, self.chunk)[0])
         arguments = values, _Means(*(series[name] for name in MEANS)), exact
-        judge = functools.partial(_judge, self.template.model, self.solver.times)
-        judged = in_chunks(lambda chunk: judge(*chunk), arguments, self.chunk)
+        check = functools.partial(_check_members, self.template.model, self.solver.times)
+        found = in_chunks(lambda chunk: check(*chunk), arguments, self.chunk)
         least = np.where(ok, self.rounding_error, np.nan)
-        verdicts = {
-            "error": np.maximum(
-                judged.get("trait_mean", least), judged.get("heterozygosity", least)
-            ),
-            "variance_error": judged.get("genetic_variance", least),
+        errors = {
+            "error": np.maximum(found.get("trait_mean", least), found.get("heterozygosity", least)),
+            "variance_error": found.get("genetic_variance", least),
         }
-        return verdicts | ({"past_limits": judged["past_limits"]} if self._has_limits else {})
+        return errors | ({"past_limits": found["past_limits"]} if self._has_limits else {})
 
 
 class LinesJob(NamedTuple):
@@ -290,16 +295,16 @@ class LinesJob(NamedTuple):
     jobs: tuple[SweepJob, ...]
 
     @property
-    def singles(self) -> dict[str, Any]:
-        return {name: blank for job in self.jobs for name, blank in job.singles.items()}
+    def scalars(self) -> dict[str, Any]:
+        return {name: fill_value for job in self.jobs for name, fill_value in job.scalars.items()}
 
-    def _stacked(self, parts: list[Outcomes]) -> Outcomes:
-        blanks = {name: np.full(len(parts[0]["ok"]), x) for name, x in self.singles.items()}
-        parts = [blanks | part for part in parts]
+    def _stack(self, parts: list[Outcomes]) -> Outcomes:
+        fill_values = {name: np.full(len(parts[0]["ok"]), x) for name, x in self.scalars.items()}
+        parts = [fill_values | part for part in parts]
         return {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
 
     def failure(self, cause: str) -> Outcomes:
-        return self._stacked([job.failure(cause) for job in self.jobs])
+        return self._stack([job.failure(cause) for job in self.jobs])
 
     def compute(self, members: Values) -> Outcomes:
-        return self._stacked([job.compute(members) for job in self.jobs])
+        return self._stack([job.compute(members) for job in self.jobs])

@@ -65,7 +65,7 @@ class Members(NamedTuple):
         return math.prod(self.shape)
 
     def block_shape(self, times: int, most: int | None = None) -> tuple[int, ...]:
-        """The last axes whole, as far as they fit."""
+        """The shape of a block. It takes the last axes whole, as far as they fit."""
         room, sizes = max(1, min(most or _BLOCK, _BLOCK_VALUES // times)), []
         for size in reversed(self.shape):
             sizes.append(min(size, room))
@@ -92,11 +92,11 @@ class Members(NamedTuple):
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
     def sample(self, count: int) -> Values:
-        """The first and last members, and others from all over."""
-        drawn = np.random.default_rng(0).integers(self.size, size=count)
-        flat = np.arange(self.size) if self.size <= count else np.r_[0, drawn, self.size - 1]
-        places = np.unravel_index(flat, self.shape) * (1 if self.is_grid else len(self.columns))
-        return np.stack([x[i] for x, i in zip(self.columns.values(), places, strict=True)], axis=1)
+        """The first and the last member, and `count` at random. A small sweep gives all."""
+        random = np.random.default_rng(0).integers(self.size, size=count)
+        flat = np.arange(self.size) if self.size <= count else np.r_[0, random, self.size - 1]
+        indices = np.unravel_index(flat, self.shape) * (1 if self.is_grid else len(self.columns))
+        return np.stack([x[i] for x, i in zip(self.columns.values(), indices, strict=True)], axis=1)
 
 
 def shape_of(region: Region) -> tuple[int, ...]:

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._errors import unknown_name
 from .._model.genetics.traits import keyed, spoken
-from .doubts import VERDICTS, doubts
+from .diagnostics import CHECKS, diagnostics
+from .kernel import trait_axis_count
 from .store import LINE, TRAIT_AXES
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-_BY_TRAIT = ("trait_mean", "genetic_variance", "effective_selection")
 
 
 def plot_sweep(
@@ -35,10 +34,10 @@ def plot_sweep(
     if quantity not in known:
         raise unknown_name("quantity", quantity, known)
     values, label = dataset[quantity], quantity.replace("_", " ")
-    if found := doubts(dataset):  # As a coordinate, the marks follow every choice of members.
-        members = next(dataset[name].dims for name in VERDICTS if name in dataset)
-        marks = np.any([doubt.members for doubt in found], axis=0)
-        values = values.assign_coords(_doubtful=(members, marks))
+    if found := diagnostics(dataset):  # As a coordinate, the marks follow every choice of members.
+        members = next(dataset[name].dims for name in CHECKS if name in dataset)
+        marks = np.any([one.members for one in found], axis=0)
+        values = values.assign_coords(_unreliable=(members, marks))
     for axis in (axis for axis in (LINE, *TRAIT_AXES) if axis in values.dims):
         if len(names := values[axis].to_numpy().tolist()) > 1:
             raise ValueError(
@@ -47,7 +46,9 @@ def plot_sweep(
             )
         values = values.squeeze(axis)
     if traits := dict.fromkeys(str(values[x].item()) for x in TRAIT_AXES if x in values.coords):
-        label = spoken(keyed(quantity, " and ".join(traits))) if quantity in _BY_TRAIT else label
+        label = (
+            spoken(keyed(quantity, " and ".join(traits))) if trait_axis_count(quantity) else label
+        )
     swept = [name for name in values.dims if name != "time"]
     if len(swept) > 2:
         values = values.squeeze([name for name in swept if values.sizes[name] == 1])
@@ -66,8 +67,8 @@ def plot_sweep(
         values = values.isel({name: np.argsort(axis)[: np.isfinite(axis).sum()]})
     axes = [(str(name), values[name].to_numpy()) for name in values.dims]
     draw = plot_heat_map if len(swept) == 2 else plot_family
-    doubtful = None
+    unreliable = None
     if found:
-        reason = " or ".join(doubt.reason for doubt in found).capitalize()
-        doubtful = Doubtful(values["_doubtful"].transpose(*swept).to_numpy(), reason)
-    return draw(axes, values.to_numpy().astype(float), label, doubtful)
+        reason = " or ".join(one.reason for one in found).capitalize()
+        unreliable = Doubtful(values["_unreliable"].transpose(*swept).to_numpy(), reason)
+    return draw(axes, values.to_numpy().astype(float), label, unreliable)

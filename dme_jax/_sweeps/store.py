@@ -30,12 +30,12 @@ _MOST_BYTES = 4 * 2**30
 
 
 class Schema(NamedTuple):
-    """The variables of a sweep: series in time, and single values with the value they start as."""
+    """The variables of a sweep: its time series, and its scalars with their fill values."""
 
     members: Members
     times: Numbers
     series: tuple[str, ...]
-    singles: dict[str, Any]
+    scalars: dict[str, Any]
     attributes: dict[str, Any]
     lines: tuple[str, ...] = ()  # Empty for a single model.
     traits: tuple[str, ...] = ()
@@ -48,7 +48,7 @@ class Schema(NamedTuple):
         return self.times.size * max(len(self.lines), 1) * traits
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]]:
-        """The dimensions, shape and first value of each."""
+        """The dimensions, shape and fill value of each."""
         dimensions, shape = self.members.dimensions, self.members.shape
         if self.lines:
             dimensions, shape = (*dimensions, LINE), (*shape, len(self.lines))
@@ -60,8 +60,10 @@ class Schema(NamedTuple):
             )
             for name, count in itertools.zip_longest(self.series, self.trait_axes, fillvalue=0)
         }
-        singles = {name: (dimensions, shape, blank) for name, blank in self.singles.items()}
-        return timed | singles  # pyright: ignore[reportReturnType]
+        scalars = {
+            name: (dimensions, shape, fill_value) for name, fill_value in self.scalars.items()
+        }
+        return timed | scalars  # pyright: ignore[reportReturnType]
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         members = self.members
@@ -81,7 +83,7 @@ class Schema(NamedTuple):
         )
 
 
-def _place(arrays: dict[str, Any], region: Region, outcomes: Outcomes) -> None:
+def _write_block(arrays: dict[str, Any], region: Region, outcomes: Outcomes) -> None:
     for name, values in outcomes.items():
         arrays[name][region] = values.reshape(*shape_of(region), *values.shape[1:])
 
@@ -98,15 +100,15 @@ class Memory:
             )
         self.schema = schema
         self.arrays = {
-            name: np.full(shape, blank, dtype=object if blank == "" else None)
-            for name, (_, shape, blank) in schema.variables().items()
+            name: np.full(shape, fill_value, dtype=object if fill_value == "" else None)
+            for name, (_, shape, fill_value) in schema.variables().items()
         }
 
     def has(self, region: Region) -> bool:
         return False
 
     def write(self, region: Region, outcomes: Outcomes) -> None:
-        _place(self.arrays, region, outcomes)
+        _write_block(self.arrays, region, outcomes)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -150,9 +152,9 @@ def open_store(path: Path) -> "xr.Dataset":
 
 
 def create_whole(path: Path, write: Any) -> None:
-    """Let `write` make a folder under another name, and then move it to `path`.
+    """Create a folder atomically: `write` fills a temporary one, which is moved to `path`.
 
-    An empty folder there gives way.
+    An empty folder at `path` is replaced.
     """
     draft = path.with_name(f".dme-{secrets.token_hex(8)}.zarr")
     try:
@@ -171,8 +173,8 @@ def create_whole(path: Path, write: Any) -> None:
 
 
 @contextlib.contextmanager
-def reserved(store: str | os.PathLike | None) -> Iterator[None]:
-    """Keep other sweeps out of any store. The lock lies beside it, where Zarr does not look."""
+def lock_store(store: str | os.PathLike | None) -> Iterator[None]:
+    """Lock the store, if there is one. The lock file lies beside it, where Zarr does not look."""
     if store is None:
         yield
         return
@@ -215,10 +217,10 @@ class Store:
             array[:] = values
         block = members.block_shape(schema.width)
         variables = schema.variables() | {_FINISHED: (members.dimensions, members.shape, False)}
-        for name, (dimensions, shape, blank) in variables.items():
+        for name, (dimensions, shape, fill_value) in variables.items():
             options: Any = {
-                "dtype": type(blank),
-                "fill_value": blank,
+                "dtype": type(fill_value),
+                "fill_value": fill_value,
                 "dimension_names": dimensions,
             }
             group.create_array(name, shape=shape, chunks=(*block, *shape[len(block) :]), **options)
@@ -232,7 +234,7 @@ class Store:
 
     def write(self, region: Region, outcomes: Outcomes) -> None:
         try:
-            _place(self.arrays, region, outcomes)
+            _write_block(self.arrays, region, outcomes)
             self.arrays[_FINISHED][region] = True
         except OSError as error:
             raise write_failure(self.path, "sweep", error) from error

@@ -17,16 +17,17 @@ from .._methods.maxent.closure import Closure
 from .._methods.registry import INFINITESIMAL, as_method, describe_method
 from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
+from .._model.quantities import LOGARITHMS, QUANTITIES, additional_readouts
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
 from .._prediction.result import MEANS
-from .doubts import warning_of
+from .diagnostics import warning_of
 from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
 from .kernel import EFFECTIVE, LinesJob, SweepJob, trait_axes
 from .members import Members
-from .store import FORMAT_VERSION, KIND, Memory, Schema, Store, reserved
+from .store import FORMAT_VERSION, KIND, Memory, Schema, Store, lock_store
 from .template import Template
 
 if TYPE_CHECKING:
@@ -91,31 +92,31 @@ def sweep(
     templates = Template.of_lines(method, lines, list(members.columns))
     if all(template.model.is_infinitesimal for template in templates.values()):
         method = INFINITESIMAL
-    kept = _kept(keep, list(templates.values()), members)
+    kept = _series_to_keep(keep, list(templates.values()), members)
     single = precision == "single"
     jobs = [
         SweepJob.of(one, members, times, kept, bool(check), single) for one in templates.values()
     ]
     job = LinesJob(tuple(jobs)) if several else jobs[0]
 
-    variables = [*kept, *job.singles, *["rounding_error"] * single]
-    prints = {
+    variables = [*kept, *job.scalars, *["rounding_error"] * single]
+    digests = {
         name: fingerprint(lines[name], method, template, times, members, variables)
         for name, template in templates.items()
     }
     attributes = _attributes(lines if several else model, method) | {
-        "fingerprint": joint_fingerprint(prints) if several else prints[""],
+        "fingerprint": joint_fingerprint(digests) if several else digests[""],
         "reduction_error": max(template.reduction_error for template in templates.values()),
     }
     if single:
         attributes["rounding_error"] = max(one.rounding_error for one in jobs)
         _warn_of_rounding(attributes["rounding_error"])
-    schema = Schema(members, times, kept, job.singles, attributes, tuple(lines) if several else ())
+    schema = Schema(members, times, kept, job.scalars, attributes, tuple(lines) if several else ())
     if traits := jobs[0].template.model.traits:
         axes = tuple(len(trait_axes(name, jobs[0].template.model)) for name in kept)
         schema = schema._replace(traits=traits, trait_axes=axes)
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
-    with reserved(store):
+    with lock_store(store):
         output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
         run(job, blocks, output, client=client, progress=progress)
     dataset = output.dataset()
@@ -133,20 +134,23 @@ def _warn_of_rounding(error: float) -> None:
         warnings.warn(message, ApproximationWarning, stacklevel=3)
 
 
-def _offered(template: Template, members: Members) -> list[str]:
+def _available_series(template: Template, members: Members) -> list[str]:
     if template.model.is_infinitesimal:
-        return ["trait_mean", "genetic_variance"]
+        return [name for name, quantity in QUANTITIES.items() if quantity.of_trait]
     method, model = fill(template[:2], template.per_generation(members.sample(1))[0])
-    offered = [*MEANS, *["U", "V"] * method.has_observables]
+    offered = [*MEANS, *additional_readouts()]
+    offered += [quantity.name for quantity in LOGARITHMS if method.has_observables]
     if isinstance(method, Closure) and not method.per_class:
         with np.errstate(all="ignore"):  # This member may be out of range.
             offered += EFFECTIVE * (len(method.groups(explicit(model)).shares) == 1)
     return offered
 
 
-def _kept(keep: Any, templates: list[Template], members: Members) -> tuple[str, ...]:
-    """By default, those of the means that every line has."""
-    offers = [(template.method.name, _offered(template, members)) for template in templates]
+def _series_to_keep(keep: Any, templates: list[Template], members: Members) -> tuple[str, ...]:
+    """The checked names in `keep`, or by default the means that every line has."""
+    offers = [
+        (template.method.name, _available_series(template, members)) for template in templates
+    ]
     default = [name for name in MEANS if all(name in offered for _, offered in offers)]
     names = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(keep or default))
     for name, (method, offered) in itertools.product(names, offers):
@@ -177,7 +181,7 @@ def _own_store(
 
 
 def _attributes(model: Model | Mapping[str, Model], method: Method) -> dict[str, Any]:
-    """What the result says of where it came from."""
+    """The result's metadata: the versions, the method and the model."""
     attributes = {
         "format": KIND,
         "format_version": FORMAT_VERSION,

@@ -1,4 +1,4 @@
-"""A model, or a line's whole history, with a blank for each number that a sweep names."""
+"""A model, or a line's whole lineage, with a `ParameterIndex` for each swept number."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ Scaling = tuple[int, int, int | float]
 
 
 class Template(NamedTuple):
-    """The method that serves and the model, with a blank for each swept number.
+    """The method and the model of one line, as templates for `fill`.
 
     A name that several lines have fills a column for each, as each scales it by its own N.
     """
@@ -71,7 +71,7 @@ class Template(NamedTuple):
         return {line: template(line) for line in lines}
 
     def per_generation(self, members: Values) -> Values:
-        """The values of the blanks."""
+        """The vector for `fill` of each member, with the paper's units converted."""
         values = members[:, list(self.sources)]
         for column, multiple, size in self.scalings:
             with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
-"""Whether a member's numbers are allowed, in the terms in which the user gave the model.
+"""Checking each member's numbers in the model as the user gave it.
 
-A method sees only the loci that `Variances` stand for, and a lineage's spliced forces.
+A method cannot check them all, since it sees only the loci that `Variances` stand for, and a
+lineage's spliced forces.
 """
 
 import functools
@@ -26,7 +27,7 @@ def _splits(ancestors: tuple[Model, ...]) -> list:
     return list(itertools.pairwise(m.start.at for m in ancestors if isinstance(m.start, Branch)))
 
 
-def require_allowed(ancestors: tuple[Model, ...]) -> None:
+def require_valid(ancestors: tuple[Model, ...]) -> None:
     """Raise a `ValueError` that names a filled member's fault."""
     start = ancestors[0].start
     if isinstance(start, Variances) and not start.is_infinitesimal and np.isinf(start.loci):
@@ -42,7 +43,7 @@ def require_allowed(ancestors: tuple[Model, ...]) -> None:
 
 
 @compiled
-def _allowed(ancestors: tuple[Model, ...], values: Array) -> Bool[Array, " members"]:
+def _are_valid(ancestors: tuple[Model, ...], values: Array) -> Bool[Array, " members"]:
     def member(values: Array) -> Bool[Array, ""]:
         filled = fill(ancestors, values)
         in_order = [earlier <= later for earlier, later in _splits(filled)]
@@ -51,10 +52,10 @@ def _allowed(ancestors: tuple[Model, ...], values: Array) -> Bool[Array, " membe
     return jax.vmap(member)(values)
 
 
-def allowed(
+def are_valid(
     ancestors: tuple[Model, ...], values: Values, chunk: int
 ) -> Bool[np.ndarray, " members"]:
     """False for the members with a fault that the method would not see for itself."""
     if len(ancestors) == 1 and not isinstance(ancestors[0].start, Variances):
         return np.ones(len(values), bool)
-    return in_chunks(functools.partial(_allowed, ancestors), values, chunk)
+    return in_chunks(functools.partial(_are_valid, ancestors), values, chunk)

@@ -68,7 +68,7 @@ def test_a_bug_in_reading_sites_ends_a_scan(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "owner, name", [(kernel, "plan_of"), (kernel, "allowed"), (template, "_line_template")]
+    "owner, name", [(kernel, "plan_of"), (kernel, "are_valid"), (template, "_line_template")]
 )
 def test_a_bug_ends_a_sweep(owner, name, monkeypatch):
     real, calls = getattr(owner, name), iter([bug])

@@ -167,8 +167,8 @@ def test_a_profile_that_needs_a_finer_grid_has_the_same_finite_ends_each_time():
 
 def test_a_stalled_search_within_a_profile_is_reported(monkeypatch):
     found = dme.fit(lineage(Free(100), first=Free(1), selection=Free(0)), FOSSIL)
-    whole, settle = found.profile("selection"), intervals.settle
-    monkeypatch.setattr(intervals, "settle", lambda *given: settle(*given[:3], 1))
+    whole, search = found.profile("selection"), intervals.local_optimum
+    monkeypatch.setattr(intervals, "local_optimum", lambda *given: search(*given[:3], 1))
     with pytest.warns(dme.FitWarning, match="end of the profile of selection .* too narrow"):
         stalled = found.profile("selection")
     assert stalled.upper.item() < whole.upper.item()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import dme_jax as dme
 from dme_jax import Free
-from dme_jax._inference.results.strands import arranged, name_together
+from dme_jax._inference.results.line_panels import arrange_panels, group_name
 from dme_jax._model.data.observations import Labels, labelled
 from dme_jax._plots.curves import Curve, Panel
 from dme_jax._plots.scales import axis_range
@@ -47,10 +47,10 @@ def test_a_band_widens_an_axis_only_so_far():
 
 
 def test_many_lines_have_short_names_and_a_bounded_number_of_panels():
-    assert name_together(["up", "down"]) == "up, down"
-    assert name_together([f"big/{i}" for i in range(10)]) == "big (10 lines)"
-    assert name_together(["north", "south", "east", "west", "centre"]) == "north and 4 more"
-    panels = arranged({f"b{i}": [Curve([0], [0])] for i in range(107)}, apart=True)
+    assert group_name(["up", "down"]) == "up, down"
+    assert group_name([f"big/{i}" for i in range(10)]) == "big (10 lines)"
+    assert group_name(["north", "south", "east", "west", "centre"]) == "north and 4 more"
+    panels = arrange_panels({f"b{i}": [Curve([0], [0])] for i in range(107)}, apart=True)
     assert len(panels) <= 30 and panels[0].label == "b0 to b3"
     assert sum(len(one.curves) for one in panels) == 107
 

@@ -28,7 +28,7 @@ def test_doubtful_members_are_marked_and_counted():
     assert not plot_heat_map([X, Y], VALUES, "z", Doubtful(VALUES < 0, "off")).legends
 
 
-def test_a_sweeps_own_doubts_reach_its_picture():
+def test_a_sweeps_own_diagnostics_reach_its_picture():
     sizes, members = {"x": [3.0, 1, 2], "y": Y[1], "line": ["a"]}, ("x", "y", "line")
     grid = VALUES[..., None]
     dataset = xr.Dataset(

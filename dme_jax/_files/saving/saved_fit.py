@@ -135,7 +135,7 @@ def fit_from_dict(node: Any) -> Fit:
         )
     require_version(node.get("format_version"), FORMAT_VERSION)
     try:
-        return _restored(node)
+        return _restore_fit(node)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(
             f"The saved fit is damaged ({type(error).__name__}: {error}). Use an unedited copy."
@@ -152,7 +152,7 @@ def _curve_units_of_format_2(spec: Specification) -> dict[str, float]:
     return {c.name: float(unknowns.coordinates.units[c.positions[0]]) for c in unknowns.curves}
 
 
-def _restored(node: dict[str, Any]) -> Fit:
+def _restore_fit(node: dict[str, Any]) -> Fit:
     import pandas as pd
 
     lines = {name: _observations_from_dict(x) for name, x in node["observations"].items()}

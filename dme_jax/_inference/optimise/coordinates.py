@@ -1,4 +1,4 @@
-"""The coordinates in which the optimiser moves: their scales, bounds and order."""
+"""The optimiser's coordinates: the transforms, scales and bounds of the parameters."""
 
 import copy
 from collections.abc import Sequence
@@ -17,30 +17,33 @@ Mask = Bool[np.ndarray, "*batch parameters"]
 
 # How far a logarithm may go from its guess, where nothing else bounds it.
 _LOG_RANGE = 20.0
-_STRIDE = 1.5  # In units.
+_BASE_STEP = 1.5  # In units.
 
 
 class Box(NamedTuple):
-    """Where the optimiser may go. A step is at most `stride + growth * |x − centre|` long."""
+    """The constraints on the coordinates, and the trust region of a step.
+
+    In each coordinate a step is at most `base_step + growth * |x − centre|` long.
+    """
 
     lower: Vector
     upper: Vector
-    stride: Vector
+    base_step: Vector
     growth: Vector
     centre: Vector
     earlier: Int[np.ndarray, "*batch parameters"]  # The free time just before each time, or −1.
     later: Int[np.ndarray, "*batch parameters"]
     cone: Cone | None = None  # If some coordinates are the entries of covariance matrices.
 
-    def reach(self, x: Vector) -> Vector:
-        return self.stride + self.growth * abs(x - self.centre)
+    def max_step(self, x: Vector) -> Vector:
+        return self.base_step + self.growth * abs(x - self.centre)
 
-    def pressed(self, x: Vector, gradient: Vector) -> Mask:
-        """The coordinates that are at a bound, and would go beyond it."""
+    def active_bounds(self, x: Vector, gradient: Vector) -> Mask:
+        """Which coordinates are at a bound, with the gradient pushing them beyond it."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
-    def around(self, x: Vector) -> tuple[Vector, Vector]:
-        """Bounds for a move from `x`. Each time keeps to its side of the gaps beside it."""
+    def step_bounds(self, x: Vector) -> tuple[Vector, Vector]:
+        """The bounds of one step from `x`, which keep the free times in order."""
         if self.later.max(initial=-1) < 0:
             return self.lower, self.upper
         before, after = (np.take_along_axis(x, i, -1) for i in (self.earlier, self.later))
@@ -48,10 +51,10 @@ class Box(NamedTuple):
         upper = np.where(self.later >= 0, x + 0.45 * (after - x), np.inf)
         return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
 
-    def holding(self, held: Mask, x: Vector) -> "Box":
-        """The box in which the `held` coordinates cannot move from `x`."""
+    def with_fixed(self, fixed: Mask, x: Vector) -> "Box":
+        """The box in which the `fixed` coordinates cannot move from `x`."""
         return self._replace(
-            lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper)
+            lower=np.where(fixed, x, self.lower), upper=np.where(fixed, x, self.upper)
         )
 
 
@@ -67,9 +70,15 @@ class Parameter(NamedTuple):
 
 
 class Coordinates:
-    """Sizes and rates move as logarithms, a number of loci as −1/√L, and all else as it is.
+    """The map between the parameters' values and the optimiser's coordinates `x`.
 
-    Results are smooth in 1/√L, so infinitely many loci are an ordinary bound.
+    Sizes and rates move as logarithms, and a number of loci as −1/√L. Results are smooth in that,
+    so infinitely many loci are an ordinary bound. All else moves as it is.
+
+    Args:
+        parameters: In the order of the vector.
+        ordered: The positions of each pair of times that must stay in order.
+        matrices: Those that must stay positive definite.
     """
 
     def __init__(
@@ -87,7 +96,7 @@ class Coordinates:
         self.is_loci, self.is_variance = is_kind[Coordinate.LOCI], is_kind[Coordinate.VARIANCE]
         self._is_position = is_kind[Coordinate.POSITION]
         self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
-        # The bounds themselves, of which the box's may fall short.
+        # The parameters' own bounds. The box is narrower where a logarithm has none.
         self.limits = self.of(self.lower), self.of(self.upper)
         span = np.where(self.is_log, _LOG_RANGE, np.inf)
         earlier, later = np.full((2, len(parameters)), -1)
@@ -96,7 +105,7 @@ class Coordinates:
         self.box = Box(
             lower=np.where(np.isinf(self.limits[0]), self.initial - span, self.limits[0]),
             upper=np.where(np.isinf(self.limits[1]), self.initial + span, self.limits[1]),
-            stride=_STRIDE * self.units,
+            base_step=_BASE_STEP * self.units,
             growth=(is_kind[Coordinate.PLAIN] | self.is_variance | self._is_position).astype(float),
             centre=np.where(self._is_position, self.initial, 0.0),
             earlier=earlier,
@@ -105,19 +114,19 @@ class Coordinates:
         )
 
     def around(self, x: Vector, units: Vector) -> "Coordinates":
-        """The same, with steps that suit `x` and these units, and room on each side of it."""
+        """A copy with these units, whose box and trust region are centred on `x`."""
         other, box, span = copy.copy(self), self.box, np.where(self.is_log, _LOG_RANGE, np.inf)
         other.units = np.where((box.growth > 0) & (units > 0), units, self.units)
         other.box = box._replace(
             lower=np.where(np.isinf(self.limits[0]), np.minimum(box.lower, x - span), box.lower),
             upper=np.where(np.isinf(self.limits[1]), np.maximum(box.upper, x + span), box.upper),
-            stride=_STRIDE * other.units,
+            base_step=_BASE_STEP * other.units,
             centre=np.where(self._is_position, x, 0.0),
         )
         return other
 
     @classmethod
-    def stacked(cls, several: Sequence["Coordinates"]) -> "Coordinates":
+    def stack(cls, several: Sequence["Coordinates"]) -> "Coordinates":
         """The coordinates of several fits of the same parameters, along a first axis."""
         return several[0]._with_arrays(
             jax.tree.map(lambda *parts: np.stack(parts), *(one._arrays for one in several))
@@ -151,11 +160,11 @@ class Coordinates:
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
     def reported(self, x: Vector) -> Vector:
-        """`values`, in which the most loci that are tried stand for infinitely many."""
+        """The values as a user sees them, with the upper bound of a number of loci as infinity."""
         values = self.values(x)
         return np.where(self.is_loci & (values > 0.999 * MOST_LOCI), np.inf, values)
 
-    def slopes(self, x: Vector) -> Vector:
-        """The derivative of each value in its coordinate."""
+    def derivatives(self, x: Vector) -> Vector:
+        """The derivative of each value in its coordinate: the diagonal of the Jacobian."""
         values = self.values(x)
         return np.where(self.is_log, values, np.where(self.is_loci, 2 * abs(values) ** 1.5, 1.0))

@@ -76,5 +76,5 @@ class CurveUnits:
             return phenotypic ** (0.5 if path == _DIFFERENTIAL else 1)
         rate, size = 1 / self._horizon, template.forces.population_size
         if not has_parameters(size):
-            rate = detectable_rate(Forces(population_size=size), self._horizon)
+            rate = detectable_rate(Forces(population_size=size), model.population, self._horizon)
         return rate / max(effects.max(), _TINY) if path == _GRADIENT else rate

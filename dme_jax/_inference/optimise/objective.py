@@ -1,17 +1,18 @@
-"""The loss of a whole fit, as the optimiser sees it."""
+"""The objective function of a fit, in the optimiser's coordinates."""
 
 import copy
 from typing import Any
 
 import numpy as np
 
-from ..._likelihoods.interface import Dataset, Likelihood, Noise, Score
+from ..._likelihoods.interface import Dataset, Noise, Score
+from ..._likelihoods.joint import JointLikelihood
 from ..._likelihoods.registry import likelihood_of
 from ..._methods.interface import Method
 from ..._methods.registry import INFINITESIMAL, METHODS
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
-from .smoothing import Roughness, summed
+from .smoothing import Roughness, add_scores
 from .unknowns import Unknowns
 
 # A larger plan costs a compilation, so a search must fail this often before it gets one.
@@ -19,23 +20,37 @@ _PATIENCE = 3
 
 
 def in_coordinates(coordinates: Coordinates, x: Vector, score: Score, ok: Any = True) -> Score:
-    """A score in the parameters' values, as the optimiser needs it. A failure has infinite loss."""
+    """A score in the values, taken to the coordinates by the chain rule.
+
+    Where `ok` is false or the score is not finite, the loss is infinite and the derivatives are 0.
+    """
     loss, gradient, information = score
-    slopes = coordinates.slopes(x)
+    derivatives = coordinates.derivatives(x)
     ok = np.asarray(ok & np.isfinite(loss + gradient.sum(axis=-1) + information.sum(axis=(-1, -2))))
     return Score(
         np.where(ok, loss, np.inf),
-        np.where(ok[..., None], gradient, 0) * slopes,
-        np.where(ok[..., None, None], information, 0) * slopes[..., None] * slopes[..., None, :],
+        np.where(ok[..., None], gradient, 0) * derivatives,
+        np.where(ok[..., None, None], information, 0)
+        * derivatives[..., None]
+        * derivatives[..., None, :],
     )
 
 
 class Objective:
-    """Minus the log-likelihood, plus the roughness of any curves.
+    """The negative log-likelihood, plus the roughness penalty of any curves.
 
-    Its likelihood's arrays grow as the search needs, and `failure` says why a solve last failed.
-    `optimizer` is an optax optimiser, or None for scoring. `inflation` is the likelihood's, at the
-    optimum once that is known.
+    The likelihood's arrays are enlarged as the search needs.
+
+    Args:
+        spec: The models and the data.
+        method: The method that solves the models.
+        x: The coordinates at which to size the arrays and the steps. By default, the first guess.
+        unknowns: Those of `spec`, if they have been found already.
+
+    Attributes:
+        failure: Why a solve last failed.
+        optimizer: An optax optimiser, or None for Fisher scoring.
+        inflation: The factor by which linkage multiplies variances, once the optimum is known.
     """
 
     def __init__(
@@ -67,7 +82,7 @@ class Objective:
         for place in self.unknowns.places:
             self.method.require_derivative(str(place.leaf.path))
         self.failure, self._failures = "", 0
-        self._last: tuple[Likelihood, bytes, Score] | None = None
+        self._last: tuple[JointLikelihood, bytes, Score] | None = None
         if spec.hold_covariance:
             self.hold(x)
 
@@ -93,24 +108,24 @@ class Objective:
         return other
 
     def around(self, x: Vector) -> "Objective":
-        """A copy whose steps, and whose range for logarithms, suit `x`."""
+        """A copy whose units, and whose range for logarithms, are taken at `x`."""
         other = self.copy()
         other.coordinates = self.unknowns.coordinates_around(x)
         other.roughness = self.roughness.copy(other.coordinates)
         return other
 
-    def at(self, x: Vector) -> tuple[Likelihood, Vector]:
-        """The likelihood with arrays that serve at `x`, and the values there.
+    def at(self, x: Vector) -> tuple[JointLikelihood, Vector]:
+        """The likelihood with arrays large enough for `x`, and the values there.
 
         Raises:
-            SolveError: None serve.
+            SolveError: No size is enough.
         """
         values = self.coordinates.values(x)
         self.likelihood = self.likelihood.resize_for(values)
         return self.likelihood, values
 
-    def unpenalised(self, x: Vector, patience: float = _PATIENCE) -> Score:
-        """The score without the penalty. The arrays grow after `patience` failures."""
+    def unpenalised_score(self, x: Vector, patience: float = _PATIENCE) -> Score:
+        """The likelihood's score. Its arrays are enlarged after `patience` failed solves."""
         # A search begins where its guess was judged, and a fit is assessed where the search ended.
         if self._last and self._last[0] is self.likelihood and self._last[1] == x.tobytes():
             return self._last[2]
@@ -129,30 +144,32 @@ class Objective:
         self._last = (self.likelihood, x.tobytes(), score) if np.isfinite(score.loss) else None
         return score
 
-    def restriction(self, x: Vector) -> Score:
-        """As in `Roughness.restriction`."""
+    def reml_term(self, x: Vector) -> Score:
+        """As in `Roughness.reml_term`."""
         probe = self.copy()  # This one keeps its last score.
-        return self.roughness.restriction(x, lambda at: probe.unpenalised(at, np.inf).information)
+        return self.roughness.reml_term(
+            x, lambda at: probe.unpenalised_score(at, np.inf).information
+        )
 
-    def penalised(self, score: Score, x: Vector) -> Score:
-        """A score at `x`, with all that the curves add to it."""
+    def add_penalty(self, score: Score, x: Vector) -> Score:
+        """A likelihood's score at `x`, plus the curves' penalty and their REML term."""
         if not (self.roughness.curves and np.isfinite(score.loss)):
             return score
-        return self.roughness.near(x).added_to(summed(score, self.restriction(x)))
+        return self.roughness.penalty_at(x).add_to(add_scores(score, self.reml_term(x)))
 
     def __call__(self, x: Vector, patience: float = _PATIENCE) -> Score:
-        return self.penalised(self.unpenalised(x, patience), x)
+        return self.add_penalty(self.unpenalised_score(x, patience), x)
 
-    def tentatively(self, x: Vector) -> Score:
-        """The score, where a wild guess should not enlarge the arrays."""
+    def score_without_resizing(self, x: Vector) -> Score:
+        """The score at a speculative point, whose failure should not enlarge the arrays."""
         return self(x, np.inf)
 
     def loss_at(self, x: Vector) -> float:
-        """The loss of `tentatively`, which costs less without its gradient and information."""
-        if (cone := self.coordinates.box.cone) and not cone.holds(x):
+        """The loss of `score_without_resizing`, which costs less without its derivatives."""
+        if (cone := self.coordinates.box.cone) and not cone.contains(x):
             return np.inf
         loss, statuses = self.likelihood.plain_loss(self.coordinates.values(x))
         if statuses.any() or not np.isfinite(loss):
             return np.inf
         flat = Score(np.asarray(loss), np.zeros(x.size), np.zeros((x.size, x.size)))
-        return float(self.penalised(flat, x).loss)
+        return float(self.add_penalty(flat, x).loss)

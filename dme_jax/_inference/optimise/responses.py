@@ -1,7 +1,7 @@
-"""Moving a curve of selection by its response, where V_A is free as well.
+"""Reparametrising a curve of selection by its response, where V_A is free as well.
 
-The data fix the product of the two, so the loss has a narrow, curved valley. In the responses that
-valley is straight.
+The data fix only the product of the gradient and V_A, so the loss has a narrow, curved valley. With
+that product as the coordinate, the valley is straight.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .scoring import Descent
 from .smoothing import Roughness
 
 
-def straight(roughness: Roughness, x: Vector, point: Vector) -> Vector:
+def straight_move(roughness: Roughness, x: Vector, point: Vector) -> Vector:
     """Where a move from `x` towards `point` ends, if it is straight in the responses."""
     factors, jacobian = roughness.response_factors(x)
     return factors * (point + x * (jacobian @ (point - x))) / roughness.response_factors(point)[0]
@@ -28,7 +28,7 @@ def descend(
     box: Box,
     evaluations: int,
 ) -> Descent:
-    """As `scoring.descend`, which sees responses in place of the curves' heights."""
+    """`scoring.descend`, with the responses as coordinates in place of the curves' heights."""
 
     def of_responses(y: Vector) -> Score:
         factors, jacobian = roughness.response_factors(y)
@@ -39,7 +39,7 @@ def descend(
 
     start = start.clip(box.lower, box.upper)
     factors = roughness.response_factors(start)[0]
-    inner = box._replace(stride=np.where(factors == 1, box.stride, 1.0))
+    inner = box._replace(stride=np.where(factors == 1, box.base_step, 1.0))
     y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations)
     x = y / roughness.response_factors(y)[0]
     return Descent(x, evaluate(x) if np.isfinite(best.loss) else best, converged)

@@ -1,8 +1,8 @@
-"""The default optimiser: damped Fisher scoring, with bounds and a stopping rule.
+"""The default optimiser: Fisher scoring with Levenberg–Marquardt damping, within bounds.
 
 Scaling the gradient by the information makes the steps independent of the parameters' units. The
-damping (Levenberg and Marquardt) shortens them where the loss belies its quadratic model, or where
-a solve fails. It runs in NumPy, on many losses at once, so it compiles nothing.
+damping shortens them where the loss departs from its quadratic model, or where a solve fails. The
+loop runs on the host, over a batch of losses, since an evaluation may need to compile.
 """
 
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from .coordinates import Box, Mask, Vector
 # The squared distance to the optimum, in standard errors, at which to stop. The second applies once
 # the solvers' own error keeps the loss from falling further.
 CLOSE, CLOSE_ENOUGH = 5e-5, 0.02
-# The shares of its promised fall that grade a step, and what each grade does to the damping.
+# Thresholds on the ratio of the actual to the predicted fall, and each range's change of damping.
 _GAINS = np.array([0, 0.3, 0.7])
 _DAMPING_FACTORS, _LEAST_DAMPINGS = np.array([[10, 3, 1, 1 / 8], [1e-3, 1e-4, 0, 0]])
 _DAMPED_OR_NOT = np.array([[1.0], [0.0]])
-# A large matrix has many poorly known entries, and keeps a move for this many. Other fits keep one.
+# A fit with a free matrix keeps one BFGS pair for this many parameters. Other fits keep one pair.
 _PER_SECANT = 5
 
 Matrix = Float[np.ndarray, "*batch parameters parameters"]
@@ -38,11 +38,11 @@ class Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A descent under way, with the next point to try."""
+    """The state of a descent, with the next point to try."""
 
     descent: Descent
     trial: Vector
-    promised: Each  # The fall in the loss there, by its quadratic model.
+    predicted: Each  # The fall in the loss there, by its quadratic model.
     damping: Each
     stopped: Bool[np.ndarray, "*batch"]
     # The last moves, oldest first, each with its change in the gradient.
@@ -53,75 +53,89 @@ def _outer(a: Vector) -> Matrix:
     return a[..., :, None] * a[..., None, :]
 
 
-def _times(matrix: Matrix, x: Vector) -> Vector:
+def _matvec(matrix: Matrix, x: Vector) -> Vector:
     return (matrix @ x[..., None])[..., 0]
 
 
-def _damped(information: Matrix, movable: Mask, reach: Vector, damping: Each | float) -> Matrix:
+def _damped_information(
+    information: Matrix, movable: Mask, max_step: Vector, damping: Each | float
+) -> Matrix:
     damping, diagonal = np.asarray(damping)[..., None], np.diagonal(information, 0, -2, -1)
-    # The term in `reach` keeps a parameter on which the data are silent from leaping.
-    ridge = (damping + 1e-11) * abs(diagonal) + (damping + 1e-3) / reach**2
-    return information * _outer(movable) + ridge[..., None] * np.eye(reach.shape[-1])
+    # The term in `max_step` bounds the step of a parameter that has no information.
+    ridge = (damping + 1e-11) * abs(diagonal) + (damping + 1e-3) / max_step**2
+    return information * _outer(movable) + ridge[..., None] * np.eye(max_step.shape[-1])
 
 
 def _within_cone(
     x: Vector, gradient: Vector, information: Matrix, box: Box, damping: float = 0.0
 ) -> tuple[Vector, float]:
-    """For one loss: where a step that keeps the matrices valid leads, and the fall expected."""
+    """For one loss, the end of a step that keeps the matrices valid, and its predicted fall."""
     assert box.cone is not None
-    movable, reach = ~box.pressed(x, gradient), box.reach(x)
-    ends = np.clip([x - reach * movable, x + reach * movable], *box.around(x))
-    return box.cone.best_step(x, gradient, _damped(information, movable, reach, damping), *ends)
+    movable, max_step = ~box.active_bounds(x, gradient), box.max_step(x)
+    ends = np.clip([x - max_step * movable, x + max_step * movable], *box.step_bounds(x))
+    return box.cone.best_step(
+        x, gradient, _damped_information(information, movable, max_step, damping), *ends
+    )
 
 
 def newton_step(
-    gradient: Vector, information: Matrix, movable: Mask, reach: Vector, damping: Each | float = 0.0
+    gradient: Vector,
+    information: Matrix,
+    movable: Mask,
+    max_step: Vector,
+    damping: Each | float = 0.0,
 ) -> Vector:
     """Minus the step to the minimum of the damped quadratic model."""
-    matrix = _damped(information, movable, reach, damping)
+    matrix = _damped_information(information, movable, max_step, damping)
     scale = abs(np.diagonal(matrix, 0, -2, -1)) ** -0.5
-    pull = scale * gradient * movable
-    return scale * np.linalg.solve(matrix * _outer(scale), pull[..., None])[..., 0]
+    scaled = scale * gradient * movable
+    return scale * np.linalg.solve(matrix * _outer(scale), scaled[..., None])[..., 0]
 
 
-def _corrected(information: Matrix, move: Vector, change: Vector) -> Matrix:
-    """The information with the curvature that a short move met, by a BFGS update.
+def _bfgs_update(information: Matrix, move: Vector, change: Vector) -> Matrix:
+    """The information, corrected by the curvature observed along a short move.
 
-    The two differ where the model fits poorly, and scoring alone then zigzags.
+    The expected and the observed curvature differ where the model fits poorly, and scoring alone
+    then zigzags.
     """
-    pushed = _times(information, move)
-    expected, met = (np.vecdot(move, x)[..., None, None] for x in (pushed, change))
-    trusted = (expected > 0) & (expected < 25) & (met > 0.1 * expected) & (met < 10 * expected)
-    return information + np.where(trusted, _outer(change) / met - _outer(pushed) / expected, 0.0)
+    product = _matvec(information, move)
+    expected, observed = (np.vecdot(move, x)[..., None, None] for x in (product, change))
+    trusted = (
+        (expected > 0) & (expected < 25) & (observed > 0.1 * expected) & (observed < 10 * expected)
+    )
+    return information + np.where(
+        trusted, _outer(change) / observed - _outer(product) / expected, 0.0
+    )
 
 
 def _advance(search: _Search, tried: Score, box: Box) -> _Search:
+    """Accept or reject the trial points given their scores, and propose the next."""
     old = search.descent
     fall = old.best.loss - tried.loss
     accept = fall > 0
     x, best = search.trial, tried
     if not accept.all():
         x, best = jax.tree.map(lambda a, b: np.where(accept, a.T, b.T).T, (x, best), old[:2])
-    gradient, reach = best.gradient, box.reach(x)
+    gradient, max_step = best.gradient, box.max_step(x)
     secant = np.where((accept & np.isfinite(fall))[:, None], search.trial - old.x, 0.0)
     secants = (*search.secants[1:], (secant, gradient - old.best.gradient))
     information = best.information
     for pair in secants:
-        information = _corrected(information, *pair)
-    model = gradient, information, ~box.pressed(x, gradient), reach
+        information = _bfgs_update(information, *pair)
+    model = gradient, information, ~box.active_bounds(x, gradient), max_step
 
-    gain = np.where(accept, fall / abs(search.promised), -1.0)
+    gain = np.where(accept, fall / abs(search.predicted), -1.0)
     grade = (gain[:, None] > _GAINS).sum(axis=1)
     damping = np.maximum(_DAMPING_FACTORS[grade] * search.damping, _LEAST_DAMPINGS[grade])
     step, whole = newton_step(*model, damping * _DAMPED_OR_NOT)
-    step /= -np.maximum(1, (abs(step) / reach).max(axis=-1, keepdims=True))
-    trial = (x + step).clip(*box.around(x))
+    step /= -np.maximum(1, (abs(step) / max_step).max(axis=-1, keepdims=True))
+    trial = (x + step).clip(*box.step_bounds(x))
     distance = np.vecdot(gradient, whole)
     for i in np.flatnonzero(np.isfinite(best.loss)) if box.cone else ():
         own = x[i], gradient[i], information[i], jax.tree.map(lambda field, i=i: field[i], box)
-        if box.cone and not box.cone.holds(x[i] - whole[i]):
+        if box.cone and not box.cone.contains(x[i] - whole[i]):
             distance[i] = 2 * _within_cone(*own)[1]
-        if box.cone and not box.cone.holds(trial[i]):
+        if box.cone and not box.cone.contains(trial[i]):
             trial[i] = _within_cone(*own, damping[i])[0]
             step[i] = trial[i] - x[i]
     move = trial - x
@@ -129,11 +143,11 @@ def _advance(search: _Search, tried: Score, box: Box) -> _Search:
     stalled = ~accept & (-np.vecdot(gradient, step) < 1e-3 * np.minimum(distance, CLOSE_ENOUGH))
     converged = np.isfinite(best.loss) & (distance < np.where(stalled, CLOSE_ENOUGH, CLOSE))
     stopped = converged | stalled | ~np.isfinite(best.loss)
-    promised = -np.vecdot(move, gradient + _times(information, move) / 2)
-    return _Search(Descent(x, best, converged), trial, promised, damping, stopped, secants)
+    predicted = -np.vecdot(move, gradient + _matvec(information, move) / 2)
+    return _Search(Descent(x, best, converged), trial, predicted, damping, stopped, secants)
 
 
-def _updated(search: _Search, rows: Int[np.ndarray, " some"], some: _Search) -> _Search:
+def _set_rows(search: _Search, rows: Int[np.ndarray, " some"], some: _Search) -> _Search:
     search = jax.tree.map(np.array, search)  # The caller may still hold its scores.
     for whole, part in zip(jax.tree.leaves(search), jax.tree.leaves(some), strict=True):
         whole[rows] = part
@@ -148,10 +162,10 @@ def descend_all(
 ) -> Descent:
     """Minimise many losses. `evaluate(members, x)` is asked only for those still running."""
     count, size = starts.shape
-    blank = Score(np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size)))
+    unscored = Score(np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size)))
     x, no = starts.clip(boxes.lower, boxes.upper), np.zeros(count, bool)
     secants = ((0 * x, 0 * x),) * (max(size // _PER_SECANT, 1) if boxes.cone else 1)
-    search = _Search(Descent(x, blank, no), x, np.ones(count), np.full(count, 1e-2), no, secants)
+    search = _Search(Descent(x, unscored, no), x, np.ones(count), np.full(count, 1e-2), no, secants)
     for _ in range(evaluations):
         running = np.flatnonzero(~search.stopped)
         if not running.size:
@@ -162,7 +176,7 @@ def descend_all(
         tried = evaluate(running, some.trial)
         with np.errstate(all="ignore"):
             some = _advance(some, tried, box)
-        search = some if running.size == count else _updated(search, running, some)
+        search = some if running.size == count else _set_rows(search, running, some)
     return search.descent
 
 

@@ -1,4 +1,4 @@
-"""Finding the best optimum: several starts, and rounds of updates."""
+"""The global search: several starts, and then updates of held covariances and penalties."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,28 +7,33 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import SolveError
-from . import responses, scoring, stock
+from . import optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
 from .scoring import Descent
-from .smoothing import SETTLED, inverse, summed
+from .smoothing import WEIGHT_TOLERANCE, add_scores, inverse
 from .starts import suggested_starts
 
 EVALUATIONS = 150
 _ROUNDS = 20
 BETTER = 0.01  # A gain in the log-likelihood that tells two optima apart.
-_TRIAL = 30  # Evaluations after which a start is dropped,
-_HOPELESS = 20.0  # if its log-likelihood is this far behind that of another.
-_BRIEF = 7  # Evaluations for an optimum that is about to move again.
+_TRIAL_EVALUATIONS = 30  # Evaluations after which a start is dropped,
+_MOST_LAG = 20.0  # if its log-likelihood is this far behind that of another.
+_ROUND_EVALUATIONS = 7  # Evaluations for an optimum that is about to move again.
 
 
 def descend(
-    objective: Objective, start: Vector, box: Box, evaluations: int, *, tentatively: bool = False
+    objective: Objective,
+    start: Vector,
+    box: Box,
+    evaluations: int,
+    *,
+    without_resizing: bool = False,
 ) -> Descent:
     """One run of the objective's optimiser."""
-    evaluate = objective.tentatively if tentatively else objective
+    evaluate = objective.score_without_resizing if without_resizing else objective
     if objective.optimizer is not None:
-        return stock.descend(objective, evaluate, start, box, evaluations)
+        return optax_descent.descend(objective, evaluate, start, box, evaluations)
     holds_height = any(
         (box.lower == box.upper)[x.positions].any() for x in objective.roughness.curves
     )
@@ -37,13 +42,13 @@ def descend(
     return scoring.descend(evaluate, start, box, evaluations)
 
 
-def settle(
+def local_optimum(
     objective: Objective, start: Vector, box: Box, evaluations: int = EVALUATIONS
 ) -> Descent:
-    """The nearest optimum.
+    """The optimum nearest to `start`.
 
-    The loss has a corner wherever a switch time meets an observation. An optimum there has no
-    vanishing gradient, and is known instead by the loss ceasing to fall.
+    The loss has a kink wherever a switch time meets an observation. The gradient does not vanish at
+    an optimum there, so the search also stops when the loss no longer falls.
     """
     times = objective.coordinates.is_time & (box.lower < box.upper)
     if not times.any():
@@ -52,7 +57,7 @@ def settle(
     for _ in range(4):
         if descent.converged or not np.isfinite(descent.best.loss):
             break
-        held = descend(objective, descent.x, box.holding(times, descent.x), evaluations // 5)
+        held = descend(objective, descent.x, box.with_fixed(times, descent.x), evaluations // 5)
         descent = descend(objective, held.x, box, evaluations // 10)
         if held.converged and held.best.loss - descent.best.loss < 0.002:
             return descent._replace(converged=np.asarray(True))
@@ -70,8 +75,8 @@ def _in_order(coordinates: Coordinates, x: Vector) -> Vector | None:
     return x if (x[firsts] < x[box.later[firsts]]).all() else None
 
 
-def _scattered(coordinates: Coordinates, x: Vector) -> list[Vector]:
-    """Starts whose times are spread evenly over their ranges."""
+def _spaced_starts(coordinates: Coordinates, x: Vector) -> list[Vector]:
+    """Starts whose times cover their ranges evenly, by a Halton sequence."""
     from scipy.stats import qmc
 
     times, box = coordinates.is_time, coordinates.box
@@ -85,15 +90,15 @@ def _scattered(coordinates: Coordinates, x: Vector) -> list[Vector]:
 
 
 def _screen(objective: Objective, starts: list[Vector], box: Box, stages: tuple) -> list[Vector]:
-    """Give every start a few steps, and the best of them a few more."""
+    """Successive halving: each stage takes some steps from every start, and keeps the best few."""
     for evaluations, kept in stages:
-        descents = [descend(objective, x, box, evaluations, tentatively=True) for x in starts]
+        descents = [descend(objective, x, box, evaluations, without_resizing=True) for x in starts]
         starts = [d.x for d in sorted(descents, key=lambda d: float(d.best.loss))[:kept]]
     return starts
 
 
-def _hops(objective: Objective, x: Vector) -> list[Vector]:
-    """Starts with one time moved across the neighbouring observations, where optima are close."""
+def _neighbouring_starts(objective: Objective, x: Vector) -> list[Vector]:
+    """Starts with one time moved past the next observation, where another optimum often lies."""
     observed = np.unique(
         np.concatenate([one.times for one in objective.spec.observations.values()])
     )
@@ -102,26 +107,28 @@ def _hops(objective: Objective, x: Vector) -> list[Vector]:
     return [one for move in moves if (one := _in_order(coordinates, x + move)) is not None]
 
 
-def _with_any_times(
-    objective: Objective, starts: list[Vector], widely: bool, evaluations: int
+def _best_over_times(
+    objective: Objective, starts: list[Vector], multistart: bool, evaluations: int
 ) -> Descent:
-    """The optimum from the best of these starts, with other switch times too if `widely`."""
-    box, widely = objective.coordinates.box, widely and objective.coordinates.is_time.any()
+    """The optimum from the best of these starts, with other switch times too if `multistart`."""
+    box, multistart = objective.coordinates.box, multistart and objective.coordinates.is_time.any()
     start = min(starts, key=lambda x: float(objective(x, patience=0).loss))
-    if widely:
-        others = _scattered(objective.coordinates, start)
+    if multistart:
+        others = _spaced_starts(objective.coordinates, start)
         (start,) = _screen(objective, [start, *others], box, ((7, 4), (10, 1)))
-    descent = settle(objective, start, box, evaluations)
-    for _ in range(3 if widely and descent.converged else 0):
-        nearby = _screen(objective, [descent.x, *_hops(objective, descent.x)], box, ((5, 1),))[0]
-        if objective.tentatively(nearby).loss > descent.best.loss - BETTER:
+    descent = local_optimum(objective, start, box, evaluations)
+    for _ in range(3 if multistart and descent.converged else 0):
+        nearby = _screen(
+            objective, [descent.x, *_neighbouring_starts(objective, descent.x)], box, ((5, 1),)
+        )[0]
+        if objective.score_without_resizing(nearby).loss > descent.best.loss - BETTER:
             break
-        descent = settle(objective, nearby, box, evaluations)
+        descent = local_optimum(objective, nearby, box, evaluations)
     return descent
 
 
 class Optimum(NamedTuple):
-    """Where a search ended, with an objective whose coordinates suit that place."""
+    """Where a search ended, with an objective whose units are taken there."""
 
     objective: Objective
     descent: Descent
@@ -129,7 +136,7 @@ class Optimum(NamedTuple):
 
     @property
     def loss(self) -> float:
-        """With the covariance of this place, if that is held, so that two can be compared."""
+        """The loss, with any held covariance updated here so that two optima can be compared."""
         objective, (x, best, _) = self.objective.copy(), self.descent
         if not (objective.spec.hold_covariance and np.isfinite(best.loss)):
             return float(best.loss)
@@ -140,27 +147,32 @@ class Optimum(NamedTuple):
     def is_determined(self) -> bool:
         """Whether every parameter's standard error is within a step of the search."""
         (x, best, _), coordinates = self.descent, self.objective.coordinates
-        reach = coordinates.box.reach(x)
-        errors = np.sqrt(np.diag(inverse(best.information, reach)[0]))
-        return bool((errors < reach)[~coordinates.is_loci].all())
+        max_step = coordinates.box.max_step(x)
+        errors = np.sqrt(np.diag(inverse(best.information, max_step)[0]))
+        return bool((errors < max_step)[~coordinates.is_loci].all())
 
 
-def _optimum(objective: Objective, starts: list[Vector], widely: bool, evaluations: int) -> Optimum:
-    """Steps of the wrong size can stop a search early, so it goes on if its own prove so."""
-    descent, before = _with_any_times(objective, starts, widely, evaluations), objective.coordinates
+def _optimum(
+    objective: Objective, starts: list[Vector], multistart: bool, evaluations: int
+) -> Optimum:
+    """A local optimum. The search is repeated if the units there show its steps were too small."""
+    descent, before = (
+        _best_over_times(objective, starts, multistart, evaluations),
+        objective.coordinates,
+    )
     if not np.isfinite(descent.best.loss):
         return Optimum(objective, descent)
     objective, x, gradient = objective.around(descent.x), descent.x, descent.best.gradient
     box = objective.coordinates.box
-    was_out_of_range = before.box.pressed(x, gradient) != box.pressed(x, gradient)
-    if (was_out_of_range | (box.reach(x) > 10 * before.box.reach(x))).any():
-        descent = settle(objective, x, box, evaluations)
+    was_out_of_range = before.box.active_bounds(x, gradient) != box.active_bounds(x, gradient)
+    if (was_out_of_range | (box.max_step(x) > 10 * before.box.max_step(x))).any():
+        descent = local_optimum(objective, x, box, evaluations)
         objective = objective.around(descent.x)
     return Optimum(objective, descent)
 
 
-def _suggested(objective: Objective) -> Iterator[tuple[Objective, Vector]]:
-    """Each start that the data suggest, with an objective that suits it."""
+def _starts_from_data(objective: Objective) -> Iterator[tuple[Objective, Vector]]:
+    """Each start that the data suggest, with an objective whose units are taken there."""
     for start in suggested_starts(objective.spec, objective.unknowns):
         with contextlib.suppress(SolveError):
             fresh = objective.around(start)
@@ -170,7 +182,7 @@ def _suggested(objective: Objective) -> Iterator[tuple[Objective, Vector]]:
 
 
 def search(
-    objective: Objective, starts: list[Vector], *, widely: bool, may_give_up: bool = False
+    objective: Objective, starts: list[Vector], *, multistart: bool, may_give_up: bool = False
 ) -> Optimum:
     """The best optimum that can be found.
 
@@ -180,52 +192,58 @@ def search(
     Args:
         objective: What to minimise.
         starts: The search begins at the best of these.
-        widely: Whether to try other switch times.
-        may_give_up: Spend less, and end at a failure, as another method can take over.
+        multistart: Whether to try other switch times.
+        may_give_up: Take fewer steps, and accept failure, as another method can take over.
     """
     evaluations = EVALUATIONS // 3 if may_give_up else EVALUATIONS
     is_quick = all(model.is_infinitesimal for model in objective.unknowns.models.values())
     if is_quick and objective.coordinates.box.cone is None:
-        # A wild guess can be slow to follow, so each start first has a few steps to catch up.
-        own = [*((objective, start) for start in starts), *_suggested(objective)]
-        trials = [Optimum(x, descend(x, at, x.coordinates.box, _TRIAL)) for x, at in own]
+        # A poor start can be slow to converge, so all are compared after a few steps.
+        own = [*((objective, start) for start in starts), *_starts_from_data(objective)]
+        trials = [
+            Optimum(x, descend(x, at, x.coordinates.box, _TRIAL_EVALUATIONS)) for x, at in own
+        ]
         least = min(losses := [trial.loss for trial in trials])
         found = [
             trial
-            if loss > least + _HOPELESS
-            else _optimum(trial.objective, [trial.descent.x], widely, evaluations)
+            if loss > least + _MOST_LAG
+            else _optimum(trial.objective, [trial.descent.x], multistart, evaluations)
             for trial, loss in zip(trials, losses, strict=True)
         ]
     else:
-        found = [first := _optimum(objective, starts, widely, evaluations)]
+        found = [first := _optimum(objective, starts, multistart, evaluations)]
         if not (first.is_determined if first.descent.converged else may_give_up):
-            found += [_optimum(x, [at], widely, evaluations) for x, at in _suggested(objective)]
+            found += [
+                _optimum(x, [at], multistart, evaluations) for x, at in _starts_from_data(objective)
+            ]
     best = found[0]
     for other in found[1:]:  # Of two that are as good, the one that converged, or else the first.
         margin = BETTER * (-1 if other.descent.converged > best.descent.converged else 1)
         if other.loss < best.loss - margin:
             best = other._replace(gain=found[0].loss - other.loss)
-    descent = _endless(best.objective, best.descent)
-    return best._replace(descent=in_rounds(best.objective, descent, evaluations, reweigh=True))
+    descent = _try_infinite_loci(best.objective, best.descent)
+    return best._replace(
+        descent=iterate_to_fixed_point(best.objective, descent, evaluations, update_weights=True)
+    )
 
 
-def _endless(objective: Objective, descent: Descent) -> Descent:
-    """With infinitely many loci if that is no worse. The loss is too flat there to lead to it."""
+def _try_infinite_loci(objective: Objective, descent: Descent) -> Descent:
+    """Move to infinitely many loci if that is no worse. The loss is too flat to lead there."""
     coordinates = objective.coordinates
     for i in np.flatnonzero(coordinates.is_loci):
         x = np.where(np.arange(descent.x.size) == i, coordinates.box.upper, descent.x)
-        if (there := objective.tentatively(x)).loss <= descent.best.loss:
+        if (there := objective.score_without_resizing(x)).loss <= descent.best.loss:
             descent = descent._replace(x=x, best=there)
     return descent
 
 
-def in_rounds(
-    objective: Objective, descent: Descent, evaluations: int = EVALUATIONS, *, reweigh: bool
+def iterate_to_fixed_point(
+    objective: Objective, descent: Descent, evaluations: int = EVALUATIONS, *, update_weights: bool
 ) -> Descent:
     """Update a held covariance, and the smoothness of curves, until the optimum stops moving."""
     box, held = objective.coordinates.box, objective.spec.hold_covariance
-    reweigh = reweigh and bool(objective.roughness.curves)
-    if not (held or reweigh) or not np.isfinite(descent.best.loss):
+    update_weights = update_weights and bool(objective.roughness.curves)
+    if not (held or update_weights) or not np.isfinite(descent.best.loss):
         return descent
     roughness, gain = objective.roughness, 0.0
     shares, last_moves = np.ones(roughness.weights.size), np.zeros(roughness.weights.size)
@@ -233,18 +251,20 @@ def in_rounds(
         x = descent.x
         if held:
             objective.hold(x)
-        if reweigh:
-            likelihood = summed(objective.unpenalised(x), objective.restriction(x))
+        if update_weights:
+            likelihood = add_scores(objective.unpenalised_score(x), objective.reml_term(x))
             before = roughness.weights.copy()
-            gain = roughness.reweigh(likelihood, x)
-            # Where the model is far from linear a weight overshoots, so each turn halves its moves.
+            gain = roughness.update_weights(likelihood, x)
+            # Where the model is far from linear a weight overshoots, so a reversal halves its step.
             moves = np.log(roughness.weights / before)
             shares, last_moves = np.where(moves * last_moves < 0, shares / 2, shares), moves
-            roughness.weights *= np.exp((shares - 1) * moves * (gain > SETTLED))
-        moved = gain > SETTLED
-        descent = settle(objective, x, box, _BRIEF if moved else evaluations)
+            roughness.weights *= np.exp((shares - 1) * moves * (gain > WEIGHT_TOLERANCE))
+        moved = gain > WEIGHT_TOLERANCE
+        descent = local_optimum(objective, x, box, _ROUND_EVALUATIONS if moved else evaluations)
         shift = descent.x - x
         if not moved and (not held or shift @ descent.best.information @ shift < 1e-3):
             return descent
-    descent = settle(objective, descent.x, box, evaluations)
-    return descent._replace(converged=descent.converged & (not held and gain < 100 * SETTLED))
+    descent = local_optimum(objective, descent.x, box, evaluations)
+    return descent._replace(
+        converged=descent.converged & (not held and gain < 100 * WEIGHT_TOLERANCE)
+    )

@@ -1,11 +1,11 @@
-"""The roughness of free curves, and choosing its weight from the data.
+"""The roughness penalty of free curves, and the choice of its weight by marginal likelihood.
 
 The penalty is λ/2 ∫ f′(u)² du, with u the fraction of the way along the knots and f in the unit of
 `CurveUnits`. It is the prior of a random walk, which allows abrupt turns. λ maximises the marginal
 likelihood, in Laplace's approximation.
 
-A curve of selection takes up some of the drift, so the variances beside it would come out too
-small. They maximise the marginal likelihood too, which is restricted likelihood (REML).
+A curve of selection absorbs some of the drift, so variances fitted with it would be too small. They
+are therefore estimated by restricted maximum likelihood (REML).
 """
 
 import copy
@@ -23,22 +23,25 @@ from .scoring import Matrix
 from .unknowns import Unknowns
 
 WEIGHTS = np.logspace(-6, 6, 49)
-SETTLED = 5e-4  # A gain in the log marginal likelihood that is not worth a new weight.
+WEIGHT_TOLERANCE = 5e-4  # A gain in the log marginal likelihood that is not worth a new weight.
 _STEP = 1e-6  # Of a coordinate's unit, for the derivatives of the curves' units.
 _VARIANCE_STEP = 1e-3  # Of a standard error, for the derivatives of the information.
 
 PerCurve = Float[np.ndarray, " curves"]
 
 
-def inverse(information: Matrix, reach: Vector) -> tuple[Matrix, float]:
-    """The inverse, huge but finite where there is no information, and the log-determinant."""
-    scale = (np.diag(information) + 1e-16 / reach**2) ** -0.5
+def inverse(information: Matrix, max_step: Vector) -> tuple[Matrix, float]:
+    """The inverse of an information matrix, and the logarithm of its determinant.
+
+    The inverse is huge but finite in directions that have no information.
+    """
+    scale = (np.diag(information) + 1e-16 / max_step**2) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     values, vectors = np.maximum(values, 1e-13), vectors * scale[:, None]
     return (vectors / values) @ vectors.T, float(np.log(values).sum() - 2 * np.log(scale).sum())
 
 
-def summed(first: Score, second: Score) -> Score:
+def add_scores(first: Score, second: Score) -> Score:
     return Score(*(a + b for a, b in zip(first, second, strict=True)))
 
 
@@ -64,11 +67,11 @@ class Penalty(NamedTuple):
         steps = self.differences @ self.origin
         return self.scales[:, None] * self.differences + steps[:, None] * self.scale_gradients
 
-    def added_to(self, likelihood: Score) -> Score:
-        """At the origin, with the curvature of Gauss and Newton."""
+    def add_to(self, likelihood: Score) -> Score:
+        """A score plus the penalty at the origin, with the Gauss–Newton Hessian."""
         residuals, jacobian = np.asarray(self.residuals(self.origin)), self.jacobian
         own = Score(residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian)
-        return summed(likelihood, own)
+        return add_scores(likelihood, own)
 
 
 class Roughness:
@@ -110,9 +113,9 @@ class Roughness:
         ]
         return 1 / np.array(units)
 
-    def near(self, x: Vector) -> Penalty:
+    def penalty_at(self, x: Vector) -> Penalty:
         """The penalty at `x`, with the current weights."""
-        return self._weighted(self._unweighted(x), self.weights)
+        return self._apply_weights(self._unit_penalty(x), self.weights)
 
     def _scales(self, x: Vector) -> tuple[PerCurve, Float[np.ndarray, "curves parameters"]]:
         """The inverse of each curve's unit, and its gradient."""
@@ -124,7 +127,7 @@ class Roughness:
             gradients[:, i] = change / (high[i] - low[i])
         return self._inverse_units(x), gradients
 
-    def _unweighted(self, x: Vector) -> Penalty:
+    def _unit_penalty(self, x: Vector) -> Penalty:
         return Penalty(x, self._differences, *(part[self._owners] for part in self._scales(x)))
 
     @property
@@ -138,9 +141,9 @@ class Roughness:
         return [i for i, curve in named if self._units.is_response(curve)]
 
     def response_factors(self, x: Vector) -> tuple[Vector, Matrix]:
-        """What turns each height of a curve of selection into its response, and 1 for the rest.
+        """The factors from each coordinate to its response, and the Jacobian of their logarithms.
 
-        Beside them is the Jacobian of their logarithms. Neither depends on the heights.
+        They are 1 except for the heights of curves of selection, and do not depend on the heights.
         """
         (scales, gradients), factors = self._scales(x), np.ones(x.size)
         jacobian = np.zeros((x.size, x.size))
@@ -149,13 +152,13 @@ class Roughness:
             factors[rows], jacobian[rows] = scales[i], gradients[i] / scales[i]
         return factors, jacobian
 
-    def _weighted(self, penalty: Penalty, weights: PerCurve) -> Penalty:
+    def _apply_weights(self, penalty: Penalty, weights: PerCurve) -> Penalty:
         roots = np.sqrt(weights)[self._owners]
         return penalty._replace(
             scales=roots * penalty.scales, scale_gradients=roots[:, None] * penalty.scale_gradients
         )
 
-    def restriction(self, x: Vector, information: Callable[[Vector], Matrix]) -> Score:
+    def reml_term(self, x: Vector, information: Callable[[Vector], Matrix]) -> Score:
         """What restricted likelihood adds to the loss, given the likelihood's information.
 
         That is half the log-determinant of the curves' penalised information, in their units.
@@ -181,21 +184,25 @@ class Roughness:
                 gradient[i] = (term(moved, there) - here) / step
         return Score(np.asarray(here), gradient, np.zeros_like(whole))
 
-    def _alternatives(
+    def _evidence(
         self, i: int, candidates: Float[np.ndarray, " weights"], likelihood: Score, x: Vector
     ) -> tuple[Float[np.ndarray, " weights"], list[Matrix]]:
         """For each weight of curve `i`: minus the log evidence, and the squared error of `x`.
 
-        It works in steps, as in heights a large weight would round the data's information away.
+        It works in the differences between heights. In the heights themselves, a large weight would
+        round the data's information away.
         """
-        scores, errors, unweighted, sums = [], [], self._unweighted(x), self._sums
+        scores, errors, unweighted, sums = [], [], self._unit_penalty(x), self._sums
         gradient, information = likelihood.gradient @ sums, sums.T @ likelihood.information @ sums
         for weight in candidates:
             weights = np.where(np.arange(len(self.curves)) == i, weight, self.weights)
-            penalty, rank = self._weighted(unweighted, weights), self.curves[i].positions.size - 1
+            penalty, rank = (
+                self._apply_weights(unweighted, weights),
+                self.curves[i].positions.size - 1,
+            )
             residuals, jacobian = penalty.residuals(x), penalty.jacobian @ sums
             whole = information + jacobian.T @ jacobian
-            covariance, log_determinant = inverse(whole, self._coordinates.box.stride)
+            covariance, log_determinant = inverse(whole, self._coordinates.box.base_step)
             step = covariance @ (gradient + residuals @ jacobian)
             least = likelihood.loss + step @ (information @ step / 2 - gradient)
             least += np.sum((residuals - jacobian @ step) ** 2) / 2
@@ -203,30 +210,30 @@ class Roughness:
             errors.append(sums @ (covariance + np.outer(step, step)) @ sums.T)
         return np.array(scores), errors
 
-    def reweigh(self, likelihood: Score, x: Vector) -> float:
+    def update_weights(self, likelihood: Score, x: Vector) -> float:
         """Move each automatic weight to its best value. Returns the largest gain in evidence."""
         gains = [0.0]
         for i in self.automatic:
-            scores = self._alternatives(i, WEIGHTS, likelihood, x)[0]
+            scores = self._evidence(i, WEIGHTS, likelihood, x)[0]
             # Once a curve is flat, the evidence hardly changes with its weight.
-            k = scores.size - 1 if scores[-1] < scores.min() + SETTLED else scores.argmin()
+            k = scores.size - 1 if scores[-1] < scores.min() + WEIGHT_TOLERANCE else scores.argmin()
             best = WEIGHTS[k]
             if 0 < k < scores.size - 1:  # The vertex of a parabola in the logarithm.
                 before, here, after = scores[k - 1 : k + 2]
                 share = (before - after) / (2 * (before - 2 * here + after))
                 best *= (WEIGHTS[1] / WEIGHTS[0]) ** share
-            now, then = self._alternatives(i, np.array([self.weights[i], best]), likelihood, x)[0]
-            if now - then > SETTLED or best == WEIGHTS[-1]:
+            now, then = self._evidence(i, np.array([self.weights[i], best]), likelihood, x)[0]
+            if now - then > WEIGHT_TOLERANCE or best == WEIGHTS[-1]:
                 self.weights[i] = best
                 gains.append(now - then)
         return max(gains)
 
-    def widened(self, covariance: Matrix, likelihood: Score, x: Vector) -> Matrix:
-        """The covariance, averaged over the weights that the data leave plausible."""
+    def average_covariance(self, covariance: Matrix, likelihood: Score, x: Vector) -> Matrix:
+        """The covariance of the estimates, averaged over the posterior of the automatic weights."""
         averages = []
         for i in self.automatic:
-            scores, errors = self._alternatives(i, WEIGHTS, likelihood, x)
+            scores, errors = self._evidence(i, WEIGHTS, likelihood, x)
             # The prior is flat in the walk's step.
-            chances = np.exp(scores.min() - scores) * WEIGHTS**-0.5
-            averages.append(np.average(errors, axis=0, weights=chances))
+            posterior = np.exp(scores.min() - scores) * WEIGHTS**-0.5
+            averages.append(np.average(errors, axis=0, weights=posterior))
         return np.mean(averages, axis=0) if averages else covariance

@@ -1,4 +1,4 @@
-"""First guesses that the data suggest, for a search that the user's own may lead astray."""
+"""Starting values from the data's moments, in case the user's first guesses are poor."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,20 +21,20 @@ from .coordinates import Vector
 from .unknowns import Place, Unknowns
 
 # S·V_A times the data's span, for a slow approach to an optimum and for a quick one.
-_PULLS = (3.0, 30.0)
+_STRENGTHS = (3.0, 30.0)
 
 
-class _Series(NamedTuple):
-    """What one trait's means show at a glance."""
+class _Summary(NamedTuple):
+    """Summary statistics of one trait's observed means."""
 
     first: float
     late: float  # The mean of the last third.
     step_variance: float  # Of one population's change in a generation, if all of it is drift.
-    scatter: float  # The variance about a level, if none of it is.
+    scatter: float  # The variance about a constant mean, if all of the change is noise.
 
 
-def _series(spec: Specification, line: str | None, trait: str) -> _Series | None:
-    """That of the line, or else of any that has the trait's mean at two times."""
+def _summarise(spec: Specification, line: str | None, trait: str) -> _Summary | None:
+    """The summary of this line, or else of any that has the trait's mean at two times."""
     for name in sorted(spec.observations, key=lambda name: name != line):
         observed = spec.observations[name]
         means = observed.quantities.get(keyed("trait_mean", trait))
@@ -47,12 +47,12 @@ def _series(spec: Specification, line: str | None, trait: str) -> _Series | None
             replicates = observed.replicates if np.isfinite(observed.replicates) else 1
             step_variance = replicates * squares / np.ptp(times)
             late = means[2 * times.size // 3 :].mean()
-            return _Series(means[0], late, step_variance, squares / (2 * (times.size - 1)))
+            return _Summary(means[0], late, step_variance, squares / (2 * (times.size - 1)))
     return None
 
 
 class _Suggestions:
-    """Values by the kind of slot. Those of the forces depend on those of the variances."""
+    """Starting values by path. Those of the forces depend on those of the variances."""
 
     def __init__(self, spec: Specification, unknowns: Unknowns) -> None:
         self._spec, self._unknowns, self._horizon = spec, unknowns, unknowns.extent.horizon
@@ -62,7 +62,7 @@ class _Suggestions:
         return explicit(fill(self._unknowns.models[line], self.values))
 
     def of_variances(self, line: str | None, trait: str) -> dict[ParameterPath, float]:
-        if (series := _series(self._spec, line, trait)) is None:
+        if (series := _summarise(self._spec, line, trait)) is None:
             return {}
         if line is None:
             return {ParameterPath(x, "trait_mean"): series.scatter / 2 for x in NOISE_SECTIONS}
@@ -80,14 +80,16 @@ class _Suggestions:
             start_path("mutational"): additive / self._horizon,
         }
 
-    def of_forces(self, line: str | None, trait: str, pull: float) -> dict[ParameterPath, float]:
+    def of_forces(
+        self, line: str | None, trait: str, relative_strength: float
+    ) -> dict[ParameterPath, float]:
         if line is None:
             return {}
         directional = ((), ("mean",), ("slope",), ("intercept",))
         found = {force_path("selection", *within): 0.0 for within in directional}
         found[force_path("overdominance")] = 0.0
         found[force_path("population_size")] = max(self._horizon, 10.0)
-        if (series := _series(self._spec, line, trait)) is None:
+        if (series := _summarise(self._spec, line, trait)) is None:
             return found
         model = self._model(line)
         i = model.trait_names.index(trait)
@@ -99,7 +101,9 @@ class _Suggestions:
             found[force_path(*optimum, "variance")] = series.step_variance
         if additive > 0:
             found[force_path("population_size")] = additive / series.step_variance
-            found[force_path("stabilizing")] = strength = pull / (additive * self._horizon)
+            found[force_path("stabilizing")] = strength = relative_strength / (
+                additive * self._horizon
+            )
             found[force_path("selection", "width")] = strength**-0.5
         return found
 
@@ -107,15 +111,15 @@ class _Suggestions:
         """Put in `values` what `suggest(line, trait, ...)` has for each place."""
         coordinates, values = self._unknowns.coordinates, self.values.copy()
         for place in reversed(self._unknowns.places):
-            wanted, index = self._wanted(place, suggest, arguments), place.parameters.index
+            wanted, index = self._suggestion(place, suggest, arguments), place.parameters.index
             wanted = np.broadcast_to(wanted / place.parameters.factor, index.shape)
             usable = (index >= 0) & np.isfinite(wanted)
             usable &= (wanted > 0) | ~coordinates.is_log[index]
             values[index[usable]] = wanted[usable]
         self.values = values.clip(coordinates.lower, coordinates.upper)
 
-    def _wanted(self, place: Place, suggest: Callable, arguments: tuple) -> np.ndarray:
-        """NaN where there is nothing to suggest. A matrix has no covariances."""
+    def _suggestion(self, place: Place, suggest: Callable, arguments: tuple) -> np.ndarray:
+        """The value for one leaf, or NaN if there is none. A matrix is diagonal."""
         leaf, traits = place.leaf, self._spec.traits
         own = traits if leaf.is_matrix else [leaf.path.trait or traits[0]]
         path = leaf.path.without_trait
@@ -126,17 +130,19 @@ class _Suggestions:
 
 
 def suggested_starts(spec: Specification, unknowns: Unknowns) -> list[Vector]:
-    """Distinct starts other than the user's. What the data suggest nothing for keeps its guess."""
+    """Distinct starts other than the user's. A parameter with no suggestion keeps its guess."""
     coordinates, suggestions = unknowns.coordinates, _Suggestions(spec, unknowns)
     starts, cone = [coordinates.initial], coordinates.box.cone
     guesses = suggestions.values
     suggestions.take(suggestions.of_variances)
-    if cone and not cone.holds(coordinates.of(suggestions.values)):
+    if cone and not cone.contains(coordinates.of(suggestions.values)):
         suggestions.values = guesses
-    for pull in _PULLS if any(one.forces.has_optimum for one in spec.models.values()) else [1.0]:
-        suggestions.take(suggestions.of_forces, pull)
+    for relative_strength in (
+        _STRENGTHS if any(one.forces.has_optimum for one in spec.models.values()) else [1.0]
+    ):
+        suggestions.take(suggestions.of_forces, relative_strength)
         x = coordinates.of(suggestions.values)
         is_new = not any(np.allclose(x, other, rtol=1e-12, atol=0) for other in starts)
-        if is_new and (cone is None or cone.holds(x)):
+        if is_new and (cone is None or cone.contains(x)):
             starts.append(x)
     return starts[1:]

@@ -1,4 +1,4 @@
-"""Fitting many objectives with one compiled program, each as if it were alone."""
+"""Batched fits: many independent searches, evaluated by one compiled program."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._batches.runner import in_chunks
-from ..._likelihoods.interface import Likelihood, Score
+from ..._likelihoods.interface import Score
+from ..._likelihoods.joint import JointLikelihood
 from ..._numerics.compiled import Packed, compiled
 from .coordinates import Coordinates, Vector
 from .objective import in_coordinates
@@ -23,7 +24,7 @@ _MOST_NODES = 96
 class Member(NamedTuple):
     """One fit among many, and where its search starts."""
 
-    likelihood: Likelihood
+    likelihood: JointLikelihood
     coordinates: Coordinates
     start: Vector
 
@@ -34,13 +35,13 @@ def _score_all(members: tuple[Packed, Array]) -> tuple:
 
 
 class Stack:
-    """Members whose likelihoods have one form."""
+    """The batched objective of members whose likelihoods have one structure and shape."""
 
     def __init__(self, members: Sequence[Member], packed: Sequence[Packed], chunk: int) -> None:
         self.members, self._chunk = members, chunk
         arrays = zip(*(one.arrays for one in packed), strict=True)
         self._packed = Packed([np.stack(parts) for parts in arrays], packed[0].rest)
-        self.coordinates = Coordinates.stacked([one.coordinates for one in members])
+        self.coordinates = Coordinates.stack([one.coordinates for one in members])
         self.failures: dict[int, Int[np.ndarray, " solves"]] = {}  # Each member's latest.
 
     def __call__(self, rows: Int[np.ndarray, " some"], x: Vector) -> Score:
@@ -67,7 +68,7 @@ class Finished(NamedTuple):
 
 
 def descend_each(members: dict[int, Member]) -> Iterator[Finished]:
-    """Search for every member's optimum. One that outgrows its arrays goes on with larger ones."""
+    """Search for every member's optimum. One whose arrays prove too small goes on with larger."""
     chunk = _CHUNK
     while members:
         groups: dict[Any, dict[int, Packed]] = {}

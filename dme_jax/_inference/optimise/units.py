@@ -11,6 +11,7 @@ from ..._model.forces import Forces
 from ..._model.genetics.matrices import is_table
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model, explicit
+from ..._model.population import Population
 from ..._model.unknowns.parameters import Leaf, owner_of
 from ..._model.unknowns.roles import Unit
 from ..specification import Specification
@@ -43,9 +44,10 @@ class Extent(NamedTuple):
         return self._replace(ranges=tuple(ranges))
 
 
-def detectable_rate(forces: Forces, horizon: float) -> float:
+def detectable_rate(forces: Forces, population: Population, horizon: float) -> float:
     """The least force on a locus that shows against drift, and within the data: 1/2N or 1/T."""
-    return max(0.5 / np.min(sample(forces, horizon)[1]["population_size"]), 1 / horizon)
+    least_size = np.min(sample(forces, horizon)[1]["population_size"])
+    return max(population.drift(least_size), 1 / horizon)
 
 
 def _sizes(
@@ -86,7 +88,7 @@ class Units:
 
     def __init__(self, own: Model, lineage: Model, extent: Extent) -> None:
         model, horizon = explicit(lineage), extent.horizon
-        rate, traits = detectable_rate(model.forces, horizon), model.trait_names
+        rate, traits = detectable_rate(model.forces, model.population, horizon), model.trait_names
         self._own, self._horizon = own, horizon
         self._sizes = {
             trait: _sizes(model, i, rate, horizon, size)

@@ -14,15 +14,15 @@ from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Descent
-from ..optimise.smoothing import summed
+from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
 from . import uncertainty
 from .derived import identified_products
-from .doubts import default_locus, scatter, weights_at_ends
+from .doubts import default_locus, dispersion_warnings, weights_at_ends
 from .forecast import with_traits
 from .intervals import Profile, profile
+from .multivariate import collinearity_warnings, singular_matrix_warnings
 from .result import Fit, GoodnessOfFit
-from .several import bound_matrices, lost_gradients
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +45,7 @@ def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
     return pd.concat(frames, ignore_index=True)
 
 
-def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
+def _examine(objective: Objective, descent: Descent) -> uncertainty.Uncertainty:
     # The heights of a curve are tied to one another by its penalty, so the first stands for all.
     wanted = np.ones(descent.x.size, bool)
     for curve in objective.roughness.curves:
@@ -54,7 +54,7 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
     def losses(_: np.ndarray, points: Vector) -> np.ndarray:
         if objective.roughness.has_moving_units:
             points = np.array(
-                [responses.straight(objective.roughness, descent.x, x) for x in points]
+                [responses.straight_move(objective.roughness, descent.x, x) for x in points]
             )
         start, first = time.perf_counter(), [objective.loss_at(point) for point in points[:1]]
         if len(points) < 3 or time.perf_counter() - start < _SLOW:
@@ -66,13 +66,13 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Verdict:
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
 
 
-def _with_curvature(objective: Objective, descent: Descent) -> tuple[Descent, Score]:
-    """The descent and its score with no penalty, each with the information for intervals.
+def _with_observed_information(objective: Objective, descent: Descent) -> tuple[Descent, Score]:
+    """The descent and its unpenalised score, each with the information to use for intervals.
 
-    If the likelihood's own is rough, that is the observed one, from differences of the gradient
-    across a standard error.
+    If the likelihood's own is only approximate, this is the observed information, by central
+    differences of the gradient.
     """
-    x, plain = descent.x, objective.unpenalised(descent.x)
+    x, plain = descent.x, objective.unpenalised_score(descent.x)
     if not objective.likelihood.has_rough_information:
         return descent, plain
     coordinates, observed = objective.coordinates, plain.information.copy()
@@ -80,8 +80,8 @@ def _with_curvature(objective: Objective, descent: Descent) -> tuple[Descent, Sc
     moves = np.diag(np.minimum(errors, coordinates.units / 2) / 2)
     inside = np.flatnonzero(~np.logical_or(*uncertainty.at_bounds(coordinates, x)))
     for i in inside:
-        ends = [(x + side * moves[i]).clip(*coordinates.box.around(x)) for side in (-1, 1)]
-        low, high = (objective.unpenalised(end, np.inf) for end in ends)
+        ends = [(x + side * moves[i]).clip(*coordinates.box.step_bounds(x)) for side in (-1, 1)]
+        low, high = (objective.unpenalised_score(end, np.inf) for end in ends)
         if not np.isfinite(low.loss + high.loss):
             return descent, plain
         observed[i, inside] = (high.gradient - low.gradient)[inside] / (ends[1][i] - ends[0][i])
@@ -94,11 +94,14 @@ def _with_curvature(objective: Objective, descent: Descent) -> tuple[Descent, Sc
     return descent._replace(best=best), plain._replace(information=observed)
 
 
-def _profiled(
-    objective: Objective, descent: Descent, verdict: uncertainty.Verdict, quantile: float
+def _profiles(
+    objective: Objective, descent: Descent, wald: uncertainty.Uncertainty, quantile: float
 ) -> dict[int, Profile]:
-    """The profile of any number of loci, of the few parameters of counts, of the entries of a small
-    matrix that is at its bound, of a skewed variance, and of what seems unbounded."""
+    """The profile intervals of the parameters whose Wald intervals are poor, by position.
+
+    Those are any number of loci, the parameters of a small fit to counts, the entries of a small
+    singular matrix, a variance with a skewed likelihood, and whatever seems unbounded.
+    """
     coordinates, x = objective.coordinates, descent.x
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
     few &= bool(descent.converged) and not objective.roughness.curves
@@ -106,16 +109,16 @@ def _profiled(
         few = not objective.likelihood.is_regular(coordinates.values(x))
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
     wanted, cone = coordinates.is_loci | (few & inside), coordinates.box.cone
-    for matrix in cone.pressed(x) if cone and descent.converged else ():
+    for matrix in cone.singular_matrices(x) if cone and descent.converged else ():
         entries = matrix.coefficients.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)
-    doubtful = np.array(["unbounded" in trouble for trouble in verdict.troubles], bool)
-    is_ordinary = np.array([not trouble for trouble in verdict.troubles], bool)
-    doubtful |= coordinates.is_variance & is_ordinary & (verdict.widening.max(axis=0) > _SKEWED)
-    if descent.converged and doubtful.sum() <= _MOST_ENTRIES:
-        wanted |= doubtful
+    irregular = np.array([trouble in uncertainty.UNBOUNDED for trouble in wald.troubles], bool)
+    is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
+    irregular |= coordinates.is_variance & is_ordinary & (wald.widening.max(axis=0) > _SKEWED)
+    if descent.converged and irregular.sum() <= _MOST_ENTRIES:
+        wanted |= irregular
     return {
-        i: profile(objective, x, verdict.covariance, i, quantile)
+        i: profile(objective, x, wald.covariance, i, quantile)
         for i in np.flatnonzero(wanted).tolist()
     }
 
@@ -126,44 +129,49 @@ def _is_bounded(coordinates: Coordinates, ends: Vector, i: int) -> bool:
     return bool(np.isfinite(ends[:, i]).all() and (ends[:, i] != limits).any())
 
 
-def assess(objective: Objective, descent: Descent, notes: list[str], doubts: list[str]) -> Fit:
-    """The `Fit` at the end of a descent."""
+def assess(objective: Objective, descent: Descent, notes: list[str], cautions: list[str]) -> Fit:
+    """The `Fit` at the end of a descent. `notes` and the warnings `cautions` are added to it."""
     import pandas as pd
 
     coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
-    failure, (descent, likelihood) = objective.failure, _with_curvature(objective, descent)
+    failure, (descent, likelihood) = (
+        objective.failure,
+        _with_observed_information(objective, descent),
+    )
     residuals = _residuals(objective, x)
     covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
-    in_values = covariance * np.outer(*2 * [coordinates.slopes(x)])
+    in_values = covariance * np.outer(*2 * [coordinates.derivatives(x)])
     objective.inflation = objective.likelihood.inflation(coordinates.values(x), in_values)
     if objective.inflation > 1:
         notes = [
             *notes,
             f"Linkage widens the intervals by a factor of {objective.inflation**0.5:.2f}.",
         ]
-    restricted = summed(likelihood, objective.restriction(x))
-    covariance = objective.roughness.widened(covariance, restricted, x) * objective.inflation
+    restricted = add_scores(likelihood, objective.reml_term(x))
+    covariance = (
+        objective.roughness.average_covariance(covariance, restricted, x) * objective.inflation
+    )
 
     estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].to_numpy()
     whitened = whitened[~np.isnan(whitened)]
     size = objective.likelihood.basis.size
     count = size if estimated else whitened.size
-    spare, quantile = count - used, uncertainty.NORMAL_QUANTILE
-    if estimated and spare > 0:  # The error's size came from the same residuals.
-        covariance, quantile = covariance * count / spare, special.stdtrit(spare, 0.975)
+    freedom, quantile = count - used, uncertainty.NORMAL_QUANTILE
+    if estimated and freedom > 0:  # The error's size came from the same residuals.
+        covariance, quantile = covariance * count / freedom, special.stdtrit(freedom, 0.975)
         widening = np.ones_like(widening)  # It would count that a second time.
     chi_square = float(whitened @ whitened)
-    p_value = special.chdtrc(spare, chi_square) if spare >= 1 and not estimated else np.nan
+    p_value = special.chdtrc(freedom, chi_square) if freedom >= 1 and not estimated else np.nan
 
-    verdict = uncertainty.Verdict(covariance, widening, troubles)
-    profiled, messages = _profiled(objective, descent, verdict, float(quantile)), list(doubts)
-    for i, (ends, own) in list(profiled.items()):
-        if "unbounded" in troubles[i] and not coordinates.is_loci[i]:
+    wald = uncertainty.Uncertainty(covariance, widening, troubles)
+    profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
+    for i, (ends, own) in list(profiles.items()):
+        if troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
             if not _is_bounded(coordinates, ends, i):
-                del profiled[i]
+                del profiles[i]
                 continue
             troubles[i] = ""
         messages += own
@@ -180,18 +188,18 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
             "the fit lacks full rank. Free fewer, or use a FreeCurve."
         )
         troubles = [trouble or "is not determined by so few data" for trouble in troubles]
-    said = np.where(coordinates.is_loci, "", troubles).tolist()  # Those have profiles.
-    for trouble in dict.fromkeys(filter(None, said)):
-        which = ", ".join(name for name, own in zip(names, said, strict=True) if own == trouble)
-        each = "Each of " if said.count(trouble) > 1 else ""
+    reported = np.where(coordinates.is_loci, "", troubles).tolist()  # Those have profiles.
+    for trouble in dict.fromkeys(filter(None, reported)):
+        which = ", ".join(name for name, own in zip(names, reported, strict=True) if own == trouble)
+        each = "Each of " if reported.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
     messages += filter(None, [objective.likelihood.diagnose(coordinates.values(x))])
     messages += default_locus(objective.spec)
-    messages += bound_matrices(objective, x) + lost_gradients(objective, x)
-    messages += scatter(chi_square, spare) if np.isfinite(p_value) else []
-    verdict = uncertainty.Verdict(covariance, widening, troubles)
-    table = uncertainty.table(coordinates, x, verdict, float(quantile))
-    for i, (ends, _) in profiled.items():
+    messages += singular_matrix_warnings(objective, x) + collinearity_warnings(objective, x)
+    messages += dispersion_warnings(chi_square, freedom) if np.isfinite(p_value) else []
+    wald = uncertainty.Uncertainty(covariance, widening, troubles)
+    table = uncertainty.table(coordinates, x, wald, float(quantile))
+    for i, (ends, _) in profiles.items():
         for name, end in zip(("lower", "upper"), coordinates.reported(ends)[:, i], strict=True):
             table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
         if coordinates.is_loci[i] and table["upper"][i] == np.inf:
@@ -202,7 +210,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         converged=bool(descent.converged),
         log_likelihood=-float(likelihood.loss),
         effective_parameters=float(used + estimated),
-        goodness_of_fit=GoodnessOfFit(chi_square, float(spare), float(p_value)),
+        goodness_of_fit=GoodnessOfFit(chi_square, float(freedom), float(p_value)),
         residuals=residuals,
         smoothness={c.name: w for c, w in zip(objective.roughness.curves, weights, strict=True)},
         warnings=tuple(messages),
@@ -211,11 +219,11 @@ def assess(objective: Objective, descent: Descent, notes: list[str], doubts: lis
         _x=x,
         _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
     )
-    return _with_products(result) if np.isinf(table["standard_error"]).any() else result
+    return _note_products(result) if np.isinf(table["standard_error"]).any() else result
 
 
-def _with_products(result: Fit) -> Fit:
-    """With a note on any products that the data fix, though they fix none of the factors."""
+def _note_products(result: Fit) -> Fit:
+    """The fit with a note of any products with V_A that the data determine without V_A."""
     fixed = identified_products(result._objective, result._x, result.parameters, result._covariance)
     if not fixed:
         return result

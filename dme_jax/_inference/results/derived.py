@@ -1,6 +1,6 @@
-"""What follows from the parameters: V_A and h² at the start, and their products with the forces.
+"""Derived quantities: V_A and h² at the start, and their products with the forces.
 
-A series often fixes such a product where it fixes neither factor.
+A series often determines such a product where it determines neither factor.
 """
 
 import itertools
@@ -12,6 +12,7 @@ from ..._model.genetics.traits import keyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model
+from ..._model.population import heterozygosity
 from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.paths import Entry, entry_name
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STEP = 1e-5  # Of a coordinate's unit, for derivatives.
-# A variance that is this share of its undetermined parameters' own has had those cancel.
+# Undetermined parameters have cancelled, if a variance is below this share of what they add to it.
 _CANCELLED = 1e-6
 COLUMNS = ("estimate", "standard_error", "lower", "upper")
 _ANY = (-np.inf, np.inf)
@@ -60,7 +61,7 @@ def first_variances(founders: Model) -> tuple | None:
         return start.components
     if not isinstance(start, Frequency):
         return None
-    return loci.genic(2 * start.p * (1 - start.p)), founders.environmental_variance
+    return loci.genic(heterozygosity(start.p)), founders.environmental_variance
 
 
 def _products(quantity: _Derived, additive: Any, force: Any, power: int) -> dict[_Derived, Any]:
@@ -121,8 +122,8 @@ def _interval(
     least, most = _RANGES.get(key[0].symbol, (0.0, np.inf))
     if np.isnan(errors[used]).any() or (least == -1 and abs(estimate) == 1):
         return np.nan, np.nan, np.nan
-    loose = np.sum((gradient**2 * np.diag(covariance))[np.isinf(errors)])
-    if np.isinf(errors[used]).any() and not 0 < variance < _CANCELLED * loose:
+    uncancelled = np.sum((gradient**2 * np.diag(covariance))[np.isinf(errors)])
+    if np.isinf(errors[used]).any() and not 0 < variance < _CANCELLED * uncancelled:
         return np.inf, least, most
     error = variance**0.5
     if used.sum() == 1:
@@ -131,11 +132,11 @@ def _interval(
     elif coordinates.is_log[used].all() and least == 0 < estimate:
         ends = estimate * np.exp(np.array([-1, 1]) * NORMAL_QUANTILE * error / estimate)
     elif least == -1:  # Fisher's z keeps a correlation's interval inside its range.
-        reach = np.array([-1, 1]) * NORMAL_QUANTILE * error / (1 - estimate**2)
+        half_widths = np.array([-1, 1]) * NORMAL_QUANTILE * error / (1 - estimate**2)
         ends = (
-            np.tanh(np.arctanh(estimate) + reach)
-            if abs(reach[0]) < 1
-            else estimate + reach * (1 - estimate**2)
+            np.tanh(np.arctanh(estimate) + half_widths)
+            if abs(half_widths[0]) < 1
+            else estimate + half_widths * (1 - estimate**2)
         )
     else:
         ends = estimate + np.array([-1, 1]) * NORMAL_QUANTILE * error

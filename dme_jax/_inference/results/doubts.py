@@ -1,4 +1,4 @@
-"""Reasons to doubt a fit that lie in its model, or in how the data scatter about it."""
+"""Diagnostics of a fit: warnings and notes about its model, and about its residuals."""
 
 import numpy as np
 from scipy import special
@@ -8,10 +8,10 @@ from ..._methods.trait.infinitesimal import trajectory
 from ..._model.forces import is_zero
 from ..._model.genetics.loci import is_default
 from ..._model.genetics.reduction import coarse
-from ..._model.genetics.traits import unkeyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model, explicit
+from ..._model.quantities import quantity_of
 from ..._model.selection import Differential
 from ..._model.unknowns.free import holds_marker
 from ..._model.unknowns.template import fill
@@ -22,7 +22,7 @@ from ..optimise.objective import Objective
 from ..optimise.smoothing import WEIGHTS, Roughness
 from ..specification import Specification
 
-_UNLIKELY = 1e-3
+_SIGNIFICANCE = 1e-3
 
 
 def _founders(spec: Specification, line: str) -> Model:
@@ -34,7 +34,7 @@ def default_locus(spec: Specification) -> list[str]:
     if not any(
         is_default((founders := _founders(spec, line)).loci)
         and not isinstance(founders.start, Variances)
-        and {"trait_mean", "genetic_variance"} & {unkeyed(key)[0] for key in one.quantities}
+        and any(quantity_of(key).of_trait for key in one.quantities)
         for line, one in spec.observations.items()
     ):
         return []
@@ -45,16 +45,16 @@ def default_locus(spec: Specification) -> list[str]:
     ]
 
 
-def scatter(chi_square: float, freedom: float) -> list[str]:
+def dispersion_warnings(chi_square: float, freedom: float) -> list[str]:
     """A warning if the residuals are far larger, or far smaller, than the model expects."""
     found = f"(chi-square {chi_square:.4g} on {round(freedom, 1):g} degrees of freedom)"
-    if special.chdtrc(freedom, chi_square) < _UNLIKELY:
+    if special.chdtrc(freedom, chi_square) < _SIGNIFICANCE:
         return [
             f"The data scatter more than the model allows {found}, so the estimates may be biased "
             "and the intervals are too narrow. Give standard_errors, fit an extra_variance, count "
             "linked loci as fewer, or change the model."
         ]
-    if special.chdtr(freedom, chi_square) < _UNLIKELY:
+    if special.chdtr(freedom, chi_square) < _SIGNIFICANCE:
         return [
             f"The data scatter far less than the model expects {found}, so its drift or its errors "
             "are too large, and the estimates and intervals may be wrong. Check the loci's effects "
@@ -72,14 +72,14 @@ def weights_at_ends(roughness: Roughness) -> tuple[list[str], list[str]]:
         for name, weight in chosen.items()
         if weight >= WEIGHTS[-1]
     ]
-    doubts = [
+    messages = [
         f"The smoothness of {name} is at the lower end of its range, so the curve is rougher than "
         "its penalty expects, and its band may mislead. Check the units of the loci's effects, or "
         "fit Steps or a Spline with Free values."
         for name, weight in chosen.items()
         if weight <= WEIGHTS[0]
     ]
-    return notes, doubts
+    return notes, messages
 
 
 def without_bulmer(spec: Specification) -> list[str]:
@@ -109,9 +109,9 @@ def unsigned_selection(spec: Specification) -> list[str]:
     ]
 
 
-def closure_doubts(objective: Objective, x: Vector) -> list[str]:
+def closure_warnings(objective: Objective, x: Vector) -> list[str]:
     """Warnings where the fitted model is past the limits of its closure."""
-    doubts = coarse(objective.unknowns.reduction_error)
+    messages = coarse(objective.unknowns.reduction_error)
     for line, observed in objective.spec.observations.items():
         template, times = objective.unknowns.models[line], observed.times
         if not template.forces.feeds_back:
@@ -126,5 +126,5 @@ def closure_doubts(objective: Objective, x: Vector) -> list[str]:
             )
         else:
             path = solve(method_for(objective.method, model), model, times).trajectory
-        doubts += closure_limits(model, times, path)
-    return list(dict.fromkeys(doubts))
+        messages += closure_limits(model, times, path)
+    return list(dict.fromkeys(messages))

@@ -28,7 +28,7 @@ def _outside(time: float, last: float, name: str, origin: float) -> str:
 
 
 def in_other_units(spec: Specification, times: Numbers) -> list[str]:
-    """A warning if a time is far outside the data as a generation, and nearer as the file's own."""
+    """A warning if a time seems to be in the file's units, such as a year, and not a generation."""
     last, time = _last(spec), float(times.max())
     for name, origin, step, _ in map(labels_of, spec.observations.values()):
         generation = (time - origin) / step + 0.0

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._model.data.observations import Observations, domain_of, labels_of
-from ..._model.genetics.traits import keyed, spoken
+from ..._model.data.observations import Observations, labels_of
+from ..._model.genetics.traits import keyed
+from ..._model.quantities import label_of, quantity_of
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import Tier, TimeAxis, plot_tiers
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from .force_tiers import force_tiers
+from .force_panels import force_rows
 from .forecast import band_of, forecast
-from .strands import MOST_TOGETHER, Strand, arranged, strands_of
+from .line_panels import MOST_TOGETHER, LineSpan, arrange_panels, spans_of
 from .uncertainty import NORMAL_QUANTILE
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def _quantity_labels(observations: Mapping[str, Observations]) -> dict[str, str]
         for name in one.quantities:
             columns.setdefault(name, set()).add(dict(labels_of(one).quantities).get(name))
     return {
-        name: (own.pop() if len(own) == 1 else None) or spoken(name)
+        name: (own.pop() if len(own) == 1 else None) or label_of(name)
         for name, own in columns.items()
     }
 
@@ -63,44 +64,45 @@ def _around(centre: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return centre - NORMAL_QUANTILE * error, centre + NORMAL_QUANTILE * error
 
 
-def _path_times(strand: Strand, observed: np.ndarray, count: int, whole: bool) -> np.ndarray:
+def _path_times(span: LineSpan, observed: np.ndarray, count: int, whole: bool) -> np.ndarray:
     """The observed times, at which a path bends, and more in the widest gaps up to `count`."""
-    times = np.unique(np.r_[strand.first, observed, strand.last].clip(strand.first, strand.last))
+    times = np.unique(np.r_[span.first, observed, span.last].clip(span.first, span.last))
     gaps, parts = np.diff(times), np.ones(times.size - 1, int)
     for _ in range(max(count - times.size, count // 4) if gaps.size else 0):
         parts[np.argmax(gaps / parts)] += 1
     between = [np.linspace(times[i], times[i + 1], n + 1)[1:-1] for i, n in enumerate(parts)]
     more = np.concatenate([[], *between])
-    return np.union1d(times, (more.round() if whole else more).clip(strand.first, strand.last))
+    return np.union1d(times, (more.round() if whole else more).clip(span.first, span.last))
 
 
 def _paths(
-    state: tuple[Objective, Vector, Matrix], strand: Strand, count: int, until: float | None
+    state: tuple[Objective, Vector, Matrix], span: LineSpan, count: int, until: float | None
 ) -> dict[str, list[Curve]]:
-    """For each quantity: the line's likeliest path, the expectation, and any forecast."""
+    """For each quantity: the line's smoothed path, the prior expectation, and any forecast."""
     objective, x, _ = state
-    line, colour = strand.name, strand.colour
+    line, colour = span.name, span.colour
     whole = objective.unknowns.models[line].forces.on_individuals  # It acts once a generation.
-    times = _path_times(strand, objective.spec.observations[line].times, count, whole)
+    times = _path_times(span, objective.spec.observations[line].times, count, whole)
     later = np.zeros(0)
-    if until is not None and until > strand.last:
-        ahead = strand._replace(first=strand.last, last=until)
+    if until is not None and until > span.last:
+        ahead = span._replace(first=span.last, last=until)
         later = _path_times(ahead, later, _FORECAST_TIMES, whole)
     table = forecast(
         *state, line, np.r_[times, later], same_populations=True, quantile=NORMAL_QUANTILE
     )
-    afresh = objective.likelihood.predictive_moments(
+    prior = objective.likelihood.predictive_moments(
         objective.coordinates.values(x), line, times, informed=False
     )
     curves = {}
-    for i, name in enumerate(afresh.names):
+    for i, name in enumerate(prior.names):
         rows, past, future = _rows(table, line, name), np.s_[: times.size], np.s_[times.size :]
         band = rows["lower"][past], rows["upper"][past]
         own = curves[name] = [Curve(times, rows["mean"][past], None, "line", band, colour)]
-        means, errors = afresh.means[:, i], np.sqrt(np.maximum(afresh.variances[:, i], 0))
+        means, errors = prior.means[:, i], np.sqrt(np.maximum(prior.variances[:, i], 0))
         if errors.max() > 1e-6 * np.ptp(band):  # Without drift the two are one.
-            ends = band_of(means, errors**2, NORMAL_QUANTILE, is_skewed=afresh.is_skewed)
-            lower, upper = ends.clip(domain_of(name).lower, domain_of(name).upper)
+            ends = band_of(means, errors**2, NORMAL_QUANTILE, is_skewed=prior.is_skewed)
+            domain = quantity_of(name).domain
+            lower, upper = ends.clip(domain.lower, domain.upper)
             own.append(Curve(times, means, None, "expected", (lower, upper), colour))
         for prefix in ("", "parameter_") if later.size else ():
             band = rows[f"{prefix}lower"][future], rows[f"{prefix}upper"][future]
@@ -112,7 +114,7 @@ def _shared(rows: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.nan_to_num(rows.get("shared", np.zeros(rows["time"].size)))
 
 
-def _shared_tier(table: Mapping[str, np.ndarray], quantity: str, label: str) -> list[Tier]:
+def _shared_effect_row(table: Mapping[str, np.ndarray], quantity: str, label: str) -> list[Tier]:
     """The effect that is common to all lines at each time, if one was estimated."""
     chosen = table["quantity"] == quantity
     times, first = np.unique(table["time"][chosen], return_index=True)
@@ -123,12 +125,12 @@ def _shared_tier(table: Mapping[str, np.ndarray], quantity: str, label: str) -> 
     return [Tier(f"shared effect on {label}", [Panel("", curves)], minor=True)]
 
 
-def _key(
-    tiers: Sequence[Tier], strands: Sequence[Strand], replicated: bool
+def _legend(
+    panel_rows: Sequence[Tier], spans: Sequence[LineSpan], replicated: bool
 ) -> list[tuple[str, str]]:
-    styles = {curve.style for tier in tiers for panel in tier.panels for curve in panel.curves}
+    styles = {curve.style for row in panel_rows for panel in row.panels for curve in panel.curves}
     whose = "the populations' mean" if replicated else "this population"
-    whose = "each line" if len(strands) > 1 else whose
+    whose = "each line" if len(spans) > 1 else whose
     path = f"where {whose} most likely was" if "expected" in styles else "fitted"
     meanings = {
         "points": "observed, with 95% error bars",
@@ -144,63 +146,65 @@ def fit_figure(
     x: Vector,
     covariance: Matrix,
     residuals: "pd.DataFrame",
-    loose: Mask,
+    undetermined: Mask,
     until: float | None,
 ) -> Figure:
-    """`Fit.plot`. `loose` marks the parameters that the data do not determine."""
+    """`Fit.plot`. `undetermined` marks the parameters that the data do not determine."""
     state, observations = (objective, x, covariance), objective.spec.observations
-    strands, table = strands_of(objective.spec.models, observations), _columns(residuals)
+    spans, table = spans_of(objective.spec.models, observations), _columns(residuals)
     onward = [
         one._replace(last=max(one.last, until or 0)) if one.name in observations else one
-        for one in strands
+        for one in spans
     ]
-    forces, coloured = force_tiers(state, onward, loose)
-    strands = [
-        strand._replace(colour=other.colour)
-        for strand, other in zip(strands, coloured, strict=True)
-        if strand.name in observations
+    forces, recoloured = force_rows(state, onward, undetermined)
+    spans = [
+        span._replace(colour=other.colour)
+        for span, other in zip(spans, recoloured, strict=True)
+        if span.name in observations
     ]
-    apart = len(strands) > MOST_TOGETHER
+    apart = len(spans) > MOST_TOGETHER
     labels = _quantity_labels(observations)
     if any((one.loci or 1) > 1 for one in observations.values()):
         labels["frequency"] = "mean frequency of + alleles"
     curves: dict[str, dict[str, list[Curve]]] = {name: {} for name in labels}
-    for strand in strands:
-        for name, paths in _paths(state, strand, _PATH_TIMES // (1 + apart), until).items():
-            rows = _rows(table, strand.name, name)
+    for span in spans:
+        for name, paths in _paths(state, span, _PATH_TIMES // (1 + apart), until).items():
+            rows = _rows(table, span.name, name)
             heights = rows["observed"] - _shared(rows)
             bars = _around(heights, rows["measurement_error"])
-            if own := objective.likelihood.points(objective.coordinates.values(x), strand.name):
+            if own := objective.likelihood.points(objective.coordinates.values(x), span.name):
                 rows, heights, bars = own, own["observed"], (own["lower"], own["upper"])
-            points = Curve(rows["time"], heights, None, "points", bars, strand.colour)
-            curves[name][strand.name] = [points, *paths] if heights.size else paths
-    tiers = [Tier(labels[name], arranged(own, apart=apart)) for name, own in curves.items()]
-    shared = [tier for name in labels for tier in _shared_tier(table, name, labels[name])]
-    key = _key(tiers, strands, any(one.replicates > 1 for one in observations.values()))
+            points = Curve(rows["time"], heights, None, "points", bars, span.colour)
+            curves[name][span.name] = [points, *paths] if heights.size else paths
+    panel_rows = [
+        Tier(labels[name], arrange_panels(own, apart=apart)) for name, own in curves.items()
+    ]
+    shared = [row for name in labels for row in _shared_effect_row(table, name, labels[name])]
+    legend = _legend(panel_rows, spans, any(one.replicates > 1 for one in observations.values()))
     note = _LESS_SHARED if shared else ""
-    return plot_tiers(tiers + shared + forces, _time_axis(observations), key, note)
+    return plot_tiers(panel_rows + shared + forces, _time_axis(observations), legend, note)
 
 
 def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
     """The whitened residuals of each quantity, over the range that holds 95% of them."""
     observations, table = objective.spec.observations, _columns(residuals)
-    strands = [
-        one for one in strands_of(objective.spec.models, observations) if one.name in observations
+    spans = [
+        one for one in spans_of(objective.spec.models, observations) if one.name in observations
     ]
-    apart, span = len(strands) > MOST_TOGETHER, np.linspace(0, table["time"].max(), 3)
-    strip = Curve(span, np.zeros(3), None, "expected", _around(np.zeros(3), np.ones(3)), None)
-    tiers = []
+    apart, times = len(spans) > MOST_TOGETHER, np.linspace(0, table["time"].max(), 3)
+    strip = Curve(times, np.zeros(3), None, "expected", _around(np.zeros(3), np.ones(3)), None)
+    panel_rows = []
     for name, label in _quantity_labels(observations).items():
         curves = {}
-        for strand in strands:
-            rows, colour = _rows(table, strand.name, name), 0 if apart else strand.colour
+        for span in spans:
+            rows, colour = _rows(table, span.name, name), 0 if apart else span.colour
             if np.isfinite(rows["whitened"]).any():
-                curves[strand.name] = [
+                curves[span.name] = [
                     Curve(rows["time"], rows["whitened"], None, "points", colour=colour)
                 ]
-        panels = arranged(curves, apart=apart) if curves else [Panel("", [])]
+        panels = arrange_panels(curves, apart=apart) if curves else [Panel("", [])]
         panels = [Panel(one.label, [strip, *one.curves]) for one in panels]
-        tiers.append(Tier(f"whitened {label}", panels))
-    key = [("expected", "the range that holds 95% of them, if the model is right")]
+        panel_rows.append(Tier(f"whitened {label}", panels))
+    legend = [("expected", "the range that holds 95% of them, if the model is right")]
     note = _CONTRASTS if objective.likelihood.basis.contrasted else ""
-    return plot_tiers(tiers, _time_axis(observations), key, note)
+    return plot_tiers(panel_rows, _time_axis(observations), legend, note)

@@ -1,4 +1,4 @@
-"""What a fit says of other times: the observed quantities, and the forces, each with a band."""
+"""Forecasts of the observed quantities, and the fitted forces, each with a pointwise band."""
 
 import warnings
 from typing import Any
@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..._errors import FitWarning
-from ..._model.data.observations import domain_of
 from ..._model.forces import PAIRED, Forces, domain_of_force, is_zero
 from ..._model.genetics.traits import keyed, unkeyed
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.quantities import quantity_of
 from ..._model.unknowns.template import fill
 from ..._numerics.compiled import compiled
 from ..optimise.coordinates import Vector
@@ -42,9 +42,11 @@ def force_label(key: str) -> str:
     return _PLAIN_NAMES.get(kind, kind.replace("_", " ")) + f" ({trait})" * bool(trait)
 
 
-def _spread(slopes: Float[np.ndarray, "values parameters"], covariance: Matrix) -> np.ndarray:
-    """The variance of each value, to first order in the parameters."""
-    return np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0)
+def _delta_variances(
+    jacobian: Float[np.ndarray, "values parameters"], covariance: Matrix
+) -> np.ndarray:
+    """The variance of each value, by the delta method."""
+    return np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0)
 
 
 def with_traits(columns: dict[str, np.ndarray], traits: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -85,23 +87,24 @@ def forecast(
 ) -> dict[str, np.ndarray]:
     """The columns of `Fit.forecast` for one line."""
     values = objective.coordinates.values(x)
-    outlook = objective.likelihood.predictive_moments(
+    moments = objective.likelihood.predictive_moments(
         values, line, times, informed=same_populations
     )
-    means, slopes = outlook.means.reshape(-1), outlook.jacobian.reshape(-1, x.size)
-    narrow = _spread(slopes * objective.coordinates.slopes(x), covariance)
-    wide = narrow + np.maximum(outlook.variances.reshape(-1), 0)
-    names = np.tile(outlook.names, len(times))
-    if (lost := np.isfinite(means) & np.isnan(wide)).any():
-        first = np.repeat(times, len(outlook.names))[lost].min()
+    means, jacobian = moments.means.reshape(-1), moments.jacobian.reshape(-1, x.size)
+    narrow = _delta_variances(jacobian * objective.coordinates.derivatives(x), covariance)
+    wide = narrow + np.maximum(moments.variances.reshape(-1), 0)
+    names = np.tile(moments.names, len(times))
+    if (failed := np.isfinite(means) & np.isnan(wide)).any():
+        first = np.repeat(times, len(moments.names))[failed].min()
         message = f"The band could not be computed at generation {first:g}. Ask for earlier times."
         warnings.warn(message, FitWarning, stacklevel=3)
-    limits = np.array([(domain_of(name).lower, domain_of(name).upper) for name in names]).T
+    domains = [quantity_of(name).domain for name in names]
+    limits = np.array([(domain.lower, domain.upper) for domain in domains]).T
     bands = {"mean": means}
     for prefix, variances in (("", wide), ("parameter_", narrow)):
-        ends = band_of(means, variances, quantile, is_skewed=outlook.is_skewed)
+        ends = band_of(means, variances, quantile, is_skewed=moments.is_skewed)
         bands[f"{prefix}lower"], bands[f"{prefix}upper"] = ends
-    labels = {"time": np.repeat(times, len(outlook.names)), "quantity": names}
+    labels = {"time": np.repeat(times, len(moments.names)), "quantity": names}
     return labels | {name: band.clip(*limits) for name, band in bands.items()}
 
 
@@ -127,11 +130,11 @@ def force_band(
     times: Numbers,
     quantile: float,
 ) -> dict[str, np.ndarray]:
-    """The columns of `Fit.curve`. A force that cannot be negative has a band even in its log."""
+    """The columns of `Fit.curve`. The band of a positive force is symmetric in its logarithm."""
     coordinates = objective.coordinates
-    heights, slopes = _force(objective.unknowns.models[line], name, coordinates.values(x), times)
-    errors = _spread(slopes * coordinates.slopes(x), covariance) ** 0.5
-    positive = coordinates.is_log[abs(slopes).sum(axis=0) > 0].any() and (heights > 0).all()
+    heights, jacobian = _force(objective.unknowns.models[line], name, coordinates.values(x), times)
+    errors = _delta_variances(jacobian * coordinates.derivatives(x), covariance) ** 0.5
+    positive = coordinates.is_log[abs(jacobian).sum(axis=0) > 0].any() and (heights > 0).all()
     widths = quantile * errors * np.array([[-1], [1]])
     lower, upper = (
         heights * np.exp((widths / heights).clip(max=600)) if positive else heights + widths

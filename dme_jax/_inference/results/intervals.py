@@ -13,10 +13,10 @@ from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from ..optimise.search import in_rounds, settle
+from ..optimise.search import iterate_to_fixed_point, local_optimum
 
 _PROFILE_POINTS = 24
-_POORER = 0.1  # By this much in the log-likelihood, a fit is not the best.
+_LEAST_GAIN = 0.1  # In the log-likelihood, that shows the fit to be only a local optimum.
 _STALLED = (
     "is where the search over the other parameters did not converge, so the interval may be too "
     "narrow. Free fewer, or compare it with bootstrap()."
@@ -34,10 +34,10 @@ def require_level(level: float) -> float:
 
 
 class End(NamedTuple):
-    """One end of a profile interval, as a coordinate, and any reason to doubt it."""
+    """One end of a profile interval, as a coordinate, and any warning about it."""
 
     x: float
-    doubt: str = ""
+    warning: str = ""
 
 
 class Profile(NamedTuple):
@@ -50,13 +50,16 @@ class Profile(NamedTuple):
 def profile(
     objective: Objective, x: Vector, covariance: Matrix, i: int, quantile: float
 ) -> Profile:
-    """Each end is sought with a copy of the objective, so none depends on what came before."""
+    """The profile-likelihood interval of parameter `i`, out to this normal quantile.
+
+    Each end is sought with its own copy of the objective, so neither depends on earlier calls.
+    """
     ends, messages = np.tile(x, (2, 1)), []
     for point, side, word in zip(ends, (-1, 1), ("lower", "upper"), strict=True):
-        point[i], doubt = _end(objective.copy(), x, covariance, i, side, quantile)
-        if doubt:
+        point[i], warning = _end(objective.copy(), x, covariance, i, side, quantile)
+        if warning:
             name = objective.coordinates.names[i]
-            messages.append(f"The {word} end of the profile of {name} {doubt}")
+            messages.append(f"The {word} end of the profile of {name} {warning}")
     return Profile(ends, messages)
 
 
@@ -70,23 +73,23 @@ def _end(
     coordinates, best = objective.coordinates, objective(x, patience=0).loss
     quantile *= objective.inflation**0.5
     box, limit = coordinates.box, coordinates.limits[side > 0][i]
-    room, reach = abs(limit - x[i]), box.reach(x)[i]
+    room, max_step = abs(limit - x[i]), box.max_step(x)[i]
     variance = covariance[i, i] or 1 / max(objective(x).information[i, i], 1e-300)
-    following = covariance[i] / variance * (variance**0.5 < reach)
+    regression = covariance[i] / variance * (variance**0.5 < max_step)
     # Distances from the estimate, each with the root of twice the rise, which is nearly linear.
     inside, outside, point, width = (0.0, 0.0), None, x, np.inf
-    distance, doubt, poorer = min(quantile * variance**0.5, reach), "", ""
+    distance, warning, not_best = min(quantile * variance**0.5, max_step), "", ""
     for _ in range(_PROFILE_POINTS):
         distance = min(distance, room)
         held = np.arange(x.size) == i
         target = x[i] + side * distance
         starts = [
-            np.where(held, target, point + k * following * (target - point[i])) for k in (1, 0)
+            np.where(held, target, point + k * regression * (target - point[i])) for k in (1, 0)
         ]
-        starts = [_making_room(objective, s.clip(*coordinates.limits), i) for s in starts]
+        starts = [_reorder_times(objective, s.clip(*coordinates.limits), i) for s in starts]
         if box.cone:
             weights = (1 + 1e6 * held) / (abs(np.diag(covariance)) + 1e-300).clip(
-                max=box.reach(x) ** 2
+                max=box.max_step(x) ** 2
             )
             starts = [box.cone.nearest(point, start, weights) for start in starts]
             reached = max(side * (start[i] - x[i]) for start in starts)
@@ -94,28 +97,28 @@ def _end(
                 room, limit = (distance := reached), x[i] + side * reached
             starts = [s for s in starts if side * (s[i] - x[i]) >= (1 - 1e-3) * distance]
         start = min(starts, key=lambda s: float(objective(s).loss))
-        objective(start, patience=0)  # The arrays must serve here, whatever that costs.
-        descent = settle(objective, start, box.holding(held, start), 60)
+        objective(start, patience=0)  # This enlarges the arrays at once, if they are too small.
+        descent = local_optimum(objective, start, box.with_fixed(held, start), 60)
         root = np.sqrt(2 * max(descent.best.loss - best, 0))
         # A search that stalls leaves the loss too high, which matters only from the end outwards.
         if not descent.converged and quantile - 0.005 < root < np.inf:
-            descent = settle(objective, descent.x, box.holding(held, start))
+            descent = local_optimum(objective, descent.x, box.with_fixed(held, start))
             root = np.sqrt(2 * max(descent.best.loss - best, 0))
         stalled = _STALLED * (not descent.converged)
-        if descent.best.loss < best - _POORER and not objective.spec.hold_covariance:
-            poorer = _NOT_THE_BEST
+        if descent.best.loss < best - _LEAST_GAIN and not objective.spec.hold_covariance:
+            not_best = _NOT_THE_BEST
         if abs(root - quantile) < 0.005:
-            return End(target, poorer or stalled)
+            return End(target, not_best or stalled)
         if root > quantile:
-            outside, doubt = (distance, root), stalled
+            outside, warning = (distance, root), stalled
         elif distance == room:
-            return End(limit, poorer)
+            return End(limit, not_best)
         else:
             inside, point = (distance, root), descent.x
         if outside is None:
             distance *= min(quantile / max(root, 1e-9) * 1.05, 3)
-            if distance > 10 * reach:
-                return End(limit, poorer)
+            if distance > 10 * max_step:
+                return End(limit, not_best)
         else:
             share = (
                 (quantile - inside[1]) / (outside[1] - inside[1]) if outside[1] < np.inf else 0.5
@@ -125,13 +128,13 @@ def _end(
             share = 0.5 if width > 0.7 * before else np.clip(share, 0.05, 0.95)
             distance = inside[0] + width * share
     if outside is None:
-        return End(limit, poorer)
+        return End(limit, not_best)
     if outside[1] == np.inf:
         return End(np.nan, f"lies where the model cannot be solved. {objective.failure}".strip())
-    return End(x[i] + side * distance, poorer or doubt)
+    return End(x[i] + side * distance, not_best or warning)
 
 
-def _making_room(objective: Objective, x: Vector, i: int) -> Vector:
+def _reorder_times(objective: Objective, x: Vector, i: int) -> Vector:
     """`x` with the times on either side of time `i` pushed along, to keep their order."""
     box, x, gap = objective.coordinates.box, x.copy(), 1e-3 * objective.coordinates.units[i]
     for neighbours, sign in ((box.later, 1), (box.earlier, -1)):
@@ -142,7 +145,7 @@ def _making_room(objective: Objective, x: Vector, i: int) -> Vector:
 
 
 class _Refits(NamedTuple):
-    """Refitting experiments drawn from the fitted model."""
+    """The job of refitting parametric bootstrap samples."""
 
     objective: Objective
     x: Vector
@@ -155,8 +158,10 @@ class _Refits(NamedTuple):
 
     def _refit(self, seed: np.random.SeedSequence) -> Vector:
         coordinates = self.objective.coordinates
-        again = self.objective.with_dataset(drawn(self.objective, self.x, seed))
-        descent = in_rounds(again, settle(again, self.x, coordinates.box), reweigh=False)
+        again = self.objective.with_dataset(bootstrap_sample(self.objective, self.x, seed))
+        descent = iterate_to_fixed_point(
+            again, local_optimum(again, self.x, coordinates.box), update_weights=False
+        )
         x = self.x + (descent.x - self.x) * self.objective.inflation**0.5
         return np.where(descent.converged, coordinates.values(x), np.nan)
 
@@ -166,8 +171,8 @@ def seeds_from(seed: Any, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(np.random.default_rng(seed).integers(2**62)).spawn(count)
 
 
-def drawn(objective: Objective, x: Vector, seed: np.random.SeedSequence) -> Dataset:
-    """The values that the model at `x` might give, if the experiment were run again."""
+def bootstrap_sample(objective: Objective, x: Vector, seed: np.random.SeedSequence) -> Dataset:
+    """A parametric bootstrap sample: data simulated from the model at `x`."""
     values, rng = objective.coordinates.values(x), np.random.default_rng(seed)
     return objective.likelihood.simulate(values, rng, true_values)
 

@@ -23,7 +23,7 @@ from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
-from . import extrapolation, forecast, intervals, several
+from . import extrapolation, forecast, intervals, multivariate
 from .derived import derived_table
 
 if TYPE_CHECKING:
@@ -45,8 +45,9 @@ class GoodnessOfFit(NamedTuple):
 
 
 def small_sample_penalty(parameters: float, size: int) -> float:
-    spare = size - parameters - 1
-    return 2 * parameters * (parameters + 1) / spare if spare > 0 else np.inf
+    """What AICc adds to AIC, for `size` observed values."""
+    freedom = size - parameters - 1
+    return 2 * parameters * (parameters + 1) / freedom if freedom > 0 else np.inf
 
 
 def _quantile(level: float) -> float:
@@ -74,11 +75,11 @@ class Fit:
         log_likelihood: At the estimates, with all its constants and without any penalty.
         effective_parameters: The number of parameters, in which a curve counts by its smoothness.
         goodness_of_fit: `chi_square`, `degrees_of_freedom` and `p_value`.
-        residuals: A row for each observed value. `whitened` is its surprise given the earlier
-            values, which is an independent standard normal number if the model is right. With
-            a `shared_variance`, `shared` is the most likely effect of that time on all lines.
+        residuals: A row for each observed value. `whitened` is its standardised innovation, given
+            the earlier values. Those are independent and standard normal if the model is right.
+            With a `shared_variance`, `shared` is the most likely effect of that time on all lines.
         smoothness: The weight of each `FreeCurve`'s penalty.
-        warnings: Reasons to doubt the result.
+        warnings: Diagnostics that the fit failed, each also issued as a warning.
         notes: What the fit did that it was not told to.
     """
 
@@ -146,9 +147,9 @@ class Fit:
         import pandas as pd
 
         usable = np.isfinite(self.parameters["standard_error"].to_numpy())
-        slopes = np.where(usable, self._objective.coordinates.slopes(self._x), np.nan)
+        derivatives = np.where(usable, self._objective.coordinates.derivatives(self._x), np.nan)
         names = self.parameters.index
-        return pd.DataFrame(self._covariance * np.outer(slopes, slopes), names, names)
+        return pd.DataFrame(self._covariance * np.outer(derivatives, derivatives), names, names)
 
     def profile(
         self,
@@ -207,8 +208,8 @@ class Fit:
             standard_error=good.std(axis=0, ddof=1), lower=lower, upper=upper
         )
 
-    def _cautions(self, times: Numbers) -> list[str]:
-        """What to bear in mind about the populations at these times."""
+    def _forecast_warnings(self, times: Numbers) -> list[str]:
+        """The warnings that a forecast for these times needs."""
         messages = extrapolation.in_other_units(self._objective.spec, times)
         messages += extrapolation.held_schedules(self._objective, self._x, times)
         if not np.isfinite(self.parameters["standard_error"]).all():
@@ -234,7 +235,7 @@ class Fit:
         import pandas as pd
 
         times, frames = as_times(times), []
-        _warn(self._cautions(times))
+        _warn(self._forecast_warnings(times))
         for line in self._objective.spec.observations:
             columns = forecast.forecast(
                 *(self._objective, self._x, self._covariance, line, times),
@@ -256,15 +257,15 @@ class Fit:
         if times is not None:
             _warn(extrapolation.in_other_units(self._objective.spec, as_times(times)))
             _warn(extrapolation.held_schedules(self._objective, self._x, as_times(times)))
-        frames, state = [], (self._objective, self._x, self._covariance, self._loose)
+        frames, state = [], (self._objective, self._x, self._covariance, self._undetermined)
         for line, observed in self._objective.spec.observations.items():
             own = as_times(observed.times.max() if times is None else times)
-            columns = several.responses(*state, line, own)
+            columns = multivariate.responses(*state, line, own)
             frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
         return pd.concat(frames, ignore_index=True)
 
     @property
-    def _loose(self) -> np.ndarray:
+    def _undetermined(self) -> np.ndarray:
         """Which parameters the data do not determine."""
         return np.isinf(self.parameters["standard_error"].to_numpy())
 
@@ -319,14 +320,14 @@ class Fit:
 
         if until is not None:
             until = float(as_times(until).max())
-            _warn(self._cautions(np.array([until])))
+            _warn(self._forecast_warnings(np.array([until])))
         state = (self._objective, self._x, self._covariance)
-        return fit_figure(*state, self.residuals, self._loose, until)
+        return fit_figure(*state, self.residuals, self._undetermined, until)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
         """The data and each line's expected path in the plane of two traits, with G's ellipse."""
         pair = plane_of(self._objective.spec.traits, first, second)
-        return several.plane_figure(self._objective, self._x, self.residuals, pair)
+        return multivariate.plane_figure(self._objective, self._x, self.residuals, pair)
 
     def plot_residuals(self) -> "Figure":
         """The whitened residuals against time."""

@@ -1,8 +1,8 @@
-"""Standard errors and quadratic intervals, and the parameters for which they would mislead.
+"""Wald intervals, checked against the loss, and the parameters for which they would mislead.
 
-The Fisher information gives a first interval. The loss is then read at both its ends, with the
-other parameters following. Where it has risen too little, that side is widened until it has. Where
-it has not risen enough well beyond that, the data do not bound the parameter.
+The Fisher information gives a first interval. The loss is then evaluated at both its ends, with the
+other parameters at their conditional optima in the quadratic model. A side on which it has risen
+too little is widened. If it has not risen enough well beyond that, the parameter is unbounded.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,14 @@ from ..optimise.smoothing import inverse
 NORMAL_QUANTILE = 1.959963984540054  # For 95%.
 # A variance that correlation with other parameters inflates this much marks a lack of rank.
 _INFLATION = 1e9
-_FARTHER = 2.5  # The second reading, as a multiple of the first.
+_FARTHER = 2.5  # The distance of the second evaluation, as a multiple of the first.
 _FARTHEST = 10.0  # A third for a variance, as the loss rises only with its logarithm.
+# What is said of a parameter that is unbounded on both sides, below, or above.
+UNBOUNDED = (
+    "is not determined by the data, which leave it unbounded",
+    "is unbounded below: the data do not determine it",
+    "is unbounded above: the data do not determine it",
+)
 
 Sides = Float[np.ndarray, "*fits 2 parameters"]  # Below the estimate, and above it.
 
@@ -34,15 +40,15 @@ def covariance_of(coordinates: Coordinates, x: Vector, information: Matrix) -> M
     """The covariance of the coordinates, with those at a bound held there."""
     inside = ~np.logical_or(*at_bounds(coordinates, x))
     block, covariance = np.ix_(inside, inside), np.zeros_like(information)
-    covariance[block] = inverse(information[block], coordinates.box.reach(x)[inside])[0]
+    covariance[block] = inverse(information[block], coordinates.box.max_step(x)[inside])[0]
     return covariance
 
 
-class Verdict(NamedTuple):
+class Uncertainty(NamedTuple):
     """The uncertainty of one fit's coordinates."""
 
     covariance: Matrix  # From the information alone.
-    widening: Sides
+    widening: Sides  # The factor by which each side of the Wald interval is widened.
     troubles: list[str]  # For each parameter, why it has no ordinary interval, or "".
 
 
@@ -52,16 +58,19 @@ def examine(
     best: Score,
     losses: Callable[[Int[np.ndarray, " points"], Vector], Float[np.ndarray, " points"]],
     wanted: Mask | bool = True,
-) -> list[Verdict]:
-    """Judge the optima of stacked fits. `losses(fits, points)` is read for `wanted` parameters."""
+) -> list[Uncertainty]:
+    """The uncertainty of each of a stack of fits.
+
+    `losses(fits, points)` evaluates their losses, and is called for the `wanted` parameters only.
+    """
     covariances = np.array(
         [covariance_of(coordinates[i], x[i], best.information[i]) for i in range(len(x))]
     )
     errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[:, None] + 1e-150
     room = abs(np.stack(coordinates.limits, axis=1) - x[:, None])
-    farthest = np.minimum(room, 4 * coordinates.box.reach(x)[:, None])
+    farthest = np.minimum(room, 4 * coordinates.box.max_step(x)[:, None])
 
-    def roots(distances: Sides, asked: Mask) -> Sides:
+    def deviance_roots(distances: Sides, asked: Mask) -> Sides:
         """√(2 × the rise in the loss). Where that is not known, it is the quadratic model's."""
         fits, sides, i = np.nonzero(asked & wanted & (errors > 1e-140) & (distances > 0))
         moves = (2 * sides - 1) * distances[fits, sides, i] / errors[fits, 0, i] ** 2
@@ -74,49 +83,49 @@ def examine(
     near, far, last = (
         np.minimum(k * NORMAL_QUANTILE * errors, farthest) for k in (1, _FARTHER, _FARTHEST)
     )
-    near_root = roots(near, np.ones(near.shape, bool))
-    doubtful = near_root < 0.9 * NORMAL_QUANTILE
-    far_root = np.where(far > near, roots(far, doubtful & (far > near)), near_root)
-    again = doubtful & (far_root < NORMAL_QUANTILE) & (last > far)
+    near_root = deviance_roots(near, np.ones(near.shape, bool))
+    too_flat = near_root < 0.9 * NORMAL_QUANTILE
+    far_root = np.where(far > near, deviance_roots(far, too_flat & (far > near)), near_root)
+    again = too_flat & (far_root < NORMAL_QUANTILE) & (last > far)
     again &= coordinates.is_variance[:, None]
     near, far = np.where(again, far, near), np.where(again, last, far)
-    near_root, far_root = np.where(again, [far_root, roots(last, again)], [near_root, far_root])
-    flat = doubtful & (far_root < NORMAL_QUANTILE)
+    near_root, far_root = np.where(
+        again, [far_root, deviance_roots(last, again)], [near_root, far_root]
+    )
+    flat = too_flat & (far_root < NORMAL_QUANTILE)
     with np.errstate(all="ignore"):
         between = near + (far - near) * (NORMAL_QUANTILE - near_root) / (far_root - near_root)
-        ends = np.select([flat, doubtful], [far, between], near * NORMAL_QUANTILE / near_root)
+        ends = np.select([flat, too_flat], [far, between], near * NORMAL_QUANTILE / near_root)
     widening = np.fmax(ends / (NORMAL_QUANTILE * errors), 1)
 
-    tangled = errors[:, 0] ** 2 * np.diagonal(best.information, axis1=1, axis2=2) > _INFLATION
-    widening = np.where(tangled[:, None], 1, widening)  # It would spoil what they fix together.
+    collinear = errors[:, 0] ** 2 * np.diagonal(best.information, axis1=1, axis2=2) > _INFLATION
+    widening = np.where(collinear[:, None], 1, widening)  # It would spoil their product.
     (low, high), unbounded = at_bounds(coordinates, x), flat & (far < room)
     cases = {
         "is at its lower bound": low,
         "is at its upper bound": high,
-        "is not determined by the data: the information lacks full rank": tangled,
-        "is not determined by the data, which leave it unbounded": flat.all(axis=1),
-        "is unbounded below: the data do not determine it": unbounded[:, 0],
-        "is unbounded above: the data do not determine it": unbounded[:, 1],
+        "is not determined by the data: the information lacks full rank": collinear,
+        **dict(zip(UNBOUNDED, (flat.all(axis=1), unbounded[:, 0], unbounded[:, 1]), strict=True)),
     }
     troubles = np.select(list(cases.values()), list(cases), "").tolist()
-    return [Verdict(*parts) for parts in zip(covariances, widening, troubles, strict=True)]
+    return [Uncertainty(*parts) for parts in zip(covariances, widening, troubles, strict=True)]
 
 
 def table(
-    coordinates: Coordinates, x: Vector, verdict: Verdict, quantile: float = NORMAL_QUANTILE
+    coordinates: Coordinates, x: Vector, wald: Uncertainty, quantile: float = NORMAL_QUANTILE
 ) -> dict[str, Vector]:
     """Estimates, standard errors and intervals.
 
     A parameter at a bound has none. One that is not determined has its whole range.
     """
-    errors = np.sqrt(np.diag(verdict.covariance))
-    errors = np.where([bool(trouble) for trouble in verdict.troubles], np.inf, errors)
+    errors = np.sqrt(np.diag(wald.covariance))
+    errors = np.where([bool(trouble) for trouble in wald.troubles], np.inf, errors)
     below, above = (
-        np.where(np.logical_or(*at_bounds(coordinates, x)), np.nan, errors) * verdict.widening
+        np.where(np.logical_or(*at_bounds(coordinates, x)), np.nan, errors) * wald.widening
     )
     return {
         "estimate": coordinates.reported(x),
-        "standard_error": (below + above) / 2 * coordinates.slopes(x),
+        "standard_error": (below + above) / 2 * coordinates.derivatives(x),
         "lower": coordinates.reported(x - quantile * below),
         "upper": coordinates.reported(x + quantile * above),
     }

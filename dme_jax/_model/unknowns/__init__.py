@@ -1,1 +1,1 @@
-"""Values to fit or to sweep, and models with blanks for them."""
+"""The numbers to fit or to sweep, and templates of models that take them as a vector."""

@@ -40,24 +40,27 @@ def _bounds(owner: str, initial: Numbers, lower: Any, upper: Any) -> tuple[Numbe
 
 
 class Marker(eqx.Module):
-    """Something to fit. `initial` is in the units of the place where it stands."""
+    """A placeholder for a number or a curve to fit.
+
+    `initial` is the first guess, in the units of the argument that holds the marker.
+    """
 
     initial: eqx.AbstractVar[Numbers]
 
     @property
     def unknown(self) -> "Free | FreeCurve":
-        """What the user marked, in the user's units."""
+        """The `Free` or `FreeCurve` that the user gave, in the user's units."""
         assert isinstance(self, Free | FreeCurve)
         return self
 
     @property
     def factor(self) -> float:
-        """The value in this place, over that of the unknown."""
+        """The ratio of this marker's value to that of `unknown`."""
         return 1.0
 
     @property
     def identity(self) -> str | int:
-        """Equal for markers that are one parameter, in every copy and every process."""
+        """A key that is equal for markers of one parameter, in every copy and every process."""
         return self.unknown.name or self.unknown._serial.value
 
 
@@ -181,7 +184,7 @@ class Rescaled(Marker):
 
 
 def rescaled(marker: Marker, factor: float, given_as: str) -> Rescaled:
-    """The same unknown, standing for `factor` times as much."""
+    """A marker for `factor` times the same unknown, which was given as the argument `given_as`."""
     given_as = marker.given_as if isinstance(marker, Rescaled) else given_as
     return Rescaled(marker.unknown, marker.factor * factor, given_as)  # pyright: ignore[reportCallIssue]
 
@@ -204,13 +207,13 @@ def guess(value: Value) -> Numbers:
     return value.initial if is_marker(value) else value
 
 
-def entries(value: Value, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Value]]:
-    """The innermost items of `Entries`, each with its place. Any other value is one such."""
+def entries(value: Value, entry: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Value]]:
+    """The index and the value of each innermost item of `Entries`. Any other value is one item."""
     if not isinstance(value, Entries):
-        yield place, value
+        yield entry, value
         return
     for i, item in enumerate(value.items):
-        yield from entries(item, (*place, i))
+        yield from entries(item, (*entry, i))
 
 
 def as_scalar(name: str, value: Any, domain: Domain) -> Value:

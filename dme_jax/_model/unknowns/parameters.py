@@ -16,6 +16,7 @@ from ..genetics.variances import Variances
 from ..lines import as_lines
 from ..model import Model
 from ..numbers import NON_NEGATIVE, POSITIVE, REAL, Domain, is_traced
+from ..population import heterozygosity
 from ..starts import Averages, Branch, Equilibrium, Frequency
 from .free import Entries, Marker, Value, guess, holds_marker
 from .paths import Entry, ParameterPath, Section, path_of_key
@@ -203,5 +204,5 @@ def is_valid(model: Model) -> Bool[Array, ""]:
         forces = start.forces.named
         valid += [forces["mutation"] > 0, forces["back_mutation"] > 0]
     if isinstance(start, Averages):
-        valid.append(start.heterozygosity < 2 * start.frequency * (1 - start.frequency))
+        valid.append(start.heterozygosity < heterozygosity(start.frequency))
     return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))

@@ -1,4 +1,4 @@
-"""Models with blanks, which one vector of numbers fills."""
+"""Templates: models that hold indices into a vector of parameters in place of some numbers."""
 
 import math
 from typing import Any, ClassVar
@@ -22,47 +22,46 @@ class ParameterIndex(Lean):
 
 
 def fill(template: Any, values: Numbers) -> Any:
-    """`template` with the parameters' values in every `ParameterIndex`."""
+    """`template` with the parameters' values in place of every `ParameterIndex`.
 
-    def filled(node: Any) -> Any:
+    Concrete values give NumPy arrays, which stay concrete inside `jit` for a method's `plan`.
+    """
+
+    def value_of(node: Any) -> Any:
         if not is_parameter_index(node):
             return node
         xp = jnp if is_traced(values) or is_traced(node.fixed) else np
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
-    return (
-        filled(template)
-        if is_parameter_index(template)
-        else jax.tree.map(filled, template, is_leaf=is_parameter_index)
-    )
+    return jax.tree.map(value_of, template, is_leaf=is_parameter_index)
 
 
 class FlatTemplate(Lean):
-    """A template with all its blanks as one, which is quick to fill and to pass to a program."""
+    """A template with all its parameter indices concatenated, as `ravel_pytree` would."""
 
     blank: ParameterIndex
-    others: list[Any]  # The other leaves, with None in the place of each blank.
+    others: list[Any]  # The other leaves, with None in the place of each `ParameterIndex`.
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, template: Any) -> "FlatTemplate":
-        """The three parts of each blank must have one shape."""
+        """The three arrays of each `ParameterIndex` must have one shape, as after `padded`."""
         leaves, structure = jax.tree.flatten(template, is_leaf=is_parameter_index)
-        blanks = list(filter(is_parameter_index, leaves))
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=None), *blanks)
+        indices = list(filter(is_parameter_index, leaves))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=None), *indices)
         others = [None if is_parameter_index(leaf) else leaf for leaf in leaves]
-        return cls(joined, others, structure, tuple(one.index.shape for one in blanks))
+        return cls(joined, others, structure, tuple(one.index.shape for one in indices))
 
     def directions(self, count: int) -> Float[np.ndarray, "count numbers"]:
-        """The derivatives of the filled `blank` in the first `count` parameters."""
+        """The transposed Jacobian of the flat numbers in the first `count` parameters."""
         return (self.blank.index == np.arange(count)[:, None]) * self.blank.factor
 
     def holding(self, numbers: Float[Array, " numbers"]) -> Any:
-        """The template with these numbers in place of its `blank`."""
+        """The model that has these flat numbers."""
         parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        filled = map(jnp.reshape, parts, self.shapes)
-        leaves = [next(filled) if leaf is None else leaf for leaf in self.others]
+        arrays = map(jnp.reshape, parts, self.shapes)
+        leaves = [next(arrays) if leaf is None else leaf for leaf in self.others]
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -71,4 +70,4 @@ def has_parameters(tree: Any) -> bool:
 
 
 def is_parameter_index(node: Any) -> bool:
-    return type(node) is ParameterIndex  # `isinstance` is slow for the classes of Equinox.
+    return type(node) is ParameterIndex

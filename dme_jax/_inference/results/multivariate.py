@@ -1,4 +1,4 @@
-"""What a fit says of several traits together: singular matrices, responses and their plane."""
+"""Results for several traits: singular matrices, correlated responses, and the plane of two."""
 
 from typing import TYPE_CHECKING
 
@@ -27,7 +27,7 @@ _NEARLY_SINGULAR = 0.03  # A least eigenvalue of G's correlations. For two trait
 _STEP = 0.05  # Of a standard error, for derivatives.
 
 
-def _weakest(covariance: Matrix) -> tuple[float, Float[np.ndarray, " traits"]]:
+def _least_eigenpair(covariance: Matrix) -> tuple[float, Float[np.ndarray, " traits"]]:
     """The least eigenvalue of the correlations, and its weights on the traits. The largest is 1."""
     scales = np.sqrt(np.diag(covariance).clip(1e-300))
     sizes, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
@@ -40,17 +40,19 @@ def _sum_of(weights: Vector, traits: list[str]) -> str:
     return " ".join(terms).replace(" +", " + ").replace(" -", " − ").removeprefix("+")
 
 
-def bound_matrices(objective: Objective, x: Vector) -> list[str]:
+def singular_matrix_warnings(objective: Objective, x: Vector) -> list[str]:
     """A warning for each free covariance matrix that has ended singular."""
     cone, traits, messages = objective.coordinates.box.cone, list(objective.spec.traits), []
-    for name, matrix, _ in cone.pressed(x) if cone else ():
+    for name, matrix, _ in cone.singular_matrices(x) if cone else ():
         scales = np.diag(matrix) ** 0.5
         correlations = np.triu(matrix / np.outer(scales, scales), 1)
         found = [
             f"the correlation of {traits[i]} and {traits[j]} is at its bound of "
             f"{np.sign(correlations[i, j]):.0f}"
             for i, j in np.argwhere(abs(correlations) > 1 - AT_BOUND)
-        ] or [f"the variance of {_sum_of(_weakest(matrix)[1], traits)} is at its bound of 0"]
+        ]
+        combination = _sum_of(_least_eigenpair(matrix)[1], traits)
+        found = found or [f"the variance of {combination} is at its bound of 0"]
         messages.append(
             f"In {name}, {' and '.join(found)}. That often happens by chance where only drift "
             "tells of a trait's variance, as in a short series in which it was not selected. That "
@@ -60,8 +62,8 @@ def bound_matrices(objective: Objective, x: Vector) -> list[str]:
     return messages
 
 
-def lost_gradients(objective: Objective, x: Vector) -> list[str]:
-    """A warning if G hides some combination of the free gradients."""
+def collinearity_warnings(objective: Objective, x: Vector) -> list[str]:
+    """A warning if G is so nearly singular that a combination of free gradients has no effect."""
     traits, messages = objective.spec.traits, []
     for line in objective.spec.observations if len(traits) > 1 else ():
         template = objective.unknowns.models[line]
@@ -74,7 +76,7 @@ def lost_gradients(objective: Objective, x: Vector) -> list[str]:
         model = explicit(fill(template, objective.coordinates.values(x)))
         # With no variance at the start, the loci's effects still say which directions can respond.
         genetic = model.loci.genic(0.5) + model.square(getattr(model.start, "mutational", 0.0))
-        least, weights = _weakest(np.asarray(genetic)[np.ix_(free, free)])
+        least, weights = _least_eigenpair(np.asarray(genetic)[np.ix_(free, free)])
         if least < _NEARLY_SINGULAR:
             messages.append(
                 "G is nearly singular, so the data cannot determine selection on the combination "
@@ -89,11 +91,11 @@ def responses(
     objective: Objective,
     x: Vector,
     covariance: Matrix,
-    loose: np.ndarray,
+    undetermined: np.ndarray,
     line: str,
     times: Numbers,
 ) -> dict[str, np.ndarray]:
-    """The columns of `Fit.responses` for one line. `loose` parameters are not determined."""
+    """The columns of `Fit.responses` for one line, with errors by the delta method."""
     coordinates, cone = objective.coordinates, objective.coordinates.box.cone
 
     def at(x: Vector) -> np.ndarray:
@@ -102,15 +104,15 @@ def responses(
         return parts.reshape(len(PARTS_OF_CHANGE), -1)
 
     here, steps = at(x), _STEP * np.minimum(np.diag(covariance) ** 0.5, coordinates.units)
-    slopes = np.zeros((*here.shape, x.size))
+    jacobian = np.zeros((*here.shape, x.size))
     for i in np.flatnonzero(steps):
         for move in (steps[i], -steps[i]):
             near = x + move * (np.arange(x.size) == i)
-            if (near == near.clip(*coordinates.limits)).all() and (not cone or cone.holds(near)):
-                slopes[..., i] = (at(near) - here) / move
+            if (near == near.clip(*coordinates.limits)).all() and (not cone or cone.contains(near)):
+                jacobian[..., i] = (at(near) - here) / move
                 break
-    errors = np.sum(slopes @ covariance * slopes, axis=-1).clip(0) ** 0.5
-    errors[1:3] = np.where(slopes[1:3, :, loose].any(axis=-1), np.inf, errors[1:3])
+    errors = np.sum(jacobian @ covariance * jacobian, axis=-1).clip(0) ** 0.5
+    errors[1:3] = np.where(jacobian[1:3, :, undetermined].any(axis=-1), np.inf, errors[1:3])
     columns = dict(zip(PARTS_OF_CHANGE, here, strict=True))
     columns |= {"direct_error": errors[1], "correlated_error": errors[2]}
     return labelled_rows(times, objective.spec.traits) | columns

@@ -15,8 +15,8 @@ MOST_TOGETHER = 5  # More lines than this get small panels of their own.
 _MOST_PANELS = 30
 
 
-class Strand(NamedTuple):
-    """A line between two generations. An ancestor that was not observed has no colour."""
+class LineSpan(NamedTuple):
+    """A line, with its first and last generation. An unobserved ancestor has no colour."""
 
     name: str
     first: float
@@ -24,26 +24,26 @@ class Strand(NamedTuple):
     colour: int | None
 
 
-def strands_of(
+def spans_of(
     models: Mapping[str, Model], observations: Mapping[str, Observations]
-) -> list[Strand]:
+) -> list[LineSpan]:
     """Each observed line from its split to its last value or branch, then the other ancestors."""
     ends = {name: float(one.times.max()) for name, one in observations.items()}
     for model in models.values():
         if isinstance(model.start, Branch):
             parent = model.start.line
             ends[parent] = max(ends.get(parent, 0.0), float(split_time(model)))
-    strands = []
+    spans = []
     for i, (name, last) in enumerate(ends.items()):
         first = float(split_time(models[name]))
         if name in observations:
-            strands.append(Strand(name, first, max(first, last), i))
+            spans.append(LineSpan(name, first, max(first, last), i))
         elif last > first:
-            strands.append(Strand(name, first, last, None))
-    return strands
+            spans.append(LineSpan(name, first, last, None))
+    return spans
 
 
-def name_together(names: Sequence[str], *, by_stem: bool = True) -> str:
+def group_name(names: Sequence[str], *, by_stem: bool = True) -> str:
     """A short name for several lines, such as "big (10 lines)" for big/0 to big/9."""
     if len(names) == 1 or len(", ".join(names)) <= 24:
         return ", ".join(names)
@@ -53,7 +53,7 @@ def name_together(names: Sequence[str], *, by_stem: bool = True) -> str:
     return f"{stem} ({len(names)} lines)" if by_stem and len(stem) > 1 else listed
 
 
-def arranged(curves: Mapping[str, Sequence[Curve]], *, apart: bool) -> list[Panel]:
+def arrange_panels(curves: Mapping[str, Sequence[Curve]], *, apart: bool) -> list[Panel]:
     """The curves of each name: in one panel with a legend, or `apart` in small titled ones."""
     names = list(curves)
     if not apart and len(names) == 1:
