@@ -20,7 +20,7 @@ def plan_steps(model: Model, *, generous: bool) -> int:
     breaks = 0 if model.forces.on_individuals else model.forces.break_count
     usual = 200 if model.forces.is_stepwise else 400
     needed = 4 * usual + 20 * breaks if generous else usual + 9 * breaks
-    # The ladder's top rung is far off, and a buffer much larger than needed slows derivatives.
+    # The last of `_STEPS` is far above the others, and too large a buffer slows derivatives.
     return first_size(_STEPS, needed) if needed <= _STEPS[2] else 2 ** (needed - 1).bit_length()
 
 

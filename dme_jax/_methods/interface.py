@@ -121,7 +121,7 @@ class Trajectory(NamedTuple):
         )
 
     def as_given(self, model: Model) -> "Trajectory":
-        """Without the axes of traits, if the model names none."""
+        """The trajectory without the axes of traits, if the model names none."""
         if model.traits:
             return self
         return self._replace(
@@ -129,11 +129,11 @@ class Trajectory(NamedTuple):
         )
 
     def shifted(self, offset: Float[Array, " traits"]) -> "Trajectory":
-        """With the trait in the user's units."""
+        """The trajectory with `trait_offset` added, which puts the trait in the user's units."""
         return self._replace(trait_mean=self.trait_mean + offset)
 
     def observing(self, means: Float[Array, "times classes n"], loci: Loci) -> "Trajectory":
-        """With ⟨A⟩, from its means for a locus of each class."""
+        """The trajectory with its observables ⟨A⟩, from their means for a locus of each class."""
         rest = jnp.sum(means[..., 2:] * loci.counts[:, None], axis=1)
         observables = jnp.column_stack([self.trait_mean, self.overdominant, rest])
         return self._replace(observables=observables)
@@ -202,14 +202,14 @@ class Method(Lean):
 
     @property
     def folded(self) -> Self:
-        """The same method, with any default number as a Python one, to compile as a constant."""
+        """The same method, with default options as Python floats, which compile as constants."""
         return self
 
     def require_derivative(self, name: str) -> None:
         """Raise a `ValueError` if the results have no derivative in the number called `name`."""
 
     def can_be_single(self, plan: Plan) -> bool:
-        """Whether it heeds `Plan.single`. It must then fail where rounding is too large."""
+        """Whether it can solve in float32. It must then fail where rounding is too large."""
         return False
 
     def roomy(self, plan: Plan) -> Plan:
@@ -217,7 +217,7 @@ class Method(Lean):
         return plan
 
     def refine(self, plan: Plan, status: Status) -> Plan:
-        """A larger plan that may get past this failure, or the same plan if there is none."""
+        """A larger plan with which to try again, or the same plan if none would help."""
         return plan
 
     def remedy(self, status: Status) -> str:
@@ -233,7 +233,7 @@ class Method(Lean):
     ) -> Trajectory:
         """The expectations at `times`, which may be unsorted or repeated. It never raises.
 
-        If `model` stands for a `given` one on another clock, it is that whose values are checked.
+        If `model` is a copy of `given` with its times shifted, the values of `given` are checked.
         """
         model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
         times = jnp.asarray(times)
@@ -253,5 +253,5 @@ class Method(Lean):
         )
 
     def explain(self, status: Status) -> str:
-        """A sentence on a failure, and one on the way out."""
+        """An error message, with the cause of a failure and its remedy."""
         return f"The {self.name} method failed: {CAUSES[status]}. {self.remedy(status)}"

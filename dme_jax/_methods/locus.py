@@ -38,7 +38,7 @@ class LocusForces(NamedTuple):
 
     @property
     def pace(self) -> Float[Array, "*times"]:
-        """The sum of the forces' sizes, in the class where it is largest."""
+        """The total rate of change: the sum of the forces' sizes, in the class where it is most."""
         return abs(self.vector).sum(axis=-1).max(axis=-1)
 
     def advantage(self, p: Any, slopes: list[Any]) -> Any:
@@ -79,7 +79,7 @@ class Rates(NamedTuple):
     stabilizing: PerPair | None
     optimum: PerTrait | None
     wandering: PerTrait | None = None  # The variance of the optimum's move.
-    # What is done to individuals. `bulmer.breed` turns it into `selection` and `narrowing`.
+    # Selection on individuals. `bulmer.breed` turns it into `selection` and `narrowing`.
     breeding: Breeding | None = None
     # Like `stabilizing`, but on the variance alone.
     narrowing: PerPair | None = None
@@ -95,7 +95,7 @@ class Rates(NamedTuple):
         return jnp.stack([self.mutation, self.back_mutation], axis=-1)
 
     def pull(self, loci: Loci) -> Float[Array, "*times"]:
-        """The most that S·V_A can be, summed over traits."""
+        """An upper bound on S·V_A, the rate at which the means approach the optimum."""
         assert self.stabilizing is not None
         return (self.stabilizing * loci.genic(0.5)).sum(axis=(-2, -1))
 

@@ -32,7 +32,7 @@ def as_method(method: str | Method) -> Method:
 
 
 def method_for(method: Method, model: Model) -> Method:
-    """The method that serves. With infinitely many loci, all of them have one limit."""
+    """The method to use. With infinitely many loci, all of them have one limit."""
     return INFINITESIMAL if model.is_infinitesimal else method
 
 

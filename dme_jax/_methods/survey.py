@@ -1,4 +1,4 @@
-"""A quick look at a model's forces on the host, from which a method sizes its arrays."""
+"""Bounds on a model's forces, found on the host, from which a method sizes its arrays."""
 
 from typing import Any, NamedTuple
 
@@ -33,10 +33,7 @@ class Survey(NamedTuple):
 
 
 def largest(x: PerStretch) -> float:
-    """NumPy is slow to reduce a plain number."""
-    if not isinstance(x, np.ndarray):
-        return x
-    return float(x.item() if x.size == 1 else x.max())
+    return float(np.max(x))
 
 
 def concrete(tree: Any) -> Any | None:
@@ -48,8 +45,11 @@ def concrete(tree: Any) -> Any | None:
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
-def _interpolated(force: Ramp | Spline, times: Float[np.ndarray, " cells"]) -> np.ndarray:
-    """On the host, where nothing needs compiling."""
+def _interpolate(force: Ramp | Spline, times: Float[np.ndarray, " cells"]) -> np.ndarray:
+    """The curve at these times, in NumPy.
+
+    Calling it in JAX instead adds 0.8 s of compiling to a first `predict` that takes 2.6 s.
+    """
     at, levels = (
         np.asarray(force.at),
         (np.log if force.log else np.asarray)(np.asarray(force.values)),
@@ -77,7 +77,7 @@ def heights_of(
     if isinstance(force, Composite):
         values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
     elif isinstance(force, Ramp | Spline) and not in_jax:
-        values = _interpolated(force, times)
+        values = _interpolate(force, times)
     else:
         with jax.ensure_compile_time_eval():
             values = np.asarray(_sample(force, times)).reshape(times.shape)
@@ -111,7 +111,7 @@ def sample(
 
 
 def _rough_gradient(values: dict[str, PerStretch], trait: str, variance: float) -> PerStretch:
-    """That of a differential or of truncation, at this phenotypic variance."""
+    """The approximate gradient of a differential or of truncation, at this phenotypic variance."""
     keys = (f"selection.{part}" for part in ("mean", "direction", "kept"))
     values = IDLE | values
     mean, direction, kept = (values.get(keyed(key, trait), values[key]) for key in keys)
@@ -121,7 +121,7 @@ def _rough_gradient(values: dict[str, PerStretch], trait: str, variance: float) 
 def _survey(
     loci: Loci, forces: Forces, traits: tuple[str, ...], horizon: float, environmental: Any = None
 ) -> Survey:
-    """Of several traits, the sum of what each does to the locus that it affects most."""
+    """The survey up to `horizon`. Each trait adds its force on the locus that it affects most."""
     duration, values = sample(forces, horizon)
     effects, directional, bend = abs(np.asarray(loci.effects)).reshape(-1, len(traits)), 0.0, 0.0
     for i, trait in enumerate(traits):

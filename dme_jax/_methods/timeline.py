@@ -23,8 +23,8 @@ from .locus import CONJUGATE, Breeding, PerPair, Rates
 _STAGGER = 1e-12
 
 
-def _in_range(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
-    """A curve can leave its range between the points at which it was checked."""
+def _nan_outside_domain(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
+    """The value, or NaN if it is out of range, as a curve can be between its checked points."""
     return jnp.where(domain_of_force(name).holds(value), value, jnp.nan)
 
 
@@ -43,8 +43,8 @@ def _stack(forces: dict[str, Any]) -> tuple[tuple[str, ...], Pieces | None]:
     return tuple(tables), jax.vmap(lambda table: table.pieces())(together)
 
 
-def _ready(force: Any) -> Any:
-    """A force whose tables are cheap to evaluate."""
+def _to_pieces(force: Any) -> Any:
+    """The force with each table as `Pieces`, which are cheap to evaluate."""
     if isinstance(force, Composite):
         return jax.tree.map(
             lambda node: node.pieces() if isinstance(node, Tabulated) else node,
@@ -64,7 +64,7 @@ class Timeline(eqx.Module):
     selected: tuple[str, ...] = eqx.field(static=True)
     traits: tuple[str, ...] = eqx.field(static=True)
     population: Population = eqx.field(static=True)
-    keyed: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
+    trait_keys: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
     on_individuals: bool = eqx.field(static=True)
@@ -78,7 +78,7 @@ class Timeline(eqx.Module):
         population: Population = DIPLOID,
     ) -> None:
         named, self.traits, self.population = forces.named, traits, population
-        self.keyed = tuple(name for name in named if unkeyed(name)[1])
+        self.trait_keys = tuple(name for name in named if unkeyed(name)[1])
         if forces.back_mutation is None:
             del named["back_mutation"]
         self.selected, self.stabilizing = tuple(selected), forces.is_stabilizing
@@ -90,7 +90,7 @@ class Timeline(eqx.Module):
         self.stepwise = all(map(is_stepwise, named.values()))
         self.functions = tuple(name for name, force in named.items() if has_functions([force]))
         self.stacked, self.stack = _stack(named)
-        self.forces = {name: _ready(f) for name, f in named.items() if name not in self.stacked}
+        self.forces = {name: _to_pieces(f) for name, f in named.items() if name not in self.stacked}
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
         self.breaks = jnp.sort(jnp.concatenate(breaks))
 
@@ -104,12 +104,12 @@ class Timeline(eqx.Module):
         return bool(self.functions)
 
     def of_functions(self, t: Float[Array, ""]) -> Float[Array, " functions"]:
-        """The values of those forces alone, which are far quicker to compile than all the rates."""
+        """The values of the forces in `functions`, which compile far sooner than all the rates."""
         return jnp.stack([self._force(name, t) for name in self.functions])
 
     def _clock(self, name: str) -> float:
         return 1 + _STAGGER * (
-            1 + [*DOMAINS, *self.selected, *NAMED_DOMAINS, *self.keyed].index(name)
+            1 + [*DOMAINS, *self.selected, *NAMED_DOMAINS, *self.trait_keys].index(name)
         )
 
     def _force(self, name: str, t: Float[Array, ""]) -> Float[Array, ""]:
@@ -117,7 +117,7 @@ class Timeline(eqx.Module):
         if not callable(force):
             return jnp.asarray(force, dtype=float)
         value = jnp.asarray(force(t * self._clock(name)), dtype=float).reshape(())
-        return _in_range(name, value)
+        return _nan_outside_domain(name, value)
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Rates:
         t = jnp.asarray(t, dtype=float)
@@ -130,7 +130,9 @@ class Timeline(eqx.Module):
         if self.stack is not None:
             clocks = t * np.array([self._clock(name) for name in self.stacked])
             together = jax.vmap(Pieces.__call__)(self.stack, clocks)
-            values |= {name: _in_range(name, together[i]) for i, name in enumerate(self.stacked)}
+            values |= {
+                name: _nan_outside_domain(name, together[i]) for i, name in enumerate(self.stacked)
+            }
         values.setdefault("back_mutation", values["mutation"])
 
         def each(name: str) -> Any:
@@ -151,9 +153,9 @@ class Timeline(eqx.Module):
         )
 
     def _strengths(self, values: dict[str, Array]) -> PerPair:
-        """Those of `stabilizing` for all traits, for single ones and for pairs, added up."""
+        """The matrix S: the sum of `stabilizing` for all traits, for single ones and for pairs."""
         matrix = values["stabilizing"] * np.eye(len(self.traits))
-        for key in self.keyed:
+        for key in self.trait_keys:
             name, trait = unkeyed(key)
             if name == "stabilizing":
                 matrix += values[key] * np.diag(np.array(self.traits) == trait)

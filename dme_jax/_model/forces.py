@@ -22,6 +22,7 @@ from .numbers import (
     Lean,
     as_numbers,
     is_traced,
+    replace_fields,
     unchecked,
 )
 from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
@@ -33,8 +34,8 @@ from .selection import (
     IndividualSelection,
     Wandering,
     as_optimum,
+    flatten_selection,
     require_compatible,
-    spelled_out,
 )
 from .unknowns.free import Value, as_scalar, holds_marker, is_marker, rescaled
 
@@ -72,7 +73,7 @@ SCALED = {
 
 
 def domain_of_force(key: str) -> Domain:
-    """For a key of `Forces.named`."""
+    """The range of the force with this key of `Forces.named`."""
     return NAMED_DOMAINS.get(unkeyed(key)[0], REAL)
 
 
@@ -111,7 +112,7 @@ def _for_traits(forces: dict[str, Value]) -> dict[str, Value]:
     forces |= {"stabilizing": zero} if own or stabilizing else {}
     own |= {keyed("stabilizing", trait): stabilizing[trait] for trait in sorted(stabilizing)}
     for trait in sorted({*selection, *optimum}):
-        for name, x in spelled_out(selection.get(trait), optimum.get(trait)).items():
+        for name, x in flatten_selection(selection.get(trait), optimum.get(trait)).items():
             if x is not None:
                 own[name if name in _COMMON else keyed(name, trait)] = x
                 own |= {name: zero} if name == "optimum.variance" else {}
@@ -126,10 +127,10 @@ def _multiply(name: str, force: Value, factor: Any) -> Value:
     if callable(force):
         return Multiple(force, as_numbers("factor", factor))
 
-    def multiplied(x: Value) -> Value:
+    def multiply(x: Value) -> Value:
         return rescaled(x, float(factor), name) if is_marker(x) else as_numbers(name, x * factor)
 
-    return jax.tree.map(multiplied, force, is_leaf=is_marker)
+    return jax.tree.map(multiply, force, is_leaf=is_marker)
 
 
 def _reject(extra: Mapping[str, Any], known: list[str]) -> None:
@@ -212,17 +213,17 @@ class Forces(Lean):
     ) -> None:
         _reject(unknown, [*DOMAINS, "selected", "scored"])
 
-        def checked(name: str, force: Any) -> Value:
+        def as_force(name: str, force: Any) -> Value:
             return as_schedule(name, force, DOMAINS[name])
 
-        self.population_size = checked("population_size", population_size)
+        self.population_size = as_force("population_size", population_size)
         self.selection, self._keyed = for_each("selection", selection, _as_selection), None
         if isinstance(self.selection, dict):
             require_compatible(self.selection)
-        self.overdominance = checked("overdominance", overdominance)
-        self.mutation = checked("mutation", mutation)
+        self.overdominance = as_force("overdominance", overdominance)
+        self.mutation = as_force("mutation", mutation)
         self.back_mutation = (
-            None if back_mutation is None else checked("back_mutation", back_mutation)
+            None if back_mutation is None else as_force("back_mutation", back_mutation)
         )
         if is_table(stabilizing):
             stabilizing = as_variance("stabilizing", stabilizing, NON_NEGATIVE)
@@ -325,18 +326,15 @@ class Forces(Lean):
         `selection.kept`, and a wandering optimum adds `optimum.variance`. A value for one of
         several traits has a key such as `selection[gland]`, and the plain name holds for the rest.
         """
-        fields = vars(self)  # Far quicker than reading each field through Equinox.
-        forces, selected = {name: fields[name] for name in DOMAINS}, fields["selected"]
+        forces, selected = {name: getattr(self, name) for name in DOMAINS}, self.selected
         if forces["back_mutation"] is None:
             forces["back_mutation"] = forces["mutation"]
-        own = fields["_keyed"] or {}
-        if not (type(forces["stabilizing"]) is Absent and dict not in map(type, forces.values())):
-            own = own | _for_traits(forces)
-        own = spelled_out(forces["selection"], forces["optimum"]) | own
+        own = (self._keyed or {}) | _for_traits(forces)
+        own = flatten_selection(forces["selection"], forces["optimum"]) | own
         if self.on_individuals:
             acting = {*_COMMON, *(unkeyed(key)[0] for key in own)}
             forces |= {name: np.asarray(idle) for name, idle in IDLE.items() if name in acting}
-            own |= {} if fields["scored"] is None else {"selection.scored": fields["scored"]}
+            own |= {} if self.scored is None else {"selection.scored": self.scored}
         forces |= own
         return forces | {name: selected[name].strength for name in sorted(selected)}
 
@@ -354,10 +352,7 @@ class Forces(Lean):
         if "optimum.variance" in named:
             variance = named["optimum.variance"]
             fields["optimum"] = unchecked(Wandering, initial=named["optimum"], variance=variance)
-        own = {
-            name: unchecked(Selected, function=term.function, strength=named[name])
-            for name, term in selected.items()
-        }
+        own = {name: replace_fields(term, strength=named[name]) for name, term in selected.items()}
         by_trait = {key: x for key, x in named.items() if unkeyed(key)[1] and key not in selected}
         return unchecked(cls, **fields, selected=own, scored=None, _keyed=by_trait or None)
 
@@ -369,8 +364,8 @@ class Forces(Lean):
     @property
     def selection_kind(self) -> str:
         """The name of a class of selection on individuals that it has, or else ""."""
-        for one in _each(vars(self)["selection"]):
-            if type(one) is not np.ndarray and isinstance(one, IndividualSelection):
+        for one in _each(self.selection):
+            if isinstance(one, IndividualSelection):
                 return type(one).__name__
         return ""
 

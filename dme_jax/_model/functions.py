@@ -70,31 +70,36 @@ def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
     # The text shows neither these arrays nor the constants of an inner `jit`.
     hidden, done = [], {}
 
-    def own(node: Any) -> Any:
+    def copy_arrays(node: Any) -> Any:
         if isinstance(node, Literal):
             hidden.extend([node.val] if np.shape(node.val) else [])
             return node if node.aval.weak_type else Literal(_own_copy(node.val), node.aval)  # pyright: ignore[reportAttributeAccessIssue]
         if type(node) in (tuple, list):
-            return type(node)(map(own, node))
+            return type(node)(map(copy_arrays, node))
         if not isinstance(node, Jaxpr | ClosedJaxpr):
             return node
         if id(node) not in done:
-            done[id(node)] = rebuilt(node), node  # While the node lives, no other takes its id.
+            done[id(node)] = rebuild(node), node  # While the node lives, no other takes its id.
         return done[id(node)][0]
 
-    def rebuilt(node: Any) -> Jaxpr | ClosedJaxpr:
+    def rebuild(node: Any) -> Jaxpr | ClosedJaxpr:
         if node.consts if ClosedJaxpr is Jaxpr else type(node) is not Jaxpr:
             hidden.extend(x for x in node.consts if not is_traced(x))
-            return ClosedJaxpr(own(_without_constants(node)), [_own_copy(x) for x in node.consts])
+            return ClosedJaxpr(
+                copy_arrays(_without_constants(node)), [_own_copy(x) for x in node.consts]
+            )
         steps = [
             step.replace(
-                invars=own(step.invars), params={k: own(x) for k, x in step.params.items()}
+                invars=copy_arrays(step.invars),
+                params={k: copy_arrays(x) for k, x in step.params.items()},
             )
             for step in node.eqns
         ]
-        return node.replace(eqns=steps, outvars=own(node.outvars), debug_info=node.debug_info)
+        return node.replace(
+            eqns=steps, outvars=copy_arrays(node.outvars), debug_info=node.debug_info
+        )
 
-    jaxpr = own(_without_constants(closed))
+    jaxpr = copy_arrays(_without_constants(closed))
     words = re.sub(r" at 0x\w+", "", jaxpr.pretty_print(use_color=False)).split()
     digest = hashlib.sha256(b"".join([" ".join(words).encode(), *map(array_bytes, hidden)]))
     return jaxpr, digest.hexdigest()
@@ -162,11 +167,11 @@ class Program:
                     f"The model's function {self.source!r} cannot be pickled ({error}). Let it "
                     "close over numbers and arrays only, or use Steps, Ramp or Spline."
                 ) from error
-        return _thawed, (tuple(forms), self.digest)
+        return _load_program, (tuple(forms), self.digest)
 
 
 @functools.lru_cache(maxsize=16)  # A worker loads one model many times, and compiles it once.
-def _thawed(forms: tuple[bytes, ...], digest: str) -> Program:
+def _load_program(forms: tuple[bytes, ...], digest: str) -> Program:
     """The program of the first form that still computes what `digest` stands for."""
     cause = None
     for form in forms:
@@ -231,7 +236,7 @@ class Function(eqx.Module):
 def frozen_module(name: str, module: eqx.Module) -> eqx.Module:
     """A user's Equinox schedule, with read-only copies of its NumPy arrays and the same markers."""
 
-    def frozen(leaf: Any) -> Any:
+    def freeze(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
             return leaf
         if leaf.dtype.kind in "OSU":
@@ -241,4 +246,4 @@ def frozen_module(name: str, module: eqx.Module) -> eqx.Module:
             )
         return _own_copy(leaf)
 
-    return jax.tree.map(frozen, module, is_leaf=lambda node: isinstance(node, Free | FreeCurve))
+    return jax.tree.map(freeze, module, is_leaf=lambda node: isinstance(node, Free | FreeCurve))

@@ -11,7 +11,7 @@ from .forces import IDLE, Absent, Forces
 from .genetics.traits import unkeyed
 from .genetics.variances import MOST_LOCI, Infinite, Variances
 from .model import Model, is_same_function, replaced, require_suited
-from .numbers import is_traced, unchecked
+from .numbers import is_traced, replace_fields
 from .schedules import Spliced
 from .starts import Branch
 from .unknowns.free import Value, guess
@@ -53,7 +53,7 @@ def as_lines(models: Any) -> dict[str, Model]:
         *ancestors, _ = (lines[one] for one in ancestry(lines, name))
         if ancestors:
             try:
-                _require_heir(model, ancestors)
+                _require_valid_branch(model, ancestors)
             except ValueError as error:
                 raise ValueError(f"In the line {name!r}: {error}") from None
     return lines
@@ -62,10 +62,10 @@ def as_lines(models: Any) -> dict[str, Model]:
 def lines_for_series(
     parents: Mapping[str, str | None], series: Collection[str]
 ) -> dict[str, tuple[str, str | None]]:
-    """Each line, the given one that it copies, and the line that it branches from.
+    """For each line, the given line whose model it takes, and the line that it branches from.
 
-    `parents` has the given lines. A line `large` gives way to one for each of the `series`
-    `large/0`, `large/1` ... that has none of its own.
+    `parents` has the given lines. A line `large` is replaced by a copy for each of the `series`
+    `large/0`, `large/1` ... that has no line of its own.
     """
     copies = {name: name.rpartition("/")[0] for name in series if name not in parents}
     copies = {name: given for name, given in copies.items() if given in parents}
@@ -93,12 +93,12 @@ def for_series(models: Mapping[str, Model], series: Collection[str]) -> dict[str
     for name, (given, parent) in lines_for_series(parents, series).items():
         lines[name] = models[given]
         if parent != parents[given]:
-            start = unchecked(Branch, **vars(starts[given]) | {"line": parent})
+            start = replace_fields(starts[given], line=parent)
             lines[name] = replaced(models[given], start=start)
     return lines
 
 
-def _require_heir(model: Model, ancestors: list[Model]) -> None:
+def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
     if model.traits not in (None, ancestors[0].traits):
         raise ValueError(
             f"It has the traits {model.traits}, but its ancestor has {ancestors[0].traits}. A "
@@ -128,7 +128,7 @@ def _require_heir(model: Model, ancestors: list[Model]) -> None:
             raise ValueError(f"selected[{name!r}] differs from its ancestor's. Rename one.")
 
 
-def _spliced(before: Forces, after: Forces, at: Value) -> Forces:
+def _splice(before: Forces, after: Forces, at: Value) -> Forces:
     def force(name: str) -> Value:
         first, second = (named.get(name, IDLE.get(unkeyed(name)[0], 0.0)) for named in both)
         if isinstance(first, Absent) and isinstance(second, Absent):
@@ -147,14 +147,14 @@ def _spliced(before: Forces, after: Forces, at: Value) -> Forces:
 def lineage(models: Mapping[str, Model], name: str) -> Model:
     """A line's whole history as one model: its founders, under each ancestor's forces in turn.
 
-    The models may hold blanks, but no `Free`.
+    The models may hold parameter indices, but no `Free`.
     """
-    founders, *heirs = (models[one] for one in ancestry(models, name))
+    founders, *descendants = (models[one] for one in ancestry(models, name))
     forces = founders.forces
-    for heir in heirs:
-        assert isinstance(heir.start, Branch)
-        forces = _spliced(forces, heir.forces, heir.start.at)
-    return replaced(founders, forces=forces) if heirs else founders
+    for descendant in descendants:
+        assert isinstance(descendant.start, Branch)
+        forces = _splice(forces, descendant.forces, descendant.start.at)
+    return replaced(founders, forces=forces) if descendants else founders
 
 
 def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | None:
@@ -167,17 +167,15 @@ def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | N
 
 
 def with_endless_loci(models: dict[str, Model]) -> dict[str, Model]:
-    """With infinitely many loci where a fit ended at the most it tries, if the forces allow."""
+    """Models with infinitely many loci where a fit reached `MOST_LOCI`, if the forces allow."""
 
-    def endless(model: Model) -> Model:
+    def to_limit(model: Model) -> Model:
         start = model.start
         if not isinstance(start, Variances) or start.loci < 0.999 * MOST_LOCI:
             return model
-        return replaced(
-            model, start=unchecked(Variances, **vars(start) | {"loci": Infinite("inf")})
-        )
+        return replaced(model, start=replace_fields(start, loci=Infinite("inf")))
 
-    changed = {name: endless(model) for name, model in models.items()}
+    changed = {name: to_limit(model) for name, model in models.items()}
     try:
         for name, model in changed.items():
             require_suited(model.forces, changed[ancestry(changed, name)[0]])

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 class Metadata:
     """The hashable value of a static field in a tree that users hold. It counts in equality.
 
-    So it survives `jax.jit`, which compiles anew for each value: take it off before a tree goes to
-    a program that is to be shared. Digests leave it out, as those in existing stores do.
+    It survives `jax.jit`, which compiles again for each value. So reset it before passing the tree
+    to a program that should be shared. Digests leave it out.
     """
 
     is_metadata: ClassVar[bool] = True

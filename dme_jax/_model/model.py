@@ -16,7 +16,7 @@ from .genetics.loci import Loci, default_loci, is_default, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
-from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, unchecked
+from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, replace_fields, unchecked
 from .population import Population, heterozygosity
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
@@ -65,7 +65,7 @@ class Model(Lean):
         environmental_variance: Any = None,
         traits: Sequence[str] | None = None,
     ) -> None:
-        _require_unsaid(start, loci, initial_trait_mean, environmental_variance)
+        _require_no_duplicates(start, loci, initial_trait_mean, environmental_variance)
         self.forces, self.start, self.traits = forces, start, as_traits(traits)
         self.loci = default_loci() if loci is None else loci
         self.initial_trait_mean = (
@@ -204,8 +204,8 @@ def _as_mean(name: str, value: Any) -> Value:
 
 
 def replaced(model: Model, **fields: Any) -> Model:
-    """The model with other fields. Nothing is checked, so they may be traced, or hold blanks."""
-    return unchecked(Model, **vars(model) | fields)
+    """The model with other fields. Nothing is checked, so they may hold parameter indices."""
+    return replace_fields(model, **fields)
 
 
 def explicit(model: Model) -> Model:
@@ -219,20 +219,18 @@ def explicit(model: Model) -> Model:
     if not isinstance(start, Variances):
         return model
     additive, environmental = start.components
-    endless, xp = start.is_infinitesimal, jnp if is_traced(start) else np
-    count, p = (xp.ones(()), 0.5) if endless else (start.loci, start.frequency)
+    infinite, xp = start.is_infinitesimal, jnp if is_traced(start) else np
+    count, p = (xp.ones(()), 0.5) if infinite else (start.loci, start.frequency)
     square = additive / (model.population.variance_scale * count * heterozygosity(p))
     effects, ones = loadings(model.square(square)), np.ones(len(model.trait_names))
     sizes = {"counts": count * ones, "overdominance_effects": ones}
-    loci = unchecked(
-        Loci, **vars(_ONE_LOCUS) | sizes | {"effects": effects if model.traits else effects[0]}
-    )
+    loci = replace_fields(_ONE_LOCUS, effects=effects if model.traits else effects[0], **sizes)
     origin = model.initial_trait_mean
     if isinstance(origin, dict):
         origin = dict.fromkeys(model.trait_names, np.zeros(())) | origin
     return replaced(
         model,
-        start=start if endless else unchecked(Frequency, p=p),
+        start=start if infinite else unchecked(Frequency, p=p),
         loci=loci,
         initial_trait_mean=np.zeros(()) if origin is None else origin,
         environmental_variance=None if environmental is None else xp.asarray(environmental),
@@ -243,8 +241,10 @@ _ONE_LOCUS = Loci()
 _FLAT = Averages(1 / 2, 1 / 3)
 
 
-def _require_unsaid(start: Any, loci: Any, initial_trait_mean: Any, environmental: Any) -> None:
-    """Refuse what a start of `Variances`, or a `Branch`, says already."""
+def _require_no_duplicates(
+    start: Any, loci: Any, initial_trait_mean: Any, environmental: Any
+) -> None:
+    """Refuse an argument that a start of `Variances`, or a `Branch`, determines already."""
     given = {"environmental_variance": environmental}
     given["loci"] = None if isinstance(loci, Loci) and is_default(loci) else loci
     if isinstance(start, Branch):
@@ -301,15 +301,15 @@ def is_same_function(first: Function, second: Function) -> bool:
     )
 
 
-def _with_stand_ins(functions: Any) -> Any:
-    """With arbitrary numbers for traced ones, so that what holds of them holds in general."""
-    rng, stand_ins = np.random.default_rng(0), {}
+def _with_random_constants(functions: Any) -> Any:
+    """The functions with random numbers in place of traced ones, to test their independence."""
+    rng, drawn = np.random.default_rng(0), {}
 
     def known(x: Any) -> Any:
         if not is_traced(x):
             return x
         span = (0.2, 0.8) if jnp.issubdtype(x.dtype, jnp.floating) else (1, 100)
-        return stand_ins.setdefault(id(x), rng.uniform(*span, x.shape).astype(x.dtype))
+        return drawn.setdefault(id(x), rng.uniform(*span, x.shape).astype(x.dtype))
 
     return jax.tree.map(known, functions)
 
@@ -327,7 +327,7 @@ def _start_functions(forces: Any, start: Any, loci: Any) -> tuple[_StartFunction
     if not apart or not isinstance(loci, Loci):
         return None
     others = [term.function for term in (before | forces.selected).values()]
-    others, apart = _with_stand_ins((others, apart))
+    others, apart = _with_random_constants((others, apart))
     p = np.linspace(0, 1, 43)[1:-1]
     # Selection and overdominance act on each class by its own effect, but these act on all alike.
     rows = [np.ones_like(p), *([p, p * (1 - p)] if len(guess(loci.effects)) == 1 else [])]

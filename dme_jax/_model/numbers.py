@@ -32,10 +32,7 @@ def require_float64() -> None:
 
 def is_traced(tree: Any) -> bool:
     """Whether any number in `tree` is under a JAX transformation."""
-    if isinstance(tree, np.ndarray):
-        return False
-    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
-    return any(issubclass(kind, _TRACER) for kind in kinds)
+    return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
 
 
 def require_in_place(name: str, value: Any) -> None:
@@ -147,22 +144,27 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
 
 
 class Lean(eqx.Module):
-    """A module whose methods are never themselves passed to `jax.jit`.
+    """A module whose methods are plain Python ones, so they cannot be passed to `jax.jit`.
 
-    Equinox makes a tree of each method as it is read, which walks all of the module. Without that,
-    a fit whose solves are quick takes half the time.
+    Equinox wraps each method in a pytree as it is read, which walks the whole module. That makes a
+    bootstrap take 21% longer for 40 loci, and 41% longer from `Variances`. Use this class where
+    methods run on the host in every step of a search.
     """
 
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
 def unchecked(kind: type, **fields: Any) -> Any:
-    """An Equinox module with these fields, made without its checks, as from a tree's leaves."""
+    """A module with these fields, made without its constructor, as JAX rebuilds a pytree.
+
+    It is for what the constructor would refuse or change: parameter indices, padding, private
+    fields, and values out of range that a solve is to report by its status.
+    """
     module = object.__new__(kind)
     vars(module).update(fields)
     return module
 
 
 def replace_fields(module: Module, **fields: Any) -> Module:
-    """A copy of a module with other fields, which are not checked."""
+    """A copy of a module with other fields, which are `unchecked`."""
     return unchecked(type(module), **vars(module) | fields)

@@ -262,7 +262,7 @@ def breaks_of(force: Any) -> Numbers:
 
 
 def as_schedule(name: str, force: Any, domain: Domain) -> Value:
-    """A checked number, marker or schedule."""
+    """A force, checked: a number, a `Free` value or a schedule."""
     if isinstance(force, Tabulated):
         domain.check(name, guess(force.values))
     elif is_curve(force):

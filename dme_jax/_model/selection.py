@@ -178,7 +178,7 @@ def require_compatible(selection: dict[str, Any]) -> None:
         )
 
 
-def spelled_out(selection: Value, optimum: Value) -> dict[str, Value]:
+def flatten_selection(selection: Value, optimum: Value) -> dict[str, Value]:
     """One trait's selection and optimum as numbers and schedules, by their names."""
     named = {"selection": selection, "optimum": optimum}
     if isinstance(selection, IndividualSelection):

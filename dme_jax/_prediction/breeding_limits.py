@@ -74,7 +74,7 @@ def _probes(horizon: Array) -> Float[Array, " probes"]:
 
 
 def likely_errors(model: Model, times: Numbers, path: Any) -> LikelyErrors:
-    """Those of an `explicit` model along this trajectory, at their worst. This may be traced."""
+    """The worst errors of an `explicit` model along this trajectory. This may be traced."""
     timeline, horizon = Timeline.of(model), jnp.max(times)
     (genetic, loci), traits = _at_start(model, path), len(model.trait_names)
     additive, total = map(diagonal, (genetic, genetic + model.square(model.environmental_variance)))
@@ -92,12 +92,14 @@ def likely_errors(model: Model, times: Numbers, path: Any) -> LikelyErrors:
 
     # In additive standard deviations, as if the variance stayed as it began.
     moves = jax.vmap(response)(jnp.floor(probes), means) / jnp.sqrt(additive + 1e-300)
-    errors = jax.vmap(functools.partial(_of_a_trait, model, horizon))(moves.T, heritability, loci)
+    errors = jax.vmap(functools.partial(_errors_of_trait, model, horizon))(
+        moves.T, heritability, loci
+    )
     worst = errors.few_loci.argmax()
     return LikelyErrors(errors.few_loci[worst], errors.few_parents.max(), loci[worst])
 
 
-def _of_a_trait(
+def _errors_of_trait(
     model: Model, horizon: Array, moves: Float[Array, " probes"], heritability: Array, loci: Array
 ) -> LikelyErrors:
     probes, width = _probes(horizon), horizon / _PROBES

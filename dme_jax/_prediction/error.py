@@ -62,15 +62,15 @@ def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> di
     return {name: float(error) for name, error in _relative_errors(*plain, loci).items()}
 
 
-def headline(errors: dict[str, Any]) -> Numbers:
+def overall_error(errors: dict[str, Any]) -> Numbers:
     """The larger of the errors in the trait mean and in heterozygosity."""
     return (jnp if is_traced(errors) else np).maximum(
         errors[TRAIT_MEAN.name], errors[MEAN_HETEROZYGOSITY.name]
     )
 
 
-def way_out(method: Method, model: Model, times: Numbers) -> str:
-    """The method that serves, and any closure that is known to do better on such a model."""
+def recommend_method(method: Method, model: Model, times: Numbers) -> str:
+    """A sentence that recommends the diffusion, and any closure that does better on this model."""
     advice = 'Use method="diffusion", which is exact.'
     forces = survey(model, times)
     if not isinstance(method, Closure) or method.is_adaptive or forces is None:

@@ -26,7 +26,7 @@ def _has_consecutive_generations(times: Numbers) -> Bool[Array, ""]:
     return (times == jnp.round(times)).all() & (jnp.diff(jnp.sort(times)) == 1).any()
 
 
-def _measures(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
+def _diagnostics(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
     """The effective number of segregating loci, the number needed, and the largest S·V_A."""
     rates, loci = Timeline.of(model)(times), model.loci
     strengths = 0.0 if rates.stabilizing is None else rates.stabilizing
@@ -49,11 +49,11 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     if model.forces.on_individuals:
         few_loci, few_parents, _ = likely_errors(model, times, path)
         return jnp.maximum(few_loci, few_parents) > _LIKELY_ERROR
-    count, needed, pull = _measures(model, times, path)
+    count, needed, pull = _diagnostics(model, times, path)
     return (count < needed) | (pull > _FASTEST_PULL)
 
 
-_compiled_measures = compiled(_measures)
+_compiled_diagnostics = compiled(_diagnostics)
 _likely_errors = compiled(likely_errors)
 
 
@@ -80,7 +80,7 @@ def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
         return []
     if model.forces.on_individuals:
         return _breeding_limits(model, times, path)
-    (count, needed, pull), messages = _compiled_measures(model, times, path), []
+    (count, needed, pull), messages = _compiled_diagnostics(model, times, path), []
     if count < needed:
         messages.append(
             "Stabilising selection is solved in the limit of many loci, but few loci or large "

@@ -15,14 +15,14 @@ from .._methods.interface import Method, Plan, Trajectory
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
 from .._model.model import Model, replaced
-from .._model.numbers import Numbers, is_traced, unchecked
+from .._model.numbers import Numbers, is_traced, replace_fields
 from .._model.quantities import locus_statistics
 from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
 from .._model.starts import Frequency, NewMutation
 from .._model.unknowns.free import Value
 
 
-class _Retimed(eqx.Module):
+class _ShiftedSchedule(eqx.Module):
     """A user's schedule, with its time `origin` as 0."""
 
     schedule: Any
@@ -41,24 +41,27 @@ def _arrays(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
-def _retimed(force: Value, origin: Numbers) -> Value:
+def _shift_schedule(force: Value, origin: Numbers) -> Value:
     """A force with the time `origin` as 0. Before its own time 0 it is as it was then."""
     if isinstance(force, Tabulated):
         at, xp = force.at - origin, _arrays((force.at, origin))
         if isinstance(force, Steps):  # A value that ends at 0 never holds.
             at = xp.where(force.at > 0, at, xp.minimum(at, 0))
-        return unchecked(type(force), **vars(force) | {"at": at})
+        return replace_fields(force, at=at)
     if isinstance(force, Composite):
-        fields = {name: _retimed(part, origin) for name, part in vars(force).items()}
+        fields = {name: _shift_schedule(part, origin) for name, part in vars(force).items()}
         fields |= {"at": force.at - origin} if isinstance(force, Spliced) else {}
-        return unchecked(type(force), **fields)
-    return _Retimed(force, origin) if callable(force) else force
+        return replace_fields(force, **fields)
+    return _ShiftedSchedule(force, origin) if callable(force) else force
 
 
-def _on_own_clock(model: Model, times: Numbers) -> tuple[Model, Numbers]:
-    """With a stand-in for the start. Earlier times become 0, and invalid ones stay so."""
+def _from_origin(model: Model, times: Numbers) -> tuple[Model, Numbers]:
+    """The model and the times, counted from when the mutation arises.
+
+    The start is a placeholder. Earlier times become 0, and negative ones stay invalid.
+    """
     origin = model.start.at  # pyright: ignore[reportAttributeAccessIssue]
-    named = {name: _retimed(force, origin) for name, force in model.forces.named.items()}
+    named = {name: _shift_schedule(force, origin) for name, force in model.forces.named.items()}
     forces, xp = Forces.of_named(named, model.forces.selected), _arrays((times, origin))
     ages = xp.where(times < 0, times, xp.where(times < origin, 0.0, times - origin))
     return replaced(model, forces=forces, start=Frequency(0)), ages
@@ -76,7 +79,7 @@ def plan_of(method: Method, model: Model, times: Numbers) -> Plan:
     """`Method.plan`, for any start."""
     if isinstance(model.start, NewMutation):
         require_start(method, model)
-        model, times = _on_own_clock(model, times)
+        model, times = _from_origin(model, times)
     return method.plan(model, times)
 
 
@@ -84,16 +87,18 @@ def trajectory_of(method: Method, model: Model, times: Numbers, plan: Plan) -> T
     """`Method.solve`, for any start."""
     if not isinstance(model.start, NewMutation):
         return method.solve(model, times, plan)
-    own, ages = _on_own_clock(model, times)
+    own, ages = _from_origin(model, times)
     p = jnp.minimum(Timeline.of(own)(0.0).drift, 1)
-    path = method.solve(replaced(own, start=unchecked(Frequency, p=p)), ages, plan, given=model)
+    path = method.solve(
+        replaced(own, start=replace_fields(own.start, p=p)), ages, plan, given=model
+    )
     return _absent_before(path, times < model.start.at, method, model, p)
 
 
 def _absent_before(
     path: Trajectory, early: Bool[ArrayLike, " times"], method: Method, model: Model, p: Numbers
 ) -> Trajectory:
-    """With no copy at the `early` times, at which `path` has its first frequency `p`."""
+    """The trajectory with no copy at the `early` times, at which `path` has the frequency `p`."""
     loci, kept = model.loci, 1 - jnp.asarray(early, dtype=float)  # A product keeps a failure's NaN.
 
     def blend(present: Array, otherwise: Any = 0.0) -> Array:

@@ -9,17 +9,24 @@ from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.quantities import GENETIC_VARIANCE, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from .._model.unknowns.parameters import require_values
-from .error import errors_between, headline, with_start
+from .error import errors_between, overall_error, with_start
 from .new_mutation import require_start
-from .solve import Solved, attempt
+from .solve import SolveResult, attempt
 
 # The differences that count as agreement. The higher order is usually far closer than that.
-_AGREED = {TRAIT_MEAN.name: 5e-4, MEAN_HETEROZYGOSITY.name: 2.5e-3, GENETIC_VARIANCE.name: 2.5e-3}
+_TOLERANCES = {
+    TRAIT_MEAN.name: 5e-4,
+    MEAN_HETEROZYGOSITY.name: 2.5e-3,
+    GENETIC_VARIANCE.name: 2.5e-3,
+}
 DOUBTFUL = 5e-3  # A larger `order_error` is warned of.
 
 
-def _at_order(method: SmoothMaxEnt, model: Model, plan: Plan, times: Numbers) -> Solved:
-    """With more nodes if need be. An order that runs out of steps is nearly singular, and fails."""
+def _at_order(method: SmoothMaxEnt, model: Model, plan: Plan, times: Numbers) -> SolveResult:
+    """Solve at the plan's order, with more nodes if need be.
+
+    An order that runs out of steps is nearly singular, so it is not tried again.
+    """
     solved = attempt(method, model, plan, times, compares=False)
     if solved.trajectory.status != Status.UNRESOLVED:
         return solved
@@ -27,7 +34,7 @@ def _at_order(method: SmoothMaxEnt, model: Model, plan: Plan, times: Numbers) ->
     return solved if larger == plan else _at_order(method, model, larger, times)
 
 
-def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
+def solve_adaptively(method: SmoothMaxEnt, model: Model, times: Numbers) -> SolveResult:
     """The first order that agrees with the one before, or else the highest that can be solved.
 
     Raises:
@@ -46,8 +53,8 @@ def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
             best = solved._replace(order_error=math.inf)
             continue
         errors = errors_between(best.without_start().trajectory, solved.trajectory, model.loci)
-        best = solved._replace(order_error=float(headline(errors)))
-        if all(errors[name] <= limit for name, limit in _AGREED.items()):
+        best = solved._replace(order_error=float(overall_error(errors)))
+        if all(errors[name] <= limit for name, limit in _TOLERANCES.items()):
             break
     if best is None:
         require_values(model)
@@ -55,7 +62,7 @@ def converged(method: SmoothMaxEnt, model: Model, times: Numbers) -> Solved:
     return best.without_start()
 
 
-def unconverged(order_error: float) -> list[str]:
+def convergence_warnings(order_error: float) -> list[str]:
     """A warning, if the orders did not agree."""
     if order_error <= DOUBTFUL:
         return []

@@ -15,9 +15,9 @@ from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import under_transformation
-from .error import TOLERATED, errors_between, headline, way_out, with_start
+from .error import TOLERATED, errors_between, overall_error, recommend_method, with_start
 from .limits import closure_limits
-from .orders import converged, unconverged
+from .orders import convergence_warnings, solve_adaptively
 from .result import Prediction
 from .solve import solve
 
@@ -63,60 +63,62 @@ def predict(
     method, times = as_method(method), as_times(times)
     if not isinstance(model, Mapping):
         require_complete(model)
-        return _predicted(model, times, method, check, "")
+        return _predict_line(model, times, method, check, "")
     lines, predictions = complete_lines(model), {}
     for name in lines:
         where = f"In the line {name!r}: "
         try:
-            predictions[name] = _predicted(lineage(lines, name), times, method, check, where)
+            predictions[name] = _predict_line(lineage(lines, name), times, method, check, where)
         except (ValueError, SolveError) as error:
             raise type(error)(where + str(error)) from None
     return predictions
 
 
-def _predicted(model: Model, times: Numbers, method: Method, check: bool, where: str) -> Prediction:
+def _predict_line(
+    model: Model, times: Numbers, method: Method, check: bool, where: str
+) -> Prediction:
     method = method_for(method, model)
     model, reduction_error = reduce_loci(explicit(model), for_its_forces=True)
     if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():
-        solved = converged(method, model, times)
-        doubts = unconverged(float(solved.order_error or 0))
+        solved = solve_adaptively(method, model, times)
+        messages = convergence_warnings(float(solved.order_error or 0))
     else:
-        solved, doubts = solve(method, model, times), []
+        solved, messages = solve(method, model, times), []
     check = check and not is_traced(solved.trajectory.trait_mean)
     is_exact = method.name == "diffusion" or model.is_infinitesimal
     prediction = Prediction.of(solved, times, reduction_error, 0.0 if check and is_exact else None)
-    doubts += coarse(reduction_error)
+    messages += coarse(reduction_error)
     if check:
-        doubts += closure_limits(model, times, solved.trajectory)
+        messages += closure_limits(model, times, solved.trajectory)
         if not is_exact:
-            prediction = _checked(prediction, method, model, times, doubts)
-    for message in doubts:
+            prediction = _check_against_diffusion(prediction, method, model, times, messages)
+    for message in messages:
         warnings.warn(where + message, ApproximationWarning, stacklevel=3)
     return prediction
 
 
-def _checked(
-    prediction: Prediction, method: Method, model: Model, times: Numbers, doubts: list[str]
+def _check_against_diffusion(
+    prediction: Prediction, method: Method, model: Model, times: Numbers, messages: list[str]
 ) -> Prediction:
-    """With its error against the exact diffusion. Any warning joins `doubts`."""
+    """The prediction with its error against the exact diffusion. Warnings go in `messages`."""
     try:
         solved = solve(METHODS["diffusion"], model, with_start(times))
     except SolveError as failure:
         if not method.exact:
-            doubts.append(
+            messages.append(
                 f"The {method.name} method's error is unknown, and may be large. {failure}"
             )
         return prediction
     errors = errors_between(prediction._solved.trajectory, solved.trajectory, model.loci)
     large = [f"{error:.0%} in {name}" for name, error in errors.items() if error > TOLERATED]
     if large and not method.exact:
-        doubts.append(
+        messages.append(
             f"The {method.name} method is off from the exact diffusion by {' and '.join(large)}. "
-            + way_out(method, model, times)
+            + recommend_method(method, model, times)
         )
     return dataclasses.replace(
         prediction,
-        error=float(headline(errors)),
+        error=float(overall_error(errors)),
         errors=errors,
         exact=Prediction.of(solved.without_start(), times, prediction.reduction_error),
     )

@@ -61,7 +61,7 @@ def parts_of_change(
     grid = _grid(model, times)
     parts = _parts(model, grid, solve(method, model, grid).trajectory)
     at_times = np.apply_along_axis(lambda part: np.interp(times, grid, part), 0, parts)
-    # An idle fitness of endless width leaves a trace.
+    # The huge width that stands for no Gaussian fitness leaves values of this size.
     return np.where(abs(at_times) < 1e-100, 0.0, at_times).swapaxes(0, 1)
 
 

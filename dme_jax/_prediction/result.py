@@ -27,7 +27,7 @@ from .._model.quantities import (
 from .._plots.notebook import as_html
 from . import information
 from .responses import PARTS_OF_CHANGE, labelled_rows, parts_of_change
-from .solve import Solved
+from .solve import SolveResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +81,7 @@ class Prediction:
     observables: Float[Array, "times observables"] | None
     effective_forces: Float[Array, "times *classes forces"] | None
     reduction_error: float = dataclasses.field(metadata={"static": True})
-    _solved: Solved = dataclasses.field(repr=False)
+    _solved: SolveResult = dataclasses.field(repr=False)
     error: float | None = None
     errors: dict[str, float] | None = None
     exact: "Prediction | None" = dataclasses.field(default=None, repr=False)
@@ -89,7 +89,7 @@ class Prediction:
 
     @classmethod
     def of(
-        cls, solved: Solved, times: Numbers, reduction_error: float, error: float | None = None
+        cls, solved: SolveResult, times: Numbers, reduction_error: float, error: float | None = None
     ) -> "Prediction":
         path = solved.trajectory
         return cls(
@@ -120,12 +120,12 @@ class Prediction:
 
     @property
     def traits(self) -> tuple[str, ...] | None:
-        """The model's, in the order of the axes."""
+        """The names of the model's traits, in the order of the axes."""
         return self._solved.source.unpack()[1].traits
 
     @property
     def order(self) -> int | None:
-        """That at which the smooth or the adaptive method was solved."""
+        """The order at which the smooth or the adaptive method was solved."""
         method, _, plan = self._solved.source.unpack()
         return max(plan.order, 2) if isinstance(method, SmoothMaxEnt) else None
 

@@ -1,4 +1,4 @@
-"""Running a method, with larger arrays if it asks for them."""
+"""Running a method: plan, solve, and refine the plan if the solve fails."""
 
 from typing import NamedTuple
 
@@ -17,13 +17,13 @@ from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
 from .._numerics.compiled import Packed, compiled, under_transformation
 from .._numerics.system import frozen
-from .error import headline, relative_errors, with_start
+from .error import overall_error, relative_errors, with_start
 from .new_mutation import plan_of, trajectory_of
 
-_LEAST_TIMES = 12  # Shorter lists are filled up, so that they all share one program.
+_LEAST_TIMES = 12  # Shorter lists are padded, so that they all share one compiled program.
 
 
-class Solved(NamedTuple):
+class SolveResult(NamedTuple):
     """A trajectory, with the (method, model, plan) that gave it."""
 
     trajectory: Trajectory
@@ -32,14 +32,14 @@ class Solved(NamedTuple):
     order_error: Float[Array, ""] | float | None
     source: Packed
 
-    def at(self, some: slice) -> "Solved":
+    def at(self, some: slice) -> "SolveResult":
         """With only some of its times."""
         path, forces = jax.tree.map(
             lambda x: x[some] if x.ndim else x, (self.trajectory, self.effective_forces)
         )
         return self._replace(trajectory=path, effective_forces=forces)
 
-    def without_start(self) -> "Solved":
+    def without_start(self) -> "SolveResult":
         """From a solve at `with_start(times)`, on the host."""
         return self.at(slice(1, None))
 
@@ -47,7 +47,7 @@ class Solved(NamedTuple):
 def evaluate(
     method: Method, model: Model, plan: Plan, times: Numbers, *, compares: bool = True
 ) -> tuple:
-    """The arrays of `Solved`. This is pure, and may be traced.
+    """The arrays of `SolveResult`. This is pure, and may be traced.
 
     An adaptive method that `compares` also solves at the order before the plan's.
     """
@@ -61,7 +61,7 @@ def evaluate(
     if method.is_adaptive and compares:
         lower = plan._replace(order=ORDERS[ORDERS.index(plan.order) - 1])
         before = trajectory_of(method, model, with_start(times), lower)
-        order_error = headline(relative_errors(*frozen((trajectory, before, model.loci))))
+        order_error = overall_error(relative_errors(*frozen((trajectory, before, model.loci))))
     return trajectory, trajectory.status == Status.OK, effective, order_error
 
 
@@ -73,13 +73,13 @@ def _evaluate(source: Packed, times: Numbers, compares: bool) -> tuple:
 
 def attempt(
     method: Method, model: Model, plan: Plan, times: Numbers, *, compares: bool = True
-) -> Solved:
+) -> SolveResult:
     """One solve, which may fail."""
     source = Packed.of((method.folded, model, plan))
-    return Solved(*_evaluate(source, times, compares), source)  # pyright: ignore[reportCallIssue]
+    return SolveResult(*_evaluate(source, times, compares), source)  # pyright: ignore[reportCallIssue]
 
 
-def solve(method: Method, model: Model, times: Numbers) -> Solved:
+def solve(method: Method, model: Model, times: Numbers) -> SolveResult:
     """Solve, and raise if that fails. Where the outcome is traced, it is NaN and not `ok`."""
     if (count := len(times)) < _LEAST_TIMES and not under_transformation():
         filled = np.append(times, np.full(_LEAST_TIMES - count, np.max(times)))

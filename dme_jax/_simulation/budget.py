@@ -59,7 +59,7 @@ _BUDGET = contextvars.ContextVar[TimeBudget | None]("budget", default=None)
 
 @contextlib.contextmanager
 def allowing(hours: float, option: str) -> Iterator[TimeBudget]:
-    """Hold all the lines that are planned in this block to one limit, in place of each to a day."""
+    """Limit the total time of the simulations in this block. Otherwise each line may take a day."""
     token = _BUDGET.set(budget := TimeBudget(hours, option))
     try:
         yield budget

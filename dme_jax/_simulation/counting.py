@@ -29,8 +29,8 @@ class CountOptions(NamedTuple):
         return [name for name, x in self._asdict().items() if x is not None and x is not False]
 
 
-class Counting:
-    """How a line's `frequency` is counted. A size of 0 or NaN leaves its value missing."""
+class AlleleSampler:
+    """Draws the samples that estimate `frequency`. A size of 0 or NaN leaves its value missing."""
 
     def __init__(self, sampling: CountOptions, times: int, loci: Loci) -> None:
         sample_size, reads, pool_size, per_locus = sampling
@@ -40,10 +40,10 @@ class Counting:
             raise ValueError("A pool needs both `reads` and `pool_size`. Give both, or neither.")
         if sample_size is None and reads is None:
             raise ValueError("`per_locus` gives counts. Give a `sample_size`, or `reads`.")
-        self.shape = (times, _columns(loci, times)) if per_locus else (times,)
+        self.shape = (times, _locus_columns(loci, times)) if per_locus else (times,)
         name = "sample_size" if reads is None else "reads"
-        self.sizes = _whole(name, sample_size if reads is None else reads, self.shape)
-        self.pools = None if pool_size is None else _whole("pool_size", pool_size, (times,))
+        self.sizes = _as_sizes(name, sample_size if reads is None else reads, self.shape)
+        self.pools = None if pool_size is None else _as_sizes("pool_size", pool_size, (times,))
         if self.pools is not None:
             self.sizes = (self.sizes.T * (self.pools > 0)).T
         if not self.sizes.any():
@@ -55,7 +55,7 @@ class Counting:
         return self.sizes == 0
 
     @property
-    def described(self) -> dict[str, CountSizes]:
+    def size_arguments(self) -> dict[str, CountSizes]:
         """The sizes, as arguments of `Observations`."""
         if self.pools is None:
             return {"sample_sizes": self.sizes}
@@ -76,7 +76,7 @@ class Counting:
         )
 
 
-def _columns(loci: Loci, times: int) -> int:
+def _locus_columns(loci: Loci, times: int) -> int:
     counts = np.asarray(loci.counts)
     for count in counts[abs(counts - counts.round()) > 1e-12 * counts][:1]:
         raise ValueError(
@@ -90,7 +90,7 @@ def _columns(loci: Loci, times: int) -> int:
     return int(total)
 
 
-def _whole(name: str, given: Any, shape: tuple[int, ...]) -> CountSizes:
+def _as_sizes(name: str, given: Any, shape: tuple[int, ...]) -> CountSizes:
     """A checked size for each value, with 0 for one that is missing."""
     sizes = np.asarray(as_numbers(name, given))
     if sizes.shape not in ((), shape[:1], shape):

@@ -1,4 +1,4 @@
-"""Individuals with a finite number of unlinked loci, which segregate as Mendel's did."""
+"""Individuals with a finite number of unlinked loci, and Mendelian segregation."""
 
 import copy
 import math
@@ -16,8 +16,8 @@ from .populations import GenePools
 Copies = UInt8[np.ndarray, "replicates individuals loci"]  # Of the counted allele: 0, 1 or 2.
 
 
-def _summed(copies: Copies, effects: Float[np.ndarray, "loci *more"]) -> np.ndarray:
-    """Over loci, a column at a time, which makes no copy of the genotypes in floats."""
+def _sum_over_loci(copies: Copies, effects: Float[np.ndarray, "loci *more"]) -> np.ndarray:
+    """Σ copies × effects, a column at a time, so that the genotypes are never copied as floats."""
     columns = effects.reshape(len(effects), -1).T.copy()
     sums = np.stack([np.einsum("ijk,k->ij", copies, column) for column in columns], axis=-1)
     return sums.reshape(*copies.shape[:2], *effects.shape[1:])
@@ -70,11 +70,11 @@ class Genotypes(Individuals):
             chance = by_parent[rows, parents]
         return (self.rng.random(shape) < chance).view(np.uint8)
 
-    def _conceive(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
+    def _make_offspring(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
         copies = self._gametes(pairs[0], rates) + self._gametes(pairs[1], rates)
         lowest = self.source.offset + self.model.population.genotypic_value(0) * self.effects.sum(0)
-        return lowest + _summed(copies, self.effects), copies
+        return lowest + _sum_over_loci(copies, self.effects), copies
 
-    def _succeed(self, values: PerParent, inherited: Copies) -> None:
+    def _set_parents(self, values: PerParent, inherited: Copies) -> None:
         self.values, self.copies = values, inherited
-        self.segregation = _summed(inherited & 1, self.products / 4)
+        self.segregation = _sum_over_loci(inherited & 1, self.products / 4)

@@ -16,8 +16,8 @@ from .._model.quantities import Quantity
 from .._model.schedules import breaks_of
 from .._numerics.decay import Decay, built_up, relaxed
 from .._numerics.linear import apply
-from .regimes import halved_where_rough, rates_at
-from .stock import PerReplicate, Stock, Stops, Tick
+from .forces import bisect_where_rough, rates_at
+from .interface import OnProgress, PerReplicate, Replicates, Times
 
 PerCell = Float[np.ndarray, " cells"]
 
@@ -27,35 +27,39 @@ _CELLS_OF_A_PIECE = 16
 _MOST_PROBED = 2**12  # The generations in each of which a user's function is searched for features.
 
 
-class _Leap(NamedTuple):
-    """x becomes `carry` x + `shift` + normal noise. It holds how far the optima have strayed, and
-    then the means."""
+class _Transition(NamedTuple):
+    """A Gaussian step: x becomes `carry` x + `shift`, plus noise of covariance `noise`.
+
+    The state x holds the deviations of the optima, and then the trait means.
+    """
 
     carry: Float[np.ndarray, "*cells state state"]
     shift: Float[np.ndarray, "*cells state"]
     noise: Float[np.ndarray, "*cells state state"]
 
-    def composed(self) -> "_Leap":
-        """Across all the cells, which are joined in pairs."""
+    def compose(self) -> "_Transition":
+        """The one transition across all the cells, found by joining them in pairs."""
         if len(self.carry) == 1:
-            return _Leap(*(x[0] for x in self))
+            return _Transition(*(x[0] for x in self))
         odd, even = len(self.carry) % 2, len(self.carry) // 2 * 2
-        first, (carry, shift, noise) = (_Leap(*(x[i:even:2] for x in self)) for i in (0, 1))
+        first, (carry, shift, noise) = (_Transition(*(x[i:even:2] for x in self)) for i in (0, 1))
         joined = (
             carry @ first.carry,
             apply(carry, first.shift) + shift,
             carry @ first.noise @ carry.mT + noise,
         )
         pairs = zip(joined, self, strict=True)
-        return _Leap(*(np.concatenate([x, own[even : even + odd]]) for x, own in pairs)).composed()
+        return _Transition(
+            *(np.concatenate([x, own[even : even + odd]]) for x, own in pairs)
+        ).compose()
 
 
-class NormalMeans(Stock):
+class NormalMeans(Replicates):
     """Each population's means, and the G that all of them share.
 
-    They follow dz = G (β − S (z − optimum)) dt + √(G/N) dW. That is linear, with constant
-    coefficients in the time ∫G dt, so a step of any length under constant forces is exact, unless
-    mutation turns G.
+    They follow the Ornstein–Uhlenbeck process dz = G (β − S (z − optimum)) dt + √(G/N) dW. Its
+    coefficients are constant in the time ∫G dt, so a step of any length under constant forces is
+    exact, unless mutation rotates G.
     """
 
     def __init__(self, model: Model, replicates: int, rng: np.random.Generator) -> None:
@@ -69,18 +73,18 @@ class NormalMeans(Stock):
         values = self.means.mean(axis=0) if quantity.moment == "mean" else np.diag(self.variance)
         return values[trait]
 
-    def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:
+    def visit(self, stops: Times, on_progress: OnProgress | None = None) -> Iterator[int]:
         for i in np.argsort(stops).tolist():
             if stops[i] > self.now:
                 edges = self._edges(float(stops[i]))
                 self._step(np.diff(edges), rates_at(self.model, (edges[1:] + edges[:-1]) / 2))
                 self.now = float(stops[i])
-                if tick is not None:
-                    tick(self.now)
+                if on_progress is not None:
+                    on_progress(self.now)
             yield i
 
     def _edges(self, end: float) -> Float[np.ndarray, " cells+1"]:
-        """Those of cells from now to `end`, in each of which the forces count as constant."""
+        """A time grid from now to `end`, in each cell of which the forces count as constant."""
         forces, span = self.model.forces, end - self.now
         named = forces.named.values()
         breaks = np.concatenate([[self.now, end], *map(breaks_of, named)])
@@ -96,7 +100,7 @@ class NormalMeans(Stock):
         tables = not has_functions(named)
         if not tables and span <= _MOST_PROBED:
             each = np.linspace(self.now, end, math.ceil(span) + 1)
-            edges = halved_where_rough(self.model, np.union1d(edges, each))
+            edges = bisect_where_rough(self.model, np.union1d(edges, each))
         if not forces.is_stepwise:  # However short, a piece of a curve is more than one cell.
             pieces = np.unique(breaks.clip(self.now, end)) if tables else edges
             shares = np.arange(_CELLS_OF_A_PIECE) / _CELLS_OF_A_PIECE
@@ -110,7 +114,7 @@ class NormalMeans(Stock):
         )
         return np.union1d(edges, np.linspace(self.now, end, int(cells) + 1))
 
-    def _spend_variance(self, widths: PerCell, drift: PerCell) -> Float[np.ndarray, "cells n n"]:
+    def _advance_variance(self, widths: PerCell, drift: PerCell) -> Float[np.ndarray, "cells n n"]:
         """Carry G through the cells, and give its integral over each."""
         if self.start.constant:
             return np.multiply.outer(widths, self.variance)
@@ -128,8 +132,11 @@ class NormalMeans(Stock):
         return known[:-1] * lasting + np.multiply.outer(widths**2 * built_up(loss), mutational)
 
     def _step(self, widths: PerCell, rates: Rates) -> None:
-        """One draw for all the cells together."""
-        exposure, count = self._spend_variance(widths, np.asarray(rates.drift)), len(self.variance)
+        """Advance through cells of these widths, with one random draw for all of them."""
+        exposure, count = (
+            self._advance_variance(widths, np.asarray(rates.drift)),
+            len(self.variance),
+        )
         zero, eye = 0 * exposure, np.eye(count)
         moves = (
             zero
@@ -145,14 +152,16 @@ class NormalMeans(Stock):
         )
         own += moves - lagging - lagging.mT + decay.spread
         pushed = apply(decay.relaxed @ exposure, rates.gradient(np.zeros(count)))
-        carry, shift, noise = _Leap(
+        carry, shift, noise = _Transition(
             np.block([[zero + eye, zero], [decay.lost, decay.kept]]),
             np.pad(pushed, ((0, 0), (count, 0))),
             np.block([[moves, (moves - lagging).mT], [moves - lagging, own]]),
-        ).composed()
+        ).compose()
         draws = [
             self.rng.standard_normal(self.means.shape) if varies else 0 * self.means
             for varies in (moves.any(), moves.any() or drift.any())
         ]
-        state = np.hstack([self.strayed, self.means]) @ carry.T + shift
-        self.strayed, self.means = np.hsplit(state + np.hstack(draws) @ triangular_root(noise).T, 2)
+        state = np.hstack([self.optimum_deviation, self.means]) @ carry.T + shift
+        self.optimum_deviation, self.means = np.hsplit(
+            state + np.hstack(draws) @ triangular_root(noise).T, 2
+        )

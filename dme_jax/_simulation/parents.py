@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from .._methods.locus import Breeding, Rates
 from .._model.genetics.matrices import diagonal, precision
 from .._model.selection import PARTS
-from .stock import PerReplicate
+from .interface import PerReplicate
 
 Scores = Float[np.ndarray, "replicates scored *traits"]
 Picks = Int[np.ndarray, "replicates parents"]
@@ -26,8 +26,8 @@ _INTENSITIES = np.exp(-(ndtri(_SHARES) ** 2) / 2) / math.sqrt(2 * math.pi) / _SH
 _IDLE = Breeding(**{name: np.asarray(idle) for name, (idle, _) in PARTS.items()})  # pyright: ignore[reportArgumentType]
 
 
-class Round(NamedTuple):
-    """A generation's selection: `chosen` parents of `scored`, and `others` of an unselected sex."""
+class SelectionStep(NamedTuple):
+    """The choice of `chosen` parents from `scored`, and `others` of an unselected sex."""
 
     scored: int
     chosen: int
@@ -48,7 +48,7 @@ class Round(NamedTuple):
         means: PerReplicate,
         phenotypic: PerReplicate,
         rng: np.random.Generator,
-    ) -> "Round":
+    ) -> "SelectionStep":
         """To choose `size` parents from offspring with these means and phenotypic covariances."""
         breeding, ones = (
             _IDLE if rates.breeding is None else rates.breeding,
@@ -105,22 +105,22 @@ class Round(NamedTuple):
         rows = np.arange(len(phenotypes))[:, None]
         left = np.broadcast_to(np.arange(self.scored), phenotypes.shape[:2])
 
-        def culled(scores: Scores, cut: Int[np.ndarray, " replicates"], count: int) -> Picks:
+        def cull(scores: Scores, cut: Int[np.ndarray, " replicates"], count: int) -> Picks:
             return left[_survivors(_ranks(scores), cut, count)].reshape(-1, count)
 
         if self.differential:
             scores = phenotypes @ self.weights
-            return culled(scores, _cut_to_meet(scores, self.chosen, self.differential), self.chosen)
+            return cull(scores, _cut_to_meet(scores, self.chosen, self.differential), self.chosen)
         for i in np.flatnonzero((self.direction != 0) | (self.kept < 1)):
             count = max(round(self.kept[i] * left.shape[1]), self.chosen)
             cut = np.full(len(left), int(self.direction[i]) * (left.shape[1] - count))
             is_whole = left.shape[1] == phenotypes.shape[1]
-            left = culled(phenotypes[..., i] if is_whole else phenotypes[rows, left, i], cut, count)
+            left = cull(phenotypes[..., i] if is_whole else phenotypes[rows, left, i], cut, count)
         if self.width is None:
             return left[:, : self.chosen]
         assert self.optimum is not None
         distances = (phenotypes[rows, left] - self.optimum[:, None]) / self.width
-        return left[rows, _by_fitness(-np.sum(distances**2, axis=-1) / 2, self.chosen, rng)]
+        return left[rows, _sample_by_fitness(-np.sum(distances**2, axis=-1) / 2, self.chosen, rng)]
 
     def shortfall(self, phenotypes: Scores) -> float:
         """By how much even the most extreme miss the differential, as a share of it."""
@@ -164,7 +164,7 @@ def _survivors(
 
 
 def _cut_to_meet(phenotypes: Scores, count: int, target: float) -> Int[np.ndarray, " replicates"]:
-    """The truncation whose parents come nearest to a differential, which grows with the cut."""
+    """The number to cull so that the differential is nearest to `target`, found by bisection."""
     ranks, aim = _ranks(phenotypes), phenotypes.mean(axis=1) + target
 
     def excess(cut: Int[np.ndarray, " replicates"]) -> PerReplicate:
@@ -179,8 +179,11 @@ def _cut_to_meet(phenotypes: Scores, count: int, target: float) -> Int[np.ndarra
     return np.where(abs(excess(low)) < abs(excess(high)), low, high)
 
 
-def _by_fitness(log_fitness: Scores, count: int, rng: np.random.Generator) -> Picks:
-    """Each is taken in proportion to its fitness, and twice only if that comes to over 1."""
+def _sample_by_fitness(log_fitness: Scores, count: int, rng: np.random.Generator) -> Picks:
+    """Stochastic universal sampling of `count` parents, in proportion to their fitness.
+
+    An individual is taken twice only if its expected number is above 1.
+    """
     totals = np.exp(log_fitness - log_fitness.max(axis=1, keepdims=True)).cumsum(axis=1)
     # Evenly spaced pointers along the cumulative fitness: how many lie before each one's end.
     passed = np.floor(totals / totals[:, -1:] * count + rng.random((len(totals), 1)))

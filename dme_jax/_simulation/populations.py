@@ -21,8 +21,8 @@ from .._model.quantities import LOGARITHMS, Quantity
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import compiled
-from .regimes import Cohort, rates_at
-from .stock import DiscreteStock, PerReplicate
+from .forces import Cohort, rates_at
+from .interface import DiscreteReplicates, PerReplicate
 
 Frequencies = Float[np.ndarray, "replicates loci"]
 
@@ -34,7 +34,10 @@ _slope = compiled(slope)
 
 
 def _loci_needed(counts: Float[np.ndarray, " classes"]) -> Float[np.ndarray, " classes"]:
-    """A fractional count takes at least two loci, as their weights must meet two conditions."""
+    """The loci to simulate for each class.
+
+    A fractional count takes at least two, as their weights must meet two conditions.
+    """
     whole = np.round(counts)
     return np.where(abs(counts - whole) <= 1e-12 * counts, whole, np.maximum(np.ceil(counts), 2))
 
@@ -67,7 +70,7 @@ def locus_count(model: Model, replicates: int) -> int:
 
 
 def origin_of(model: Model) -> float:
-    """The generation in which the start holds."""
+    """The generation in which a `NewMutation` arises, or 0 for any other start."""
     origin = float(model.start.at) if isinstance(model.start, NewMutation) else 0.0
     if abs(origin - round(origin)) > 1e-6:
         raise ValueError(
@@ -77,7 +80,7 @@ def origin_of(model: Model) -> float:
     return float(round(origin))
 
 
-class GenePools(DiscreteStock):
+class GenePools(DiscreteReplicates):
     """The allele frequencies of independent populations. U and V are truncated at `epsilon`."""
 
     def __init__(
@@ -102,7 +105,7 @@ class GenePools(DiscreteStock):
         self.p, expected = self._start(replicates)
         self.offset = model.initial_means(genetic := self._genetic_mean(expected)) - genetic
         if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
-            self._settle(jax.device_get(resting_rates(model, model.start)))
+            self._burn_in(jax.device_get(resting_rates(model, model.start)))
 
     def _start(self, replicates: int) -> tuple[Frequencies, Float[np.ndarray, " loci"]]:
         """Draws from the start, and their expectation."""
@@ -130,8 +133,11 @@ class GenePools(DiscreteStock):
         """1/2N when a new mutation arises."""
         return min(float(rates_at(self.model, np.array([max(self.origin, 0.0)])).drift[0]), 1.0)
 
-    def _settle(self, rates: Rates) -> None:
-        """Loci drawn independently spread the trait too widely, until the optimum pulls it in."""
+    def _burn_in(self, rates: Rates) -> None:
+        """Run under the start's stabilising selection, for three relaxation times of the mean.
+
+        Loci that are drawn independently give the trait mean too wide a spread among populations.
+        """
         genic = self.loci.genic(heterozygosity(self.p).mean(axis=0))
         pulls = np.linalg.eigvals(genic @ rates.stabilizing).real  # pyright: ignore[reportOperatorIssue]
         pace = float(pulls.min(where=pulls > 1e-6 * pulls.max(), initial=pulls.max()) + rates.drift)

@@ -1,4 +1,4 @@
-"""What is written down of one simulated line, and the errors of measuring it."""
+"""Recording a simulated line's quantities, and adding errors of measurement."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -23,12 +23,12 @@ from .._model.genetics.traits import (
 from .._model.numbers import NON_NEGATIVE, as_numbers
 from .._model.quantities import MEAN_FREQUENCY, QUANTITIES, STANDARD, TRAIT_MEAN, quantity_of
 from .._numerics.linear import apply
-from .counting import Counting, CountOptions
-from .family import LinePlan
+from .counting import AlleleSampler, CountOptions
 from .genotypes import Genotypes
-from .individuals import Applied, Individuals
+from .individuals import Individuals, RealisedSelection
+from .interface import Replicates
+from .lines import LinePlan
 from .populations import GenePools
-from .stock import Stock
 
 # For the keys of a quantity's traits, their covariance.
 SharedEffects = dict[tuple[str, ...], Float[np.ndarray, "traits traits"]]
@@ -37,7 +37,7 @@ _COUNTED = MEAN_FREQUENCY.name  # The quantity that samples of gene copies estim
 _SHORTFALL = 0.05  # The share of a differential that may be missed without a warning.
 
 
-def _quantities(observe: Sequence[str] | None, sampling: CountOptions, has_loci: bool) -> list[str]:
+def _as_names(observe: Sequence[str] | None, sampling: CountOptions, has_loci: bool) -> list[str]:
     """The checked names of the quantities to record."""
     default = [x.name for x in STANDARD if has_loci or x.of_trait]
     default = [_COUNTED] if sampling.given else default
@@ -60,55 +60,55 @@ def _quantities(observe: Sequence[str] | None, sampling: CountOptions, has_loci:
     return names
 
 
-class Notebook:
-    """The values of one line, which are NaN until they are taken."""
+class Recorder:
+    """Collects the observations of one line. A value is NaN until it is recorded."""
 
     def __init__(
         self,
-        course: LinePlan,
+        plan: LinePlan,
         observe: Sequence[str] | None,
         sampling: CountOptions,
         **errors: Any,
     ) -> None:
         """`errors` are the arguments of `Observations` that describe them."""
         self.times, self.begin, self.traits = (
-            course.times,
-            course.begin,
-            course.founders.trait_names,
+            plan.times,
+            plan.begin,
+            plan.founders.trait_names,
         )
         if self.times.max() < self.begin:
             raise ValueError(
                 f"It branches at {self.begin:g}, after the last of its times. Give it a later "
                 "time, or give `times` as a dictionary that leaves it out."
             )
-        names = _quantities(observe, sampling, not course.founders.is_infinitesimal)
+        names = _as_names(observe, sampling, not plan.founders.is_infinitesimal)
         keys = [
             keyed(x, trait)
             for x in names
             for trait in (self.traits if QUANTITIES[x].of_trait else UNNAMED)
         ]
-        blank: dict[str, Any] = dict.fromkeys(keys, np.where(self.times < self.begin, np.nan, 0))
-        self.counting: Counting | None = None
+        template: dict[str, Any] = dict.fromkeys(keys, np.where(self.times < self.begin, np.nan, 0))
+        self.sampler: AlleleSampler | None = None
         self.sizes: dict[str, Any] = {}
         if sampling.given:
-            self.counting = Counting(sampling, self.times.size, course.founders.loci)
-            self.sizes = self.counting.described
-            blank[_COUNTED] = np.where(self.counting.is_missing.T, np.nan, blank[_COUNTED]).T
+            self.sampler = AlleleSampler(sampling, self.times.size, plan.founders.loci)
+            self.sizes = self.sampler.size_arguments
+            template[_COUNTED] = np.where(self.sampler.is_missing.T, np.nan, template[_COUNTED]).T
         # Observations checks the shapes and ranges of the noise, before any work is done.
-        self.design = Observations(self.times, **by_name(blank), **self.sizes, **errors)
-        self.series = {name: np.full(values.shape, np.nan) for name, values in blank.items()}
-        self.applied: list[Applied] | None = None
+        self.design = Observations(self.times, **by_name(template), **self.sizes, **errors)
+        self.series = {name: np.full(values.shape, np.nan) for name, values in template.items()}
+        self.applied: list[RealisedSelection] | None = None
 
-    def take(self, i: int, stock: Stock) -> None:
+    def record(self, i: int, populations: Replicates) -> None:
         for name, series in self.series.items():
-            if name == _COUNTED and self.counting is not None:
-                source = stock.pool if isinstance(stock, Genotypes) else stock
+            if name == _COUNTED and self.sampler is not None:
+                source = populations.pool if isinstance(populations, Genotypes) else populations
                 assert isinstance(source, GenePools)
-                series[i] = self.counting.count(i, source)
+                series[i] = self.sampler.count(i, source)
             else:
-                series[i] = stock.measure(name)
-        if isinstance(stock, Individuals):
-            self.applied = stock.applied
+                series[i] = populations.measure(name)
+        if isinstance(populations, Individuals):
+            self.applied = populations.applied
 
     def add_errors(self, rng: np.random.Generator) -> None:
         errors = by_key(self.design.standard_errors)
@@ -122,13 +122,13 @@ class Notebook:
             self.series[key] += sizes * draws[key]
 
     @property
-    def _selection(self) -> list[Applied]:
-        """Up to the last time."""
+    def _selection(self) -> list[RealisedSelection]:
+        """The selection applied in each generation, up to the last time."""
         return (self.applied or [])[: int(self.times.max())]
 
     @property
-    def doubt(self) -> str:
-        """What to warn of, if anything."""
+    def warning(self) -> str:
+        """A message if the differentials could not be reached, and otherwise empty."""
         shortfalls = np.array([one.shortfall for one in self._selection[int(self.begin) :]])
         if not (missed := int((shortfalls > _SHORTFALL).sum())):
             return ""
@@ -171,16 +171,16 @@ def _finite_variance(label: str, value: Any) -> float:
     return float(variance)
 
 
-def as_shared(variances: Any, notebooks: Sequence[Notebook]) -> SharedEffects:
+def as_shared(variances: Any, recorders: Sequence[Recorder]) -> SharedEffects:
     """The checked covariance of the effect that all lines share, for each quantity."""
     if not isinstance(variances, Mapping | None):
         raise wrong("shared_variance", variances, "a dictionary, such as {'trait_mean': 0.1}")
-    observed, checked = {unkeyed(key)[0]: None for one in notebooks for key in one.series}, {}
+    observed, checked = {unkeyed(key)[0]: None for one in recorders for key in one.series}, {}
     for name, value in (variances or {}).items():
         if name not in observed:
             raise unknown_name("observed quantity in shared_variance:", name, observed)
         label = f"shared_variance[{name!r}]"
-        traits = notebooks[0].traits if QUANTITIES[name].of_trait else UNNAMED
+        traits = recorders[0].traits if QUANTITIES[name].of_trait else UNNAMED
         named = traits if any(traits) else None
         if is_table(value):
             require_size(
@@ -195,12 +195,12 @@ def as_shared(variances: Any, notebooks: Sequence[Notebook]) -> SharedEffects:
 
 
 def add_shared(
-    variances: SharedEffects, notebooks: Sequence[Notebook], rng: np.random.Generator
+    variances: SharedEffects, recorders: Sequence[Recorder], rng: np.random.Generator
 ) -> None:
     """Add one effect for each time, to every line that is measured then."""
-    times = np.unique(np.concatenate([one.times for one in notebooks]))
+    times = np.unique(np.concatenate([one.times for one in recorders]))
     for keys in sorted(variances):
         effects = triangular_root(variances[keys]) @ rng.standard_normal((len(keys), times.size))
-        for one, (key, effect) in itertools.product(notebooks, zip(keys, effects, strict=True)):
+        for one, (key, effect) in itertools.product(recorders, zip(keys, effects, strict=True)):
             if key in one.series:
                 one.series[key] += effect[np.searchsorted(times, one.times)]

@@ -15,9 +15,9 @@ from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
 from .counting import CountOptions
-from .family import course_of, run_lines
-from .records import Notebook, add_shared, as_shared
-from .stock import Stops
+from .interface import Times
+from .lines import plan_line, run_lines
+from .records import Recorder, add_shared, as_shared
 
 
 @overload
@@ -127,32 +127,32 @@ def simulate(
             require_values(line)
     wanted = _times_by_line(times, lines, several)
 
-    courses, notebooks = {}, {}
+    plans, recorders = {}, {}
     for name in dict.fromkeys(one for last in sorted(wanted) for one in ancestry(lines, last)):
         with _in_line(name, several):
-            courses[name] = course_of(lines, name, wanted, replicates)
+            plans[name] = plan_line(lines, name, wanted, replicates)
             if name in wanted:
-                notebooks[name] = Notebook(
-                    courses[name],
+                recorders[name] = Recorder(
+                    plans[name],
                     observe,
                     sampling,
                     standard_errors=standard_errors,
                     error_correlations=error_correlations,
                 )
-    shared = as_shared(shared_variance, list(notebooks.values()))
+    shared = as_shared(shared_variance, list(recorders.values()))
 
     root = np.random.SeedSequence(seed)
     common = np.random.default_rng(root)
-    rngs = {name: _own_stream(root, name) if several else common for name in courses}
-    for name, i, stock in run_lines(courses, replicates, rngs, progress):
-        notebooks[name].take(i, stock)
-    for name, notebook in notebooks.items():
-        notebook.add_errors(rngs[name])
-        if doubt := notebook.doubt:
-            message = f"In the line {name!r}: " * several + doubt
+    rngs = {name: _line_rng(root, name) if several else common for name in plans}
+    for name, i, populations in run_lines(plans, replicates, rngs, progress):
+        recorders[name].record(i, populations)
+    for name, recorder in recorders.items():
+        recorder.add_errors(rngs[name])
+        if warning := recorder.warning:
+            message = f"In the line {name!r}: " * several + warning
             warnings.warn(message, ApproximationWarning, stacklevel=2)
-    add_shared(shared, list(notebooks.values()), common)
-    results = {name: notebooks[name].observations(replicates) for name in wanted}
+    add_shared(shared, list(recorders.values()), common)
+    results = {name: recorders[name].observations(replicates) for name in wanted}
     return results if several else results[""]
 
 
@@ -166,7 +166,7 @@ def _in_line(name: str, is_named: bool) -> Iterator[None]:
         raise ValueError(f"In the line {name!r}: {error}") from None
 
 
-def _times_by_line(times: Any, lines: Mapping[str, Model], several: bool) -> dict[str, Stops]:
+def _times_by_line(times: Any, lines: Mapping[str, Model], several: bool) -> dict[str, Times]:
     if not isinstance(times, Mapping):
         return dict.fromkeys(lines, np.asarray(as_times(times)))
     if not (several and times):
@@ -178,7 +178,7 @@ def _times_by_line(times: Any, lines: Mapping[str, Model], several: bool) -> dic
     return {str(name): np.asarray(as_times(x, f"times[{name!r}]")) for name, x in times.items()}
 
 
-def _own_stream(root: np.random.SeedSequence, name: str) -> np.random.Generator:
+def _line_rng(root: np.random.SeedSequence, name: str) -> np.random.Generator:
     """Random numbers that depend on a line's name, and not on its place among the others."""
     key = (len(name), *map(ord, name))
     return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))

@@ -82,7 +82,7 @@ def through_a_class(t):
 def schedules(tmp_path, monkeypatch):
     (tmp_path / "own_schedules.py").write_text(SCHEDULES)
     monkeypatch.syspath_prepend(tmp_path)
-    functions._thawed.cache_clear()
+    functions._load_program.cache_clear()
     yield importlib.import_module("own_schedules")
     del sys.modules["own_schedules"]
 

@@ -4,7 +4,6 @@ A distribution is a row of signed weights w, with ⟨f⟩ = w · f(nodes) for sm
 The generator vanishes or points inwards at both ends, so it needs no boundary conditions.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -57,22 +56,21 @@ def nodes_needed(xp: Any, duration: Any, drift: Any, selection: Any) -> Any:
     """Enough nodes for about 1e-8, given the strongest selection on a locus in each stretch.
 
     Selection makes the expectations vary over a range of starting frequencies that narrows
-    exponentially in time, until drift holds it at 1/4Ns.
+    exponentially in time, until drift holds it at 1/4Ns. `xp` is NumPy when a plan is made, and
+    `jax.numpy` when a solve checks it.
     """
-    if type(exposure := duration * selection) is float and type(drift) is float and drift > 0:
-        return nodes_for(xp, 2 * selection / drift, exposure)  # Constant forces need no arrays.
-    held = xp.where(duration > 0, 2 * selection / drift, 0).max()
-    return nodes_for(xp, held, xp.asarray(exposure).sum())
+    strength = xp.where(duration > 0, 2 * selection / drift, 0).max()
+    return nodes_for(xp, strength, xp.sum(duration * selection))
 
 
-def nodes_for(xp: Any, held: Any, exposure: Any) -> Any:
+def nodes_for(xp: Any, strength: Any, exposure: Any) -> Any:
     """`nodes_needed`, from the largest 4Ns and from ∫ s dt."""
     narrowing = 18 * xp.expm1(xp.minimum(exposure, 50))
-    return 3 + 4.3 * xp.sqrt(xp.minimum(held, narrowing))
+    return 3 + 4.3 * xp.sqrt(xp.minimum(strength, narrowing))
 
 
 def squarings_needed(xp: Any, nodes: int, reach: Any) -> Any:
-    """For `propagator`, where `reach` is the largest duration times the sum of the rates."""
+    """The squarings for the matrix exponential. `reach` is the largest duration × total rate."""
     return xp.log2(nodes**2 * reach + 1) + 1
 
 
@@ -113,7 +111,6 @@ def too_long(duration: Array, drift: Array, force: LocusForces, plan: Plan) -> I
     return flag(squarings_needed(jnp, plan.nodes, reach) > plan.squarings, Status.TOO_LONG)
 
 
-@functools.cache
 def _start_basis(start_nodes: int, nodes: int) -> Float[np.ndarray, "start_nodes nodes"]:
     rule = start_rule(start_nodes)
     return np.polynomial.chebyshev.chebvander(rule.p - rule.q, nodes - 1) @ grid(nodes).to_series

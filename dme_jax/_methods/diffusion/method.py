@@ -85,13 +85,13 @@ def _by_epochs(
         operator = generator.backward(force.vector[i] @ system.velocities, drift[i])
         return propagator((operator * cells.duration[i]).astype(start.dtype), plan.squarings)
 
-    def moved(w: State, change: Blocks, moving: Array) -> State:
+    def advance(w: State, change: Blocks, moving: Array) -> State:
         return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
 
     if size * start.size * plan.nodes <= _TABLE_SIZE:
         table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
         _, weights = jax.lax.scan(
-            lambda w, cell: (after := moved(w, table[cell[0]], cell[1]), after),
+            lambda w, cell: (after := advance(w, table[cell[0]], cell[1]), after),
             *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving)),
             unroll=4,
         )
@@ -100,10 +100,10 @@ def _by_epochs(
 
         def cross(state: tuple[State, Blocks], i: Array) -> tuple[tuple[State, Blocks], State]:
             change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
-            return (w := moved(state[0], change, moving[i]), change), w
+            return (w := advance(state[0], change, moving[i]), change), w
 
-        blank = jnp.zeros((*start.shape, plan.nodes), start.dtype)
-        weights, short = jax.lax.scan(cross, (start, blank), jnp.arange(fresh.size))[1], 0
+        unset = jnp.zeros((*start.shape, plan.nodes), start.dtype)
+        weights, short = jax.lax.scan(cross, (start, unset), jnp.arange(fresh.size))[1], 0
     status = worst(
         short,
         flag(abs(weights[-1].sum(axis=-1) - 1) > _LOST, Status.UNRESOLVED) if plan.single else 0,

@@ -70,13 +70,13 @@ def propagate(
         )
         return change, known[1].at[i].set(along)
 
-    def anew() -> Propagator:
+    def recompute() -> Propagator:
         count = jnp.maximum(batch_max(varying.sum()), 1)
         change, slopes = jax.lax.fori_loop(0, count, differentiate, (last.change, last.by_strength))
         operator = backward(here, basis)
         return Propagator(here, length, change, operator + operator @ change, slopes)
 
     same = (here == last.strengths).all() & (abs(length - last.duration) <= 1e-10 * length)
-    known = jax.lax.cond(batch_max(~same), anew, lambda: last)
+    known = jax.lax.cond(batch_max(~same), recompute, lambda: last)
     moved = jnp.einsum("ci,icmn->cmn", strengths - here, known.by_strength)
     return known.change + known.by_time * (duration - known.duration) + moved, known

@@ -20,7 +20,7 @@ class Stretches(NamedTuple):
     ends: Float[Array, " cells"]
     duration: Float[Array, " cells"]
     rates: Rates
-    fresh: Bool[Array, " cells"]  # False where the previous cell's propagator serves again.
+    fresh: Bool[Array, " cells"]  # False where the previous cell's propagator can be reused.
     idle: Bool[Array, " cells"]  # True where it has no length, and no break could give it one.
     outputs: Int[Array, " times"]  # The cell that ends at each time asked for.
 

@@ -40,7 +40,7 @@ class Generation(NamedTuple):
 
 
 class Bred(NamedTuple):
-    """What one generation's selection does."""
+    """The response to one generation of selection on individuals."""
 
     rates: Rates  # With the selection as a gradient and a narrowing.
     gradient: PerTrait  # β, on the phenotypes.
@@ -52,7 +52,7 @@ class Bred(NamedTuple):
     scatter: Float[Array, "traits traits traits traits"]
 
 
-class _Choice(NamedTuple):
+class _ParentSelection(NamedTuple):
     """How the parents' phenotypes differ from those of their generation."""
 
     gradient: PerTrait
@@ -81,8 +81,8 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return cut, -tangents[0] * jnp.exp(cut**2 / 2) * np.sqrt(2 * np.pi)
 
 
-def _truncated(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice:
-    """Each trait in turn keeps its share of those who are left, who are taken as normal."""
+def _by_truncation(breeding: Breeding, parents: Scalar, total: PerPair) -> _ParentSelection:
+    """Truncation on each trait in turn. Those who are left are taken as normal."""
     kept, truncating = jnp.minimum(breeding.kept, 1 - 1e-12), abs(breeding.direction)
     cut = _cut(kept)
     intensity = jnp.exp(-(cut**2) / 2) / (jnp.sqrt(2 * jnp.pi) * kept)
@@ -97,23 +97,23 @@ def _truncated(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice:
         square = jnp.outer(index, index)
         narrowing = narrowing + by_cut[i] * square
         known = known + (by_cut[i] - moving_cut[i]) * square
-    return _Choice(gradient, narrowing, known)
+    return _ParentSelection(gradient, narrowing, known)
 
 
 def _by_fitness(
-    before: _Choice, width: PerTrait, distance: PerTrait, total: PerPair
-) -> tuple[_Choice, PerPair]:
-    """After Gaussian fitness among those left, and the gradient's slope in the `distance`."""
+    before: _ParentSelection, width: PerTrait, distance: PerTrait, total: PerPair
+) -> tuple[_ParentSelection, PerPair]:
+    """Gaussian fitness after truncation, and the gradient's derivative in the `distance`."""
     eye, weights = np.eye(width.size), 1 / jnp.outer(width, width)
     left = eye - product(before.narrowing, total)
     slope = product(left, weights * inverse(eye + weights * product(total, left)))
     gradient = apply(slope, distance - apply(total, before.gradient))
     narrowing = product(slope, left.T)
-    return jax.tree.map(jnp.add, before, _Choice(gradient, narrowing, narrowing)), slope
+    return jax.tree.map(jnp.add, before, _ParentSelection(gradient, narrowing, narrowing)), slope
 
 
-def _as_measured(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice:
-    """Over the measured traits alone. Their correlations are taken to stay as they were."""
+def _by_differentials(breeding: Breeding, parents: Scalar, total: PerPair) -> _ParentSelection:
+    """Selection from the measured differentials. Correlations are taken to stay as they were."""
 
     def over(chosen: Array) -> Any:
         return precision(total * jnp.outer(chosen, chosen))
@@ -121,13 +121,15 @@ def _as_measured(breeding: Breeding, parents: Scalar, total: PerPair) -> _Choice
     ratio = jnp.maximum(1 + breeding.variance_change / diagonal(total), 1e-12)
     weights, change = over(breeding.measured > 0), total * (jnp.outer(ratio, ratio) ** 0.5 - 1)
     known = over(breeding.mean != 0) * (breeding.scored > 0) * (1 - jnp.minimum(parents, 1))
-    return _Choice(apply(weights, breeding.mean), -product(weights, change, weights), known)
+    return _ParentSelection(
+        apply(weights, breeding.mean), -product(weights, change, weights), known
+    )
 
 
-def _choice(
+def _select_parents(
     rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair, model: Model
-) -> tuple[_Choice, PerPair]:
-    """The kinds together, and how steeply the gradient falls as the mean rises.
+) -> tuple[_ParentSelection, PerPair]:
+    """All kinds of selection together, and how steeply the gradient falls as the mean rises.
 
     Only those that the model has are compiled.
     """
@@ -137,24 +139,24 @@ def _choice(
     scored = jnp.where(counted, breeding.scored, 1)
     parents = jnp.where(counted, size / scored, breeding.kept.prod())
     slope = jnp.zeros_like(total)
-    choice = _Choice(jnp.zeros_like(mean), slope, slope)
+    choice = _ParentSelection(jnp.zeros_like(mean), slope, slope)
     if "selection.kept" in acting:
-        choice = _truncated(breeding, parents, total)
+        choice = _by_truncation(breeding, parents, total)
     if "selection.width" in acting:
         choice, slope = _by_fitness(choice, breeding.width, rates.optimum - mean, total)
     if "selection.mean" in acting:
-        choice = jax.tree.map(jnp.add, choice, _as_measured(breeding, parents, total))
+        choice = jax.tree.map(jnp.add, choice, _by_differentials(breeding, parents, total))
     return jax.tree.map(lambda x: breeding.share * x, (choice, slope))
 
 
-def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
+def _response(rates: Rates, now: Generation, model: Model) -> Bred:
     breeding, start, eye = rates.breeding, model.start, np.eye(now.mean.size)
     assert breeding is not None and model.environmental_variance is not None
     changing = float(not (isinstance(start, Variances) and start.constant))
     additive = additive_of(now.genic, now.disequilibrium)
     total = additive + model.square(model.environmental_variance)
     total = jnp.where((eye > 0) & (total <= 0), 1.0, total)
-    choice, slope = _choice(rates, breeding, now.mean, total, model)
+    choice, slope = _select_parents(rates, breeding, now.mean, total, model)
     gradient, narrowing, known = choice
     linked = product(precision(now.genic), additive - now.genic)
     expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G
@@ -186,9 +188,9 @@ def _bred(rates: Rates, now: Generation, model: Model) -> Bred:
 def breed(
     timeline: Timeline, number: Scalar, now: Generation, model: Model, *, forward_only: bool = False
 ) -> Bred:
-    """A generation, in which each regime counts by how long it lasts."""
+    """The response in generation `number`, averaged over any change of forces within it."""
     return generation_mean(
-        timeline, number, lambda rates: _bred(rates, now, model), forward_only=forward_only
+        timeline, number, lambda rates: _response(rates, now, model), forward_only=forward_only
     )
 
 

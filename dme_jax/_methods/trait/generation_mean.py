@@ -21,7 +21,7 @@ from ..timeline import Timeline
 Effect = TypeVar("Effect")
 
 _NODES = 4
-_STEPS_AT_ONCE = 4  # Forces that switch together leave a sliver each, which this many take along.
+_STEPS_AT_ONCE = 4  # Parts in a turn. Forces that switch together leave a tiny part each.
 _SMOOTH_AT_ONCE = 2
 _MOST_HALVED = 4096  # The parts of a generation. An undeclared jump takes about eight.
 _ROUGH = 1e-5  # The error that a part may add to a force's mean, as a share of its range.
@@ -57,41 +57,41 @@ def is_rough(
 def _smooth_end(
     timeline: Timeline, start: Float[Array, ""], end: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """`end`, or else the first of its halvings up to which the rule serves."""
+    """`end`, or else the first of its halvings up to which the quadrature is accurate."""
     fixed, first, last = jax.lax.stop_gradient((timeline, start, end))
 
-    def halved(tried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def halve(tried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         width = tried[0] / 2
         probed = jax.vmap(fixed.of_functions)(first + width * PROBES)
         ranges = jnp.maximum(tried[1], range_of(probed))
         return width, ranges, is_rough(probed, width, ranges)
 
     untried = 2 * (last - first), jnp.zeros(len(fixed.functions)), jnp.asarray(True)
-    width = jax.lax.while_loop(lambda tried: tried[2], halved, untried)[0]
+    width = jax.lax.while_loop(lambda tried: tried[2], halve, untried)[0]
     return jnp.where(width < last - first, first + width, end)
 
 
-class _Summed(NamedTuple):
+class _PartialSum(NamedTuple):
     until: Float[Array, ""]
     total: Any
 
 
-def _at_most(
-    turns: int, goes_on: Callable[[_Summed], Array], turn: Callable, first: _Summed
-) -> _Summed:
+def _bounded_while(
+    turns: int, is_unfinished: Callable[[_PartialSum], Array], turn: Callable, first: _PartialSum
+) -> _PartialSum:
     """A `while_loop` that has reverse derivatives. Unneeded turns are skipped in runs."""
 
-    def repeated(step: Callable, count: int) -> Callable[[_Summed], _Summed]:
+    def repeat(step: Callable, count: int) -> Callable[[_PartialSum], _PartialSum]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def if_needed(now: _Summed, _: None) -> tuple[_Summed, None]:
-            return jax.lax.cond(batch_max(goes_on(now)), step, lambda same: same, now), None
+        def if_needed(now: _PartialSum, _: None) -> tuple[_PartialSum, None]:
+            return jax.lax.cond(batch_max(is_unfinished(now)), step, lambda same: same, now), None
 
         return lambda now: jax.lax.scan(if_needed, now, length=count)[0]
 
     if turns <= 64:
-        return repeated(turn, turns)(first)
+        return repeat(turn, turns)(first)
     run = math.ceil(turns**0.5)
-    return repeated(repeated(turn, run), run)(first)
+    return repeat(repeat(turn, run), run)(first)
 
 
 def generation_mean(
@@ -112,7 +112,7 @@ def generation_mean(
     breaks = jnp.append(timeline.breaks, np.full(parts, np.inf))
 
     @jax.jit  # It is traced once, for its shapes and for the loop.
-    def following(start: Float[Array, ""]) -> _Summed:
+    def next_parts(start: Float[Array, ""]) -> _PartialSum:
         ends = jax.lax.dynamic_slice(breaks, [jnp.sum(breaks <= start)], [parts])
         ends = jnp.where(ends < stop, ends, stop)
         if timeline.opaque:
@@ -123,20 +123,20 @@ def generation_mean(
         times = jnp.where(widths[:, None] > 0, times, number + 0.5).ravel()
         rates = timeline(jax.lax.stop_gradient(times) if timeline.stepwise else times)
         shares, effects = (widths[:, None] * weights).ravel(), jax.vmap(effect)(rates)
-        return _Summed(ends[-1], jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), effects))
+        return _PartialSum(ends[-1], jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), effects))
 
     if turns == 1:
-        return following(number).total
+        return next_parts(number).total
 
-    def turn(now: _Summed) -> _Summed:
-        more = following(now.until)
+    def turn(now: _PartialSum) -> _PartialSum:
+        more = next_parts(now.until)
         return more._replace(total=jax.tree.map(jnp.add, now.total, more.total))
 
-    def goes_on(now: _Summed) -> Bool[Array, ""]:
+    def is_unfinished(now: _PartialSum) -> Bool[Array, ""]:
         return now.until < stop
 
-    first = _Summed(number, jax.tree.map(jnp.zeros_like, following.eval_shape(number).total))
+    first = _PartialSum(number, jax.tree.map(jnp.zeros_like, next_parts.eval_shape(number).total))
     if forward_only:
-        return jax.lax.while_loop(goes_on, turn, first).total
-    last = _at_most(turns, goes_on, turn, first)
-    return jax.tree.map(lambda x: jnp.where(goes_on(last), jnp.nan, x), last.total)
+        return jax.lax.while_loop(is_unfinished, turn, first).total
+    last = _bounded_while(turns, is_unfinished, turn, first)
+    return jax.tree.map(lambda x: jnp.where(is_unfinished(last), jnp.nan, x), last.total)

@@ -1,4 +1,4 @@
-"""Following a method's ODE: in one run, or by generations where individuals are selected."""
+"""Integrating a method's ODE: in one run, or by generations where individuals are selected."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _STEP_SHARE = 8  # A generation may take this fraction of a plan's steps.
 
 
 def plan_generations(model: Model, times: Numbers) -> int:
-    """How many to make room for, or 0 if the forces do not act by generations."""
+    """The generations to make room for, or 0 if the forces do not act by generations."""
     known = concrete(times)
     if not model.forces.on_individuals:
         return 0
@@ -37,7 +37,7 @@ def plan_generations(model: Model, times: Numbers) -> int:
     return padded_size(math.ceil(np.max(np.asarray(known))), 8)
 
 
-class Course(NamedTuple):
+class OdePath(NamedTuple):
     """An ODE's states at the times asked for, and a few others on which to check it."""
 
     states: Float[Array, "times blocks size"]
@@ -57,14 +57,14 @@ class Course(NamedTuple):
         return low + (self.between[1] * (high - low).T).T
 
     def completed(self, path: Trajectory) -> Trajectory:
-        """With V_A in place of the sum over loci."""
+        """The trajectory with the disequilibrium added to the genic variance, which gives V_A."""
         if self.disequilibrium is None:
             return path
         additive = additive_of(path.genetic_variance, self.disequilibrium)
         return path._replace(genetic_variance=additive)
 
 
-class _Held(eqx.Module):
+class _ConstantRates(eqx.Module):
     """A timeline whose rates stay as they are."""
 
     rates: Rates
@@ -85,13 +85,13 @@ def follow(
     plan: Plan,
     tolerance: float,
     solver: Solver | None = None,
-) -> Course:
-    """The course from `start`. Between whole generations of selection it is interpolated."""
+) -> OdePath:
+    """Integrate from `start`. Between whole generations of selection, interpolate."""
     horizon = times.max()
     if not system.timeline.on_individuals:
         solution = integrate(system, start, horizon, plan.steps, tolerance, solver)
         checked = solution.probe_times
-        return Course(
+        return OdePath(
             *(solution.at(times), None, solution.probes, system.timeline(checked)),
             *(jnp.diff(checked, append=horizon), status_of(solution)),
         )
@@ -101,8 +101,8 @@ def follow(
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)
-        held = eqx.tree_at(lambda s: s.timeline, system, _Held(bred.rates))
-        solution = integrate(held, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
+        constant = eqx.tree_at(lambda s: s.timeline, system, _ConstantRates(bred.rates))
+        solution = integrate(constant, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
         after = solution.at(length), bred.disequilibrium
         return after, (after, bred.rates, length, status_of(solution))
 
@@ -117,4 +117,4 @@ def follow(
     pairs, share = jax.tree.map(around, first, later), times - whole
     states, disequilibrium = (low + (share * (high - low).T).T for low, high in pairs)
     status = worst(statuses.max(), flag(horizon > plan.generations, Status.TOO_MANY_GENERATIONS))
-    return Course(states, disequilibrium, later[0], rates, lengths, status, (pairs[0], share))
+    return OdePath(states, disequilibrium, later[0], rates, lengths, status, (pairs[0], share))

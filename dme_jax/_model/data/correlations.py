@@ -37,7 +37,7 @@ def _pairs(given: Any, traits: list[str]) -> Mapping[Any, Any]:
 
 
 def as_correlations(given: Any, means: Any, errors: Mapping[str, Any]) -> Correlations | None:
-    """Checked, under each pair's names in sorted order, and 0 where a mean is missing."""
+    """The checked correlations, keyed by sorted pairs of names, with 0 where a mean is missing."""
     if given is None:
         return None
     if not isinstance(means, dict):
@@ -66,7 +66,7 @@ def as_correlations(given: Any, means: Any, errors: Mapping[str, Any]) -> Correl
 def matrices_of(
     correlations: Correlations, traits: Sequence[str]
 ) -> Float[np.ndarray, "times traits traits"]:
-    """For traits that include all those of the pairs."""
+    """The correlation matrix at each time. `traits` must include all those of the pairs."""
     table = np.tile(np.eye(len(traits)), (next(iter(correlations.values())).size, 1, 1))
     for pair, series in correlations.items():
         i, j = map(traits.index, pair)

@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from ..numbers import NON_NEGATIVE, as_numbers
 
-Chances = Float[np.ndarray, "times *loci 3"]
+GenotypeLikelihoods = Float[np.ndarray, "times *loci 3"]
 PerSample = Float[np.ndarray, "times *loci"]
 
 
-def as_chances(values: Any, count: int) -> Chances:
+def as_genotype_likelihoods(values: Any, count: int) -> GenotypeLikelihoods:
     chances = np.asarray(as_numbers("genotype_likelihoods", values))
     if chances.ndim not in (2, 3) or (len(chances), chances.shape[-1]) != (count, 3):
         raise ValueError(
@@ -29,8 +29,8 @@ def as_chances(values: Any, count: int) -> Chances:
     return chances
 
 
-def dosages(chances: Chances) -> tuple[PerSample, PerSample]:
-    """Each individual's frequency, if all genotypes were as likely beforehand, and its ploidy."""
+def dosages(chances: GenotypeLikelihoods) -> tuple[PerSample, PerSample]:
+    """Each individual's expected allele frequency under a flat prior, and its ploidy."""
     ploidy = np.where(np.isnan(chances[..., 2]), 1.0, 2.0)
     two = np.nan_to_num(chances[..., 2])
     return (chances[..., 1] + 2 * two) / (chances[..., :2].sum(axis=-1) + two) / ploidy, ploidy

@@ -22,11 +22,11 @@ from ..numbers import (
     Domain,
     as_numbers,
     as_times,
-    unchecked,
+    replace_fields,
 )
 from ..population import DIPLOID
 from .correlations import CORRELATION, as_correlations
-from .genotypes import Chances, as_chances, dosages
+from .genotypes import GenotypeLikelihoods, as_genotype_likelihoods, dosages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,7 @@ class Observations(eqx.Module):
     sample_sizes: PerTime | None
     reads: PerTime | None
     pool_size: PerTime | None
-    genotype_likelihoods: Chances | None
+    genotype_likelihoods: GenotypeLikelihoods | None
     replicates: float
     differentials: Any
     variance_changes: Any
@@ -179,7 +179,9 @@ class Observations(eqx.Module):
             _require_alone(
                 "genotype_likelihoods", frequency=frequency, sample_sizes=sample_sizes, reads=reads
             )
-            self.genotype_likelihoods = as_chances(genotype_likelihoods, self.times.size)
+            self.genotype_likelihoods = as_genotype_likelihoods(
+                genotype_likelihoods, self.times.size
+            )
             frequency, sample_sizes = dosages(self.genotype_likelihoods)
         named = {
             "trait_mean": trait_mean,
@@ -314,7 +316,7 @@ def _errors(name: str, values: Any, observed: PerTime, domain: Domain) -> PerTim
 
 
 def _standard_errors(name: str, errors: Any, observed: Any) -> Any:
-    """One number may stand for every trait's."""
+    """The checked errors of one quantity. One number or series may stand for every trait's."""
     label = f"standard_errors[{name!r}]"
     if not isinstance(observed, dict):
         if isinstance(errors, Mapping):
@@ -333,11 +335,11 @@ def labels_of(observations: Observations) -> Labels:
 
 
 def labelled(observations: Observations, labels: Labels) -> Observations:
-    return unchecked(Observations, **vars(observations) | {"_labels": Metadata(labels)})
+    return replace_fields(observations, _labels=Metadata(labels))
 
 
 def unlabelled(series: Any) -> Any:
-    """One series or several, as they are whatever their files called the columns and the times."""
+    """One series or several without their files' labels, so that they can be compared."""
     return jax.tree.map(
         lambda one: labelled(one, Labels()), series, is_leaf=lambda x: isinstance(x, Observations)
     )

@@ -1,4 +1,4 @@
-"""Standing in for many loci with a few classes. Every result is smooth in a locus's effect."""
+"""Quadrature over loci: a few classes stand for many, as results are smooth in the effects."""
 
 import itertools
 import math
@@ -53,12 +53,12 @@ def effect_classes(
     return unit * np.sinh(nodes), weights
 
 
-def _whitened(effects: Float[np.ndarray, "loci n"], counts: Column) -> Float[np.ndarray, "loci m"]:
+def _whiten(effects: Float[np.ndarray, "loci n"], counts: Column) -> Float[np.ndarray, "loci m"]:
     """Uncorrelated effects of mean square 1, along the directions in which there are any."""
     weights = np.sqrt(counts / counts.sum())[:, None]
     scaled = effects / (np.linalg.norm(weights * effects, axis=0) + 1e-300)
-    _, sizes, turn = np.linalg.svd(weights * scaled, full_matrices=False)
-    return scaled @ turn[sizes > 1e-7].T / sizes[sizes > 1e-7]
+    _, sizes, rotation = np.linalg.svd(weights * scaled, full_matrices=False)
+    return scaled @ rotation[sizes > 1e-7].T / sizes[sizes > 1e-7]
 
 
 def _powers(count: int, degree: int) -> np.ndarray:
@@ -68,22 +68,27 @@ def _powers(count: int, degree: int) -> np.ndarray:
 
 
 class _Polynomials:
-    """Of high degree in what selection acts on, times the traits' effects and their squares."""
+    """The polynomials of a locus's row whose sums the classes keep.
+
+    They have a high degree in the selected combinations of effects, and at most 2 in the others.
+    """
 
     def __init__(self, rows: LocusRows, counts: Column, directions: Directions) -> None:
-        effects, felt = (
-            _whitened(rows[:, :-2], counts),
-            _whitened(rows[:, :-2] @ directions, counts),
+        effects, selected = (
+            _whiten(rows[:, :-2], counts),
+            _whiten(rows[:, :-2] @ directions, counts),
         )
-        hidden = effects - felt @ ((felt.T * counts) @ effects) / counts.sum()
-        _, sizes, turn = np.linalg.svd(hidden * (counts / counts.sum())[:, None] ** 0.5, False)
-        hidden = hidden @ turn[sizes > 0.5].T
-        x = np.column_stack([np.arcsinh(4 * felt), rows[:, -2:]])
+        unselected = effects - selected @ ((selected.T * counts) @ effects) / counts.sum()
+        _, sizes, rotation = np.linalg.svd(
+            unselected * (counts / counts.sum())[:, None] ** 0.5, False
+        )
+        unselected = unselected @ rotation[sizes > 0.5].T
+        x = np.column_stack([np.arcsinh(4 * selected), rows[:, -2:]])
         low, span = x.min(axis=0), np.ptp(x, axis=0)
-        self.x = np.column_stack([2 * (x - low) / np.where(span > 0, span, 1) - 1, hidden / 3])
+        self.x = np.column_stack([2 * (x - low) / np.where(span > 0, span, 1) - 1, unselected / 3])
         own = np.array([*np.ndindex(*np.where(span[-2:] > 0, (3, 7), 1))])
-        rest = _powers(hidden.shape[1], 2 if math.comb(hidden.shape[1], 2) < 10 else 1)
-        room, count = _TERMS / len(own) / len(rest), felt.shape[1]
+        rest = _powers(unselected.shape[1], 2 if math.comb(unselected.shape[1], 2) < 10 else 1)
+        room, count = _TERMS / len(own) / len(rest), selected.shape[1]
         degree = max(d for d in range(1, _DEGREE + 1) if d == 1 or math.comb(count + d, d) <= room)
         parts = itertools.product(_powers(count, degree), own, rest)
         self.degrees = np.array([np.concatenate(part) for part in parts], dtype=int)
@@ -105,8 +110,8 @@ def _representatives(
 ) -> tuple[LocusRows, Column]:
     """Some of the loci, with counts that give low polynomials the sums that all the loci give.
 
-    Any mixture of vectors is also one of no more of them than they have entries. So of twice that
-    many groups of loci, half can go in each round.
+    This is Carathéodory recombination. A positive sum of vectors of length n is also a positive sum
+    of at most n of them. So each round makes 2n groups of loci, and drops half.
     """
     from scipy.optimize import nnls
 

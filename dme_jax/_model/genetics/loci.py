@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..metadata import Metadata
-from ..numbers import POSITIVE, REAL, Lean, is_traced, unchecked
+from ..numbers import POSITIVE, REAL, Lean, is_traced, replace_fields
 from ..population import DIPLOID, Population
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
@@ -134,12 +134,12 @@ class Loci(Lean):
 
 def default_loci() -> Loci:
     """The one locus of effect 1 that a model has if it is given none."""
-    return unchecked(Loci, **vars(Loci()) | {"_assumed": Metadata(True)})
+    return replace_fields(Loci(), _assumed=Metadata(True))
 
 
 def without_metadata(loci: Loci) -> Loci:
     """The loci's numbers alone, so that one compiled program serves any blocks."""
-    return unchecked(Loci, **vars(loci) | {"_assumed": Metadata(False), "_blocks": Metadata(None)})
+    return replace_fields(loci, _assumed=Metadata(False), _blocks=Metadata(None))
 
 
 def is_default(loci: Loci) -> bool:

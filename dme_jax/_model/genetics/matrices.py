@@ -1,6 +1,7 @@
 """Covariance matrices: as the user gives them, and their roots and inverses.
 
-The arithmetic serves NumPy and JAX alike. For one trait it is that of numbers.
+Known matrices are handled in NumPy, so that they stay concrete under `jit`, and traced ones in JAX.
+For one trait, the arithmetic is that of plain numbers.
 """
 
 from typing import Any
@@ -29,7 +30,7 @@ def diagonal(matrix: Square) -> Any:
     return matrix[..., 0] if matrix.shape[-1] == 1 else matrix.diagonal(0, -2, -1)
 
 
-def _standardised(matrix: Square) -> tuple[Any, Any]:
+def _standardise(matrix: Square) -> tuple[Any, Any]:
     """The standard deviations, and the correlations. A trait with no variance has a token one."""
     xp, variances = _arrays(matrix), diagonal(matrix)
     scales = xp.sqrt(xp.where(variances > 0, variances, 1e-60))
@@ -38,7 +39,7 @@ def _standardised(matrix: Square) -> tuple[Any, Any]:
 
 
 def is_semidefinite(matrix: Square) -> Bool[Array | np.ndarray, ""]:
-    least = _arrays(matrix).linalg.eigvalsh(_standardised(matrix)[1])[0]
+    least = _arrays(matrix).linalg.eigvalsh(_standardise(matrix)[1])[0]
     return (diagonal(matrix) >= 0).all() & (least >= -_ROUNDING)
 
 
@@ -53,7 +54,7 @@ def require_covariance(name: str, matrix: Square) -> None:
             f"{name} is not positive semi-definite: {name}[{i},{i}] is {matrix[i, i]:g}. A "
             "variance must be 0 or more."
         )
-    correlations = _standardised(matrix)[1]
+    correlations = _standardise(matrix)[1]
     for i, j in np.argwhere(~np.isclose(correlations, correlations.T, _ROUNDING, _ROUNDING)):
         raise ValueError(
             f"{name} is not symmetric: {name}[{i},{j}] is {matrix[i, j]:g}, but {name}[{j},{i}] is "
@@ -114,12 +115,12 @@ def as_variance(name: str, value: Any, domain: Domain) -> Value:
     if not isinstance(value, Entries):
         return value if is_marker(value) else as_numbers(name, (value + value.T) / 2)
 
-    def facing(i: int, j: int) -> Value:
+    def symmetric_entry(i: int, j: int) -> Value:
         upper, lower = (value.items[a].items[b] for a, b in (sorted((i, j)), sorted((i, j))[::-1]))
         return lower if is_marker(lower) and not is_marker(upper) else upper
 
     size = range(len(numbers))
-    return Entries(tuple(Entries(tuple(facing(i, j) for j in size)) for i in size))
+    return Entries(tuple(Entries(tuple(symmetric_entry(i, j) for j in size)) for i in size))
 
 
 def require_size(name: str, value: Value, traits: tuple[str, ...] | None) -> None:
@@ -138,7 +139,7 @@ def require_size(name: str, value: Value, traits: tuple[str, ...] | None) -> Non
 
 
 def entries_of(table: Value) -> dict[tuple[int, int], Value]:
-    """Those on and above the diagonal. Any that are `Free` are at their guess."""
+    """The entries on and above the diagonal. Any that are `Free` are at their guess."""
     if is_parameter_index(table):
         table = jax.tree.map(lambda x: np.broadcast_to(x, table.index.shape), table)
     else:
@@ -149,28 +150,28 @@ def entries_of(table: Value) -> dict[tuple[int, int], Value]:
 
 
 def as_square(variance: Numbers, traits: int) -> Square:
-    """A number stands for that variance in each trait."""
+    """A covariance matrix, from itself or from one variance for all traits."""
     return variance if np.ndim(variance) == 2 else variance * np.eye(traits)
 
 
 def square_root(matrix: Square, largest: float) -> Square:
-    """Of a matrix whose eigenvalues are real, above 0 and at most `largest`.
+    """The square root of a matrix whose eigenvalues are real, above 0 and at most `largest`.
 
-    The iteration of Newton and Schulz, unlike eigenvectors, has derivatives where two are equal.
+    The Newton–Schulz iteration, unlike eigenvectors, has derivatives where two are equal.
     """
     xp, eye = _arrays(matrix), np.eye(matrix.shape[-1])
     if len(eye) == 1:
         return xp.sqrt(matrix)
 
-    def improved(pair: tuple[Any, Any], _: None = None) -> tuple[tuple[Any, Any], None]:
+    def iterate(pair: tuple[Any, Any], _: None = None) -> tuple[tuple[Any, Any], None]:
         correction = 1.5 * eye - pair[1] @ pair[0] / 2
         return (pair[0] @ correction, correction @ pair[1]), None
 
     pair = matrix / largest, eye
     if xp is jnp:
-        return jax.lax.scan(improved, pair, length=_ROOT_STEPS)[0][0] * largest**0.5
+        return jax.lax.scan(iterate, pair, length=_ROOT_STEPS)[0][0] * largest**0.5
     for _ in range(_ROOT_STEPS):
-        pair = improved(pair)[0]
+        pair = iterate(pair)[0]
     return pair[0] * largest**0.5
 
 
@@ -178,14 +179,14 @@ def loadings(covariance: Square) -> Square:
     """Rows whose outer products add up to a covariance, whatever the traits' order and units."""
     if covariance.shape[-1] == 1:  # At 0 the root would have no derivative.
         return _arrays(covariance).where(covariance == 0, 1e-60, covariance) ** 0.5
-    (scales, correlations), size = _standardised(covariance), covariance.shape[-1]
+    (scales, correlations), size = _standardise(covariance), covariance.shape[-1]
     jitter = 10 * _ROUNDING
     root = square_root((correlations + jitter * np.eye(size)) / (1 + jitter), size)
     return root * _arrays(covariance).where(diagonal(covariance) < 0, np.nan, scales)
 
 
 def triangular_root(covariance: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n n"]:
-    """Cholesky's factor, of matrices that may be singular. It turns normal draws into theirs."""
+    """The lower Cholesky factor of covariance matrices that may be singular."""
     if covariance.shape[-1] == 1:
         return np.sqrt(np.maximum(covariance, 0))
     left, root = np.array(covariance, dtype=float), np.zeros_like(covariance, float)
@@ -207,7 +208,7 @@ def precision(covariance: Square) -> Square:
     xp, varies = _arrays(covariance), diagonal(covariance) > 1e-140
     if covariance.shape[-1] == 1:
         return xp.where(varies[..., None], 1 / xp.where(varies[..., None], covariance, 1), 0)
-    (scales, correlations), eye = _standardised(covariance), np.eye(covariance.shape[-1])
+    (scales, correlations), eye = _standardise(covariance), np.eye(covariance.shape[-1])
     weights = varies / scales
     both = varies[..., None] & varies[..., None, :]
     inverted = inverse(xp.where(both, correlations, eye) + 1e-11 * eye)

@@ -40,7 +40,7 @@ def _reduce(key: _Identity, directions: tuple) -> tuple[Loci, Frequency, float]:
 
 
 def _directions(model: Model) -> np.ndarray:
-    """Rows that span all that selection acts on: one, while the gradient keeps its direction."""
+    """Rows that span the selected combinations of traits. A constant gradient needs only one."""
     every, forces = np.eye(len(model.trait_names)), model.forces
     if len(every) == 1 or isinstance(model.start, Equilibrium) or is_traced(forces):
         return every
@@ -56,14 +56,15 @@ def _directions(model: Model) -> np.ndarray:
     return np.array([gradient], dtype=float)
 
 
-_remembered = functools.lru_cache(maxsize=4)(_reduce)
+# Lines share their loci. Reducing 20,000 takes 0.12 s for each line, and a first `predict` 1 s.
+_cached_reduce = functools.lru_cache(maxsize=4)(_reduce)
 
 
 def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, float]:
     """The model with its loci in few classes, and the relative error to expect from that.
 
     Loci that are traced or `Free` are left as they are. Classes that are made `for_its_forces`,
-    which must be known, are closer under those but serve no others.
+    which must be known, are more accurate under those forces, and valid under no others.
     """
     loci, start = model.loci, model.start
     if getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
@@ -76,7 +77,7 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
         return model, 0.0
     frozen = all(not isinstance(x, np.ndarray) or not x.flags.writeable for x in arrays)
     directions = _directions(model) if for_its_forces else np.eye(loci.by_trait.shape[1])
-    reduce = _remembered if frozen else _reduce
+    reduce = _cached_reduce if frozen else _reduce
     classes, frequencies, error = reduce(key, tuple(map(tuple, directions.tolist())))
     start = start if p is None else frequencies
     return replaced(model, loci=classes, start=start), error

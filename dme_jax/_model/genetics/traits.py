@@ -45,7 +45,7 @@ def spoken(key: str) -> str:
 
 
 def by_key(values: Mapping[str, Any]) -> dict[str, Any]:
-    """With an entry for each trait in place of any mapping of them."""
+    """The values, with each mapping from traits flattened into a key for each trait."""
     return {
         keyed(name, trait): one
         for name, value in values.items()

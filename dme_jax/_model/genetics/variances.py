@@ -139,8 +139,8 @@ class Variances(Lean):
         stated = (additive, environmental, heritability, phenotypic)
         for (name, domain), value in zip(VARIANCE_DOMAINS.items(), stated, strict=True):
             setattr(self, name, None if value is None else as_variance(name, value, domain))
-        endless = not (is_marker(loci) or is_traced(loci)) and np.array_equal(loci, math.inf)
-        self.loci = Infinite("inf") if endless else as_scalar("loci", loci, LOCUS_COUNT)
+        infinite = not (is_marker(loci) or is_traced(loci)) and np.array_equal(loci, math.inf)
+        self.loci = Infinite("inf") if infinite else as_scalar("loci", loci, LOCUS_COUNT)
         self.frequency = as_scalar("frequency", frequency, SEGREGATING)
         self.mutational = as_variance("mutational", mutational, NON_NEGATIVE)
         if not isinstance(constant, bool | np.bool_):

@@ -1,4 +1,9 @@
-"""The forces that simulated populations meet: at single times, and over whole generations."""
+"""The forces on simulated populations: at single times, and averaged over whole generations.
+
+The averages use the quadrature of `generation_mean`, but are summed here in NumPy. Splitting a
+generation into cohorts needs the rates at each node, in arrays whose sizes depend on the values.
+Compiling `generation_mean` would also add 0.1 to 0.6 s to a first simulation that takes 0.1 s.
+"""
 
 import operator
 from collections.abc import Iterator
@@ -45,8 +50,8 @@ def rates_at(model: Model, times: Float[np.ndarray, " times"]) -> Rates:
     return rates
 
 
-def halved_where_rough(model: Model, edges: Edges) -> Edges:
-    """With further edges, which close in on whatever a user's function does between these."""
+def bisect_where_rough(model: Model, edges: Edges) -> Edges:
+    """The edges, with each interval bisected until a polynomial fits a user's function in it."""
     found = [edges]
     waiting: list[tuple] = [(edges[:-1], np.diff(edges), np.zeros((edges.size - 1, 1)))]
     while waiting:
@@ -68,7 +73,10 @@ def halved_where_rough(model: Model, edges: Edges) -> Edges:
 def _means(
     rates: Rates, shares: Float[np.ndarray, " nodes"], firsts: Int[np.ndarray, " runs"]
 ) -> Rates:
-    """Over runs of nodes that begin at `firsts`. What is constant in a run stays exactly so."""
+    """The mean rates, weighted by `shares`, in each run of nodes that begins at one of `firsts`.
+
+    A rate that is constant in a run keeps its exact value.
+    """
     lengths = np.diff(firsts, append=shares.size)
     shares = shares / np.add.reduceat(shares, firsts).repeat(lengths)
 
@@ -92,8 +100,13 @@ def _each(rates: Rates) -> Iterator[Rates]:
     return (jax.tree.unflatten(structure, values) for values in zip(*leaves, strict=True))
 
 
-def _ways(breeding: Breeding, firsts: Int[np.ndarray, " nodes"]) -> Float[np.ndarray, "nodes keys"]:
-    """How the way of choosing parents differs from that at `firsts`. Differentials just add up."""
+def _selection_keys(
+    breeding: Breeding, firsts: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, "nodes keys"]:
+    """A key for how parents are chosen at each node, which is 0 if that is as at `firsts`.
+
+    Differentials can be averaged, so they are not part of it.
+    """
     logs, direction = np.log(np.hstack([breeding.kept, breeding.width])), breeding.direction
     return np.hstack([direction - direction[firsts], np.round((logs - logs[firsts]) / _ALIKE)])
 
@@ -102,17 +115,17 @@ def _cohorts(
     mean: Rates,
     rates: Rates,
     shares: Float[np.ndarray, " nodes"],
-    ways: Float[np.ndarray, "nodes keys"],
+    keys: Float[np.ndarray, "nodes keys"],
 ) -> list[Cohort]:
-    """One for each way of choosing parents in a generation."""
-    way = np.unique(ways, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(way, kind="stable")
-    firsts = np.unique(way[order], return_index=True)[1]
+    """A cohort for each distinct way of choosing parents within one generation."""
+    which = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(which, kind="stable")
+    firsts = np.unique(which[order], return_index=True)[1]
     ordered = jax.tree.map(lambda x: x[order], rates)
     own = _each(_means(ordered, shares[order], firsts))
     return [
         Cohort(float(share), mean._replace(breeding=one.breeding, optimum=one.optimum))
-        for share, one in zip(np.bincount(way, shares), own, strict=True)
+        for share, one in zip(np.bincount(which, shares), own, strict=True)
     ]
 
 
@@ -128,22 +141,22 @@ def generations(model: Model, first: int, last: int) -> Iterator[list[Cohort]]:
     for begin in range(first, last, _BLOCK):
         whole = np.arange(begin, min(begin + _BLOCK, last) + 1.0)
         edges = np.union1d(whole, breaks.clip(whole[0], whole[-1]))
-        edges = halved_where_rough(model, edges) if has_functions(forces.schedules) else edges
+        edges = bisect_where_rough(model, edges) if has_functions(forces.schedules) else edges
         times = edges[:-1, None] + np.outer(np.diff(edges), nodes)
         rates = rates_at(model, times.ravel().clip(0))
         shares = np.outer(np.diff(edges), weights).ravel()
         bounds = np.searchsorted(edges, whole) * nodes.size
-        firsts, lengths, ways = bounds[:-1], np.diff(bounds), np.zeros((shares.size, 0))
+        firsts, lengths, keys = bounds[:-1], np.diff(bounds), np.zeros((shares.size, 0))
         if (breeding := rates.breeding) is not None:
             # For each parent, as many are scored as at that time.
             drift = _means(rates, shares, firsts).drift.repeat(lengths)
             scored = breeding.scored * (rates.drift / drift)
             rates = rates._replace(breeding=breeding._replace(scored=scored))
-            ways = _ways(breeding, firsts.repeat(lengths))
+            keys = _selection_keys(breeding, firsts.repeat(lengths))
         means = _each(_means(rates, shares, firsts))
         for mean, own in zip(means, map(slice, firsts, bounds[1:]), strict=True):
-            if ways[own].any():
+            if keys[own].any():
                 some = jax.tree.map(operator.itemgetter(own), rates)
-                yield _cohorts(mean, some, shares[own], ways[own])
+                yield _cohorts(mean, some, shares[own], keys[own])
             else:
                 yield [Cohort(1.0, mean)]

@@ -1,4 +1,4 @@
-"""What every kind of simulated population can do, and the forces that it meets."""
+"""The interface that every kind of simulated population has."""
 
 import abc
 import copy
@@ -12,14 +12,14 @@ from .._methods.locus import Rates
 from .._model.forces import Forces
 from .._model.model import Model, replaced
 from .._model.quantities import Quantity, quantity_of, trait_index
-from .regimes import Cohort, generations
+from .forces import Cohort, generations
 
 PerReplicate = Float[np.ndarray, "replicates *traits"]
-Stops = Float[np.ndarray, " stops"]
-Tick = Callable[[float], None]  # Is told the time that has been reached.
+Times = Float[np.ndarray, " stops"]
+OnProgress = Callable[[float], None]  # Called with the time that has been reached.
 
 
-class Stock(abc.ABC):
+class Replicates(abc.ABC):
     """The replicate populations of one line.
 
     No array is changed in place, so a shallow copy is a snapshot.
@@ -27,18 +27,18 @@ class Stock(abc.ABC):
 
     def __init__(self, model: Model, replicates: int, rng: np.random.Generator) -> None:
         self.model, self.replicates, self.rng, self.now = model, replicates, rng, 0.0
-        # How far each population's optimum has wandered from where it is expected.
-        self.strayed: PerReplicate = np.zeros((replicates, len(model.trait_names)))
+        # The deviation of each population's wandering optimum from its expectation.
+        self.optimum_deviation: PerReplicate = np.zeros((replicates, len(model.trait_names)))
 
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
-        """These very populations, to go on under other forces and with luck of their own."""
-        heir = copy.copy(self)
-        heir.model, heir.rng = replaced(self.model, forces=forces), rng
-        return heir
+        """A copy of these populations that continues under other forces and random numbers."""
+        child = copy.copy(self)
+        child.model, child.rng = replaced(self.model, forces=forces), rng
+        return child
 
     @abc.abstractmethod
-    def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:
-        """Go on to each of `stops`, from the earliest, and yield its position."""
+    def visit(self, stops: Times, on_progress: OnProgress | None = None) -> Iterator[int]:
+        """Advance to each of the times `stops` in order, and yield its index there."""
 
     @abc.abstractmethod
     def average(self, quantity: Quantity, trait: int) -> float:
@@ -55,36 +55,38 @@ class Stock(abc.ABC):
         return min(max(float(value), domain.lower), domain.upper)
 
 
-class DiscreteStock(Stock):
-    """Populations that exist at whole generations. Each takes the forces' means over it.
+class DiscreteReplicates(Replicates):
+    """Populations with discrete generations, each of which feels the mean of the forces over it.
 
     They may begin before generation 0, under the forces at 0.
     """
 
     @abc.abstractmethod
     def reproduce(self, cohorts: list[Cohort]) -> None:
-        """One generation. Any optimum is one for each population."""
+        """Advance one generation. Any optimum in the rates has a row for each population."""
 
-    def visit(self, stops: Stops, tick: Tick | None = None) -> Iterator[int]:
+    def visit(self, stops: Times, on_progress: OnProgress | None = None) -> Iterator[int]:
         coming = generations(self.model, int(self.now), int(stops.max()))
         for i in np.argsort(stops).tolist():
             while self.now < stops[i]:
                 cohorts = next(coming)
                 self._wander(cohorts[0].rates)
-                self.reproduce([Cohort(share, self._strayed(rates)) for share, rates in cohorts])
+                self.reproduce(
+                    [Cohort(share, self._with_own_optimum(rates)) for share, rates in cohorts]
+                )
                 self._wander(cohorts[0].rates)
                 self.now += 1
-                if tick is not None:
-                    tick(max(self.now, 0))
+                if on_progress is not None:
+                    on_progress(max(self.now, 0))
             yield i
 
-    def _strayed(self, rates: Rates) -> Rates:
+    def _with_own_optimum(self, rates: Rates) -> Rates:
         if rates.optimum is None:
             return rates
-        return rates._replace(optimum=rates.optimum + self.strayed)
+        return rates._replace(optimum=rates.optimum + self.optimum_deviation)
 
     def _wander(self, rates: Rates) -> None:
-        """For half a generation."""
+        """Move each optimum by half a generation of Brownian motion."""
         if rates.wandering is not None:
-            moves = self.rng.standard_normal(self.strayed.shape)
-            self.strayed = self.strayed + np.sqrt(rates.wandering / 2) * moves
+            moves = self.rng.standard_normal(self.optimum_deviation.shape)
+            self.optimum_deviation = self.optimum_deviation + np.sqrt(rates.wandering / 2) * moves
