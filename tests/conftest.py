@@ -1,14 +1,16 @@
-"""Settings for every test: double precision, compiled programs shared, no windows."""
+"""Settings for every test: double precision, shared programs, bounded memory, no windows."""
 
-import functools
+import ctypes
 import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import matplotlib
+import psutil
 import pytest
 
 # The two workers would fight over the cores.
@@ -36,6 +38,8 @@ os.environ["MPLBACKEND"] = "agg"
 matplotlib.use("agg")
 gc.set_threshold(50_000)
 
+CLEAR_ABOVE = 1e9  # Bytes of resident memory.
+
 
 @pytest.fixture
 def compilations():
@@ -59,24 +63,39 @@ def _close_figures():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _leave_room_for_compiled_code():
-    """Each compiled kernel takes memory maps, and Linux allows a process 65,530 by default."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.unfreeze()
-        gc.collect()
+def _bound_memory():
+    """Drop JAX's traces and programs once they grow large. The disk cache keeps the programs.
 
-
-@pytest.fixture(autouse=True, scope="module")
-def _spare_the_collector():
-    """JAX keeps millions of traced objects, among which there is no garbage to look for."""
-    gc.freeze()
+    This also frees their memory maps, of which Linux allows a process 65,530 by default.
+    """
+    if psutil.Process().memory_info().rss < CLEAR_ABOVE:
+        return
+    eqx.clear_caches()
+    jax.clear_caches()
+    gc.collect()
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)  # glibc would keep what was freed.
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_runtest_call(item):
-    """Many tests trace by themselves."""
-    from dme_jax._numerics.compiled import with_deep_stack
+def pytest_runtest_makereport(item, call):
+    """Send the process's peak memory so far with each test's report, which xdist passes on."""
+    if call.when == "call" and sys.platform != "win32":
+        import resource
 
-    item.runtest = functools.partial(with_deep_stack, item.runtest)
+        unit = 1 if sys.platform == "darwin" else 1024
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+        item.user_properties.append(
+            ("peak", (os.environ.get("PYTEST_XDIST_WORKER", "pytest"), peak))
+        )
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Print each worker's peak memory, and the test in which it was reached."""
+    peaks = {}
+    for report in terminalreporter.getreports("passed") + terminalreporter.getreports("failed"):
+        worker, peak = dict(getattr(report, "user_properties", ())).get("peak", (None, 0))
+        if peak > peaks.get(worker, (0,))[0]:
+            peaks[worker] = peak, report.nodeid
+    for worker, (peak, test) in sorted(peaks.items()):
+        terminalreporter.write_line(f"Peak memory of {worker}: {peak / 1e9:.2f} GB, in {test}")

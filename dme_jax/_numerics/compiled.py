@@ -1,24 +1,19 @@
-"""Compiling functions of models, with little overhead on each call."""
+"""Compiling functions of models, and helpers for code that JAX may be tracing."""
 
-import contextlib
+import dataclasses
 import functools
-import gc
-import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
-_PLAIN = (int, float, str, bool)  # Asking whether one is a `jax.Array` is slow.
-_SMALL, _DOUBLE = 1024, np.dtype(np.float64)
 # These programs are long loops of tiny operations. XLA's newer code generator takes about twice as
 # long to compile them, and its library kernels repay their calls only for products. LLVM's higher
 # levels add half again, and gain nothing.
@@ -28,8 +23,6 @@ _TUNING = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
-
-_COMPILING = threading.RLock()
 
 with ThreadPoolExecutor(1) as _thread:  # This module may first be imported under `jit`.
     _UNTRACED = _thread.submit(get_opaque_trace_state).result()
@@ -54,66 +47,31 @@ def _(size: int, is_batched: list[bool], x: Shaped[Array, "..."]) -> tuple[Shape
     return batch_max(x), False
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Packed:
-    """Any tree as flat arrays and a hashable rest, which `jax.jit` takes and returns cheaply."""
+    """A tree with all but its arrays made static, so that `jax.jit` can take or return it.
 
-    __slots__ = ("arrays", "rest")
+    `rest` is hashable. It holds the tree's structure, and its leaves with None for each array.
+    """
 
-    def __init__(self, arrays: Any, rest: tuple) -> None:
-        self.arrays, self.rest = arrays, rest
+    arrays: list[Shaped[Array | np.ndarray, "..."]]
+    rest: tuple = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        arrays, others = [], []
-        for i, x in enumerate(leaves):
-            if isinstance(x, np.ndarray) or (type(x) not in _PLAIN and isinstance(x, _ARRAYS)):
-                arrays.append(x)
-            else:
-                others.append((i, x))
-        return cls(arrays, (structure, tuple(others)))
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls([leaf for leaf in leaves if eqx.is_array(leaf)], (structure, others))
 
-    def unpack(self) -> Any:
-        structure, others = self.rest
-        leaves = list(self.arrays)
-        for i, leaf in others:
-            leaves.insert(i, leaf)
-        return jax.tree.unflatten(structure, leaves)
-
-    def bundled(self, xp: Any, kinds: Any) -> "Packed":
-        """With its small float64 arrays of these kinds as one. Each costs microseconds to pass."""
-        small, others, shapes = [np.zeros(0)], [], []
-        for x in self.arrays:
-            joins = isinstance(x, kinds) and x.size <= _SMALL and x.dtype == _DOUBLE
-            (small if joins else others).append(x)
-            shapes.append(x.shape if joins else None)
-        joined = (
-            np.concatenate(small, axis=None) if xp is np else xp.hstack([*map(xp.ravel, small)])
-        )
-        return Packed([joined, *others], (self.rest, tuple(shapes)))
-
-    def unbundled(self) -> "Packed":
-        (rest, shapes), (joined, *others), arrays, end = self.rest, self.arrays, [], 0
-        for shape in shapes:
-            if shape is None:
-                arrays.append(others.pop(0))
-            else:
-                start, end = end, end + math.prod(shape)
-                arrays.append(joined[start:end].reshape(shape))
-        return Packed(arrays, rest)
-
-    def tree_flatten(self) -> tuple[Any, tuple]:
-        return self.arrays, self.rest
-
-    @classmethod
-    def tree_unflatten(cls, rest: tuple, arrays: Any) -> "Packed":
-        return cls(arrays, rest)
+    def unpack(self) -> PyTree:
+        (structure, others), arrays = self.rest, iter(self.arrays)
+        return jax.tree.unflatten(structure, [next(arrays) if x is None else x for x in others])
 
 
 @functools.cache
 def _tuning(heavy: bool) -> dict[str, Any]:
-    """Those of `_TUNING` that this version of XLA knows."""
+    """The compiler options of `_TUNING` that this version of XLA knows."""
     wanted = dict(_TUNING) if jax.default_backend() == "cpu" else {}
     if jax.config.read("jax_disable_most_optimizations") and not heavy:
         wanted.pop("xla_backend_optimization_level", None)
@@ -128,67 +86,23 @@ def _tuning(heavy: bool) -> dict[str, Any]:
     return wanted if knows(wanted) else {k: x for k, x in wanted.items() if knows({k: x})}
 
 
-@contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """Tracing makes so many objects that looking among them for garbage slows it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-def with_deep_stack(function: Callable, *arguments: Any) -> Any:
-    """Call a function whose own calls nest deeply, as tracing's do.
-
-    CPython maps its stack in small pieces, and unmaps each as soon as it is left, so a loop at the
-    edge of one makes two system calls a turn. A huge frame gets a piece with as much to spare.
-    """
-    return function(*arguments)
-
-
-with_deep_stack.__code__ = with_deep_stack.__code__.replace(co_stacksize=2**16)
-
-
-def _launched(program: Callable, known: set[Any], packed: Packed) -> Any:
-    """Threads wait for a program's first run, so that they do not each compile it."""
-    form = packed.rest, tuple(array.shape for array in packed.arrays)
-    if form in known:
-        return program()(packed)
-    with _COMPILING, _uncollected():
-        results = with_deep_stack(program(), packed)
-    known.add(form)
-    return results
-
-
 def compiled(function: Callable, *, heavy: bool = False) -> Callable:
-    """`function` under `jax.jit`, with all arguments that are not arrays held static.
+    """`function` under `eqx.filter_jit`, which holds static all arguments that are not arrays.
 
     Outside any transformation it returns NumPy arrays. A `heavy` program costs more to run than to
     compile, so it is optimised even under `jax_disable_most_optimizations`.
     """
-
-    @functools.wraps(function)
-    def unpacking(packed: Packed) -> Any:
-        return function(*packed.unpack())
-
-    @functools.wraps(function)
-    def unbundling(bundle: Packed) -> Packed:
-        return Packed.of(unpacking(bundle.unbundled())).bundled(jnp, _ARRAYS)
-
-    plain, known = jax.jit(unpacking), set()
-    tuned = functools.cache(lambda: jax.jit(unbundling, compiler_options=_tuning(heavy)))
+    plain = eqx.filter_jit(function)
+    tuned = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_tuning(heavy)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Only the outermost `jit` may set compiler options.
         if under_transformation():
-            return plain(Packed.of(arguments))
+            return plain(*arguments)
         # A result may be asked for more after the `with` block in which it was made has ended.
-        with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
-            results = _launched(tuned, known, Packed.of(arguments).bundled(np, np.ndarray))
-        return Packed([*map(np.asarray, results.arrays)], results.rest).unbundled().unpack()
+        with jax.enable_x64(True):
+            results = tuned()(*arguments)
+        return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, results)
 
     return call

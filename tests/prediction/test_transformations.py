@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scenarios import TIMES, switch
 
 import dme_jax as dme
-from dme_jax._numerics.compiled import with_deep_stack
 
 GENERATIONS = np.array([100.0, 20.0, 37.5, 100.0, 0.0, 65.0])
 
@@ -122,18 +121,3 @@ def test_short_lists_of_times_share_a_program_and_keep_their_values(compilations
     some = dme.predict(switch(), TIMES[[4, 1]], check=False)
     assert not compilations
     assert_allclose(some.effective_forces, whole.effective_forces[[4, 1]], rtol=1e-12)
-
-
-def test_deep_calls_do_not_map_their_stack_afresh():
-    resource = pytest.importorskip("resource")
-
-    def down(depth):
-        return depth and down(depth - 1)
-
-    def new_pages():
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        for _ in range(1000):
-            down(600)
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-
-    assert with_deep_stack(new_pages) < 1000  # A plain stack takes about ten for each descent.
