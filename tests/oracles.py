@@ -31,9 +31,9 @@ def diffusion(velocity, size, p0, times, cells=400):
         p = np.linspace(0, 1, cells + 1)
 
         def generator(t, _=None):
-            spread, push = p * (1 - p) / (4 * size(t)) * cells**2, velocity(t, p) * cells / 2
-            up, down = spread + push, spread - push
-            up[0], down[0], up[-1], down[-1] = 2 * push[0], 0, 0, -2 * push[-1]
+            drift, advection = p * (1 - p) / (4 * size(t)) * cells**2, velocity(t, p) * cells / 2
+            up, down = drift + advection, drift - advection
+            up[0], down[0], up[-1], down[-1] = 2 * advection[0], 0, 0, -2 * advection[-1]
             return sparse.diags([up[:-1], -up - down, down[1:]], [-1, 0, 1], format="csc")
 
         start = np.eye(cells + 1)[round(p0 * cells)]

@@ -1,1 +1,1 @@
-"""The one runner of many like computations: chunks, devices, Dask, progress and resuming."""
+"""Running a batch of independent computations: chunks, devices, Dask, progress and resuming."""

@@ -1,4 +1,4 @@
-"""Computing many members a block at a time, with each failure kept to its own member."""
+"""Computing a batch's members in blocks, so that one member's failure spares the others."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ Outcomes = dict[str, np.ndarray]
 
 
 class Block(NamedTuple):
-    """Members that are computed, and recorded, together. They are fetched only if needed."""
+    """Members that are computed and stored together. `fetch` loads them, if they are needed."""
 
     key: Any
     size: int
@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
 
 class Job(Protocol):
-    """What to compute. For Dask it must pickle."""
+    """The computation that is applied to each member. For Dask it must pickle."""
 
     def compute(self, members: Any, /) -> Outcomes:
         """The outcomes of these members. None may depend on which others come with it."""
@@ -37,8 +37,8 @@ class Job(Protocol):
         ...
 
 
-class Register(Protocol):
-    """Where outcomes go. A block that it has already is not computed again."""
+class Store(Protocol):
+    """A store of outcomes by block. A block that it has already is not computed again."""
 
     def has(self, key: Any, /) -> bool: ...
 
@@ -46,12 +46,12 @@ class Register(Protocol):
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """Trees of arrays, end to end along their first axis."""
+    """Trees of arrays, concatenated along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def in_chunks(function: Callable[[Any], Any], members: Any, size: int) -> Any:
-    """`function` of a tree of arrays whose first axis is of members, `size` of them at a time.
+    """Apply `function` to chunks of `size` along the first axis of a tree of arrays.
 
     The last chunk is padded with its last member, so that one compiled program serves all.
     """
@@ -62,8 +62,8 @@ def in_chunks(function: Callable[[Any], Any], members: Any, size: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[:count], joined(parts))
 
 
-def _kept_apart(job: Job, members: Sequence | np.ndarray) -> Outcomes:
-    """Where computing is refused, halve the members until the one at fault stands alone."""
+def _compute(job: Job, members: Sequence | np.ndarray) -> Outcomes:
+    """The members' outcomes. If the job refuses them, bisect to find those at fault."""
     try:
         return job.compute(members)
     except (ValueError, SolveError) as error:
@@ -71,37 +71,37 @@ def _kept_apart(job: Job, members: Sequence | np.ndarray) -> Outcomes:
         if len(members) == 1:
             return job.failure(cause)
     half = len(members) // 2
-    return joined([_kept_apart(job, members[:half]), _kept_apart(job, members[half:])])
+    return joined([_compute(job, members[:half]), _compute(job, members[half:])])
 
 
-def _numbered(job: Job, task: tuple[int, Sequence | np.ndarray]) -> tuple[int, Outcomes]:
-    return task[0], _kept_apart(job, task[1])
+def _compute_task(job: Job, task: tuple[int, Sequence | np.ndarray]) -> tuple[int, Outcomes]:
+    return task[0], _compute(job, task[1])
 
 
 def run(
     job: Job,
     blocks: Iterable[Block],
-    ledger: Register,
+    store: Store,
     *,
     client: Any = None,
     progress: Progress | None = None,
 ) -> None:
-    """Compute the blocks that `ledger` lacks, on every local device or through a Dask `client`."""
+    """Compute the blocks that `store` lacks, on every local device or through a Dask `client`."""
     blocks = list(blocks)
-    wanted = [block for block in blocks if not ledger.has(block.key)]
+    wanted = [block for block in blocks if not store.has(block.key)]
     total = sum(block.size for block in blocks)
     done = total - sum(block.size for block in wanted)
     tasks = ((i, block.fetch()) for i, block in enumerate(wanted))
-    finished = on_workers(functools.partial(_numbered, job), tasks, client)
+    finished = on_workers(functools.partial(_compute_task, job), tasks, client)
     with contextlib.closing(finished):  # If a block cannot be written, the others stop too.
         for i, outcomes in finished:
-            ledger.write(wanted[i].key, outcomes)
+            store.write(wanted[i].key, outcomes)
             done += wanted[i].size
             if progress is not None:
                 progress(done, total)
 
 
-class _Gathered(dict[int, Outcomes]):
+class _MemoryStore(dict[int, Outcomes]):
     def has(self, key: int) -> bool:
         return key in self
 
@@ -118,9 +118,9 @@ def gather(
     client: Any = None,
     progress: Progress | None = None,
 ) -> Outcomes:
-    """`run` in memory, in blocks of `size`. `fetch` turns some members into what the job takes."""
+    """The outcomes of `run` in memory, in blocks of `size`. `fetch` loads a block's members."""
     parts = ((i, members[i : i + size]) for i in range(0, len(members), size))
     blocks = (Block(i, len(part), functools.partial(fetch, part)) for i, part in parts)
-    ledger = _Gathered()
-    run(job, blocks, ledger, client=client, progress=progress)
-    return joined([ledger[key] for key in sorted(ledger)])
+    store = _MemoryStore()
+    run(job, blocks, store, client=client, progress=progress)
+    return joined([store[key] for key in sorted(store)])

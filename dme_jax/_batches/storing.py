@@ -1,4 +1,4 @@
-"""What the stores of scans and sweeps share: one writer at a time, and a disk that may fill."""
+"""File locks and write errors, for the stores of scans and sweeps."""
 
 import contextlib
 import errno
@@ -10,8 +10,8 @@ from pathlib import Path
 from .._errors import StoreError
 
 
-def _take(descriptor: int) -> bool:
-    """Lock an open file, unless another holds it. The system frees it when its process ends."""
+def _try_lock(descriptor: int) -> bool:
+    """Lock an open file, or return False if another holds it. A lock ends with its process."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -26,7 +26,7 @@ def _take(descriptor: int) -> bool:
     return True
 
 
-def _is_at(descriptor: int, path: Path) -> bool:
+def _is_same_file(descriptor: int, path: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:
@@ -50,12 +50,12 @@ def locked(store: Path, lock: Path, kind: str) -> Iterator[None]:
             # Windows removes only a closed file. Elsewhere it must go while it is still held.
             removal = stack.enter_context(contextlib.ExitStack())
             stack.callback(os.close, descriptor)
-            if not _take(descriptor):
+            if not _try_lock(descriptor):
                 raise ValueError(
                     f"The store {store} is in use by another {kind}. Wait for that to end, or give "
                     "another path."
                 )
-            if _is_at(descriptor, lock):  # Or else its last holder has just removed it.
+            if _is_same_file(descriptor, lock):  # Or else its last holder has just removed it.
                 (removal if sys.platform == "win32" else stack).callback(_remove, lock)
                 yield
                 return

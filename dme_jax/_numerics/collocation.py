@@ -11,7 +11,10 @@ Operator = Float[np.ndarray, "nodes nodes"]
 
 
 class Nodes(NamedTuple):
-    """The nodes, the matrices that differentiate on them, and that to Chebyshev coefficients."""
+    """Chebyshev–Lobatto nodes, with their first and second differentiation matrices.
+
+    `to_series` maps values at the nodes to Chebyshev coefficients.
+    """
 
     p: Float[np.ndarray, " nodes"]
     first: Operator
@@ -28,11 +31,11 @@ def grid(nodes: int) -> Nodes:
     gaps = np.sin(np.add.outer(angles, angles) / 2) * np.sin(np.subtract.outer(angles, angles) / 2)
     inverse = (1 - np.eye(nodes)) / (gaps + np.eye(nodes))
 
-    def annulling_constants(matrix: Operator) -> Operator:
+    def with_zero_row_sums(matrix: Operator) -> Operator:
         return matrix - np.diag(matrix.sum(axis=1))
 
-    first = annulling_constants(np.outer(1 / weights, weights) * inverse)
-    second = annulling_constants(2 * first * (np.diag(first)[:, None] - inverse))
+    first = with_zero_row_sums(np.outer(1 / weights, weights) * inverse)
+    second = with_zero_row_sums(2 * first * (np.diag(first)[:, None] - inverse))
     vandermonde = np.polynomial.chebyshev.chebvander(2 * p - 1, nodes - 1)
     return Nodes(p, first, second, np.linalg.inv(vandermonde))
 
@@ -40,7 +43,7 @@ def grid(nodes: int) -> Nodes:
 def propagator(
     exponent: Float[Array, "*batch nodes nodes"], squarings: int | Int[Array, ""]
 ) -> Float[Array, "*batch nodes nodes"]:
-    """exp(exponent) − I, by a Taylor series of degree 4 and squaring.
+    """The matrix exponential less I, by scaling and squaring a Taylor series of degree 4.
 
     Leaving out the identity keeps needless squarings from costing accuracy.
     """

@@ -1,4 +1,4 @@
-"""The one ODE driver: diffrax chooses and takes the steps, and derivatives follow them.
+"""Solving an ODE with diffrax, and differentiating the solution along its accepted steps.
 
 diffrax's own adjoints give either forward or reverse derivatives, or both at a cost that grows with
 the step limit. Following the accepted steps gives both, for the steps taken, with no host callback.
@@ -18,21 +18,21 @@ from .rosenbrock import Rodas5P
 from .solvers import Solver
 from .stepper import Dense, Stepper, interpolate
 from .system import State, System, frozen
-from .tangents import Taken, Tangents
+from .tangents import AcceptedSteps, Sensitivities
 
 _CHUNK = 16  # Steps that are differentiated, or skipped, together.
 _PROBES = 16
-_SLIVER = 2e-13  # The length of the last step before a break, as a fraction of its time.
+_TINY_STEP = 2e-13  # The length of the tiny step that ends at a break, as a fraction of its time.
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Error control that stops at every break, and sets out from each with short steps.
+    """A step size controller that stops at every break, and restarts with short steps.
 
     The short steps resolve transients that only the derivatives feel: a system at its
     equilibrium would otherwise be crossed in one step.
     """
 
-    edges: Float[Array, " epochs+1"]  # 0, both ends of each sliver, and infinity.
+    edges: Float[Array, " epochs+1"]  # 0, both ends of each tiny step, and infinity.
     first_steps: Float[Array, " epochs"]
     longest: Float[Array, ""]
     rtol: Any
@@ -43,12 +43,12 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def _next(self, t: Array, wanted: Array) -> tuple[Array, Array]:
-        """The end of the next step, and whether the solver is still getting anywhere."""
+        """The end of the next step, and whether the step size is still above its minimum."""
         epoch = jnp.sum(self.edges[1:] <= t)
         first, end = jnp.minimum(self.first_steps[epoch], self.longest), self.edges[epoch + 1]
         allowed = jnp.minimum(first + 0.8 * (t - self.edges[epoch]), self.longest)
         wanted = jnp.minimum(wanted, allowed)
-        # A step is stretched a little to reach a break, rather than leave a sliver.
+        # A step is stretched a little to reach a break, rather than leave a tiny remainder.
         following = jnp.where(t + 1.01 * wanted >= end, end, t + wanted)
         return following, wanted > 1e-10 * first + 1e-13 * t
 
@@ -72,7 +72,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 def _controller(system: System, horizon: Array, tolerance: float) -> _Controller:
-    stops = jnp.outer(jnp.maximum(system.breaks, 0), jnp.array([1 - _SLIVER, 1]))
+    stops = jnp.outer(jnp.maximum(system.breaks, 0), jnp.array([1 - _TINY_STEP, 1]))
     starts = jnp.sort(jnp.pad(stops.reshape(-1), (1, 0)))
     pace = system.pace(system.inputs(starts * (1 + 1e-14)))
     longest = horizon / 128 if system.opaque else horizon
@@ -91,46 +91,46 @@ def _take(dense: Dense, i: Int[Array, "*steps"]) -> Dense:
 
 
 @eqx.filter_custom_jvp
-def _as_function_of(
+def _with_derivatives(
     inputs: tuple[System, State, Float[Array, " steps+1"]],
     dense: Dense,
     count: Int[Array, ""],
     stepper: Stepper,
     term: diffrax.ODETerm,
 ) -> Dense:
-    """The record of every step, known already, with the derivatives that it has in `inputs`."""
+    """The identity on `dense`, with a custom JVP that gives its derivatives in `inputs`."""
     return dense
 
 
-@_as_function_of.def_jvp
+@_with_derivatives.def_jvp
 def _tangents(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
     (system, y0, mesh), _, count, stepper, term = primals
     d_system, d_y0, d_mesh = tangents[0]
-    dense = _as_function_of(*primals)
+    dense = _with_derivatives(*primals)
 
-    def along(dy: State, indices: Array) -> tuple[State, Dense]:
+    def propagate(dy: State, indices: Array) -> tuple[State, Dense]:
         i = jnp.minimum(indices, jnp.maximum(count - 1, 0))
         d_ends = (None, None) if d_mesh is None else (d_mesh[i], d_mesh[i + 1])
-        steps = Taken((mesh[i], mesh[i + 1]), d_ends, _take(dense, i), indices < count)
-        return Tangents(system, d_system, stepper, term).across(dy, steps)
+        steps = AcceptedSteps((mesh[i], mesh[i + 1]), d_ends, _take(dense, i), indices < count)
+        return Sensitivities(system, d_system, stepper, term).propagate(dy, steps)
 
     def skip(dy: State, _: Array) -> tuple[State, Dense]:
         return dy, jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape[1:])), dense)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def chunk(dy: State, indices: Array) -> tuple[State, Dense]:
-        return jax.lax.cond(batch_max(indices[0] < count), along, skip, dy, indices)
+        return jax.lax.cond(batch_max(indices[0] < count), propagate, skip, dy, indices)
 
     indices = jnp.arange(mesh.size - 1).reshape(-1, _CHUNK)
     _, tangent = jax.lax.scan(chunk, jnp.zeros_like(y0) if d_y0 is None else d_y0, indices)
     return dense, jax.tree.map(lambda dx, x: dx.reshape(x.shape), tangent, dense)
 
 
-def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]) -> Array:
+def _tie_to_breaks(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]) -> Array:
     """The same mesh, as a function of the breaks: each epoch's steps move with its beginning.
 
-    Only the sliver before a break then changes in length. A longer step would add its local error,
-    divided by its length, to the derivative.
+    Only the tiny step before a break then changes in length. A longer step would add its local
+    error, divided by its length, to the derivative.
     """
     fixed = jax.lax.stop_gradient(breaks)
     moves = jnp.pad(jnp.where(fixed > 0, breaks - fixed, 0.0), (1, 0))
@@ -140,7 +140,7 @@ def _moving_with(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]
 
 
 class Solution(eqx.Module):
-    """The state at any time, and at a few of the solver's own for checking."""
+    """An ODE's dense solution. `probes` holds the state at a few accepted steps, for checks."""
 
     solver: Solver = eqx.field(static=True)
     mesh: Float[Array, " steps+1"]
@@ -154,11 +154,13 @@ class Solution(eqx.Module):
     def at(self, times: Float[Array, "*times"]) -> Float[Array, "*times blocks size"]:
         mesh, flat = self.mesh, jnp.ravel(times)
         i = jnp.clip(jnp.searchsorted(mesh, flat) - 1, 0, self.last)
-        states = _within(self.solver, self.dense, i, (flat - mesh[i]) / (mesh[i + 1] - mesh[i]))
+        states = _interpolate_steps(
+            self.solver, self.dense, i, (flat - mesh[i]) / (mesh[i + 1] - mesh[i])
+        )
         return states.reshape(*jnp.shape(times), *states.shape[1:])
 
 
-def _within(
+def _interpolate_steps(
     solver: Solver, dense: Dense, steps: Int[Array, " times"], fractions: Float[Array, " times"]
 ) -> Float[Array, "times blocks size"]:
     return jax.vmap(lambda *both: interpolate(solver, *both))(_take(dense, steps), fractions)
@@ -195,15 +197,15 @@ def integrate(
         throw=False,
     )
     record: Any = solution.interpolation
-    mesh, count = _moving_with(system.breaks, record.ts), record.ts_size - 1
+    mesh, count = _tie_to_breaks(system.breaks, record.ts), record.ts_size - 1
     last = jnp.maximum(count - 1, 0)
     probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
-    states = _within(solver, record.infos, probes, jnp.zeros(_PROBES))
+    states = _interpolate_steps(solver, record.infos, probes, jnp.zeros(_PROBES))
     result = solution.result
     return Solution(
         solver=solver,
         mesh=mesh,
-        dense=_as_function_of((system, y0, mesh), record.infos, count, stepper, term),
+        dense=_with_derivatives((system, y0, mesh), record.infos, count, stepper, term),
         last=last,
         probe_times=record.ts[probes],
         probes=jnp.where(count > 0, states, start),

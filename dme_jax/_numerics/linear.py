@@ -1,4 +1,4 @@
-"""Small dense systems of equations, linear and not."""
+"""Linear algebra for small dense matrices, and Newton's method."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ _UNROLLED = 8
 
 @jax.custom_jvp
 def invert(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The inverse. Small matrices must be safe to eliminate without pivoting."""
+    """The inverse. Small matrices use Gauss–Jordan elimination, and must need no pivoting."""
     size = matrix.shape[-1]
     if size == 1:
         return 1 / matrix
@@ -40,14 +40,14 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 def apply(
     matrix: Float[Array | np.ndarray, "*batch m n"], x: Float[Array | np.ndarray, "*batch n"]
 ) -> Any:
-    """A matrix times a vector, of NumPy or JAX, in a form that XLA fuses with its neighbours."""
+    """The matrix–vector product, in NumPy or JAX, written as a sum so that XLA can fuse it."""
     if x.shape[-1] == matrix.shape[-1] == 1:
         return matrix[..., 0] * x
     return (matrix * x[..., None, :]).sum(axis=-1)
 
 
 def product(first: Any, *rest: Any) -> Any:
-    """That of square matrices. With one row it is that of numbers, which XLA fuses."""
+    """The product of square matrices. For 1 × 1 it is elementwise, so that XLA can fuse it."""
     for other in rest:
         first = first * other if other.shape[-1] == 1 else first @ other
     return first
@@ -82,10 +82,11 @@ def newton(
     largest_step: float = 1.0,
     tolerance: float = 1e-9,
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-    """A root, differentiable in what `residual` closes over, and whether it was found.
+    """A root by damped Newton iteration, and whether that converged.
 
-    optimistix would do this, but its implicit derivatives call back to the host, which keeps a
-    program from being exported for a GPU or cached on disk.
+    The root is implicitly differentiable in what `residual` closes over. optimistix would do this,
+    but its implicit derivatives call back to the host, which keeps a program from being exported
+    for a GPU or cached on disk.
     """
 
     def search(residual: Callable, guess: Array) -> tuple[Array, Array]:
@@ -97,15 +98,15 @@ def newton(
             limit = jnp.where(step @ previous < 0, limit / 2, limit * 1.2)
             return count + 1, x + step * jnp.minimum(1, limit / abs(step).max()), step, limit
 
-        def unfinished(state: tuple) -> Array:
+        def is_unfinished(state: tuple) -> Array:
             return (state[0] == 0) | ((state[0] < 200) & (abs(state[2]).max() > tolerance))
 
         start = (0, guess, jnp.zeros_like(guess), largest_step / 1.2)
-        _, root, last, _ = jax.lax.while_loop(unfinished, improve, start)
+        _, root, last, _ = jax.lax.while_loop(is_unfinished, improve, start)
         return root, abs(last).max()
 
-    def undo(linear: Callable, change: Array) -> Array:
+    def tangent_solve(linear: Callable, change: Array) -> Array:
         return solve(jax.vmap(linear, out_axes=1)(np.eye(guess.size)), change)
 
-    root, last = jax.lax.custom_root(residual, guess, search, undo, has_aux=True)
+    root, last = jax.lax.custom_root(residual, guess, search, tangent_solve, has_aux=True)
     return root, last <= tolerance

@@ -1,4 +1,4 @@
-"""Fixed rules of quadrature."""
+"""Gauss–Legendre and Gauss–Lobatto quadrature."""
 
 import functools
 

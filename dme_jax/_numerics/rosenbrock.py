@@ -26,16 +26,16 @@ def _lower_triangle(rows: str) -> Float[np.ndarray, "8 8"]:
 
 
 _GAMMA = 0.21193756319429014
-_LAST = """-7.502846399306121 2.561846144803919 -11.627539656261098 -0.18268767659942256
+_SIXTH_ROW = """-7.502846399306121 2.561846144803919 -11.627539656261098 -0.18268767659942256
     0.030198172008377946"""
 _A = _lower_triangle(f"""
     3.0
     2.849394379747939 0.45842242204463923
     -6.954028509809101 2.489845061869568 -10.358996098473584
     2.8029986275628964 0.5072464736228206 -0.3988312541770524 -0.04721187230404641
-    {_LAST}
-    {_LAST} 1
-    {_LAST} 1 1""")
+    {_SIXTH_ROW}
+    {_SIXTH_ROW} 1
+    {_SIXTH_ROW} 1 1""")
 _C = _lower_triangle("""
     -14.155112264123755
     -17.97296035885952 -2.859693295451294
@@ -49,7 +49,7 @@ _C = _lower_triangle("""
 _NODES = np.array(
     [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1]
 )
-_TREND = np.pad(
+_TIME_WEIGHTS = np.pad(
     [_GAMMA, -2 * _GAMMA, -0.3384627126235924, 1.8046452872882734, 2.325825639765069], (0, 3)
 )
 _DENSE = _numbers("""
@@ -62,7 +62,7 @@ _DENSE = _numbers("""
     """).reshape(3, 8)
 # Each stage adds to 21 running sums: the later stages' arguments (8) and right-hand sides (8),
 # the step's change and its dense output (4), and the error estimate.
-_SHARES = np.concatenate([_A, _C, [_A[7] + np.eye(8)[7]], _DENSE, [np.eye(8)[7]]]).T
+_STAGE_WEIGHTS = np.concatenate([_A, _C, [_A[7] + np.eye(8)[7]], _DENSE, [np.eye(8)[7]]]).T
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -78,10 +78,10 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         return y + s * (change + (1 - s) * (first + s * (second + s * third)))
 
 
-def through(
+def dense_output(
     nodes: Float[np.ndarray, " 4"], y0: State, changes: Float[Array, "4 blocks size"]
 ) -> dict[str, Array]:
-    """The record of a step in which y has changed by so much at these fractions of it."""
+    """A step's dense output: the quartic through y0 + `changes` at the fractions `nodes`."""
     s = nodes[:, None]
     basis = np.hstack([s, s * (1 - s) * s ** np.arange(3)])
     rest = jnp.tensordot(np.linalg.inv(basis), changes, 1)
@@ -89,7 +89,7 @@ def through(
 
 
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
-    """The scheme as a diffrax solver. `args` is a `Step`, which solves with the term's Jacobian."""
+    """Rodas5P as a diffrax solver. `args` is a `Step`, whose `resolvent` solves each stage."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Interpolation
@@ -107,13 +107,13 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Step, solver_state: Any, made_jump: Any
     ) -> tuple[State, State, dict[str, Array], None, diffrax.RESULTS]:
         h = t1 - t0
-        solve, trend = args.resolvent(args.inputs(t0), y0, 1 / (_GAMMA * h)), 0.0
+        solve, time_derivative = args.resolvent(args.inputs(t0), y0, 1 / (_GAMMA * h)), 0.0
         if not args.stepwise:
-            trend = h * jax.jacfwd(lambda t: terms.vf(t, y0, args))(t0)
+            time_derivative = h * jax.jacfwd(lambda t: terms.vf(t, y0, args))(t0)
 
         def add(sums: Array, i: Array | int, field: State) -> Array:
-            k = solve(field + sums[8 + i] / h + jnp.asarray(_TREND)[i] * trend)
-            return sums + jnp.asarray(_SHARES)[i][:, None, None] * k
+            k = solve(field + sums[8 + i] / h + jnp.asarray(_TIME_WEIGHTS)[i] * time_derivative)
+            return sums + jnp.asarray(_STAGE_WEIGHTS)[i][:, None, None] * k
 
         def stage(sums: Array, i: Array) -> tuple[Array, None]:
             return add(sums, i, terms.vf(t0 + jnp.asarray(_NODES)[i] * h, y0 + sums[i], args)), None

@@ -1,4 +1,4 @@
-"""What the driver reads from the Butcher tableau of one of diffrax's Runge–Kutta solvers."""
+"""The stability limit and implicit stages of a Runge–Kutta solver, from its Butcher tableau."""
 
 import diffrax
 import jax
@@ -30,7 +30,7 @@ def implicit_step(
     step: Step,
     stages: Float[Array, "stages blocks size"],
 ) -> tuple[State, dict[str, Array]]:
-    """A step whose stages are known, with their derivatives as implicit functions.
+    """A step from its known `stages`, differentiated by the implicit function theorem.
 
     diffrax's own derivative calls back to the host, and raises if any member of a batch is NaN.
     """
@@ -39,11 +39,11 @@ def implicit_step(
     def stage(stages: Array, row: tuple) -> tuple[Array, None]:
         i, weights, node = row
         y = y0 + jnp.tensordot(weights, stages, 1)
-        miss = term.vf(node, y, step) - stages[i]
-        miss = miss - frozen(miss)
+        residual = term.vf(node, y, step) - stages[i]
+        residual = residual - frozen(residual)
         shift = 1 / jnp.where(weights[i] == 0, 1.0, weights[i])
-        solved = shift * fixed.resolvent(fixed.inputs(node), frozen(y), shift)(miss)
-        return stages.at[i].add(jnp.where(weights[i] == 0, miss, solved)), None
+        solved = shift * fixed.resolvent(fixed.inputs(node), frozen(y), shift)(residual)
+        return stages.at[i].add(jnp.where(weights[i] == 0, residual, solved)), None
 
     nodes = np.append(tableau.c1 or 0.0, tableau.c)
     stages, _ = jax.lax.scan(stage, stages, (np.arange(nodes.size), matrix, nodes))

@@ -1,17 +1,17 @@
-"""Array sizes from short ladders, so that few programs are compiled."""
+"""Rounding array sizes up to a few standard ones, so that few programs are compiled."""
 
 import bisect
 import math
 from collections.abc import Sequence
 
 
-def first_size(ladder: Sequence[int], needed: float) -> int:
-    """The first size that is large enough, or else the last. Few sizes mean few compilations."""
+def first_size(sizes: Sequence[int], needed: float) -> int:
+    """The first of the ascending `sizes` that is at least `needed`, or else the last."""
     needed = float(needed)
     return (
-        ladder[-1]
+        sizes[-1]
         if math.isnan(needed)
-        else ladder[bisect.bisect_left(ladder, needed, hi=len(ladder) - 1)]
+        else sizes[bisect.bisect_left(sizes, needed, hi=len(sizes) - 1)]
     )
 
 

@@ -1,4 +1,4 @@
-"""Which of diffrax's solvers the driver takes, and their names."""
+"""Checking the option `solver`, and looking up diffrax's solvers by name."""
 
 import contextlib
 import functools
@@ -24,7 +24,7 @@ _INSTEAD = "Use one such as diffrax.Tsit5() or diffrax.Kvaerno5(), or leave `sol
 _UNSET = diffrax.Kvaerno5().root_finder.rtol
 # A stage has converged once its correction is this small a part of the tolerance. Rounding error
 # in an ill-conditioned field stops corrections from shrinking, which would pass for divergence.
-_SETTLED = 0.5
+_CONVERGED = 0.5
 
 
 def is_implicit(solver: Solver) -> bool:
@@ -36,28 +36,28 @@ def _is_unset(leaf: Any) -> bool:
 
 
 def restored(solver: Solver | None) -> Solver | None:
-    """A solver as it was before a copy or a pickle, after which diffrax does not know its mark."""
+    """The solver with diffrax's own `_UNSET` sentinel put back, after a copy or a pickle."""
     return jax.tree.map(lambda leaf: _UNSET if _is_unset(leaf) else leaf, solver)
 
 
 def _norm(scale: Float[Array, "*shape"], correction: Float[Array, "*shape"]) -> Float[Array, ""]:
     size = jnp.max(abs(correction) / scale)
-    return jnp.where(size < _SETTLED, 0.0, size)
+    return jnp.where(size < _CONVERGED, 0.0, size)
 
 
 def with_tolerance(solver: Solver, tolerance: float, y: Float[Array, "*shape"]) -> Solver:
-    """With its root finder's open settings filled in, to judge stages as the controller does y."""
+    """The solver with its root finder's unset tolerances and norm made to match the controller."""
 
-    def filled(path: tuple, leaf: Any) -> Any:
+    def fill(path: tuple, leaf: Any) -> Any:
         if not _is_unset(leaf):
             return leaf
         return eqx.Partial(_norm, 1 + abs(y)) if path[-1].name == "norm" else tolerance
 
-    return jax.tree.map_with_path(filled, solver)
+    return jax.tree.map_with_path(fill, solver)
 
 
 def _fault(solver: Solver) -> str | None:
-    """Why the driver cannot use a solver."""
+    """Why `integrate` cannot use a solver, or None if it can."""
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         return "is for an SDE or for an equation split into terms, and this is a plain ODE"
     term = diffrax.ODETerm(lambda t, y, args: y)
@@ -71,8 +71,8 @@ def _fault(solver: Solver) -> str | None:
 
 
 @functools.cache
-def _suitable() -> dict[str, Solver]:
-    """The stock solvers that serve with their default options."""
+def _usable_solvers() -> dict[str, Solver]:
+    """diffrax's own solvers that `integrate` can use with their default options, by name."""
     solvers = {}
     for name, cls in sorted(_STOCK.items()):
         with contextlib.suppress(TypeError):  # Some have no defaults.
@@ -80,9 +80,9 @@ def _suitable() -> dict[str, Solver]:
     return {name: solver for name, solver in solvers.items() if _fault(solver) is None}
 
 
-def _named(name: str) -> Solver:
+def _look_up(name: str) -> Solver:
     if name not in _STOCK:
-        raise unknown_name("solver", name, _suitable())
+        raise unknown_name("solver", name, _usable_solvers())
     try:
         return _STOCK[name]()
     except TypeError:
@@ -96,10 +96,10 @@ def as_solver(solver: Any) -> Solver | None:
     if solver is None:
         return None
     if isinstance(solver, str):
-        solver = _named(solver)
+        solver = _look_up(solver)
     if isinstance(solver, type) and issubclass(solver, Solver):
         name = solver.__name__
-        fix = f"Call it: diffrax.{name}()." if name in _suitable() else _INSTEAD
+        fix = f"Call it: diffrax.{name}()." if name in _usable_solvers() else _INSTEAD
         raise ValueError(f"solver is the class {name}, and not an instance. {fix}")
     if not isinstance(solver, Solver):
         raise wrong("solver", solver, 'a diffrax solver such as diffrax.Tsit5(), or "Tsit5"')
@@ -111,4 +111,4 @@ def as_solver(solver: Any) -> Solver | None:
 def stock_name(solver: Solver) -> str | None:
     """The name that stands for this solver, if it is diffrax's own with its default options."""
     name = type(solver).__name__
-    return name if eqx.tree_equal(restored(solver), _suitable().get(name)) else None
+    return name if eqx.tree_equal(restored(solver), _usable_solvers().get(name)) else None

@@ -1,4 +1,4 @@
-"""Any diffrax solver, made to take steps that can be retraced and interpolated."""
+"""A wrapper of any diffrax solver, whose steps can be differentiated and interpolated later."""
 
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from .runge_kutta import implicit_step, stability_limit
 from .solvers import Solver, is_implicit, with_tolerance
 from .system import State, Step, System
 
-Dense = dict[str, PyTree[Array]]  # What a solver keeps of a step, to interpolate it.
+Dense = dict[str, PyTree[Array]]  # A step's dense output: the data of its interpolant.
 
 
 def interpolate(solver: Solver, dense: Dense, fraction: Float[Array, ""]) -> State:
@@ -22,36 +22,37 @@ def interpolate(solver: Solver, dense: Dense, fraction: Float[Array, ""]) -> Sta
     return solver.interpolation_cls(t0=jnp.zeros(()), t1=jnp.ones(()), **dense).evaluate(fraction)
 
 
-def _with_loops(solver: Solver, kind: str) -> Solver:
-    """With this kind of loop over stages: "lax" is the fastest, and "bounded" can be reversed."""
+def _with_scan_kind(solver: Solver, kind: str) -> Solver:
+    """The solver with this `scan_kind`: "lax" is the fastest, and "bounded" allows reverse mode."""
 
     def has_loop(node: Any) -> bool:
         return issubclass(type(node), diffrax.AbstractRungeKutta)
 
-    def changed(node: Any) -> Any:
+    def replace(node: Any) -> Any:
         if not has_loop(node):
             return node
         return eqx.tree_at(lambda s: s.scan_kind, node, kind, is_leaf=lambda x: x is None)
 
-    return jax.tree.map(changed, solver, is_leaf=has_loop)
+    return jax.tree.map(replace, solver, is_leaf=has_loop)
 
 
-def _afresh(solver: Solver, term: diffrax.AbstractTerm, y0: State, step: Step) -> tuple:
-    """The solver's own step, with no memory of the one before, which a jump would make stale."""
+def _fresh_step(solver: Solver, term: diffrax.AbstractTerm, y0: State, step: Step) -> tuple:
+    """One step from a fresh solver state. The last step's state would be stale after a jump."""
     arguments = (term, jnp.zeros(()), jnp.ones(()), y0, step)
     return solver.step(*arguments, solver.init(*arguments), False)
 
 
-def _stirred(direction: State) -> State:
-    """A unit vector with a little of every mode added, so that none is lost for good."""
+def _perturb(direction: State) -> State:
+    """A unit vector near `direction`, with a little of every mode for power iteration to find."""
     direction = direction + 1e-3 * np.cos(np.arange(direction.size)).reshape(direction.shape)
     return direction / jnp.linalg.norm(direction)
 
 
 class Stepper(diffrax.AbstractAdaptiveSolver):
-    """Hands a solver one `Step` at a time. `args` is the `System`.
+    """A wrapper that gives `solver` one `Step` at a time. `args` is the `System`.
 
-    It adds to the solver's estimate of its error what that estimate leaves out.
+    Its error estimate also covers an explicit solver's instability, and an implicit solver's
+    interpolation error. `ends` holds the end of each interval between breaks.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -72,7 +73,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: System) -> State | None:
         """For an explicit solver, a first guess at the direction of the fastest mode."""
-        return _stirred(jnp.zeros_like(y0)) if self._is_explicit else None
+        return _perturb(jnp.zeros_like(y0)) if self._is_explicit else None
 
     def func(self, terms: Any, t0: Any, y0: State, args: System) -> State:
         return terms.vf(t0, y0, args)
@@ -85,8 +86,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, fastest: Any, made_jump: Any
     ) -> tuple[State, State, Dense, State | None, diffrax.RESULTS]:
         step = self.step_of(args, t0, t1)
-        solver = _with_loops(with_tolerance(self.solver, self.tolerance, y0), "lax")
-        y1, error, dense, _, result = _afresh(solver, terms, y0, step)
+        solver = _with_scan_kind(with_tolerance(self.solver, self.tolerance, y0), "lax")
+        y1, error, dense, _, result = _fresh_step(solver, terms, y0, step)
         if self._is_explicit:
             excess, fastest = self._instability(terms, y0, step, fastest)
             error = jnp.maximum(abs(error), excess * self.tolerance * (1 + abs(y0)))
@@ -104,26 +105,26 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         _, image = jax.jvp(lambda y: term.vf(jnp.zeros(()), y, step), (y0,), (fastest,))
         rate, tableau = jnp.linalg.norm(image), getattr(self.solver, "tableau", None)
         limit = 2.0 if tableau is None else stability_limit(tableau)  # Euler's is 2.
-        return (rate / limit) ** self.error_order(term), _stirred(image / (rate + 1e-300))
+        return (rate / limit) ** self.error_order(term), _perturb(image / (rate + 1e-300))
 
     def _interpolation_error(self, term: Any, dense: Dense, step: Step) -> State:
-        """From how far the interpolant misses the ODE. Implicit steps outrun their cubics.
+        """The interpolant's error, from its defect in the ODE.
 
-        A cubic's error peaks at a third of its slope at the quarter point. The resolvent keeps
-        the estimate true for stiff modes.
+        An implicit step can be too long for its cubic interpolant, whose error peaks at a third of
+        the defect at the quarter point. The resolvent keeps the estimate true for stiff modes.
         """
         quarter = jnp.full((), 0.25, dtype=float)
-        y, slope = jax.jvp(
+        y, derivative = jax.jvp(
             lambda s: interpolate(self.solver, dense, s), (quarter,), (jnp.ones_like(quarter),)
         )
-        return step.resolvent(step.inputs(quarter), y, 3.0)(slope - term.vf(quarter, y, step))
+        return step.resolvent(step.inputs(quarter), y, 3.0)(derivative - term.vf(quarter, y, step))
 
-    def retrace(
+    def replay(
         self, term: Any, system: System, t0: Array, t1: Array, y0: State, known: Dense
     ) -> tuple[State, Dense]:
-        """A step that was accepted, in a form that both modes of differentiation can follow."""
+        """Repeat an accepted step, in a form that forward and reverse mode can differentiate."""
         step, solver = self.step_of(system, t0, t1), self.solver
         if is_implicit(solver):
             return implicit_step(solver.tableau, term, y0, step, known["k"])  # pyright: ignore[reportAttributeAccessIssue]
-        y1, _, dense, _, _ = _afresh(_with_loops(solver, "bounded"), term, y0, step)
+        y1, _, dense, _, _ = _fresh_step(_with_scan_kind(solver, "bounded"), term, y0, step)
         return y1, dense

@@ -1,4 +1,4 @@
-"""The kind of ODE that the driver solves."""
+"""The ODEs that `integrate` solves, whose Jacobians are block diagonal plus low rank."""
 
 import abc
 from collections.abc import Callable
@@ -17,8 +17,8 @@ Blocks = Float[Array, "blocks size size"]
 Feedback = Float[Array, " feedbacks"]
 
 
-class Linearised(NamedTuple):
-    """A whole Jacobian: its blocks, plus the product of the last two if there is feedback."""
+class Jacobian(NamedTuple):
+    """A Jacobian: block diagonal, plus the low-rank product of `response` and `gradient`."""
 
     blocks: Blocks
     response: Float[Array, "feedbacks blocks size"] | None  # Of dy/dt to each feedback.
@@ -26,7 +26,10 @@ class Linearised(NamedTuple):
 
 
 class System(eqx.Module):
-    """An ODE in blocks, which feel time through `inputs` and each other through `feedback`."""
+    """An ODE whose state is in blocks, which are coupled only through `feedback`.
+
+    It depends on time only through `inputs`.
+    """
 
     has_large_blocks: ClassVar[bool] = False
 
@@ -43,16 +46,16 @@ class System(eqx.Module):
     @property
     @abc.abstractmethod
     def opaque(self) -> bool:
-        """Whether they may hold features that `breaks` does not declare."""
+        """Whether the inputs may jump or bend at times that `breaks` does not list."""
 
     @property
     @abc.abstractmethod
     def coupled(self) -> bool:
-        """Whether the blocks feel the feedback at all."""
+        """Whether dy/dt depends on the feedback."""
 
     @abc.abstractmethod
     def inputs(self, t: Float[Array, "*times"]) -> Any:
-        """All that depends on time."""
+        """The ODE's time-dependent coefficients."""
 
     @abc.abstractmethod
     def pace(self, inputs: Any) -> Float[Array, "*times"]:
@@ -69,18 +72,20 @@ class System(eqx.Module):
     def jacobian(self, inputs: Any, feedback: Feedback | None, y: State) -> Blocks:
         """Each block's ∂(dy/dt)/∂y at a fixed feedback."""
         _, linear = jax.linearize(lambda y: self.change(inputs, feedback, y), y)
-        nudges = jnp.broadcast_to(jnp.eye(y.shape[-1])[:, None], (y.shape[-1], *y.shape))
-        return jax.vmap(linear, out_axes=-1)(nudges)
+        basis = jnp.broadcast_to(jnp.eye(y.shape[-1])[:, None], (y.shape[-1], *y.shape))
+        return jax.vmap(linear, out_axes=-1)(basis)
 
     def field(self, inputs: Any, y: State) -> State:
+        """The vector field dy/dt, with the feedback that y itself gives."""
         return self.change(inputs, self.feedback(y) if self.coupled else None, y)
 
-    def linearised(self, inputs: Any, y: State) -> Linearised:
+    def linearised(self, inputs: Any, y: State) -> Jacobian:
+        """The Jacobian of `field`, feedback included."""
         if not self.coupled:
-            return Linearised(self.jacobian(inputs, None, y), None, None)
+            return Jacobian(self.jacobian(inputs, None, y), None, None)
         gradient, feedback = jax.jacrev(lambda y: (self.feedback(y),) * 2, has_aux=True)(y)
         response = jnp.moveaxis(jax.jacfwd(lambda x: self.change(inputs, x, y))(feedback), -1, 0)
-        return Linearised(self.jacobian(inputs, feedback, y), response, gradient)
+        return Jacobian(self.jacobian(inputs, feedback, y), response, gradient)
 
     def resolvent(self, inputs: Any, y: State, shift: Array) -> Callable[[State], State]:
         """The function that solves (shift − J) x = b, for the whole Jacobian J."""
@@ -94,14 +99,14 @@ class System(eqx.Module):
         if response is None or gradient is None:
             return blockwise
         # Woodbury's formula inverts the part of low rank.
-        echoes = jax.vmap(blockwise)(response)
-        loop = np.eye(len(echoes)) - jnp.sum(gradient[:, None] * echoes, axis=(2, 3))
-        echoes = apply(invert(loop.T), jnp.moveaxis(echoes, 0, -1))
-        return lambda b: (x := blockwise(b)) + apply(echoes, jnp.sum(gradient * x, axis=(1, 2)))
+        columns = jax.vmap(blockwise)(response)
+        capacitance = np.eye(len(columns)) - jnp.sum(gradient[:, None] * columns, axis=(2, 3))
+        update = apply(invert(capacitance.T), jnp.moveaxis(columns, 0, -1))
+        return lambda b: (x := blockwise(b)) + apply(update, jnp.sum(gradient * x, axis=(1, 2)))
 
 
 class Step(eqx.Module):
-    """A system as a solver sees it during one step, in a time that runs from 0 to 1.
+    """A system during one step, with time rescaled to run from 0 to 1.
 
     Implicit solvers apply their tolerance to dy/dt, which in this time has the units of y.
     """
@@ -110,17 +115,17 @@ class Step(eqx.Module):
     start: Float[Array, ""]
     length: Float[Array, ""]
     limits: tuple[Float[Array, ""], Float[Array, ""]]  # Between which the inputs are read.
-    held: Any  # The inputs, if they are constant.
+    constant_inputs: Any  # The inputs, if they are constant.
 
     def __init__(
         self, system: System, t0: Float[Array, ""], t1: Float[Array, ""], end: Float[Array, ""]
     ) -> None:
-        """`end` is that of the step's epoch. Some solvers look beyond `t1`."""
-        # Inputs are read just inside the epoch, so that a jump at either end is not seen.
+        """`end` is the next break, or the horizon. Some solvers evaluate the field beyond `t1`."""
+        # Inputs are read just inside the interval, so that a jump at either end is not seen.
         margin = 1e-14 * t1
         self.system, self.start, self.length = system, t0, t1 - t0
         self.limits = t0 + margin, end - margin
-        self.held = system.inputs(t0 + margin) if system.stepwise else None
+        self.constant_inputs = system.inputs(t0 + margin) if system.stepwise else None
 
     @property
     def stepwise(self) -> bool:
@@ -128,9 +133,9 @@ class Step(eqx.Module):
 
     def inputs(self, fraction: Float[Array, ""]) -> Any:
         if self.stepwise:
-            return self.held
+            return self.constant_inputs
         t = self.start + fraction * self.length
-        # A time that is clipped still moves with its step.
+        # Clipping changes the time's value, and leaves its derivative.
         fixed = jax.lax.stop_gradient(t)
         return self.system.inputs(jax.lax.stop_gradient(jnp.clip(t, *self.limits)) + (t - fixed))
 
@@ -143,5 +148,5 @@ class Step(eqx.Module):
 
 
 def frozen(tree: Any) -> Any:
-    """The same tree, with no derivatives."""
+    """`jax.lax.stop_gradient` of each array in a tree."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

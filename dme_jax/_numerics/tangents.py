@@ -1,6 +1,6 @@
-"""The derivatives of a solution, along steps that the driver has taken already.
+"""Forward sensitivities of an ODE's solution, along the steps that the solver accepted.
 
-Both ways here are linear in the tangents, so they serve forward and reverse mode alike.
+Both methods here are linear in the tangents, so they serve forward and reverse mode alike.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .linear import apply, invert
-from .rosenbrock import Rodas5P, through
+from .rosenbrock import Rodas5P, dense_output
 from .stepper import Dense, Stepper, interpolate
-from .system import Linearised, State, System
+from .system import Jacobian, State, System
 
 # Radau IIA with four stages: order 7, L-stable, and a quartic like Rodas5P's own dense output.
 _NODES = (1 + np.polynomial.legendre.legroots([0, 0, 0, -1, 1]).real) / 2
@@ -24,8 +24,8 @@ _WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.inv(_POWERS
 Stages = Float[Array, "stages blocks size"]
 
 
-class Taken(NamedTuple):
-    """Some consecutive steps. Those that are not `active` only fill the arrays."""
+class AcceptedSteps(NamedTuple):
+    """Consecutive accepted steps. Those that are not `active` are padding."""
 
     ends: tuple[Float[Array, " steps"], Float[Array, " steps"]]
     d_ends: tuple[Any, Any]
@@ -33,26 +33,26 @@ class Taken(NamedTuple):
     active: Bool[Array, " steps"]
 
 
-class Tangents(NamedTuple):
-    """A system, its own tangent, and how it was solved."""
+class Sensitivities(NamedTuple):
+    """The sensitivity equations of `system`, for a change `d_system` in its parameters."""
 
     system: System
     d_system: Any
     stepper: Stepper
     term: Any
 
-    def across(self, dy: State, steps: Taken) -> tuple[State, Dense]:
-        """The tangent of the state after the steps, and of each one's record."""
+    def propagate(self, dy: State, steps: AcceptedSteps) -> tuple[State, Dense]:
+        """The tangent of the state after the steps, and of each one's dense output."""
         small = isinstance(self.stepper.solver, Rodas5P) and not self.system.has_large_blocks
-        return self._collocated(dy, steps) if small else self._retraced(dy, steps)
+        return self._by_collocation(dy, steps) if small else self._by_replay(dy, steps)
 
-    def _retraced(self, dy: State, steps: Taken) -> tuple[State, Dense]:
+    def _by_replay(self, dy: State, steps: AcceptedSteps) -> tuple[State, Dense]:
         """Differentiate the solver's own step."""
 
-        def one(dy: State, step: Taken) -> tuple[State, Dense]:
+        def one(dy: State, step: AcceptedSteps) -> tuple[State, Dense]:
             y0 = interpolate(self.stepper.solver, step.dense, jnp.zeros(()))
             _, (d_y1, tangent) = eqx.filter_jvp(
-                lambda system, t0, t1, y: self.stepper.retrace(
+                lambda system, t0, t1, y: self.stepper.replay(
                     self.term, system, t0, t1, y, step.dense
                 ),
                 (self.system, *step.ends, y0),
@@ -62,30 +62,33 @@ class Tangents(NamedTuple):
 
         return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), dy, steps)  # pyright: ignore[reportPrivateImportUsage]
 
-    def _at(self, step: Taken, node: Float[Array, ""]) -> tuple[Linearised, State]:
+    def _coefficients(self, step: AcceptedSteps, node: Float[Array, ""]) -> tuple[Jacobian, State]:
         """J and F in d(tangent)/d(fraction of the step) = J tangent + F."""
-        y, own = interpolate(self.stepper.solver, step.dense, node), self.stepper.step_of
-        _, push = eqx.filter_jvp(
-            lambda *inputs: self.term.vf(node, y, own(*inputs)),
+        y, step_of = interpolate(self.stepper.solver, step.dense, node), self.stepper.step_of
+        _, forcing = eqx.filter_jvp(
+            lambda *inputs: self.term.vf(node, y, step_of(*inputs)),
             (self.system, *step.ends),
             (self.d_system, *step.d_ends),
         )
-        here = own(self.system, *step.ends)
+        here = step_of(self.system, *step.ends)
         blocks, response, gradient = self.system.linearised(here.inputs(node), y)
         blocks, response = jax.tree.map(lambda x: x * here.length, (blocks, response))
-        return Linearised(blocks, response, gradient), jnp.zeros_like(y) if push is None else push
+        forcing = jnp.zeros_like(y) if forcing is None else forcing
+        return Jacobian(blocks, response, gradient), forcing
 
-    def _collocated(self, dy: State, steps: Taken) -> tuple[State, Dense]:
-        """Solve the tangent's linear ODE, whose coefficients are found for all steps at once.
+    def _by_collocation(self, dy: State, steps: AcceptedSteps) -> tuple[State, Dense]:
+        """Solve the tangent's linear ODE by Radau collocation.
 
         A Rosenbrock step holds a Jacobian, so its own derivative would need second derivatives of
         the field, for each parameter. This is several times quicker to compile and to run.
         """
         repeated = jax.tree.map(lambda x: jnp.repeat(x, _NODES.size, axis=0), steps)
-        found = jax.vmap(jax.jit(self._at))(repeated, np.tile(_NODES, steps.active.size))
-        slopes, pushes = jax.tree.map(lambda x: x.reshape(-1, _NODES.size, *x.shape[1:]), found)
-        (count, stages, blocks, size), order = pushes.shape, _NODES.size * dy.shape[-1]
-        matrix = _WEIGHTS[:, None, :, None] * slopes.blocks.transpose(0, 2, 3, 1, 4)[:, :, None]
+        found = jax.vmap(jax.jit(self._coefficients))(repeated, np.tile(_NODES, steps.active.size))
+        jacobians, forcings = jax.tree.map(
+            lambda x: x.reshape(-1, _NODES.size, *x.shape[1:]), found
+        )
+        (count, stages, blocks, size), order = forcings.shape, _NODES.size * dy.shape[-1]
+        matrix = _WEIGHTS[:, None, :, None] * jacobians.blocks.transpose(0, 2, 3, 1, 4)[:, :, None]
         inverses = jnp.linalg.inv(np.eye(order) - matrix.reshape(count, blocks, order, order))
 
         def blockwise(inverse: Array, right: Stages) -> Stages:
@@ -93,17 +96,17 @@ class Tangents(NamedTuple):
             return found.reshape(blocks, stages, size).swapaxes(0, 1)
 
         def one(dy: State, step: tuple) -> tuple[State, tuple[State, Stages]]:
-            inverse, pushed, response, gradient, active = step
-            found = blockwise(inverse, dy + pushed)
+            inverse, integrated, response, gradient, active = step
+            found = blockwise(inverse, dy + integrated)
             if response is not None:  # Woodbury's formula adds the feedback at each stage.
                 rights = _WEIGHTS.T[:, None, :, None, None] * response[:, :, None]
-                echoes = jax.vmap(blockwise, (None, 0))(inverse, rights.reshape(-1, *found.shape))
-                heard = jnp.einsum("ifbn,jibn->ifj", gradient, echoes).reshape(len(echoes), -1)
+                columns = jax.vmap(blockwise, (None, 0))(inverse, rights.reshape(-1, *found.shape))
+                gain = jnp.einsum("ifbn,jibn->ifj", gradient, columns).reshape(len(columns), -1)
                 direct = jnp.sum(gradient * found[:, None], axis=(2, 3)).reshape(-1)
-                feedback = apply(invert(np.eye(len(echoes)) - heard), direct)
-                found = found + jnp.tensordot(feedback, echoes, 1)
+                feedback = apply(invert(np.eye(len(columns)) - gain), direct)
+                found = found + jnp.tensordot(feedback, columns, 1)
             return jnp.where(active, found[-1], dy), (dy, found - dy)
 
-        pushed = jnp.einsum("ij,sjbn->sibn", _WEIGHTS, pushes)
-        dy, moves = jax.lax.scan(one, dy, (inverses, pushed, *slopes[1:], steps.active))
-        return dy, jax.vmap(lambda start, changes: through(_NODES, start, changes))(*moves)
+        integrated = jnp.einsum("ij,sjbn->sibn", _WEIGHTS, forcings)
+        dy, changes = jax.lax.scan(one, dy, (inverses, integrated, *jacobians[1:], steps.active))
+        return dy, jax.vmap(lambda start, changes: dense_output(_NODES, start, changes))(*changes)

@@ -81,11 +81,13 @@ def test_values_and_derivatives_match_a_closed_form_and_a_bad_member_fails_alone
         return y, (y, solution.at(MOMENTS[1]), solution.failed)
 
     backward = jax.jit(jax.vmap(jax.jacrev(values, has_aux=True)))
-    slopes, (y, single, failed) = backward(PULSES)
+    jacobians, (y, single, failed) = backward(PULSES)
     assert failed.tolist() == [False, False, False, True]
     assert_allclose(y[:3], jax.vmap(closed_form)(PULSES[:3]), atol=2e-6)
     assert_allclose(single[:3, 0, 0], y[:3, 1], rtol=1e-12)
-    assert_allclose(slopes[:3], jax.vmap(jax.jacfwd(closed_form))(PULSES[:3]), rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        jacobians[:3], jax.vmap(jax.jacfwd(closed_form))(PULSES[:3]), rtol=1e-4, atol=1e-4
+    )
     assert jax.export.export(backward, platforms=["cuda"])(PULSES).platforms == ("cuda",)
 
 
@@ -149,10 +151,12 @@ def test_a_switch_time_has_its_derivative_under_stabilising_selection():
         return dme.predict(model, np.array([10.0, 50, 120]), method=method).trait_mean
 
     before, at, after = jax.jit(jax.vmap(lambda at: trait(at, None)))(jnp.array([29.9, 30, 30.1]))
-    value, slope = jax.jit(lambda at: jax.jvp(lambda at: trait(at, "Tsit5"), (at,), (1.0,)))(30.0)
+    value, derivative = jax.jit(lambda at: jax.jvp(lambda at: trait(at, "Tsit5"), (at,), (1.0,)))(
+        30.0
+    )
     assert_allclose(value, at, atol=1e-4)
-    assert_allclose(slope, (after - before) / 0.2, atol=2e-5)
-    assert slope[1] < -0.01
+    assert_allclose(derivative, (after - before) / 0.2, atol=2e-5)
+    assert derivative[1] < -0.01
 
 
 def test_a_sweep_takes_a_solver():
