@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from intervals import Outcomes, covered, main
+from intervals import Outcomes, coverage, main
 
 import dme_jax as dme
 from dme_jax import Free, Steps
@@ -25,7 +25,7 @@ from breeding import Herds, Pleiotropic
 ENVIRONMENTAL, PARENTS, SCORED = 1.5, 20, 100
 
 
-def bred(herd: Herds, scores: list[Any], parents: int = PARENTS) -> np.ndarray:
+def breed_line(herd: Herds, scores: list[Any], parents: int = PARENTS) -> np.ndarray:
     """For each generation: the mean, its error, the differential and the change of variance."""
     rows = []
     for score in scores:
@@ -41,7 +41,7 @@ def series(records: np.ndarray, first: int = 0, effects: Any = 0) -> dme.Observa
     return dme.Observations(times, records[0] + effects, standard_errors={"trait_mean": records[1]})
 
 
-def measured(records: np.ndarray, start: Any, first: int = 0) -> dme.Model:
+def line_model(records: np.ndarray, start: Any, first: int = 0) -> dme.Model:
     mean, change = (Steps(x[:-1], first + np.arange(1, x.size - 1)) for x in records[2:])
     selection = dme.Differential(mean, variance_change=change)
     return dme.Model(dme.Forces(population_size=PARENTS, selection=selection, scored=SCORED), start)
@@ -55,41 +55,44 @@ def heritability(seed: int, method: str) -> Outcomes:
     """A line and its control for five generations, in a greenhouse that worsens."""
     rng, start = np.random.default_rng(seed), unknown_heritability()
     up, control = (Herds(rng, 1, SCORED, ENVIRONMENTAL) for _ in range(2))
-    lines = {"up": bred(up, [np.positive] * 6), "control": bred(control, [control.at_random] * 6)}
+    lines = {
+        "up": breed_line(up, [np.positive] * 6),
+        "control": breed_line(control, [control.at_random] * 6),
+    }
     greenhouse = rng.normal(-0.3 * np.arange(6), 0.5)
     result = dme.fit(
-        {name: measured(records, start) for name, records in lines.items()},
+        {name: line_model(records, start) for name, records in lines.items()},
         {name: series(records, effects=greenhouse) for name, records in lines.items()},
         shared_variance={"trait_mean": math.inf},
     )
-    return covered(result, {"start.heritability": 0.4})
+    return coverage(result, {"start.heritability": 0.4})
 
 
 def branch(seed: int, method: str) -> Outcomes:
     """A line selected up for six generations, and a branch selected down from the third."""
     herd = Herds(np.random.default_rng(seed), 1, SCORED, ENVIRONMENTAL)
-    early = bred(herd, [np.positive] * 3)
-    back = bred(copy.copy(herd), [np.negative] * 4)
-    up = np.hstack([early, bred(herd, [np.positive] * 4)])
+    early = breed_line(herd, [np.positive] * 3)
+    back = breed_line(copy.copy(herd), [np.negative] * 4)
+    up = np.hstack([early, breed_line(herd, [np.positive] * 4)])
     models = {
-        "up": measured(up, unknown_heritability()),
-        "back": measured(back, dme.Branch("up", 3), 3),
+        "up": line_model(up, unknown_heritability()),
+        "back": line_model(back, dme.Branch("up", 3), 3),
     }
     result = dme.fit(models, {"up": series(up), "back": series(back[:, 1:], 4)})
-    return covered(result, {"start.heritability": 0.4})
+    return coverage(result, {"start.heritability": 0.4})
 
 
 def covariate(seed: int, method: str) -> Outcomes:
     """An optimum that follows the rain for 24 generations, with 50 parents among 1,000."""
     rng = np.random.default_rng(seed)
     herd, rain = Herds(rng, 1, 1000, ENVIRONMENTAL), rng.standard_normal(25)
-    records = bred(herd, [herd.by_fitness(2 * one, 3) for one in rain], 50)
+    records = breed_line(herd, [herd.by_fitness(2 * one, 3) for one in rain], 50)
     optimum = dme.Tracking(Steps(rain, np.arange(1, 25)), Free(0.0), Free(0.0))
     model = dme.Model(
         dme.Forces(population_size=50, selection=dme.GaussianFitness(optimum, 3)),
         dme.Variances(additive=1, environmental=ENVIRONMENTAL),
     )
-    return covered(dme.fit(model, series(records)), {"selection.optimum.slope": 2})
+    return coverage(dme.fit(model, series(records)), {"selection.optimum.slope": 2})
 
 
 def two_traits(rng: np.random.Generator, score: Any) -> Outcomes:
@@ -110,7 +113,7 @@ def two_traits(rng: np.random.Generator, score: Any) -> Outcomes:
     )
     forces = dme.Forces(population_size=PARENTS, selection={x: Free(0.0) for x in traits})
     result = dme.fit(dme.Model(forces, dme.Variances(additive=additive), traits=traits), data)
-    return covered(result, {"selection.b": 0})
+    return coverage(result, {"selection.b": 0})
 
 
 def second_trait(seed: int, method: str) -> Outcomes:

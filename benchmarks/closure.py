@@ -63,8 +63,8 @@ OTHERS = [
 ]
 
 
-def predicted(model: dme.Model, times: Any, method: str = "diffusion") -> tuple[Any, bool]:
-    """With whether it warns of the closure for individuals."""
+def predict(model: dme.Model, times: Any, method: str = "diffusion") -> tuple[Any, bool]:
+    """The prediction, and whether it warns of the closure for individuals."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         prediction = dme.predict(model, times, method=method)
@@ -88,8 +88,8 @@ def references() -> None:
         own = dme.simulate(model, times, replicates=50_000 // parents, seed=1).trait_mean
         endless = dme.simulate(design.model(parents, math.inf), times, replicates=2000, seed=1)
         finite = design.model(effective, 200)
-        closures = [predicted(finite, times, method)[0] for method in ("diffusion", "general")]
-        closures.append(predicted(design.model(effective, math.inf), times)[0])
+        closures = [predict(finite, times, method)[0] for method in ("diffusion", "general")]
+        closures.append(predict(design.model(effective, math.inf), times)[0])
         curves = [own, *(closure.trait_mean for closure in closures)]
         for label, truths in (
             ("the reference", [means] * 4),
@@ -112,11 +112,11 @@ def case(design: Design, parents: int, loci: float, tally: collections.Counter) 
         )
     for last in (5, 10, 20):
         times = np.minimum(TIMES, last)
-        closure, warned = predicted(model, times)
+        closure, warned = predict(model, times)
         error = worst(closure.trait_mean, runs.trait_mean[times], abs(runs.trait_mean[times]).max())
         tally[int(np.digitize(abs(error), [0.02, 0.03, 0.04])), warned] += 1
-    spread = abs(worst(closure.genetic_variance, runs.genetic_variance, 1))
-    return f"{error:+.1%} ({spread:.0%}){' *' * warned}"
+    variance_error = abs(worst(closure.genetic_variance, runs.genetic_variance, 1))
+    return f"{error:+.1%} ({variance_error:.0%}){' *' * warned}"
 
 
 def grid(designs: list[Design], all_loci: Any, all_parents: Any) -> None:

@@ -17,7 +17,7 @@ def errors(design: Design) -> np.ndarray:
         counts = design.counts(SITES, selection)
         chains = chain.surface(counts, design.total, design.times, design.size, (selection, 0.0))
         for column, exact in zip(counts.T, chains, strict=True):
-            function = dme.log_likelihood(design.model(dme.Free(0.0)), design.observed(column))
+            function = dme.log_likelihood(design.model(dme.Free(0.0)), design.observations(column))
             ours = [function({"selection": value}) for value in (selection, 0.0)]
             found.append([*abs(ours - exact), 2 * (exact[0] - exact[1])])
     return np.array(found)

@@ -32,7 +32,7 @@ def locus(options: argparse.Namespace) -> None:
     print("| | Error | Processor time a site (s) |\n|---|---|---|")
     for smoothness in ("auto", 0.1):  # Each side's default, and then a weight that suits the truth.
         start, model = time.process_time(), LOCUS.model(dme.FreeCurve(smoothness=smoothness))
-        fits = [dme.fit(model, LOCUS.observed(column)) for column in counts.T]
+        fits = [dme.fit(model, LOCUS.observations(column)) for column in counts.T]
         curves = np.array([one.curve("selection", times)["estimate"] for one in fits])
         row(f"`FreeCurve`, smoothness {smoothness}", curves, time.process_time() - start)
     for power in (5, 4) if options.bmws else ():
@@ -40,7 +40,7 @@ def locus(options: argparse.Namespace) -> None:
         row(f"bmws, log10 λ = {power}", found["curves"], found["seconds"])
 
 
-def trait_covered(seed: int, linked: bool) -> np.ndarray:
+def trait_coverage(seed: int, linked: bool) -> np.ndarray:
     """Linked loci come in blocks with one history and one effect, but each has its own sample."""
     rng, copies, truth = np.random.default_rng(seed), BLOCK if linked else 1, [0.02, -0.01, 0.0]
     effects = rng.exponential(0.5, LOCI // copies) * rng.choice([-1, 1], LOCI // copies)
@@ -50,7 +50,7 @@ def trait_covered(seed: int, linked: bool) -> np.ndarray:
     counts = rng.binomial(TRAIT.total, p.repeat(copies, axis=1))
     loci = dme.Loci(effects.repeat(copies), blocks=np.arange(LOCI) // BLOCK)
     model = TRAIT.model(dme.Steps(dme.Free([0.0] * 3), [20, 40]), loci)
-    rows = dme.fit(model, TRAIT.observed(counts)).parameters
+    rows = dme.fit(model, TRAIT.observations(counts)).parameters
     return np.array([(rows["lower"] <= truth) & (truth <= rows["upper"]), rows["estimate"] - truth])
 
 
@@ -58,7 +58,7 @@ def trait(options: argparse.Namespace) -> None:
     """Three steps of the gradient: 0.02, −0.01 and 0."""
     print("| Loci | Intervals | Covered | Error |\n|---|---|---|---|")
     for linked, name in enumerate(("Unlinked", f"In blocks of {BLOCK}")):
-        found = [trait_covered(seed, bool(linked)) for seed in range(options.experiments or 50)]
+        found = [trait_coverage(seed, bool(linked)) for seed in range(options.experiments or 50)]
         covered, errors = np.swapaxes(found, 0, 1)
         error = np.sqrt(np.mean(errors**2))
         print(f"| {name} | {covered.size} | {covered.mean():.1%} | {error:.4f} |", flush=True)

@@ -32,7 +32,7 @@ class Design(NamedTuple):
         p = rng.random(sites) if self.p is None else np.full(sites, self.p)
         return rng.binomial(self.total, chain.frequencies(rng, p, self.times, self.size, selection))
 
-    def observed(self, counts: np.ndarray) -> dme.Observations:
+    def observations(self, counts: np.ndarray) -> dme.Observations:
         return dme.Observations(self.times, frequency=counts / self.total, sample_sizes=self.total)
 
     def model(self, selection: Any = 0.0, loci: dme.Loci | None = None) -> dme.Model:

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import peers
 from scipy import optimize
-from timing import describe_machine, dme, in_turns, timed
+from timing import describe_machine, dme, in_turns, time_calls
 
 TAU, ERROR = np.linspace(0.1, 5, 50), 0.01
 TRUTH = np.sin(np.arange(10))  # Nβ
@@ -47,7 +47,7 @@ def main() -> None:
     began = time.perf_counter()
     theirs = optimize.minimize(peer_loss, np.zeros(10), method="L-BFGS-B")
     peer = min(
-        time.perf_counter() - began, theirs.nfev * timed(lambda: peer_loss(theirs.x), 3).warm
+        time.perf_counter() - began, theirs.nfev * time_calls(lambda: peer_loss(theirs.x), 3).warm
     )
     print("| | Chi-square | First call (s) | Warm (s) | Times faster |\n|---|---|---|---|---|")
     print(f"| moments, {theirs.nfev} solves | {squares(exact(theirs.x)):.2f} | | {peer:.3g} | 1 |")
@@ -55,7 +55,7 @@ def main() -> None:
         observed = dme.Observations(
             1000 * TAU, data, standard_errors={"trait_mean": ERROR}, replicates=replicates
         )
-        first, warm, result = timed(
+        first, warm, result = time_calls(
             partial(dme.fit, model(dme.Free(np.zeros(10))), observed, method=method), 3
         )
         label = (

@@ -1,5 +1,5 @@
 # The peers' side of fossils.py. Usage: Rscript fossils.R SERIES.csv SHIFT MODEL
-# It prints the least seconds of a fit, the log-likelihood, K, AICc and the estimates.
+# It prints the log-likelihood, K, AICc and the estimates.
 
 arguments <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(arguments[1])
@@ -29,15 +29,6 @@ fit <- switch(arguments[3],
   "decelerating" = \() evoTS::opt.joint.decel(y, pool = FALSE)
 )
 
-laps <- c()
-invisible(capture.output(suppressWarnings({
-  result <- fit()  # Untimed, so that R has compiled its functions.
-  while (length(laps) < 2 || sum(laps) < 1) {
-    start <- Sys.time()
-    fit()
-    laps <- c(laps, as.numeric(Sys.time() - start, units = "secs"))
-  }
-})))
-numbers <- c(seconds = min(laps), logL = result$logL, K = result$K, AICc = result$AICc)
-numbers <- c(numbers, result$parameters)
+invisible(capture.output(suppressWarnings(result <- fit())))
+numbers <- c(logL = result$logL, K = result$K, AICc = result$AICc, result$parameters)
 cat(sprintf("%s\t%.12g\n", names(numbers), numbers), sep = "")

@@ -4,8 +4,7 @@ Usage: python benchmarks/fossils.py [stickleback_spines.csv] [--only MODEL ...]
 
 Install the peers in R, with install.packages(c("paleoTS", "evoTS")). Without them only our side
 runs. With V_A = 1 and a unit of time as a generation, `selection` is their `mstep`, `stabilizing`
-is `alpha`, and 1 / `population_size` is `vstep`. The two sides take three turns of a second
-each, and each time is that of the quickest fit.
+is `alpha`, and 1 / `population_size` is `vstep`.
 """
 
 import argparse
@@ -14,9 +13,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-import timeit
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -150,7 +147,7 @@ def cases(series: pd.DataFrame) -> dict[str, Case]:
     }
 
 
-def simulated(name: str, count: int = 60) -> pd.DataFrame:
+def simulate_series(name: str, count: int = 60) -> pd.DataFrame:
     """A series of the named kind, at uneven times, from small steps that use none of our code."""
     rng = np.random.default_rng(1)
     times = np.r_[0, np.cumsum(rng.integers(2, 9, count - 1))] / 10
@@ -165,9 +162,9 @@ def simulated(name: str, count: int = 60) -> pd.DataFrame:
         for _ in range(50):
             optimum += rng.normal(0, (0.1 * dt) ** 0.5)
             aims = {"optimum": 2.0, "tracking optimum": 1 + 0.5 * z[i], "wandering": optimum}
-            push = 0.1 if mode == "trend" else 0.5 * (aims.get(mode, mean) - mean)
+            change = 0.1 if mode == "trend" else 0.5 * (aims.get(mode, mean) - mean)
             if mode not in ("stasis", "strict stasis", "covariate", "punctuation"):
-                mean += push * dt + rng.normal(0, (variance * dt) ** 0.5)
+                mean += change * dt + rng.normal(0, (variance * dt) ** 0.5)
         shift = {"covariate": 0.3 * z[i], "punctuation": 0.5 * (i >= SHIFT)}.get(mode, 0)
         scatter = 0.1 * (mode in ("stasis", "covariate", "punctuation"))
         means.append(mean + shift + rng.normal(0, (scatter**2 + 0.04 / sizes[i]) ** 0.5))
@@ -182,17 +179,15 @@ def sticklebacks(path: Path) -> pd.DataFrame:
     return table.assign(tt=table["tt"] - table["tt"].min(), vv=variances, z=0.0)
 
 
-def ours(series: pd.DataFrame, name: str) -> Callable[[], dme.Fit]:
+def ours(series: pd.DataFrame, name: str) -> dme.Fit:
     model, extra, lead = cases(series)[name]
     errors = {"trait_mean": np.sqrt(series["vv"] / series["nn"])}
     observed = dme.Observations(series["tt"] + lead, series["mm"], standard_errors=errors)
-    return lambda: dme.fit(
-        model, observed, extra_variance=None if extra is None else {"trait_mean": extra}
-    )
+    return dme.fit(model, observed, extra_variance=None if extra is None else {"trait_mean": extra})
 
 
 def theirs(series: pd.DataFrame, name: str) -> dict[str, float] | str:
-    """The peer's seconds, log-likelihood, K, AICc and estimates, or why there are none."""
+    """The peer's log-likelihood, K, AICc and estimates, or why there are none."""
     if shutil.which("Rscript") is None:
         return "R is not installed"
     with tempfile.TemporaryDirectory() as folder:
@@ -220,22 +215,16 @@ def largest_shift(result: dme.Fit, peer: dict[str, float], end: float) -> float:
     ).max()
 
 
-def compared(series: pd.DataFrame, name: str) -> dict[str, Any]:
-    run, laps, turns, start = ours(series, name), [], [], time.perf_counter()
-    result = run()
-    row = {"model": name, "log-likelihood": result.log_likelihood}
-    row["first s"] = time.perf_counter() - start
-    for turn in (1, 2, 3):
-        while len(laps) < 2 * turn or sum(laps) < turn:
-            laps += timeit.repeat(run, "gc.enable()", repeat=1, number=1)
-        turns.append(theirs(series, name))
-    row["ms"], peer = 1000 * min(laps), turns[0]
+def compare_with_peer(series: pd.DataFrame, name: str) -> dict[str, Any]:
+    start = time.perf_counter()
+    result = ours(series, name)
+    seconds, peer = time.perf_counter() - start, theirs(series, name)
+    row = {"model": name, "log-likelihood": result.log_likelihood, "first s": seconds}
     if isinstance(peer, str):
         print(f"{name}: no peer ({peer})")
         return row
     constant = len(series) / 2 * math.log(2 * math.pi) * (name in FILTERED)  # They leave it out.
     row |= {
-        "peer's ms": 1000 * min(one["seconds"] for one in turns),
         "above the peer's": result.log_likelihood - (peer["logL"] - constant),
         "estimates, in s.e.": largest_shift(result, peer, series["tt"].max()),
     }
@@ -247,14 +236,14 @@ def compared(series: pd.DataFrame, name: str) -> dict[str, Any]:
 
 def report(title: str, rows: list[dict[str, Any]]) -> None:
     table = pd.DataFrame(rows).set_index("model").rename_axis(None)
-    formats = dict.fromkeys(("first s", "ms", "peer's ms"), "{:.1f}".format)
+    formats = {"first s": "{:.1f}".format}
     print(title, table.to_string(float_format="{:.4f}".format, formatters=formats), "", sep="\n")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sticklebacks", nargs="?", type=Path)
-    parser.add_argument("--only", nargs="+", default=list(cases(simulated("trend"))))
+    parser.add_argument("--only", nargs="+", default=list(cases(simulate_series("trend"))))
     options = parser.parse_args()
     warnings.simplefilter("ignore", dme.FitWarning)
     warnings.simplefilter("ignore", dme.ApproximationWarning)  # A unit of time is no generation.
@@ -263,5 +252,5 @@ if __name__ == "__main__":
         spines = sticklebacks(options.sticklebacks)
         wanted = ("random walk", "trend", "stasis", "optimum", "wandering optimum")
         if chosen := [name for name in options.only if name in wanted]:
-            report("Sticklebacks", [compared(spines, name) for name in chosen])
-    report("Simulated", [compared(simulated(name), name) for name in options.only])
+            report("Sticklebacks", [compare_with_peer(spines, name) for name in chosen])
+    report("Simulated", [compare_with_peer(simulate_series(name), name) for name in options.only])

@@ -39,7 +39,7 @@ def means(
     return dme.simulate(model, times, seed=seed, **options)
 
 
-def covered(result: dme.Fit, truth: dict[str, float]) -> Outcomes:
+def coverage(result: dme.Fit, truth: dict[str, float]) -> Outcomes:
     rows = result.parameters
     ordinary = np.isfinite(rows["standard_error"]) & result.converged
     return {
@@ -50,7 +50,7 @@ def covered(result: dme.Fit, truth: dict[str, float]) -> Outcomes:
 
 def constant(seed: int, method: str) -> Outcomes:
     data = means(trait(selection=0.01), seed)
-    return covered(dme.fit(trait(selection=Free(0.0)), data, method=method), {"selection": 0.01})
+    return coverage(dme.fit(trait(selection=Free(0.0)), data, method=method), {"selection": 0.01})
 
 
 def steps(seed: int, method: str) -> Outcomes:
@@ -58,12 +58,12 @@ def steps(seed: int, method: str) -> Outcomes:
     result = dme.fit(
         trait(selection=dme.Steps(Free([0.0, 0.0]), Free([30.0]))), data, method=method
     )
-    return covered(result, {"selection[0]": 0.02, "selection[1]": -0.02, "selection.at[0]": 45})
+    return coverage(result, {"selection[0]": 0.02, "selection[1]": -0.02, "selection.at[0]": 45})
 
 
 def size(seed: int, method: str) -> Outcomes:
     data = means(trait(), seed, observe=["heterozygosity"], standard_errors=None, replicates=4)
-    return covered(dme.fit(trait(Free(300.0)), data, method=method), {"population_size": 100})
+    return coverage(dme.fit(trait(Free(300.0)), data, method=method), {"population_size": 100})
 
 
 def locus(size: int, selection: Any, p: Any) -> dme.Model:
@@ -73,7 +73,7 @@ def locus(size: int, selection: Any, p: Any) -> dme.Model:
 def counts(seed: int, method: str, size: int = 1000) -> Outcomes:
     data = dme.simulate(locus(size, 0.02, 0.3), np.arange(0, 61, 10), seed=seed, sample_size=100)
     result = dme.fit(locus(size, Free(0.0), Free(0.5)), data, method=method)
-    return covered(result, {"selection": 0.02, "start.frequency": 0.3})
+    return coverage(result, {"selection": 0.02, "start.frequency": 0.3})
 
 
 def counts_strong_drift(seed: int, method: str) -> Outcomes:
@@ -86,7 +86,7 @@ def bootstrap(seed: int, method: str) -> Outcomes:
     return {"selection": row.lower <= 0.01 <= row.upper}
 
 
-def rejected(null: Any, alternative: dme.Fit, seed: int) -> Outcomes:
+def rejection(null: Any, alternative: dme.Fit, seed: int) -> Outcomes:
     """With 19 simulations, a p-value of 0.05 is an exact test at that level."""
     test = dme.likelihood_ratio_test(null, alternative, samples=19, seed=seed)
     return {"rejected": test.p_value <= 0.05}
@@ -94,7 +94,7 @@ def rejected(null: Any, alternative: dme.Fit, seed: int) -> Outcomes:
 
 def test_selection(seed: int, method: str) -> Outcomes:
     result = dme.fit(trait(selection=Free(0.0)), means(trait(), seed), method=method)
-    return rejected(trait(), result, seed)
+    return rejection(trait(), result, seed)
 
 
 def against_constant(
@@ -102,7 +102,9 @@ def against_constant(
 ) -> Outcomes:
     data = means(trait(selection=truth), seed)
     null = dme.fit(trait(selection=Free(0.0)), data, method=method)
-    return rejected(null, dme.fit(trait(selection=selection), data, method=method, **options), seed)
+    return rejection(
+        null, dme.fit(trait(selection=selection), data, method=method, **options), seed
+    )
 
 
 def test_curve(seed: int, method: str) -> Outcomes:
@@ -122,7 +124,7 @@ def test_strong_drift(seed: int, method: str) -> Outcomes:
     fits = (
         dme.fit(locus(300, s, Free(0.5)), data, method=method) for s in (0.0, Free(0.0, -0.2, 0.2))
     )
-    return rejected(*fits, seed)
+    return rejection(*fits, seed)
 
 
 def power_curve(seed: int, method: str) -> Outcomes:
@@ -152,7 +154,7 @@ def curve_and_variance(seed: int, method: str) -> Outcomes:
     result = dme.fit(model(dme.FreeCurve(6), Free(1.0)), data, method=method)
     band, gradients = result.curve("selection", [4, 16]), np.array([0.2, -0.15])
     inside = np.mean((band.lower <= gradients) & (gradients <= band.upper))
-    return covered(result, {"start.additive": 1}) | {"gradients in the band": inside}
+    return coverage(result, {"start.additive": 1}) | {"gradients in the band": inside}
 
 
 def optimum(seed: int, method: str) -> Outcomes:
@@ -162,7 +164,7 @@ def optimum(seed: int, method: str) -> Outcomes:
 
     data = means(model(0.05, 2), seed, np.arange(5, 101, 5), standard_errors={"trait_mean": 0.05})
     result = dme.fit(model(Free(0.02), Free(1.0)), data, method=method)
-    return covered(result, {"stabilizing": 0.05, "optimum": 2})
+    return coverage(result, {"stabilizing": 0.05, "optimum": 2})
 
 
 BOTH, EXACT = ("general", "diffusion"), ("diffusion",)

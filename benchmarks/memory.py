@@ -9,7 +9,7 @@ from collections.abc import Callable
 from timing import TAU, around_example_2, describe_machine, dme, example_2
 
 
-def sweeping(method: str, members: int) -> float:
+def time_sweep(method: str, members: int) -> float:
     def run(count: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
             dme.sweep(
@@ -27,7 +27,7 @@ def sweeping(method: str, members: int) -> float:
     return time.perf_counter() - start
 
 
-def measured(work: Callable[..., float], *arguments: object) -> str:
+def time_and_memory(work: Callable[..., float], *arguments: object) -> str:
     return (
         f"{work(*arguments):.3g} | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}"
     )
@@ -37,9 +37,10 @@ if __name__ == "__main__":
     describe_machine()
     sweeps = [("general", 10**4), ("general", 10**5), *(("diffusion", 10**k) for k in (4, 5, 6))]
     cases = {
-        f"`sweep`, {method}, {size:,} members": (sweeping, method, size) for method, size in sweeps
+        f"`sweep`, {method}, {size:,} members": (time_sweep, method, size)
+        for method, size in sweeps
     }
     print("| | Seconds | Peak memory (MB) |\n|---|---|---|")
     for name, case in cases.items():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(f"| {name} | {pool.apply(measured, case)} |", flush=True)
+            print(f"| {name} | {pool.apply(time_and_memory, case)} |", flush=True)

@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 from intervals import means, trait
-from timing import describe_machine, dme, timed
+from timing import describe_machine, dme, time_calls
 
 Free = dme.Free
 CASES = {
@@ -28,6 +28,6 @@ if __name__ == "__main__":
             dme.fit, trait(**unknown), means(trait(selection=truth), 0), method="diffusion"
         )
         for optimizer in (None, "lbfgs", "adam"):
-            first, warm, result = timed(partial(run, optimizer=optimizer), 0, 1)
+            first, warm, result = time_calls(partial(run, optimizer=optimizer), 0, 1)
             reached = f"{result.log_likelihood:.3f}" + ", not converged" * (not result.converged)
             print(f"| {name} | {optimizer or 'scoring'} | {reached} | {first:.1f} | {warm:.2g} |")

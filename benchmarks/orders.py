@@ -16,7 +16,7 @@ from timing import TAU, dme, example_2, in_turns
 RANDOM = 200
 
 
-def drawn(rng: np.random.Generator) -> dme.Model:
+def random_model(rng: np.random.Generator) -> dme.Model:
     def forces(sign: float) -> Scaled:
         selection, mutation = np.exp(rng.uniform(np.log([0.5, 0.001]), np.log([20, 3])))
         return sign * selection, rng.uniform(-3, 8), mutation
@@ -57,7 +57,7 @@ if __name__ == "__main__":
     standard = [x for x in scenarios() if not x.options]
     summary("Adaptive, standard", [attempt(x.model, "adaptive", x.horizon) for x in standard])
     rng = np.random.default_rng(1)
-    models = [drawn(rng) for _ in range(RANDOM)]
+    models = [random_model(rng) for _ in range(RANDOM)]
     for method in ("adaptive", "smooth", "general"):
         summary(f"{method}, random", [attempt(model, method, 60) for model in models])
     cost()

@@ -71,7 +71,7 @@ def by_scipy(tau: Times, epsilon: float = 1e-3) -> Curves:
     weights = np.r_[v / 2 / (1 - layer), reach * w, v / 2 / (1 - layer)]
     ends, inner = np.stack([p < epsilon, p > 1 - epsilon]), np.maximum([p, 1 - p], epsilon)
     a = np.vstack([2 * p - 1, 2 * p * (1 - p), 2 * np.log(inner)])
-    slopes = np.vstack([2 + 0 * p, 2 - 4 * p, [[2], [-2]] * ~ends / inner])
+    jacobian = np.vstack([2 + 0 * p, 2 - 4 * p, [[2], [-2]] * ~ends / inner])
 
     def masses(theta: Float[np.ndarray, " 4"]) -> Float[np.ndarray, " nodes"]:
         unscaled = weights * np.exp(theta @ a - np.log(2 * theta[2:]) @ ends)
@@ -83,7 +83,7 @@ def by_scipy(tau: Times, epsilon: float = 1e-3) -> Curves:
         centred = (a - (a @ mass)[:, None]) * mass
         susceptibility = centred @ a.T
         susceptibility[:, 2:] = susceptibility[:, 2:] * theta[2:] - centred @ ends.T
-        response = (slopes * mass * inner.prod(axis=0) / 2) @ slopes.T
+        response = (jacobian * mass * inner.prod(axis=0) / 2) @ jacobian.T
         return np.linalg.solve(susceptibility, response @ (AFTER - theta))
 
     start = np.r_[BEFORE[:2], np.log(BEFORE[2:])]

@@ -4,14 +4,14 @@ from functools import partial
 
 import jax
 import numpy as np
-from timing import TAU, describe_machine, dme, example_2, timed
+from timing import TAU, describe_machine, dme, example_2, time_calls
 
 TIMES = 1000 * TAU
 
 
 def milliseconds(method: str, model: dme.Model, times: np.ndarray = TIMES) -> str:
     run = partial(dme.predict, model, times, method=method, check=False)
-    return f"{1e3 * timed(run, 0.5).warm:.3g}"
+    return f"{1e3 * time_calls(run, 0.5).warm:.3g}"
 
 
 def gradient_cost(method: str) -> str:
@@ -24,7 +24,9 @@ def gradient_cost(method: str) -> str:
     # Under `jit` the selection is unknown, so the grid is given: the one that `predict` would pick.
     sized = dme.GeneralMaxEnt(nodes=48) if method == "general" else dme.Diffusion(nodes=12)
     values = 0.5 + 0.5 * np.sin(np.arange(100) / 5)
-    forward, backward = (timed(partial(jax.jit(f), values)).warm for f in (total, jax.grad(total)))
+    forward, backward = (
+        time_calls(partial(jax.jit(f), values)).warm for f in (total, jax.grad(total))
+    )
     return f"{backward / forward:.1f}"
 
 

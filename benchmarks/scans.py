@@ -41,8 +41,8 @@ def write_sync(path: Path, design: Design, sites: int, counts: np.ndarray | None
                 print("1", i, "A", *row, sep="\t", file=file)
 
 
-def scanned(design: Design, counts: np.ndarray, **options: Any) -> Any:
-    series = [design.observed(column) for column in counts.T]
+def scan(design: Design, counts: np.ndarray, **options: Any) -> Any:
+    series = [design.observations(column) for column in counts.T]
     return dme.fit_each(design.model(dme.Free(0.0)), series, **options)
 
 
@@ -61,7 +61,7 @@ def calibration(python: str | None) -> None:
     print("|---" * 6 + "|")
     for design, selection, widest in DESIGNS:
         counts = np.c_[design.counts(NEUTRAL), design.counts(SELECTED, selection, seed=1)]
-        table = scanned(design, counts, null=design.model(), seed=0)
+        table = scan(design, counts, null=design.model(), seed=0)
         truth, p = selection * (np.arange(len(table)) >= NEUTRAL), table["p_value"].to_numpy()
         covered = (table["selection_lower"] <= truth) & (truth <= table["selection_upper"])
         cells = [

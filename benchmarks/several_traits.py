@@ -16,20 +16,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from memory import measured
+from memory import time_and_memory
 from timing import describe_machine, dme, in_turns
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from breeding import Pleiotropic
 
 
-def correlated(count: int, correlation: float) -> np.ndarray:
+def correlation_matrix(count: int, correlation: float) -> np.ndarray:
     return correlation + (1 - correlation) * np.eye(count)
 
 
-def fitting(count: int, unknown: str) -> Any:
+def fit_call(count: int, unknown: str) -> Any:
     """A fit of one line at 50 times. One trait has no `traits`, and so takes its quickest form."""
-    traits, additive = tuple("abcdefghij"[:count]), correlated(count, 0.4)
+    traits, additive = tuple("abcdefghij"[:count]), correlation_matrix(count, 0.4)
 
     def each(values: Any) -> Any:
         return dict(zip(traits, values, strict=True)) if count > 1 else values[0]
@@ -56,7 +56,7 @@ def fitting(count: int, unknown: str) -> Any:
 def speed() -> None:
     print("| Unknown | One trait (ms) | Ten traits (ms) | Ratio |\n|---|---|---|---|")
     for unknown in ("gradients", "gradients and N"):
-        timings = in_turns({str(count): fitting(count, unknown) for count in (1, 10)}, rounds=3)
+        timings = in_turns({str(count): fit_call(count, unknown) for count in (1, 10)}, rounds=3)
         assert all(timing.result.converged for timing in timings.values())
         one, ten = (1e3 * timing.warm for timing in timings.values())
         print(f"| {unknown} | {one:.3g} | {ten:.0f} | {ten / one:.3g} |", flush=True)
@@ -65,14 +65,14 @@ def speed() -> None:
 def matrix() -> None:
     print("| Traits, with all of G free | First call (s) | Converged |\n|---|---|---|")
     for count in (2, 4, 10):
-        run, start = fitting(count, "G"), time.perf_counter()
+        run, start = fit_call(count, "G"), time.perf_counter()
         converged = run().converged
         print(f"| {count} | {time.perf_counter() - start:.0f} | {converged} |", flush=True)
 
 
 def entries() -> None:
     """Two lines with gradients of ±0.8 on the first trait, for six generations with N = 30."""
-    truth, noise = correlated(2, 0.6), {"standard_errors": {"trait_mean": 0.1}}
+    truth, noise = correlation_matrix(2, 0.6), {"standard_errors": {"trait_mean": 0.1}}
 
     def lines(additive: Any) -> dict[str, dme.Model]:
         start = dme.Variances(additive=additive)
@@ -92,8 +92,10 @@ def entries() -> None:
         print(*(f"{name} {x:.1%}" for name, x in (sum(held) / len(held)).items()), sep="\n")
 
 
-def predicting(method: str, turns: bool) -> float:
-    effects = np.random.default_rng(0).multivariate_normal(np.zeros(3), correlated(3, 0.4), 10**5)
+def time_prediction(method: str, turns: bool) -> float:
+    effects = np.random.default_rng(0).multivariate_normal(
+        np.zeros(3), correlation_matrix(3, 0.4), 10**5
+    )
     first = dme.Steps([0.01, -0.01], [50]) if turns else 0.01
     forces = dme.Forces(population_size=100, selection={"a": first, "b": -0.005}, mutation=0.002)
     model = dme.Model(forces, dme.Averages(0.4, 0.4), dme.Loci(effects), traits=("a", "b", "c"))
@@ -107,7 +109,7 @@ def memory() -> None:
     for method in ("diffusion", "general"):
         for turns in (False, True):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                row = pool.apply(measured, (predicting, method, turns))
+                row = pool.apply(time_and_memory, (time_prediction, method, turns))
             print(f"| {method}, {'turning' if turns else 'steady'} gradient | {row} |", flush=True)
 
 
@@ -118,7 +120,7 @@ def responses() -> None:
     for correlation, (words, loci) in itertools.product(
         (-0.7, 0.3, 0.7), [(2, 128), (16, math.inf)]
     ):
-        additive, environmental = correlated(2, correlation), correlated(2, 0.3)
+        additive, environmental = correlation_matrix(2, correlation), correlation_matrix(2, 0.3)
         rng, means = np.random.default_rng(0), np.zeros((12, 2))
         for _ in range(4):
             herds = Pleiotropic(rng, 500, 200, additive, environmental, words)

@@ -33,7 +33,7 @@ class Case(NamedTuple):
     times: np.ndarray
     nodes: int
     most_steps: int = 2**12
-    slope: bool = False  # Whether to add the derivative in Nβ, as a fit does.
+    derivative: bool = False  # Whether to add the derivative in Nβ, as a fit does.
 
 
 def forces(selection: Any, mutation: float) -> dme.Forces:
@@ -54,7 +54,7 @@ def narrow(selection: Any) -> dme.Model:
 
 CASES = {
     "Example 2": Case(example, 1.0, 2 * N * TAU, 48),
-    "Example 2, with a derivative": Case(example, 1.0, 2 * N * TAU, 48, slope=True),
+    "Example 2, with a derivative": Case(example, 1.0, 2 * N * TAU, 48, derivative=True),
     "Example 2, a batch of 128": Case(example, np.linspace(0.5, 1, 128), 2 * N * TAU, 48),
     "Rare mutation, to t/2N = 600": Case(rare, 1.0, 2 * N * 30 * TAU, 48, 2**17),
     "From `Frequency(0.1)`": Case(narrow, 2.0, 2 * N * TAU / 5, 256, 2**15),
@@ -74,11 +74,11 @@ def program(case: Case, solver: str | None, steps: int) -> Callable[[float], tup
 
     @compiled
     def run(selection: Any, tolerance: Any) -> tuple:
-        if case.slope:
-            means, slope, rest = jax.jvp(
+        if case.derivative:
+            means, derivative, rest = jax.jvp(
                 lambda s: one(s, tolerance), (selection,), (1.0,), has_aux=True
             )
-            return means, rest, slope
+            return means, rest, derivative
         return (jax.vmap(one, (0, None)) if selection.ndim else one)(selection, tolerance)
 
     return lambda tolerance: run(np.asarray(case.selection), np.asarray(tolerance))
@@ -91,7 +91,7 @@ def seconds(run: Callable[[float], tuple], tolerance: float) -> float:
 
 
 def measure(case: Case, solver: str | None, truth: np.ndarray) -> str:
-    trial, best = program(case._replace(slope=False), solver, case.most_steps), None
+    trial, best = program(case._replace(derivative=False), solver, case.most_steps), None
     for tolerance in TOLERANCES:
         means, (taken, failed) = trial(tolerance)
         error = np.max(abs(means - truth))
@@ -123,7 +123,7 @@ def main() -> None:
     print("| Case | Solver | Tolerance | Error | Steps | First call, s | Warm, ms |")
     print("|---|---|---|---|---|---|---|")
     for title, case in CASES.items():
-        truth, (_, failed) = program(case._replace(slope=False), "Kvaerno5", 2**13)(3e-7)
+        truth, (_, failed) = program(case._replace(derivative=False), "Kvaerno5", 2**13)(3e-7)
         assert not failed.any()
         for i, (name, solver) in enumerate(SOLVERS.items()):
             print(f"| {'' if i else title} | {name} | {measure(case, solver, truth)} |", flush=True)

@@ -1,4 +1,7 @@
-"""Example 2 at 101 times, against the peers. `moments` gets its fastest settings within 5e-3."""
+"""Example 2 at 101 times, against the peers. `moments` gets its fastest settings within 5e-3.
+
+Only sweeps are given as a multiple of its speed, since nobody waits for one warm call.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -7,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import peers
-from timing import TAU, around_example_2, describe_machine, dme, example_2, in_turns, timed
+from timing import TAU, around_example_2, describe_machine, dme, example_2, in_turns, time_calls
 
 ALLOWED = 5e-3
 MEMBERS = 10_000
@@ -33,7 +36,7 @@ def fastest(candidates: dict[str, partial], truth: np.ndarray) -> tuple[str, par
     accurate = {
         name: run for name, run in candidates.items() if abs(run() - truth).max() <= ALLOWED
     }
-    return min(accurate.items(), key=lambda item: timed(item[1], 0, 2).warm)
+    return min(accurate.items(), key=lambda item: time_calls(item[1], 0, 2).warm)
 
 
 def moments_settings() -> dict[str, partial]:
@@ -51,7 +54,7 @@ def against_dadi() -> None:
     model = dme.Model(
         dme.Forces.scaled(population_size=500, N_selection=1), dme.Averages(0.5, 1 / 3)
     )
-    ours = timed(lambda: dme.predict(model, TIMES, method="diffusion").heterozygosity)
+    ours = time_calls(lambda: dme.predict(model, TIMES, method="diffusion").heterozygosity)
     settings = itertools.product((10, 20, 40), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1))
     name, run = fastest(
         {
@@ -60,10 +63,10 @@ def against_dadi() -> None:
         },
         ours.result,
     )
-    theirs = timed(run)
+    theirs = time_calls(run)
     print(
         f"\nWithout mutation, dadi ({name}) takes {1e3 * theirs.warm:.3g} ms and the exact "
-        f"diffusion {1e3 * ours.warm:.3g} ms: {theirs.warm / ours.warm:.0f} times faster."
+        f"diffusion {1e3 * ours.warm:.3g} ms."
     )
 
 
@@ -88,7 +91,7 @@ def main() -> None:
     for name, (first, warm, result) in timings.items():
         error, warm = abs(rows[name].read(result) - truth).max(), warm / rows[name].members
         ratio = timings[peer_name].warm / warm
-        shown = f"{ratio:,.1f}" if ratio < 10 else f"{ratio:,.0f}"
+        shown = f"{ratio:,.0f}" if rows[name].members > 1 else ""
         print(f"| {name} | {error:.0e} | {first:.1f} | {1e3 * warm:.3g} | {shown} |")
     for name, timing in timings.items():
         if "single" in name:

@@ -63,9 +63,9 @@ def row(case: Case) -> str:
         closure = dme.predict(model, TIMES, method=dme.Diffusion(nodes=64))
     runs = dme.simulate(model, TIMES, replicates=int(LOCI_SIMULATED / sum(case.counts)), seed=1)
     mean = abs(closure.trait_mean - runs.trait_mean) / shift
-    spread = abs(closure.genetic_variance - runs.genetic_variance) / variance
+    variance_error = abs(closure.genetic_variance - runs.genetic_variance) / variance
     warned = any(w.category is dme.ApproximationWarning for w in caught)
-    figures = " | ".join(f"{x.max():.1%}" for x in (mean, mean[TIMES >= 20], spread))
+    figures = " | ".join(f"{x.max():.1%}" for x in (mean, mean[TIMES >= 20], variance_error))
     verdict = "yes" if warned else "no"
     return f"| {case.label} | {case.strength * variance:.3g} | {figures} | {verdict} |"
 

@@ -23,7 +23,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timing:
+def time_calls(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timing:
     laps, result = [], None
     while len(laps) <= least or sum(laps[1:]) < seconds:
         start = time.perf_counter()
@@ -34,10 +34,12 @@ def timed(run: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timin
 
 def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 6) -> dict[str, Timing]:
     """Each run's best time in several rounds of all, so that a busy spell favours none."""
-    timings = {name: timed(run, 0, 1) for name, run in runs.items()}
+    timings = {name: time_calls(run, 0, 1) for name, run in runs.items()}
     for _ in range(rounds):
         for name, run in runs.items():
-            first, warm, _ = timed(run, 0.25, 1) if timings[name].warm < 0.5 else timed(run, 0, 0)
+            first, warm, _ = (
+                time_calls(run, 0.25, 1) if timings[name].warm < 0.5 else time_calls(run, 0, 0)
+            )
             timings[name] = timings[name]._replace(warm=min(timings[name].warm, first, warm))
     return timings
 
