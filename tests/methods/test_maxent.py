@@ -45,18 +45,22 @@ def test_smooth_closure_on_example_2():
     )
 
 
-def test_the_ode_solver_agrees_with_scipy_on_other_forces():
-    density, goal = dme.TruncatedDensity(), np.array([-5, 12, 1.5, 1.5])
+def solve_with_the_public_modules(density, start, goal):
+    """θ* at `TIMES` by SciPy, from C dθ*/dτ = B (θ − θ*) with θ = `goal`."""
 
     @jax.jit
     def change(theta):
         flow = dme.ResponseMatrix(density)(theta) @ (goal - theta)
         return jax.numpy.linalg.solve(dme.SusceptibilityMatrix(density)(theta), flow)
 
-    start, tau = [3, -2, 0.4, 0.4], TIMES / (2 * N)
-    theta = integrate.solve_ivp(
-        lambda _, y: change(y), (0, 10), start, "LSODA", tau, rtol=1e-9, atol=1e-11
+    return integrate.solve_ivp(
+        lambda _, y: change(y), (0, 10), start, "LSODA", TIMES / (2 * N), rtol=1e-9, atol=1e-11
     ).y.T
+
+
+def test_the_ode_solver_agrees_with_scipy_on_other_forces():
+    density = dme.TruncatedDensity()
+    theta = solve_with_the_public_modules(density, [3, -2, 0.4, 0.4], np.array([-5, 12, 1.5, 1.5]))
     result = dme.predict(switch((1.5, -1, 0.8), (-2.5, 6, 3)), TIMES, check=False)
     assert_allclose(2 * N * result.effective_forces, theta, atol=1e-3)
     assert_allclose(result.observables[:, :2], [density.averages(x)[:2] for x in theta], atol=1e-4)
@@ -150,3 +154,32 @@ def test_fitness_flux_bounds_the_information_gained():
 def test_only_maxent_has_a_density():
     with pytest.raises(ValueError, match="Only the MaxEnt methods"):
         dme.predict(switch(), TIMES, method="diffusion").density(0.5)
+
+
+# For each module: the part of it that is changed, and how.
+CHANGES = {
+    "TruncatedDensity": (
+        "_rule",
+        lambda rule: rule._replace(log_weights=rule.log_weights + rule.p),
+    ),
+    "ResponseMatrix": ("_integrand", lambda values: values / 2),
+    "SusceptibilityMatrix": ("_integrand", lambda values: values + 0.05 * np.eye(4, 6)[..., None]),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_change_to_a_public_module_changes_the_prediction_to_match(name, monkeypatch):
+    model = switch((1.5, -1, 0.8), (-1, 2, 1))
+    unchanged = dme.predict(model, TIMES, check=False)
+
+    module, (part, change) = getattr(dme, name), CHANGES[name]
+    original = getattr(module, part)
+    monkeypatch.setattr(module, part, lambda *arguments: change(original(*arguments)))
+    # No other test has this many nodes, so the programs are traced afresh, and never used again.
+    nodes = 61 + list(CHANGES).index(name)
+    changed = dme.predict(model, TIMES, method=dme.GeneralMaxEnt(nodes=nodes), check=False)
+
+    assert abs(changed.trait_mean - unchanged.trait_mean).max() > 0.02
+    density = dme.TruncatedDensity(nodes=nodes)
+    theta = solve_with_the_public_modules(density, [3, -2, 0.4, 0.4], np.array([-2, 4, 0.5, 0.5]))
+    assert_allclose(2 * N * changed.effective_forces, theta, atol=1e-3)

@@ -1,7 +1,7 @@
-"""Dynamic maximum entropy: what all the closures share.
+"""The base class of the MaxEnt methods, which builds and solves the ODE for the effective forces.
 
-The density keeps its stationary form, with effective forces θ* that obey
-C dθ*/dt = B (α − θ*/2N). A closure supplies only the `Integrands` from which ⟨A⟩, B and C come.
+The density keeps its stationary form, with effective forces θ* = 2Nα* that obey
+C dθ*/dt = B (α − α*). Each moment closure supplies only the `Integrands` of ⟨A⟩, B and C.
 """
 
 import abc
@@ -43,25 +43,25 @@ from ..timeline import Timeline
 from ..trait.generations import follow, plan_generations
 from ..wright_density import Chebyshev, OwnFunctions, to_state
 from .effective import EffectiveForces, Groups
-from .head_start import HeadStart
 from .integrands import Integrands
+from .reduced_drift import ReducedDrift
 
 OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
 NODES = (40, 96, 256, 512, 1024)
-_MOST_TILT = 1e7  # The largest 2Nβγ that is worth trying.
+_MAX_SELECTION = 1e7  # The largest 2Nβγ that is worth trying.
 _TOLERANCE = 3e-5
 _QUADRATURE_ERROR = 5e-6
-# No MaxEnt density is a single frequency. A Beta density of this a + b stands in for one, and has
+# No MaxEnt density is a point mass. A Beta(a, b) density with this a + b approximates one, and has
 # 0.5% less heterozygosity. A narrower one leaves C too ill-conditioned to invert.
 _CONCENTRATION = 200.0
-# It narrows with the order, so that two orders differ in this error too.
-_CONCENTRATION_BY_ORDER, _MOST_CONCENTRATION = 50.0, 900.0
-# Added to C's diagonal for the further observables, whose forces are otherwise not determined
-# where the density has no mass. It only slows them, and leaves equilibria as they are.
+# a + b grows with the order, so that the difference between two orders includes this error.
+_CONCENTRATION_BY_ORDER, _MAX_CONCENTRATION = 50.0, 900.0
+# Added to C's diagonal for the Chebyshev observables, whose forces are otherwise not determined
+# where the density has no mass. It slows those forces, and does not change any equilibrium.
 _DAMPING = 1e-5
 # A solver of low order, or an explicit one, gets this many times the steps of the default.
-_STOCK_STEPS = 4
-_PLAIN = Plan()
+_OTHER_SOLVER_STEPS = 4
+_DEFAULT_PLAN = Plan()
 
 
 def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -74,34 +74,34 @@ def observable_names(observables: Sequence[str] | None) -> tuple[str, ...] | Non
     return names
 
 
-def _stand_in_drift(order: int) -> float:
-    """The ∫ dt/2N that would widen a known frequency as much as its stand-in is wide."""
-    wanted = max(_CONCENTRATION, _CONCENTRATION_BY_ORDER * order)
-    return 1 / (1 + min(wanted, _MOST_CONCENTRATION))
+def _point_mass_drift(order: int) -> float:
+    """The ∫ dt/2N that would spread a point mass as wide as the Beta density that replaces it."""
+    concentration = max(_CONCENTRATION, _CONCENTRATION_BY_ORDER * order)
+    return 1 / (1 + min(concentration, _MAX_CONCENTRATION))
 
 
 def _match_beta(
     table: Integrands, model: Model, order: int
 ) -> tuple[Float[Array, "classes n"], Int[Array, ""]]:
-    """θ with no selection, under which the closure's own density has the start's averages."""
+    """The neutral θ under which the closure's density has the start's averages, and a status."""
     start = model.start
     if isinstance(start, Averages):
         p, heterozygosity = start.frequency, start.heterozygosity
     else:
         assert isinstance(start, Frequency)
         p = start.p
-        heterozygosity = 2 * p * (1 - p) * (1 - _stand_in_drift(order))
+        heterozygosity = 2 * p * (1 - p) * (1 - _point_mass_drift(order))
     theta = beta_theta(model, p, heterozygosity)
     if table.lumped:  # The density is then a Beta density exactly.
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
 
     def match(theta: Array, p: Array, heterozygosity: Array) -> tuple[Array, Array]:
         @jax.jit
-        def miss(logs: Array) -> Array:
+        def residual(logs: Array) -> Array:
             means, _ = table.averages(theta.at[MUTATIONS].set(logs))
             return jnp.stack([(1 + means[0]) / 2 - p, means[1] - heterozygosity])
 
-        logs, found = newton(miss, jnp.log(theta[MUTATIONS]), largest_step=0.5, tolerance=1e-7)
+        logs, found = newton(residual, jnp.log(theta[MUTATIONS]), largest_step=0.5, tolerance=1e-7)
         return theta.at[MUTATIONS].set(jnp.exp(logs)), found
 
     targets = (jnp.broadcast_to(x, theta.shape[:1]) for x in (p, heterozygosity))
@@ -110,14 +110,14 @@ def _match_beta(
 
 
 def _nodes_needed(forces: Survey) -> float:
-    """A first estimate. The solve checks it against a finer rule."""
+    """An estimate of the quadrature nodes needed. The solve checks it against a finer rule."""
     curvature = largest((forces.curving / 4 + forces.mutation) / forces.drift)
-    tilt = largest(forces.directional / forces.drift)
-    return max(25 * abs(curvature) ** 0.5, 22 + 10 * math.log2(1 + abs(tilt)))
+    selection = largest(forces.directional / forces.drift)
+    return max(25 * abs(curvature) ** 0.5, 22 + 10 * math.log2(1 + abs(selection)))
 
 
-def _require_distinct(model: Model, followed: tuple[int, ...]) -> None:
-    """Refuse a user's observable that others add up to, as no force would then be its own."""
+def _require_independent(model: Model, followed: tuple[int, ...]) -> None:
+    """Refuse a user's observable that depends linearly on the others, as C would be singular."""
     functions = concrete(model.selected)
     p = np.linspace(0, 1, 41)
     known = [np.ones_like(p), *([p] * (0 in followed)), *([p * (1 - p)] * (1 in followed))]
@@ -134,7 +134,7 @@ def _require_distinct(model: Model, followed: tuple[int, ...]) -> None:
 
 
 class Closure(Method):
-    """A MaxEnt method."""
+    """A MaxEnt method: a moment closure of the diffusion. A subclass supplies `table`."""
 
     has_observables: ClassVar[bool] = True
     observables: eqx.AbstractVar[tuple[str, ...] | None]
@@ -149,7 +149,7 @@ class Closure(Method):
             raise ValueError(f"nodes is {self.nodes!r}. Give a whole number from 8 to 4096.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy equals its original, and so shares its compiled programs."""
+        """Unpickle the solver so that the copy equals the original, and shares compiled code."""
         vars(self).update(state, solver=restored(state.get("solver")))
 
     @abc.abstractmethod
@@ -162,8 +162,9 @@ class Closure(Method):
         return 0.0
 
     @property
-    def _room(self) -> int:
-        return 1 if self.solver is None else _STOCK_STEPS
+    def _step_factor(self) -> int:
+        """What the limit on steps is multiplied by for this solver."""
+        return 1 if self.solver is None else _OTHER_SOLVER_STEPS
 
     def followed(self, model: Model) -> tuple[int, ...]:
         """The positions in A of the observables that the method follows."""
@@ -175,11 +176,15 @@ class Closure(Method):
         return tuple(i for i, name in enumerate(known) if model.follows(name, asked))
 
     def functions(self, model: Model, plan: Plan) -> list[Any]:
-        """The observables after U and V: the user's own, and then the further ones of its order."""
+        """The observables after U and V: the user's own, and then any Chebyshev polynomials."""
         return [*model.selected.values(), *map(Chebyshev, range(3, plan.order + 1))]
 
-    def groups(self, model: Model, plan: Plan = _PLAIN) -> Groups:
-        """One density cannot start from several frequencies, or be stabilised with unequal γ²."""
+    def groups(self, model: Model, plan: Plan = _DEFAULT_PLAN) -> Groups:
+        """Which classes of loci share effective forces.
+
+        Shared forces cannot describe a start from several frequencies, or stabilising selection
+        on unequal effects, so each class then has its own.
+        """
         several = isinstance(model.start, Frequency) and model.start.p.size > 1
         per_class = self.per_class or several or model.is_stabilizing or model.forces.on_individuals
         count = len(OBSERVABLES) + len(self.functions(model, plan))
@@ -187,9 +192,12 @@ class Closure(Method):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         if model.selected or self.observables:
-            _require_distinct(model, self.followed(model))
+            _require_independent(model, self.followed(model))
         during, before = survey(model, times), survey_start(model)
-        if during is not None and _MOST_TILT < largest(during.directional / during.drift) < np.inf:
+        if (
+            during is not None
+            and _MAX_SELECTION < largest(during.directional / during.drift) < np.inf
+        ):
             raise SolveError(self.explain(Status.UNRESOLVED))
         if isinstance(model.start, Frequency):
             needed = 256
@@ -200,7 +208,7 @@ class Closure(Method):
         steps = plan_steps(model, generous=during is None or before is None or needed > NODES[0])
         return Plan(
             nodes=self.nodes or first_size(NODES, min(needed, 256)),
-            steps=self._room * steps,
+            steps=self._step_factor * steps,
             generations=plan_generations(model, times),
         )
 
@@ -208,7 +216,7 @@ class Closure(Method):
         return not plan.order
 
     def roomy(self, plan: Plan) -> Plan:
-        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._room * 1024))
+        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._step_factor * 1024))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
@@ -233,24 +241,26 @@ class Closure(Method):
         return _match_beta(table, model, plan.order)
 
     def system(self, model: Model, plan: Plan) -> tuple[EffectiveForces, Int[Array, ""]]:
-        """The ODE with its starting state, and whether the start could be matched."""
-        table, groups = (
-            self.table(plan.nodes, self.functions(model, plan)),
-            self.groups(model, plan),
-        )
+        """The ODE for the effective forces, and a status for matching its initial state."""
+        table = self.table(plan.nodes, self.functions(model, plan))
+        groups = self.groups(model, plan)
         theta, status = self.initial_theta(table, model, plan)
-        table = table.in_single() if plan.single else table
-        further = range(theta.shape[-1], groups.size)
-        state = to_state(jnp.pad(theta, ((0, 0), (0, len(further)))) if further else theta)
+        table = table.as_float32() if plan.single else table
+        chebyshev = range(theta.shape[-1], groups.size)  # Their forces start at 0.
+        state = to_state(jnp.pad(theta, ((0, 0), (0, len(chebyshev)))) if chebyshev else theta)
         timeline: Any = Timeline.of(model)
         followed = self.followed(model)
-        if further and isinstance(model.start, Frequency) and not timeline.on_individuals:
-            timeline = HeadStart(timeline, _stand_in_drift(plan.order))
+        if chebyshev and isinstance(model.start, Frequency) and not timeline.on_individuals:
+            timeline = ReducedDrift(timeline, _point_mass_drift(plan.order))
         system = EffectiveForces(
-            *(timeline, model.loci, table, groups, groups.gather(state)),
+            timeline=timeline,
+            loci=model.loci,
+            table=table,
+            groups=groups,
+            initial=groups.gather(state),
             offset=trait_offset(model, table.averages(state)[0][:, 0]),
-            damping=np.full(len(further), _DAMPING),
-            followed=(*followed, *further, *(groups.further_traits if 0 in followed else ())),
+            damping=np.full(len(chebyshev), _DAMPING),
+            followed=(*followed, *chebyshev, *(groups.other_traits if 0 in followed else ())),
         )
         return system, status
 
@@ -267,18 +277,19 @@ class Closure(Method):
         course = follow(system, model, start, times, plan, _TOLERANCE, self.solver)
         states = course.states
 
+        # Check the quadrature against a finer rule, at a few states along the solution.
         finer = self.table(plan.nodes * 3 // 2, self.functions(model, plan))
         probes = system.classes(course.probes)
         error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
-        coarse = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
+        quadrature_status = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
 
         loci, count = model.loci, system.groups.size
         means = course.read(lambda y: system.table.averages(system.classes(y))[0])
         means = means.reshape(times.size, -1, count)
-        status = worst(start_status, course.status, coarse)
+        status = worst(start_status, course.status, quadrature_status)
         heterozygosity = means[..., 1]
-        if isinstance(system.timeline, HeadStart):
-            heterozygosity /= 1 - system.timeline.ahead(times)[:, None]
+        if isinstance(system.timeline, ReducedDrift):
+            heterozygosity /= 1 - system.timeline.excess_drift(times)[:, None]
         result = summarise(model, means[..., 0], heterozygosity, status)
         means = means[..., : count - system.damping.size]
         result = course.completed(result).shifted(system.offset).observing(means, loci)

@@ -80,9 +80,10 @@ class ContinuousMaxEnt(Closure):
             return smooth_table(nodes, selected)
         rule = wright_rule(nodes, FLOOR)
         p, q = rule.inner_p, rule.inner_q
-        slopes = with_mutations(rule.slopes(selected), 2 / p, -2 / q)
-        response = p * q / 2 * slopes[:, None] * slopes
-        parts = (rule, selected, rule.observables(selected), response)
+        derivatives = with_mutations(rule.derivatives(selected), 2 / p, -2 / q)
+        response = p * q / 2 * derivatives[:, None] * derivatives
+        followed = rule.observables(selected)
+        parts = rule, selected, followed, response, followed[:, None] * rule.exponents(selected)
         return _UntruncatedIntegrands(*parts, lumped=True)  # pyright: ignore[reportCallIssue]
 
     def initial_theta(

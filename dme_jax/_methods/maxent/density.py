@@ -1,6 +1,8 @@
-"""The general method's density and matrices, for researchers to call.
+"""The general method's density and its matrices B_ε and C_ε, as public Equinox modules.
 
-Each takes θ = 2Nα = (2Nβ, 2Nh, 2Nμ, 2Nν), and sums over the loci.
+Each module defines its own part of the quadrature. `fuse` joins the parts, both for
+`GeneralMaxEnt`'s ODE and for a direct call. A direct call takes θ = 2Nα = (2Nβ, 2Nh, 2Nμ, 2Nν),
+and sums over the loci.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -27,15 +29,14 @@ from ..._model.numbers import (
 )
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.linear import newton
-from ..wright_density import is_mutation, to_state, to_theta
-from .general import truncated_table
+from ..wright_density import OwnFunctions, Rule, is_mutation, to_state, to_theta, truncated_rule
 from .integrands import Integrands, Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _four(name: str, value: Any, meaning: str) -> Float[Array, " 4"]:
+def _as_four_numbers(name: str, value: Any, meaning: str) -> Float[Array, " 4"]:
     require_float64()
     numbers = as_numbers(name, value)
     if numbers.shape != (4,):
@@ -69,26 +70,31 @@ class TruncatedDensity(eqx.Module):
             )
         self.epsilon, self.nodes = as_scalar("epsilon", epsilon, EPSILON), nodes
 
-    @property
+    def _rule(self) -> Rule:
+        """The quadrature rule, on whose nodes the density is exp(θ·A) / p̃q̃, with p̃ = max(p, ε)."""
+        return truncated_rule(self.epsilon, self.nodes)
+
     def _table(self) -> Integrands:
-        return truncated_table(self.epsilon, self.nodes, ())
+        return fuse(self, ResponseMatrix(self), SusceptibilityMatrix(self))
 
     @property
     def _effects(self) -> Float[Array, "classes 4"]:
+        """The weight of each class in each observable: (γ, η, 1, 1)."""
         ones = jnp.ones_like(self.loci.effects)
         return jnp.stack([self.loci.effects, self.loci.overdominance_effects, ones, ones], axis=1)
 
-    def _per_locus(self, theta: Any) -> Float[Array, "classes 4"]:
-        forces = _four("theta", theta, "(2Nβ, 2Nh, 2Nμ, 2Nν)")
+    def _states(self, theta: Any) -> Float[Array, "classes 4"]:
+        """The forces on a locus of each class, with the mutation rates as logarithms."""
+        forces = _as_four_numbers("theta", theta, "(2Nβ, 2Nh, 2Nμ, 2Nν)")
         if not is_traced(theta):
             POSITIVE.check("Each mutation rate in theta", np.asarray(theta, float)[2:].min())
         return to_state(forces * self._effects)
 
-    def _mean(self, per_locus: Array) -> Array:
+    def _mean_over_loci(self, per_locus: Array) -> Array:
         return self.loci.counts @ per_locus / jnp.sum(self.loci.counts)
 
-    def _total(self, theta: Any) -> Moments:
-        means, response, susceptibility = self._table.moments(self._per_locus(theta))
+    def _sum_over_loci(self, table: Integrands, theta: Any) -> Moments:
+        means, response, susceptibility = table.moments(self._states(theta))
         weights = self.loci.counts[:, None] * self._effects
         square = weights[:, :, None] * self._effects[:, None, :]
         return Moments(
@@ -99,16 +105,16 @@ class TruncatedDensity(eqx.Module):
         """The density of the frequency `p` at a locus picked at random."""
         p = as_numbers("p", p)
         FREQUENCY.check("p", p)
-        values = self._table.density(self._per_locus(theta), jnp.ravel(p), self.epsilon, ())
-        return self._mean(values).reshape(p.shape)
+        values = self._table().density(self._states(theta), jnp.ravel(p), self.epsilon, ())
+        return self._mean_over_loci(values).reshape(p.shape)
 
     def averages(self, theta: ArrayLike) -> Float[Array, " 4"]:
         """⟨A⟩ = (z̄, H, U_ε, V_ε)."""
-        return self._total(theta).means
+        return self._sum_over_loci(self._table(), theta).means
 
     def boundary_masses(self, theta: ArrayLike) -> Float[Array, " 2"]:
         """The chances that a locus is within ε of loss, and of fixation."""
-        return self._mean(self._table.averages(self._per_locus(theta))[1])
+        return self._mean_over_loci(self._table().averages(self._states(theta))[1])
 
     def match(self, averages: ArrayLike) -> Float[Array, " 4"]:
         """The forces θ under which the density has these averages (z̄, H, U_ε, V_ε).
@@ -116,7 +122,7 @@ class TruncatedDensity(eqx.Module):
         Raises:
             SolveError: No density has them. Under a JAX transformation the result is NaN.
         """
-        target = _four("averages", averages, "(z̄, H, U, V)")
+        target = _as_four_numbers("averages", averages, "(z̄, H, U, V)")
         theta, found = _match(self, target)
         if not is_traced(found) and not found:
             raise SolveError(
@@ -137,7 +143,11 @@ class TruncatedDensity(eqx.Module):
 
 @jax.jit
 def _match(density: TruncatedDensity, target: Array) -> tuple[Array, Bool[Array, ""]]:
-    """Walk the averages from a flat density's to the target, where one leap would diverge."""
+    """θ by Newton's method with continuation, and whether it converged.
+
+    The goal moves in stages from a flat density's averages to `target`, since Newton's method
+    diverges from so far away.
+    """
     units = abs(density._effects).max(axis=0)
 
     def forces(x: Array) -> Array:
@@ -146,8 +156,8 @@ def _match(density: TruncatedDensity, target: Array) -> tuple[Array, Bool[Array,
     flat = jnp.log(jnp.array([1, 1, 0.5, 0.5]))
     origin = density.averages(forces(flat))
 
-    def advance(x: Array, left: Array) -> tuple[Array, Array]:
-        goal = target + left * (origin - target)
+    def advance(x: Array, remaining: Array) -> tuple[Array, Array]:
+        goal = target + remaining * (origin - target)
         return newton(lambda x: density.averages(forces(x)) - goal, x, tolerance=1e-6)
 
     x, found = jax.lax.scan(advance, flat, jnp.linspace(1, 0, 17)[1:] ** 3)
@@ -159,8 +169,15 @@ class ResponseMatrix(eqx.Module):
 
     density: TruncatedDensity = eqx.field(default_factory=TruncatedDensity)
 
+    def _integrand(self, selected: OwnFunctions) -> Float[Array, "observables observables nodes"]:
+        """B_ε = ⟨½ p̃q̃ (∂A/∂p) (∂A/∂p)ᵀ⟩."""
+        rule = self.density._rule()
+        derivatives = rule.derivatives(selected)
+        return rule.inner_p * rule.inner_q / 2 * derivatives[:, None] * derivatives
+
     def __call__(self, theta: ArrayLike) -> Float[Array, "4 4"]:
-        return self.density._total(theta).response
+        table = fuse(self.density, self, SusceptibilityMatrix(self.density))
+        return self.density._sum_over_loci(table, theta).response
 
 
 class SusceptibilityMatrix(eqx.Module):
@@ -168,6 +185,33 @@ class SusceptibilityMatrix(eqx.Module):
 
     density: TruncatedDensity = eqx.field(default_factory=TruncatedDensity)
 
+    def _integrand(self, selected: OwnFunctions) -> Float[Array, "observables observables+2 nodes"]:
+        """C_ε = Cov(A, ∂ log density/∂θ), from the products of A with the log density's terms."""
+        rule = self.density._rule()
+        return rule.observables(selected)[:, None] * rule.exponents(selected)
+
     def __call__(self, theta: ArrayLike) -> Float[Array, "4 4"]:
-        in_logs = self.density._total(theta).susceptibility
+        table = fuse(self.density, ResponseMatrix(self.density), self)
+        in_logs = self.density._sum_over_loci(table, theta).susceptibility
         return in_logs / jnp.where(is_mutation(4), jnp.asarray(theta), 1.0)
+
+
+def fuse(
+    density: TruncatedDensity,
+    response: ResponseMatrix,
+    susceptibility: SusceptibilityMatrix,
+    selected: OwnFunctions = (),
+) -> Integrands:
+    """The three modules as one table, which gives ⟨A⟩, B_ε and C_ε from one matrix product.
+
+    `selected` are the user's own observables, which come after the usual four.
+    """
+    rule = density._rule()
+    return Integrands(
+        rule,
+        selected,
+        followed=rule.observables(selected),
+        response=response._integrand(selected),
+        susceptibility=susceptibility._integrand(selected),
+        lumped=False,
+    )

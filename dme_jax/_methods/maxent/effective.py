@@ -67,22 +67,22 @@ class Groups(eqx.Module):
         return self.shares.shape[1] > 1
 
     @property
-    def further_traits(self) -> range:
+    def other_traits(self) -> range:
         """Where the state holds the forces on all traits but the first."""
         return range(self.size, self.relative.shape[-1])
 
     @property
     def slack(self) -> Float[Array | np.ndarray, "entries entries"]:
         """1 along any combination of traits on which no locus acts, whose force then stays put."""
-        traits, count = self.relative[0][:, (0, *self.further_traits)], self.relative.shape[-1]
+        traits, count = self.relative[0][:, (0, *self.other_traits)], self.relative.shape[-1]
         lacking = np.eye(traits.shape[1]) - (self.shares.T * traits).T @ traits
-        places = np.eye(count)[[0, *self.further_traits]]
+        places = np.eye(count)[[0, *self.other_traits]]
         return places.T @ lacking @ lacking @ places
 
     def spread(self, state: Shared) -> Float[Array, "*times groups members observables"]:
         """The state of each class."""
         own = state[..., None, :] * self.relative if self.is_pooled else state[..., None, :]
-        if not self.further_traits:
+        if not self.other_traits:
             return own
         return own[..., : self.size].at[..., 0].add(own[..., self.size :].sum(axis=-1))
 
@@ -94,8 +94,8 @@ class Groups(eqx.Module):
         """The mean over each group's loci of a vector or matrix for unit effects."""
         if not self.is_pooled:
             return x[:, 0]
-        for axis in range(2, x.ndim) if self.further_traits else ():
-            x = jnp.take(x, np.pad(np.arange(self.size), (0, len(self.further_traits))), axis)
+        for axis in range(2, x.ndim) if self.other_traits else ():
+            x = jnp.take(x, np.pad(np.arange(self.size), (0, len(self.other_traits))), axis)
         weights = self.shares[..., None] * self.relative
         if x.ndim == 4:
             weights = weights[..., None] * self.relative[..., None, :]
@@ -106,7 +106,7 @@ class Groups(eqx.Module):
         theta, effects = to_theta(state), self.loci.by_trait
         if self.is_pooled:
             (turn, _), (unit, _) = self._turned()
-            traits = apply(turn, theta[..., (0, *self.further_traits)])
+            traits = apply(turn, theta[..., (0, *self.other_traits)])
             return jnp.concatenate([traits, theta[..., 1:2] * unit, theta[..., 2 : self.size]], -1)
         own, common, direction = theta[..., :1], 0.0, effects
         if effects.shape[1] > 1:
@@ -162,7 +162,7 @@ class EffectiveForces(Dynamics):
         own = _INERTIA * is_mutation(state.shape[-1] - further)
         inertia = jnp.append(own, self.damping) if further else own
         inertia = inertia * np.eye(state.shape[-1])
-        if more := len(self.groups.further_traits):
+        if more := len(self.groups.other_traits):
             inertia = jnp.pad(inertia, (0, more)) + self.groups.slack
         susceptibility = self.groups.pool(susceptibility) + inertia
         return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)

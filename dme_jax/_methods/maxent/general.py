@@ -6,21 +6,14 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers, unchecked
+from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Status
-from ..wright_density import OwnFunctions, truncated_rule
+from ..wright_density import OwnFunctions
 from .closure import Closure, observable_names
+from .density import ResponseMatrix, SusceptibilityMatrix, TruncatedDensity, fuse
 from .integrands import Integrands
-
-
-def truncated_table(epsilon: Any, nodes: int, selected: OwnFunctions) -> Integrands:
-    """The integrands of ⟨A⟩, B_ε = ⟨½ p̃q̃ ∂A ∂Aᵀ⟩ and C_ε."""
-    rule = truncated_rule(epsilon, nodes)
-    slopes = rule.slopes(selected)
-    response = rule.inner_p * rule.inner_q / 2 * slopes[:, None] * slopes
-    return Integrands(rule, selected, rule.observables(selected), response, lumped=False)
 
 
 class GeneralMaxEnt(Closure):
@@ -63,12 +56,17 @@ class GeneralMaxEnt(Closure):
 
     @property
     def folded(self) -> Self:
-        if not (isinstance(self.epsilon, np.ndarray) and self.epsilon == DEFAULT_EPSILON):
-            return self
-        return unchecked(type(self), **vars(self) | {"epsilon": DEFAULT_EPSILON})
+        """With the default ε as a Python number, so that the tables are compile-time constants.
+
+        Otherwise a first prediction takes 0.4 s longer, which is 15% to 20% without the check.
+        """
+        is_default = isinstance(self.epsilon, np.ndarray) and self.epsilon == DEFAULT_EPSILON
+        return eqx.tree_at(lambda m: m.epsilon, self, DEFAULT_EPSILON) if is_default else self
 
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
-        return truncated_table(self.epsilon, nodes, selected)
+        """⟨A⟩, B_ε and C_ε for one locus of unit effects. The ODE scales them to the loci."""
+        density = TruncatedDensity(epsilon=self.epsilon, nodes=nodes)
+        return fuse(density, ResponseMatrix(density), SusceptibilityMatrix(density), selected)
 
     def remedy(self, status: Status) -> str:
         if status == Status.START_UNMATCHED:

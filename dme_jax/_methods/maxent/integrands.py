@@ -1,4 +1,4 @@
-"""⟨f⟩, B and C for one locus, from one `exp` and one product with a table."""
+"""The quadrature for one locus's ⟨f⟩, B and C, fused into one `exp` and one matrix product."""
 
 from typing import Any, NamedTuple, Self
 
@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..locus import MUTATIONS
-from ..wright_density import OwnFunctions, Rule, Theta, is_mutation, multipliers, stacked, to_theta
+from ..wright_density import (
+    OwnFunctions,
+    Rule,
+    Theta,
+    is_mutation,
+    multipliers,
+    stack_rows,
+    to_theta,
+)
 
 _SHORT_RULE = 64
 
@@ -23,18 +31,20 @@ class Moments(NamedTuple):
 
 
 class Integrands(eqx.Module):
-    """The integrands of a closure, at the nodes of its rule.
+    """The integrands of a closure, tabulated at the nodes of a quadrature rule.
 
     Args:
-        rule: The nodes.
-        selected: The user's selected observables.
-        followed: The functions f whose means the closure keeps right.
-        response: The rate at which each force changes each of them.
+        rule: The nodes and weights.
+        selected: The observables after the usual four.
+        followed: The functions f whose means obey the true dynamics under the closure.
+        response: The integrand of B: the rate at which each force changes each f.
+        susceptibility: The integrand of C: each f times each row of `rule.exponents`.
+            `moments` subtracts the products of their means, to give covariances.
         lumped: Whether each end node stands for a power-law tail, and not for a flat layer.
     """
 
     exponents: Float[Array, "observables+3 nodes"]  # The last row is the rule's log weights.
-    integrands: Float[Array, "nodes columns"]
+    integrands: Float[Array, "nodes columns"]  # 1, the exponents, f, and those of C and of B.
     lumped: bool = eqx.field(static=True)
 
     def __init__(
@@ -43,22 +53,26 @@ class Integrands(eqx.Module):
         selected: OwnFunctions,
         followed: Float[Array, "observables nodes"],
         response: Float[Array, "observables observables nodes"],
+        susceptibility: Float[Array, "observables observables+2 nodes"],
         *,
         lumped: bool,
     ) -> None:
-        self.exponents = stacked(rule.exponents(selected), rule.log_weights)
-        self.lumped, ones = lumped, np.ones(rule.p.size)
-        products = stacked(ones, followed)[:, None] * stacked(ones, self.exponents[:-1])
-        self.integrands = stacked(*(x.reshape(-1, ones.size) for x in (products, response))).T
+        exponents, nodes = rule.exponents(selected), rule.p.size
+        parts = np.ones(nodes), exponents, followed, susceptibility, response
+        self.exponents = stack_rows(exponents, rule.log_weights)
+        self.integrands = stack_rows(*(part.reshape(-1, nodes) for part in parts)).T
+        self.lumped = lumped
 
-    def in_single(self) -> Self:
-        """The same, with its sums over nodes in float32."""
+    def as_float32(self) -> Self:
+        """A copy that takes its sums over nodes in float32."""
         return jax.tree.map(lambda table: table.astype(np.float32), self)
 
     def _logits(self, state: Theta) -> Float[Array, "*batch nodes"]:
+        """The logarithm of the probability at each node, up to a constant."""
         return multipliers(state, 1.0).astype(self.exponents.dtype) @ self.exponents
 
-    def _sums(self, state: Theta, columns: slice = slice(None)) -> Float[Array, "*batch columns"]:
+    def _means(self, state: Theta, columns: slice = slice(None)) -> Float[Array, "*batch columns"]:
+        """The expectations of the integrands in `columns`, which must start with the first."""
         logits = self._logits(state)
         # Any shift near the peak keeps `exp` in range, and XLA takes two passes over a long row.
         some = logits[..., :: 2 if 32 < logits.shape[-1] <= _SHORT_RULE else 1]
@@ -69,25 +83,27 @@ class Integrands(eqx.Module):
     def averages(self, state: Theta) -> tuple[Theta, Float[Array, "*batch 2"]]:
         """⟨A⟩, and the masses at loss and at fixation."""
         count = state.shape[-1]
-        sums = self._sums(state, slice(count + 3))
-        means, ends = sums[..., 1 : count + 1], sums[..., count + 1 :]
-        if self.lumped:
+        exponents = self._means(state, slice(count + 3))[..., 1:]
+        means, ends = exponents[..., :count], exponents[..., count:]
+        if self.lumped:  # Add the mean of 2 log p over each tail, relative to its node.
             means = means.at[..., MUTATIONS].add(
                 -ends * jnp.exp(jnp.minimum(-state[..., MUTATIONS], 300))
             )
         return means, ends
 
     def moments(self, state: Theta) -> Moments:
+        """⟨f⟩, B and C."""
         batch, count = state.shape[:-1], state.shape[-1]
-        sums, split = self._sums(state), (count + 1) * (count + 3)
-        products = sums[..., :split].reshape(*batch, count + 1, count + 3)
-        covariance = products[..., 1:, 1:] - products[..., 1:, :1] * products[..., :1, 1:]
+        edges = np.cumsum([1, count + 2, count, count * (count + 2)])
+        _, exponents, means, products, response = jnp.split(self._means(state), edges, axis=-1)
+        products = products.reshape(*batch, count, count + 2)
+        covariance = products - means[..., :, None] * exponents[..., None, :]
         # The masses at the ends fall as 1/θ, which adds to the two mutation columns.
         ends = jnp.pad(covariance[..., count:], [(0, 0)] * (len(batch) + 1) + [(2, count - 4)])
         scale = jnp.where(is_mutation(count), to_theta(state), 1.0)[..., None, :]
         return Moments(
-            means=products[..., 1:, 0],
-            response=sums[..., split:].reshape(*batch, count, count),
+            means=means,
+            response=response.reshape(*batch, count, count),
             susceptibility=covariance[..., :count] * scale - ends,
         )
 

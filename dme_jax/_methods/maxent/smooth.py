@@ -39,10 +39,12 @@ def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
     order = max((f.degree for f in selected if isinstance(f, Chebyshev)), default=2)
     delta = min(_DELTA, _DELTA_BY_ORDER / order)
     followed = with_mutations(rule.observables(selected), np.log(p + delta), np.log(q + delta))
-    slopes = rule.slopes(selected)
-    velocities = with_mutations(p * q / 2 * slopes, q, -p)
-    slopes = with_mutations(slopes, 1 / (p + delta), -1 / (q + delta))
-    return Integrands(rule, selected, followed, slopes[:, None] * velocities, lumped=True)
+    derivatives = rule.derivatives(selected)
+    velocities = with_mutations(p * q / 2 * derivatives, q, -p)
+    derivatives = with_mutations(derivatives, 1 / (p + delta), -1 / (q + delta))
+    response = derivatives[:, None] * velocities
+    susceptibility = followed[:, None] * rule.exponents(selected)
+    return Integrands(rule, selected, followed, response, susceptibility, lumped=True)
 
 
 class _Name:
@@ -108,7 +110,7 @@ class SmoothMaxEnt(Closure):
         if order == 2:
             return plan
         nodes = self.nodes or first_size(NODES, _NODES_PER_ORDER * order)
-        return plan.covering(Plan(nodes=nodes, steps=1024 * self._room, order=order))
+        return plan.covering(Plan(nodes=nodes, steps=1024 * self._step_factor, order=order))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if self.is_adaptive and status in (Status.SINGULAR, Status.TOO_MANY_STEPS):
