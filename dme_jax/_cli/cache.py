@@ -1,4 +1,4 @@
-"""The folder in which JAX keeps compiled programs between runs."""
+"""JAX's persistent compilation cache."""
 
 import os
 import re
@@ -17,7 +17,7 @@ def _folder() -> str | None:
 
 
 def choose_cache() -> list[str]:
-    """Give JAX a folder that is safe, or none. The result is a note, if one was refused.
+    """Point JAX's cache at a safe folder, or switch it off. Return a note if one was refused.
 
     Whoever can write there decides what a program computes.
     """
@@ -29,7 +29,7 @@ def choose_cache() -> list[str]:
         home = given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dme-jax")
         folder = Path(home).resolve()  # A link could be moved once it has been checked.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        danger = _danger(folder.stat())
+        danger = _why_unsafe(folder.stat())
     except (OSError, RuntimeError):  # With nowhere to keep programs, do without.
         jax.config.update("jax_compilation_cache_dir", None)
         return []
@@ -41,8 +41,8 @@ def choose_cache() -> list[str]:
     return [note] if danger else []
 
 
-def _danger(status: os.stat_result) -> str:
-    """How others could change a folder, if they can."""
+def _why_unsafe(status: os.stat_result) -> str:
+    """Why other users could write to a folder, or "" if they cannot."""
     if sys.platform == "win32":  # It reports every folder as open to all, and no owner.
         return ""
     if status.st_uid != os.geteuid():
@@ -55,7 +55,7 @@ def _danger(status: os.stat_result) -> str:
 
 
 def _is_own_group(status: os.stat_result) -> bool:
-    """Many systems give each user a group of the same name, and let it write to new folders."""
+    """Whether the folder's group is the user's private group, as many systems arrange."""
     import grp
     import pwd
 
@@ -67,7 +67,7 @@ def _is_own_group(status: os.stat_result) -> bool:
 
 
 def discard_unreadable(warning: object) -> bool:
-    """Whether this is JAX's warning of a damaged entry, and that program's entries are now gone.
+    """If `warning` is JAX's about a damaged cache entry, delete that entry and return True.
 
     JAX goes on to compile the program, and would never overwrite the entry.
     """

@@ -41,7 +41,7 @@ def use_utf8() -> None:
 def command_line(*words: str | Path) -> str:
     """A `dme` command that is safe to paste into a shell, whatever its paths hold."""
 
-    def quoted(word: str | Path) -> str:
+    def quote(word: str | Path) -> str:
         text = f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
         if sys.platform == "win32":  # Its command prompt knows only double quotes.
             return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'
@@ -49,7 +49,7 @@ def command_line(*words: str | Path) -> str:
             return shlex.quote(text)
         return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
 
-    return " ".join(map(quoted, ["dme", *words]))
+    return " ".join(map(quote, ["dme", *words]))
 
 
 def _configure_jax() -> None:
@@ -64,8 +64,8 @@ def _configure_jax() -> None:
 
 
 @contextlib.contextmanager
-def running() -> Iterator[None]:
-    """Set JAX up, print warnings plainly, and end any failure with one message."""
+def command_context() -> Iterator[None]:
+    """The context of a command: set JAX up, print warnings plainly, and exit on an error."""
     from .cache import UNREADABLE, discard_unreadable
 
     _configure_jax()

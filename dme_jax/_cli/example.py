@@ -7,7 +7,7 @@ from .._errors import unknown_name
 from .._files.writing import whole_file
 from .console import command_line, say
 from .outputs import Outputs
-from .runs import Forwards, MethodFlags, fit, predict
+from .runs import MethodFlags, RunArguments, fit, predict
 
 
 def example(name: str, folder: Path) -> None:
@@ -45,4 +45,4 @@ def example(name: str, folder: Path) -> None:
         fit(model, data, {}, Outputs(None, picture), MethodFlags())
     else:
         say(f"Running: {command_line('predict', model, '--plot', picture)}")
-        predict(Forwards(model), MethodFlags(), True, Outputs(None, picture))
+        predict(RunArguments(model), MethodFlags(), True, Outputs(None, picture))

@@ -1,4 +1,4 @@
-"""The headings under which a command's help lists its flags, and flags that lack their value."""
+"""Grouping a command's flags under headings in its help, and catching flags with no value."""
 
 import dataclasses
 import itertools
@@ -8,8 +8,14 @@ from typing import Any
 from typer import BadParameter
 from typer.core import TyperCommand
 
-from .._files.options.of_sites import Joining, Pooling, Sampling, SyncAlleles, VcfField
-from .._files.options.of_tables import Clock, Columns, Saving, Trait
+from .._files.options.of_sites import (
+    Aggregation,
+    DesignOptions,
+    EffectOptions,
+    SyncAlleles,
+    VcfField,
+)
+from .._files.options.of_tables import Clock, Columns, Dialect, Trait
 from .._files.options.registry import OPTIONS
 
 
@@ -34,7 +40,7 @@ _OF_COMMANDS = {
     "Running": ["seed", "scheduler", "max_hours"],
 }
 _OF_READERS = {
-    "Data: the file": ["format", *_names(Saving)],
+    "Data: the file": ["format", *_names(Dialect)],
     "Data: what each row is": ["time", "line", "replicate", "site", "individual", "repeats"],
     "Data: time": _names(Clock),
     "Data: traits": [
@@ -45,10 +51,10 @@ _OF_READERS = {
         *("standard_error", "variance", "standard_deviation", "sample_size", "covariance"),
         *("correlation", *_names(Trait)),
     ],
-    "Data: replicates and sites": ["replicates", *_names(Pooling)],
+    "Data: replicates and sites": ["replicates", *_names(Aggregation)],
     "Data: alleles in a table": _names(Columns),
-    "Data: sync and VCF files": _names(Sampling, SyncAlleles, VcfField),
-    "Data: effects of sites": _names(Joining),
+    "Data: sync and VCF files": _names(DesignOptions, SyncAlleles, VcfField),
+    "Data: effects of sites": _names(EffectOptions),
 }
 _OTHER = "Other options"
 
@@ -58,7 +64,7 @@ def _heading(name: str, headings: dict[str, list[str]]) -> str:
 
 
 def reader_heading(name: str) -> str:
-    """That of an option of the readers."""
+    """The heading of one of the readers' options."""
     return _heading(name, _OF_READERS)
 
 
@@ -66,7 +72,7 @@ class GroupedCommand(TyperCommand):
     """A command whose plain help has a section for each heading."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Left alone, a flag with no value takes the next flag, or the data's path, for one."""
+        """Refuse a flag with no value, which would consume the next flag or the data's path."""
         options = [x for x in self.get_params(ctx) if x.param_type_name == "option"]
         flags = {flag: x for x in options for flag in (*x.opts, *x.secondary_opts)}
         words = args[: args.index("--")] if "--" in args else args

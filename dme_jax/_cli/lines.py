@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def stacked(result: Any, table: Callable[[Any], "pd.DataFrame"]) -> "pd.DataFrame":
-    """A result's table, or those of a dictionary of lines below one another, with a `line`."""
+def stack_lines(result: Any, table: Callable[[Any], "pd.DataFrame"]) -> "pd.DataFrame":
+    """The `table` of a result. A dictionary of lines gives one table, with a column `line`."""
     import pandas as pd
 
     if not isinstance(result, dict):
@@ -49,8 +49,8 @@ def with_differentials(observations: Observations) -> "pd.DataFrame":
     return merged.sort_values(["time", "trait_name"], kind="stable")
 
 
-def plotted(result: Any) -> "Figure":
-    """A prediction's own figure, or the mean and the variance of each line."""
+def plot_lines(result: Any) -> "Figure":
+    """Plot a prediction, or for a dictionary of lines the mean and the variance of each."""
     from .._plots.curves import Curve, Panel, plot_panels
     from .._prediction.result import shown
 

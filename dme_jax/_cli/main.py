@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from .. import __version__
 from .._files.options.registry import OPTIONS
-from .console import running, use_utf8
+from .console import command_context, use_utf8
 from .headings import GroupedCommand, reader_heading
 from .outputs import Outputs
 
@@ -102,8 +102,8 @@ def _with_data_flags(command: Callable) -> Callable:
     return command
 
 
-def _unlisted(data_options: dict[str, Any]) -> dict[str, Any]:
-    """The options, with a flag that was given once as its one value."""
+def _unwrap_single(data_options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with each list of one value replaced by that value."""
     return {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in data_options.items()}
 
 
@@ -159,11 +159,11 @@ def init(
 
     The flags under "Data" say how to read the file, and are kept in the model file.
     """
-    with running():
-        from .init import Answers, init
+    with command_context():
+        from .init import InitFlags, init
         from .values import matrix_entries
 
-        answers = Answers(
+        init_flags = InitFlags(
             population_size=population_size,
             differential=differential,
             variance_change=variance_change,
@@ -174,7 +174,7 @@ def init(
             loci=loci,
             control=control,
         )
-        init(data, _unlisted(data_options), answers, output, force)
+        init(data, _unwrap_single(data_options), init_flags, output, force)
 
 
 @app.command(cls=GroupedCommand)
@@ -192,10 +192,10 @@ def predict(
     data: ColumnSource = None,
 ) -> None:
     """Predict the trait, beside the exact diffusion."""
-    with running():
+    with command_context():
         from . import runs
 
-        run, flags = runs.Forwards(model, times, data), runs.MethodFlags(method, solver)
+        run, flags = runs.RunArguments(model, times, data), runs.MethodFlags(method, solver)
         outputs = Outputs(output, plot, responses=responses, plane=plot_plane)
         runs.predict(run, flags, check, outputs, plane)
 
@@ -266,7 +266,7 @@ def fit(
     The flags under "Data" say how to read the file. They may also stand in the model file,
     under [data].
     """
-    with running():
+    with command_context():
         from . import runs
 
         flags = runs.MethodFlags(method, solver)
@@ -280,7 +280,7 @@ def fit(
             "shared_variance": shared_variance,
             "extra_variance": extra_variance,
         }
-        data_options, files = _unlisted(data_options), {"save": save, "derived": derived}
+        data_options, files = _unwrap_single(data_options), {"save": save, "derived": derived}
         files |= {"responses": responses, "plot-plane": plot_plane, "plane": plane}
         if each:
             from .scans import ScanFlags, scan
@@ -332,11 +332,11 @@ def sweep(
     data: ColumnSource = None,
 ) -> None:
     """Predict over a grid of values."""
-    with running():
+    with command_context():
         from . import runs
 
         runs.sweep(
-            runs.Forwards(model, times, data),
+            runs.RunArguments(model, times, data),
             runs.MethodFlags(method, solver),
             vary,
             scheduler,
@@ -375,12 +375,12 @@ def simulate(
     ] = 24,
 ) -> None:
     """Simulate populations, as data that fit reads."""
-    with running():
+    with command_context():
         from . import runs
 
         options = {"replicates": replicates, "seed": seed, "sample_size": sample_size}
         runs.simulate(
-            runs.Forwards(model, times, data),
+            runs.RunArguments(model, times, data),
             standard_error,
             error_correlation,
             shared_variance,
@@ -403,7 +403,7 @@ def example(
     directory: Annotated[Path, Option(help="Where to write the files.")] = Path(),
 ) -> None:
     """Write a ready model file, with any data, and run it."""
-    with running():
+    with command_context():
         from .example import example
 
         example(name, directory)

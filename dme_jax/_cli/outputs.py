@@ -51,7 +51,8 @@ class Outputs(NamedTuple):
     ) -> None:
         """Write all the files, or none. `table` may be None.
 
-        `draw`, `responses` and `plane` make the figure, that table and that figure, if wanted.
+        `draw`, `responses` and `plane` are functions that make the main figure, the table of
+        responses and the figure of two traits. Each is called only if its file is wanted.
         """
         with contextlib.ExitStack() as drafts:
             for path, make in ((self.picture, draw), (self.plane, plane)):

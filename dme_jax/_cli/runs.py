@@ -15,17 +15,17 @@ from .._methods.registry import as_method, method_from_dict, with_solver
 from .._model.data.observations import Observations
 from .._model.model import Model
 from .console import FAILED, cluster, progress, say
-from .lines import plotted, stacked, with_differentials
+from .lines import plot_lines, stack_lines, with_differentials
 from .outputs import Outputs
-from .traits import by_pair, by_trait, plane_traits, plotted_traits, traits_of
+from .traits import by_pair, by_trait, plane_traits, trait_coordinates, traits_of
 from .values import matrix_entries, named_numbers, named_variances, numbers
 
 _MOST_ROWS = 5_000_000
-_WORTH_SAYING = 10  # Seconds.
+_ANNOUNCE_ABOVE = 10  # Seconds.
 
 
-class Forwards(NamedTuple):
-    """What the command line says of a model that is run forwards."""
+class RunArguments(NamedTuple):
+    """The arguments that `predict`, `simulate` and `sweep` share."""
 
     path: Path
     times: str | None = None
@@ -49,12 +49,12 @@ class Forwards(NamedTuple):
 
 
 class MethodFlags(NamedTuple):
-    """What the command line says of the method. It overrides the model file."""
+    """The flags --method and --solver, which override the model file."""
 
     method: str | None = None
     solver: str | None = None
 
-    def chosen(self, file: ModelFile) -> Method:
+    def resolve(self, file: ModelFile) -> Method:
         method = (
             as_method(self.method) if self.method else method_from_dict(file.method or "general")
         )
@@ -62,7 +62,7 @@ class MethodFlags(NamedTuple):
 
 
 def predict(
-    run: Forwards, flags: MethodFlags, check: bool, outputs: Outputs, plane: str | None = None
+    run: RunArguments, flags: MethodFlags, check: bool, outputs: Outputs, plane: str | None = None
 ) -> None:
     from .._prediction.predict import predict
     from .._prediction.result import plot_in_plane
@@ -70,7 +70,7 @@ def predict(
     file, times = run.read(outputs)
     pair = plane_traits(traits_of(file.model), plane, outputs)
     with progress("Predicting"):
-        result: Any = predict(file.model, times, method=flags.chosen(file), check=check)
+        result: Any = predict(file.model, times, method=flags.resolve(file), check=check)
     for name, line in result.items() if isinstance(result, dict) else [("", result)]:
         who = name and f"Line {name!r}: "
         if line.errors:
@@ -79,15 +79,15 @@ def predict(
         if error := line.reduction_error:
             say(f"{who}Reducing the loci to classes adds an error of about {error:.0e}.")
     outputs.write(
-        stacked(result, lambda line: line.to_dataframe()),
-        lambda: plotted(result),
-        responses=lambda: stacked(result, lambda line: line.responses()),
+        stack_lines(result, lambda line: line.to_dataframe()),
+        lambda: plot_lines(result),
+        responses=lambda: stack_lines(result, lambda line: line.responses()),
         plane=lambda: plot_in_plane(result if isinstance(result, dict) else {"": result}, *pair),
     )
 
 
 def simulate(
-    run: Forwards,
+    run: RunArguments,
     errors: list[str] | None,
     correlations: list[str] | None,
     shared: list[str] | None,
@@ -110,14 +110,14 @@ def simulate(
         say(f"The seed is {options['seed']}.")
     with allowing(max_hours, "--max-hours") as budget, progress("Simulating") as report:
 
-        def told(done: int, total: int) -> None:
+        def on_progress(done: int, total: int) -> None:
             # Every line is planned before any runs, so the first report knows the whole cost.
-            if (seconds := budget.take()) > _WORTH_SAYING:
+            if (seconds := budget.take()) > _ANNOUNCE_ABOVE:
                 say(f"This will take roughly {spelled(seconds)}.")
             report(done, total)
 
-        result = simulate(file.model, times, progress=told, **options)
-    outputs.write(stacked(result, with_differentials))
+        result = simulate(file.model, times, progress=on_progress, **options)
+    outputs.write(stack_lines(result, with_differentials))
 
 
 def with_variances(options: dict[str, Any], **flags: list[str] | None) -> dict[str, Any]:
@@ -136,7 +136,7 @@ def with_variances(options: dict[str, Any], **flags: list[str] | None) -> dict[s
 
 
 def sweep(
-    run: Forwards,
+    run: RunArguments,
     flags: MethodFlags,
     vary: list[str] | None,
     scheduler: str | None,
@@ -150,11 +150,11 @@ def sweep(
 
     store = outputs.table if outputs.table and outputs.table.suffix == ".zarr" else None
     outputs = outputs._replace(table=None) if store else outputs
-    file, chosen = run.read(outputs)
+    file, times = run.read(outputs)
     model, grid = file.model, file.sweep | read_sweep(named_numbers("--vary", vary))
     if not grid:
         raise ValueError("Nothing is swept. Add --vary selection=0:0.01:11, or a table [sweep].")
-    rows = np.prod([x.size for x in grid.values()], dtype=float) * chosen.size
+    rows = np.prod([x.size for x in grid.values()], dtype=float) * times.size
     rows *= 1 if isinstance(model, Model) else len(model)
     traits, kept = traits_of(model), options["keep"] or ["trait_mean", "genetic_variance"]
     rows *= max(len(traits), 1) ** (1 + ("genetic_variance" in kept))
@@ -169,11 +169,11 @@ def sweep(
         raise ValueError("--plot-line needs --plot, and a model with [lines]. Leave it out.")
     if lines and outputs.picture and plot_line not in lines:
         raise ValueError(f"--plot shows one line. Give --plot-line one of: {', '.join(lines)}.")
-    place = plotted_traits(traits, plot_trait, kept[0], outputs)
+    place = trait_coordinates(traits, plot_trait, kept[0], outputs)
     place |= {"line": plot_line} if lines else {}
     with cluster(scheduler) as client, progress("Sweeping") as report:
-        options |= {"method": flags.chosen(file), "store": store, "client": client}
-        dataset = sweep(model, chosen, grid, progress=report, **options)
+        options |= {"method": flags.resolve(file), "store": store, "client": client}
+        dataset = sweep(model, times, grid, progress=report, **options)
     ok = dataset["ok"].to_numpy()
     say(f"Solved {ok.sum():,} of {ok.size:,} members." + ("" if ok.all() else " See `cause`."))
     if "rounding_error" in dataset.attrs:
@@ -226,7 +226,7 @@ def fit(
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.
             warnings.simplefilter("ignore", category)
-        result = fit(file.model, series, method=flags.chosen(file), **options)
+        result = fit(file.model, series, method=flags.resolve(file), **options)
     say(result)
     table, slow = result.parameters, profile or bootstrap
     # The fit is written before the slow intervals begin, so that stopping them loses only them.

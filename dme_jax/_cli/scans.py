@@ -40,7 +40,8 @@ def _with_forces(model: Model, **forces: Any) -> Model:
     return replaced(model, forces=unchecked(Forces, **vars(model.forces) | forces))
 
 
-def _null(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
+def _null_model(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
+    """The null model, with the forces that --null or `[null]` fixes, or None."""
     flagged = {
         name: np.squeeze(x).tolist() for name, x in named_numbers("--null", flags.null).items()
     }
@@ -52,8 +53,8 @@ def _null(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
     )
 
 
-def _common_size(model: Model, series: Any) -> Any:
-    """The population size that a sample of the sites shares, under `model`."""
+def _estimate_size(model: Model, series: Any) -> Any:
+    """Estimate one population size from a sample of the sites, under `model`."""
     if not isinstance(series, ManySites):
         raise ValueError("--estimate-size needs the sites of one file. Add --per-site.")
     if not holds_marker(model.forces.population_size):
@@ -110,11 +111,11 @@ def scan(
         )
     if "shared_variance" in options:
         raise ValueError("--each fits every series alone, so none can have a `shared_variance`.")
-    null = _null(model, file, flags)
+    null = _null_model(model, file, flags)
     if outputs.picture and null is None:
         raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
     if flags.estimate_size:
-        size = _common_size(null or model, series)
+        size = _estimate_size(null or model, series)
         model, null = (x and _with_forces(x, population_size=size) for x in (model, null))
     assert model is not None
     seed = flags.seed

@@ -30,10 +30,10 @@ def plane_traits(traits: tuple[str, ...], given: str | None, outputs: Outputs) -
         return traits[:2] if given is None else as_pair(given, traits)
 
 
-def plotted_traits(
+def trait_coordinates(
     traits: tuple[str, ...], given: str | None, quantity: str, outputs: Outputs
 ) -> dict[str, str]:
-    """The place along a sweep's dimensions of traits that --plot shows."""
+    """The coordinates `trait` and `other_trait` of the slice of a sweep that --plot shows."""
     if given is not None and not (traits and outputs.picture):
         raise ValueError("--plot-trait needs --plot, and a model with `traits`. Leave it out.")
     if given is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def numbers(flag: str, text: str) -> list[float] | dict[str, Any]:
-    """0,10,50 or 0:100:11 or 1e-4:1:5:log, in the form that a model file has."""
+    """Parse 0,10,50 or 0:100:11 or 1e-4:1:5:log into the form that a model file has."""
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
@@ -28,13 +28,14 @@ def _variance(flag: str, text: str) -> float | dict[str, float]:
 
 
 def named_variances(flag: str, entries: list[str] | None) -> dict[str, Any]:
-    """trait_mean=0.01, =inf or =free:0.01, in the form that a model file has."""
+    """Parse trait_mean=0.01, =inf or =free:0.01 into the form that a model file has."""
     return named_numbers(flag, entries, _variance)
 
 
 def named_numbers(
     flag: str, entries: list[str] | None, parse: Callable[[str, str], Any] = numbers
 ) -> dict[str, Any]:
+    """Parse entries of NAME=VALUES into a dictionary by name."""
     pairs = {}
     for entry in entries or ():
         name, equals, text = entry.rpartition("=")
@@ -45,7 +46,7 @@ def named_numbers(
 
 
 def matrix_entries(flag: str, entries: list[str] | None) -> dict[str, float] | None:
-    """gland=0.02 or gland:bract=0.01 by those names, or a plain number under ""."""
+    """Parse gland=0.02 or gland:bract=0.01 into a dictionary. A plain number is under ""."""
     found = {}
     for entry in entries or ():
         name, _, text = entry.rpartition("=")

@@ -1,4 +1,4 @@
-"""Turning a file's times, years or ages into generations from the start."""
+"""Converting a file's times, years or ages to generations from the start."""
 
 import math
 import re
@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.data.observations import Labels
 from .options.of_tables import Clock
-from .text import caution
+from .text import note_and_warn
 
 GENERATIONS = {"generation", "generations", "gen", "gens"}
 AGES = {"age", "ages", "bp", "ybp", "ka", "kya", "ma", "mya", "ago"}
@@ -20,7 +20,7 @@ _CALENDAR = 1500, 2100
 
 
 def time_kind(name: str) -> str | None:
-    """What a time column's header says it holds: "generations", "ages", "units" or None."""
+    """The kind of time that a column's header names: "generations", "ages", "units" or None."""
     words = set(_words(name))
     kinds = (("ages", AGES), ("generations", GENERATIONS), ("units", UNITS))
     kind = next((kind for kind, names in kinds if words & names), None)
@@ -28,7 +28,10 @@ def time_kind(name: str) -> str | None:
 
 
 def is_before_present(name: str) -> bool:
-    """Whether a header surely counts backwards. A plain age may be that of the organisms."""
+    """Whether a header clearly means time before the present.
+
+    A plain "age" does not: it may be that of the organisms.
+    """
     words = _words(name)
     # MA may stand for mutation accumulation.
     is_geological = set(words) - {"age", "ages", "time", "date", "cal"} in ({"ka"}, {"ma"})
@@ -49,10 +52,11 @@ def _words(name: str) -> list[str]:
 def to_generations(
     times: np.ndarray, clock: Clock, notes: list[str], name: str = ""
 ) -> tuple[np.ndarray, Labels]:
-    """Generations from the origin, with NaN before it and after the end, and the way back.
+    """The times as generations from the origin, and the `Labels` that convert them back.
 
-    Unless it is given, the origin is 0 for generations, and the earliest time for ages or years.
-    The `name` of the times' column may show that they are ages.
+    Times before the origin or after the end are NaN. Unless it is given, the origin is 0 for
+    generations, and the earliest time for ages or years. `name` is the header of the times' column,
+    which may show that they are ages.
     """
     length = 1.0 if clock.generation_time is None else clock.generation_time
     if not 0 < length < math.inf:
@@ -69,7 +73,7 @@ def to_generations(
                 "to the time at which it starts."
             )
         if not is_converted:
-            _doubt_calendar(times, notes)
+            _warn_if_calendar_years(times, notes)
     end = math.inf if clock.end is None else direction * clock.end
     inside = (forward >= direction * origin) & (forward <= end)
     if not inside.any() or not math.isfinite(origin):
@@ -98,10 +102,10 @@ def _are_ages(times: np.ndarray, name: str) -> bool:
     return is_before_present(name)
 
 
-def _doubt_calendar(times: np.ndarray, notes: list[str]) -> None:
+def _warn_if_calendar_years(times: np.ndarray, notes: list[str]) -> None:
     first = np.nanmin(times)
     if _CALENDAR[0] <= first and (last := np.nanmax(times)) <= _CALENDAR[1]:
-        caution(
+        note_and_warn(
             notes,
             f"The times run from {first:g} to {last:g}, like calendar years, but are read as "
             f"generations: the model runs for {first:,g} before the first sample.",

@@ -1,4 +1,4 @@
-"""One way in to every kind of data file, with an account of what was read."""
+"""Reading any kind of data file, with a summary of what was read."""
 
 import functools
 from collections.abc import Mapping
@@ -14,13 +14,13 @@ from .genomic.calls.file import is_vcf
 from .genomic.sync import read_sync
 from .genomic.sync_lines import is_sync
 from .genomic.vcf import read_vcf
-from .options.registry import OPTIONS, Option, checked, require_known
+from .options.registry import OPTIONS, Option, check_option, require_known
 from .replicates import ByLine
 from .sites.series import SiteSeries
 from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
 from .tables.table import Table, name_of
-from .text import FilePath, first_bytes, located, marked_encoding
+from .text import FilePath, detect_encoding, first_bytes, located
 
 __all__ = ["OPTIONS", "DataSource", "Option", "SiteSeries", "read_data"]
 
@@ -42,7 +42,7 @@ def _read(
 ) -> tuple[ByLine | SiteSeries, str, Loci | None]:
     options, loci = {name: value for name, value in options.items() if value is not None}, None
     with located(name_of(path)):
-        format, table = opened(path, options)
+        format, table = open_data(path, options)
         options.pop("format", None)
         if table is None:
             sites = (read_sync if format == "sync" else read_vcf)(path, **options)
@@ -53,11 +53,14 @@ def _read(
     return series, "\n  ".join([f"Read {name_of(path)} (format: {format}).", *lines]), loci
 
 
-def opened(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
-    """The file's format, which must take these options, and its table unless it is streamed."""
+def open_data(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
+    """Detect the file's format, check the options against it, and open its table.
+
+    The table is None for a sync or VCF file, which is streamed.
+    """
     options = dict(options)
     given = options.pop("format", None)
-    format = _detect(path) if given is None else checked("format", str(given).lower())
+    format = _detect_format(path) if given is None else check_option("format", str(given).lower())
     require_known(options, format)
     if format in ("sync", "vcf"):
         return format, None
@@ -79,7 +82,7 @@ class DataSource:
 
     @property
     def read(self) -> tuple[ByLine | SiteSeries, str]:
-        """As `read_data` gives them."""
+        """The observations and their summary, as `read_data` returns them."""
         return self._contents[:2]
 
     @property
@@ -96,7 +99,7 @@ class DataSource:
 
     @property
     def summary(self) -> list[str]:
-        """The lines that say what was read."""
+        """The lines of the summary. Columns that the model reads are not listed as unused."""
         lines = []
         for line in self.read[1].split("\n"):
             indent, is_list, names = line.removesuffix(".").partition(UNUSED)
@@ -118,48 +121,48 @@ class DataSource:
     @property
     def spans(self) -> dict[str, tuple[float, float]]:
         """The first and last generation observed in each line."""
-        times = {name: seen_times(line) for name, line in self.lines.items()}
+        times = {name: observed_times(line) for name, line in self.lines.items()}
         return {name: (seen.min(), seen.max()) for name, seen in times.items()}
 
     @property
     def clock(self) -> dict[str, Any]:
-        """The options that put another table's times on the generations of this one."""
+        """The time options that convert another table's times to this one's generations."""
         clock = {name: self.options.get(name) for name in ("generation_time", "ages", "origin")}
         labels = next(map(labels_of, self.lines.values()), None)
         found = {"origin": labels.origin, "ages": labels.step < 0} if labels else {}
         return clock | found | {"end": self.options.get("end")}
 
 
-def seen_times(observations: Observations) -> np.ndarray:
+def observed_times(observations: Observations) -> np.ndarray:
     """The times at which something was measured."""
     values = np.column_stack(list(observations.quantities.values()))
     return observations.times[~np.isnan(values).all(axis=1)]
 
 
-def _detect(path: FilePath | Any) -> str:
+def _detect_format(path: FilePath | Any) -> str:
     if hasattr(path, "itertuples"):
         return "table"
     start = first_bytes(path)
     suffix = Path(str(path).lower().removesuffix(".gz").removesuffix(".bgz")).suffix
     if is_vcf(start):
         return "vcf"
-    if is_sync(start.decode(marked_encoding(start) or "latin-1", errors="replace")):
+    if is_sync(start.decode(detect_encoding(start) or "latin-1", errors="replace")):
         return "sync"
     return _SUFFIXES.get(suffix, "table")
 
 
 def _describe(series: ByLine | SiteSeries) -> list[str]:
     if isinstance(series, SiteSeries):
-        span = _span(series.times, series.replicates, len(series.populations))
+        span = _describe_times(series.times, series.replicates, len(series.populations))
         return [f"{len(series):,} series of frequency {span}."]
     if not isinstance(series, Mapping):
-        return [f"Observed {_contents(series)}."]
-    lines = [f"Series {name!r}: {_contents(line)}." for name, line in series.items()]
+        return [f"Observed {_describe_line(series)}."]
+    lines = [f"Series {name!r}: {_describe_line(line)}." for name, line in series.items()]
     more = [f"And {len(lines) - _LISTED_LINES:,} more series."] if lines[_LISTED_LINES:] else []
     return [*lines[:_LISTED_LINES], *more]
 
 
-def _contents(observations: Observations) -> str:
+def _describe_line(observations: Observations) -> str:
     names = [
         f"{name} with standard errors" if name in by_key(observations.standard_errors) else name
         for name in observations.quantities
@@ -167,12 +170,13 @@ def _contents(observations: Observations) -> str:
     names += ["correlated errors"] * bool(observations.error_correlations)
     names = names if observations.genotype_likelihoods is None else ["genotype likelihoods"]
     loci = f" of {observations.loci:,} sites" if observations.loci else ""
-    return f"{', '.join(names)}{loci} {_span(seen_times(observations), observations.replicates)}"
+    when = _describe_times(observed_times(observations), observations.replicates)
+    return f"{', '.join(names)}{loci} {when}"
 
 
-def _span(times: np.ndarray, replicates: float, apart: int = 0) -> str:
+def _describe_times(times: np.ndarray, replicates: float, separate: int = 0) -> str:
     populations = "one population" if replicates == 1 else f"a mean of {replicates:g} populations"
     return (
         f"at {np.unique(times).size:,} times, from generation {times.min():g} to {times.max():g}, "
-        f"in {f'each of {apart} replicates' if apart else populations}"
+        f"in {f'each of {separate} replicates' if separate else populations}"
     )

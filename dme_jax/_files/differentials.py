@@ -5,19 +5,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .text import caution
+from .text import note_and_warn
 
-# What marked parents add to a table, and the field of `Observations` that holds each.
+# The columns computed from marked parents, and the field of `Observations` that holds each.
 FROM_PARENTS = {"differential": "differentials", "variance_change": "variance_changes"}
 
 _MOST_GENERATIONS = 1_000_000
 _OR_STEPS = "To hold each value until the next row, set `kind` to 'steps'."
 
 
-def parents_less_all(individuals: Any, sample: Any) -> dict[str, Float[np.ndarray, " samples"]]:
-    """The `FROM_PARENTS` of each category of `sample`, which are NaN if it has no parents.
+def selection_differentials(
+    individuals: Any, sample: Any
+) -> dict[str, Float[np.ndarray, " samples"]]:
+    """The selection differential and the change of variance in each sample.
 
-    Both variances are unbiased, so parents drawn at random change the variance by 0 on average.
+    Each is the parents' value less that of all individuals, or NaN if the sample has no parents.
+    `sample` is a categorical that gives each individual's sample. Both variances are unbiased, so
+    parents drawn at random change the variance by 0 on average.
     """
     trait = individuals["trait"]
     parents = trait.where(individuals["parents"] > 0).groupby(sample, observed=False)
@@ -48,15 +52,15 @@ def per_generation(
             "they are lines, name their column with `line`."
         )
     columns = [
-        _without_gaps(rows, name, last, f"Replicate {label}" if label else "It")
+        _replicate_values(rows, name, last, f"Replicate {label}" if label else "It")
         for label, rows in replicates.items()
     ]
     count = min(column.size for column in columns)
     return np.mean([column[:count] for column in columns], axis=0)
 
 
-def doubt_late_start(records: Any, name: str, line: str, begins: float, notes: list[str]) -> None:
-    """Warn if a selected line's rows start after the generation in which the line `begins`."""
+def warn_if_late_start(records: Any, name: str, line: str, begins: float, notes: list[str]) -> None:
+    """Warn if a selected line's first row is later than the generation in which it `begins`."""
     if records[name].isna().all():
         return
     for label, first in records.groupby("replicate", observed=True)["time"].min().items():
@@ -70,7 +74,7 @@ def doubt_late_start(records: Any, name: str, line: str, begins: float, notes: l
             if latest == earliest
             else f"generations {earliest} to {latest} count"
         )
-        caution(
+        note_and_warn(
             notes,
             f"{who} starts late, in generation {latest + 1}, so {lacking} as unselected.",
             "Add the missing rows, with 0 for no selection. If the experiment began later, set "
@@ -78,7 +82,10 @@ def doubt_late_start(records: Any, name: str, line: str, begins: float, notes: l
         )
 
 
-def _without_gaps(rows: Any, name: str, last: float, who: str) -> Float[np.ndarray, " generations"]:
+def _replicate_values(
+    rows: Any, name: str, last: float, who: str
+) -> Float[np.ndarray, " generations"]:
+    """One replicate's value in each generation. A gap is an error."""
     given = rows.dropna(subset=name)
     times, whole = given["time"].to_numpy(), np.round(given["time"].to_numpy())
     for time in times[(abs(times - whole) > 1e-6) | (times > _MOST_GENERATIONS)][:1]:

@@ -39,6 +39,6 @@ def as_typed(key: str, node: Any, kind: type, wanted: str) -> Any:
     return node
 
 
-def beside(folder: Path, key: str, node: Any) -> Path:
-    """The path that a model file in `folder` means, whichever system it was written on."""
+def resolve_path(folder: Path, key: str, node: Any) -> Path:
+    """The path of a file that a model file in `folder` names, with either kind of slash."""
     return folder / str(as_typed(key, node, str, "a path in quotes")).replace("\\", "/")

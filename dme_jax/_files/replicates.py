@@ -1,4 +1,4 @@
-"""Averaging replicate populations, and parting lines."""
+"""Splitting records into lines, and averaging their replicate populations."""
 
 import itertools
 import re
@@ -10,9 +10,9 @@ from jaxtyping import Bool
 
 from .._model.data.observations import QUANTITIES, Labels, Observations, labelled
 from .._model.genetics.traits import by_name, keyed, unkeyed
-from .differentials import FROM_PARENTS, doubt_late_start, per_generation
+from .differentials import FROM_PARENTS, per_generation, warn_if_late_start
 from .options.pairs import pair_key
-from .text import caution, located, some
+from .text import first_few, located, note_and_warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,24 +32,25 @@ def _stems(labels: Iterable[str]) -> set[str]:
     stems = set()
     for label in labels:
         words = re.findall(r"[^\W\d_]+", label.casefold())
-        telling = [word for word in words if word in _TREATMENTS + _CONTROLS]
-        stems.add(" ".join(telling or words))
+        treatments = [word for word in words if word in _TREATMENTS + _CONTROLS]
+        stems.add(" ".join(treatments or words))
     return stems
 
 
-def are_opposed(labels: Iterable[str]) -> bool:
+def name_different_treatments(labels: Iterable[str]) -> bool:
     """Whether the labels name different treatments, as Up and Down do, or Control and any other."""
     stems = _stems(labels)
-    telling = {stem for stem in stems if stem.partition(" ")[0] in _TREATMENTS}
-    return len(telling) > 1 or (len(stems) > 1 and not stems.isdisjoint(_CONTROLS))
+    treatments = {stem for stem in stems if stem.partition(" ")[0] in _TREATMENTS}
+    return len(treatments) > 1 or (len(stems) > 1 and not stems.isdisjoint(_CONTROLS))
 
 
-def _doubt_replicates(names: list[str], notes: list[str]) -> None:
+def _warn_if_treatments(names: list[str], notes: list[str]) -> None:
     """Warn if populations that are about to be averaged are named as if treated differently."""
-    if are_opposed(names) or _stems(names) - {"c", ""} in ({"h", "l"}, {"u", "d"}):
-        caution(
+    if name_different_treatments(names) or _stems(names) - {"c", ""} in ({"h", "l"}, {"u", "d"}):
+        note_and_warn(
             notes,
-            f"The replicates {some(names)} are averaged, but are named like different treatments.",
+            f"The replicates {first_few(names)} are averaged, but are named like different "
+            "treatments.",
             "If they were not treated alike, name their column with `line`, or set `combine` to "
             "'separate'.",
         )
@@ -58,27 +59,29 @@ def _doubt_replicates(names: list[str], notes: list[str]) -> None:
 def shared_times(
     times: np.ndarray,
     labels: Any,
-    everyone: Any,
+    all_replicates: Any,
     combine: str,
     notes: list[str],
-    apart: str = "separate",
+    suggestion: str = "separate",
 ) -> np.ndarray:
-    """Which samples are from a time at which each of `everyone` was sampled equally often.
+    """Which samples are from a time at which `all_replicates` were sampled equally often.
 
-    A mean over a changing set of populations would jump as they come and go, and its drift would
-    not be that of any one number of replicates. `apart` is the `combine` to advise in its place.
+    `times` and `labels` give each sample's time and replicate. A mean over a changing set of
+    populations would jump as they come and go, and its drift would not be that of any one number of
+    replicates. So other times are an error, unless `combine` is "common_times". `suggestion` is the
+    value of `combine` that the error suggests.
     """
     import pandas as pd
 
-    moment, moments = pd.factorize(times, sort=True)
-    names = sorted(set(everyone))
-    _doubt_replicates(names, notes)
+    time_index, distinct_times = pd.factorize(times, sort=True)
+    names = sorted(set(all_replicates))
+    _warn_if_treatments(names, notes)
     label, found = pd.Series(labels).factorize()
-    cell = moment * len(names) + np.searchsorted(names, np.asarray(found, dtype=str))[label]
-    counts = np.bincount(cell, minlength=moments.size * len(names)).reshape(-1, len(names))
+    cell = time_index * len(names) + np.searchsorted(names, np.asarray(found, dtype=str))[label]
+    counts = np.bincount(cell, minlength=distinct_times.size * len(names)).reshape(-1, len(names))
     shared = counts.min(axis=1) == counts.max(axis=1)
     if shared.all():
-        return shared[moment]
+        return shared[time_index]
     if combine != "common_times" or not shared.any():
         first = np.flatnonzero(~shared)[0]
         fewest, most = names[counts[first].argmin()], names[counts[first].argmax()]
@@ -86,13 +89,13 @@ def shared_times(
             f", or to 'common_times' to keep the {shared.sum()} shared times" * shared.any().item()
         )
         raise ValueError(
-            f"At generation {moments[first]:g}, replicate {most} has a sample that replicate "
-            f"{fewest} lacks, so a mean would mix different populations. Set `combine` to "
-            f"{apart!r} to read each replicate as a series of its own{common}."
+            f"At generation {distinct_times[first]:g}, replicate {most} has a sample that "
+            f"replicate {fewest} lacks, so a mean would mix different populations. Set `combine` "
+            f"to {suggestion!r} to read each replicate as a series of its own{common}."
         )
-    dropped = ", ".join(f"{time:g}" for time in moments[~shared][:12])
+    dropped = ", ".join(f"{time:g}" for time in distinct_times[~shared][:12])
     notes.append(f"Left out {(~shared).sum():,} times that some replicate lacks: {dropped}.")
-    return shared[moment]
+    return shared[time_index]
 
 
 def by_line(records: "pd.DataFrame", combine: str) -> dict[str, "pd.DataFrame"]:
@@ -112,23 +115,26 @@ def to_series(records: "pd.DataFrame", combine: str, notes: list[str], labels: L
     series = {}
     for line, rows in by_line(records, combine).items():
         for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
-            doubt_late_start(rows, key, line, 0, notes)
+            warn_if_late_start(rows, key, line, 0, notes)
         with located(line and f"Series {line!r}"):
-            series[line] = labelled(_averaged(rows, combine, notes), labels)
+            series[line] = labelled(_average(rows, combine, notes), labels)
     return series.get("", series)
 
 
-def _averaged(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observations:
+def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observations:
+    """One line's `Observations`, averaged over its replicates."""
     quantities = _keys_among(records, QUANTITIES)
     measured = records[quantities].notna().to_numpy().any(axis=1)
-    everyone = set(records.loc[measured, "replicate"].unique())
-    applied = _applied(records, notes)
-    count = max(len(everyone), 1)
+    all_replicates = set(records.loc[measured, "replicate"].unique())
+    applied = _applied_selection(records, notes)
+    count = max(len(all_replicates), 1)
     if count > 1:
-        records = _balanced(_rows(records, measured), quantities, everyone, combine, notes)
-    elif everyone:
-        records = _rows(records, records["replicate"].isin(list(everyone)).to_numpy())
-    groups = _matched(records) if count > 1 else None
+        records = _keep_shared_times(
+            _rows(records, measured), quantities, all_replicates, combine, notes
+        )
+    elif all_replicates:
+        records = _rows(records, records["replicate"].isin(list(all_replicates)).to_numpy())
+    groups = _averaging_groups(records) if count > 1 else None
     if groups is None and not records["time"].is_monotonic_increasing:
         records = records.sort_values("time", kind="stable")
 
@@ -173,12 +179,15 @@ def error_key(key: str) -> str:
 
 
 def _keys_among(keys: Iterable[str], names: Iterable[str]) -> list[str]:
-    """Those of these names, whichever trait they are for."""
+    """The keys that have one of these names, for any trait."""
     return [key for name in names for key in keys if unkeyed(key)[0] == name]
 
 
-def _applied(records: "pd.DataFrame", notes: list[str]) -> dict[str, Any]:
-    """What the parents show of selection. One of several traits may have gaps, and is left out."""
+def _applied_selection(records: "pd.DataFrame", notes: list[str]) -> dict[str, Any]:
+    """The differentials and changes of variance, as arguments of `Observations`.
+
+    A trait with gaps is left out, provided that another has none.
+    """
     applied, gaps = {}, {}
     for key in _keys_among(records, FROM_PARENTS):  # pyright: ignore[reportArgumentType]
         name, trait = unkeyed(key)
@@ -197,26 +206,33 @@ def _rows(records: "pd.DataFrame", kept: Bool[np.ndarray, " records"] | np.bool)
     return records if kept.all() else records.loc[kept]
 
 
-def _matched(records: "pd.DataFrame") -> "pd.Categorical":
-    """Which records are averaged together: each replicate's first at a time, its second, ..."""
+def _averaging_groups(records: "pd.DataFrame") -> "pd.Categorical":
+    """The groups of records to average: each replicate's first at a time, its second, and so on."""
     import pandas as pd
 
-    moment, moments = pd.factorize(records["time"].to_numpy(), sort=True)
+    time_index, distinct_times = pd.factorize(records["time"].to_numpy(), sort=True)
     replicate, names = records["replicate"].factorize()
-    if np.bincount(sample := moment * len(names) + replicate).max() > 1:
+    if np.bincount(sample := time_index * len(names) + replicate).max() > 1:
         repeat = pd.Series(sample).groupby(sample).cumcount().to_numpy()
-        moment, moments = pd.factorize(moment * (repeat.max() + 1) + repeat, sort=True)
-    return pd.Categorical.from_codes(moment, pd.RangeIndex(len(moments)), validate=False)
+        time_index, distinct_times = pd.factorize(
+            time_index * (repeat.max() + 1) + repeat, sort=True
+        )
+    return pd.Categorical.from_codes(time_index, pd.RangeIndex(len(distinct_times)), validate=False)
 
 
-def _balanced(
-    records: "pd.DataFrame", quantities: list[str], everyone: set, combine: str, notes: list[str]
+def _keep_shared_times(
+    records: "pd.DataFrame",
+    quantities: list[str],
+    all_replicates: set,
+    combine: str,
+    notes: list[str],
 ) -> "pd.DataFrame":
+    """The records, with each quantity kept only at the times when every replicate has it."""
     times, labels = records["time"].to_numpy(), records["replicate"].array
     for name in quantities:
         kept = records[name].notna().to_numpy(copy=True)
         if kept.any():
-            kept[kept] = shared_times(times[kept], labels[kept], everyone, combine, notes)
+            kept[kept] = shared_times(times[kept], labels[kept], all_replicates, combine, notes)
         if not kept.all():
             records = records.assign(**{name: records[name].where(kept)})
     return _rows(records, records[quantities].notna().to_numpy().any(axis=1))

@@ -34,7 +34,7 @@ _STRAY_BYTES = {
 
 @contextlib.contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place` in front of the message of any `ValueError`, unless it is there already."""
+    """Prefix `place` to the message of any `ValueError`, unless it is there already."""
     try:
         yield
     except ValueError as error:
@@ -43,8 +43,8 @@ def located(place: object) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from error.__cause__
 
 
-def caution(notes: list[str], found: str, advice: str) -> None:
-    """Note what was `found`, and warn of it at the line that called the reader."""
+def note_and_warn(notes: list[str], found: str, advice: str) -> None:
+    """Add `found` to the notes, and warn of it with `advice` at the user's calling line."""
     package = str(Path(__file__).parents[1])
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
     inside = next((i for i, file in enumerate(files) if not file.startswith(package)), 0)
@@ -85,7 +85,7 @@ def open_bytes(path: FilePath) -> Iterator[BinaryIO]:
 
 
 def _require_last_block(raw: BinaryIO) -> None:
-    """A bgzip file that is cut between two blocks is still valid gzip, but lacks its last one."""
+    """Raise if bgzip's end-of-file block is missing. A file cut between blocks is valid gzip."""
     raw.seek(-len(_BGZIP_END), os.SEEK_END)
     if raw.read() != _BGZIP_END:
         raise EOFError("the end marker of bgzip is missing")
@@ -108,8 +108,8 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     return content
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+def detect_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, show, or None."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -127,7 +127,7 @@ def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
     Bytes that are neither marked nor UTF-8 are read as Windows-1252. All code pages spell numbers
     alike, so only the letters of a name can come out wrong.
     """
-    if known := encoding or marked_encoding(content):
+    if known := encoding or detect_encoding(content):
         try:
             content = content.decode(known).encode()
         except LookupError:
@@ -149,8 +149,8 @@ def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
 
 
 def is_code_page(content: bytes) -> bool:
-    """Whether `as_utf8` would have to assume a code page."""
-    if content.isascii() or marked_encoding(content):
+    """Whether the bytes are neither UTF-8 nor marked, so that `as_utf8` assumes Windows-1252."""
+    if content.isascii() or detect_encoding(content):
         return False
     return content.decode(errors="ignore").encode() != content
 
@@ -169,11 +169,11 @@ def read_text(path: FilePath, limit: int, encoding: str | None = None) -> str:
 @contextlib.contextmanager
 def open_text(path: FilePath) -> Iterator[io.TextIOWrapper]:
     """The text of a file of any size, as a stream."""
-    encoding = marked_encoding(first_bytes(path)) or "utf-8"
+    encoding = detect_encoding(first_bytes(path)) or "utf-8"
     with open_bytes(path) as stream:
         yield io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")
 
 
-def some(names: list[str]) -> str:
-    """The first dozen names, as a phrase."""
+def first_few(names: list[str]) -> str:
+    """The first dozen names with commas, for a message."""
     return ", ".join(names[:12]) + (", ..." if names[12:] else "")

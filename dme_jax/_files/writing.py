@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and tables whose text stays text."""
+"""Atomic writes, and tables that are safe from formula injection."""
 
 import contextlib
 import math
@@ -24,19 +24,19 @@ _FORMULA = re.compile(r"'*[=+\-@#\t\r]")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def protect(cell: Any) -> Any:
-    """The cell with an apostrophe in front, if it is text that would not be read as such."""
+def escape_formula(cell: Any) -> Any:
+    """Escape text that a spreadsheet would take for a formula, with a leading apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def unprotect(cell: str) -> str:
-    """The inverse of `protect`."""
+def unescape_formula(cell: str) -> str:
+    """The inverse of `escape_formula`."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 @contextlib.contextmanager
 def whole_file(path: FilePath) -> Iterator[Path]:
-    """A temporary path with the same suffix, which replaces `path` if the block succeeds."""
+    """Write atomically: yield a temporary path, which replaces `path` if the block succeeds."""
     target = Path(os.path.expanduser(path))
     if os.path.isdir(target):
         raise ValueError(f"{path} is a folder. Give the name of a file to write.")
@@ -44,7 +44,7 @@ def whole_file(path: FilePath) -> Iterator[Path]:
         if target.exists() and not target.is_file():  # A device or a pipe must not be replaced.
             yield target
         else:
-            with _replacing(Path(os.path.realpath(target)), target.suffix) as temporary:
+            with _replace_on_success(Path(os.path.realpath(target)), target.suffix) as temporary:
                 yield temporary
     except BrokenPipeError:
         raise
@@ -56,7 +56,7 @@ def whole_file(path: FilePath) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _replacing(target: Path, suffix: str) -> Iterator[Path]:
+def _replace_on_success(target: Path, suffix: str) -> Iterator[Path]:
     temporary = target.with_name(f".dme-{secrets.token_hex(8)}{suffix}")
     temporary.touch(exist_ok=False)
     try:
@@ -81,7 +81,7 @@ def is_same_file(first: FilePath, second: FilePath) -> bool:
 
 
 def table_suffix(path: FilePath) -> str:
-    """The suffix of a table's path, checked. Call it before long work, to fail early."""
+    """The checked suffix of a table's path. Call it before long work, to fail early."""
     suffix = Path(path).suffix.lower()
     if suffix not in (*_SEPARATORS, ".xlsx"):
         raise ValueError(f"{path} ends in {suffix}. End a table's name in .csv, .tsv or .xlsx.")
@@ -107,10 +107,10 @@ def write_table(frame: "pd.DataFrame", path: FilePath | None = None) -> None:
 
 
 def _write_text(frame: "pd.DataFrame", target: Any, separator: str) -> None:
-    safe = frame.rename(columns=protect)
+    safe = frame.rename(columns=escape_formula)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "iufb":
-            safe.isetitem(position, frame.iloc[:, position].astype(object).map(protect))
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(escape_formula))
     safe.to_csv(target, sep=separator, index=False, lineterminator="\n")
 
 
@@ -136,6 +136,6 @@ def _cell(sheet: Any, value: Any) -> Any:
     if value is None or (isinstance(value, int | float) and math.isfinite(value)):
         return value
     text = _NOT_IN_XML.sub(" ", str(value))
-    cell = WriteOnlyCell(sheet, protect(text) if text.startswith(("#", "'")) else text)
+    cell = WriteOnlyCell(sheet, escape_formula(text) if text.startswith(("#", "'")) else text)
     cell.data_type = "s"  # Left alone, openpyxl makes a formula of text that begins with "=".
     return cell

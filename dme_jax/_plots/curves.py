@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-LOOKS: dict[str, dict[str, Any]] = {
+LINE_STYLES: dict[str, dict[str, Any]] = {
     "reference": {"color": "0.7", "lw": 4},
     "expected": {"ls": "--", "lw": 1},
     "forecast": {"ls": ":"},
@@ -19,8 +19,8 @@ LOOKS: dict[str, dict[str, Any]] = {
 class Curve(NamedTuple):
     """Values against `x`, in any order. A second axis of `y` gives a family of curves.
 
-    `band` is (lower, upper): error bars for points, and otherwise a shaded strip. An "expected"
-    curve is dashed, and its strip is faint. `colour` is a place in matplotlib's cycle, or None for
+    `band` is (lower, upper): error bars for points, and otherwise a shaded band. An "expected"
+    curve is dashed, and its band is faint. `colour` is a place in matplotlib's cycle, or None for
     dark grey.
     """
 
@@ -37,8 +37,8 @@ class Panel(NamedTuple):
     curves: Sequence[Curve]
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib neither takes for mathematics nor hides from a legend."""
+def escape(text: object) -> str:
+    """Escape text, so that matplotlib neither sets it as mathematics nor hides it from a legend."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -51,7 +51,7 @@ def draw(axes: Axes, curve: Curve, marker_size: float = 3) -> None:
     order = np.argsort(curve.x, kind="stable")
     x, y = np.asarray(curve.x)[order], np.asarray(curve.y)[order]
     band = None if curve.band is None else np.asarray(curve.band)[:, order]
-    colour, label = colour_of(curve.colour), None if curve.label is None else literal(curve.label)
+    colour, label = colour_of(curve.colour), None if curve.label is None else escape(curve.label)
     if curve.style == "points":
         errors = None if band is None else abs(band - y)
         axes.errorbar(
@@ -62,12 +62,12 @@ def draw(axes: Axes, curve: Curve, marker_size: float = 3) -> None:
         own = label if curve.style == "band" else None
         axes.fill_between(x, *band, color=colour, alpha=opacity(curve.style), lw=0, label=own)
     if curve.style != "band":
-        look: dict[str, Any] = {"color": colour} | LOOKS.get(curve.style, {})
-        axes.plot(x, y, marker="o" if x.size < 3 else None, **look)[0].set_label(label)
+        style_options: dict[str, Any] = {"color": colour} | LINE_STYLES.get(curve.style, {})
+        axes.plot(x, y, marker="o" if x.size < 3 else None, **style_options)[0].set_label(label)
 
 
 def opacity(style: str) -> float:
-    """Of a style's strip."""
+    """The opacity of a style's band."""
     return {"expected": 0.08, "forecast": 0.14}.get(style, 0.25)
 
 
@@ -81,10 +81,10 @@ def plot_panels(panels: Sequence[Panel], x_label: str = "generation") -> Figure:
         axes = figure.add_subplot(rows, columns, i + 1)
         for curve in panel.curves:
             draw(axes, curve)
-        axes.set_ylabel(literal(panel.label))
+        axes.set_ylabel(escape(panel.label))
         axes.spines[["top", "right"]].set_visible(False)
         if i >= len(panels) - columns:
-            axes.set_xlabel(literal(x_label))
+            axes.set_xlabel(escape(x_label))
         if any(curve.label for curve in panel.curves):
             axes.legend(frameon=False, fontsize="small")
     return figure

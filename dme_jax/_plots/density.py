@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from .curves import literal
+from .curves import escape
 
 
 def plot_densities(
@@ -21,7 +21,7 @@ def plot_densities(
     )
     width = 0.8 / len(labels)
     for i, label in enumerate(labels):
-        bulk.semilogy(p, densities[i], label=literal(label))
+        bulk.semilogy(p, densities[i], label=escape(label))
         ends.bar(np.arange(2) - 0.4 + (i + 0.5) * width, masses[i], width)
     bulk.set(xlabel="allele frequency", ylabel="density", xlim=(0, 1))
     bulk.set_ylim(bottom=max(densities.min() / 2, densities.max() * 1e-6))

@@ -1,4 +1,4 @@
-"""Sentences and tables as HTML, in which a user's text stays text."""
+"""Sentences and tables as HTML for notebooks, with the user's text escaped."""
 
 import html
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ _MOST_ROWS, _MOST_COLUMNS = 60, 20
 
 
 def as_html(*parts: "str | pd.DataFrame") -> str:
-    def shown(part: "str | pd.DataFrame") -> str:
+    def render(part: "str | pd.DataFrame") -> str:
         if isinstance(part, str):
             return f"<p>{html.escape(part)}</p>"
         return part.to_html(
@@ -23,4 +23,4 @@ def as_html(*parts: "str | pd.DataFrame") -> str:
         )
 
     # Without these classes, a notebook would set what lies between two $ as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(map(shown, parts))}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(map(render, parts))}</div>'

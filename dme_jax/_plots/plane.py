@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from .curves import colour_of, literal
+from .curves import colour_of, escape
 
 _MOST_NAMED = 10
 
 
 class Track(NamedTuple):
-    """One line's expected means in order of time, its G then, and any means that were observed."""
+    """One line's path in the plane: its expected means and G over time, and any observed means."""
 
     label: str
     means: Float[np.ndarray, "times 2"]
@@ -32,13 +32,13 @@ class Track(NamedTuple):
         variances: Float[np.ndarray, "times traits traits"],
         pair: list[int],
     ) -> "Track":
-        """That of two traits, at the times when the line exists."""
+        """The track of the two traits in `pair`, at the times when the line exists."""
         exists = np.isfinite(means).all(axis=1)
         return cls(label, means[exists][:, pair], variances[exists][:, pair][:, :, pair])
 
 
 def ellipse(covariance: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "points 2"]:
-    """The outline at one standard deviation."""
+    """The covariance ellipse at one standard deviation."""
     sizes, axes = np.linalg.eigh(covariance)
     angles = np.linspace(0, 2 * np.pi, 121)
     return np.column_stack([np.cos(angles), np.sin(angles)]) * sizes.clip(0) ** 0.5 @ axes.T
@@ -64,12 +64,17 @@ def plot_tracks(tracks: Sequence[Track], labels: Sequence[str], note: str = "") 
         key.append((Line2D([], [], color=grey, marker="o", ms=3, lw=0.6, ls=":"), "observed"))
     if 1 < len(tracks) <= _MOST_NAMED:
         key += [
-            (Line2D([], [], color=colour_of(i), lw=3), literal(track.label))
+            (Line2D([], [], color=colour_of(i), lw=3), escape(track.label))
             for i, track in enumerate(tracks)
         ]
-    look = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": "small"}
-    figure.legend(*zip(*key, strict=True), **look)
-    axes.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+    style_options = {
+        "loc": "outside upper center",
+        "ncols": 3,
+        "frameon": False,
+        "fontsize": "small",
+    }
+    figure.legend(*zip(*key, strict=True), **style_options)
+    axes.set(xlabel=escape(labels[0]), ylabel=escape(labels[1]))
     axes.spines[["top", "right"]].set_visible(False)
     if note:
         figure.supxlabel(note, fontsize="small")

@@ -1,4 +1,4 @@
-"""The range of an axis, which points and curves set, and which a band may widen only so far."""
+"""Axis limits, which the points and curves set, and which a band may widen only so far."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,8 +18,11 @@ class AxisRange(NamedTuple):
     log: bool
     cuts: bool  # Whether a band runs beyond it.
 
-    def clipped(self, curve: Curve) -> Curve:
-        """With a band that ends just out of sight, since a renderer may overflow on a vast one."""
+    def clip_band(self, curve: Curve) -> Curve:
+        """The curve with its band clipped just outside the axis.
+
+        A renderer may overflow on a huge one.
+        """
         if curve.band is None:
             return curve
         span = self.upper - self.lower
@@ -44,7 +47,7 @@ def axis_range(curves: Sequence[Curve], *, ratio: bool = False) -> AxisRange:
     core = _flat([curve.y for curve in curves])
     core = core[np.isfinite(core)] if np.isfinite(core).any() else np.zeros(1)
     ends = _flat([core, *(curve.band for curve in curves if curve.band is not None)])
-    # A gradient near 0 is no reason for logarithms, and its band gives it away.
+    # A gradient near 0 should not get a log scale. Its band crosses 0, which tells it apart.
     log = bool(ratio and core.min() > 0 and ends.min() >= 0)
     log = log and bool(core.max() > _LOG_RATIO * core.min())
     if log:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .scans import Placing, SiteValues, plot_manhattan
+from .scans import SiteAxis, SiteValues, plot_manhattan
 
 _SITE = re.compile(r"(.+):([0-9]{1,15})(?:[:/_].*)?")  # Alleles or a replicate may follow.
 _MOST_LISTED = 50  # Sites that are each named on the axis.
@@ -30,17 +30,19 @@ def plot_scan(table: pd.DataFrame) -> Figure:
         )
     if "p_value" not in table:
         raise ValueError("The table has no column `p_value`. Give fit_each a `null` model.")
-    p, q, extrapolated = (_shares(table, name) for name in ("p_value", "q_value", "extrapolated"))
+    p, q, extrapolated = (
+        _probabilities(table, name) for name in ("p_value", "q_value", "extrapolated")
+    )
     if np.isnan(p).all():
         raise ValueError("No site of the table has a p-value. See its column `note` for why.")
     names = table.index.tolist()
     if isinstance(table.index, pd.MultiIndex):
         names = [":".join(map(str, name)) for name in names]
-    placing = _along_chromosomes(names) or _in_order(names)
-    return plot_manhattan(placing, p, q, extrapolated > 0, names)
+    site_axis = _along_chromosomes(names) or _in_order(names)
+    return plot_manhattan(site_axis, p, q, extrapolated > 0, names)
 
 
-def _shares(table: pd.DataFrame, name: str) -> SiteValues:
+def _probabilities(table: pd.DataFrame, name: str) -> SiteValues:
     """A column of values from 0 to 1, with NaN where it, or a value, is missing."""
     if name not in table:
         return np.full(len(table), np.nan)
@@ -54,31 +56,32 @@ def _shares(table: pd.DataFrame, name: str) -> SiteValues:
     return values
 
 
-def _in_order(names: Sequence[Any]) -> Placing:
+def _in_order(names: Sequence[Any]) -> SiteAxis:
+    """The sites evenly spaced, in the table's order."""
     x, unshaded = np.arange(1.0, len(names) + 1), np.zeros(len(names), bool)
     if len(names) > _MOST_LISTED:
-        return Placing(x, unshaded, "row of the table")
-    return Placing(x, unshaded, "site", dict(zip(x.tolist(), map(str, names), strict=True)))
+        return SiteAxis(x, unshaded, "row of the table")
+    return SiteAxis(x, unshaded, "site", dict(zip(x.tolist(), map(str, names), strict=True)))
 
 
-def _natural(name: str) -> list[tuple[int, str]]:
-    """A key that puts chr2 before chr10."""
+def _natural_key(name: str) -> list[tuple[int, str]]:
+    """A key for natural sorting, which puts chr2 before chr10."""
     parts = re.split(r"([0-9]+)", name)
     return [(len(part) if i % 2 else 0, part) for i, part in enumerate(parts)]
 
 
-def _along_chromosomes(names: Sequence[Any]) -> Placing | None:
-    """The chromosomes end to end, each from its first site to its last, if all names say where."""
+def _along_chromosomes(names: Sequence[Any]) -> SiteAxis | None:
+    """The sites by position, with the chromosomes end to end, or None if a name has no position."""
     seen: dict[str, int] = {}
     codes, positions = np.empty(len(names), int), np.empty(len(names))
     for i, name in enumerate(names):
         if not (match := _SITE.fullmatch(str(name))):
             return None
         codes[i], positions[i] = seen.setdefault(match[1], len(seen)), int(match[2])
-    chromosomes = sorted(seen, key=_natural)
+    chromosomes = sorted(seen, key=_natural_key)
     if len(seen) == 1:
         only = "chromosome " * (len(chromosomes[0]) <= 2) + chromosomes[0]
-        return Placing(positions, codes > 0, f"position on {only}")
+        return SiteAxis(positions, codes > 0, f"position on {only}")
     codes = np.argsort([seen[name] for name in chromosomes])[codes]
     first, last = np.full(len(seen), np.inf), np.zeros(len(seen))
     np.minimum.at(first, codes, positions)
@@ -87,4 +90,4 @@ def _along_chromosomes(names: Sequence[Any]) -> Placing | None:
     widths = lengths + (0.15 * lengths.mean() or 1)
     begins = widths.cumsum() - widths
     ticks = dict(zip((begins + lengths / 2).tolist(), chromosomes, strict=True))
-    return Placing((begins - first)[codes] + positions, codes % 2 == 1, "chromosome", ticks)
+    return SiteAxis((begins - first)[codes] + positions, codes % 2 == 1, "chromosome", ticks)

@@ -11,19 +11,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import special
 
-from .curves import literal
+from .curves import escape
 
 SiteValues = Float[np.ndarray, " sites"]
 SiteMask = Bool[np.ndarray, " sites"]
 
-FALSE_DISCOVERIES = 0.05
+FALSE_DISCOVERY_RATE = 0.05
 _CELLS = 1200, 400  # Across and up. Of points in one cell, which look alike, only one is drawn.
-_SHADES, _FOUND = ("0.3", "0.62"), "C3"
+_SHADES, _SIGNIFICANT = ("0.3", "0.62"), "C3"
 _MOST_NAMED = 5
 _LONGEST_NAME = 24
 
 
-class Placing(NamedTuple):
+class SiteAxis(NamedTuple):
     """Where the sites lie along the axis."""
 
     x: SiteValues
@@ -33,33 +33,42 @@ class Placing(NamedTuple):
 
 
 def plot_manhattan(
-    placing: Placing, p: SiteValues, q: SiteValues, extrapolated: SiteMask, names: Sequence[Any]
+    site_axis: SiteAxis, p: SiteValues, q: SiteValues, extrapolated: SiteMask, names: Sequence[Any]
 ) -> Figure:
     """Sites whose `p` is NaN are left out, and those where it is 0 are drawn above the rest."""
-    figure, (along, against) = plt.subplots(
+    figure, (manhattan, qq) = plt.subplots(
         1, 2, figsize=(11, 4), width_ratios=(3, 1), sharey=True, layout="constrained"
     )
     heights = -np.log10(np.where(p == 0, 1, p))
     heights[p == 0] = 1.05 * np.nanmax(heights) + 1
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(~np.isnan(p))]
-    x, y, found, hollow = placing.x[order], heights[order], q[order], extrapolated[order]
-    found, size = found <= FALSE_DISCOVERIES, float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5))
+    x, y, significant, hollow = site_axis.x[order], heights[order], q[order], extrapolated[order]
+    significant, size = (
+        significant <= FALSE_DISCOVERY_RATE,
+        float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5)),
+    )
 
-    _points(along, x, y, np.where(found, 2, placing.shaded[order]), hollow, size)
-    _name_peaks(along, x, y, found, [names[i] for i in order[:2000]])
-    _label_sites(along, placing)
-    _points(against, _expected(against, y.size), y, 2 * found, hollow, size)
-    along.set_ylabel("−log₁₀ p")
-    along.set_ylim(0, 1.1 * max(y[0], against.dataLim.y1))
+    _draw_points(manhattan, x, y, np.where(significant, 2, site_axis.shaded[order]), hollow, size)
+    _name_peaks(manhattan, x, y, significant, [names[i] for i in order[:2000]])
+    _label_sites(manhattan, site_axis)
+    _draw_points(qq, _draw_null(qq, y.size), y, 2 * significant, hollow, size)
+    manhattan.set_ylabel("−log₁₀ p")
+    manhattan.set_ylim(0, 1.1 * max(y[0], qq.dataLim.y1))
 
     keys = []
-    if found.any():
-        along.axhline(y[found].min(), color=_FOUND, lw=0.6, ls="--", zorder=1)
-        keys.append(_key(f"q ≤ {FALSE_DISCOVERIES}: {found.sum():,} of {y.size:,}", _FOUND, _FOUND))
+    if significant.any():
+        manhattan.axhline(y[significant].min(), color=_SIGNIFICANT, lw=0.6, ls="--", zorder=1)
+        keys.append(
+            _legend_handle(
+                f"q ≤ {FALSE_DISCOVERY_RATE}: {significant.sum():,} of {y.size:,}",
+                _SIGNIFICANT,
+                _SIGNIFICANT,
+            )
+        )
     if hollow.any():
-        keys.append(_key("p extrapolated beyond the simulations", _SHADES[0], "none"))
+        keys.append(_legend_handle("p extrapolated beyond the simulations", _SHADES[0], "none"))
     figure.legend(
-        handles=[*keys, *against.collections],
+        handles=[*keys, *qq.collections],
         loc="outside upper center",
         ncols=3,
         frameon=False,
@@ -71,16 +80,16 @@ def plot_manhattan(
     }
     if notes := [f"{text}: {count:,}." for text, count in counts.items() if count]:
         figure.supxlabel("  ".join(notes), fontsize="small")
-    for axes in (along, against):
+    for axes in (manhattan, qq):
         axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 
-def _key(label: str, edge: str, face: str) -> Line2D:
+def _legend_handle(label: str, edge: str, face: str) -> Line2D:
     return Line2D([], [], ls="", marker="o", ms=5, mec=edge, mfc=face, label=label)
 
 
-def _points(
+def _draw_points(
     axes: Axes,
     x: SiteValues,
     y: SiteValues,
@@ -88,6 +97,7 @@ def _points(
     hollow: SiteMask,
     size: float,
 ) -> None:
+    """Draw the points, thinned to one of each colour and fill in each of the `_CELLS`."""
     across, up = (
         np.round((z - z.min()) / (np.ptp(z) or 1) * cells).astype(int)
         for z, cells in zip((x, y), _CELLS, strict=True)
@@ -97,48 +107,52 @@ def _points(
         1
     ]
     for kind in np.unique(kinds[shown]).tolist():
-        own, colour = shown[kinds[shown] == kind], (*_SHADES, _FOUND)[kind // 2]
-        look: dict[str, Any] = {"ms": size + 1.5, "mfc": "none"} if kind % 2 else {"ms": size}
-        axes.plot(x[own], y[own], "o", color=colour, mew=0.7, rasterized=own.size > 5000, **look)
+        own, colour = shown[kinds[shown] == kind], (*_SHADES, _SIGNIFICANT)[kind // 2]
+        style_options: dict[str, Any] = (
+            {"ms": size + 1.5, "mfc": "none"} if kind % 2 else {"ms": size}
+        )
+        axes.plot(
+            x[own], y[own], "o", color=colour, mew=0.7, rasterized=own.size > 5000, **style_options
+        )
 
 
-def _short(name: Any) -> str:
+def _shorten(name: Any) -> str:
     text = " ".join(str(name).split())
-    return literal(text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…")
+    return escape(text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…")
 
 
 def _name_peaks(
-    axes: Axes, x: SiteValues, y: SiteValues, found: SiteMask, names: Sequence[Any]
+    axes: Axes, x: SiteValues, y: SiteValues, significant: SiteMask, names: Sequence[Any]
 ) -> None:
-    """The highest discoveries that lie far enough apart to be read. Sites come highest first."""
+    """Label the highest significant sites that are far enough apart. Sites come highest first."""
     named, left, span = [], x.min(), np.ptp(x) or 1
-    for i in np.flatnonzero(found[: len(names)]).tolist():
+    for i in np.flatnonzero(significant[: len(names)]).tolist():
         if len(named) < _MOST_NAMED and all(abs(x[i] - other) > span / 6 for other in named):
             named.append(x[i])
             share = (x[i] - left) / span
             side = "left" if share < 0.08 else "right" if share > 0.92 else "center"
             place: dict[str, Any] = {"xytext": (0, 5), "textcoords": "offset points", "ha": side}
-            axes.annotate(_short(names[i]), (x[i], y[i]), fontsize="x-small", **place)
+            axes.annotate(_shorten(names[i]), (x[i], y[i]), fontsize="x-small", **place)
 
 
-def _label_sites(axes: Axes, placing: Placing) -> None:
-    axes.set_xlabel(literal(placing.label))
+def _label_sites(axes: Axes, site_axis: SiteAxis) -> None:
+    axes.set_xlabel(escape(site_axis.label))
     axes.margins(x=0.015)
-    if placing.ticks is None:
+    if site_axis.ticks is None:
         axes.locator_params(axis="x", nbins=6, integer=True)
         axes.xaxis.set_major_formatter("{x:,.0f}")
         return
-    kept, gap = {}, np.ptp(placing.x) / 60
-    for at, name in placing.ticks.items():
+    kept, gap = {}, np.ptp(site_axis.x) / 60
+    for at, name in site_axis.ticks.items():
         if not kept or at - next(reversed(kept)) >= gap:
-            kept[at] = _short(name)
+            kept[at] = _shorten(name)
     room = np.diff(list(kept)).min(initial=np.inf)
     upright = max(map(len, kept.values())) * gap * 0.7 <= room
     axes.set_xticks(list(kept), list(kept.values()), rotation=0 if upright else 90, size="small")
 
 
-def _expected(axes: Axes, count: int) -> SiteValues:
-    """The median of each ranked −log₁₀ p under the null model. This draws it, with its range."""
+def _draw_null(axes: Axes, count: int) -> SiteValues:
+    """Draw the Q–Q plot's null line and 95% band, and return each rank's median −log₁₀ p."""
     ranks = np.unique(np.geomspace(1, count, 300).round())
     low, middle, high = -np.log10(
         special.betaincinv(ranks, count + 1 - ranks, np.array([[0.975], [0.5], [0.025]]))

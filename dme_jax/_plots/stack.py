@@ -1,4 +1,4 @@
-"""Tiers of panels, one above another, on one axis of time."""
+"""Rows of panels, one above another, on one axis of time."""
 
 import math
 import textwrap
@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .curves import LOOKS, Curve, Panel, colour_of, draw, literal, opacity
+from .curves import LINE_STYLES, Curve, Panel, colour_of, draw, escape, opacity
 from .scales import AxisRange, axis_range
 
 _MOST_COLUMNS = 5
@@ -30,13 +30,13 @@ class TimeAxis(NamedTuple):
 
 
 class Tier(NamedTuple):
-    """One quantity, in one wide panel or in many small ones that are titled by their labels.
+    """A row of a figure: one quantity, in one wide panel or in many small ones with titles.
 
     Attributes:
-        minor: It explains the tiers above, and is drawn lower than they are.
+        minor: Whether it only explains the rows above, and so is drawn with less height.
         ratio: As in `axis_range`.
-        names: If given, x counts these in place of time.
-        remark: A caution to write beside it.
+        names: If given, x is an index of these, and not a time.
+        remark: A warning to write above its right corner.
     """
 
     label: str
@@ -47,34 +47,34 @@ class Tier(NamedTuple):
     remark: str = ""
 
 
-def _shortened(text: str) -> str:
-    """Without its middle, since the names of lines tend to differ at one end."""
+def _shorten(text: str) -> str:
+    """Shorten text by cutting its middle, since the names of lines tend to differ at one end."""
     half = _LONGEST_TITLE // 2
-    return literal(text if len(text) <= _LONGEST_TITLE else f"{text[: half - 1]}…{text[-half:]}")
+    return escape(text if len(text) <= _LONGEST_TITLE else f"{text[: half - 1]}…{text[-half:]}")
 
 
-def _symbol(style: str) -> Any:
+def _legend_handle(style: str) -> Any:
     grey = colour_of(None)
     if style == "points":
         return Line2D([], [], color=grey, marker="o", ms=3, ls="")
-    strip = Patch(color=grey, alpha=opacity(style), lw=0)
-    return strip, Line2D([], [], color=grey, **LOOKS.get(style, {}))
+    band = Patch(color=grey, alpha=opacity(style), lw=0)
+    return band, Line2D([], [], color=grey, **LINE_STYLES.get(style, {}))
 
 
-def _fill(axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, small: bool) -> None:
+def _draw_panel(axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, small: bool) -> None:
     axes.set_yscale("log" if heights.log else "linear")
     axes.set_ylim(heights.lower, heights.upper)
     for curve in panel.curves:
         moved = curve._replace(x=time.origin + time.step * np.asarray(curve.x, dtype=float))
-        draw(axes, heights.clipped(moved), 2 if small else 3)
+        draw(axes, heights.clip_band(moved), 2 if small else 3)
     axes.spines[["top", "right"]].set_visible(False)
     if small:
-        axes.set_title(_shortened(panel.label), fontsize="small", pad=2, y=1)
+        axes.set_title(_shorten(panel.label), fontsize="small", pad=2, y=1)
         axes.tick_params(labelsize="small")
     elif named := {curve.label: curve.colour for curve in panel.curves if curve.label}:
         axes.legend(
             [Line2D([], [], color=colour_of(colour), lw=3) for colour in named.values()],
-            [_shortened(label) for label in named],
+            [_shorten(label) for label in named],
             loc="upper left",
             bbox_to_anchor=(1, 1),
             borderaxespad=0.2,
@@ -84,18 +84,18 @@ def _fill(axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, small: b
         )
 
 
-def _mark_names(axes: Axes, names: Sequence[str]) -> None:
+def _label_names(axes: Axes, names: Sequence[str]) -> None:
     places = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
-    labels = [_shortened(names[i]) for i in places]
+    labels = [_shorten(names[i]) for i in places]
     slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    look: dict[str, Any] = slanted if len(labels) * max(map(len, labels)) > 80 else {}
-    axes.set_xticks(places, labels, size="small", **look)
+    style_options: dict[str, Any] = slanted if len(labels) * max(map(len, labels)) > 80 else {}
+    axes.set_xticks(places, labels, size="small", **style_options)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
-def _time_limits(tiers: Sequence[Tier], time: TimeAxis) -> tuple[float, float, bool]:
+def _time_limits(panel_rows: Sequence[Tier], time: TimeAxis) -> tuple[float, float, bool]:
     """The left and right ends, and whether ticks should be at whole numbers."""
-    curves: list[Curve] = [c for t in tiers if not t.names for p in t.panels for c in p.curves]
+    curves: list[Curve] = [c for t in panel_rows if not t.names for p in t.panels for c in p.curves]
     every = np.concatenate([np.ravel(curve.x) for curve in curves])
     margin = 0.025 * (np.ptp(every) or 1.0)
     left, right = time.origin + time.step * np.array([every.min() - margin, every.max() + margin])
@@ -103,39 +103,46 @@ def _time_limits(tiers: Sequence[Tier], time: TimeAxis) -> tuple[float, float, b
 
 
 def plot_tiers(
-    tiers: Sequence[Tier], time: TimeAxis, key: Sequence[tuple[str, str]] = (), note: str = ""
+    panel_rows: Sequence[Tier], time: TimeAxis, key: Sequence[tuple[str, str]] = (), note: str = ""
 ) -> Figure:
-    """The tiers from the top down, under a `key` of styles and meanings, and above a `note`."""
-    most = max(len(tier.panels) for tier in tiers)
+    """Plot the rows from the top down.
+
+    `key` lists the legend's styles and their meanings, and `note` is a caption.
+    """
+    most = max(len(panel_row.panels) for panel_row in panel_rows)
     columns = math.ceil(most / math.ceil(most / _MOST_COLUMNS))
-    majors = sum(not tier.minor for tier in tiers)
+    majors = sum(not panel_row.minor for panel_row in panel_rows)
     inches = []
-    for tier in tiers:
-        wide = 1.3 if tier.minor else 3.4 if majors == 1 else 2.3
-        count = len(tier.panels)
+    for panel_row in panel_rows:
+        wide = 1.3 if panel_row.minor else 3.4 if majors == 1 else 2.3
+        count = len(panel_row.panels)
         inches += (
-            [wide] if count == 1 else [1.1 if tier.minor else 1.45] * math.ceil(count / columns)
+            [wide]
+            if count == 1
+            else [1.1 if panel_row.minor else 1.45] * math.ceil(count / columns)
         )
-    spare = 0.6 + 0.4 * bool(key) + 0.3 * bool(note) + 0.6 * sum(bool(t.names) for t in tiers)
+    spare = 0.6 + 0.4 * bool(key) + 0.3 * bool(note) + 0.6 * sum(bool(t.names) for t in panel_rows)
     width = max(8, 2.2 * columns)
     figure = plt.figure(figsize=(width, sum(inches) + spare), layout="constrained")
     grid = figure.add_gridspec(len(inches), columns, height_ratios=inches)
-    left, right, whole = _time_limits(tiers, time)
+    left, right, whole = _time_limits(panel_rows, time)
 
     row, leftmost = 0, []
-    for tier, below in zip(tiers, [*tiers[1:], None], strict=True):
-        count, small = len(tier.panels), len(tier.panels) > 1
-        heights = axis_range([c for panel in tier.panels for c in panel.curves], ratio=tier.ratio)
+    for panel_row, below in zip(panel_rows, [*panel_rows[1:], None], strict=True):
+        count, small = len(panel_row.panels), len(panel_row.panels) > 1
+        heights = axis_range(
+            [c for panel in panel_row.panels for c in panel.curves], ratio=panel_row.ratio
+        )
         rows = math.ceil(count / columns)
-        # A wide panel leaves the marking of time to a like one beneath it.
+        # A wide panel leaves the labels of the time axis to another wide one beneath it.
         marked = small or below is None or bool(below.names) or len(below.panels) > 1
         own = []
-        for i, panel in enumerate(tier.panels):
+        for i, panel in enumerate(panel_row.panels):
             axes = figure.add_subplot(grid[row + i // columns, i % columns if small else np.s_[:]])
             own.append(axes)
-            _fill(axes, panel, heights, TimeAxis() if tier.names else time, small)
-            if tier.names:
-                _mark_names(axes, tier.names)
+            _draw_panel(axes, panel, heights, TimeAxis() if panel_row.names else time, small)
+            if panel_row.names:
+                _label_names(axes, panel_row.names)
                 continue
             lowest = marked and i >= count - columns
             axes.set_xlim(left, right)
@@ -143,22 +150,28 @@ def plot_tiers(
             axes.xaxis.set_major_locator(ticks)
             axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 7))
             axes.tick_params(labelbottom=lowest, labelleft=i % columns == 0)
-            axes.set_xlabel(literal(time.label) if lowest else "")
+            axes.set_xlabel(escape(time.label) if lowest else "")
         leftmost.append(own[(rows - 1) // 2 * columns])
-        label = textwrap.fill(tier.label, 16 if tier.minor and rows == 1 else 32)
-        leftmost[-1].set_ylabel(literal(label))
-        remark = tier.remark or "the band runs off the axis" * heights.cuts
+        label = textwrap.fill(panel_row.label, 16 if panel_row.minor and rows == 1 else 32)
+        leftmost[-1].set_ylabel(escape(label))
+        remark = panel_row.remark or "the band runs off the axis" * heights.cuts
         if remark:
             corner = own[min(count, columns) - 1]
-            look: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
+            style_options: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
             corner.annotate(
-                remark, (1, 1), (0, 13 * small), "axes fraction", "offset points", size=8, **look
+                remark,
+                (1, 1),
+                (0, 13 * small),
+                "axes fraction",
+                "offset points",
+                size=8,
+                **style_options,
             )
         row += rows
     figure.align_ylabels(leftmost)
     if key:
         figure.legend(
-            [_symbol(style) for style, _ in key],
+            [_legend_handle(style) for style, _ in key],
             [meaning for _, meaning in key],
             loc="outside upper center",
             ncols=2 if len(key) > 3 or columns < _MOST_COLUMNS else 3,
@@ -166,5 +179,5 @@ def plot_tiers(
             fontsize="small",
         )
     if note:
-        figure.supxlabel(literal(textwrap.fill(note, int(15 * width))), fontsize="small")
+        figure.supxlabel(escape(textwrap.fill(note, int(15 * width))), fontsize="small")
     return figure

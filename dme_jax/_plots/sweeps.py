@@ -1,4 +1,4 @@
-"""Values over one or two named, increasing axes."""
+"""Plots of a sweep over one or two parameters: families of curves, and heat maps."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .curves import literal
+from .curves import escape
 
 Axis = tuple[str, np.ndarray]
 
@@ -20,15 +20,15 @@ _DOTTED: dict[str, Any] = {"ls": ":", "color": "0.3"}
 
 
 class Doubtful(NamedTuple):
-    """The members whose values cannot be trusted, over the swept axes, and why."""
+    """A mask over the swept axes of the members whose values cannot be trusted, and why."""
 
     members: np.ndarray
     reason: str
 
 
-def _explain(figure: Figure, doubtful: Doubtful, look: dict[str, Any]) -> None:
-    label = f"{doubtful.reason}: {doubtful.members.sum():,} of {doubtful.members.size:,}"
-    key = Line2D([], [], label=label, **look)
+def _add_legend(figure: Figure, unreliable: Doubtful, style_options: dict[str, Any]) -> None:
+    label = f"{unreliable.reason}: {unreliable.members.sum():,} of {unreliable.members.size:,}"
+    key = Line2D([], [], label=label, **style_options)
     figure.legend(handles=[key], loc="outside upper center", frameon=False, fontsize="small")
 
 
@@ -48,34 +48,34 @@ def _edges(x: np.ndarray) -> np.ndarray:
 
 
 def plot_family(
-    axes: Sequence[Axis], values: np.ndarray, label: str, doubtful: Doubtful | None = None
+    axes: Sequence[Axis], values: np.ndarray, label: str, unreliable: Doubtful | None = None
 ) -> Figure:
     """One curve against the first axis, or one against time for each value of it."""
     figure, panel = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
     name, swept = axes[0]
-    marked = np.zeros(swept.size, bool) if doubtful is None else doubtful.members
+    marked = np.zeros(swept.size, bool) if unreliable is None else unreliable.members
     if len(axes) == 1:
         panel.plot(swept, values, marker="o" if swept.size < 30 else None)
         if marked.any():
             panel.plot(swept[marked], values[marked], ms=9, **_CROSS)
-        panel.set(xlabel=literal(name), xscale="log" if _is_geometric(swept) else "linear")
+        panel.set(xlabel=escape(name), xscale="log" if _is_geometric(swept) else "linear")
     else:
         norm = (LogNorm if _is_geometric(swept) else Normalize)(swept[0], swept[-1])
         colours = ScalarMappable(norm, "viridis")
         for i in np.unique(np.linspace(0, swept.size - 1, _MOST_CURVES).round().astype(int)):
             style = _DOTTED["ls"] if marked[i] else "-"
             panel.plot(axes[1][1], values[i], color=colours.to_rgba(swept[i]), ls=style)
-        figure.colorbar(colours, ax=panel, label=literal(name))
+        figure.colorbar(colours, ax=panel, label=escape(name))
         panel.set_xlabel("generation")
-    if doubtful is not None and marked.any():
-        _explain(figure, doubtful, _CROSS if len(axes) == 1 else _DOTTED)
-    panel.set_ylabel(literal(label))
+    if unreliable is not None and marked.any():
+        _add_legend(figure, unreliable, _CROSS if len(axes) == 1 else _DOTTED)
+    panel.set_ylabel(escape(label))
     panel.spines[["top", "right"]].set_visible(False)
     return figure
 
 
 def plot_heat_map(
-    axes: Sequence[Axis], values: np.ndarray, label: str, doubtful: Doubtful | None = None
+    axes: Sequence[Axis], values: np.ndarray, label: str, unreliable: Doubtful | None = None
 ) -> Figure:
     """The first axis across and the second up. Failed members are grey."""
     figure, panel = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
@@ -83,14 +83,14 @@ def plot_heat_map(
     colours = plt.get_cmap("viridis").with_extremes(bad="0.8")
     mesh = panel.pcolormesh(_edges(x), _edges(y), values.T, cmap=colours)
     scales = ["log" if _is_geometric(axis) else "linear" for axis in (x, y)]
-    panel.set(xlabel=literal(x_name), ylabel=literal(y_name), xscale=scales[0], yscale=scales[1])
-    for ruler, swept in ((panel.xaxis, x), (panel.yaxis, y)):
+    panel.set(xlabel=escape(x_name), ylabel=escape(y_name), xscale=scales[0], yscale=scales[1])
+    for axis_artist, swept in ((panel.xaxis, x), (panel.yaxis, y)):
         if swept.size == 1:  # Its cell's width is arbitrary, and would read as a range.
-            ruler.set_ticks(swept)
-    if doubtful is not None and doubtful.members.any():
-        across, up = np.nonzero(doubtful.members)
+            axis_artist.set_ticks(swept)
+    if unreliable is not None and unreliable.members.any():
+        across, up = np.nonzero(unreliable.members)
         size = float(np.clip(150 / max(x.size, y.size), 1, 5))  # In points, to fit in a cell.
         panel.plot(x[across], y[up], ms=size, rasterized=across.size > 5000, **_CROSS)
-        _explain(figure, doubtful, _CROSS)
-    figure.colorbar(mesh, label=literal(label))
+        _add_legend(figure, unreliable, _CROSS)
+    figure.colorbar(mesh, label=escape(label))
     return figure

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from dme_jax._cli.console import running
+from dme_jax._cli.console import command_context
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Folders have no modes there.")
 SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
@@ -35,7 +35,7 @@ def command(name="doubled"):
 
     function.__name__ = name
     compilation_cache.reset_cache()
-    with running():
+    with command_context():
         jax.config.update(SETTINGS[1], 0)
         assert jax.jit(function)(np.float64(21)) == 42
 

@@ -9,23 +9,25 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..clock import to_generations
-from ..options.of_sites import Sampling
-from ..options.of_tables import SAVED_ALIKE, Clock, Saving
-from ..options.registry import chosen
+from ..options.of_sites import DesignOptions
+from ..options.of_tables import SHARED_DIALECT, Clock, Dialect
+from ..options.registry import option_group
 from ..sites.samples import SampleColumns
 from ..tables.cells import to_number
 from ..tables.table import name_of
-from ..text import MEGABYTE, FilePath, located, read_text, some
+from ..text import MEGABYTE, FilePath, first_few, located, read_text
 from .sample_table import SampleDesign, read_sample_table
 
 
 def read_design(
     path: FilePath, names: list[str], options: Mapping[str, Any], notes: list[str]
 ) -> SampleDesign:
-    """What the options say of the file's samples, whose `names` are "" where it gives none."""
-    sampling = chosen(Sampling, options)
-    listed = SampleDesign(sampling.samples, sampling.times, sampling.replicate_labels)
-    file = sampling.design
+    """The design that the options give. `names` are the file's samples, or "" if it names none."""
+    design_options = option_group(DesignOptions, options)
+    listed = SampleDesign(
+        design_options.samples, design_options.times, design_options.replicate_labels
+    )
+    file = design_options.design
     if file is not None and any(listed):
         raise ValueError("`design` gives the samples, times and replicates. Leave those out.")
     if file is None and not any(listed):
@@ -50,7 +52,7 @@ def read_design(
 def match_samples(
     design: SampleDesign, names: list[str], clock: Clock, notes: list[str]
 ) -> SampleColumns:
-    """The samples to use, out of the file's `names`."""
+    """The column, generation and replicate of each sample that the design lists."""
     columns = _columns(design.samples, names) if design.samples else list(range(len(names)))
     labels = design.replicate_labels or ("",) * len(columns)
     for what, listed in (("times", design.times), ("replicate labels", labels)):
@@ -64,13 +66,13 @@ def match_samples(
         if time is None or not np.isfinite(time):
             raise ValueError(f"A sample's time is {text!r}. Give a number, such as 15.")
     if unused := [names[i] or f"#{i + 1}" for i in sorted(set(range(len(names))) - set(columns))]:
-        notes.append(f"Left out {len(unused):,} samples not in the design: {some(unused)}.")
+        notes.append(f"Left out {len(unused):,} samples not in the design: {first_few(unused)}.")
     generations, axis = to_generations(np.array(times), clock, notes, design.time_name)
     samples = SampleColumns(np.array(columns), generations, np.array(labels), axis)
     return samples.where(~np.isnan(generations))
 
 
-def stated_haploids(
+def declared_haploids(
     design: SampleDesign, ploidy: str | None, names: list[str], columns: Int[np.ndarray, " samples"]
 ) -> Bool[np.ndarray, " samples"]:
     """Which of the file's `columns` the option `ploidy`, a number or a column, makes haploid."""
@@ -83,8 +85,8 @@ def stated_haploids(
 
 
 def _require_no_table_options(options: Mapping[str, Any]) -> None:
-    shared = SAVED_ALIKE if options.get("effects") is not None else ()
-    for name in ("sample", "time", "replicate", *vars(Saving())):
+    shared = SHARED_DIALECT if options.get("effects") is not None else ()
+    for name in ("sample", "time", "replicate", *vars(Dialect())):
         if options.get(name) is not None and name not in shared:
             raise ValueError(
                 f"`{name}` is for a table of the samples. Give that as `design`, or leave it out."
@@ -104,14 +106,14 @@ def _from_pops(path: str) -> SampleDesign:
 def _columns(samples: tuple[str, ...], names: list[str]) -> list[int]:
     known = {name: i for i, name in enumerate(names) if name}
     if any(names) and len(known) < len(names):
-        raise ValueError(f"The file's samples, {some(names)}, repeat a name. Rename one.")
+        raise ValueError(f"The file's samples, {first_few(names)}, repeat a name. Rename one.")
     if not any(name.isdecimal() for name in known):
         known |= {str(i + 1): i for i in range(len(names))}
     if absent := [sample for sample in samples if sample not in known]:
-        have = f"has {some(names)}" if any(names) else "does not name its samples"
+        have = f"has {first_few(names)}" if any(names) else "does not name its samples"
         raise ValueError(
-            f"The design names the samples {some(absent)}, but the file {have}. Use the file's "
-            f"names, or positions from 1 to {len(names)}."
+            f"The design names the samples {first_few(absent)}, but the file {have}. Use the "
+            f"file's names, or positions from 1 to {len(names)}."
         )
     columns = [known[sample] for sample in samples]
     if len(set(columns)) < len(columns):

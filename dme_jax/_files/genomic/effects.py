@@ -10,22 +10,22 @@ from jaxtyping import Float
 from ..._model.genetics.loci import Loci
 from ..._model.numbers import FREQUENCY, POSITIVE, Domain
 from ..._model.starts import Frequency
-from ..options.of_sites import Joining
-from ..options.of_tables import Saving
-from ..options.registry import chosen
+from ..options.of_sites import EffectOptions
+from ..options.of_tables import Dialect
+from ..options.registry import option_group
 from ..plain import as_number, as_table
 from ..tables.table import Table, name_of
 from ..text import FilePath, located
-from .associations.alleles import TELLING_FREQUENCIES, is_of_other_allele
+from .associations.alleles import ALLELE_FREQUENCIES, is_of_other_allele
 from .associations.headers import FREQUENCIES, column_for
-from .associations.naming import distinct_variants
 from .associations.table import open_effects
+from .associations.variants import distinct_variants
 
-_SHARED = ("effect_allele", "odds_ratios", "non_additive", "duplicates")  # With a join.
+_SHARED = ("effect_allele", "odds_ratios", "non_additive", "duplicates")  # Also of a join.
 EFFECT_OPTIONS = (
     *("effect", "frequency", "count", "scale", "frequency_allele"),
     *_SHARED,
-    *vars(Saving()),
+    *vars(Dialect()),
 )
 
 
@@ -69,54 +69,60 @@ def read_effects(
     """
     with located(name_of(source)):
         as_table("the options", options, EFFECT_OPTIONS)
-        choices = chosen(Joining, options | {"effect": effect})
+        choices = option_group(EffectOptions, options | {"effect": effect})
         is_several = isinstance(effect, Mapping | list | tuple)
         listed = (
             effect.values() if isinstance(effect, Mapping) else effect if is_several else [effect]
         )
-        table, effects, origin, doubts = open_effects(
+        table, effects, origin, diagnostics = open_effects(
             source,
-            chosen(Saving, options),
+            option_group(Dialect, options),
             choices,
             (*listed, frequency, count),  # pyright: ignore
         )
-        kept = distinct_variants(table, choices.duplicates, doubts)
+        kept = distinct_variants(table, choices.duplicates, diagnostics)
         table.keep(kept)
         for columns, values in zip(origin, effects[kept].T, strict=True):
             _require_filled(table, columns[0], values)
         effects = effects if is_several else effects[:, 0]
         counts = None if count is None else _values(table, table.find(count), POSITIVE)
-        p = _start(table, frequency, options, doubts)
+        p = _start_frequencies(table, frequency, options, diagnostics)
         table.require_no_overflow()
         loci = Loci(as_number("scale", scale) * effects[kept], counts)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    for diagnostic in diagnostics:
+        warnings.warn(diagnostic, stacklevel=2)
     return Effects(loci, None if p is None else Frequency(p))
 
 
-def _start(
-    table: Table, given: Any, options: dict[str, Any], doubts: list[str]
+def _start_frequencies(
+    table: Table, given: Any, options: dict[str, Any], diagnostics: list[str]
 ) -> Float[np.ndarray, " loci"] | None:
-    """The frequencies of the alleles that have the effects."""
-    owner, effect = options.get("frequency_allele"), options.get("effect_allele")
+    """The frequencies of the effect alleles, or None if the table has none."""
+    frequency_allele, effect = options.get("frequency_allele"), options.get("effect_allele")
 
-    def aligned(column: int) -> Float[np.ndarray, " loci"]:
+    def effect_allele_frequency(column: int) -> Float[np.ndarray, " loci"]:
         p = _values(table, column, FREQUENCY)
-        return np.where(is_of_other_allele(table, column, owner, effect, doubts), 1 - p, p)
+        return np.where(
+            is_of_other_allele(table, column, frequency_allele, effect, diagnostics), 1 - p, p
+        )
 
     column = column_for(table, "frequency", given, [FREQUENCIES])
     if column is not None:
-        return aligned(column)
+        return effect_allele_frequency(column)
     try:
-        column = column_for(table, "frequency", None, TELLING_FREQUENCIES)
-        if column is None and owner is not None:
-            raise ValueError(f"Set `frequency` to one of {table.listed()}, for `frequency_allele`.")
-        return aligned(column) if column is not None and any(table.text(column)) else None
+        column = column_for(table, "frequency", None, ALLELE_FREQUENCIES)
+        if column is None and frequency_allele is not None:
+            raise ValueError(f"Set `frequency` to one of {table.labels()}, for `frequency_allele`.")
+        return (
+            effect_allele_frequency(column)
+            if column is not None and any(table.text(column))
+            else None
+        )
     except ValueError as error:
-        if owner is not None:
+        if frequency_allele is not None:
             raise
         # Frequencies that nobody asked for must not stand in the way of the effects.
-        doubts.append(f"The table's frequencies are not used as a start. {error}")
+        diagnostics.append(f"The table's frequencies are not used as a start. {error}")
         return None
 
 

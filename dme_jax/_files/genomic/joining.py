@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..._model.genetics.loci import Loci
-from ..options.of_sites import Joining, Pooling
-from ..options.registry import chosen
+from ..options.of_sites import Aggregation, EffectOptions
+from ..options.registry import option_group
 from ..sites.collector import SiteCollector
-from ..sites.names import place_of
-from ..sites.picking import Picker, site_key, site_keys
+from ..sites.filtering import SiteFilter, site_key, site_keys
+from ..sites.names import parse_position
 from ..sites.result import Sites
 from ..tables.table import name_of
-from ..text import located, some
+from ..text import first_few, located
 from .associations.table import read_associations
 
 BLOCK_SIZE = 5e6
@@ -39,37 +39,48 @@ _OUTCOMES = {
 }
 
 
-def picker_for(options: Mapping[str, Any], has_ids: bool = False) -> Picker:
-    """A table of effects, or a list of names, to choose the sites of a file that `has_ids`."""
-    joining, names = chosen(Joining, options), chosen(Pooling, options).sites
-    if joining.effects is None:
-        for name in [name for name in vars(joining) if options.get(name) not in (None, False)][:1]:
+def site_filter_for(options: Mapping[str, Any], has_ids: bool = False) -> SiteFilter:
+    """The filter that the option `sites` or `effects` asks for.
+
+    `has_ids` says whether the file has identifiers for its sites.
+    """
+    effect_options, names = (
+        option_group(EffectOptions, options),
+        option_group(Aggregation, options).sites,
+    )
+    if effect_options.effects is None:
+        for name in [
+            name for name in vars(effect_options) if options.get(name) not in (None, False)
+        ][:1]:
             raise ValueError(f"`{name}` is for a table of effects. Give that as `effects`.")
-        return Picker(names)
+        return SiteFilter(names)
     if names:
         raise ValueError("`effects` chooses the sites already. Leave out `sites`.")
-    if joining.block_size is not None and (joining.block is not None or joining.block_size < 1):
+    if effect_options.block_size is not None and (
+        effect_options.block is not None or effect_options.block_size < 1
+    ):
         raise ValueError("Give `block_size` as 1 base or more, or else a column as `block`.")
-    with located(name_of(joining.effects) or "effects"):
-        return _Join(options, has_ids)
+    with located(name_of(effect_options.effects) or "effects"):
+        return _EffectJoin(options, has_ids)
 
 
-def finished(picker: Picker, collector: SiteCollector) -> Sites:
+def finish_sites(site_filter: SiteFilter, collector: SiteCollector) -> Sites:
     """The result once the file is read, with the loci if it was joined to effects."""
-    picker.require_found()
+    site_filter.require_found()
     sites = collector.result()
-    return picker.completed(sites) if isinstance(picker, _Join) else sites
+    return site_filter.with_effects(sites) if isinstance(site_filter, _EffectJoin) else sites
 
 
-def orientation(
+def harmonise(
     effect: str, other: str, alleles: tuple[str, str], same_strand: bool
 ) -> tuple[str, bool]:
-    """How a row's alleles fit a site's, of which the second is counted, and if on the other strand.
+    """Harmonise an effect's alleles with a site's `alleles`, of which the second is counted.
 
-    With no `other` allele the strand cannot be checked, so the opposite one is not tried.
+    The result is a key of `_OUTCOMES`, and whether the effect is for the opposite strand. With no
+    `other` allele the strand cannot be checked, so the opposite one is not tried.
     """
     uncounted, counted = alleles = alleles[0].upper(), alleles[1].upper()
-    opposite = _opposite(uncounted), _opposite(counted)
+    opposite = _reverse_complement(uncounted), _reverse_complement(counted)
     tries_opposite = not same_strand and other and len(uncounted) == len(counted)
     for is_opposite, pair in enumerate([alleles, opposite] if tries_opposite else [alleles]):
         if effect in pair and other in ("", pair[1 - pair.index(effect)]):
@@ -79,28 +90,31 @@ def orientation(
     return "other alleles", False
 
 
-def _opposite(allele: str) -> str:
+def _reverse_complement(allele: str) -> str:
     return allele.translate(_COMPLEMENT)[::-1]
 
 
-class _Join(Picker):
-    """Takes the sites that have an effect, and records what became of each effect."""
+class _EffectJoin(SiteFilter):
+    """A filter that keeps the sites with an effect, and records the outcome for each effect."""
 
     reason = "not in `effects`"
     needs_alleles = True
 
     def __init__(self, options: Mapping[str, Any], has_ids: bool) -> None:
-        self._joining, self._table = chosen(Joining, options), read_associations(options, has_ids)
+        self._options, self._table = (
+            option_group(EffectOptions, options),
+            read_associations(options, has_ids),
+        )
         table = self._table
-        for doubt in table.doubts:
-            warnings.warn(doubt, stacklevel=4)
+        for diagnostic in table.diagnostics:
+            warnings.warn(diagnostic, stacklevel=4)
         valued = ~np.isnan(table.effects)
         self._rows = {site_key(x): row for row, x in enumerate(table.sites) if x and valued[row]}
         if not self._rows:
             raise ValueError("No row has both a site and an effect. Check those columns.")
         super().__init__(self._rows)
         self._outcomes = np.where(valued, "absent", "no effect").astype(object)
-        self._opposite = np.zeros(len(table.sites), dtype=bool)
+        self._is_opposite = np.zeros(len(table.sites), dtype=bool)
         self._sites = np.full(len(table.sites), None, dtype=object)
         self._row_of_site: dict[str, int] = {}
 
@@ -121,17 +135,17 @@ class _Join(Picker):
     def faults(self, names: Iterable[str], alleles: Iterable[tuple[str, str]]) -> Mapping:
         table, rows = self._table, [self._row_of_site[name] for name in names]
         for row, pair in zip(rows, alleles, strict=True):
-            self._outcomes[row], self._opposite[row] = orientation(
-                table.effect_alleles[row], table.other_alleles[row], pair, self._joining.same_strand
+            self._outcomes[row], self._is_opposite[row] = harmonise(
+                table.effect_alleles[row], table.other_alleles[row], pair, self._options.same_strand
             )
         return {reason: self._outcomes[rows] == outcome for outcome, reason in _FAULTS.items()}
 
     def require_found(self) -> None:
         if not self._row_of_site:
             raise ValueError(
-                f"None of the sites of `effects`, which begin {some(self._table.sites[:3])}, is in "
-                f"the file{self._like}. Set `effect_site` to columns that name them as the file "
-                "does, and check that both use one build of the genome."
+                f"None of the sites of `effects`, which begin {first_few(self._table.sites[:3])}, "
+                f"is in the file{self._examples_phrase}. Set `effect_site` to columns that name "
+                "them as the file does, and check that both use one build of the genome."
             )
         is_ambiguous = self._outcomes == "ambiguous"
         if is_ambiguous.any() and not np.isin(self._outcomes, list(_SIGNS)).any():
@@ -140,8 +154,8 @@ class _Join(Picker):
                 "Set `same_strand` if both files give the same strand."
             )
 
-    def completed(self, sites: Sites) -> Sites:
-        """`sites`, with the effects of their counted alleles, and an account of the join."""
+    def with_effects(self, sites: Sites) -> Sites:
+        """`sites`, with the effects of their counted alleles, and a summary of the join."""
         import pandas as pd
 
         rows = [self._row_of_site[name] for name in sites.names]
@@ -150,7 +164,7 @@ class _Join(Picker):
         outcomes[~is_used & np.isin(outcomes, list(_SIGNS))] = "dropped"
         effects = self._table.effects * [_SIGNS.get(outcome, np.nan) for outcome in outcomes]
         blocks = [self._table.blocks[row] or self._block(self._sites[row]) for row in rows]
-        opposite = self._opposite & is_used
+        opposite = self._is_opposite & is_used
         matches = pd.DataFrame(
             {"site": self._sites, "outcome": outcomes, "other_strand": opposite, "effect": effects},
             index=pd.Index(self._table.sites, name="name"),
@@ -170,8 +184,8 @@ class _Join(Picker):
         return dataclasses.replace(sites, notes=(*sites.notes, *notes), loci=loci, matches=matches)
 
     def _block(self, site: str) -> str:
-        chromosome, position = place_of(site)
-        size = self._joining.block_size or BLOCK_SIZE
+        chromosome, position = parse_position(site)
+        size = self._options.block_size or BLOCK_SIZE
         if size == math.inf or position is None:
             return chromosome or site
         return f"{chromosome}:{max(position - 1, 0) // int(size) * int(size) + 1}"

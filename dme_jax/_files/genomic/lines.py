@@ -1,4 +1,4 @@
-"""The lines of a file of sites, and an account of those that are malformed."""
+"""Reading the lines of a sync or VCF file, and counting those that are malformed."""
 
 import re
 import warnings
@@ -11,7 +11,7 @@ MALFORMED = "malformed"
 
 # Malformed sites are dropped, unless they are over both this number and this share.
 _FEW, _SHARE = 10, 0.05
-_HOPELESS = 10_000  # With this many, and most so far, the rest of the file is not waited for.
+_STOP_AT = 10_000  # Reading stops at this many, if they are most of the sites so far.
 
 NumberedLines = list[tuple[int, str]]
 
@@ -24,7 +24,7 @@ class SiteLines:
 
     def __init__(self, stream: TextIO, block: int, longest: int) -> None:
         self._stream, self._block, self._longest = stream, block, longest
-        self._unended = 0
+        self._unterminated = 0
 
     def __iter__(self) -> Iterator[NumberedLines]:
         first = 1
@@ -39,14 +39,14 @@ class SiteLines:
                 text = re.sub(" *\t *", "\t", text)
             lines = text.removesuffix("\n").split("\n")
             if not text.endswith("\n"):
-                self._unended = first + len(lines) - 1
+                self._unterminated = first + len(lines) - 1
             trimmed = (line.strip(" \t\x1a\ufeff") for line in lines)
             yield [(number, line) for number, line in enumerate(trimmed, first) if line]
             first += len(lines)
 
-    def require_ended(self, number: int, fault: str) -> None:
-        """Raise if this faulty line is where the file stops short, as any amount may be lost."""
-        if number == self._unended:
+    def require_not_truncated(self, number: int, fault: str) -> None:
+        """Raise if this malformed line ends the file without a newline, as in a truncated file."""
+        if number == self._unterminated:
             raise ValueError(
                 f"{fault} The file ends within this line, so it may have been cut short. Copy it "
                 "again, or remove the line."
@@ -63,33 +63,33 @@ def position_in(text: str) -> str | None:
 
 
 class MalformedSites:
-    """Counts the malformed sites among those that were wanted, and judges if they are too many."""
+    """Counts the malformed and the `valid` sites, and raises if too many are malformed."""
 
     def __init__(self) -> None:
-        self.count = self.sound = 0
+        self.count = self.valid = 0
         self._first = ""
 
     def add(self, fault: str) -> None:
-        """Take a site, with sentences that say where it is and what is wrong."""
+        """Count a malformed site. `fault` says where it is and what is wrong."""
         self.count, self._first = self.count + 1, self._first or fault
-        if self.count > max(_HOPELESS, self.sound):
-            raise self._refusal("so far ")
+        if self.count > max(_STOP_AT, self.valid):
+            raise self._error("so far ")
 
-    def settle(self, notes: list[str]) -> None:
-        """Once the file is read, raise or report."""
+    def report(self, notes: list[str]) -> None:
+        """Once the file is read, raise, warn or add a note, by the share of malformed sites."""
         if not self.count:
             return
-        is_much = self.count > _SHARE * (self.count + self.sound)
-        if not self.sound or (is_much and self.count > _FEW):
-            raise self._refusal("")
+        is_much = self.count > _SHARE * (self.count + self.valid)
+        if not self.valid or (is_much and self.count > _FEW):
+            raise self._error("")
         notes.append(f"The first malformed site: {self._first}")
         if is_much:
             warnings.warn(f"{self._share('')}, and are left out. {self._first}", stacklevel=3)
 
     def _share(self, when: str) -> str:
-        return f"{self.count:,} of {self.count + self.sound:,} sites {when}are malformed"
+        return f"{self.count:,} of {self.count + self.valid:,} sites {when}are malformed"
 
-    def _refusal(self, when: str) -> ValueError:
+    def _error(self, when: str) -> ValueError:
         if self.count == 1:
             return ValueError(self._first)
         return ValueError(f"{self._share(when)}, which is too many to leave out. {self._first}")

@@ -7,26 +7,34 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from ..options.of_sites import Pooling, Sampling, VcfField
-from ..options.registry import chosen
+from ..options.of_sites import Aggregation, DesignOptions, VcfField
+from ..options.registry import option_group
 from ..sites.samples import Merger, SampleColumns
-from .design import stated_haploids
+from .design import declared_haploids
 from .sample_table import SampleDesign
 
 
-def merged_pools(
+def pool_merger(
     samples: SampleColumns,
     names: list[str],
     design: SampleDesign,
     options: Mapping[str, Any],
     notes: list[str],
 ) -> Merger:
-    """One pool for each time and replicate, out of the file's samples, which have these `names`."""
-    rule, size = chosen(Sampling, options).merge_pools, chosen(Pooling, options).pool_size
+    """The `Merger` that gives one pool for each time and replicate.
+
+    `names` are those of all the file's samples.
+    """
+    rule, size = (
+        option_group(DesignOptions, options).merge_pools,
+        option_group(Aggregation, options).pool_size,
+    )
     if rule is None:
         _require_one_pool_each(samples)
     merger = Merger.of(samples)
-    ploidies = _ploidies(merger.columns, names, design, chosen(VcfField, options).ploidy, size)
+    ploidies = _ploidies(
+        merger.columns, names, design, option_group(VcfField, options).ploidy, size
+    )
     if (haploid := int((ploidies == 1).sum())) > 0:
         notes.append(f"{haploid:,} of {ploidies.size:,} pools are of haploid individuals.")
     join = np.add if rule == "different" else np.maximum
@@ -69,4 +77,4 @@ def _ploidies(
             "In a pool, `ploidy` is the gene copies in each of the `pool_size` individuals. Give "
             "`pool_size`, or leave `ploidy` out. To count a VCF file's calls, set `field` to 'GT'."
         )
-    return np.where(stated_haploids(design, given, names, columns), 1, 2)
+    return np.where(declared_haploids(design, given, names, columns), 1, 2)

@@ -1,4 +1,4 @@
-"""A table with a row for each sample, as its owner keeps it."""
+"""Reading a design from a sample sheet, a table with a row for each sample."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,13 +8,13 @@ import numpy as np
 from ..._model.numbers import REAL
 from ..clock import is_before_present, needs_generation_time, time_kind
 from ..options.of_sites import VcfField
-from ..options.of_tables import Clock, Saving
-from ..options.registry import chosen
+from ..options.of_tables import Clock, Dialect
+from ..options.registry import option_group
 from ..tables.cells import is_word, without_unit
 from ..tables.filters import apply_filters
 from ..tables.table import Table, load_table
 from ..tables.times import read_times
-from ..text import located, some
+from ..text import first_few, located
 
 PLOIDY_WORDS = ("1", "2", "auto")
 
@@ -29,7 +29,7 @@ _PLOIDIES = {"1": 1, "haploid": 1, "pseudohaploid": 1, "2": 2, "diploid": 2}
 
 
 class SampleDesign(NamedTuple):
-    """The samples to use. An empty part is not given."""
+    """The samples to use, with their times and replicates. An empty field was not given."""
 
     samples: tuple[str, ...]
     times: tuple[str, ...]
@@ -43,30 +43,30 @@ def read_sample_table(
 ) -> SampleDesign:
     """The design for a file with these sample `names`.
 
-    Once a column is named, the table is taken for the user's own, which may list other samples.
+    If the options name the column of samples or times, the table may list other samples too.
     """
     given = {role: options[role] for role in _HEADERS if options.get(role) is not None}
-    is_own = "sample" in given or "time" in given
+    has_named_columns = "sample" in given or "time" in given
     expected = {without_unit(name) for name in given.values() if isinstance(name, str)}
-    table = load_table(source, chosen(Saving, options), expected.union(*_HEADERS.values()))
+    table = load_table(source, option_group(Dialect, options), expected.union(*_HEADERS.values()))
     apply_filters(table, options.get("where"))
-    columns = {role: _column(table, role, given.get(role), is_own) for role in _HEADERS}
+    columns = {role: _column(table, role, given.get(role), has_named_columns) for role in _HEADERS}
     if columns["time"] is None:
         raise ValueError(
-            f"The design has no column called time. Set `time` to one of {table.listed()}."
+            f"The design has no column called time. Set `time` to one of {table.labels()}."
         )
     if columns["sample"] is None:
-        columns["sample"] = _column_of_names(table, names, is_own)
-    if is_own and columns["sample"] is not None and any(names):
-        _keep_those_in_the_file(table, columns["sample"], names)
-    ploidy = chosen(VcfField, options).ploidy
+        columns["sample"] = _column_of_names(table, names, has_named_columns)
+    if has_named_columns and columns["sample"] is not None and any(names):
+        _keep_samples_in_file(table, columns["sample"], names)
+    ploidy = option_group(VcfField, options).ploidy
     if ploidy not in (None, *PLOIDY_WORDS):
         with located("ploidy is not 1, 2 or auto, so it names a column"):
             columns["ploidy"] = table.find(ploidy)
     used = {role: column for role, column in columns.items() if column is not None}
     _require_one_line(table, used.get("replicate"))
-    _require_generations(table, used["time"], chosen(Clock, options))
-    cells = {role: _filled(table, column) for role, column in used.items()}
+    _require_generations(table, used["time"], option_group(Clock, options))
+    cells = {role: _required_cells(table, column) for role, column in used.items()}
     times = read_times(table, used["time"])
     table.require(used["time"], times, REAL)
     samples = cells.get("sample", ())
@@ -81,42 +81,47 @@ def read_sample_table(
     )
 
 
-def _column(table: Table, role: str, given: Any, is_own: bool) -> int | None:
+def _column(table: Table, role: str, given: Any, has_named_columns: bool) -> int | None:
     if given is not None:
         with located(role):
             return table.find(given)
-    further = _POPULATIONS if role == "replicate" and not is_own else set()
-    return table.only(_HEADERS[role] | further, role)
+    further = _POPULATIONS if role == "replicate" and not has_named_columns else set()
+    return table.only_column(_HEADERS[role] | further, role)
 
 
-def _column_of_names(table: Table, names: list[str], is_own: bool) -> int | None:
-    """The column that holds the file's names, whatever it is called, lest rows go by order."""
+def _column_of_names(table: Table, names: list[str], has_named_columns: bool) -> int | None:
+    """The column that holds the file's sample names, under any header, or None.
+
+    Without one, rows are matched to samples by their order.
+    """
     known = set(filter(is_word, names))
     shared = [len(known.intersection(table.text(i))) for i in range(len(table.names))]
     best = [i for i, count in enumerate(shared) if count == max(shared) > 0]
-    if len({tuple(table.text(i)) for i in best}) > 1 or (is_own and any(names) and not best):
+    if len({tuple(table.text(i)) for i in best}) > 1 or (
+        has_named_columns and any(names) and not best
+    ):
         raise ValueError(
-            f"It is not clear which column names the file's samples, {some(names[:3])} and so on. "
-            f"Set `sample` to one of {table.listed(best or None)}."
+            f"It is not clear which column names the file's samples, {first_few(names[:3])} and "
+            f"so on. Set `sample` to one of {table.labels(best or None)}."
         )
     return best[0] if best else None
 
 
-def _keep_those_in_the_file(table: Table, column: int, names: list[str]) -> None:
+def _keep_samples_in_file(table: Table, column: int, names: list[str]) -> None:
     listed, known = table.text(column), set(names)
     present = np.array([name in known for name in listed])
     if not present.any():
         raise ValueError(
-            f"The column {table.label(column)} has {some(listed)}, but the file's samples are "
-            f"{some(names)}. Set `sample` to the column that has the file's names."
+            f"The column {table.label(column)} has {first_few(listed)}, but the file's samples are "
+            f"{first_few(names)}. Set `sample` to the column that has the file's names."
         )
     if absent := [name for name in listed if name not in known]:
-        table.notes.append(f"Left out {len(absent):,} rows not in the file: {some(absent)}.")
+        table.notes.append(f"Left out {len(absent):,} rows not in the file: {first_few(absent)}.")
     table.keep(present)
 
 
 def _require_one_line(table: Table, replicate: int | None) -> None:
-    for column in table.called({"line", "treatment"}):
+    for column in table.columns_named({"line", "treatment"}):
         if column != replicate and len(set(table.text(column))) > 1:
             raise ValueError(
                 f"The column {table.label(column)} has several values, but a design is for the "
@@ -134,12 +139,12 @@ def _require_generations(table: Table, column: int, clock: Clock) -> None:
         )
 
 
-def _filled(table: Table, column: int) -> tuple[str, ...]:
+def _required_cells(table: Table, column: int) -> tuple[str, ...]:
     table.used[column] = None
     cells = tuple(table.text(column))
     if "" in cells:
         raise ValueError(
-            f"{table.absence(cells.index(''), column)} Fill it, or leave such samples out "
+            f"{table.explain_missing(cells.index(''), column)} Fill it, or leave such samples out "
             f"with where='{table.label(column)} != NA'."
         )
     return cells
@@ -161,5 +166,5 @@ def _columns_used(table: Table, used: dict[str, int]) -> list[str]:
     if "sample" not in used:
         lines.append("The design names no samples, so its rows go with the file's in order.")
     if unused := [i for i in range(len(table.names)) if i not in table.used]:
-        lines.append(f"Columns of the design not used: {table.listed(unused)}.")
+        lines.append(f"Columns of the design not used: {table.labels(unused)}.")
     return lines

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..options.of_tables import Clock
-from ..options.registry import chosen, require_known
+from ..options.registry import option_group, require_known
 from ..sites.collector import SiteCollector
-from ..sites.picking import Picker
+from ..sites.filtering import SiteFilter
 from ..sites.plan import plan_for, third_allele_share
 from ..sites.result import Sites
 from ..text import MEGABYTE, FilePath, located, open_text
 from .design import match_samples, read_design
-from .joining import finished, picker_for
+from .joining import finish_sites, site_filter_for
 from .lines import MALFORMED, MalformedSites, SiteLines
-from .pools import merged_pools
+from .pools import pool_merger
 from .sync_lines import BASES, SyncText
 
 MAX_LINE = MEGABYTE
@@ -56,37 +56,37 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
         with open_text(path) as stream:
             text = SyncText(SiteLines(stream, _BLOCK, MAX_LINE), notes)
             design = read_design(path, text.names, options, notes)
-            samples = match_samples(design, text.names, chosen(Clock, options), notes)
-            pools = merged_pools(samples, text.names, design, options, notes)
+            samples = match_samples(design, text.names, option_group(Clock, options), notes)
+            pools = pool_merger(samples, text.names, design, options, notes)
             collector = SiteCollector(pools.samples, plan_for(options, "reads"), notes)
-            picker = picker_for(options)
+            site_filter = site_filter_for(options)
             for sites, references, counts, faults in text:
-                if not picker.takes_all:
-                    wanted = picker.among(sites)
-                    collector.dropped[picker.reason] += int((~wanted).sum())
+                if not site_filter.takes_all:
+                    wanted = site_filter.mask(sites)
+                    collector.dropped[site_filter.reason] += int((~wanted).sum())
                     sites, references, counts = sites[wanted], references[wanted], counts[wanted]
-                malformed.sound += len(sites)
+                malformed.valid += len(sites)
                 for site, fault in faults:
-                    if picker.wants(site):
+                    if site_filter.wants(site):
                         malformed.add(fault)
                     else:
-                        collector.dropped[picker.reason] += 1
-                counts = pools.added(counts[:, pools.columns], collector.samples)
-                _add(collector, picker, sites, references, counts, tolerance)
-        malformed.settle(notes)
+                        collector.dropped[site_filter.reason] += 1
+                counts = pools.sum_counts(counts[:, pools.columns], collector.samples)
+                _add_block(collector, site_filter, sites, references, counts, tolerance)
+        malformed.report(notes)
         collector.dropped[MALFORMED] = malformed.count
-        return finished(picker, collector)
+        return finish_sites(site_filter, collector)
 
 
-def _add(
+def _add_block(
     collector: SiteCollector,
-    picker: Picker,
+    site_filter: SiteFilter,
     names: np.ndarray,
     references: np.ndarray,
     counts: np.ndarray,
     tolerance: float,
 ) -> None:
-    """Find each site's two alleles, and hand on the counted one's frequency."""
+    """Find each site's two alleles, and add the counted one's frequency to the collector."""
     totals, sites = counts.sum(axis=1), np.arange(len(names))
     # In a tie the reference wins, so that it is the other allele where only one was seen.
     ranks = totals[:, :4] + 0.5 * (np.arange(4) == references[:, None])
@@ -94,14 +94,14 @@ def _add(
     reads = totals[:, :4].sum(axis=1) + totals[:, 5]
     further = reads - totals[sites, first] - totals[sites, second]
     faults = {"a third allele or a deletion": further > tolerance * reads}
-    kept = collector.sieve(np.ones(len(names), dtype=bool), faults)
+    kept = collector.drop(np.ones(len(names), dtype=bool), faults)
     other, counted = np.where(second == references, [second, first], [first, second])
     # Where only one base was seen, the second allele is not known.
     varies = kept & (totals[sites, other] > 0) & (totals[sites, counted] > 0)
-    if picker.needs_alleles:
-        kept = collector.sieve(kept, {"no variation": ~varies})
+    if site_filter.needs_alleles:
+        kept = collector.drop(kept, {"no variation": ~varies})
     bases = ((BASES[i], BASES[j]) for i, j in zip(other[varies], counted[varies], strict=True))
-    kept[varies] = collector.sieve(kept[varies], picker.faults(names[varies], bases))
+    kept[varies] = collector.drop(kept[varies], site_filter.faults(names[varies], bases))
     depth = counts[sites, :, other] + counts[sites, :, counted]
     frequency = counts[sites, :, counted] / np.maximum(depth, 1)
     collector.add(names[kept], frequency[kept], depth[kept])

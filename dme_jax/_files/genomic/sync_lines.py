@@ -1,4 +1,4 @@
-"""The text of a sync file: its header, and the counts in its lines."""
+"""Parsing a sync file: its header, and the counts in its lines."""
 
 import collections
 import itertools
@@ -17,11 +17,11 @@ _CELL = r"(?:[0-9]{1,9}(?::[0-9]{1,9}){5}|\.(?::\.){5}|-)"
 # What may follow the counts, such as the p-value and odds ratio of PoPoolation2's cmh-test.pl.
 _APPENDED = r"(?!\S*:\S*:|-(?!\S))\S+"
 _MASKED_AS_ZERO = str.maketrans(":.", " 0")
-_SURVEYED = 50  # The first sites, of which most set the number of columns.
+_FIRST_SITES = 50  # The number of columns is the commonest among this many first sites.
 
 
 class SyncBlock(NamedTuple):
-    """Some sites. A reference is an index of `BASES`, or -1."""
+    """A block of sites. A reference is an index of `BASES`, or -1."""
 
     names: Shaped[np.ndarray, " sites"]
     references: Int[np.ndarray, " sites"]
@@ -30,14 +30,14 @@ class SyncBlock(NamedTuple):
 
 
 class SyncText:
-    """The samples' `names`, which are "" without a header, and then the sites in blocks."""
+    """A sync file, as an iterable of `SyncBlock`. The samples' `names` are "" without a header."""
 
     def __init__(self, lines: SiteLines, notes: list[str]) -> None:
         self._lines, blocks = lines, iter(lines)
         self._header, first = _header_and_first_sites(blocks)
         self._blocks = itertools.chain([first], blocks)
         sites = (line for _, line in first if _is_site(line))
-        shapes = collections.Counter(map(_shape, itertools.islice(sites, _SURVEYED)))
+        shapes = collections.Counter(map(_shape, itertools.islice(sites, _FIRST_SITES)))
         named = len(self._header)
         count, has_more = max(shapes, key=lambda x: (shapes[x], x[0] == named, x[0]))
         if count < 1:
@@ -56,9 +56,9 @@ class SyncText:
         )
 
     def __iter__(self) -> Iterator[SyncBlock]:
-        return map(self._parsed, self._blocks)
+        return map(self._parse, self._blocks)
 
-    def _parsed(self, lines: NumberedLines) -> SyncBlock:
+    def _parse(self, lines: NumberedLines) -> SyncBlock:
         names, references, cells, faults = [], [], [], []
         matching = self._pattern.fullmatch
         for number, line in lines:
@@ -67,9 +67,9 @@ class SyncText:
                 names.append(f"{match[1]}:{match[2]}")
                 references.append(BASES.find(match[3].upper()))
                 cells.append(match[4])
-            elif not self._is_remark(number, line):
+            elif not self._is_skipped(number, line):
                 fault = _fault(number, line, len(self.names))
-                self._lines.require_ended(number, fault)
+                self._lines.require_not_truncated(number, fault)
                 faults.append((":".join(_fields(line)[:2]), fault))
         text = "".join(cells).replace("-", ".:.:.:.:.:.").translate(_MASKED_AS_ZERO)
         counts = np.fromstring(text, dtype=np.int64, sep=" ").reshape(
@@ -77,7 +77,7 @@ class SyncText:
         )
         return SyncBlock(np.array(names, dtype=object), np.array(references, int), counts, faults)
 
-    def _is_remark(self, number: int, line: str) -> bool:
+    def _is_skipped(self, number: int, line: str) -> bool:
         """Whether a line is a comment, a row of empty cells, or the header of a joined file."""
         fields = _fields(line)
         names = _names(line) if fields[1:] and fields[1].casefold().startswith("pos") else []
@@ -90,7 +90,7 @@ class SyncText:
 
 
 def is_sync(start: str) -> bool:
-    """Whether text that begins so is a sync file."""
+    """Whether a file is a sync file, from its first characters."""
     return re.search(r'[\s",;][0-9.]{1,9}(?::[0-9.]{1,9}){5}(?:[\s",;]|$)', start) is not None
 
 
@@ -100,7 +100,7 @@ def _header_and_first_sites(blocks: Iterator[NumberedLines]) -> tuple[list[str],
         for i, (_, line) in enumerate(lines):
             if _is_site(line):
                 first = lines[i:]
-                while len(first) < _SURVEYED and (more := next(blocks, None)) is not None:
+                while len(first) < _FIRST_SITES and (more := next(blocks, None)) is not None:
                     first += more
                 return header, first
             header = _names(line) or header
@@ -125,7 +125,7 @@ def _is_site(line: str) -> bool:
 
 
 def _fields(line: str) -> list[str]:
-    """A line's cells as a sync file has them, though R or a spreadsheet saved it."""
+    """A line's cells, after undoing any changes that R or a spreadsheet made in saving it."""
     parts = line.split("\t", 2)
     if len(parts) == 3 and (position := position_in(parts[1])):  # It may hold spaces.
         line = f"{parts[0]} {position} {parts[2]}"

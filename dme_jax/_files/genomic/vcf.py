@@ -6,21 +6,21 @@ import numpy as np
 
 from ..options.of_sites import VcfField
 from ..options.of_tables import Clock
-from ..options.registry import chosen, require_known
+from ..options.registry import option_group, require_known
 from ..sites.collector import SiteCollector
 from ..sites.plan import SitePlan, Source, plan_for, third_allele_share
 from ..sites.result import Sites
 from ..sites.samples import Merger
 from ..text import FilePath, located
-from .calls.fields import relative
+from .calls.field_detection import default_field, has_identifiers
+from .calls.fields import normalise_likelihoods
 from .calls.file import open_vcf
-from .calls.ploidy import counted_once, haploid_samples, without_heterozygotes
-from .calls.survey import default_field, has_identifiers
-from .calls.walk import Reading, SiteWalk
+from .calls.ploidy import count_haploids_once, haploid_samples, without_heterozygotes
+from .calls.reader import FieldRequest, SiteReader
 from .design import match_samples, read_design
-from .joining import finished, picker_for
+from .joining import finish_sites, site_filter_for
 from .lines import MALFORMED
-from .pools import merged_pools
+from .pools import pool_merger
 
 _SOURCES: dict[str, Source] = {
     "GT": "copies",
@@ -51,17 +51,17 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
     with located(path):
         require_known(options, "vcf")
         with open_vcf(path) as file:
-            names, notes, given = file.samples, list[str](), chosen(VcfField, options)
+            names, notes, given = file.samples, list[str](), option_group(VcfField, options)
             design = read_design(path, names, options, notes)
-            samples = match_samples(design, names, chosen(Clock, options), notes)
-            field = given.field or default_field(path, file.declares, samples, options, notes)
+            samples = match_samples(design, names, option_group(Clock, options), notes)
+            field = given.field or default_field(path, file.field_types, samples, options, notes)
             plan = plan_for(options, _SOURCES[field])
-            picker = picker_for(
+            site_filter = site_filter_for(
                 options, options.get("effects") is not None and has_identifiers(path)
             )
             notes.append(f"The counted allele is the alternative one, from the field {field}.")
             if field == "AD":
-                merger = merged_pools(samples, names, design, options, notes)
+                merger = pool_merger(samples, names, design, options, notes)
                 haploid = np.zeros(merger.columns.size, dtype=bool)
             else:
                 _require_no_pools(plan, options)
@@ -71,26 +71,26 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
                 )
             collector = SiteCollector(merger.samples, plan, notes)
             share, used = third_allele_share(options), [names[i] for i in merger.columns]
-            walk = SiteWalk(
-                file, Reading(field, merger.columns, share, given.keep_structural), picker
+            reader = SiteReader(
+                file, FieldRequest(field, merger.columns, share, given.keep_structural), site_filter
             )
-            for block in walk.blocks():
-                faults = picker.faults(block.names, block.alleles)
-                kept = collector.sieve(np.ones(len(block.names), dtype=bool), faults)
+            for block in reader.blocks():
+                faults = site_filter.faults(block.names, block.alleles)
+                kept = collector.drop(np.ones(len(block.names), dtype=bool), faults)
                 sites, ids = block.names[kept], block.ids[kept]
                 if plan.source == "likelihoods":
-                    logs = relative(without_heterozygotes(block.values, haploid))
+                    logs = normalise_likelihoods(without_heterozygotes(block.values, haploid))
                     collector.add_likelihoods(sites, logs[kept][:, collector.samples.columns], ids)
                 else:
-                    counts = counted_once(block, haploid, used)[kept]
-                    counts = merger.added(counts, collector.samples)
+                    counts = count_haploids_once(block, haploid, used)[kept]
+                    counts = merger.sum_counts(counts, collector.samples)
                     depth = counts[..., 0] + counts[..., 1]
                     collector.add(sites, counts[..., 1] / np.maximum(depth, 1), depth, ids)
-        walk.malformed.settle(notes)
-        collector.dropped.update({**walk.dropped, MALFORMED: walk.malformed.count})
-        if walk.failed:
-            notes.append(f"{walk.failed:,} values of samples fail their FT, and are missing.")
-        return finished(picker, collector)
+        reader.malformed.report(notes)
+        collector.dropped.update({**reader.dropped, MALFORMED: reader.malformed.count})
+        if reader.failed:
+            notes.append(f"{reader.failed:,} values of samples fail their FT, and are missing.")
+        return finish_sites(site_filter, collector)
 
 
 def _require_no_pools(plan: SitePlan, options: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from ..._model.genetics.loci import Loci
 from ..._model.unknowns.free import Value
 from ..data import DataSource
 from ..options.registry import OPTIONS
-from ..plain import as_table, as_typed, beside
+from ..plain import as_table, as_typed, resolve_path
 from ..tables.observations import open_table
 from ..tables.schedules import Schedules, from_column
 from ..tables.table import name_of
@@ -21,7 +21,7 @@ _CLOCK = ("generation_time", "ages", "origin")
 class ColumnSchedules:
     """Reads each column that a model file names, once for all its lines.
 
-    `splits` has the generation in which each line begins that branches from another.
+    `splits` gives the generation at which each branch leaves its parent line.
 
     Attributes:
         line: The line that is being built, if the file has lines.
@@ -39,7 +39,7 @@ class ColumnSchedules:
         self._read: dict[int, Schedules] = {}
 
     def __call__(self, key: str, node: Mapping[str, Any], kind: str) -> Value:
-        """The schedule of the present `line`. `kind` is the default where it stands."""
+        """The schedule of the current `line`. `kind` applies unless the node gives its own."""
         if id(node) not in self._read:
             own = as_table(key, node, ("column", "file", "kind", "for_trait", *_TABLE_OPTIONS))
             with located(key):
@@ -71,7 +71,7 @@ class ColumnSchedules:
         kind = as_typed("kind", own.pop("kind", kind), str, "text in quotes")
         trait = as_typed("for_trait", own.pop("for_trait", self.trait), str, "a name in quotes")
         if "file" in own:
-            source = beside(self._folder, "file", own.pop("file"))
+            source = resolve_path(self._folder, "file", own.pop("file"))
             shared = {} if own.keys() & set(_CLOCK) else data.clock
         elif data.source is None:
             raise ValueError(

@@ -89,7 +89,7 @@ def _load(text: str) -> Any:
 
 
 def _require_small(text: str) -> None:
-    """Refuse YAML whose aliases unfold into something huge, without unfolding them."""
+    """Refuse YAML whose aliases expand to something huge, without expanding them."""
     from ruamel.yaml import YAML, events
 
     total, sizes, opened = 0, {}, []
@@ -127,6 +127,7 @@ def _lineage(graph: Any, name: str | None) -> list[tuple[Any, float]]:
 
 
 def _require_closed(graph: Any, name: str, youngest: float) -> None:
+    """Raise if migrants enter the deme before the age `youngest`."""
     flows = [m.source for m in graph.migrations if _enters(m, name, youngest)]
     flows += [p.sources[0] for p in graph.pulses if p.dest == name and p.time >= youngest]
     if flows:

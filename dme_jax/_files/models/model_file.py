@@ -91,12 +91,12 @@ def read_model_file(
 def parse_model_file(
     text: str, folder: Path, data: Any = None, flags: Mapping[str, Any] | None = None
 ) -> ModelFile:
-    """The same from a file's text. Other files are looked for in `folder`."""
-    document = _checked(_parse(text), (*_KEYS, *_RUN_KEYS))
+    """Parse a model file's text. Other files that it names are looked for in `folder`."""
+    document = _check_document(_parse(text), (*_KEYS, *_RUN_KEYS))
     options = read_data_options(document.get("data", {}), folder)
     given = {name: value for name, value in (flags or {}).items() if value is not None}
     dataset = DataSource(data, options | given)
-    columns = ColumnSchedules(folder, dataset, _splits(document.get("lines")))
+    columns = ColumnSchedules(folder, dataset, _branch_times(document.get("lines")))
     return ModelFile(
         model=build_models(_with_replicates(document, dataset), folder, ValueReader(columns)),
         times=read_times(document.get("times")),
@@ -112,13 +112,14 @@ def parse_model_file(
 
 def model_from_dict(document: Mapping[str, Any], values: ValueReader | None = None) -> Models:
     """The inverse of `model_to_dict`. It opens no other file."""
-    return build_models(_checked(document, _KEYS), None, values)
+    return build_models(_check_document(document, _KEYS), None, values)
 
 
 def _with_replicates(document: dict[str, Any], dataset: DataSource) -> dict[str, Any]:
-    """The document with `[lines.large]` for each of `large/0` ..., if they take columns.
+    """The document, with a copy of `[lines.large]` for each replicate `large/0`, `large/1`, ...
 
-    Each replicate then has its own schedule. Without columns, a fit gives them all one model.
+    This is needed only if it takes columns, so that each replicate has its own schedule. Without
+    columns, a fit gives them all one model.
     """
     lines = document.get("lines")
     if not isinstance(lines, dict) or not _names_a_column([document.get("forces"), lines]):
@@ -136,8 +137,8 @@ def _with_replicates(document: dict[str, Any], dataset: DataSource) -> dict[str,
     return document | {"lines": copies}
 
 
-def _splits(lines: Any) -> dict[str, float]:
-    """When each line branches from another. Faults in the tables are left for their reader."""
+def _branch_times(lines: Any) -> dict[str, float]:
+    """The generation at which each branch begins. Malformed tables are reported later."""
     splits = {}
     for name, line in lines.items() if isinstance(lines, dict) else ():
         start = line.get("start") if isinstance(line, dict) else None
@@ -157,7 +158,7 @@ def _names_a_column(nodes: list[Any]) -> bool:
 
 
 def _plain_spaces(match: re.Match[str]) -> str:
-    """Text copied from a web page has no-break spaces. Within quotes they may be meant."""
+    """Replace no-break spaces, which text copied from a web page often has."""
     return re.sub("[\xa0\u2009\u202f\u3000]", " ", match[0])
 
 
@@ -175,7 +176,7 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _checked(document: Any, known: tuple[str, ...]) -> dict[str, Any]:
+def _check_document(document: Any, known: tuple[str, ...]) -> dict[str, Any]:
     version = document.get("format_version", 1) if isinstance(document, Mapping) else 1
     require_version(version, FORMAT_VERSION)
     return as_table("the model file", document, known)

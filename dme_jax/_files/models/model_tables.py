@@ -23,7 +23,7 @@ from ..._model.written.document import (
     arguments_of,
 )
 from ..genomic.effects import EFFECT_OPTIONS, read_effects
-from ..plain import as_table, beside
+from ..plain import as_table, resolve_path
 from ..text import located
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind
@@ -86,7 +86,7 @@ def build_models(
                 if key in _FORCE_KEYS:
                     raise ValueError(f"`{key}` is a force. Write it as forces.{key}.")
             own = _parts(as_table("the line", line, MODEL_KEYS))
-            models[name] = builder.model(_overridden(base, own))
+            models[name] = builder.model(_override(base, own))
     return as_lines(models)
 
 
@@ -130,22 +130,23 @@ def _start_kind(table: Mapping[str, Any]) -> type | None:
     )
 
 
-def _overridden(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
-    base = _inherited(base, line["start"])
+def _override(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
+    """The parts of a line's model: the shared `base`, overridden key by key."""
+    base = _inherit(base, line["start"])
     parts = base | {
-        key: _merged(base.get(key), node) if key in MODEL_NUMBERS else node
+        key: _merge(base.get(key), node) if key in MODEL_NUMBERS else node
         for key, node in line.items()
     }
     for name in _TABLES:
-        replaced = {rival for key in line[name] for rival in _rivals(name, key)}
+        replaced = {other for key in line[name] for other in _alternative_keys(name, key)}
         kept = {key: node for key, node in base[name].items() if key not in replaced}
-        own = {key: _merged(base[name].get(key), node) for key, node in line[name].items()}
+        own = {key: _merge(base[name].get(key), node) for key, node in line[name].items()}
         parts[name] = kept | own
     return parts
 
 
-def _inherited(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
-    """The shared parts, less what a line's own start says in another way."""
+def _inherit(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
+    """The shared parts that a line inherits, less those that its own `start` replaces."""
     shared, kind = _start_kind(base["start"]), _start_kind(start)
     if shared and all(key in _STARTS[shared] for key in start):
         kind = shared
@@ -158,23 +159,23 @@ def _inherited(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
     return base | {"initial_trait_mean": None} if kind is Branch else base
 
 
-def _merged(shared: Any, own: Any) -> Any:
-    """A line's value. If it gives only some arguments of the shared one, the rest are kept."""
+def _merge(shared: Any, own: Any) -> Any:
+    """Merge a line's value into the shared one. Arguments that it does not give are kept."""
     if all(isinstance(x, Mapping) and isinstance(x.get(TRAITS), Mapping) for x in (shared, own)):
-        merged = {name: _merged(shared[TRAITS].get(name), x) for name, x in own[TRAITS].items()}
+        merged = {name: _merge(shared[TRAITS].get(name), x) for name, x in own[TRAITS].items()}
         return own | {TRAITS: shared[TRAITS] | merged}
     kind = compound_kind(shared)
     if kind and compound_kind(own) and own.keys() <= arguments_of(kind).keys():
-        return shared | {key: _merged(shared.get(key), node) for key, node in own.items()}
+        return shared | {key: _merge(shared.get(key), node) for key, node in own.items()}
     return own
 
 
-def _rivals(table: str, key: str) -> tuple[str, ...]:
-    """The keys that say the same thing as `key` in another way."""
+def _alternative_keys(table: str, key: str) -> tuple[str, ...]:
+    """The keys that `key` overrides, since they set the same thing in another way."""
     if table == "loci":
         return {"file": _LISTED_LOCI_KEYS, "effects": _EFFECTS_FILE_KEYS}.get(key, ())
-    twins = [(scaled, force) for scaled, (force, _) in SCALED.items() if key in (scaled, force)]
-    return twins[0] if twins else ()
+    pairs = [(scaled, force) for scaled, (force, _) in SCALED.items() if key in (scaled, force)]
+    return pairs[0] if pairs else ()
 
 
 def _block_labels(node: Any) -> list[str | int] | None:
@@ -184,7 +185,7 @@ def _block_labels(node: Any) -> list[str | int] | None:
 
 
 class _Builder:
-    """Builds the models of one document, which share their markers."""
+    """Builds the models of one document, which share their free values."""
 
     def __init__(self, folder: Path | None, values: ValueReader) -> None:
         self.folder, self.values = folder, values
@@ -199,10 +200,12 @@ class _Builder:
         with located("[loci]"):
             loci, frequencies = self._loci(parts["loci"], parts.get(TRAITS))
         with located("[start]"):
-            begun = frequencies if frequencies and not start else self._start(start, history)
+            initial_state = (
+                frequencies if frequencies and not start else self._start(start, history)
+            )
         given = [key for key in MODEL_NUMBERS if parts.get(key) is not None]
         numbers = {key: self.values.numbers(key, parts[key]) for key in given}
-        return Model(built, begun, loci, **numbers, traits=parts.get(TRAITS))
+        return Model(built, initial_state, loci, **numbers, traits=parts.get(TRAITS))
 
     def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:
         if size is None:
@@ -273,4 +276,4 @@ class _Builder:
     def _path(self, key: str, node: Any) -> Path:
         if self.folder is None:
             raise ValueError(f"{key} names another file. Only a model file may do that.")
-        return beside(self.folder, key, node)
+        return resolve_path(self.folder, key, node)

@@ -1,4 +1,4 @@
-"""Numbers, `Free` markers and schedules, from the plain values of a model file."""
+"""Parsing a model file's values into numbers, `Free` values and schedules."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,11 +15,11 @@ from ..text import located
 from .columns import ColumnSchedules
 
 _UNIT_KEYS = ("scale", "given_as")
-_MARKER_KEYS = ("name", "shared", *_UNIT_KEYS)
+_FREE_KEYS = ("name", "shared", *_UNIT_KEYS)
 _KEYS = {
     "column": ("column", "file", "kind"),
-    "free": ("free", "lower", "upper", *_MARKER_KEYS),
-    "free_curve": ("free_curve", "smoothness", "initial", *_MARKER_KEYS),
+    "free": ("free", "lower", "upper", *_FREE_KEYS),
+    "free_curve": ("free_curve", "smoothness", "initial", *_FREE_KEYS),
     "steps": ("steps", "at"),
     "ramp": ("ramp", "at", "log"),
     "spline": ("spline", "at", "log"),
@@ -48,14 +48,14 @@ def _numbers(key: str, node: Any) -> Any:
 
 
 class ValueReader:
-    """Reads values, and gives one marker for each definition, name or `shared` label."""
+    """Parses values. Places with the same definition or `shared` label get the same `Free`."""
 
     def __init__(self, columns: ColumnSchedules | None = None) -> None:
         self.columns = columns
-        self._markers: dict[tuple[str, Any], tuple[Any, Value]] = {}
+        self._free_values: dict[tuple[str, Any], tuple[Any, Value]] = {}
 
     def force(self, key: str, node: Any, is_differential: bool = False) -> Value:
-        """A number, a marker, a schedule, or a compound of those."""
+        """A force: a number, a free value, a schedule, or an object such as a `Differential`."""
         if not isinstance(node, Mapping):
             return self.numbers(key, node)
         if TRAITS in node:
@@ -72,7 +72,7 @@ class ValueReader:
                 raise ValueError(f"{key} names a column. Only a model file's forces may do that.")
             return self.columns(key, node, "differentials" if is_differential else "steps")
         if kind not in SCHEDULES:
-            return self._marker(key, node, kind)
+            return self._free_value(key, node, kind)
         as_table(key, node, _KEYS[kind], ["at"])
         values = self.numbers(f"{key}.{kind}", node[kind])
         at = self.numbers(f"{key}.at", node["at"])
@@ -81,7 +81,10 @@ class ValueReader:
             return SCHEDULES[kind](values, at, **({"log": True} if log else {}))
 
     def compound(self, key: str, node: Mapping[str, Any], kind: type) -> Any:
-        """An object from a table of its arguments. `key` is "" for a start, of numbers."""
+        """An instance of `kind` from a table of its arguments.
+
+        `key` is "" for a start, whose arguments are numbers and not schedules.
+        """
         known = arguments_of(kind)
         required = [name for name, default in known.items() if default is REQUIRED]
         arguments = {}
@@ -99,7 +102,7 @@ class ValueReader:
             return kind(**arguments)
 
     def numbers(self, key: str, node: Any) -> Value:
-        """A number, a list, its rows or one for each trait, free or fixed in whole or in part."""
+        """A number, a list, a matrix or a value for each trait. Any part may be free."""
         if isinstance(node, list):
             return [self.numbers(f"{key}[{i}]", item) for i, item in enumerate(node)]
         if isinstance(node, Mapping) and TRAITS in node:
@@ -121,31 +124,31 @@ class ValueReader:
 
     def _entry(self, key: str, node: Any) -> Value:
         if isinstance(node, Mapping):
-            return self._marker(key, node, "free")
+            return self._free_value(key, node, "free")
         return as_number(key, node)
 
-    def _marker(self, key: str, node: Mapping, kind: str) -> Value:
+    def _free_value(self, key: str, node: Mapping, kind: str) -> Value:
         as_table(key, node, _KEYS[kind], [kind])
         name = as_typed(f"{key}.name", node.get("name"), str, "text in quotes")
         shared = as_typed(f"{key}.shared", node.get("shared"), int, "a whole number")
         identity = ("node", id(node)) if shared is None else ("shared", shared)
         definition = {k: v for k, v in node.items() if k not in _UNIT_KEYS}
-        if identity not in self._markers:
+        if identity not in self._free_values:
             build = _free if kind == "free" else _curve
-            self._markers[identity] = (definition, build(key, node, name))
-        first, marker = self._markers[identity]
+            self._free_values[identity] = (definition, build(key, node, name))
+        first, free_value = self._free_values[identity]
         if definition != first:
             raise ValueError(
                 f"{key} has shared = {shared}, but differs from the first value with that label. "
                 "Write the two alike, or give them different labels."
             )
         if "scale" not in node:
-            return marker
+            return free_value
         scale = as_number(f"{key}.scale", node["scale"])
         if not 0 < scale < math.inf:
             raise wrong(f"{key}.scale", scale, "a finite number above 0")
         given_as = as_typed(f"{key}.given_as", node.get("given_as"), str, "text in quotes")
-        return rescaled(marker, scale, given_as or "unscaled")
+        return rescaled(free_value, scale, given_as or "unscaled")
 
 
 def _free(key: str, node: Mapping, name: str | None) -> Free:

@@ -11,8 +11,8 @@ from ..._errors import wrong
 from ..._model.data.observations import QUANTITIES
 from ..._model.forces import DOMAINS
 from ..._model.numbers import as_times
-from ..options.registry import OPTIONS, checked
-from ..plain import as_number, as_table, as_typed, beside
+from ..options.registry import OPTIONS, check_option
+from ..plain import as_number, as_table, as_typed, resolve_path
 from ..text import located
 from .model_values import ValueReader
 
@@ -40,9 +40,9 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
     options = as_table("[data]", node, OPTIONS)
     with located("[data]"):
         for name, value in options.items():
-            checked(name, value)
+            check_option(name, value)
             if OPTIONS[name].kind == "path":
-                options[name] = str(beside(folder, name, value))
+                options[name] = str(resolve_path(folder, name, value))
     return options
 
 
@@ -73,18 +73,18 @@ def read_sweep(node: Any) -> dict[str, np.ndarray]:
     if not isinstance(node, Mapping):
         raise wrong("sweep", node, "a table [sweep], with a list of values for each name")
     grid = {}
-    for name, values in _flattened(node):
+    for name, values in _flatten(node):
         if name in grid:
             raise ValueError(f"[sweep] gives {name} twice. Keep one.")
         grid[name] = _values(f"sweep.{name}", values)
     return grid
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML makes nested tables of a dotted name that is not in quotes."""
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The entries by dotted name. TOML makes nested tables of one that is not in quotes."""
     for name, node in table.items():
         if isinstance(node, Mapping) and node and not node.keys() & {"start", "stop", "count"}:
-            yield from _flattened(node, f"{prefix}{name}.")
+            yield from _flatten(node, f"{prefix}{name}.")
         else:
             yield prefix + name, node
 

@@ -1,4 +1,4 @@
-"""How an option is declared."""
+"""Declaring a reader's option."""
 
 import dataclasses
 from typing import Any
@@ -11,6 +11,10 @@ def option(
     choices: tuple[str, ...] = (),
     also: tuple[str, ...] = (),
 ) -> Any:
-    """`also` lists formats that take this option, though not the rest of its group."""
+    """A dataclass field that declares an option.
+
+    `kind` is as in `registry.Option`, and `text` is its line of help. `also` lists further formats
+    that take this option, though not the rest of its group.
+    """
     metadata = {"kind": kind, "help": text, "choices": choices, "formats": also}
     return dataclasses.field(default=default, metadata=metadata)

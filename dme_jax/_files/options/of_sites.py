@@ -7,8 +7,8 @@ from .declare import option
 
 
 @dataclasses.dataclass(frozen=True)
-class Pooling:
-    """How replicates and sites are put together."""
+class Aggregation:
+    """How replicates and sites are filtered and combined."""
 
     combine: str = option(
         "text",
@@ -31,7 +31,7 @@ class Pooling:
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampling:
+class DesignOptions:
     """When and where each sample of a sync or VCF file was taken."""
 
     design: Any = option("path", "A table of sample, time and replicate, or a .pops file.")
@@ -74,7 +74,7 @@ class VcfField:
 
 
 @dataclasses.dataclass(frozen=True)
-class Joining:
+class EffectOptions:
     """How the sites of a sync or VCF file are joined to their effects on a trait."""
 
     effects: Any = option("path", "A table of effects, whose sites make one series.")

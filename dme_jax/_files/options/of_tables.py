@@ -7,13 +7,16 @@ from .declare import option
 
 _GENOMIC = ("sync", "vcf")
 
-# The options of `Saving` that hold for a table of effects, as well as for the design.
-SAVED_ALIKE = ("encoding", "decimal", "missing")
+# The options of `Dialect` that apply to a table of effects, as well as to the design.
+SHARED_DIALECT = ("encoding", "decimal", "missing")
 
 
 @dataclasses.dataclass(frozen=True)
-class Saving:
-    """How a table was saved. For a sync or VCF file, that table is its design."""
+class Dialect:
+    """How a table was saved, and which rows to keep.
+
+    For a sync or VCF file, that table is its design.
+    """
 
     sheet: str | None = option("text", "The workbook's sheet, by name or position.")
     encoding: str | None = option("text", "The text encoding, such as cp1250.")

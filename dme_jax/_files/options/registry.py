@@ -12,14 +12,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from ..._errors import unknown_name
-from .of_sites import Joining, Pooling, Sampling, SyncAlleles, VcfField
-from .of_tables import Clock, Columns, Saving, Trait
+from .of_sites import Aggregation, DesignOptions, EffectOptions, SyncAlleles, VcfField
+from .of_tables import Clock, Columns, Dialect, Trait
 
 GROUPS: dict[str, tuple[Any, ...]] = {
-    "table": (Saving, Columns, Trait, Clock, Pooling),
-    "paleots": (Saving, Trait, Clock),
-    "sync": (Sampling, Saving, Clock, Pooling, SyncAlleles, Joining),
-    "vcf": (Sampling, Saving, Clock, Pooling, VcfField, Joining),
+    "table": (Dialect, Columns, Trait, Clock, Aggregation),
+    "paleots": (Dialect, Trait, Clock),
+    "sync": (DesignOptions, Dialect, Clock, Aggregation, SyncAlleles, EffectOptions),
+    "vcf": (DesignOptions, Dialect, Clock, Aggregation, VcfField, EffectOptions),
 }
 
 
@@ -37,7 +37,7 @@ class Option(NamedTuple):
     formats: tuple[str, ...]
 
 
-def _declared() -> dict[str, Option]:
+def _collect_options() -> dict[str, Option]:
     formats = tuple(GROUPS)
     options = {"format": Option("format", "text", "The kind of file.", formats, formats)}
     for group in dict.fromkeys(group for groups in GROUPS.values() for group in groups):
@@ -48,7 +48,7 @@ def _declared() -> dict[str, Option]:
     return options
 
 
-OPTIONS = _declared()
+OPTIONS = _collect_options()
 
 Group = TypeVar("Group")
 
@@ -61,14 +61,14 @@ def require_known(options: Mapping[str, Any], format: str) -> None:
             raise unknown_name(f"option for a {format} file:", name, known)
 
 
-def chosen(group: type[Group], options: Mapping[str, Any]) -> Group:
-    """The group's own options, checked. None stands for the default."""
+def option_group(group: type[Group], options: Mapping[str, Any]) -> Group:
+    """An instance of the dataclass `group`, from its options, checked. None means the default."""
     names = [field.name for field in dataclasses.fields(group)]  # pyright: ignore[reportArgumentType]
-    return group(**{n: checked(n, options[n]) for n in names if options.get(n) is not None})
+    return group(**{n: check_option(n, options[n]) for n in names if options.get(n) is not None})
 
 
-def checked(name: str, value: Any) -> Any:
-    """One option's value, as the type that its group declares."""
+def check_option(name: str, value: Any) -> Any:
+    """Check one option's value, and convert it to the declared type."""
     option = OPTIONS[name]
     if name == "log" and str(value).lower() in ("true", "false"):
         return "e" if _flag(value) else None

@@ -1,4 +1,4 @@
-"""Blocks of sites, filtered and then streamed into means or into a series for each site."""
+"""Filtering blocks of sites, and accumulating them as means or as a series for each site."""
 
 import collections
 from collections.abc import Mapping
@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Num, Shaped
 
 from ..replicates import shared_times
-from .layout import Cells, Layout, packed
+from .layout import Cells, Layout, pack
 from .means import SiteMeans
-from .names import Encoded, encoded
+from .names import NameBytes, encode_names
 from .plan import SERIES_OPTIONS, SitePlan
 from .result import Sites
 from .samples import SampleColumns
@@ -20,15 +20,15 @@ from .spool import Spool
 MAX_JOINT = 20_000_000  # Sites times samples.
 
 Texts = Shaped[np.ndarray, " sites"]
-Marks = Bool[np.ndarray, " sites"]
+SiteMask = Bool[np.ndarray, " sites"]
 
 
 class SiteCollector:
-    """Takes blocks of sites, and holds only sums unless each site's series is wanted.
+    """Accumulates blocks of sites. It holds only sums, unless each site's series is wanted.
 
-    `samples` are those given, in order of time, less any that `combine` leaves out. Unless they
-    are individuals with genotype likelihoods, each has a time and a replicate of its own.
-    `keeps_all` keeps sites that say nothing, so that the columns of a series are those given.
+    `samples` are those given, in order of time, less any that `combine` leaves out. Unless they are
+    individuals with genotype likelihoods, each has a time and a replicate of its own. `keeps_all`
+    keeps uninformative sites too, so that a series has a column for every site given.
     """
 
     def __init__(
@@ -41,17 +41,17 @@ class SiteCollector:
         keeps_all: bool = False,
     ) -> None:
         if plan.averages_replicates:
-            samples = _shared(samples, plan, notes)
+            samples = _at_shared_times(samples, plan, notes)
         self.samples, self.dropped = samples.in_order(), collections.Counter[str]()
         self._plan, self._notes, self._keeps_all = plan, notes, keeps_all
         self._layout = Layout(self.samples, plan, populations)
         self._means = SiteMeans(self.samples, plan, populations)
         self._spool = Spool(self._layout.shape)
-        self._names, self._ids = list[Encoded](), list[Encoded]()
+        self._names, self._ids = list[NameBytes](), list[NameBytes]()
         self._kept = self._gaps = 0
 
-    def sieve(self, kept: Marks, faults: Mapping[str, Any]) -> Marks:
-        """`kept` less the faulty sites, each counted under its first fault."""
+    def drop(self, kept: SiteMask, faults: Mapping[str, Any]) -> SiteMask:
+        """The mask `kept`, less the sites in `faults`. Each is counted under its first reason."""
         for reason, faulty in faults.items():
             self.dropped[reason] += int((kept & faulty).sum())
             kept = kept & ~faulty
@@ -64,10 +64,13 @@ class SiteCollector:
         depth: Num[np.ndarray, "sites samples"],
         ids: Texts | None = None,
     ) -> None:
-        """Take some sites. `depth` counts reads or copies, as integers if the counts are whole."""
+        """Add a block of sites.
+
+        `depth` counts reads or gene copies, as integers if they are whole.
+        """
         seen = ~np.isnan(frequency) & (depth >= self._plan.least) & (depth <= self._plan.most)
         cells = np.where(seen[..., None], np.stack([frequency, depth], axis=-1), np.nan)
-        kept = self._informative(seen, cells[..., 0] > 0, cells[..., 0] < 1)
+        kept = self._informative_sites(seen, cells[..., 0] > 0, cells[..., 0] < 1)
         if self._plan.shape == "means":
             self._kept += int(kept.sum())
             self._means.add(cells[kept, :, 0], cells[kept, :, 1])
@@ -77,24 +80,24 @@ class SiteCollector:
     def add_likelihoods(
         self, names: Texts, logs: Float[np.ndarray, "sites samples 3"], ids: Texts
     ) -> None:
-        """Take log10 likelihoods, of which each individual's greatest is 0."""
+        """Add a block of log10 genotype likelihoods, of which each individual's greatest is 0."""
         seen, is_best = ~np.isnan(logs[..., 0]), logs == 0
         is_haploid = np.isnan(logs[..., 2])
         lacks_reference = np.where(is_haploid, is_best[..., 1], is_best[..., 2])
-        kept = self._informative(seen, seen & ~is_best[..., 0], seen & ~lacks_reference)
+        kept = self._informative_sites(seen, seen & ~is_best[..., 0], seen & ~lacks_reference)
         self._add_series(names, ids, logs.astype(np.float32), kept, is_whole=False)
 
     def result(self) -> Sites:
         """The means or the series, with the counts of sites."""
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         if not self._kept:
-            raise self._nothing_left(dropped)
+            raise self._no_sites_error(dropped)
         if self._gaps:
             self._notes.append(f"Left out {self._gaps:,} missing values at the sites kept.")
         if self._plan.shape == "means":
             means = self._means.result(self._notes)
             return Sites(means, self._kept, dropped, tuple(self._notes))
-        if self._layout.averaged > 1:
+        if self._layout.replicates_per_mean > 1:
             self._notes.append(
                 "The replicates are averaged. To keep the counts of each, which the exact "
                 "likelihood needs, set `combine` to 'together'."
@@ -102,32 +105,38 @@ class SiteCollector:
         names, ids = np.concatenate(self._names), np.concatenate(self._ids)
         self._names, self._ids = [], []
         series = SiteSeries(names, ids, self._spool, self._layout)
-        account = self._kept, dropped, tuple(self._notes)
+        summary = self._kept, dropped, tuple(self._notes)
         if self._plan.shape == "per_site":
-            return Sites(series, *account)
+            return Sites(series, *summary)
         if self._plan.shape == "joint":
-            return Sites(series.stacked(range(len(series))), *account, tuple(series))
+            return Sites(series.stacked(range(len(series))), *summary, tuple(series))
         first, *others = series
         if others:
             raise ValueError(
                 f"The sites {first} and {others[0]} have the same name. Give one of these to "
                 "`sites` in its place."
             )
-        return Sites(series[first], *account, (first,))
+        return Sites(series[first], *summary, (first,))
 
-    def _informative(self, seen: np.ndarray, counted: np.ndarray, other: np.ndarray) -> Marks:
-        """The sites to keep, from the samples that were seen, and that show either allele."""
+    def _informative_sites(
+        self, seen: np.ndarray, counted: np.ndarray, other: np.ndarray
+    ) -> SiteMask:
+        """The sites that have data and vary.
+
+        The arguments mark, by site and sample, where there are data, where the counted allele is
+        present, and where the other is.
+        """
         faults = {"missing in every sample": ~seen.any(axis=1)}
         if not self._plan.keep_invariant:
             faults["no variation"] = ~(counted.any(axis=1) & other.any(axis=1))
         if self._plan.shape == "means" and not self._plan.keep_incomplete:
             faults["missing in some sample"] = ~seen.all(axis=1)
-        kept = self.sieve(np.ones(len(seen), dtype=bool), {} if self._keeps_all else faults)
+        kept = self.drop(np.ones(len(seen), dtype=bool), {} if self._keeps_all else faults)
         self._gaps += int((~seen[kept]).sum())
         return kept
 
     def _add_series(
-        self, names: Texts, ids: Texts | None, cells: Cells, kept: Marks, *, is_whole: bool
+        self, names: Texts, ids: Texts | None, cells: Cells, kept: SiteMask, *, is_whole: bool
     ) -> None:
         ids = np.full(len(names), "") if ids is None else ids
         parts = self.samples.by_replicate() if self._plan.combine == "separate" else {"": None}
@@ -136,9 +145,11 @@ class SiteCollector:
             part = cells if own is None else np.where(own[:, None], cells, np.nan)
             times = self._layout.has_times(~np.isnan(part[..., 0]))
             enough = kept & (self._keeps_all | (times.sum(axis=1) >= min(2, times.shape[1])))
-            self._names.append(encoded(names[enough] + f"/{label}" if label else names[enough]))
-            self._ids.append(encoded(ids[enough]))
-            self._spool.append(packed(part[enough], is_whole=is_whole))
+            self._names.append(
+                encode_names(names[enough] + f"/{label}" if label else names[enough])
+            )
+            self._ids.append(encode_names(ids[enough]))
+            self._spool.append(pack(part[enough], is_whole=is_whole))
             used |= enough
         self._kept += int(used.sum())
         self.dropped["fewer than two times with data"] += int((kept & ~used).sum())
@@ -148,7 +159,7 @@ class SiteCollector:
                 "Keep fewer sites; or set `per_site`, and take a `sample` of its result."
             )
 
-    def _nothing_left(self, dropped: dict[str, int]) -> ValueError:
+    def _no_sites_error(self, dropped: dict[str, int]) -> ValueError:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
         advice = "Check the file, leave out empty samples, or relax `min_coverage`"
         if self._plan.shape == "means":
@@ -159,7 +170,7 @@ class SiteCollector:
         return ValueError(f"No site is left ({reasons or 'the file has none'}). {advice}.")
 
 
-def _shared(samples: SampleColumns, plan: SitePlan, notes: list[str]) -> SampleColumns:
+def _at_shared_times(samples: SampleColumns, plan: SitePlan, notes: list[str]) -> SampleColumns:
     """The samples of the times at which replicates can be averaged."""
     times, labels = samples.times, samples.replicates
     if plan.source == "likelihoods" and len(set(labels)) > 1:

@@ -19,7 +19,7 @@ Cells = Float[np.ndarray, "*sites samples parts"]
 SiteByTime = Float[np.ndarray, "*sites times"]
 
 
-def packed(cells: Cells, *, is_whole: bool) -> Stored:
+def pack(cells: Cells, *, is_whole: bool) -> Stored:
     """The cells as they are stored. Whole counts take the smallest type that holds them."""
     if not is_whole:
         return cells
@@ -28,8 +28,8 @@ def packed(cells: Cells, *, is_whole: bool) -> Stored:
     return counts.astype(np.min_scalar_type(int(counts.max(initial=0))))
 
 
-def unpacked(stored: Stored) -> Cells:
-    """Genotype likelihoods are stored as their logarithms to base 10."""
+def unpack(stored: Stored) -> Cells:
+    """The inverse of `pack`. Genotype likelihoods are stored as log10, and returned plain."""
     cells = stored.astype(float)
     if stored.shape[-1] == 3:
         return 10**cells
@@ -40,7 +40,10 @@ def unpacked(stored: Stored) -> Cells:
 
 
 class Layout(NamedTuple):
-    """The samples in order of time, and the number of populations that each already averages."""
+    """How the cells of a site map to times and replicates.
+
+    `samples` are in order of time, and each already averages this number of `populations`.
+    """
 
     samples: SampleColumns
     plan: SitePlan
@@ -51,7 +54,7 @@ class Layout(NamedTuple):
         return self.samples.times.size, 3 if self.plan.source == "likelihoods" else 2
 
     @property
-    def averaged(self) -> int:
+    def replicates_per_mean(self) -> int:
         """The number of replicates in each frequency."""
         return len(set(self.samples.replicates)) if self.plan.averages_replicates else 1
 
@@ -63,7 +66,7 @@ class Layout(NamedTuple):
 
     def has_times(self, seen: Bool[np.ndarray, "sites samples"]) -> Bool[np.ndarray, "sites times"]:
         """The times at which each site has a value. A mean needs every replicate."""
-        join = np.logical_and if self.averaged > 1 else np.logical_or
+        join = np.logical_and if self.replicates_per_mean > 1 else np.logical_or
         return join.reduceat(seen, self.samples.firsts(), axis=-1)
 
     def series(self, cells: Cells) -> Populations:
@@ -79,19 +82,21 @@ class Layout(NamedTuple):
     def by_time(self, cells: Cells) -> tuple[SiteByTime, SiteByTime]:
         """The frequency at each time, and the effective gene copies in each population."""
         frequency, depth = cells[..., 0], cells[..., 1]
-        if self.averaged == 1 and self.plan.pool_size is None:
-            return self._merged(frequency), self._merged(depth)
-        noise = self._merged(sampling_noise(depth, self.samples.pool_sizes(self.plan.pool_size)))
+        if self.replicates_per_mean == 1 and self.plan.pool_size is None:
+            return self._merge_replicates(frequency), self._merge_replicates(depth)
+        noise = self._merge_replicates(
+            sampling_noise(depth, self.samples.pool_sizes(self.plan.pool_size))
+        )
         with np.errstate(divide="ignore"):
-            return self._merged(frequency), 1 / noise
+            return self._merge_replicates(frequency), 1 / noise
 
-    def _merged(self, values: Float[np.ndarray, "*sites samples"]) -> SiteByTime:
-        """The replicates' mean, or the value of the only one that is not masked."""
+    def _merge_replicates(self, values: Float[np.ndarray, "*sites samples"]) -> SiteByTime:
+        """One value for each time: the replicates' mean, or that of the only one not masked."""
         firsts = self.samples.firsts()
         if firsts.size == values.shape[-1]:
             return values
-        if self.averaged > 1:
-            return np.add.reduceat(values, firsts, axis=-1) / self.averaged
+        if self.replicates_per_mean > 1:
+            return np.add.reduceat(values, firsts, axis=-1) / self.replicates_per_mean
         return np.fmax.reduceat(values, firsts, axis=-1)
 
     def _population(self, cells: Cells) -> Observations:
@@ -102,7 +107,7 @@ class Layout(NamedTuple):
         else:
             series = Observations(
                 np.unique(self.samples.times),
-                replicates=self.averaged * self.populations,
+                replicates=self.replicates_per_mean * self.populations,
                 **self._counts(cells),
             )
         return labelled(series, self.samples.labels)
@@ -112,14 +117,14 @@ class Layout(NamedTuple):
     ) -> Float[np.ndarray, " times"]:
         """The size of the pool at each time: that of the replicate which is not masked."""
         is_seen = ~np.isnan(cells[..., 1]).reshape(-1, pools.size).all(axis=0)
-        sizes = self._merged(np.where(is_seen, pools, np.nan))
-        return np.where(np.isnan(sizes), self._merged(pools), sizes)
+        sizes = self._merge_replicates(np.where(is_seen, pools, np.nan))
+        return np.where(np.isnan(sizes), self._merge_replicates(pools), sizes)
 
     def _counts(self, cells: Cells) -> dict[str, Any]:
         frequency, sizes = self.by_time(cells)
         pools = self.samples.pool_sizes(self.plan.pool_size)
-        if pools is not None and self.averaged * self.populations == 1:
-            reads = self._merged(cells[..., 1])
+        if pools is not None and self.replicates_per_mean * self.populations == 1:
+            reads = self._merge_replicates(cells[..., 1])
             if not np.isinf(reads).any():
                 return {
                     "frequency": frequency.T,

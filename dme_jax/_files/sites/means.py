@@ -11,7 +11,10 @@ SiteBySample = Float[np.ndarray, "sites samples"]
 
 
 def sampling_noise(depth: np.ndarray, pool_size: np.ndarray | None) -> np.ndarray:
-    """Drawing the pool and then the reads is like one draw of 1 / noise gene copies."""
+    """The sampling variance of a frequency, divided by pq.
+
+    Drawing a pool and then its reads is like one binomial draw of 1 / this many gene copies.
+    """
     noise = 1 / depth
     return noise if pool_size is None else noise + (1 - noise) / (2 * pool_size)
 
@@ -24,7 +27,7 @@ class SiteMeans:
         self._sums = np.zeros((5, samples.times.size))
 
     def add(self, frequency: SiteBySample, depth: SiteBySample) -> None:
-        """Take some sites, with NaN where a value is missing."""
+        """Add a block of sites, with NaN where a value is missing."""
         noise = sampling_noise(depth, self._samples.pool_sizes(self._plan.pool_size))
         self._sums += np.nansum(_estimates(frequency, noise), axis=1)
 
@@ -46,9 +49,9 @@ class SiteMeans:
 
 
 def _estimates(p: SiteBySample, noise: SiteBySample) -> Float[np.ndarray, "5 sites samples"]:
-    """1, then p and an unbiased 2pq, each followed by its sampling variance; NaN where missing."""
+    """The terms to sum, or NaN where missing: 1, p, its variance, unbiased 2pq, its variance."""
     h = 2 * p * (1 - p)
     unbiased = h / (1 - noise)
     # The variance of `unbiased` in binomial samples of 1 / noise, evaluated at the sample's 2pq.
-    spread = 2 * noise * h * (1 - h * (2 - 3 * noise) / (1 - noise))
-    return np.stack([0 * p + 1, p, unbiased * noise / 2, unbiased, spread])
+    h_variance = 2 * noise * h * (1 - h * (2 - 3 * noise) / (1 - noise))
+    return np.stack([0 * p + 1, p, unbiased * noise / 2, unbiased, h_variance])

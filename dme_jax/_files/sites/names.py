@@ -1,4 +1,4 @@
-"""The names of millions of sites, held compactly, and the places that they spell."""
+"""Compact storage for the names of millions of sites, and the positions that they give."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -6,36 +6,36 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Shaped
 
-Encoded = Shaped[np.ndarray, " sites"]
+NameBytes = Shaped[np.ndarray, " sites"]
 
 _PLACE = re.compile(r"(.+):([0-9]{1,18})(?:/[^/]*)?")
 
 
-def encoded(names: Iterable[str]) -> Encoded:
+def encode_names(names: Iterable[str]) -> NameBytes:
     return np.array([name.encode() for name in names], dtype=bytes)
 
 
-def decoded(names: Encoded) -> Iterator[str]:
+def decode_names(names: NameBytes) -> Iterator[str]:
     return (name.decode() for name in names)
 
 
-def place_of(name: str) -> tuple[str, int] | tuple[None, None]:
+def parse_position(name: str) -> tuple[str, int] | tuple[None, None]:
     """The chromosome and the position in a name such as 2L:1045, or 2L:1045/replicate."""
     match = _PLACE.fullmatch(name)
     return (match[1], int(match[2])) if match else (None, None)
 
 
 class Names:
-    """Distinct names in order, with a quick way from a name to its row."""
+    """Distinct names in order, with a binary search from a name to its row."""
 
-    def __init__(self, names: Encoded) -> None:
+    def __init__(self, names: NameBytes) -> None:
         self._names, self._order = names, np.argsort(names, kind="stable")
         ordered = names[self._order]
-        for twice in decoded(ordered[1:][ordered[1:] == ordered[:-1]][:1]):
+        for twice in decode_names(ordered[1:][ordered[1:] == ordered[:-1]][:1]):
             raise ValueError(f"The site {twice} appears twice. Keep one of its records.")
 
     def __iter__(self) -> Iterator[str]:
-        return decoded(self._names)
+        return decode_names(self._names)
 
     def __len__(self) -> int:
         return len(self._names)

@@ -1,11 +1,11 @@
-"""What is to be made of a file's sites, from the options and the kind of data."""
+"""The options for a file of sites, with their defaults resolved and checked."""
 
 import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from ..options.of_sites import Pooling, SyncAlleles
-from ..options.registry import chosen
+from ..options.of_sites import Aggregation, SyncAlleles
+from ..options.registry import option_group
 
 Source = Literal["reads", "copies", "likelihoods"]
 Shape = Literal["means", "per_site", "joint", "single"]
@@ -14,7 +14,7 @@ SERIES_OPTIONS = "`per_site`, `joint`, or `sites` with one name"
 
 
 class SitePlan(NamedTuple):
-    """The options of `Pooling`, with their defaults settled. `least` and `most` bound coverage."""
+    """The options of `Aggregation`, with defaults resolved. `least` and `most` bound coverage."""
 
     source: Source
     shape: Shape
@@ -33,28 +33,28 @@ class SitePlan(NamedTuple):
 
 def plan_for(options: Mapping[str, Any], source: Source) -> SitePlan:
     """The plan for data of this kind. Options that contradict one another are an error."""
-    pooling, shape = chosen(Pooling, options), _shape(options)
-    combine = pooling.combine
+    aggregation, shape = option_group(Aggregation, options), _shape(options)
+    combine = aggregation.combine
     is_apart = shape in ("joint", "single") or source == "likelihoods"
     if (is_apart and options.get("combine") is None) or (
         combine == "separate" and shape != "per_site"
     ):
         combine = "together"
-    least = pooling.min_coverage
+    least = aggregation.min_coverage
     if least is None:
         least = 2 if shape == "means" or source == "reads" else 1
-    most = math.inf if pooling.max_coverage is None else pooling.max_coverage
-    size = None if pooling.pool_size == math.inf else pooling.pool_size
-    keeps = pooling.keep_incomplete, pooling.keep_invariant or shape == "single"
-    plan = SitePlan(source, shape, combine, least, most, size, pooling.means, *keeps)
-    _require_sensible(plan)
+    most = math.inf if aggregation.max_coverage is None else aggregation.max_coverage
+    size = None if aggregation.pool_size == math.inf else aggregation.pool_size
+    keeps = aggregation.keep_incomplete, aggregation.keep_invariant or shape == "single"
+    plan = SitePlan(source, shape, combine, least, most, size, aggregation.means, *keeps)
+    _require_valid(plan)
     if source == "likelihoods":
         _require_no_counting(plan, options)
     return plan
 
 
 def third_allele_share(options: Mapping[str, Any]) -> float:
-    share = chosen(SyncAlleles, options).max_third_allele
+    share = option_group(SyncAlleles, options).max_third_allele
     if not 0 <= share <= 1:
         raise ValueError(f"max_third_allele is {share:g}. Give a share from 0 to 1.")
     return share
@@ -66,20 +66,23 @@ def require_pool_size(size: float | None) -> None:
 
 
 def _shape(options: Mapping[str, Any]) -> Shape:
-    pooling, has_effects = chosen(Pooling, options), options.get("effects") is not None
-    if pooling.per_site and (pooling.joint or has_effects):
+    aggregation, has_effects = (
+        option_group(Aggregation, options),
+        options.get("effects") is not None,
+    )
+    if aggregation.per_site and (aggregation.joint or has_effects):
         raise ValueError(
             f"`per_site` keeps the sites apart, but `{'effects' if has_effects else 'joint'}` puts "
             "them into one series. Leave one out."
         )
-    if pooling.per_site:
+    if aggregation.per_site:
         return "per_site"
-    if pooling.joint or has_effects:
+    if aggregation.joint or has_effects:
         return "joint"
-    return "single" if len(pooling.sites) == 1 and options.get("means") is None else "means"
+    return "single" if len(aggregation.sites) == 1 and options.get("means") is None else "means"
 
 
-def _require_sensible(plan: SitePlan) -> None:
+def _require_valid(plan: SitePlan) -> None:
     least = 2 if plan.shape == "means" else 1
     if plan.least < least:
         raise ValueError(f"min_coverage is {plan.least}. Give {least} or more.")

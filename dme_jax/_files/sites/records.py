@@ -1,4 +1,4 @@
-"""A table whose rows name their sites, as means over them or as their series."""
+"""Reading a table of sites, as means over them or as their series."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.data.observations import Labels
-from ..options.of_sites import Pooling
-from ..options.registry import chosen
+from ..options.of_sites import Aggregation
+from ..options.registry import option_group
 from ..replicates import ByLine, populations_in_each
 from .collector import MAX_JOINT, SiteCollector
-from .picking import Picker
+from .filtering import SiteFilter
 from .plan import SitePlan, plan_for
 from .result import Sites
 from .samples import SampleColumns
@@ -25,24 +25,24 @@ _BLOCK_CELLS = 2**15  # A mean needs several arrays for each, so it takes the si
 def from_sites(
     records: "pd.DataFrame", options: Mapping[str, Any], notes: list[str], labels: Labels
 ) -> ByLine | SiteSeries:
-    """What the options make of the sites, for each line."""
+    """Each line's mean over sites or series of sites, as the options ask."""
     if "sample_size" not in records or "frequency_se" in records:
         raise ValueError(
             "Sites are corrected for sampling by their coverage, not by a standard error. Give it "
             "with `sample_size`, or set `copies`, to inf if the frequencies are exact."
         )
-    pooling = chosen(Pooling, options)
-    plan = plan_for(options, "copies" if pooling.pool_size is None else "reads")
-    if pooling.per_site and len(set(records["line"])) > 1:
+    aggregation = option_group(Aggregation, options)
+    plan = plan_for(options, "copies" if aggregation.pool_size is None else "reads")
+    if aggregation.per_site and len(set(records["line"])) > 1:
         raise ValueError("`per_site` takes one line at a time. Keep one with `where`.")
-    records = _picked(records, Picker(pooling.sites), notes)
+    records = _filter_sites(records, SiteFilter(aggregation.sites), notes)
     lines = {}
     for line, rows in sorted(records.groupby("line", observed=True), key=lambda pair: str(pair[0])):
         # The columns of a joint series are the same in every line.
         names = (records if plan.shape == "joint" else rows)["site"].unique()
         sites = _collect(rows, np.asarray(names, dtype=object), plan, labels)
         notes += [f"{line}: {text}" if line else text for text in str(sites).split("\n")]
-        if pooling.per_site or not line:
+        if aggregation.per_site or not line:
             return sites.observations
         parts = sites.observations
         named = parts.items() if isinstance(parts, dict) else [("", parts)]
@@ -50,14 +50,16 @@ def from_sites(
     return lines
 
 
-def _picked(records: "pd.DataFrame", picker: Picker, notes: list[str]) -> "pd.DataFrame":
-    if picker.takes_all:
+def _filter_sites(
+    records: "pd.DataFrame", site_filter: SiteFilter, notes: list[str]
+) -> "pd.DataFrame":
+    if site_filter.takes_all:
         return records
     site, names = records["site"].factorize()
-    wanted = picker.among(names)
-    picker.require_found()
+    wanted = site_filter.mask(names)
+    site_filter.require_found()
     if not wanted.all():
-        notes.append(f"Left out {(~wanted).sum():,} sites {picker.reason}.")
+        notes.append(f"Left out {(~wanted).sum():,} sites {site_filter.reason}.")
     return records.loc[wanted[site]]
 
 

@@ -31,7 +31,7 @@ class SampleColumns(NamedTuple):
         return pool_size * (np.ones(self.times.size) if self.multiples is None else self.multiples)
 
     def in_order(self) -> "SampleColumns":
-        """From the earliest to the latest."""
+        """The samples in order of time."""
         return self.where(np.argsort(self.times, kind="stable"))
 
     def by_replicate(self) -> dict[str, np.ndarray]:
@@ -39,20 +39,20 @@ class SampleColumns(NamedTuple):
         return {str(label): self.replicates == label for label in np.unique(self.replicates)}
 
     def firsts(self) -> Int[np.ndarray, " times"]:
-        """Where each time begins, among samples that are in order."""
+        """The index of each time's first sample. The samples must be in order."""
         return np.unique(self.times, return_index=True)[1]
 
 
 class Merger(NamedTuple):
     """Adds up the counts of those samples of a file that share a time and a replicate."""
 
-    columns: Int[np.ndarray, " given"]  # The file's, in the order in which they are taken.
+    columns: Int[np.ndarray, " given"]  # The file's columns, sorted by time and replicate.
     firsts: Int[np.ndarray, " samples"]  # Where each sum begins among those.
     samples: SampleColumns  # The sums.
 
     @classmethod
     def of(cls, samples: SampleColumns, *, apart: bool = False) -> "Merger":
-        """`apart` only puts the samples in order."""
+        """The merger of these samples. With `apart` it only sorts them."""
         samples = samples.where(np.lexsort((samples.replicates, samples.times)))
         times, labels = samples.times, samples.replicates
         is_first = np.r_[True, (times[1:] != times[:-1]) | (labels[1:] != labels[:-1])]
@@ -60,10 +60,10 @@ class Merger(NamedTuple):
         merged = samples.where(firsts)._replace(columns=np.arange(firsts.size))
         return cls(samples.columns, firsts, merged)
 
-    def added(
+    def sum_counts(
         self, counts: Int[np.ndarray, "sites given parts"], used: SampleColumns
     ) -> Int[np.ndarray, "sites used parts"]:
-        """The sums for some of `samples`, from the counts of `columns`."""
+        """The summed counts of the `used` samples, from the counts of `columns`."""
         if self.firsts.size < self.columns.size:
             counts = np.add.reduceat(counts, self.firsts, axis=1)
         is_all = np.array_equal(used.columns, self.samples.columns)

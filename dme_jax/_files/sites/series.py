@@ -1,4 +1,4 @@
-"""The series of many sites, made when they are asked for."""
+"""A lazy mapping from the names of many sites to their series."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.data.many_sites import ManySites, Populations
-from .layout import Cells, Layout, unpacked
-from .names import Encoded, Names, decoded, place_of
+from .layout import Cells, Layout, unpack
+from .names import NameBytes, Names, decode_names, parse_position
 from .spool import Spool
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ class SiteSeries(ManySites):
         populations: The replicates' labels, if each site is a dictionary of them.
     """
 
-    def __init__(self, names: Encoded, ids: Encoded, spool: Spool, layout: Layout) -> None:
+    def __init__(self, names: NameBytes, ids: NameBytes, spool: Spool, layout: Layout) -> None:
         self._names, self._ids, self._spool, self._layout = Names(names), ids, spool, layout
         self.times = np.unique(layout.samples.times)
-        self.replicates = layout.averaged * layout.populations
+        self.replicates = layout.replicates_per_mean * layout.populations
         self.populations = tuple(layout.groups)
 
     def __getitem__(self, name: str) -> Populations:
@@ -58,27 +58,29 @@ class SiteSeries(ManySites):
 
         codes: dict[str | None, int] = {None: -1}
         numbers = np.empty((len(self), 2), dtype=np.int64)
-        for row, (chromosome, position) in enumerate(map(place_of, self)):
+        for row, (chromosome, position) in enumerate(map(parse_position, self)):
             numbers[row] = codes.setdefault(chromosome, len(codes) - 1), position or 0
         columns = {
             "chromosome": pd.Categorical.from_codes(numbers[:, 0], pd.Index([*codes][1:])),
             "position": pd.arrays.IntegerArray(numbers[:, 1].copy(), numbers[:, 0] < 0),
-            "id": [text or None for text in decoded(self._ids)],
+            "id": [text or None for text in decode_names(self._ids)],
         }
         return pd.DataFrame(columns, index=pd.Index(list(self), name="site"))
 
     @property
     def frequency(self) -> Float[np.ndarray, "sites times"]:
         """Every site's frequencies, with NaN where missing. This loads them all."""
-        return self._whole[0]
+        return self._all_sites[0]
 
     @property
     def sample_sizes(self) -> Float[np.ndarray, "sites times"]:
         """The effective gene copies behind each frequency, in each population."""
-        return self._whole[1]
+        return self._all_sites[1]
 
     @functools.cached_property
-    def _whole(self) -> tuple[Float[np.ndarray, "sites times"], Float[np.ndarray, "sites times"]]:
+    def _all_sites(
+        self,
+    ) -> tuple[Float[np.ndarray, "sites times"], Float[np.ndarray, "sites times"]]:
         if self.populations or self._layout.plan.source == "likelihoods":
             raise ValueError(
                 "These sites have several values at one time, of replicates or of individuals. "
@@ -91,4 +93,4 @@ class SiteSeries(ManySites):
         is_list = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
         if not (is_list and chosen.min() >= 0 and chosen.max() < len(self)):
             raise IndexError(f"rows must be one or more whole numbers from 0 to {len(self) - 1}.")
-        return self._spool.take(chosen, unpacked)
+        return self._spool.take(chosen, unpack)

@@ -1,4 +1,4 @@
-"""Rows of numbers, which move to a temporary file once there are many."""
+"""An array that grows by blocks of rows, and moves to a temporary file once it is large."""
 
 import contextlib
 import math
@@ -67,10 +67,10 @@ class Spool:
 
     def __reduce__(self) -> tuple[Any, ...]:
         counts = np.diff(self._starts).tolist()
-        return _filled, (self._shape, [self._read(i, 0, n) for i, n in enumerate(counts)])
+        return _from_blocks, (self._shape, [self._read(i, 0, n) for i, n in enumerate(counts)])
 
 
-def _filled(shape: tuple[int, ...], blocks: list[np.ndarray]) -> Spool:
+def _from_blocks(shape: tuple[int, ...], blocks: list[np.ndarray]) -> Spool:
     spool = Spool(shape)
     for block in blocks:
         spool.append(block)

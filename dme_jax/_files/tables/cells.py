@@ -1,4 +1,4 @@
-"""What the text of a cell means: a name, a number in either spelling, or a missing value."""
+"""Parsing a cell's text: names, numbers with either decimal mark, and missing values."""
 
 import re
 import unicodedata
@@ -7,24 +7,24 @@ from collections.abc import Iterable
 MISSING = frozenset({"", ".", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 
 
-def _spelling(mark: str, groups: str) -> re.Pattern[str]:
-    """Numbers with this decimal mark, and perhaps one of `groups` between the thousands."""
+def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
+    """A pattern for numbers with this decimal mark, and any of `groups` between thousands."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups} \xa0\u202f\u2009'’][0-9]{{3}})+)"
     digits = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
     return re.compile(rf"[-+−]?(?:{digits}(?:[eE][-+−]?[0-9]+)?|(?i:inf))", re.ASCII)
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(f"{other} \xa0\u202f\u2009'’"))
     for mark, other in (".,", ",.")
 }
 # P1 and P2 are left out, since they are the two parents of a cross, or else passages.
 GENERATION = r"(?:f|g|gen|generation)[ ._-]?[0-9]+|p0?|parents?|parental|founders?|base"
-_TWO_READINGS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 _SUMMARY = r"(?:{})\s*(?:[:.]|\(.*\))?"
-# The labels of rows that add up others, and those that may, unless they are names.
+# The labels of summary rows. A total always is one, but the others may also be names of lines.
 TOTAL = re.compile(_SUMMARY.format(r"(?:grand|sub)?[\s_-]*totals?"), re.IGNORECASE)
 AVERAGE = re.compile(_SUMMARY.format("sum|means?|average|avg|overall|pooled"), re.IGNORECASE)
 STATISTIC = re.compile(_SUMMARY.format("all|median|min|max|sd|sem?|n|count"), re.IGNORECASE)
@@ -41,13 +41,15 @@ def without_unit(name: str) -> str:
 
 
 def to_number(cell: str, mark: str = ".") -> float | None:
-    """The number that the cell spells with this decimal mark, or None."""
-    return float(cell.translate(_TO_PYTHON[mark])) if _SPELLINGS[mark].fullmatch(cell) else None
+    """The cell's number, read with this decimal mark, or None."""
+    return (
+        float(cell.translate(_TO_PYTHON[mark])) if _NUMBER_PATTERNS[mark].fullmatch(cell) else None
+    )
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark, or a percentage."""
-    return any(spelling.fullmatch(without_percent(cell)) for spelling in _SPELLINGS.values())
+    return any(pattern.fullmatch(without_percent(cell)) for pattern in _NUMBER_PATTERNS.values())
 
 
 def without_percent(cell: str) -> str:
@@ -66,22 +68,24 @@ def is_word(cell: str) -> bool:
     return cell.casefold() not in MISSING and not is_number(cell)
 
 
-def has_two_readings(cell: str) -> bool:
-    """Whether the cell is like 1,234, in which the mark may be for decimals or thousands."""
-    return _TWO_READINGS.fullmatch(cell) is not None
+def is_ambiguous(cell: str) -> bool:
+    """Whether the cell is like 1,234, whose mark may separate decimals or thousands."""
+    return _AMBIGUOUS.fullmatch(cell) is not None
 
 
 def usual_mark(delimiter: str | None) -> str:
-    """The decimal mark that goes with a delimiter, where nothing else tells."""
+    """The default decimal mark for a delimiter."""
     return "," if delimiter == ";" else "."
 
 
-def proven_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks of those cells that can be read in only one way."""
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of the cells that are not ambiguous."""
     marks = set()
     for cell in cells:
         if "," in cell or "." in cell:
             digits = without_percent(cell)
-            fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(digits)]
+            fitting = [
+                mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(digits)
+            ]
             marks.update(fitting if len(fitting) == 1 else ())
     return marks

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..text import caution
+from ..text import note_and_warn
 from .cells import AVERAGE, GENERATION, TOTAL, as_generation
 from .table import Table
 
@@ -19,7 +19,7 @@ _UNTIL = re.compile(r"\s+until\s+(-?[0-9]+(?:\.[0-9]+)?)\s*,\s*")
 
 
 class Key(NamedTuple):
-    """What a column's header, or its place in an option, says about all its values."""
+    """The line, replicate and time that all of a column's values have, where the option says."""
 
     line: str | None = None
     replicate: str | None = None
@@ -38,18 +38,18 @@ Choice = dict[Key, list[Piece]]
 
 def choose(table: Table, given: Any) -> Choice:
     """The columns that an option's value names."""
-    if isinstance(given, str) and table.matching(given) and not re.search("[{=#]", given):
+    if isinstance(given, str) and table.columns_matching(given) and not re.search("[{=#]", given):
         return {Key(): [Piece(table.find(given))]}
     items = list(given) if isinstance(given, list | tuple) else [given]
     if items and all(_names_a_line(table, item) for item in items):
         pairs = [item.split("=", 1) for item in items]
-        return _merged([_keyed(table, c.strip(), line=name.strip()) for name, c in pairs])
+        return _merge([_with_fields(table, c.strip(), line=name.strip()) for name, c in pairs])
     if isinstance(given, Mapping):
-        return _merged([_keyed(table, c, line=str(name)) for name, c in given.items()])
+        return _merge([_with_fields(table, c, line=str(name)) for name, c in given.items()])
     if len(items) != 1 or items[0] is not given:
         if len(items) == 1:
             return choose(table, items[0])
-        return _merged([_keyed(table, c, replicate=str(i)) for i, c in enumerate(items, 1)])
+        return _merge([_with_fields(table, c, replicate=str(i)) for i, c in enumerate(items, 1)])
     if isinstance(given, str) and given not in table.names:
         if re.search(r"\{\w*\}", given):
             return _by_pattern(table, given)
@@ -62,7 +62,8 @@ def _names_a_line(table: Table, item: Any) -> bool:
     return isinstance(item, str) and "=" in item[1:] and item not in table.names
 
 
-def _keyed(table: Table, given: Any, **fields: str) -> Choice:
+def _with_fields(table: Table, given: Any, **fields: str) -> Choice:
+    """The columns that `given` names, with these `fields` set in their keys."""
     choice = choose(table, given)
     for field in fields:
         if any(getattr(key, field) is not None for key in choice):
@@ -70,7 +71,7 @@ def _keyed(table: Table, given: Any, **fields: str) -> Choice:
     return {key._replace(**fields): pieces for key, pieces in choice.items()}  # pyright: ignore[reportArgumentType]
 
 
-def _merged(choices: list[Choice]) -> Choice:
+def _merge(choices: list[Choice]) -> Choice:
     merged = {key: pieces for choice in choices for key, pieces in choice.items()}
     if not merged:
         raise ValueError("No column is given. Give at least one.")
@@ -100,17 +101,18 @@ def _by_pattern(table: Table, pattern: str, spellings: dict[str, str] = _FIELDS)
                 kind.fullmatch(found.get("replicate", "")) for kind in (TOTAL, AVERAGE)
             ):
                 summary = f"Left out the column {name}, which sums up the others."
-                caution(table.notes, summary, "To read it, name it in place of the pattern.")
+                note_and_warn(table.notes, summary, "To read it, name it in place of the pattern.")
                 continue
             choices.append({Key(found.get("line"), found.get("replicate"), time): [Piece(column)]})
     if not choices and spellings is _FIELDS:  # Only then, as a column P may be anything.
         return _by_pattern(table, pattern, _FIELDS | {"time": GENERATION})
     if not choices:
-        raise ValueError(f"No column is named like {pattern!r}. The table has: {table.listed()}.")
-    return _merged(choices)
+        raise ValueError(f"No column is named like {pattern!r}. The table has: {table.labels()}.")
+    return _merge(choices)
 
 
 def _lineage(table: Table, text: str) -> list[Piece]:
+    """The pieces of `A until 48, B`."""
     parts = _UNTIL.split(text)
     ends = [*map(float, parts[1::2]), math.nan]
     return [Piece(table.find(name), end) for name, end in zip(parts[0::2], ends, strict=True)]

@@ -1,4 +1,4 @@
-"""Leaving out a table's totals, and the rows that fail conditions, which are never executed."""
+"""Dropping a table's summary rows, and the rows that fail `where`, which is never executed."""
 
 import operator
 import re
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..text import caution, located, some
+from ..text import first_few, located, note_and_warn
 from .cells import (
     AVERAGE,
     MISSING,
@@ -28,15 +28,15 @@ _CONDITION = re.compile(r"([^<>=!]+)(<=|>=|==|!=|<|>|=)([^<>]*)")
 def apply_filters(table: Table, where: Any) -> None:
     """Leave out the rows that fail a condition, and any totals at the foot, and note how many."""
     conditions = _conditions(where)
-    table.named |= {value.casefold() for _, _, values in conditions for value in values}
-    _leave_out_foot(table)
+    table.filter_values |= {value.casefold() for _, _, values in conditions for value in values}
+    _leave_out_footer(table)
     for column, relation, values in conditions:
         shown = f"{column} {relation} {'|'.join(values)}"
         with located(f"where {shown!r}"):
             index = table.find(column)
-            mask = _meets(table, index, relation, values)
+            mask = _condition_mask(table, index, relation, values)
             if not mask.any():
-                raise _no_rows(table, index)
+                raise _no_rows_error(table, index)
         table.used[index] = None
         if not mask.all():
             table.notes.append(f"Left out {(~mask).sum():,} rows that fail {shown}.")
@@ -52,10 +52,10 @@ def leave_out_totals(table: Table, time: int | None, labels: Mapping[str, list[i
             _leave_out(table, column, TOTAL.fullmatch)
             if role in ("replicate", "individual"):
                 _leave_out(table, column, AVERAGE.fullmatch)
-            elif names := _unnamed(table, column, AVERAGE.fullmatch):
-                caution(
+            elif names := _summary_labels(table, column, AVERAGE.fullmatch):
+                note_and_warn(
                     table.notes,
-                    f"{some(names)} is read as a {role}, but may only sum up the others.",
+                    f"{first_few(names)} is read as a {role}, but may only sum up the others.",
                     f"If it does, set where='{table.label(column)} != {names[0]}'.",
                 )
 
@@ -64,33 +64,40 @@ def _is_summary(cell: str) -> bool:
     return any(kind.fullmatch(cell) for kind in (TOTAL, AVERAGE, STATISTIC))
 
 
-def _leave_out_foot(table: Table) -> None:
-    """Among numbers, the word Mean begins a summary. Among names, it may be one more."""
-    if not _is_summary(last := table.last_word(0)):
+def _leave_out_footer(table: Table) -> None:
+    """Drop summary rows at the foot of the table, by their first cell.
+
+    Below numbers, a word such as Mean marks a summary. Below names it may be another name, so only
+    a total is dropped.
+    """
+    if not _is_summary(last := table.last_cell(0)):
         return
     is_total = TOTAL.fullmatch(last) or last.casefold() == "sum"
-    others = [cell for cell in table.words(0) if not _is_summary(cell)]
+    others = [cell for cell in table.distinct_cells(0) if not _is_summary(cell)]
     if others and all(is_number(as_generation(cell)) for cell in others):
         _leave_out(table, 0, _is_summary)
-    elif is_total and table.coded(0).where(last.__eq__).sum() == 1:
+    elif is_total and table.text_column(0).where(last.__eq__).sum() == 1:
         _leave_out(table, 0, last.__eq__)
 
 
-def _unnamed(table: Table, column: int, test: Callable[[str], object]) -> list[str]:
-    """The cells that pass the test and that `where` does not name, unless no other is left."""
-    cells = table.words(column)
-    found = [cell for cell in filter(test, cells) if cell.casefold() not in table.named]
+def _summary_labels(table: Table, column: int, test: Callable[[str], object]) -> list[str]:
+    """The distinct cells that pass `test` and that `where` does not name.
+
+    There are none if all cells would be.
+    """
+    cells = table.distinct_cells(column)
+    found = [cell for cell in filter(test, cells) if cell.casefold() not in table.filter_values]
     return found if len(found) < len(cells) else []
 
 
 def _leave_out(table: Table, column: int, test: Callable[[str], object]) -> None:
-    if names := _unnamed(table, column, test):
-        rows = table.coded(column).where(names.__contains__)
+    if names := _summary_labels(table, column, test):
+        rows = table.text_column(column).where(names.__contains__)
         first, more = table.place(int(np.argmax(rows))).lower(), rows.sum() - 1
-        caution(
+        note_and_warn(
             table.notes,
             f"Left out {first}{f' and {more:,} more' if more else ''} as a summary of other rows: "
-            f"{table.label(column)} is {some(names)}.",
+            f"{table.label(column)} is {first_few(names)}.",
             "If such a row is data, rename it, or ask for it with `where`.",
         )
         table.keep(~rows)
@@ -113,7 +120,8 @@ def _conditions(where: Any) -> list[tuple[Any, str, list[str]]]:
     return conditions
 
 
-def _meets(table: Table, column: int, relation: str, values: list[str]) -> np.ndarray:
+def _condition_mask(table: Table, column: int, relation: str, values: list[str]) -> np.ndarray:
+    """Which rows meet one condition."""
     if relation in _ORDERS:
         bare = without_percent if values[0].endswith("%") else as_generation
         bound = to_number(bare(values[0])) if len(values) == 1 and "," not in values[0] else None
@@ -124,19 +132,19 @@ def _meets(table: Table, column: int, relation: str, values: list[str]) -> np.nd
     for value in values:
         found = _equals(table, column, value, values)
         if not found.any() and relation != "!=":
-            raise _no_rows(table, column)
+            raise _no_rows_error(table, column)
         equal |= found
     return ~equal if relation == "!=" else equal
 
 
 def _equals(table: Table, column: int, value: str, listed: list[str]) -> np.ndarray:
     if value.casefold() in MISSING:
-        return table.coded(column).where(operator.not_)
+        return table.text_column(column).where(operator.not_)
     if to_number(value) is not None and all(
-        is_number(x) and "%" not in x for x in table.words(column)
+        is_number(x) and "%" not in x for x in table.distinct_cells(column)
     ):
         return table.numbers(column) == to_number(value)
-    cells = table.coded(column)
+    cells = table.text_column(column)
     spellings = sorted(text for text in cells.texts if text.casefold() == value.casefold())
     if len(spellings) > 1 and not set(spellings) <= set(listed):
         raise ValueError(
@@ -146,7 +154,7 @@ def _equals(table: Table, column: int, value: str, listed: list[str]) -> np.ndar
     return cells.where(spellings.__contains__)
 
 
-def _no_rows(table: Table, column: int) -> ValueError:
+def _no_rows_error(table: Table, column: int) -> ValueError:
     seen = list(dict.fromkeys(table.text(column)))
     return ValueError(
         f"No row has such a value. Choose from what the column holds: {', '.join(seen[:12])}"

@@ -7,21 +7,21 @@ import numpy as np
 
 from ..._model.data.observations import Labels
 from ..._model.genetics.traits import keyed, unkeyed
-from ..options.of_sites import Pooling, Sampling
-from ..options.of_tables import Columns, Saving, Trait
-from ..options.registry import chosen, require_known
+from ..options.of_sites import Aggregation, DesignOptions
+from ..options.of_tables import Columns, Dialect, Trait
+from ..options.registry import option_group, require_known
 from ..replicates import ByLine, to_series
 from ..sites.records import from_sites
 from ..sites.series import SiteSeries
 from ..text import FilePath, located
 from .filters import apply_filters, leave_out_totals
 from .records import to_records
-from .roles import ColumnRoles, dated, expected_names, find_roles, label_names, with_treatments
-from .samples.by_trait import TraitReading, readings_of
-from .samples.correlations import among_individuals, with_correlations
+from .roles import ColumnRoles, expected_names, find_roles, label_names, with_times, with_treatments
+from .samples.by_trait import TraitSpec, trait_specs
+from .samples.correlations import with_correlations, with_sample_covariances
+from .samples.join import join_traits
 from .samples.measurements import as_pools, require_errors, with_frequencies, with_trait_means
-from .samples.side_by_side import side_by_side
-from .samples.unused_errors import doubt_exactness, doubt_uncorrelated
+from .samples.unused_errors import warn_of_unused_covariances, warn_of_unused_errors
 from .table import Table, load_table, name_of
 
 if TYPE_CHECKING:
@@ -69,15 +69,16 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
 
 
 def open_table(source: Any, options: dict[str, Any], column: Any = None) -> Table:
-    """The table, with its header found. That may name a further `column`."""
-    columns, saving = chosen(Columns, options), chosen(Saving, options)
-    return load_table(source, saving, expected_names(columns, column), label_names(columns))
+    """Load a table and find its header, which may also name the extra `column`."""
+    columns, dialect = option_group(Columns, options), option_group(Dialect, options)
+    return load_table(source, dialect, expected_names(columns, column), label_names(columns))
 
 
-class Measured(NamedTuple):
-    """A table's measurements, with a record for each sample, and what was read to get them.
+class Measurements(NamedTuple):
+    """A table's measurements, with a record for each sample.
 
-    `roles` has those of each trait, under "" if the table names none.
+    `roles` has each trait's column roles, under "" if the table names no traits. `notes` say what
+    was read.
     """
 
     records: "pd.DataFrame"
@@ -86,51 +87,53 @@ class Measured(NamedTuple):
     notes: list[str]
 
 
-def measured_records(table: Table, options: dict[str, Any]) -> Measured:
+def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
     """The samples in the rows that `where` keeps, before replicates or sites are averaged."""
-    columns, trait = chosen(Columns, options), chosen(Trait, options)
+    columns, trait = option_group(Columns, options), option_group(Trait, options)
     total = len(table.rows)
     apply_filters(table, options.get("where"))
-    filtered, readings = table.used, readings_of(table, options)
-    roles = _roles_by_trait(table, readings)
-    measurements, samples, axes, said, known = {}, {}, {}, {}, len(table.notes)
+    filtered, specs = table.used, trait_specs(table, options)
+    roles = _roles_by_trait(table, specs)
+    measurements, samples, axes, trait_notes, known = {}, {}, {}, {}, len(table.notes)
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
-        for name, reading in readings.items():
-            own = dataclasses.replace(roles[name], rows=reading.rows(table))
+        for name, spec in specs.items():
+            own = dataclasses.replace(roles[name], rows=spec.rows(table))
             with located(name and f"Trait {name!r}"):
-                records, axes[name] = to_records(table, own, reading.options)
+                records, axes[name] = to_records(table, own, spec.options)
                 records = records if own.rows is None else records.dropna(axis=1, how="all")
                 measurements |= {name: records} if name else {}
                 records = with_frequencies(table, records, columns.copies)
                 samples[name] = records = with_trait_means(table, records, trait)
                 require_errors(table, records)
-                doubt_exactness(table, own, records, name)
+                warn_of_unused_errors(table, own, records, name)
                 _require_distinct(table, own, records, columns.repeats, bool(name))
-            said[name], table.notes[known:] = table.notes[known:], []
-        table.notes += _attributed(said)
-        shares_rows = all(reading.name_column is None for reading in readings.values())
-        records = side_by_side(table, samples, shares_rows)
-        records = among_individuals(table, records, measurements, shares_rows, trait)
-        records = with_correlations(table, records, list(readings), trait)
-        doubt_uncorrelated(table, roles)
+            trait_notes[name], table.notes[known:] = table.notes[known:], []
+        table.notes += _prefix_notes(trait_notes)
+        shares_rows = all(spec.name_column is None for spec in specs.values())
+        records = join_traits(table, samples, shares_rows)
+        records = with_sample_covariances(table, records, measurements, shares_rows, trait)
+        records = with_correlations(table, records, list(specs), trait)
+        warn_of_unused_covariances(table, roles)
     if columns.replicates is not None:
         records = records.assign(replicates=columns.replicates)
     used = _columns_used(table, roles, filtered)
-    subject = "Each trait" if len(readings) > 1 else "The trait"
+    subject = "Each trait" if len(specs) > 1 else "The trait"
     logged = [f"{subject} is its logarithm to base {trait.log}."] if trait.log else []
     notes = [f"The table has {total:,} rows.", *used, *logged]
-    return Measured(records, roles, _common_labels(axes, trait), notes)
+    return Measurements(records, roles, _common_labels(axes, trait), notes)
 
 
-def _roles_by_trait(table: Table, readings: dict[str, TraitReading]) -> dict[str, ColumnRoles]:
-    """Each trait's roles. The table is left without its totals, and with all those as used."""
+def _roles_by_trait(table: Table, specs: dict[str, TraitSpec]) -> dict[str, ColumnRoles]:
+    """Each trait's column roles. This drops the table's totals, and marks those columns as used."""
     found, used = {}, {}
-    for name, (options, pairs, naming, _) in readings.items():
-        table.used = {} if naming is None else {naming: None}
+    for name, (options, pairs, name_column, _) in specs.items():
+        table.used = {} if name_column is None else {name_column: None}
         with located(name and f"Trait {name!r}"):
-            roles = find_roles(table, chosen(Columns, options), pairs)
-            roles = with_treatments(table, dated(roles, chosen(Sampling, options).times), options)
-        roles.labels |= {} if naming is None else {"trait_name": [naming]}
+            roles = find_roles(table, option_group(Columns, options), pairs)
+            roles = with_treatments(
+                table, with_times(roles, option_group(DesignOptions, options).times), options
+            )
+        roles.labels |= {} if name_column is None else {"trait_name": [name_column]}
         found[name], used = roles, used | table.used
     table.used = used
     if len({tuple(part is None for part in x.keys[0]) for x in found.values()}) > 1:
@@ -156,11 +159,11 @@ def _require_own_columns(table: Table, by_trait: dict[str, ColumnRoles]) -> None
                 )
 
 
-def _attributed(said: dict[str, list[str]]) -> list[str]:
-    """Each trait's notes, after its name unless they hold for every trait."""
+def _prefix_notes(trait_notes: dict[str, list[str]]) -> list[str]:
+    """The traits' notes, each prefixed by its trait's name unless it holds for them all."""
     return [
-        note if all(note in notes for notes in said.values()) else f"Trait {trait!r}: {note}"
-        for trait, own in said.items()
+        note if all(note in notes for notes in trait_notes.values()) else f"Trait {trait!r}: {note}"
+        for trait, own in trait_notes.items()
         for note in own
     ]
 
@@ -178,34 +181,39 @@ def _common_labels(axes: dict[str, Labels], trait: Trait) -> Labels:
 
 def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
     """The table's series, and sentences that say what was read."""
-    pooling = chosen(Pooling, options)
-    records, roles, labels, notes = measured_records(table, options)
+    aggregation = option_group(Aggregation, options)
+    records, roles, labels, notes = read_measurements(table, options)
     with np.errstate(all="ignore"):
         if any("site" in x.labels for x in roles.values()) and not _is_lone_and_uncounted(
-            records, pooling
+            records, aggregation
         ):
             options = _for_one_site(records, options, table.notes)
             series = from_sites(records, options, table.notes, labels)
         else:
-            _require_no_site_options(pooling)
-            records = as_pools(records, pooling.pool_size)
-            series = to_series(records, pooling.combine, table.notes, labels)
+            _require_no_site_options(aggregation)
+            records = as_pools(records, aggregation.pool_size)
+            series = to_series(records, aggregation.combine, table.notes, labels)
     return series, [*notes, *table.notes]
 
 
-def _is_lone_and_uncounted(records: "pd.DataFrame", pooling: Pooling) -> bool:
+def _is_lone_and_uncounted(records: "pd.DataFrame", aggregation: Aggregation) -> bool:
     """Whether there is one site, whose frequency comes without the coverage that sites need."""
     is_uncounted = "sample_size" not in records or "frequency_se" in records
-    is_plain = pooling == Pooling(combine=pooling.combine)
+    is_plain = aggregation == Aggregation(combine=aggregation.combine)
     return is_uncounted and is_plain and len(records["site"].unique()) == 1
 
 
 def _for_one_site(
     records: "pd.DataFrame", options: dict[str, Any], notes: list[str]
 ) -> dict[str, Any]:
-    """The options, naming a lone site. A mean of its 2pq would lose the direction of change."""
-    pooling, sites = chosen(Pooling, options), records["site"].unique()
-    is_chosen = pooling.sites or pooling.per_site or pooling.joint or options.get("means")
+    """The options, with `sites` set if the table has only one site.
+
+    The default, a mean of its 2pq, would lose the direction of change.
+    """
+    aggregation, sites = option_group(Aggregation, options), records["site"].unique()
+    is_chosen = (
+        aggregation.sites or aggregation.per_site or aggregation.joint or options.get("means")
+    )
     if len(sites) > 1 or is_chosen:
         return options
     notes.append(f"The only site is {sites[0]}, so the series is its frequency.")
@@ -218,7 +226,7 @@ def _require_distinct(
     keys = [key for key in ("line", "replicate", "site", "time") if key in records]
     if not _may_repeat(records, keys) or not (again := records.duplicated(keys)).any():
         return
-    if (repeats or roles.is_own) and "site" not in roles.labels:
+    if (repeats or roles.is_native) and "site" not in roles.labels:
         table.notes.append(f"{again.sum():,} rows measure a population again at the same time.")
         return
     second = records.loc[again].iloc[0]
@@ -236,7 +244,7 @@ def _require_distinct(
 
 
 def _may_repeat(records: Any, keys: list[str]) -> bool:
-    """A quick look, which spares most large tables the search for their repeated rows."""
+    """Whether any records have equal `keys`. It is a quick test before `DataFrame.duplicated`."""
     if (np.diff(records["time"]) > 0).all():
         return False
     codes = records["time"].factorize()[0]
@@ -247,9 +255,9 @@ def _may_repeat(records: Any, keys: list[str]) -> bool:
     return bool((codes[1:] == codes[:-1]).any())
 
 
-def _require_no_site_options(pooling: Pooling) -> None:
-    for name, default in dataclasses.asdict(Pooling()).items():
-        if name not in ("combine", "pool_size") and getattr(pooling, name) != default:
+def _require_no_site_options(aggregation: Aggregation) -> None:
+    for name, default in dataclasses.asdict(Aggregation()).items():
+        if name not in ("combine", "pool_size") and getattr(aggregation, name) != default:
             raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
 
 
@@ -263,8 +271,8 @@ def _columns_used(
             own[role] = [piece.column for pieces in choice.values() for piece in pieces]
         for role, found in own.items():
             taken.setdefault(unkeyed(role)[0], {}).update(dict.fromkeys(found))
-    used = [f"{role} from {table.listed(found, 4)}" for role, found in taken.items() if found]
+    used = [f"{role} from {table.labels(found, 4)}" for role, found in taken.items() if found]
     unused = [i for i in range(len(table.names)) if i not in table.used and i not in filtered]
-    unused = [i for i in unused if table.names[i] or table.filled(i).any()]
-    rest = [f"{UNUSED}{table.listed(unused, 12)}."] if unused else []
+    unused = [i for i in unused if table.names[i] or table.has_value(i).any()]
+    rest = [f"{UNUSED}{table.labels(unused, 12)}."] if unused else []
     return [f"Columns used: {'; '.join(used)}.", *rest]

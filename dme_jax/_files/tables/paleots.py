@@ -40,7 +40,7 @@ def is_paleots(table: Table) -> bool:
     return all(size.isdecimal() and int(size[:9]) > 0 for size in table.text(0))
 
 
-def named_paleots(table: Table, options: dict[str, Any]) -> dict[str, Any]:
+def name_paleots_columns(table: Table, options: dict[str, Any]) -> dict[str, Any]:
     """Give nameless columns paleoTS's names, and return the options that read them as a table."""
     if any(table.names):
         return options
@@ -55,11 +55,11 @@ def named_paleots(table: Table, options: dict[str, Any]) -> dict[str, Any]:
 
 def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, list[str]]:
     """The table's series, and sentences that say what was read."""
-    has_names, options = any(table.names), named_paleots(table, options)
+    has_names, options = any(table.names), name_paleots_columns(table, options)
     series, notes = from_table(table, options)
     if not isinstance(series, Observations) or "trait_mean" not in series.standard_errors:
         raise ValueError(
-            f"The columns {table.listed()} are not one series of means with variances and sizes. "
+            f"The columns {table.labels()} are not one series of means with variances and sizes. "
             "Name them nn, mm, vv and tt, or read the table with read_observations."
         )
     if not has_names:

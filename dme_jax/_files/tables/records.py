@@ -1,4 +1,4 @@
-"""Any layout of a table as one long form, with a row for each measurement."""
+"""Converting any layout of a table to long form, with a record for each measurement."""
 
 import dataclasses
 import functools
@@ -13,11 +13,11 @@ from ..._model.genetics.traits import unkeyed
 from ..._model.numbers import NON_NEGATIVE, REAL, Domain
 from ..clock import all_generations, to_generations
 from ..options.of_tables import Clock, Columns, Trait
-from ..options.registry import chosen
+from ..options.registry import option_group
 from .cells import to_number, without_percent
 from .column_choices import Key, Piece
-from .grids.grid import Coded, coded
-from .percentages import SHARES, divisors
+from .grids.grid import TextColumn, factorize
+from .percentages import PROPORTIONS, divisors
 from .roles import ColumnRoles
 from .table import Table
 from .times import require_no_calendar, row_times
@@ -25,7 +25,7 @@ from .times import require_no_calendar, row_times
 if TYPE_CHECKING:
     import pandas as pd
 
-_LOGGED = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
+_LOG_DOMAIN = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
 _COUNT = Domain("a whole number of gene copies, 0 or more", 0)
 _DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
 _DOMAINS |= {"schedule": REAL, "covariance": REAL}
@@ -37,14 +37,14 @@ _MARKS: dict[str, float] = {mark: mark in _YES for mark in (*_YES, "no", "n", "f
 def to_records(
     table: Table, roles: ColumnRoles, options: dict[str, Any]
 ) -> tuple["pd.DataFrame", Labels]:
-    """The long form's rows that hold measurements, and what the table calls those."""
+    """The long-form records that hold measurements, and the table's names for its axes."""
     records, labels = long_form(table, roles, options)
-    names = _quantity_names(table, roles, chosen(Trait, options))
-    return _complete(table, roles, records), labels._replace(quantities=names)
+    names = _quantity_names(table, roles, option_group(Trait, options))
+    return _drop_empty(table, roles, records), labels._replace(quantities=names)
 
 
 def _quantity_names(table: Table, roles: ColumnRoles, trait: Trait) -> tuple[tuple[str, str], ...]:
-    """Each quantity that one named column holds, and that name."""
+    """Pairs of a quantity and its column's name, for each that comes from a single named column."""
     found = []
     for role in roles.measures:
         quantity = "trait_mean" if role == "trait" else role
@@ -59,33 +59,35 @@ def _quantity_names(table: Table, roles: ColumnRoles, trait: Trait) -> tuple[tup
 def long_form(
     table: Table, roles: ColumnRoles, options: dict[str, Any], *, keeps_outside: bool = False
 ) -> tuple["pd.DataFrame", Labels]:
-    """Columns `row` (in the table), `time`, `line`, `replicate`, `site`, and the roles's values.
+    """The table in long form, and its time axis.
 
-    Times are in generations. Before the origin and after the end they are NaN, as are the values,
-    unless `keeps_outside`. Labels are categories, and one that the table lacks is "".
+    The columns are `row` (in the table), `given` (the file's time), `time`, `line`, `replicate`,
+    `site`, and one for each role's values. `time` is in generations. Before the origin and after
+    the end it is NaN, as are the values, unless `keeps_outside`. Labels are categories, and one
+    that the table lacks is "".
     """
     import pandas as pd
 
-    keys, clock = roles.keys, chosen(Clock, options)
+    keys, clock = roles.keys, option_group(Clock, options)
     if roles.time is None:
         times = np.array([key.time for key in keys])
         require_no_calendar(times, clock)
         converted, axis = to_generations(times, clock, table.notes)
         clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
     else:
-        times, converted, axis = row_times(table, roles.time, clock, roles.is_own)
+        times, converted, axis = row_times(table, roles.time, clock, roles.is_native)
         clocks = dict.fromkeys(keys, (times, converted))
-    naming = dict.fromkeys(["line", "replicate", "site", *roles.labels])
-    labels = {role: _labels(table, roles, role) for role in naming}
-    headed = {r: coded([getattr(key, r, None) or "" for key in keys]) for r in labels}
-    scales = divisors(table, roles, chosen(Columns, options).percent)
-    is_logged = chosen(Trait, options).log is not None
+    label_roles = dict.fromkeys(["line", "replicate", "site", *roles.labels])
+    labels = {role: _labels(table, roles, role) for role in label_roles}
+    from_headers = {r: factorize([getattr(key, r, None) or "" for key in keys]) for r in labels}
+    scales = divisors(table, roles, option_group(Columns, options).percent)
+    is_logged = option_group(Trait, options).log is not None
     reader = _ValueColumns(table, axis.step < 0, is_logged, scales, roles.rows)
     frames = []
     for i, (key, (times, generations)) in enumerate(clocks.items()):
         generations = all_generations(times, axis) if keeps_outside else generations
         named = {}
-        for role, (codes, texts) in headed.items():
+        for role, (codes, texts) in from_headers.items():
             codes, texts = labels[role] or (np.full(len(table.rows), codes[i]), texts)
             named[role] = pd.Categorical.from_codes(codes, pd.Index(texts), validate=False)
         values = {
@@ -102,15 +104,15 @@ def long_form(
     return pd.concat(frames, ignore_index=True), axis
 
 
-def _labels(table: Table, roles: ColumnRoles, role: str) -> Coded | None:
+def _labels(table: Table, roles: ColumnRoles, role: str) -> TextColumn | None:
     columns = roles.labels.get(role)
     if not columns:
         return None
-    labels = functools.reduce(_joined, map(table.coded, columns))
+    labels = functools.reduce(_join_labels, map(table.text_column, columns))
     spellings: dict[str, str] = {}
     for label in labels.texts if role in ("line", "replicate", "trait_name") else ():
-        if (twin := spellings.setdefault(_spelling(label), label)) != label:
-            first, second = sorted((twin, label), key=labels.first)
+        if (other := spellings.setdefault(_normalise_label(label), label)) != label:
+            first, second = sorted((other, label), key=labels.first)
             raise ValueError(
                 f"{table.place(labels.first(second), columns[0])} is {second!r}, and another row "
                 f"has {first!r}. Spell one {role.removesuffix('_name')} in one way, and give two "
@@ -119,21 +121,23 @@ def _labels(table: Table, roles: ColumnRoles, role: str) -> Coded | None:
     return labels
 
 
-def _joined(left: Coded, right: Coded) -> Coded:
+def _join_labels(left: TextColumn, right: TextColumn) -> TextColumn:
     """Labels such as 2:1045 from their two parts, or "" where either is missing."""
     import pandas as pd
 
     codes, pairs = pd.factorize(left.codes.astype(np.int64) * len(right.texts) + right.codes)
     firsts, seconds = np.divmod(pairs, len(right.texts))
     parts = zip(
-        Coded(firsts, left.texts).listed(), Coded(seconds, right.texts).listed(), strict=True
+        TextColumn(firsts, left.texts).tolist(),
+        TextColumn(seconds, right.texts).tolist(),
+        strict=True,
     )
-    labels = coded([a and b and f"{a}:{b}" for a, b in parts])
-    return Coded(labels.codes[codes], labels.texts)
+    labels = factorize([a and b and f"{a}:{b}" for a, b in parts])
+    return TextColumn(labels.codes[codes], labels.texts)
 
 
-def _spelling(label: str) -> str:
-    """What two labels have in common if one is only a slip for the other."""
+def _normalise_label(label: str) -> str:
+    """A label without case, spaces or a trailing full stop, to detect two spellings of one name."""
     return (
         "".join(unicodedata.normalize("NFKC", label).casefold().split())
         .rstrip(".")
@@ -149,7 +153,7 @@ class _ValueColumns:
     ages: bool
     is_logged: bool
     divisors: dict[int, float]  # Of the columns that may hold percentages.
-    rows: np.ndarray | None  # Those that are read, if not all.
+    rows: np.ndarray | None  # A mask of the rows to read, or None for all.
 
     def read(
         self, role: str, pieces: list[Piece], times: np.ndarray, generations: np.ndarray
@@ -169,10 +173,10 @@ class _ValueColumns:
             if self.rows is not None:
                 used[~self.rows] = np.nan
             if role == "sample_size":
-                self.table.doubt_thousands(piece.column, used)
+                self.table.warn_if_thousands(piece.column, used)
             if role != "replicates":
                 domain, is_bare = self._domain(role), piece.column not in self.divisors
-                hint = " For numbers out of 100, set `percent`." * (role in SHARES and is_bare)
+                hint = " For numbers out of 100, set `percent`." * (role in PROPORTIONS and is_bare)
                 self.table.require(piece.column, used, domain, domain is _COUNT, hint)
             values = used if values is None else np.where(np.isnan(used), values, used)
         assert values is not None
@@ -185,7 +189,7 @@ class _ValueColumns:
 
     def _marks(self, column: int) -> np.ndarray:
         """1 for a parent, and 0 for any other individual."""
-        cells = self.table.coded(column)
+        cells = self.table.text_column(column)
         marks = {t: _MARKS.get(t.casefold(), to_number(t.replace(",", "."))) for t in cells.texts}
         for row in np.flatnonzero(cells.where(lambda text: marks[text] not in (0, 1)))[:1]:
             raise ValueError(
@@ -196,21 +200,24 @@ class _ValueColumns:
 
     def _domain(self, role: str) -> Domain:
         if self.is_logged and role in ("trait", "trait_mean"):
-            return _LOGGED
+            return _LOG_DOMAIN
         return _DOMAINS.get(unkeyed(role)[0], NON_NEGATIVE)
 
 
-def require_labelled(
+def require_labels(
     table: Table, roles: ColumnRoles, records: "pd.DataFrame", measured: Any
 ) -> np.ndarray:
-    """Which records have all their labels. Those that are `measured` must, and a time too."""
+    """A mask of the records with all their labels.
+
+    Raise if a `measured` one lacks a label or time.
+    """
     lacking = {role: records[role] == "" for role in roles.labels}
     for role, lacks in ({"time": records["given"].isna()} | lacking).items():
         for row in records["row"].to_numpy()[np.flatnonzero(measured & lacks)[:1]]:
             marked = [
-                f"{table.absence(row, column)} Otherwise fill"
+                f"{table.explain_missing(row, column)} Otherwise fill"
                 for column in roles.labels.get(role, ())
-                if table.written(column).at(row) and not table.coded(column).at(row)
+                if table.raw_column(column).at(row) and not table.text_column(column).at(row)
             ]
             raise ValueError(
                 f"{table.place(row)} has a value but no {role}. {[*marked, 'Fill'][0]} that in on "
@@ -219,16 +226,16 @@ def require_labelled(
     return ~np.any([np.zeros(len(records), dtype=bool), *lacking.values()], axis=0)
 
 
-def _complete(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.DataFrame":
-    """The records in row order, less those with nothing to say."""
+def _drop_empty(table: Table, roles: ColumnRoles, records: "pd.DataFrame") -> "pd.DataFrame":
+    """The records in row order, without those that lack a time, a label or any value."""
     measured = records[roles.measures].notna().to_numpy().any(axis=1)
-    labelled = require_labelled(table, roles, records, measured)
+    labelled = require_labels(table, roles, records, measured)
     if not measured.any():
         raise ValueError(f"No row has a value for {roles.measures[0]}. Check its column.")
     timed = records["time"].notna().to_numpy()
     if empty := (timed & ~measured).sum():
         table.notes.append(f"Left out {empty:,} missing values.")
-    keeps_gaps = roles.is_own or "site" in roles.labels
+    keeps_gaps = roles.is_native or "site" in roles.labels
     kept = timed & labelled & (measured | keeps_gaps)
     records = records if kept.all() else records.loc[kept]
     return records.sort_values("row", kind="stable") if len(roles.keys) > 1 else records

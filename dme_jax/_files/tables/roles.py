@@ -1,4 +1,4 @@
-"""Deciding which column of a table plays which part, from the options and the header."""
+"""Assigning roles to a table's columns, from the options and the header."""
 
 import dataclasses
 import math
@@ -12,11 +12,11 @@ from ..._model.data.correlations import CORRELATION
 from ..._model.data.observations import QUANTITIES
 from ..._model.genetics.traits import unkeyed
 from ..clock import AGES, GENERATIONS, UNITS, is_before_present
-from ..options.of_sites import Pooling
+from ..options.of_sites import Aggregation
 from ..options.of_tables import Columns
-from ..options.registry import chosen
-from ..replicates import are_opposed
-from ..text import caution, located, some
+from ..options.registry import option_group
+from ..replicates import name_different_treatments
+from ..text import first_few, located, note_and_warn
 from .cells import as_generation, is_word, plain_name, to_number, without_unit
 from .column_choices import Choice, Key, Piece, choose
 from .table import Table
@@ -26,7 +26,7 @@ MEASURES = (*QUANTITIES, "trait", "count")
 _TIMES = GENERATIONS | {"time", "times", "t", "tt"}
 _PERCENT = ("", "percent", "pct")
 
-# The plain names under which a column is found by itself.
+# The plain names under which a column is found without an option.
 ALIASES = {
     "trait_mean": {"traitmean", "meantrait", "mean", "mm"},
     "trait": {"trait", "phenotype"},
@@ -48,9 +48,19 @@ ALIASES = {
     "site": {"snp", "locus"},
 }
 CONTIGS, POSITIONS = {"chr", "chrom", "chromosome", "contig"}, {"pos", "position"}
-_OWN = {"time", "samplesize", "replicates", "line", "replicate", "differential", "variancechange"}
-_OWN |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
-KNOWN_NAMES = _TIMES.union(AGES, UNITS, _OWN, {"traitname"}, CONTIGS, POSITIONS, *ALIASES.values())
+_NATIVE_NAMES = {
+    "time",
+    "samplesize",
+    "replicates",
+    "line",
+    "replicate",
+    "differential",
+    "variancechange",
+}
+_NATIVE_NAMES |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
+KNOWN_NAMES = _TIMES.union(
+    AGES, UNITS, _NATIVE_NAMES, {"traitname"}, CONTIGS, POSITIONS, *ALIASES.values()
+)
 
 # What may describe each kind of measure.
 _COMPANIONS = {
@@ -63,7 +73,7 @@ _COMPANIONS = {
 
 @dataclasses.dataclass
 class ColumnRoles:
-    """The parts that a table's columns play.
+    """The roles of a table's columns.
 
     Attributes:
         labels: The columns that give each row's `line`, `replicate`, `site` and `individual`.
@@ -75,7 +85,7 @@ class ColumnRoles:
     time: int | None
     labels: dict[str, list[int]]
     values: dict[str, Choice]
-    is_own: bool
+    is_native: bool
     rows: Bool[np.ndarray, " rows"] | None = None
 
     @property
@@ -84,7 +94,7 @@ class ColumnRoles:
 
     @property
     def keys(self) -> list[Key]:
-        """What the columns of the first measure, or of a schedule, say of their values."""
+        """The keys of the first measure's columns, or of a schedule's."""
         return list(self.values[(self.measures or ["schedule"])[0]])
 
 
@@ -107,13 +117,13 @@ def label_names(columns: Columns) -> set[str]:
     return named.union(ALIASES["line"], ALIASES["replicate"], ALIASES["site"], CONTIGS, POSITIONS)
 
 
-def is_own_layout(table: Table) -> bool:
+def is_native_layout(table: Table) -> bool:
     """Whether the columns are named as `Observations.to_dataframe` names them."""
     names = {plain_name(name) for name in table.names} - {""}
-    if any(table.filled(column).any() for column in table.called({"traitname"})):
+    if any(table.has_value(column).any() for column in table.columns_named({"traitname"})):
         names = {name for name in names if not name.startswith(plain_name(CORRELATION))}
         names.discard("traitname")
-    return "time" in names and names <= _OWN
+    return "time" in names and names <= _NATIVE_NAMES
 
 
 def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> ColumnRoles:
@@ -121,13 +131,13 @@ def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> Colu
 
     `pairs` holds the columns of the trait's covariances or correlations with other traits.
     """
-    roles = _naming_roles(table, columns, [getattr(columns, role) for role in MEASURES])
+    roles = _index_roles(table, columns, [getattr(columns, role) for role in MEASURES])
     _find_measures(table, columns, roles)
     for role, given in pairs.items():
         with located(kind := unkeyed(role)[0]):
             if "trait" in roles.values:
                 raise ValueError(f"The individuals give their own {kind}. Leave this out.")
-            _take(table, roles, role, choose(table, given))
+            _assign(table, roles, role, choose(table, given))
     _find_companions(table, columns, roles)
     _find_labels(table, roles)
     _require_matching(roles)
@@ -136,38 +146,38 @@ def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> Colu
 
 def schedule_roles(table: Table, columns: Columns, given: Any) -> ColumnRoles:
     """The roles for reading only a `schedule`, by the time, line and replicate."""
-    roles = _naming_roles(table, dataclasses.replace(columns, site=None, individual=None), [given])
-    _take(table, roles, "schedule", choose(table, given))
+    roles = _index_roles(table, dataclasses.replace(columns, site=None, individual=None), [given])
+    _assign(table, roles, "schedule", choose(table, given))
     _find_labels(table, roles)
     return roles
 
 
 def with_treatments(table: Table, roles: ColumnRoles, options: dict[str, Any]) -> ColumnRoles:
-    """The roles, with a column such as `Rep` as the lines if it holds Up and Down.
+    """The roles, with a column such as `Rep` read as lines if it holds names such as Up and Down.
 
-    That is only where the user has not called them replicates, and they would be averaged.
+    This applies only if the user has not called them replicates, and they would be averaged.
     """
-    pooling, columns = chosen(Pooling, options), roles.labels.get("replicate")
-    is_apart = pooling.per_site or pooling.combine in ("separate", "together")
+    aggregation, columns = option_group(Aggregation, options), roles.labels.get("replicate")
+    is_apart = aggregation.per_site or aggregation.combine in ("separate", "together")
     if not columns or is_apart or options.get("replicate") is not None:
         return roles
-    label, names = table.label(columns[0]), table.words(columns[0])
-    if not are_opposed(names):
+    label, names = table.label(columns[0]), table.distinct_cells(columns[0])
+    if not name_different_treatments(names):
         return roles
-    found = f"The column {label} holds {some(names)}, which are treatments and not replicates"
+    found = f"The column {label} holds {first_few(names)}, which are treatments and not replicates"
     if "line" in roles.labels or roles.keys[0].line is not None:
         raise ValueError(
             f"{found}. To keep them apart, set `combine` to 'separate'. To average them all the "
             f"same, set replicate={label!r}."
         )
     advice = f"To say so, set line={label!r}. To average them, set replicate={label!r}."
-    caution(table.notes, f"{found}, so each is read as a line.", advice)
+    note_and_warn(table.notes, f"{found}, so each is read as a line.", advice)
     others = {role: found for role, found in roles.labels.items() if role != "replicate"}
     return dataclasses.replace(roles, labels={"line": columns} | others)
 
 
-def dated(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
-    """The roles, with any `times` in place of the numbers in the headers, from the lowest up."""
+def with_times(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
+    """The roles, with `times` in place of the numbers in the headers, from the lowest up."""
     if not times:
         return roles
     numbers = sorted({key.time for key in roles.keys if key.time is not None})
@@ -191,9 +201,9 @@ def dated(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
     return dataclasses.replace(roles, values=choices)
 
 
-def _naming_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnRoles:
-    """The time, and those labels that the options give."""
-    roles = ColumnRoles(None, {}, {}, is_own_layout(table))
+def _index_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnRoles:
+    """The roles of the time column, and of the label columns that the options name."""
+    roles = ColumnRoles(None, {}, {}, is_native_layout(table))
     if columns.time is not None:
         roles.time = _single(table, "time", columns.time)
     for role in ("line", "replicate", "site", "individual"):
@@ -214,12 +224,14 @@ def _single(table: Table, role: str, given: Any) -> int:
 
 
 def _time_column(table: Table) -> int:
-    column = table.only(_TIMES, "time")
-    column = table.only(UNITS | AGES, "time") if column is None else column
+    column = table.only_column(_TIMES, "time")
+    column = table.only_column(UNITS | AGES, "time") if column is None else column
     if column is None:
-        column = table.only({without_unit(n) for n in table.names if is_before_present(n)}, "time")
+        column = table.only_column(
+            {without_unit(n) for n in table.names if is_before_present(n)}, "time"
+        )
     if column is None:
-        found = f"Its columns are {table.listed()}" if any(table.names) else "It has no header"
+        found = f"Its columns are {table.labels()}" if any(table.names) else "It has no header"
         raise ValueError(
             f"The table has no column called time or generation. {found}. Set `time` to a "
             "column's name or position, or `header` to the line that names the columns. If each "
@@ -229,7 +241,8 @@ def _time_column(table: Table) -> int:
     return column
 
 
-def _take(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None:
+def _assign(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None:
+    """Give the chosen columns a role. A column that has one already is an error."""
     taken = {piece.column: None for pieces in choice.values() for piece in pieces}
     if twice := [column for column in taken if column in table.used]:
         raise ValueError(
@@ -239,38 +252,39 @@ def _take(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None:
     table.used |= taken
 
 
-def _take_given(table: Table, roles: ColumnRoles, role: str, given: Any) -> None:
+def _assign_given(table: Table, roles: ColumnRoles, role: str, given: Any) -> None:
     if given is not None:
         with located(role):
-            _take(table, roles, role, choose(table, given))
+            _assign(table, roles, role, choose(table, given))
 
 
-def _unused(table: Table, names: set[str], option: str) -> int | None:
-    if all(column in table.used for column in table.called(names)):
+def _unused_column(table: Table, names: set[str], option: str) -> int | None:
+    """The column with one of these plain names, unless all such columns have roles."""
+    if all(column in table.used for column in table.columns_named(names)):
         return None
-    return table.only(names, option)
+    return table.only_column(names, option)
 
 
-def _take_called(table: Table, roles: ColumnRoles, role: str, names: set[str]) -> None:
+def _assign_by_name(table: Table, roles: ColumnRoles, role: str, names: set[str]) -> None:
     option = "standard_error" if role.endswith("_se") else role
-    if role not in roles.values and (column := _unused(table, names, option)) is not None:
-        _take(table, roles, role, {Key(): [Piece(column)]})
+    if role not in roles.values and (column := _unused_column(table, names, option)) is not None:
+        _assign(table, roles, role, {Key(): [Piece(column)]})
 
 
 def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
     for role in MEASURES:
-        _take_given(table, roles, role, getattr(columns, role))
+        _assign_given(table, roles, role, getattr(columns, role))
     if not roles.values:
         # Alone among other names, a V is as likely to be a variance.
-        has_logs = roles.is_own or (table.called({"u"}) and table.called({"v"}))
+        has_logs = roles.is_native or (table.columns_named({"u"}) and table.columns_named({"v"}))
         for role in QUANTITIES:
             if has_logs or role not in ("U", "V"):
-                _take_called(table, roles, role, ALIASES[role])
+                _assign_by_name(table, roles, role, ALIASES[role])
     for role in () if roles.values else ("trait", "count"):
-        _take_called(table, roles, role, ALIASES[role])
+        _assign_by_name(table, roles, role, ALIASES[role])
     if not roles.values:
         raise ValueError(
-            f"No column's name says what was measured. The table has: {table.listed()}. Name one "
+            f"No column's name says what was measured. The table has: {table.labels()}. Name one "
             "with `trait_mean`, `trait` (for individuals), `frequency`, `count` or "
             "`heterozygosity`, or several traits with `traits`."
         )
@@ -285,16 +299,16 @@ def _find_companions(table: Table, columns: Columns, roles: ColumnRoles) -> None
     for role in ("variance", "standard_deviation", "sample_size", "other_count", "parents"):
         if getattr(columns, role) is not None and role not in allowed:
             raise ValueError(f"`{role}` does not describe {' or '.join(measures)}. Leave it out.")
-        _take_given(table, roles, role, getattr(columns, role))
+        _assign_given(table, roles, role, getattr(columns, role))
     if columns.standard_error is not None:
         if len(measures) > 1 or measures[0] not in QUANTITIES:
             raise ValueError(
                 f"`standard_error` cannot describe {' and '.join(measures)}. Leave it out, and "
                 "name each column of errors after its quantity, such as trait_mean_se."
             )
-        _take_given(table, roles, f"{measures[0]}_se", columns.standard_error)
+        _assign_given(table, roles, f"{measures[0]}_se", columns.standard_error)
     if columns.replicates is None:
-        _take_called(table, roles, "replicates", ALIASES["replicates"])
+        _assign_by_name(table, roles, "replicates", ALIASES["replicates"])
     for measure in measures:
         (key, pieces), *others = roles.values[measure].items()
         if key == Key() and not others and len(pieces) == 1:
@@ -306,25 +320,29 @@ def _find_errors(
 ) -> None:
     """Take the columns whose names show that they describe the measure's one column."""
     values, error = roles.values, f"{measure}_se"
-    has_spread = any(role in values for role in ("variance", "standard_deviation"))
-    if measure in QUANTITIES and not (has_spread and measure == "trait_mean"):
-        _take_called(table, roles, error, {without_unit(name) + "se"})
-    others = set(range(len(table.names))) - set(table.used) - set(table.called(KNOWN_NAMES | {""}))
+    has_variance = any(role in values for role in ("variance", "standard_deviation"))
+    if measure in QUANTITIES and not (has_variance and measure == "trait_mean"):
+        _assign_by_name(table, roles, error, {without_unit(name) + "se"})
+    others = (
+        set(range(len(table.names)))
+        - set(table.used)
+        - set(table.columns_named(KNOWN_NAMES | {""}))
+    )
     # Beside another trait, a column called only "se" or "n" might describe that one.
     if others and without_unit(name) not in ALIASES[measure]:
         return
-    if roles.measures == [measure] and measure in QUANTITIES and not has_spread:
-        _take_called(table, roles, error, ALIASES["standard_error"])
+    if roles.measures == [measure] and measure in QUANTITIES and not has_variance:
+        _assign_by_name(table, roles, error, ALIASES["standard_error"])
     if measure == "trait_mean" and error not in values:
-        if "sample_size" in values or table.called(ALIASES["sample_size"]):
+        if "sample_size" in values or table.columns_named(ALIASES["sample_size"]):
             for role in ("variance", "standard_deviation"):
                 if not values.keys() & {"variance", "standard_deviation"}:
-                    _take_called(table, roles, role, ALIASES[role])
+                    _assign_by_name(table, roles, role, ALIASES[role])
         if values.keys() & {"variance", "standard_deviation"}:
-            _take_called(table, roles, "sample_size", ALIASES["sample_size"])
+            _assign_by_name(table, roles, "sample_size", ALIASES["sample_size"])
     if measure in ("frequency", "count") and columns.copies is None and "other_count" not in values:
-        _take_called(table, roles, "sample_size", ALIASES["sample_size"] - {"n", "nn"})
-        if "sample_size" not in values and error not in values and table.called({"n"}):
+        _assign_by_name(table, roles, "sample_size", ALIASES["sample_size"] - {"n", "nn"})
+        if "sample_size" not in values and error not in values and table.columns_named({"n"}):
             raise ValueError(
                 "The column n may count individuals or gene copies. If it counts copies, set "
                 "sample_size='n'. If not, add a column sample_size that does."
@@ -347,15 +365,20 @@ def _find_labels(table: Table, roles: ColumnRoles) -> None:
         raise ValueError("`individual` goes with `trait`, which has a row for each measurement.")
     for role in ("line", "replicate", "site")[: 2 + has_sites]:
         is_given = role in roles.labels or getattr(key, role, None) is not None
-        if not is_given and (found := _unused(table, ALIASES[role], role)) is not None:
+        if not is_given and (found := _unused_column(table, ALIASES[role], role)) is not None:
             roles.labels[role] = [found]
-    place = [table.only(names, "site") for names in (CONTIGS, POSITIONS)] if has_sites else [None]
+    place = (
+        [table.only_column(names, "site") for names in (CONTIGS, POSITIONS)]
+        if has_sites
+        else [None]
+    )
     if "site" not in roles.labels and None not in place:
         roles.labels["site"] = [column for column in place if column is not None]
     table.used |= {column: None for columns in roles.labels.values() for column in columns}
 
 
 def _require_matching(roles: ColumnRoles) -> None:
+    """Raise unless all roles have columns for the same lines, replicates and times."""
     first = roles.measures[0]
     keys = set(roles.values[first])
     for role, choice in roles.values.items():

@@ -10,18 +10,18 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.genetics.traits import keyed
 from ..._model.schedules import Ramp, Steps
-from ..differentials import FROM_PARENTS, doubt_late_start, per_generation
-from ..options.of_sites import Pooling, Sampling
+from ..differentials import FROM_PARENTS, per_generation, warn_if_late_start
+from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns
-from ..options.registry import chosen, require_known
+from ..options.registry import option_group, require_known
 from ..replicates import by_line
-from ..text import FilePath, caution, located, some
+from ..text import FilePath, first_few, located, note_and_warn
 from .cells import MISSING, without_unit
 from .filters import apply_filters, leave_out_totals
-from .observations import measured_records, open_table
-from .records import long_form, require_labelled
-from .roles import dated, schedule_roles, with_treatments
-from .samples.by_trait import reading_for
+from .observations import open_table, read_measurements
+from .records import long_form, require_labels
+from .roles import schedule_roles, with_times, with_treatments
+from .samples.by_trait import trait_spec
 from .table import Table, name_of
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def from_column(
 ) -> Schedules:
     """The column's schedule, or one for each line. Differentials must cover the `spans`.
 
-    `splits` has the generation in which each line begins that branches from another.
+    `splits` gives the generation at which each branch leaves its parent line.
     """
     if kind is None:
         names = DIFFERENTIAL_NAMES | VARIANCE_CHANGE_NAMES
@@ -88,22 +88,22 @@ def from_column(
     if kind not in KINDS:
         raise unknown_name("kind", kind, KINDS)
     if options.get("parents") is not None and isinstance(column, str) and column in FROM_PARENTS:
-        records, roles, *_ = measured_records(table, options)
-        name = keyed(column, _chosen_trait(trait, list(roles), column))
+        records, roles, *_ = read_measurements(table, options)
+        name = keyed(column, _choose_trait(trait, list(roles), column))
     else:
         name = "differential" if kind == "differentials" else "value"
         records = _column_records(table, column, options, kind, trait)
         records = records.rename(columns={"schedule": name})
     schedules, splits = {}, splits or {}
-    lines = by_line(records, chosen(Pooling, options).combine)
+    lines = by_line(records, option_group(Aggregation, options).combine)
     for line, rows in lines.items():
         span = spans.get(line, spans.get("")) if spans else None
         begins = splits.get(line, splits.get(line.rpartition("/")[0], 0))
         with located(line and f"Series {line!r}"):
             if kind == "differentials":
                 values = per_generation(rows, name, span[1] if span else None)
-                doubt_late_start(rows, name, line, begins, table.notes)
-                schedules[line] = _tabulated(np.arange(values.size), values, "steps")
+                warn_if_late_start(rows, name, line, begins, table.notes)
+                schedules[line] = _build_schedule(np.arange(values.size), values, "steps")
                 if not values.any():
                     who = f"Series {line!r}" if line else "The series"
                     what = f"{column} for {trait}" if trait else column
@@ -111,20 +111,22 @@ def from_column(
             else:
                 times, values = _levels(rows, name, kind)
                 what = f"The column {column}" + (line and f" of the line {line!r}")
-                _compare_spans(table, times, (begins, span[1] if span else math.inf), what)
-                _doubt_partial_means(table, rows, name, what)
-                schedules[line] = _tabulated(times, values, kind)
+                _check_span(table, times, (begins, span[1] if span else math.inf), what)
+                _warn_of_partial_means(table, rows, name, what)
+                schedules[line] = _build_schedule(times, values, kind)
     # Rows that `where` leaves out for their empty cells are meant to be missing.
-    if kind == "steps" and not table.named & MISSING:
-        _doubt_gaps(table, lines, name, column)
+    if kind == "steps" and not table.filter_values & MISSING:
+        _warn_of_gaps(table, lines, name, column)
     return schedules.get("", schedules)
 
 
-def _chosen_trait(given: str | None, traits: list[str], column: str) -> str:
+def _choose_trait(given: str | None, traits: list[str], column: str) -> str:
     if traits == [""] or (given is None and len(traits) == 1):
         return traits[0]
     if given is None:
-        raise ValueError(f"Each trait has its {column}. Set `for_trait` to one of {some(traits)}.")
+        raise ValueError(
+            f"Each trait has its {column}. Set `for_trait` to one of {first_few(traits)}."
+        )
     if given not in traits:
         raise unknown_name("trait", given, traits)
     return given
@@ -136,19 +138,21 @@ def _column_records(
     """A row for each line, replicate and time, with NaN where the column has no value."""
     apply_filters(table, options.get("where"))
     table.used = {}
-    roles = schedule_roles(table, chosen(Columns, options), column)
-    roles = with_treatments(table, dated(roles, chosen(Sampling, options).times), options)
+    roles = schedule_roles(table, option_group(Columns, options), column)
+    roles = with_treatments(
+        table, with_times(roles, option_group(DesignOptions, options).times), options
+    )
     table.require_no_overflow()
     leave_out_totals(table, roles.time, roles.labels)
-    reading = reading_for(table, options, trait)
-    roles.rows = reading.rows(table)
+    spec = trait_spec(table, options, trait)
+    roles.rows = spec.rows(table)
     # A covariate's last value before the origin still holds at the origin.
     records, _ = long_form(table, roles, options, keeps_outside=kind != "differentials")
     given = records["schedule"].notna().to_numpy()
-    labelled = require_labelled(table, roles, records, given)
-    naming = {roles.time, *(i for columns in roles.labels.values() for i in columns)}
-    naming.add(reading.name_column)
-    others = [table.filled(i) for i in range(len(table.names)) if i not in naming]
+    labelled = require_labels(table, roles, records, given)
+    index_columns = {roles.time, *(i for columns in roles.labels.values() for i in columns)}
+    index_columns.add(spec.name_column)
+    others = [table.has_value(i) for i in range(len(table.names)) if i not in index_columns]
     is_filled = np.any(others, axis=0)
     records = records.loc[labelled & records["time"].notna() & is_filled[records["row"]]]
     if records.empty:
@@ -185,7 +189,8 @@ def _levels(rows: Any, name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
     return given.index.to_numpy(), given.to_numpy()
 
 
-def _compare_spans(table: Table, times: np.ndarray, span: tuple[float, float], what: str) -> None:
+def _check_span(table: Table, times: np.ndarray, span: tuple[float, float], what: str) -> None:
+    """Warn if a schedule's `times` do not cover `span`, and raise if they begin after it."""
     first, last = span
     if times[0] > last:
         raise ValueError(
@@ -193,32 +198,32 @@ def _compare_spans(table: Table, times: np.ndarray, span: tuple[float, float], w
             "`origin` and `generation_time`."
         )
     if times[0] > first:
-        caution(
+        note_and_warn(
             table.notes,
             f"{what} starts late, in generation {times[0]:g}, so that value holds before it too.",
             f"Add a row for generation {first:g}. If the experiment began later, set `origin`.",
         )
     if times[-1] < last - 1 < math.inf:
-        caution(
+        note_and_warn(
             table.notes,
             f"{what} ends early, in generation {times[-1]:g}, so that value holds from then on.",
             f"Add rows until generation {last:g}, or stop the data sooner with `end`.",
         )
 
 
-def _doubt_partial_means(table: Table, rows: Any, name: str, what: str) -> None:
+def _warn_of_partial_means(table: Table, rows: Any, name: str, what: str) -> None:
     """Warn if the mean at some time is of only some of a line's replicates."""
-    counts, everyone = rows.groupby("time")[name].count(), rows["replicate"].nunique()
-    for time, count in counts[(counts > 0) & (counts < everyone)].head(1).items():
-        caution(
+    counts, total = rows.groupby("time")[name].count(), rows["replicate"].nunique()
+    for time, count in counts[(counts > 0) & (counts < total)].head(1).items():
+        note_and_warn(
             table.notes,
-            f"{what} has a value for only {count} of {everyone} replicates in generation "
+            f"{what} has a value for only {count} of {total} replicates in generation "
             f"{time:g}, so its mean leaves the others out.",
             "Fill them in, or set `combine` to 'separate'.",
         )
 
 
-def _doubt_gaps(table: Table, lines: dict[str, Any], name: str, column: Any) -> None:
+def _warn_of_gaps(table: Table, lines: dict[str, Any], name: str, column: Any) -> None:
     """Warn if a line skips a generation that others have, and has no times of its own."""
     times = {line: set(rows.dropna(subset=name)["time"]) for line, rows in lines.items()}
     counts = collections.Counter(time for own in times.values() for time in own)
@@ -226,7 +231,7 @@ def _doubt_gaps(table: Table, lines: dict[str, Any], name: str, column: Any) -> 
         first, last = min(own), max(own)
         gaps = [time for time in counts.keys() - own if first < time < last and time >= 0]
         if gaps and all(counts[time] > 1 for time in own):
-            caution(
+            note_and_warn(
                 table.notes,
                 f"The column {column} of the line {line!r} has no row for generation "
                 f"{min(gaps):g}, which other lines have, so the value before it holds.",
@@ -234,8 +239,8 @@ def _doubt_gaps(table: Table, lines: dict[str, Any], name: str, column: Any) -> 
             )
 
 
-def _tabulated(times: np.ndarray, values: np.ndarray, kind: str) -> Steps | Ramp:
-    """The schedule from generation 0 on."""
+def _build_schedule(times: np.ndarray, values: np.ndarray, kind: str) -> Steps | Ramp:
+    """`Steps` or a `Ramp` through the values, from generation 0 on."""
     later = times > 0
     if not later.all():
         initial = np.interp(0, times, values) if kind == "ramp" else values[~later][-1]

@@ -15,13 +15,13 @@ from jaxtyping import Bool, Float
 
 from ..._errors import unknown_name
 from ..._model.numbers import Domain
-from ..options.of_tables import Saving
-from ..text import MEGABYTE, as_utf8, caution, is_code_page, read_bytes
-from ..writing import unprotect
+from ..options.of_tables import Dialect
+from ..text import MEGABYTE, as_utf8, is_code_page, note_and_warn, read_bytes
+from ..writing import unescape_formula
 from . import cells
 from .grids.delimited import text_grid
 from .grids.frames import frame_grid
-from .grids.grid import Coded, Grid
+from .grids.grid import Grid, TextColumn
 from .grids.rows import needed_cells
 from .grids.workbook import is_workbook, sheet_grid
 
@@ -34,51 +34,57 @@ def name_of(source: Any) -> str:
 
 
 def load_table(
-    source: Any, saving: Saving, expected: Collection[str], labels: Collection[str] = ()
+    source: Any, dialect: Dialect, expected: Collection[str], labels: Collection[str] = ()
 ) -> "Table":
     """The table in a file or a DataFrame.
 
     `expected` holds plain names likely in its header, and `labels` those of columns of names.
     """
     if hasattr(source, "itertuples"):
-        return Table(frame_grid(source), dataclasses.replace(saving, header=0), expected, "Row")
+        return Table(frame_grid(source), dataclasses.replace(dialect, header=0), expected, "Row")
     content = read_bytes(source, MAX_BYTES)
     if is_workbook(content):
-        grid = sheet_grid(content, saving.sheet, saving.header, expected)
-        return Table(grid, saving, expected, "Row")
-    if saving.sheet is not None:
-        raise ValueError(f"sheet is {saving.sheet!r}, but this is not a workbook. Leave it out.")
-    is_guessed = saving.encoding is None and is_code_page(content)
-    content = as_utf8(content, saving.encoding)
-    grid = text_grid(content, saving, expected, labels)
+        grid = sheet_grid(content, dialect.sheet, dialect.header, expected)
+        return Table(grid, dialect, expected, "Row")
+    if dialect.sheet is not None:
+        raise ValueError(f"sheet is {dialect.sheet!r}, but this is not a workbook. Leave it out.")
+    is_guessed = dialect.encoding is None and is_code_page(content)
+    content = as_utf8(content, dialect.encoding)
+    grid = text_grid(content, dialect, expected, labels)
     if is_guessed:
         grid.notes.append("The text is read as Windows-1252. If names look wrong, set encoding.")
-    return Table(grid, saving, expected, "Line")
+    return Table(grid, dialect, expected, "Line")
 
 
 class Table:
     """Named columns of text. Methods give the rows that filters have kept.
 
-    A column is its index from 0. `rows` holds the line of each row, and `notes` tells what has
-    been left out so far.
+    A column is given by its index from 0. `rows` holds each row's line in the file, `used` the
+    columns that have a role, and `notes` what has been left out so far.
     """
 
-    def __init__(self, grid: Grid, saving: Saving, expected: Collection[str], unit: str) -> None:
-        self.names, self.notes, self.rows = [*map(unprotect, grid.names)], grid.notes, grid.lines
+    def __init__(self, grid: Grid, dialect: Dialect, expected: Collection[str], unit: str) -> None:
+        self.names, self.notes, self.rows = (
+            [*map(unescape_formula, grid.names)],
+            grid.notes,
+            grid.lines,
+        )
         self._kept: np.ndarray | None = None
-        self._coded: dict[int, Coded] = {}  # Of all rows, so that copies can share it.
+        self._text_columns: dict[int, TextColumn] = {}  # Of all rows, so that copies can share it.
         self.used: dict[int, None] = {}
-        self.named = frozenset[str]()  # The values that filters ask for or against, in lower case.
-        self._grid, self._saving, self._unit = grid, saving, unit
-        self._is_header_sure = saving.header is not None or bool(self.called(expected))
-        self._missing = cells.MISSING | {mark.strip().casefold() for mark in saving.missing}
-        self._missing_numbers = [x for x in map(cells.to_number, saving.missing) if x is not None]
+        self.filter_values = frozenset[
+            str
+        ]()  # The values that filters ask for or against, in lower case.
+        self._grid, self._dialect, self._unit = grid, dialect, unit
+        self._is_header_sure = dialect.header is not None or bool(self.columns_named(expected))
+        self._missing = cells.MISSING | {mark.strip().casefold() for mark in dialect.missing}
+        self._missing_numbers = [x for x in map(cells.to_number, dialect.missing) if x is not None]
 
     def copy(self) -> "Table":
         """A table that can be read and filtered without changing this one."""
-        twin = copy.copy(self)
-        twin.notes, twin.used = list(self.notes), dict(self.used)
-        return twin
+        other_table = copy.copy(self)
+        other_table.notes, other_table.used = list(self.notes), dict(self.used)
+        return other_table
 
     def keep(self, mask: Bool[np.ndarray, " rows"]) -> None:
         """Leave out the rows where `mask` is false."""
@@ -97,36 +103,36 @@ class Table:
         name = self.names[column]
         if not name:
             return f"#{column + 1}"
-        twins = [i for i, other in enumerate(self.names) if other == name]
-        return name if len(twins) == 1 else f"{name}#{twins.index(column) + 1}"
+        same_name = [i for i, other in enumerate(self.names) if other == name]
+        return name if len(same_name) == 1 else f"{name}#{same_name.index(column) + 1}"
 
-    def listed(self, columns: Collection[int] | None = None, most: int = 24) -> str:
+    def labels(self, columns: Collection[int] | None = None, most: int = 24) -> str:
         """The labels of some columns, or of all, as one phrase."""
         chosen = list(range(len(self.names)) if columns is None else columns)
         more = f" and {len(chosen) - most} more" if len(chosen) > most else ""
         return ", ".join(self.label(column) for column in chosen[:most]) + more
 
-    def called(self, names: Collection[str]) -> list[int]:
-        """The columns with one of these plain names, units apart."""
+    def columns_named(self, names: Collection[str]) -> list[int]:
+        """The columns with one of these plain names, ignoring any unit in brackets."""
         return [i for i, name in enumerate(self.names) if cells.without_unit(name) in names]
 
-    def only(self, names: Collection[str], option: str) -> int | None:
+    def only_column(self, names: Collection[str], option: str) -> int | None:
         """The column with one of these plain names, if there is one. Several are an error."""
-        found = self.called(names)
+        found = self.columns_named(names)
         if len(found) > 1:
             raise ValueError(
-                f"The columns {self.listed(found)} could each be `{option}`. "
+                f"The columns {self.labels(found)} could each be `{option}`. "
                 f"Choose one with that option, such as {option}={self.label(found[0])!r}."
             )
         return found[0] if found else None
 
-    def matching(self, name: str) -> list[int]:
+    def columns_matching(self, name: str) -> list[int]:
         """The columns of this name: exactly, or else apart from case, spacing and units."""
         for form in (str.strip, str.casefold, cells.plain_name):
             found = [i for i, other in enumerate(self.names) if form(other) == form(name) != ""]
             if found:
                 return found
-        return self.called({cells.plain_name(name)} - {""})
+        return self.columns_named({cells.plain_name(name)} - {""})
 
     def find(self, choice: Any) -> int:
         """The column for a name, a position from 1, or `name#2` for the second of that name."""
@@ -150,12 +156,12 @@ class Table:
             return self._at(int(choice), range(len(self.names)), choice)
         numbered = re.fullmatch(r"(?:(.*)#)?([0-9]{1,9})", choice.strip())
         if numbered and choice.strip() not in self.names:
-            among = self.matching(numbered[1]) if numbered[1] else range(len(self.names))
+            among = self.columns_matching(numbered[1]) if numbered[1] else range(len(self.names))
             return self._at(int(numbered[2]), among, choice)
-        found = self.matching(choice)
+        found = self.columns_matching(choice)
         if len(found) > 1:
             raise ValueError(
-                f"{len(found)} columns are called {choice!r}. Choose one of {self.listed(found)}, "
+                f"{len(found)} columns are called {choice!r}. Choose one of {self.labels(found)}, "
                 f"or give its position: {' or '.join(str(i + 1) for i in found[:9])}."
             )
         if not found:
@@ -165,28 +171,32 @@ class Table:
     def _at(self, position: int, among: Any, choice: Any) -> int:
         if not 1 <= position <= len(among):
             raise ValueError(
-                f"There is no column {choice!r}. Count from 1, or choose from: {self.listed()}."
+                f"There is no column {choice!r}. Count from 1, or choose from: {self.labels()}."
             )
         return among[position - 1]
 
-    def coded(self, column: int) -> Coded:
+    def text_column(self, column: int) -> TextColumn:
         """The column's cells, with "" for a missing one."""
-        if column not in self._coded:
-            self._coded[column] = self._grid.text(column).rewritten(self._cleaned)
-        return self._coded[column] if self._kept is None else self._coded[column].taken(self._kept)
+        if column not in self._text_columns:
+            self._text_columns[column] = self._grid.text(column).map(self._clean)
+        return (
+            self._text_columns[column]
+            if self._kept is None
+            else self._text_columns[column].take(self._kept)
+        )
 
-    def _cleaned(self, cell: str) -> str:
-        text = unicodedata.normalize("NFC", unprotect(cell))
+    def _clean(self, cell: str) -> str:
+        text = unicodedata.normalize("NFC", unescape_formula(cell))
         return "" if text.casefold() in self._missing else text
 
-    def written(self, column: int) -> Coded:
+    def raw_column(self, column: int) -> TextColumn:
         """The column's cells as the file has them, with its marks of a missing value."""
         cells = self._grid.text(column)
-        return cells if self._kept is None else cells.taken(self._kept)
+        return cells if self._kept is None else cells.take(self._kept)
 
-    def absence(self, row: int, column: int) -> str:
+    def explain_missing(self, row: int, column: int) -> str:
         """A sentence on why a cell that should hold a name counts as missing."""
-        mark = self.written(column).at(row)
+        mark = self.raw_column(column).at(row)
         if not mark:
             return f"{self.place(row, column)} is empty."
         return (
@@ -195,23 +205,27 @@ class Table:
         )
 
     def text(self, column: int) -> list[str]:
-        """The same, with an entry for each row."""
-        return self.coded(column).listed()
+        """The column's cells as a list, with "" for a missing one."""
+        return self.text_column(column).tolist()
 
-    def words(self, column: int) -> list[str]:
-        """The different cells of a column, unless it is known to hold only numbers."""
-        return [] if column in self._grid.floats else list(filter(None, self.coded(column).texts))
+    def distinct_cells(self, column: int) -> list[str]:
+        """The distinct cells of a column, or none if it is known to hold only numbers."""
+        return (
+            []
+            if column in self._grid.floats
+            else list(filter(None, self.text_column(column).texts))
+        )
 
-    def last_word(self, column: int) -> str:
+    def last_cell(self, column: int) -> str:
         """The column's last cell, or "" if it is known to hold only numbers."""
         last = -1 if self._kept is None else self._kept[-1]
         return "" if column in self._grid.floats else self._grid.text(column).at(last)
 
-    def filled(self, column: int) -> Bool[np.ndarray, " rows"]:
+    def has_value(self, column: int) -> Bool[np.ndarray, " rows"]:
         """Which rows have a cell that is not missing."""
         if column in self._grid.floats:
             return ~np.isnan(self.numbers(column))
-        return self.coded(column).where(bool)
+        return self.text_column(column).where(bool)
 
     def numbers(self, column: int, bare: Callable[[str], str] = str) -> Float[np.ndarray, " rows"]:
         """The column's numbers, with NaN for a missing one. `bare` takes a unit off a cell."""
@@ -220,28 +234,26 @@ class Table:
             values = grid.floats[column]
             values = values.copy() if self._kept is None else values[self._kept]
         else:
-            text = self.coded(column)
-            values = self._spelled(column, text, bare)[text.codes]
+            text = self.text_column(column)
+            values = self._parse_numbers(column, text, bare)[text.codes]
         for number in self._missing_numbers:
             values[values == number] = np.nan
         return values
 
-    def _spelled(
-        self, column: int, text: Coded, bare: Callable[[str], str]
+    def _parse_numbers(
+        self, column: int, text: TextColumn, bare: Callable[[str], str]
     ) -> Float[np.ndarray, " texts"]:
-        """The number that each different cell spells, where that takes more than pandas knows."""
+        """Parse each distinct cell of a column that pandas could not read as numbers."""
         mark, grouped = self._decimal(column, bare)
         digits = [bare(cell) for cell in text.texts]
         values = [cells.to_number(cell, mark) if cell else np.nan for cell in digits]
-        doubtful = {
-            x for x in digits if not grouped and mark not in x and cells.has_two_readings(x)
-        }
-        faulty = [x in doubtful or value is None for x, value in zip(digits, values, strict=True)]
+        ambiguous = {x for x in digits if not grouped and mark not in x and cells.is_ambiguous(x)}
+        faulty = [x in ambiguous or value is None for x, value in zip(digits, values, strict=True)]
         if not any(faulty):
             return np.array(values, dtype=float)
         row = int(np.argmax(np.array(faulty)[text.codes]))
-        if bare(text.at(row)) in doubtful:
-            raise self._ambiguous(column, self.rows[row], bare(text.at(row)))
+        if bare(text.at(row)) in ambiguous:
+            raise self._ambiguity_error(column, self.rows[row], bare(text.at(row)))
         raise ValueError(
             f"{self.place(row, column)} is {text.at(row)[:40]!r}, which is not a number with the "
             f"decimal mark {mark!r}. Correct it, list it in `missing`, or leave its row out with "
@@ -262,17 +274,19 @@ class Table:
                 f"Correct it, or list it in `missing`.{hint}"
             )
 
-    def doubt_thousands(self, column: int, sizes: Float[np.ndarray, " rows"]) -> None:
-        """Warn if sizes are not whole only because each is written like 1.200."""
-        if self._saving.decimal or not self._grid.delimiter or not (sizes > np.floor(sizes)).any():
+    def warn_if_thousands(self, column: int, sizes: Float[np.ndarray, " rows"]) -> None:
+        """Warn if sample sizes are fractional only because each is written like 1.200."""
+        if self._dialect.decimal or not self._grid.delimiter or not (sizes > np.floor(sizes)).any():
             return
-        marked = [cell for cell in self.coded(column).texts if "." in cell or "," in cell]
-        if marked and all(map(cells.has_two_readings, marked)):
+        marked = [cell for cell in self.text_column(column).texts if "." in cell or "," in cell]
+        if marked and all(map(cells.is_ambiguous, marked)):
             found = (
                 f"The size {marked[0]} in the column {self.label(column)} is read as a fraction."
             )
             other = "," if "." in marked[0] else "."
-            caution(self.notes, found, f"If its mark parts thousands, set `decimal` to {other!r}.")
+            note_and_warn(
+                self.notes, found, f"If its mark parts thousands, set `decimal` to {other!r}."
+            )
 
     def require_no_overflow(self, whole: bool = False) -> None:
         """Raise for unused numbers just past the last name, if a stray delimiter may explain them.
@@ -282,7 +296,7 @@ class Table:
         past = needed_cells(self.names)
         if not self._grid.delimiter or past == len(self.names) or past in self.used:
             return
-        extra = self.coded(past)
+        extra = self.text_column(past)
         numeric = extra.where(cells.is_number)
         if not numeric.any():
             return
@@ -293,49 +307,49 @@ class Table:
                 "name that column."
             )
         found = f"Column {past + 1} has numbers but no name, and is not used."
-        caution(self.notes, found, "Check that each name stands above its own column.")
+        note_and_warn(self.notes, found, "Check that each name stands above its own column.")
 
     def _may_have_shifted(self, past: int, whole: bool) -> Bool[np.ndarray, " rows"]:
         """The rows that look as if they had a doubled delimiter, or a comma in a number."""
-        shifted, is_full = np.zeros(len(self.rows), dtype=bool), self.filled(past).all()
+        shifted, is_full = np.zeros(len(self.rows), dtype=bool), self.has_value(past).all()
         for column in () if is_full else self.used:
-            shifted |= ~self.filled(column)
-        if self._grid.delimiter != "," or self._saving.decimal == ".":
+            shifted |= ~self.has_value(column)
+        if self._grid.delimiter != "," or self._dialect.decimal == ".":
             return shifted
         pointed = [i for i in range(past + 1) if self._has_points(i)]
         if not pointed:
             return shifted | (not (whole and is_full))
         for column in [] if is_full else [i for i in pointed if i < past]:
-            is_whole = self.coded(column).where(lambda cell: cell.lstrip("+-−").isdecimal())
-            shifted |= is_whole & self.coded(column + 1).where(str.isdecimal)
+            is_whole = self.text_column(column).where(lambda cell: cell.lstrip("+-−").isdecimal())
+            shifted |= is_whole & self.text_column(column + 1).where(str.isdecimal)
         return shifted
 
     def _has_points(self, column: int) -> bool:
         return any("." in cell and cells.is_number(cell) for cell in self._grid.text(column).texts)
 
     def _decimal(self, column: int, bare: Callable[[str], str]) -> tuple[str, bool]:
-        """The column's decimal mark, and whether the other mark surely parts thousands."""
-        if self._saving.decimal:
-            return self._saving.decimal, True
-        text = self._grid.text(column).rewritten(bare)
-        proven = cells.proven_marks(text.texts)
-        doubtful = min(filter(cells.has_two_readings, text.texts), default=None)
-        if proven or not doubtful:
+        """The column's decimal mark, and whether the other mark surely separates thousands."""
+        if self._dialect.decimal:
+            return self._dialect.decimal, True
+        text = self._grid.text(column).map(bare)
+        proven = cells.decimal_marks(text.texts)
+        ambiguous = min(filter(cells.is_ambiguous, text.texts), default=None)
+        if proven or not ambiguous:
             grouped = any("," in x and "." in x and cells.is_number(x) for x in text.texts)
             return "," if proven == {","} else ".", grouped
-        mark, delimiter = doubtful[-4], self._grid.delimiter
+        mark, delimiter = ambiguous[-4], self._grid.delimiter
         if mark == "." and delimiter == ",":
             return mark, False
-        if (self._proven_marks or {cells.usual_mark(delimiter)}) != {mark}:
-            raise self._ambiguous(column, self._grid.lines[text.first(doubtful)], doubtful)
+        if (self._decimal_marks or {cells.usual_mark(delimiter)}) != {mark}:
+            raise self._ambiguity_error(column, self._grid.lines[text.first(ambiguous)], ambiguous)
         return mark, False
 
     @functools.cached_property
-    def _proven_marks(self) -> set[str]:
+    def _decimal_marks(self) -> set[str]:
         columns = map(self._grid.text, range(len(self.names)))
-        return cells.proven_marks(cell for column in columns for cell in column.texts)
+        return cells.decimal_marks(cell for column in columns for cell in column.texts)
 
-    def _ambiguous(self, column: int, line: int, text: str) -> ValueError:
+    def _ambiguity_error(self, column: int, line: int, text: str) -> ValueError:
         return ValueError(
             f"{self._unit} {line}, column {self.label(column)} is {text!r}, which may be "
             f"{text.replace(',', '.')} or {text[:-4]}{text[-3:]}. Set `decimal` to '.' or ','."

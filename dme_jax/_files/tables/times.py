@@ -1,4 +1,4 @@
-"""A table's times, which may be numbers or generations such as F2, and what its header says."""
+"""Reading a table's times, which may be numbers or names of generations, such as F2."""
 
 import dataclasses
 
@@ -30,11 +30,11 @@ def read_times(table: Table, column: int) -> Float[np.ndarray, " rows"]:
 
 
 def _generation_names(table: Table, column: int) -> list[str]:
-    return [cell for cell in table.words(column) if as_generation(cell) != cell]
+    return [cell for cell in table.distinct_cells(column) if as_generation(cell) != cell]
 
 
 def row_times(
-    table: Table, column: int, clock: Clock, is_own: bool
+    table: Table, column: int, clock: Clock, is_native: bool
 ) -> tuple[np.ndarray, np.ndarray, Labels]:
     """Each row's time, in the file's units and in generations."""
     times, name = read_times(table, column), table.label(column)
@@ -59,7 +59,7 @@ def row_times(
             f"The column {name} counts generations already. Leave out `generation_time`, or set "
             "`time` to the column that it applies to."
         )
-    if kind is None and not (is_own or is_fossil):
+    if kind is None and not (is_native or is_fossil):
         require_no_calendar(times, clock)
     if is_fossil and clock.generation_time is None:
         table.notes.append("Times are taken as generations. If they are not, set generation_time.")

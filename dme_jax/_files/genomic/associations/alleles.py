@@ -1,4 +1,4 @@
-"""Which allele has a row's effect, and which has its frequency."""
+"""Finding a table's effect alleles, and the alleles that its frequencies refer to."""
 
 from collections.abc import Collection
 from typing import Any
@@ -13,6 +13,7 @@ from .headers import ALTERNATIVE, FIRST, REFERENCE, SECOND, ZEROTH, column_for
 
 
 def _frequencies_of(alleles: Collection[str]) -> set[str]:
+    """The names that a column of these alleles' frequencies may have."""
     words = ("frequency", "freq", "freqs", "frq", "af")
     return {name for a in alleles for word in words for name in (a + word, word + a)}
 
@@ -20,43 +21,45 @@ def _frequencies_of(alleles: Collection[str]) -> set[str]:
 _OF_EFFECT = _frequencies_of({"effectallele", "ea", "testedallele"}) | {"allelefrequencyeffect"}
 _OF_OTHER = _frequencies_of(headers.OTHER_ALLELES) | {"neaf", "oaf"}
 _OF_MINOR = _frequencies_of({"minorallele", "minor"}) | {"maf"}
-# The names of a frequency, and of the column that holds its allele.
-_OWNERS = (
+# Pairs of the names of a frequency column, and of the column that holds its allele.
+_ALLELE_COLUMNS = (
     (_frequencies_of(FIRST) | {"freq1", "af1"}, FIRST),
     (_frequencies_of(SECOND) | {"freq2", "af2"}, SECOND),
     (_frequencies_of(ZEROTH), ZEROTH),
     (_frequencies_of(ALTERNATIVE) | {"aaf"}, ALTERNATIVE),
     (_frequencies_of(REFERENCE), REFERENCE),
 )
-# The frequencies whose names say which allele they are of.
-TELLING_FREQUENCIES = (_OF_EFFECT, *(names for names, _ in _OWNERS), _OF_OTHER)
+# The names of frequency columns that say which allele they refer to.
+ALLELE_FREQUENCIES = (_OF_EFFECT, *(names for names, _ in _ALLELE_COLUMNS), _OF_OTHER)
 
 
 def effect_allele_column(table: Table, given: Any) -> int | None:
-    """The column of the alleles that have the effects. Most programs call it the first allele."""
+    """The column of effect alleles, which most programs call the first allele."""
     column = column_for(table, "effect_allele", given, headers.EFFECT_ALLELES)
-    second = table.called({"allele2"})
-    if given is None and second and column in table.called({"allele1"}):
-        if table.called({"acallele2", "tstat"}) and table.called({"afallele2"}):  # SAIGE.
+    second = table.columns_named({"allele2"})
+    if given is None and second and column in table.columns_named({"allele1"}):
+        if table.columns_named({"acallele2", "tstat"}) and table.columns_named(
+            {"afallele2"}
+        ):  # SAIGE.
             return second[0]
-        if counted := table.called({"afallele2", "acallele2"}):
+        if counted := table.columns_named({"afallele2", "acallele2"}):
             raise ValueError(
                 f"The effects may be of {table.label(column)}, as in METAL, or of "
-                f"{table.label(second[0])}, as in SAIGE, which writes {table.listed(counted)}. "
+                f"{table.label(second[0])}, as in SAIGE, which writes {table.labels(counted)}. "
                 "Set `effect_allele` to one of the two."
             )
     return column
 
 
 def other_allele_columns(table: Table, given: Any, effect: int) -> list[int]:
-    """The column of the other alleles, or two of which each row's effect allele is one."""
+    """The column of non-effect alleles, or a pair of columns that hold both alleles of a row."""
     column = column_for(table, "other_allele", given, [headers.OTHER_ALLELES, {"omitted", "ax"}])
     if column is not None:
         return [column]
     for names in (FIRST | SECOND, FIRST | ZEROTH, REFERENCE | ALTERNATIVE):
-        if len(pair := table.called(names)) == 2:
+        if len(pair := table.columns_named(names)) == 2:
             return [i for i in pair if i != effect]
-    second = table.only(SECOND, "other_allele")
+    second = table.only_column(SECOND, "other_allele")
     return [] if second is None or second == effect else [second]
 
 
@@ -73,42 +76,45 @@ def other_alleles(table: Table, columns: list[int], effect_alleles: list[str]) -
 
 
 def is_of_other_allele(
-    table: Table, frequency: int, owner: Any, effect: Any, doubts: list[str]
+    table: Table, frequency: int, frequency_allele: Any, effect: Any, diagnostics: list[str]
 ) -> Bool[np.ndarray, " rows"] | bool:
-    """Where the column `frequency` is not the effect allele's.
+    """Which rows of the column `frequency` refer to the non-effect allele.
 
-    `owner` and `effect` are the user's columns for the allele of the frequency and of the effect.
+    `frequency_allele` and `effect` are the columns that the user named, if any, for the allele of
+    the frequency and for the effect allele.
     """
     name, label = plain_name(table.names[frequency]), table.label(frequency)
-    column = column_for(table, "frequency_allele", owner, [{"frequencyallele", "freqallele"}])
-    if owner is None and name in _OF_EFFECT | {"eaf"}:
+    column = column_for(
+        table, "frequency_allele", frequency_allele, [{"frequencyallele", "freqallele"}]
+    )
+    if frequency_allele is None and name in _OF_EFFECT | {"eaf"}:
         return False
     if column is None and name in _OF_OTHER:
         return True
-    owners = [alleles for names, alleles in _OWNERS if name in names]
-    owners += [{"minorallele"}] * (name in _OF_MINOR)
+    allele_columns = [alleles for names, alleles in _ALLELE_COLUMNS if name in names]
+    allele_columns += [{"minorallele"}] * (name in _OF_MINOR)
     if column is None:
-        column = column_for(table, "frequency_allele", None, owners)
+        column = column_for(table, "frequency_allele", None, allele_columns)
     if column is None:
         # A plain name most often means the alternative allele's, or else the first allele's.
-        is_second = effect is not None and table.find(effect) in table.called(SECOND)
-        is_vague = is_second or (name == "af" and table.called(ALTERNATIVE))
-        if is_vague or (owners and owners != [FIRST]):
-            doubts.append(_unaligned(label))
+        is_second = effect is not None and table.find(effect) in table.columns_named(SECOND)
+        is_vague = is_second or (name == "af" and table.columns_named(ALTERNATIVE))
+        if is_vague or (allele_columns and allele_columns != [FIRST]):
+            diagnostics.append(_unknown_allele_message(label))
         return False
     own = effect_allele_column(table, effect)
     if own is None:
-        if owner is not None:
+        if frequency_allele is not None:
             raise ValueError(
                 "`frequency_allele` is compared with the allele that has the effect. Set "
-                f"`effect_allele` to one of {table.listed()}."
+                f"`effect_allele` to one of {table.labels()}."
             )
-        doubts.append(_unaligned(label))
+        diagnostics.append(_unknown_allele_message(label))
         return False
     return own != column and _differs(table, own, column)
 
 
-def _unaligned(label: str) -> str:
+def _unknown_allele_message(label: str) -> str:
     return (
         f"{label} is taken as the frequency of the allele that has the effect, but may be the "
         "other's. Set `effect_allele` and `frequency_allele` to the columns of their alleles, or "
@@ -116,13 +122,14 @@ def _unaligned(label: str) -> str:
     )
 
 
-def _differs(table: Table, effect: int, owner: int) -> Bool[np.ndarray, " rows"]:
-    ours, theirs = alleles_in(table, effect), alleles_in(table, owner)
+def _differs(table: Table, effect: int, column: int) -> Bool[np.ndarray, " rows"]:
+    """Which rows have different alleles in the columns `effect` and `column`."""
+    ours, theirs = alleles_in(table, effect), alleles_in(table, column)
     others = other_alleles(table, other_allele_columns(table, None, effect), ours)
     for row, (own, allele, other) in enumerate(zip(ours, theirs, others, strict=True)):
         if not own or not allele or "," in allele or (other and allele not in (own, other)):
             raise ValueError(
-                f"{table.place(row, owner)} is {allele!r}, and the effect is that of {own!r}"
+                f"{table.place(row, column)} is {allele!r}, and the effect is that of {own!r}"
                 f"{other and f' against {other!r}'}. The frequency must be that of one of a "
                 "locus's two alleles. Correct the row, or leave it out with `where`."
             )

@@ -1,6 +1,6 @@
-"""What the programs that estimate effects call their columns.
+"""The column names that association software uses.
 
-A role has several sets of plain names, of which an earlier one is preferred.
+Where a role has a sequence of sets of names, an earlier set is preferred.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,9 +24,9 @@ OTHER_ALLELES = {"otherallele", "noneffectallele", "nea", "oa"}
 # Neither "p", which is often a p-value, nor "maf", which may be the other allele's frequency.
 FREQUENCIES = {"frequency", "freq", "frq", "eaf", "effectallelefrequency"}
 
-PLAIN_PLACE = CONTIGS, POSITIONS | {"bp", "basepairlocation"}
-# The PGS Catalog's harmonised place, its author's place, and those of REGENIE and GEMMA.
-OTHER_PLACES = (
+POSITION_COLUMNS = CONTIGS, POSITIONS | {"bp", "basepairlocation"}
+# The PGS Catalog's harmonised position, its author's position, and those of REGENIE and GEMMA.
+OTHER_POSITION_COLUMNS = (
     ({"hmchr"}, {"hmpos"}),
     ({"chrname"}, {"chrposition"}),
     (CONTIGS, {"genpos", "ps"}),
@@ -35,17 +35,19 @@ VARIANT_IDS = {"snp", "snpid", "rsid", "variantid", "markername"}
 IDS = VARIANT_IDS | {"id", "site", "locus"}
 BLOCKS = {"block", "ldblock"}
 
-FAMILIAR = set[str]().union(*EFFECTS, DOSAGES, FREQUENCIES, *EFFECT_ALLELES, *PLAIN_PLACE, IDS)
+KNOWN_NAMES = set[str]().union(
+    *EFFECTS, DOSAGES, FREQUENCIES, *EFFECT_ALLELES, *POSITION_COLUMNS, IDS
+)
 
 
 def column_for(table: Table, option: str, given: Any, ranked: Ranked) -> int | None:
-    """The column that the option gives, or else the first of those `ranked` that has values."""
+    """The column `given` for an option, or else the first of the `ranked` names with values."""
     if given is not None:
         with located(option):
             return table.find(given)
     empty = None
     for names in ranked:
-        column = table.only(names, option)
+        column = table.only_column(names, option)
         if column is not None and any(table.text(column)):
             return column
         empty = column if empty is None else empty

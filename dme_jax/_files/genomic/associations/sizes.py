@@ -1,4 +1,4 @@
-"""The effect of one copy, from coefficients, ratios or the weights of genotypes."""
+"""Additive effect sizes, from regression coefficients, odds ratios or dosage weights."""
 
 import dataclasses
 import re
@@ -8,25 +8,28 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...._model.numbers import REAL
-from ...options.of_sites import Joining
+from ...options.of_sites import EffectOptions
 from ...tables.cells import plain_name, without_unit
 from ...tables.table import Table
-from ...text import some
+from ...text import first_few
 from .headers import DOSAGES, EFFECTS, RATIOS, column_for
-from .naming import left_without_rows
+from .variants import lost_variants
 
 RowValues = Float[np.ndarray, " rows"]
-RowMarks = Bool[np.ndarray, " rows"]
+RowMask = Bool[np.ndarray, " rows"]
 
-_TRUTHS = {"true": True, "t": True, "yes": True, "1": True, "1.0": True}
-_TRUTHS |= {"false": False, "f": False, "no": False, "0": False, "0.0": False, "": False}
-# A heterozygote this near the middle, as a share of the homozygotes' difference, is only rounded.
+_BOOLEANS = {"true": True, "t": True, "yes": True, "1": True, "1.0": True}
+_BOOLEANS |= {"false": False, "f": False, "no": False, "0": False, "0.0": False, "": False}
+# Dominance below this share of the homozygotes' difference is taken for rounding error.
 _ROUNDING = 0.01
 
 
-def keep_tests_of_variants(table: Table, doubts: list[str]) -> None:
-    """PLINK and REGENIE give a row to each term of a regression, and name it under TEST."""
-    for column in table.called({"test"})[:1]:
+def keep_tests_of_variants(table: Table, diagnostics: list[str]) -> None:
+    """Keep the rows that test the variants themselves, and drop those of other terms.
+
+    PLINK and REGENIE give a row to each term of a regression, and name it in the column TEST.
+    """
+    for column in table.columns_named({"test"})[:1]:
         tests = np.array([text.upper() for text in table.text(column)])
         wanted = next((test for test in ("ADD", "DOM", "REC") if test in tests), None)
         if wanted is None:
@@ -41,59 +44,66 @@ def keep_tests_of_variants(table: Table, doubts: list[str]) -> None:
         if others:
             table.notes.append(
                 f"Left out {(tests != wanted).sum():,} rows of the effects whose "
-                f"{table.label(column)} is not {wanted}: {some(others)}."
+                f"{table.label(column)} is not {wanted}: {first_few(others)}."
             )
         if terms := [test for test in others if test == "DOMDEV" or test.startswith("ADDX")]:
-            doubts.append(
-                f"The ADD rows were estimated beside {some(terms)}, which are left out, so they "
-                "are not the variants' average effects. Give the results of an additive test, or "
-                "remove the other rows to accept these."
+            diagnostics.append(
+                f"The ADD rows were estimated beside {first_few(terms)}, which are left out, so "
+                "they are not the variants' average effects. Give the results of an additive "
+                "test, or remove the other rows to accept these."
             )
-        if others and (lost := left_without_rows(table, tests == wanted)):
-            doubts.append(
+        if others and (lost := lost_variants(table, tests == wanted)):
+            diagnostics.append(
                 f"{len(lost):,} variants have no row whose {table.label(column)} is {wanted}, and "
-                f"are left out: {some(lost)}. Correct their rows, or remove them."
+                f"are left out: {first_few(lost)}. Correct their rows, or remove them."
             )
         table.keep(tests == wanted)
 
 
 def additive_effects(
-    table: Table, choices: Joining, doubts: list[str]
+    table: Table, choices: EffectOptions, diagnostics: list[str]
 ) -> tuple[Float[np.ndarray, "rows traits"], list[list[int]]]:
-    """The effects, with NaN for a missing one, and each trait's columns. It may leave rows out."""
+    """The effect of one copy, or NaN where it is missing, and each trait's columns.
+
+    Rows that are not additive may be dropped from `table`.
+    """
     given = list(choices.effect.values()) if isinstance(choices.effect, Mapping) else choices.effect
     given = given if isinstance(given, list | tuple) else [given]
     if not given:
         raise ValueError("effect is empty. Give a column for each trait.")
-    found = [_one_trait(table, dataclasses.replace(choices, effect=x), doubts) for x in given]
+    found = [
+        _trait_effects(table, dataclasses.replace(choices, effect=x), diagnostics) for x in given
+    ]
     effects, dominant, columns = zip(*found, strict=True)
     for twice in (own for own in columns if columns.count(own) > 1):
-        raise ValueError(f"effect lists {table.listed(twice)} twice. Give each trait its own.")
-    joint = _marked(table, "isinteraction") | _marked(table, "isdiplotype")
+        raise ValueError(f"effect lists {table.labels(twice)} twice. Give each trait its own.")
+    joint = _flag_mask(table, "isinteraction") | _flag_mask(table, "isdiplotype")
     kept = _additive_rows(table, np.any(dominant, axis=0), joint, choices.non_additive)
     return np.stack(effects, axis=1)[kept], list(columns)
 
 
-def _one_trait(
-    table: Table, choices: Joining, doubts: list[str]
-) -> tuple[RowValues, RowMarks, list[int]]:
-    """Its effects, which of them are dominant or recessive, and their columns."""
+def _trait_effects(
+    table: Table, choices: EffectOptions, diagnostics: list[str]
+) -> tuple[RowValues, RowMask, list[int]]:
+    """One trait's effects, which of them are dominant or recessive, and their columns."""
     column = column_for(table, "effect", choices.effect, EFFECTS)
-    dosages = [table.only({name}, "effect") for name in DOSAGES]
-    is_weight = column is None or choices.effect is None or column in table.called({"effectweight"})
+    dosages = [table.only_column({name}, "effect") for name in DOSAGES]
+    is_weight = (
+        column is None or choices.effect is None or column in table.columns_named({"effectweight"})
+    )
     dosages = [i for i in dosages if i is not None] if is_weight and None not in dosages else []
     if column is None and not dosages:
-        raise ValueError(f"No column is called effect. Set `effect` to one of {table.listed()}.")
+        raise ValueError(f"No column is called effect. Set `effect` to one of {table.labels()}.")
     columns = dosages if column is None else [column, *dosages]
     weights = np.stack([_numbers(table, i) for i in columns])
-    if _are_ratios(table, columns[0], weights[0], choices.odds_ratios, doubts):
+    if _are_ratios(table, columns[0], weights[0], choices.odds_ratios, diagnostics):
         weights = _logarithms(table, columns, weights)
-        table.notes.append(f"The effects are the logarithms of {table.listed(columns)}.")
+        table.notes.append(f"The effects are the logarithms of {table.labels(columns)}.")
     if column is not None and choices.effect is None:
-        _doubt_marginal(table, column, doubts)
+        _warn_if_marginal(table, column, diagnostics)
 
     # The weight of a dominant or a recessive allele is the difference between the homozygotes.
-    dominant = _marked(table, "isdominant", "DOM") | _marked(table, "isrecessive", "REC")
+    dominant = _flag_mask(table, "isdominant", "DOM") | _flag_mask(table, "isrecessive", "REC")
     effects = np.where(dominant, weights[0] / 2, weights[0])
     if dosages:
         none, one, two = weights[-3:]
@@ -111,8 +121,9 @@ def _numbers(table: Table, column: int) -> RowValues:
 
 
 def _are_ratios(
-    table: Table, column: int, values: RowValues, given: bool | None, doubts: list[str]
+    table: Table, column: int, values: RowValues, given: bool | None, diagnostics: list[str]
 ) -> bool:
+    """Whether a column holds odds or hazard ratios, unless that is `given`."""
     values, name = values[~np.isnan(values)], table.names[column]
     if given is not None or not values.size:
         return bool(given)
@@ -124,14 +135,14 @@ def _are_ratios(
         # A few negative numbers are more likely marks of missing values, which are refused.
         if (values < 0).mean() < 0.1:
             return True
-        doubts.append(
+        diagnostics.append(
             f"The column {label} has negative values, so it is taken to hold logarithms already. "
             "Set `odds_ratios` to false if it does, or list those values in `missing`."
         )
     elif (values > 0).all() and words & {"or", "odds", "hazard", "oddsratio"}:
         raise ValueError(f"The column {label} may hold odds ratios. {ask} to take them as effects.")
     elif 0.5 < values.min() < values.max() and 0.8 < np.median(values) < 1.3:
-        doubts.append(
+        diagnostics.append(
             f"The effects in {label} are all positive and lie around 1, as odds ratios do. They "
             f"are taken as they stand. {ask} if they are effects."
         )
@@ -149,30 +160,31 @@ def _logarithms(
     return np.log(ratios)
 
 
-def _doubt_marginal(table: Table, column: int, doubts: list[str]) -> None:
-    for joint in table.called({"bj", "bc"})[:1]:
-        doubts.append(
+def _warn_if_marginal(table: Table, column: int, diagnostics: list[str]) -> None:
+    """Warn if marginal effects are read from a table that also has COJO's joint ones."""
+    for joint in table.columns_named({"bj", "bc"})[:1]:
+        diagnostics.append(
             f"The effects are those of {table.label(column)}, which take each variant alone. "
             f"{table.label(joint)} allows for linked variants. Choose one with `effect`."
         )
 
 
-def _marked(table: Table, name: str, test: str | None = None) -> RowMarks:
+def _flag_mask(table: Table, name: str, test: str | None = None) -> RowMask:
     """The rows that are true in the column of this name, or whose TEST is `test`."""
     marks = np.zeros(len(table.text(0)), dtype=bool)
-    for column in table.called({name}):
+    for column in table.columns_named({name}):
         texts = [text.casefold() for text in table.text(column)]
-        for row in [row for row, text in enumerate(texts) if text not in _TRUTHS][:1]:
+        for row in [row for row, text in enumerate(texts) if text not in _BOOLEANS][:1]:
             raise ValueError(
                 f"{table.place(row, column)} is {texts[row][:40]!r}. Write TRUE or FALSE."
             )
-        marks |= [_TRUTHS[text] for text in texts]
-    for column in table.called({"test"})[:1] if test else ():
+        marks |= [_BOOLEANS[text] for text in texts]
+    for column in table.columns_named({"test"})[:1] if test else ():
         marks |= [text.upper().split("-")[0] == test for text in table.text(column)]
     return marks
 
 
-def _additive_rows(table: Table, dominant: RowMarks, joint: RowMarks, rule: str | None) -> RowMarks:
+def _additive_rows(table: Table, dominant: RowMask, joint: RowMask, rule: str | None) -> RowMask:
     odd = dominant | joint
     if odd.any() and rule is None:
         row = int(odd.argmax())

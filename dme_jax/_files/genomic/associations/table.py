@@ -1,4 +1,4 @@
-"""Opening a table of effects, and its rows by site and by allele."""
+"""Reading a table of effects, with the site and the alleles of each row."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...options.of_sites import Joining
-from ...options.of_tables import SAVED_ALIKE, Saving
-from ...options.registry import chosen
+from ...options.of_sites import EffectOptions
+from ...options.of_tables import SHARED_DIALECT, Dialect
+from ...options.registry import option_group
 from ...tables.cells import without_unit
 from ...tables.filters import apply_filters
 from ...tables.table import Table, load_table
 from .alleles import alleles_in, effect_allele_column, other_allele_columns, other_alleles
-from .headers import BLOCKS, FAMILIAR, column_for
-from .naming import one_row_for_each_site, site_columns, site_names
+from .headers import BLOCKS, KNOWN_NAMES, column_for
 from .sizes import additive_effects, keep_tests_of_variants
+from .variants import one_row_for_each_site, site_columns, site_names
 
 
 class EffectTable(NamedTuple):
@@ -24,12 +24,12 @@ class EffectTable(NamedTuple):
 
     table: Table
     effects: Float[np.ndarray, "rows traits"]  # NaN where it is missing.
-    columns: list[list[int]]  # Those that gave each trait's.
-    doubts: list[str]  # What to warn of.
+    columns: list[list[int]]  # The columns that each trait's effects came from.
+    diagnostics: list[str]  # Messages for warnings.
 
 
 class Associations(NamedTuple):
-    """A row for each site. A column that the table lacks is "" throughout."""
+    """A table of effects with a row for each site. A column that it lacks is "" throughout."""
 
     sites: list[str]
     effects: Float[np.ndarray, " sites"]  # NaN where it is missing.
@@ -37,51 +37,68 @@ class Associations(NamedTuple):
     other_alleles: list[str]
     blocks: list[str]
     notes: list[str]
-    doubts: list[str]
+    diagnostics: list[str]
 
 
 def open_effects(
-    source: Any, saving: Saving, choices: Joining, named: Iterable[Any]
+    source: Any, dialect: Dialect, choices: EffectOptions, named: Iterable[Any]
 ) -> EffectTable:
-    """The table in `source`. `named` holds the user's columns, which help to find the header."""
-    expected = FAMILIAR | {without_unit(name) for name in named if isinstance(name, str)}
+    """Open a table of effects.
+
+    `named` holds the user's column names, which help to find the header.
+    """
+    expected = KNOWN_NAMES | {without_unit(name) for name in named if isinstance(name, str)}
     # The GWAS Catalog's format marks a missing value so.
-    saving = dataclasses.replace(saving, missing=(*saving.missing, "#NA"))
-    table, doubts = load_table(source, saving, expected), list[str]()
-    apply_filters(table, saving.where)
-    keep_tests_of_variants(table, doubts)
-    return EffectTable(table, *additive_effects(table, choices, doubts), doubts)
+    dialect = dataclasses.replace(dialect, missing=(*dialect.missing, "#NA"))
+    table, diagnostics = load_table(source, dialect, expected), list[str]()
+    apply_filters(table, dialect.where)
+    keep_tests_of_variants(table, diagnostics)
+    return EffectTable(table, *additive_effects(table, choices, diagnostics), diagnostics)
 
 
 def read_associations(options: Mapping[str, Any], has_ids: bool) -> Associations:
-    """The table that the option `effects` gives, for a file that `has_ids` for its sites or not."""
-    joining = chosen(Joining, options)
-    saving = chosen(Saving, {name: options.get(name) for name in SAVED_ALIKE})
-    named = joining.effect, joining.effect_site, joining.effect_allele, joining.other_allele
-    table, effects, origin, doubts = open_effects(joining.effects, saving, joining, named)
+    """Read the table that the option `effects` names.
+
+    `has_ids` says whether the file that it will be joined to has identifiers for its sites.
+    """
+    effect_options = option_group(EffectOptions, options)
+    dialect = option_group(Dialect, {name: options.get(name) for name in SHARED_DIALECT})
+    named = (
+        effect_options.effect,
+        effect_options.effect_site,
+        effect_options.effect_allele,
+        effect_options.other_allele,
+    )
+    table, effects, origin, diagnostics = open_effects(
+        effect_options.effects, dialect, effect_options, named
+    )
     if len(origin) > 1:
         raise ValueError(
             f"effect lists {len(origin)} columns, but sites are joined to their effects on one "
             "trait. Give one column."
         )
-    effect = effect_allele_column(table, joining.effect_allele)
+    effect = effect_allele_column(table, effect_options.effect_allele)
     if effect is None:
         raise ValueError(
-            f"No column is called effect_allele. Set `effect_allele` to one of {table.listed()}."
+            f"No column is called effect_allele. Set `effect_allele` to one of {table.labels()}."
         )
-    block = column_for(table, "block", joining.block, [BLOCKS] * (joining.block_size is None))
+    block = column_for(
+        table, "block", effect_options.block, [BLOCKS] * (effect_options.block_size is None)
+    )
     columns = {
-        "site": site_columns(table, joining.effect_site, has_ids),
+        "site": site_columns(table, effect_options.effect_site, has_ids),
         "effect": origin[0],
         "effect_allele": [effect],
-        "other_allele": other_allele_columns(table, joining.other_allele, effect),
+        "other_allele": other_allele_columns(table, effect_options.other_allele, effect),
         "block": [] if block is None else [block],
     }
     table.used |= dict.fromkeys(column for used in columns.values() for column in used)
     table.require_no_overflow()
-    kept = one_row_for_each_site(table, site_names(table, columns["site"]), joining.duplicates)
+    kept = one_row_for_each_site(
+        table, site_names(table, columns["site"]), effect_options.duplicates
+    )
     table.keep(kept)
-    used = [f"{role} from {table.listed(found)}" for role, found in columns.items() if found]
+    used = [f"{role} from {table.labels(found)}" for role, found in columns.items() if found]
     note = f"Columns of the effects used: {'; '.join(used)}."
     alleles = alleles_in(table, effect)
     return Associations(
@@ -90,13 +107,13 @@ def read_associations(options: Mapping[str, Any], has_ids: bool) -> Associations
         alleles,
         other_alleles(table, columns["other_allele"], alleles),
         [""] * len(alleles) if block is None else _blocks(table, block),
-        [*table.notes, note, *doubts],
-        doubts,
+        [*table.notes, note, *diagnostics],
+        diagnostics,
     )
 
 
 def _blocks(table: Table, column: int) -> list[str]:
     labels = table.text(column)
     if "" in labels:
-        raise ValueError(f"{table.absence(labels.index(''), column)} Give its block.")
+        raise ValueError(f"{table.explain_missing(labels.index(''), column)} Give its block.")
     return labels

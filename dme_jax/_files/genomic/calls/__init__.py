@@ -1,1 +1,1 @@
-"""The inside of VCF and BCF files: their records, and what their samples hold."""
+"""Parsing VCF and BCF files: their records, and the fields of their samples."""

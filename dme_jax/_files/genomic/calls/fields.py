@@ -1,6 +1,6 @@
-"""What the samples of VCF records hold: genotypes, reads or genotype likelihoods.
+"""The FORMAT fields of VCF records as arrays: genotypes, read counts or genotype likelihoods.
 
-Each reader takes records with one number of alleles, and says which of them are malformed.
+Each reader takes records with the same number of alleles, and reports those that are malformed.
 """
 
 from collections.abc import Callable, Collection
@@ -19,7 +19,11 @@ _PASSING = ("PASS", ".", "")
 
 
 class SampleValues(NamedTuple):
-    """Counts by allele, where below 0 is missing; or log10 likelihoods by genotype, or NaN."""
+    """One field's values for some records, and a message for each malformed record.
+
+    The values are counts by allele, which are negative if missing, or log10 likelihoods by
+    genotype, which are NaN if missing.
+    """
 
     values: Num[np.ndarray, "records samples parts"]
     faults: dict[int, str]  # By row.
@@ -38,8 +42,8 @@ def has_field(fields: Collection[str], field: str) -> bool:
 
 
 def genotypes(parsed: Parsed, alleles: int) -> SampleValues:
-    """The copies of each allele in each call, however many it has."""
-    calls, faults = _each(parsed, "GT", lambda _, variant: variant.genotype.array()[:, :-1].T)
+    """The copies of each allele in each genotype call, of any ploidy."""
+    calls, faults = _read_each(parsed, "GT", lambda _, variant: variant.genotype.array()[:, :-1].T)
     samples = max((call.shape[1] for call in calls.values()), default=0)
     ploidy = max(map(len, calls.values()), default=0)
     called = np.full((ploidy, len(parsed), samples), -1, dtype=np.int16)
@@ -56,7 +60,7 @@ def genotypes(parsed: Parsed, alleles: int) -> SampleValues:
 
 def reads(parsed: Parsed, alleles: int, keys: Collection[str]) -> SampleValues:
     """The reads of each allele, from AD, VarScan's RD and AD, or freeBayes's RO and AO."""
-    found, faults = _each(parsed, "AD", lambda record, one: _reads(record, one, alleles, keys))
+    found, faults = _read_each(parsed, "AD", lambda record, one: _reads(record, one, alleles, keys))
     samples = max(map(len, found.values()), default=0)
     counts = np.zeros((len(parsed), samples, alleles), dtype=np.int64)
     for row, numbers in found.items():
@@ -72,7 +76,7 @@ def log_likelihoods(parsed: Parsed, alleles: int, field: str) -> SampleValues:
     GL holds these, and PL holds −10 times them.
     """
     width = alleles * (alleles + 1) // 2
-    found, faults = _each(parsed, field, lambda _, one: _likelihoods(one, field, width))
+    found, faults = _read_each(parsed, field, lambda _, one: _likelihoods(one, field, width))
     samples = max((len(numbers) for numbers, _ in found.values()), default=0)
     values = np.full((width, len(parsed), samples), np.nan)
     is_padding = np.ones(values.shape, dtype=bool)
@@ -95,8 +99,11 @@ def log_likelihoods(parsed: Parsed, alleles: int, field: str) -> SampleValues:
     return SampleValues(np.moveaxis(logs, 0, -1), faults)
 
 
-def relative(logs: Float[np.ndarray, "*cells 3"]) -> Float[np.ndarray, "*cells 3"]:
-    """Log likelihoods less their greatest. Equal ones, as with no reads, are missing."""
+def normalise_likelihoods(logs: Float[np.ndarray, "*cells 3"]) -> Float[np.ndarray, "*cells 3"]:
+    """Log likelihoods, normalised so that the greatest is 0.
+
+    Equal ones, as from no reads, become NaN.
+    """
     lowest, highest = np.fmin.reduce(logs, axis=-1), np.fmax.reduce(logs, axis=-1)
     return logs - np.where(highest > lowest, highest, np.nan)[..., None]
 
@@ -106,23 +113,23 @@ def failed_filter(parsed: Parsed, samples: int) -> tuple[Bool[np.ndarray, "recor
     failed = np.zeros((len(parsed), samples), dtype=bool)
     if not any("FT" in record.fields for record, _ in parsed):
         return failed, {}
-    found, faults = _each(parsed, "FT", _verdicts)
-    for row, verdicts in found.items():
-        failed[row] = np.logical_and.reduce([verdicts != mark for mark in _PASSING])
+    found, faults = _read_each(parsed, "FT", _filter_field)
+    for row, filters in found.items():
+        failed[row] = np.logical_and.reduce([filters != mark for mark in _PASSING])
     return failed, faults
 
 
 def lists_only_called_alleles(record: Record, variant: Any, keys: Collection[str]) -> bool:
-    """Whether AD is beside RD, and so does not say which of several alternatives it counts."""
+    """Whether AD omits the reference, which is in RD, and does not count every alternative."""
     if "RD" not in keys or not {"RD", "AD"} <= {*record.fields}:
         return False
     return variant.format("AD").shape[1] <= len(record.alternatives)
 
 
-def _each(
+def _read_each(
     parsed: Parsed, field: str, read: Callable[[Record, Any], Any]
 ) -> tuple[dict[int, Any], dict[int, str]]:
-    """What `read` makes of each record, by row, and the faults of the others."""
+    """Apply `read` to each record. Return the results by row, and the error messages by row."""
     found, faults = {}, {}
     for row, (record, variant) in enumerate(parsed):
         try:
@@ -140,7 +147,7 @@ def _each(
     return found, faults
 
 
-def _verdicts(record: Record, variant: Any) -> np.ndarray:
+def _filter_field(record: Record, variant: Any) -> np.ndarray:
     return variant.format("FT") if "FT" in record.fields else np.array(["."])
 
 
@@ -165,7 +172,7 @@ def _reads(
 
 
 def _likelihoods(variant: Any, field: str, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The field's numbers with NaN where there is none, and which of those are only padding."""
+    """The field's numbers, with NaN where there is none, and a mask of htslib's padding."""
     numbers = variant.format(field)
     if numbers is None or numbers.dtype.kind not in "if" or numbers.shape[1] > width:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Opening a VCF or BCF file, and walking over its records.
+"""Opening a VCF or BCF file, and iterating over its records.
 
 The lines of a VCF file are split here, and htslib is given only the samples' cells of the wanted
 records, under a header of our own. It would reject a byte-order mark, ignore surplus cells, and
@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...text import MEGABYTE, FilePath, existing_file, first_bytes, marked_encoding, open_text
+from ...text import MEGABYTE, FilePath, detect_encoding, existing_file, first_bytes, open_text
 from ..lines import SiteLines, position_in
 
 MAX_LINE = 256 * MEGABYTE
@@ -40,8 +40,8 @@ class Record(NamedTuple):
 
 
 def is_vcf(start: bytes) -> bool:
-    """Whether a file that begins so, once unpacked, is VCF or BCF."""
-    text = start[:4096].decode(marked_encoding(start) or "latin-1", errors="replace")
+    """Whether a file is VCF or BCF, from its first bytes after decompression."""
+    text = start[:4096].decode(detect_encoding(start) or "latin-1", errors="replace")
     return start.startswith(b"BCF\x02") or text.lstrip('" \t\r\n').startswith("##fileformat=VCF")
 
 
@@ -65,7 +65,10 @@ def open_vcf(path: FilePath) -> Iterator["TextVcf | Bcf"]:
 
 
 class TextVcf:
-    """The `samples`, the type of each field that the header `declares`, and then the records."""
+    """A VCF text file, as an iterable of `Record`.
+
+    `samples` holds the samples' names, and `field_types` the declared type of each FORMAT field.
+    """
 
     def __init__(self, lines: SiteLines) -> None:
         self._lines, self._rest = lines, itertools.chain.from_iterable(lines)
@@ -76,7 +79,7 @@ class TextVcf:
             above.append(line)
         else:
             line = ""
-        self.samples, self.declares = _samples(line), _declarations(above)
+        self.samples, self.field_types = _samples(line), _field_types(above)
         self._version = re.match(r"##fileformat=VCF[\w.]*", above[0])[0]  # pyright: ignore[reportOptionalSubscript]
 
     def __iter__(self) -> Iterator[Record]:
@@ -87,26 +90,26 @@ class TextVcf:
                 continue
             parts = line.split("\t", 9)
             if line.count("\t") != tabs or not parts[1].isdecimal() or parts[1][0] == "0":
-                parts = _mended(line)
+                parts = _split_leniently(line)
                 if fault := _fault(number, line, parts, tabs + 1):
-                    self._lines.require_ended(number, fault)
+                    self._lines.require_not_truncated(number, fault)
                     yield Record(":".join(parts[:2]), "".join(parts[2:3]), fault=fault)
                     continue
                 parts[9:] = ["\t".join(parts[9:])]
-            contig, position, ids, reference, others, _, verdict, _, fields, cells = parts
+            contig, position, ids, reference, others, _, filters, _, fields, cells = parts
             yield Record(
                 f"{contig}:{position}",
                 "" if ids == "." else ids,
                 reference,
                 _split(others, ","),
-                verdict in _PASSING,
+                filters in _PASSING,
                 _split(fields, ":"),
                 cells,
                 number,
             )
 
     def variants(self, records: list[Record], needed: Collection[str]) -> list[Any]:
-        """cyvcf2's variant for each record, or else a sentence on why there is none.
+        """Parse the records with cyvcf2. A malformed one gives an error message instead.
 
         Fields that are not `needed` are left as text, so that their faults do no harm.
         """
@@ -142,7 +145,7 @@ class TextVcf:
         return "\t".join([_FIXED, *map(str, range(len(self.samples)))])
 
     def _declaration(self, field: str) -> str:
-        is_float = field == "PL" and self.declares.get(field) == "Float"
+        is_float = field == "PL" and self.field_types.get(field) == "Float"
         kind = "Float" if is_float else _TYPES.get(field, "String")
         number = "G" if field in ("PL", "GL") else "1" if kind == "String" else "."
         return f'##FORMAT=<ID={field},Number={number},Type={kind},Description="">'
@@ -156,7 +159,7 @@ class TextVcf:
                 f"FORMAT, {':'.join(record.fields)[:60]}. Write a call like 0/1, counts like 12,8, "
                 "and a full stop for a missing value."
             )
-        self._lines.require_ended(record.line, fault)
+        self._lines.require_not_truncated(record.line, fault)
         return fault
 
     def _require_same_samples(self, number: int, line: str) -> None:
@@ -168,11 +171,11 @@ class TextVcf:
 
 
 class Bcf:
-    """As `TextVcf`, for a binary file."""
+    """A BCF file, with the interface of `TextVcf`."""
 
     def __init__(self, reader: Any) -> None:
         self._reader, lines = reader, reader.raw_header.strip().split("\n")
-        self.samples, self.declares = _samples(lines[-1]), _declarations(lines)
+        self.samples, self.field_types = _samples(lines[-1]), _field_types(lines)
 
     def __iter__(self) -> Iterator[Record]:
         name = "the header"
@@ -222,7 +225,7 @@ def _samples(line: str) -> list[str]:
     return names[9:]
 
 
-def _declarations(lines: list[str]) -> dict[str, str]:
+def _field_types(lines: list[str]) -> dict[str, str]:
     declared = {}
     for line in lines:
         if line.startswith("##FORMAT=") and (name := re.search(r"[<,] *ID=(\w+)", line)):
@@ -231,7 +234,8 @@ def _declarations(lines: list[str]) -> dict[str, str]:
     return declared
 
 
-def _mended(line: str) -> list[str]:
+def _split_leniently(line: str) -> list[str]:
+    """A line's cells, if spaces separate them or a spreadsheet has reformatted the position."""
     parts = line.split("\t" if "\t" in line else None)
     return [*parts[:1], *(position_in(x) or x for x in parts[1:2]), *parts[2:]]
 

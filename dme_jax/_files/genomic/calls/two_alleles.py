@@ -1,4 +1,4 @@
-"""Which alternative alleles the samples carry, and their values for the reference and for one."""
+"""Reducing multiallelic records to the reference and one alternative allele."""
 
 import functools
 import re
@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 # These stand for any allele that is not listed.
 UNSPECIFIED = {"<*>", "<NON_REF>", "<X>"}
 
-Carried = Bool[np.ndarray, "records alternatives"]
-Chosen = Int[np.ndarray, " records"]  # The index of an allele, of which the reference has 0.
+AlleleMask = Bool[np.ndarray, "records alternatives"]
+AlleleIndex = Int[np.ndarray, " records"]  # The index of an allele, of which the reference has 0.
 
 
 @functools.lru_cache(maxsize=1024)
@@ -21,8 +21,11 @@ def is_countable(allele: str, keep_structural: bool) -> bool:
     return keep_structural or not re.search(r"^[<.]|[\[\]]|\.$", allele)
 
 
-def carried_in_counts(totals: Int[np.ndarray, "records alleles"], share: float) -> Carried:
-    """The alternatives, less those that together have no more than this share beside the first."""
+def carried_in_counts(totals: Int[np.ndarray, "records alleles"], share: float) -> AlleleMask:
+    """Which alternative alleles have a count.
+
+    All but the commonest are ignored as errors if together they are at most `share` of the total.
+    """
     others = totals[:, 1:]
     is_first = np.arange(others.shape[1]) == others.argmax(axis=1)[:, None]
     is_noise = others.sum(axis=1) - others.max(axis=1) <= share * totals.sum(axis=1)
@@ -31,8 +34,8 @@ def carried_in_counts(totals: Int[np.ndarray, "records alleles"], share: float) 
 
 def carried_in_likelihoods(
     logs: Float[np.ndarray, "records samples genotypes"], alleles: int
-) -> Carried:
-    """The alternatives without which some sample's likeliest genotype would be less likely."""
+) -> AlleleMask:
+    """Which alternative alleles are needed for some sample's most likely genotype."""
     second, first = np.tril_indices(alleles)  # The order of the VCF specification.
     is_haploid, best = np.isnan(logs[..., -1:]), np.fmax.reduce(logs, axis=-1)
     carried = []
@@ -44,7 +47,7 @@ def carried_in_likelihoods(
 
 
 def counts_of(
-    counts: Int[np.ndarray, "records samples alleles"], chosen: Chosen
+    counts: Int[np.ndarray, "records samples alleles"], chosen: AlleleIndex
 ) -> Int[np.ndarray, "records samples 2"]:
     """The counts of the reference and the chosen allele, with zeros where either is missing."""
     if counts.shape[-1] > 2:
@@ -55,9 +58,9 @@ def counts_of(
 
 
 def likelihoods_of(
-    logs: Float[np.ndarray, "records samples genotypes"], chosen: Chosen
+    logs: Float[np.ndarray, "records samples genotypes"], chosen: AlleleIndex
 ) -> Float[np.ndarray, "records samples 3"]:
-    """Those of 0, 1 and 2 copies of the chosen allele. A haploid has NaN for the third."""
+    """The likelihoods of 0, 1 and 2 copies of the chosen allele. A haploid has NaN for 2."""
     if logs.shape[-1] == 3:
         return logs
     rows, heterozygote = np.arange(len(chosen)), chosen * (chosen + 1) // 2

@@ -1,20 +1,20 @@
-"""The whole of a first model file, of whichever kind suits the data."""
+"""Drafting a model file of whichever kind suits the data."""
 
 import os
 from pathlib import Path
 
 from ...._model.genetics.traits import unkeyed
 from ...._model.written.document import FORMAT_VERSION
-from ...options.registry import OPTIONS, checked
+from ...options.registry import OPTIONS, check_option
 from .alleles import draft_frequencies, draft_heterozygosity
-from .answers import Answers
-from .commented import CommentedToml
 from .findings import Findings
+from .flags import InitFlags
 from .joint import draft_sites
+from .toml_writer import CommentedToml
 from .traits import draft_experiment, draft_series
 
 
-def draft_model(found: Findings, answers: Answers, folder: Path) -> CommentedToml:
+def draft_model(found: Findings, init_flags: InitFlags, folder: Path) -> CommentedToml:
     """A model file for the data, to be kept in `folder`."""
     quantities = {unkeyed(key)[0] for line in found.lines.values() for key in line.quantities}
     if "trait_mean" in quantities:
@@ -34,21 +34,21 @@ def draft_model(found: Findings, answers: Answers, folder: Path) -> CommentedTom
     name = Path(found.dataset.source).name
     file = CommentedToml(f"A model for {name}. `dme fit` estimates each `free` value.")
     file.set((), "format_version", FORMAT_VERSION)
-    file.found(f"This is {kind}.")
+    file.report(f"This is {kind}.")
     if any(found.traits):
         file.set((), "traits", found.traits, "Each matrix has its rows and columns in this order.")
     for note in found.notes:
-        file.remark(("data",), file.found(note))
-    draft(file, found, answers)
+        file.comment(("data",), file.report(note))
+    draft(file, found, init_flags)
     for option, value in found.dataset.options.items():
         if OPTIONS[option].kind == "path":
-            value = _seen_from(folder, value)
-        if (value := checked(option, value)) is not None:
+            value = _relative_path(folder, value)
+        if (value := check_option(option, value)) is not None:
             file.set(("data",), option, value)
     return file
 
 
-def _seen_from(folder: Path, path: str) -> str:
+def _relative_path(folder: Path, path: str) -> str:
     try:
         return Path(os.path.relpath(path, folder)).as_posix()
     except ValueError:  # On Windows, no relative path leads to another drive.

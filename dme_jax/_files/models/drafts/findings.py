@@ -1,4 +1,4 @@
-"""Finding out what a file of data holds: its series, their selection and the trait's variance."""
+"""Examining a data file for `dme init`: its series, their selection and the traits' variances."""
 
 import dataclasses
 import itertools
@@ -9,19 +9,25 @@ import numpy as np
 from ...._errors import unknown_name
 from ...._model.data.observations import Observations
 from ...._model.genetics.traits import UNNAMED, by_key, keyed, unkeyed
-from ...data import DataSource, opened
+from ...data import DataSource, open_data
 from ...options.pairs import OF_A_PAIR
 from ...tables.cells import plain_name
 from ...tables.filters import apply_filters
-from ...tables.observations import measured_records
-from ...tables.paleots import named_paleots
+from ...tables.observations import read_measurements
+from ...tables.paleots import name_paleots_columns
 from ...tables.roles import ALIASES
-from ...tables.samples.by_trait import readings_of
+from ...tables.samples.by_trait import trait_specs
 from ...tables.table import Table
 from ...text import FilePath, located
-from .answers import Answers
-from .columns import TraitColumns, columns_of, gathered, relating
-from .selection import Totals, are_contrasted, claimed_columns, selection_columns, totals_of
+from .columns import TraitColumns, columns_of, merge_options, pair_options
+from .flags import InitFlags
+from .selection import (
+    Totals,
+    are_contrasted,
+    claimed_columns,
+    cumulative_differentials,
+    selection_columns,
+)
 
 _PARENTS = {"parent", "parents", "isparent", "selected", "chosen", "bred", "breeder"}
 
@@ -33,10 +39,10 @@ class Findings:
     Attributes:
         dataset: The data, with all the options that read them.
         traits: Their names, or "" for a lone trait.
-        columns: Where the `mean` and the `variance_change` of each trait's `Differential` are.
-        totals: Of each line's differentials. Those on several traits are in standard deviations.
-        spreads: A row for each sample, with its `time`, and any `variance` and `individuals`.
-        spread_source: Where those variances come from, as a phrase.
+        columns: The columns of the `mean` and `variance_change` of each trait's `Differential`.
+        totals: Each line's cumulative differentials, in standard deviations for several traits.
+        sample_variances: A row for each sample, with `time` and any `variance` and `individuals`.
+        variance_source: Where those variances come from, as a phrase.
         notes: What was decided in reading them.
     """
 
@@ -44,8 +50,8 @@ class Findings:
     traits: tuple[str, ...] = UNNAMED
     columns: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
     totals: Totals = dataclasses.field(default_factory=dict)
-    spreads: Any = None
-    spread_source: str = ""
+    sample_variances: Any = None
+    variance_source: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
@@ -65,61 +71,68 @@ class Findings:
         _, means, exact = zip(*(one for one in samples if one[0] == first), strict=True)
         return first, float(np.mean(means)), all(exact) and len(set(means)) == 1
 
-    def control(self, answers: Answers) -> str | None:
+    def control(self, init_flags: InitFlags) -> str | None:
         """The line that the user names as unselected, or that is called a control."""
-        if answers.control is None:
+        if init_flags.control is None:
             called = [name for name in self.lines if plain_name(name) == "control"]
             return called[0] if called and len(self.lines) > 1 else None
-        if answers.control not in self.lines or "" in self.lines:
-            raise unknown_name("line for --control:", answers.control, filter(None, self.lines))
-        return answers.control
+        if init_flags.control not in self.lines or "" in self.lines:
+            raise unknown_name("line for --control:", init_flags.control, filter(None, self.lines))
+        return init_flags.control
 
 
-def examine(path: FilePath, options: dict[str, Any], answers: Answers) -> Findings:
+def examine(path: FilePath, options: dict[str, Any], init_flags: InitFlags) -> Findings:
     """Read the data, with the options completed from what the columns' names show."""
     found = Findings(DataSource(path, dict(options)))
     with located(path):
-        format, table = opened(path, options)
+        format, table = open_data(path, options)
         if table is not None and format == "paleots":
-            _find_spreads(table, named_paleots(table, options), found)
+            _find_variances(table, name_paleots_columns(table, options), found)
         elif table is not None:
-            _examine_table(table, found, answers)
+            _examine_table(table, found, init_flags)
     return found
 
 
-def _examine_table(table: Table, found: Findings, answers: Answers) -> None:
+def _examine_table(table: Table, found: Findings, init_flags: InitFlags) -> None:
     given, kept = found.dataset.options, table.copy()
     apply_filters(kept, given.get("where"))
-    readings, traits = readings_of(kept, given), dict[str, TraitColumns]()
-    for name, reading in readings.items():
-        if (own := columns_of(table, name, reading, claimed_columns(table, answers))) is None:
+    specs, traits = trait_specs(kept, given), dict[str, TraitColumns]()
+    for name, spec in specs.items():
+        if (own := columns_of(table, name, spec, claimed_columns(table, init_flags))) is None:
             return
         traits[name] = own
-    found.traits, common = tuple(traits), relating(table, traits, given)
+    found.traits, common = tuple(traits), pair_options(table, traits, given)
     if all(own.measure == "trait" for own in traits.values()) and "parents" not in given:
-        marks = table.only(_PARENTS, "parents")
+        marks = table.only_column(_PARENTS, "parents")
         common |= {} if marks is None else {"parents": table.label(marks)}
-    options = gathered(table, given, {name: x.options for name, x in traits.items()}) | common
+    options = merge_options(table, given, {name: x.options for name, x in traits.items()}) | common
     found.dataset.options = options
-    spreads = gathered(table, given, {name: x.of_variances for name, x in traits.items()}) | common
-    spreads |= {"pool_variance": True} if all(x.spread for x in traits.values()) else {}
-    found.columns = selection_columns(table, traits, options, answers)
-    _tell_lines_from_replicates(table, found, answers, spreads)
+    variance_options = (
+        merge_options(table, given, {name: x.options_with_variances for name, x in traits.items()})
+        | common
+    )
+    variance_options |= (
+        {"pool_variance": True} if all(x.variance_options for x in traits.values()) else {}
+    )
+    found.columns = selection_columns(table, traits, options, init_flags)
+    _detect_lines(table, found, init_flags, variance_options)
     if found.columns:
-        found.totals = _totals(table, found, options, spreads)
+        found.totals = _totals(table, found, options, variance_options)
         _leave_out_unselected(found)
-    _begin_at_the_first_sample(measured_records(table.copy(), options).records, found)
-    _find_spreads(table, _placed(spreads, options), found)
+    _set_origin(read_measurements(table.copy(), options).records, found)
+    _find_variances(table, _on_same_lines(variance_options, options), found)
 
 
-def _placed(spreads: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The options that read the variances, for the same lines and generations as the others."""
-    return spreads | {name: options[name] for name in ("line", "origin") if name in options}
+def _on_same_lines(variance_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """`variance_options`, with the same `line` and `origin` as `options`."""
+    return variance_options | {
+        name: options[name] for name in ("line", "origin") if name in options
+    }
 
 
-def _find_spreads(table: Table, options: dict[str, Any], found: Findings) -> None:
+def _find_variances(table: Table, options: dict[str, Any], found: Findings) -> None:
     table = table.copy()
-    found.spreads, by_trait, *_ = measured_records(table, options)
+    found.sample_variances, by_trait, *_ = read_measurements(table, options)
     sources = ("variance", "standard_deviation", "trait", *OF_A_PAIR)
     used = {
         piece.column: None
@@ -130,16 +143,21 @@ def _find_spreads(table: Table, options: dict[str, Any], found: Findings) -> Non
         for pieces in choice.values()
         for piece in pieces
     }
-    found.spread_source = table.listed(used, 4)
+    found.variance_source = table.labels(used, 4)
     selection = (column for own in found.columns.values() for column in own.values())
     found.dataset.also_used |= {*map(table.label, table.used), *selection}
 
 
-def _totals(table: Table, found: Findings, options: dict[str, Any], spreads: dict) -> Totals:
-    totals = totals_of(table, found.columns, options)
+def _totals(
+    table: Table, found: Findings, options: dict[str, Any], variance_options: dict
+) -> Totals:
+    totals = cumulative_differentials(table, found.columns, options)
     if len(found.columns) == 1:
         return totals
-    records, scales = measured_records(table.copy(), _placed(spreads, options)).records, []
+    records, scales = (
+        read_measurements(table.copy(), _on_same_lines(variance_options, options)).records,
+        [],
+    )
     for trait in found.columns:
         variances = records.get(keyed("variance", trait))
         scales.append(
@@ -150,30 +168,34 @@ def _totals(table: Table, found: Findings, options: dict[str, Any], spreads: dic
 
 
 def _leave_out_unselected(found: Findings) -> None:
-    """A trait with no differential in any line was only measured, if another has some."""
+    """Drop the differentials of traits that no line selected, unless that is all traits."""
     is_selected = np.any(list(found.totals.values()), axis=0)
     if is_selected.any():
         found.columns = dict(itertools.compress(found.columns.items(), is_selected))
 
 
-def _tell_lines_from_replicates(
-    table: Table, found: Findings, answers: Answers, spreads: dict[str, Any]
+def _detect_lines(
+    table: Table, found: Findings, init_flags: InitFlags, variance_options: dict[str, Any]
 ) -> None:
-    """Take a column such as `Rep` for the lines, if its populations were not treated alike."""
-    options, called = found.dataset.options, table.called(ALIASES["replicate"])
-    if options.keys() & {"line", "replicate"} or table.called(ALIASES["line"]) or len(called) != 1:
+    """Read a column such as `Rep` as the lines, if its populations were not selected alike."""
+    options, called = found.dataset.options, table.columns_named(ALIASES["replicate"])
+    if (
+        options.keys() & {"line", "replicate"}
+        or table.columns_named(ALIASES["line"])
+        or len(called) != 1
+    ):
         return
     label, names = table.label(called[0]), set(table.text(called[0]))
-    differ = answers.control in names or "control" in map(plain_name, names)
+    differ = init_flags.control in names or "control" in map(plain_name, names)
     if found.columns and not differ:
-        differ = are_contrasted(_totals(table, found, options | {"line": label}, spreads))
+        differ = are_contrasted(_totals(table, found, options | {"line": label}, variance_options))
     if differ:
         options["line"] = label
         found.notes.append(f"The column {label} names lines, as they were not selected alike.")
 
 
-def _begin_at_the_first_sample(records: Any, found: Findings) -> None:
-    """Set the origin where nothing is known of the time before a sample that all lines share."""
+def _set_origin(records: Any, found: Findings) -> None:
+    """Put the origin at the first sample, if that is after 0 and all lines share it."""
     means = [keyed("trait_mean", trait) for trait in found.traits]
     options, seen = found.dataset.options, records.dropna(subset=means, how="all")
     first = seen.loc[seen["time"] == seen["time"].min()]

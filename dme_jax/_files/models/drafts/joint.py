@@ -1,24 +1,24 @@
 """A first model of the counts of many sites, fitted together."""
 
-from .answers import Answers
-from .commented import CommentedToml
 from .findings import Findings
+from .flags import InitFlags
 from .forces import FORCES, set_size
+from .toml_writer import CommentedToml
 
 
-def draft_sites(file: CommentedToml, found: Findings, answers: Answers) -> None:
+def draft_sites(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
     """Estimate selection on the trait that the sites' effects describe, or else N."""
-    answers.require_only(("population_size",), "the counts of many sites")
+    init_flags.require_only(("population_size",), "the counts of many sites")
     has_effects = found.dataset.loci is not None
-    if not has_effects and answers.population_size is not None:
+    if not has_effects and init_flags.population_size is not None:
         raise ValueError(
             "With --population-size, neutral sites leave nothing to estimate. Leave it out, or "
             "give --effects to estimate selection on a trait."
         )
     file.set((), "start", "uniform", "Each site's first frequency is unknown.")
-    set_size(file, answers)
+    set_size(file, init_flags)
     if has_effects:
         comment = "The selection gradient β on the trait, per unit of the effects."
         file.set(FORCES, "selection", {"free": 0}, comment)
     else:
-        file.remark(FORCES, file.found("The sites are taken as neutral and unlinked."))
+        file.comment(FORCES, file.report("The sites are taken as neutral and unlinked."))

@@ -10,43 +10,53 @@ from ...._errors import unknown_name
 from ...._model.genetics.matrices import is_semidefinite
 from ...._model.genetics.traits import keyed
 from ...options.pairs import pair_key, pair_names
-from .answers import Answers
-from .commented import CommentedToml, rounded
 from .findings import Findings
+from .flags import InitFlags
 from .forces import START
+from .toml_writer import CommentedToml, round_significant
 
 _FLAG = "--phenotypic-variance"
 
 
-def as_written(matrix: Float[np.ndarray, "traits traits"], found: Findings, digits: int = 3) -> Any:
-    """A covariance matrix as rows, or as a number for a trait with no name."""
-    rows = [[rounded(x, digits) for x in row] for row in matrix]
+def as_toml_matrix(
+    matrix: Float[np.ndarray, "traits traits"], found: Findings, digits: int = 3
+) -> Any:
+    """A covariance matrix as rounded rows for TOML, or as a number for one unnamed trait."""
+    rows = [[round_significant(x, digits) for x in row] for row in matrix]
     return rows if any(found.traits) else rows[0][0]
 
 
-def has_spreads(found: Findings, trait: str = "") -> bool:
-    variances = None if found.spreads is None else found.spreads.get(keyed("variance", trait))
+def has_variances(found: Findings, trait: str = "") -> bool:
+    variances = (
+        None
+        if found.sample_variances is None
+        else found.sample_variances.get(keyed("variance", trait))
+    )
     return variances is not None and bool((variances > 0).any())
 
 
 def set_phenotypic(
-    file: CommentedToml, found: Findings, answers: Answers, of_base: bool
+    file: CommentedToml, found: Findings, init_flags: InitFlags, of_base: bool
 ) -> Float[np.ndarray, "traits traits"]:
-    """V_P or P: the user's, or that of the samples of generation 0, or else that of all samples."""
-    traits, given = found.traits, _given(answers, found.traits)
+    """Set the phenotypic variance V_P, or the matrix P, and return it.
+
+    Entries that the flag does not give are pooled from the samples: from those of generation 0 if
+    `of_base` is true and they have variances, and otherwise from all.
+    """
+    traits, given = found.traits, _flag_entries(init_flags, found.traits)
     matrix, used = np.zeros((len(traits), len(traits))), set[int]()
     places = itertools.combinations_with_replacement(range(len(traits)), 2)
     for i, j in sorted(places, key=lambda place: place[0] != place[1]):
         if (value := given.get(pair := (traits[i], traits[j]))) is None:
-            value, samples = _pooled(found, pair, of_base)
+            value, samples = _pooled_covariance(found, pair, of_base)
             used.update(samples)
         matrix[i, j] = matrix[j, i] = value
-    written, comment = as_written(matrix, found, 17), f"From {_FLAG}."
+    written, comment = as_toml_matrix(matrix, found, 17), f"From {_FLAG}."
     if used:
-        is_base = of_base and not found.spreads.loc[list(used), "time"].any()
+        is_base = of_base and not found.sample_variances.loc[list(used), "time"].any()
         subject = f"P is {written}" if any(traits) else f"V_P is {written:g}"
-        comment = file.found(
-            f"{subject}, pooled from {found.spread_source} in the {len(used):,} "
+        comment = file.report(
+            f"{subject}, pooled from {found.variance_source} in the {len(used):,} "
             f"sample{'s' * (len(used) > 1)} of {'generation 0' if is_base else 'all generations'}"
             f"{f', but for what {_FLAG} gives' * bool(given)}."
         )
@@ -59,11 +69,11 @@ def set_phenotypic(
     return matrix
 
 
-def _given(answers: Answers, traits: tuple[str, ...]) -> dict[tuple[str, ...], float]:
+def _flag_entries(init_flags: InitFlags, traits: tuple[str, ...]) -> dict[tuple[str, ...], float]:
     """The flag's entries, each under both orders of its pair of traits."""
     known = {trait: (trait, trait) for trait in traits} | pair_names(traits)
     entries = {}
-    for name, value in (answers.phenotypic_variance or {}).items():
+    for name, value in (init_flags.phenotypic_variance or {}).items():
         name = traits[0] if len(traits) == 1 and not name else name
         if not any(traits) and name:
             raise ValueError(f"There is one trait, so give {_FLAG} one number, without a name.")
@@ -75,17 +85,23 @@ def _given(answers: Answers, traits: tuple[str, ...]) -> dict[tuple[str, ...], f
     return entries
 
 
-def _pooled(found: Findings, pair: tuple[str, str], of_base: bool) -> tuple[float, list[int]]:
-    """One entry, and the samples that gave it."""
-    (a, b), samples = pair, found.spreads
-    values = _entries(samples, a, b) if has_spreads(found, a) and has_spreads(found, b) else None
+def _pooled_covariance(
+    found: Findings, pair: tuple[str, str], of_base: bool
+) -> tuple[float, list[int]]:
+    """The pooled variance or covariance of a pair of traits, and the samples that gave it."""
+    (a, b), samples = pair, found.sample_variances
+    values = (
+        _entries(samples, a, b) if has_variances(found, a) and has_variances(found, b) else None
+    )
     if values is not None:
         sizes = np.minimum(*(samples[keyed("individuals", trait)] for trait in pair))
         kept = values.notna() & (sizes > 1)
         base = kept & (samples["time"] == 0)
         kept = base if of_base and (values[base] != 0).any() else kept
         if kept.any():
-            return rounded(np.average(values[kept], weights=sizes[kept] - 1), 4), kept.index[kept]
+            return round_significant(
+                np.average(values[kept], weights=sizes[kept] - 1), 4
+            ), kept.index[kept]
     if a != b:
         raise ValueError(
             f"The model needs the phenotypic covariance of {a} and {b}, which was not found. Give "

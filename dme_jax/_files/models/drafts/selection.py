@@ -13,8 +13,8 @@ from ...tables.samples.by_trait import entries_of_option
 from ...tables.schedules import from_column
 from ...tables.table import Table
 from ...text import located
-from .answers import Answers
 from .columns import TraitColumns
+from .flags import InitFlags
 
 # The sum of each line's differentials on each selected trait, under "" for all lines alike.
 Totals = dict[str, Float[np.ndarray, " traits"]]
@@ -22,28 +22,28 @@ Totals = dict[str, Float[np.ndarray, " traits"]]
 _PARTS = {"differential": "mean", "variance_change": "variance_change"}
 # Parents drawn at random leave small differentials. A control has under this share of the most.
 _CONTROL_SHARE = 0.25
-_ALIKE = 0.5  # The least cosine between the directions of lines that were selected alike.
+_MIN_COSINE = 0.5  # The least cosine between the directions of lines that were selected alike.
 
 
-def claimed_columns(table: Table, answers: Answers) -> list[str]:
-    flags = filter(None, (answers.differential, answers.variance_change))
+def claimed_columns(table: Table, init_flags: InitFlags) -> list[str]:
+    flags = filter(None, (init_flags.differential, init_flags.variance_change))
     return [column for given in flags for _, column in entries_of_option(table, given)]
 
 
 def selection_columns(
-    table: Table, traits: dict[str, TraitColumns], options: dict[str, Any], answers: Answers
+    table: Table, traits: dict[str, TraitColumns], options: dict[str, Any], init_flags: InitFlags
 ) -> dict[str, dict[str, str]]:
     """For each selected trait, the columns of its `Differential`'s `mean` and `variance_change`."""
     found: dict[str, dict[str, str]] = {trait: {} for trait in traits}
     is_long, has_parents = "trait_name" in options, "parents" in options
     for role in FROM_PARENTS:
         flag = "--" + role.replace("_", "-")
-        own = {x: role if has_parents else one.described.get(role) for x, one in traits.items()}
-        if given := getattr(answers, role):
+        own = {x: role if has_parents else one.companions.get(role) for x, one in traits.items()}
+        if given := getattr(init_flags, role):
             with located(flag):
-                own = _as_given(table, given, own, is_long or has_parents)
+                own = _from_flag(table, given, own, is_long or has_parents)
         elif not (is_long or has_parents):
-            own = _owned(table, traits, own, flag)
+            own = _resolve_shared_columns(table, traits, own, flag)
         for trait, column in own.items():
             found[trait] |= {} if column in (None, "none") else {_PARTS[role]: column}
         if not any(found.values()):
@@ -51,8 +51,11 @@ def selection_columns(
     return {trait: columns for trait, columns in found.items() if "mean" in columns}
 
 
-def _as_given(table: Table, given: Any, own: dict[str, Any], may_share: bool) -> dict[str, Any]:
-    """A flag's columns. If it only says that some traits have none, the others keep their `own`."""
+def _from_flag(table: Table, given: Any, own: dict[str, Any], may_share: bool) -> dict[str, Any]:
+    """Each trait's column from a flag.
+
+    If it only says "none" of some, the rest keep their `own`.
+    """
     entries = entries_of_option(table, given)
     is_lone = len(entries) == 1 and entries[0][0] is None
     if is_lone and (may_share or len(own) == 1 or entries[0][1] == "none"):
@@ -67,10 +70,10 @@ def _as_given(table: Table, given: Any, own: dict[str, Any], may_share: bool) ->
     return (own if all(column == "none" for _, column in entries) else {}) | dict(entries)
 
 
-def _owned(
+def _resolve_shared_columns(
     table: Table, traits: dict[str, TraitColumns], own: dict[str, Any], flag: str
 ) -> dict[str, Any]:
-    """With a column that several traits might claim given to the one among whose columns it is."""
+    """Give each column that several traits claim to the trait whose mean is just to its left."""
     own, columns = dict(own), list(own.values())
     means = sorted((x.column, trait) for trait, x in traits.items() if x.column is not None)
     for label in {x for x in columns if x is not None and columns.count(x) > 1}:
@@ -85,12 +88,14 @@ def _owned(
     return own
 
 
-def totals_of(table: Table, columns: dict[str, dict[str, str]], options: dict[str, Any]) -> Totals:
-    """In the traits' own units."""
+def cumulative_differentials(
+    table: Table, columns: dict[str, dict[str, str]], options: dict[str, Any]
+) -> Totals:
+    """Each line's cumulative selection differential on each trait, in the trait's units."""
     totals: Totals = {}
     for i, (trait, own) in enumerate(columns.items()):
         try:
-            # The origin is not settled yet. Any doubt that remains comes when the draft is read.
+            # The origin is not set yet. A warning that still applies comes when the draft is read.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 steps = from_column(
                     table.copy(), own["mean"], "differentials", options, None, trait or None
@@ -113,5 +118,5 @@ def controls_among(totals: Totals) -> list[str]:
 def are_contrasted(totals: Totals) -> bool:
     """Whether some lines are controls for the others, or were selected in another direction."""
     pairs = itertools.combinations(totals.values(), 2)
-    differ = any(a @ b < _ALIKE * np.linalg.norm(a) * np.linalg.norm(b) for a, b in pairs)
+    differ = any(a @ b < _MIN_COSINE * np.linalg.norm(a) * np.linalg.norm(b) for a, b in pairs)
     return differ or bool(controls_among(totals))

@@ -6,20 +6,20 @@ import math
 import numpy as np
 
 from ...._model.genetics.traits import by_key, keyed
-from ...data import seen_times
-from .answers import Answers
-from .commented import CommentedToml, of_trait, rounded
+from ...data import observed_times
 from .findings import Findings
+from .flags import InitFlags
 from .forces import FORCES, START, set_gradients, set_size
-from .phenotypes import as_written, has_spreads, set_phenotypic
+from .phenotypes import as_toml_matrix, has_variances, set_phenotypic
 from .selection import are_contrasted, controls_among
+from .toml_writer import CommentedToml, round_significant, trait_key
 
 _OF_ANY_TRAIT = ("population_size", "heritability", "phenotypic_variance", "loci", "differential")
 
 
-def draft_experiment(file: CommentedToml, found: Findings, answers: Answers) -> None:
+def draft_experiment(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
     """Estimate the heritability, or G, from the differentials that were applied."""
-    answers.require_only(
+    init_flags.require_only(
         (*_OF_ANY_TRAIT, "scored", "sexes", "variance_change"), "measured differentials"
     )
     if not np.any(list(found.totals.values())):
@@ -28,47 +28,51 @@ def draft_experiment(file: CommentedToml, found: Findings, answers: Answers) -> 
             f"No line has a differential in the column {column}. Name the right column with "
             "--differential, or give --differential none."
         )
-    if answers.population_size is None:
+    if init_flags.population_size is None:
         raise ValueError(
             "This is a selection experiment, and its drift depends on the effective number of "
             "parents in each line. Give that with --population-size. It is not a sample size."
         )
-    set_size(file, answers)
+    set_size(file, init_flags)
     for trait in found.traits:
-        _set_differential(file, found, answers, trait)
+        _set_differential(file, found, init_flags, trait)
     # A line that was sampled only once, such as the base, is a control for nothing.
     once = {name for name, (first, last) in found.dataset.spans.items() if first == last}
     totals = {name: x for name, x in found.totals.items() if x.any() or name not in once}
     for name in controls_among(totals):
         how = "only small differentials" if totals[name].any() else "no differentials"
-        file.remark(FORCES, file.found(f"The line {name!r} has {how}, so it is a control."))
-    if answers.scored is None:
-        file.remark(
+        file.comment(FORCES, file.report(f"The line {name!r} has {how}, so it is a control."))
+    if init_flags.scored is None:
+        file.comment(
             FORCES, "For sharper errors, add `scored`: the number measured in a generation."
         )
     else:
-        file.set(FORCES, "scored", answers.scored, "From --scored.")
+        file.set(FORCES, "scored", init_flags.scored, "From --scored.")
 
-    guess = 0.3 if answers.heritability is None else answers.heritability
+    guess = 0.3 if init_flags.heritability is None else init_flags.heritability
     if any(found.traits):
-        additive = as_written(guess * set_phenotypic(file, found, answers, of_base=True), found)
+        additive = as_toml_matrix(
+            guess * set_phenotypic(file, found, init_flags, of_base=True), found
+        )
         comment = f"G, to be estimated. The first guess is {guess:g} times the phenotypic matrix."
         file.set(START, "additive", {"free": additive}, comment)
     else:
         file.set(START, "heritability", {"free": guess}, "To be estimated, from this first guess.")
-        set_phenotypic(file, found, answers, of_base=True)
-    _set_loci(file, answers)
+        set_phenotypic(file, found, init_flags, of_base=True)
+    _set_loci(file, init_flags)
     _set_noise(file, found, are_contrasted(totals))
 
 
-def _set_differential(file: CommentedToml, found: Findings, answers: Answers, trait: str) -> None:
-    options, key = found.dataset.options, of_trait("selection", trait)
+def _set_differential(
+    file: CommentedToml, found: Findings, init_flags: InitFlags, trait: str
+) -> None:
+    options, key = found.dataset.options, trait_key("selection", trait)
     if (columns := found.columns.get(trait)) is None:
         comment = (
             f"There is no differential on {trait}, so it is taken to change only as a correlated "
             "response. Its own genetic variance then shows only in its drift."
         )
-        file.remark(FORCES, file.found(comment))
+        file.comment(FORCES, file.report(comment))
         return
     if "parents" in options and columns["mean"] == "differential":
         whose = f" on {trait}" * bool(trait)
@@ -82,32 +86,32 @@ def _set_differential(file: CommentedToml, found: Findings, answers: Answers, tr
             f"{trait or 'this trait'}, in the generation of its row.{scale} If it is not, give "
             f"--differential{' TRAIT=COLUMN' * bool(trait)}."
         )
-    file.set(FORCES, f"{key}.mean", {"column": columns["mean"]}, file.found(source))
+    file.set(FORCES, f"{key}.mean", {"column": columns["mean"]}, file.report(source))
     if "variance_change" in columns:
         comment = "The parents' variance less that of their generation, for the Bulmer effect."
         file.set(FORCES, f"{key}.variance_change", {"column": columns["variance_change"]}, comment)
     else:
-        file.remark(FORCES, f"With no {key}.variance_change, there is no Bulmer effect.")
-    if answers.sexes is not None:
-        file.set(FORCES, f"{key}.sexes", answers.sexes, "From --sexes.")
+        file.comment(FORCES, f"With no {key}.variance_change, there is no Bulmer effect.")
+    if init_flags.sexes is not None:
+        file.set(FORCES, f"{key}.sexes", init_flags.sexes, "From --sexes.")
 
 
-def draft_series(file: CommentedToml, found: Findings, answers: Answers) -> None:
+def draft_series(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
     """Estimate steady gradients, and whatever of V_A or G, and of N, is not given."""
-    answers.require_only((*_OF_ANY_TRAIT, "control"), "a trait without differentials")
-    size, is_named = answers.population_size, any(found.traits)
+    init_flags.require_only((*_OF_ANY_TRAIT, "control"), "a trait without differentials")
+    size, is_named = init_flags.population_size, any(found.traits)
     if is_named:  # Neither h² nor P says how the traits are correlated genetically.
         known = ("population_size", "loci", "differential", "control")
-        answers.require_only(known, "named traits without differentials")
+        init_flags.require_only(known, "named traits without differentials")
     steps = np.array([_step_variance(found, trait) for trait in found.traits])
-    knows_total = answers.phenotypic_variance is not None or has_spreads(found)
-    if answers.heritability is not None or (size is not None and knows_total):
-        is_free = answers.heritability is None
+    knows_total = init_flags.phenotypic_variance is not None or has_variances(found)
+    if init_flags.heritability is not None or (size is not None and knows_total):
+        is_free = init_flags.heritability is None
         comment = "To be estimated." if is_free else "From --heritability."
-        heritability = {"free": 0.3} if is_free else answers.heritability
+        heritability = {"free": 0.3} if is_free else init_flags.heritability
         file.set(START, "heritability", heritability, comment)
-        total = set_phenotypic(file, found, answers, of_base=False)
-        additive = (answers.heritability or 0.3) * total
+        total = set_phenotypic(file, found, init_flags, of_base=False)
+        additive = (init_flags.heritability or 0.3) * total
     else:
         additive = np.diag(steps) * (size if size and math.isfinite(size) else 100)
         comment = f"{'G' if is_named else 'V_A'}, to be estimated."
@@ -118,16 +122,18 @@ def draft_series(file: CommentedToml, found: Findings, answers: Answers) -> None
                 else "With neither --population-size nor --heritability, the series fixes only "
                 "V_A/N and the trend βV_A."
             )
-            comment = file.found(f"{lacking} The fit gives those as derived values.")
-        file.set(START, "additive", {"free": as_written(additive, found)}, comment)
-    set_size(file, answers, guess=max(additive[0, 0] / steps[0], 10))
-    control = found.control(answers)
+            comment = file.report(f"{lacking} The fit gives those as derived values.")
+        file.set(START, "additive", {"free": as_toml_matrix(additive, found)}, comment)
+    set_size(file, init_flags, guess=max(additive[0, 0] / steps[0], 10))
+    control = found.control(init_flags)
     set_gradients(file, found, control)
-    file.remark(
+    file.comment(
         FORCES, "For an optimum, put free values of `stabilizing` and `optimum` in its place."
     )
-    _set_loci(file, answers)
-    if answers.loci is None and max(last for _, last in found.dataset.spans.values()) > (size or 0):
+    _set_loci(file, init_flags)
+    if init_flags.loci is None and max(last for _, last in found.dataset.spans.values()) > (
+        size or 0
+    ):
         comment = "Hold V_A steady, as if mutation made up for what drift removes."
         file.set(START, "constant", True, comment)
     _set_noise(file, found, control is not None and len(found.lines) > 1)
@@ -146,37 +152,37 @@ def _step_variance(found: Findings, trait: str) -> float:
     return squares / span
 
 
-def _set_loci(file: CommentedToml, answers: Answers) -> None:
-    if answers.loci is None:
-        file.remark(
+def _set_loci(file: CommentedToml, init_flags: InitFlags) -> None:
+    if init_flags.loci is None:
+        file.comment(
             START, "There are infinitely many loci, unless you give their number as `loci`."
         )
     else:
-        file.set(START, "loci", answers.loci, "From --loci.")
+        file.set(START, "loci", init_flags.loci, "From --loci.")
 
 
 def _are_simultaneous(found: Findings) -> bool:
     """Whether each line shares most of its later times with another."""
-    times = [set(seen_times(line)) - {0} for line in found.lines.values()]
+    times = [set(observed_times(line)) - {0} for line in found.lines.values()]
     counts = collections.Counter(time for own in times for time in own)
     return all(2 * sum(counts[time] > 1 for time in own) > len(own) for own in times if own)
 
 
 def _set_noise(file: CommentedToml, found: Findings, is_contrasted: bool) -> None:
-    """The initial mean, what all lines share, and any noise that the table does not measure."""
+    """Set the initial means, the lines' shared variance, and any extra variance."""
     is_relative = is_contrasted and _are_simultaneous(found)
     if is_relative:
         comment = (
             "The lines were measured together and selected differently, so only their differences "
             "are fitted. Whatever moves them all, such as the year or the greenhouse, drops out."
         )
-        file.set(("fit",), "shared_variance.trait_mean", math.inf, file.found(comment))
+        file.set(("fit",), "shared_variance.trait_mean", math.inf, file.report(comment))
     elif found.columns:
         comment = (
             "With no control or opposed line measured at the same times, a trend in the "
             "environment would pass for a response."
         )
-        file.remark(("fit",), file.found(comment))
+        file.comment(("fit",), file.report(comment))
     for trait in found.traits:
         _set_initial_mean(file, found, trait, is_relative)
         _set_extra_variance(file, found, trait)
@@ -185,22 +191,22 @@ def _set_noise(file: CommentedToml, found: Findings, is_contrasted: bool) -> Non
             "The traits' errors of measurement are taken as independent. If the means are of the "
             "same individuals, name a column with --covariance or --correlation."
         )
-        file.remark(("data",), file.found(comment))
+        file.comment(("data",), file.report(comment))
     for name, (begins, ends) in found.dataset.spans.items() if len(found.lines) > 1 else ():
         if begins == ends:
             comment = f"The line {name!r} has only one sample. Check that its name is not a slip."
-            file.remark(START, file.found(comment))
+            file.comment(START, file.report(comment))
         elif begins > 0:
             comment = (
                 f"The line {name!r} is first seen in generation {begins:g}, and is taken to come "
                 "from the base. If it split from another, give it a start with `line` and `at`."
             )
-            file.remark(START, file.found(comment))
+            file.comment(START, file.report(comment))
 
 
 def _set_initial_mean(file: CommentedToml, found: Findings, trait: str, is_fixed: bool) -> None:
     first, mean, _ = found.earliest(keyed("trait_mean", trait))
-    key, mean = of_trait("initial_trait_mean", trait), rounded(mean, 6)
+    key, mean = trait_key("initial_trait_mean", trait), round_significant(mean, 6)
     if is_fixed:
         sample = "the base sample" if first == 0 else f"generation {first:g}"
         file.set(
@@ -217,7 +223,7 @@ def _set_extra_variance(file: CommentedToml, found: Findings, trait: str) -> Non
         f"The means{f' of {trait}' * bool(trait)} have no standard errors, so their noise is "
         "estimated. If the table has them, give --standard-error, or --variance and --sample-size."
     )
-    spans = [np.diff(np.unique(seen_times(line))) for line in found.lines.values()]
+    spans = [np.diff(np.unique(observed_times(line))) for line in found.lines.values()]
     guess = _step_variance(found, trait) * np.concatenate(spans).mean() / 4
-    key = of_trait("extra_variance.trait_mean", trait)
-    file.set(("fit",), key, {"free": rounded(guess)}, file.found(comment))
+    key = trait_key("extra_variance.trait_mean", trait)
+    file.set(("fit",), key, {"free": round_significant(guess)}, file.report(comment))

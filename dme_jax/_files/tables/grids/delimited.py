@@ -1,7 +1,7 @@
-"""The table in a text whose cells are parted by commas, semicolons, tabs, bars or white space.
+"""Parsing text that is delimited by commas, semicolons, tabs, bars or white space.
 
-The first rows show how it was saved. Lines that are not plain are judged here, one by one, and
-then pandas parses all the data.
+The delimiter and the header are detected from the first rows. Irregular lines are split and checked
+here, one by one, and then pandas parses all the data.
 """
 
 import itertools
@@ -11,12 +11,12 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Bool
 
-from ...options.of_tables import Saving
-from ..cells import MISSING, is_number, proven_marks, to_number, usual_mark, without_unit
+from ...options.of_tables import Dialect
+from ..cells import MISSING, decimal_marks, is_number, to_number, usual_mark, without_unit
 from .grid import Grid
-from .lines import Offsets, RowShape, single_spaced, survey
+from .lines import Offsets, RowShape, collapse_spaces, scan_lines
 from .parsing import Body
-from .rows import SEARCHED, Row, data_rows, find_header, needed_cells, require_size
+from .rows import HEADER_ROWS, Row, data_rows, find_header, needed_cells, require_size
 from .splitting import lines_from, split_rows
 
 MAX_LINES = 5_000_000
@@ -28,65 +28,73 @@ _BLOCK_CELLS, _LEAST_BLOCK_ROWS = 2**19, 2**11
 
 
 def text_grid(
-    content: bytes, saving: Saving, expected: Collection[str], labels: Collection[str]
+    content: bytes, dialect: Dialect, expected: Collection[str], labels: Collection[str]
 ) -> Grid:
     """The table in UTF-8 text. Plain names in `expected` help to tell its header from a title.
 
     Columns with a plain name in `labels` are read as text at once, which spares a second pass.
     """
-    content, delimiter = _delimited(content, saving, expected)
-    first = _first_rows(content, delimiter, saving.header)
-    header = find_header(first, expected, saving.header)
+    content, delimiter = _with_delimiter(content, dialect, expected)
+    first = _first_rows(content, delimiter, dialect.header)
+    header = find_header(first, expected, dialect.header)
     top = header.number if header else 0
     sample = [row for row in first if row.number > top and not row.is_comment]
     if header and _has_row_names(content, sample, header):
         header = Row(header.number, ["", *header.cells])
-    width = max((len(row.cells) for row in sample if not row.is_remark), default=1)
+    width = max((len(row.cells) for row in sample if not row.is_caption), default=1)
     names = header.cells if header else [""] * width
-    starts, plain = survey(content, RowShape(delimiter, needed_cells(names), len(names), names))
+    starts, plain = scan_lines(content, RowShape(delimiter, needed_cells(names), len(names), names))
     plain[:top] = False
-    rows = _examined(content, delimiter, starts, plain)
+    rows = _irregular_rows(content, delimiter, starts, plain)
     names, rows, notes = data_rows(rows, header)
     body, lines = _body(content, delimiter, starts, plain, rows, len(names))
-    return _parsed(body, Grid(names, lines, notes, {}, body.texts), sample, saving, content, labels)
+    return _fill_grid(
+        body, Grid(names, lines, notes, {}, body.texts), sample, dialect, content, labels
+    )
 
 
-def _delimited(content: bytes, saving: Saving, expected: Collection[str]) -> tuple[bytes, str]:
-    """The text in whole lines, and the one byte that parts its cells."""
+def _with_delimiter(
+    content: bytes, dialect: Dialect, expected: Collection[str]
+) -> tuple[bytes, str]:
+    """The text, ending in a newline, and its delimiter, which is made a single byte."""
     if np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")) > MAX_LINES:
         raise ValueError(f"The table has over {MAX_LINES:,} lines, the limit. Split it up.")
-    content, given = content if content.endswith(b"\n") else content + b"\n", saving.delimiter
+    content, given = content if content.endswith(b"\n") else content + b"\n", dialect.delimiter
     hint = next(lines_from(content))  # Excel's own.
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', hint, re.IGNORECASE):
         given, content = given or declared[1], content[content.index(b"\n") :]
-    delimiter = _checked(given) if given else _detect(content, saving.header, expected)
+    delimiter = (
+        _check_delimiter(given) if given else _detect_delimiter(content, dialect.header, expected)
+    )
     if not delimiter.isascii():
         return content.replace(delimiter.encode(), b"\x01"), "\x01"
-    return single_spaced(content) if delimiter == " " else content, delimiter
+    return collapse_spaces(content) if delimiter == " " else content, delimiter
 
 
-def _checked(delimiter: str) -> str:
+def _check_delimiter(delimiter: str) -> str:
     character = _NAMED.get(delimiter.lower(), delimiter)
     if len(character) != 1 or character in '"\n\r.-' or character.isalnum():
         raise ValueError(f"delimiter is {delimiter!r}. Give 'tab', 'space' or a mark such as ';'.")
     return character
 
 
-def _detect(content: bytes, header: int | None, expected: Collection[str]) -> str:
-    """The most trusted delimiter that fits most rows, and gives a familiar header if any does."""
-    trials = {delimiter: _trial(content, delimiter, header, expected) for delimiter in _DELIMITERS}
+def _detect_delimiter(content: bytes, header: int | None, expected: Collection[str]) -> str:
+    """The first of `_DELIMITERS` that fits most rows, preferring one that gives a known header."""
+    trials = {
+        delimiter: _try_delimiter(content, delimiter, header, expected) for delimiter in _DELIMITERS
+    }
     most = max(count for _, count in trials.values())
     fitting = [d for d, (_, count) in trials.items() if count > most / 2]
-    if not fitting:  # The likeliest delimiter then gives the most telling message.
-        start = "".join(itertools.islice(lines_from(content), SEARCHED))
+    if not fitting:  # The likeliest delimiter then gives the most useful message.
+        start = "".join(itertools.islice(lines_from(content), HEADER_ROWS))
         return max(_DELIMITERS, key=start.count)
     return max(fitting, key=lambda delimiter: trials[delimiter][0])
 
 
-def _trial(
+def _try_delimiter(
     content: bytes, delimiter: str, header: int | None, expected: Collection[str]
 ) -> tuple[bool, int]:
-    """Whether the delimiter gives a familiar header, and how many of the first rows it fits."""
+    """Whether the delimiter gives a known header, and how many of the first rows it fits."""
     try:
         rows = _first_rows(content, delimiter, None)
         names = find_header(rows, expected, header)
@@ -103,7 +111,7 @@ def _trial(
 def _first_rows(content: bytes, delimiter: str, header: int | None) -> list[Row]:
     """The first rows that are not empty, counted from the header's line if that is given."""
     rows = (row for row, _ in split_rows(lines_from(content), delimiter) if any(row.cells))
-    return list(itertools.islice(rows, SEARCHED + min(max(header or 0, 0), MAX_LINES)))
+    return list(itertools.islice(rows, HEADER_ROWS + min(max(header or 0, 0), MAX_LINES)))
 
 
 def _has_row_names(content: bytes, rows: list[Row], header: Row) -> bool:
@@ -117,12 +125,12 @@ def _has_row_names(content: bytes, rows: list[Row], header: Row) -> bool:
     )
 
 
-def _examined(
+def _irregular_rows(
     content: bytes, delimiter: str, starts: Offsets, plain: Bool[np.ndarray, " lines"]
 ) -> list[Row]:
-    """The rows that may not be data, in order. Their lines are no longer marked as `plain`.
+    """Split the rows that may not be data, and mark their lines as not `plain`.
 
-    Those include the rows at either end of the data, which may be titles or footnotes.
+    They are the irregular lines, and the rows at either end, which may be titles or footnotes.
     """
 
     def split(line: int) -> tuple[Row, int]:
@@ -139,7 +147,7 @@ def _examined(
     for lines in (range(plain.size), reversed(range(plain.size))):
         for line in filter(plain.__getitem__, lines):
             rows.append(split(line)[0])
-            if not rows[-1].is_remark:
+            if not rows[-1].is_caption:
                 break
     return sorted(row for row in rows if any(row.cells))
 
@@ -152,8 +160,8 @@ def _body(
     rows: list[Row],
     width: int,
 ) -> tuple[Body, Offsets]:
-    """The `plain` lines with the other `rows` of data among them, and each one's line number."""
-    written = {row.number - 1: _written(row, delimiter) for row in rows}
+    """The `plain` lines and the other data `rows` in the file's order, and their line numbers."""
+    written = {row.number - 1: _encode_row(row, delimiter) for row in rows}
     kept = plain.copy()
     kept[list(written)] = True
     lines = np.arange(1, kept.size + 1, dtype=np.int32)[kept]
@@ -170,40 +178,40 @@ def _body(
     return Body([block for block in blocks if block], delimiter, width, lines.size), lines
 
 
-def _written(row: Row, delimiter: str) -> bytes:
+def _encode_row(row: Row, delimiter: str) -> bytes:
     quoted = ('"' + cell.replace('"', '""') + '"' for cell in row.cells)
     return (delimiter.join(quoted) + "\n").encode()
 
 
-def _parsed(
+def _fill_grid(
     body: Body,
     grid: Grid,
     sample: list[Row],
-    saving: Saving,
+    dialect: Dialect,
     content: bytes,
     labels: Collection[str],
 ) -> Grid:
-    """The grid with its cells. The first rows tell which columns to parse as numbers."""
-    sample = [row for row in sample if row.number in grid.lines[:SEARCHED]]
+    """Fill the grid with its cells. The first rows, `sample`, show which columns are numeric."""
+    sample = [row for row in sample if row.number in grid.lines[:HEADER_ROWS]]
     cells = [{x for row in sample for x in row.cells[i : i + 1]} for i in range(body.width)]
-    proven = [proven_marks(column) for column in cells]
+    proven = [decimal_marks(column) for column in cells]
     marks, usual = set().union(*proven), usual_mark(body.delimiter)
-    mark = saving.decimal or (min(marks) if len(marks) == 1 else usual)
-    missing = MISSING | {text.strip().casefold() for text in saving.missing}
+    mark = dialect.decimal or (min(marks) if len(marks) == 1 else usual)
+    missing = MISSING | {text.strip().casefold() for text in dialect.missing}
     numeric = {
         i
         for i, column in enumerate(cells)
         if all(x.casefold() in missing or to_number(x, mark) is not None for x in column)
         and without_unit(grid.names[i]) not in labels
     }
-    # Beware of 1.234, which pandas reads without a doubt.
-    is_settled = saving.decimal or (mark, body.delimiter) == (".", ",")
-    is_settled = is_settled or (marks <= {mark} == {usual} and _other(mark) not in content)
+    # pandas reads 1.234 as a decimal, though its point may separate thousands.
+    is_settled = dialect.decimal or (mark, body.delimiter) == (".", ",")
+    is_settled = is_settled or (marks <= {mark} == {usual} and _other_mark(mark) not in content)
     numeric = {i for i in numeric if is_settled or proven[i] == {mark}}
-    grid.floats, grid.texts = body.parsed(numeric, mark, missing)
+    grid.floats, grid.texts = body.parse(numeric, mark, missing)
     grid.delimiter = body.delimiter
     return grid
 
 
-def _other(mark: str) -> bytes:
+def _other_mark(mark: str) -> bytes:
     return b"," if mark == "." else b"."

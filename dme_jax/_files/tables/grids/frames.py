@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .grid import Coded, Grid, coded
+from .grid import Grid, TextColumn, factorize
 from .rows import require_size
 from .workbook import cell_text
 
 
 def frame_grid(frame: Any) -> Grid:
-    """The rows that are not empty. An index with a name counts as a column."""
+    """A DataFrame as a `Grid`, without its empty rows. An index with a name counts as a column."""
     require_size(frame.size)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -32,15 +32,15 @@ def frame_grid(frame: Any) -> Grid:
         names,
         rows + 1,
         [],
-        {i: text.taken(rows) for i, text in texts.items()},
-        lambda i: {i: _text(columns[i]).taken(rows)},
+        {i: text.take(rows) for i, text in texts.items()},
+        lambda i: {i: _text(columns[i]).take(rows)},
         {i: values[rows] for i, values in floats.items()},
     )
 
 
-def _text(column: Any) -> Coded:
+def _text(column: Any) -> TextColumn:
     if column.dtype == object:  # Its cells may be of any type, even one that has no hash.
-        return coded([cell_text(value) for value in column.where(column.notna(), None)])
+        return factorize([cell_text(value) for value in column.where(column.notna(), None)])
     codes, values = column.factorize()
-    distinct = coded([*map(cell_text, values.astype(object)), *[""] * int((codes < 0).any())])
-    return Coded(distinct.codes[codes], distinct.texts)
+    distinct = factorize([*map(cell_text, values.astype(object)), *[""] * int((codes < 0).any())])
+    return TextColumn(distinct.codes[codes], distinct.texts)

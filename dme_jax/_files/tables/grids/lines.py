@@ -1,7 +1,7 @@
-"""Telling the plain lines of a text from those that need a closer look.
+"""Telling the plain lines of a text from the irregular ones, which must be split one by one.
 
-pandas pads a short row, and knows nothing of titles or of line numbers. So each line is measured
-first. A plain one is a whole row of the right width, and can be nothing but data or a footnote.
+pandas pads a short row, and knows nothing of titles or of line numbers. So each line's cells are
+counted first. A plain line is a whole row of the right width, and can only be data or a footnote.
 """
 
 import re
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, UInt8
 
-Octets = UInt8[np.ndarray, " bytes"]
+Bytes = UInt8[np.ndarray, " bytes"]
 Offsets = Int[np.ndarray, " lines"]
 
 _BLOCK = 2**18  # Small enough for its masks to stay in the processor's cache.
@@ -19,7 +19,7 @@ _IS_CONTENT = np.array([bytes([byte]).isalnum() for byte in range(256)])
 
 
 class RowShape(NamedTuple):
-    """A row has from `needed` to `width` cells, and is no repeat of the `header`."""
+    """What a plain line has: from `needed` to `width` cells, which are not those of `header`."""
 
     delimiter: str
     needed: int
@@ -27,8 +27,8 @@ class RowShape(NamedTuple):
     header: list[str]
 
 
-def single_spaced(content: bytes) -> bytes:
-    """The text with one space for each run of white space, and none at either end of a line."""
+def collapse_spaces(content: bytes) -> bytes:
+    """Collapse each run of white space to one space, and trim every line."""
     if not content.isascii():
         content = re.sub(r"[^\S\n ]", " ", content.decode()).encode()
     content = content.translate(bytes.maketrans(b"\t\v\f\x1c\x1d\x1e\x1f", b" " * 7))
@@ -37,10 +37,10 @@ def single_spaced(content: bytes) -> bytes:
     return content.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
 
 
-def survey(
+def scan_lines(
     content: bytes, shape: RowShape
 ) -> tuple[Int[np.ndarray, " lines+1"], Bool[np.ndarray, " lines"]]:
-    """Where each line starts and the last one ends, and which lines are plain."""
+    """The byte offsets of the lines' starts and of the text's end, and which lines are plain."""
     between = rf"[^\w\n]*?{re.escape(shape.delimiter)}[^\w\n]*?"
     names = [re.escape(name).replace('"', '"+') for name in shape.header if name][:3]
     header = re.compile(between.join(names).encode()) if names else None
@@ -48,7 +48,7 @@ def survey(
     while start < len(content):
         stop = content.find(b"\n", start + _BLOCK) + 1 or len(content)
         block = content[start:stop]
-        ends, is_plain = _measured(block, shape)
+        ends, is_plain = _scan_block(block, shape)
         if header:
             is_plain[np.searchsorted(ends, [m.start() for m in header.finditer(block)])] = False
         starts.append((ends + (start + 1)).astype(np.int32))
@@ -57,13 +57,13 @@ def survey(
     return np.concatenate(starts), np.concatenate(plain)
 
 
-def _measured(block: bytes, shape: RowShape) -> tuple[Offsets, Bool[np.ndarray, " lines"]]:
-    """Where the lines end, and which of them are plain."""
+def _scan_block(block: bytes, shape: RowShape) -> tuple[Offsets, Bool[np.ndarray, " lines"]]:
+    """Where a block's lines end, and which of them are plain."""
     text, delimiter = np.frombuffer(block, np.uint8), ord(shape.delimiter)
     is_end, is_gap = text == _END, text == delimiter
     misquoted = np.zeros(0, dtype=int)
     if _QUOTE in block:
-        quoted, misquoted = _quoted(text, np.flatnonzero(is_end), delimiter)
+        quoted, misquoted = _scan_quotes(text, np.flatnonzero(is_end), delimiter)
         is_gap &= ~quoted
     stops = np.flatnonzero(is_gap | is_end)  # Where each cell ends.
     lasts = np.flatnonzero(is_end[stops])
@@ -84,8 +84,8 @@ def _measured(block: bytes, shape: RowShape) -> tuple[Offsets, Bool[np.ndarray, 
     return ends, plain
 
 
-def _quoted(
-    text: Octets, ends: Offsets, delimiter: int
+def _scan_quotes(
+    text: Bytes, ends: Offsets, delimiter: int
 ) -> tuple[Bool[np.ndarray, " bytes"], Int[np.ndarray, " misquoted"]]:
     """Which bytes are in quotes, and the lines whose quotes do not simply enclose cells."""
     is_quote = text == _QUOTE

@@ -20,7 +20,7 @@ def lines_from(content: bytes, offset: int = 0) -> Iterator[str]:
 def split_rows(lines: Iterator[str], delimiter: str, first: int = 1) -> Iterator[tuple[Row, int]]:
     """Each row, even an empty one, and its last line. The lines are numbered from `first`."""
     reader = csv.reader(
-        (_prepared(line, delimiter) for line in lines), delimiter=delimiter, skipinitialspace=True
+        (_normalise(line, delimiter) for line in lines), delimiter=delimiter, skipinitialspace=True
     )
     number, count = first, 0
     try:
@@ -36,7 +36,7 @@ def split_rows(lines: Iterator[str], delimiter: str, first: int = 1) -> Iterator
         raise ValueError(f"Line {number} cannot be split ({error}). Check its quotes.") from None
 
 
-def _prepared(line: str, delimiter: str) -> str:
+def _normalise(line: str, delimiter: str) -> str:
     if line.lstrip().startswith("#") and line.count('"') % 2:
         line = line.replace('"', "")
     if delimiter == " ":

@@ -13,14 +13,14 @@ import numpy as np
 from ...._errors import unknown_name
 from ...text import MEGABYTE
 from ..cells import is_number
-from .grid import Grid, coded
-from .rows import SEARCHED, Row, data_rows, find_header, require_size
+from .grid import Grid, factorize
+from .rows import HEADER_ROWS, Row, data_rows, find_header, require_size
 
 MAX_UNPACKED = 200 * MEGABYTE
 
 
 def is_workbook(start: bytes) -> bool:
-    """Whether a file that begins so is a zip archive, as an xlsx file is."""
+    """Whether a file is a zip archive, as an xlsx file is, from its first bytes."""
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or locked Excel file. Save it as .xlsx, with no password.")
     return start.startswith(b"PK\x03\x04")
@@ -33,13 +33,16 @@ def sheet_grid(
     rows = _sheet_rows(content, sheet)
     names, rows, notes = data_rows(rows, find_header(rows, expected, header))
     lines = np.array([row.number for row in rows])
-    return Grid(names, lines, notes, {}, lambda i: {i: coded([row.cells[i] for row in rows])})
+    return Grid(names, lines, notes, {}, lambda i: {i: factorize([row.cells[i] for row in rows])})
 
 
 def _sheet_rows(content: bytes, sheet: str | None) -> list[Row]:
     """The rows that are not empty, all of one length, with each formula's saved value."""
-    with _opened(content, values=True) as book, _opened(content, values=False) as formulas:
-        name = _choose(book, sheet)
+    with (
+        _open_workbook(content, values=True) as book,
+        _open_workbook(content, values=False) as formulas,
+    ):
+        name = _choose_sheet(book, sheet)
         rows = list(_rows(book[name], formulas[name]))
     width = max((len(row.cells) for row in rows), default=0)
     require_size(width * len(rows))
@@ -47,7 +50,7 @@ def _sheet_rows(content: bytes, sheet: str | None) -> list[Row]:
 
 
 @contextlib.contextmanager
-def _opened(content: bytes, *, values: bool) -> Iterator[Any]:
+def _open_workbook(content: bytes, *, values: bool) -> Iterator[Any]:
     import openpyxl
 
     try:
@@ -71,7 +74,7 @@ def _opened(content: bytes, *, values: bool) -> Iterator[Any]:
         ) from error
 
 
-def _choose(book: Any, sheet: str | None) -> str:
+def _choose_sheet(book: Any, sheet: str | None) -> str:
     names = [worksheet.title for worksheet in book.worksheets]
     if sheet in names:
         return str(sheet)
@@ -87,7 +90,7 @@ def _choose(book: Any, sheet: str | None) -> str:
 
 def _holds_numbers(sheet: Any) -> bool:
     sheet.reset_dimensions()
-    rows = itertools.islice(sheet.iter_rows(values_only=True), SEARCHED)
+    rows = itertools.islice(sheet.iter_rows(values_only=True), HEADER_ROWS)
     return any(is_number(cell_text(value)) for row in rows for value in row if value is not None)
 
 
@@ -110,7 +113,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
 
 
 def cell_text(value: Any) -> str:
-    """A typed value as text, in which a number has only one reading."""
+    """A cell's value as text. A float such as 1.234 gains a 0, so that it is not ambiguous."""
     if isinstance(value, float):
         text = repr(float(value)).removesuffix(".0")
         return f"{text}0" if text[-4:-3] == "." and text[-3:].isdecimal() else text

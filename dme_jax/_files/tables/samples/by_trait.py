@@ -1,4 +1,4 @@
-"""Parting a table's options and rows by trait, so that each is read as a lone trait would be."""
+"""Splitting a table's options and rows by trait, so that each is read as a single trait is."""
 
 import itertools
 from collections.abc import Mapping
@@ -11,23 +11,29 @@ from ...._errors import unknown_name
 from ...._model.data.correlations import CORRELATION
 from ...options.of_tables import Columns
 from ...options.pairs import OF_A_PAIR, as_pair, pair_key
-from ...options.registry import chosen
-from ...text import caution, located, some
+from ...options.registry import option_group
+from ...text import first_few, located, note_and_warn
 from ..cells import TOTAL, is_word, plain_name
-from ..roles import ALIASES, MEASURES, is_own_layout
+from ..roles import ALIASES, MEASURES, is_native_layout
 from ..table import Table
 
 # The options that may name a column for each trait.
-FOR_EACH = ("standard_error", "variance", "standard_deviation", "genetic_variance", "sample_size")
+PER_TRAIT_OPTIONS = (
+    "standard_error",
+    "variance",
+    "standard_deviation",
+    "genetic_variance",
+    "sample_size",
+)
 _OF_SEVERAL = ("traits", "of_individuals", *OF_A_PAIR)
 _OF_TRAITS = ("trait_mean", "trait", "genetic_variance")
 
 
-class TraitReading(NamedTuple):
+class TraitSpec(NamedTuple):
     """How one trait is read.
 
     Attributes:
-        options: Those that would read it alone.
+        options: The options that would read it alone.
         pairs: The columns of its covariances and correlations with others, by `pair_key`.
         name_column: The column of the traits' names, where each has rows of its own.
         label: What that column calls this trait.
@@ -42,42 +48,44 @@ class TraitReading(NamedTuple):
         """The trait's rows, if not all are. Those with no name are kept, to be reported."""
         if self.name_column is None:
             return None
-        return table.coded(self.name_column).where(lambda text: text in ("", self.label))
+        return table.text_column(self.name_column).where(lambda text: text in ("", self.label))
 
 
-def readings_of(table: Table, options: dict[str, Any]) -> dict[str, TraitReading]:
+def trait_specs(table: Table, options: dict[str, Any]) -> dict[str, TraitSpec]:
     """A reading for each trait by its name, or one under "" for a table that names none."""
-    columns = chosen(Columns, options)
-    naming = name_column(table, columns) if _has_traits(table, columns) else None
-    if naming is None and columns.traits is None:
+    columns = option_group(Columns, options)
+    names_column = name_column(table, columns) if _has_traits(table, columns) else None
+    if names_column is None and columns.traits is None:
         for name in (name for name in _OF_SEVERAL if getattr(columns, name) not in (None, False)):
             raise ValueError(
                 f"`{name}` is for several traits. Name their columns with `traits`, or the column "
                 "of their names with `trait_name`."
             )
-        return {"": TraitReading(options, {})}
-    sources = _sources(table, columns, naming)
-    traits, is_long = list(sources), naming is not None
-    shared = {name: x for name, x in options.items() if name not in (*_OF_SEVERAL, *FOR_EACH)}
+        return {"": TraitSpec(options, {})}
+    sources = _sources(table, columns, names_column)
+    traits, is_long = list(sources), names_column is not None
+    shared = {
+        name: x for name, x in options.items() if name not in (*_OF_SEVERAL, *PER_TRAIT_OPTIONS)
+    }
     own = {trait: dict(shared) for trait in traits}
-    for name in (name for name in FOR_EACH if options.get(name) is not None):
+    for name in (name for name in PER_TRAIT_OPTIONS if options.get(name) is not None):
         with located(name):
             may_share = is_long or name == "sample_size"
             for trait, column in for_each_trait(table, options[name], traits, may_share).items():
                 own[trait][name] = column
     pairs = _pair_columns(table, columns, traits)
-    if naming is None:
+    if names_column is None:
         measure = _measure(columns)
-        return {x: TraitReading(own[x] | {measure: sources[x]}, pairs[x]) for x in traits}
+        return {x: TraitSpec(own[x] | {measure: sources[x]}, pairs[x]) for x in traits}
     if columns.of_individuals and columns.trait is None:
         raise ValueError("Each trait has rows of its own, so name the values' column with `trait`.")
-    names = _names_in(table, naming)
+    names = _names_in(table, names_column)
     headers = {} if columns.correlation else _correlation_columns(table, names)
     for one, other in itertools.permutations(traits, 2):
         is_given = any(pair_key(name, one, other) in pairs[one] for name in OF_A_PAIR)
         if not is_given and sources[other] in headers:
             pairs[one][pair_key("correlation", one, other)] = headers[sources[other]]
-    return {x: TraitReading(own[x], pairs[x], naming, sources[x]) for x in traits}
+    return {x: TraitSpec(own[x], pairs[x], names_column, sources[x]) for x in traits}
 
 
 def _correlation_columns(table: Table, names: list[str]) -> dict[str, str]:
@@ -90,23 +98,24 @@ def _correlation_columns(table: Table, names: list[str]) -> dict[str, str]:
         alike = exact or [x for x in names if plain_name(CORRELATION + x) == plain_name(header)]
         if len(alike) == 1:
             found[alike[0]] = table.label(column)
-        elif len(names) > 1 and not table.named:
-            caution(
+        elif len(names) > 1 and not table.filter_values:
+            note_and_warn(
                 table.notes,
-                f"The column {header} is not named after one of {some(names)}, and is not used.",
+                f"The column {header} is not named after one of {first_few(names)}, and is not "
+                "used.",
                 f"Call it {CORRELATION}NAME, or name it with `correlation`.",
             )
     return found
 
 
-def reading_for(table: Table, options: dict[str, Any], trait: str | None) -> TraitReading:
+def trait_spec(table: Table, options: dict[str, Any], trait: str | None) -> TraitSpec:
     """The reading of a schedule for one trait, or for all if that is None."""
-    columns = chosen(Columns, options)
-    if trait is None or (naming := name_column(table, columns)) is None:
-        return TraitReading(options, {})
-    if trait not in (sources := _sources(table, columns, naming)):
-        raise unknown_name(f"trait in the column {table.label(naming)}:", trait, sources)
-    return TraitReading(options, {}, naming, sources[trait])
+    columns = option_group(Columns, options)
+    if trait is None or (names_column := name_column(table, columns)) is None:
+        return TraitSpec(options, {})
+    if trait not in (sources := _sources(table, columns, names_column)):
+        raise unknown_name(f"trait in the column {table.label(names_column)}:", trait, sources)
+    return TraitSpec(options, {}, names_column, sources[trait])
 
 
 def _has_traits(table: Table, columns: Columns) -> bool:
@@ -114,51 +123,61 @@ def _has_traits(table: Table, columns: Columns) -> bool:
     if any(getattr(columns, name) is not None for name in ("traits", "trait_name", *_OF_TRAITS)):
         return True
     is_open = all(getattr(columns, name) is None for name in MEASURES)
-    return is_open and bool(table.called(ALIASES["trait_mean"] | ALIASES["genetic_variance"]))
+    return is_open and bool(
+        table.columns_named(ALIASES["trait_mean"] | ALIASES["genetic_variance"])
+    )
 
 
 def name_column(table: Table, columns: Columns) -> int | None:
-    """The column that says which trait each row is for, if one is given or shows itself."""
+    """The column that says which trait each row is for, if one is given or detected."""
     if columns.trait_name is not None:
         with located("trait_name"):
             return table.find(columns.trait_name)
-    worded = [i for i in table.called({"trait"}) if all(map(is_word, table.words(i) or ["0"]))]
-    for column in table.called({"traitname"}) or worded:
+    textual = [
+        i
+        for i in table.columns_named({"trait"})
+        if all(map(is_word, table.distinct_cells(i) or ["0"]))
+    ]
+    for column in table.columns_named({"traitname"}) or textual:
         if any(_is_named(table, given, column) for given in vars(columns).values()):
             continue
         names = _names_in(table, column)
         if columns.traits is not None:
-            listed = named_traits(table, columns.traits).values()
+            listed = parse_traits(table, columns.traits).values()
             return column if any(source in names for source in listed) else None
         # A name such as Na reads as missing, and its rows must not join another trait's.
-        is_marked = (table.written(column).where(bool) & ~table.filled(column)).any()
+        is_marked = (table.raw_column(column).where(bool) & ~table.has_value(column)).any()
         if len(names) > 1 or (names and is_marked):
             return None if _follows_lines(table, columns, column) else column
         # A filter that leaves one trait asks for it as a lone one.
-        if names and is_own_layout(table) and names[0].casefold() not in table.named:
+        if names and is_native_layout(table) and names[0].casefold() not in table.filter_values:
             return column
     return None
 
 
 def _is_named(table: Table, given: Any, column: int) -> bool:
     items = given if isinstance(given, list | tuple) else [given]
-    return any(isinstance(item, str) and table.matching(item) == [column] for item in items)
+    return any(isinstance(item, str) and table.columns_matching(item) == [column] for item in items)
 
 
 def _names_in(table: Table, column: int) -> list[str]:
-    """Those of the rows that are kept, as they first appear."""
+    """The trait names in a column, in order of first appearance, without totals."""
     import pandas as pd
 
-    cells = table.coded(column)
+    cells = table.text_column(column)
     texts = (cells.texts[code] for code in pd.unique(cells.codes))
     return [text for text in texts if text and not TOTAL.fullmatch(text)]
 
 
 def _follows_lines(table: Table, columns: Columns, column: int) -> bool:
-    """Whether no line has two names, as where they say what each line was selected for."""
+    """Whether each line has one name in the column, which then says what it was selected for."""
     given = columns.line
-    for line in table.matching(given) if isinstance(given, str) else table.called(ALIASES["line"]):
-        lines, names = table.coded(line), table.coded(column)
+    for line in (
+        table.columns_matching(given)
+        if isinstance(given, str)
+        else table.columns_named(ALIASES["line"])
+    ):
+        lines, names = table.text_column(line), table.text_column(column)
         pairs = lines.codes.astype(np.int64) * len(names.texts) + names.codes
         return np.unique(pairs).size == np.unique(lines.codes).size
     return False
@@ -176,7 +195,7 @@ def _items(table: Table, given: Any) -> list[Any]:
 
 
 def entries_of_option(table: Table, given: Any) -> list[tuple[Any, Any]]:
-    """Each column of an option, after the name that it is given, or None."""
+    """An option's entries as (name, column), with None for a name that is not given."""
     if isinstance(given, Mapping):
         return list(given.items())
     entries = []
@@ -187,7 +206,7 @@ def entries_of_option(table: Table, given: Any) -> list[tuple[Any, Any]]:
     return entries
 
 
-def named_traits(table: Table, given: Any) -> dict[str, Any]:
+def parse_traits(table: Table, given: Any) -> dict[str, Any]:
     """The option `traits`, with a name for each entry. By default that is the entry itself."""
     named = {}
     for name, source in entries_of_option(table, given):
@@ -203,19 +222,21 @@ def named_traits(table: Table, given: Any) -> dict[str, Any]:
     return named
 
 
-def _sources(table: Table, columns: Columns, naming: int | None) -> dict[str, Any]:
-    """Each trait's columns, or else what the column `naming` calls it."""
-    names = [] if naming is None else _names_in(table, naming)
-    if naming is not None and not names:
-        raise ValueError(f"The column {table.label(naming)} names no trait. Check `trait_name`.")
+def _sources(table: Table, columns: Columns, names_column: int | None) -> dict[str, Any]:
+    """Each trait's columns, or else its label in the column of trait names."""
+    names = [] if names_column is None else _names_in(table, names_column)
+    if names_column is not None and not names:
+        raise ValueError(
+            f"The column {table.label(names_column)} names no trait. Check `trait_name`."
+        )
     if columns.traits is None:
         return {name: name for name in names}
-    sources = named_traits(table, columns.traits)
+    sources = parse_traits(table, columns.traits)
     for trait, source in sources.items():
-        if naming is not None and source not in names:
-            raise unknown_name(f"trait in the column {table.label(naming)}:", source, names)
-        if (twin := next(x for x in sources if sources[x] == source)) != trait:
-            raise ValueError(f"traits has {source!r} for both {twin!r} and {trait!r}. Change one.")
+        if names_column is not None and source not in names:
+            raise unknown_name(f"trait in the column {table.label(names_column)}:", source, names)
+        if (first := next(x for x in sources if sources[x] == source)) != trait:
+            raise ValueError(f"traits has {source!r} for both {first!r} and {trait!r}. Change one.")
     return sources
 
 

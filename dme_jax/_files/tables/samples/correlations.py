@@ -1,4 +1,4 @@
-"""How the errors of two traits' means are correlated, when they come from the same individuals."""
+"""The correlation between the errors of two trait means that come from the same individuals."""
 
 import itertools
 from typing import Any
@@ -9,16 +9,19 @@ from ...._model.genetics.traits import keyed
 from ...options.of_tables import Trait
 from ...options.pairs import pair_key
 from ..table import Table
-from .measurements import grouped, log_unit
-from .side_by_side import SAMPLE
+from .join import SAMPLE
+from .measurements import group_records, log_unit
 
 _MOST_ROWS = 2**32  # So that one integer can hold both a sample's number and an individual's.
 
 
-def among_individuals(
+def with_sample_covariances(
     table: Table, samples: Any, measurements: dict[str, Any], shares_rows: bool, trait: Trait
 ) -> Any:
-    """The samples, with each pair's covariance and correlation from each trait's `measurements`."""
+    """The samples, with each pair of traits' covariance and correlation among individuals.
+
+    `measurements` has each trait's records, with a row for each measurement of an individual.
+    """
     import pandas as pd
 
     if len(measurements) < 2 or not all("trait" in x for x in measurements.values()):
@@ -32,7 +35,7 @@ def among_individuals(
         return samples
     columns, places = {}, pd.MultiIndex.from_frame(samples[SAMPLE].astype(object))
     for name, x in measurements.items():
-        groups, firsts = grouped(x, SAMPLE)
+        groups, firsts = group_records(x, SAMPLE)
         place = places.get_indexer(pd.MultiIndex.from_frame(firsts.loc[:, SAMPLE].astype(object)))
         number = x["row"] if who == "row" else x[who].cat.codes
         values = np.log(x["trait"]) / log_unit(trait) if trait.log else x["trait"]
@@ -40,17 +43,17 @@ def among_individuals(
     values = pd.concat(columns, axis=1)
     sample = pd.Categorical.from_codes(values.index // _MOST_ROWS, pd.RangeIndex(len(samples)))
 
-    def centred(x: Any) -> Any:
+    def centre(x: Any) -> Any:
         return x - x.groupby(sample, observed=False).transform("mean")
 
     def total(x: Any) -> np.ndarray:
         return x.groupby(sample, observed=False).sum().to_numpy()
 
-    found, deviations = {}, centred(values)
+    found, deviations = {}, centre(values)
     for a, b in itertools.combinations(measurements, 2):
         x, y = deviations[a], deviations[b]
         freedom = total((x * y).notna()) - 1.0
-        products = total(centred(x + 0 * y) * centred(y + 0 * x))
+        products = total(centre(x + 0 * y) * centre(y + 0 * x))
         found[pair_key("covariance", a, b)] = products / np.where(freedom > 0, freedom, np.nan)
         # An individual that lacks one trait adds to the other's squares alone. That weakens the
         # correlation as much as the means' errors require, and keeps the whole matrix valid.
@@ -76,13 +79,18 @@ def with_correlations(table: Table, samples: Any, traits: list[str], trait: Trai
             )
         if correlation not in samples:
             samples = _from_covariance(table, samples, (a, b), trait)
-        samples = samples.assign(**{correlation: _completed(table, samples, (a, b), traits)})
+        samples = samples.assign(
+            **{correlation: _fill_correlations(table, samples, (a, b), traits)}
+        )
     return samples
 
 
 def _from_covariance(table: Table, samples: Any, pair: tuple[str, str], trait: Trait) -> Any:
-    """The smaller of two unequal samples is taken to be a part of the larger."""
-    key, sizes, spread = pair_key("covariance", *pair), [], 1.0
+    """The samples, with the errors' correlation computed from the individuals' covariance.
+
+    The smaller of two unequal samples is taken to be a part of the larger.
+    """
+    key, sizes, sd_product = pair_key("covariance", *pair), [], 1.0
     covariance = samples[key]
     for name in pair:
         if (size := samples.get(keyed("individuals", name))) is None:
@@ -92,12 +100,12 @@ def _from_covariance(table: Table, samples: Any, pair: tuple[str, str], trait: T
             )
         variance = samples.get(keyed("variance", name))
         error = samples[keyed("trait_mean_se", name)]
-        spread = spread * np.sqrt(error**2 * size if variance is None else variance)
+        sd_product = sd_product * np.sqrt(error**2 * size if variance is None else variance)
         sizes.append(size)
         if trait.log:
             unit = log_unit(trait)
             covariance = covariance / (unit * np.exp(unit * samples[keyed("trait_mean", name)]))
-    correlation = covariance / spread.where(spread > 0)  # pyright: ignore[reportAttributeAccessIssue]
+    correlation = covariance / sd_product.where(sd_product > 0)  # pyright: ignore[reportAttributeAccessIssue]
     for i in np.flatnonzero(abs(correlation) > 1 + 1e-9)[:1]:
         raise ValueError(
             f"{table.place(samples['row'].iloc[i])} has a covariance of {samples[key].iloc[i]:g} "
@@ -110,8 +118,8 @@ def _from_covariance(table: Table, samples: Any, pair: tuple[str, str], trait: T
     )
 
 
-def _completed(table: Table, samples: Any, pair: tuple[str, str], traits: list[str]) -> Any:
-    """The correlations, with its line's mean one for a sample that cannot give its own.
+def _fill_correlations(table: Table, samples: Any, pair: tuple[str, str], traits: list[str]) -> Any:
+    """The errors' correlations. A sample that cannot give its own takes its line's mean.
 
     That is a sample that takes a pooled variance, or whose individuals are no more than the
     traits: their correlations would say that some combination of the means has no error.

@@ -1,4 +1,4 @@
-"""From what was recorded in each sample to a mean or a frequency, and its error."""
+"""Computing each sample's trait mean or allele frequency, and its standard error."""
 
 import math
 import sys
@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...._model.data.observations import QUANTITIES
-from ...differentials import parents_less_all
+from ...differentials import selection_differentials
 from ...options.of_tables import Trait
 from ...sites.plan import require_pool_size
-from ...text import caution
+from ...text import note_and_warn
 from ..table import Table
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def with_frequencies(table: Table, records: "pd.DataFrame", copies: float | None
 
 
 def as_pools(records: "pd.DataFrame", pool_size: float | None) -> "pd.DataFrame":
-    """The records, whose `sample_size` counts the reads of pools if they have a `pool_size`."""
+    """The records, with any `pool_size`. Their `sample_size` then counts reads."""
     if pool_size is None or pool_size == math.inf:
         return records
     require_pool_size(pool_size)
@@ -72,7 +72,7 @@ def as_pools(records: "pd.DataFrame", pool_size: float | None) -> "pd.DataFrame"
 
 
 def log_unit(trait: Trait) -> float:
-    """The natural logarithm of the base of the trait's."""
+    """The natural logarithm of the base that the option `log` gives."""
     return math.log(float(trait.log)) if trait.log in ("2", "10") else 1.0
 
 
@@ -109,14 +109,15 @@ def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd
 
 
 def _by_sample(table: Table, records: Any) -> "pd.DataFrame":
+    """A record for each sample, with the mean, variance and number of its individuals."""
     if others := [name for name in QUANTITIES if name in records]:
         raise ValueError(f"`trait` has a row for each individual, so leave out `{others[0]}`.")
     keys = ["line", "replicate", "time"]
     if "individual" in records:
         records = _by_individual(table, records, keys)
-    sample, samples = grouped(records, keys)
+    sample, samples = group_records(records, keys)
     if "individual" not in records:
-        _doubt_independence(table, records, sample)
+        _warn_if_repeated(table, records, sample)
     values = records["trait"].groupby(sample, observed=False)
     samples = samples.drop(columns=["trait", "site"]).assign(
         trait_mean=values.mean().to_numpy(),
@@ -128,13 +129,13 @@ def _by_sample(table: Table, records: Any) -> "pd.DataFrame":
         if not records["parents"].to_numpy().any():
             raise ValueError("No individual is marked as a parent. Check the column `parents`.")
         table.notes.append(f"{records['parents'].sum():,.0f} of them are marked as parents.")
-        samples = samples.assign(**parents_less_all(records, sample))
+        samples = samples.assign(**selection_differentials(records, sample))
     return samples
 
 
 def _by_individual(table: Table, records: Any, keys: list[str]) -> Any:
     """A record for each individual of each sample, with the mean of its measurements."""
-    individual, firsts = grouped(records, [*keys, "individual"])
+    individual, firsts = group_records(records, [*keys, "individual"])
     groups = records.groupby(individual, observed=False)
     firsts = firsts.assign(trait=groups["trait"].mean().to_numpy())
     if "parents" in records:
@@ -143,15 +144,15 @@ def _by_individual(table: Table, records: Any, keys: list[str]) -> Any:
     return firsts
 
 
-def _doubt_independence(table: Table, records: Any, sample: "pd.Categorical") -> None:
+def _warn_if_repeated(table: Table, records: Any, sample: "pd.Categorical") -> None:
     """Warn if a column that seems to name individuals repeats a name within one sample."""
-    for column in [i for i in table.called(_INDIVIDUALS) if i not in table.used]:
-        cells, rows = table.coded(column), records["row"].to_numpy()
+    for column in [i for i in table.columns_named(_INDIVIDUALS) if i not in table.used]:
+        cells, rows = table.text_column(column), records["row"].to_numpy()
         pairs = sample.codes.astype(np.int64) * len(cells.texts) + cells.codes[rows]
         pairs = np.sort(pairs[cells.where(bool)[rows]])
         if (pairs[1:] == pairs[:-1]).any():
             label = table.label(column)
-            caution(
+            note_and_warn(
                 table.notes,
                 f"The column {label} repeats a name within a sample, but each row counts as an "
                 "individual of its own.",
@@ -160,7 +161,7 @@ def _doubt_independence(table: Table, records: Any, sample: "pd.Categorical") ->
             )
 
 
-def grouped(records: Any, keys: list[str]) -> tuple["pd.Categorical", "pd.DataFrame"]:
+def group_records(records: Any, keys: list[str]) -> tuple["pd.Categorical", "pd.DataFrame"]:
     """Each record's group among those with the same `keys`, and the first record of each group."""
     import pandas as pd
 
@@ -184,9 +185,10 @@ def grouped(records: Any, keys: list[str]) -> tuple["pd.Categorical", "pd.DataFr
 
 
 def _with_errors(table: Table, records: Any, trait: Trait) -> "pd.DataFrame":
-    """Errors from variances. By default, a sample with none takes its line's pooled one.
+    """The records, with standard errors from their variances.
 
-    The `sample_size` becomes `individuals`, since it counts no gene copies.
+    By default, a sample with no variance takes its line's pooled one. The `sample_size` becomes
+    `individuals`, since it counts no gene copies.
     """
     size, variance, seen = (
         records["sample_size"],
@@ -202,16 +204,18 @@ def _with_errors(table: Table, records: Any, trait: Trait) -> "pd.DataFrame":
     squares = (freedom * variance).groupby(records["line"], observed=True).transform("sum")
     pooled = squares / freedom.groupby(records["line"], observed=True).transform("sum")
     is_flat = ~(variance > 1e-14 * pooled) & (trait.pool_below is None)
-    borrowed = seen & (is_pooled | is_flat)
+    takes_pooled = seen & (is_pooled | is_flat)
     known = pooled > 0
     if not known[seen].all():
         table.notes.append("Where no sample shows any variance, no error of measurement is set.")
-    if count := (borrowed & known).sum():
+    if count := (takes_pooled & known).sum():
         table.notes.append(f"{count:,} samples take the pooled variance.")
-    errors = np.sqrt(variance.mask(borrowed, pooled).where(known, 0) / size)
+    errors = np.sqrt(variance.mask(takes_pooled, pooled).where(known, 0) / size)
     records = records.rename(columns={"sample_size": "individuals"})
     return (
-        records.assign(trait_mean_se=errors, is_pooled=borrowed * 1.0) if known.any() else records
+        records.assign(trait_mean_se=errors, is_pooled=takes_pooled * 1.0)
+        if known.any()
+        else records
     )
 
 

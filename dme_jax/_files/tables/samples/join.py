@@ -12,35 +12,35 @@ from ..table import Table
 
 SAMPLE = ["line", "replicate", "time"]
 
-_OWN = (*OF_A_TRAIT, *(f"{name}_se" for name in OF_A_TRAIT), *FROM_PARENTS)
-_OWN += ("variance", "standard_deviation", "individuals", "is_pooled")
+_PER_TRAIT = (*OF_A_TRAIT, *(f"{name}_se" for name in OF_A_TRAIT), *FROM_PARENTS)
+_PER_TRAIT += ("variance", "standard_deviation", "individuals", "is_pooled")
 _INCIDENTAL = ("row", "given", "site", "individual", "parents", "trait_name")
 
 
-def side_by_side(table: Table, samples: dict[str, Any], shares_rows: bool) -> Any:
-    """A record for each sample, with NaN for a trait that it lacks.
+def join_traits(table: Table, samples: dict[str, Any], shares_rows: bool) -> Any:
+    """Join the traits' samples into a record for each sample, with NaN for a trait that it lacks.
 
     Where a population is measured again, traits that share a row belong together. Otherwise the
     first measurements of each do, and the second, and so on.
     """
     frames = [_with_keys(records, trait) for trait, records in samples.items()]
-    return functools.reduce(functools.partial(_joined, table, shares_rows), frames)
+    return functools.reduce(functools.partial(_join, table, shares_rows), frames)
 
 
 def _with_keys(records: Any, trait: str) -> Any:
-    names = {name: keyed(name, trait) for name in _OWN}
+    names = {name: keyed(name, trait) for name in _PER_TRAIT}
     if trait and "frequency" not in records:
         names["sample_size"] = keyed("individuals", trait)
     return records.rename(columns=names) if trait else records
 
 
-def _joined(table: Table, shares_rows: bool, left: Any, right: Any) -> Any:
-    turns = [x.groupby(SAMPLE, observed=True).cumcount() for x in (left, right)]
-    if shares_rows and any(turn.any() for turn in turns):
-        turns = [left["row"], right["row"]]
+def _join(table: Table, shares_rows: bool, left: Any, right: Any) -> Any:
+    repeats = [x.groupby(SAMPLE, observed=True).cumcount() for x in (left, right)]
+    if shares_rows and any(turn.any() for turn in repeats):
+        repeats = [left["row"], right["row"]]
     left, right = (
         x.astype({"line": str, "replicate": str}).assign(turn=turn)
-        for x, turn in zip((left, right), turns, strict=True)
+        for x, turn in zip((left, right), repeats, strict=True)
     )
     right = right.drop(columns=["site", "individual", "trait_name"], errors="ignore")
     both = left.merge(right, "outer", [*SAMPLE, "turn"], suffixes=("", "'"))

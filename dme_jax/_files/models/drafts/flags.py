@@ -1,10 +1,10 @@
-"""What only the user knows of an experiment, as the flags of `dme init` give it."""
+"""The facts about an experiment that the user gives as flags of `dme init`."""
 
 from typing import NamedTuple
 
 
-class Answers(NamedTuple):
-    """Each is None unless its flag was given."""
+class InitFlags(NamedTuple):
+    """The flags' values. Each is None unless its flag was given."""
 
     population_size: float | None = None
     scored: float | None = None
@@ -17,7 +17,7 @@ class Answers(NamedTuple):
     control: str | None = None
 
     def require_only(self, used: tuple[str, ...], kind: str) -> None:
-        """Raise for an answer that a model of this kind has no place for."""
+        """Raise for a flag that is given, but not `used` by a model of this `kind`."""
         for name, value in self._asdict().items():
             if value is not None and name not in used:
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""Walking over a VCF file's sites, to give those with two alleles in blocks."""
+"""Reading a VCF file's biallelic sites in blocks."""
 
 import collections
 import itertools
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, Num, Shaped
 
-from ...sites.picking import Picker
+from ...sites.filtering import SiteFilter
 from ..lines import MalformedSites
 from . import fields, two_alleles
 from .file import Bcf, Record, TextVcf
@@ -19,8 +19,11 @@ _MOST_SITES, _MOST_CELLS = 2048, 2**18  # In a block.
 _MANY, _SYMBOLIC = "more than two alleles", "a symbolic allele, such as * or <DEL>"
 
 
-class Reading(NamedTuple):
-    """What to read of which samples. `tolerance` is the share of reads that may be errors."""
+class FieldRequest(NamedTuple):
+    """Which field to read, of which samples.
+
+    `tolerance` is the share of reads that may be errors.
+    """
 
     field: str
     columns: Int[np.ndarray, " samples"]
@@ -29,7 +32,7 @@ class Reading(NamedTuple):
 
 
 class SiteBlock(NamedTuple):
-    """The counts of two alleles, or the log10 likelihoods of 0, 1 and 2 copies of the second."""
+    """Some sites, with the counts of their two alleles or their log10 genotype likelihoods."""
 
     names: Shaped[np.ndarray, " sites"]
     ids: Shaped[np.ndarray, " sites"]
@@ -38,39 +41,42 @@ class SiteBlock(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """What the samples show of one record's alternatives."""
+    """Which of one record's alternative alleles the samples carry."""
 
     record: Record
     allele: str  # The one whose values were taken.
     carried: int  # How many are carried.
-    is_faint: bool  # So few reads have any that they may be errors.
+    is_noise: bool  # The alternatives have so few reads that those may be errors.
 
 
-class SiteWalk:
-    """The wanted sites that have two alleles and the field. The others are counted by reason."""
+class SiteReader:
+    """Reads the wanted biallelic sites that have the field.
 
-    def __init__(self, file: TextVcf | Bcf, reading: Reading, picker: Picker) -> None:
+    `dropped` counts the others by reason.
+    """
+
+    def __init__(self, file: TextVcf | Bcf, request: FieldRequest, site_filter: SiteFilter) -> None:
         self.dropped, self.malformed = collections.Counter[str](), MalformedSites()
         self.failed = 0  # The samples' values that fail FT.
-        self._file, self._reading, self._picker = file, reading, picker
-        self._keys = fields.keys_of(reading.field, file.declares)
+        self._file, self._request, self._site_filter = file, request, site_filter
+        self._keys = fields.keys_of(request.field, file.field_types)
 
     def blocks(self, most: int | None = None) -> Iterator[SiteBlock]:
-        """The first so many sites or all, as many at a time as take little memory."""
-        sites = itertools.islice(self._wanted(), most)
+        """The sites, or the first `most` of them, in blocks of bounded size."""
+        sites = itertools.islice(self._wanted_sites(), most)
         size = min(_MOST_SITES, _MOST_CELLS // len(self._file.samples) + 1)
-        while some := list(itertools.islice(sites, size)):
-            if (block := self._block(some)).alleles:
+        while batch := list(itertools.islice(sites, size)):
+            if (block := self._block(batch)).alleles:
                 yield block
 
-    def _wanted(self) -> Iterator[list[Record]]:
+    def _wanted_sites(self) -> Iterator[list[Record]]:
         """Each site's records, of which there are several if its alternatives were split."""
-        picker, field = self._picker, self._reading.field
-        takes_all = picker.takes_all
+        site_filter, field = self._site_filter, self._request.field
+        takes_all = site_filter.takes_all
         for name, group in itertools.groupby(self._file, operator.itemgetter(0)):
             records = list(itertools.islice(group, _MOST_SITES))
-            if not takes_all and not picker.wants(name, _identifiers(records)):
-                self.dropped[picker.reason] += 1
+            if not takes_all and not site_filter.wants(name, _identifiers(records)):
+                self.dropped[site_filter.reason] += 1
                 continue
             first = records[0]
             if len(records) == 1 and first.passes and first.alternatives and field in first.fields:
@@ -89,7 +95,7 @@ class SiteWalk:
 
     def _drop(self, reason: str) -> None:
         self.dropped[reason] += 1
-        self.malformed.sound += 1
+        self.malformed.valid += 1
 
     def _block(self, sites: list[list[Record]]) -> SiteBlock:
         records = [record for site in sites for record in site]
@@ -97,12 +103,12 @@ class SiteWalk:
         rows, kept, row = [], [], 0
         for site in sites:
             own = outcomes[row : row + len(site)]
-            choice = self._choice(own)
+            choice = self._choose_record(own)
             if choice is not None:
                 rows.append(row + choice)
                 kept.append(own[choice])
             row += len(site)
-        self.malformed.sound += len(kept)
+        self.malformed.valid += len(kept)
         return SiteBlock(
             np.array([one.record.name for one in kept], dtype=object),
             np.array([one.record.ids for one in kept], dtype=object),
@@ -110,14 +116,17 @@ class SiteWalk:
             values if len(rows) == len(records) else values[rows],
         )
 
-    def _choice(self, outcomes: list) -> int | None:
-        """Which of a site's records gives its second allele. A fault or a reason is a text."""
-        keeps, choice = self._reading.keep_structural, 0
+    def _choose_record(self, outcomes: list) -> int | None:
+        """The index of the record that gives a site's second allele, or None if it is dropped.
+
+        An outcome that is a string is an error message, or a reason to drop the site.
+        """
+        keeps, choice = self._request.keep_structural, 0
         for one in outcomes:
             if isinstance(one, str):
                 return self._drop(one) if one == _MANY else self.malformed.add(one)
         if len(outcomes) > 1:
-            shown = [i for i, one in enumerate(outcomes) if one.carried and not one.is_faint]
+            shown = [i for i, one in enumerate(outcomes) if one.carried and not one.is_noise]
             if len(shown) > 1:
                 return self._drop(_MANY)
             ranks = [(one.carried > 0, is_countable(one.allele, keeps)) for one in outcomes]
@@ -132,7 +141,7 @@ class SiteWalk:
 
     def _read(self, records: list[Record]) -> tuple[list, Num[np.ndarray, "records samples parts"]]:
         """Each record's outcome, and its values for the reference and one alternative."""
-        field, columns = self._reading[:2]
+        field, columns = self._request[:2]
         outcomes = self._file.variants(records, {*self._keys, "FT"})
         groups = collections.defaultdict[int, list[int]](list)
         for row, (record, variant) in enumerate(zip(records, outcomes, strict=True)):
@@ -149,7 +158,9 @@ class SiteWalk:
             # The genotypes of many alleles are many, so fewer records are taken at a time.
             step = len(rows) if alleles < 4 else max(1, len(records) * 6 // alleles**2)
             for part in (rows[i : i + step] for i in range(0, len(rows), step)):
-                found, reduced = self._reduced([(records[i], outcomes[i]) for i in part], alleles)
+                found, reduced = self._read_biallelic(
+                    [(records[i], outcomes[i]) for i in part], alleles
+                )
                 if len(part) == len(records):
                     return found, reduced
                 values[part] = reduced
@@ -157,34 +168,35 @@ class SiteWalk:
                     outcomes[row] = outcome
         return outcomes, values
 
-    def _reduced(self, parsed: fields.Parsed, alleles: int) -> tuple[list, np.ndarray]:
-        field, columns, tolerance, keeps = self._reading
+    def _read_biallelic(self, parsed: fields.Parsed, alleles: int) -> tuple[list, np.ndarray]:
+        """The same, for records that all have this number of `alleles`."""
+        field, columns, tolerance, keeps = self._request
         values, faults = self._values(parsed, alleles)
         if field in ("GT", "AD"):
             share = tolerance if field == "AD" else 0
             totals = np.einsum("rsa->ra", np.maximum(values, 0))
             carried = two_alleles.carried_in_counts(totals, share)
-            is_faint = totals[:, 1:].sum(axis=1) <= share * totals.sum(axis=1)
+            is_noise = totals[:, 1:].sum(axis=1) <= share * totals.sum(axis=1)
         else:
             carried = two_alleles.carried_in_likelihoods(values, alleles)
-            is_faint = np.zeros(len(parsed), dtype=bool)
+            is_noise = np.zeros(len(parsed), dtype=bool)
         chosen = np.ones(len(parsed), dtype=int)
         if alleles > 2:
             countable = [[is_countable(x, keeps) for x in one.alternatives] for one, _ in parsed]
-            chosen += ((2 - is_faint[:, None]) * carried + 1.5 * np.array(countable)).argmax(axis=1)
+            chosen += ((2 - is_noise[:, None]) * carried + 1.5 * np.array(countable)).argmax(axis=1)
         shown = zip(
-            parsed, chosen.tolist(), carried.sum(axis=1).tolist(), is_faint.tolist(), strict=True
+            parsed, chosen.tolist(), carried.sum(axis=1).tolist(), is_noise.tolist(), strict=True
         )
         outcomes = [
-            faults.get(row) or _Outcome(record, record.alternatives[allele - 1], count, faint)
-            for row, ((record, _), allele, count, faint) in enumerate(shown)
+            faults.get(row) or _Outcome(record, record.alternatives[allele - 1], count, noise)
+            for row, ((record, _), allele, count, noise) in enumerate(shown)
         ]
         reduce = two_alleles.counts_of if field in ("GT", "AD") else two_alleles.likelihoods_of
         return outcomes, reduce(values, chosen)
 
     def _values(self, parsed: fields.Parsed, alleles: int) -> fields.SampleValues:
-        """What the chosen samples hold, less what fails FT."""
-        field, columns = self._reading[:2]
+        """The field's values in the chosen samples, with those that fail FT as missing."""
+        field, columns = self._request[:2]
         if field == "GT":
             values, faults = fields.genotypes(parsed, alleles)
         elif field == "AD":

@@ -1,4 +1,4 @@
-"""Picking a file's sites by name."""
+"""Filtering a file's sites by name."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -6,25 +6,25 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from jaxtyping import Bool
 
-from ..text import some
+from ..text import first_few
 
 _PREFIX = re.compile(r"chr(?=.+:[0-9])", re.IGNORECASE)
 
 
 def site_key(name: str) -> str:
-    """What two spellings of one place share: chr2:15 is 2:15."""
+    """A site's name without the prefix chr, so that chr2:15 matches 2:15."""
     return name[3:] if _PREFIX.match(name) else name
 
 
 def site_keys(name: str, ids: str) -> Iterator[str]:
-    """All that a site answers to. A VCF file parts several identifiers by semicolons."""
+    """The keys of a site's name, and of its `ids`, which VCF separates by semicolons."""
     yield site_key(name)
     if ids:
         yield from map(site_key, ids.split(";"))
 
 
-class Picker:
-    """Takes the sites that the option `sites` names, or all if it names none."""
+class SiteFilter:
+    """Keeps the sites that the option `sites` names, or all if it names none."""
 
     reason = "not named in `sites`"
     needs_alleles = False
@@ -47,7 +47,7 @@ class Picker:
         self._found.update(keys)
         return bool(keys)
 
-    def among(self, names: Iterable[str]) -> Bool[np.ndarray, " sites"]:
+    def mask(self, names: Iterable[str]) -> Bool[np.ndarray, " sites"]:
         return np.array([self.wants(name) for name in names], dtype=bool)
 
     def faults(self, names: Iterable[str], alleles: Iterable[tuple[str, str]]) -> Mapping:
@@ -61,10 +61,10 @@ class Picker:
         """Raise, once the file is read, for a name that no site had."""
         if absent := [name for key, name in self._wanted.items() if key not in self._found]:
             raise ValueError(
-                f"`sites` names {some(absent)}, which the file does not have. Spell each as the "
-                f"file does{self._like}."
+                f"`sites` names {first_few(absent)}, which the file does not have. Spell each as "
+                f"the file does{self._examples_phrase}."
             )
 
     @property
-    def _like(self) -> str:
+    def _examples_phrase(self) -> str:
         return f", whose sites begin {', '.join(self._examples)}" if self._examples else ""

@@ -1,4 +1,4 @@
-"""TOML with a comment above each value. A user's text stays text in both."""
+"""Writing TOML with comments. A user's text is escaped, in values and comments alike."""
 
 import json
 import re
@@ -10,11 +10,11 @@ _WIDTH = 100
 
 
 def printable(text: str) -> str:
-    """The text with each line break or control character spelled out."""
+    """The text with each line break or control character escaped."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def rounded(number: Any, digits: int = 3) -> float:
+def round_significant(number: Any, digits: int = 3) -> float:
     return float(f"{number:.{digits}g}")
 
 
@@ -22,7 +22,7 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _inline(name)
 
 
-def of_trait(key: str, trait: str) -> str:
+def trait_key(key: str, trait: str) -> str:
     """The dotted key of one trait's value, if the trait has a name."""
     return f"{key}.traits.{_key(trait)}" if trait else key
 
@@ -44,7 +44,7 @@ def _comment(text: str) -> list[str]:
 
 
 class CommentedToml:
-    """A file that is built a value at a time.
+    """A TOML file that is built a value at a time.
 
     Attributes:
         findings: Those comments that say what was found in the data, or decided from them.
@@ -56,15 +56,15 @@ class CommentedToml:
         self._tables |= {(name,): [] for name in ("forces", "start", "loci", "fit", "data")}
 
     def set(self, table: tuple[str, ...], key: str, value: Any, comment: str = "") -> None:
-        """Add a value. `key` is one of ours or from `of_trait`, and may be dotted."""
-        self.remark(table, comment)
+        """Add a value under a comment. `key` may be dotted, and is not escaped: see `trait_key`."""
+        self.comment(table, comment)
         self._tables[table].append(f"{key} = {_inline(value)}")
 
-    def remark(self, table: tuple[str, ...], comment: str) -> None:
+    def comment(self, table: tuple[str, ...], comment: str) -> None:
         self._tables.setdefault(table, []).extend(_comment(comment))
 
-    def found(self, sentence: str) -> str:
-        """A comment that the user is also to be told."""
+    def report(self, sentence: str) -> str:
+        """Record a sentence in `findings`, to be printed too, and return it."""
         self.findings.append(sentence)
         return sentence
 
