@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._files.differentials import FROM_PARENTS
 from .._model.data.observations import Observations
-from .._model.genetics.traits import UNNAMED, spoken
+from .._model.genetics.traits import UNNAMED
+from .._model.quantities import label_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,5 +63,5 @@ def plot_lines(result: Any) -> "Figure":
             Curve(line.times, line._series([name])[key], None if panels else label, colour=i)
             for i, (label, line) in enumerate(result.items())
         ]
-        panels.append(Panel(spoken(key), curves))
+        panels.append(Panel(label_of(key), curves))
     return plot_panels(panels)

@@ -16,7 +16,7 @@ from .._model.data.many_sites import ManySites
 from .._model.data.observations import Observations
 from .._model.forces import Forces
 from .._model.model import Model, replaced
-from .._model.numbers import unchecked
+from .._model.numbers import replace_fields
 from .._model.starts import Averages, Uniform
 from .._model.unknowns.free import Free, holds_marker
 from .console import cluster, progress, say
@@ -37,7 +37,7 @@ class ScanFlags(NamedTuple):
 
 
 def _with_forces(model: Model, **forces: Any) -> Model:
-    return replaced(model, forces=unchecked(Forces, **vars(model.forces) | forces))
+    return replaced(model, forces=replace_fields(model.forces, **forces))
 
 
 def _null_model(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:

@@ -8,9 +8,10 @@ from .._files.options.pairs import as_pair, pair_names
 from .._files.text import located
 from .._model.genetics.traits import by_name, keyed
 from .._model.model import Model
+from .._model.quantities import QUANTITIES
 from .outputs import Outputs
 
-_BY_TRAIT = ("trait_mean", "genetic_variance", "effective_selection")
+_BY_TRAIT = {name for name, x in QUANTITIES.items() if x.of_trait} | {"effective_selection"}
 
 
 def traits_of(model: Model | Mapping[str, Model]) -> tuple[str, ...]:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._model.data.observations import QUANTITIES, Labels, Observations, labelled
+from .._model.data.observations import Labels, Observations, labelled
 from .._model.genetics.traits import by_name, keyed, unkeyed
+from .._model.quantities import QUANTITIES
 from .differentials import FROM_PARENTS, per_generation, warn_if_late_start
 from .options.pairs import pair_key
 from .text import first_few, located, note_and_warn

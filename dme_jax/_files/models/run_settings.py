@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._errors import wrong
-from ..._model.data.observations import QUANTITIES
 from ..._model.forces import DOMAINS
 from ..._model.numbers import as_times
+from ..._model.quantities import QUANTITIES
 from ..options.registry import OPTIONS, check_option
 from ..plain import as_number, as_table, as_typed, resolve_path
 from ..text import located

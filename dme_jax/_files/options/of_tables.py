@@ -29,7 +29,12 @@ class Dialect:
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """What a table's columns hold."""
+    """What a table's columns hold.
+
+    A quantity is read from a column of its own name without any option. One here lets the user
+    name another column. They are listed, and not derived from `QUANTITIES`, so that `dme --help`
+    need not import JAX.
+    """
 
     time: Any = option("columns", "The column of times.", also=_GENOMIC)
     trait_mean: Any = option("columns", "The column of trait means.")

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..._model.population import DIPLOID, heterozygosity
 from ..replicates import ByLine, to_series
 from .plan import SitePlan
 from .samples import SampleColumns
@@ -16,7 +17,7 @@ def sampling_noise(depth: np.ndarray, pool_size: np.ndarray | None) -> np.ndarra
     Drawing a pool and then its reads is like one binomial draw of 1 / this many gene copies.
     """
     noise = 1 / depth
-    return noise if pool_size is None else noise + (1 - noise) / (2 * pool_size)
+    return noise if pool_size is None else noise + (1 - noise) / DIPLOID.gene_copies(pool_size)
 
 
 class SiteMeans:
@@ -50,7 +51,7 @@ class SiteMeans:
 
 def _estimates(p: SiteBySample, noise: SiteBySample) -> Float[np.ndarray, "5 sites samples"]:
     """The terms to sum, or NaN where missing: 1, p, its variance, unbiased 2pq, its variance."""
-    h = 2 * p * (1 - p)
+    h = heterozygosity(p)
     unbiased = h / (1 - noise)
     # The variance of `unbiased` in binomial samples of 1 / noise, evaluated at the sample's 2pq.
     h_variance = 2 * noise * h * (1 - h * (2 - 3 * noise) / (1 - noise))

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._model.data.observations import QUANTITIES, Labels
+from ..._model.data.observations import Labels
 from ..._model.genetics.traits import unkeyed
 from ..._model.numbers import NON_NEGATIVE, REAL, Domain
+from ..._model.quantities import QUANTITIES
 from ..clock import all_generations, to_generations
 from ..options.of_tables import Clock, Columns, Trait
 from ..options.registry import option_group
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 
 _LOG_DOMAIN = Domain("a finite number above 0, to take its logarithm", 0, excludes_lower=True)
 _COUNT = Domain("a whole number of gene copies, 0 or more", 0)
-_DOMAINS = QUANTITIES | {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
+_DOMAINS = {name: quantity.domain for name, quantity in QUANTITIES.items()}
+_DOMAINS |= {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
 _DOMAINS |= {"schedule": REAL, "covariance": REAL}
 _DOMAINS["correlation"] = Domain("a correlation, from −1 to 1", -1, 1)
 _YES = ("yes", "y", "true", "t", "x", "parent", "selected", "chosen")

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._model.data.correlations import CORRELATION
-from ..._model.data.observations import QUANTITIES
 from ..._model.genetics.traits import unkeyed
+from ..._model.quantities import QUANTITIES
 from ..clock import AGES, GENERATIONS, UNITS, is_before_present
 from ..options.of_sites import Aggregation
 from ..options.of_tables import Columns
@@ -26,18 +26,16 @@ MEASURES = (*QUANTITIES, "trait", "count")
 _TIMES = GENERATIONS | {"time", "times", "t", "tt"}
 _PERCENT = ("", "percent", "pct")
 
-# The plain names under which a column is found without an option.
-ALIASES = {
+# The plain names under which a column is found without an option. A quantity that is not listed
+# is found under its own name.
+ALIASES = {name: {plain_name(name)} for name in QUANTITIES} | {
     "trait_mean": {"traitmean", "meantrait", "mean", "mm"},
     "trait": {"trait", "phenotype"},
-    "genetic_variance": {"geneticvariance"},
     "frequency": {
         name + unit for name in ("frequency", "freq", "allelefrequency") for unit in _PERCENT
     },
     "count": {"count", "allelecount"},
     "heterozygosity": {name + unit for name in ("heterozygosity", "het") for unit in _PERCENT},
-    "U": {"u"},
-    "V": {"v"},
     "standard_error": {"standarderror", "se", "sem", "stderr"},
     "variance": {"variance", "var", "vv"},
     "standard_deviation": {"standarddeviation", "sd", "stdev"},
@@ -98,6 +96,12 @@ class ColumnRoles:
         return list(self.values[(self.measures or ["schedule"])[0]])
 
 
+def given_measures(columns: Columns) -> dict[str, Any]:
+    """The columns that the options name for measures. A quantity need not have such an option."""
+    options = vars(columns)
+    return {role: options[role] for role in MEASURES if options.get(role) is not None}
+
+
 def expected_names(columns: Columns, also: Any = None) -> set[str]:
     """The plain names that mark a row as the header."""
     given = [value for value in (*vars(columns).values(), also) if isinstance(value, str)]
@@ -131,7 +135,7 @@ def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> Colu
 
     `pairs` holds the columns of the trait's covariances or correlations with other traits.
     """
-    roles = _index_roles(table, columns, [getattr(columns, role) for role in MEASURES])
+    roles = _index_roles(table, columns, list(given_measures(columns).values()))
     _find_measures(table, columns, roles)
     for role, given in pairs.items():
         with located(kind := unkeyed(role)[0]):
@@ -272,8 +276,8 @@ def _assign_by_name(table: Table, roles: ColumnRoles, role: str, names: set[str]
 
 
 def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
-    for role in MEASURES:
-        _assign_given(table, roles, role, getattr(columns, role))
+    for role, given in given_measures(columns).items():
+        _assign_given(table, roles, role, given)
     if not roles.values:
         # Alone among other names, a V is as likely to be a variance.
         has_logs = roles.is_native or (table.columns_named({"u"}) and table.columns_named({"v"}))

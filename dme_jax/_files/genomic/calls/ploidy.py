@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...._model.population import heterozygosity
 from ...sites.filtering import SiteFilter
 from ...text import FilePath, first_few
 from ..design import declared_haploids
@@ -89,7 +90,7 @@ def _lack_heterozygotes(
             totals = alleles.sum(axis=2)
             p = totals[1] / np.maximum(totals.sum(axis=0), 1)
             seen += (alleles > 0).all(axis=0).sum(axis=0)
-            expected += (2 * p * (1 - p)) @ (alleles.sum(axis=0) > 1)
+            expected += heterozygosity(p) @ (alleles.sum(axis=0) > 1)
     if not seen.any() and expected.sum() >= _EXPECTED_IN_ALL:
         return expected > 0
     return (seen == 0) & (expected >= _EXPECTED_IN_ONE)

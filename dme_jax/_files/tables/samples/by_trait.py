@@ -14,7 +14,7 @@ from ...options.pairs import OF_A_PAIR, as_pair, pair_key
 from ...options.registry import option_group
 from ...text import first_few, located, note_and_warn
 from ..cells import TOTAL, is_word, plain_name
-from ..roles import ALIASES, MEASURES, is_native_layout
+from ..roles import ALIASES, given_measures, is_native_layout
 from ..table import Table
 
 # The options that may name a column for each trait.
@@ -122,8 +122,7 @@ def _has_traits(table: Table, columns: Columns) -> bool:
     """Whether a trait is read. Beside frequencies, a column of traits says something else."""
     if any(getattr(columns, name) is not None for name in ("traits", "trait_name", *_OF_TRAITS)):
         return True
-    is_open = all(getattr(columns, name) is None for name in MEASURES)
-    return is_open and bool(
+    return not given_measures(columns) and bool(
         table.columns_named(ALIASES["trait_mean"] | ALIASES["genetic_variance"])
     )
 

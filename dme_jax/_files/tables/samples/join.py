@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...._model.data.observations import OF_A_TRAIT
 from ...._model.genetics.traits import keyed, unkeyed
+from ...._model.quantities import QUANTITIES
 from ...differentials import FROM_PARENTS
 from ..table import Table
 
 SAMPLE = ["line", "replicate", "time"]
 
-_PER_TRAIT = (*OF_A_TRAIT, *(f"{name}_se" for name in OF_A_TRAIT), *FROM_PARENTS)
+_OF_A_TRAIT = [name for name, quantity in QUANTITIES.items() if quantity.of_trait]
+_PER_TRAIT = (*_OF_A_TRAIT, *(f"{name}_se" for name in _OF_A_TRAIT), *FROM_PARENTS)
 _PER_TRAIT += ("variance", "standard_deviation", "individuals", "is_pooled")
 _INCIDENTAL = ("row", "given", "site", "individual", "parents", "trait_name")
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...._model.data.observations import QUANTITIES
+from ...._model.quantities import QUANTITIES
 from ...differentials import selection_differentials
 from ...options.of_tables import Trait
 from ...sites.plan import require_pool_size

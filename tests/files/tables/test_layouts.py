@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
 from dme_jax._files.writing import write_table
+from dme_jax._model.quantities import QUANTITIES
 
 WIDE = "year,gen,up,down,up,down\n1990,0,0,.,1,.\n1992,1,1,.,2,.\n1994,2,2,1,4,3\n1996,3,3,2,8,5\n"
 
@@ -15,6 +16,14 @@ WIDE = "year,gen,up,down,up,down\n1990,0,0,.,1,.\n1992,1,1,.,2,.\n1994,2,2,1,4,3
 @pytest.fixture
 def read(saved):
     return lambda text, **options: dme.read_observations(saved(text), **options)
+
+
+@pytest.mark.parametrize("name", QUANTITIES)
+def test_every_declared_quantity_is_read_from_a_column_of_its_name(read, name):
+    series = read(f"time,{name},{name}_se\n0,0.25,0.01\n5,0.125,0.02\n")
+    assert list(series.quantities) == [name]
+    assert_array_equal(series.quantities[name], [0.25, 0.125])
+    assert_allclose(series.standard_errors[name], [0.01, 0.02])
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.xlsx"])
