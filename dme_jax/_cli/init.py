@@ -16,7 +16,7 @@ from .console import command_line, say
 
 
 def init(
-    data: Path, options: dict[str, Any], init_flags: InitFlags, output: Path | None, force: bool
+    data: Path, options: dict[str, Any], flags: InitFlags, output: Path | None, force: bool
 ) -> None:
     """Say what the data hold, and write a model file that is checked to go with them."""
     output = output or Path(Path(data.name.removesuffix(".gz")).stem + ".toml")
@@ -27,9 +27,9 @@ def init(
             f"{output} exists, and is left as it is. Give another --output, or --force."
         )
     try:
-        found = examine(data, {k: v for k, v in options.items() if v is not None}, init_flags)
+        found = examine(data, {k: v for k, v in options.items() if v is not None}, flags)
         say("\n".join(map(printable, found.dataset.summary)))
-        file = draft_model(found, init_flags, output.parent)
+        file = draft_model(found, flags, output.parent)
         parse_model_file(str(file), output.parent, data)
     except ValueError as error:
         raise ValueError(re.sub(r"`(\w+)`", _as_flag, printable(str(error)))) from None

@@ -163,7 +163,7 @@ def init(
         from .init import InitFlags, init
         from .values import matrix_entries
 
-        init_flags = InitFlags(
+        flags = InitFlags(
             population_size=population_size,
             differential=differential,
             variance_change=variance_change,
@@ -174,7 +174,7 @@ def init(
             loci=loci,
             control=control,
         )
-        init(data, _unwrap_single(data_options), init_flags, output, force)
+        init(data, _unwrap_single(data_options), flags, output, force)
 
 
 @app.command(cls=GroupedCommand)

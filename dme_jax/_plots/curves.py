@@ -62,8 +62,8 @@ def draw(axes: Axes, curve: Curve, marker_size: float = 3) -> None:
         own = label if curve.style == "band" else None
         axes.fill_between(x, *band, color=colour, alpha=opacity(curve.style), lw=0, label=own)
     if curve.style != "band":
-        style_options: dict[str, Any] = {"color": colour} | LINE_STYLES.get(curve.style, {})
-        axes.plot(x, y, marker="o" if x.size < 3 else None, **style_options)[0].set_label(label)
+        kwargs: dict[str, Any] = {"color": colour} | LINE_STYLES.get(curve.style, {})
+        axes.plot(x, y, marker="o" if x.size < 3 else None, **kwargs)[0].set_label(label)
 
 
 def opacity(style: str) -> float:

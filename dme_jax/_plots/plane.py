@@ -67,13 +67,13 @@ def plot_tracks(tracks: Sequence[Track], labels: Sequence[str], note: str = "") 
             (Line2D([], [], color=colour_of(i), lw=3), escape(track.label))
             for i, track in enumerate(tracks)
         ]
-    style_options = {
+    kwargs = {
         "loc": "outside upper center",
         "ncols": 3,
         "frameon": False,
         "fontsize": "small",
     }
-    figure.legend(*zip(*key, strict=True), **style_options)
+    figure.legend(*zip(*key, strict=True), **kwargs)
     axes.set(xlabel=escape(labels[0]), ylabel=escape(labels[1]))
     axes.spines[["top", "right"]].set_visible(False)
     if note:

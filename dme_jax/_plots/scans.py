@@ -42,11 +42,9 @@ def plot_manhattan(
     heights = -np.log10(np.where(p == 0, 1, p))
     heights[p == 0] = 1.05 * np.nanmax(heights) + 1
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(~np.isnan(p))]
-    x, y, significant, hollow = site_axis.x[order], heights[order], q[order], extrapolated[order]
-    significant, size = (
-        significant <= FALSE_DISCOVERY_RATE,
-        float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5)),
-    )
+    x, y, hollow = site_axis.x[order], heights[order], extrapolated[order]
+    significant = q[order] <= FALSE_DISCOVERY_RATE
+    size = float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5))
 
     _draw_points(manhattan, x, y, np.where(significant, 2, site_axis.shaded[order]), hollow, size)
     _name_peaks(manhattan, x, y, significant, [names[i] for i in order[:2000]])
@@ -103,17 +101,12 @@ def _draw_points(
         for z, cells in zip((x, y), _CELLS, strict=True)
     )
     kinds = 2 * colours + hollow
-    shown = np.unique((kinds * (_CELLS[0] + 1) + across) * (_CELLS[1] + 1) + up, return_index=True)[
-        1
-    ]
+    cell = (kinds * (_CELLS[0] + 1) + across) * (_CELLS[1] + 1) + up
+    _, shown = np.unique(cell, return_index=True)
     for kind in np.unique(kinds[shown]).tolist():
         own, colour = shown[kinds[shown] == kind], (*_SHADES, _SIGNIFICANT)[kind // 2]
-        style_options: dict[str, Any] = (
-            {"ms": size + 1.5, "mfc": "none"} if kind % 2 else {"ms": size}
-        )
-        axes.plot(
-            x[own], y[own], "o", color=colour, mew=0.7, rasterized=own.size > 5000, **style_options
-        )
+        kwargs: dict[str, Any] = {"ms": size + 1.5, "mfc": "none"} if kind % 2 else {"ms": size}
+        axes.plot(x[own], y[own], "o", color=colour, mew=0.7, rasterized=own.size > 5000, **kwargs)
 
 
 def _shorten(name: Any) -> str:

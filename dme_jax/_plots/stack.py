@@ -88,8 +88,8 @@ def _label_names(axes: Axes, names: Sequence[str]) -> None:
     places = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
     labels = [_shorten(names[i]) for i in places]
     slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    style_options: dict[str, Any] = slanted if len(labels) * max(map(len, labels)) > 80 else {}
-    axes.set_xticks(places, labels, size="small", **style_options)
+    kwargs: dict[str, Any] = slanted if len(labels) * max(map(len, labels)) > 80 else {}
+    axes.set_xticks(places, labels, size="small", **kwargs)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
@@ -157,7 +157,7 @@ def plot_tiers(
         remark = panel_row.remark or "the band runs off the axis" * heights.cuts
         if remark:
             corner = own[min(count, columns) - 1]
-            style_options: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
+            kwargs: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
             corner.annotate(
                 remark,
                 (1, 1),
@@ -165,7 +165,7 @@ def plot_tiers(
                 "axes fraction",
                 "offset points",
                 size=8,
-                **style_options,
+                **kwargs,
             )
         row += rows
     figure.align_ylabels(leftmost)

@@ -26,9 +26,9 @@ class Doubtful(NamedTuple):
     reason: str
 
 
-def _add_legend(figure: Figure, unreliable: Doubtful, style_options: dict[str, Any]) -> None:
+def _add_legend(figure: Figure, unreliable: Doubtful, kwargs: dict[str, Any]) -> None:
     label = f"{unreliable.reason}: {unreliable.members.sum():,} of {unreliable.members.size:,}"
-    key = Line2D([], [], label=label, **style_options)
+    key = Line2D([], [], label=label, **kwargs)
     figure.legend(handles=[key], loc="outside upper center", frameon=False, fontsize="small")
 
 

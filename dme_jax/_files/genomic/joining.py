@@ -44,15 +44,12 @@ def site_filter_for(options: Mapping[str, Any], has_ids: bool = False) -> SiteFi
 
     `has_ids` says whether the file has identifiers for its sites.
     """
-    effect_options, names = (
-        option_group(EffectOptions, options),
-        option_group(Aggregation, options).sites,
-    )
+    effect_options = option_group(EffectOptions, options)
+    names = option_group(Aggregation, options).sites
     if effect_options.effects is None:
-        for name in [
-            name for name in vars(effect_options) if options.get(name) not in (None, False)
-        ][:1]:
-            raise ValueError(f"`{name}` is for a table of effects. Give that as `effects`.")
+        for name in vars(effect_options):
+            if options.get(name) not in (None, False):
+                raise ValueError(f"`{name}` is for a table of effects. Give that as `effects`.")
         return SiteFilter(names)
     if names:
         raise ValueError("`effects` chooses the sites already. Leave out `sites`.")
@@ -101,11 +98,8 @@ class _EffectJoin(SiteFilter):
     needs_alleles = True
 
     def __init__(self, options: Mapping[str, Any], has_ids: bool) -> None:
-        self._options, self._table = (
-            option_group(EffectOptions, options),
-            read_associations(options, has_ids),
-        )
-        table = self._table
+        self._options = option_group(EffectOptions, options)
+        self._table = table = read_associations(options, has_ids)
         for diagnostic in table.diagnostics:
             warnings.warn(diagnostic, stacklevel=4)
         valued = ~np.isnan(table.effects)

@@ -25,10 +25,8 @@ def pool_merger(
 
     `names` are those of all the file's samples.
     """
-    rule, size = (
-        option_group(DesignOptions, options).merge_pools,
-        option_group(Aggregation, options).pool_size,
-    )
+    rule = option_group(DesignOptions, options).merge_pools
+    size = option_group(Aggregation, options).pool_size
     if rule is None:
         _require_one_pool_each(samples)
     merger = Merger.of(samples)

@@ -131,8 +131,8 @@ def _require_one_line(table: Table, replicate: int | None) -> None:
 
 def _require_generations(table: Table, column: int, clock: Clock) -> None:
     kind = time_kind(name := table.names[column])
-    is_unsettled = kind == "ages" and clock.ages is None and not is_before_present(name)
-    if is_unsettled or (needs_generation_time(name) and clock.generation_time is None):
+    is_ambiguous = kind == "ages" and clock.ages is None and not is_before_present(name)
+    if is_ambiguous or (needs_generation_time(name) and clock.generation_time is None):
         raise ValueError(
             f"The column {table.label(column)} does not count generations from the start. Set "
             "`generation_time`, and for ages also `ages`."

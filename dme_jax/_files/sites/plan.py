@@ -66,10 +66,8 @@ def require_pool_size(size: float | None) -> None:
 
 
 def _shape(options: Mapping[str, Any]) -> Shape:
-    aggregation, has_effects = (
-        option_group(Aggregation, options),
-        options.get("effects") is not None,
-    )
+    aggregation = option_group(Aggregation, options)
+    has_effects = options.get("effects") is not None
     if aggregation.per_site and (aggregation.joint or has_effects):
         raise ValueError(
             f"`per_site` keeps the sites apart, but `{'effects' if has_effects else 'joint'}` puts "

@@ -87,9 +87,8 @@ def _proportion_divisors(
 
 
 def _trait_divisors(table: Table, columns: dict[str, list[int]]) -> dict[int, float]:
-    values, dispersions = (
-        [i for r in rs for i in columns.get(r, [])] for rs in (_TRAITS, _DISPERSIONS)
-    )
+    values = [i for role in _TRAITS for i in columns.get(role, [])]
+    dispersions = [i for role in _DISPERSIONS for i in columns.get(role, [])]
     signed = _with_percent_signs(table, values)
     if not signed and not _with_percent_headers(table, values):
         return {}  # An error in percent of the mean is then refused, as not being a number.

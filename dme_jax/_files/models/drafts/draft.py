@@ -14,7 +14,7 @@ from .toml_writer import CommentedToml
 from .traits import draft_experiment, draft_series
 
 
-def draft_model(found: Findings, init_flags: InitFlags, folder: Path) -> CommentedToml:
+def draft_model(found: Findings, flags: InitFlags, folder: Path) -> CommentedToml:
     """A model file for the data, to be kept in `folder`."""
     quantities = {unkeyed(key)[0] for line in found.lines.values() for key in line.quantities}
     if "trait_mean" in quantities:
@@ -39,7 +39,7 @@ def draft_model(found: Findings, init_flags: InitFlags, folder: Path) -> Comment
         file.set((), "traits", found.traits, "Each matrix has its rows and columns in this order.")
     for note in found.notes:
         file.comment(("data",), file.report(note))
-    draft(file, found, init_flags)
+    draft(file, found, flags)
     for option, value in found.dataset.options.items():
         if OPTIONS[option].kind == "path":
             value = _relative_path(folder, value)

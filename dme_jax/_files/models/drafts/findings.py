@@ -71,17 +71,17 @@ class Findings:
         _, means, exact = zip(*(one for one in samples if one[0] == first), strict=True)
         return first, float(np.mean(means)), all(exact) and len(set(means)) == 1
 
-    def control(self, init_flags: InitFlags) -> str | None:
+    def control(self, flags: InitFlags) -> str | None:
         """The line that the user names as unselected, or that is called a control."""
-        if init_flags.control is None:
+        if flags.control is None:
             called = [name for name in self.lines if plain_name(name) == "control"]
             return called[0] if called and len(self.lines) > 1 else None
-        if init_flags.control not in self.lines or "" in self.lines:
-            raise unknown_name("line for --control:", init_flags.control, filter(None, self.lines))
-        return init_flags.control
+        if flags.control not in self.lines or "" in self.lines:
+            raise unknown_name("line for --control:", flags.control, filter(None, self.lines))
+        return flags.control
 
 
-def examine(path: FilePath, options: dict[str, Any], init_flags: InitFlags) -> Findings:
+def examine(path: FilePath, options: dict[str, Any], flags: InitFlags) -> Findings:
     """Read the data, with the options completed from what the columns' names show."""
     found = Findings(DataSource(path, dict(options)))
     with located(path):
@@ -89,16 +89,16 @@ def examine(path: FilePath, options: dict[str, Any], init_flags: InitFlags) -> F
         if table is not None and format == "paleots":
             _find_variances(table, name_paleots_columns(table, options), found)
         elif table is not None:
-            _examine_table(table, found, init_flags)
+            _examine_table(table, found, flags)
     return found
 
 
-def _examine_table(table: Table, found: Findings, init_flags: InitFlags) -> None:
+def _examine_table(table: Table, found: Findings, flags: InitFlags) -> None:
     given, kept = found.dataset.options, table.copy()
     apply_filters(kept, given.get("where"))
     specs, traits = trait_specs(kept, given), dict[str, TraitColumns]()
     for name, spec in specs.items():
-        if (own := columns_of(table, name, spec, claimed_columns(table, init_flags))) is None:
+        if (own := columns_of(table, name, spec, claimed_columns(table, flags))) is None:
             return
         traits[name] = own
     found.traits, common = tuple(traits), pair_options(table, traits, given)
@@ -107,15 +107,12 @@ def _examine_table(table: Table, found: Findings, init_flags: InitFlags) -> None
         common |= {} if marks is None else {"parents": table.label(marks)}
     options = merge_options(table, given, {name: x.options for name, x in traits.items()}) | common
     found.dataset.options = options
-    variance_options = (
-        merge_options(table, given, {name: x.options_with_variances for name, x in traits.items()})
-        | common
-    )
-    variance_options |= (
-        {"pool_variance": True} if all(x.variance_options for x in traits.values()) else {}
-    )
-    found.columns = selection_columns(table, traits, options, init_flags)
-    _detect_lines(table, found, init_flags, variance_options)
+    by_trait = {name: x.options_with_variances for name, x in traits.items()}
+    variance_options = merge_options(table, given, by_trait) | common
+    if all(x.variance_options for x in traits.values()):
+        variance_options["pool_variance"] = True
+    found.columns = selection_columns(table, traits, options, flags)
+    _detect_lines(table, found, flags, variance_options)
     if found.columns:
         found.totals = _totals(table, found, options, variance_options)
         _leave_out_unselected(found)
@@ -125,9 +122,8 @@ def _examine_table(table: Table, found: Findings, init_flags: InitFlags) -> None
 
 def _on_same_lines(variance_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """`variance_options`, with the same `line` and `origin` as `options`."""
-    return variance_options | {
-        name: options[name] for name in ("line", "origin") if name in options
-    }
+    shared = {name: options[name] for name in ("line", "origin") if name in options}
+    return variance_options | shared
 
 
 def _find_variances(table: Table, options: dict[str, Any], found: Findings) -> None:
@@ -154,10 +150,8 @@ def _totals(
     totals = cumulative_differentials(table, found.columns, options)
     if len(found.columns) == 1:
         return totals
-    records, scales = (
-        read_measurements(table.copy(), _on_same_lines(variance_options, options)).records,
-        [],
-    )
+    records = read_measurements(table.copy(), _on_same_lines(variance_options, options)).records
+    scales = []
     for trait in found.columns:
         variances = records.get(keyed("variance", trait))
         scales.append(
@@ -175,7 +169,7 @@ def _leave_out_unselected(found: Findings) -> None:
 
 
 def _detect_lines(
-    table: Table, found: Findings, init_flags: InitFlags, variance_options: dict[str, Any]
+    table: Table, found: Findings, flags: InitFlags, variance_options: dict[str, Any]
 ) -> None:
     """Read a column such as `Rep` as the lines, if its populations were not selected alike."""
     options, called = found.dataset.options, table.columns_named(ALIASES["replicate"])
@@ -186,7 +180,7 @@ def _detect_lines(
     ):
         return
     label, names = table.label(called[0]), set(table.text(called[0]))
-    differ = init_flags.control in names or "control" in map(plain_name, names)
+    differ = flags.control in names or "control" in map(plain_name, names)
     if found.columns and not differ:
         differ = are_contrasted(_totals(table, found, options | {"line": label}, variance_options))
     if differ:

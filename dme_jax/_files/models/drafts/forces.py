@@ -7,15 +7,15 @@ from .toml_writer import CommentedToml, round_significant, trait_key
 FORCES, START = ("forces",), ("start",)
 
 
-def set_size(file: CommentedToml, init_flags: InitFlags, guess: float = 100) -> None:
+def set_size(file: CommentedToml, flags: InitFlags, guess: float = 100) -> None:
     """Set N to the user's value, or else make it free. It is never taken from a sample size."""
-    if init_flags.population_size is None:
+    if flags.population_size is None:
         comment = "No --population-size is given, so it is estimated from the drift."
         file.set(
             FORCES, "population_size", {"free": round_significant(guess, 2)}, file.report(comment)
         )
     else:
-        file.set(FORCES, "population_size", init_flags.population_size, "From --population-size.")
+        file.set(FORCES, "population_size", flags.population_size, "From --population-size.")
 
 
 def set_gradients(file: CommentedToml, found: Findings, control: str | None) -> None:

@@ -6,17 +6,17 @@ from .forces import FORCES, set_size
 from .toml_writer import CommentedToml
 
 
-def draft_sites(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
+def draft_sites(file: CommentedToml, found: Findings, flags: InitFlags) -> None:
     """Estimate selection on the trait that the sites' effects describe, or else N."""
-    init_flags.require_only(("population_size",), "the counts of many sites")
+    flags.require_only(("population_size",), "the counts of many sites")
     has_effects = found.dataset.loci is not None
-    if not has_effects and init_flags.population_size is not None:
+    if not has_effects and flags.population_size is not None:
         raise ValueError(
             "With --population-size, neutral sites leave nothing to estimate. Leave it out, or "
             "give --effects to estimate selection on a trait."
         )
     file.set((), "start", "uniform", "Each site's first frequency is unknown.")
-    set_size(file, init_flags)
+    set_size(file, flags)
     if has_effects:
         comment = "The selection gradient β on the trait, per unit of the effects."
         file.set(FORCES, "selection", {"free": 0}, comment)

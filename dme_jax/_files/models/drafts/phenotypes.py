@@ -36,14 +36,14 @@ def has_variances(found: Findings, trait: str = "") -> bool:
 
 
 def set_phenotypic(
-    file: CommentedToml, found: Findings, init_flags: InitFlags, of_base: bool
+    file: CommentedToml, found: Findings, flags: InitFlags, of_base: bool
 ) -> Float[np.ndarray, "traits traits"]:
     """Set the phenotypic variance V_P, or the matrix P, and return it.
 
     Entries that the flag does not give are pooled from the samples: from those of generation 0 if
     `of_base` is true and they have variances, and otherwise from all.
     """
-    traits, given = found.traits, _flag_entries(init_flags, found.traits)
+    traits, given = found.traits, _flag_entries(flags, found.traits)
     matrix, used = np.zeros((len(traits), len(traits))), set[int]()
     places = itertools.combinations_with_replacement(range(len(traits)), 2)
     for i, j in sorted(places, key=lambda place: place[0] != place[1]):
@@ -69,11 +69,11 @@ def set_phenotypic(
     return matrix
 
 
-def _flag_entries(init_flags: InitFlags, traits: tuple[str, ...]) -> dict[tuple[str, ...], float]:
+def _flag_entries(flags: InitFlags, traits: tuple[str, ...]) -> dict[tuple[str, ...], float]:
     """The flag's entries, each under both orders of its pair of traits."""
     known = {trait: (trait, trait) for trait in traits} | pair_names(traits)
     entries = {}
-    for name, value in (init_flags.phenotypic_variance or {}).items():
+    for name, value in (flags.phenotypic_variance or {}).items():
         name = traits[0] if len(traits) == 1 and not name else name
         if not any(traits) and name:
             raise ValueError(f"There is one trait, so give {_FLAG} one number, without a name.")

@@ -25,13 +25,13 @@ _CONTROL_SHARE = 0.25
 _MIN_COSINE = 0.5  # The least cosine between the directions of lines that were selected alike.
 
 
-def claimed_columns(table: Table, init_flags: InitFlags) -> list[str]:
-    flags = filter(None, (init_flags.differential, init_flags.variance_change))
-    return [column for given in flags for _, column in entries_of_option(table, given)]
+def claimed_columns(table: Table, flags: InitFlags) -> list[str]:
+    values = filter(None, (flags.differential, flags.variance_change))
+    return [column for given in values for _, column in entries_of_option(table, given)]
 
 
 def selection_columns(
-    table: Table, traits: dict[str, TraitColumns], options: dict[str, Any], init_flags: InitFlags
+    table: Table, traits: dict[str, TraitColumns], options: dict[str, Any], flags: InitFlags
 ) -> dict[str, dict[str, str]]:
     """For each selected trait, the columns of its `Differential`'s `mean` and `variance_change`."""
     found: dict[str, dict[str, str]] = {trait: {} for trait in traits}
@@ -39,7 +39,7 @@ def selection_columns(
     for role in FROM_PARENTS:
         flag = "--" + role.replace("_", "-")
         own = {x: role if has_parents else one.companions.get(role) for x, one in traits.items()}
-        if given := getattr(init_flags, role):
+        if given := getattr(flags, role):
             with located(flag):
                 own = _from_flag(table, given, own, is_long or has_parents)
         elif not (is_long or has_parents):

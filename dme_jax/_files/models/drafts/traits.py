@@ -17,9 +17,9 @@ from .toml_writer import CommentedToml, round_significant, trait_key
 _OF_ANY_TRAIT = ("population_size", "heritability", "phenotypic_variance", "loci", "differential")
 
 
-def draft_experiment(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
+def draft_experiment(file: CommentedToml, found: Findings, flags: InitFlags) -> None:
     """Estimate the heritability, or G, from the differentials that were applied."""
-    init_flags.require_only(
+    flags.require_only(
         (*_OF_ANY_TRAIT, "scored", "sexes", "variance_change"), "measured differentials"
     )
     if not np.any(list(found.totals.values())):
@@ -28,44 +28,40 @@ def draft_experiment(file: CommentedToml, found: Findings, init_flags: InitFlags
             f"No line has a differential in the column {column}. Name the right column with "
             "--differential, or give --differential none."
         )
-    if init_flags.population_size is None:
+    if flags.population_size is None:
         raise ValueError(
             "This is a selection experiment, and its drift depends on the effective number of "
             "parents in each line. Give that with --population-size. It is not a sample size."
         )
-    set_size(file, init_flags)
+    set_size(file, flags)
     for trait in found.traits:
-        _set_differential(file, found, init_flags, trait)
+        _set_differential(file, found, flags, trait)
     # A line that was sampled only once, such as the base, is a control for nothing.
     once = {name for name, (first, last) in found.dataset.spans.items() if first == last}
     totals = {name: x for name, x in found.totals.items() if x.any() or name not in once}
     for name in controls_among(totals):
         how = "only small differentials" if totals[name].any() else "no differentials"
         file.comment(FORCES, file.report(f"The line {name!r} has {how}, so it is a control."))
-    if init_flags.scored is None:
+    if flags.scored is None:
         file.comment(
             FORCES, "For sharper errors, add `scored`: the number measured in a generation."
         )
     else:
-        file.set(FORCES, "scored", init_flags.scored, "From --scored.")
+        file.set(FORCES, "scored", flags.scored, "From --scored.")
 
-    guess = 0.3 if init_flags.heritability is None else init_flags.heritability
+    guess = 0.3 if flags.heritability is None else flags.heritability
     if any(found.traits):
-        additive = as_toml_matrix(
-            guess * set_phenotypic(file, found, init_flags, of_base=True), found
-        )
+        additive = as_toml_matrix(guess * set_phenotypic(file, found, flags, of_base=True), found)
         comment = f"G, to be estimated. The first guess is {guess:g} times the phenotypic matrix."
         file.set(START, "additive", {"free": additive}, comment)
     else:
         file.set(START, "heritability", {"free": guess}, "To be estimated, from this first guess.")
-        set_phenotypic(file, found, init_flags, of_base=True)
-    _set_loci(file, init_flags)
+        set_phenotypic(file, found, flags, of_base=True)
+    _set_loci(file, flags)
     _set_noise(file, found, are_contrasted(totals))
 
 
-def _set_differential(
-    file: CommentedToml, found: Findings, init_flags: InitFlags, trait: str
-) -> None:
+def _set_differential(file: CommentedToml, found: Findings, flags: InitFlags, trait: str) -> None:
     options, key = found.dataset.options, trait_key("selection", trait)
     if (columns := found.columns.get(trait)) is None:
         comment = (
@@ -92,26 +88,26 @@ def _set_differential(
         file.set(FORCES, f"{key}.variance_change", {"column": columns["variance_change"]}, comment)
     else:
         file.comment(FORCES, f"With no {key}.variance_change, there is no Bulmer effect.")
-    if init_flags.sexes is not None:
-        file.set(FORCES, f"{key}.sexes", init_flags.sexes, "From --sexes.")
+    if flags.sexes is not None:
+        file.set(FORCES, f"{key}.sexes", flags.sexes, "From --sexes.")
 
 
-def draft_series(file: CommentedToml, found: Findings, init_flags: InitFlags) -> None:
+def draft_series(file: CommentedToml, found: Findings, flags: InitFlags) -> None:
     """Estimate steady gradients, and whatever of V_A or G, and of N, is not given."""
-    init_flags.require_only((*_OF_ANY_TRAIT, "control"), "a trait without differentials")
-    size, is_named = init_flags.population_size, any(found.traits)
+    flags.require_only((*_OF_ANY_TRAIT, "control"), "a trait without differentials")
+    size, is_named = flags.population_size, any(found.traits)
     if is_named:  # Neither h² nor P says how the traits are correlated genetically.
         known = ("population_size", "loci", "differential", "control")
-        init_flags.require_only(known, "named traits without differentials")
+        flags.require_only(known, "named traits without differentials")
     steps = np.array([_step_variance(found, trait) for trait in found.traits])
-    knows_total = init_flags.phenotypic_variance is not None or has_variances(found)
-    if init_flags.heritability is not None or (size is not None and knows_total):
-        is_free = init_flags.heritability is None
+    knows_total = flags.phenotypic_variance is not None or has_variances(found)
+    if flags.heritability is not None or (size is not None and knows_total):
+        is_free = flags.heritability is None
         comment = "To be estimated." if is_free else "From --heritability."
-        heritability = {"free": 0.3} if is_free else init_flags.heritability
+        heritability = {"free": 0.3} if is_free else flags.heritability
         file.set(START, "heritability", heritability, comment)
-        total = set_phenotypic(file, found, init_flags, of_base=False)
-        additive = (init_flags.heritability or 0.3) * total
+        total = set_phenotypic(file, found, flags, of_base=False)
+        additive = (flags.heritability or 0.3) * total
     else:
         additive = np.diag(steps) * (size if size and math.isfinite(size) else 100)
         comment = f"{'G' if is_named else 'V_A'}, to be estimated."
@@ -124,16 +120,14 @@ def draft_series(file: CommentedToml, found: Findings, init_flags: InitFlags) ->
             )
             comment = file.report(f"{lacking} The fit gives those as derived values.")
         file.set(START, "additive", {"free": as_toml_matrix(additive, found)}, comment)
-    set_size(file, init_flags, guess=max(additive[0, 0] / steps[0], 10))
-    control = found.control(init_flags)
+    set_size(file, flags, guess=max(additive[0, 0] / steps[0], 10))
+    control = found.control(flags)
     set_gradients(file, found, control)
     file.comment(
         FORCES, "For an optimum, put free values of `stabilizing` and `optimum` in its place."
     )
-    _set_loci(file, init_flags)
-    if init_flags.loci is None and max(last for _, last in found.dataset.spans.values()) > (
-        size or 0
-    ):
+    _set_loci(file, flags)
+    if flags.loci is None and max(last for _, last in found.dataset.spans.values()) > (size or 0):
         comment = "Hold V_A steady, as if mutation made up for what drift removes."
         file.set(START, "constant", True, comment)
     _set_noise(file, found, control is not None and len(found.lines) > 1)
@@ -152,13 +146,13 @@ def _step_variance(found: Findings, trait: str) -> float:
     return squares / span
 
 
-def _set_loci(file: CommentedToml, init_flags: InitFlags) -> None:
-    if init_flags.loci is None:
+def _set_loci(file: CommentedToml, flags: InitFlags) -> None:
+    if flags.loci is None:
         file.comment(
             START, "There are infinitely many loci, unless you give their number as `loci`."
         )
     else:
-        file.set(START, "loci", init_flags.loci, "From --loci.")
+        file.set(START, "loci", flags.loci, "From --loci.")
 
 
 def _are_simultaneous(found: Findings) -> bool:

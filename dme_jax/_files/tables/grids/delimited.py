@@ -205,9 +205,9 @@ def _fill_grid(
         and without_unit(grid.names[i]) not in labels
     }
     # pandas reads 1.234 as a decimal, though its point may separate thousands.
-    is_settled = dialect.decimal or (mark, body.delimiter) == (".", ",")
-    is_settled = is_settled or (marks <= {mark} == {usual} and _other_mark(mark) not in content)
-    numeric = {i for i in numeric if is_settled or proven[i] == {mark}}
+    is_certain = dialect.decimal or (mark, body.delimiter) == (".", ",")
+    is_certain = is_certain or (marks <= {mark} == {usual} and _other_mark(mark) not in content)
+    numeric = {i for i in numeric if is_certain or proven[i] == {mark}}
     grid.floats, grid.texts = body.parse(numeric, mark, missing)
     grid.delimiter = body.delimiter
     return grid

@@ -1,4 +1,4 @@
-"""Telling the plain lines of a text from the irregular ones, which must be split one by one.
+"""Separating a text's plain lines from the irregular ones, which must be split one by one.
 
 pandas pads a short row, and knows nothing of titles or of line numbers. So each line's cells are
 counted first. A plain line is a whole row of the right width, and can only be data or a footnote.
