@@ -154,12 +154,12 @@ def plot_tiers(
         leftmost.append(own[(rows - 1) // 2 * columns])
         label = textwrap.fill(panel_row.label, 16 if panel_row.minor and rows == 1 else 32)
         leftmost[-1].set_ylabel(escape(label))
-        remark = panel_row.remark or "the band runs off the axis" * heights.cuts
-        if remark:
+        warning = panel_row.remark or "the band runs off the axis" * heights.cuts
+        if warning:
             corner = own[min(count, columns) - 1]
             kwargs: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
             corner.annotate(
-                remark,
+                warning,
                 (1, 1),
                 (0, 13 * small),
                 "axes fraction",

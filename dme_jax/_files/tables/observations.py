@@ -224,7 +224,7 @@ def _require_distinct(
     table: Table, roles: ColumnRoles, records: "pd.DataFrame", repeats: bool, is_named: bool
 ) -> None:
     keys = [key for key in ("line", "replicate", "site", "time") if key in records]
-    if not _may_repeat(records, keys) or not (again := records.duplicated(keys)).any():
+    if not (again := records.duplicated(keys)).any():
         return
     if (repeats or roles.is_native) and "site" not in roles.labels:
         table.notes.append(f"{again.sum():,} rows measure a population again at the same time.")
@@ -241,18 +241,6 @@ def _require_distinct(
         f"{others}. If rows are individuals, {way}. If they measure one population again, set "
         "`repeats`."
     )
-
-
-def _may_repeat(records: Any, keys: list[str]) -> bool:
-    """Whether any records have equal `keys`. It is a quick test before `DataFrame.duplicated`."""
-    if (np.diff(records["time"]) > 0).all():
-        return False
-    codes = records["time"].factorize()[0]
-    for labels in (records[key].array for key in keys if key != "time"):
-        codes *= len(labels.categories)
-        codes += labels.codes
-    codes.sort()
-    return bool((codes[1:] == codes[:-1]).any())
 
 
 def _require_no_site_options(aggregation: Aggregation) -> None:
