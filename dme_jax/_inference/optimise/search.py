@@ -111,7 +111,7 @@ def _best_over_times(
     objective: Objective, starts: list[Vector], multistart: bool, evaluations: int
 ) -> Descent:
     """The optimum from the best of these starts, with other switch times too if `multistart`."""
-    box, multistart = objective.coordinates.box, multistart and objective.coordinates.is_time.any()
+    box, multistart = objective.coordinates.box, multistart and any(objective.coordinates.is_time)
     start = min(starts, key=lambda x: float(objective(x, patience=0).loss))
     if multistart:
         others = _spaced_starts(objective.coordinates, start)

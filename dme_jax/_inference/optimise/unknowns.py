@@ -333,9 +333,9 @@ class Unknowns:
         lower = np.broadcast_to(getattr(unknown, "lower", -np.inf) * label.factor, shape)
         upper = np.broadcast_to(getattr(unknown, "upper", np.inf) * label.factor, shape)
         for entry in np.ndindex(shape):
-            domain = leaf.role_at((*at, *entry)).domain
-            self._narrow(index[entry], lower[entry], upper[entry])
-            self._narrow(index[entry], domain.lower / factor, domain.upper / factor)
+            i, domain = int(index[entry]), leaf.role_at((*at, *entry)).domain
+            self._narrow(i, float(lower[entry]), float(upper[entry]))
+            self._narrow(i, domain.lower / factor, domain.upper / factor)
         return index, np.asarray(factor)
 
     def _narrow(self, i: int, lower: float, upper: float) -> None:
