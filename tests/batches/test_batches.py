@@ -16,7 +16,7 @@ from dme_jax import Free
 from dme_jax._batches.workers import on_workers
 from dme_jax._errors import is_refusal
 from dme_jax._inference.scans import alone, batches, ladder, scan
-from dme_jax._likelihoods.gaussian import density
+from dme_jax._likelihoods.gaussian import cholesky
 from dme_jax._numerics.linear import apply
 from dme_jax._sweeps import kernel, template
 
@@ -133,7 +133,7 @@ def test_stacked_covariances_are_factored_one_at_a_time_with_the_right_derivativ
     """Batches of LAPACK calls can deadlock XLA's threads."""
     roots = np.random.default_rng(0).standard_normal((3, 5, 5))
     stack = roots @ roots.mT + np.eye(5)
-    program = jax.jit(jax.vmap(density._traced_factors)).lower(stack).as_text()
+    program = jax.jit(jax.vmap(cholesky.inverse_cholesky)).lower(stack).as_text()
     calls = [line for line in program.splitlines() if "@lapack_" in line]
     assert calls and not any("3x5x5" in line for line in calls)
 
@@ -141,7 +141,7 @@ def test_stacked_covariances_are_factored_one_at_a_time_with_the_right_derivativ
         factor = jnp.linalg.cholesky(matrix)
         return jnp.linalg.inv(factor), jnp.diag(factor)
 
-    ours, theirs = (jax.jit(jax.jacrev(f))(stack[0]) for f in (density._traced_factors, plain))
+    ours, theirs = (jax.jit(jax.jacrev(f))(stack[0]) for f in (cholesky.inverse_cholesky, plain))
     for found, wanted in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
 

@@ -30,9 +30,10 @@ def spread(models, times):
         name: dme.Observations(own, np.arange(len(own)) + i, standard_errors={"trait_mean": 1e-4})
         for i, (name, own) in enumerate(times.items())
     }
-    (family,) = Objective(specify(models, data), dme.Diffusion()).likelihood.families
-    density = family.density(family.solved(np.zeros(0))[1])
-    return density.spread.means[density.rows], density.covariance
+    (family,) = Objective(specify(models, data), dme.Diffusion()).likelihood.terms[0].families
+    density = family.density_at(np.zeros(0))
+    order = np.argsort(density.index)
+    return density.moments.means[density.index[order]], density.covariance[np.ix_(order, order)]
 
 
 def assert_like(found, samples):

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import dme_jax as dme
-from dme_jax._methods.covariance.chapters import chapter_length
-from dme_jax._methods.diffusion.drift import drift_covariance, plan_drift
-from dme_jax._methods.maxent.linear_noise import linear_noise_covariance
+from dme_jax._methods.covariance.forms import covariances
+from dme_jax._methods.diffusion.drift import DiffusionDrift, plan_drift
+from dme_jax._methods.maxent.linear_noise import LinearNoise
 from dme_jax._model.unknowns.padded import padded
 from dme_jax._model.unknowns.template import fill
 from dme_jax._numerics.compiled import compiled
@@ -22,19 +22,23 @@ NAMES = ("trait_mean", "heterozygosity")
 
 
 @compiled
-def _drift(model, times, names, *more):
-    covariances, means = drift_covariance(model, times, names, *more)
-    return covariances.within.reshape(2 * (times.size, len(names))), means
+def _drift(model, times, plan):
+    drift, _, status = covariances(DiffusionDrift(model, plan, NAMES), times)
+    return drift.within, status
+
+
+@compiled
+def _linear_noise(method, model, times, plan):
+    drift, _, status = covariances(LinearNoise(method, model, plan, NAMES, times[-1]), times)
+    return drift.within, status
 
 
 def covariance(model, times=TIMES):
     times = np.array(times, float)
     plan = plan_drift(dme.Diffusion(nodes=48), model, times)
-    matrix, means = _drift(
-        fill(padded(model), np.zeros(1)), times, NAMES, plan._replace(cells=4 * plan.cells)
-    )
-    assert means.status == 0
-    return np.reshape(matrix, (2 * len(times), -1))
+    matrix, status = _drift(fill(padded(model), np.zeros(1)), times, plan)
+    assert status == 0
+    return matrix
 
 
 def assert_like_sample(matrix, values, tolerance):
@@ -52,11 +56,10 @@ def test_neutral_trait_follows_the_closed_form():
     assert_allclose(covariance(model, times)[::2, ::2], expected, atol=1e-9)
 
 
-def test_a_long_series_in_chapters_has_the_covariance_of_its_parts():
+def test_a_long_series_has_the_covariance_of_its_parts():
     forces = dme.Forces(population_size=60, selection=dme.Steps([0.03, -0.02], [40]))
     model = dme.Model(forces, dme.Frequency(0.3), dme.Loci([1, -0.3], [4, 2]))
     times, some = np.sort(np.random.default_rng(0).uniform(0, 80, 64)), [0, 7, 8, 13, 63]
-    assert chapter_length(times.size, len(NAMES), 48)
     whole = covariance(model, times).reshape(64, 2, 64, 2)
     assert_allclose(
         whole[some][:, :, some].reshape(10, 10), covariance(model, times[some]), rtol=1e-6
@@ -97,11 +100,7 @@ def test_linear_noise_matches_the_exact_covariance_when_mutation_is_frequent():
         np.array(TIMES, float),
     )
     method = dme.GeneralMaxEnt()
-    linear, _ = jax.jit(
-        lambda model: linear_noise_covariance(
-            method, model, times, NAMES, method.plan(model, times)
-        )
-    )(model)
+    linear, _ = _linear_noise(method, model, times, method.plan(model, times))
     exact = covariance(model)
     scale = np.outer(*2 * [np.sqrt(np.diag(exact))])
     assert_allclose(linear.reshape(10, 10) / scale, exact / scale, atol=0.02)
@@ -175,9 +174,7 @@ def test_linear_noise_follows_a_brief_bottleneck():
     size = dme.Ramp([2000, 200, 2000], [0, 10, 30], log=True)
     model = dme.Model(dme.Forces(population_size=size, mutation=5e-4), dme.Equilibrium(before))
     times, method = 500.0 * np.arange(5), dme.GeneralMaxEnt()
-    linear, status = compiled(linear_noise_covariance)(
-        method, model, times, NAMES, method.roomy(method.plan(model, times))
-    )
+    linear, status = _linear_noise(method, model, times, method.roomy(method.plan(model, times)))
     exact = covariance(model, times)[::2, ::2]
     assert status == 0
-    assert_allclose(np.diff(np.diag(linear[:, 0, :, 0])), np.diff(np.diag(exact)), rtol=0.02)
+    assert_allclose(np.diff(np.diag(linear)[::2]), np.diff(np.diag(exact)), rtol=0.02)

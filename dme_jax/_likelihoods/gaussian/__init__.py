@@ -1,1 +1,1 @@
-"""The Gaussian likelihood, with the covariance that drift causes."""
+"""The Gaussian likelihood of observed averages, on a state-space model of drift."""

@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._model.data.correlations import matrices_of
-from ..._model.data.observations import OF_A_TRAIT, QUANTITIES, Observations
+from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key, keyed, require_traits, unkeyed
 from ..._model.numbers import Lean
+from ..._model.quantities import LOGARITHMS, QUANTITIES, TRAIT_MEAN, quantity_of
 from ..._numerics.sizes import padded_size
 
 # No value is taken as exact, though a known start has no variance and two quantities may be one
@@ -19,13 +20,13 @@ from ..._numerics.sizes import padded_size
 _LEAST_ERROR = 1e-4
 _LEAST_ESTIMATED_ERROR = 1e-5
 _LEAST_TIMES = 32
-_MANY_VALUES = 128
+_LONG = 1024  # Beyond this many times, padding adds an eighth at most.
 
 
 def _in_order(observations: Observations, traits: tuple[str, ...]) -> dict[str, np.ndarray]:
     """The observed series, with the traits in the model's order."""
     series = observations.quantities
-    for name in OF_A_TRAIT:
+    for name in (name for name, quantity in QUANTITIES.items() if quantity.of_trait):
         given = getattr(observations, name)
         require_traits(f"the observed {name}", given, traits if any(traits) else None)
         if any(traits) and name in series:
@@ -37,11 +38,29 @@ def _in_order(observations: Observations, traits: tuple[str, ...]) -> dict[str, 
     return {key: series[key] for key in keys if key in series}
 
 
-def trait_places(
+def trait_indicators(
     names: tuple[str, ...], traits: tuple[str, ...]
 ) -> Float[np.ndarray, "quantities traits"]:
     """1 where a quantity is a trait's mean."""
-    return 1.0 * (np.array(names)[:, None] == [keyed("trait_mean", trait) for trait in traits])
+    return 1.0 * (np.array(names)[:, None] == [keyed(TRAIT_MEAN.name, trait) for trait in traits])
+
+
+def _padded_length(times: int) -> int:
+    if times <= _LONG:
+        return padded_size(times, _LEAST_TIMES)
+    return times + -times % 2 ** (times.bit_length() - 4)
+
+
+class Design(NamedTuple):
+    """What a solve needs to know of a line's observations, as in `LineData`."""
+
+    times: Float[np.ndarray, " times"]
+    names: tuple[str, ...]
+    # One over the gene copies that were counted at a locus, in all populations, or 0.
+    inverse_copies: Float[np.ndarray, "times quantities"]
+    inverse_replicates: Float[np.ndarray, ""]
+    fork_times: Float[np.ndarray, " forks"]
+    drifts: bool
 
 
 class LineData(Lean):
@@ -70,11 +89,18 @@ class LineData(Lean):
         noise: Sequence[Mapping[str, Any]],
         forks: Sequence[float] = (),
     ) -> "LineData":
-        """Missing values pad the series to one of a few lengths. `noise` has further variances."""
+        """The observations, padded with missing values to one of a few lengths.
+
+        Args:
+            observations: The line's.
+            traits: The names of the model's.
+            noise: The further variances, each by the name of its quantity.
+            forks: The times at which the line parts from others, which each get a row.
+        """
         times = np.r_[observations.times, np.setdiff1d(forks, observations.times)]
         quantities, order = _in_order(observations, traits), np.argsort(times, kind="stable")
         rows = np.argsort(order)[: observations.times.size]
-        padding = padded_size(order.size, _LEAST_TIMES) - order.size
+        padding = _padded_length(order.size) - order.size
 
         def table(columns: dict, absent: float) -> np.ndarray:
             stacked = np.full((order.size + padding, len(quantities)), absent)
@@ -85,11 +111,12 @@ class LineData(Lean):
 
         values, sizes = table(quantities, np.nan), observations.sample_sizes
         seen = ~np.isnan(values)
-        samples = table({} if sizes is None else {"frequency": sizes}, np.inf)
+        counted = (key for key in quantities if quantity_of(key).sampling_variance is not None)
+        samples = table({} if sizes is None else dict.fromkeys(counted, sizes), np.inf)
         errors = np.where(seen, table(by_key(observations.standard_errors), 0.0), 0.0)
         variances, covariances = errors**2, None
         if observations.error_correlations is not None:
-            places = trait_places(tuple(quantities), traits)
+            places = trait_indicators(tuple(quantities), traits)
             apart = np.zeros((len(values), len(traits), len(traits)))
             apart[rows] = matrices_of(observations.error_correlations, traits) - np.eye(len(traits))
             covariances = places @ apart * errors[..., None] * (errors @ places)[:, None]
@@ -120,7 +147,7 @@ class LineData(Lean):
         )
 
     def with_times(self, times: Float[np.ndarray, " more"]) -> tuple["LineData", np.ndarray]:
-        """With missing values at further times, and the rows at which those are."""
+        """A copy with missing values at further times, and the rows at which those are."""
         together = np.concatenate([self.times, times])
         order = np.argsort(together, kind="stable")
 
@@ -137,8 +164,8 @@ class LineData(Lean):
         )
         return data, np.argsort(order)[self.times.size :]
 
-    def unpadded(self) -> "LineData":
-        """Only the rows that hold a value or stand for a fork."""
+    def without_padding(self) -> "LineData":
+        """A copy with only the rows that hold a value or stand for a fork."""
         kept = np.asarray(self.seen.any(axis=1))
         kept[np.searchsorted(self.times, self.fork_times)] = True
         names = ("times", "values", "variances", "inverse_samples")
@@ -150,11 +177,13 @@ class LineData(Lean):
         return ~np.isnan(self.values)
 
     @property
-    def is_large(self) -> bool:
-        """Whether less work on its covariance is worth compiling another program for."""
-        return self.values.size > _MANY_VALUES
+    def design(self) -> Design:
+        copies = self.inverse_samples * (self.inverse_replicates if self.drifts else 1)
+        return Design(
+            self.times, self.names, copies, self.inverse_replicates, self.fork_times, self.drifts
+        )
 
     @property
     def has_logarithms(self) -> bool:
         """Whether it holds U or V, which the exact diffusion does not supply."""
-        return not {"U", "V"}.isdisjoint(self.names)
+        return any(quantity_of(key) in LOGARITHMS for key in self.names)

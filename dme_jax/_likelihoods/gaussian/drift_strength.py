@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._methods.survey import sample
-from ..._model.model import Model
-from .data import LineData
+from ..._model.numbers import Numbers
+from .line import Line
 
 # Drift's standard deviation over the distance to loss or fixation. Above this, intervals for one
 # locus held the truth too seldom in simulations.
@@ -16,15 +16,16 @@ STRONG_DRIFT = (
 )
 
 
-def has_strong_drift(model: Model, data: LineData) -> bool:
+def has_strong_drift(line: Line, values: Numbers) -> bool:
     """Whether the observed frequency, of few loci in few populations, may near a boundary."""
+    data = line.data
     if "frequency" not in data.names:
         return False
     observed = data.values[:, data.names.index("frequency")]
     if np.isnan(observed).all():
         return False
-    p = np.nanmean(observed)
+    p, model = np.nanmean(observed), line.model(values)
     duration, forces = sample(model.forces, float(data.times.max()))
-    inbreeding = -np.expm1(-np.sum(duration / (2 * forces["population_size"])))
+    inbreeding = -np.expm1(-np.sum(duration * model.population.drift(forces["population_size"])))
     variance = inbreeding * p * (1 - p) * data.inverse_replicates / np.sum(model.loci.counts)
     return bool(variance > (_LARGEST_RATIO * min(p, 1 - p)) ** 2)

@@ -1,9 +1,11 @@
 """How lines are related: where they fork, and which samples of one past they list twice."""
 
+import collections
 import dataclasses
 import itertools
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -13,20 +15,52 @@ from ..._model.genetics.traits import unkeyed
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry, fork_time, split_time
 from ..._model.model import Model
+from ..._model.quantities import TRAIT_MEAN, quantity_of
 from .data import LineData
 
 # One sample's error may be rounded in several ways.
 _SAME_ERROR = 0.05
 
-Pairs = dict[tuple[str, str], float]
+ForkTimes = dict[tuple[str, str], float]
 
 
-def in_order(templates: Mapping[str, Model], names: Any) -> list[str]:
-    """With every line after its ancestors, whatever the order of the dictionaries."""
+class Fork(NamedTuple):
+    """Two lines with a common past, by their places in a family. The second begins at the fork."""
+
+    first: int
+    second: int
+    time: float
+    # The place of that time among each line's `fork_times`.
+    first_index: int
+    second_index: int
+
+
+def parent_forks(forks: Sequence[Fork]) -> list[Fork]:
+    """For each line with earlier relatives, the fork from the closest, with parents first.
+
+    These make a tree. A parent has itself joined the tree by the time of its child's fork.
+    """
+    chosen: dict[int, Fork] = {}
+    for fork in sorted(forks, key=lambda fork: (fork.second, fork.time, fork.first)):
+        if fork.first not in chosen or chosen[fork.first].time <= fork.time:
+            chosen[fork.second] = fork
+    return list(chosen.values())
+
+
+def first_relatives(forks: Sequence[Fork], lines: int) -> list[int]:
+    """For each line, the first that has the same founders."""
+    first = list(range(lines))
+    for fork in forks:
+        first[fork.second] = min(first[fork.second], fork.first)
+    return first
+
+
+def ancestors_first(templates: Mapping[str, Model], names: Any) -> list[str]:
+    """The names with every line after its ancestors, whatever the order of the dictionaries."""
     return sorted(names, key=lambda name: (len(ancestry(templates, name)), name))
 
 
-def forks_of(templates: Mapping[str, Model], names: list[str]) -> Pairs:
+def fork_times(templates: Mapping[str, Model], names: list[str]) -> ForkTimes:
     """For each pair of lines with the same founders, the last time at which they were one.
 
     The second of a pair begins no earlier than that.
@@ -42,56 +76,60 @@ def _origin(founders: Model, quantity: str) -> Any:
     """What decides a quantity at time 0."""
     mean, (quantity, trait) = founders.initial_trait_mean, unkeyed(quantity)
     mean = mean.get(trait) if isinstance(mean, dict) else mean
-    if quantity == "trait_mean" and (mean is not None or isinstance(founders.start, Variances)):
+    if quantity == TRAIT_MEAN.name and (mean is not None or isinstance(founders.start, Variances)):
         return np.zeros(()) if mean is None else mean
     return founders.start, without_metadata(founders.loci)
 
 
-def _without_copies(
-    first: LineData, second: LineData, until: float, quantities: list[str]
-) -> tuple[LineData, set[float]]:
-    """The second line's data without what the first lists up to a time, and the times of those."""
-    values, times = second.values.copy(), set()
-    for name in quantities:
-        i, j = first.names.index(name), second.names.index(name)
-        ours, theirs = first.variances[:, i, None] ** 0.5, second.variances[:, j] ** 0.5
-        same = (first.times[:, None] == second.times) & (second.times <= until)
-        same &= np.isclose(first.values[:, i, None], values[:, j], rtol=1e-12, atol=0)
-        same &= np.isclose(ours, theirs, rtol=_SAME_ERROR, atol=0)
-        # Separate counts, and values that are known exactly, can be equal with no common sample.
-        same &= (second.inverse_samples[:, j] == 0) & (
-            (theirs > 0) | (unkeyed(name)[0] == "trait_mean")
-        )
-        values[same.any(axis=0), j] = np.nan
-        times |= set(second.times[same.any(axis=0)].tolist())
-    return dataclasses.replace(second, values=values), times
+class _Sample(NamedTuple):
+    line: str
+    value: float
+    error: float
 
 
-def merged(
-    templates: Mapping[str, Model], data: Mapping[str, LineData], forks: Pairs
+def merge_common_samples(
+    templates: Mapping[str, Model], data: Mapping[str, LineData], forks: ForkTimes
 ) -> tuple[dict[str, LineData], tuple[str, ...]]:
-    """The data, in the order of `in_order`, with each sample of a common past once, and a note."""
-    data, times = dict(data), set()
+    """The data, with ancestors first, with each sample of a common past once, and a note."""
     founders = {name: templates[ancestry(templates, name)[0]] for name in data}
-    for first, second in itertools.combinations(data, 2):
-        common = [
-            name
-            for name in data[first].names
-            if name in data[second].names
-            and eqx.tree_equal(_origin(founders[first], name), _origin(founders[second], name))
-        ]
-        until = forks.get((first, second), 0.0)
-        data[second], found = _without_copies(data[first], data[second], until, common)
-        times |= found
+    last_fork = max(forks.values(), default=0.0)
+    earlier: dict[tuple[str, float], list[_Sample]] = collections.defaultdict(list)
+
+    def is_copy(first: _Sample, second: _Sample, quantity: str, time: float) -> bool:
+        return (
+            math.isclose(first.value, second.value, rel_tol=1e-12)
+            and abs(first.error - second.error) <= _SAME_ERROR * second.error
+            and first.line != second.line
+            and time <= forks.get((first.line, second.line), 0.0)
+            and bool(
+                eqx.tree_equal(*(_origin(founders[x.line], quantity) for x in (first, second)))
+            )
+        )
+
+    merged, times = dict(data), set()
+    for line, own in data.items():
+        values = own.values.copy()
+        for row, column in np.argwhere(own.seen & (own.times <= last_fork)[:, None]):
+            key = quantity, time = own.names[column], float(own.times[row])
+            sample = _Sample(line, values[row, column], own.variances[row, column] ** 0.5)
+            # Separate counts, and values that are known exactly, can be equal by chance.
+            is_measured = sample.error > 0 or quantity_of(quantity) is TRAIT_MEAN
+            can_be_copy = is_measured and own.inverse_samples[row, column] == 0
+            if can_be_copy and any(is_copy(other, sample, *key) for other in earlier[key]):
+                values[row, column] = np.nan
+                merged[line] = dataclasses.replace(own, values=values)
+                times.add(time)
+            else:
+                earlier[key].append(sample)
     when = ", ".join(f"{time:g}" for time in sorted(times)[:5]) + ", …" * (len(times) > 5)
     note = (
         f"Several lines list one sample of their common past (generation {when}). It counts once."
     )
-    return data, (note,) if times else ()
+    return merged, (note,) if times else ()
 
 
 def require_related(
-    templates: Mapping[str, Model], data: Mapping[str, LineData], forks: Pairs
+    templates: Mapping[str, Model], data: Mapping[str, LineData], forks: ForkTimes
 ) -> None:
     """Raise unless the lines' data suit the way in which they branch."""
     for name, own in data.items():

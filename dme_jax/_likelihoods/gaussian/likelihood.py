@@ -2,22 +2,22 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._batches.runner import in_chunks
 from ..._errors import SolveError
+from ..._methods.covariance.process import StateShape
 from ..._methods.interface import Method, Status
 from ..._methods.registry import METHODS
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
-from ..._model.numbers import Numbers, is_traced
+from ..._model.numbers import Numbers
+from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, quantity_of
 from ..interface import (
     Approximate,
     Basis,
@@ -34,99 +34,100 @@ from ..interface import (
     Statuses,
     variance_of,
 )
-from . import kinship
+from . import bootstrap, forecast, kinship
+from .choice import choose_algorithm
 from .data import LineData
 from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .family import Family
+from .kinship import Fork, ForkTimes
 from .line import Line
-from .redraw import redraw
-from .spread import Kin, LineOutcome
-
-_FORECAST_TIMES = 32  # Solved together. Their joint covariance is computed, but never needed.
-
-_MOST_SOLVES = 64  # Up to this many of a compiled size are quicker than compiling another.
+from .moments import SolvedLine, array_library
 
 
-def _total(terms: list[tuple]) -> Score:
-    return Score(*map(sum, zip(*terms, strict=True)))  # pyright: ignore[reportArgumentType]
+class _Source(NamedTuple):
+    """What a likelihood was built from, and what it noticed."""
+
+    templates: Mapping[str, Model]
+    noise: Noise
+    shapes: Mapping[str, StateShape]  # Of each line's state, at the first values.
+    order: tuple[str, ...]  # Of the lines, in the observations.
+    notes: tuple[str, ...]
 
 
-def _statuses(families: list[list[tuple]]) -> Statuses:
-    flat = [status for lines in families for pair in lines for status in pair]
-    return jnp.array(flat) if is_traced(flat) else np.array(flat)
-
-
-def _alone(line: Line, values: Numbers) -> LineOutcome:
-    return Family.of({"": line}).solved(values)[1][0]
-
-
-def _in_padding(data: LineData, times: np.ndarray, most: int) -> list[LineData]:
-    """Copies of the data that between them hold these times in place of their padding.
-
-    Those need no new program. There are none if it would take over `most`, or a longer span.
-    """
-    bare = data.unpadded()
-    room, fresh = data.times.size - bare.times.size, np.setdiff1d(times, bare.times)
-    if times.max() > data.times[-1] or fresh.size > room * most:
-        return []
-    if not fresh.size:
-        return [data]
-    filled = np.pad(fresh, (0, -fresh.size % room), mode="edge")
-    return [bare.with_times(some)[0] for some in filled.reshape(-1, room)]
+def _total(scores: Iterable[tuple]) -> Score:
+    return Score._make(map(sum, zip(*scores, strict=True)))
 
 
 def _data_of(
     templates: Mapping[str, Model], noise: Noise, observations: Mapping[str, Observations]
-) -> tuple[dict[str, LineData], kinship.Pairs, tuple[str, ...]]:
+) -> tuple[dict[str, LineData], ForkTimes, tuple[str, ...]]:
     """Each line's data, after its ancestors' and with a common sample once, the forks and notes."""
-    names, notes = kinship.in_order(templates, observations), ()
-    forks, data = kinship.forks_of(templates, names), {}
+    names, notes = kinship.ancestors_first(templates, observations), ()
+    forks, data = kinship.fork_times(templates, names), {}
     for name in names:
         own = sorted({time for pair, time in forks.items() if name in pair})
         traits = templates[ancestry(templates, name)[0]].trait_names
         data[name] = LineData.of(observations[name], traits, noise[:2], own)
     if noise.merges_samples:
-        data, notes = kinship.merged(templates, data, forks)
+        data, notes = kinship.merge_common_samples(templates, data, forks)
     kinship.require_related(templates, data, forks)
     return data, forks, notes
 
 
-def _families(
-    templates: Mapping[str, Model], lines: dict[str, Line], forks: kinship.Pairs, noise: Noise
-) -> list[Family]:
-    groups: dict[str, dict[str, Line]] = {}
+def _forks_among(lines: dict[str, Line], times: ForkTimes) -> list[Fork]:
+    places, forks = {name: i for i, name in enumerate(lines)}, []
+    for pair, time in times.items():
+        if pair[0] in lines and lines[pair[0]].data.drifts:
+            first, second = (lines[name].data.fork_times.tolist().index(time) for name in pair)
+            forks.append(Fork(places[pair[0]], places[pair[1]], time, first, second))
+    return forks
+
+
+def _families(source: _Source, lines: dict[str, Line], times: ForkTimes) -> tuple[Family, ...]:
+    """The lines, in groups that are independent of one another."""
+    given, groups = source.noise.shared, {}
     for name, line in lines.items():
-        groups.setdefault("" if noise.shared else ancestry(templates, name)[0], {})[name] = line
-    shared = {
-        k: variance_of(noise.shared, k, x.data.traits) for x in lines.values() for k in x.data.names
-    }
+        groups.setdefault("" if given else ancestry(source.templates, name)[0], {})[name] = line
+    shared = {k: variance_of(given, k, x.data.traits) for x in lines.values() for k in x.data.names}
     contrasted = sorted(k for k, x in shared.items() if eqx.is_array(x) and np.isinf(x))
     families = []
     for group in groups.values():
-        kin = [
-            Kin(*map(list(group).index, pair), *(_fork(group[x], time) for x in pair))
-            for pair, time in forks.items()
-            if pair[0] in group and group[pair[0]].data.drifts
-        ]
-        families.append(Family.of(group, kin, contrasted, shares=bool(noise.shared)))
-    if contrasted and not families[0].size:
+        forks, shapes = _forks_among(group, times), [source.shapes[name] for name in group]
+        data = [line.data for line in group.values()]
+        algorithm = choose_algorithm(
+            data, shapes, forks, contrasted=bool(contrasted), shares=bool(given)
+        )
+        families.append(Family.of(algorithm, group, forks, contrasted, bool(given)))
+    if contrasted and not families[0].layout.size:
         raise ValueError(
             "shared_variance is inf, so only differences between lines count, but no two lines "
             "have values at the same time. Give a control line, or a finite variance."
         )
-    return families
+    return tuple(families)
 
 
-def _fork(line: Line, time: float) -> int:
-    return line.data.fork_times.tolist().index(time)
+def _with_exact_means(line: Line, solved: SolvedLine, values: Numbers) -> SolvedLine:
+    """The diffusion's means in place of the method's. U and V have none, and stay as they are."""
+    data = line.data
+    smooth = np.array([quantity_of(name) not in LOGARITHMS for name in data.names])
+    if not smooth.any():
+        raise SolveError("It gives no U or V, and the observations hold nothing else.")
+    # A stand-in keeps the columns in line, and is not used.
+    names = tuple(np.where(smooth, data.names, MEAN_HETEROZYGOSITY.name).tolist())
+    plain = dataclasses.replace(data, names=names, drifts=data.drifts and bool(smooth.all()))
+    exact = line.replan(plain, METHODS["diffusion"], values).resize_and_solve(values).moments
+    means = np.where(smooth, exact.means, solved.moments.means)
+    return solved._replace(moments=solved.moments._replace(means=means))
 
 
 class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
-    """Observed averages as Gaussian, with the covariance of drift and the errors of measurement."""
+    """Observed averages as Gaussian, with the covariance of drift and the errors of measurement.
+
+    Its statuses are two of the methods' `Status` for each line: of the means, and of the drift.
+    """
 
     families: tuple[Family, ...]
-    # When each line begins, in the order of the observations, the notes and the templates.
-    remarks: IgnoredMetadata = eqx.field(static=True)
+    source: IgnoredMetadata = eqx.field(static=True)  # A `_Source`.
 
     @classmethod
     def of(
@@ -137,20 +138,20 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         method: Method,
         values: Numbers,
     ) -> "Gaussian":
+        """The likelihood of each line's observations, with arrays sized for `values`."""
         data, forks, notes = _data_of(templates, noise, observations)
         lines = {
             name: Line.of(lineage(templates, name), noise, own, method, values)
             for name, own in data.items()
         }
-        begins = {name: split_time(templates[name]) for name in observations}
-        remarks = IgnoredMetadata((begins, notes, templates))
-        return cls(tuple(_families(templates, lines, forks, noise)), remarks)
+        shapes = {name: line.state_shape(values) for name, line in lines.items()}
+        source = _Source(templates, noise, shapes, tuple(observations), notes)
+        return cls(_families(source, lines, forks), IgnoredMetadata(source))
 
     def noting(self, note: str) -> Self:
-        begins, notes, templates = self.remarks.value
-        return dataclasses.replace(
-            self, remarks=IgnoredMetadata((begins, (*notes, note), templates))
-        )
+        """A copy with one more note."""
+        source = self.source.value._replace(notes=(*self.notes, note))
+        return dataclasses.replace(self, source=IgnoredMetadata(source))
 
     @property
     def lines(self) -> dict[str, Line]:
@@ -160,35 +161,41 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
             for name, line in zip(family.names, family.lines, strict=True)
         }
 
-    def _with(self, lines: Iterable[Line]) -> Self:
+    def _with_lines(self, lines: Iterable[Line]) -> Self:
         remaining = iter(lines)
-        families = [one.having([next(remaining) for _ in one.lines]) for one in self.families]
+        families = [one.with_lines([next(remaining) for _ in one.lines]) for one in self.families]
         return dataclasses.replace(self, families=tuple(families))
 
-    def with_observations(self, observations: Mapping[str, Observations]) -> Self:
-        (begins, _, templates), known = self.remarks.value, self.lines
-        noise = next(iter(known.values())).given.value[1]
-        data, forks, notes = _data_of(templates, noise, observations)
-        lines = {name: dataclasses.replace(known[name], data=own) for name, own in data.items()}
-        families = tuple(_families(templates, lines, forks, noise))
-        return type(self)(families, IgnoredMetadata((begins, notes, templates)))
+    # Scoring.
 
+    def _solve(self, values: Numbers, *, jacobian: bool) -> tuple[list, Statuses]:
+        """Each family's density, and all the statuses."""
+        densities, statuses = [], []
+        for family in self.families:
+            solved, own = family.solve(values, jacobian=jacobian)
+            densities.append(family.density(solved))
+            statuses += [status for pair in own for status in pair]
+        return densities, array_library(statuses).array(statuses)
+
+    @np.errstate(all="ignore")  # A failed solve may give anything.
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        found = [(family, *family.evaluated(values)) for family in self.families]
-        terms = [family.score(outcomes) for family, outcomes, _ in found]
-        return _total(terms), _statuses([one[-1] for one in found])
+        densities, statuses = self._solve(values, jacobian=True)
+        return _total(density.score() for density in densities), statuses
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
-        found = [(family, *family.evaluated(values, slopes=False)) for family in self.families]
-        losses = [family.density(outcomes).loss for family, outcomes, _ in found]
-        return jnp.sum(jnp.stack(losses)), _statuses([one[-1] for one in found])
+        densities, statuses = self._solve(values, jacobian=False)
+        return sum(density.loss() for density in densities), statuses  # pyright: ignore[reportReturnType]
 
+    @np.errstate(all="ignore")
     def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
-        # Slopes cost less than a program without them, unless the covariance is large.
-        found = [(x, *x.evaluated(values, slopes=not x.is_large)) for x in self.families]
-        with np.errstate(all="ignore"):  # A failed solve may give anything.
-            loss = sum(family.density(outcomes).loss for family, outcomes, _ in found)
-        return float(loss), _statuses([one[-1] for one in found])
+        # The solves' Jacobians cost less than compiling programs without them.
+        densities, statuses = self._solve(values, jacobian=True)
+        return float(sum(density.loss() for density in densities)), statuses
+
+    @property
+    def basis(self) -> Basis:
+        size = sum(int(family.layout.size) for family in self.families)
+        return Basis(size, self.families[0].contrasted)
 
     @property
     def status_count(self) -> int:
@@ -197,158 +204,108 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     def is_out_of_range(self, statuses: Statuses) -> Flag:
         return statuses.max() == Status.BAD_VALUE
 
+    def explain(self, statuses: Statuses) -> str:
+        causes = filter(None, map(Line.explain, self.lines.values(), statuses.reshape(-1, 2)))
+        return next(causes, "The likelihood is not finite there.")
+
+    # Resizing.
+
     def needs_larger_arrays(self, statuses: Statuses) -> Flag:
         return (statuses.max() > Status.SINGULAR) & (statuses.max() < Status.START_UNMATCHED)
 
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
         lines = [line.enlarge(own, most_nodes) for line, own in pairs]
-        return None if any(line is None for line in lines) else self._with(filter(None, lines))
+        return None if any(x is None for x in lines) else self._with_lines(filter(None, lines))
 
     def with_nodes(self, nodes: int) -> Self:
-        return self._with(line.with_nodes(nodes) for line in self.lines.values())
+        return self._with_lines(line.with_nodes(nodes) for line in self.lines.values())
 
-    def explain(self, statuses: Statuses) -> str:
-        pairs = zip(self.lines.values(), statuses.reshape(-1, 2), strict=True)
-        causes = filter(None, (line.explain(own) for line, own in pairs))
-        return next(causes, "The likelihood is not finite there.")
-
-    @property
-    def basis(self) -> Basis:
-        return Basis(sum(family.size for family in self.families), self.families[0].contrasted)
+    # Diagnostics.
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.remarks.value[1]
+        return self.source.value.notes
 
     @property
     def hidden_parameters(self) -> int:
         return sum(sum(line.data.estimated) for line in self.lines.values())
 
-    @property
-    def has_exact_form(self) -> bool:
-        return not any(line.data.has_logarithms for line in self.lines.values())
-
-    def exact_score(self, values: Numbers) -> Score:
-        """U and V have no exact counterpart, and stay as they are."""
-
-        def exactly(line: Line, outcome: LineOutcome) -> LineOutcome:
-            data = line.data
-            smooth = np.array([name not in ("U", "V") for name in data.names])
-            if not smooth.any():
-                raise SolveError("It gives no U or V, and the observations hold nothing else.")
-            # A stand-in keeps the columns in line, and is not used.
-            names = tuple(np.where(smooth, data.names, "frequency").tolist())
-            plain = dataclasses.replace(
-                data, names=names, drifts=data.drifts and bool(smooth.all())
-            )
-            exact = _alone(line.remade(plain, METHODS["diffusion"], values), values).expected
-            means = np.where(smooth, exact.means, outcome.expected.means)
-            return outcome._replace(expected=outcome.expected._replace(means=means))
-
-        solved = (family.solved(values) for family in self.families)
-        return _total([one.score(list(map(exactly, one.lines, found))) for one, found in solved])
-
-    def hold_covariance(self, values: Numbers) -> Self:
-        loose = self._with(dataclasses.replace(line, held=None) for line in self.lines.values())
-        return self._with(
-            dataclasses.replace(line, held=outcome.expected.drift)
-            for family, outcomes in (one.solved(values) for one in loose.families)
-            for line, outcome in zip(family.lines, outcomes, strict=True)
-        )
-
     def diagnose(self, values: Numbers) -> str:
-        lines = (line for line in self.lines.values() if "frequency" in line.data.names)
-        return STRONG_DRIFT * any(has_strong_drift(x.model(values), x.data) for x in lines)
+        return STRONG_DRIFT * any(has_strong_drift(line, values) for line in self.lines.values())
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
-        tables = {name: {} for name in self.remarks.value[0]}
+        tables = {name: {} for name in self.source.value.order}
         for family in self.families:
-            density = family.density(family.solved(values)[1])
-            data = density.lines
+            density, data = family.density_at(values), [line.data for line in family.lines]
             columns = {
                 "time": np.concatenate([np.repeat(one.times, len(one.names)) for one in data]),
                 "quantity": np.concatenate([np.tile(one.names, one.times.size) for one in data]),
                 "observed": density.values,
-                "fitted": density.spread.means,
+                "fitted": density.moments.means,
             }
-            if family.lines[0].given.value[1].shared:
+            if family.layout.shares:
                 columns["shared"] = density.shared_effects()
-            for key, column in (columns | density.diagnosed()).items():
+            for key, column in (columns | density.residual_columns()).items():
                 for name, own in family.by_line(np.asarray(column)).items():
                     tables[name][key] = own
         return tables
 
+    # Forecasting.
+
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
         own = self.lines[line]
-
-        def some(times: np.ndarray) -> Array:
-            data = dataclasses.replace(own.data, times=times)
-            return _alone(dataclasses.replace(own, data=data), values).expected.means
-
-        # With as many times as the data have, nothing new is compiled.
-        means = in_chunks(some, np.asarray(times), own.data.times.size)
+        means = forecast.means_at(own, values, np.asarray(times))
         return dict(zip(own.data.names, means.T, strict=True))
 
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, informed: bool
     ) -> PredictiveMoments:
-        """Before a branch begins, it is NaN."""
-        own, begins = self.lines[line], self.remarks.value[0][line]
-        family = next(one for one in self.families if line in one.names)
-        informed = informed and own.data.drifts
-        family = family if informed else Family.of({line: own})
-        place, count = family.names.index(line), len(own.data.names)
-        # Held covariances would not suit the grid of the longer line.
-        family = family.having(dataclasses.replace(one, held=None) for one in family.lines)
-        before = sum(one.data.values.size for one in family.lines[:place])
+        """They are NaN before a branch begins."""
+        family, times = next(one for one in self.families if line in one.names), np.asarray(times)
+        begun = np.where(times >= split_time(self.source.value.templates[line]), 1.0, np.nan)
+        moments = forecast.predict(family, line, values, times, informed=informed)
+        means, jacobian, variances = ((x.T * begun).T for x in moments)
+        return PredictiveMoments(self.lines[line].data.names, means, jacobian, variances)
 
-        def at(other: Line, rows: np.ndarray) -> tuple[Any, ...]:
-            longer, outcomes = family.replacing(line, other).solved(values)
-            density = longer.density(outcomes)
-            wanted = before + (rows[:, None] * count + np.arange(count)).reshape(-1)
-            slopes = [one.slopes.means.reshape(len(values), -1) for one in outcomes]  # pyright: ignore[reportOptionalMemberAccess]
-            slopes, (means, _, _, drift, *_) = np.concatenate(slopes, axis=1), density.spread
-            if informed:
-                means, slopes, variances = density.conditioned(slopes, wanted)  # pyright: ignore[reportArgumentType]
-            else:
-                variances = (0 * means if drift is None else np.diag(drift))[wanted]
-                means, slopes = means[wanted], slopes[:, wanted]
-            begun = np.where(other.data.times[rows] >= begins, 1.0, np.nan)[:, None]
-            return (
-                means.reshape(-1, count) * begun,
-                slopes.T.reshape(-1, count, len(values)) * begun[..., None],
-                variances.reshape(-1, count) * begun,
-            )
-
-        def some(times: np.ndarray) -> tuple[np.ndarray, ...]:
-            data, rows = own.data.with_times(times)
-            return at(own.remade(data, own.methods[0], values), rows)
-
-        times = np.asarray(times)
-        if layouts := _in_padding(own.data, times, _MOST_SOLVES // len(family.lines)):
-            parts = []
-            for data in layouts:
-                other = own.remade(data, own.methods[0], values)
-                other = dataclasses.replace(other, plans=own.plans)
-                parts.append(at(other, np.arange(data.times.size)))
-            found, first = np.unique([data.times for data in layouts], return_index=True)
-            rows = first[np.searchsorted(found, times)]
-            means, slopes, variances = (np.concatenate(x)[rows] for x in zip(*parts, strict=True))
-            return PredictiveMoments(own.data.names, means, slopes, variances)
-        size = max(_FORECAST_TIMES, own.data.times.size // 2)
-        return PredictiveMoments(own.data.names, *in_chunks(some, times, size))
+    # Simulation.
 
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        dataset = {}
-        for family in self.families:
-            dataset |= redraw(*family.solved(values), values, rng, simulator)
-        return dataset
+        samples = (bootstrap.sample(family, values, rng, simulator) for family in self.families)
+        return {name: own for sample in samples for name, own in sample.items()}
 
     def with_dataset(self, dataset: Dataset) -> Self:
-        def observed(name: str, line: Line) -> Line:
+        def with_values(name: str, line: Line) -> Line:
             values = line.data.values.copy()
             values[line.data.seen] = dataset[name]
             return dataclasses.replace(line, data=dataclasses.replace(line.data, values=values))
 
-        return self._with(observed(*item) for item in self.lines.items())
+        return self._with_lines(with_values(*item) for item in self.lines.items())
+
+    def with_observations(self, observations: Mapping[str, Observations]) -> Self:
+        source, known = self.source.value, self.lines
+        data, forks, notes = _data_of(source.templates, source.noise, observations)
+        lines = {name: dataclasses.replace(known[name], data=own) for name, own in data.items()}
+        source = source._replace(notes=notes)
+        return type(self)(_families(source, lines, forks), IgnoredMetadata(source))
+
+    # Approximations.
+
+    @property
+    def has_exact_form(self) -> bool:
+        return not any(line.data.has_logarithms for line in self.lines.values())
+
+    @np.errstate(all="ignore")
+    def exact_score(self, values: Numbers) -> Score:
+        scores = []
+        for family in self.families:
+            pairs = zip(family.lines, family.density_at(values).lines, strict=True)
+            scores.append(family.density([_with_exact_means(*x, values) for x in pairs]).score())
+        return _total(scores)
+
+    def hold_covariance(self, values: Numbers) -> Self:
+        free = self._with_lines(dataclasses.replace(x, held=None) for x in self.lines.values())
+        free = free.resize_for(values)
+        solved = (one for family in free.families for one in family.solve(values)[0])
+        pairs = zip(free.lines.values(), solved, strict=True)
+        return self._with_lines(dataclasses.replace(x, held=one.moments.drift) for x, one in pairs)

@@ -1,8 +1,4 @@
-"""One line's expected values and their derivatives, from whichever method is in use.
-
-The means, the drift covariance and the density are compiled apart, each for a padded template and
-padded data. So another method, line, table or choice of free values compiles as little as it can.
-"""
+"""One line: its model and data, the methods that solve it, and the sizes of their arrays."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -10,150 +6,41 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from ..._methods.covariance.ledger import Covariances
-from ..._methods.diffusion.drift import drift_covariance, is_piecewise, plan_drift
+from ..._errors import SolveError
+from ..._methods.covariance.forms import Covariances, StateSpace
+from ..._methods.covariance.process import StateShape
+from ..._methods.diffusion.drift import is_piecewise, plan_drift
 from ..._methods.diffusion.method import Diffusion
-from ..._methods.interface import Method, Plan, Status, Trajectory, flag, summarise, worst
-from ..._methods.locus import CONJUGATE
+from ..._methods.interface import Method, Plan, Status
 from ..._methods.maxent.general import GeneralMaxEnt
-from ..._methods.maxent.linear_noise import linear_noise_covariance
 from ..._methods.registry import method_for
-from ..._methods.trait.infinitesimal import Infinitesimal, limit_covariance
-from ..._model.data.observations import OF_A_TRAIT
+from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.genetics.matrices import is_table
-from ..._model.genetics.traits import unkeyed
-from ..._model.genetics.variances import Variances
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit
-from ..._model.numbers import DEFAULT_EPSILON, Lean, Numbers, is_traced
-from ..._model.schedules import Steps, Tabulated
-from ..._model.starts import Frequency
+from ..._model.numbers import DEFAULT_EPSILON, Lean, Numbers
+from ..._model.quantities import quantity_of
+from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_parameter_index, padded
-from ..._model.unknowns.parameters import is_valid
-from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill, has_parameters
-from ..._numerics.compiled import compiled
+from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
-from .data import LineData, trait_places
-from .spread import Expected
+from .choice import MOST_ENTRIES
+from .data import LineData, trait_indicators
+from .moments import LineMoments, SolvedLine, array_library
+from .solves import Varying, differentiate, solve_drift, solve_means, state_shape, varying_forces
 
 _MOST_NODES = {"diffusion": 192}  # Beyond this a search is too slow to be worth following.
 _LEAST_PARAMETERS = 4
 _MOST_STEPS = 2**13
-_MOST_ENTRIES = 2**23  # In the propagators of one cell, where room is made in advance.
+_MOST_PROPAGATOR_ENTRIES = 2**23  # In one time step, where room is made in advance.
 
 
-def _read(model: Model, path: Trajectory, times: Array, names: tuple[str, ...]) -> tuple:
-    """The first three fields of `Expected`."""
-    if isinstance(model.start, Frequency):  # A closure's stand-in for the start is a little wide.
-        p = jnp.broadcast_to(model.start.p, model.loci.counts.shape)
-        start = summarise(model, 2 * p - 1, 2 * p * (1 - p), path.status).as_given(model)
-        is_start = (times == 0).reshape(-1, *[1] * start.genetic_variance.ndim)
-        path = path._replace(
-            heterozygosity=jnp.where(times == 0, start.heterozygosity, path.heterozygosity),
-            genetic_variance=jnp.where(is_start, start.genetic_variance, path.genetic_variance),
-        )
-    loci = jnp.sum(model.loci.counts)
-    means = jnp.stack([path.quantity(name, model.trait_names) for name in names], axis=1)
-    binomial = path.heterozygosity / (2 * loci)
-    return means, jnp.zeros_like(binomial) if model.is_infinitesimal else binomial, loci
-
-
-def _means(model: Model, method: Method, times: Array, names: tuple, plan: Plan) -> tuple:
-    path = method.solve(model, times, plan)
-    return _read(model, path, times, names), path.status
-
-
-def _drift(
-    model: Model,
-    method: Method,
-    times: Array,
-    names: tuple,
-    plan: Plan,
-    varying: Any,
-    inverse_replicates: Array | None,
-    fork_times: Array,
-) -> tuple:
-    """The covariance, unless there are no replicates to drift, and the diffusion's means."""
-    wanted, forks = (
-        names if inverse_replicates is not None else (),
-        jnp.searchsorted(times, fork_times),
-    )
-    if isinstance(method, GeneralMaxEnt):
-        (matrix, status), means = linear_noise_covariance(method, model, times, names, plan), None
-        unforked = jnp.zeros((0, times.size * len(names), 0))
-        drift = Covariances(matrix.reshape(unforked.shape[1], -1), unforked, unforked)
-    else:
-        populations = 1.0 if inverse_replicates is None else 1 / inverse_replicates
-        drift, path = (
-            limit_covariance(model, times, wanted, forks)
-            if model.is_infinitesimal
-            else drift_covariance(model, times, wanted, plan, varying, populations, forks)
-        )
-        status, means = path.status, _read(model, path, times, names)
-    status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
-    return (drift if wanted else None, means), status
-
-
-def _varying(template: Model) -> Bool[np.ndarray, " forces+1"]:
-    """Which forces on a locus the parameters can change, with the drift last."""
-    forces, loci = template.forces.named, template.loci
-    sources = {name: [forces.get(name)] for name in (*CONJUGATE, *template.selected)}
-    sources["selection"] += [x for key, x in forces.items() if unkeyed(key)[0] == "selection"]
-    sources["population_size"] = [forces["population_size"]]
-    effects = template.start if isinstance(template.start, Variances) else loci.effects
-    sources["selection"].append(template if template.forces.feeds_back else effects)
-    sources["overdominance"].append(loci.overdominance_effects)
-    if template.forces.is_stabilizing:
-        sources["overdominance"] += [
-            effects,
-            *(x for key, x in forces.items() if key.startswith("stabilizing")),
-        ]
-    if template.forces.on_individuals:
-        sources["overdominance"].append(template)
-    # A moving knot moves the times at which every smooth force is read.
-    knots = [f.at if isinstance(f, Tabulated) else f for f in forces.values() if callable(f)]
-    moving = not template.forces.is_stepwise and has_parameters(knots)
-    return np.array([moving or has_parameters(source) for source in sources.values()])
-
-
-def _has_steady_drift(template: Model) -> bool:
-    """Whether the parameters move only the means, as gradients do with infinitely many loci."""
-    forces = template.forces
-    rest = [x for key, x in forces.named.items() if unkeyed(key)[0] not in ("selection", "optimum")]
-    is_limit = template.is_infinitesimal and not forces.on_individuals
-    return is_limit and not has_parameters((rest, template.start))
-
-
-@compiled
-def _run(
-    function: Callable,
-    template: FlatTemplate,
-    numbers: Float[Array, " numbers"],
-    directions: Float[Array, "parameters numbers"] | None,
-    *arguments: Any,
-) -> tuple:
-    """The function of the template that holds `numbers`, any derivatives, and its status."""
-
-    def at(numbers: Array) -> tuple:
-        return function(explicit(template.holding(numbers)), *arguments)
-
-    def along(direction: Array) -> tuple:
-        return jax.jvp(at, (numbers,), (direction,), has_aux=True)
-
-    if directions is None:
-        result, status = at(numbers)
-        return result, None, status
-    return jax.vmap(along, out_axes=(None, 0, None))(directions)
-
-
-def _noise_method(method: Method, model: Model, data: LineData) -> Method:
-    """The method that gives the covariance of drift."""
+def _drift_method(method: Method, model: Model, data: LineData) -> Method:
+    """The method whose process gives the drift."""
     if not (data.has_logarithms and data.drifts):
         return method if isinstance(method, Diffusion | Infinitesimal) else Diffusion()
     if model.is_stabilizing or model.forces.on_individuals:
@@ -166,6 +53,24 @@ def _noise_method(method: Method, model: Model, data: LineData) -> Method:
         name: getattr(method, name) for name in ("per_class", "solver") if hasattr(method, name)
     }
     return GeneralMaxEnt(epsilon, **options)
+
+
+def _plans(
+    method: Method, for_drift: Method, model: Model, data: LineData
+) -> tuple[Plan | None, Plan | None]:
+    """For the means and for the drift, with room to spare. A solve that is not needed has none."""
+    times = data.times
+    if model.is_infinitesimal:
+        method.plan(model, times)  # It needs no sizes, but this checks the schedules.
+        return None, Plan()
+    is_accurate = is_piecewise(model) or (data.drifts and not model.forces.is_stabilizing)
+    drift_gives_means = isinstance(method, Diffusion) and is_accurate
+    plan = None if drift_gives_means else method.roomy(method.plan(model, times))
+    if not (data.drifts or drift_gives_means):
+        return plan, None
+    if isinstance(for_drift, Diffusion):
+        return plan, for_drift.roomy(plan_drift(for_drift, model, times))
+    return plan, for_drift.roomy(for_drift.plan(model, times))
 
 
 def _variances(given: Mapping[str, Value], data: LineData) -> ParameterIndex:
@@ -185,17 +90,17 @@ def _variances(given: Mapping[str, Value], data: LineData) -> ParameterIndex:
 
 
 def _covariances(given: Mapping[str, Value], data: LineData) -> ParameterIndex | None:
-    """Of each quantity with each other trait's mean, if those have a matrix of variances."""
+    """Each quantity's covariance with each other trait's mean, if a matrix of them is given."""
     if not is_table(matrix := given.get("trait_mean")):
         return None
-    places = trait_places(data.names, data.traits)
+    places = trait_indicators(data.names, data.traits)
     fixed, index, factor = vars(as_parameter_index(matrix)).values()
     rows, kept = places.argmax(axis=1), places.any(axis=1, keepdims=True) & (places == 0)
     return ParameterIndex(fixed[rows] * kept, np.where(kept, index[rows], -1), factor[rows])
 
 
 def _require_observable(model: Model, data: LineData, method: Method) -> None:
-    unknown = [x for x in data.names if unkeyed(x)[0] not in OF_A_TRAIT]
+    unknown = [name for name in data.names if not quantity_of(name).of_trait]
     if model.is_infinitesimal and unknown:
         raise ValueError(
             f"The observations hold {unknown[0]}, which needs a finite number of loci. Give "
@@ -209,144 +114,166 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
 
 
 class Line(Lean):
-    """A model with blanks, its observations, and the sizes with which to solve it."""
+    """A model template, its observations, and how to solve it.
+
+    Attributes:
+        template: The model, padded.
+        variances: Each value's `Noise.extra` and `Noise.shared`, and then their covariances
+            between traits.
+        data: The observations.
+        varying: The forces that the parameters can change.
+        methods: For the means, and for the drift.
+        plans: Likewise. A solve that is not needed has none.
+        given: The template and the `Noise`, unpadded.
+        held: The drift to use at all values, if it is held fixed.
+        is_filtered: Whether the drift is wanted as a `StateSpace`.
+    """
 
     template: FlatTemplate
-    # Each value's `Noise.extra` and its `Noise.shared`, and then their covariances between traits.
     variances: tuple[ParameterIndex, ParameterIndex, ParameterIndex | None, ParameterIndex | None]
     data: LineData
-    varying: Bool[np.ndarray, " forces+1"]
-    # For the means, and for the drift covariance. A solve that is not needed has no plan.
+    varying: Varying
     methods: tuple[Method, Method]
     plans: tuple[Plan | None, Plan | None]
-    given: IgnoredMetadata = eqx.field(static=True)  # The template and the `Noise`, unpadded.
-    held: Covariances | None = None  # A drift covariance to use throughout.
-    # Whether no parameter moves the covariance, so that a `held` one is exact.
-    is_steady: bool = eqx.field(static=True, default=False)
+    given: IgnoredMetadata = eqx.field(static=True)
+    held: StateSpace | Covariances | None = None
+    is_filtered: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
-        cls,
-        template: Model,
-        further: Noise,
-        data: LineData,
-        method: Method,
-        values: Numbers,
+        cls, template: Model, noise: Noise, data: LineData, method: Method, values: Numbers
     ) -> "Line":
-        """A line whose plans suit the parameters `values`, with room to spare."""
-        model, times = explicit(fill(template, values)), data.times
+        """A line whose plans suit the parameters `values`."""
+        model = explicit(fill(template, values))
         method = method_for(method, model)
         _require_observable(model, data, method)
-        noise = _noise_method(method, model, data)
-        marched = is_piecewise(model) or (data.drifts and not model.forces.is_stabilizing)
-        marched = (marched and isinstance(method, Diffusion)) or model.is_infinitesimal
-        plan = noise_plan = None
-        if not marched:
-            plan = method.roomy(method.plan(model, times))
-        if isinstance(noise, GeneralMaxEnt):
-            noise_plan = noise.roomy(noise.plan(model, times))
-        elif isinstance(noise, Diffusion) and (marched or data.drifts):
-            noise_plan = noise.roomy(plan_drift(noise, model, times))
-        elif isinstance(noise, Infinitesimal):
-            noise.plan(model, times)  # It needs no sizes, but this checks the schedules.
-            noise_plan = Plan()
-        line = cls(
+        for_drift = _drift_method(method, model, data)
+        return cls(
             template=FlatTemplate.of(padded(template)),
-            variances=tuple(f(x, data) for f in (_variances, _covariances) for x in further[:2]),  # pyright: ignore[reportArgumentType]
+            variances=(
+                _variances(noise.extra, data),
+                _variances(noise.shared, data),
+                _covariances(noise.extra, data),
+                _covariances(noise.shared, data),
+            ),
             data=data,
-            varying=_varying(template),
-            methods=(method.folded, noise.folded),
-            plans=(plan, noise_plan),
-            given=IgnoredMetadata((template, further)),
+            varying=varying_forces(template),
+            methods=(method.folded, for_drift.folded),
+            plans=_plans(method, for_drift, model, data),
+            given=IgnoredMetadata((template, noise)),
         )
-        if data.is_large and data.drifts and _has_steady_drift(template):
-            expected, _, statuses = line.expected(values, slopes=False)
-            if not any(statuses):
-                return dataclasses.replace(line, held=expected.drift, is_steady=True)
-        return line
 
     def model(self, values: Numbers) -> Model:
         return explicit(fill(self.given.value[0], values))
 
-    def remade(self, data: LineData, method: Method, values: Numbers) -> "Line":
+    def replan(self, data: LineData, method: Method, values: Numbers) -> "Line":
         """The same model, planned anew for other data or another method."""
-        return Line.of(*self.given.value, data, method, values)  # pyright: ignore[reportCallIssue]
+        template, noise = self.given.value
+        line = Line.of(template, noise, data, method, values)
+        return dataclasses.replace(line, is_filtered=self.is_filtered)
 
-    def expected(self, values: Numbers, *, slopes: bool = True) -> tuple[Expected, Any, tuple]:
-        """The expected values, their derivatives in the parameters if wanted, and two statuses."""
-        data, room = self.data, padded_size(len(values), _LEAST_PARAMETERS)
-        longer = (jnp if is_traced(values) else np).append(values, 0.0)  # It is never empty.
+    def state_shape(self, values: Numbers) -> StateShape:
+        """That of its drift. It is empty if there is none."""
+        if not self.data.drifts or self.plans[1] is None:
+            return StateShape(0, 0)
+        has_forks = bool(self.data.fork_times.size)
+        return state_shape(self.methods[1], self.model(values), self.plans[1], has_forks)
+
+    def solve(self, values: Numbers, *, jacobian: bool = True) -> tuple[SolvedLine, tuple]:
+        """Its moments, with their Jacobian if asked, and the statuses of the two solves."""
+        count, design = len(values), self.data.design
+        longer = array_library(values).append(values, 0.0)  # It is never empty.
         numbers = fill(self.template.blank, longer)
-        directions = self.template.directions(room) if slopes else None
+        # Fits with few parameters share a program, unless the spare ones would cost much memory.
+        room = padded_size(count, _LEAST_PARAMETERS) if not self.is_filtered else max(count, 1)
+        directions = self.template.directions(room) if jacobian else None
 
-        def run(function: Callable, i: int, directions: Any, *more: Any) -> tuple:
-            arguments = (self.methods[i], data.times, data.names, self.plans[i], *more)
-            result, jacobian, status = _run(
-                function, self.template, numbers, directions, *arguments
+        def run(solve: Callable, i: int, *more: Any) -> tuple:
+            arguments = self.methods[i], self.plans[i], design, *more
+            result, changes, status = differentiate(
+                solve, self.template, numbers, directions, *arguments
             )
-            return result, jax.tree.map(lambda x: x[: len(values)], jacobian), status
+            return result, jax.tree.map(lambda x: x[:count], changes), status
 
         drift = d_drift = means = d_means = None
         status = drift_status = 0
         if self.plans[1] is not None and (self.held is None or self.plans[0] is None):
-            more = (
-                self.varying if slopes else None,
-                data.inverse_replicates
-                if data.drifts and not (self.is_steady and self.held)
-                else None,
-                data.fork_times,
-            )
-            (drift, means), d_both, drift_status = run(_drift, 1, directions, *more)
+            varying = self.varying if jacobian else None
+            (drift, means), d_both, drift_status = run(solve_drift, 1, varying, self.is_filtered)
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
-            means, d_means, status = run(_means, 0, directions)
+            means, d_means, status = run(solve_means, 0)
         if self.held is not None:
             drift = self.held
-            d_drift = drift if data.fork_times.size else None
-            d_drift = jax.tree.map(lambda x: np.zeros((len(values), *x.shape)), d_drift)
+            d_drift = jax.tree.map(lambda x: np.zeros((count, *x.shape)), drift)
         assert means is not None
-        expected = Expected(*means, *(fill(one, longer) for one in self.variances), drift)  # pyright: ignore[reportCallIssue]
-        if d_means is None:
-            return expected, None, (status, drift_status)
-        each = np.arange(len(values))[:, None, None]
-        d_variances = (one and (each == one.index) * one.factor for one in self.variances)
-        return expected, Expected(*d_means, *d_variances, d_drift), (status, drift_status)  # pyright: ignore[reportCallIssue]
+        variances = (fill(one, longer) for one in self.variances)
+        moments, changes = LineMoments._make((*means, *variances, drift)), None
+        if d_means is not None:
+            each = np.arange(count)[:, None, None]
+            d_variances = (one and (each == one.index) * one.factor for one in self.variances)
+            changes = LineMoments._make((*d_means, *d_variances, d_drift))
+        return SolvedLine(self.data, moments, changes), (status, drift_status)
+
+    def resize_and_solve(self, values: Numbers) -> SolvedLine:
+        """Solve it with whatever plans it needs.
+
+        Raises:
+            SolveError: No plans serve.
+        """
+        solved, statuses = self.solve(values)
+        return self.require_larger(statuses).resize_and_solve(values) if any(statuses) else solved
 
     def enlarge(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":
-        """The line with plans that may get past these failures, if there are such."""
+        """A copy with larger plans where a solve failed, or None if that cannot help."""
         plans = []
         for method, plan, status in zip(self.methods, self.plans, statuses, strict=True):
             if status:
                 assert plan is not None
                 larger = method.refine(plan, Status(int(status)))
                 limit = most_nodes if most_nodes and method.exact else _MOST_NODES.get(method.name)
-                too_slow = larger.nodes > max(plan.nodes, limit or 512)
-                if larger == plan or too_slow or max(larger.steps, larger.cells) > _MOST_STEPS:
+                limit = min(limit or 512, self._most_nodes if method.exact else np.inf)
+                if larger == plan or larger.nodes > max(plan.nodes, limit):
+                    return None
+                if larger.steps > _MOST_STEPS:
                     return None
                 plan = larger
             plans.append(plan)
         return dataclasses.replace(self, plans=tuple(plans))
 
-    def with_nodes(self, nodes: int) -> "Line":
-        """The line with at least this many nodes, and with more steps and cells."""
-        classes = as_parameter_index(self.given.value[0].loci.counts).index.size
+    def require_larger(self, statuses: Any) -> "Line":
+        """Like `enlarge`, but it raises a `SolveError` that explains the failure."""
+        if (larger := self.enlarge(statuses)) is None:
+            raise SolveError(self.explain(statuses))
+        return larger
 
-        def roomier(method: Method, plan: Plan) -> Plan:
+    @property
+    def _classes(self) -> int:
+        return as_parameter_index(self.given.value[0].loci.counts).index.size
+
+    @property
+    def _most_nodes(self) -> float:
+        """Those at which the transitions of all its times still fit in memory."""
+        matrices = self.data.times.size * self._classes
+        return (MOST_ENTRIES / matrices) ** 0.5 if self.is_filtered else np.inf
+
+    def with_nodes(self, nodes: int) -> "Line":
+        """A copy with at least this many nodes, if memory allows, and with more steps."""
+        most = min(self._most_nodes, (_MOST_PROPAGATOR_ENTRIES / self._classes) ** 0.5)
+
+        def enlarge(method: Method, plan: Plan) -> Plan:
             while plan.nodes < nodes:
                 larger = method.refine(plan, Status.UNRESOLVED)
-                if larger == plan or classes * larger.nodes**2 > _MOST_ENTRIES:
+                if larger == plan or larger.nodes > most:
                     break
                 plan = larger
-            return plan._replace(
-                steps=max(plan.steps, min(2 * plan.steps, _MOST_STEPS)),
-                cells=max(plan.cells, min(4 * plan.cells, _MOST_STEPS)),
-            )
+            return plan._replace(steps=max(plan.steps, min(2 * plan.steps, _MOST_STEPS)))
 
         pairs = zip(self.methods, self.plans, strict=True)
-        return dataclasses.replace(self, plans=tuple(p and roomier(m, p) for m, p in pairs))
+        return dataclasses.replace(self, plans=tuple(p and enlarge(m, p) for m, p in pairs))
 
     def on_grid_of(self, other: "Line") -> "Line":
-        """The line with at least the other's nodes for drift, as lines that fork need."""
+        """A copy with at least the other's nodes for drift, as lines that fork need."""
         own, theirs = self.plans[1], other.plans[1]
         if own is None or theirs is None or own.nodes >= theirs.nodes:
             return self
@@ -354,7 +281,7 @@ class Line(Lean):
         return dataclasses.replace(self, plans=(self.plans[0], plan))
 
     def explain(self, statuses: Any) -> str:
-        """Why a solve failed, if one did."""
+        """Why a solve failed, or "" if none did."""
         for method, status in zip(self.methods, statuses, strict=True):
             if status:
                 return method.explain(Status(int(status)))

@@ -1,1 +1,1 @@
-"""What every covariance of drift needs: a way through time, and a record of it."""
+"""Drift as a linear state-space model, which every Gaussian likelihood is built on."""

@@ -1,7 +1,9 @@
-"""The covariance that drift causes between one population's values at different times.
+"""Drift in the exact diffusion, as a state-space model.
 
-For one locus and s ≤ t, Cov(f(s), g(t)) = w(s) · [(f − ⟨f⟩) ⊙ P(s→t) g], with the weights and the
-propagator of the exact diffusion. Loci add.
+The state is each class's Lagrange basis at its loci's frequencies, summed over those loci. For L
+loci with the weights w, its mean is L w and its covariance L (diag(w) − wwᵀ), and the diffusion's
+propagator moves it. Selection on the trait mean adds feedback to both, and the `Deviations` of the
+disequilibrium and of the optimum follow the loci in the state.
 """
 
 from collections.abc import Sequence
@@ -11,66 +13,53 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal, inverse, precision, square_root
 from ..._model.genetics.traits import keyed
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.quantities import TRAIT_MEAN, contributions
 from ..._model.starts import Equilibrium
+from ..._numerics.collocation import grid
 from ..._numerics.linear import product
-from ..covariance.chapters import Chapters, chapter_length, first_rows
-from ..covariance.ledger import NO_FORKS, Covariances, Forks, Ledger, Rows
-from ..covariance.marching import TOLERANCE, Cell, march
-from ..interface import Plan, Status, Trajectory, flag, summarise, trait_offset, worst
-from ..locus import Rates
+from ..covariance.marching import TOLERANCE, StepControl, TimeStep
+from ..covariance.process import Process, StateShape, Vectors
+from ..interface import Plan, Status, Trajectory, flag, trait_offset, worst
+from ..locus import PerPair, Rates
 from ..stationary import resting_rates
 from ..timeline import Timeline
-from ..trait.deviations import Deviations
+from ..trait.deviations import Deviations, part_sizes
 from . import feedback, generator
-from .feedback import Push, Pushes, Weights
+from .feedback import Feedback, Weights
 from .method import Diffusion
 from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
 
 # A fit needs about 1e-6 of the diffusion, not 1e-8.
 _SLACK = 1.2
 _FIXED = 1e-12  # The 2pq below which a class of loci has no variance left.
-_MOST_CHANCE = 8.0  # A bound on `Season.chance`.
+_MOST_CHANCE = 8.0  # A bound on `SelectionStep.chance`.
 
 
 def plan_drift(method: Diffusion, model: Model, times: Numbers) -> Plan:
-    """The sizes for `drift_covariance`. `Diffusion.refine` enlarges them."""
-    plan, cells = method.plan(model, times), int(model.is_stabilizing)
-    if model.forces.on_individuals:
-        cells = 2 ** (times.size + plan.generations).bit_length()
-    elif model.forces.is_stabilizing:
-        cells = 2 ** (times.size + model.forces.break_count + 40).bit_length()
-    return Plan(plan.nodes, plan.start_nodes, cells=cells)
+    """The sizes for `DiffusionDrift`. `Diffusion.refine` enlarges them."""
+    plan = method.plan(model, times)
+    return Plan(plan.nodes, plan.start_nodes)
 
 
 def is_piecewise(model: Model) -> bool:
-    """Whether the means that come with `drift_covariance` are exact."""
+    """Whether the means that come with `DiffusionDrift` are exact."""
     forces = model.forces
     return forces.on_individuals or (forces.is_stepwise and not forces.is_stabilizing)
 
 
-def _functions(
-    model: Model, names: Sequence[str], nodes: int
-) -> Float[Array, "classes names nodes"]:
-    """What a locus of each class adds to each quantity, up to a constant."""
-    (contrast, heterozygosity), loci = generator.readout(nodes).T, model.loci
-    share = jnp.ones_like(loci.counts) / jnp.sum(loci.counts)
-    known = {"frequency": (share / 2, contrast), "heterozygosity": (share, heterozygosity)}
-    for trait, effects in zip(model.trait_names, loci.by_trait.T, strict=True):
-        known[keyed("trait_mean", trait)] = effects, contrast
-        known[keyed("genetic_variance", trait)] = effects**2, heterozygosity
-    functions = [jnp.outer(*known[name]) for name in names]
-    return jnp.stack(functions, axis=1) if names else jnp.zeros((share.size, 0, nodes))
+def _has_deviations(model: Model, has_forks: bool) -> bool:
+    return model.forces.on_individuals or model.forces.wanders or has_forks
 
 
 class _Demands(NamedTuple):
-    """What the cells so far have asked of the plan."""
+    """What the steps so far have asked of the plan."""
 
     strength: Array  # The largest 4Ns.
     exposure: Array  # ∫ s dt
@@ -78,226 +67,261 @@ class _Demands(NamedTuple):
     variance: Array  # The largest V_A of each trait.
 
 
-class _Populations(NamedTuple):
-    """The weights, and the covariances with them of each quantity at each time so far."""
-
+class _Moments(NamedTuple):
     w: Weights
-    rows: Rows
-    memory: Pushes | None
+    from_feedback: Float[Array, "loci_state loci_state"] | None  # What it has added to Σ.
+    deviations: Deviations | None
     propagator: Propagator
     demands: _Demands
-    early: Float[Array, "forks values state"]  # With `rows`, the `Ledger`.
-    deviations: Deviations | None
 
 
-class _Drift(eqx.Module):
-    """The steps of a march through the diffusion."""
+class DiffusionDrift(Process):
+    """The process of loci that follow the diffusion.
+
+    Its means are exact if `is_piecewise(model)`. Otherwise, unless selection is stabilising, their
+    error is about a hundredth or less of the drift in the mean of the `populations`.
+
+    Args:
+        model: One with finitely many loci.
+        plan: From `plan_drift`.
+        names: The keys of the quantities to read.
+        has_forks: Whether it shares a past with another line.
+        varying: As in `propagate`.
+        populations: How many are averaged.
+    """
 
     model: Model
-    names: tuple[str, ...] = eqx.field(static=True)
-    forks: Forks
     velocities: Float[Array, "forces nodes"]
     offset: Float[Array, " traits"]
     varying: Bool[Array, " forces+1"] | None
-    in_chapters: bool = eqx.field(static=True)
+    start_status: Int[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    shape: StateShape = eqx.field(static=True)
+    control: StepControl
+    initial: _Moments
+
+    def __init__(
+        self,
+        model: Model,
+        plan: Plan,
+        names: Sequence[str],
+        has_forks: bool = False,
+        varying: Bool[Array, " forces+1"] | None = None,
+        populations: Array | float = 1.0,
+    ) -> None:
+        self.model = model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
+        self.names, self.varying = tuple(names), varying
+        self.shape = self.shape_of(model, plan, has_forks)
+        self.velocities = generator.velocities(model, plan.nodes)
+        w, self.start_status = generator.initial_weights(model, plan)
+        self.offset = trait_offset(model, w @ generator.readout(plan.nodes)[:, 0])
+
+        is_pulled, tolerance = model.forces.is_stabilizing, TOLERANCE
+        if not is_pulled:  # Many loci drift little, so they need closer means.
+            tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
+        tolerance = jax.lax.stop_gradient(tolerance)
+        self.control = StepControl(Timeline.of(model), model.loci, not is_pulled, tolerance)
+
+        deviations, zero = None, jnp.zeros(())
+        if _has_deviations(model, has_forks):
+            mean, genic = feedback.trait_sums(model.loci, w)
+            deviations = Deviations.zero(part_sizes(model, has_forks), mean + self.offset, genic)
+        has_feedback = model.is_stabilizing or model.forces.on_individuals
+        initial = _Moments(
+            w=w,
+            from_feedback=jnp.zeros((w.size, w.size)) if has_feedback else None,
+            deviations=deviations,
+            propagator=Propagator.blank(len(w), self.velocities),
+            demands=_Demands(zero, zero, zero, 0 * self.offset),
+        )
+        if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
+            initial = self._settle(initial, resting_rates(model, model.start))
+        self.initial = initial
+
+    @staticmethod
+    def shape_of(model: Model, plan: Plan, has_forks: bool) -> StateShape:
+        classes = model.loci.counts.size
+        if _has_deviations(model, has_forks):
+            return StateShape(1, classes * plan.nodes + sum(part_sizes(model, has_forks)))
+        if model.forces.is_stabilizing:
+            return StateShape(1, classes * plan.nodes)
+        return StateShape(classes, plan.nodes)
 
     @property
-    def loci(self) -> Loci:
+    def _loci(self) -> Loci:
         return self.model.loci
 
+    def _functions(self, names: Sequence[str]) -> Vectors:
+        """The named quantities, as functions of the loci's part of the state."""
+        p = grid(self.velocities.shape[-1]).p
+        table = contributions(names, self._loci, self.model.trait_names, p)
+        return table.swapaxes(0, 1).reshape(len(names), len(table) * p.size)
+
     @property
-    def trait(self) -> Float[Array, "classes traits nodes"]:
-        names = [keyed("trait_mean", trait) for trait in self.model.trait_names]
-        return _functions(self.model, names, self.velocities.shape[-1])
+    def _trait_means(self) -> Vectors:
+        return self._functions([keyed(TRAIT_MEAN.name, x) for x in self.model.trait_names])
 
-    def covariances(self, now: _Populations, functions: Array) -> Rows:
-        """The rows of these quantities at the present time."""
-        w = now.w[:, None]
-        centred = functions - jnp.sum(w * functions, axis=-1, keepdims=True)
-        rows = self.loci.counts[:, None, None] * w * centred
-        return rows if now.memory is None else rows + now.memory.times(functions)
+    def _loci_covariance(self, now: _Moments, functions: Vectors) -> Vectors:
+        by_class = functions.reshape(len(functions), *now.w.shape)
+        centred = by_class - jnp.sum(now.w * by_class, axis=-1, keepdims=True)
+        own = (self._loci.counts[:, None] * now.w * centred).reshape(functions.shape)
+        return own if now.from_feedback is None else own + functions @ now.from_feedback
 
-    def moved(
-        self, now: _Populations, rates: Rates, duration: Array, trait_mean: Array | None = None
-    ) -> _Populations:
-        """After a time of constant forces, with no push from a population's own deviation."""
-        force, drift = rates.felt(self.loci, trait_mean), rates.drift
+    def _diffuse(
+        self,
+        now: _Moments,
+        vectors: Vectors,
+        rates: Rates,
+        duration: Array,
+        trait_mean: Array | None = None,
+    ) -> tuple[_Moments, Vectors]:
+        """Move the loci for a time of constant forces, without feedback."""
+        force, drift = rates.felt(self._loci, trait_mean), rates.drift
         change, propagator = propagate(
             now.propagator, self.velocities, force, drift, duration, self.varying
         )
+
+        def move(rows: Vectors) -> Vectors:
+            by_class = rows.reshape(len(rows), *now.w.shape)
+            return rows + jnp.einsum("rcm,cmn->rcn", by_class, change).reshape(rows.shape)
+
         selection = generator.strongest_selection(self.velocities, force)
-        asked = _Demands(
-            jnp.maximum(now.demands.strength, 2 * selection / drift),
-            now.demands.exposure + selection * duration,
-            jnp.maximum(
-                now.demands.squarings, squarings_for(now.w.shape[-1], force, drift, duration)
-            ),
-            now.demands.variance,
+        squarings = squarings_for(now.w.shape[-1], force, drift, duration)
+        demands = now.demands._replace(
+            strength=jnp.maximum(now.demands.strength, 2 * selection / drift),
+            exposure=now.demands.exposure + selection * duration,
+            squarings=jnp.maximum(now.demands.squarings, squarings),
         )
-        memory = now.memory and now.memory._replace(rows=now.memory.rows + now.memory.rows @ change)
-        w = now.w + jnp.sum(now.w[:, :, None] * change, axis=1)
-        rows = now.rows + now.rows @ change
-        return _Populations(w, rows, memory, propagator, jax.lax.stop_gradient(asked), *now[-2:])
-
-    def cross(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array | None]:
-        if cell.timeline is not None:
-            return self._selected(now, cell), None
-        if cell.rates.stabilizing is not None:
-            return self._pulled(now, cell)
-        part = cell.duration / cell.rates.drift.size
-        after, _ = jax.lax.scan(
-            lambda x, rates: (self.moved(x, rates, part), None), now, cell.rates
+        after = now._replace(
+            w=now.w + jnp.sum(now.w[:, :, None] * change, axis=1),
+            from_feedback=None if now.from_feedback is None else move(move(now.from_feedback).T),
+            propagator=propagator,
+            demands=jax.lax.stop_gradient(demands),
         )
-        return after, None
+        return after, move(vectors)
 
-    def is_fixed(self, now: _Populations) -> Bool[Array, ""]:
-        """Whether no locus has any variance left."""
-        return abs(now.w @ generator.readout(now.w.shape[-1])[:, 1]).max() < _FIXED
+    def _with_trait_rows(self, now: _Moments, vectors: Vectors) -> Vectors:
+        """The vectors, followed by the covariances of δz̄ with the state, as `_feed_back` needs."""
+        return jnp.vstack([vectors, self._loci_covariance(now, self._trait_means)])
 
-    def _watching(self, now: _Populations) -> tuple[_Populations, Array]:
-        """With last rows for δz̄, and each row's covariance with δz̄, as `pushed` needs."""
-        rows = jnp.concatenate([now.rows, self.covariances(now, self.trait)], axis=1)
-        return now._replace(rows=rows), jnp.einsum("crn,ctn->rt", rows, self.trait)
+    def _feed_back(
+        self, now: _Moments, step: Feedback, at_start: Vectors, at_end: Vectors
+    ) -> tuple[_Moments, Vectors]:
+        """Add a step's feedback, given `_with_trait_rows` before and after `_diffuse`."""
+        assert now.from_feedback is not None
+        trait, count = self._trait_means, self.offset.size
+        direction = feedback.response_direction(self._loci, now.w)
+        corrections = step.correction(at_start @ trait.T, at_end @ trait.T)
+        vectors = at_end[:-count] + corrections[:-count] @ direction
+        # The covariances of the correction with the state, and with itself.
+        with_state = step.correction(at_end[-count:].T, self._loci_covariance(now, trait).T).T
+        variance = step.correction(corrections[-count:].T, with_state @ trait.T) + step.noise
+        added = direction.T @ (with_state + variance @ direction / 2)
+        return now._replace(from_feedback=now.from_feedback + added + added.T), vectors
 
-    def _selected(self, now: _Populations, cell: Cell) -> _Populations:
-        """The push scales the cell's chance change to the size that choosing parents leaves."""
-        assert now.deviations is not None
-        season, (watched, before) = now.deviations.season(cell, self.model), self._watching(now)
-        scale = square_root(season.chance + 1e-9 * np.eye(self.offset.size), _MOST_CHANCE)
-        after = self.moved(watched, season.bred.rates, cell.duration)
-        after = self.pushed(after, Push.scaling(season.kept, scale), before)
-        mean, genic = feedback.trait_sums(self.loci, after.w)
-        deviations = now.deviations.after(season, cell, 0 * genic, mean + self.offset, genic)
-        lasting = self._lasting(now.w, season.bred.rates, cell.duration)
-        return after._replace(deviations=deviations.with_mean_scaled(lasting))
+    def _settle(self, now: _Moments, rates: Rates) -> _Moments:
+        """A start at equilibrium with an optimum, which narrows the variance of the trait mean."""
+        assert rates.stabilizing is not None
+        own = self._loci_covariance(now, self._trait_means)
+        pull = product(own @ self._trait_means.T, rates.stabilizing) / rates.drift
+        scale = square_root(inverse(np.eye(len(pull)) + pull), 1)
+        return self._feed_back(now, Feedback.of_factors(scale, scale), own, own)[0]  # pyright: ignore[reportArgumentType]
 
-    def _lasting(self, w: Weights, rates: Rates, duration: Array) -> Float[Array, "traits traits"]:
-        """The share of a chance lead in the mean that outlasts a cell, as selection uses up G_g.
+    def advance(
+        self, moments: _Moments, vectors: Vectors, step: TimeStep
+    ) -> tuple[_Moments, Vectors, Array | None]:
+        if step.rates.stabilizing is not None:
+            return self._advance_to_optimum(moments, vectors, step)
+        own, rest = jnp.hsplit(vectors, [moments.w.size])
+        duration = step.duration / step.rates.drift.size
+        (moments, own), _ = jax.lax.scan(
+            lambda now, rates: (self._diffuse(*now, rates, duration), None),
+            (moments, own),
+            step.rates,
+        )
+        return moments, jnp.hstack([own, rest]), None
+
+    def _advance_to_optimum(
+        self, now: _Moments, vectors: Vectors, step: TimeStep
+    ) -> tuple[_Moments, Vectors, Array]:
+        loci, duration, rates = self._loci, step.duration, jax.tree.map(lambda x: x[0], step.rates)
+        mean = feedback.mean_over_step(rates, loci, now.w, self.velocities, self.offset, duration)
+        own, rest = jnp.hsplit(vectors, [now.w.size])
+        at_start = self._with_trait_rows(now, own)
+        after, at_end = self._diffuse(now, at_start, rates, duration, mean)
+        first, last = (feedback.trait_sums(loci, one.w)[1] for one in (now, after))
+        pull = Feedback.of_optimum(rates, loci, (first + last) / 2, duration)
+        after, own = self._feed_back(after, pull, at_start, at_end)
+        if now.deviations is not None:
+            exposure = (first + last) / 2 * duration
+            deviations, rest = now.deviations.advance(rest, rates, duration, exposure, 0 * exposure)
+            after = after._replace(deviations=deviations)
+        first, last = diagonal(first), diagonal(last)
+        peak = jax.lax.stop_gradient(jnp.maximum(now.demands.variance, first))
+        excess = feedback.excess(rates, loci, jnp.stack([first, last, peak]), duration, step.ahead)
+        after = after._replace(demands=after.demands._replace(variance=peak))
+        return after, jnp.hstack([own, rest]), excess
+
+    def select(
+        self, moments: _Moments, vectors: Vectors, start: Array, duration: Array
+    ) -> tuple[_Moments, Vectors]:
+        """The feedback scales the step's own drift to the size that choosing parents leaves."""
+        assert moments.deviations is not None
+        step = moments.deviations.selection_step(self.control.timeline, self.model, start, duration)
+        own, rest = jnp.hsplit(vectors, [moments.w.size])
+        at_start = self._with_trait_rows(moments, own)
+        after, at_end = self._diffuse(moments, at_start, step.bred.rates, duration)
+        scale = square_root(step.chance + 1e-9 * np.eye(self.offset.size), _MOST_CHANCE)
+        after, own = self._feed_back(after, Feedback.of_factors(step.kept, scale), at_start, at_end)
+        mean, genic = feedback.trait_sums(self._loci, after.w)
+        mean = mean + self.offset
+        deviations, rest = moments.deviations.select(rest, step, 0 * genic, mean, genic)
+        persistence = self._persistence(moments.w, step.bred.rates, duration)
+        deviations, rest = deviations.scale_mean(rest, persistence)
+        return after._replace(deviations=deviations), jnp.hstack([own, rest])
+
+    def _persistence(self, w: Weights, rates: Rates, duration: Array) -> PerPair:
+        """The share of a chance lead in the mean that outlasts a step, as selection uses up G_g.
 
         A population that is ahead is only earlier on the same path, and ends at the same limit.
         """
-        velocity = rates.felt(self.loci).directional[:, None] * self.velocities[0]
-        widening = feedback.trait_sums(self.loci, generator.forward(w, velocity, jnp.zeros(())))[1]
-        half = product(widening, precision(feedback.trait_sums(self.loci, w)[1])) * duration / 2
+        loci = self._loci
+        velocity = rates.felt(loci).directional[:, None] * self.velocities[0]
+        change = feedback.trait_sums(loci, generator.forward(w, velocity, jnp.zeros(())))[1]
+        half = product(change, precision(feedback.trait_sums(loci, w)[1])) * duration / 2
         half /= jnp.maximum(2 * diagonal(half).max(), 1)  # It at most triples.
         eye = np.eye(len(half))
         return product(inverse(eye - half), eye + half)
 
-    def _pulled(self, now: _Populations, cell: Cell) -> tuple[_Populations, Array]:
-        loci, duration, rates = self.loci, cell.duration, jax.tree.map(lambda x: x[0], cell.rates)
-        mean = feedback.mean_over_cell(rates, loci, now.w, self.velocities, self.offset, duration)
-        watched, before = self._watching(now)
-        after = self.moved(watched, rates, duration, mean)
-        first, last = (feedback.trait_sums(loci, one.w)[1] for one in (now, after))
-        after = self.pushed(after, Push.over(rates, (first + last) / 2, duration), before)
-        if now.deviations is not None:
-            exposure = (first + last) / 2 * duration
-            deviations = now.deviations.pulled(rates, duration, exposure, 0 * exposure)
-            after = after._replace(deviations=deviations)
-        first, last = diagonal(first), diagonal(last)
-        peak = jax.lax.stop_gradient(jnp.maximum(now.demands.variance, first))
-        excess = feedback.excess(rates, loci, jnp.stack([first, last, peak]), duration, cell.ahead)
-        return after._replace(demands=after.demands._replace(variance=peak)), excess
+    def is_fixed(self, moments: _Moments) -> Bool[Array, ""]:
+        return abs(moments.w @ generator.readout(moments.w.shape[-1])[:, 1]).max() < _FIXED
 
-    def pushed(self, now: _Populations, push: Push, before: Array) -> _Populations:
-        """After a push. The last of the rows are those of δz̄ before it, and are dropped."""
-        assert now.memory is not None
-        rows, watched = jnp.split(now.rows, [now.rows.shape[1] - self.offset.size], axis=1)
-        with_trait = jnp.concatenate([watched, self.covariances(now, self.trait)], axis=1)
-        memory, rows = now.memory.pushed(push, self.loci, now.w, rows, before, with_trait)
-        return now._replace(rows=rows, memory=memory)
+    def readout(self, moments: _Moments, time: Array) -> Float[Array, "quantities state"]:
+        own = self._functions(self.names)
+        if moments.deviations is None:
+            return own
+        return jnp.hstack([own, moments.deviations.readout(self.names, self.model.trait_names)])
 
-    def settled(self, now: _Populations, before: Rates) -> _Populations:
-        """A start at equilibrium with an optimum, which narrows the spread of the trait mean."""
-        assert before.stabilizing is not None
-        own = self.covariances(now, self.trait)
-        spread = product(jnp.einsum("crn,ctn->rt", own, self.trait), before.stabilizing)
-        scale = square_root(inverse(np.eye(len(spread)) + spread / before.drift), 1)
-        now = now._replace(rows=jnp.concatenate([now.rows, own], axis=1))
-        unknown = jnp.zeros((now.rows.shape[1], len(spread)))
-        return self.pushed(now, Push.scaling(scale, scale), unknown)  # pyright: ignore[reportArgumentType]
+    def covariance(self, moments: _Moments, functions: Vectors) -> Vectors:
+        if moments.deviations is None:
+            return self._loci_covariance(moments, functions)
+        own, rest = jnp.hsplit(functions, [moments.w.size])
+        own, rest = self._loci_covariance(moments, own), rest @ moments.deviations.covariance
+        return jnp.hstack([own, rest])
 
-    def record(self, now: _Populations, index: Array) -> tuple[_Populations, tuple]:
-        nodes, hidden = now.w.shape[-1], None
-        functions = _functions(self.model, self.names, nodes)
-        ledger, entry = Ledger(now.rows, now.early).entered(
-            index, self.forks, functions, lambda functions: self.covariances(now, functions)
+    def summary(self, moments: _Moments) -> tuple[Array, PerPair | None]:
+        disequilibrium = None if moments.deviations is None else moments.deviations.disequilibrium
+        return moments.w @ generator.readout(moments.w.shape[-1]), disequilibrium
+
+    def finish(self, last: _Moments, summaries: tuple) -> tuple[Trajectory, Array]:
+        (averages, disequilibrium), demands = summaries, last.demands
+        needed = generator.nodes_for(jnp, demands.strength, demands.exposure)
+        status = worst(
+            self.start_status,
+            generator.too_few(self.velocities, needed, _SLACK),
+            flag(demands.squarings > MOST_SQUARINGS, Status.TOO_LONG),
         )
-        if self.in_chapters:
-            hidden = now.rows[:, -nodes:] @ functions.mT
-        if now.deviations is not None:
-            deviations, own = now.deviations.entered(
-                index, self.forks, self.names, self.model.trait_names
-            )
-            now, hidden = now._replace(deviations=deviations), (own, deviations.disequilibrium)
-        moments = now.w @ generator.readout(nodes)
-        return now._replace(rows=ledger.rows, early=ledger.early), (moments, entry, hidden)
-
-
-def drift_covariance(
-    model: Model,
-    times: Float[Array, " times"],
-    names: Sequence[str],
-    plan: Plan,
-    varying: Bool[Array, " forces+1"] | None = None,
-    populations: Array | float = 1.0,
-    forks: Forks | np.ndarray = NO_FORKS,
-) -> tuple[Covariances, Trajectory]:
-    """The covariances of the named quantities in one population, and the means.
-
-    The times are in order. The means' status covers both results. They are exact if
-    `is_piecewise(model)`. Otherwise, unless selection is stabilising, their error is about a
-    hundredth or less of the drift in the mean of this many `populations`. `varying` is as in
-    `propagate`.
-    """
-    model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
-    w, start_status = generator.initial_weights(model, plan)
-    (classes, nodes), values, forks = w.shape, times.size * len(names), jnp.asarray(forks)
-    velocities, forces = generator.velocities(model, nodes), model.forces
-    offset = trait_offset(model, w @ generator.readout(nodes)[:, 0])
-    plain = not (plan.cells or forks.size)
-    length = chapter_length(times.size, len(names), nodes) if plain else None
-    drift = _Drift(model, tuple(names), forks, velocities, offset, varying, length is not None)
-    room = 2 * plan.cells * offset.size
-    memory = Pushes(jnp.zeros((classes, room, nodes)), jnp.zeros((), int))
-    ledger, deviations = Ledger.blank(classes, nodes, values, forks.size), None
-    if forces.on_individuals or forces.wanders or forks.size:
-        mean, genic = feedback.trait_sums(model.loci, w)
-        deviations = Deviations.none(model, values, forks.size, mean + offset, genic)
-    rows = first_rows(classes, nodes, length * len(names)) if length else ledger.rows
-    zero = jnp.zeros(())
-    first = _Populations(
-        *(w, rows, memory if plan.cells else None, Propagator.blank(classes, velocities)),
-        *(_Demands(zero, zero, zero, 0 * offset), ledger.early, deviations),
-    )
-    if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
-        first = drift.settled(first, resting_rates(model, model.start))
-    tolerance = TOLERANCE
-    if not model.forces.is_stabilizing:  # Many loci drift little, so they need closer means.
-        tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
-    last, records, status = march(
-        *(Timeline.of(model), model.loci, times, first, drift.cross, drift.record),
-        halves=not model.forces.is_stabilizing,
-        is_fixed=drift.is_fixed,
-        tolerance=jax.lax.stop_gradient(tolerance),
-        chapters=(length, lambda now: (now._replace(rows=rows), now.rows)) if length else None,
-    )
-    moments, entries, hidden = records[0] if length else records
-    if length:
-        entries = Chapters(entries, hidden, records[1]).joined()
-    demands = last.demands
-    needed = generator.nodes_for(jnp, demands.strength, demands.exposure)
-    status = worst(
-        start_status,
-        status,
-        generator.too_few(velocities, needed, _SLACK),
-        flag(demands.squarings > MOST_SQUARINGS, Status.TOO_LONG),
-        0 if last.memory is None else flag(last.memory.used > room, Status.TOO_MANY_CELLS),
-    )
-    means = summarise(model, moments[..., 0], moments[..., 1], status).shifted(offset)
-    covariances = Ledger(last.rows, last.early).closed(entries, forks)
-    if last.deviations is None:
-        return covariances, means.as_given(model)
-    covariances = covariances.plus(last.deviations.ledger.closed(hidden[0], forks))
-    means = means._replace(genetic_variance=means.genetic_variance + hidden[1])
-    return covariances, means.as_given(model)
+        means = Trajectory.of(self.model, averages, status)
+        if disequilibrium is not None:
+            means = means._replace(genetic_variance=means.genetic_variance + disequilibrium)
+        return means.shifted(self.offset).as_given(self.model), status

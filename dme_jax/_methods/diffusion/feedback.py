@@ -1,31 +1,28 @@
-"""How stabilising selection pulls each population's chance deviation back.
+"""The feedback of stabilising selection, which pulls each population's deviation back.
 
-A deviation δz̄ of the trait mean adds −S δz̄ to the selection gradient. Within a cell δz̄ is an
-Ornstein–Uhlenbeck process, which fixes the cell's push as a linear function of δz̄ at its start, of
-what δz̄ would be at its end without the push, and of a little new noise.
-
-Rows here are covariances with the weights summed over a class's loci, and move as weights do.
+A deviation δz̄ of the trait mean adds −S δz̄ to the selection gradient. Within a time step δz̄ is an
+Ornstein–Uhlenbeck process. So the step's correction to it is a linear function of δz̄ at the start,
+of what δz̄ would be at the end without feedback, and of a little new noise.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal, precision
 from ..._numerics.collocation import grid
 from ..._numerics.decay import Decay, relaxed
 from ..._numerics.linear import apply, product
-from ..covariance.ledger import Rows
+from ..covariance.process import Vectors
 from ..locus import PerPair, PerTrait, Rates
 from . import generator
 
 Weights = Float[Array, "classes nodes"]
 
-# A cell may change V_A by this share, and last this share of the time in which loci relax.
+# A step may change V_A by this share, and last this share of the time in which loci relax.
 _VARIANCE_STEP, _RELAXATION_STEP = 0.08, 0.1
 
 
@@ -40,29 +37,29 @@ def _slow_rate(rates: Rates, loci: Loci) -> Array:
     return rates.drift + rates._replace(selection=0 * rates.selection).felt(loci).pace
 
 
-def mean_over_cell(
+def mean_over_step(
     rates: Rates, loci: Loci, w: Weights, velocities: Array, offset: Array, duration: Array
 ) -> PerTrait:
-    """The expected trait mean, averaged over a cell that starts from these weights."""
+    """The expected trait mean, averaged over a step that starts from these weights."""
     assert rates.stabilizing is not None
     mean, variance = trait_sums(loci, w)
     velocity = rates.felt(loci, mean + offset).vector @ velocities
-    rising, widening = trait_sums(loci, generator.forward(w, velocity, rates.drift))
-    later = widening * duration / 2 * relaxed(_slow_rate(rates, loci) * duration)
+    mean_rate, variance_rate = trait_sums(loci, generator.forward(w, velocity, rates.drift))
+    later = variance_rate * duration / 2 * relaxed(_slow_rate(rates, loci) * duration)
     wanted, own = diagonal(later), abs(diagonal(variance))
     allowed = wanted.clip(-own / 2, own)
     later *= jnp.where(
         allowed == wanted, 1, allowed / jnp.where(allowed == wanted, 1, wanted)
     ).min()
     decay = Decay.of(product(variance + later, rates.stabilizing) * duration)
-    rising += apply(later, rates.gradient(mean + offset))
-    return mean + offset + apply(decay.built_up, rising) * duration
+    mean_rate += apply(later, rates.gradient(mean + offset))
+    return mean + offset + apply(decay.built_up, mean_rate) * duration
 
 
 def excess(
     rates: Rates, loci: Loci, variances: Float[Array, "3 traits"], duration: Array, ahead: Array
 ) -> Array:
-    """A cell's length over the longest allowed, from V_A before it, after it, and at its peak."""
+    """A step's length over the longest allowed, from V_A before it, after it, and at its peak."""
     before, after, peak = variances
     least = 0.02 * peak + 5e-5 * loci.counts @ loci.by_trait**2 + 1e-300
     change = abs(after - before) / (jnp.maximum(before, after) + least)
@@ -70,68 +67,35 @@ def excess(
     return jnp.maximum(change.max() / _VARIANCE_STEP, duration / longest)
 
 
-class Push(NamedTuple):
-    """A cell's push on the trait: its two coefficients, and the variance of its noise."""
+class Feedback(NamedTuple):
+    """A step's correction to δz̄: its two coefficients, and the variance of its noise."""
 
-    on_previous: PerPair
-    on_unpushed: PerPair
+    on_start: PerPair
+    on_end: PerPair
     noise: PerPair
 
     @classmethod
-    def over(cls, rates: Rates, variance: Array, duration: Array) -> "Push":
+    def of_optimum(cls, rates: Rates, loci: Loci, variance: PerPair, duration: Array) -> "Feedback":
+        """That of stabilising selection, given the mean of G over the step."""
         assert rates.stabilizing is not None
         decay = Decay.of(product(variance, rates.stabilizing) * duration)
         unexplained = decay.relaxed_twice - product(decay.relaxed, decay.relaxed)
-        noise = 2 * rates.drift * duration * product(unexplained, variance)
+        noise = loci.population.trait_drift(rates.drift) * duration * product(unexplained, variance)
         return cls(decay.kept - decay.relaxed, decay.relaxed - np.eye(len(variance)), noise)
 
     @classmethod
-    def scaling(cls, kept: PerPair, scale: Any) -> "Push":
-        """One that leaves `kept` times an earlier deviation, and `scale` times the new one."""
-        return cls(kept - scale, scale - np.eye(len(scale)), 0 * scale)
+    def of_factors(cls, old: PerPair, new: Any) -> "Feedback":
+        """That which multiplies the earlier deviation by `old`, and the step's own by `new`."""
+        return cls(old - new, new - np.eye(len(new)), 0 * new)
+
+    def correction(self, at_start: Array, at_end: Array) -> Float[Array, "rows traits"]:
+        """Its expectation for each row of values of δz̄, or of covariances with δz̄."""
+        return product(at_start, self.on_start.T) + product(at_end, self.on_end.T)
 
 
-class Pushes(NamedTuple):
-    """What the pushes so far have added to the weights' covariance: Σ (a bᵀ + b aᵀ) over cells."""
-
-    rows: Float[Array, "classes 2*cells*traits nodes"]  # Each a, followed by its b.
-    used: Int[Array, ""]
-
-    def times(self, functions: Float[Array, "classes names nodes"]) -> Rows:
-        """The product of that sum with each function."""
-        products = jnp.einsum("crn,cfn->rf", self.rows, functions)
-        swapped = products.reshape(-1, 2, functions.shape[1])[:, ::-1].reshape(products.shape)
-        return jnp.einsum("rf,crn->cfn", swapped, self.rows)
-
-    def pushed(
-        self, push: Push, loci: Loci, w: Weights, rows: Rows, before: Array, with_trait: Rows
-    ) -> tuple["Pushes", Rows]:
-        """The memory and the `rows` after a push at the end of a cell.
-
-        Args:
-            push: The cell's push.
-            loci: The loci.
-            w: Their weights at its end.
-            rows: Covariances with the weights at its end, but for the push.
-            before: Their covariances with δz̄ at its start, followed by the variance of that.
-            with_trait: Further such rows: of δz̄ at the start, and at the end but for the push.
-        """
-        p, first, _, _ = grid(w.shape[-1])
-        effects, (a, b, noise) = loci.by_trait, push
-        trait, count = effects[..., None] * (2 * p - 1), len(a)
-        per_unit = product(effects, precision(trait_sums(loci, w)[1]))
-        direction = (
-            per_unit[..., None] * ((w * p * (1 - p) * loci.counts[:, None]) @ first)[:, None]
-        )
-        across, unpushed = jnp.split(jnp.einsum("crn,ctn->rt", with_trait, trait), 2)
-        mixed = product(a, across, b.T)
-        spread = (
-            product(a, before[-count:], a.T) + mixed + mixed.T + product(b, unpushed, b.T) + noise
-        )
-        weights = jnp.hstack([a, b, spread / 2])[..., None]
-        partner = jnp.sum(weights * jnp.hstack([with_trait, direction])[:, None], axis=2)
-        pairs = jnp.stack([direction, partner], axis=2).reshape(len(w), 2 * count, -1)
-        memory = jax.lax.dynamic_update_slice_in_dim(self.rows, pairs, self.used, axis=1)
-        sizes = product(before[:-count], a.T) + product(jnp.einsum("crn,ctn->rt", rows, trait), b.T)
-        moved = rows + jnp.sum(sizes[..., None] * direction[:, None], axis=2)
-        return Pushes(memory, self.used + 2 * count), moved
+def response_direction(loci: Loci, w: Weights) -> Vectors:
+    """For each trait, how the summed weights move when selection moves its mean by one unit."""
+    p, first, _, _ = grid(w.shape[-1])
+    per_unit = product(loci.by_trait, precision(trait_sums(loci, w)[1]))
+    moved = (w * p * (1 - p) * loci.counts[:, None]) @ first
+    return (per_unit.T[..., None] * moved).reshape(per_unit.shape[1], -1)

@@ -1,6 +1,4 @@
-"""New values for the observations, as if their experiment were run again."""
-
-from collections.abc import Sequence
+"""Parametric bootstrap samples of a family's observed values."""
 
 import numpy as np
 from jaxtyping import Float
@@ -10,19 +8,19 @@ from ..._model.genetics.matrices import triangular_root
 from ..._model.numbers import DEFAULT_EPSILON, Numbers
 from ..._numerics.linear import apply
 from ..interface import Simulator
-from .data import LineData, trait_places
+from .data import LineData, trait_indicators
 from .family import Family
 from .line import Line
-from .spread import Expected, LineOutcome
+from .moments import LineMoments
 
-Drawn = Float[np.ndarray, "times quantities"]
+Table = Float[np.ndarray, "times quantities"]
 
 _MOST_SIMULATED = 3e7  # Loci × populations × generations, for one draw.
 
 
-def _simulated(
+def _true_values(
     line: Line, values: Numbers, rng: np.random.Generator, simulator: Simulator
-) -> Drawn | None:
+) -> Table | None:
     """The true averages of simulated populations, where those can stand for the line's."""
     data, model, method = line.data, line.model(values), line.methods[0]
     # The first is Gaussian already. Simulated individuals would not meet the same differentials.
@@ -43,37 +41,28 @@ def _simulated(
         return None
 
 
-def _errors(data: LineData, expected: Expected, rng: np.random.Generator) -> Drawn:
-    sizes, noise = np.sqrt(data.variances + expected.extra), rng.standard_normal(data.values.shape)
-    between = [x for x in (data.covariances, expected.extra_with) if x is not None]
+def _errors(data: LineData, moments: LineMoments, rng: np.random.Generator) -> Table:
+    sizes, noise = np.sqrt(data.variances + moments.extra), rng.standard_normal(data.values.shape)
+    between = [x for x in (data.covariances, moments.extra_with) if x is not None]
     if not between:
         return sizes * noise
-    covariances = np.asarray(sum(between)) @ trait_places(data.names, data.traits).T
+    covariances = np.asarray(sum(between)) @ trait_indicators(data.names, data.traits).T
     covariances = covariances + sizes[..., None] ** 2 * np.eye(len(data.names))
     return apply(triangular_root(covariances), noise)
 
 
-def redraw(
-    family: Family,
-    outcomes: Sequence[LineOutcome],
-    values: Numbers,
-    rng: np.random.Generator,
-    simulator: Simulator,
+def sample(
+    family: Family, values: Numbers, rng: np.random.Generator, simulator: Simulator
 ) -> dict[str, Float[np.ndarray, " observed"]]:
     """Each line's observed values, from simulated populations or else from the Gaussian itself."""
-    alone = family.occasions is None
-    drawn = _simulated(family.lines[0], values, rng, simulator) if alone else None
+    density, line = family.density_at(values), family.lines[0]
+    is_alone = len(family.lines) == 1 and not family.layout.shares
+    drawn = _true_values(line, values, rng, simulator) if is_alone else None
     if drawn is None:
-        density = family.density(outcomes)
-        spread, drawn = np.asarray(density.covariance), np.array(density.spread.means)
-        noise = rng.standard_normal(len(spread))
-        noise = spread**0.5 * noise if spread.ndim == 1 else np.linalg.cholesky(spread) @ noise
-        drawn[density.rows] += noise
-    else:
-        data, expected, _ = outcomes[0]
-        counted = data.inverse_samples > 0
-        copies = expected.loci / (data.inverse_replicates * data.inverse_samples[counted])
+        return family.by_line(density.moments.means + density.sample(rng))
+    data, counted = line.data, line.data.inverse_samples > 0
+    if counted.any():
+        copies = np.sum(line.model(values).loci.counts) / data.design.inverse_copies[counted]
         copies = np.ceil(copies - 1e-6).astype(int)
         drawn[counted] = rng.binomial(copies, drawn[counted]) / copies
-        drawn += _errors(data, expected, rng)
-    return family.by_line(drawn.reshape(-1))
+    return family.by_line((drawn + _errors(data, density.lines[0].moments, rng)).reshape(-1))

@@ -1,0 +1,155 @@
+"""The two compiled programs of a line: its means by a method, and its drift by a process.
+
+Each is compiled for a padded template and padded data, so that another line, table or choice of
+free values compiles as little as it can.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._methods.covariance.forms import covariances, state_space
+from ..._methods.covariance.process import Process, StateShape
+from ..._methods.diffusion.drift import DiffusionDrift
+from ..._methods.interface import Method, Plan, Status, Trajectory, flag, worst
+from ..._methods.locus import CONJUGATE
+from ..._methods.maxent.general import GeneralMaxEnt
+from ..._methods.maxent.linear_noise import LinearNoise
+from ..._methods.trait.infinitesimal_drift import InfinitesimalDrift
+from ..._model.genetics.traits import unkeyed
+from ..._model.genetics.variances import Variances
+from ..._model.model import Model, explicit
+from ..._model.quantities import (
+    LOGARITHMS,
+    MEAN_HETEROZYGOSITY,
+    TRAIT_MEAN,
+    locus_statistics,
+    quantity_of,
+)
+from ..._model.schedules import Tabulated
+from ..._model.starts import Frequency
+from ..._model.unknowns.parameters import is_valid
+from ..._model.unknowns.template import FlatTemplate, has_parameters
+from ..._numerics.compiled import compiled
+from .data import Design
+from .moments import Table
+
+Varying = Bool[np.ndarray, " forces+1"]
+
+
+def _process(
+    method: Method, model: Model, plan: Plan, design: Design, varying: Varying | None
+) -> Process:
+    """The process of drift that goes with a method."""
+    names, has_forks = design.names if design.drifts else (), bool(design.fork_times.size)
+    if isinstance(method, GeneralMaxEnt):
+        return LinearNoise(method, model, plan, names, design.times[-1])
+    if model.is_infinitesimal:
+        return InfinitesimalDrift(model, design.times, names, has_forks)
+    populations = 1 / design.inverse_replicates if design.drifts else 1.0
+    return DiffusionDrift(model, plan, names, has_forks, varying, populations)
+
+
+def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> StateShape:
+    """That of `_process`, or a bound on it, found without a solve."""
+    if isinstance(method, GeneralMaxEnt):
+        return StateShape(model.loci.counts.size, len(CONJUGATE) + len(model.selected))
+    if model.is_infinitesimal:
+        return InfinitesimalDrift.shape_of(model, has_forks)
+    return DiffusionDrift.shape_of(model, plan, has_forks)
+
+
+def _read(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
+    """The means of the observed quantities, and their sampling variances."""
+
+    def series(name: str) -> Array:
+        later, quantity = path.quantity(name, model.trait_names), quantity_of(name)
+        if not isinstance(model.start, Frequency) or quantity in (TRAIT_MEAN, *LOGARITHMS):
+            return later
+        # A closure's stand-in for a single frequency is a little wide.
+        p = jnp.broadcast_to(model.start.p, (1, model.loci.counts.size))
+        start = Trajectory.of(model, locus_statistics(p), path.status).as_given(model)
+        return jnp.where(design.times == 0, start.quantity(name, model.trait_names), later)
+
+    def sampling(name: str, inverse_copies: Array) -> Array:
+        variance = quantity_of(name).sampling_variance
+        if variance is None:
+            return jnp.zeros(design.times.size)
+        return jnp.asarray(
+            variance(inverse_copies, series(MEAN_HETEROZYGOSITY.name), model.loci.counts.sum())
+        )
+
+    means = jnp.stack([series(name) for name in design.names], axis=1)
+    return means, jnp.stack([*map(sampling, design.names, design.inverse_copies.T)], axis=1)
+
+
+def solve_means(model: Model, method: Method, plan: Plan, design: Design) -> tuple:
+    """The results of `_read`, and a status."""
+    path = method.solve(model, design.times, plan)
+    return _read(model, path, design), path.status
+
+
+def solve_drift(
+    model: Model,
+    method: Method,
+    plan: Plan,
+    design: Design,
+    varying: Varying | None,
+    is_filtered: bool,
+) -> tuple:
+    """The drift in the mean of the replicates, with any results of `_read`, and a status."""
+    process = _process(method, model, plan, design, varying)
+    forks = jnp.searchsorted(design.times, design.fork_times)
+    form = state_space if is_filtered and design.drifts else covariances
+    drift, path, status = form(process, design.times, forks, design.inverse_replicates)
+    means = None if path is None else _read(model, path, design)
+    status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
+    return (drift if design.drifts else None, means), status
+
+
+@compiled
+def differentiate(
+    solve: Callable,
+    template: FlatTemplate,
+    numbers: Float[Array, " numbers"],
+    directions: Float[Array, "parameters numbers"] | None,
+    *arguments: Any,
+) -> tuple:
+    """Solve the template that holds `numbers`. Gives the result, any Jacobian, and the status."""
+
+    def at(numbers: Array) -> tuple:
+        return solve(explicit(template.holding(numbers)), *arguments)
+
+    def along(direction: Array) -> tuple:
+        return jax.jvp(at, (numbers,), (direction,), has_aux=True)
+
+    if directions is None:
+        result, status = at(numbers)
+        return result, None, status
+    return jax.vmap(along, out_axes=(None, 0, None))(directions)
+
+
+def varying_forces(template: Model) -> Varying:
+    """Which forces on a locus the parameters can change, with the drift last."""
+    forces, loci = template.forces.named, template.loci
+    sources = {name: [forces.get(name)] for name in (*CONJUGATE, *template.selected)}
+    sources["selection"] += [x for key, x in forces.items() if unkeyed(key)[0] == "selection"]
+    sources["population_size"] = [forces["population_size"]]
+    effects = template.start if isinstance(template.start, Variances) else loci.effects
+    sources["selection"].append(template if template.forces.feeds_back else effects)
+    sources["overdominance"].append(loci.overdominance_effects)
+    if template.forces.is_stabilizing:
+        sources["overdominance"] += [
+            effects,
+            *(x for key, x in forces.items() if key.startswith("stabilizing")),
+        ]
+    if template.forces.on_individuals:
+        sources["overdominance"].append(template)
+    # A moving knot moves the times at which every smooth force is read.
+    knots = [f.at if isinstance(f, Tabulated) else f for f in forces.values() if callable(f)]
+    moving = not template.forces.is_stepwise and has_parameters(knots)
+    return np.array([moving or has_parameters(source) for source in sources.values()])
