@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import expon
 
 import dme_jax as dme
-from dme_jax._model.data.observations import QUANTITIES
 from dme_jax._model.model import explicit
+from dme_jax._model.quantities import QUANTITIES
 from dme_jax._simulation.normal_means import NormalMeans
 from dme_jax._simulation.populations import GenePools, true_values
 
@@ -41,7 +41,9 @@ def test_a_count_below_one_stays_in_every_range():
     model, names = neutral(dme.Loci([1.0], [0.05]), size=2), list(QUANTITIES)
     for seed in range(20):
         values = true_values(model, np.arange(6), names, 1, np.random.default_rng(seed), 1e-3)
-        assert all(QUANTITIES[name].holds(x) for name, x in zip(names, values.T, strict=True))
+        assert all(
+            QUANTITIES[name].domain.holds(x) for name, x in zip(names, values.T, strict=True)
+        )
 
 
 @pytest.mark.parametrize("size", [0.8, 2.3, 10.95])

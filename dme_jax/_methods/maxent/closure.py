@@ -19,6 +19,8 @@ from jaxtyping import Array, Float, Int
 from ..._errors import SolveError, unknown_name
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.population import heterozygosity as heterozygosity_at
+from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
@@ -32,7 +34,6 @@ from ..interface import (
     Status,
     Trajectory,
     flag,
-    summarise,
     trait_offset,
     worst,
 )
@@ -46,7 +47,7 @@ from .effective import EffectiveForces, Groups
 from .integrands import Integrands
 from .reduced_drift import ReducedDrift
 
-OBSERVABLES = ("trait_mean", "heterozygosity", "U", "V")
+OBSERVABLES = tuple(x.name for x in (TRAIT_MEAN, MEAN_HETEROZYGOSITY, *LOGARITHMS))
 NODES = (40, 96, 256, 512, 1024)
 _MAX_SELECTION = 1e7  # The largest 2Nβγ that is worth trying.
 _TOLERANCE = 3e-5
@@ -90,7 +91,7 @@ def _match_beta(
     else:
         assert isinstance(start, Frequency)
         p = start.p
-        heterozygosity = 2 * p * (1 - p) * (1 - _point_mass_drift(order))
+        heterozygosity = heterozygosity_at(p) * (1 - _point_mass_drift(order))
     theta = beta_theta(model, p, heterozygosity)
     if table.lumped:  # The density is then a Beta density exactly.
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
@@ -283,14 +284,19 @@ class Closure(Method):
         error = abs(finer.averages(probes)[0] - system.table.averages(probes)[0])[..., :2]
         quadrature_status = flag(error > _QUADRATURE_ERROR, Status.UNRESOLVED)
 
-        loci, count = model.loci, system.groups.size
-        means = course.read(lambda y: system.table.averages(system.classes(y))[0])
-        means = means.reshape(times.size, -1, count)
+        def means_at(y: Array) -> Array:
+            """⟨A⟩, which begins with the first two `locus_statistics`, and then the others."""
+            theta = system.classes(y)
+            others = system.table.statistics(theta)[..., 2:]
+            return jnp.concatenate([system.table.averages(theta)[0], others], axis=-1)
+
+        means, count = course.read(means_at), system.groups.size
+        means, others = jnp.split(means.reshape(times.size, -1, means.shape[-1]), [count], axis=-1)
         status = worst(start_status, course.status, quadrature_status)
         heterozygosity = means[..., 1]
         if isinstance(system.timeline, ReducedDrift):
             heterozygosity /= 1 - system.timeline.excess_drift(times)[:, None]
-        result = summarise(model, means[..., 0], heterozygosity, status)
+        result = Trajectory.of(model, jnp.dstack([means[..., 0], heterozygosity, others]), status)
         means = means[..., : count - system.damping.size]
-        result = course.completed(result).shifted(system.offset).observing(means, loci)
+        result = course.completed(result).shifted(system.offset).observing(means, model.loci)
         return result._replace(state=system.complete(states))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._model.quantities import locus_statistics
 from ..locus import MUTATIONS
 from ..wright_density import (
     OwnFunctions,
@@ -90,6 +91,11 @@ class Integrands(eqx.Module):
                 -ends * jnp.exp(jnp.minimum(-state[..., MUTATIONS], 300))
             )
         return means, ends
+
+    def statistics(self, state: Theta) -> Float[Array, "*batch statistics"]:
+        """The means of `locus_statistics`, from which `Trajectory.of` reads the quantities."""
+        p = (1 + self.exponents[0]) / 2  # The first observable is p − q.
+        return (jax.nn.softmax(self._logits(state)) @ locus_statistics(p)).astype(float)
 
     def moments(self, state: Theta) -> Moments:
         """⟨f⟩, B and C."""

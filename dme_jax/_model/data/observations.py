@@ -38,11 +38,6 @@ QUANTITIES = {name: quantity.domain for name, quantity in quantities.QUANTITIES.
 OF_A_TRAIT = tuple(name for name, quantity in quantities.QUANTITIES.items() if quantity.of_trait)
 
 
-def domain_of(key: str) -> Domain:
-    """That of a quantity, which may be one trait's."""
-    return QUANTITIES[unkeyed(key)[0]]
-
-
 def _series(
     name: str, values: Any, shape: tuple[int, ...], domain: Domain, *, spread: bool = False
 ) -> PerTime:
