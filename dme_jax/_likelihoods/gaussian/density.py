@@ -103,6 +103,7 @@ class Density(abc.ABC):
         seen, matrices = index[index >= 0], error_covariance(self.moments, self.layout, index)
         drift, _, weights = self.smooth(self.residuals[None], seen)
         errors = np.einsum("sij,sj->si", matrices, weights[0])
+        errors += JITTER * drift_variance(self.moments, self.layout, index) * weights[0]
         effects[seen] = (take(self.residuals, index) - errors)[index >= 0] - drift[0]
         return effects
 

@@ -4,6 +4,7 @@ The covariances are linear in a `Moments`, so the same functions take its Jacobi
 first axis of parameters. They run in JAX where that is traced, and otherwise in NumPy.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -105,7 +106,7 @@ def moments_of(
     batch = own[0].means.shape[:-2]
 
     def join(tables: Any, *tail: int) -> Any:
-        sizes = (np.prod(x.shape[len(batch) : x.ndim - len(tail)]) for x in tables)
+        sizes = (math.prod(x.shape[len(batch) : x.ndim - len(tail)]) for x in tables)
         flat = [x.reshape(*batch, size, *tail) for x, size in zip(tables, sizes, strict=True)]
         return flat[0] if len(flat) == 1 else xp.concatenate(flat, axis=len(batch))
 
@@ -137,7 +138,9 @@ def moments_of(
 
 def take(x: Any, index: Index, axis: int = -1) -> Any:
     """The entries along an axis at `index`, whose own axes take its place. −1 is the last."""
-    return array_library((x, index)).take(x, index, axis=axis, mode="wrap")
+    if isinstance(x, np.ndarray) and isinstance(index, np.ndarray):
+        return x.take(index, axis=axis)
+    return jnp.take(x, index, axis=axis, mode="wrap")
 
 
 def _pairs(label: Any, first: Index, second: Index) -> tuple[Any, Any]:
@@ -175,9 +178,8 @@ def _between_traits(table: Any, label: Any, layout: Layout, first: Index, second
 
 
 def error_covariance(moments: Moments, layout: Layout, index: Index) -> Block:
-    """That of the errors of measurement, with the jitter."""
-    variances = take(moments.error, index) + JITTER * drift_variance(moments, layout, index)
-    matrix = (variances * (index >= 0))[..., None] * np.eye(index.shape[-1])
+    """That of the errors of measurement."""
+    matrix = (take(moments.error, index) * (index >= 0))[..., None] * np.eye(index.shape[-1])
     if moments.error_with is None:
         return matrix
     between = _between_traits(moments.error_with, layout.labels.sample, layout, index, index)
@@ -195,6 +197,6 @@ def shared_covariance(moments: Moments, layout: Layout, first: Index, second: In
 
 def total_covariance(moments: Moments, layout: Layout, index: Index) -> Block:
     """That of the observed values of each step. It is 0 for padding."""
-    total = drift_covariance(moments, layout, index, index)
+    total = drift_covariance(moments, layout, index, index) * (1 + JITTER * np.eye(index.shape[-1]))
     total = total + error_covariance(moments, layout, index)
     return total + shared_covariance(moments, layout, index, index) if layout.shares else total
