@@ -155,3 +155,10 @@ def test_too_many_values_for_any_algorithm_are_refused_before_any_solve(compilat
     with pytest.raises(ValueError, match="6,100 values.*may have 6,000.*a finite value"):
         dme.fit(model, data, **options)
     assert not compilations
+
+
+def test_too_many_branches_are_refused():
+    model, data, _ = walk(100, 61)
+    models = dict.fromkeys(data, dme.Model(model.forces, dme.Branch("0", at=0))) | {"0": model}
+    with pytest.raises(ValueError, match="6,100 values.*61 lines.*replicate branches"):
+        dme.fit(models, data)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._methods.covariance.process import StateShape
+from ..._model.data.observations import Observations
 from .data import LineData
 from .kinship import Fork
 from .layout import Algorithm, Labels, observed_values, steps_of
@@ -77,15 +78,27 @@ def choose_algorithm(
     costs = _costs(lines, shapes, forks, contrasted, shares)
     if possible := [algorithm for algorithm, x in costs.items() if x.entries <= MOST_ENTRIES]:
         return min(possible, key=lambda algorithm: costs[algorithm].multiplications)
+    values = observed_values(lines).size
     if len(lines) > _MOST_LINES and contrasted:
         remedy = "Give shared_variance a finite value, or average the lines of each treatment."
-    elif len(lines) > _MOST_LINES and forks:
-        remedy = "Average replicate branches into one line with `replicates`."
-    else:
-        remedy = "Average neighbouring times, or use fewer classes of loci or fewer lines."
-    raise ValueError(
-        f"The observations hold {observed_values(lines).size:,} values that are correlated, in "
-        f"{len(lines):,} line{'s' * (len(lines) > 1)}. One covariance matrix may have "
-        f"{MOST_DENSE:,}, and their state of {sum(shape.size for shape in shapes):,} numbers is "
-        f"too large for a Kalman filter. {remedy}"
+        raise _too_large(values, len(lines), remedy)
+    remedy = "Average neighbouring times or replicate lines, or use fewer classes of loci."
+    raise _too_large(values, len(lines), remedy)
+
+
+def require_few_relatives(lines: Sequence[Observations]) -> None:
+    """Raise for related lines that no algorithm could take, before their pairs are worked out."""
+    if len(lines) <= _MOST_LINES:
+        return
+    values = sum(np.isfinite(x).sum() for one in lines for x in one.quantities.values())
+    if values > MOST_DENSE:
+        remedy = "Average replicate branches into one line, and give its `replicates`."
+        raise _too_large(int(values), len(lines), remedy)
+
+
+def _too_large(values: int, lines: int, remedy: str) -> ValueError:
+    return ValueError(
+        f"The observations hold {values:,} values that are correlated, in {lines:,} "
+        f"line{'s' * (lines > 1)}. One covariance matrix may have {MOST_DENSE:,}, and the model's "
+        f"state is too large for a Kalman filter. {remedy}"
     )

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -60,16 +60,23 @@ def ancestors_first(templates: Mapping[str, Model], names: Any) -> list[str]:
     return sorted(names, key=lambda name: (len(ancestry(templates, name)), name))
 
 
+def by_founders(templates: Mapping[str, Model], names: Iterable[str]) -> list[list[str]]:
+    """The lines, in groups that have the same founders."""
+    groups = collections.defaultdict(list)
+    for name in names:
+        groups[ancestry(templates, name)[0]].append(name)
+    return list(groups.values())
+
+
 def fork_times(templates: Mapping[str, Model], names: list[str]) -> ForkTimes:
     """For each pair of lines with the same founders, the last time at which they were one.
 
     The second of a pair begins no earlier than that.
     """
-    pairs = {}
-    for pair in itertools.combinations(names, 2):
-        if (time := fork_time(templates, *pair)) is not None:
-            pairs[pair] = time
-    return pairs
+    times = {}
+    for relatives in by_founders(templates, names):
+        times |= {x: fork_time(templates, *x) for x in itertools.combinations(relatives, 2)}
+    return times
 
 
 def _origin(founders: Model, quantity: str) -> Any:

@@ -35,7 +35,7 @@ from ..interface import (
     variance_of,
 )
 from . import bootstrap, forecast, kinship
-from .choice import choose_algorithm
+from .choice import choose_algorithm, require_few_relatives
 from .data import LineData
 from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .family import Family
@@ -63,11 +63,16 @@ def _data_of(
 ) -> tuple[dict[str, LineData], ForkTimes, tuple[str, ...]]:
     """Each line's data, after its ancestors' and with a common sample once, the forks and notes."""
     names, notes = kinship.ancestors_first(templates, observations), ()
+    for relatives in kinship.by_founders(templates, names):
+        require_few_relatives([observations[name] for name in relatives])
     forks, data = kinship.fork_times(templates, names), {}
+    own = {name: set() for name in names}
+    for (first, second), time in forks.items():
+        own[first].add(time)
+        own[second].add(time)
     for name in names:
-        own = sorted({time for pair, time in forks.items() if name in pair})
         traits = templates[ancestry(templates, name)[0]].trait_names
-        data[name] = LineData.of(observations[name], traits, noise[:2], own)
+        data[name] = LineData.of(observations[name], traits, noise[:2], sorted(own[name]))
     if noise.merges_samples:
         data, notes = kinship.merge_common_samples(templates, data, forks)
     kinship.require_related(templates, data, forks)
@@ -85,13 +90,12 @@ def _forks_among(lines: dict[str, Line], times: ForkTimes) -> list[Fork]:
 
 def _families(source: _Source, lines: dict[str, Line], times: ForkTimes) -> tuple[Family, ...]:
     """The lines, in groups that are independent of one another."""
-    given, groups = source.noise.shared, {}
-    for name, line in lines.items():
-        groups.setdefault("" if given else ancestry(source.templates, name)[0], {})[name] = line
+    given = source.noise.shared
     shared = {k: variance_of(given, k, x.data.traits) for x in lines.values() for k in x.data.names}
     contrasted = sorted(k for k, x in shared.items() if eqx.is_array(x) and np.isinf(x))
     families = []
-    for group in groups.values():
+    for names in [list(lines)] if given else kinship.by_founders(source.templates, lines):
+        group = {name: lines[name] for name in names}
         forks, shapes = _forks_among(group, times), [source.shapes[name] for name in group]
         data = [line.data for line in group.values()]
         algorithm = choose_algorithm(
