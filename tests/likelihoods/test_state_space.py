@@ -127,11 +127,9 @@ def test_a_long_random_walk_has_the_estimates_of_its_steps():
     steps = np.diff(data["0"].trait_mean, prepend=0)
     result = dme.fit(model, data)
     table = result.parameters
-    # The least error of a value, 1e-4 of the range, takes a few percent from the steps' variance.
-    floor = (1e-4 * np.ptp(data["0"].trait_mean)) ** 2
     assert table.estimate["selection"] == pytest.approx(steps.mean(), rel=1e-3)
-    assert 1 / table.estimate["population_size"] == pytest.approx(steps.var() - 2 * floor, rel=0.02)
-    assert table.standard_error["selection"] == pytest.approx(stats.sem(steps), rel=0.04)
+    assert 1 / table.estimate["population_size"] == pytest.approx(steps.var(), rel=0.005)
+    assert table.standard_error["selection"] == pytest.approx(stats.sem(steps), rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def sample(
     is_alone = len(family.lines) == 1 and not family.layout.shares
     drawn = _true_values(line, values, rng, simulator) if is_alone else None
     if drawn is None:
-        return family.by_line(density.moments.means + density.sample(rng))
+        return family.by_line(density.sample(rng) + density.moments.means)
     data, counted = line.data, line.data.inverse_samples > 0
     if counted.any():
         copies = np.sum(line.model(values).loci.counts) / data.design.inverse_copies[counted]

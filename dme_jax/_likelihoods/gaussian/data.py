@@ -19,6 +19,7 @@ from ..._numerics.sizes import padded_size
 # in different units. This is the least error, as a fraction of the quantity's range.
 _LEAST_ERROR = 1e-4
 _LEAST_ESTIMATED_ERROR = 1e-5
+_MANY_TIMES = 300  # With more, it shrinks as the change between two times does.
 _LEAST_TIMES = 32
 _LONG = 1024  # Beyond this many times, padding adds an eighth at most.
 
@@ -131,6 +132,7 @@ class LineData(Lean):
         low = np.min(values, axis=0, where=seen, initial=np.inf)
         size = np.max(abs(values), axis=0, where=seen, initial=0.0)
         span = np.where(high - low > 1e-9 * size, high - low, np.where(size > 0, size, 1.0))
+        span = span * _MANY_TIMES / max(observations.times.size, _MANY_TIMES)
         return cls(
             times=np.pad(times[order], (0, padding), mode="edge"),
             values=values,

@@ -38,7 +38,8 @@ def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) 
     if drift is not None:
         blocks = drift.variances if isinstance(drift, StateSpace) else drift.within
         variances = np.diagonal(blocks, axis1=-2, axis2=-1).reshape(means.shape)
-    return np.asarray(means)[rows], np.moveaxis(jacobian.means, 0, -1)[rows], variances[rows]
+    by_time = np.asarray(jacobian.means).transpose(1, 2, 0)
+    return np.asarray(means)[rows], by_time[rows], variances[rows]
 
 
 def _conditional(

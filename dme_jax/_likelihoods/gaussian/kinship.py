@@ -118,7 +118,7 @@ def merge_common_samples(
         values = own.values.copy()
         for row, column in np.argwhere(own.seen & (own.times <= last_fork)[:, None]):
             key = quantity, time = own.names[column], float(own.times[row])
-            sample = _Sample(line, values[row, column], own.variances[row, column] ** 0.5)
+            sample = _Sample(line, values.item(row, column), own.variances.item(row, column) ** 0.5)
             # Separate counts, and values that are known exactly, can be equal by chance.
             is_measured = sample.error > 0 or quantity_of(quantity) is TRAIT_MEAN
             can_be_copy = is_measured and own.inverse_samples[row, column] == 0

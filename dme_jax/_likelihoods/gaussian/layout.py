@@ -102,7 +102,7 @@ def _drift_blocks(
     """Where `Moments.drift` holds each block, or −1, and the length of a row for each line."""
     lengths = np.array([len(one.names) if by_time else one.values.size for one in lines])
     pairs = [(i, i) for i, one in enumerate(lines) if one.drifts]
-    pairs += [] if by_time else [x for one in forks for x in (one[:2], one[1::-1])]
+    pairs += [] if by_time else [x for i, j, *_ in forks for x in ((i, j), (j, i))]
     starts, end = np.full((len(lines), len(lines)), -1), 0
     for i, j in pairs:
         starts[i, j], end = end, end + lines[i].values.size * lengths[j]

@@ -38,19 +38,21 @@ from ..._numerics.compiled import compiled
 from .data import Design
 from .moments import Table
 
-Varying = Bool[np.ndarray, " forces+1"]
+Varying = Bool[Array | np.ndarray, " forces+1"]
 
 
 def _process(
     method: Method, model: Model, plan: Plan, design: Design, varying: Varying | None
 ) -> Process:
     """The process of drift that goes with a method."""
+    times = jnp.asarray(design.times)
     names, has_forks = design.names if design.drifts else (), bool(design.fork_times.size)
     if isinstance(method, GeneralMaxEnt):
-        return LinearNoise(method, model, plan, names, design.times[-1])
+        return LinearNoise(method, model, plan, names, times[-1])
     if model.is_infinitesimal:
-        return InfinitesimalDrift(model, design.times, names, has_forks)
-    populations = 1 / design.inverse_replicates if design.drifts else 1.0
+        return InfinitesimalDrift(model, times, names, has_forks)
+    populations = 1 / jnp.asarray(design.inverse_replicates) if design.drifts else 1.0
+    varying = None if varying is None else jnp.asarray(varying)
     return DiffusionDrift(model, plan, names, has_forks, varying, populations)
 
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..interface import Trajectory, worst
 from .marching import TimeStep, march
 from .process import Process, Vectors
 
-Times = Float[Array, " times"]
+Times = Float[Array | np.ndarray, " times"]
 Forks = Int[Array | np.ndarray, " forks"]  # For each fork, the first index of its time.
 
 NO_FORKS = np.zeros(0, int)
@@ -57,7 +57,7 @@ class _Carried(NamedTuple):
 
 def _solve(
     process: Process,
-    times: Times,
+    times: Float[Array, " times"],
     first: _Carried,
     record: Callable[[_Carried, Array], tuple[_Carried, Any]],
 ) -> tuple[_Carried, Any, Trajectory | None, Int[Array, ""]]:
@@ -83,7 +83,7 @@ def _solve(
 
 
 def state_space(
-    process: Process, times: Times, forks: Forks = NO_FORKS, scale: Array | float = 1.0
+    process: Process, times: Times, forks: Forks = NO_FORKS, scale: ArrayLike = 1.0
 ) -> Solution:
     """The `StateSpace` at times in order, with Σ multiplied by `scale`."""
     (blocks, block_size), size = process.shape, process.shape.size
@@ -107,7 +107,7 @@ def state_space(
 
 
 def covariances(
-    process: Process, times: Times, forks: Forks = NO_FORKS, scale: Array | float = 1.0
+    process: Process, times: Times, forks: Forks = NO_FORKS, scale: ArrayLike = 1.0
 ) -> Solution:
     """The `Covariances` at times in order, with Σ multiplied by `scale`.
 

@@ -232,7 +232,7 @@ class DiffusionDrift(Process):
     ) -> tuple[_Moments, Vectors, Array | None]:
         if step.rates.stabilizing is not None:
             return self._advance_to_optimum(moments, vectors, step)
-        own, rest = jnp.hsplit(vectors, [moments.w.size])
+        own, rest = jnp.split(vectors, [moments.w.size], axis=1)
         duration = step.duration / step.rates.drift.size
         (moments, own), _ = jax.lax.scan(
             lambda now, rates: (self._diffuse(*now, rates, duration), None),
@@ -246,7 +246,7 @@ class DiffusionDrift(Process):
     ) -> tuple[_Moments, Vectors, Array]:
         loci, duration, rates = self._loci, step.duration, jax.tree.map(lambda x: x[0], step.rates)
         mean = feedback.mean_over_step(rates, loci, now.w, self.velocities, self.offset, duration)
-        own, rest = jnp.hsplit(vectors, [now.w.size])
+        own, rest = jnp.split(vectors, [now.w.size], axis=1)
         at_start = self._with_trait_rows(now, own)
         after, at_end = self._diffuse(now, at_start, rates, duration, mean)
         first, last = (feedback.trait_sums(loci, one.w)[1] for one in (now, after))
@@ -268,7 +268,7 @@ class DiffusionDrift(Process):
         """The feedback scales the step's own drift to the size that choosing parents leaves."""
         assert moments.deviations is not None
         step = moments.deviations.selection_step(self.control.timeline, self.model, start, duration)
-        own, rest = jnp.hsplit(vectors, [moments.w.size])
+        own, rest = jnp.split(vectors, [moments.w.size], axis=1)
         at_start = self._with_trait_rows(moments, own)
         after, at_end = self._diffuse(moments, at_start, step.bred.rates, duration)
         scale = square_root(step.chance + 1e-9 * np.eye(self.offset.size), _MOST_CHANCE)
@@ -305,7 +305,7 @@ class DiffusionDrift(Process):
     def covariance(self, moments: _Moments, functions: Vectors) -> Vectors:
         if moments.deviations is None:
             return self._loci_covariance(moments, functions)
-        own, rest = jnp.hsplit(functions, [moments.w.size])
+        own, rest = jnp.split(functions, [moments.w.size], axis=1)
         own, rest = self._loci_covariance(moments, own), rest @ moments.deviations.covariance
         return jnp.hstack([own, rest])
 
