@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks bench
+.PHONY: demo test test-quick test-lowest lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/python scripts/demo.py demo
@@ -13,6 +13,9 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/python -m compileall -q dme_jax
 	$(BIN)/pytest -n 2 --dist loadfile -q
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist loadfile -q $$(cat tests/quick.txt)
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 --dist loadfile -q

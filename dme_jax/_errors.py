@@ -23,10 +23,11 @@ class FitWarning(UserWarning):
 
 
 def is_refusal(error: BaseException) -> bool:
-    """Whether this package raised `error` on purpose, to say what is wrong with its input.
+    """Whether this package raised `error` on purpose, for invalid input or a failed solve.
 
     NumPy, JAX and Python raise `ValueError` too, for a mistake in the code. None of those comes
-    from a `raise` statement of this package.
+    from a `raise` statement of this package. Compiled code such as NumPy's has no frame of its own,
+    so the last frame must be ours, and must also have stopped at a `raise` instruction.
     """
     if not isinstance(error, ValueError):
         return isinstance(error, SolveError)
@@ -39,7 +40,7 @@ def is_refusal(error: BaseException) -> bool:
 
 
 def cause_of(error: Exception) -> str:
-    """The message of a refusal. Any other error is raised again."""
+    """The message of an error that `is_refusal`. Any other is a bug, and is raised again."""
     if not is_refusal(error):
         raise error
     return str(error)
@@ -54,7 +55,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
 
 
 def wrong(key: str, node: object, wanted: str) -> ValueError:
-    """The error for a value of the wrong kind."""
+    """The error for a `key` whose value `node` is not of the kind that `wanted` describes."""
     return ValueError(f"{key} is {reprlib.repr(node)}. Give {wanted}.")
 
 
