@@ -151,8 +151,9 @@ def fingerprints():
 def test_every_difference_shows_and_another_process_agrees():
     own = fingerprints()
     assert len(set(own)) == len(own)
+    script = "import conftest; from sweeps import test_stores; print(*test_stores.fingerprints())"
     child = subprocess.run(
-        [sys.executable, "-c", "import conftest, test_stores; print(*test_stores.fingerprints())"],
+        [sys.executable, "-c", script],
         env=os.environ | {"PYTHONHASHSEED": "1"},
         cwd=Path(__file__).parents[1],
         capture_output=True,

@@ -114,7 +114,8 @@ def test_plots_show_the_values(whole):
 
 
 KILLED = """
-import os, signal, sys, conftest, jax, test_sweep
+import os, signal, sys, conftest, jax
+from sweeps import test_sweep
 assert jax.local_device_count() == 3
 seen, solve = set(), test_sweep.kernel._solve_members
 

@@ -1,14 +1,12 @@
 """From an optimum to a `Fit`: intervals, residuals, goodness of fit and warnings."""
 
 import dataclasses
-import time
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from scipy import special
 
-from ..._batches.workers import on_workers
 from ..._likelihoods.interface import Score
 from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
@@ -29,7 +27,6 @@ if TYPE_CHECKING:
 
 _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
 _MANY_VALUES = 2000
-_SLOW = 4e-3  # Losses that take this many seconds are worth sharing among the cores.
 _MOST_PROFILED, _MOST_ENTRIES = 3, 6
 _SKEWED = 1.5  # A side that is widened by more is far from a parabola.
 
@@ -56,11 +53,7 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Uncertainty:
             points = np.array(
                 [responses.straight_move(objective.roughness, descent.x, x) for x in points]
             )
-        start, first = time.perf_counter(), [objective.loss_at(point) for point in points[:1]]
-        if len(points) < 3 or time.perf_counter() - start < _SLOW:
-            return np.array([*first, *map(objective.loss_at, points[1:])])
-        found = on_workers(lambda i: (i, objective.loss_at(points[i])), range(1, len(points)))
-        return np.array([*first, *(loss for _, loss in sorted(found))])
+        return np.array([objective.loss_at(point) for point in points])
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
     return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
