@@ -199,7 +199,6 @@ class Store:
             create_whole(self.path, self._create)
         self.attributes = _attributes(self.path)
         self.arrays: dict[str, Any] = dict(zarr.open_group(self.path, mode="r+").arrays())
-        self._flags = os.path.join(self.path, _FINISHED, "c")  # As Zarr's format 3 lays chunks out.
 
     def _create(self, path: Path) -> None:
         import zarr
@@ -226,11 +225,7 @@ class Store:
             group.create_array(name, shape=shape, chunks=(*block, *shape[len(block) :]), **options)
 
     def has(self, region: Region) -> bool:
-        finished = self.arrays[_FINISHED]
-        # A chunk that was never written has no file, and that is far quicker to see than to read.
-        chunk = tuple(part.start // n for part, n in zip(region, finished.chunks, strict=True))
-        is_begun = os.path.exists(os.path.join(self._flags, *map(str, chunk)))
-        return is_begun and bool(finished[region].all())
+        return bool(self.arrays[_FINISHED][region].all())
 
     def write(self, region: Region, outcomes: Outcomes) -> None:
         try:

@@ -15,7 +15,7 @@ from ..genetics.matrices import COVARIANCE, is_semidefinite, is_table, require_c
 from ..genetics.variances import Variances
 from ..lines import as_lines
 from ..model import Model
-from ..numbers import NON_NEGATIVE, POSITIVE, REAL, Domain, is_traced
+from ..numbers import NON_NEGATIVE, REAL, Domain, is_traced
 from ..population import heterozygosity
 from ..starts import Averages, Branch, Equilibrium, Frequency
 from .free import Entries, Marker, Value, guess, holds_marker
@@ -193,11 +193,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     """The traceable form of `require_values`, for a model with nothing to fit."""
     frozen = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, model)
     leaves = _leaves_to_check(frozen)
-    rows = [(leaf.domain, jnp.asarray(leaf.value, float).ravel()) for leaf in leaves]
-    rows += [(POSITIVE, jnp.diff(x)) for domain, x in rows if domain.increasing and x.size > 1]
-    ends = np.repeat([domain.ends for domain, _ in rows], [x.size for _, x in rows], axis=0)
-    numbers = jnp.concatenate([x for _, x in rows])
-    valid = [((numbers >= ends[:, 0]) & (numbers <= ends[:, 1])).all()]
+    valid = [leaf.domain.holds(jnp.asarray(leaf.value, float)) for leaf in leaves]
     valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
     start = model.start
     if isinstance(start, Equilibrium):

@@ -70,4 +70,4 @@ def has_parameters(tree: Any) -> bool:
 
 
 def is_parameter_index(node: Any) -> bool:
-    return type(node) is ParameterIndex
+    return isinstance(node, ParameterIndex)
