@@ -28,7 +28,7 @@ _VARIANCE_STEP, _RELAXATION_STEP = 0.08, 0.1
 
 def trait_sums(loci: Loci, w: Weights) -> tuple[Array, Array]:
     """Σ γ (p − q), and G_g."""
-    contrast, heterozygosity = (w @ generator.readout(w.shape[-1])).T
+    contrast, heterozygosity = (w @ generator.readout(w.shape[-1])[:, :2]).T
     return loci.trait_sum(contrast), loci.genic(heterozygosity)
 
 
