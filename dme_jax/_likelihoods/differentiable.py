@@ -1,7 +1,7 @@
 """A likelihood as a function that JAX can transform, with arrays that suit any values.
 
-A traced program cannot ask for larger arrays. So it holds several sizes, and runs the first that
-serves.
+A traced program cannot ask for larger arrays. So it holds the likelihood at several sizes, and runs
+each in turn until one is large enough.
 """
 
 import functools
@@ -23,17 +23,14 @@ _NODES = (64, 192, 512)
 
 
 def sizes_of(likelihood: Resizable) -> tuple[Resizable, ...]:
-    """The likelihood, and then the same with ever more room."""
+    """The likelihood, and then copies with ever finer grids."""
     sizes = [likelihood]
     for nodes in _NODES:
         larger = sizes[-1].with_nodes(nodes)
-        if any(a is not b and not np.array_equal(a, b) for a, b in _paired(larger, sizes[-1])):
+        pairs = zip(jax.tree.leaves(larger), jax.tree.leaves(sizes[-1]), strict=True)
+        if any(a is not b and not np.array_equal(a, b) for a, b in pairs):
             sizes.append(larger)
     return tuple(sizes)
-
-
-def _paired(first: Any, second: Any) -> zip:
-    return zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
 
 
 def _gradient(likelihood: Likelihood, values: Array) -> tuple[tuple[Array, Array], Statuses]:
@@ -46,7 +43,8 @@ def _hessian(likelihood: Likelihood, values: Array) -> tuple[Array, Statuses]:
 
 
 @compiled
-def _first_to_serve(compute: Callable, sizes: Sequence[Resizable], values: Array) -> tuple:
+def _at_first_size(compute: Callable, sizes: Sequence[Resizable], values: Array) -> tuple:
+    """The result of `compute` and its statuses, at the smallest size that is large enough."""
     outcome = compute(sizes[0], values)
     for larger in sizes[1:]:
         again = batch_max(larger.needs_larger_arrays(outcome[1]))
@@ -57,13 +55,14 @@ def _first_to_serve(compute: Callable, sizes: Sequence[Resizable], values: Array
 
 
 def _on_host(likelihood: Resizable, values: Numbers) -> tuple:
+    """`_gradient` outside a trace, where the arrays can grow as they need."""
     outcome = _gradient(likelihood, np.asarray(values))  # pyright: ignore[reportArgumentType]
     larger = likelihood.enlarge(outcome[1], _NODES[-1]) if outcome[1].any() else None
     return outcome if larger is None else _on_host(larger, values)
 
 
-def _warn(likelihood: Likelihood, lost: Any, statuses: Any) -> None:
-    if lost:
+def _warn(likelihood: Likelihood, failed: Any, statuses: Any) -> None:
+    if failed:
         warnings.warn(
             "The log-likelihood could not be computed at some values, and is given as −∞ there, "
             f"which cuts a sampler off. {likelihood.explain(np.asarray(statuses))}",
@@ -77,32 +76,32 @@ def differentiable_loss(
 ) -> Float[Array, ""]:
     """Minus the log-likelihood, with derivatives in either mode. It is infinite where that fails.
 
-    Unless the cause is a value out of its range, `warn` reports that.
+    Args:
+        sizes: The likelihood at one or more sizes, as from `sizes_of`.
+        warn: Whether to warn of a failure, unless its cause is a value out of its range.
     """
 
     @jax.custom_jvp
     def with_gradient(values: Array) -> tuple[Array, Array]:
         traced = is_traced((sizes, values))
         (loss, gradient), statuses = (
-            _first_to_serve(_gradient, sizes, values) if traced else _on_host(sizes[0], values)
+            _at_first_size(_gradient, sizes, values) if traced else _on_host(sizes[0], values)
         )
         xp: Any = jnp if is_traced(loss) else np
         ok = ~statuses.any() & xp.isfinite(loss)
-        lost = ~(ok | sizes[0].is_out_of_range(statuses))
+        failed = ~(ok | sizes[0].is_out_of_range(statuses))
         report = functools.partial(_warn, sizes[0])
         if warn and xp is np:
-            report(lost, statuses)
+            report(failed, statuses)
         elif warn:
-            callback = functools.partial(jax.debug.callback, report, lost, statuses)
-            jax.lax.cond(batch_max(lost), callback, lambda: None)
+            callback = functools.partial(jax.debug.callback, report, failed, statuses)
+            jax.lax.cond(batch_max(failed), callback, lambda: None)
         return xp.where(ok, loss, np.inf), xp.where(ok, gradient, 0.0)
 
     @with_gradient.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-        (loss, gradient), hessian = (
-            with_gradient(*primals),
-            _first_to_serve(_hessian, sizes, *primals)[0],
-        )
+        loss, gradient = with_gradient(*primals)
+        hessian = _at_first_size(_hessian, sizes, *primals)[0]
         return (loss, gradient), (gradient @ tangents[0], hessian @ tangents[0])
 
     @jax.custom_jvp

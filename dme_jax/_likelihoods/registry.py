@@ -9,9 +9,9 @@ from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Branch, NewMutation
-from .counts.lanes import classes_of
-from .counts.likelihood import Exact
-from .counts.samples import why_not_counts
+from .counts.classes import class_of_columns
+from .counts.emission import why_not_counts
+from .counts.likelihood import CountsLikelihood
 from .gaussian.likelihood import Gaussian
 from .interface import Noise
 from .joint import JointLikelihood
@@ -37,7 +37,7 @@ def why_not_exact(
     *,
     whole: bool = True,
 ) -> str:
-    """Why the exact likelihood does not apply, or else "". Counts must be `whole`."""
+    """Why the exact likelihood does not apply, or else "". `whole` asks for whole counts."""
     if noise.extra or noise.shared or noise.is_held:
         return "the fit has an extra_variance, a shared_variance or hold_covariance"
     for name, observed in observations.items():
@@ -48,14 +48,14 @@ def why_not_exact(
             return f"the start is a {type(model.start).__name__}{line}"
         if model.is_stabilizing or model.forces.on_individuals:
             return f"selection is stabilizing or on individuals, which ties the loci together{line}"
-        if classes_of(model.loci, observed.loci or 1) is None:
+        if class_of_columns(model.loci, observed.loci or 1) is None:
             columns = f"{observed.loci} columns" if observed.loci else "one series"
             return f"`frequency` has {columns}, but the model has another number of loci{line}"
     return ""
 
 
 def _needs_exact(templates: Mapping[str, Model], observations: Mapping[str, Observations]) -> str:
-    """What only the exact likelihood can take, if anything."""
+    """The name of an input that only the exact likelihood can take, or else ""."""
     if any(isinstance(model.start, NewMutation) for model in templates.values()):
         return "A NewMutation"
     if any(one.loci for one in observations.values()):
@@ -91,9 +91,9 @@ def likelihood_of(
         raise ValueError(f"{subject} does not apply: {reason}. Change that{way}.")
     if not reason:
         try:
-            exact = Exact.of(templates, observations, values)
-            slots = [one.course.slots for one in exact.populations]
-            if insists or max(max(x.nodes, x.start_nodes / 2) for x in slots) <= MOST_NODES:
+            exact = CountsLikelihood.of(templates, observations, values)
+            spaces = [one.layout.states for one in exact.populations]
+            if insists or max(max(x.nodes, x.start_nodes / 2) for x in spaces) <= MOST_NODES:
                 return JointLikelihood.of(exact)
         except SolveError:
             if insists:

@@ -15,7 +15,8 @@ import dme_jax as dme
 from dme_jax import Free
 from dme_jax._batches.workers import on_workers
 from dme_jax._errors import is_refusal
-from dme_jax._inference.scans import alone, batches, ladder, scan
+from dme_jax._inference.scans import grid_search, scan, separate_fits
+from dme_jax._inference.scans.series import Covariates, as_lines
 from dme_jax._likelihoods.gaussian import cholesky
 from dme_jax._numerics.linear import apply
 from dme_jax._sweeps import kernel, template
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
 def bug(*_, **__):
     """NumPy's `ValueError`, in a line of the package."""
-    return batches.Kinds.of(np.arange(2), np.ones((2, 3)), np.ones((2, 4)))
+    return Covariates.of(np.arange(2), np.ones((2, 3)), np.ones((2, 4)))
 
 
 def refusal(*_, **__):
@@ -46,10 +47,10 @@ def test_only_the_package_s_own_raise_is_a_refusal():
 @pytest.mark.parametrize(
     "owner, name, options",
     [
-        (ladder, "by_depth", {}),
-        (ladder.Ladder, "fitted", {}),
-        (alone, "_kind", GAUSSIAN),
-        (alone, "descend_each", GAUSSIAN),
+        (grid_search, "by_depth", {}),
+        (grid_search.GridSearch, "fit", {}),
+        (separate_fits, "_covariates", GAUSSIAN),
+        (separate_fits, "descend_each", GAUSSIAN),
     ],
 )
 def test_a_bug_ends_a_scan(owner, name, options, monkeypatch):
@@ -80,19 +81,21 @@ def test_a_bug_ends_a_sweep(owner, name, monkeypatch):
 
 def test_a_scan_says_when_it_takes_the_slow_path(monkeypatch):
     model, series = locus(Free(0.0)), sites(2, p=0.3)
-    monkeypatch.setattr(scan, "on_ladders", refusal)
+    monkeypatch.setattr(scan, "grid_searches", refusal)
     with pytest.warns(dme.FitWarning, match="2 series .* far slower search.* from 0 to 1"):
         assert dme.fit_each(model, series).converged.all()
     monkeypatch.undo()
-    monkeypatch.setattr(ladder, "MOST_NODES", 1)
+    monkeypatch.setattr(grid_search, "MOST_NODES", 1)
     with pytest.warns(dme.FitWarning, match="2 series .* far slower search.* very fine grid"):
         dme.fit_each(model, series)
 
 
 def test_a_series_whose_null_model_fails_says_so(monkeypatch):
-    monkeypatch.setattr(alone, "_optima", lambda _: {})
-    question = alone.Question(locus(Free(0.0)), locus(), None, "auto", ["selection"])
-    found = alone.fit_alone(question, [batches.as_lines(one) for one in sites(1, p=0.3)])
+    monkeypatch.setattr(separate_fits, "_optima", lambda _: {})
+    scan_spec = separate_fits.ScanSpecification(
+        locus(Free(0.0)), locus(), None, "auto", ["selection"]
+    )
+    found = separate_fits.fit_separately(scan_spec, [as_lines(one) for one in sites(1, p=0.3)])
     assert np.isnan(found["likelihood_ratio"][0]) and "null model" in found["note"][0]
 
 
@@ -121,8 +124,10 @@ def test_an_exact_series_has_an_exact_null_after_a_gaussian_one():
         return dme.Model(dme.Forces(population_size=100, selection=selection), dme.Frequency(0.3))
 
     whole, fractional = counted([12, 20, 30, 38]), counted([12.3, 20.4, 30.5, 38.2])
-    question = alone.Question(model(Free(0.0)), model(0.0), None, "auto", ["selection"])
-    found = alone.fit_alone(question, [batches.as_lines(one) for one in (fractional, whole)])
+    scan_spec = separate_fits.ScanSpecification(
+        model(Free(0.0)), model(0.0), None, "auto", ["selection"]
+    )
+    found = separate_fits.fit_separately(scan_spec, [as_lines(one) for one in (fractional, whole)])
     assert found["exact"].tolist() == [False, True]
     neutral = dme.log_likelihood(model(Free(0.0)), whole)({"selection": 0.0})
     wanted = 2 * (found["log_likelihood"][1] - neutral)

@@ -1,4 +1,4 @@
-"""`fit_each`: many series, each fitted alone, as in a genome scan."""
+"""`fit_each`: many series, each fitted separately, as in a genome scan."""
 
 import collections
 import contextlib
@@ -17,87 +17,99 @@ from ..._errors import FitWarning, SolveError, cause_of
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
-from ..._model.data.observations import QUANTITIES, Observations
+from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import as_whole
+from ..._model.quantities import QUANTITIES
 from ..._model.written.digest import digest
 from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.doubts import default_locus
 from ..specification import specify
-from .alone import Question, fit_alone
-from .batches import OneSeries, SideBySide, blank, by_design, fetch, fetched, place
-from .ladder import Ladder, on_ladders
-from .significance import significance, widened
-from .store import Kept, opened
+from .grid_search import GridSearch, grid_searches
+from .separate_fits import ScanSpecification, fit_separately
+from .series import (
+    OneSeries,
+    SiteColumns,
+    by_design,
+    empty_outcomes,
+    fetch_block,
+    fetch_one,
+    set_rows,
+)
+from .significance import significance, widen_intervals
+from .store import BlockStore, open_store
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # Series that are read and fitted together, and simulations of the null model. The first of each is
-# for a scan on a ladder, and the second for one that searches.
+# for a grid search, and the second for separate fits.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
-_MOST_LADDERS = 48
+_MOST_SEARCHES = 48
 _TOO_FINE = "Drift is so weak, or the samples so large, that counts would need a very fine grid."
-_UNSETTLED = "The likelihood is too sharp for the shared values, or its peak lies beyond them."
-_ladders: dict[str, dict[Hashable, Ladder | None]] = {}  # Of the latest scan in this process.
+_UNRELIABLE = "The likelihood is too sharp for the shared values, or its peak lies beyond them."
+# The latest scan's grid searches in this process, which all its blocks share. Without that, a scan
+# of 10,000 sites with a null model takes 11 s, and not 5.7.
+_searches: dict[str, dict[Hashable, GridSearch | None]] = {}
 
 
-class _Scan(NamedTuple):
-    """Fitting each of some series, or with a `seed` their likes under the null model."""
+class _ScanJob(NamedTuple):
+    """The `Job` that fits a block of series, or with a `seed` their null bootstrap samples."""
 
-    question: Question
-    name: str
+    scan_spec: ScanSpecification
+    name: str  # Unique to this scan.
     seed: Sequence[int] | None = None
 
-    def _known(self) -> dict[Hashable, Ladder | None]:
-        known = _ladders.get(self.name)
-        if known is None or len(known) > _MOST_LADDERS:
-            _ladders.clear()
-            known = _ladders[self.name] = {}
+    def _known(self) -> dict[Hashable, GridSearch | None]:
+        known = _searches.get(self.name)
+        if known is None or len(known) > _MOST_SEARCHES:
+            _searches.clear()
+            known = _searches[self.name] = {}
         return known
 
-    def laddered(self, block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Any, Any]]:
-        """Groups that are for a ladder: their positions, samples, and ladder or why it has none."""
+    def groups(self, block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Groups of sites for a grid search: their positions, samples, and search or why none."""
         for positions, sites in by_design(block):
             try:
-                groups = list(on_ladders(self.question, sites, self._known()))
+                groups = list(grid_searches(self.scan_spec, sites, self._known()))
             except (ValueError, SolveError) as error:  # The fault may be of a few of the sites.
                 yield positions, None, cause_of(error)
                 continue
-            for some, group, ladder in groups:
-                yield positions[some], group, ladder or _TOO_FINE
+            for some, group, search in groups:
+                yield positions[some], group, search or _TOO_FINE
 
     def compute(self, block: Sequence[OneSeries | str]) -> Outcomes:
-        outcomes, left = blank(len(block), len(self.question.names)), np.ones(len(block), bool)
-        detours = outcomes["detour"].copy()
-        rng = (
-            None
-            if self.seed is None
-            else np.random.default_rng([*self.seed, int(digest(_content(block))[:8], 16)])
-        )
-        for rows, group, ladder in self.laddered(block):
-            if isinstance(ladder, str):
-                detours[rows] = ladder
+        outcomes = empty_outcomes(len(block), len(self.scan_spec.names))
+        left = np.ones(len(block), bool)  # The series that need a separate fit.
+        fallbacks = outcomes["fallback"].copy()
+        rng = None
+        if self.seed is not None:
+            rng = np.random.default_rng([*self.seed, int(digest(_content(block))[:8], 16)])
+        for rows, group, search in self.groups(block):
+            if isinstance(search, str):
+                fallbacks[rows] = search
                 continue
-            found, settled = ladder.fitted(group if rng is None else ladder.drawn(group, rng))
-            place(outcomes, rows, found)
-            left[rows], detours[rows] = ~settled & (rng is None), _UNSETTLED
+            found, reliable = search.fit(group if rng is None else search.simulate_null(group, rng))
+            set_rows(outcomes, rows, found)
+            left[rows], fallbacks[rows] = ~reliable & (rng is None), _UNRELIABLE
         if (rows := np.flatnonzero(left)).size:
-            place(outcomes, rows, fit_alone(self.question, [block[i] for i in rows.tolist()], rng))
-        outcomes["detour"] = np.where(left & np.isfinite(outcomes["log_likelihood"]), detours, "")
+            series = [block[i] for i in rows.tolist()]
+            set_rows(outcomes, rows, fit_separately(self.scan_spec, series, rng))
+        fell_back = left & np.isfinite(outcomes["log_likelihood"])
+        outcomes["fallback"] = np.where(fell_back, fallbacks, "")
         return outcomes
 
     def failure(self, cause: str) -> Outcomes:
-        return blank(1, len(self.question.names), cause)
+        return empty_outcomes(1, len(self.scan_spec.names), cause)
 
 
 def _content(block: Sequence[OneSeries | str]) -> Any:
-    return block.lines if isinstance(block, SideBySide) else block
+    return block.lines if isinstance(block, SiteColumns) else block
 
 
 def _unknowns(model: Model, extra_variance: Any) -> Unknowns:
-    """Checking the model on no series in particular keeps a bad first one from ending the scan."""
+    """The model's parameters, found with dummy data so that a bad series cannot end the scan."""
     anything: dict[str, Any] = dict.fromkeys(QUANTITIES, [0.5])
     unknowns = Unknowns(specify(model, Observations([0], **anything), extra_variance))
     if unknowns.curves:
@@ -105,7 +117,7 @@ def _unknowns(model: Model, extra_variance: Any) -> Unknowns:
     return unknowns
 
 
-def _freedom(names: list[str], null: Model | None, extra_variance: Any) -> int:
+def _degrees_of_freedom(names: list[str], null: Model | None, extra_variance: Any) -> int:
     fewer = 0 if null is None else len(_unknowns(null, extra_variance).coordinates.names)
     if fewer >= len(names):
         raise ValueError(
@@ -115,34 +127,37 @@ def _freedom(names: list[str], null: Model | None, extra_variance: Any) -> int:
     return len(names) - fewer
 
 
-def _remarks(question: Question, first: OneSeries, found: Outcomes) -> list[str]:
-    notes, doubts = found["note"], found["doubt"]
-    remarks = default_locus(question.specified(question.model, first))
+def _warning_sentences(
+    scan_spec: ScanSpecification, first: OneSeries, found: Outcomes
+) -> list[str]:
+    """The sentences of the scan's warning."""
+    notes, diagnostics = found["note"], found["doubt"]
+    sentences = default_locus(scan_spec.for_series(scan_spec.model, first))
     if troubled := np.count_nonzero(notes != ""):
-        remarks.append(f"{troubled} of {notes.size} series have no ordinary result: see `note`.")
+        sentences.append(f"{troubled} of {notes.size} series have no ordinary result: see `note`.")
     if invariant := np.count_nonzero((notes != "") & (found["rarity"] < 0)):
-        remarks.append(
+        sentences.append(
             f"In {invariant} of them the samples show only one allele, so leave their estimates "
             "out of any summary."
         )
-    if drifting := np.count_nonzero(doubts != ""):
-        remarks.append(f"{drifting} series are marked `strong_drift`. {max(doubts)}")
-    if detours := collections.Counter(filter(None, found["detour"])):
-        remarks.append(
-            f"{detours.total()} series could not share one grid of values, and took a far slower "
-            f"search each. The commonest cause: {detours.most_common(1)[0][0]}"
+    if drifting := np.count_nonzero(diagnostics != ""):
+        sentences.append(f"{drifting} series are marked `strong_drift`. {max(diagnostics)}")
+    if fallbacks := collections.Counter(filter(None, found["fallback"])):
+        sentences.append(
+            f"{fallbacks.total()} series could not share one grid of values, and took a far slower "
+            f"search each. The commonest cause: {fallbacks.most_common(1)[0][0]}"
         )
-    rough = np.count_nonzero(~found["exact"] & np.isfinite(found["log_likelihood"]))
-    if rough and found["exact"].any():
-        remarks.append(
-            f"{rough} series took the Gaussian likelihood, and the others the exact one. To see "
+    gaussian = np.count_nonzero(~found["exact"] & np.isfinite(found["log_likelihood"]))
+    if gaussian and found["exact"].any():
+        sentences.append(
+            f"{gaussian} series took the Gaussian likelihood, and the others the exact one. To see "
             'why, give likelihood="exact".'
         )
-    return remarks
+    return sentences
 
 
-def _scanned(
-    question: Question,
+def _run_scan(
+    scan_spec: ScanSpecification,
     series: Any,
     keys: Sequence,
     first: OneSeries,
@@ -151,39 +166,42 @@ def _scanned(
     client: Any,
     progress: Progress | None,
 ) -> tuple[Outcomes, Outcomes]:
-    """The outcomes of the series, and of their likes under any null model."""
-    job = _Scan(question, uuid.uuid4().hex)
-    searches = all(isinstance(ladder, str) for _, _, ladder in job.laddered([first]))
-    size, rows = _BLOCK[searches], {}
+    """The outcomes of the series, and of bootstrap samples under any null model."""
+    job = _ScanJob(scan_spec, uuid.uuid4().hex)
+    is_slow = all(isinstance(search, str) for _, _, search in job.groups([first]))
+    size, rows = _BLOCK[is_slow], {}
 
-    def outcomes(job: _Scan, name: str, wanted: Sequence[int], done: int, total: int) -> Outcomes:
+    def outcomes(
+        job: _ScanJob, name: str, wanted: Sequence[int], done: int, total: int
+    ) -> Outcomes:
         own = {f"{name}-{i // size}": wanted[i : i + size] for i in range(0, len(wanted), size)}
         rows.update(own)
         blocks = [
-            Block(key, len(x), functools.partial(fetch, series, keys, x)) for key, x in own.items()
+            Block(key, len(x), functools.partial(fetch_block, series, keys, x))
+            for key, x in own.items()
         ]
 
         def report(count: int, _: int) -> None:
             if progress is not None:
                 progress(done + count, total)
 
-        run(job, blocks, kept, client=client, progress=report)
-        return joined([kept.pop(key) for key in own])
+        run(job, blocks, results, client=client, progress=report)
+        return joined([results.pop(key) for key in own])
 
-    kept = Kept(folder, lambda key: digest(_content(fetch(series, keys, rows[key]))))
-    simulations = 0 if question.null is None else _SIMULATIONS[searches]
+    results = BlockStore(folder, lambda key: digest(_content(fetch_block(series, keys, rows[key]))))
+    simulations = 0 if scan_spec.null is None else _SIMULATIONS[is_slow]
     total = len(keys) + simulations
     found = outcomes(job, "sites", range(len(keys)), 0, total)
     solved = np.flatnonzero(np.isfinite(found["log_likelihood"]))
     if not solved.size:  # Setting the first one up may say why.
-        Objective(question.specified(question.model, first), METHODS["diffusion"])
-    rng, simulated = np.random.default_rng(seed), blank(0, len(question.names))
+        Objective(scan_spec.for_series(scan_spec.model, first), METHODS["diffusion"])
+    rng, simulated = np.random.default_rng(seed), empty_outcomes(0, len(scan_spec.names))
     if simulations and solved.size:
         rounds = [rng.permutation(solved) for _ in range(-(-simulations // solved.size))]
-        like = np.concatenate(rounds)[:simulations].tolist()
-        drawing = job._replace(seed=[int(rng.integers(2**62))])
-        simulated = outcomes(drawing, "null", like, len(keys), total)
-    _ladders.pop(job.name, None)
+        chosen = np.concatenate(rounds)[:simulations].tolist()
+        bootstrap = job._replace(seed=[int(rng.integers(2**62))])
+        simulated = outcomes(bootstrap, "null", chosen, len(keys), total)
+    _searches.pop(job.name, None)
     return found, simulated
 
 
@@ -228,18 +246,16 @@ def fit_each(
     if not isinstance(series, Mapping | Sequence) or not len(series):
         raise ValueError("series must be a dictionary or a list of one or more Observations.")
     keys = list(series) if isinstance(series, Mapping) else range(len(series))
-    first = next((one for key in keys if not isinstance(one := fetched(series, key), str)), None)
+    first = next((one for key in keys if not isinstance(one := fetch_one(series, key), str)), None)
     if first is None:
-        raise ValueError(f"None of the series can be fitted. {fetched(series, keys[0])}")
+        raise ValueError(f"None of the series can be fitted. {fetch_one(series, keys[0])}")
     unknowns = _unknowns(model, extra_variance)
     unknowns.require_any()
-    question = Question(
+    scan_spec = ScanSpecification(
         model, null, extra_variance, as_kind(likelihood), unknowns.coordinates.names
     )
-    freedom, seed = (
-        _freedom(question.names, null, extra_variance),
-        seed and as_whole("seed", seed, least=0),
-    )
+    degrees = _degrees_of_freedom(scan_spec.names, null, extra_variance)
+    seed = seed and as_whole("seed", seed, least=0)
     opening = contextlib.nullcontext((None, seed))
     if store is not None:
         templates = [_unknowns(one, extra_variance) for one in filter(None, (model, null))]
@@ -247,21 +263,23 @@ def fit_each(
             (one.whole, one.variances, one.coordinates.limits, one.coordinates.initial)
             for one in templates
         ]
-        opening = opened(store, digest((asked, likelihood, len(keys))), seed)
+        opening = open_store(store, digest((asked, likelihood, len(keys))), seed)
     with opening as (folder, seed):
-        found, simulated = _scanned(question, series, keys, first, folder, seed, client, progress)
-    columns = [name + end for name in question.names for end in ("", "_se", "_lower", "_upper")]
+        found, simulated = _run_scan(scan_spec, series, keys, first, folder, seed, client, progress)
+    columns = [name + end for name in scan_spec.names for end in ("", "_se", "_lower", "_upper")]
     index = pd.Index(keys, name="series", tupleize_cols=False)
     table = pd.DataFrame(found["parameters"], index, columns).assign(
         log_likelihood=found["log_likelihood"]
     )
     if null is not None:
-        tests = significance(found, simulated, freedom)._asdict()
-        table[columns] = widened(found["parameters"], unknowns.coordinates, tests.pop("stretch"))
+        tests = significance(found, simulated, degrees)._asdict()
+        table[columns] = widen_intervals(
+            found["parameters"], unknowns.coordinates, tests.pop("widening")
+        )
         table = table.assign(likelihood_ratio=found["likelihood_ratio"], **tests)
     table = table.assign(
         converged=found["converged"], strong_drift=found["doubt"] != "", note=found["note"]
     )
-    if remarks := _remarks(question, first, found):
-        warnings.warn(" ".join(remarks), FitWarning, stacklevel=2)
+    if sentences := _warning_sentences(scan_spec, first, found):
+        warnings.warn(" ".join(sentences), FitWarning, stacklevel=2)
     return table

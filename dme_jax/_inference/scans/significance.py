@@ -1,4 +1,4 @@
-"""A scan's p-values and intervals, calibrated by sites simulated under the null model."""
+"""A scan's p-values and intervals, calibrated by a parametric bootstrap under the null model."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _TIE = 1e-6
 
 
 def _strata(real: Outcomes, simulated: Outcomes) -> tuple[Int[np.ndarray, " sites"], ...]:
-    """Sites and simulations in groups of like rarity, and of like depth where that varies."""
+    """The stratum of each site and of each simulation: by rarity, and by depth if that varies."""
     count = max(simulated["depth"].size // _IN_STRATUM, 1)
     low, high = np.quantile(simulated["depth"], [0.1, 0.9])
     depths = 2 if high > 1.5 * low and count >= 4 else 1
@@ -31,28 +31,29 @@ def _strata(real: Outcomes, simulated: Outcomes) -> tuple[Int[np.ndarray, " site
     )
 
 
-def _log_tail(ratios: np.ndarray | float, freedom: int) -> np.ndarray:
-    return np.log(np.maximum(special.chdtrc(freedom, ratios), 1e-300))
+def _log_tail(ratios: np.ndarray | float, degrees: int) -> np.ndarray:
+    return np.log(np.maximum(special.chdtrc(degrees, ratios), 1e-300))
 
 
-def _scale(ordered: np.ndarray, freedom: int) -> float:
-    """Of the chi-square that best fits the largest ratios. It is at least 1."""
+def _tail_scale(ordered: np.ndarray, degrees: int) -> float:
+    """The scale of the chi-square that best fits the largest ratios. It is at least 1."""
     tail = ordered[-max(int(_TAIL * ordered.size), 2 * _LEAST_BEYOND) - 1 :].clip(_TIE)
 
     def loss(scale: float) -> float:
-        density = stats.chi2.logpdf(tail[1:], freedom, scale=scale)
-        return -float(np.mean(density - _log_tail(tail[0] / scale, freedom)))
+        density = stats.chi2.logpdf(tail[1:], degrees, scale=scale)
+        return -float(np.mean(density - _log_tail(tail[0] / scale, degrees)))
 
     return float(optimize.minimize_scalar(loss, bounds=(1, 20)).x)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _against(
-    ratios: Ratios, null: np.ndarray, freedom: int
+def _p_values(
+    ratios: Ratios, null: np.ndarray, degrees: int
 ) -> tuple[Ratios, Bool[np.ndarray, " sites"]]:
+    """Monte Carlo p-values against the ratios `null`, and whether each is extrapolated."""
     ordered = np.sort(null)
     beyond = ordered.size - np.searchsorted(ordered, ratios - _TIE)
-    last, scale = ordered[-min(_LEAST_BEYOND, ordered.size)], _scale(ordered, freedom)
-    further = np.exp(_log_tail(ratios / scale, freedom) - _log_tail(last / scale, freedom))
+    last, scale = ordered[-min(_LEAST_BEYOND, ordered.size)], _tail_scale(ordered, degrees)
+    further = np.exp(_log_tail(ratios / scale, degrees) - _log_tail(last / scale, degrees))
     extrapolated = beyond < _LEAST_BEYOND
     count = np.where(extrapolated, (_LEAST_BEYOND + 1) * further, beyond + 1)
     return np.minimum(count / (ordered.size + 1), 1), extrapolated
@@ -62,12 +63,16 @@ class Significance(NamedTuple):
     p_value: Ratios
     q_value: Ratios  # Of Benjamini and Hochberg.
     extrapolated: Bool[np.ndarray, " sites"]
-    stretch: Ratios  # The root of the null ratios' 95th percentile over chi-square's, from 1 up.
+    widening: Ratios  # √(the null ratios' 95th percentile / chi-square's), and at least 1.
 
 
-def significance(real: Outcomes, simulated: Outcomes, freedom: int) -> Significance:
+def significance(real: Outcomes, simulated: Outcomes, degrees: int) -> Significance:
+    """Test each real site against the simulated ones of its stratum.
+
+    `degrees` is the number of degrees of freedom.
+    """
     ratios, solved = real["likelihood_ratio"], np.isfinite(simulated["likelihood_ratio"])
-    (p, q), stretch = np.full((2, ratios.size), np.nan), np.ones(ratios.size)
+    (p, q), widening = np.full((2, ratios.size), np.nan), np.ones(ratios.size)
     extrapolated, tested = np.zeros(ratios.size, bool), np.isfinite(ratios) & solved.any()
     if tested.any():
         simulated = {name: x[solved] for name, x in simulated.items()}
@@ -75,20 +80,20 @@ def significance(real: Outcomes, simulated: Outcomes, freedom: int) -> Significa
         for stratum in np.unique(own[tested]):
             some, alike = tested & (own == stratum), theirs == stratum
             null = simulated["likelihood_ratio"][alike | (alike.sum() < _LEAST_IN_STRATUM)]
-            p[some], extrapolated[some] = _against(ratios[some], null, freedom)
-            stretch[some] = max(np.quantile(null, 0.95) / special.chdtri(freedom, 0.05), 1) ** 0.5
+            p[some], extrapolated[some] = _p_values(ratios[some], null, degrees)
+            widening[some] = max(np.quantile(null, 0.95) / special.chdtri(degrees, 0.05), 1) ** 0.5
         q[tested] = stats.false_discovery_control(p[tested])
-    return Significance(p, q, extrapolated, stretch)
+    return Significance(p, q, extrapolated, widening)
 
 
-def widened(
-    parameters: Float[np.ndarray, "sites parameters*4"], coordinates: Coordinates, stretch: Ratios
+def widen_intervals(
+    parameters: Float[np.ndarray, "sites parameters*4"], coordinates: Coordinates, widening: Ratios
 ) -> Float[np.ndarray, "sites parameters*4"]:
-    """Each estimate and error, and then its interval's ends, set further out within its bounds."""
-    estimate, error, *ends = np.moveaxis(parameters.reshape(stretch.size, -1, 4), -1, 0)
+    """The estimates, errors and intervals, with each interval widened within its bounds."""
+    estimate, error, *ends = np.moveaxis(parameters.reshape(widening.size, -1, 4), -1, 0)
     with np.errstate(all="ignore"):
         centre = coordinates.of(estimate)
-        far = [centre + stretch[:, None] * (coordinates.of(end) - centre) for end in ends]
+        far = [centre + widening[:, None] * (coordinates.of(end) - centre) for end in ends]
         far = [
             np.where(np.isnan(x), end, coordinates.reported(x))
             for x, end in zip(far, ends, strict=True)

@@ -25,7 +25,7 @@ def _refusal(folder: Path, what: str) -> ValueError:
 
 
 def _replace(path: Path, write: Callable[[Any], Any]) -> None:
-    """A kill leaves the file whole, or absent."""
+    """Write a file atomically, so that a killed process leaves it whole or absent."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with draft.open("wb") as file:
@@ -44,19 +44,21 @@ def _unusable(folder: Path, error: OSError) -> ValueError:
 
 
 @contextlib.contextmanager
-def opened(store: str | os.PathLike, question: str, seed: int | None) -> Iterator[tuple[Path, int]]:
-    """The folder, kept from other scans, and its seed. `question` is a digest of the rest."""
+def open_store(
+    store: str | os.PathLike, fingerprint: str, seed: int | None
+) -> Iterator[tuple[Path, int]]:
+    """Lock the folder, and give it with its seed. `fingerprint` digests the models and options."""
     folder = Path(store).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise _unusable(folder, error) from error
     with locked(folder, folder / _LOCK, "scan"):
-        yield folder, _own_seed(folder, question, seed)
+        yield folder, _own_seed(folder, fingerprint, seed)
 
 
-def _own_seed(folder: Path, question: str, seed: int | None) -> int:
-    """From the header, which a new store is given, and which must be of this very scan."""
+def _own_seed(folder: Path, fingerprint: str, seed: int | None) -> int:
+    """The seed in the store's header. A new store gets a header, and an old one's must match."""
     try:
         names = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
         header = json.loads((folder / _HEADER).read_bytes()) if _HEADER in names else None
@@ -66,21 +68,21 @@ def _own_seed(folder: Path, question: str, seed: int | None) -> int:
         raise _refusal(folder, f"a {_HEADER} that is damaged ({error})") from error
     if not names:
         seed = int(np.random.default_rng().integers(10**9)) if seed is None else seed
-        header = {"format": _KIND, "format_version": FORMAT_VERSION, "question": question}
+        header = {"format": _KIND, "format_version": FORMAT_VERSION, "question": fingerprint}
         header |= {"seed": seed}
         _replace(folder / _HEADER, lambda file: file.write(json.dumps(header).encode()))
     if not isinstance(header, dict) or header.get("format") != _KIND:
         raise _refusal(folder, "files that are not a scan's")
     require_version(header.get("format_version"), FORMAT_VERSION)
-    if header.get("question") != question or seed not in (None, header.get("seed")):
+    if header.get("question") != fingerprint or seed not in (None, header.get("seed")):
         raise _refusal(folder, "a scan with another model, null model, option, seed or length")
     return int(header["seed"])
 
 
-class Kept(dict[str, Outcomes]):
+class BlockStore(dict[str, Outcomes]):
     """Outcomes by the name of their block, in memory and in any folder.
 
-    `digest` gives that of a block's data, which a stored block must match.
+    `digest` gives the digest of a block's data from its name. A stored block must match it.
     """
 
     def __init__(self, folder: Path | None, digest: Callable[[str], str]) -> None:
@@ -100,7 +102,7 @@ class Kept(dict[str, Outcomes]):
             raise _refusal(self._folder, "a scan of other data")
         for name in _TEXTS:
             found[name] = found.pop(f"{name}_texts").astype(object)[found[name]]
-        self[key] = found | {"detour": np.full(len(found["note"]), "", dtype=object)}
+        self[key] = found | {"fallback": np.full(len(found["note"]), "", dtype=object)}
         return True
 
     def write(self, key: str, outcomes: Outcomes) -> None:
@@ -108,7 +110,7 @@ class Kept(dict[str, Outcomes]):
         if self._folder is None:
             return
         arrays: dict[str, Any] = outcomes | {"digest": self._digest(key)}
-        del arrays["detour"]  # It tells only why this run was slow.
+        del arrays["fallback"]  # It tells only why this run was slow.
         for name in _TEXTS:
             texts, arrays[name] = np.unique(outcomes[name], return_inverse=True)
             arrays[f"{name}_texts"] = texts.astype(str)

@@ -1,1 +1,18 @@
-"""The exact likelihood of allele counts, as a hidden Markov model over frequencies."""
+"""The exact likelihood of allele counts, as a hidden Markov model of each locus's frequency.
+
+states            The hidden states, and the initial distribution.
+time_grid         The steps through time, and the resolution of both grids.
+forces            Selection and mutation, which move the states' frequencies.
+transition        The transition probabilities of drift.
+emission          The samples, and their emission probabilities.
+classes           Loci that share their transition matrices.
+forward           The forward algorithm in JAX, with derivatives, for a search.
+forward_backward  The forward–backward algorithm in NumPy, for forecasts, residuals and simulation.
+many_sites        The backward algorithm in NumPy for thousands of sites at once, for scans.
+line              One line's model and samples, and the sizes of its arrays.
+likelihood        The `Likelihood` of one or more lines.
+
+A function that takes `xp` runs in NumPy or in `jax.numpy`, whichever it is given. NumPy spares a
+compilation. With JAX alone, a scan of 10,000 sites with a null model takes 9.1 s of processor time,
+and not 5.7, and a first fit with its forecast takes 7.4 s, and not 4.1.
+"""

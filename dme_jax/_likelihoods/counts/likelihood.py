@@ -17,7 +17,6 @@ from ..._model.numbers import Numbers, is_traced
 from ..._model.starts import NewMutation, Uniform
 from ..._model.unknowns.padded import as_parameter_index
 from ..._model.unknowns.template import has_parameters
-from ..._numerics.sizes import first_size
 from ..interface import (
     Basis,
     Dataset,
@@ -31,27 +30,27 @@ from ..interface import (
     Simulator,
     Statuses,
 )
-from .lanes import classes_of
-from .population import Population, sizes_for
-from .route import NODES
-from .samples import Samples
+from .classes import class_of_columns
+from .emission import Samples
+from .line import Line, sizes_for
 from .status import CountsStatus, explain
 
 _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
 _FEW_BLOCKS = 10
-_FEW_COPIES, _STRONG_DRIFT = 20, 0.3
-_TIES = 0x9E3779B9  # A seed that no simulation of the data is likely to share.
+_FEW_COPIES = 20
+_STRONG_DRIFT = 0.3
+_RESIDUAL_SEED = 0x9E3779B9  # No simulation of the data is likely to share it.
 _MOST_POINTS = 16  # In a plot. More times than this are pooled.
 
 
-def _stacked(statuses: list) -> Statuses:
+def _stack(statuses: list) -> Statuses:
     return jnp.stack(statuses) if is_traced(statuses) else np.array(statuses)
 
 
-class Exact(Resizable, Diagnosable, Forecastable, Simulable):
+class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
     """A hidden Markov model of each locus's frequency, which follows the Wright–Fisher chain."""
 
-    populations: tuple[Population, ...]
+    populations: tuple[Line, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -60,31 +59,34 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
         templates: Mapping[str, Model],
         observations: Mapping[str, Observations],
         values: Numbers,
-    ) -> "Exact":
+    ) -> "CountsLikelihood":
         populations = []
         for name, observed in observations.items():
             samples = Samples.of(observed)
             if (sizes := sizes_for(templates[name], samples, values)) is None:
                 raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
-            populations.append(Population.of(templates[name], samples, sizes))
+            populations.append(Line.of(templates[name], samples, sizes))
         return cls(tuple(populations), tuple(observations))
 
     @property
-    def lines(self) -> dict[str, Population]:
+    def lines(self) -> dict[str, Line]:
         return dict(zip(self.names, self.populations, strict=True))
 
-    def _with(self, populations: Iterable[Population]) -> Self:
+    def _with_lines(self, populations: Iterable[Line]) -> Self:
         return dataclasses.replace(self, populations=tuple(populations))
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        found = (one.with_slopes(values) for one in self.populations)
-        logs, gradients, information, statuses = zip(*found, strict=True)
-        loss, gradient = (-sum(x.sum(axis=0) for x in parts) for parts in (logs, gradients))
-        return Score(loss, gradient, sum(information)), _stacked([*statuses])  # pyright: ignore[reportArgumentType]
+        found = [one.evaluate(values) for one in self.populations]
+        score = Score(
+            loss=-sum(one.log_likelihoods.sum(axis=0) for one in found),  # pyright: ignore[reportArgumentType]
+            gradient=-sum(one.gradients.sum(axis=0) for one in found),  # pyright: ignore[reportArgumentType]
+            information=sum(one.information for one in found),  # pyright: ignore[reportArgumentType]
+        )
+        return score, _stack([one.status for one in found])
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         logs, statuses = zip(*(x.log_likelihoods(values) for x in self.populations), strict=True)
-        return -jnp.concatenate(logs).sum(), _stacked([*statuses])
+        return -jnp.concatenate(logs).sum(), _stack([*statuses])
 
     @property
     def status_count(self) -> int:
@@ -99,10 +101,12 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         pairs = zip(self.populations, statuses, strict=True)
         larger = [one.enlarge(int(status), most_nodes) for one, status in pairs]
-        return None if any(one is None for one in larger) else self._with(filter(None, larger))
+        return (
+            None if any(one is None for one in larger) else self._with_lines(filter(None, larger))
+        )
 
     def with_nodes(self, nodes: int) -> Self:
-        return self._with(one.with_nodes(nodes) for one in self.populations)
+        return self._with_lines(one.with_nodes(nodes) for one in self.populations)
 
     def explain(self, statuses: Statuses) -> str:
         return explain(int(statuses.max())) if statuses.any() else "The likelihood is not finite."
@@ -121,28 +125,26 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
         return True
 
     def _blocks(self) -> list[np.ndarray]:
-        """For each population with blocks of linked loci, the label of each column."""
+        """For each line, the linkage block of each column. It is empty if there are no blocks."""
         found = []
         for one in self.populations:
-            loci, count = one.whole.loci, one.samples.totals.shape[1] - 1
-            found.append(
-                np.array(loci.blocks or ())[classes_of(loci, count) if loci.blocks else []]
-            )
+            loci, count = one.template.loci, one.samples.totals.shape[1] - 1
+            blocks = np.array(loci.blocks or ())
+            found.append(blocks[class_of_columns(loci, count)] if loci.blocks else blocks)
         return found
 
     def inflation(
         self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
     ) -> float:
         """The sandwich estimate from blocks, averaged over the parameters, and at least 1."""
-        names, block = np.unique(np.concatenate(blocks := self._blocks()), return_inverse=True)
+        blocks = self._blocks()
+        names, block = np.unique(np.concatenate(blocks), return_inverse=True)
         if names.size < 2:
             return 1.0
         found = [
-            x.with_slopes(values)
-            for x, own in zip(self.populations, blocks, strict=True)
-            if own.size
+            x.evaluate(values) for x, own in zip(self.populations, blocks, strict=True) if own.size
         ]
-        gradients = np.concatenate([one[1][:-1] for one in found])
+        gradients = np.concatenate([one.gradients[:-1] for one in found])
         gradients, scores = gradients - gradients.mean(axis=0), np.zeros((names.size, len(values)))
         np.add.at(scores, block, gradients)
         apart, together = (np.sum(x @ covariance * x) for x in (gradients, scores))
@@ -158,7 +160,7 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
             )
         minor = sum(one.minor_copies.sum() for one in self.populations)
         if minor < _FEW_COPIES and any(
-            isinstance(x.whole.start, Uniform) for x in self.populations
+            isinstance(x.template.start, Uniform) for x in self.populations
         ):
             return (
                 f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects "
@@ -166,13 +168,9 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
             )
         shift = count = 0
         for one in self.populations:
-            grain = one.sizes.grain
-            finer = one.resized(
-                grain=grain.finer(2)._replace(nodes=first_size(NODES, 1.3 * grain.nodes))
-            )
-            shift += (
-                finer.unrolled(values).log_likelihoods().sum() - one.with_slopes(values)[0].sum()
-            )
+            resolution = one.sizes.resolution.with_more_cells(2).with_more_nodes()
+            finer = one.with_sizes(resolution=resolution).hmm(values)
+            shift += finer.log_likelihoods().sum() - one.evaluate(values).log_likelihoods.sum()
             count += one.samples.totals.shape[1] - 1
         if abs(shift) <= _TOLERANCE * count:
             return ""
@@ -185,26 +183,25 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
         """Not for a new mutation, few copies of an allele, or few loci that can drift far."""
         variance = minor = 0.0
         for one in self.populations:
-            if one.course.slots.is_new:
+            if one.layout.states.has_new_mutation:
                 return False
             rare, totals = one.minor_copies, one.samples.totals.sum(axis=0)[:-1]
             minor += rare.sum()
-            variance += np.sum(rare / totals.clip(1)) / max(
-                one.unrolled(values).legs.drift.sum(), 1e-30
-            )
+            drift = one.hmm(values).forces.drift.sum()
+            variance += np.sum(rare / totals.clip(1)) / max(drift, 1e-30)
         return bool(minor >= _FEW_COPIES and variance >= _STRONG_DRIFT**-2)
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
-        """A count's surprise is its normal quantile, with ties broken by a fixed random draw."""
-        tables, rng = {}, np.random.default_rng(_TIES)
+        """`whitened` holds randomised quantile residuals, with a fixed seed."""
+        tables, rng = {}, np.random.default_rng(_RESIDUAL_SEED)
         for name, one in self.lines.items():
-            samples, chain = one.samples, one.unrolled(values)
+            samples, hmm = one.samples, one.hmm(values)
             rows, loci = np.nonzero(samples.totals)
-            steps = np.flatnonzero(chain.course.route.rows >= 0)
-            means, variances = chain.moments(informed=False)[:, steps[rows], loci]
+            steps = np.flatnonzero(hmm.layout.time_grid.rows >= 0)
+            means, variances = hmm.moments(informed=False)[:, steps[rows], loci]
             whitened = np.full(rows.size, np.nan)
             if samples.genotypes is None:
-                below, upto = chain.ranks()[:, rows, loci]
+                below, upto = hmm.predictive_cdf()[:, rows, loci]
                 rank = below + rng.random(rows.size) * (upto - below)
                 whitened = special.ndtri(rank.clip(1e-15, 1 - 1e-15))
             copies = samples.copies[rows, loci].clip(1e-9)
@@ -222,21 +219,18 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
         return tables
 
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray]:
-        """Each has Jeffreys's interval. Several loci are averaged as in `outlook`."""
+        """Sample frequencies with Jeffreys intervals, averaged over loci as in `means`."""
         one = self.lines[line]
         times = one.samples.times[: one.samples.count]
         counts, totals, copies = (
             x[: times.size, :-1]
             for x in (one.samples.counts, one.samples.totals, one.samples.copies)
         )
-        p = np.where(one.lowers(values), totals - counts, counts) / totals.clip(1)
+        p = np.where(one.lowers_trait(values), totals - counts, counts) / totals.clip(1)
         group = np.unique(times, return_inverse=True)[1]
         if group.max() >= _MOST_POINTS and copies.sum() < _FEW_COPIES * group.max() * p.shape[1]:
-            group = (
-                ((times - times[0]) / np.ptp(times) * _MOST_POINTS)
-                .astype(int)
-                .clip(max=_MOST_POINTS - 1)
-            )
+            bins = (times - times[0]) / np.ptp(times) * _MOST_POINTS
+            group = bins.astype(int).clip(max=_MOST_POINTS - 1)
         member = 1.0 * (group == np.unique(group)[:, None])
         size = member @ copies
         seen = (size > 0).sum(axis=1).clip(1)
@@ -258,28 +252,30 @@ class Exact(Resizable, Diagnosable, Forecastable, Simulable):
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, informed: bool
     ) -> PredictiveMoments:
-        """For several loci, of the mean frequency of the alleles that raise the trait."""
+        """For several loci, these are of the mean frequency of the alleles that raise the trait.
+
+        The Jacobian is by finite differences.
+        """
         one, values = self.lines[line], np.asarray(values)
         means, variances = one.moments(values, times, informed)
         errors = (np.diag(self.score(values)[0].information) + 1e-100) ** -0.5
-        steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6) * np.where(
-            values > 0, -1, 1
-        )
-        if isinstance(start := one.whole.start, NewMutation) and has_parameters(start):
-            # A birth has no slope before it, so the band takes that from a much earlier one.
+        steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6)
+        steps *= np.where(values > 0, -1, 1)
+        if isinstance(start := one.template.start, NewMutation) and has_parameters(start):
+            # Before the mutation arises the derivative in its date is 0, so take a long step back.
             i = int(as_parameter_index(start.at).index)
-            steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.grain.origin, 1e-3))
-        slopes = [
+            steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.resolution.origin, 1e-3))
+        jacobian = [
             (one.moments(values + move, times, informed)[0] - means) / step
             for move, step in zip(np.diag(steps), steps, strict=True)
         ]
-        slopes = np.reshape(slopes, (values.size, means.size)).T
+        jacobian = np.reshape(jacobian, (values.size, means.size)).T
         return PredictiveMoments(
-            ("frequency",), means[:, None], slopes[:, None], variances[:, None], True
+            ("frequency",), means[:, None], jacobian[:, None], variances[:, None], is_skewed=True
         )
 
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        return {name: one.drawn(values, rng) for name, one in self.lines.items()}
+        return {name: one.simulate(values, rng) for name, one in self.lines.items()}
 
     def with_dataset(self, dataset: Dataset) -> Self:
-        return self._with(one.having(dataset[name]) for name, one in self.lines.items())
+        return self._with_lines(one.with_samples(dataset[name]) for name, one in self.lines.items())

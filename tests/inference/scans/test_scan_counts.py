@@ -39,7 +39,7 @@ def assert_like_fit(row, model, observed):
     assert row.log_likelihood == pytest.approx(alone.log_likelihood, abs=0.03)
 
 
-def test_a_ladder_gives_what_a_search_gives(compilations):
+def test_a_grid_search_gives_what_a_fit_gives(compilations):
     series, model = sites(3, 0.03, p=0.3), locus(Free(0.0))
     series.append({"a": series[0], "b": series[1]})
     series.append(dme.Observations(TIMES, frequency=series[0].frequency, reads=100, pool_size=20))

@@ -1,6 +1,6 @@
-"""Some series of a scan, as a list or side by side, and what a scan finds for each."""
+"""Reading a block of a scan's series, grouping them by design, and the arrays of their results."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..._errors import cause_of, is_refusal
 from ..._model.data.many_sites import ManySites
 from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key
-from ..._model.numbers import unchecked
+from ..._model.numbers import replace_fields
 from ..specification import ONLY_LINE
 
 OneSeries = dict[str, Observations]
@@ -22,32 +22,33 @@ def as_lines(one: Observations | Mapping[str, Observations]) -> OneSeries:
     return {ONLY_LINE: one} if isinstance(one, Observations) else dict(one)
 
 
-def _with_sites(like: Observations, take: Any) -> Observations:
+def _with_sites(like: Observations, take: Callable[[str], np.ndarray]) -> Observations:
+    """A copy of `like`, in which each field that varies between sites is `take` of its name."""
     fields = {name: take(name) for name in _BY_SITE if getattr(like, name) is not None}
-    return unchecked(Observations, **vars(like) | fields)
+    return replace_fields(like, **fields)
 
 
-class SideBySide(Sequence):
-    """Sites as the columns of each population's observations."""
+class SiteColumns(Sequence):
+    """Sites of one design, held as the columns of each line's observations."""
 
     def __init__(self, lines: OneSeries) -> None:
         self.lines = lines
 
     @classmethod
-    def of(cls, sites: Sequence[OneSeries]) -> "SideBySide":
-        def joined(line: str) -> Observations:
+    def of(cls, sites: Sequence[OneSeries]) -> "SiteColumns":
+        def join(line: str) -> Observations:
             return _with_sites(
                 sites[0][line],
                 lambda name: np.stack([getattr(x[line], name) for x in sites], axis=1),
             )
 
-        return cls({line: joined(line) for line in sites[0]})
+        return cls({line: join(line) for line in sites[0]})
 
     def __len__(self) -> int:
         return next(iter(self.lines.values())).loci or 0
 
     def __getitem__(self, index: Any) -> Any:
-        """One site's lines, without those that it has no value in, or some sites side by side."""
+        """One site's lines, without those that it has no value in, or several sites' columns."""
         if isinstance(index, int) and index >= len(self):
             raise IndexError(index)
         lines = {
@@ -55,12 +56,12 @@ class SideBySide(Sequence):
             for line, one in self.lines.items()
         }
         if not isinstance(index, int):
-            return SideBySide(lines)
+            return SiteColumns(lines)
         seen = {k: x for k, x in lines.items() if np.isfinite(x.quantities["frequency"]).any()}
         return seen or "The site has no values."
 
 
-def fetched(series: Any, key: Any) -> OneSeries | str:
+def fetch_one(series: Any, key: Any) -> OneSeries | str:
     """One series, or why it cannot be fitted."""
     try:
         one = series[key]
@@ -73,18 +74,19 @@ def fetched(series: Any, key: Any) -> OneSeries | str:
     return f"It is a {type(one).__name__}, not Observations."
 
 
-def fetch(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[OneSeries | str]:
+def fetch_block(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[OneSeries | str]:
+    """The series at these positions, each as in `fetch_one`."""
     if isinstance(series, ManySites):
         try:
-            return SideBySide(as_lines(series.stacked(rows)))
+            return SiteColumns(as_lines(series.stacked(rows)))
         except ValueError as error:  # One at a time, each site gives its own reason.
             if not is_refusal(error):
                 raise
-    return [fetched(series, keys[row]) for row in rows]
+    return [fetch_one(series, keys[row]) for row in rows]
 
 
 def design_of(lines: OneSeries) -> Hashable:
-    """Equal for series that differ only in their values and their sample sizes."""
+    """A key that is equal for series that differ only in their values and their sample sizes."""
     return tuple(
         (
             *(name, one.times.tobytes(), tuple(one.quantities), tuple(by_key(one.standard_errors))),
@@ -96,9 +98,9 @@ def design_of(lines: OneSeries) -> Hashable:
     )
 
 
-def by_design(block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, SideBySide]]:
-    """The positions of the series of frequencies alone that have one design, and those series."""
-    if isinstance(block, SideBySide):
+def by_design(block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, SiteColumns]]:
+    """Group the series of frequencies alone by design. It yields their positions and columns."""
+    if isinstance(block, SiteColumns):
         yield np.arange(len(block)), block
         return
     groups: dict[Hashable, dict[int, OneSeries]] = {}
@@ -108,17 +110,17 @@ def by_design(block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Si
         ):
             groups.setdefault(design_of(lines), {})[i] = lines
     for group in groups.values():
-        yield np.array(list(group)), SideBySide.of(list(group.values()))
+        yield np.array(list(group)), SiteColumns.of(list(group.values()))
 
 
-class Kinds(NamedTuple):
-    """What makes sites alike under the null model."""
+class Covariates(NamedTuple):
+    """The properties of sites by which the null distribution is stratified."""
 
     rarity: np.ndarray  # The minor allele's early frequency, or −1 if only one allele was seen.
-    depth: np.ndarray
+    depth: np.ndarray  # The total number of copies or reads.
 
     @classmethod
-    def of(cls, times: np.ndarray, counts: np.ndarray, totals: np.ndarray) -> "Kinds":
+    def of(cls, times: np.ndarray, counts: np.ndarray, totals: np.ndarray) -> "Covariates":
         """From a row for each sample, and a column for each site."""
         order = np.argsort(times, kind="stable")
         firsts = np.unique(times[order], return_index=True)[1]
@@ -132,7 +134,7 @@ class Kinds(NamedTuple):
         return cls(np.where((copies > 0) & (copies < depth), np.minimum(p, 1 - p), -1), depth)
 
 
-def blank(count: int, parameters: int, note: str = "") -> Outcomes:
+def empty_outcomes(count: int, parameters: int, note: str = "") -> Outcomes:
     """The outcomes of series that have not been fitted. Each parameter has four columns."""
     return {
         "parameters": np.full((count, 4 * parameters), np.nan),
@@ -142,12 +144,13 @@ def blank(count: int, parameters: int, note: str = "") -> Outcomes:
         "exact": np.zeros(count, bool),
         "rarity": np.zeros(count),
         "depth": np.zeros(count),
-        "doubt": np.full(count, "", dtype=object),
-        "detour": np.full(count, "", dtype=object),  # Why it was searched, and not on a ladder.
+        "doubt": np.full(count, "", dtype=object),  # The Gaussian's diagnostic, by its stored name.
+        "fallback": np.full(count, "", dtype=object),  # Why a grid search did not serve.
         "note": np.full(count, note, dtype=object),
     }
 
 
-def place(whole: Outcomes, rows: Any, part: Mapping[str, Any]) -> None:
+def set_rows(outcomes: Outcomes, rows: Any, part: Mapping[str, Any]) -> None:
+    """Write `part` into these rows of the outcomes."""
     for name, values in part.items():
-        whole[name][rows] = values
+        outcomes[name][rows] = values

@@ -1,4 +1,4 @@
-"""Any model's fit to each series of a scan, by a search of its own."""
+"""A scan of any model, by a separate optimisation for each series."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,11 +19,11 @@ from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
 from ..results import uncertainty
 from ..specification import ONLY_LINE, Specification, specify
-from .batches import Kinds, OneSeries, blank, design_of, place
+from .series import Covariates, OneSeries, design_of, empty_outcomes, set_rows
 
 
-class Question(NamedTuple):
-    """What a scan asks of each series."""
+class ScanSpecification(NamedTuple):
+    """What a scan fits to each series."""
 
     model: Model
     null: Model | None
@@ -31,15 +31,16 @@ class Question(NamedTuple):
     likelihood: str
     names: list[str]  # Of the model's parameters.
 
-    def specified(self, model: Model, lines: OneSeries) -> Specification:
+    def for_series(self, model: Model, lines: OneSeries) -> Specification:
         given = lines.get(ONLY_LINE, lines)
         return specify(model, given, self.extra_variance, likelihood=self.likelihood)
 
 
 def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
-    """A series' fit from the model's guess, and for a trait from what its means suggest too.
+    """One series' searches: from the model's guess, and for a trait from what its means suggest.
 
-    All that sets it up comes from the series itself. Like ones share the work.
+    `known` caches the objectives of earlier series, by all that goes into setting one up. So no
+    result depends on the other series.
     """
     extent = Extent.of(spec).rounded()
     key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
@@ -56,6 +57,7 @@ def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
 
 
 def _rows(finished: Finished) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The position and the outcomes of each search that has finished."""
     stack, descent, rows, positions = finished
     position, solved = dict(zip(rows, positions, strict=True)), np.isfinite(descent.best.loss)
     for row in rows[~solved[rows]]:
@@ -76,18 +78,17 @@ def _rows(finished: Finished) -> Iterator[tuple[int, dict[str, Any]]]:
         troubles = zip(coordinates.names, verdict.troubles, strict=True)
         notes = [f"{name} {text}." for name, text in troubles if text]
         notes += [] if descent.converged[row] else ["The fit did not converge."]
-        exact, doubt = likelihood.basis.kind == "exact", likelihood.diagnose(table["estimate"])
-        yield (
-            position[row],
-            {
-                "parameters": np.stack(list(table.values()), axis=1).reshape(-1),
-                "log_likelihood": -descent.best.loss[row],
-                "converged": descent.converged[row],
-                "exact": exact,
-                "doubt": "" if exact else doubt,
-                "note": " ".join(filter(None, [*notes, doubt * exact])),
-            },
-        )
+        exact, diagnostic = likelihood.basis.kind == "exact", likelihood.diagnose(table["estimate"])
+        notes += [diagnostic] if exact and diagnostic else []
+        outcomes = {
+            "parameters": np.stack(list(table.values()), axis=1).reshape(-1),
+            "log_likelihood": -descent.best.loss[row],
+            "converged": descent.converged[row],
+            "exact": exact,
+            "doubt": "" if exact else diagnostic,
+            "note": " ".join(notes),
+        }
+        yield position[row], outcomes
 
 
 def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
@@ -99,10 +100,8 @@ def _optima(members: dict[int, Member]) -> dict[int, tuple[Member, float]]:
                 likelihood = member.likelihood.resize_for(member.start)
             except SolveError:
                 continue
-            found[i] = (
-                member._replace(likelihood=likelihood),
-                likelihood.plain_loss(member.start)[0],
-            )
+            loss, _ = likelihood.plain_loss(member.start)
+            found[i] = member._replace(likelihood=likelihood), loss
     free = {i: member for i, member in members.items() if member.start.size}
     for stack, descent, rows, positions in descend_each(free):
         for row, i in zip(rows, positions, strict=True):
@@ -122,54 +121,64 @@ def _best_starts(several: dict[int, list[Member]]) -> dict[int, Member]:
     return chosen
 
 
-def _kind(lines: OneSeries) -> dict[str, Any]:
+def _covariates(lines: OneSeries) -> dict[str, Any]:
+    """A series' `Covariates` by name, if it has counts."""
     counted = [one for one in lines.values() if one.sample_sizes is not None and not one.loci]
     if not counted:
         return {}
     parts = ((x.times, x.frequency, x.sample_sizes) for x in counted)
     times, p, sizes = map(np.concatenate, zip(*parts, strict=True))
     counts, totals = p * sizes, np.where(np.isnan(p), np.nan, sizes)
-    return {k: x[0] for k, x in Kinds.of(times, counts[:, None], totals[:, None])._asdict().items()}
+    covariates = Covariates.of(times, counts[:, None], totals[:, None])
+    return {name: x[0] for name, x in covariates._asdict().items()}
 
 
-def fit_alone(
-    question: Question, block: Sequence[OneSeries | str], rng: np.random.Generator | None = None
+def fit_separately(
+    scan_spec: ScanSpecification,
+    block: Sequence[OneSeries | str],
+    rng: np.random.Generator | None = None,
 ) -> Outcomes:
-    """With `rng`, the likelihood ratios of like series that are drawn from the null model."""
-    outcomes = blank(len(block), len(question.names))
+    """Fit the model, and any null model, to each series of a block.
+
+    With `rng`, each series is first replaced by a parametric bootstrap sample from its fitted null
+    model, and only the log-likelihoods and their ratios are found.
+    """
+    outcomes = empty_outcomes(len(block), len(scan_spec.names))
     members, nulls, known, known_nulls = {}, {}, {}, {}
     for i, lines in enumerate(block):
         if isinstance(lines, str):
             outcomes["note"][i] = lines
             continue
         try:
-            own = _members(question.specified(question.model, lines), known)
-            if question.null is not None:
-                spec = question.specified(question.null, lines)
-                nulls[i] = _members(
-                    spec._replace(likelihood=own[0].likelihood.basis.kind), known_nulls
-                )
-            place(outcomes, i, _kind(lines))
+            own = _members(scan_spec.for_series(scan_spec.model, lines), known)
+            if scan_spec.null is not None:
+                spec = scan_spec.for_series(scan_spec.null, lines)
+                spec = spec._replace(likelihood=own[0].likelihood.basis.kind)
+                nulls[i] = _members(spec, known_nulls)
+            set_rows(outcomes, i, _covariates(lines))
             members[i] = own
         except (ValueError, SolveError) as error:
             outcomes["note"][i] = cause_of(error)
     members, nulls = _best_starts(members), _best_starts(nulls)
-    simple = _optima(nulls)
+    null_optima = _optima(nulls)
     if rng is None:
         for finished in descend_each(members):
             for i, row in _rows(finished):
-                place(outcomes, i, row)
-        for i in (nulls.keys() & members.keys()) - simple.keys():
+                set_rows(outcomes, i, row)
+        for i in (nulls.keys() & members.keys()) - null_optima.keys():
             unsolved = "The null model cannot be solved for this series, so it has no test."
             outcomes["note"][i] = f"{outcomes['note'][i]} {unsolved}".lstrip()
     else:
-        for i, (null, _) in sorted(simple.items()):
-            drawn = null.likelihood.simulate(null.coordinates.values(null.start), rng, true_values)
+        for i, (null, _) in sorted(null_optima.items()):
+            dataset = null.likelihood.simulate(
+                null.coordinates.values(null.start), rng, true_values
+            )
             for group in (members, nulls):
-                group[i] = group[i]._replace(likelihood=group[i].likelihood.with_dataset(drawn))
-        members, simple = {i: members[i] for i in simple}, _optima({i: nulls[i] for i in simple})
+                group[i] = group[i]._replace(likelihood=group[i].likelihood.with_dataset(dataset))
+        members = {i: members[i] for i in null_optima}
+        null_optima = _optima({i: nulls[i] for i in null_optima})
         for i, (_, loss) in _optima(members).items():
             outcomes["log_likelihood"][i] = -loss
-    for i, (_, loss) in simple.items():
+    for i, (_, loss) in null_optima.items():
         outcomes["likelihood_ratio"][i] = np.maximum(2 * (outcomes["log_likelihood"][i] + loss), 0)
     return outcomes

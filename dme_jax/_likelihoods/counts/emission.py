@@ -1,0 +1,230 @@
+"""The samples, and their emission probabilities: of alleles, reads of a pool, or genotypes."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from ..._model.data.observations import Observations
+from ..._model.numbers import Lean
+from ..._model.population import DIPLOID
+from ..._numerics.sizes import padded_size
+from .transition import AnyArray, Frequencies, safe_exp
+
+LOG_ZERO = -1e30  # It stands for log 0, but is finite so that a count of 0 can multiply it.
+_WHOLE = 0.01  # How far a count may be from a whole number.
+_LEAST_ROWS = 16
+
+PerSample = Float[np.ndarray, "rows columns"]
+
+
+def safe_log(xp: Any, x: Any) -> Any:
+    return xp.where(x > 0, xp.log(xp.maximum(x, 1e-300)), LOG_ZERO)
+
+
+def _binomial_basis(xp: Any, frequencies: Frequencies) -> Float[AnyArray, "*classes 3 states"]:
+    """log p, log q and 1, in which a binomial log probability is linear."""
+    return xp.stack([*(safe_log(xp, x) for x in frequencies), xp.ones_like(frequencies.p)], axis=-2)
+
+
+def _log_choose(total: Any, count: Any) -> np.ndarray:
+    return -np.log1p(total) - special.betaln(count + 1, total - count + 1)
+
+
+def _totals(observed: Observations) -> np.ndarray:
+    totals = observed.sample_sizes if observed.reads is None else observed.reads
+    assert totals is not None
+    return totals
+
+
+def are_whole(observed: Observations) -> Bool[np.ndarray, "times *loci"]:
+    """Whether each count and its total are whole numbers, or missing."""
+    totals = _totals(observed)
+    counts = observed.frequency * totals
+    off = np.maximum(abs(counts - counts.round()), abs(totals - totals.round())) > _WHOLE
+    return ~off | (observed.genotype_likelihoods is not None)
+
+
+def why_not_counts(observed: Observations, *, whole: bool = True) -> str:
+    """Why these are not the counts of one population, or else ""."""
+    if list(observed.quantities) != ["frequency"] or observed.sample_sizes is None:
+        return "the observations are not `frequency` alone, with its `sample_sizes`"
+    if observed.standard_errors:
+        return "the observations have `standard_errors`"
+    if observed.replicates != 1:
+        return "the observations are averages over `replicates`, and not a line for each"
+    for cell in map(tuple, np.argwhere(~are_whole(observed))[:1] if whole else ()):
+        locus, total = f" of locus {cell[1]}" if cell[1:] else "", _totals(observed)[cell]
+        assert observed.frequency is not None
+        return (
+            f"row {cell[0]}{locus}, at generation {observed.times[cell[0]]:g}, counts "
+            f"{observed.frequency[cell] * total:.6g} of {total:.6g}, which are not both whole"
+        )
+    return ""
+
+
+class Samples(Lean):
+    """A row for each sample in order of time, and a column for each locus.
+
+    Empty rows are left out. The last column and the rows after `count` are padding, with no data.
+
+    Attributes:
+        counts, totals: Of alleles or of reads. Under genotype likelihoods, the dosage and ploidy.
+        copies: The effective sample size, in gene copies.
+        log_choose: The logarithm of the binomial coefficient.
+        pools: For pools, the gene copies in each, and the log binomial coefficients for that many.
+        genotypes: For genotype likelihoods, the coefficients of q², pq and p².
+    """
+
+    times: Float[np.ndarray, " rows"]
+    counts: PerSample
+    totals: PerSample
+    copies: PerSample
+    log_choose: PerSample
+    pools: tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows most+1"]] | None
+    genotypes: Float[np.ndarray, "rows columns 3"] | None
+
+    @classmethod
+    def of(cls, observed: Observations, *, keeps_empty: bool = False) -> "Samples":
+        assert observed.frequency is not None
+        seen = ~np.isnan(observed.frequency.reshape(observed.times.size, -1))
+        order = np.argsort(observed.times, kind="stable")
+        order = order[seen[order].any(axis=1) | keeps_empty]
+        padding = padded_size(order.size, _LEAST_ROWS) - order.size
+
+        def pack(values: Any, missing: float = 0.0) -> PerSample:
+            values = np.where(seen, np.reshape(values, seen.shape), missing)[order]
+            return np.pad(values, ((0, padding), (0, 1)), constant_values=missing)
+
+        totals = pack(_totals(observed)).round()
+        counts, copies = pack(observed.frequency) * totals, pack(observed.sample_sizes)
+        pools = genotypes = None
+        if observed.pool_size is not None:
+            sizes = np.nan_to_num(DIPLOID.gene_copies(observed.pool_size[order])).round().clip(1)
+            sizes = np.pad(sizes, (0, padding), mode="edge")
+            taken = np.arange(padded_size(int(sizes.max()), 64) + 1)
+            log_choose = _log_choose(sizes[:, None], np.minimum(taken, sizes[:, None]))
+            pools = sizes, np.where(taken <= sizes[:, None], log_choose, LOG_ZERO)
+        if observed.genotype_likelihoods is not None:
+            none, one, two = np.moveaxis(observed.genotype_likelihoods, -1, 0)
+            haploid = np.isnan(two)
+            parts = none, np.where(haploid, none + one, 2 * one), np.where(haploid, one, two)
+            genotypes = np.stack([*map(pack, parts, (1.0, 2.0, 1.0))], axis=-1)
+            low, high = genotypes[..., 0], genotypes[..., 2]
+            copies *= 1 - np.minimum(low, high) / np.maximum(genotypes.max(axis=-1), 1e-300)
+        times = np.pad(observed.times[order], (0, padding), constant_values=np.nan)
+        samples = cls(times, counts, totals, copies, 0 * totals, pools, genotypes)
+        return samples if genotypes is not None else samples.with_counts(counts.round())
+
+    def with_counts(self, counts: PerSample) -> Self:
+        """The same samples, with other counts."""
+        return dataclasses.replace(self, counts=counts, log_choose=_log_choose(self.totals, counts))
+
+    def take_columns(self, columns: Int[np.ndarray, " some"]) -> Self:
+        """The samples of these loci, and the empty column."""
+        chosen = np.r_[columns, -1]
+        return eqx.tree_at(
+            lambda s: (s.counts, s.totals, s.copies, s.log_choose, s.genotypes),
+            self,
+            replace_fn=lambda x: None if x is None else x[:, chosen],
+            is_leaf=lambda x: x is None,
+        )
+
+    @property
+    def count(self) -> int:
+        """The number of rows that are not padding."""
+        return int(np.isfinite(self.times).sum())
+
+    def pool_probabilities(
+        self, xp: Any, row: Any, frequencies: Frequencies
+    ) -> Float[AnyArray, "classes taken states"]:
+        """The probability of each number of copies in a row's pool, in each state."""
+        assert self.pools is not None
+        size, log_choose = (x[row] for x in self.pools)
+        taken = np.arange(log_choose.size)[:, None]
+        log_p, log_q = (safe_log(xp, x)[:, None] for x in frequencies)
+        logs = log_choose[:, None] + taken * log_p + xp.maximum(size - taken, 0) * log_q
+        return safe_exp(xp, logs)
+
+    def pool_frequencies(self, xp: Any, row: Any) -> Float[AnyArray, " taken"]:
+        """The allele's frequency in a row's pool, for each number of copies."""
+        assert self.pools is not None
+        return xp.minimum(np.arange(self.pools[1].shape[1]) / self.pools[0][row], 1)
+
+    @property
+    def are_binomial(self) -> bool:
+        """Whether these are counts of alleles, for which `features` @ `basis` is a logarithm."""
+        return self.pools is None and self.genotypes is None
+
+    def features(self, xp: Any, row: Any) -> Float[AnyArray, "columns features"]:
+        """A row's data, such that `features` @ `basis` is the emission probability, or its log."""
+        if self.genotypes is not None:
+            return self.genotypes[row]
+        count, total = self.counts[row], self.totals[row]
+        binomial = xp.stack([count, total - count, self.log_choose[row]], axis=-1)
+        if self.pools is None:
+            return binomial
+        shares = self.pool_frequencies(xp, row)
+        logs = binomial @ _binomial_basis(xp, Frequencies(shares, 1 - shares))
+        return safe_exp(xp, logs)
+
+    def basis(
+        self, xp: Any, row: Any, frequencies: Frequencies
+    ) -> Float[AnyArray, "classes features states"]:
+        """The factor of the emission probability that depends on the state, and not the data."""
+        if self.genotypes is not None:
+            p, q = frequencies
+            return xp.stack([q**2, p * q, p**2], axis=1)
+        if self.pools is not None:
+            return self.pool_probabilities(xp, row, frequencies)
+        return _binomial_basis(xp, frequencies)
+
+    def log_emissions(
+        self, xp: Any, row: Any, columns: Int[AnyArray, "classes sites"], frequencies: Frequencies
+    ) -> Float[AnyArray, "classes sites states"]:
+        """The log probability of one row's samples in these columns, in each state."""
+        product = self.features(xp, row)[columns] @ self.basis(xp, row, frequencies)
+        return product if self.are_binomial else safe_log(xp, product)
+
+    def simulate(self, p: PerSample, rng: np.random.Generator) -> Self:
+        """Simulated samples of the same sizes, from populations with these frequencies."""
+        if self.genotypes is not None:
+            return self._resample_genotypes(rng.binomial(self.totals.astype(int), p), rng)
+        if self.pools is not None:
+            sizes = self.pools[0].astype(int)[:, None]
+            p = rng.binomial(sizes, p) / sizes
+        return self.with_counts(rng.binomial(self.totals.astype(int), p).astype(float))
+
+    def _resample_genotypes(
+        self, true: Int[np.ndarray, "rows columns"], rng: np.random.Generator
+    ) -> Self:
+        """Each individual takes the likelihoods of an observed one that may have its genotype."""
+        assert self.genotypes is not None
+        source = np.arange(self.totals.size).reshape(self.totals.shape)
+        flat, ideal = self.genotypes.reshape(-1, 3), self.genotypes.copy()
+        certain = np.zeros(source.shape, bool)
+        for ploidy in (1, 2):
+            (alike,) = np.nonzero(self.totals.ravel() == ploidy)
+            likelihoods = flat[alike][:, [0, 2]] if ploidy == 1 else flat[alike] / [1, 2, 1]
+            if not alike.size:
+                continue
+            posterior = np.ones_like(likelihoods)
+            for _ in range(20):  # The genotypes' frequencies, by EM.
+                posterior = likelihoods * (posterior.mean(axis=0) + 1e-12)
+                posterior /= posterior.sum(axis=1, keepdims=True)
+            for genotype, weights in enumerate(posterior.T):
+                wanted = (self.totals == ploidy) & (true == genotype)
+                if weights.sum() > 0.5:
+                    source[wanted] = rng.choice(alike, wanted.sum(), p=weights / weights.sum())
+                else:  # None was seen, so it is taken to be called without error.
+                    certain |= wanted
+                    ideal[wanted] = _CALLED[ploidy][genotype]
+        genotypes = np.where(certain[..., None], ideal, flat[source])
+        counts = np.where(certain, true, self.counts.ravel()[source])
+        return dataclasses.replace(self, counts=counts, genotypes=genotypes)
+
+
+_CALLED = {1: [(1, 1, 0), (0, 1, 1)], 2: [(1, 0, 0), (0, 2, 0), (0, 0, 1)]}
