@@ -93,7 +93,7 @@ def compiled(function: Callable, *, heavy: bool = False) -> Callable:
     compile, so it is optimised even under `jax_disable_most_optimizations`.
     """
     plain = eqx.filter_jit(function)
-    tuned = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_tuning(heavy)))
+    tuned = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_tuning(heavy)))  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -79,7 +79,7 @@ class System(eqx.Module):
         """The vector field dy/dt, with the feedback that y itself gives."""
         return self.change(inputs, self.feedback(y) if self.coupled else None, y)
 
-    def linearised(self, inputs: Any, y: State) -> Jacobian:
+    def full_jacobian(self, inputs: Any, y: State) -> Jacobian:
         """The Jacobian of `field`, feedback included."""
         if not self.coupled:
             return Jacobian(self.jacobian(inputs, None, y), None, None)
@@ -89,7 +89,7 @@ class System(eqx.Module):
 
     def resolvent(self, inputs: Any, y: State, shift: Array) -> Callable[[State], State]:
         """The function that solves (shift − J) x = b, for the whole Jacobian J."""
-        blocks, response, gradient = self.linearised(inputs, y)
+        blocks, response, gradient = self.full_jacobian(inputs, y)
         matrix = shift * np.eye(y.shape[-1]) - blocks
         inverse = invert(matrix)
 

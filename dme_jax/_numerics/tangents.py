@@ -71,7 +71,7 @@ class Sensitivities(NamedTuple):
             (self.d_system, *step.d_ends),
         )
         here = step_of(self.system, *step.ends)
-        blocks, response, gradient = self.system.linearised(here.inputs(node), y)
+        blocks, response, gradient = self.system.full_jacobian(here.inputs(node), y)
         blocks, response = jax.tree.map(lambda x: x * here.length, (blocks, response))
         forcing = jnp.zeros_like(y) if forcing is None else forcing
         return Jacobian(blocks, response, gradient), forcing
