@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._model.starts import Equilibrium, Start
+from ..._model.starts import Equilibrium
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
 from ..locus import MUTATIONS
@@ -22,7 +22,7 @@ from .integrands import Integrands, Moments
 from .smooth import FLOOR, smooth_table
 
 _MUTATION = ("mutation", "back_mutation")
-_WAY_OUT = 'Use method="general", method="smooth" or ContinuousMaxEnt(pinned=True).'
+_REMEDY = 'Use method="general", method="smooth" or ContinuousMaxEnt(pinned=True).'
 
 
 class _UntruncatedIntegrands(Integrands):
@@ -71,7 +71,7 @@ class ContinuousMaxEnt(Closure):
         if self.pinned:
             _require_pinnable(model)
         else:
-            _require_frequent_mutation(model.start)
+            _require_frequent_mutation(model)
         plan = super().plan(model, times)
         return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
 
@@ -96,11 +96,12 @@ class ContinuousMaxEnt(Closure):
 
     def remedy(self, status: Status) -> str:
         if status in (Status.SINGULAR, Status.TOO_MANY_STEPS) and not self.pinned:
-            return f"Its matrix B diverges once the effective 4Nμ or 4Nν falls to 1. {_WAY_OUT}"
+            return f"Its matrix B diverges once the effective 4Nμ or 4Nν falls to 1. {_REMEDY}"
         return super().remedy(status)
 
 
 def _require_pinnable(model: Model) -> None:
+    """Refuse a model in which 4Nμ and 4Nν are not constants."""
     forces = model.forces.named
     changing = [name for name in ("population_size", *_MUTATION) if callable(forces[name])]
     if changing or not isinstance(model.start, Equilibrium):
@@ -111,13 +112,16 @@ def _require_pinnable(model: Model) -> None:
         )
 
 
-def _require_frequent_mutation(start: Start) -> None:
+def _require_frequent_mutation(model: Model) -> None:
     """Refuse a start at which B diverges. Lower rates after it are tried, and may fail."""
+    start = model.start
     forces = concrete(start.forces.named) if isinstance(start, Equilibrium) else None
-    for name in _MUTATION if forces else ():
-        scaled = float(4 * forces["population_size"] * forces[name])  # pyright: ignore[reportOptionalSubscript]
+    if not forces:
+        return
+    for name in _MUTATION:
+        scaled = float(2 * model.population.gene_copies(forces["population_size"]) * forces[name])
         if scaled <= 1:
             raise ValueError(
                 f"The start's 4N × {name} is {scaled:g}, and the continuous method's matrix B "
-                f"diverges at 1 or below. {_WAY_OUT}"
+                f"diverges at 1 or below. {_REMEDY}"
             )

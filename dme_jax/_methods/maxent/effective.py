@@ -1,4 +1,4 @@
-"""The ODE for the effective forces θ*, and which loci share them."""
+"""The ODE for the effective forces θ* = 2Nα*, and the groups of loci that share them."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,22 +16,23 @@ from ..wright_density import is_mutation, to_theta
 from .integrands import Integrands
 
 # Where a boundary holds almost no mass, its effective mutation rate hardly moves any average, and
-# the plain equations send it to 0 at unbounded speed. This much inertia in its logarithm bounds
-# the speed. It enters only the equations for U and V, which it shifts by 1e-9 for each e-fold.
-_INERTIA = 1e-9
+# the plain equations send it to 0 at unbounded speed. This ridge on C's diagonal bounds the speed.
+# It enters only the equations for U and V, which it shifts by 1e-9 for each e-fold of the rate.
+_RIDGE = 1e-9
 
-Shared = Float[Array, "*times groups observables"]
+GroupState = Float[Array, "*times groups observables"]
 
 
-def _normalised(effects: Float[Array, "classes n"], shares: Array) -> tuple[Array, Array]:
-    """What turns effects into uncorrelated ones of mean square 1, and the effects so turned.
+def _whiten(effects: Float[Array, "classes n"], shares: Array) -> tuple[Array, Array]:
+    """The whitening matrix of the effects, and the whitened effects.
 
-    If all are 0, that is NaN and they are taken as equal.
+    Those are uncorrelated between traits, with mean square 1 under the weights `shares`. If all
+    effects are 0, the matrix is NaN and the whitened effects are equal.
     """
     square = jnp.sum(shares[:, None, None] * effects[..., None] * effects[:, None], axis=0)
-    turn, varies = inverse(loadings(square)), (square > 0).any()
-    turned = jnp.where(varies, product(effects, turn), len(square) ** -0.5)
-    return jnp.where(varies, turn, jnp.nan), turned
+    whitening, nonzero = inverse(loadings(square)), (square > 0).any()
+    whitened = jnp.where(nonzero, product(effects, whitening), len(square) ** -0.5)
+    return jnp.where(nonzero, whitening, jnp.nan), whitened
 
 
 class Groups(eqx.Module):
@@ -39,7 +40,12 @@ class Groups(eqx.Module):
 
     A group's state is that of a locus of its typical effect. It is of order 1 in any units, and
     stays defined when the effects are 0. Pooled loci have a force for each trait, of which all but
-    the first come at the end of the state. One class feels only their sum.
+    the first come at the end of the state. A class feels their sum, weighted by its effects.
+
+    Args:
+        loci: The classes of loci.
+        count: The number of observables of one class.
+        per_class: Whether each class is a group of its own.
     """
 
     loci: Loci
@@ -53,14 +59,15 @@ class Groups(eqx.Module):
             self.relative, self.shares = jnp.ones((classes, 1, count)), jnp.ones((classes, 1))
             return
         self.shares = (loci.counts / jnp.sum(loci.counts))[None]
-        (_, traits), (_, weights) = self._turned()
+        (_, traits), (_, weights) = self._whiten_effects()
         columns = traits[:, :1], weights, jnp.ones((classes, count - 2)), traits[:, 1:]
         self.relative = jnp.hstack(columns)[None]
 
-    def _turned(self) -> list[tuple[Array, Array]]:
+    def _whiten_effects(self) -> list[tuple[Array, Array]]:
+        """`_whiten` of the effects on the traits, and of the overdominance effects."""
         shares = self.loci.counts / jnp.sum(self.loci.counts)
         both = self.loci.by_trait, self.loci.overdominance_effects[:, None]
-        return [_normalised(jnp.asarray(effects), shares) for effects in both]
+        return [_whiten(jnp.asarray(effects), shares) for effects in both]
 
     @property
     def is_pooled(self) -> bool:
@@ -72,22 +79,25 @@ class Groups(eqx.Module):
         return range(self.size, self.relative.shape[-1])
 
     @property
-    def slack(self) -> Float[Array | np.ndarray, "entries entries"]:
-        """1 along any combination of traits on which no locus acts, whose force then stays put."""
-        traits, count = self.relative[0][:, (0, *self.other_traits)], self.relative.shape[-1]
-        lacking = np.eye(traits.shape[1]) - (self.shares.T * traits).T @ traits
-        places = np.eye(count)[[0, *self.other_traits]]
-        return places.T @ lacking @ lacking @ places
+    def null_space(self) -> Float[Array | np.ndarray, "entries entries"]:
+        """The projection onto combinations of traits that no locus affects.
 
-    def spread(self, state: Shared) -> Float[Array, "*times groups members observables"]:
-        """The state of each class."""
+        Added to C, it keeps C invertible, and the forces on those combinations constant.
+        """
+        traits, count = self.relative[0][:, (0, *self.other_traits)], self.relative.shape[-1]
+        residual = np.eye(traits.shape[1]) - (self.shares.T * traits).T @ traits
+        embedding = np.eye(count)[[0, *self.other_traits]]
+        return embedding.T @ residual @ residual @ embedding
+
+    def spread(self, state: GroupState) -> Float[Array, "*times groups members observables"]:
+        """The state of each class, from that of its group."""
         own = state[..., None, :] * self.relative if self.is_pooled else state[..., None, :]
         if not self.other_traits:
             return own
         return own[..., : self.size].at[..., 0].add(own[..., self.size :].sum(axis=-1))
 
-    def gather(self, states: Float[Array, "classes observables"]) -> Shared:
-        """The inverse of `spread`."""
+    def gather(self, states: Float[Array, "classes observables"]) -> GroupState:
+        """The state of each group, from those of its classes."""
         return self.pool(states.reshape(*self.shares.shape, -1))
 
     def pool(self, x: Float[Array, "groups members n ..."]) -> Float[Array, "groups n ..."]:
@@ -101,12 +111,12 @@ class Groups(eqx.Module):
             weights = weights[..., None] * self.relative[..., None, :]
         return jnp.sum(weights * x, axis=1)
 
-    def forces(self, state: Shared) -> Float[Array, "*times groups forces"]:
+    def forces(self, state: GroupState) -> Float[Array, "*times groups forces"]:
         """θ* = 2Nα*, with those on the traits first. A force on effects of 0 is NaN."""
         theta, effects = to_theta(state), self.loci.by_trait
         if self.is_pooled:
-            (turn, _), (unit, _) = self._turned()
-            traits = apply(turn, theta[..., (0, *self.other_traits)])
+            (whitening, _), (unit, _) = self._whiten_effects()
+            traits = apply(whitening, theta[..., (0, *self.other_traits)])
             return jnp.concatenate([traits, theta[..., 1:2] * unit, theta[..., 2 : self.size]], -1)
         own, common, direction = theta[..., :1], 0.0, effects
         if effects.shape[1] > 1:
@@ -114,25 +124,41 @@ class Groups(eqx.Module):
             direction = effects @ precision(self.loci.genic(1.0))
             common = ((theta[..., 0] * self.loci.counts) @ direction)[..., None, :]
             own = own - jnp.sum(common * effects, axis=-1, keepdims=True)
-        traits = common + direction * _over(own, jnp.sum(direction * effects, -1, keepdims=True))
-        weighted = _over(theta[..., 1:2], self.loci.overdominance_effects[:, None])
+        traits = common + direction * _divide_or_nan(
+            own, jnp.sum(direction * effects, -1, keepdims=True)
+        )
+        weighted = _divide_or_nan(theta[..., 1:2], self.loci.overdominance_effects[:, None])
         return jnp.concatenate([traits, weighted, theta[..., 2:]], axis=-1)
 
 
-def _over(force: Array, effect: Array) -> Array:
+def _divide_or_nan(force: Array, effect: Array) -> Array:
     return jnp.where(effect != 0, force / jnp.where(effect != 0, effect, 1.0), jnp.nan)
 
 
 class EffectiveForces(Dynamics):
-    """The ODE for the followed entries of the groups' states. The rest keep their first values."""
+    """The ODE C dθ*/dt = B (α − α*) for the effective forces θ* = 2Nα*.
+
+    Its state `y` holds θ* for each group of loci, with the mutation rates as logarithms.
+
+    Args:
+        timeline: The true forces α(t), and the rate of drift.
+        loci: The classes of loci.
+        table: The source of ⟨A⟩, B and C. The general method's is `fuse` of `TruncatedDensity`,
+            `ResponseMatrix` and `SusceptibilityMatrix`.
+        groups: Which classes share effective forces.
+        initial: The whole state at time 0.
+        offset: What is added to Σ γ (p − q) to put each trait in the user's units.
+        damping: A ridge on C's diagonal for each Chebyshev observable.
+        followed: The entries of the state that evolve. The rest keep their initial values.
+    """
 
     timeline: Timeline
     loci: Loci
     table: Integrands
     groups: Groups
-    initial: Shared
+    initial: GroupState
     offset: Float[Array, " traits"]
-    damping: Float[np.ndarray, " further"]  # For each observable that has no true force.
+    damping: Float[np.ndarray, " chebyshev"]
     followed: tuple[int, ...] = eqx.field(static=True)
 
     def keep(self, x: Array, axis: int = -1) -> Array:
@@ -140,7 +166,7 @@ class EffectiveForces(Dynamics):
         complete = len(self.followed) == self.initial.shape[-1]
         return x if complete else jnp.take(x, np.array(self.followed), axis=axis)
 
-    def complete(self, y: Float[Array, "*times groups followed"]) -> Shared:
+    def complete(self, y: Float[Array, "*times groups followed"]) -> GroupState:
         """The whole state, from its followed entries."""
         if len(self.followed) == self.initial.shape[-1]:
             return y
@@ -152,27 +178,37 @@ class EffectiveForces(Dynamics):
         return self.groups.spread(self.complete(y))
 
     def flow(self, rates: Rates, trait_mean: Array | None, y: State) -> tuple[State, Array]:
-        """d⟨f⟩/dt, and C = ∂⟨f⟩/∂y, as means over each group's loci."""
+        """d⟨f⟩/dt = B (α − α*), and C = ∂⟨f⟩/∂y, as means over each group's loci."""
         state = self.classes(y)
         _, response, susceptibility = self.table.moments(state)
-        true, further = rates.felt(self.loci, trait_mean).vector, self.damping.size
-        true = (jnp.pad(true, ((0, 0), (0, further))) if further else true).reshape(state.shape)
-        excess = true - rates.drift * to_theta(state)
-        flow = self.groups.pool(apply(response, excess))
-        own = _INERTIA * is_mutation(state.shape[-1] - further)
-        inertia = jnp.append(own, self.damping) if further else own
-        inertia = inertia * np.eye(state.shape[-1])
-        if more := len(self.groups.other_traits):
-            inertia = jnp.pad(inertia, (0, more)) + self.groups.slack
-        susceptibility = self.groups.pool(susceptibility) + inertia
+        true_forces = rates.felt(self.loci, trait_mean).vector
+        if self.damping.size:  # No true force acts on a Chebyshev observable.
+            true_forces = jnp.pad(true_forces, ((0, 0), (0, self.damping.size)))
+        effective_forces = rates.drift * to_theta(state)
+        flow = self.groups.pool(
+            apply(response, true_forces.reshape(state.shape) - effective_forces)
+        )
+        susceptibility = self.groups.pool(susceptibility) + self._ridge()
         return self.keep(flow), self.keep(self.keep(susceptibility), axis=-2)
 
-    @eqx.filter_jit  # It is traced many times over.
+    def _ridge(self) -> Float[Array | np.ndarray, "entries entries"]:
+        """What is added to C to keep it invertible."""
+        diagonal = _RIDGE * is_mutation(self.groups.size - self.damping.size)
+        if self.damping.size:
+            diagonal = jnp.append(diagonal, self.damping)
+        ridge = diagonal * np.eye(self.groups.size)
+        if other_traits := len(self.groups.other_traits):
+            return jnp.pad(ridge, (0, other_traits)) + self.groups.null_space
+        return ridge
+
+    @eqx.filter_jit  # The solver calls it many times, and it is then traced only once.
     def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
+        """dy/dt = C⁻¹ B (α − α*), the vector field that diffrax integrates."""
         flow, susceptibility = self.flow(inputs, feedback, y)
         return solve(susceptibility, flow)
 
     def feedback(self, y: State) -> Array:
+        """The trait means, on which stabilising selection depends."""
         contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)
         return self.offset + self.loci.trait_sum(contrast)
 

@@ -1,7 +1,7 @@
 """A closure that keeps Wright's density whole, and follows smooth functions of frequency.
 
 The general method leaves out the flow of new mutants from its boundary layers, and stalls when
-mutation is rare. Here log(p + δ) and log(q + δ) stand in for U and V. They are finite at the ends,
+mutation is rare. Here log(p + δ) and log(q + δ) replace U and V. They are finite at the ends,
 so the true generator acts on them, and equilibria are exact.
 
 At order K the density and the averages gain the Chebyshev polynomials T₃ … T_K of p − q.
@@ -23,17 +23,17 @@ from ..wright_density import Chebyshev, OwnFunctions, with_mutations, wright_rul
 from .closure import NODES, Closure, observable_names
 from .integrands import Integrands
 
-FLOOR = 1e-7
-_DELTA = 0.05
+FLOOR = 1e-7  # The mass nearer than this to loss or fixation is integrated in closed form.
+_DELTA = 0.05  # δ
 # Polynomials of high degree can mimic log(p + 0.05), which would make C singular. So δ shrinks.
 _DELTA_BY_ORDER = 0.26
 ORDERS = (4, 6, 12, 18, 26, 36)  # Those that the adaptive method tries in turn.
-_FIXED = 18  # Its order where it cannot choose one.
+_FIXED_ORDER = 18  # The adaptive method's order where it cannot choose one, as under `jit`.
 _NODES_PER_ORDER = 7
 
 
 def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
-    """The integrands of ⟨f⟩, B = ⟨∂f · velocity⟩ and C = Cov(f, A)."""
+    """The integrands of ⟨f⟩, B = ⟨∂f/∂p · v⟩ and C = Cov(f, A), with v = dp/dt per unit force."""
     rule = wright_rule(nodes, FLOOR)
     p, q = rule.p, rule.q
     order = max((f.degree for f in selected if isinstance(f, Chebyshev)), default=2)
@@ -48,7 +48,7 @@ def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
 
 
 class _Name:
-    """ "smooth", but "adaptive" for a method that chooses its order."""
+    """A descriptor for the method's name: "adaptive" if it chooses its order, or else "smooth"."""
 
     def __get__(self, method: Any, _: Any = None) -> str:
         return "adaptive" if method is not None and method.is_adaptive else "smooth"
@@ -99,14 +99,15 @@ class SmoothMaxEnt(Closure):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         plan = self.plan_for_any_order(model, times)
-        return self.at_order(plan, _FIXED if self.order == "auto" else self.order)
+        return self.at_order(plan, _FIXED_ORDER if self.order == "auto" else self.order)
 
     def plan_for_any_order(self, model: Model, times: Numbers) -> Plan:
+        """The plan at order 2, from which `at_order` makes the others."""
         plan = super().plan(model, times)
         return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
 
     def at_order(self, plan: Plan, order: int) -> Plan:
-        """A plan for the same model that reaches this order."""
+        """`plan`, with the nodes and steps that this order needs."""
         if order == 2:
             return plan
         nodes = self.nodes or first_size(NODES, _NODES_PER_ORDER * order)
