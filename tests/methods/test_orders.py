@@ -82,7 +82,7 @@ def test_orders_that_disagree_are_warned_of_with_no_check(monkeypatch):
 @pytest.fixture
 def low_orders(monkeypatch):
     """They are quicker to compile."""
-    monkeypatch.setattr(smooth, "_FIXED", 6)
+    monkeypatch.setattr(smooth, "_FIXED_ORDER", 6)
 
 
 @pytest.mark.usefixtures("low_orders")
