@@ -38,7 +38,7 @@ def stack_rows(*tables: Any) -> Float[Array, "rows nodes"]:
 
 
 def with_mutations(
-    table: Float[Array, "rows nodes"], forward: Float[Array, " nodes"], back: Float[Array, " nodes"]
+    table: Float[Array, "rows nodes"], forward: Any, back: Any
 ) -> Float[Array, "rows nodes"]:
     """`table` with its rows for the two mutation rates replaced."""
     return stack_rows(table[: MUTATIONS.start], forward, back, table[MUTATIONS.stop :])
