@@ -105,12 +105,12 @@ def by_design(block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Si
         return
     groups: dict[Hashable, dict[int, OneSeries]] = {}
     for i, lines in enumerate(block):
-        if not isinstance(lines, str) and all(
-            [*one.quantities] == ["frequency"] and not one.loci for one in lines.values()
-        ):
+        if not isinstance(lines, str) and not any(one.loci for one in lines.values()):
             groups.setdefault(design_of(lines), {})[i] = lines
     for group in groups.values():
-        yield np.array(list(group)), SiteColumns.of(list(group.values()))
+        sites = list(group.values())
+        if all([*one.quantities] == ["frequency"] for one in sites[0].values()):
+            yield np.array(list(group)), SiteColumns.of(sites)
 
 
 class Covariates(NamedTuple):
