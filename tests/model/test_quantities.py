@@ -97,9 +97,20 @@ def check_observations():
     assert getattr(dme.Observations([0], [1]), NAME) is None
 
 
+def check_fit():
+    def model(size):
+        return dme.Model(dme.Forces(population_size=size), dme.Frequency(0.4), dme.Loci(1, 500))
+
+    seen = dme.simulate(model(SIZE), np.arange(0, 60, 10), seed=2, observe=[NAME])
+    fit = dme.fit(model(dme.Free(100)), seen, method="diffusion")
+    ((estimate, error),) = fit.parameters[["estimate", "standard_error"]].to_numpy()
+    assert abs(estimate - SIZE) < 3 * error < 0.4 * SIZE
+
+
 if __name__ == "__main__":
     readout = quantities.Readout(lambda p: (p * (1 - p)) ** 2)
     quantities.QUANTITIES[NAME] = quantities.Quantity(NAME, "mean p²q²", NON_NEGATIVE, readout)
     check_observations()
     check_predictions()
     check_new_mutation()
+    check_fit()
