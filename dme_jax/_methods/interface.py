@@ -24,7 +24,6 @@ class Status(enum.IntEnum):
     OK = 0
     SINGULAR = 1
     TOO_MANY_STEPS = 2
-    TOO_MANY_CELLS = 3
     TOO_LONG = 4
     UNRESOLVED = 5
     START_UNRESOLVED = 6
@@ -37,7 +36,6 @@ CAUSES = {
     Status.OK: "",
     Status.SINGULAR: "its equations became singular",
     Status.TOO_MANY_STEPS: "its ODE solver ran out of steps",
-    Status.TOO_MANY_CELLS: "the forces change too often for the covariance of drift to follow",
     Status.TOO_LONG: "the time span is too long for the rates",
     Status.UNRESOLVED: "the forces are too strong for its grid of frequencies",
     Status.START_UNRESOLVED: "the starting distribution is too narrow for its grid of frequencies",
@@ -68,7 +66,6 @@ class Plan(NamedTuple):
     steps: int = 0
     squarings: int = 0
     propagators: int = 0
-    cells: int = 0
     generations: int = 0
     order: int = 0  # Of a closure that has further observables.
     single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
@@ -153,16 +150,6 @@ def with_trait_axes(path: Any) -> tuple[PerTrait, PerPair]:
     """The means and the genetic variances of a trajectory, whether or not it is `as_given`."""
     means = path.trait_mean.reshape(len(path.trait_mean), -1)
     return means, path.genetic_variance.reshape(*means.shape, -1)
-
-
-def summarise(
-    model: Model,
-    contrast: Float[Array, "times classes"],
-    heterozygosity: Float[Array, "times classes"],
-    status: Int[Array, ""],
-) -> Trajectory:
-    """Sums over loci, from the mean p − q and 2pq of each class. The trait is not yet shifted."""
-    return Trajectory.of(model, jnp.stack([contrast, heterozygosity], axis=-1), status)
 
 
 def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> PerTrait:

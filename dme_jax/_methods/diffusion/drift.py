@@ -131,7 +131,7 @@ class DiffusionDrift(Process):
             w=w,
             from_feedback=jnp.zeros((w.size, w.size)) if has_feedback else None,
             deviations=deviations,
-            propagator=Propagator.blank(len(w), self.velocities),
+            propagator=Propagator.zeros(len(w), self.velocities),
             demands=_Demands(zero, zero, zero, 0 * self.offset),
         )
         if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:

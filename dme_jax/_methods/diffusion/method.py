@@ -179,8 +179,6 @@ class Diffusion(Method):
             return plan._replace(start_nodes=more_start_nodes(plan.start_nodes))
         if status == Status.TOO_LONG:
             return plan._replace(squarings=first_size(SQUARINGS, plan.squarings + 1))
-        if status == Status.TOO_MANY_CELLS:
-            return plan._replace(cells=2 * plan.cells)
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
 
     def remedy(self, status: Status) -> str:

@@ -27,7 +27,7 @@ class Propagator(NamedTuple):
     by_strength: Float[Array, "forces+1 classes nodes nodes"]
 
     @classmethod
-    def blank(cls, classes: int, velocities: Float[Array, "forces nodes"]) -> "Propagator":
+    def zeros(cls, classes: int, velocities: Float[Array, "forces nodes"]) -> "Propagator":
         count, nodes = len(velocities) + 1, velocities.shape[-1]
         zero = jnp.zeros((classes, nodes, nodes))
         by_strength = jnp.zeros((count, *zero.shape))
@@ -72,9 +72,11 @@ def propagate(
 
     def recompute() -> Propagator:
         count = jnp.maximum(batch_max(varying.sum()), 1)
-        change, slopes = jax.lax.fori_loop(0, count, differentiate, (last.change, last.by_strength))
+        change, by_strength = jax.lax.fori_loop(
+            0, count, differentiate, (last.change, last.by_strength)
+        )
         operator = backward(here, basis)
-        return Propagator(here, length, change, operator + operator @ change, slopes)
+        return Propagator(here, length, change, operator + operator @ change, by_strength)
 
     same = (here == last.strengths).all() & (abs(length - last.duration) <= 1e-10 * length)
     known = jax.lax.cond(batch_max(~same), recompute, lambda: last)

@@ -20,7 +20,7 @@ from ..._numerics.linear import invert
 from ..covariance.marching import StepControl, TimeStep
 from ..covariance.process import Process, StateShape, Vectors
 from ..dynamics import status_of
-from ..interface import Plan, summarise, worst
+from ..interface import Plan, Trajectory, worst
 from .general import GeneralMaxEnt
 
 Blocks = Float[Array, "groups observables observables"]
@@ -112,8 +112,9 @@ class LinearNoise(Process):
         model, system, y = self.model, self.system, self.solution.at(time)
 
         def quantities(y: Array) -> Array:
-            means = system.table.averages(system.classes(y))[0].reshape(1, -1, system.groups.size)
-            sums = summarise(model, means[..., 0], means[..., 1], self.status)
+            theta = system.classes(y).reshape(1, -1, system.groups.size)
+            means = system.table.averages(theta)[0]
+            sums = Trajectory.of(model, system.table.statistics(theta), self.status)
             sums = sums.observing(means, model.loci).as_given(model)
             return jnp.concatenate([sums.quantity(x, model.trait_names) for x in self.names])
 

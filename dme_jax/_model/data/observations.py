@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from ..._errors import unknown_name
 from ..._plots.notebook import as_html
-from .. import quantities
 from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, unkeyed
 from ..metadata import Metadata
 from ..numbers import (
@@ -25,6 +24,7 @@ from ..numbers import (
     replace_fields,
 )
 from ..population import DIPLOID
+from ..quantities import MEAN_FREQUENCY, QUANTITIES, additional_readouts
 from .correlations import CORRELATION, as_correlations
 from .genotypes import GenotypeLikelihoods, as_genotype_likelihoods, dosages
 
@@ -33,9 +33,6 @@ if TYPE_CHECKING:
 
 PerTime = Float[np.ndarray, " times"]
 PerGeneration = Float[np.ndarray, " generations"]
-
-QUANTITIES = {name: quantity.domain for name, quantity in quantities.QUANTITIES.items()}
-OF_A_TRAIT = tuple(name for name, quantity in quantities.QUANTITIES.items() if quantity.of_trait)
 
 
 def _series(
@@ -46,7 +43,7 @@ def _series(
         series = np.broadcast_to(series, shape)
     elif spread and series.shape == shape[:1] != shape:
         series = np.broadcast_to(series[:, None], shape)
-    elif name == quantities.MEAN_FREQUENCY.name and series.ndim == 2 and series.size:
+    elif name == MEAN_FREQUENCY.name and series.ndim == 2 and series.size:
         shape = (*shape, series.shape[1])
     if series.shape != shape:
         loci = f" and {shape[1]} loci" if shape[1:] else ""
@@ -61,7 +58,7 @@ def _series(
 def _as_quantities(given: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
     """The checked series of each quantity that is not None, or one for each trait."""
     observed = {}
-    for name, quantity in quantities.QUANTITIES.items():
+    for name, quantity in QUANTITIES.items():
         if (values := given.get(name)) is not None:
             check = functools.partial(_series, shape=shape, domain=quantity.domain)
             by_trait = quantity.of_trait
@@ -165,7 +162,7 @@ class Observations(eqx.Module):
         error_correlations: Any = None,
         **unknown: Any,
     ) -> None:
-        for name in (name for name in unknown if name not in quantities.QUANTITIES):
+        for name in (name for name in unknown if name not in QUANTITIES):
             known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
             raise unknown_name("quantity", name, known)
         self.times = np.asarray(as_times(times))
@@ -244,16 +241,14 @@ class Observations(eqx.Module):
 
         def __getattr__(self, name: str) -> Any:
             """The series of a quantity that has no field, or None if it was not given."""
-            if name not in quantities.additional_readouts():
+            if name not in additional_readouts():
                 raise AttributeError(f"'Observations' object has no attribute {name!r}")
             return (self._additional or {}).get(name)
 
     @property
     def quantities(self) -> dict[str, PerTime]:
         """The series that were given, by name. One trait's has a key like `trait_mean[gland]`."""
-        return by_key(
-            {name: x for name in quantities.QUANTITIES if (x := getattr(self, name)) is not None}
-        )
+        return by_key({name: x for name in QUANTITIES if (x := getattr(self, name)) is not None})
 
     @property
     def traits(self) -> tuple[str, ...]:
