@@ -124,7 +124,7 @@ def _noise_leaves(spec: Specification) -> Iterator[Leaf]:
     for section in NOISE_SECTIONS:
         for key, x in by_key(getattr(spec, section.value)).items():
             path = ParameterPath(section, *unkeyed(key))
-            yield Leaf(str(path), path, NOISE, x.values if isinstance(x, Steps) else x)
+            yield Leaf(path, NOISE, x.values if isinstance(x, Steps) else x)
 
 
 def _affine(name: str, count: int, *terms: tuple[float, Value]) -> AffineMatrix:

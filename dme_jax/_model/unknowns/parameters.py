@@ -32,14 +32,12 @@ class Leaf(NamedTuple):
     """One number or array of a model.
 
     Attributes:
-        name: The printed path.
         path: Where it lies, in the user's terms.
         role: Its domain, unit and coordinate.
         value: An array, a marker, `Entries` or `Absent`. In a user's module it may be anything.
         keys: Where it lies in the model's tree.
     """
 
-    name: str
     path: ParameterPath
     role: Role
     value: Value
@@ -103,7 +101,7 @@ def _leaf(model: Model, keys: Keys, value: Value) -> Leaf:
         role = inner_role(owner, field, role, path)
         if field not in TRANSPARENT_FIELDS:
             path = path._replace(within=(*path.within, field))
-    return Leaf(str(path), path, role, value, keys)
+    return Leaf(path, role, value, keys)
 
 
 def leaves_of(model: Model) -> list[Leaf]:
