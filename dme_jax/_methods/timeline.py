@@ -21,6 +21,7 @@ from .locus import CONJUGATE, Breeding, PerPair, Rates
 # Each force runs ahead of the clock by its own multiple of this fraction. No two forces then
 # switch at one instant, or at an output time, so each switch time has its own derivative.
 _STAGGER = 1e-12
+_SHORTEST = 1e-200  # An earlier break is at 0, since a solver divides by the length of its step.
 
 
 def _nan_outside_domain(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
@@ -92,7 +93,9 @@ class Timeline(eqx.Module):
         self.stacked, self.stack = _stack(named)
         self.forces = {name: _to_pieces(f) for name, f in named.items() if name not in self.stacked}
         breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
-        self.breaks = jnp.sort(jnp.concatenate(breaks))
+        times = jnp.sort(jnp.concatenate(breaks))
+        # Subtracting a constant keeps the derivative in a time that is rounded to 0.
+        self.breaks = times - jax.lax.stop_gradient(jnp.where(abs(times) < _SHORTEST, times, 0))
 
     @classmethod
     def of(cls, model: Model) -> "Timeline":

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scenarios import TIMES, N, scaled
@@ -51,6 +51,7 @@ def test_scaling_size_and_forces_changes_only_time(method, tolerance, epochs, st
 @methods
 @seeded
 @given(forces, forces, st.floats(0, 12_000))
+@example(before=(0.0, 0.0, 1.0, 1.0), after=(1.0, 0.0, 1.0, 1.0), at=5e-303)
 def test_splitting_an_epoch_changes_nothing(method, tolerance, before, after, at):
     unsplit = run(method, before, after, after, at=1e9)
     assert_allclose(run(method, before, after, after, at=at), unsplit, atol=tolerance)
