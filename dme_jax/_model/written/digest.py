@@ -56,7 +56,7 @@ def _digest(node: Any) -> bytes:
     elif eqx.is_array_like(node):
         content = _numbers(node)
     else:
-        name = getattr(type(node), "digest_name", type(node).__qualname__)
+        name = vars(type(node)).get("digest_name", type(node).__qualname__)
         content = b"".join([name.encode(), *map(_digest, _parts(node))])
     return hashlib.sha256(content).digest()
 
