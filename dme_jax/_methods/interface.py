@@ -15,6 +15,7 @@ from .._model.model import Model
 from .._model.numbers import TIME, Lean, Numbers
 from .._model.quantities import LOGARITHMS, additional_readouts, quantity_of
 from .._model.unknowns.parameters import is_valid
+from .._model.unknowns.paths import ParameterPath
 from .locus import PerPair, PerTrait
 
 
@@ -192,8 +193,8 @@ class Method(Lean):
         """The same method, with default options as Python floats, which compile as constants."""
         return self
 
-    def require_derivative(self, name: str) -> None:
-        """Raise a `ValueError` if the results have no derivative in the number called `name`."""
+    def require_derivative(self, path: ParameterPath) -> None:
+        """Raise a `ValueError` if the results have no derivative in the number at `path`."""
 
     def can_be_single(self, plan: Plan) -> bool:
         """Whether it can solve in float32. It must then fail where rounding is too large."""

@@ -80,7 +80,7 @@ class Objective:
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method
         for place in self.unknowns.places:
-            self.method.require_derivative(str(place.leaf.path))
+            self.method.require_derivative(place.leaf.path)
         self.failure, self._failures = "", 0
         self._last: tuple[JointLikelihood, bytes, Score] | None = None
         if spec.hold_covariance:

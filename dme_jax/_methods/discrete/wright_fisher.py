@@ -16,6 +16,7 @@ from ..._model.quantities import locus_statistics
 from ..._model.schedules import breaks_of
 from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._model.unknowns.free import as_scalar
+from ..._model.unknowns.paths import ParameterPath, start_path
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import LocusForces, Rates
 from ..stationary import plan_start, resting_rates, start_rule, stationary_masses
@@ -111,11 +112,11 @@ class WrightFisher(Method):
     def __init__(self, epsilon: Any = DEFAULT_EPSILON) -> None:
         self.epsilon = as_scalar("epsilon", epsilon, EPSILON)
 
-    def require_derivative(self, name: str) -> None:
-        if "population_size" in name or ".at" in name:
+    def require_derivative(self, path: ParameterPath) -> None:
+        if path.field == "population_size" or "at" in path.within or path == start_path("at"):
             raise ValueError(
                 f"The Wright–Fisher chain counts whole individuals and generations, so it cannot "
-                f'fit {name}. Use method="diffusion".'
+                f'fit {path}. Use method="diffusion".'
             )
 
     def plan(self, model: Model, times: Numbers) -> Plan:
