@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
-from dme_jax._model.functions import detached
+from dme_jax._model.functions import detach
 from dme_jax._model.numbers import Lean, unchecked
 from dme_jax._numerics.compiled import batch_max, under_transformation
 
@@ -42,7 +42,7 @@ def test_jax_extend_an_inner_jit_keeps_its_jaxpr_and_constants_in_its_params():
 
 def test_jax_extend_a_closed_jaxpr_can_take_other_constants():
     traced = jax.make_jaxpr(lambda x: x * np.array([2.0, 3.0]))(1.0)
-    run = jaxpr_as_fun(ClosedJaxpr(detached(traced)[0], [np.array([4.0, 5.0])]))
+    run = jaxpr_as_fun(ClosedJaxpr(detach(traced)[0], [np.array([4.0, 5.0])]))
     assert_allclose(run(2.0), [[8, 10]])
 
 

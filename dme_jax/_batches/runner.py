@@ -45,7 +45,7 @@ class Store(Protocol):
     def write(self, key: Any, outcomes: Outcomes, /) -> None: ...
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def concatenate(parts: Sequence[Any]) -> Any:
     """Trees of arrays, concatenated along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
@@ -59,7 +59,7 @@ def in_chunks(function: Callable[[Any], Any], members: Any, size: int) -> Any:
     for first in range(0, count, size):
         rows = np.minimum(first + np.arange(size), count - 1)
         parts.append(function(jax.tree.map(lambda leaf, rows=rows: leaf[rows], members)))
-    return jax.tree.map(lambda leaf: leaf[:count], joined(parts))
+    return jax.tree.map(lambda leaf: leaf[:count], concatenate(parts))
 
 
 def _compute(job: Job, members: Sequence | np.ndarray) -> Outcomes:
@@ -71,7 +71,7 @@ def _compute(job: Job, members: Sequence | np.ndarray) -> Outcomes:
         if len(members) == 1:
             return job.failure(cause)
     half = len(members) // 2
-    return joined([_compute(job, members[:half]), _compute(job, members[half:])])
+    return concatenate([_compute(job, members[:half]), _compute(job, members[half:])])
 
 
 def _compute_task(job: Job, task: tuple[int, Sequence | np.ndarray]) -> tuple[int, Outcomes]:
@@ -123,4 +123,4 @@ def gather(
     blocks = (Block(i, len(part), functools.partial(fetch, part)) for i, part in parts)
     store = _MemoryStore()
     run(job, blocks, store, client=client, progress=progress)
-    return joined([store[key] for key in sorted(store)])
+    return concatenate([store[key] for key in sorted(store)])

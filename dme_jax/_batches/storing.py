@@ -39,7 +39,7 @@ def _remove(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def locked(store: Path, lock: Path, kind: str) -> Iterator[None]:
+def exclusive_lock(store: Path, lock: Path, kind: str) -> Iterator[None]:
     """Keep other scans or sweeps out of `store`, by holding the file `lock`."""
     while True:
         try:

@@ -4,7 +4,7 @@ import importlib.resources
 from pathlib import Path
 
 from .._errors import unknown_name
-from .._files.writing import whole_file
+from .._files.writing import atomic_write
 from .console import command_line, say
 from .outputs import Outputs
 from .runs import MethodFlags, RunArguments, fit, predict
@@ -36,7 +36,7 @@ def example(name: str, folder: Path) -> None:
             f"{folder} cannot be made ({error.strerror}). Give another --directory."
         ) from None
     for path, text in contents.items():
-        with whole_file(path) as draft:
+        with atomic_write(path) as draft:
             draft.write_bytes(text)
         say(f"Wrote {path}.")
     if data in contents:

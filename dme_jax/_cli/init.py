@@ -11,7 +11,7 @@ from .._files.models.drafts.flags import InitFlags
 from .._files.models.drafts.toml_writer import printable
 from .._files.models.model_file import parse_model_file
 from .._files.options.registry import OPTIONS
-from .._files.writing import is_same_file, whole_file
+from .._files.writing import atomic_write, is_same_file
 from .console import command_line, say
 
 
@@ -35,7 +35,7 @@ def init(
         raise ValueError(re.sub(r"`(\w+)`", _as_flag, printable(str(error)))) from None
     for sentence in file.findings:
         say(printable(sentence))
-    with whole_file(output) as draft:
+    with atomic_write(output) as draft:
         draft.write_text(str(file), encoding="utf-8", newline="\n")
     last = ["--each"] if options.get("per_site") else ["--plot", output.with_suffix(".png")]
     say(f"Wrote {printable(str(output))}. Read it, and then run:")

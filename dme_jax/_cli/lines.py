@@ -53,12 +53,14 @@ def with_differentials(observations: Observations) -> "pd.DataFrame":
 def plot_lines(result: Any) -> "Figure":
     """Plot a prediction, or for a dictionary of lines the mean and the variance of each."""
     from .._plots.curves import Curve, Panel, plot_panels
-    from .._prediction.result import shown
+    from .._prediction.result import plotted_quantities
 
     if not isinstance(result, dict):
         return result.plot()
     panels = []
-    for name, key in shown(next(iter(result.values())).traits or UNNAMED, by_variance=True):
+    for name, key in plotted_quantities(
+        next(iter(result.values())).traits or UNNAMED, by_variance=True
+    ):
         curves = [
             Curve(line.times, line._series([name])[key], None if panels else label, colour=i)
             for i, (label, line) in enumerate(result.items())

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files.writing import is_same_file, table_suffix, whole_file, write_table
+from .._files.writing import atomic_write, is_same_file, table_suffix, write_table
 from .console import say
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -57,16 +57,16 @@ class Outputs(NamedTuple):
         with contextlib.ExitStack() as drafts:
             for path, make in ((self.picture, draw), (self.plane, plane)):
                 if path is not None:
-                    make().savefig(drafts.enter_context(whole_file(path)), dpi=150)
+                    make().savefig(drafts.enter_context(atomic_write(path)), dpi=150)
             if self.responses is not None:
-                write_table(responses(), drafts.enter_context(whole_file(self.responses)))
+                write_table(responses(), drafts.enter_context(atomic_write(self.responses)))
             if self.saved is not None:
                 from .._files.saving.saved import save
 
-                save(fit, drafts.enter_context(whole_file(self.saved)))
+                save(fit, drafts.enter_context(atomic_write(self.saved)))
             if self.derived is not None:
-                write_table(fit.derived, drafts.enter_context(whole_file(self.derived)))
+                write_table(fit.derived, drafts.enter_context(atomic_write(self.derived)))
             if table is not None:
-                write_table(table, self.table and drafts.enter_context(whole_file(self.table)))
+                write_table(table, self.table and drafts.enter_context(atomic_write(self.table)))
         for path in filter(None, self):
             say(f"Wrote {path}.")

@@ -95,7 +95,7 @@ def simulate(
     max_hours: float,
     **options: Any,
 ) -> None:
-    from .._simulation.budget import allowing, spelled
+    from .._simulation.budget import format_duration, time_limit
     from .._simulation.simulate import simulate
 
     file, times = run.read(outputs)
@@ -108,12 +108,12 @@ def simulate(
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(10**9))
         say(f"The seed is {options['seed']}.")
-    with allowing(max_hours, "--max-hours") as budget, progress("Simulating") as report:
+    with time_limit(max_hours, "--max-hours") as budget, progress("Simulating") as report:
 
         def on_progress(done: int, total: int) -> None:
             # Every line is planned before any runs, so the first report knows the whole cost.
             if (seconds := budget.take()) > _ANNOUNCE_ABOVE:
-                say(f"This will take roughly {spelled(seconds)}.")
+                say(f"This will take roughly {format_duration(seconds)}.")
             report(done, total)
 
         result = simulate(file.model, times, progress=on_progress, **options)

@@ -15,7 +15,7 @@ from .._methods.registry import method_from_dict
 from .._model.data.many_sites import ManySites
 from .._model.data.observations import Observations
 from .._model.forces import Forces
-from .._model.model import Model, replaced
+from .._model.model import Model, with_fields
 from .._model.numbers import replace_fields
 from .._model.starts import Averages, Uniform
 from .._model.unknowns.free import Free, holds_marker
@@ -37,7 +37,7 @@ class ScanFlags(NamedTuple):
 
 
 def _with_forces(model: Model, **forces: Any) -> Model:
-    return replaced(model, forces=replace_fields(model.forces, **forces))
+    return with_fields(model, forces=replace_fields(model.forces, **forces))
 
 
 def _null_model(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None:
@@ -65,7 +65,7 @@ def _estimate_size(model: Model, series: Any) -> Any:
         raise ValueError("--estimate-size takes the sites as neutral. Add --null selection=0.")
     if isinstance(model.start, Uniform) or holds_marker(model.start):
         # If most alleles are rare, a uniform start mistakes that for drift.
-        model = replaced(model, start=Averages(Free(0.4), Free(0.25)))
+        model = with_fields(model, start=Averages(Free(0.4), Free(0.25)))
     sites = series.sample(_SITES_FOR_SIZE)
     models = model if isinstance(sites, Observations) else dict.fromkeys(sites, model)
     with progress("Estimating the population size"), warnings.catch_warnings():

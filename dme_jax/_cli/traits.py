@@ -5,8 +5,8 @@ from typing import Any
 
 from .._errors import unknown_name
 from .._files.options.pairs import as_pair, pair_names
-from .._files.text import located
-from .._model.genetics.traits import by_name, keyed
+from .._files.text import error_context
+from .._model.genetics.traits import by_name, trait_key
 from .._model.model import Model
 from .._model.quantities import QUANTITIES
 from .outputs import Outputs
@@ -27,7 +27,7 @@ def plane_traits(traits: tuple[str, ...], given: str | None, outputs: Outputs) -
         return ()
     if len(traits) < 2:
         raise ValueError("--plot-plane needs two `traits`, but the model has one. Use --plot.")
-    with located("--plane"):
+    with error_context("--plane"):
         return traits[:2] if given is None else as_pair(given, traits)
 
 
@@ -59,7 +59,7 @@ def by_trait(flag: str, entries: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 f"{flag} has both {name} and {entry}. Name a trait in each, or in none."
             )
-        keys[keyed(name, trait)] = value
+        keys[trait_key(name, trait)] = value
     return by_name(keys)
 
 
@@ -69,7 +69,7 @@ def by_pair(flag: str, entries: dict[str, float] | None, traits: tuple[str, ...]
         return None
     if len(traits) < 2:
         raise ValueError(f"{flag} needs two `traits`, but the model has one. Leave it out.")
-    with located(flag):
+    with error_context(flag):
         return {
             traits if not name and len(traits) == 2 else as_pair(name, traits): value
             for name, value in entries.items()

@@ -20,7 +20,7 @@ from .sites.series import SiteSeries
 from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
 from .tables.table import Table, name_of
-from .text import FilePath, detect_encoding, first_bytes, located
+from .text import FilePath, detect_encoding, error_context, first_bytes
 
 __all__ = ["OPTIONS", "DataSource", "Option", "SiteSeries", "read_data"]
 
@@ -41,7 +41,7 @@ def _read(
     path: FilePath | Any, options: dict[str, Any]
 ) -> tuple[ByLine | SiteSeries, str, Loci | None]:
     options, loci = {name: value for name, value in options.items() if value is not None}, None
-    with located(name_of(path)):
+    with error_context(name_of(path)):
         format, table = open_data(path, options)
         options.pop("format", None)
         if table is None:

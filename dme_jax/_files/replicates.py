@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._model.data.observations import Labels, Observations, labelled
-from .._model.genetics.traits import by_name, keyed, unkeyed
+from .._model.data.observations import Labels, Observations, with_labels
+from .._model.genetics.traits import by_name, split_key, trait_key
 from .._model.quantities import QUANTITIES
 from .differentials import FROM_PARENTS, per_generation, warn_if_late_start
 from .options.pairs import pair_key
-from .text import first_few, located, note_and_warn
+from .text import error_context, first_few, note_and_warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,8 +117,8 @@ def to_series(records: "pd.DataFrame", combine: str, notes: list[str], labels: L
     for line, rows in by_line(records, combine).items():
         for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
             warn_if_late_start(rows, key, line, 0, notes)
-        with located(line and f"Series {line!r}"):
-            series[line] = labelled(_average(rows, combine, notes), labels)
+        with error_context(line and f"Series {line!r}"):
+            series[line] = with_labels(_average(rows, combine, notes), labels)
     return series.get("", series)
 
 
@@ -147,7 +147,7 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
     errors = {key: np.sqrt(mean(error**2) / count) for key, error in own.items()}
     correlations = {}
     for a, b in itertools.combinations(_keys_among(own, ["trait_mean"]), 2):
-        pair = unkeyed(a)[1], unkeyed(b)[1]
+        pair = split_key(a)[1], split_key(b)[1]
         if (column := pair_key("correlation", *pair)) in records:
             shared, scale = mean(records[column] * own[a] * own[b]) / count, errors[a] * errors[b]
             ratio = np.divide(shared, scale, out=np.zeros_like(shared), where=scale > 0)
@@ -175,13 +175,13 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
 
 def error_key(key: str) -> str:
     """The column of records that holds a quantity's standard errors."""
-    name, trait = unkeyed(key)
-    return keyed(f"{name}_se", trait)
+    name, trait = split_key(key)
+    return trait_key(f"{name}_se", trait)
 
 
 def _keys_among(keys: Iterable[str], names: Iterable[str]) -> list[str]:
     """The keys that have one of these names, for any trait."""
-    return [key for name in names for key in keys if unkeyed(key)[0] == name]
+    return [key for name in names for key in keys if split_key(key)[0] == name]
 
 
 def _applied_selection(records: "pd.DataFrame", notes: list[str]) -> dict[str, Any]:
@@ -191,9 +191,9 @@ def _applied_selection(records: "pd.DataFrame", notes: list[str]) -> dict[str, A
     """
     applied, gaps = {}, {}
     for key in _keys_among(records, FROM_PARENTS):  # pyright: ignore[reportArgumentType]
-        name, trait = unkeyed(key)
+        name, trait = split_key(key)
         try:
-            applied[keyed(FROM_PARENTS[name], trait)] = per_generation(records, key)
+            applied[trait_key(FROM_PARENTS[name], trait)] = per_generation(records, key)
         except ValueError as error:
             gaps.setdefault(trait, error)
     for trait, error in gaps.items():

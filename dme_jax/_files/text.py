@@ -33,7 +33,7 @@ _STRAY_BYTES = {
 
 
 @contextlib.contextmanager
-def located(place: object) -> Iterator[None]:
+def error_context(place: object) -> Iterator[None]:
     """Prefix `place` to the message of any `ValueError`, unless it is there already."""
     try:
         yield

@@ -35,7 +35,7 @@ def unescape_formula(cell: str) -> str:
 
 
 @contextlib.contextmanager
-def whole_file(path: FilePath) -> Iterator[Path]:
+def atomic_write(path: FilePath) -> Iterator[Path]:
     """Write atomically: yield a temporary path, which replaces `path` if the block succeeds."""
     target = Path(os.path.expanduser(path))
     if os.path.isdir(target):
@@ -99,7 +99,7 @@ def write_table(frame: "pd.DataFrame", path: FilePath | None = None) -> None:
         _write_text(frame, sys.stdout, ",")
         return
     suffix = table_suffix(path)
-    with whole_file(path) as temporary:
+    with atomic_write(path) as temporary:
         if suffix == ".xlsx":
             _write_workbook(frame, temporary)
         else:

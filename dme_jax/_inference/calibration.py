@@ -11,7 +11,7 @@ from .._batches.runner import Outcomes, Progress, gather
 from .._errors import FitWarning, SolveError
 from .._likelihoods.interface import variance_of
 from .._methods.registry import METHODS
-from .._model.genetics.traits import keyed
+from .._model.genetics.traits import trait_key
 from .._model.unknowns.parameters import leaves_of
 from .._model.unknowns.template import fill
 from .optimise.coordinates import Vector
@@ -51,7 +51,7 @@ def _null_value(null: Hypothesis, place: Place) -> np.ndarray | None:
         section, quantity, trait, *_ = path
         given = fill(unknowns.variances[section.value], null.values)
         if trait:
-            variance = variance_of(given, keyed(quantity, trait), null.objective.spec.traits)
+            variance = variance_of(given, trait_key(quantity, trait), null.objective.spec.traits)
         else:
             variance = given.get(quantity, 0.0)
         if isinstance(variance, dict):  # One for each trait, where the alternative has a matrix.

@@ -12,7 +12,7 @@ from scipy import special
 from .._batches.runner import Progress
 from .._errors import FitWarning
 from .._methods.registry import METHODS
-from .._model.data.observations import unlabelled
+from .._model.data.observations import without_labels
 from .._model.model import Model
 from .._model.numbers import as_whole
 from .._model.unknowns.free import is_marker
@@ -59,7 +59,7 @@ class LikelihoodRatio(_Test):
 
 
 def _same_data(first: Fit, second: Fit) -> bool:
-    series = (unlabelled(one.observations) for one in (first, second))
+    series = (without_labels(one.observations) for one in (first, second))
     (ours, shape), (theirs, other) = map(jax.tree.flatten, series)
     pairs = zip(ours, theirs, strict=False)
     return shape == other and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -18,7 +18,7 @@ from .optimise.optax_descent import as_optimizer
 from .optimise.scoring import Descent
 from .optimise.search import search
 from .results.assessment import assess
-from .results.doubts import closure_warnings, unsigned_selection, without_bulmer
+from .results.diagnostics import closure_warnings, unsigned_selection, without_bulmer
 from .results.result import Fit
 from .specification import specify
 
@@ -86,7 +86,8 @@ def fit(
         objective, descent, further = search(objective, [descent.x, *starts], multistart=far)
         gain = max(gain, further)
     elif reason:
-        advice = "The exact diffusion cannot fit U or V." if refine else "Use refine=True."
+        is_possible = objective.likelihood.has_exact_form
+        advice = "Use refine=True." if is_possible else "The exact diffusion cannot fit U or V."
         cautions.append(f"{reason} {advice}")
     if not np.isfinite(descent.best.loss):
         raise SolveError(f"The model cannot be solved at the first guess. {objective.failure}")

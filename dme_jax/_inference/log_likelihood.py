@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.paths import entry_name
 from .optimise.objective import Objective
-from .results.doubts import default_locus
+from .results.diagnostics import default_locus
 from .specification import specify
 
 

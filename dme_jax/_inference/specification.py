@@ -8,7 +8,7 @@ from .._errors import unknown_name, wrong
 from .._likelihoods.registry import as_kind
 from .._model.data.observations import Observations
 from .._model.genetics.matrices import as_variance, is_table, require_size
-from .._model.genetics.traits import for_each, require_traits, unkeyed
+from .._model.genetics.traits import for_each, require_traits, split_key
 from .._model.lines import ancestry, as_lines, for_series
 from .._model.model import Model
 from .._model.numbers import NON_NEGATIVE, Domain, require_float64
@@ -130,7 +130,7 @@ def specify(
                 "ancestor. Give the generation, or fit each likely one and compare() those."
             )
     observed = list(
-        dict.fromkeys(unkeyed(key)[0] for one in series.values() for key in one.quantities)
+        dict.fromkeys(split_key(key)[0] for one in series.values() for key in one.quantities)
     )
     traits = models[needed[-1]].traits
     return Specification(

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._errors import SolveError
 from .._model.data.observations import Observations
 from .._model.genetics.matrices import entries_of, is_table
-from .._model.genetics.traits import unkeyed
+from .._model.genetics.traits import split_key
 from .._model.model import Model
 from .._model.numbers import Lean, Numbers
 from .._model.unknowns.free import Value
@@ -49,7 +49,7 @@ class Noise(NamedTuple):
 
 def variance_of(variances: Mapping[str, Value], key: str, traits: tuple[str, ...]) -> Value:
     """The variance of one quantity, from a number for all traits, a mapping or a matrix."""
-    name, trait = unkeyed(key)
+    name, trait = split_key(key)
     variance = variances.get(name, np.zeros(()))
     if isinstance(variance, dict):
         return variance.get(trait, np.zeros(()))

@@ -99,4 +99,4 @@ def likelihood_of(
             if insists:
                 raise
     gaussian = Gaussian.of(templates, noise, observations, method, values)
-    return JointLikelihood.of(gaussian if reason else gaussian.noting(_TOO_FINE))
+    return JointLikelihood.of(gaussian if reason else gaussian.with_note(_TOO_FINE))

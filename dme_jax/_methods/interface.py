@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model.genetics.loci import Loci
-from .._model.genetics.traits import unkeyed
+from .._model.genetics.traits import split_key
 from .._model.model import Model
 from .._model.numbers import TIME, Lean, Numbers
 from .._model.quantities import LOGARITHMS, additional_readouts, quantity_of
@@ -71,7 +71,7 @@ class Plan(NamedTuple):
     order: int = 0  # Of a closure that has further observables.
     single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
 
-    def covering(self, other: "Plan") -> "Plan":
+    def cover(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
         return Plan._make(map(max, self, other))
 
@@ -81,7 +81,7 @@ class Trajectory(NamedTuple):
 
     `observables` is ⟨A⟩, summed over loci. `state` holds the effective forces of a MaxEnt method,
     in the form that `effective.Groups` describes. The axes of traits are always there inside a
-    method, and go once it is `as_given`.
+    method, and `squeeze_traits` drops them.
     """
 
     trait_mean: Float[Array, "times *traits"]
@@ -118,7 +118,7 @@ class Trajectory(NamedTuple):
             additional=additional or None,
         )
 
-    def as_given(self, model: Model) -> "Trajectory":
+    def squeeze_traits(self, model: Model) -> "Trajectory":
         """The trajectory without the axes of traits, if the model names none."""
         if model.traits:
             return self
@@ -126,19 +126,19 @@ class Trajectory(NamedTuple):
             trait_mean=self.trait_mean[..., 0], genetic_variance=self.genetic_variance[..., 0, 0]
         )
 
-    def shifted(self, offset: Float[Array, " traits"]) -> "Trajectory":
+    def with_offset(self, offset: Float[Array, " traits"]) -> "Trajectory":
         """The trajectory with `trait_offset` added, which puts the trait in the user's units."""
         return self._replace(trait_mean=self.trait_mean + offset)
 
-    def observing(self, means: Float[Array, "times classes n"], loci: Loci) -> "Trajectory":
+    def with_observables(self, means: Float[Array, "times classes n"], loci: Loci) -> "Trajectory":
         """The trajectory with its observables ⟨A⟩, from their means for a locus of each class."""
         rest = jnp.sum(means[..., 2:] * loci.counts[:, None], axis=1)
         observables = jnp.column_stack([self.trait_mean, self.overdominant, rest])
         return self._replace(observables=observables)
 
     def quantity(self, key: str, traits: tuple[str, ...]) -> Float[Array, "times ..."]:
-        """The series that `Observations.quantities` has under `key`, once this is `as_given`."""
-        (name, trait), quantity = unkeyed(key), quantity_of(key)
+        """The series that `Observations.quantities` has under `key`, after `squeeze_traits`."""
+        (name, trait), quantity = split_key(key), quantity_of(key)
         if quantity in LOGARITHMS and self.observables is not None:
             return self.observables[..., len(traits) + 1 + LOGARITHMS.index(quantity)]
         series = (self._asdict() | (self.additional or {})).get(name)
@@ -148,7 +148,7 @@ class Trajectory(NamedTuple):
 
 
 def with_trait_axes(path: Any) -> tuple[PerTrait, PerPair]:
-    """The means and the genetic variances of a trajectory, whether or not it is `as_given`."""
+    """The means and the genetic variances of a trajectory, with or without axes of traits."""
     means = path.trait_mean.reshape(len(path.trait_mean), -1)
     return means, path.genetic_variance.reshape(*means.shape, -1)
 
@@ -189,7 +189,7 @@ class Method(Lean):
         return False
 
     @property
-    def folded(self) -> Self:
+    def with_constants(self) -> Self:
         """The same method, with default options as Python floats, which compile as constants."""
         return self
 
@@ -200,7 +200,7 @@ class Method(Lean):
         """Whether it can solve in float32. It must then fail where rounding is too large."""
         return False
 
-    def roomy(self, plan: Plan) -> Plan:
+    def with_headroom(self, plan: Plan) -> Plan:
         """A plan with room for the stronger forces that a search may try."""
         return plan
 
@@ -228,7 +228,7 @@ class Method(Lean):
         timely = TIME.holds(times)
         result = self._solve(model, jnp.where(timely, times, 0.0), plan)
         finite = jnp.isfinite(result.trait_mean[..., None] + result.genetic_variance)
-        result = result.as_given(model)
+        result = result.squeeze_traits(model)
         status = worst(
             result.status,
             flag(~finite, Status.SINGULAR),

@@ -24,7 +24,7 @@ class LocusForces(NamedTuple):
     """The forces per generation on a locus of each class. An axis of 1 stands for all classes."""
 
     directional: Float[Array, "*times classes"]  # On p − q.
-    curving: Float[Array, "*times classes"]  # On 2pq.
+    quadratic: Float[Array, "*times classes"]  # On 2pq.
     mutation: Float[Array, "*times 1"]
     back_mutation: Float[Array, "*times 1"]
     own: Float[Array, "*times 1 own"]  # On the user's selected functions.
@@ -43,7 +43,7 @@ class LocusForces(NamedTuple):
 
     def advantage(self, p: Any, slopes: list[Any]) -> Any:
         """The counted allele's advantage, given the slopes of the user's functions at `p`."""
-        total = self.directional + self.curving * (1 - 2 * p)
+        total = self.directional + self.quadratic * (1 - 2 * p)
         for i, slope in enumerate(slopes):
             total = total + self.own[..., i] * slope / 2
         return total
@@ -107,16 +107,19 @@ class Rates(NamedTuple):
 
     def felt(self, loci: Loci, trait_mean: Any = None) -> LocusForces:
         """The forces on each class of loci, in a population with this trait mean."""
-        curving, effects = self.overdominance[..., None] * loci.overdominance_effects, loci.by_trait
+        quadratic, effects = (
+            self.overdominance[..., None] * loci.overdominance_effects,
+            loci.by_trait,
+        )
         for strength in (self.stabilizing, self.narrowing):
             # Selection against the trait's variance acts on each locus as underdominance.
             if strength is not None:
-                curving = (
-                    curving - (apply(strength[..., None, :, :], effects) * effects).sum(-1) / 2
+                quadratic = (
+                    quadratic - (apply(strength[..., None, :, :], effects) * effects).sum(-1) / 2
                 )
         return LocusForces(
             directional=apply(effects, self.gradient(trait_mean)),
-            curving=curving,
+            quadratic=quadratic,
             mutation=self.mutation[..., None],
             back_mutation=self.back_mutation[..., None],
             own=self.own[..., None, :],

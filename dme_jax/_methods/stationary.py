@@ -34,7 +34,7 @@ def plan_start(model: Model, degree: int) -> int:
     start = survey_start(model)
     if start is None:
         return first_size((_TRACED_NODES, *_NODES[2:]), 4 * degree)
-    steepness = (2 * start.mutation + start.curving / 2) / start.drift
+    steepness = (2 * start.mutation + start.quadratic / 2) / start.drift
     return first_size(_NODES, _nodes_needed(np, abs(steepness), degree))
 
 
@@ -49,7 +49,7 @@ def beta_theta(model: Model, frequency: Any, heterozygosity: Any) -> Float[Array
     return jnp.pad(shapes / 2, ((0, 0), (2, len(model.selected))))
 
 
-def resting_rates(model: Model, start: Equilibrium) -> Rates:
+def equilibrium_rates(model: Model, start: Equilibrium) -> Rates:
     """The forces before time 0."""
     # A force that the start has on a function of its own changes places with its namesake.
     swapped = model.namesakes | {later: own for own, later in model.namesakes.items()}
@@ -63,7 +63,7 @@ def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[
     if isinstance(start, Averages):
         return beta_theta(model, start.frequency, start.heterozygosity), jnp.asarray(0)
     assert isinstance(start, Equilibrium)
-    rates = resting_rates(model, start)
+    rates = equilibrium_rates(model, start)
     given, count = model.initial_trait_mean, len(model.trait_names)
     is_known = len(given) == count if isinstance(given, dict) else given is not None
     if rates.stabilizing is None or is_known:

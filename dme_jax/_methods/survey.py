@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._model.forces import IDLE, PAIRED, Forces, domain_of_force
 from .._model.genetics.loci import Loci
-from .._model.genetics.traits import keyed
+from .._model.genetics.traits import trait_key
 from .._model.model import Model
 from .._model.numbers import KNOTS, Numbers, is_traced
 from .._model.population import heterozygosity as heterozygosity_at
@@ -28,7 +28,7 @@ class Survey(NamedTuple):
     duration: PerStretch
     drift: PerStretch
     directional: PerStretch
-    curving: PerStretch  # Overdominance, and all else that bends the density.
+    quadratic: PerStretch  # Overdominance, and all else that bends the density.
     mutation: PerStretch  # The larger of the two rates.
 
 
@@ -63,7 +63,7 @@ def _interpolate(force: Ramp | Spline, times: Float[np.ndarray, " cells"]) -> np
     return np.exp(heights) if force.log else heights
 
 
-def heights_of(
+def evaluate_force(
     name: str, force: Any, times: Float[np.ndarray, " cells"], *, in_jax: bool = False
 ) -> PerStretch:
     """A force at these times, checked against the range of its name.
@@ -75,7 +75,9 @@ def heights_of(
     if not callable(force):
         return float(force)
     if isinstance(force, Composite):
-        values = force.combine(np, times, *(heights_of("", part, times) for part in force.parts))
+        values = force.combine(
+            np, times, *(evaluate_force("", part, times) for part in force.parts)
+        )
     elif isinstance(force, Ramp | Spline) and not in_jax:
         values = _interpolate(force, times)
     else:
@@ -106,7 +108,7 @@ def sample(
     edges = np.sort(np.concatenate([grid, *map(breaks_of, changing)]).clip(0, horizon))
     middles = (edges[1:] + edges[:-1]) / 2
     return np.diff(edges), {
-        name: heights_of(name, f, middles, in_jax=in_jax) for name, f in named.items()
+        name: evaluate_force(name, f, middles, in_jax=in_jax) for name, f in named.items()
     }
 
 
@@ -114,7 +116,7 @@ def _rough_gradient(values: dict[str, PerStretch], trait: str, variance: float) 
     """The approximate gradient of a differential or of truncation, at this phenotypic variance."""
     keys = (f"selection.{part}" for part in ("mean", "direction", "kept"))
     values = IDLE | values
-    mean, direction, kept = (values.get(keyed(key, trait), values[key]) for key in keys)
+    mean, direction, kept = (values.get(trait_key(key, trait), values[key]) for key in keys)
     return abs(mean) / variance + abs(direction) * np.sqrt(-1.4 * np.log(kept) / variance)
 
 
@@ -125,27 +127,32 @@ def _survey(
     duration, values = sample(forces, horizon)
     effects, directional, bend = abs(np.asarray(loci.effects)).reshape(-1, len(traits)), 0.0, 0.0
     for i, trait in enumerate(traits):
-        effect, gradient = largest(effects[:, i]), abs(values.get(keyed("selection", trait), 0.0))
+        effect, gradient = (
+            largest(effects[:, i]),
+            abs(values.get(trait_key("selection", trait), 0.0)),
+        )
         if environmental is not None and forces.on_individuals:
             # Once most of the genetic variance has gone.
             left = np.asarray(loci.counts) @ effects[:, i] ** 2 / 8
             variance = float(np.atleast_2d(np.asarray(environmental))[i, i] + left) or 1.0
             gradient = gradient + _rough_gradient(values, trait, variance)
         strength = values["stabilizing"]
-        for key in (keyed("stabilizing", trait), keyed(PAIRED, f"{i},{i}")) if trait else ():
+        for key in (
+            (trait_key("stabilizing", trait), trait_key(PAIRED, f"{i},{i}")) if trait else ()
+        ):
             strength = strength + values.get(key, 0.0)
         directional, bend = directional + gradient * effect, bend + abs(strength) ** 0.5 * effect
     weight = largest(abs(np.asarray(loci.overdominance_effects)))
-    curving = abs(values["overdominance"]) * weight + bend**2 / 2
+    quadratic = abs(values["overdominance"]) * weight + bend**2 / 2
     for name, term in forces.selected.items():
         with jax.ensure_compile_time_eval():
             heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
-        curving = curving + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
+        quadratic = quadratic + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
     return Survey(
         duration=duration,
         drift=loci.population.drift(abs(values["population_size"]) + 1e-300),
         directional=directional,
-        curving=curving,
+        quadratic=quadratic,
         mutation=np.maximum(values["mutation"], values["back_mutation"]),
     )
 

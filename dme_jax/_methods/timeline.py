@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._model.forces import DOMAINS, IDLE, NAMED_DOMAINS, PAIRED, Forces, domain_of_force
-from .._model.genetics.traits import UNNAMED, keyed, unkeyed
+from .._model.genetics.traits import UNNAMED, split_key, trait_key
 from .._model.model import Model
-from .._model.numbers import ENDLESS
+from .._model.numbers import HUGE_SIZE
 from .._model.population import DIPLOID, Population
 from .._model.schedules import Composite, Pieces, Tabulated, breaks_of, is_stepwise, sources_of
 from .._model.selection import COMMON_PARTS
@@ -79,7 +79,7 @@ class Timeline(eqx.Module):
         population: Population = DIPLOID,
     ) -> None:
         named, self.traits, self.population = forces.named, traits, population
-        self.trait_keys = tuple(name for name in named if unkeyed(name)[1])
+        self.trait_keys = tuple(name for name in named if split_key(name)[1])
         if forces.back_mutation is None:
             del named["back_mutation"]
         self.selected, self.stabilizing = tuple(selected), forces.is_stabilizing
@@ -141,11 +141,13 @@ class Timeline(eqx.Module):
         def each(name: str) -> Any:
             if name not in values or name.removeprefix("selection.") in COMMON_PARTS:
                 return values.get(name)
-            return jnp.array([values.get(keyed(name, x), values[name]) for x in self.traits], float)
+            return jnp.array(
+                [values.get(trait_key(name, x), values[name]) for x in self.traits], float
+            )
 
         parts = (each(f"selection.{name}") for name in Breeding._fields)
         return Rates(
-            drift=self.population.drift(jnp.minimum(values["population_size"], ENDLESS)),
+            drift=self.population.drift(jnp.minimum(values["population_size"], HUGE_SIZE)),
             selection=each("selection"),
             **{name: values[name] for name in CONJUGATE[1:]},
             own=jnp.array([values[name] for name in self.selected], dtype=float),
@@ -159,7 +161,7 @@ class Timeline(eqx.Module):
         """The matrix S: the sum of `stabilizing` for all traits, for single ones and for pairs."""
         matrix = values["stabilizing"] * np.eye(len(self.traits))
         for key in self.trait_keys:
-            name, trait = unkeyed(key)
+            name, trait = split_key(key)
             if name == "stabilizing":
                 matrix += values[key] * np.diag(np.array(self.traits) == trait)
             elif name == PAIRED:

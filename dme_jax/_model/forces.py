@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import unknown_name
 from .functions import Function
 from .genetics.matrices import as_variance, entries_of, is_table, require_size
-from .genetics.traits import for_each, keyed, require_traits, unkeyed
+from .genetics.traits import for_each, require_traits, split_key, trait_key
 from .numbers import (
     NON_NEGATIVE,
     POSITIVE,
@@ -37,7 +37,7 @@ from .selection import (
     flatten_selection,
     require_compatible,
 )
-from .unknowns.free import Value, as_scalar, holds_marker, is_marker, rescaled
+from .unknowns.free import Value, as_scalar, holds_marker, is_marker, rescale
 
 DOMAINS = {
     "population_size": SIZE,
@@ -74,7 +74,7 @@ SCALED = {
 
 def domain_of_force(key: str) -> Domain:
     """The range of the force with this key of `Forces.named`."""
-    return NAMED_DOMAINS.get(unkeyed(key)[0], REAL)
+    return NAMED_DOMAINS.get(split_key(key)[0], REAL)
 
 
 @jax.tree_util.register_static
@@ -105,16 +105,16 @@ def _for_traits(forces: dict[str, Value]) -> dict[str, Value]:
     )
     own, zero = {}, np.zeros(())
     if is_table(strength := forces["stabilizing"]):
-        own = {keyed(PAIRED, f"{i},{j}"): x for (i, j), x in entries_of(strength).items()}
+        own = {trait_key(PAIRED, f"{i},{j}"): x for (i, j), x in entries_of(strength).items()}
     elif not isinstance(strength, dict | Absent):
         stabilizing = dict.fromkeys(optimum, strength)
     forces |= {name: zero for name in _OF_A_TRAIT if isinstance(forces[name], dict)}
     forces |= {"stabilizing": zero} if own or stabilizing else {}
-    own |= {keyed("stabilizing", trait): stabilizing[trait] for trait in sorted(stabilizing)}
+    own |= {trait_key("stabilizing", trait): stabilizing[trait] for trait in sorted(stabilizing)}
     for trait in sorted({*selection, *optimum}):
         for name, x in flatten_selection(selection.get(trait), optimum.get(trait)).items():
             if x is not None:
-                own[name if name in _COMMON else keyed(name, trait)] = x
+                own[name if name in _COMMON else trait_key(name, trait)] = x
                 own |= {name: zero} if name == "optimum.variance" else {}
     return own
 
@@ -128,7 +128,7 @@ def _multiply(name: str, force: Value, factor: Any) -> Value:
         return Multiple(force, as_numbers("factor", factor))
 
     def multiply(x: Value) -> Value:
-        return rescaled(x, float(factor), name) if is_marker(x) else as_numbers(name, x * factor)
+        return rescale(x, float(factor), name) if is_marker(x) else as_numbers(name, x * factor)
 
     return jax.tree.map(multiply, force, is_leaf=is_marker)
 
@@ -332,7 +332,7 @@ class Forces(Lean):
         own = (self._keyed or {}) | _for_traits(forces)
         own = flatten_selection(forces["selection"], forces["optimum"]) | own
         if self.on_individuals:
-            acting = {*_COMMON, *(unkeyed(key)[0] for key in own)}
+            acting = {*_COMMON, *(split_key(key)[0] for key in own)}
             forces |= {name: np.asarray(idle) for name, idle in IDLE.items() if name in acting}
             own |= {} if self.scored is None else {"selection.scored": self.scored}
         forces |= own
@@ -341,7 +341,7 @@ class Forces(Lean):
     def on_trait(self, key: str) -> Value | None:
         """The force with a key of `named`, or else the one that holds for a trait with none."""
         named = self.named
-        return named.get(key, named.get(unkeyed(key)[0]))
+        return named.get(key, named.get(split_key(key)[0]))
 
     @classmethod
     def of_named(cls, named: Mapping[str, Value], selected: Mapping[str, Selected]) -> "Forces":
@@ -353,7 +353,7 @@ class Forces(Lean):
             variance = named["optimum.variance"]
             fields["optimum"] = unchecked(Wandering, initial=named["optimum"], variance=variance)
         own = {name: replace_fields(term, strength=named[name]) for name, term in selected.items()}
-        by_trait = {key: x for key, x in named.items() if unkeyed(key)[1] and key not in selected}
+        by_trait = {key: x for key, x in named.items() if split_key(key)[1] and key not in selected}
         return unchecked(cls, **fields, selected=own, scored=None, _keyed=by_trait or None)
 
     @property

@@ -1,7 +1,7 @@
 """A user's own function of one number, traced once and kept as it was then.
 
 A jaxpr shares the memory of the NumPy arrays that the function read, and JAX has no public way to
-copy those: `jax.export` does, but its programs have no forward derivatives. So `detached` rebuilds
+copy those: `jax.export` does, but its programs have no forward derivatives. So `detach` rebuilds
 the jaxpr, through `jax.extend`. `tests/test_libraries.py` names all that this file assumes.
 """
 
@@ -62,7 +62,7 @@ def _without_constants(closed: ClosedJaxpr) -> Jaxpr:
     return ClosedJaxpr(closed.jaxpr, []) if ClosedJaxpr is Jaxpr else closed.jaxpr  # pyright: ignore[reportReturnType]
 
 
-def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
+def detach(closed: ClosedJaxpr) -> tuple[Jaxpr, str]:
     """A program with its own copies of the arrays inside it, and a digest of what it computes.
 
     The digest is the same in every process. It leaves out the program's outermost constants.
@@ -204,7 +204,7 @@ def _trace(name: str, function: Callable) -> tuple[Program, list[Any]]:
         ) from error
     if traced.out_avals[0].shape:  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError(f"{name} returns {traced.out_avals[0]}, but must return one number.")
-    jaxpr, digest = detached(traced)
+    jaxpr, digest = detach(traced)
     return Program(function, str(jaxpr), digest, jaxpr, None), list(map(_own_copy, traced.consts))
 
 
@@ -233,7 +233,7 @@ class Function(eqx.Module):
         return jnp.vectorize(lambda one: run(one)[0])(jnp.asarray(x, dtype=float))
 
 
-def frozen_module(name: str, module: eqx.Module) -> eqx.Module:
+def freeze_module(name: str, module: eqx.Module) -> eqx.Module:
     """A user's Equinox schedule, with read-only copies of its NumPy arrays and the same markers."""
 
     def freeze(leaf: Any) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._errors import unknown_name
 from .forces import IDLE, Absent, Forces
-from .genetics.traits import unkeyed
+from .genetics.traits import split_key
 from .genetics.variances import MOST_LOCI, Infinite, Variances
-from .model import Model, is_same_function, replaced, require_suited
+from .model import Model, is_same_function, require_forces_apply, with_fields
 from .numbers import is_traced, replace_fields
 from .schedules import Spliced
 from .starts import Branch
@@ -94,7 +94,7 @@ def for_series(models: Mapping[str, Model], series: Collection[str]) -> dict[str
         lines[name] = models[given]
         if parent != parents[given]:
             start = replace_fields(starts[given], line=parent)
-            lines[name] = replaced(models[given], start=start)
+            lines[name] = with_fields(models[given], start=start)
     return lines
 
 
@@ -104,7 +104,7 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
             f"It has the traits {model.traits}, but its ancestor has {ancestors[0].traits}. A "
             "Branch takes those from its line, so leave them out."
         )
-    require_suited(model.forces, ancestors[0])
+    require_forces_apply(model.forces, ancestors[0])
     own, parents = split_time(model), split_time(ancestors[-1])
     if not is_traced((own, parents)) and own < parents:
         raise ValueError(
@@ -130,7 +130,7 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
 
 def _splice(before: Forces, after: Forces, at: Value) -> Forces:
     def force(name: str) -> Value:
-        first, second = (named.get(name, IDLE.get(unkeyed(name)[0], 0.0)) for named in both)
+        first, second = (named.get(name, IDLE.get(split_key(name)[0], 0.0)) for named in both)
         if isinstance(first, Absent) and isinstance(second, Absent):
             return first
         first, second = (np.asarray(x) if isinstance(x, float) else x for x in (first, second))
@@ -154,7 +154,7 @@ def lineage(models: Mapping[str, Model], name: str) -> Model:
     for descendant in descendants:
         assert isinstance(descendant.start, Branch)
         forces = _splice(forces, descendant.forces, descendant.start.at)
-    return replaced(founders, forces=forces) if descendants else founders
+    return with_fields(founders, forces=forces) if descendants else founders
 
 
 def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | None:
@@ -166,19 +166,19 @@ def fork_time(models: Mapping[str, Model], first: str, second: str) -> float | N
     return min(float(split_time(models[own[common]])) for own in (ours, theirs) if own[common:])
 
 
-def with_endless_loci(models: dict[str, Model]) -> dict[str, Model]:
+def with_infinite_loci(models: dict[str, Model]) -> dict[str, Model]:
     """Models with infinitely many loci where a fit reached `MOST_LOCI`, if the forces allow."""
 
     def to_limit(model: Model) -> Model:
         start = model.start
         if not isinstance(start, Variances) or start.loci < 0.999 * MOST_LOCI:
             return model
-        return replaced(model, start=replace_fields(start, loci=Infinite("inf")))
+        return with_fields(model, start=replace_fields(start, loci=Infinite("inf")))
 
     changed = {name: to_limit(model) for name, model in models.items()}
     try:
         for name, model in changed.items():
-            require_suited(model.forces, changed[ancestry(changed, name)[0]])
+            require_forces_apply(model.forces, changed[ancestry(changed, name)[0]])
     except ValueError:
         return models
     return changed

@@ -92,7 +92,7 @@ class Model(Lean):
                 )
         if not isinstance(self.start, Branch):
             self._require_sizes()
-            require_suited(self.forces, self)
+            require_forces_apply(self.forces, self)
         if isinstance(self.start, Frequency):
             given, classes = guess(self.start.p).size, len(guess(self.loci.effects))
             if given not in (1, classes):
@@ -203,7 +203,7 @@ def _as_mean(name: str, value: Any) -> Value:
     return as_scalar(name, value, REAL)
 
 
-def replaced(model: Model, **fields: Any) -> Model:
+def with_fields(model: Model, **fields: Any) -> Model:
     """The model with other fields. Nothing is checked, so they may hold parameter indices."""
     return replace_fields(model, **fields)
 
@@ -213,9 +213,9 @@ def explicit(model: Model) -> Model:
 
     Infinitely many loci keep their start, and get a locus for each trait, with their V_A at ½.
     """
-    start, model = model.start, replaced(model, loci=without_metadata(model.loci))
+    start, model = model.start, with_fields(model, loci=without_metadata(model.loci))
     if isinstance(start, Uniform):
-        return replaced(model, start=_FLAT)
+        return with_fields(model, start=_FLAT)
     if not isinstance(start, Variances):
         return model
     additive, environmental = start.components
@@ -228,7 +228,7 @@ def explicit(model: Model) -> Model:
     origin = model.initial_trait_mean
     if isinstance(origin, dict):
         origin = dict.fromkeys(model.trait_names, np.zeros(())) | origin
-    return replaced(
+    return with_fields(
         model,
         start=start if infinite else unchecked(Frequency, p=p),
         loci=loci,
@@ -257,7 +257,7 @@ def _require_no_duplicates(
             )
 
 
-def require_suited(forces: Forces, founders: Model) -> None:
+def require_forces_apply(forces: Forces, founders: Model) -> None:
     """Raise unless these forces can act on the trait that `founders` describes."""
     start = founders.start
     forces.require_traits(founders.traits)

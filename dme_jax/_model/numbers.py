@@ -111,7 +111,7 @@ class Domain:
 REAL = Domain("a finite number")
 POSITIVE = Domain("a finite number above 0", lower=0, excludes_lower=True)
 SIZE = Domain("a number above 0", lower=0, excludes_lower=True, allows_infinity=True)
-ENDLESS = 1e100  # Stands for an infinite population in arithmetic.
+HUGE_SIZE = 1e100  # Stands for an infinite population in arithmetic.
 SHARE = Domain("a share, above 0 and at most 1", 0, 1, excludes_lower=True)
 NON_NEGATIVE = Domain("a finite number, 0 or more", lower=0)
 RATE = Domain("a rate per generation, from 0 to 1", lower=0, upper=1)

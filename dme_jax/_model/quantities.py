@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .genetics.loci import Loci
-from .genetics.traits import unkeyed
+from .genetics.traits import split_key
 from .numbers import FREQUENCY, NON_NEGATIVE, REAL, Domain, Numbers
 from .population import contrast, heterozygosity
 
@@ -155,18 +155,18 @@ def locus_statistics(p: Float[Any, "*shape"]) -> Float[Any, "*shape statistics"]
 
 def quantity_of(key: str) -> Quantity:
     """The declaration for a key."""
-    return QUANTITIES[unkeyed(key)[0]]
+    return QUANTITIES[split_key(key)[0]]
 
 
 def trait_index(key: str, traits: Sequence[str]) -> int:
     """The place among `traits` of the trait that a key names, or 0 if it names none."""
-    trait = unkeyed(key)[1]
+    trait = split_key(key)[1]
     return traits.index(trait) if trait else 0
 
 
 def label_of(key: str) -> str:
     """The label of an axis, such as "trait mean" or "mean of gland"."""
-    label, trait = quantity_of(key).label, unkeyed(key)[1]
+    label, trait = quantity_of(key).label, split_key(key)[1]
     return f"{label.removeprefix('trait ')} of {trait}" if trait else label
 
 

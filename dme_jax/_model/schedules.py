@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import wrong
-from .functions import Function, frozen_module
+from .functions import Function, freeze_module
 from .numbers import (
     KNOTS,
     POSITIVE,
@@ -274,7 +274,7 @@ def as_schedule(name: str, force: Any, domain: Domain) -> Value:
         )
     elif callable(force):
         return (
-            frozen_module(name, force) if isinstance(force, eqx.Module) else Function(name, force)
+            freeze_module(name, force) if isinstance(force, eqx.Module) else Function(name, force)
         )
     else:
         numbers = guess(force) if is_marker(force) else as_numbers(name, force)

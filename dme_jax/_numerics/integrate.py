@@ -17,7 +17,7 @@ from .compiled import batch_max
 from .rosenbrock import Rodas5P
 from .solvers import Solver
 from .stepper import Dense, Stepper, interpolate
-from .system import State, System, frozen
+from .system import State, System, stop_gradients
 from .tangents import AcceptedSteps, Sensitivities
 
 _CHUNK = 16  # Steps that are differentiated, or skipped, together.
@@ -179,7 +179,7 @@ def integrate(
     `solver` is any that `as_solver` accepts, and by default `Rodas5P`.
     """
     solver = Rodas5P() if solver is None else solver
-    fixed, start, horizon = frozen((system, y0, jnp.maximum(horizon, 1e-9)))
+    fixed, start, horizon = stop_gradients((system, y0, jnp.maximum(horizon, 1e-9)))
     term, controller = diffrax.ODETerm(_vector_field), _controller(fixed, horizon, tolerance)
     stepper = Stepper(solver, jnp.minimum(controller.edges[1:], horizon), tolerance)
     solution = diffrax.diffeqsolve(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .system import State, Step, frozen
+from .system import State, Step, stop_gradients
 
 
 def _matrix(tableau: diffrax.ButcherTableau) -> Float[np.ndarray, "stages stages"]:
@@ -34,15 +34,15 @@ def implicit_step(
 
     diffrax's own derivative calls back to the host, and raises if any member of a batch is NaN.
     """
-    matrix, fixed = _matrix(tableau), frozen(step)
+    matrix, fixed = _matrix(tableau), stop_gradients(step)
 
     def stage(stages: Array, row: tuple) -> tuple[Array, None]:
         i, weights, node = row
         y = y0 + jnp.tensordot(weights, stages, 1)
         residual = term.vf(node, y, step) - stages[i]
-        residual = residual - frozen(residual)
+        residual = residual - stop_gradients(residual)
         shift = 1 / jnp.where(weights[i] == 0, 1.0, weights[i])
-        solved = shift * fixed.resolvent(fixed.inputs(node), frozen(y), shift)(residual)
+        solved = shift * fixed.resolvent(fixed.inputs(node), stop_gradients(y), shift)(residual)
         return stages.at[i].add(jnp.where(weights[i] == 0, residual, solved)), None
 
     nodes = np.append(tableau.c1 or 0.0, tableau.c)

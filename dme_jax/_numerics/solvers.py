@@ -35,7 +35,7 @@ def _is_unset(leaf: Any) -> bool:
     return isinstance(leaf, type(_UNSET))
 
 
-def restored(solver: Solver | None) -> Solver | None:
+def restore_sentinel(solver: Solver | None) -> Solver | None:
     """The solver with diffrax's own `_UNSET` sentinel put back, after a copy or a pickle."""
     return jax.tree.map(lambda leaf: _UNSET if _is_unset(leaf) else leaf, solver)
 
@@ -105,10 +105,10 @@ def as_solver(solver: Any) -> Solver | None:
         raise wrong("solver", solver, 'a diffrax solver such as diffrax.Tsit5(), or "Tsit5"')
     if fault := _fault(solver):
         raise ValueError(f"solver is {type(solver).__name__}, which {fault}. {_INSTEAD}")
-    return restored(solver)
+    return restore_sentinel(solver)
 
 
 def stock_name(solver: Solver) -> str | None:
     """The name that stands for this solver, if it is diffrax's own with its default options."""
     name = type(solver).__name__
-    return name if eqx.tree_equal(restored(solver), _usable_solvers().get(name)) else None
+    return name if eqx.tree_equal(restore_sentinel(solver), _usable_solvers().get(name)) else None

@@ -147,6 +147,6 @@ class Step(eqx.Module):
         return lambda b: solve(b / self.length)
 
 
-def frozen(tree: Any) -> Any:
+def stop_gradients(tree: Any) -> Any:
     """`jax.lax.stop_gradient` of each array in a tree."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

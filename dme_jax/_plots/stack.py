@@ -29,14 +29,14 @@ class TimeAxis(NamedTuple):
     step: float = 1.0
 
 
-class Tier(NamedTuple):
+class PanelRow(NamedTuple):
     """A row of a figure: one quantity, in one wide panel or in many small ones with titles.
 
     Attributes:
         minor: Whether it only explains the rows above, and so is drawn with less height.
         ratio: As in `axis_range`.
         names: If given, x is an index of these, and not a time.
-        remark: A warning to write above its right corner.
+        warning: A warning to write above its right corner.
     """
 
     label: str
@@ -44,7 +44,7 @@ class Tier(NamedTuple):
     minor: bool = False
     ratio: bool = False
     names: Sequence[str] = ()
-    remark: str = ""
+    warning: str = ""
 
 
 def _shorten(text: str) -> str:
@@ -93,7 +93,7 @@ def _label_names(axes: Axes, names: Sequence[str]) -> None:
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
-def _time_limits(panel_rows: Sequence[Tier], time: TimeAxis) -> tuple[float, float, bool]:
+def _time_limits(panel_rows: Sequence[PanelRow], time: TimeAxis) -> tuple[float, float, bool]:
     """The left and right ends, and whether ticks should be at whole numbers."""
     curves: list[Curve] = [c for t in panel_rows if not t.names for p in t.panels for c in p.curves]
     every = np.concatenate([np.ravel(curve.x) for curve in curves])
@@ -102,8 +102,11 @@ def _time_limits(panel_rows: Sequence[Tier], time: TimeAxis) -> tuple[float, flo
     return left, right, abs(right - left) > 3
 
 
-def plot_tiers(
-    panel_rows: Sequence[Tier], time: TimeAxis, key: Sequence[tuple[str, str]] = (), note: str = ""
+def plot_panel_rows(
+    panel_rows: Sequence[PanelRow],
+    time: TimeAxis,
+    key: Sequence[tuple[str, str]] = (),
+    note: str = "",
 ) -> Figure:
     """Plot the rows from the top down.
 
@@ -154,7 +157,7 @@ def plot_tiers(
         leftmost.append(own[(rows - 1) // 2 * columns])
         label = textwrap.fill(panel_row.label, 16 if panel_row.minor and rows == 1 else 32)
         leftmost[-1].set_ylabel(escape(label))
-        warning = panel_row.remark or "the band runs off the axis" * heights.cuts
+        warning = panel_row.warning or "the band runs off the axis" * heights.cuts
         if warning:
             corner = own[min(count, columns) - 1]
             kwargs: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}

@@ -19,14 +19,14 @@ _CROSS: dict[str, Any] = {"ls": "", "marker": "x", "color": "C3"}
 _DOTTED: dict[str, Any] = {"ls": ":", "color": "0.3"}
 
 
-class Doubtful(NamedTuple):
+class UnreliableMembers(NamedTuple):
     """A mask over the swept axes of the members whose values cannot be trusted, and why."""
 
     members: np.ndarray
     reason: str
 
 
-def _add_legend(figure: Figure, unreliable: Doubtful, kwargs: dict[str, Any]) -> None:
+def _add_legend(figure: Figure, unreliable: UnreliableMembers, kwargs: dict[str, Any]) -> None:
     label = f"{unreliable.reason}: {unreliable.members.sum():,} of {unreliable.members.size:,}"
     key = Line2D([], [], label=label, **kwargs)
     figure.legend(handles=[key], loc="outside upper center", frameon=False, fontsize="small")
@@ -48,7 +48,10 @@ def _edges(x: np.ndarray) -> np.ndarray:
 
 
 def plot_family(
-    axes: Sequence[Axis], values: np.ndarray, label: str, unreliable: Doubtful | None = None
+    axes: Sequence[Axis],
+    values: np.ndarray,
+    label: str,
+    unreliable: UnreliableMembers | None = None,
 ) -> Figure:
     """One curve against the first axis, or one against time for each value of it."""
     figure, panel = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
@@ -75,7 +78,10 @@ def plot_family(
 
 
 def plot_heat_map(
-    axes: Sequence[Axis], values: np.ndarray, label: str, unreliable: Doubtful | None = None
+    axes: Sequence[Axis],
+    values: np.ndarray,
+    label: str,
+    unreliable: UnreliableMembers | None = None,
 ) -> Figure:
     """The first axis across and the second up. Failed members are grey."""
     figure, panel = plt.subplots(figsize=(6.4, 4.4), layout="constrained")

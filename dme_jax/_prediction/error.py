@@ -76,7 +76,7 @@ def recommend_method(method: Method, model: Model, times: Numbers) -> str:
     if not isinstance(method, Closure) or method.is_adaptive or forces is None:
         return advice
     ways, p = [], np.asarray(model.start.p if isinstance(model.start, Frequency) else 0.5)
-    strongest = np.max((forces.directional + forces.curving) / forces.drift)
+    strongest = np.max((forces.directional + forces.quadratic) / forces.drift)
     if strongest <= _MOST_ADAPTIVE and ((p > 0) & (p < 1)).all():
         ways.append('method="adaptive", which converges')
     if method.groups(model).is_pooled:

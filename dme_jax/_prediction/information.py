@@ -23,7 +23,7 @@ def _densities(
 ) -> tuple[Integrands, Array]:
     """The closure's table, and the state of each class at each time."""
     groups = method.groups(model, plan)
-    theta = groups.spread(state).reshape(state.shape[0], -1, groups.size)
+    theta = groups.scatter(state).reshape(state.shape[0], -1, groups.size)
     return method.table(plan.nodes, method.functions(model, plan)), theta
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._methods.interface import Method, Plan, Trajectory
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
-from .._model.model import Model, replaced
+from .._model.model import Model, with_fields
 from .._model.numbers import Numbers, is_traced, replace_fields
 from .._model.quantities import locus_statistics
 from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
@@ -64,7 +64,7 @@ def _from_origin(model: Model, times: Numbers) -> tuple[Model, Numbers]:
     named = {name: _shift_schedule(force, origin) for name, force in model.forces.named.items()}
     forces, xp = Forces.of_named(named, model.forces.selected), _arrays((times, origin))
     ages = xp.where(times < 0, times, xp.where(times < origin, 0.0, times - origin))
-    return replaced(model, forces=forces, start=Frequency(0)), ages
+    return with_fields(model, forces=forces, start=Frequency(0)), ages
 
 
 def require_start(method: Method, model: Model) -> None:
@@ -90,7 +90,7 @@ def trajectory_of(method: Method, model: Model, times: Numbers, plan: Plan) -> T
     own, ages = _from_origin(model, times)
     p = jnp.minimum(Timeline.of(own)(0.0).drift, 1)
     path = method.solve(
-        replaced(own, start=replace_fields(own.start, p=p)), ages, plan, given=model
+        with_fields(own, start=replace_fields(own.start, p=p)), ages, plan, given=model
     )
     return _absent_before(path, times < model.start.at, method, model, p)
 

@@ -9,7 +9,7 @@ from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.registry import METHODS, as_method, method_for
-from .._model.genetics.reduction import coarse, reduce_loci
+from .._model.genetics.reduction import reduce_loci, reduction_warnings
 from .._model.lines import lineage
 from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
@@ -87,7 +87,7 @@ def _predict_line(
     check = check and not is_traced(solved.trajectory.trait_mean)
     is_exact = method.name == "diffusion" or model.is_infinitesimal
     prediction = Prediction.of(solved, times, reduction_error, 0.0 if check and is_exact else None)
-    messages += coarse(reduction_error)
+    messages += reduction_warnings(reduction_error)
     if check:
         messages += closure_limits(model, times, solved.trajectory)
         if not is_exact:

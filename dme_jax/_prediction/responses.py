@@ -65,7 +65,7 @@ def parts_of_change(
     return np.where(abs(at_times) < 1e-100, 0.0, at_times).swapaxes(0, 1)
 
 
-def labelled_rows(times: Numbers, traits: tuple[str, ...]) -> dict[str, np.ndarray]:
+def index_columns(times: Numbers, traits: tuple[str, ...]) -> dict[str, np.ndarray]:
     """The first columns of a table with a row for each time and any named trait."""
     named = {"trait": np.tile(traits, len(times))} if any(traits) else {}
     return {"time": np.repeat(times, len(traits))} | named

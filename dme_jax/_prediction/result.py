@@ -14,7 +14,7 @@ from .._methods.locus import CONJUGATE
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
-from .._model.genetics.traits import UNNAMED, keyed, plane_of, spoken, unkeyed
+from .._model.genetics.traits import UNNAMED, axis_label, plane_of, split_key, trait_key
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
 from .._model.quantities import (
     GENETIC_VARIANCE,
@@ -26,7 +26,7 @@ from .._model.quantities import (
 )
 from .._plots.notebook import as_html
 from . import information
-from .responses import PARTS_OF_CHANGE, labelled_rows, parts_of_change
+from .responses import PARTS_OF_CHANGE, index_columns, parts_of_change
 from .solve import SolveResult
 
 if TYPE_CHECKING:
@@ -36,11 +36,11 @@ if TYPE_CHECKING:
 MEANS = tuple(quantity.name for quantity in STANDARD)
 
 
-def shown(traits: tuple[str, ...], by_variance: bool) -> list[tuple[str, str]]:
+def plotted_quantities(traits: tuple[str, ...], by_variance: bool) -> list[tuple[str, str]]:
     """The quantities that a plot has panels for, each with the key of a trait's own."""
     quantities = TRAIT_MEAN, GENETIC_VARIANCE if by_variance else MEAN_HETEROZYGOSITY
     return [
-        (quantity.name, keyed(quantity.name, trait))
+        (quantity.name, trait_key(quantity.name, trait))
         for quantity in quantities
         for trait in (traits if quantity.of_trait else UNNAMED)
     ]
@@ -194,14 +194,14 @@ class Prediction:
         method, model, _ = self._solved.source.unpack()
         parts = parts_of_change(method, model, self.times).reshape(len(PARTS_OF_CHANGE), -1)
         columns = dict(zip(PARTS_OF_CHANGE, parts, strict=True))
-        return pd.DataFrame(labelled_rows(self.times, model.trait_names) | columns)
+        return pd.DataFrame(index_columns(self.times, model.trait_names) | columns)
 
     def _effective(self) -> dict[str, np.ndarray]:
         if self.effective_forces is None:
             return {}
         model = self._solved.source.unpack()[1]
         names = [
-            *(keyed("selection", x) for x in model.trait_names),
+            *(trait_key("selection", x) for x in model.trait_names),
             *CONJUGATE[1:],
             *model.selected,
         ]
@@ -224,7 +224,7 @@ class Prediction:
                 range(len(traits)), values.ndim - 1
             ):
                 own = ",".join(dict.fromkeys(traits[i] for i in place))
-                series[keyed(name, own)] = values[:, *place]
+                series[trait_key(name, own)] = values[:, *place]
         return series
 
     def _require_single(self) -> None:
@@ -267,7 +267,7 @@ class Prediction:
         self._require_single()
         panels, model = [], self._solved.source.unpack()[1]
         by_variance = model.is_infinitesimal or model.forces.on_individuals
-        for name, key in shown(model.trait_names, by_variance):
+        for name, key in plotted_quantities(model.trait_names, by_variance):
             curves = [Curve(self.times, self._series([name])[key], self.method)]
             if self.exact is not None and self.errors is not None:
                 off = f"off by {'at most ' * (key != name)}{self.errors[name]:.1%}"
@@ -281,9 +281,9 @@ class Prediction:
         true = Timeline.of(model)(self.times).conjugate
         for i, (name, force) in enumerate(list(self._effective().items())[: true.shape[1]]):
             curves = [Curve(self.times, true[:, i], "true", "reference")]
-            if model.forces.on_individuals and unkeyed(name)[0] in CONJUGATE[:2]:
+            if model.forces.on_individuals and split_key(name)[0] in CONJUGATE[:2]:
                 curves = []  # No schedule gives what selecting individuals does to these.
-            panels.append(Panel(spoken(name), [*curves, Curve(self.times, force, "effective")]))
+            panels.append(Panel(axis_label(name), [*curves, Curve(self.times, force, "effective")]))
         return plot_panels(panels)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":

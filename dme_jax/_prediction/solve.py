@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
 from .._numerics.compiled import Packed, compiled, under_transformation
-from .._numerics.system import frozen
+from .._numerics.system import stop_gradients
 from .error import overall_error, relative_errors, with_start
 from .new_mutation import plan_of, trajectory_of
 
@@ -61,7 +61,9 @@ def evaluate(
     if method.is_adaptive and compares:
         lower = plan._replace(order=ORDERS[ORDERS.index(plan.order) - 1])
         before = trajectory_of(method, model, with_start(times), lower)
-        order_error = overall_error(relative_errors(*frozen((trajectory, before, model.loci))))
+        order_error = overall_error(
+            relative_errors(*stop_gradients((trajectory, before, model.loci)))
+        )
     return trajectory, trajectory.status == Status.OK, effective, order_error
 
 
@@ -75,7 +77,7 @@ def attempt(
     method: Method, model: Model, plan: Plan, times: Numbers, *, compares: bool = True
 ) -> SolveResult:
     """One solve, which may fail."""
-    source = Packed.of((method.folded, model, plan))
+    source = Packed.of((method.with_constants, model, plan))
     return SolveResult(*_evaluate(source, times, compares), source)  # pyright: ignore[reportCallIssue]
 
 

@@ -58,7 +58,7 @@ _BUDGET = contextvars.ContextVar[TimeBudget | None]("budget", default=None)
 
 
 @contextlib.contextmanager
-def allowing(hours: float, option: str) -> Iterator[TimeBudget]:
+def time_limit(hours: float, option: str) -> Iterator[TimeBudget]:
     """Limit the total time of the simulations in this block. Otherwise each line may take a day."""
     token = _BUDGET.set(budget := TimeBudget(hours, option))
     try:
@@ -67,7 +67,7 @@ def allowing(hours: float, option: str) -> Iterator[TimeBudget]:
         _BUDGET.reset(token)
 
 
-def spelled(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """A duration to two digits, in the largest unit of which it holds two."""
     units = {"days": 86400, "hours": 3600, "minutes": 60}
     unit = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
@@ -82,7 +82,7 @@ def _require_time(generations: float, each: float) -> None:
         override = f" To run it all the same, raise {budget.option}." if budget.option else ""
         raise ValueError(
             f"Simulating {generations:g} generations of this model would take about "
-            f"{spelled(budget.seconds)}{whole}, and the limit is {budget.hours:g} "
+            f"{format_duration(budget.seconds)}{whole}, and the limit is {budget.hours:g} "
             f"hour{'s' * (budget.hours != 1)}. Run fewer generations or replicates, or use "
             "infinitely many loci with a gradient or `stabilizing`, whose steps may be of any "
             f"length.{override}"

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._methods.locus import Rates
 from .._model.forces import Forces
-from .._model.model import Model, replaced
+from .._model.model import Model, with_fields
 from .._model.quantities import Quantity, quantity_of, trait_index
 from .forces import Cohort, generations
 
@@ -33,7 +33,7 @@ class Replicates(abc.ABC):
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
         """A copy of these populations that continues under other forces and random numbers."""
         child = copy.copy(self)
-        child.model, child.rng = replaced(self.model, forces=forces), rng
+        child.model, child.rng = with_fields(self.model, forces=forces), rng
         return child
 
     @abc.abstractmethod

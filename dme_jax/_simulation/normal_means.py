@@ -14,7 +14,7 @@ from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.quantities import Quantity
 from .._model.schedules import breaks_of
-from .._numerics.decay import Decay, built_up, relaxed
+from .._numerics.decay import Decay, phi1, phi2
 from .._numerics.linear import apply
 from .forces import bisect_where_rough, rates_at
 from .interface import OnProgress, PerReplicate, Replicates, Times
@@ -119,17 +119,15 @@ class NormalMeans(Replicates):
         if self.start.constant:
             return np.multiply.outer(widths, self.variance)
         loss, supplied = drift * widths, [0.0]  # The generations' worth of V_m that is there.
-        for kept, added in zip(
-            np.exp(-loss).tolist(), (widths * relaxed(loss)).tolist(), strict=True
-        ):
+        for kept, added in zip(np.exp(-loss).tolist(), (widths * phi1(loss)).tolist(), strict=True):
             supplied.append(supplied[-1] * kept + added)
         left, mutational = (
             np.exp(-np.cumsum(np.r_[0, loss])),
             self.model.square(self.start.mutational),
         )
         known = np.multiply.outer(left, self.variance) + np.multiply.outer(supplied, mutational)
-        self.variance, lasting = known[-1], (widths * relaxed(loss))[:, None, None]
-        return known[:-1] * lasting + np.multiply.outer(widths**2 * built_up(loss), mutational)
+        self.variance, lasting = known[-1], (widths * phi1(loss))[:, None, None]
+        return known[:-1] * lasting + np.multiply.outer(widths**2 * phi2(loss), mutational)
 
     def _step(self, widths: PerCell, rates: Rates) -> None:
         """Advance through cells of these widths, with one random draw for all of them."""
@@ -146,14 +144,14 @@ class NormalMeans(Replicates):
         decay = Decay.of(zero if rates.stabilizing is None else exposure @ rates.stabilizing, moves)
         # An infinite population has a tiny rate of drift, which is dropped.
         drift = np.where(rates.drift > 1e-90, rates.drift, 0)
-        lagging = decay.relaxed @ moves
+        lagging = decay.phi1 @ moves
         own = (
-            decay.relaxed_twice @ exposure * self.model.population.trait_drift(drift)[:, None, None]
+            decay.phi1_doubled @ exposure * self.model.population.trait_drift(drift)[:, None, None]
         )
-        own += moves - lagging - lagging.mT + decay.spread
-        pushed = apply(decay.relaxed @ exposure, rates.gradient(np.zeros(count)))
+        own += moves - lagging - lagging.mT + decay.gramian
+        pushed = apply(decay.phi1 @ exposure, rates.gradient(np.zeros(count)))
         carry, shift, noise = _Transition(
-            np.block([[zero + eye, zero], [decay.lost, decay.kept]]),
+            np.block([[zero + eye, zero], [decay.loss, decay.exponential]]),
             np.pad(pushed, ((0, 0), (count, 0))),
             np.block([[moves, (moves - lagging).mT], [moves - lagging, own]]),
         ).compose()

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from .._errors import SolveError
 from .._methods.interface import CAUSES, Status
 from .._methods.locus import LocusForces, Rates
-from .._methods.stationary import plan_start, resting_rates, start_rule, stationary_masses
+from .._methods.stationary import equilibrium_rates, plan_start, start_rule, stationary_masses
 from .._methods.wright_density import slope
 from .._model.genetics.loci import Loci
 from .._model.model import Model
@@ -105,7 +105,7 @@ class GenePools(DiscreteReplicates):
         self.p, expected = self._start(replicates)
         self.offset = model.initial_means(genetic := self._genetic_mean(expected)) - genetic
         if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
-            self._burn_in(jax.device_get(resting_rates(model, model.start)))
+            self._burn_in(jax.device_get(equilibrium_rates(model, model.start)))
 
     def _start(self, replicates: int) -> tuple[Frequencies, Float[np.ndarray, " loci"]]:
         """Draws from the start, and their expectation."""

@@ -16,9 +16,9 @@ from .._model.genetics.traits import (
     by_key,
     by_name,
     for_each,
-    keyed,
     require_traits,
-    unkeyed,
+    split_key,
+    trait_key,
 )
 from .._model.numbers import NON_NEGATIVE, as_numbers
 from .._model.quantities import MEAN_FREQUENCY, QUANTITIES, STANDARD, TRAIT_MEAN, quantity_of
@@ -83,7 +83,7 @@ class Recorder:
             )
         names = _as_names(observe, sampling, not plan.founders.is_infinitesimal)
         keys = [
-            keyed(x, trait)
+            trait_key(x, trait)
             for x in names
             for trait in (self.traits if QUANTITIES[x].of_trait else UNNAMED)
         ]
@@ -115,7 +115,7 @@ class Recorder:
         draws = {key: rng.standard_normal(self.times.size) for key in errors}
         if correlations := self.design.error_correlations:
             traits = list(self.design.standard_errors[TRAIT_MEAN.name])
-            keys = [keyed(TRAIT_MEAN.name, trait) for trait in traits]
+            keys = [trait_key(TRAIT_MEAN.name, trait) for trait in traits]
             roots = triangular_root(matrices_of(correlations, traits))
             draws |= zip(keys, apply(roots, np.transpose([draws[x] for x in keys])).T, strict=True)
         for key, sizes in errors.items():
@@ -147,8 +147,8 @@ class Recorder:
         if self.applied is not None:
             applied = np.reshape([one[:2] for one in self._selection], (-1, 2, len(self.traits)))
             for trait, (means, variances) in zip(self.traits, applied.T, strict=True):
-                values[keyed("differentials", trait)] = means
-                values[keyed("variance_changes", trait)] = variances
+                values[trait_key("differentials", trait)] = means
+                values[trait_key("variance_changes", trait)] = variances
         return Observations(
             self.times,
             **by_name(values),
@@ -175,7 +175,7 @@ def as_shared(variances: Any, recorders: Sequence[Recorder]) -> SharedEffects:
     """The checked covariance of the effect that all lines share, for each quantity."""
     if not isinstance(variances, Mapping | None):
         raise wrong("shared_variance", variances, "a dictionary, such as {'trait_mean': 0.1}")
-    observed, checked = {unkeyed(key)[0]: None for one in recorders for key in one.series}, {}
+    observed, checked = {split_key(key)[0]: None for one in recorders for key in one.series}, {}
     for name, value in (variances or {}).items():
         if name not in observed:
             raise unknown_name("observed quantity in shared_variance:", name, observed)
@@ -190,7 +190,7 @@ def as_shared(variances: Any, recorders: Sequence[Recorder]) -> SharedEffects:
             require_traits(label, value, named)
             own = for_each(label, value, _finite_variance)
             matrix = np.diag([own.get(x, 0.0) if isinstance(own, dict) else own for x in traits])
-        checked[tuple(keyed(name, trait) for trait in traits)] = matrix
+        checked[tuple(trait_key(name, trait) for trait in traits)] = matrix
     return checked
 
 

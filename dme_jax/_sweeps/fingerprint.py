@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.interface import Method
-from .._model.functions import Function, detached
+from .._model.functions import Function, detach
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.schedules import breaks_of
@@ -39,7 +39,7 @@ def _program(schedule: Any, swept: int) -> tuple[str, list[Any]]:
         return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, filled)(t)
 
     traced = jax.make_jaxpr(at)(np.zeros(swept), np.zeros(()))
-    return detached(traced)[1], list(traced.consts)
+    return detach(traced)[1], list(traced.consts)
 
 
 def _sample_heights(schedule: Any, times: Numbers) -> Numbers:

@@ -162,7 +162,7 @@ class MemberSolver(NamedTuple):
             floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
         size = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most))
         solve = functools.partial(
-            _solve_members, self.method.folded, self.model, plan, self.times, names
+            _solve_members, self.method.with_constants, self.model, plan, self.times, names
         )
         return in_chunks(solve, values, size)
 
@@ -206,7 +206,7 @@ class MemberSolver(NamedTuple):
         """A larger plan for a member that failed. If there is none, this raises with the cause."""
         if plan.single:
             return plan._replace(single=False)
-        larger = self.method.refine(plan, status).covering(self._own_plan(values))
+        larger = self.method.refine(plan, status).cover(self._own_plan(values))
         if larger == plan:
             raise SolveError(self.method.explain(status))
         return larger

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import unknown_name
-from .._model.genetics.traits import keyed, spoken
+from .._model.genetics.traits import axis_label, trait_key
 from .diagnostics import CHECKS, diagnostics
 from .kernel import trait_axis_count
 from .store import LINE, TRAIT_AXES
@@ -28,7 +28,7 @@ def plot_sweep(
         time: The nearest kept time is shown. By default curves run over all times, and a heat map
             shows the last.
     """
-    from .._plots.sweeps import Doubtful, plot_family, plot_heat_map
+    from .._plots.sweeps import UnreliableMembers, plot_family, plot_heat_map
 
     known = [str(name) for name in dataset.data_vars if name != "cause"]
     if quantity not in known:
@@ -47,7 +47,9 @@ def plot_sweep(
         values = values.squeeze(axis)
     if traits := dict.fromkeys(str(values[x].item()) for x in TRAIT_AXES if x in values.coords):
         label = (
-            spoken(keyed(quantity, " and ".join(traits))) if trait_axis_count(quantity) else label
+            axis_label(trait_key(quantity, " and ".join(traits)))
+            if trait_axis_count(quantity)
+            else label
         )
     swept = [name for name in values.dims if name != "time"]
     if len(swept) > 2:
@@ -70,5 +72,5 @@ def plot_sweep(
     unreliable = None
     if found:
         reason = " or ".join(one.reason for one in found).capitalize()
-        unreliable = Doubtful(values["_unreliable"].transpose(*swept).to_numpy(), reason)
+        unreliable = UnreliableMembers(values["_unreliable"].transpose(*swept).to_numpy(), reason)
     return draw(axes, values.to_numpy().astype(float), label, unreliable)

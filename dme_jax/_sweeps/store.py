@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._batches.runner import Outcomes
-from .._batches.storing import is_full, locked, write_failure
+from .._batches.storing import exclusive_lock, is_full, write_failure
 from .._errors import StoreError, require_version
 from .._model.numbers import Numbers
 from .members import POINTS, Members, Region, shape_of
@@ -180,7 +180,7 @@ def lock_store(store: str | os.PathLike | None) -> Iterator[None]:
         return
     path = Path(store).expanduser()
     real = Path(os.path.realpath(path))
-    with locked(path, real.parent / f".{real.name}.lock", "sweep"):
+    with exclusive_lock(path, real.parent / f".{real.name}.lock", "sweep"):
         yield
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from .._batches.runner import in_chunks
 from .._model.genetics.variances import Variances
-from .._model.model import Model, require_suited
+from .._model.model import Model, require_forces_apply
 from .._model.starts import Branch
 from .._model.unknowns.parameters import is_valid, require_values
 from .._model.unknowns.template import fill
@@ -34,7 +34,7 @@ def require_valid(ancestors: tuple[Model, ...]) -> None:
         raise ValueError("start.loci is inf, but a swept one must be finite. Sweep that apart.")
     for model in ancestors:
         require_values(model)
-        require_suited(model.forces, ancestors[0])
+        require_forces_apply(model.forces, ancestors[0])
     for earlier, later in _splits(ancestors):
         if later < earlier:
             raise ValueError(

@@ -71,8 +71,8 @@ def test_a_second_run_is_told_that_the_store_is_in_use(work, tmp_path, monkeypat
 
 def test_another_process_holds_a_store_only_while_it_lives(tmp_path):
     code = (
-        "import pathlib, sys; from dme_jax._batches.storing import locked\n"
-        "with locked(path := pathlib.Path(sys.argv[1]), path / '.lock', 'scan'):\n"
+        "import pathlib, sys; from dme_jax._batches.storing import exclusive_lock\n"
+        "with exclusive_lock(path := pathlib.Path(sys.argv[1]), path / '.lock', 'scan'):\n"
         "    print(flush=True); sys.stdin.read()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

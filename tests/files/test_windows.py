@@ -16,7 +16,7 @@ import dme_jax as dme
 from dme_jax._cli import console, main
 from dme_jax._cli.outputs import Outputs
 from dme_jax._files.genomic.calls import file as calls
-from dme_jax._files.writing import whole_file
+from dme_jax._files.writing import atomic_write
 
 LINES = "times = [0]\nforces.population_size = 9\nstart.frequency = 0.5\n[lines.'β-Łódź']\n"
 
@@ -85,7 +85,7 @@ def test_a_draft_that_cannot_be_removed_does_not_hide_the_failure(tmp_path, monk
         raise PermissionError(13, "The file is being used by another process")
 
     monkeypatch.setattr(Path, "unlink", refuse)
-    with pytest.raises(ValueError, match="^The real cause"), whole_file(tmp_path / "a.csv"):
+    with pytest.raises(ValueError, match="^The real cause"), atomic_write(tmp_path / "a.csv"):
         raise ValueError("The real cause")
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dme_jax as dme
-from dme_jax._files.writing import whole_file, write_table
+from dme_jax._files.writing import atomic_write, write_table
 
 NAMES = ["=1+1", "+a", "-b", "@c", "'=d", "$e$", "#f", "# g", 'h "i", j']
 FRAME = pd.DataFrame({"line": NAMES, "time": 0, "trait_mean": -1.5})
@@ -13,7 +13,7 @@ FRAME = pd.DataFrame({"line": NAMES, "time": 0, "trait_mean": -1.5})
 
 def test_a_failure_leaves_the_old_file_alone(saved):
     path = saved("old")
-    with pytest.raises(RuntimeError), whole_file(path) as temporary:
+    with pytest.raises(RuntimeError), atomic_write(path) as temporary:
         temporary.write_text("half")
         raise RuntimeError
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]

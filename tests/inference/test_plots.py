@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 import dme_jax as dme
 from dme_jax import Free
 from dme_jax._inference.results.line_panels import arrange_panels, group_name
-from dme_jax._model.data.observations import Labels, labelled
+from dme_jax._model.data.observations import Labels, with_labels
 from dme_jax._plots.curves import Curve, Panel
 from dme_jax._plots.scales import axis_range
-from dme_jax._plots.stack import Tier, TimeAxis, plot_tiers
+from dme_jax._plots.stack import PanelRow, TimeAxis, plot_panel_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
@@ -39,7 +39,7 @@ def test_a_band_widens_an_axis_only_so_far():
         wild = Curve(x, y, band=(y - vast, y + vast))
         heights = axis_range([wild])
         assert heights.cuts and -10 < heights.lower < 1 and 3 < heights.upper < 10
-        figure = plot_tiers([Tier("y", [Panel("", [wild])])], TimeAxis())
+        figure = plot_panel_rows([PanelRow("y", [Panel("", [wild])])], TimeAxis())
         figure.savefig(io.BytesIO())
         assert "runs off" in figure.axes[0].texts[0].get_text()
     assert axis_range([Curve(x, 100**y, band=(0 * y, 1e267 * y))], ratio=True).log
@@ -60,7 +60,7 @@ def neutral():
     """A free level under drift alone, in a file of ages whose names are awkward."""
     labels = Labels("age in $ka$ \\frac", 12.0, -0.1, (("trait_mean", "_spines"),))
     model = dme.Model(trait().forces, dme.Frequency(0.3), dme.Loci([1], [50]), Free(0.0))
-    return exact_fit(model, labelled(DATA, labels))
+    return exact_fit(model, with_labels(DATA, labels))
 
 
 def test_the_likeliest_path_and_its_band_are_those_of_kriging(neutral):

@@ -174,7 +174,9 @@ def test_linear_noise_follows_a_brief_bottleneck():
     size = dme.Ramp([2000, 200, 2000], [0, 10, 30], log=True)
     model = dme.Model(dme.Forces(population_size=size, mutation=5e-4), dme.Equilibrium(before))
     times, method = 500.0 * np.arange(5), dme.GeneralMaxEnt()
-    linear, status = _linear_noise(method, model, times, method.roomy(method.plan(model, times)))
+    linear, status = _linear_noise(
+        method, model, times, method.with_headroom(method.plan(model, times))
+    )
     exact = covariance(model, times)[::2, ::2]
     assert status == 0
     assert_allclose(np.diff(np.diag(linear)[::2]), np.diff(np.diag(exact)), rtol=0.02)

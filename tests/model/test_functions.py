@@ -146,12 +146,12 @@ def test_a_frozen_module_has_its_own_arrays_and_the_same_markers():
         period: dme.Free
 
     wave = Wave(np.ones(2), dme.Free(3.0))
-    frozen = functions.frozen_module("selection", wave)
+    frozen = functions.freeze_module("selection", wave)
     wave.heights[0] = 5
     assert frozen.heights.tolist() == [1, 1] and not frozen.heights.flags.writeable
     assert frozen.period is wave.period
     with pytest.raises(ValueError, match="selection holds an array of type"):
-        functions.frozen_module("selection", Wave(np.array(["a"]), wave.period))
+        functions.freeze_module("selection", Wave(np.array(["a"]), wave.period))
 
 
 CUBE, TIMES = [1.0, 0, 0, 0, 0], [0, 10, 1000]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dme_jax as dme
-from dme_jax._model.data.observations import Labels, labelled, labels_of
+from dme_jax._model.data.observations import Labels, labels_of, with_labels
 from dme_jax._model.genetics.loci import default_loci, is_default
 from dme_jax._model.written.digest import digest
 
@@ -24,7 +24,7 @@ PAIRS = {
         lambda x: x.blocks,
     ),
     "assumed": (dme.Loci(), default_loci(), is_default),
-    "labels": (SERIES, labelled(SERIES, YEARS), labels_of),
+    "labels": (SERIES, with_labels(SERIES, YEARS), labels_of),
     "Free": (dme.Free(0.5), dme.Free(0.5), lambda x: x.identity),
     "FreeCurve": (dme.FreeCurve(4), dme.FreeCurve(4), lambda x: x.identity),
 }

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import dme_jax as dme
 from dme_jax._methods.interface import Trajectory
 from dme_jax._model import quantities
-from dme_jax._model.genetics.traits import keyed
+from dme_jax._model.genetics.traits import trait_key
 from dme_jax._model.numbers import NON_NEGATIVE
 from dme_jax._model.population import DIPLOID
 
@@ -28,7 +28,7 @@ def test_the_methods_sums_over_loci_are_the_declared_readouts():
     path = Trajectory.of(model, quantities.locus_statistics(p)[None], np.zeros((), int))
     for quantity in quantities.STANDARD:
         for i, trait in enumerate(traits if quantity.of_trait else [""]):
-            key, readout = keyed(quantity.name, trait), quantity.readout
+            key, readout = trait_key(quantity.name, trait), quantity.readout
             each = np.diagonal(quantities.contributions([key], loci, traits, p)[:, 0])
             assert_allclose(path.quantity(key, traits), loci.counts @ each)
             assert_allclose(readout.over_loci(readout.function(p), loci, i), loci.counts @ each)

@@ -15,7 +15,7 @@ from ..options.registry import option_group
 from ..sites.samples import SampleColumns
 from ..tables.cells import to_number
 from ..tables.table import name_of
-from ..text import MEGABYTE, FilePath, first_few, located, read_text
+from ..text import MEGABYTE, FilePath, error_context, first_few, read_text
 from .sample_table import SampleDesign, read_sample_table
 
 
@@ -42,7 +42,7 @@ def read_design(
             )
         return listed
     notes.append(f"The times and replicates are from {name_of(file) or 'the design'}.")
-    with located(name_of(file) or "design"):
+    with error_context(name_of(file) or "design"):
         if not name_of(file).lower().endswith(".pops"):
             return read_sample_table(file, names, options, notes)
         _require_no_table_options(options)

@@ -15,7 +15,7 @@ from ..options.of_tables import Dialect
 from ..options.registry import option_group
 from ..plain import as_number, as_table
 from ..tables.table import Table, name_of
-from ..text import FilePath, located
+from ..text import FilePath, error_context
 from .associations.alleles import ALLELE_FREQUENCIES, is_of_other_allele
 from .associations.headers import FREQUENCIES, column_for
 from .associations.table import open_effects
@@ -67,7 +67,7 @@ def read_effects(
             - `non_additive`: "drop" or "approximate", for dominant and recessive effects.
             - `duplicates`: "first", "drop" or "keep", for rows that repeat a variant.
     """
-    with located(name_of(source)):
+    with error_context(name_of(source)):
         as_table("the options", options, EFFECT_OPTIONS)
         choices = option_group(EffectOptions, options | {"effect": effect})
         is_several = isinstance(effect, Mapping | list | tuple)

@@ -17,7 +17,7 @@ from ..sites.filtering import SiteFilter, site_key, site_keys
 from ..sites.names import parse_position
 from ..sites.result import Sites
 from ..tables.table import name_of
-from ..text import first_few, located
+from ..text import error_context, first_few
 from .associations.table import read_associations
 
 BLOCK_SIZE = 5e6
@@ -57,7 +57,7 @@ def site_filter_for(options: Mapping[str, Any], has_ids: bool = False) -> SiteFi
         effect_options.block is not None or effect_options.block_size < 1
     ):
         raise ValueError("Give `block_size` as 1 base or more, or else a column as `block`.")
-    with located(name_of(effect_options.effects) or "effects"):
+    with error_context(name_of(effect_options.effects) or "effects"):
         return _EffectJoin(options, has_ids)
 
 

@@ -14,7 +14,7 @@ from ..tables.cells import is_word, without_unit
 from ..tables.filters import apply_filters
 from ..tables.table import Table, load_table
 from ..tables.times import read_times
-from ..text import first_few, located
+from ..text import error_context, first_few
 
 PLOIDY_WORDS = ("1", "2", "auto")
 
@@ -61,7 +61,7 @@ def read_sample_table(
         _keep_samples_in_file(table, columns["sample"], names)
     ploidy = option_group(VcfField, options).ploidy
     if ploidy not in (None, *PLOIDY_WORDS):
-        with located("ploidy is not 1, 2 or auto, so it names a column"):
+        with error_context("ploidy is not 1, 2 or auto, so it names a column"):
             columns["ploidy"] = table.find(ploidy)
     used = {role: column for role, column in columns.items() if column is not None}
     _require_one_line(table, used.get("replicate"))
@@ -83,7 +83,7 @@ def read_sample_table(
 
 def _column(table: Table, role: str, given: Any, has_named_columns: bool) -> int | None:
     if given is not None:
-        with located(role):
+        with error_context(role):
             return table.find(given)
     further = _POPULATIONS if role == "replicate" and not has_named_columns else set()
     return table.only_column(_HEADERS[role] | further, role)

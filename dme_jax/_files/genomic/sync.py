@@ -10,7 +10,7 @@ from ..sites.collector import SiteCollector
 from ..sites.filtering import SiteFilter
 from ..sites.plan import plan_for, third_allele_share
 from ..sites.result import Sites
-from ..text import MEGABYTE, FilePath, located, open_text
+from ..text import MEGABYTE, FilePath, error_context, open_text
 from .design import match_samples, read_design
 from .joining import finish_sites, site_filter_for
 from .lines import MALFORMED, MalformedSites, SiteLines
@@ -49,7 +49,7 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
     Returns:
         A record of the `observations`, the number of sites `kept`, and those `dropped` by reason.
     """
-    with located(path):
+    with error_context(path):
         require_known(options, "sync")
         tolerance, malformed = third_allele_share(options), MalformedSites()
         notes = ["The counted allele is the one that is not the reference."]

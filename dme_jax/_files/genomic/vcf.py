@@ -11,7 +11,7 @@ from ..sites.collector import SiteCollector
 from ..sites.plan import SitePlan, Source, plan_for, third_allele_share
 from ..sites.result import Sites
 from ..sites.samples import Merger
-from ..text import FilePath, located
+from ..text import FilePath, error_context
 from .calls.field_detection import default_field, has_identifiers
 from .calls.fields import normalise_likelihoods
 from .calls.file import open_vcf
@@ -48,7 +48,7 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
     Returns:
         A record of the `observations`, the number of sites `kept`, and those `dropped` by reason.
     """
-    with located(path):
+    with error_context(path):
         require_known(options, "vcf")
         with open_vcf(path) as file:
             names, notes, given = file.samples, list[str](), option_group(VcfField, options)

@@ -12,7 +12,7 @@ from ..plain import as_table, as_typed, resolve_path
 from ..tables.observations import open_table
 from ..tables.schedules import Schedules, from_column
 from ..tables.table import name_of
-from ..text import located
+from ..text import error_context
 
 _TABLE_OPTIONS = [n for n, option in OPTIONS.items() if "table" in option.formats and n != "format"]
 _CLOCK = ("generation_time", "ages", "origin")
@@ -42,7 +42,7 @@ class ColumnSchedules:
         """The schedule of the current `line`. `kind` applies unless the node gives its own."""
         if id(node) not in self._read:
             own = as_table(key, node, ("column", "file", "kind", "for_trait", *_TABLE_OPTIONS))
-            with located(key):
+            with error_context(key):
                 self._read[id(node)] = self._schedules(own, kind)
         found = self._read[id(node)]
         if not isinstance(found, dict):
@@ -85,7 +85,7 @@ class ColumnSchedules:
             raise ValueError(
                 "`log` applies to a trait, not to a column. Add a column of logarithms."
             )
-        with located(name_of(source)):
+        with error_context(name_of(source)):
             table = open_table(source, options, column)
             schedules = from_column(table, column, kind, options, data.spans, trait, self._splits)
         if source is data.source:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.schedules import Ramp, Steps
 from ..plain import as_number, as_typed
-from ..text import MEGABYTE, FilePath, located, read_text
+from ..text import MEGABYTE, FilePath, error_context, read_text
 
 MAX_BYTES = MEGABYTE
 MAX_NODES = 200_000
@@ -65,7 +65,7 @@ def read_demes(
 
     as_typed("ignore_migration", ignore_migration, bool, "true or false")
     is_graph = isinstance(source, demes.Graph)
-    with located("" if is_graph else source):
+    with error_context("" if is_graph else source):
         graph = (source if is_graph else _load(read_text(source, MAX_BYTES))).in_generations()
         epochs = []
         for member, youngest in _lineage(graph, deme):

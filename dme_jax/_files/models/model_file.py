@@ -16,8 +16,8 @@ from ..._model.model import Model
 from ..._model.written.document import FORMAT_VERSION, model_to_dict
 from ..data import DataSource
 from ..plain import as_table
-from ..text import MEGABYTE, FilePath, existing_file, located, read_text
-from ..writing import whole_file
+from ..text import MEGABYTE, FilePath, error_context, existing_file, read_text
+from ..writing import atomic_write
 from .columns import ColumnSchedules
 from .model_tables import MODEL_KEYS, build_models
 from .model_values import ValueReader
@@ -75,7 +75,7 @@ def write_model(model: Model | Mapping[str, Model], path: FilePath) -> None:
     A model that holds a function of your own is refused, and nothing is written.
     """
     content = tomli_w.dumps(model_to_dict(model)).encode()
-    with whole_file(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_bytes(content)
 
 
@@ -83,7 +83,7 @@ def read_model_file(
     path: FilePath, data: Any = None, flags: Mapping[str, Any] | None = None
 ) -> ModelFile:
     """The model in a TOML file, with the settings for running it. `flags` override `[data]`."""
-    with located(path):
+    with error_context(path):
         folder = existing_file(path).parent
         return parse_model_file(read_text(path, MAX_BYTES), folder, data, flags)
 

@@ -24,7 +24,7 @@ from ..._model.written.document import (
 )
 from ..genomic.effects import EFFECT_OPTIONS, read_effects
 from ..plain import as_table, resolve_path
-from ..text import located
+from ..text import error_context
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind
 
@@ -81,7 +81,7 @@ def build_models(
     for name, line in lines.items():
         if columns:
             columns.line = name
-        with located(f"lines.{name}"):
+        with error_context(f"lines.{name}"):
             for key in line if isinstance(line, Mapping) else ():
                 if key in _FORCE_KEYS:
                     raise ValueError(f"`{key}` is a force. Write it as forces.{key}.")
@@ -109,7 +109,7 @@ def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
             if key in table:
                 raise ValueError(f"`{key}` is inside [{name}]. Move it above the first table.")
         parts[name] = as_table(f"[{name}]", table, known)
-    with located("[start]"):
+    with error_context("[start]"):
         _start_kind(parts["start"])
     return parts
 
@@ -195,11 +195,11 @@ class _Builder:
         forces, start = parts["forces"], parts["start"]
         size = forces.get("population_size")
         history = self._history(size) if isinstance(size, Mapping) and "demes" in size else None
-        with located("[forces]"):
+        with error_context("[forces]"):
             built = self._forces(forces, history.population_size if history else None)
-        with located("[loci]"):
+        with error_context("[loci]"):
             loci, frequencies = self._loci(parts["loci"], parts.get(TRAITS))
-        with located("[start]"):
+        with error_context("[start]"):
             initial_state = (
                 frequencies if frequencies and not start else self._start(start, history)
             )
@@ -270,7 +270,7 @@ class _Builder:
     def _history(self, node: Mapping[str, Any]) -> Demography:
         key = "forces.population_size"
         options = as_table(key, node, ("demes", "deme", "generations_ago", "ignore_migration"))
-        with located(key):
+        with error_context(key):
             return read_demes(self._path("demes", options.pop("demes")), **options)
 
     def _path(self, key: str, node: Any) -> Path:

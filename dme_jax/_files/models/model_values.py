@@ -8,10 +8,10 @@ from ..._errors import wrong
 from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
 from ..._model.selection import Differential
-from ..._model.unknowns.free import Free, FreeCurve, Value, rescaled
+from ..._model.unknowns.free import Free, FreeCurve, Value, rescale
 from ..._model.written.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, TRAITS, arguments_of
 from ..plain import as_number, as_table, as_typed
-from ..text import located
+from ..text import error_context
 from .columns import ColumnSchedules
 
 _UNIT_KEYS = ("scale", "given_as")
@@ -77,7 +77,7 @@ class ValueReader:
         values = self.numbers(f"{key}.{kind}", node[kind])
         at = self.numbers(f"{key}.at", node["at"])
         log = as_typed(f"{key}.log", node.get("log"), bool, "true or false")
-        with located(key):
+        with error_context(key):
             return SCHEDULES[kind](values, at, **({"log": True} if log else {}))
 
     def compound(self, key: str, node: Mapping[str, Any], kind: type) -> Any:
@@ -98,7 +98,7 @@ class ValueReader:
                 arguments[name] = self.numbers(place, item)
         if kind is Multiple:
             arguments["factor"] = as_numbers(f"{key}.factor", arguments["factor"])
-        with located(key):
+        with error_context(key):
             return kind(**arguments)
 
     def numbers(self, key: str, node: Any) -> Value:
@@ -148,12 +148,12 @@ class ValueReader:
         if not 0 < scale < math.inf:
             raise wrong(f"{key}.scale", scale, "a finite number above 0")
         given_as = as_typed(f"{key}.given_as", node.get("given_as"), str, "text in quotes")
-        return rescaled(free_value, scale, given_as or "unscaled")
+        return rescale(free_value, scale, given_as or "unscaled")
 
 
 def _free(key: str, node: Mapping, name: str | None) -> Free:
     parts = [_numbers(f"{key}.{k}", node.get(k)) for k in ("free", "lower", "upper")]
-    with located(key):
+    with error_context(key):
         return Free(*parts, name=name)
 
 
@@ -166,5 +166,5 @@ def _curve(key: str, node: Mapping, name: str | None) -> FreeCurve:
     if not isinstance(smoothness, str):
         smoothness = as_number(f"{key}.smoothness", smoothness)
     initial = as_number(f"{key}.initial", node.get("initial", 0))
-    with located(key):
+    with error_context(key):
         return FreeCurve(knots, smoothness, initial=initial, name=name)

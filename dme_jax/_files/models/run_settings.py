@@ -13,7 +13,7 @@ from ..._model.numbers import as_times
 from ..._model.quantities import QUANTITIES
 from ..options.registry import OPTIONS, check_option
 from ..plain import as_number, as_table, as_typed, resolve_path
-from ..text import located
+from ..text import error_context
 from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
@@ -38,7 +38,7 @@ def read_method(node: Any) -> str | dict[str, Any] | None:
 def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
     """The options for `read_data`, with paths taken from `folder`."""
     options = as_table("[data]", node, OPTIONS)
-    with located("[data]"):
+    with error_context("[data]"):
         for name, value in options.items():
             check_option(name, value)
             if OPTIONS[name].kind == "path":

@@ -8,8 +8,8 @@ from typing import Any
 from ..._inference.results.result import Fit
 from ..._sweeps.store import KIND, create_whole, open_store
 from ..models.model_file import read_model, write_model
-from ..text import MEGABYTE, FilePath, first_bytes, located, read_text
-from ..writing import whole_file
+from ..text import MEGABYTE, FilePath, error_context, first_bytes, read_text
+from ..writing import atomic_write
 from .saved_fit import fit_from_dict, fit_to_dict
 
 _MAX_BYTES = 256 * MEGABYTE
@@ -23,7 +23,7 @@ def save(result: Any, path: FilePath) -> None:
     """
     if isinstance(result, Fit):
         text = json.dumps(fit_to_dict(result), indent=1, allow_nan=False)
-        with whole_file(path) as temporary:
+        with atomic_write(path) as temporary:
             temporary.write_text(text + "\n", encoding="utf-8", newline="\n")
     elif getattr(result, "attrs", {}).get("format") == KIND:
         _save_sweep(result, Path(path).expanduser())
@@ -44,7 +44,7 @@ def load(path: FilePath) -> Any:
     """Read back a `Fit`, a sweep or a `Model`, whichever the file holds."""
     if Path(path).expanduser().is_dir():
         return open_store(Path(path).expanduser())
-    with located(path):
+    with error_context(path):
         start = first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
         if start.startswith(b"{"):
             try:

@@ -13,8 +13,8 @@ from ..._inference.optimise.unknowns import VARIANCES, Unknowns
 from ..._inference.results.result import Fit, GoodnessOfFit
 from ..._inference.specification import ONLY_LINE, Specification, specify
 from ..._methods.registry import method_from_dict, method_to_dict
-from ..._model.data.observations import Labels, Observations, labelled, labels_of
-from ..._model.genetics.traits import by_name, keyed, unkeyed
+from ..._model.data.observations import Labels, Observations, labels_of, with_labels
+from ..._model.genetics.traits import by_name, split_key, trait_key
 from ..._model.written.document import ValueWriter, model_to_dict
 from ..models.model_file import model_from_dict
 from ..models.model_values import ValueReader
@@ -79,7 +79,7 @@ def _observations_from_dict(node: dict[str, Any]) -> Observations:
         arrays["error_correlations"] = {
             (a, b): _numbers(x) for a, b, x in node["error_correlations"]
         }
-    return labelled(Observations(**arrays, standard_errors=errors), labels)
+    return with_labels(Observations(**arrays, standard_errors=errors), labels)
 
 
 def fit_to_dict(fit: Fit) -> dict[str, Any]:
@@ -146,7 +146,7 @@ def _curve_units_of_format_2(spec: Specification) -> dict[str, float]:
     """Formats 1 and 2 measured roughness by the first guesses and the largest observed values."""
     largest: dict[str, float] = {}
     for key, values in (item for x in spec.observations.values() for item in x.quantities.items()):
-        mean = keyed("trait_mean", unkeyed(key)[1])
+        mean = trait_key("trait_mean", split_key(key)[1])
         largest[mean] = float(np.fmax.reduce(abs(values), None, initial=largest.get(mean, 0)))
     unknowns = Unknowns(spec, Extent(Extent.of(spec).horizon, tuple(largest.items())))
     return {c.name: float(unknowns.coordinates.units[c.positions[0]]) for c in unknowns.curves}

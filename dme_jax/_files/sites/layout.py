@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Num
 
 from ..._model.data.many_sites import Populations
-from ..._model.data.observations import Observations, labelled
+from ..._model.data.observations import Observations, with_labels
 from .means import sampling_noise
 from .plan import SitePlan
 from .samples import SampleColumns
@@ -110,7 +110,7 @@ class Layout(NamedTuple):
                 replicates=self.replicates_per_mean * self.populations,
                 **self._counts(cells),
             )
-        return labelled(series, self.samples.labels)
+        return with_labels(series, self.samples.labels)
 
     def _pool_sizes(
         self, pools: Float[np.ndarray, " samples"], cells: Cells

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..text import first_few, located, note_and_warn
+from ..text import error_context, first_few, note_and_warn
 from .cells import (
     AVERAGE,
     MISSING,
@@ -32,7 +32,7 @@ def apply_filters(table: Table, where: Any) -> None:
     _leave_out_footer(table)
     for column, relation, values in conditions:
         shown = f"{column} {relation} {'|'.join(values)}"
-        with located(f"where {shown!r}"):
+        with error_context(f"where {shown!r}"):
             index = table.find(column)
             mask = _condition_mask(table, index, relation, values)
             if not mask.any():

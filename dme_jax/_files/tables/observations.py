@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._model.data.observations import Labels
-from ..._model.genetics.traits import keyed, unkeyed
+from ..._model.genetics.traits import split_key, trait_key
 from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns, Dialect, Trait
 from ..options.registry import option_group, require_known
 from ..replicates import ByLine, to_series
 from ..sites.records import from_sites
 from ..sites.series import SiteSeries
-from ..text import FilePath, located
+from ..text import FilePath, error_context
 from .filters import apply_filters, leave_out_totals
 from .records import to_records
 from .roles import ColumnRoles, expected_names, find_roles, label_names, with_times, with_treatments
@@ -63,7 +63,7 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
         `Observations`, in order of time. With lines, a dictionary of them by name. With
         `per_site=True`, a mapping from each site's name to its `Observations`.
     """
-    with located(name_of(source)):
+    with error_context(name_of(source)):
         require_known(options, "table")
         return from_table(open_table(source, options), options)[0]
 
@@ -98,7 +98,7 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
         for name, spec in specs.items():
             own = dataclasses.replace(roles[name], rows=spec.rows(table))
-            with located(name and f"Trait {name!r}"):
+            with error_context(name and f"Trait {name!r}"):
                 records, axes[name] = to_records(table, own, spec.options)
                 records = records if own.rows is None else records.dropna(axis=1, how="all")
                 measurements |= {name: records} if name else {}
@@ -128,7 +128,7 @@ def _roles_by_trait(table: Table, specs: dict[str, TraitSpec]) -> dict[str, Colu
     found, used = {}, {}
     for name, (options, pairs, name_column, _) in specs.items():
         table.used = {} if name_column is None else {name_column: None}
-        with located(name and f"Trait {name!r}"):
+        with error_context(name and f"Trait {name!r}"):
             roles = find_roles(table, option_group(Columns, options), pairs)
             roles = with_treatments(
                 table, with_times(roles, option_group(DesignOptions, options).times), options
@@ -175,7 +175,7 @@ def _common_labels(axes: dict[str, Labels], trait: Trait) -> Labels:
     if "" in axes:
         return axes[""]
     log = f"log{'' if trait.log == 'e' else trait.log}"
-    names = tuple((keyed("trait_mean", name), f"{log} {name}") for name in axes if trait.log)
+    names = tuple((trait_key("trait_mean", name), f"{log} {name}") for name in axes if trait.log)
     return next(iter(axes.values()))._replace(quantities=names)
 
 
@@ -258,7 +258,7 @@ def _columns_used(
         for role, choice in roles.values.items():
             own[role] = [piece.column for pieces in choice.values() for piece in pieces]
         for role, found in own.items():
-            taken.setdefault(unkeyed(role)[0], {}).update(dict.fromkeys(found))
+            taken.setdefault(split_key(role)[0], {}).update(dict.fromkeys(found))
     used = [f"{role} from {table.labels(found, 4)}" for role, found in taken.items() if found]
     unused = [i for i in range(len(table.names)) if i not in table.used and i not in filtered]
     unused = [i for i in unused if table.names[i] or table.has_value(i).any()]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.data.observations import Observations, labelled, labels_of
+from ..._model.data.observations import Observations, labels_of, with_labels
 from ..options.registry import require_known
-from ..text import FilePath, located
+from ..text import FilePath, error_context
 from .observations import from_table, open_table
 from .table import Table, name_of
 
@@ -28,7 +28,7 @@ def read_paleots(source: FilePath | Any, **options: Any) -> Observations:
             `pool_variance`, `pool_below`, `log`, `where` and the options on how a table was saved
             are as in `read_observations`.
     """
-    with located(name_of(source)):
+    with error_context(name_of(source)):
         require_known(options, "paleots")
         return from_paleots(open_table(source, options), options)[0]
 
@@ -65,7 +65,7 @@ def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, l
     if not has_names:
         labels = labels_of(series)
         time = "age" if labels.step < 0 else "time"
-        series = labelled(series, labels._replace(time=time, quantities=()))
+        series = with_labels(series, labels._replace(time=time, quantities=()))
     return series, notes
 
 

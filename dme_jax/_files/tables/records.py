@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._model.data.observations import Labels
-from ..._model.genetics.traits import unkeyed
+from ..._model.genetics.traits import split_key
 from ..._model.numbers import NON_NEGATIVE, REAL, Domain
 from ..._model.quantities import QUANTITIES
 from ..clock import all_generations, to_generations
@@ -203,7 +203,7 @@ class _ValueColumns:
     def _domain(self, role: str) -> Domain:
         if self.is_logged and role in ("trait", "trait_mean"):
             return _LOG_DOMAIN
-        return _DOMAINS.get(unkeyed(role)[0], NON_NEGATIVE)
+        return _DOMAINS.get(split_key(role)[0], NON_NEGATIVE)
 
 
 def require_labels(

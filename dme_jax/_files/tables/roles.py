@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._model.data.correlations import CORRELATION
-from ..._model.genetics.traits import unkeyed
+from ..._model.genetics.traits import split_key
 from ..._model.quantities import QUANTITIES
 from ..clock import AGES, GENERATIONS, UNITS, is_before_present
 from ..options.of_sites import Aggregation
 from ..options.of_tables import Columns
 from ..options.registry import option_group
 from ..replicates import name_different_treatments
-from ..text import first_few, located, note_and_warn
+from ..text import error_context, first_few, note_and_warn
 from .cells import as_generation, is_word, plain_name, to_number, without_unit
 from .column_choices import Choice, Key, Piece, choose
 from .table import Table
@@ -138,7 +138,7 @@ def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> Colu
     roles = _index_roles(table, columns, list(given_measures(columns).values()))
     _find_measures(table, columns, roles)
     for role, given in pairs.items():
-        with located(kind := unkeyed(role)[0]):
+        with error_context(kind := split_key(role)[0]):
             if "trait" in roles.values:
                 raise ValueError(f"The individuals give their own {kind}. Leave this out.")
             _assign(table, roles, role, choose(table, given))
@@ -220,7 +220,7 @@ def _index_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnR
 
 
 def _single(table: Table, role: str, given: Any) -> int:
-    with located(role):
+    with error_context(role):
         is_one = isinstance(given, list | tuple) and len(given) == 1
         column = table.find(given[0] if is_one else given)
     table.used[column] = None
@@ -258,7 +258,7 @@ def _assign(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None
 
 def _assign_given(table: Table, roles: ColumnRoles, role: str, given: Any) -> None:
     if given is not None:
-        with located(role):
+        with error_context(role):
             _assign(table, roles, role, choose(table, given))
 
 

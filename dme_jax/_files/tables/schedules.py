@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import unknown_name
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.schedules import Ramp, Steps
 from ..differentials import FROM_PARENTS, per_generation, warn_if_late_start
 from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns
 from ..options.registry import option_group, require_known
 from ..replicates import by_line
-from ..text import FilePath, first_few, located, note_and_warn
+from ..text import FilePath, error_context, first_few, note_and_warn
 from .cells import MISSING, without_unit
 from .filters import apply_filters, leave_out_totals
 from .observations import open_table, read_measurements
@@ -62,7 +62,7 @@ def read_schedule(
     Returns:
         `Steps` or a `Ramp`. With lines, a dictionary of them by name.
     """
-    with located(name_of(source)):
+    with error_context(name_of(source)):
         require_known(options, "table")
         return from_column(
             open_table(source, options, column), column, kind, options, None, for_trait
@@ -89,7 +89,7 @@ def from_column(
         raise unknown_name("kind", kind, KINDS)
     if options.get("parents") is not None and isinstance(column, str) and column in FROM_PARENTS:
         records, roles, *_ = read_measurements(table, options)
-        name = keyed(column, _choose_trait(trait, list(roles), column))
+        name = trait_key(column, _choose_trait(trait, list(roles), column))
     else:
         name = "differential" if kind == "differentials" else "value"
         records = _column_records(table, column, options, kind, trait)
@@ -99,7 +99,7 @@ def from_column(
     for line, rows in lines.items():
         span = spans.get(line, spans.get("")) if spans else None
         begins = splits.get(line, splits.get(line.rpartition("/")[0], 0))
-        with located(line and f"Series {line!r}"):
+        with error_context(line and f"Series {line!r}"):
             if kind == "differentials":
                 values = per_generation(rows, name, span[1] if span else None)
                 warn_if_late_start(rows, name, line, begins, table.notes)

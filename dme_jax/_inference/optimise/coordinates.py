@@ -159,7 +159,7 @@ class Coordinates:
             values = np.where(self.is_loci, np.minimum(x, -1e-9) ** -2.0, values)
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
-    def reported(self, x: Vector) -> Vector:
+    def reported_values(self, x: Vector) -> Vector:
         """The values as a user sees them, with the upper bound of a number of loci as infinity."""
         values = self.values(x)
         return np.where(self.is_loci & (values > 0.999 * MOST_LOCI), np.inf, values)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.forces import Forces
 from ..._model.genetics.variances import Variances
-from ..._model.model import Model, explicit, replaced
+from ..._model.model import Model, explicit, with_fields
 from ..._model.unknowns.paths import force_path
 from ..._model.unknowns.roles import Coordinate
 from ..._model.unknowns.template import fill, has_parameters
@@ -59,7 +59,7 @@ class CurveUnits:
     def _of_force(self, curve: CurveHeights, values: Vector) -> float:
         template, leaf = self._template(curve), curve.place.leaf
         path, trait = leaf.path.without_trait, leaf.path.trait
-        model = explicit(fill(replaced(template, forces=None), values))
+        model = explicit(fill(with_fields(template, forces=None), values))
         i, counts = model.trait_names.index(trait) if trait else 0, model.loci.counts
         effects = abs(np.asarray(model.loci.by_trait[:, i]))
         if leaf.role.coordinate is Coordinate.POSITION or "optimum" in (path.field, *path.within):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._methods.survey import sample
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.model import Model, explicit
 from ..._model.unknowns.paths import (
     INITIAL_TRAIT_MEAN,
@@ -37,7 +37,7 @@ def _summarise(spec: Specification, line: str | None, trait: str) -> _Summary | 
     """The summary of this line, or else of any that has the trait's mean at two times."""
     for name in sorted(spec.observations, key=lambda name: name != line):
         observed = spec.observations[name]
-        means = observed.quantities.get(keyed("trait_mean", trait))
+        means = observed.quantities.get(trait_key("trait_mean", trait))
         if means is None:
             continue
         seen = ~np.isnan(means)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._methods.survey import heights_of, sample
+from ..._methods.survey import evaluate_force, sample
 from ..._model.forces import Forces
 from ..._model.genetics.matrices import is_table
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.model import Model, explicit
 from ..._model.population import Population
 from ..._model.unknowns.parameters import Leaf, owner_of
@@ -36,9 +36,9 @@ class Extent(NamedTuple):
     def of_traits(self, traits: tuple[str, ...], quantity: str = "trait_mean") -> list[float]:
         """The range of a quantity for each trait, which is 0 if it was not observed."""
         ranges = dict(self.ranges)
-        return [ranges.get(keyed(quantity, x), ranges.get(quantity, 0.0)) for x in traits]
+        return [ranges.get(trait_key(quantity, x), ranges.get(quantity, 0.0)) for x in traits]
 
-    def rounded(self) -> "Extent":
+    def round_up(self) -> "Extent":
         """The ranges rounded up to powers of two, so that most series of a scan share them."""
         ranges = ((key, x and 2.0 ** math.frexp(x)[1]) for key, x in self.ranges)
         return self._replace(ranges=tuple(ranges))
@@ -107,6 +107,6 @@ class Units:
         if coefficient is None:
             return size
         times = np.linspace(0, self._horizon, 257)
-        heights = heights_of("", owner_of(leaf, self._own).covariate, times)
+        heights = evaluate_force("", owner_of(leaf, self._own).covariate, times)
         span = float(np.ptp(heights) or np.max(abs(heights)) or 1.0)
         return size / span * (1.0 if coefficient == "slope" else span + np.max(abs(heights)))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ..._model.genetics.matrices import is_table
 from ..._model.genetics.reduction import reduce_loci
-from ..._model.genetics.traits import by_key, by_name, keyed, unkeyed
+from ..._model.genetics.traits import by_key, by_name, split_key, trait_key
 from ..._model.genetics.variances import MOST_LOCI, Variances
 from ..._model.lines import ancestry, lineage
 from ..._model.model import Model
@@ -123,7 +123,7 @@ def _labels(spec: Specification) -> dict[str | int, _Label]:
 def _noise_leaves(spec: Specification) -> Iterator[Leaf]:
     for section in NOISE_SECTIONS:
         for key, x in by_key(getattr(spec, section.value)).items():
-            path = ParameterPath(section, *unkeyed(key))
+            path = ParameterPath(section, *split_key(key))
             yield Leaf(path, NOISE, x.values if isinstance(x, Steps) else x)
 
 
@@ -255,7 +255,7 @@ class Unknowns:
             size = ranges[spec.traits.index(trait)] if trait else max(ranges)
             unit = np.outer(ranges, ranges) if leaf.is_matrix else size**2
             template = self._leaf_template(None, leaf, unit) if is_free(leaf.value) else leaf.value
-            own, key = variances[section.value], keyed(quantity, trait)
+            own, key = variances[section.value], trait_key(quantity, trait)
             if isinstance(own[key], Steps):
                 template = eqx.tree_at(lambda steps: steps.values, own[key], template)
             own[key] = template

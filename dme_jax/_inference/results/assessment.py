@@ -16,7 +16,7 @@ from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
 from . import uncertainty
 from .derived import identified_products
-from .doubts import default_locus, dispersion_warnings, weights_at_ends
+from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
 from .forecast import with_traits
 from .intervals import Profile, profile
 from .multivariate import collinearity_warnings, singular_matrix_warnings
@@ -193,7 +193,9 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, wald, float(quantile))
     for i, (ends, _) in profiles.items():
-        for name, end in zip(("lower", "upper"), coordinates.reported(ends)[:, i], strict=True):
+        for name, end in zip(
+            ("lower", "upper"), coordinates.reported_values(ends)[:, i], strict=True
+        ):
             table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
         if coordinates.is_loci[i] and table["upper"][i] == np.inf:
             notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model
@@ -77,9 +77,9 @@ def _of_line(own: Model, founders: Model) -> dict[_Derived, float]:
         return {}
     additive, traits = founders.square(variances[0]), founders.trait_names
     forces, found = own.forces.named, {}
-    gradients = [forces.get(keyed("selection", trait), np.zeros(())) for trait in traits]
+    gradients = [forces.get(trait_key("selection", trait), np.zeros(())) for trait in traits]
     for i, trait in enumerate(traits):
-        variance, strength = additive[i, i], forces.get(keyed("stabilizing", trait))
+        variance, strength = additive[i, i], forces.get(trait_key("stabilizing", trait))
         found[_Derived("V_A", trait)] = variance
         if variances[1] is not None:
             found[_Derived("h2", trait)] = variance / (

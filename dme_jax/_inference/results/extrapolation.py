@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._methods.survey import heights_of
+from ..._methods.survey import evaluate_force
 from ..._methods.timeline import has_functions
 from ..._model.data.observations import labels_of
 from ..._model.numbers import Numbers
@@ -61,7 +61,7 @@ def held_schedules(objective: Objective, x: Vector, times: Numbers) -> list[str]
             changes = any(np.any(one.values != one.values[0]) for one in sources)
             is_copy = key == "back_mutation" and models[line].forces.back_mutation is None
             if changes and not is_copy and breaks_of(force).max() <= last:
-                value = np.ravel(heights_of("", force, np.array([last + 1])))[0]
+                value = np.ravel(evaluate_force("", force, np.array([last + 1])))[0]
                 held.append(f"the {force_label(key)} at {value:.3g}")
         if held:
             whose = f" of the line {line!r}" * bool(line)

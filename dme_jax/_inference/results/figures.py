@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._model.data.observations import Observations, labels_of
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.quantities import label_of, quantity_of
 from ..._plots.curves import Curve, Panel
-from ..._plots.stack import Tier, TimeAxis, plot_tiers
+from ..._plots.stack import PanelRow, TimeAxis, plot_panel_rows
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -56,7 +56,7 @@ def _rows(table: Mapping[str, np.ndarray], line: str, quantity: str) -> dict[str
 def _columns(table: "pd.DataFrame") -> dict[str, np.ndarray]:
     columns = {str(name): table[name].to_numpy() for name in table.columns}
     if "trait" in columns:
-        columns["quantity"] = np.array([*map(keyed, columns["quantity"], columns["trait"])])
+        columns["quantity"] = np.array([*map(trait_key, columns["quantity"], columns["trait"])])
     return columns
 
 
@@ -114,7 +114,9 @@ def _shared(rows: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.nan_to_num(rows.get("shared", np.zeros(rows["time"].size)))
 
 
-def _shared_effect_row(table: Mapping[str, np.ndarray], quantity: str, label: str) -> list[Tier]:
+def _shared_effect_row(
+    table: Mapping[str, np.ndarray], quantity: str, label: str
+) -> list[PanelRow]:
     """The effect that is common to all lines at each time, if one was estimated."""
     chosen = table["quantity"] == quantity
     times, first = np.unique(table["time"][chosen], return_index=True)
@@ -122,11 +124,11 @@ def _shared_effect_row(table: Mapping[str, np.ndarray], quantity: str, label: st
     if not effects.any():
         return []
     curves = [Curve(times, effects, style=style, colour=None) for style in ("points", "line")]
-    return [Tier(f"shared effect on {label}", [Panel("", curves)], minor=True)]
+    return [PanelRow(f"shared effect on {label}", [Panel("", curves)], minor=True)]
 
 
 def _legend(
-    panel_rows: Sequence[Tier], spans: Sequence[LineSpan], replicated: bool
+    panel_rows: Sequence[PanelRow], spans: Sequence[LineSpan], replicated: bool
 ) -> list[tuple[str, str]]:
     styles = {curve.style for row in panel_rows for panel in row.panels for curve in panel.curves}
     whose = "the populations' mean" if replicated else "this population"
@@ -177,12 +179,12 @@ def fit_figure(
             points = Curve(rows["time"], heights, None, "points", bars, span.colour)
             curves[name][span.name] = [points, *paths] if heights.size else paths
     panel_rows = [
-        Tier(labels[name], arrange_panels(own, apart=apart)) for name, own in curves.items()
+        PanelRow(labels[name], arrange_panels(own, apart=apart)) for name, own in curves.items()
     ]
     shared = [row for name in labels for row in _shared_effect_row(table, name, labels[name])]
     legend = _legend(panel_rows, spans, any(one.replicates > 1 for one in observations.values()))
     note = _LESS_SHARED if shared else ""
-    return plot_tiers(panel_rows + shared + forces, _time_axis(observations), legend, note)
+    return plot_panel_rows(panel_rows + shared + forces, _time_axis(observations), legend, note)
 
 
 def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
@@ -204,7 +206,7 @@ def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
                 ]
         panels = arrange_panels(curves, apart=apart) if curves else [Panel("", [])]
         panels = [Panel(one.label, [strip, *one.curves]) for one in panels]
-        panel_rows.append(Tier(f"whitened {label}", panels))
+        panel_rows.append(PanelRow(f"whitened {label}", panels))
     legend = [("expected", "the range that holds 95% of them, if the model is right")]
     note = _CONTRASTS if objective.likelihood.basis.contrasted else ""
-    return plot_tiers(panel_rows, _time_axis(observations), legend, note)
+    return plot_panel_rows(panel_rows, _time_axis(observations), legend, note)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.forces import IDLE, PAIRED
-from ..._model.genetics.traits import keyed, unkeyed
+from ..._model.genetics.traits import split_key, trait_key
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import is_parameter_index
 from ..._plots.curves import Curve, Panel
-from ..._plots.stack import Tier
+from ..._plots.stack import PanelRow
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -46,7 +46,7 @@ def _histories(
     forces, histories = [], []
     for span in spans:
         own = state[0].unknowns.models[span.name].forces
-        force, kind = own.on_trait(name), unkeyed(name)[0]
+        force, kind = own.on_trait(name), split_key(name)[0]
         if force is None and own.on_individuals and kind in IDLE:  # It has another kind.
             force = np.asarray(IDLE[kind])
         if force is None:
@@ -111,7 +111,7 @@ def _curve(history: _History, times: np.ndarray, colour: int | None) -> Curve:
 
 def _row(
     label: str, histories: list[_History], times: np.ndarray, lines: int, undetermined: Mask
-) -> Tier:
+) -> PanelRow:
     names = [group_name([span.name for span in one.spans]) for one in histories]
     if len(set(names)) < len(names):
         names = [group_name([x.name for x in one.spans], by_stem=False) for one in histories]
@@ -120,7 +120,7 @@ def _row(
         captions.append("not fully determined by the data")
     if any(np.isinf(_visible_values(history, times)).any() for history in histories):
         captions.append("infinite where it is not drawn")
-    row = Tier(label, [], minor=True, ratio=True, remark="; ".join(captions))
+    row = PanelRow(label, [], minor=True, ratio=True, warning="; ".join(captions))
 
     colours = [{span.colour for span in one.spans} - {None} for one in histories]
     curves = [
@@ -153,8 +153,8 @@ def _where_optimum_acts(
 ) -> list[_History]:
     """Each line's optimum, masked at the times when no selection acts towards it."""
     acts, kinds = {}, ("stabilizing", "selection.width")
-    own = (keyed(kind, unkeyed(key)[1]) for kind in kinds)
-    for name in (*kinds, *own, keyed(PAIRED, f"{place},{place}")):
+    own = (trait_key(kind, split_key(key)[1]) for kind in kinds)
+    for name in (*kinds, *own, trait_key(PAIRED, f"{place},{place}")):
         for history in histories.get(name, []):
             for span in history.spans:
                 acts[span] = acts.get(span, False) | (history.heights[0] > 0)
@@ -168,7 +168,7 @@ def _where_optimum_acts(
 
 def force_rows(
     state: tuple[Objective, Vector, Matrix], spans: Sequence[LineSpan], undetermined: Mask
-) -> tuple[list[Tier], list[LineSpan]]:
+) -> tuple[list[PanelRow], list[LineSpan]]:
     """A row of panels for each force that is fitted, changes or differs between lines.
 
     Args:
@@ -187,9 +187,9 @@ def force_rows(
         del names["back_mutation"]
     names = [name for name in names if path_of_key(name).within != ("measured",)]
     places = {trait: i for i, trait in enumerate(state[0].spec.traits)}
-    names.sort(key=lambda name: places.get(unkeyed(name)[1], -1))
+    names.sort(key=lambda name: places.get(split_key(name)[1], -1))
     found = {name: _histories(state, spans, name, times) for name in names}
-    for place, key in enumerate(keyed("optimum", trait) for trait in state[0].spec.traits):
+    for place, key in enumerate(trait_key("optimum", trait) for trait in state[0].spec.traits):
         found[key] = _where_optimum_acts(found, key, place, times)
     found = {name: _merge_equal(own, times) for name, own in found.items() if own}
     found = {name: own for name, own in found.items() if _is_informative(own, times)}

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..._errors import FitWarning
 from ..._model.forces import PAIRED, Forces, domain_of_force, is_zero
-from ..._model.genetics.traits import keyed, unkeyed
+from ..._model.genetics.traits import split_key, trait_key
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.quantities import quantity_of
@@ -38,7 +38,7 @@ _PLAIN_NAMES = {
 
 def force_label(key: str) -> str:
     """A key of `Forces.named`, in plain words."""
-    kind, trait = unkeyed(key)
+    kind, trait = split_key(key)
     return _PLAIN_NAMES.get(kind, kind.replace("_", " ")) + f" ({trait})" * bool(trait)
 
 
@@ -53,7 +53,7 @@ def with_traits(columns: dict[str, np.ndarray], traits: tuple[str, ...]) -> dict
     """With a column for the `trait` of each `quantity`, if the traits have names."""
     if not any(traits):
         return columns
-    names, own = np.reshape([unkeyed(str(key)) for key in columns["quantity"]], (-1, 2)).T
+    names, own = np.reshape([split_key(str(key)) for key in columns["quantity"]], (-1, 2)).T
     first = {"time": columns["time"], "quantity": names, "trait": own}
     return first | {name: column for name, column in columns.items() if name not in first}
 
@@ -151,6 +151,6 @@ def force_band(
 
 def is_wandering(forces: Forces, key: str) -> bool:
     """Whether a key of `Forces.named` is that of a `Wandering` optimum, and so of its start."""
-    name, trait = unkeyed(key)
-    variance = forces.on_trait(keyed("optimum.variance", trait))
+    name, trait = split_key(key)
+    variance = forces.on_trait(trait_key("optimum.variance", trait))
     return name == "optimum" and variance is not None and not is_zero(variance)

@@ -7,12 +7,12 @@ from jaxtyping import Float
 
 from ..._methods.interface import with_trait_axes
 from ..._methods.registry import METHODS, method_for
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.lines import split_time
 from ..._model.model import explicit
 from ..._model.numbers import Numbers
 from ..._model.unknowns.template import fill, has_parameters
-from ..._prediction.responses import PARTS_OF_CHANGE, labelled_rows, parts_of_change
+from ..._prediction.responses import PARTS_OF_CHANGE, index_columns, parts_of_change
 from ..._prediction.solve import solve
 from ..optimise.cone import AT_BOUND
 from ..optimise.coordinates import Vector
@@ -69,7 +69,9 @@ def collinearity_warnings(objective: Objective, x: Vector) -> list[str]:
         template = objective.unknowns.models[line]
         forces = template.forces.named
         free = [
-            i for i, one in enumerate(traits) if has_parameters(forces.get(keyed("selection", one)))
+            i
+            for i, one in enumerate(traits)
+            if has_parameters(forces.get(trait_key("selection", one)))
         ]
         if len(free) < 2:
             continue
@@ -115,7 +117,7 @@ def responses(
     errors[1:3] = np.where(jacobian[1:3, :, undetermined].any(axis=-1), np.inf, errors[1:3])
     columns = dict(zip(PARTS_OF_CHANGE, here, strict=True))
     columns |= {"direct_error": errors[1], "correlated_error": errors[2]}
-    return labelled_rows(times, objective.spec.traits) | columns
+    return index_columns(times, objective.spec.traits) | columns
 
 
 def plane_figure(

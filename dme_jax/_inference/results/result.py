@@ -12,9 +12,9 @@ from scipy import special
 
 from ..._batches.runner import Progress
 from ..._errors import FitWarning, unknown_name
-from ..._model.genetics.traits import keyed, plane_of, unkeyed
+from ..._model.genetics.traits import plane_of, split_key, trait_key
 from ..._model.genetics.variances import Variances
-from ..._model.lines import with_endless_loci
+from ..._model.lines import with_infinite_loci
 from ..._model.numbers import Numbers, as_times, as_whole
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import fill
@@ -102,7 +102,7 @@ class Fit:
         values = self._objective.coordinates.values(self._x)
         whole = self._objective.unknowns.whole
         return self._objective.spec.per_line(
-            with_endless_loci({name: fill(one, values) for name, one in whole.items()})
+            with_infinite_loci({name: fill(one, values) for name, one in whole.items()})
         )
 
     @functools.cached_property
@@ -175,7 +175,7 @@ class Fit:
             _warn(found.warnings)
             if progress is not None:
                 progress(done, len(rows))
-        lower, upper = coordinates.reported(ends)
+        lower, upper = coordinates.reported_values(ends)
         return (
             self.parameters.assign(lower=lower, upper=upper)
             .drop(columns="standard_error")
@@ -289,14 +289,14 @@ class Fit:
         if (line or ONLY_LINE) not in models:
             raise unknown_name("line", line, [name or "None" for name in models])
         forces = models[line or ONLY_LINE].forces.named
-        if force not in forces or unkeyed(force)[1]:
-            raise unknown_name("force", force, dict.fromkeys(unkeyed(key)[0] for key in forces))
+        if force not in forces or split_key(force)[1]:
+            raise unknown_name("force", force, dict.fromkeys(split_key(key)[0] for key in forces))
         traits = self._objective.spec.traits
         needs_trait = any(traits) and path_of_key(force).field in ("selection", "optimum")
         if trait is not None or needs_trait:
             if trait not in traits:
                 raise unknown_name("`trait`", trait, [name or "None" for name in traits])
-            force = keyed(force, trait or "")
+            force = trait_key(force, trait or "")
         state = (self._objective, self._x, self._covariance, line or ONLY_LINE)
         spec, times = self._objective.spec, as_times(times)
         _warn(extrapolation.in_other_units(spec, times) or extrapolation.far_outside(spec, times))

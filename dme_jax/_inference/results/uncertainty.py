@@ -124,8 +124,8 @@ def table(
         np.where(np.logical_or(*at_bounds(coordinates, x)), np.nan, errors) * wald.widening
     )
     return {
-        "estimate": coordinates.reported(x),
+        "estimate": coordinates.reported_values(x),
         "standard_error": (below + above) / 2 * coordinates.derivatives(x),
-        "lower": coordinates.reported(x - quantile * below),
-        "upper": coordinates.reported(x + quantile * above),
+        "lower": coordinates.reported_values(x - quantile * below),
+        "upper": coordinates.reported_values(x + quantile * above),
     }

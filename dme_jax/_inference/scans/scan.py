@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._batches.runner import Block, Outcomes, Progress, joined, run
+from ..._batches.runner import Block, Outcomes, Progress, concatenate, run
 from ..._errors import FitWarning, SolveError, cause_of
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
@@ -24,7 +24,7 @@ from ..._model.quantities import QUANTITIES
 from ..._model.written.digest import digest
 from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
-from ..results.doubts import default_locus
+from ..results.diagnostics import default_locus
 from ..specification import specify
 from .grid_search import GridSearch, grid_searches
 from .separate_fits import ScanSpecification, fit_separately
@@ -186,7 +186,7 @@ def _run_scan(
                 progress(done + count, total)
 
         run(job, blocks, results, client=client, progress=report)
-        return joined([results.pop(key) for key in own])
+        return concatenate([results.pop(key) for key in own])
 
     results = BlockStore(folder, lambda key: digest(_content(fetch_block(series, keys, rows[key]))))
     simulations = 0 if scan_spec.null is None else _SIMULATIONS[is_slow]

@@ -11,10 +11,10 @@ from ..._errors import SolveError, cause_of
 from ..._methods.registry import METHODS
 from ..._model.model import Model
 from ..._simulation.populations import true_values
+from ..optimise.batched import Finished, Member, descend_each
 from ..optimise.objective import Objective
 from ..optimise.search import BETTER
 from ..optimise.starts import suggested_starts
-from ..optimise.together import Finished, Member, descend_each
 from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
 from ..results import uncertainty
@@ -42,7 +42,7 @@ def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
     `known` caches the objectives of earlier series, by all that goes into setting one up. So no
     result depends on the other series.
     """
-    extent = Extent.of(spec).rounded()
+    extent = Extent.of(spec).round_up()
     key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
     counted = any(one.sample_sizes is not None for one in spec.observations.values())
     if key in known and not (counted and spec.likelihood == "auto" and not spec.extra_variance):

@@ -95,7 +95,7 @@ def widen_intervals(
         centre = coordinates.of(estimate)
         far = [centre + widening[:, None] * (coordinates.of(end) - centre) for end in ends]
         far = [
-            np.where(np.isnan(x), end, coordinates.reported(x))
+            np.where(np.isnan(x), end, coordinates.reported_values(x))
             for x, end in zip(far, ends, strict=True)
         ]
     lower, upper = np.minimum(ends[0], far[0]), np.maximum(ends[1], far[1])

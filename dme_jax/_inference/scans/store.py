@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._batches.runner import Outcomes
-from ..._batches.storing import is_full, locked, write_failure
+from ..._batches.storing import exclusive_lock, is_full, write_failure
 from ..._errors import require_version
 
 FORMAT_VERSION = 1
@@ -53,7 +53,7 @@ def open_store(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise _unusable(folder, error) from error
-    with locked(folder, folder / _LOCK, "scan"):
+    with exclusive_lock(folder, folder / _LOCK, "scan"):
         yield folder, _own_seed(folder, fingerprint, seed)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._model.genetics.loci import Loci
-from ..._model.model import Model, replaced
+from ..._model.model import Model, with_fields
 from ..._model.numbers import replace_fields
 from ..._model.starts import Frequency
 from ..._model.unknowns.padded import as_parameter_index
@@ -102,4 +102,4 @@ def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Mo
     own = {"effects": parts[0], "overdominance_effects": parts[1]}
     loci = replace_fields(loci, **own, counts=np.ones(len(classes.columns)))
     start = replace_fields(start, p=parts[2]) if isinstance(start, Frequency) else start
-    return replaced(template, loci=loci, start=start), classes
+    return with_fields(template, loci=loci, start=start), classes

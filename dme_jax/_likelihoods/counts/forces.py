@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._methods.locus import CONJUGATE, LocusForces, Rates
-from ..._methods.survey import heights_of
+from ..._methods.survey import evaluate_force
 from ..._methods.timeline import Timeline, has_functions
 from ..._methods.wright_density import slope
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.model import Model
 from ..._model.schedules import breaks_of
 from ..._model.starts import NewMutation
@@ -54,11 +54,13 @@ def _host_rates(model: Model, times: np.ndarray) -> Rates:
     """
 
     def at(name: str) -> np.ndarray:
-        return heights_of(name, model.forces.named.get(name, 0.0), times) + 0 * times
+        return evaluate_force(name, model.forces.named.get(name, 0.0), times) + 0 * times
 
     own = np.reshape([at(name) for name in model.selected], (-1, times.size)).T
     conjugate: Any = {name: at(name) for name in CONJUGATE[1:]}
-    conjugate["selection"] = np.stack([at(keyed("selection", x)) for x in model.trait_names], -1)
+    conjugate["selection"] = np.stack(
+        [at(trait_key("selection", x)) for x in model.trait_names], -1
+    )
     drift = model.population.drift(at("population_size"))
     return Rates(drift, **conjugate, own=own, stabilizing=None, optimum=None)  # pyright: ignore[reportArgumentType]
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..._model.data.correlations import matrices_of
 from ..._model.data.observations import Observations
-from ..._model.genetics.traits import by_key, keyed, require_traits, unkeyed
+from ..._model.genetics.traits import by_key, require_traits, split_key, trait_key
 from ..._model.numbers import Lean
 from ..._model.quantities import LOGARITHMS, QUANTITIES, TRAIT_MEAN, quantity_of
 from ..._numerics.sizes import padded_size
@@ -35,7 +35,7 @@ def _in_order(observations: Observations, traits: tuple[str, ...]) -> dict[str, 
                 f"The observed {name} names no trait, but the model has the traits {traits}. Give "
                 f"a mapping, such as {name}={{{traits[0]!r}: [...]}}, or read them with `traits`."
             )
-    keys = (keyed(name, x) for name in QUANTITIES for x in dict.fromkeys(("", *traits)))
+    keys = (trait_key(name, x) for name in QUANTITIES for x in dict.fromkeys(("", *traits)))
     return {key: series[key] for key in keys if key in series}
 
 
@@ -43,7 +43,9 @@ def trait_indicators(
     names: tuple[str, ...], traits: tuple[str, ...]
 ) -> Float[np.ndarray, "quantities traits"]:
     """1 where a quantity is a trait's mean."""
-    return 1.0 * (np.array(names)[:, None] == [keyed(TRAIT_MEAN.name, trait) for trait in traits])
+    return 1.0 * (
+        np.array(names)[:, None] == [trait_key(TRAIT_MEAN.name, trait) for trait in traits]
+    )
 
 
 def _padded_length(times: int) -> int:
@@ -125,7 +127,7 @@ class LineData(Lean):
         inverse_samples = 1 / np.where(seen, samples, np.inf)
         drifts = bool(np.isfinite(observations.replicates))
         noisy = (variances + inverse_samples).any(axis=0) | np.array(
-            [not with_extra.isdisjoint((key, unkeyed(key)[0])) for key in quantities], bool
+            [not with_extra.isdisjoint((key, split_key(key)[0])) for key in quantities], bool
         )
         estimated = ~(noisy | drifts)
         high = np.max(values, axis=0, where=seen, initial=-np.inf)

@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._model.genetics.loci import without_metadata
-from ..._model.genetics.traits import unkeyed
+from ..._model.genetics.traits import split_key
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry, fork_time, split_time
 from ..._model.model import Model
@@ -81,7 +81,7 @@ def fork_times(templates: Mapping[str, Model], names: list[str]) -> ForkTimes:
 
 def _origin(founders: Model, quantity: str) -> Any:
     """What decides a quantity at time 0."""
-    mean, (quantity, trait) = founders.initial_trait_mean, unkeyed(quantity)
+    mean, (quantity, trait) = founders.initial_trait_mean, split_key(quantity)
     mean = mean.get(trait) if isinstance(mean, dict) else mean
     if quantity == TRAIT_MEAN.name and (mean is not None or isinstance(founders.start, Variances)):
         return np.zeros(()) if mean is None else mean

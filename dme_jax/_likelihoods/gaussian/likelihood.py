@@ -152,7 +152,7 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         source = _Source(templates, noise, shapes, tuple(observations), notes)
         return cls(_families(source, lines, forks), IgnoredMetadata(source))
 
-    def noting(self, note: str) -> Self:
+    def with_note(self, note: str) -> Self:
         """A copy with one more note."""
         source = self.source.value._replace(notes=(*self.notes, note))
         return dataclasses.replace(self, source=IgnoredMetadata(source))

@@ -65,12 +65,12 @@ def _plans(
         return None, Plan()
     is_accurate = is_piecewise(model) or (data.drifts and not model.forces.is_stabilizing)
     drift_gives_means = isinstance(method, Diffusion) and is_accurate
-    plan = None if drift_gives_means else method.roomy(method.plan(model, times))
+    plan = None if drift_gives_means else method.with_headroom(method.plan(model, times))
     if not (data.drifts or drift_gives_means):
         return plan, None
     if isinstance(for_drift, Diffusion):
-        return plan, for_drift.roomy(plan_drift(for_drift, model, times))
-    return plan, for_drift.roomy(for_drift.plan(model, times))
+        return plan, for_drift.with_headroom(plan_drift(for_drift, model, times))
+    return plan, for_drift.with_headroom(for_drift.plan(model, times))
 
 
 def _variances(given: Mapping[str, Value], data: LineData) -> ParameterIndex:
@@ -158,7 +158,7 @@ class Line(Lean):
             ),
             data=data,
             varying=varying_forces(template),
-            methods=(method.folded, for_drift.folded),
+            methods=(method.with_constants, for_drift.with_constants),
             plans=_plans(method, for_drift, model, data),
             given=IgnoredMetadata((template, noise)),
         )
@@ -183,7 +183,7 @@ class Line(Lean):
         """Its moments, with their Jacobian if asked, and the statuses of the two solves."""
         count, design = len(values), self.data.design
         longer = array_library(values).append(values, 0.0)  # It is never empty.
-        numbers = fill(self.template.blank, longer)
+        numbers = fill(self.template.indices, longer)
         # Fits with few parameters share a program, unless the spare ones would cost much memory.
         room = padded_size(count, _LEAST_PARAMETERS) if not self.is_filtered else max(count, 1)
         directions = self.template.directions(room) if jacobian else None
@@ -277,7 +277,7 @@ class Line(Lean):
         own, theirs = self.plans[1], other.plans[1]
         if own is None or theirs is None or own.nodes >= theirs.nodes:
             return self
-        plan = own.covering(Plan(theirs.nodes, theirs.start_nodes))
+        plan = own.cover(Plan(theirs.nodes, theirs.start_nodes))
         return dataclasses.replace(self, plans=(self.plans[0], plan))
 
     def explain(self, statuses: Any) -> str:

@@ -20,7 +20,7 @@ from ..._methods.locus import CONJUGATE
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import LinearNoise
 from ..._methods.trait.infinitesimal_drift import InfinitesimalDrift
-from ..._model.genetics.traits import unkeyed
+from ..._model.genetics.traits import split_key
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model, explicit
 from ..._model.quantities import (
@@ -74,7 +74,7 @@ def _read(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]
             return later
         # A closure's stand-in for a single frequency is a little wide.
         p = jnp.broadcast_to(model.start.p, (1, model.loci.counts.size))
-        start = Trajectory.of(model, locus_statistics(p), path.status).as_given(model)
+        start = Trajectory.of(model, locus_statistics(p), path.status).squeeze_traits(model)
         return jnp.where(design.times == 0, start.quantity(name, model.trait_names), later)
 
     def sampling(name: str, inverse_copies: Array) -> Array:
@@ -124,7 +124,7 @@ def differentiate(
     """Solve the template that holds `numbers`. Gives the result, any Jacobian, and the status."""
 
     def at(numbers: Array) -> tuple:
-        return solve(explicit(template.holding(numbers)), *arguments)
+        return solve(explicit(template.unflatten(numbers)), *arguments)
 
     def along(direction: Array) -> tuple:
         return jax.jvp(at, (numbers,), (direction,), has_aux=True)
@@ -139,7 +139,7 @@ def varying_forces(template: Model) -> Varying:
     """Which forces on a locus the parameters can change, with the drift last."""
     forces, loci = template.forces.named, template.loci
     sources = {name: [forces.get(name)] for name in (*CONJUGATE, *template.selected)}
-    sources["selection"] += [x for key, x in forces.items() if unkeyed(key)[0] == "selection"]
+    sources["selection"] += [x for key, x in forces.items() if split_key(key)[0] == "selection"]
     sources["population_size"] = [forces["population_size"]]
     effects = template.start if isinstance(template.start, Variances) else loci.effects
     sources["selection"].append(template if template.forces.feeds_back else effects)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal, inverse, precision, square_root
-from ..._model.genetics.traits import keyed
+from ..._model.genetics.traits import trait_key
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.quantities import TRAIT_MEAN, contributions
@@ -28,7 +28,7 @@ from ..covariance.marching import TOLERANCE, StepControl, TimeStep
 from ..covariance.process import Process, StateShape, Vectors
 from ..interface import Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import PerPair, Rates
-from ..stationary import resting_rates
+from ..stationary import equilibrium_rates
 from ..timeline import Timeline
 from ..trait.deviations import Deviations, part_sizes
 from . import feedback, generator
@@ -135,7 +135,7 @@ class DiffusionDrift(Process):
             demands=_Demands(zero, zero, zero, 0 * self.offset),
         )
         if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
-            initial = self._settle(initial, resting_rates(model, model.start))
+            initial = self._settle(initial, equilibrium_rates(model, model.start))
         self.initial = initial
 
     @staticmethod
@@ -159,7 +159,7 @@ class DiffusionDrift(Process):
 
     @property
     def _trait_means(self) -> Vectors:
-        return self._functions([keyed(TRAIT_MEAN.name, x) for x in self.model.trait_names])
+        return self._functions([trait_key(TRAIT_MEAN.name, x) for x in self.model.trait_names])
 
     def _loci_covariance(self, now: _Moments, functions: Vectors) -> Vectors:
         by_class = functions.reshape(len(functions), *now.w.shape)
@@ -324,4 +324,4 @@ class DiffusionDrift(Process):
         means = Trajectory.of(self.model, averages, status)
         if disequilibrium is not None:
             means = means._replace(genetic_variance=means.genetic_variance + disequilibrium)
-        return means.shifted(self.offset).as_given(self.model), status
+        return means.with_offset(self.offset).squeeze_traits(self.model), status

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal, precision
 from ..._numerics.collocation import grid
-from ..._numerics.decay import Decay, relaxed
+from ..._numerics.decay import Decay, phi1
 from ..._numerics.linear import apply, product
 from ..covariance.process import Vectors
 from ..locus import PerPair, PerTrait, Rates
@@ -45,7 +45,7 @@ def mean_over_step(
     mean, variance = trait_sums(loci, w)
     velocity = rates.felt(loci, mean + offset).vector @ velocities
     mean_rate, variance_rate = trait_sums(loci, generator.forward(w, velocity, rates.drift))
-    later = variance_rate * duration / 2 * relaxed(_slow_rate(rates, loci) * duration)
+    later = variance_rate * duration / 2 * phi1(_slow_rate(rates, loci) * duration)
     wanted, own = diagonal(later), abs(diagonal(variance))
     allowed = wanted.clip(-own / 2, own)
     later *= jnp.where(
@@ -53,7 +53,7 @@ def mean_over_step(
     ).min()
     decay = Decay.of(product(variance + later, rates.stabilizing) * duration)
     mean_rate += apply(later, rates.gradient(mean + offset))
-    return mean + offset + apply(decay.built_up, mean_rate) * duration
+    return mean + offset + apply(decay.phi2, mean_rate) * duration
 
 
 def excess(
@@ -79,9 +79,9 @@ class Feedback(NamedTuple):
         """That of stabilising selection, given the mean of G over the step."""
         assert rates.stabilizing is not None
         decay = Decay.of(product(variance, rates.stabilizing) * duration)
-        unexplained = decay.relaxed_twice - product(decay.relaxed, decay.relaxed)
+        unexplained = decay.phi1_doubled - product(decay.phi1, decay.phi1)
         noise = loci.population.trait_drift(rates.drift) * duration * product(unexplained, variance)
-        return cls(decay.kept - decay.relaxed, decay.relaxed - np.eye(len(variance)), noise)
+        return cls(decay.exponential - decay.phi1, decay.phi1 - np.eye(len(variance)), noise)
 
     @classmethod
     def of_factors(cls, old: PerPair, new: Any) -> "Feedback":

@@ -80,7 +80,7 @@ def strongest_selection(
     """A bound on the counted allele's advantage, at any frequency and in any class."""
     p = grid(velocities.shape[-1]).p
     steepest = abs(velocities[OWN, 1:-1] / (p * (1 - p))[1:-1]).max(axis=-1)
-    return (abs(force.directional) + abs(force.curving) + abs(force.own) @ steepest).max(axis=-1)
+    return (abs(force.directional) + abs(force.quadratic) + abs(force.own) @ steepest).max(axis=-1)
 
 
 def unresolved(

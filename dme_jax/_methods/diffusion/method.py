@@ -67,7 +67,7 @@ def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: 
     force = rates.felt(system.loci, jax.vmap(system.feedback)(course.probes))
     coarse = generator.unresolved(system.velocities, course.probe_durations, rates.drift, force)
     status = worst(course.status, coarse)
-    return course.completed(Trajectory.of(model, moments, status))
+    return course.with_disequilibrium(Trajectory.of(model, moments, status))
 
 
 def _by_epochs(
@@ -146,7 +146,7 @@ class Diffusion(Method):
         if forces is None:
             nodes, squarings = self.nodes or _TRACED.nodes, _TRACED.squarings
         else:
-            selection = forces.directional + forces.curving
+            selection = forces.directional + forces.quadratic
             needed = generator.nodes_needed(np, forces.duration, forces.drift, selection)
             if NODES[-1] < needed < np.inf:
                 raise SolveError(self.explain(Status.UNRESOLVED))
@@ -169,7 +169,7 @@ class Diffusion(Method):
     def can_be_single(self, plan: Plan) -> bool:
         return not plan.steps
 
-    def roomy(self, plan: Plan) -> Plan:
+    def with_headroom(self, plan: Plan) -> Plan:
         return _with_nodes(plan, self.nodes or max(plan.nodes, 24))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
@@ -200,4 +200,4 @@ class Diffusion(Method):
         system = _Weights(Timeline.of(model), model.loci, velocities, offset)
         advance = _by_steps if plan.steps else _by_epochs
         result = advance(system, model, start, times, plan)
-        return result._replace(status=worst(start_status, result.status)).shifted(offset)
+        return result._replace(status=worst(start_status, result.status)).with_offset(offset)

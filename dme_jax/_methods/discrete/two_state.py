@@ -18,7 +18,7 @@ from ..._numerics.system import State
 from ..dynamics import Dynamics, more_steps, plan_steps, status_of
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import Rates
-from ..stationary import resting_rates
+from ..stationary import equilibrium_rates
 from ..survey import concrete, survey, survey_start
 from ..timeline import Timeline
 
@@ -81,7 +81,7 @@ class TwoState(Method):
     def plan(self, model: Model, times: Numbers) -> Plan:
         surveys = [s for s in (survey(model, times), survey_start(model)) if s is not None]
         coupled = model.is_stabilizing or model.forces.on_individuals
-        if coupled or model.selected or any(np.any(s.curving) for s in surveys):
+        if coupled or model.selected or any(np.any(s.quadratic) for s in surveys):
             raise ValueError(
                 "The two-state limit takes directional selection only, but the model has "
                 "overdominance, stabilizing, selected or selection on individuals. Use "
@@ -102,15 +102,15 @@ class TwoState(Method):
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         system, loci = _Fixation(Timeline.of(model), model.loci, self.maxent), model.loci
         rates = system.timeline(times)
-        other = jnp.any(rates.felt(loci).curving != 0)
+        other = jnp.any(rates.felt(loci).quadratic != 0)
         if isinstance(model.start, Equilibrium):
-            before = resting_rates(model, model.start)
+            before = equilibrium_rates(model, model.start)
             force = before.felt(loci)
             odds = 2 * force.directional / before.drift + jnp.log(
                 force.mutation / force.back_mutation
             )
             start = jax.nn.sigmoid(odds)[:, None]
-            initial, unmatched = system.flows(before, start)[1], force.curving != 0
+            initial, unmatched = system.flows(before, start)[1], force.quadratic != 0
         else:
             assert isinstance(model.start, Frequency)
             start = jnp.broadcast_to(model.start.p, loci.counts.shape)[:, None]
@@ -129,4 +129,4 @@ class TwoState(Method):
             ),
         )
         offset = trait_offset(model, contrast(start[:, 0]))
-        return result.shifted(offset)
+        return result.with_offset(offset)

@@ -19,7 +19,7 @@ from ..._model.unknowns.free import as_scalar
 from ..._model.unknowns.paths import ParameterPath, start_path
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import LocusForces, Rates
-from ..stationary import plan_start, resting_rates, start_rule, stationary_masses
+from ..stationary import equilibrium_rates, plan_start, start_rule, stationary_masses
 from ..survey import concrete, sample
 from ..timeline import Timeline
 from ..trait.generation_mean import generation_mean
@@ -79,7 +79,7 @@ def _start(model: Model, plan: Plan) -> tuple[Array, Array, Array | int]:
         masses, status = stationary_masses(model, size - 2, 0)
         return jnp.broadcast_to(start_rule(size - 2).p, shape), masses, status
     assert isinstance(start, Equilibrium)
-    rates = resting_rates(model, start)
+    rates = equilibrium_rates(model, start)
     copies = _gene_copies(rates.drift)
     p = _lattice(copies, size)
 
@@ -188,7 +188,7 @@ class WrightFisher(Method):
             start_status,
             flag(used & (copies >= plan.nodes), Status.UNRESOLVED),
             flag(
-                used[:, None] & (abs(forces.directional) + abs(forces.curving) > 1),
+                used[:, None] & (abs(forces.directional) + abs(forces.quadratic) > 1),
                 Status.BAD_VALUE,
             ),
             flag((counts >> plan.squarings > 0) | (ends[-1] <= whole.max()), Status.TOO_LONG),
@@ -197,7 +197,7 @@ class WrightFisher(Method):
         observables = jnp.concatenate([statistics[..., :2], rest], axis=-1)
         result = Trajectory.of(model, statistics, status)
         offset = trait_offset(model, jnp.sum(masses * contrast(p), axis=1))
-        return result.shifted(offset).observing(observables, loci)
+        return result.with_offset(offset).with_observables(observables, loci)
 
     def remedy(self, status: Status) -> str:
         if status == Status.BAD_VALUE:

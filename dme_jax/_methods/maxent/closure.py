@@ -25,7 +25,7 @@ from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
 from ..._numerics.sizes import first_size
-from ..._numerics.solvers import Solver, restored
+from ..._numerics.solvers import Solver, restore_sentinel
 from ..dynamics import more_steps, plan_steps
 from ..interface import (
     CAUSES,
@@ -112,7 +112,7 @@ def _match_beta(
 
 def _nodes_needed(forces: Survey) -> float:
     """An estimate of the quadrature nodes needed. The solve checks it against a finer rule."""
-    curvature = largest((forces.curving / 4 + forces.mutation) / forces.drift)
+    curvature = largest((forces.quadratic / 4 + forces.mutation) / forces.drift)
     selection = largest(forces.directional / forces.drift)
     return max(25 * abs(curvature) ** 0.5, 22 + 10 * math.log2(1 + abs(selection)))
 
@@ -151,7 +151,7 @@ class Closure(Method):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle the solver so that the copy equals the original, and shares compiled code."""
-        vars(self).update(state, solver=restored(state.get("solver")))
+        vars(self).update(state, solver=restore_sentinel(state.get("solver")))
 
     @abc.abstractmethod
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
@@ -216,8 +216,8 @@ class Closure(Method):
     def can_be_single(self, plan: Plan) -> bool:
         return not plan.order
 
-    def roomy(self, plan: Plan) -> Plan:
-        return plan.covering(Plan(nodes=self.nodes or NODES[1], steps=self._step_factor * 1024))
+    def with_headroom(self, plan: Plan) -> Plan:
+        return plan.cover(Plan(nodes=self.nodes or NODES[1], steps=self._step_factor * 1024))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
@@ -265,9 +265,7 @@ class Closure(Method):
         )
         return system, status
 
-    def integrated(
-        self, system: EffectiveForces, horizon: Float[Array, ""], plan: Plan
-    ) -> Solution:
+    def integrate(self, system: EffectiveForces, horizon: Float[Array, ""], plan: Plan) -> Solution:
         """The ODE's solution up to `horizon`, by the method's solver and to its tolerance."""
         start = system.keep(system.initial)
         return integrate(system, start, horizon, plan.steps, _TOLERANCE, self.solver)
@@ -298,5 +296,9 @@ class Closure(Method):
             heterozygosity /= 1 - system.timeline.excess_drift(times)[:, None]
         result = Trajectory.of(model, jnp.dstack([means[..., 0], heterozygosity, others]), status)
         means = means[..., : count - system.damping.size]
-        result = course.completed(result).shifted(system.offset).observing(means, model.loci)
+        result = (
+            course.with_disequilibrium(result)
+            .with_offset(system.offset)
+            .with_observables(means, model.loci)
+        )
         return result._replace(state=system.complete(states))

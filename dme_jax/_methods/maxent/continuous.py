@@ -73,7 +73,7 @@ class ContinuousMaxEnt(Closure):
         else:
             _require_frequent_mutation(model)
         plan = super().plan(model, times)
-        return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
+        return plan if self.nodes else plan.cover(Plan(nodes=NODES[1]))
 
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         if self.pinned:  # The two closures differ only in the rows that pinning drops.

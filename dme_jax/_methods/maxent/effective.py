@@ -89,7 +89,7 @@ class Groups(eqx.Module):
         embedding = np.eye(count)[[0, *self.other_traits]]
         return embedding.T @ residual @ residual @ embedding
 
-    def spread(self, state: GroupState) -> Float[Array, "*times groups members observables"]:
+    def scatter(self, state: GroupState) -> Float[Array, "*times groups members observables"]:
         """The state of each class, from that of its group."""
         own = state[..., None, :] * self.relative if self.is_pooled else state[..., None, :]
         if not self.other_traits:
@@ -175,7 +175,7 @@ class EffectiveForces(Dynamics):
 
     def classes(self, y: Array) -> Float[Array, "*times groups members observables"]:
         """The whole state of each class."""
-        return self.groups.spread(self.complete(y))
+        return self.groups.scatter(self.complete(y))
 
     def flow(self, rates: Rates, trait_mean: Array | None, y: State) -> tuple[State, Array]:
         """d⟨f⟩/dt = B (α − α*), and C = ∂⟨f⟩/∂y, as means over each group's loci."""

@@ -55,7 +55,7 @@ class GeneralMaxEnt(Closure):
         return self.epsilon
 
     @property
-    def folded(self) -> Self:
+    def with_constants(self) -> Self:
         """With the default ε as a Python number, so that the tables are compile-time constants.
 
         Otherwise a first prediction takes 0.4 s longer, which is 15% to 20% without the check.

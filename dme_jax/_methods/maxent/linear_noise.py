@@ -76,7 +76,7 @@ class LinearNoise(Process):
     ) -> None:
         system, start_status = method.system(model, plan)
         self.model, self.system, self.names = model, system, tuple(names)
-        self.solution = method.integrated(system, horizon, plan)
+        self.solution = method.integrate(system, horizon, plan)
         self.status = worst(start_status, status_of(self.solution))
         self.control = StepControl(system.timeline, model.loci, halves=False)
         counts = model.loci.counts.reshape(system.groups.shares.shape)
@@ -115,7 +115,7 @@ class LinearNoise(Process):
             theta = system.classes(y).reshape(1, -1, system.groups.size)
             means = system.table.averages(theta)[0]
             sums = Trajectory.of(model, system.table.statistics(theta), self.status)
-            sums = sums.observing(means, model.loci).as_given(model)
+            sums = sums.with_observables(means, model.loci).squeeze_traits(model)
             return jnp.concatenate([sums.quantity(x, model.trait_names) for x in self.names])
 
         by_group = self._per_average(jax.jacfwd(quantities)(y).swapaxes(0, 1), y)

@@ -104,14 +104,14 @@ class SmoothMaxEnt(Closure):
     def plan_for_any_order(self, model: Model, times: Numbers) -> Plan:
         """The plan at order 2, from which `at_order` makes the others."""
         plan = super().plan(model, times)
-        return plan if self.nodes else plan.covering(Plan(nodes=NODES[1]))
+        return plan if self.nodes else plan.cover(Plan(nodes=NODES[1]))
 
     def at_order(self, plan: Plan, order: int) -> Plan:
         """`plan`, with the nodes and steps that this order needs."""
         if order == 2:
             return plan
         nodes = self.nodes or first_size(NODES, _NODES_PER_ORDER * order)
-        return plan.covering(Plan(nodes=nodes, steps=1024 * self._step_factor, order=order))
+        return plan.cover(Plan(nodes=nodes, steps=1024 * self._step_factor, order=order))
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if self.is_adaptive and status in (Status.SINGULAR, Status.TOO_MANY_STEPS):

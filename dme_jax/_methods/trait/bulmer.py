@@ -19,7 +19,7 @@ from ..._model.genetics.matrices import diagonal, inverse, precision
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._numerics.decay import relaxed
+from ..._numerics.decay import phi1
 from ..._numerics.linear import apply, product
 from ..locus import Breeding, PerPair, PerTrait, Rates
 from ..timeline import Timeline
@@ -39,7 +39,7 @@ class Generation(NamedTuple):
     disequilibrium: PerPair  # G − G_g
 
 
-class Bred(NamedTuple):
+class SelectionResponse(NamedTuple):
     """The response to one generation of selection on individuals."""
 
     rates: Rates  # With the selection as a gradient and a narrowing.
@@ -149,7 +149,7 @@ def _select_parents(
     return jax.tree.map(lambda x: breeding.share * x, (choice, slope))
 
 
-def _response(rates: Rates, now: Generation, model: Model) -> Bred:
+def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
     breeding, start, eye = rates.breeding, model.start, np.eye(now.mean.size)
     assert breeding is not None and model.environmental_variance is not None
     changing = float(not (isinstance(start, Variances) and start.constant))
@@ -161,7 +161,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> Bred:
     linked = product(precision(now.genic), additive - now.genic)
     expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G
     # Drift lowers G_g through the generation, but the parents were chosen before that.
-    lasting = relaxed(changing * rates.drift)
+    lasting = phi1(changing * rates.drift)
 
     is_modelled = ((breeding.direction != 0) | (breeding.width < _IDLE_WIDTH)).any()
     is_measured = (breeding.mean != 0).any()
@@ -170,7 +170,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> Bred:
     pairs = among_parents[:, None, :, None] * among_parents[:, None]
     # Without the number scored, plain drift stands for all chance, and errs on the wide side.
     is_detailed = is_modelled | (is_measured & (breeding.scored > 0))
-    return Bred(
+    return SelectionResponse(
         rates=rates._replace(
             selection=rates.selection + apply(expressed, gradient) / lasting,
             narrowing=product(expressed, narrowing, expressed.T),
@@ -187,7 +187,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> Bred:
 
 def breed(
     timeline: Timeline, number: Scalar, now: Generation, model: Model, *, forward_only: bool = False
-) -> Bred:
+) -> SelectionResponse:
     """The response in generation `number`, averaged over any change of forces within it."""
     return generation_mean(
         timeline, number, lambda rates: _response(rates, now, model), forward_only=forward_only

@@ -23,7 +23,7 @@ from ..covariance.marching import generation_at
 from ..covariance.process import Vectors
 from ..locus import PerPair, PerTrait, Rates
 from ..timeline import Timeline
-from .bulmer import Bred, Generation, Scalar, breed
+from .bulmer import Generation, Scalar, SelectionResponse, breed
 
 # The parts of the state. The disequilibrium has an entry for each pair of traits.
 _MEAN, _LINKAGE, _OPTIMUM = range(3)
@@ -57,11 +57,11 @@ def _upper(matrix: Array) -> Array:
 class SelectionStep(NamedTuple):
     """Selection on individuals over all or part of a generation, linearised in the deviations."""
 
-    bred: Bred
+    bred: SelectionResponse
     # The derivatives of its response and of its disequilibrium in the disequilibrium.
     by_disequilibrium: tuple[Float[Array, "traits pairs"], Float[Array, "pairs pairs"]]
     kept: PerPair  # The share of a deviation of the mean that outlasts the step.
-    chance: PerPair  # As in `Bred`.
+    chance: PerPair  # As in `SelectionResponse`.
     exposure: PerPair  # The share of a generation's response that is left at the step's end.
     done: Scalar  # The share of the generation that has passed by then.
     ends_generation: Bool[Array, ""]
@@ -130,12 +130,12 @@ class Deviations(eqx.Module):
             return dataclasses.replace(self, covariance=self.covariance + added), vectors
         moved = None if rates.wandering is None else jnp.diag(rates.wandering * duration)
         decay = Decay.of(product(exposure, rates.stabilizing), moved)
-        noise = {(_MEAN, _MEAN): product(decay.relaxed_twice, drift)}
+        noise = {(_MEAN, _MEAN): product(decay.phi1_doubled, drift)}
         if moved is not None:
-            lag = product(decay.relaxed, moved)
-            noise[_MEAN, _MEAN] += moved - 2 * lag + decay.spread
+            lag = product(decay.phi1, moved)
+            noise[_MEAN, _MEAN] += moved - 2 * lag + decay.gramian
             noise |= {(_MEAN, _OPTIMUM): 2 * (moved - lag), (_OPTIMUM, _OPTIMUM): moved}
-        transition = {(_MEAN, _MEAN): decay.kept, (_MEAN, _OPTIMUM): decay.lost}
+        transition = {(_MEAN, _MEAN): decay.exponential, (_MEAN, _OPTIMUM): decay.loss}
         return self._move(vectors, transition, noise)
 
     def selection_step(
@@ -144,7 +144,7 @@ class Deviations(eqx.Module):
         """That of part of a generation. The parts compose to the whole, however it is cut."""
         traits, generation = self.sizes[_MEAN], generation_at(start)
 
-        def at(pairs: Array) -> tuple[tuple[Array, Array], Bred]:
+        def at(pairs: Array) -> tuple[tuple[Array, Array], SelectionResponse]:
             whole = pairs[None] if traits == 1 else pairs[_pair_indices(traits)]
             newborn = self.newborn._replace(disequilibrium=whole)
             bred = breed(timeline, generation, newborn, model, forward_only=True)

@@ -56,7 +56,7 @@ class OdePath(NamedTuple):
         low, high = function(self.between[0])
         return low + (self.between[1] * (high - low).T).T
 
-    def completed(self, path: Trajectory) -> Trajectory:
+    def with_disequilibrium(self, path: Trajectory) -> Trajectory:
         """The trajectory with the disequilibrium added to the genic variance, which gives V_A."""
         if self.disequilibrium is None:
             return path

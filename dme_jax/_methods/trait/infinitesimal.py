@@ -103,6 +103,6 @@ class Infinitesimal(Method):
         first = jnp.pad(additive / units, ((0, 0), (1, 0)))
         course = follow(system, model, first, times, plan, _TOLERANCE)
         variances = additive_of(system.genic_variance(course.states), jnp.zeros(()))
-        return course.completed(
+        return course.with_disequilibrium(
             trajectory(system.feedback(course.states), variances, course.status)
         )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..._model.genetics.matrices import diagonal
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model
-from ..._numerics.decay import Decay, built_up, relaxed
+from ..._numerics.decay import Decay, phi1, phi2
 from ..._numerics.linear import apply, product
 from ..covariance.marching import TOLERANCE, StepControl, TimeStep
 from ..covariance.process import Process, StateShape, Vectors
@@ -90,11 +90,11 @@ class InfinitesimalDrift(Process):
         genic, exposure = now.genic, duration * now.genic
         if not self._start.constant:
             lost, supplied = rates.drift * duration, self.supply.mutational * duration
-            exposure = duration * (genic * relaxed(lost) + supplied * built_up(lost))
-            genic = genic * jnp.exp(-lost) + supplied * relaxed(lost)
+            exposure = duration * (genic * phi1(lost) + supplied * phi2(lost))
+            genic = genic * jnp.exp(-lost) + supplied * phi1(lost)
         change = apply(exposure, rates.gradient(now.mean))
         if rates.stabilizing is not None:
-            change = apply(Decay.of(product(exposure, rates.stabilizing)).relaxed, change)
+            change = apply(Decay.of(product(exposure, rates.stabilizing)).phi1, change)
         return now._replace(mean=now.mean + change, genic=genic), exposure
 
     def advance(
@@ -138,4 +138,4 @@ class InfinitesimalDrift(Process):
         return moments.mean, moments.genic + moments.deviations.disequilibrium
 
     def finish(self, last: _Moments, summaries: tuple[PerTrait, PerPair]) -> tuple[Trajectory, int]:
-        return trajectory(*summaries, jnp.asarray(0)).as_given(self.model), 0
+        return trajectory(*summaries, jnp.asarray(0)).squeeze_traits(self.model), 0

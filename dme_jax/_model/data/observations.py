@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ..._errors import unknown_name
 from ..._plots.notebook import as_html
-from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, unkeyed
+from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, split_key
 from ..metadata import Metadata
 from ..numbers import (
     NON_NEGATIVE,
@@ -253,7 +253,7 @@ class Observations(eqx.Module):
     @property
     def traits(self) -> tuple[str, ...]:
         """The names of the traits that were observed, if they have names."""
-        return tuple(dict.fromkeys(filter(None, (unkeyed(key)[1] for key in self.quantities))))
+        return tuple(dict.fromkeys(filter(None, (split_key(key)[1] for key in self.quantities))))
 
     @property
     def loci(self) -> int | None:
@@ -271,7 +271,7 @@ class Observations(eqx.Module):
 
         def rows(trait: str) -> pd.DataFrame:
             def own(series: dict[str, PerTime]) -> dict[str, PerTime]:
-                keys = {key: unkeyed(key) for key in series}
+                keys = {key: split_key(key) for key in series}
                 return {name: series[key] for key, (name, of) in keys.items() if of in ("", trait)}
 
             columns: dict[str, Any] = {"time": np.repeat(self.times, self.loci or 1)}
@@ -324,12 +324,14 @@ def labels_of(observations: Observations) -> Labels:
     return observations._labels.value
 
 
-def labelled(observations: Observations, labels: Labels) -> Observations:
+def with_labels(observations: Observations, labels: Labels) -> Observations:
     return replace_fields(observations, _labels=Metadata(labels))
 
 
-def unlabelled(series: Any) -> Any:
+def without_labels(series: Any) -> Any:
     """One series or several without their files' labels, so that they can be compared."""
     return jax.tree.map(
-        lambda one: labelled(one, Labels()), series, is_leaf=lambda x: isinstance(x, Observations)
+        lambda one: with_labels(one, Labels()),
+        series,
+        is_leaf=lambda x: isinstance(x, Observations),
     )

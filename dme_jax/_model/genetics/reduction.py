@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from ..forces import PAIRED, is_zero
-from ..model import Model, replaced
+from ..model import Model, with_fields
 from ..numbers import is_traced
 from ..starts import Equilibrium, Frequency
 from ..unknowns.free import Value, guess
 from .classes import CLASSES, reduce_rows
 from .loci import Loci
-from .traits import keyed, unkeyed
+from .traits import split_key, trait_key
 
 _TOLERATED = 0.05
 
@@ -45,12 +45,12 @@ def _directions(model: Model) -> np.ndarray:
     if len(every) == 1 or isinstance(model.start, Equilibrium) or is_traced(forces):
         return every
     named = forces.named
-    if is_zero(named["stabilizing"]) and not any(unkeyed(x)[0] == PAIRED for x in named):
-        acted_on = {unkeyed(key)[1] for key in named}
+    if is_zero(named["stabilizing"]) and not any(split_key(x)[0] == PAIRED for x in named):
+        acted_on = {split_key(key)[1] for key in named}
         every = (
             every[[trait in acted_on for trait in model.trait_names]] if acted_on - {""} else every
         )
-    gradient = [named.get(keyed("selection", trait), 0.0) for trait in model.trait_names]
+    gradient = [named.get(trait_key("selection", trait), 0.0) for trait in model.trait_names]
     if forces.feeds_back or any(map(callable, gradient)) or not np.any(gradient):
         return every
     return np.array([gradient], dtype=float)
@@ -80,10 +80,10 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     reduce = _cached_reduce if frozen else _reduce
     classes, frequencies, error = reduce(key, tuple(map(tuple, directions.tolist())))
     start = start if p is None else frequencies
-    return replaced(model, loci=classes, start=start), error
+    return with_fields(model, loci=classes, start=start), error
 
 
-def coarse(error: float) -> list[str]:
+def reduction_warnings(error: float) -> list[str]:
     """A warning, if the classes stand poorly for the loci."""
     if error <= _TOLERATED:
         return []

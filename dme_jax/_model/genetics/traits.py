@@ -22,20 +22,20 @@ def as_traits(traits: Any) -> tuple[str, ...] | None:
     return tuple(map(str, names))
 
 
-def keyed(name: str, trait: str) -> str:
+def trait_key(name: str, trait: str) -> str:
     """The key of a force or a quantity for one trait, such as `selection[gland]`."""
     return f"{name}[{trait}]" if trait else name
 
 
-def unkeyed(key: str) -> tuple[str, str]:
-    """The inverse of `keyed`."""
+def split_key(key: str) -> tuple[str, str]:
+    """The inverse of `trait_key`."""
     name, _, rest = key.partition("[")
     return name, rest[:-1]
 
 
-def spoken(key: str) -> str:
+def axis_label(key: str) -> str:
     """A key as the label of an axis, such as "mean of gland"."""
-    name, trait = unkeyed(key)
+    name, trait = split_key(key)
     name = name.replace("_", " ")
     return (
         f"{name.removeprefix('trait ')} {'on' if 'select' in name else 'of'} {trait}"
@@ -47,7 +47,7 @@ def spoken(key: str) -> str:
 def by_key(values: Mapping[str, Any]) -> dict[str, Any]:
     """The values, with each mapping from traits flattened into a key for each trait."""
     return {
-        keyed(name, trait): one
+        trait_key(name, trait): one
         for name, value in values.items()
         for trait, one in (value.items() if isinstance(value, Mapping) else [("", value)])
     }
@@ -57,7 +57,7 @@ def by_name(values: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `by_key`."""
     nested: dict[str, Any] = {}
     for key, value in values.items():
-        name, trait = unkeyed(key)
+        name, trait = split_key(key)
         nested[name] = nested.get(name, {}) | {trait: value} if trait else value
     return nested
 

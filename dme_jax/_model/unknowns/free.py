@@ -183,7 +183,7 @@ class Rescaled(Marker):
         return np.asarray(self.scale * value) if name in ("lower", "upper") else value
 
 
-def rescaled(marker: Marker, factor: float, given_as: str) -> Rescaled:
+def rescale(marker: Marker, factor: float, given_as: str) -> Rescaled:
     """A marker for `factor` times the same unknown, which was given as the argument `given_as`."""
     given_as = marker.given_as if isinstance(marker, Rescaled) else given_as
     return Rescaled(marker.unknown, marker.factor * factor, given_as)  # pyright: ignore[reportCallIssue]

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from ..forces import Absent, Forces
 from ..genetics.loci import without_metadata
 from ..genetics.variances import Variances
-from ..model import Model, replaced
-from ..numbers import ENDLESS, unchecked
+from ..model import Model, with_fields
+from ..numbers import HUGE_SIZE, unchecked
 from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
 from ..starts import Equilibrium
 from .free import Value
@@ -99,7 +99,7 @@ def _padded_table(force: Value, knots: int, stepwise: bool) -> Tabulated:
     """A number or a table, padded to this many knots."""
     degree, (values, at) = _DEGREES.get(type(force), 0), _values_and_knots(force)
     chosen = (np.arange(knots + 1) - (degree > 0)).clip(0, values.index.size - 1)
-    fixed = np.minimum(values.fixed, ENDLESS)
+    fixed = np.minimum(values.fixed, HUGE_SIZE)
     values = ParameterIndex(fixed[chosen], values.index[chosen], values.factor[chosen])
     padding = np.ones(knots - at.index.size, int)
     parts = (at.fixed, _PADDING_TIME * padding.cumsum()), (at.index, -padding), (at.factor, padding)
@@ -146,7 +146,7 @@ def padded(template: Model) -> Model:
     else:
         origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin
         start = _with_indices(start)
-    return replaced(
+    return with_fields(
         template,
         forces=_forces(template.forces),
         start=start,

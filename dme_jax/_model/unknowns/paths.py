@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 from ..forces import NAMED_DOMAINS, PAIRED
-from ..genetics.traits import unkeyed
+from ..genetics.traits import split_key
 
 Entry = tuple[int, ...]  # An index into an array. It is empty for the whole array.
 
@@ -85,7 +85,7 @@ def start_path(field: str) -> ParameterPath:
 
 def path_of_key(key: str) -> ParameterPath:
     """The path for a key of `Forces.named`, such as `selection.kept[gland]`."""
-    name, trait = unkeyed(key)
+    name, trait = split_key(key)
     if name not in NAMED_DOMAINS and name != PAIRED:  # A user's name may hold any character.
         return force_path(key)
     return force_path(*name.split("."))._replace(trait=trait)

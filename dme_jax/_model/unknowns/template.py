@@ -39,7 +39,7 @@ def fill(template: Any, values: Numbers) -> Any:
 class FlatTemplate(Lean):
     """A template with all its parameter indices concatenated, as `ravel_pytree` would."""
 
-    blank: ParameterIndex
+    indices: ParameterIndex
     others: list[Any]  # The other leaves, with None in the place of each `ParameterIndex`.
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -55,9 +55,9 @@ class FlatTemplate(Lean):
 
     def directions(self, count: int) -> Float[np.ndarray, "count numbers"]:
         """The transposed Jacobian of the flat numbers in the first `count` parameters."""
-        return (self.blank.index == np.arange(count)[:, None]) * self.blank.factor
+        return (self.indices.index == np.arange(count)[:, None]) * self.indices.factor
 
-    def holding(self, numbers: Float[Array, " numbers"]) -> Any:
+    def unflatten(self, numbers: Float[Array, " numbers"]) -> Any:
         """The model that has these flat numbers."""
         parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         arrays = map(jnp.reshape, parts, self.shapes)

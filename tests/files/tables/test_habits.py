@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
 from dme_jax._files.data import read_data
-from dme_jax._inference.results.doubts import unsigned_selection
+from dme_jax._inference.results.diagnostics import unsigned_selection
 from dme_jax._inference.specification import specify
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

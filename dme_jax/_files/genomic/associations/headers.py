@@ -8,7 +8,7 @@ from typing import Any
 
 from ...tables.roles import CONTIGS, POSITIONS
 from ...tables.table import Table
-from ...text import located
+from ...text import error_context
 
 Ranked = Sequence[Collection[str]]
 
@@ -43,7 +43,7 @@ KNOWN_NAMES = set[str]().union(
 def column_for(table: Table, option: str, given: Any, ranked: Ranked) -> int | None:
     """The column `given` for an option, or else the first of the `ranked` names with values."""
     if given is not None:
-        with located(option):
+        with error_context(option):
             return table.find(given)
     empty = None
     for names in ranked:

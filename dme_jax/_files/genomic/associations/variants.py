@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from ...sites.filtering import site_key
 from ...tables.cells import to_number
 from ...tables.table import Table
-from ...text import located
+from ...text import error_context
 from . import headers
 from .alleles import alleles_in
 
@@ -31,7 +31,7 @@ def site_columns(table: Table, given: Any, has_ids: bool) -> list[int]:
     `has_ids` says whether that file has identifiers for its sites.
     """
     if given is not None:
-        with located("effect_site"):
+        with error_context("effect_site"):
             return [table.find(x) for x in (given if isinstance(given, list | tuple) else [given])]
     # Identifiers hold in every build of the genome, and a catalogue's positions may be of any.
     by_id = has_ids and any(any(table.text(column)) for column in table.columns_named(headers.IDS))

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ...._model.genetics.traits import unkeyed
+from ...._model.genetics.traits import split_key
 from ...._model.written.document import FORMAT_VERSION
 from ...options.registry import OPTIONS, check_option
 from .alleles import draft_frequencies, draft_heterozygosity
@@ -16,7 +16,7 @@ from .traits import draft_experiment, draft_series
 
 def draft_model(found: Findings, flags: InitFlags, folder: Path) -> CommentedToml:
     """A model file for the data, to be kept in `folder`."""
-    quantities = {unkeyed(key)[0] for line in found.lines.values() for key in line.quantities}
+    quantities = {split_key(key)[0] for line in found.lines.values() for key in line.quantities}
     if "trait_mean" in quantities:
         kind = "a selection experiment" if found.columns else "a series of trait means"
         draft = draft_experiment if found.columns else draft_series

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._errors import unknown_name
 from ...._model.data.observations import Observations
-from ...._model.genetics.traits import UNNAMED, by_key, keyed, unkeyed
+from ...._model.genetics.traits import UNNAMED, by_key, split_key, trait_key
 from ...data import DataSource, open_data
 from ...options.pairs import OF_A_PAIR
 from ...tables.cells import plain_name
@@ -18,7 +18,7 @@ from ...tables.paleots import name_paleots_columns
 from ...tables.roles import ALIASES
 from ...tables.samples.by_trait import trait_specs
 from ...tables.table import Table
-from ...text import FilePath, located
+from ...text import FilePath, error_context
 from .columns import TraitColumns, columns_of, merge_options, pair_options
 from .flags import InitFlags
 from .selection import (
@@ -84,7 +84,7 @@ class Findings:
 def examine(path: FilePath, options: dict[str, Any], flags: InitFlags) -> Findings:
     """Read the data, with the options completed from what the columns' names show."""
     found = Findings(DataSource(path, dict(options)))
-    with located(path):
+    with error_context(path):
         format, table = open_data(path, options)
         if table is not None and format == "paleots":
             _find_variances(table, name_paleots_columns(table, options), found)
@@ -135,7 +135,7 @@ def _find_variances(table: Table, options: dict[str, Any], found: Findings) -> N
         for source in sources
         for roles in by_trait.values()
         for role, choice in roles.values.items()
-        if unkeyed(role)[0] == source
+        if split_key(role)[0] == source
         for pieces in choice.values()
         for piece in pieces
     }
@@ -153,9 +153,9 @@ def _totals(
     records = read_measurements(table.copy(), _on_same_lines(variance_options, options)).records
     scales = []
     for trait in found.columns:
-        variances = records.get(keyed("variance", trait))
+        variances = records.get(trait_key("variance", trait))
         scales.append(
-            records[keyed("trait_mean", trait)].var() if variances is None else variances.mean()
+            records[trait_key("trait_mean", trait)].var() if variances is None else variances.mean()
         )
     scales = np.sqrt(np.where(np.array(scales) > 0, scales, 1))
     return {line: total / scales for line, total in totals.items()}
@@ -190,7 +190,7 @@ def _detect_lines(
 
 def _set_origin(records: Any, found: Findings) -> None:
     """Put the origin at the first sample, if that is after 0 and all lines share it."""
-    means = [keyed("trait_mean", trait) for trait in found.traits]
+    means = [trait_key("trait_mean", trait) for trait in found.traits]
     options, seen = found.dataset.options, records.dropna(subset=means, how="all")
     first = seen.loc[seen["time"] == seen["time"].min()]
     is_common = seen["line"].nunique() == 1 or (first[means].nunique() <= 1).all()

@@ -2,7 +2,7 @@
 
 from .findings import Findings
 from .flags import InitFlags
-from .toml_writer import CommentedToml, round_significant, trait_key
+from .toml_writer import CommentedToml, round_significant, toml_key
 
 FORCES, START = ("forces",), ("start",)
 
@@ -20,7 +20,7 @@ def set_size(file: CommentedToml, flags: InitFlags, guess: float = 100) -> None:
 
 def set_gradients(file: CommentedToml, found: Findings, control: str | None) -> None:
     """Set a free, constant selection gradient on each trait, in each line but the control."""
-    keys = [trait_key("selection", trait) for trait in found.traits]
+    keys = [toml_key("selection", trait) for trait in found.traits]
     if "" in found.lines:
         file.comment(FORCES, "The selection gradient β, to be estimated. Put 0 for drift alone.")
         for key in keys:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...._errors import unknown_name
 from ...._model.genetics.matrices import is_semidefinite
-from ...._model.genetics.traits import keyed
+from ...._model.genetics.traits import trait_key
 from ...options.pairs import pair_key, pair_names
 from .findings import Findings
 from .flags import InitFlags
@@ -30,7 +30,7 @@ def has_variances(found: Findings, trait: str = "") -> bool:
     variances = (
         None
         if found.sample_variances is None
-        else found.sample_variances.get(keyed("variance", trait))
+        else found.sample_variances.get(trait_key("variance", trait))
     )
     return variances is not None and bool((variances > 0).any())
 
@@ -94,7 +94,7 @@ def _pooled_covariance(
         _entries(samples, a, b) if has_variances(found, a) and has_variances(found, b) else None
     )
     if values is not None:
-        sizes = np.minimum(*(samples[keyed("individuals", trait)] for trait in pair))
+        sizes = np.minimum(*(samples[trait_key("individuals", trait)] for trait in pair))
         kept = values.notna() & (sizes > 1)
         base = kept & (samples["time"] == 0)
         kept = base if of_base and (values[base] != 0).any() else kept
@@ -120,7 +120,7 @@ def _pooled_covariance(
 
 def _entries(samples: Any, a: str, b: str) -> Any:
     """Each sample's variance or covariance, or None."""
-    first, second = (samples[keyed("variance", trait)] for trait in (a, b))
+    first, second = (samples[trait_key("variance", trait)] for trait in (a, b))
     if a == b:
         return first
     correlations = samples.get(pair_key("correlation", a, b))

@@ -12,7 +12,7 @@ from ...differentials import FROM_PARENTS
 from ...tables.samples.by_trait import entries_of_option
 from ...tables.schedules import from_column
 from ...tables.table import Table
-from ...text import located
+from ...text import error_context
 from .columns import TraitColumns
 from .flags import InitFlags
 
@@ -40,7 +40,7 @@ def selection_columns(
         flag = "--" + role.replace("_", "-")
         own = {x: role if has_parents else one.companions.get(role) for x, one in traits.items()}
         if given := getattr(flags, role):
-            with located(flag):
+            with error_context(flag):
                 own = _from_flag(table, given, own, is_long or has_parents)
         elif not (is_long or has_parents):
             own = _resolve_shared_columns(table, traits, own, flag)

@@ -22,7 +22,7 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _inline(name)
 
 
-def trait_key(key: str, trait: str) -> str:
+def toml_key(key: str, trait: str) -> str:
     """The dotted key of one trait's value, if the trait has a name."""
     return f"{key}.traits.{_key(trait)}" if trait else key
 
@@ -56,7 +56,7 @@ class CommentedToml:
         self._tables |= {(name,): [] for name in ("forces", "start", "loci", "fit", "data")}
 
     def set(self, table: tuple[str, ...], key: str, value: Any, comment: str = "") -> None:
-        """Add a value under a comment. `key` may be dotted, and is not escaped: see `trait_key`."""
+        """Add a value under a comment. `key` may be dotted, and is not escaped: see `toml_key`."""
         self.comment(table, comment)
         self._tables[table].append(f"{key} = {_inline(value)}")
 

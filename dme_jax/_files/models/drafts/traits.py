@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from ...._model.genetics.traits import by_key, keyed
+from ...._model.genetics.traits import by_key, trait_key
 from ...data import observed_times
 from .findings import Findings
 from .flags import InitFlags
 from .forces import FORCES, START, set_gradients, set_size
 from .phenotypes import as_toml_matrix, has_variances, set_phenotypic
 from .selection import are_contrasted, controls_among
-from .toml_writer import CommentedToml, round_significant, trait_key
+from .toml_writer import CommentedToml, round_significant, toml_key
 
 _OF_ANY_TRAIT = ("population_size", "heritability", "phenotypic_variance", "loci", "differential")
 
@@ -62,7 +62,7 @@ def draft_experiment(file: CommentedToml, found: Findings, flags: InitFlags) -> 
 
 
 def _set_differential(file: CommentedToml, found: Findings, flags: InitFlags, trait: str) -> None:
-    options, key = found.dataset.options, trait_key("selection", trait)
+    options, key = found.dataset.options, toml_key("selection", trait)
     if (columns := found.columns.get(trait)) is None:
         comment = (
             f"There is no differential on {trait}, so it is taken to change only as a correlated "
@@ -137,7 +137,7 @@ def _step_variance(found: Findings, trait: str) -> float:
     """The squared change of the mean in a generation, as a first guess of V_A/N."""
     squares = span = 0.0
     for line in found.lines.values():
-        seen = ~np.isnan(means := line.quantities[keyed("trait_mean", trait)])
+        seen = ~np.isnan(means := line.quantities[trait_key("trait_mean", trait)])
         squares += np.sum(np.diff(means[seen]) ** 2)
         span += np.sum(np.diff(line.times[seen]))
     if not (squares and span):
@@ -199,8 +199,8 @@ def _set_noise(file: CommentedToml, found: Findings, is_contrasted: bool) -> Non
 
 
 def _set_initial_mean(file: CommentedToml, found: Findings, trait: str, is_fixed: bool) -> None:
-    first, mean, _ = found.earliest(keyed("trait_mean", trait))
-    key, mean = trait_key("initial_trait_mean", trait), round_significant(mean, 6)
+    first, mean, _ = found.earliest(trait_key("trait_mean", trait))
+    key, mean = toml_key("initial_trait_mean", trait), round_significant(mean, 6)
     if is_fixed:
         sample = "the base sample" if first == 0 else f"generation {first:g}"
         file.set(
@@ -211,7 +211,9 @@ def _set_initial_mean(file: CommentedToml, found: Findings, trait: str, is_fixed
 
 
 def _set_extra_variance(file: CommentedToml, found: Findings, trait: str) -> None:
-    if any(keyed("trait_mean", trait) in by_key(x.standard_errors) for x in found.lines.values()):
+    if any(
+        trait_key("trait_mean", trait) in by_key(x.standard_errors) for x in found.lines.values()
+    ):
         return
     comment = (
         f"The means{f' of {trait}' * bool(trait)} have no standard errors, so their noise is "
@@ -219,5 +221,5 @@ def _set_extra_variance(file: CommentedToml, found: Findings, trait: str) -> Non
     )
     spans = [np.diff(np.unique(observed_times(line))) for line in found.lines.values()]
     guess = _step_variance(found, trait) * np.concatenate(spans).mean() / 4
-    key = trait_key("extra_variance.trait_mean", trait)
+    key = toml_key("extra_variance.trait_mean", trait)
     file.set(("fit",), key, {"free": round_significant(guess)}, file.report(comment))

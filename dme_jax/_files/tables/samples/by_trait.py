@@ -12,7 +12,7 @@ from ...._model.data.correlations import CORRELATION
 from ...options.of_tables import Columns
 from ...options.pairs import OF_A_PAIR, as_pair, pair_key
 from ...options.registry import option_group
-from ...text import first_few, located, note_and_warn
+from ...text import error_context, first_few, note_and_warn
 from ..cells import TOTAL, is_word, plain_name
 from ..roles import ALIASES, given_measures, is_native_layout
 from ..table import Table
@@ -69,7 +69,7 @@ def trait_specs(table: Table, options: dict[str, Any]) -> dict[str, TraitSpec]:
     }
     own = {trait: dict(shared) for trait in traits}
     for name in (name for name in PER_TRAIT_OPTIONS if options.get(name) is not None):
-        with located(name):
+        with error_context(name):
             may_share = is_long or name == "sample_size"
             for trait, column in for_each_trait(table, options[name], traits, may_share).items():
                 own[trait][name] = column
@@ -130,7 +130,7 @@ def _has_traits(table: Table, columns: Columns) -> bool:
 def name_column(table: Table, columns: Columns) -> int | None:
     """The column that says which trait each row is for, if one is given or detected."""
     if columns.trait_name is not None:
-        with located("trait_name"):
+        with error_context("trait_name"):
             return table.find(columns.trait_name)
     textual = [
         i
@@ -272,7 +272,7 @@ def _pair_columns(table: Table, columns: Columns, traits: list[str]) -> dict[str
     """For each trait, the columns that the options give to its pairs."""
     found: dict[str, dict[str, Any]] = {trait: {} for trait in traits}
     for name in (name for name in OF_A_PAIR if getattr(columns, name) is not None):
-        with located(name):
+        with error_context(name):
             if len(traits) < 2:
                 raise ValueError(f"The only trait is {traits[0]!r}. Leave this out.")
             for given, column in entries_of_option(table, getattr(columns, name)):

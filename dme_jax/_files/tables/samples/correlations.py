@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._model.genetics.traits import keyed
+from ...._model.genetics.traits import trait_key
 from ...options.of_tables import Trait
 from ...options.pairs import pair_key
 from ..table import Table
@@ -68,7 +68,7 @@ def with_correlations(table: Table, samples: Any, traits: list[str], trait: Trai
         if covariance not in samples and correlation not in samples:
             continue
         is_computed = covariance in samples and correlation in samples
-        lacking = [x for x in (a, b) if keyed("trait_mean_se", x) not in samples]
+        lacking = [x for x in (a, b) if trait_key("trait_mean_se", x) not in samples]
         if lacking and is_computed:
             samples = samples.drop(columns=correlation)
             continue
@@ -93,18 +93,18 @@ def _from_covariance(table: Table, samples: Any, pair: tuple[str, str], trait: T
     key, sizes, sd_product = pair_key("covariance", *pair), [], 1.0
     covariance = samples[key]
     for name in pair:
-        if (size := samples.get(keyed("individuals", name))) is None:
+        if (size := samples.get(trait_key("individuals", name))) is None:
             raise ValueError(
                 f"A `covariance` is that of individuals, so it needs the `sample_size` of {name!r}."
                 " Give that, or give a `correlation` in its place."
             )
-        variance = samples.get(keyed("variance", name))
-        error = samples[keyed("trait_mean_se", name)]
+        variance = samples.get(trait_key("variance", name))
+        error = samples[trait_key("trait_mean_se", name)]
         sd_product = sd_product * np.sqrt(error**2 * size if variance is None else variance)
         sizes.append(size)
         if trait.log:
             unit = log_unit(trait)
-            covariance = covariance / (unit * np.exp(unit * samples[keyed("trait_mean", name)]))
+            covariance = covariance / (unit * np.exp(unit * samples[trait_key("trait_mean", name)]))
     correlation = covariance / sd_product.where(sd_product > 0)  # pyright: ignore[reportAttributeAccessIssue]
     for i in np.flatnonzero(abs(correlation) > 1 + 1e-9)[:1]:
         raise ValueError(
@@ -127,11 +127,11 @@ def _fill_correlations(table: Table, samples: Any, pair: tuple[str, str], traits
     import pandas as pd
 
     own = samples[pair_key("correlation", *pair)].clip(-1, 1)
-    errors = [samples[keyed("trait_mean_se", name)] for name in pair]
-    is_seen = samples[[keyed("trait_mean", name) for name in pair]].notna().all(axis=1)
+    errors = [samples[trait_key("trait_mean_se", name)] for name in pair]
+    is_seen = samples[[trait_key("trait_mean", name) for name in pair]].notna().all(axis=1)
     is_seen &= (errors[0] > 0) & (errors[1] > 0)
-    sizes = samples.reindex(columns=[keyed("individuals", name) for name in traits])
-    flags = samples.reindex(columns=[keyed("is_pooled", name) for name in traits])
+    sizes = samples.reindex(columns=[trait_key("individuals", name) for name in traits])
+    flags = samples.reindex(columns=[trait_key("is_pooled", name) for name in traits])
     is_pooled = is_seen & ((flags > 0).any(axis=1) | (sizes.min(axis=1) <= len(traits)))
     for row in samples.loc[is_seen & own.isna() & ~is_pooled, "row"][:1]:
         raise ValueError(

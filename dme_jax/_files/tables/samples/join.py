@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._model.genetics.traits import keyed, unkeyed
+from ...._model.genetics.traits import split_key, trait_key
 from ...._model.quantities import QUANTITIES
 from ...differentials import FROM_PARENTS
 from ..table import Table
@@ -29,9 +29,9 @@ def join_traits(table: Table, samples: dict[str, Any], shares_rows: bool) -> Any
 
 
 def _with_keys(records: Any, trait: str) -> Any:
-    names = {name: keyed(name, trait) for name in _PER_TRAIT}
+    names = {name: trait_key(name, trait) for name in _PER_TRAIT}
     if trait and "frequency" not in records:
-        names["sample_size"] = keyed("individuals", trait)
+        names["sample_size"] = trait_key("individuals", trait)
     return records.rename(columns=names) if trait else records
 
 
@@ -53,7 +53,7 @@ def _join(table: Table, shares_rows: bool, left: Any, right: Any) -> Any:
                 first, second = (table.place(int(row[key])) for key in ("row", "row'"))
                 raise ValueError(
                     f"{first} and {second.lower()} are for one sample, but differ in "
-                    f"{unkeyed(name)[0]}. Give one value, on either row or on both."
+                    f"{split_key(name)[0]}. Give one value, on either row or on both."
                 )
         both[name] = ours.fillna(theirs)
     both = both.drop(columns=["turn", *(name for name in both if name.endswith("'"))])

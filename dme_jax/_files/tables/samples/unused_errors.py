@@ -3,7 +3,7 @@
 import re
 from typing import TYPE_CHECKING
 
-from ...._model.genetics.traits import keyed, unkeyed
+from ...._model.genetics.traits import split_key, trait_key
 from ...options.pairs import OF_A_PAIR
 from ...text import note_and_warn
 from ..cells import plain_name, without_unit
@@ -52,7 +52,7 @@ def warn_of_unused_errors(
         columns = {piece.column for pieces in roles.values[measure].values() for piece in pieces}
         headers = {without_unit(name) for name in (trait, *(table.names[i] for i in columns))}
         if reason := _describe_unused(table, roles, measure, headers - {""}):
-            (found, advice), what = reason, keyed(measure, trait)
+            (found, advice), what = reason, trait_key(measure, trait)
             note_and_warn(table.notes, f"{found}, so {what} is read as free of error.", advice)
 
 
@@ -95,7 +95,7 @@ def _describe_unused(
 
 def warn_of_unused_covariances(table: Table, by_trait: dict[str, ColumnRoles]) -> None:
     """Warn if the traits' errors are taken as independent, beside unused covariances."""
-    taken = {unkeyed(role)[0] for roles in by_trait.values() for role in roles.values}
+    taken = {split_key(role)[0] for roles in by_trait.values() for role in roles.values}
     if len(by_trait) < 2 or taken & {"trait", *OF_A_PAIR}:
         return
     if columns := _unused_columns(table, _OF_PAIRS):

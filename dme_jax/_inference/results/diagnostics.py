@@ -7,7 +7,7 @@ from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import trajectory
 from ..._model.forces import is_zero
 from ..._model.genetics.loci import is_default
-from ..._model.genetics.reduction import coarse
+from ..._model.genetics.reduction import reduction_warnings
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model, explicit
@@ -111,7 +111,7 @@ def unsigned_selection(spec: Specification) -> list[str]:
 
 def closure_warnings(objective: Objective, x: Vector) -> list[str]:
     """Warnings where the fitted model is past the limits of its closure."""
-    messages = coarse(objective.unknowns.reduction_error)
+    messages = reduction_warnings(objective.unknowns.reduction_error)
     for line, observed in objective.spec.observations.items():
         template, times = objective.unknowns.models[line], observed.times
         if not template.forces.feeds_back:
