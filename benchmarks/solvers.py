@@ -16,7 +16,7 @@ from timing import TAU, describe_machine, example_2
 
 import dme_jax as dme
 from dme_jax._methods.interface import Plan
-from dme_jax._numerics.compiled import compiled
+from dme_jax._numerics.compiled import tuned_jit
 from dme_jax._numerics.integrate import integrate
 from dme_jax._numerics.solvers import as_solver
 
@@ -72,7 +72,7 @@ def program(case: Case, solver: str | None, steps: int) -> Callable[[float], tup
         means = system.table.averages(system.classes(path.at(case.times)))[0]
         return means[..., :2], (path.last + 1, path.failed)
 
-    @compiled
+    @tuned_jit
     def run(selection: Any, tolerance: Any) -> tuple:
         if case.derivative:
             means, derivative, rest = jax.jvp(

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import dme_jax as dme
 from dme_jax._model.functions import detach
-from dme_jax._model.numbers import Lean, unchecked
+from dme_jax._model.numbers import HostModule, construct_unchecked
 from dme_jax._numerics.compiled import batch_max, under_transformation
 
 
@@ -95,10 +95,10 @@ def test_diffrax_dense_interpolation_keeps_each_step_in_ts_ts_size_and_infos():
 
 
 def test_equinox_keeps_a_modules_fields_in_its_dict():
-    class Pair(Lean):
+    class Pair(HostModule):
         first: float
         second: str = eqx.field(static=True)
 
-    made = unchecked(Pair, first=1.0, second="a")
+    made = construct_unchecked(Pair, first=1.0, second="a")
     assert vars(Pair(1.0, "a")) == vars(made) and eqx.tree_equal(made, Pair(1.0, "a"))
     assert jax.tree.map(lambda x: 2 * x, made).first == 2

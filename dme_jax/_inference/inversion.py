@@ -19,7 +19,7 @@ from .._model.numbers import DEFAULT_EPSILON, require_float64
 from .._model.schedules import Steps, Tabulated
 from .._model.unknowns.free import holds_marker
 from .._model.unknowns.template import ParameterIndex, fill
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _NEEDED = ("trait_mean", "heterozygosity", "U", "V")
 
 
-@compiled
+@tuned_jit
 def _forces(
     density: TruncatedDensity, demography: Forces, times: Array, averages: Float[Array, "times 4"]
 ) -> Float[Array, "times-1 4"]:

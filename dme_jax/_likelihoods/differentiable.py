@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._errors import FitWarning
 from .._model.numbers import Numbers, is_traced
-from .._numerics.compiled import batch_max, compiled
+from .._numerics.compiled import batch_max, tuned_jit
 from .interface import Likelihood, Resizable, Statuses
 
 _NODES = (64, 192, 512)
@@ -42,7 +42,7 @@ def _hessian(likelihood: Likelihood, values: Array) -> tuple[Array, Statuses]:
     return jax.jacfwd(jax.jacfwd(likelihood.loss, has_aux=True), has_aux=True)(values)
 
 
-@compiled
+@tuned_jit
 def _at_first_size(compute: Callable, sizes: Sequence[Resizable], values: Array) -> tuple:
     """The result of `compute` and its statuses, at the smallest size that is large enough."""
     outcome = compute(sizes[0], values)

@@ -20,7 +20,7 @@ from .._model.data.observations import Observations
 from .._model.genetics.matrices import entries_of, is_table
 from .._model.genetics.traits import split_key
 from .._model.model import Model
-from .._model.numbers import Lean, Numbers
+from .._model.numbers import HostModule, Numbers
 from .._model.unknowns.free import Value
 
 if TYPE_CHECKING:
@@ -62,8 +62,8 @@ class Basis(NamedTuple):
     """What a likelihood is the density of. Only those with the same basis can be compared."""
 
     size: int  # The number of observed values.
+    kind: str  # The `likelihood` argument that chooses it, by which a fit builds it again.
     contrasted: tuple[str, ...] = ()  # Quantities of which only differences between lines count.
-    kind: str = "gaussian"
 
 
 class Score(NamedTuple):
@@ -81,10 +81,12 @@ class PredictiveMoments(NamedTuple):
     means: Float[np.ndarray, "times quantities"]
     jacobian: Float[np.ndarray, "times quantities parameters"]
     variances: Float[np.ndarray, "times quantities"]  # From drift.
-    is_skewed: bool = False  # Whether they are of a frequency, whose bands are a Beta density's.
+    has_beta_bands: bool = (
+        False  # Whether they are of a frequency, whose bands are a Beta density's.
+    )
 
 
-class Likelihood(Lean):
+class Likelihood(HostModule):
     """The probability density of some observations, as a function of the parameters.
 
     `score` and `loss` are pure and traceable, and report failures in their statuses. `a + b` is the
@@ -184,7 +186,7 @@ class Diagnosable(Likelihood):
 
     @abc.abstractmethod
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
-        """For each line, the columns of `Fit.residuals`."""
+        """For each line, the columns of `Fit.residuals`, of which a fit needs `whitened`."""
 
     def diagnose(self, values: Numbers) -> str:
         """A warning that its assumptions fail at these values, or else ""."""
@@ -220,9 +222,9 @@ class Forecastable(Likelihood):
 
     @abc.abstractmethod
     def predictive_moments(
-        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+        self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:
-        """A line's means and variances at `times`, conditional on the data if `informed`."""
+        """A line's means and variances at `times`, conditional on the data if `given_data`."""
 
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""

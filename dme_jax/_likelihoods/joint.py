@@ -86,9 +86,9 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
 
     @property
     def basis(self) -> Basis:
-        sizes, contrasted, kinds = zip(*(term.basis for term in self.terms), strict=True)
+        sizes, kinds, contrasted = zip(*(term.basis for term in self.terms), strict=True)
         contrasted = tuple(sorted(set().union(*contrasted)))
-        return Basis(sum(sizes), contrasted, " + ".join(sorted(set(kinds))))
+        return Basis(sum(sizes), " + ".join(sorted(set(kinds))), contrasted)
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         losses, statuses = zip(*(term.loss(values) for term in self.terms), strict=True)
@@ -182,10 +182,10 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         return term.means(values, line, times)
 
     def predictive_moments(
-        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+        self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:
         term = _require(self._term_of(line), Forecastable, "forecast")
-        return term.predictive_moments(values, line, times, informed=informed)
+        return term.predictive_moments(values, line, times, given_data=given_data)
 
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         term = self._term_of(line)

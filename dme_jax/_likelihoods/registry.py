@@ -30,7 +30,7 @@ def as_kind(kind: object) -> str:
     return kind
 
 
-def why_not_exact(
+def why_no_count_model(
     templates: Mapping[str, Model],
     noise: Noise,
     observations: Mapping[str, Observations],
@@ -83,7 +83,7 @@ def likelihood_of(
     reason = (
         "it was not asked for"
         if kind == "gaussian"
-        else why_not_exact(templates, noise, observations)
+        else why_no_count_model(templates, noise, observations)
     )
     if reason and insists:
         way = "" if needs else ', or use likelihood="gaussian"'

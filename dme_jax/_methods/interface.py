@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._model.genetics.loci import Loci
 from .._model.genetics.traits import split_key
 from .._model.model import Model
-from .._model.numbers import TIME, Lean, Numbers
+from .._model.numbers import TIME, HostModule, Numbers
 from .._model.quantities import LOGARITHMS, additional_readouts, quantity_of
 from .._model.unknowns.parameters import is_valid
 from .._model.unknowns.paths import ParameterPath
@@ -161,7 +161,7 @@ def trait_offset(model: Model, initial_contrast: Float[Array, " classes"]) -> Pe
     return model.initial_means(genetic) - genetic
 
 
-class Method(Lean):
+class Method(HostModule):
     """A way to solve a model: first `plan` on the host, then `solve` under any transformation.
 
     It takes a model that is `explicit`.

@@ -19,11 +19,11 @@ from .numbers import (
     REAL,
     SIZE,
     Domain,
-    Lean,
+    HostModule,
     as_numbers,
+    construct_unchecked,
     is_traced,
     replace_fields,
-    unchecked,
 )
 from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
 from .selection import (
@@ -158,7 +158,7 @@ class Selected(eqx.Module):
         self.strength = as_schedule("strength", strength, REAL)
 
 
-class Forces(Lean):
+class Forces(HostModule):
     """The forces on a diploid population, per generation. Each is a number or a schedule.
 
     A schedule is `Steps`, `Ramp`, `Spline`, or any JAX function or Equinox module of time. One of
@@ -351,10 +351,14 @@ class Forces(Lean):
             fields["selection"] = AnySelection(parts | {"gradient": named["selection"]})
         if "optimum.variance" in named:
             variance = named["optimum.variance"]
-            fields["optimum"] = unchecked(Wandering, initial=named["optimum"], variance=variance)
+            fields["optimum"] = construct_unchecked(
+                Wandering, initial=named["optimum"], variance=variance
+            )
         own = {name: replace_fields(term, strength=named[name]) for name, term in selected.items()}
         by_trait = {key: x for key, x in named.items() if split_key(key)[1] and key not in selected}
-        return unchecked(cls, **fields, selected=own, scored=None, _keyed=by_trait or None)
+        return construct_unchecked(
+            cls, **fields, selected=own, scored=None, _keyed=by_trait or None
+        )
 
     @property
     def on_individuals(self) -> bool:

@@ -16,7 +16,7 @@ from .genetics.loci import Loci, default_loci, is_default, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
-from .numbers import NON_NEGATIVE, REAL, Lean, is_traced, replace_fields, unchecked
+from .numbers import NON_NEGATIVE, REAL, HostModule, construct_unchecked, is_traced, replace_fields
 from .population import Population, heterozygosity
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
@@ -29,7 +29,7 @@ class _StartFunction(NamedTuple):
     is_redundant: bool  # Whether it is a sum of multiples of the other observables.
 
 
-class Model(Lean):
+class Model(HostModule):
     """A trait, its state at time 0, and the forces on it from then on.
 
     Args:
@@ -230,7 +230,7 @@ def explicit(model: Model) -> Model:
         origin = dict.fromkeys(model.trait_names, np.zeros(())) | origin
     return with_fields(
         model,
-        start=start if infinite else unchecked(Frequency, p=p),
+        start=start if infinite else construct_unchecked(Frequency, p=p),
         loci=loci,
         initial_trait_mean=np.zeros(()) if origin is None else origin,
         environmental_variance=None if environmental is None else xp.asarray(environmental),

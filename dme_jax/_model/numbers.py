@@ -143,7 +143,7 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-class Lean(eqx.Module):
+class HostModule(eqx.Module):
     """A module whose methods are plain Python ones, so they cannot be passed to `jax.jit`.
 
     Equinox wraps each method in a pytree as it is read, which walks the whole module. That makes a
@@ -154,7 +154,7 @@ class Lean(eqx.Module):
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
-def unchecked(kind: type, **fields: Any) -> Any:
+def construct_unchecked(kind: type, **fields: Any) -> Any:
     """A module with these fields, made without its constructor, as JAX rebuilds a pytree.
 
     It is for what the constructor would refuse or change: parameter indices, padding, private
@@ -166,5 +166,5 @@ def unchecked(kind: type, **fields: Any) -> Any:
 
 
 def replace_fields(module: Module, **fields: Any) -> Module:
-    """A copy of a module with other fields, which are `unchecked`."""
-    return unchecked(type(module), **vars(module) | fields)
+    """A copy of a module with other fields, which are `construct_unchecked`."""
+    return construct_unchecked(type(module), **vars(module) | fields)

@@ -15,7 +15,7 @@ from .numbers import (
     POSITIVE,
     REAL,
     Domain,
-    Lean,
+    HostModule,
     Numbers,
     as_numbers,
     is_traced,
@@ -46,7 +46,7 @@ class Pieces(eqx.Module):
         return jnp.where(self.log, jnp.exp(jnp.where(self.log, value, 0.0)), value)
 
 
-class Tabulated(Lean):
+class Tabulated(HostModule):
     """A schedule given by `values` and the times `at`, in generations."""
 
     belongs: ClassVar[str] = _NOT_A_NUMBER
@@ -159,7 +159,7 @@ class Spline(Tabulated):
         return _level_outside(at, y, [jnp.diff(bend) / (6 * h), bend[:-1] / 2, linear], self.log)
 
 
-class Composite(Lean):
+class Composite(HostModule):
     """A schedule made of others, which is stepwise if they all are."""
 
     belongs: ClassVar[str] = _NOT_A_NUMBER

@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .genetics.variances import Variances
-from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, Lean, is_traced
+from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, HostModule, is_traced
 from .population import heterozygosity
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
-class Equilibrium(Lean):
+class Equilibrium(HostModule):
     """Wright's stationary distribution under `forces`, which are constant and include mutation."""
 
     forces: Forces
@@ -44,7 +44,7 @@ class Equilibrium(Lean):
                 )
 
 
-class Frequency(Lean):
+class Frequency(HostModule):
     """Known frequencies of the counted allele: one for all loci, or one for each effect."""
 
     p: Value
@@ -54,7 +54,7 @@ class Frequency(Lean):
         self.p = (as_vector if several else as_scalar)("start.frequency", p, FREQUENCY)
 
 
-class Averages(Lean):
+class Averages(HostModule):
     """The MaxEnt density with a given mean frequency and mean heterozygosity 2pq.
 
     It is the member of Wright's family that has no effective selection: a Beta density.
@@ -76,11 +76,11 @@ class Averages(Lean):
             )
 
 
-class Uniform(Lean):
+class Uniform(HostModule):
     """A start of unknown frequency, with every value from 0 to 1 as likely."""
 
 
-class NewMutation(Lean):
+class NewMutation(HostModule):
     """One copy of the counted allele in generation `at`, which may be negative.
 
     The allele is studied only because it survived, so a likelihood is conditional on its not being
@@ -94,7 +94,7 @@ class NewMutation(Lean):
         self.at = as_scalar("NewMutation's at", at, ORIGIN)
 
 
-class Branch(Lean):
+class Branch(HostModule):
     """The start of a line that splits from another, and inherits its loci and its state.
 
     Times stay on the common clock, and the line's own forces act from the split.

@@ -86,7 +86,7 @@ def _tuning(heavy: bool) -> dict[str, Any]:
     return wanted if knows(wanted) else {k: x for k, x in wanted.items() if knows({k: x})}
 
 
-def compiled(function: Callable, *, heavy: bool = False) -> Callable:
+def tuned_jit(function: Callable, *, heavy: bool = False) -> Callable:
     """`function` under `eqx.filter_jit`, which holds static all arguments that are not arrays.
 
     Outside any transformation it returns NumPy arrays. A `heavy` program costs more to run than to

@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.quantities import GENETIC_VARIANCE, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from .._model.starts import Frequency
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 
 TOLERATED = 0.05
 _MOST_ADAPTIVE = 80  # The 2Nβγ up to which the adaptive method is known to converge.
@@ -53,7 +53,7 @@ def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float
     }
 
 
-_relative_errors = compiled(relative_errors)
+_relative_errors = tuned_jit(relative_errors)
 
 
 def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> dict[str, float]:

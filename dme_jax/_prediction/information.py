@@ -11,7 +11,7 @@ from .._methods.timeline import Timeline
 from .._methods.wright_density import to_state
 from .._model.model import Model
 from .._model.starts import NewMutation
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .new_mutation import trajectory_of
 
 States = Float[Array, "times groups observables"]
@@ -31,20 +31,20 @@ def _mean_over_loci(model: Model, x: Float[Array, "times classes n"]) -> Float[A
     return model.loci.counts @ x / jnp.sum(model.loci.counts)
 
 
-@compiled
+@tuned_jit
 def density(method: Closure, model: Model, plan: Plan, state: States, p: Array) -> Array:
     table, theta = _densities(method, model, plan, state)
     selected = method.functions(model, plan)
     return _mean_over_loci(model, table.density(theta, p, method.layer, selected))
 
 
-@compiled
+@tuned_jit
 def boundary_masses(method: Closure, model: Model, plan: Plan, state: States) -> Array:
     table, theta = _densities(method, model, plan, state)
     return _mean_over_loci(model, table.averages(theta)[1])
 
 
-@compiled
+@tuned_jit
 def entropy(
     method: Closure, model: Model, plan: Plan, state: States, times: Array
 ) -> tuple[Float[Array, " times"], Float[Array, ""]]:
@@ -68,7 +68,7 @@ def flux_grid(model: Model, times: Array) -> Float[Array, " points"]:
     return jnp.sort(jnp.concatenate([grid, breaks, times]))
 
 
-@compiled
+@tuned_jit
 def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Float[Array, " times"]:
     """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩), with like terms for the other kinds of selection."""
     grid = flux_grid(model, times)

@@ -15,7 +15,7 @@ from .._methods.timeline import Timeline
 from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .breeding_limits import equal_loci, likely_errors
 
 _FASTEST_PULL, _INSTANT_PULL = 0.25, 100.0
@@ -53,8 +53,8 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     return (count < needed) | (pull > _FASTEST_PULL)
 
 
-_compiled_diagnostics = compiled(_diagnostics)
-_likely_errors = compiled(likely_errors)
+_compiled_diagnostics = tuned_jit(_diagnostics)
+_likely_errors = tuned_jit(likely_errors)
 
 
 def _breeding_limits(model: Model, times: Numbers, path: Any) -> list[str]:

@@ -17,7 +17,7 @@ from .._model.genetics.matrices import diagonal
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.schedules import breaks_of
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .solve import solve
 
 PARTS_OF_CHANGE = ("change", "direct", "correlated", "other")
@@ -33,7 +33,7 @@ def _grid(model: Model, times: Numbers) -> Float[np.ndarray, " points"]:
     return np.sort(np.concatenate([last * np.linspace(0, 1, _INTERVALS + 1) ** 2, times, *breaks]))
 
 
-@compiled
+@tuned_jit
 def _parts(model: Model, grid: Array, path: Trajectory) -> Float[Array, "points 4 traits"]:
     (means, variances), timeline = with_trait_axes(path), Timeline.of(model)
     if model.forces.on_individuals:

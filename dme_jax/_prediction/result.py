@@ -22,6 +22,7 @@ from .._model.quantities import (
     MEAN_HETEROZYGOSITY,
     STANDARD,
     TRAIT_MEAN,
+    additional_readouts,
     label_of,
 )
 from .._plots.notebook import as_html
@@ -109,6 +110,11 @@ class Prediction:
         def __getattr__(self, name: str) -> Any:
             """The series of a declared quantity that has no field."""
             additional = {} if name.startswith("_") else self._solved.trajectory.additional or {}
+            if name in additional_readouts() and name not in additional:
+                raise AttributeError(
+                    f"This prediction has no {name}, which needs a distribution of allele "
+                    'frequencies. Give a finite number of loci, and use method="diffusion".'
+                )
             if name not in additional:
                 raise AttributeError(f"'Prediction' object has no attribute {name!r}")
             return additional[name]

@@ -15,7 +15,7 @@ from .._methods.timeline import Timeline
 from .._model.model import Model
 from .._model.numbers import Numbers, is_traced
 from .._model.unknowns.parameters import require_values
-from .._numerics.compiled import Packed, compiled, under_transformation
+from .._numerics.compiled import Packed, tuned_jit, under_transformation
 from .._numerics.system import stop_gradients
 from .error import overall_error, relative_errors, with_start
 from .new_mutation import plan_of, trajectory_of
@@ -67,7 +67,7 @@ def evaluate(
     return trajectory, trajectory.status == Status.OK, effective, order_error
 
 
-@compiled
+@tuned_jit
 def _evaluate(source: Packed, times: Numbers, compares: bool) -> tuple:
     method, model, plan = source.unpack()
     return evaluate(method, model, plan, times, compares=compares)

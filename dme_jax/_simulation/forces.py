@@ -19,7 +19,7 @@ from .._methods.timeline import Timeline, has_functions
 from .._methods.trait.generation_mean import PROBES, is_rough, range_of, rule
 from .._model.model import Model
 from .._model.schedules import breaks_of
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .._numerics.linear import apply
 
 Edges = Float[np.ndarray, " parts+1"]
@@ -27,7 +27,7 @@ Edges = Float[np.ndarray, " parts+1"]
 _BLOCK = 1024  # Times at which the forces are evaluated together.
 _ALIKE = 0.1  # Within this of one another in the logarithm, shares kept and widths act as one.
 
-_rates_at = compiled(lambda model, times: Timeline.of(model)(times))
+_rates_at = tuned_jit(lambda model, times: Timeline.of(model)(times))
 
 
 class Cohort(NamedTuple):

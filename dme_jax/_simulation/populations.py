@@ -20,7 +20,7 @@ from .._model.population import contrast, heterozygosity
 from .._model.quantities import LOGARITHMS, Quantity
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .forces import Cohort, rates_at
 from .interface import DiscreteReplicates, PerReplicate
 
@@ -29,8 +29,8 @@ Frequencies = Float[np.ndarray, "replicates loci"]
 _MOST_LOCI = 10**8  # Over all the replicates.
 _ROUNDING = 1e-3  # The share by which rounding 2N may change the drift.
 
-_stationary_masses = compiled(stationary_masses)
-_slope = compiled(slope)
+_stationary_masses = tuned_jit(stationary_masses)
+_slope = tuned_jit(slope)
 
 
 def _loci_needed(counts: Float[np.ndarray, " classes"]) -> Float[np.ndarray, " classes"]:

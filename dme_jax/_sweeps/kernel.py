@@ -19,7 +19,7 @@ from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.quantities import QUANTITIES
 from .._model.unknowns.template import fill
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .._prediction.error import CHECKED, relative_errors, with_start
 from .._prediction.limits import past_limits
 from .._prediction.new_mutation import plan_of
@@ -80,7 +80,7 @@ def solve_members(
         return jax.vmap(member)(jnp.asarray(values))
 
 
-_solve_members = compiled(solve_members)
+_solve_members = tuned_jit(solve_members)
 
 
 class _Means(NamedTuple):
@@ -90,7 +90,7 @@ class _Means(NamedTuple):
     heterozygosity: Any
 
 
-@compiled
+@tuned_jit
 def _check_members(
     model: Model, times: Array, values: Array, own: _Means, exact: _Means | None
 ) -> Outcomes:

@@ -18,7 +18,7 @@ from .._model.model import Model, require_forces_apply
 from .._model.starts import Branch
 from .._model.unknowns.parameters import is_valid, require_values
 from .._model.unknowns.template import fill
-from .._numerics.compiled import compiled
+from .._numerics.compiled import tuned_jit
 from .members import Values
 
 
@@ -42,7 +42,7 @@ def require_valid(ancestors: tuple[Model, ...]) -> None:
             )
 
 
-@compiled
+@tuned_jit
 def _are_valid(ancestors: tuple[Model, ...], values: Array) -> Bool[Array, " members"]:
     def member(values: Array) -> Bool[Array, ""]:
         filled = fill(ancestors, values)

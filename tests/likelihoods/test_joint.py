@@ -16,6 +16,7 @@ from dme_jax._inference.specification import specify
 from dme_jax._likelihoods.counts.status import CountsStatus
 from dme_jax._likelihoods.differentiable import differentiable_loss
 from dme_jax._likelihoods.interface import Basis, Likelihood, Noise, Score
+from dme_jax._likelihoods.joint import JointLikelihood
 from dme_jax._likelihoods.registry import likelihood_of
 from dme_jax._simulation.populations import true_values
 
@@ -100,7 +101,7 @@ def test_the_score_is_the_sum_of_the_scores(counts, means):
         assert_allclose(total, sum(parts), rtol=1e-12)
     assert not statuses.any() and statuses.size == joint.status_count
     assert joint.lines == ("counted", "measured", "assayed")
-    assert joint.basis == Basis(15, (), "assay + exact + gaussian")
+    assert joint.basis == Basis(15, "assay + exact + gaussian")
     assert joint.has_rough_information and not joint.is_stackable
     assert joint.plain_loss(VALUES)[0] == pytest.approx(score.loss)
     assert joint.exact_score(VALUES).loss == pytest.approx(score.loss)
@@ -173,7 +174,7 @@ def test_each_line_has_the_residuals_and_forecasts_of_its_own_term(counts, means
     )
     for line, term in {"counted": counts, "measured": means}.items():
         together, apart = (
-            one.predictive_moments(VALUES, line, np.array([35.0]), informed=True)
+            one.predictive_moments(VALUES, line, np.array([35.0]), given_data=True)
             for one in (joint, term)
         )
         np.testing.assert_equal(together, apart)
@@ -205,3 +206,13 @@ def test_a_search_finds_the_optimum_of_a_sum(counts, means):
 
     assert descent.converged
     assert all(apart(best + vector(step, 0)) > apart(best) for step in (-5e-4, 5e-4))
+
+
+def test_a_fit_needs_only_the_required_members(monkeypatch):
+    monkeypatch.setattr(Assay, "basis", Basis(5, "assay"))  # Enough for two parameters.
+    chosen = "dme_jax._inference.optimise.objective.likelihood_of"
+    monkeypatch.setattr(chosen, lambda *_: JointLikelihood.of(Assay(np.asarray(0.012))))
+    result = dme.fit(MODELS, DATA, method="diffusion")
+    row = result.parameters.loc["selection"]
+    assert (row.estimate, row.standard_error) == pytest.approx((0.012, 0.002), rel=0.01)
+    assert result.residuals.empty and "Fit to 5 observed" in str(result)

@@ -62,9 +62,9 @@ def test_the_filter_agrees_with_the_dense_form(design, algorithm, monkeypatch):
     assert_same(*squares)
 
     line = "relaxed" if "relaxed" in theirs else list(theirs)[-1]
-    for informed in (True, False):
+    for given_data in (True, False):
         found, wanted = (
-            one.predictive_moments(values, line, FORECAST, informed=informed)
+            one.predictive_moments(values, line, FORECAST, given_data=given_data)
             for one in (filtered, dense)
         )
         for field in ("means", "jacobian", "variances"):

@@ -13,21 +13,21 @@ import dme_jax as dme
 from dme_jax._methods.covariance.forms import covariances
 from dme_jax._methods.diffusion.drift import DiffusionDrift, plan_drift
 from dme_jax._methods.maxent.linear_noise import LinearNoise
-from dme_jax._model.unknowns.padded import padded
+from dme_jax._model.unknowns.padded import pad_template
 from dme_jax._model.unknowns.template import fill
-from dme_jax._numerics.compiled import compiled
+from dme_jax._numerics.compiled import tuned_jit
 
 TIMES = [0, 10, 20, 30, 80]
 NAMES = ("trait_mean", "heterozygosity")
 
 
-@compiled
+@tuned_jit
 def _drift(model, times, plan):
     drift, _, status = covariances(DiffusionDrift(model, plan, NAMES), times)
     return drift.within, status
 
 
-@compiled
+@tuned_jit
 def _linear_noise(method, model, times, plan):
     drift, _, status = covariances(LinearNoise(method, model, plan, NAMES, times[-1]), times)
     return drift.within, status
@@ -36,7 +36,7 @@ def _linear_noise(method, model, times, plan):
 def covariance(model, times=TIMES):
     times = np.array(times, float)
     plan = plan_drift(dme.Diffusion(nodes=48), model, times)
-    matrix, status = _drift(fill(padded(model), np.zeros(1)), times, plan)
+    matrix, status = _drift(fill(pad_template(model), np.zeros(1)), times, plan)
     assert status == 0
     return matrix
 

@@ -1,4 +1,4 @@
-"""What `compiled` promises its callers."""
+"""What `tuned_jit` promises its callers."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from dme_jax._numerics.compiled import Packed, compiled
+from dme_jax._numerics.compiled import Packed, tuned_jit
 
 
 def test_results_are_numpy_doubles_outside_a_transformation_and_traced_inside():
-    power = compiled(lambda x, kind: {"value": x ** (2 if kind == "square" else 3)})
+    power = tuned_jit(lambda x, kind: {"value": x ** (2 if kind == "square" else 3)})
     with jax.enable_x64(False):
         found = power(np.array([1 + 1e-12]), "square")["value"]
     assert type(found) is np.ndarray and found.tolist() == [(1 + 1e-12) ** 2]
@@ -18,7 +18,7 @@ def test_results_are_numpy_doubles_outside_a_transformation_and_traced_inside():
 
 
 def test_threads_that_start_together_compile_once(compilations):
-    @compiled
+    @tuned_jit
     def slow_to_trace(x):
         time.sleep(0.2)
         return x + 1

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from ..._batches.runner import in_chunks
 from ..._likelihoods.interface import Score
 from ..._likelihoods.joint import JointLikelihood
-from ..._numerics.compiled import Packed, compiled
+from ..._numerics.compiled import Packed, tuned_jit
 from .coordinates import Coordinates, Vector
 from .objective import in_coordinates
 from .scoring import Descent, descend_all
@@ -29,7 +29,7 @@ class Member(NamedTuple):
     start: Vector
 
 
-@compiled
+@tuned_jit
 def _score_all(members: tuple[Packed, Array]) -> tuple:
     return jax.vmap(lambda likelihood, values: likelihood.unpack().score(values))(*members)
 

@@ -17,7 +17,7 @@ from ..._errors import unknown_name, wrong
 from ..._likelihoods.differentiable import differentiable_loss
 from ..._likelihoods.interface import Score
 from ..._likelihoods.joint import JointLikelihood
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from . import scoring
 from .coordinates import Box, Mask, Vector
 from .objective import Objective
@@ -61,12 +61,12 @@ class _Scaling(NamedTuple):
     reml_term: Score  # At the origin. Its gradient holds for the round.
 
 
-@compiled
+@tuned_jit
 def _init(optimizer: Any, u: Array) -> Any:
     return optimizer.init(u)
 
 
-@compiled
+@tuned_jit
 def _update(
     optimizer: Any,
     likelihood: JointLikelihood,

@@ -36,6 +36,8 @@ def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
 
     tables = objective.likelihood.residuals(objective.coordinates.values(x))
     tables = {name: with_traits(columns, objective.spec.traits) for name, columns in tables.items()}
+    if not tables:  # The likelihood is not `Diagnosable`.
+        return pd.DataFrame({"whitened": np.zeros(0)})
     if ONLY_LINE in tables:
         return pd.DataFrame(tables[ONLY_LINE], copy=False)
     frames = [pd.DataFrame({"line": name} | columns) for name, columns in tables.items()]

@@ -91,7 +91,7 @@ def _paths(
         *state, line, np.r_[times, later], same_populations=True, quantile=NORMAL_QUANTILE
     )
     prior = objective.likelihood.predictive_moments(
-        objective.coordinates.values(x), line, times, informed=False
+        objective.coordinates.values(x), line, times, given_data=False
     )
     curves = {}
     for i, name in enumerate(prior.names):
@@ -100,7 +100,7 @@ def _paths(
         own = curves[name] = [Curve(times, rows["mean"][past], None, "line", band, colour)]
         means, errors = prior.means[:, i], np.sqrt(np.maximum(prior.variances[:, i], 0))
         if errors.max() > 1e-6 * np.ptp(band):  # Without drift the two are one.
-            ends = band_of(means, errors**2, NORMAL_QUANTILE, is_skewed=prior.is_skewed)
+            ends = band_of(means, errors**2, NORMAL_QUANTILE, has_beta_bands=prior.has_beta_bands)
             domain = quantity_of(name).domain
             lower, upper = ends.clip(domain.lower, domain.upper)
             own.append(Curve(times, means, None, "expected", (lower, upper), colour))
@@ -110,7 +110,7 @@ def _paths(
     return curves
 
 
-def _shared(rows: Mapping[str, np.ndarray]) -> np.ndarray:
+def _shared_effects(rows: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.nan_to_num(rows.get("shared", np.zeros(rows["time"].size)))
 
 
@@ -120,7 +120,7 @@ def _shared_effect_row(
     """The effect that is common to all lines at each time, if one was estimated."""
     chosen = table["quantity"] == quantity
     times, first = np.unique(table["time"][chosen], return_index=True)
-    effects = _shared(table)[chosen][first]
+    effects = _shared_effects(table)[chosen][first]
     if not effects.any():
         return []
     curves = [Curve(times, effects, style=style, colour=None) for style in ("points", "line")]
@@ -172,7 +172,7 @@ def fit_figure(
     for span in spans:
         for name, paths in _paths(state, span, _PATH_TIMES // (1 + apart), until).items():
             rows = _rows(table, span.name, name)
-            heights = rows["observed"] - _shared(rows)
+            heights = rows["observed"] - _shared_effects(rows)
             bars = _around(heights, rows["measurement_error"])
             if own := objective.likelihood.points(objective.coordinates.values(x), span.name):
                 rows, heights, bars = own, own["observed"], (own["lower"], own["upper"])

@@ -68,7 +68,7 @@ def _histories(
     return histories
 
 
-def _during(spans: Sequence[LineSpan], times: np.ndarray) -> Mask:
+def _in_spans(spans: Sequence[LineSpan], times: np.ndarray) -> Mask:
     """Which times lie within any of these lines. A line's last time is left out."""
     return np.any([(times >= one.first) & (times < one.last) for one in spans], axis=0)
 
@@ -78,7 +78,7 @@ def _merge_equal(histories: list[_History], times: np.ndarray) -> list[_History]
     merged: list[_History] = []
     for history in histories:
         for other in merged:
-            own = _during(history.spans + other.spans, times)
+            own = _in_spans(history.spans + other.spans, times)
             if np.allclose(history.heights[:, own], other.heights[:, own], 1e-9, 0, equal_nan=True):
                 other.spans.extend(history.spans)
                 break
@@ -88,7 +88,7 @@ def _merge_equal(histories: list[_History], times: np.ndarray) -> list[_History]
 
 
 def _visible_values(history: _History, times: np.ndarray) -> np.ndarray:
-    estimates = history.heights[0, _during(history.spans, times)]
+    estimates = history.heights[0, _in_spans(history.spans, times)]
     return estimates[~np.isnan(estimates)]
 
 
@@ -100,7 +100,7 @@ def _is_informative(histories: list[_History], times: np.ndarray) -> bool:
 
 
 def _curve(history: _History, times: np.ndarray, colour: int | None) -> Curve:
-    during = _during(history.spans, times)
+    during = _in_spans(history.spans, times)
     estimate, lower, upper = np.where(
         during & np.isfinite(history.heights[0]), history.heights, np.nan
     )
@@ -135,7 +135,7 @@ def _row(
     if constant and (many or (together and fitted > 1)):
         points = []
         for i, (history, curve) in enumerate(zip(histories, curves, strict=True)):
-            estimate, lower, upper = history.heights[:, _during(history.spans, times)][:, :1]
+            estimate, lower, upper = history.heights[:, _in_spans(history.spans, times)][:, :1]
             points.append(Curve([i], estimate, None, "points", (lower, upper), curve.colour))
         return row._replace(panels=[Panel("", points)], names=names)
     if not many and len({curve.colour for curve in curves}) < len(curves):
@@ -162,7 +162,7 @@ def _where_optimum_acts(
         _History(np.where(acts[span], history.heights, np.nan), history.parameters, [span])
         for history in histories.get(key, [])
         for span in history.spans
-        if (acts[span] & _during([span], times)).any()
+        if (acts[span] & _in_spans([span], times)).any()
     ]
 
 

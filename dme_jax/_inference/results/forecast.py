@@ -16,7 +16,7 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.quantities import quantity_of
 from ..._model.unknowns.template import fill
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -59,12 +59,12 @@ def with_traits(columns: dict[str, np.ndarray], traits: tuple[str, ...]) -> dict
 
 
 def band_of(
-    means: np.ndarray, variances: np.ndarray, quantile: float, *, is_skewed: bool
+    means: np.ndarray, variances: np.ndarray, quantile: float, *, has_beta_bands: bool
 ) -> Float[np.ndarray, "2 values"]:
     """The ends of a band: a normal one, or that of a Beta density."""
     sides = np.array([[-quantile], [quantile]])
     normal = means + sides * np.maximum(variances, 0) ** 0.5
-    if not is_skewed:
+    if not has_beta_bands:
         return normal
     size = (means * (1 - means) / variances.clip(1e-300) - 1).clip(1e-3, 1e9)
     beta = special.betaincinv(means * size, (1 - means) * size, special.ndtr(sides))
@@ -88,7 +88,7 @@ def forecast(
     """The columns of `Fit.forecast` for one line."""
     values = objective.coordinates.values(x)
     moments = objective.likelihood.predictive_moments(
-        values, line, times, informed=same_populations
+        values, line, times, given_data=same_populations
     )
     means, jacobian = moments.means.reshape(-1), moments.jacobian.reshape(-1, x.size)
     narrow = _delta_variances(jacobian * objective.coordinates.derivatives(x), covariance)
@@ -102,13 +102,13 @@ def forecast(
     limits = np.array([(domain.lower, domain.upper) for domain in domains]).T
     bands = {"mean": means}
     for prefix, variances in (("", wide), ("parameter_", narrow)):
-        ends = band_of(means, variances, quantile, is_skewed=moments.is_skewed)
+        ends = band_of(means, variances, quantile, has_beta_bands=moments.has_beta_bands)
         bands[f"{prefix}lower"], bands[f"{prefix}upper"] = ends
     labels = {"time": np.repeat(times, len(moments.names)), "quantity": names}
     return labels | {name: band.clip(*limits) for name, band in bands.items()}
 
 
-@compiled
+@tuned_jit
 def _force(template: Model, name: str, values: Array, times: Array) -> tuple[Array, Array]:
     def at(values: Array) -> Array:
         force: Any = fill(template, values).forces.on_trait(name)

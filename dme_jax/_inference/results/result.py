@@ -343,7 +343,8 @@ class Fit:
         derived = self.derived.rename_axis(None) if by_variances else None
         way = "exact likelihood" if self.likelihood == "exact" else f"{self.method} method"
         lines = [
-            f"Fit to {len(self.residuals)} observed values by the {way}: {outcome}.",
+            f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "
+            f"observed values by the {way}: {outcome}.",
             self.parameters.set_axis(self._objective.unknowns.short_names),
             *(["Derived:", derived] if derived is not None and len(derived) else []),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",

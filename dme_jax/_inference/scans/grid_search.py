@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from ..._batches.runner import Outcomes
 from ..._likelihoods.counts.many_sites import Chain, Design, SiteCounts, are_counts, by_depth
 from ..._likelihoods.interface import Noise
-from ..._likelihoods.registry import MOST_NODES, why_not_exact
+from ..._likelihoods.registry import MOST_NODES, why_no_count_model
 from ..._model.unknowns.paths import force_path, start_path
 from ..._model.unknowns.template import has_parameters
 from ..optimise.units import Extent
@@ -269,7 +269,9 @@ def _hypotheses(
             not has_parameters(unknowns.whole[next(iter(sites.lines))].loci)
             and np.sum(model.loci.counts) == 1
         )
-        if not one_locus or why_not_exact(unknowns.whole, Noise({}, {}), sites.lines, whole=False):
+        if not one_locus or why_no_count_model(
+            unknowns.whole, Noise({}, {}), sites.lines, whole=False
+        ):
             return None
         found.append(_Hypothesis.of(unknowns))
     full, null = found[0], found[1] if found[1:] else None

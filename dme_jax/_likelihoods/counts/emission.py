@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from ..._model.data.observations import Observations
-from ..._model.numbers import Lean
+from ..._model.numbers import HostModule
 from ..._model.population import DIPLOID
 from ..._numerics.sizes import padded_size
 from .transition import AnyArray, Frequencies, safe_exp
@@ -66,7 +66,7 @@ def why_not_counts(observed: Observations, *, whole: bool = True) -> str:
     return ""
 
 
-class Samples(Lean):
+class Samples(HostModule):
     """A row for each sample in order of time, and a column for each locus.
 
     Empty rows are left out. The last column and the rows after `count` are padding, with no data.

@@ -12,7 +12,7 @@ from ..._model.model import Model
 from ..._model.starts import NewMutation
 from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.template import fill
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from .classes import LocusClasses
 from .emission import LOG_ZERO, Samples
 from .forces import integrate_forces
@@ -137,14 +137,14 @@ def _information(moments: Array, jacobian: Array, layout: Layout) -> Array:
     return sum(jnp.einsum("sc,sci,scj->ij", weight, d, d) for weight, d in pairs)  # pyright: ignore[reportReturnType]
 
 
-@compiled
+@tuned_jit
 def log_likelihoods(template: Model, values: Array, layout: Layout) -> tuple[Array, Array]:
     """The log-likelihood of each column of the samples, and a status."""
     (logs, _), status = _forward(fill(template, values), layout)
     return logs, status
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(tuned_jit, heavy=True)
 def evaluate(template: Model, values: Array, layout: Layout) -> Evaluation:
     """The forward algorithm, differentiated in forward mode."""
 

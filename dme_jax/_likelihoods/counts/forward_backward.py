@@ -32,7 +32,7 @@ def _normalise(masses: Masses) -> Masses:
 class HiddenMarkovModel:
     """A model's initial distribution and transition matrices, along a time grid.
 
-    `first` replaces the states' first frequencies. A method that is not `informed` ignores the
+    `first` replaces the states' first frequencies. A method that is not `given_data` ignores the
     samples, but is still conditional on a new mutation's survival.
     """
 
@@ -57,29 +57,29 @@ class HiddenMarkovModel:
                 matrix, frequencies = matrices[key], nodes
             self.steps.append(Step(frequencies, matrix, float(own.birth), int(time_grid.rows[i])))
 
-    def _log_emissions(self, i: int, informed: bool) -> Masses | None:
+    def _log_emissions(self, i: int, given_data: bool) -> Masses | None:
         """The log probability of what is known at a step, in each state, or None if nothing is."""
         (samples, classes, _, states), step = self.layout, self.steps[i]
         logs = None
-        if informed and step.row >= 0:
+        if given_data and step.row >= 0:
             logs = samples.log_emissions(np, step.row, classes.columns, step.frequencies)
         if states.has_new_mutation and i == self._last_sample:
             logs = np.where(states.lost | states.unborn, LOG_ZERO, 0.0 if logs is None else logs)
         return logs  # pyright: ignore[reportReturnType]
 
-    def forward(self, informed: bool = True) -> Iterator[tuple[Masses, Masses, PerSite]]:
+    def forward(self, given_data: bool = True) -> Iterator[tuple[Masses, Masses, PerSite]]:
         """Each step's predicted and filtered probabilities, and the log-likelihood so far."""
         shape = self.layout.classes.columns.shape
         masses, total = np.repeat(self.initial[:, None], shape[1], axis=1), np.zeros(shape)
         for i, step in enumerate(self.steps):
             masses = self.layout.states.apply_birth(masses, step.birth)
             predicted = masses = masses if step.transition is None else masses @ step.transition
-            if (logs := self._log_emissions(i, informed)) is not None:
+            if (logs := self._log_emissions(i, given_data)) is not None:
                 masses, gain = condition(np, masses, logs)
                 total = total + gain
             yield predicted, masses, total
 
-    def backward(self, informed: bool = True) -> list[Masses]:
+    def backward(self, given_data: bool = True) -> list[Masses]:
         """The backward messages, up to a factor: first at the start, and then after each step.
 
         Each is the probability of all that is observed later, given the state.
@@ -88,7 +88,7 @@ class HiddenMarkovModel:
         messages: list[Masses] = [np.ones((*self.layout.classes.columns.shape, states.size))]
         for i, step in reversed(list(enumerate(self.steps))):
             message = messages[-1]
-            if (logs := self._log_emissions(i, informed)) is not None:
+            if (logs := self._log_emissions(i, given_data)) is not None:
                 message = condition(np, message, logs)[0]
             if step.transition is not None:
                 message = message @ step.transition.mT
@@ -105,11 +105,11 @@ class HiddenMarkovModel:
         *_, (_, _, total) = self.forward()
         return self._by_locus(total - total[:, -1:])
 
-    def moments(self, informed: bool) -> Float[np.ndarray, "2 steps loci"]:
+    def moments(self, given_data: bool) -> Float[np.ndarray, "2 steps loci"]:
         """The smoothed mean and variance of each locus's frequency at each step."""
-        found, messages = [], self.backward(informed)[1:]
+        found, messages = [], self.backward(given_data)[1:]
         for step, (_, filtered, _), message in zip(
-            self.steps, self.forward(informed), messages, strict=True
+            self.steps, self.forward(given_data), messages, strict=True
         ):
             masses, p = _normalise(filtered * message), step.frequencies.p[:, None]
             mean = (masses * p).sum(axis=-1)
@@ -120,12 +120,12 @@ class HiddenMarkovModel:
     def predictive_cdf(self) -> Float[np.ndarray, "2 rows loci"]:
         """The probability of a count below each, and of one no greater, given earlier samples."""
         samples, columns, found = self.layout.samples, self.layout.classes.columns, []
-        survival = self.backward(informed=False)[1:]
+        survival = self.backward(given_data=False)[1:]
         for i, (predicted, _, _) in enumerate(self.forward()):
             frequencies, _, _, row = self.steps[i]
             if row < 0:
                 continue
-            logs = self._log_emissions(i, informed=False)
+            logs = self._log_emissions(i, given_data=False)
             masses = _normalise(predicted * survival[i] * (1 if logs is None else np.exp(logs)))
             p = frequencies.p[:, None]
             if samples.pools is not None:
@@ -151,7 +151,7 @@ class HiddenMarkovModel:
             classes: The class of each locus.
             initial: The probabilities of its first state, up to a factor.
         """
-        states, survival = self.layout.states, [x[:, -1] for x in self.backward(informed=False)]
+        states, survival = self.layout.states, [x[:, -1] for x in self.backward(given_data=False)]
 
         def choose(weights: np.ndarray) -> np.ndarray:
             sums = np.cumsum(weights, axis=1)

@@ -198,7 +198,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             samples, hmm = one.samples, one.hmm(values)
             rows, loci = np.nonzero(samples.totals)
             steps = np.flatnonzero(hmm.layout.time_grid.rows >= 0)
-            means, variances = hmm.moments(informed=False)[:, steps[rows], loci]
+            means, variances = hmm.moments(given_data=False)[:, steps[rows], loci]
             whitened = np.full(rows.size, np.nan)
             if samples.genotypes is None:
                 below, upto = hmm.predictive_cdf()[:, rows, loci]
@@ -247,17 +247,17 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         }
 
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
-        return {"frequency": self.lines[line].moments(values, times, informed=False)[0]}
+        return {"frequency": self.lines[line].moments(values, times, given_data=False)[0]}
 
     def predictive_moments(
-        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+        self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:
         """For several loci, these are of the mean frequency of the alleles that raise the trait.
 
         The Jacobian is by finite differences.
         """
         one, values = self.lines[line], np.asarray(values)
-        means, variances = one.moments(values, times, informed)
+        means, variances = one.moments(values, times, given_data)
         errors = (np.diag(self.score(values)[0].information) + 1e-100) ** -0.5
         steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6)
         steps *= np.where(values > 0, -1, 1)
@@ -266,12 +266,16 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             i = int(as_parameter_index(start.at).index)
             steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.resolution.origin, 1e-3))
         jacobian = [
-            (one.moments(values + move, times, informed)[0] - means) / step
+            (one.moments(values + move, times, given_data)[0] - means) / step
             for move, step in zip(np.diag(steps), steps, strict=True)
         ]
         jacobian = np.reshape(jacobian, (values.size, means.size)).T
         return PredictiveMoments(
-            ("frequency",), means[:, None], jacobian[:, None], variances[:, None], is_skewed=True
+            ("frequency",),
+            means[:, None],
+            jacobian[:, None],
+            variances[:, None],
+            has_beta_bands=True,
         )
 
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from ..._methods.stationary import more_start_nodes, plan_start
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
-from ..._model.numbers import Lean, Numbers, is_traced
+from ..._model.numbers import HostModule, Numbers, is_traced
 from ..._model.starts import Averages, Equilibrium, NewMutation
-from ..._model.unknowns.padded import padded
+from ..._model.unknowns.padded import pad_template
 from ..._model.unknowns.template import fill, has_parameters
 from ..._numerics.sizes import first_size, padded_size
 from .classes import CHEBYSHEV_POINTS, group_loci
@@ -68,7 +68,7 @@ class _Source(NamedTuple):
     sizes: Sizes
 
 
-class Line(Lean):
+class Line(HostModule):
     """The hidden Markov model of one population's loci, as a function of the parameters."""
 
     padded_template: Model  # With one locus of each class.
@@ -81,7 +81,9 @@ class Line(Lean):
         grouped, classes = group_loci(template, samples.totals.shape[1] - 1, chebyshev_points)
         states = StateSpace(resolution.nodes, start_nodes, isinstance(template.start, NewMutation))
         layout = Layout(samples, classes, resolution.time_grid(samples), states)
-        return cls(padded(grouped), layout, IgnoredMetadata(_Source(template, grouped, sizes)))
+        return cls(
+            pad_template(grouped), layout, IgnoredMetadata(_Source(template, grouped, sizes))
+        )
 
     @property
     def template(self) -> Model:
@@ -181,12 +183,12 @@ class Line(Lean):
         )
 
     def moments(
-        self, values: Numbers, times: Numbers, informed: bool
+        self, values: Numbers, times: Numbers, given_data: bool
     ) -> Float[np.ndarray, "2 times"]:
         """The mean and variance of the average frequency of the alleles that raise the trait."""
         hmm = self.hmm(values, times)
         steps = np.searchsorted(hmm.layout.time_grid.times, np.asarray(times) + 1e-7) - 1
-        means, variances = hmm.moments(informed)[:, steps.clip(0, len(hmm.steps) - 1)]
+        means, variances = hmm.moments(given_data)[:, steps.clip(0, len(hmm.steps) - 1)]
         means = np.where(self.lowers_trait(values), 1 - means, means)
         return np.stack([means.mean(axis=1), variances.mean(axis=1) / means.shape[1]])
 

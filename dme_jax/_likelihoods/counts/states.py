@@ -14,14 +14,14 @@ from jaxtyping import Bool, Float
 from ..._methods.stationary import start_rule, stationary_masses
 from ..._model.model import Model
 from ..._model.starts import Frequency, NewMutation, Uniform
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from .forces import StepForces, apply_forces
 from .transition import AnyArray, Frequencies, grid, transition_probabilities, uniform_distribution
 
 START_DEGREE = 24  # Of the polynomials that a stationary start integrates exactly.
 
 PerState = Float[AnyArray, "classes states"]
-_stationary_masses = compiled(stationary_masses)
+_stationary_masses = tuned_jit(stationary_masses)
 
 
 class StateSpace(NamedTuple):

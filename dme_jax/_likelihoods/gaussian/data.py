@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ..._model.data.correlations import matrices_of
 from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key, require_traits, split_key, trait_key
-from ..._model.numbers import Lean
+from ..._model.numbers import HostModule
 from ..._model.quantities import LOGARITHMS, QUANTITIES, TRAIT_MEAN, quantity_of
 from ..._numerics.sizes import padded_size
 
@@ -66,7 +66,7 @@ class Design(NamedTuple):
     drifts: bool
 
 
-class LineData(Lean):
+class LineData(HostModule):
     """One line's observations in order of time, with NaN where one is missing."""
 
     times: Float[np.ndarray, " times"]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import equinox as eqx
 import numpy as np
 
-from ..._model.numbers import Lean, Numbers
+from ..._model.numbers import HostModule, Numbers
 from .dense import Dense
 from .density import Density
 from .filtered import Filtered
@@ -17,7 +17,7 @@ from .line import Line
 from .moments import SolvedLine
 
 
-class Family(Lean):
+class Family(HostModule):
     """One line, or several that have one joint density.
 
     Attributes:

@@ -70,16 +70,16 @@ def _in_padding(data: LineData, times: Times, most: int) -> list[LineData]:
 
 
 def predict(
-    family: Family, name: str, values: Numbers, times: Times, *, informed: bool
+    family: Family, name: str, values: Numbers, times: Times, *, given_data: bool
 ) -> Prediction:
-    """The moments of a line's true values at `times`, given the data if `informed`."""
+    """The moments of a line's true values at `times`, given the data if `given_data`."""
     own = family.lines[family.names.index(name)]
-    informed = informed and own.data.drifts
-    if informed and own.held is not None:  # Held drift would not suit the line's new grid.
+    given_data = given_data and own.data.drifts
+    if given_data and own.held is not None:  # Held drift would not suit the line's new grid.
         family = family.with_lines(dataclasses.replace(line, held=None) for line in family.lines)
 
     def at(line: Line, rows: Int[np.ndarray, " some"]) -> Prediction:
-        if informed:
+        if given_data:
             return _conditional(family.with_line(name, line), name, values, rows)
         return _unconditional(line, values, rows)
 
@@ -87,7 +87,7 @@ def predict(
         data, rows = own.data.with_times(times)
         return at(own.replan(data, own.methods[0], values), rows)
 
-    copies = _in_padding(own.data, times, _MOST_SOLVES // (len(family.lines) if informed else 1))
+    copies = _in_padding(own.data, times, _MOST_SOLVES // (len(family.lines) if given_data else 1))
     if not copies:
         return in_chunks(with_more, times, max(_FORECAST_TIMES, own.data.times.size // 2))
     lines = (own.replan(data, own.methods[0], values) for data in copies)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from .cholesky import inverse_cholesky
 
 Vectors = Float[Array, "*rows state"]
@@ -124,7 +124,7 @@ def _update_mean(mean: Vectors, step: Measurements, gain: _Gain) -> tuple[Vector
     return mean + z @ gain.to_state, z
 
 
-@compiled
+@tuned_jit
 def innovations(
     measurements: Measurements, dynamics: Dynamics, timetable: Timetable
 ) -> tuple[Float[Array, "steps width"], Float[Array, "steps width"]]:
@@ -142,7 +142,7 @@ def innovations(
     return jax.lax.scan(one, first, (measurements, timetable))[1]
 
 
-@compiled
+@tuned_jit
 def sample(
     measurements: Measurements,
     dynamics: Dynamics,
@@ -169,7 +169,7 @@ def _along_each(function: Any, point: tuple, directions: tuple) -> tuple[Any, An
     return jax.vmap(lambda one: jax.jvp(function, point, one), out_axes=(None, 0))(directions)
 
 
-@compiled
+@tuned_jit
 def score(
     measurements: Measurements,
     dynamics: Dynamics,
@@ -241,7 +241,7 @@ def score(
     return jax.lax.scan(one, first, steps)[0][-1]
 
 
-@compiled
+@tuned_jit
 def smooth(
     measurements: Measurements, dynamics: Dynamics, timetable: Timetable, targets: Targets
 ) -> tuple[Array, Array, Array]:

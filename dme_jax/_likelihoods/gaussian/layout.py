@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from ..._model.numbers import Lean
+from ..._model.numbers import HostModule
 from ..._numerics.sizes import padded_size
 from .data import LineData, trait_indicators
 from .kalman import Timetable
@@ -125,7 +125,7 @@ def _timetable(
     return Timetable(rows, np.arange(count)[:, None] == np.array(at, int), pairs)
 
 
-class Layout(Lean):
+class Layout(HostModule):
     """A family's observed values, as the steps of an `Algorithm`. The dense one has a single step.
 
     Attributes:

@@ -199,7 +199,7 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     @property
     def basis(self) -> Basis:
         size = sum(int(family.layout.size) for family in self.families)
-        return Basis(size, self.families[0].contrasted)
+        return Basis(size, "gaussian", self.families[0].contrasted)
 
     @property
     def status_count(self) -> int:
@@ -263,12 +263,12 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         return dict(zip(own.data.names, means.T, strict=True))
 
     def predictive_moments(
-        self, values: Numbers, line: str, times: Numbers, *, informed: bool
+        self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:
         """They are NaN before a branch begins."""
         family, times = next(one for one in self.families if line in one.names), np.asarray(times)
         begun = np.where(times >= split_time(self.source.value.templates[line]), 1.0, np.nan)
-        moments = forecast.predict(family, line, values, times, informed=informed)
+        moments = forecast.predict(family, line, values, times, given_data=given_data)
         means, jacobian, variances = ((x.T * begun).T for x in moments)
         return PredictiveMoments(self.lines[line].data.names, means, jacobian, variances)
 

@@ -20,11 +20,11 @@ from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.genetics.matrices import is_table
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit
-from ..._model.numbers import DEFAULT_EPSILON, Lean, Numbers
+from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers
 from ..._model.quantities import quantity_of
 from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
-from ..._model.unknowns.padded import as_parameter_index, padded
+from ..._model.unknowns.padded import as_parameter_index, pad_template
 from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
@@ -113,7 +113,7 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
         )
 
 
-class Line(Lean):
+class Line(HostModule):
     """A model template, its observations, and how to solve it.
 
     Attributes:
@@ -149,7 +149,7 @@ class Line(Lean):
         _require_observable(model, data, method)
         for_drift = _drift_method(method, model, data)
         return cls(
-            template=FlatTemplate.of(padded(template)),
+            template=FlatTemplate.of(pad_template(template)),
             variances=(
                 _variances(noise.extra, data),
                 _variances(noise.shared, data),

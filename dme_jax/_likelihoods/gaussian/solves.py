@@ -34,7 +34,7 @@ from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.template import FlatTemplate, has_parameters
-from ..._numerics.compiled import compiled
+from ..._numerics.compiled import tuned_jit
 from .data import Design
 from .moments import Table
 
@@ -57,7 +57,7 @@ def _process(
 
 
 def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> StateShape:
-    """That of `_process`, or a bound on it, found without a solve."""
+    """The shape of the state of `_process`, or a bound on it, found without a solve."""
     if isinstance(method, GeneralMaxEnt):
         return StateShape(model.loci.counts.size, len(CONJUGATE) + len(model.selected))
     if model.is_infinitesimal:
@@ -65,7 +65,7 @@ def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> St
     return DiffusionDrift.shape_of(model, plan, has_forks)
 
 
-def _read(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
+def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
     """The means of the observed quantities, and their sampling variances."""
 
     def series(name: str) -> Array:
@@ -90,9 +90,9 @@ def _read(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]
 
 
 def solve_means(model: Model, method: Method, plan: Plan, design: Design) -> tuple:
-    """The results of `_read`, and a status."""
+    """The means and the sampling variances by a method, and a status."""
     path = method.solve(model, design.times, plan)
-    return _read(model, path, design), path.status
+    return _means_and_sampling(model, path, design), path.status
 
 
 def solve_drift(
@@ -103,17 +103,17 @@ def solve_drift(
     varying: Varying | None,
     is_filtered: bool,
 ) -> tuple:
-    """The drift in the mean of the replicates, with any results of `_read`, and a status."""
+    """The drift in the replicates' mean, any means and sampling variances, and a status."""
     process = _process(method, model, plan, design, varying)
     forks = jnp.searchsorted(design.times, design.fork_times)
     form = state_space if is_filtered and design.drifts else covariances
     drift, path, status = form(process, design.times, forks, design.inverse_replicates)
-    means = None if path is None else _read(model, path, design)
+    means = None if path is None else _means_and_sampling(model, path, design)
     status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
     return (drift if design.drifts else None, means), status
 
 
-@compiled
+@tuned_jit
 def differentiate(
     solve: Callable,
     template: FlatTemplate,

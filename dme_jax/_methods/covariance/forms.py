@@ -42,9 +42,9 @@ class Covariances(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A process at given times: its drift, any expected values, and the status of both."""
+    """A process at given times: its covariance in either form, any means, and a status."""
 
-    drift: StateSpace | Covariances
+    form: StateSpace | Covariances
     means: Trajectory | None
     status: Int[Array, ""]
 
@@ -68,7 +68,7 @@ def _solve(
         return _Carried(moments, vectors, now.at_forks), excess
 
     def select(now: _Carried, start: Array, duration: Array) -> tuple[_Carried, Any]:
-        moments, vectors = process.select(now.moments, now.vectors, start, duration)
+        moments, vectors = process.advance_generation(now.moments, now.vectors, start, duration)
         return _Carried(moments, vectors, now.at_forks), process.is_fixed(moments)
 
     def record_both(now: _Carried, index: Array) -> tuple[_Carried, tuple]:

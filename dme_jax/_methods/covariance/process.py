@@ -56,11 +56,11 @@ class Process(eqx.Module):
         length is. Above 1, the step is tried again, shorter.
         """
 
-    def select(
+    def advance_generation(
         self, moments: Any, vectors: Vectors, start: Float[Array, ""], duration: Float[Array, ""]
     ) -> tuple[Any, Vectors]:
         """Like `advance`, for all or part of a generation in which individuals are selected."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} cannot select individuals.")
 
     def is_fixed(self, moments: Any) -> Bool[Array, ""] | bool:
         """Whether no variance is left, so that selecting individuals changes nothing."""
@@ -68,7 +68,7 @@ class Process(eqx.Module):
 
     @abc.abstractmethod
     def readout(self, moments: Any, time: Float[Array, ""]) -> Float[Array, "quantities state"]:
-        """H."""
+        """The observation matrix H, which gives the quantities' deviations from the state's."""
 
     @abc.abstractmethod
     def covariance(self, moments: Any, functions: Vectors) -> Vectors:

@@ -262,7 +262,7 @@ class DiffusionDrift(Process):
         after = after._replace(demands=after.demands._replace(variance=peak))
         return after, jnp.hstack([own, rest]), excess
 
-    def select(
+    def advance_generation(
         self, moments: _Moments, vectors: Vectors, start: Array, duration: Array
     ) -> tuple[_Moments, Vectors]:
         """The feedback scales the step's own drift to the size that choosing parents leaves."""

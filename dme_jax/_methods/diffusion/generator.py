@@ -83,7 +83,7 @@ def strongest_selection(
     return (abs(force.directional) + abs(force.quadratic) + abs(force.own) @ steepest).max(axis=-1)
 
 
-def unresolved(
+def resolution_status(
     velocities: Float[Array, "forces nodes"],
     duration: Float[Array, " cells"],
     drift: Float[Array, " cells"],

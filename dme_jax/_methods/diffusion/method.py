@@ -65,7 +65,9 @@ def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: 
     course = follow(system, model, start, times, plan, _TOLERANCE)
     rates, moments = course.probe_rates, course.states @ generator.readout(plan.nodes)
     force = rates.felt(system.loci, jax.vmap(system.feedback)(course.probes))
-    coarse = generator.unresolved(system.velocities, course.probe_durations, rates.drift, force)
+    coarse = generator.resolution_status(
+        system.velocities, course.probe_durations, rates.drift, force
+    )
     status = worst(course.status, coarse)
     return course.with_disequilibrium(Trajectory.of(model, moments, status))
 
@@ -108,7 +110,7 @@ def _by_epochs(
         short,
         flag(abs(weights[-1].sum(axis=-1) - 1) > _LOST, Status.UNRESOLVED) if plan.single else 0,
         generator.too_long(cells.duration, drift, force, plan),
-        generator.unresolved(system.velocities, cells.duration, drift, force),
+        generator.resolution_status(system.velocities, cells.duration, drift, force),
     )
     moments = (weights @ generator.readout(plan.nodes).astype(start.dtype))[cells.outputs]
     return Trajectory.of(model, moments.astype(float), status)

@@ -167,7 +167,7 @@ class Closure(Method):
         """What the limit on steps is multiplied by for this solver."""
         return 1 if self.solver is None else _OTHER_SOLVER_STEPS
 
-    def followed(self, model: Model) -> tuple[int, ...]:
+    def observable_indices(self, model: Model) -> tuple[int, ...]:
         """The positions in A of the observables that the method follows."""
         known = [*OBSERVABLES, *model.selected]
         for name in self.observables or ():
@@ -193,7 +193,7 @@ class Closure(Method):
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         if model.selected or self.observables:
-            _require_independent(model, self.followed(model))
+            _require_independent(model, self.observable_indices(model))
         during, before = survey(model, times), survey_start(model)
         if (
             during is not None
@@ -250,7 +250,7 @@ class Closure(Method):
         chebyshev = range(theta.shape[-1], groups.size)  # Their forces start at 0.
         state = to_state(jnp.pad(theta, ((0, 0), (0, len(chebyshev)))) if chebyshev else theta)
         timeline: Any = Timeline.of(model)
-        followed = self.followed(model)
+        followed = self.observable_indices(model)
         if chebyshev and isinstance(model.start, Frequency) and not timeline.on_individuals:
             timeline = ReducedDrift(timeline, _point_mass_drift(plan.order))
         system = EffectiveForces(

@@ -64,8 +64,10 @@ class ContinuousMaxEnt(Closure):
         if pinned and {"U", "V"} & set(self.observables or ()):
             raise ValueError(f"observables is {observables}, but pinned=True drops U and V.")
 
-    def followed(self, model: Model) -> tuple[int, ...]:
-        return tuple(i for i in super().followed(model) if not (self.pinned and i in (2, 3)))
+    def observable_indices(self, model: Model) -> tuple[int, ...]:
+        return tuple(
+            i for i in super().observable_indices(model) if not (self.pinned and i in (2, 3))
+        )
 
     def plan(self, model: Model, times: Numbers) -> Plan:
         if self.pinned:

@@ -44,7 +44,7 @@ def _transition_and_noise(
     return change + jnp.eye(change.shape[-1]), built
 
 
-def _times(blocks: Blocks, vectors: Vectors) -> Vectors:
+def _block_matvec(blocks: Blocks, vectors: Vectors) -> Vectors:
     """A block-diagonal matrix times each vector."""
     by_group = vectors.reshape(len(vectors), *blocks.shape[:2])
     return jnp.einsum("gmn,rgn->rgm", blocks, by_group).reshape(vectors.shape)
@@ -106,7 +106,7 @@ class LinearNoise(Process):
         sizes = jnp.diagonal(responses, axis1=-2, axis2=-1)
         change = jnp.ptp(sizes, axis=0) / (sizes.max(axis=0) + 1e-6)
         moments = transition @ moments @ transition.mT + added
-        return moments, _times(transition, vectors), change.max() / _NOISE_STEP
+        return moments, _block_matvec(transition, vectors), change.max() / _NOISE_STEP
 
     def readout(self, moments: Blocks, time: Array) -> Float[Array, "quantities state"]:
         model, system, y = self.model, self.system, self.solution.at(time)
@@ -122,7 +122,7 @@ class LinearNoise(Process):
         return by_group.swapaxes(0, 1).reshape(len(self.names), -1)
 
     def covariance(self, moments: Blocks, functions: Vectors) -> Vectors:
-        return _times(moments.mT, functions)
+        return _block_matvec(moments.mT, functions)
 
     def finish(self, last: Blocks, summaries: None) -> tuple[None, Int[Array, ""]]:
         return None, self.status

@@ -119,7 +119,7 @@ class InfinitesimalDrift(Process):
         change = abs(after.genic - moments.genic) / jnp.outer(scales, scales)
         return after, vectors, change.max() / _VARIANCE_STEP
 
-    def select(
+    def advance_generation(
         self, moments: _Moments, vectors: Vectors, start: Array, duration: Array
     ) -> tuple[_Moments, Vectors]:
         step = moments.deviations.selection_step(self.control.timeline, self.model, start, duration)

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..metadata import Metadata
-from ..numbers import POSITIVE, REAL, Lean, is_traced, replace_fields
+from ..numbers import POSITIVE, REAL, HostModule, is_traced, replace_fields
 from ..population import DIPLOID, Population
 from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
 from .classes import CLASSES, effect_classes
 from .matrices import as_table, is_table
 
 
-class Loci(Lean):
+class Loci(HostModule):
     """Unlinked loci with two alleles each, in classes of equal effect.
 
     Args:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._errors import wrong
-from ..numbers import NON_NEGATIVE, POSITIVE, Domain, Lean, Numbers, is_traced
+from ..numbers import NON_NEGATIVE, POSITIVE, Domain, HostModule, Numbers, is_traced
 from ..unknowns.free import Value, as_scalar, guess, holds_marker, is_marker
 from .matrices import as_variance, diagonal, is_semidefinite, require_covariance, require_size
 
@@ -97,7 +97,7 @@ def _require_consistent(given: dict[str, Numbers]) -> None:
             )
 
 
-class Variances(Lean):
+class Variances(HostModule):
     """A start that also stands for the loci. Give `additive` alone, or any two of the first four.
 
     The trait starts at the model's `initial_trait_mean`, or at 0. For several traits each variance

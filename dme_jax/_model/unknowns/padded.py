@@ -16,7 +16,7 @@ from ..forces import Absent, Forces
 from ..genetics.loci import without_metadata
 from ..genetics.variances import Variances
 from ..model import Model, with_fields
-from ..numbers import HUGE_SIZE, unchecked
+from ..numbers import HUGE_SIZE, construct_unchecked
 from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
 from ..starts import Equilibrium
 from .free import Value
@@ -75,7 +75,7 @@ def _values_and_knots(force: Value) -> tuple[ParameterIndex, ParameterIndex]:
 
 
 def _steps(values: ParameterIndex, at: ParameterIndex) -> Steps:
-    return unchecked(Steps, values=values, at=at)
+    return construct_unchecked(Steps, values=values, at=at)
 
 
 def _merge_steps(force: Value) -> Value:
@@ -127,7 +127,9 @@ def _forces(forces: Forces) -> Forces:
     def standardise(force: Value, *, inner: bool = False) -> Value:
         if isinstance(force, Composite):
             fields = {name: standardise(part, inner=True) for name, part in vars(force).items()}
-            return unchecked(type(force), **fields | ({"at": force.at} if "at" in fields else {}))  # pyright: ignore[reportAttributeAccessIssue]
+            return construct_unchecked(
+                type(force), **fields | ({"at": force.at} if "at" in fields else {})
+            )  # pyright: ignore[reportAttributeAccessIssue]
         if not _is_standard(force):
             return force
         if inner and not callable(force):
@@ -137,12 +139,14 @@ def _forces(forces: Forces) -> Forces:
     return Forces.of_named({name: standardise(f) for name, f in named.items()}, forces.selected)
 
 
-def padded(template: Model) -> Model:
+def pad_template(template: Model) -> Model:
     """A template that `fill` turns into the same model, in the standard form."""
     start, origin = template.start, template.initial_trait_mean
     if isinstance(start, Equilibrium):
         named = {k: _with_indices(force) for k, force in start.forces.named.items()}
-        start = unchecked(Equilibrium, forces=Forces.of_named(named, start.forces.selected))
+        start = construct_unchecked(
+            Equilibrium, forces=Forces.of_named(named, start.forces.selected)
+        )
     else:
         origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin
         start = _with_indices(start)

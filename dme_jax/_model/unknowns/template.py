@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..numbers import Lean, Numbers, is_traced
+from ..numbers import HostModule, Numbers, is_traced
 
 
-class ParameterIndex(Lean):
+class ParameterIndex(HostModule):
     """An array whose entries are `factor` times a parameter, or `fixed` where `index` is −1."""
 
     digest_name: ClassVar[str] = "Blank"  # The stores of scans know it by this name.
@@ -36,7 +36,7 @@ def fill(template: Any, values: Numbers) -> Any:
     return jax.tree.map(value_of, template, is_leaf=is_parameter_index)
 
 
-class FlatTemplate(Lean):
+class FlatTemplate(HostModule):
     """A template with all its parameter indices concatenated, as `ravel_pytree` would."""
 
     indices: ParameterIndex
@@ -46,7 +46,7 @@ class FlatTemplate(Lean):
 
     @classmethod
     def of(cls, template: Any) -> "FlatTemplate":
-        """The three arrays of each `ParameterIndex` must have one shape, as after `padded`."""
+        """The three arrays of each `ParameterIndex` must have one shape, as after padding."""
         leaves, structure = jax.tree.flatten(template, is_leaf=is_parameter_index)
         indices = list(filter(is_parameter_index, leaves))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=None), *indices)
