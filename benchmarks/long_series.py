@@ -86,4 +86,5 @@ if __name__ == "__main__":
         jobs = {f"40 loci, {x}": partial(loci, method=x) for x in ("diffusion", "general")}
         table({"Constant V_A": lande} | jobs, "Times", (1_000, 10_000))
     if "lines" in parts:
+        print()
         table({"A shared environment": shared}, "Lines", (20, 200))

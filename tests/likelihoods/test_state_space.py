@@ -132,6 +132,13 @@ def test_a_long_random_walk_has_the_estimates_of_its_steps():
     assert table.standard_error["selection"] == pytest.approx(stats.sem(steps), rel=0.005)
 
 
+def test_a_scan_of_long_series_gives_each_its_own_fit():
+    model, data, _ = walk(1_000, 3)
+    table = dme.fit_each(model, data)
+    means = [np.diff(one.trait_mean, prepend=0).mean() for one in data.values()]
+    assert_allclose(table["selection"], means, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("count", "lines", "shared", "algorithm"),
     [

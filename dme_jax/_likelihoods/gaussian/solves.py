@@ -106,7 +106,7 @@ def solve_drift(
     """The drift in the replicates' mean, any means and sampling variances, and a status."""
     process = _process(method, model, plan, design, varying)
     forks = jnp.searchsorted(design.times, design.fork_times)
-    form = state_space if is_filtered and design.drifts else covariances
+    form = state_space if is_filtered else covariances
     drift, path, status = form(process, design.times, forks, design.inverse_replicates)
     means = None if path is None else _means_and_sampling(model, path, design)
     status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
