@@ -211,7 +211,7 @@ def test_traced_arrays_are_told_apart_by_what_holds_in_general():
         return dme.Forces(population_size=50, mutation=0.01, selected={"own": term})
 
     @jax.jit
-    def observable_indices(a, b, coefficients):
+    def followed(a, b, coefficients):
         same, multiple = (dme.Model(scaled(a), dme.Equilibrium(scaled(x))) for x in (a, b))
         assert list(same.selected) == ["own"] and "start.own" in multiple.selected
         return [m.follows("start.own", ["own"]) for m in (multiple, switched(coefficients))]
