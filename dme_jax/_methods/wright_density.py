@@ -32,7 +32,7 @@ def _namespace(*values: Any) -> Any:
     return jnp if any(isinstance(x, jax.Array) for x in values) else np
 
 
-def stack_rows(*tables: Any) -> Float[Array, "rows nodes"]:
+def stacked(*tables: Any) -> Float[Array, "rows nodes"]:
     """`vstack` of rows and tables of rows, in NumPy if possible."""
     return _namespace(*tables).vstack(tables)
 
@@ -41,7 +41,7 @@ def with_mutations(
     table: Float[Array, "rows nodes"], forward: Any, back: Any
 ) -> Float[Array, "rows nodes"]:
     """`table` with its rows for the two mutation rates replaced."""
-    return stack_rows(table[: MUTATIONS.start], forward, back, table[MUTATIONS.stop :])
+    return stacked(table[: MUTATIONS.start], forward, back, table[MUTATIONS.stop :])
 
 
 class Chebyshev(NamedTuple):
@@ -70,20 +70,20 @@ class Rule(NamedTuple):
 
     def observables(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
         """A = (p − q, 2pq, 2 log p, 2 log q, ...), for a locus of unit effects."""
-        p, q, inner = self.p, self.q, stack_rows(self.inner_p, self.inner_q)
+        p, q, inner = self.p, self.q, stacked(self.inner_p, self.inner_q)
         logs = 2 * _namespace(inner).log(inner)
-        return stack_rows(p - q, 2 * p * q, logs, *(function(p) for function in selected))
+        return stacked(p - q, 2 * p * q, logs, *(function(p) for function in selected))
 
     def derivatives(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
         """∂A/∂p, which is 0 for a logarithm where it is truncated."""
         lost, fixed = self.ends
         logs = 2 * (1 - lost) / self.inner_p, -2 * (1 - fixed) / self.inner_q
         own = (slope(function, self.p) for function in selected)
-        return stack_rows(np.full(self.p.shape, 2.0), 2 * (self.q - self.p), *logs, *own)
+        return stacked(np.full(self.p.shape, 2.0), 2 * (self.q - self.p), *logs, *own)
 
     def exponents(self, selected: OwnFunctions) -> Float[Array, "observables+2 nodes"]:
         """A and the indicators of the two ends. The log density is `multipliers` times these."""
-        return stack_rows(self.observables(selected), self.ends)
+        return stacked(self.observables(selected), self.ends)
 
 
 def slope(function: Callable[[Any], Array], p: Any) -> Float[Array, " nodes"]:

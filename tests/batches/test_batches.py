@@ -59,7 +59,7 @@ def test_a_bug_ends_a_scan(owner, name, options, monkeypatch):
         dme.fit_each(locus(Free(0.0), dme.Frequency(0.3)), sites(2, p=0.3), **options)
 
 
-@pytest.mark.parametrize("name", ["stack_rows", "__getitem__"])
+@pytest.mark.parametrize("name", ["stacked", "__getitem__"])
 def test_a_bug_in_reading_sites_ends_a_scan(name, tmp_path, monkeypatch):
     (path := tmp_path / "a.sync").write_text("2L\t1\tA\t30:20:0:0:0:0\t25:25:0:0:0:0\n")
     series = dme.read_sync(path, times=[0, 10], per_site=True).observations

@@ -109,7 +109,7 @@ class SiteCollector:
         if self._plan.shape == "per_site":
             return Sites(series, *summary)
         if self._plan.shape == "joint":
-            return Sites(series.stack_rows(range(len(series))), *summary, tuple(series))
+            return Sites(series.stacked(range(len(series))), *summary, tuple(series))
         first, *others = series
         if others:
             raise ValueError(

@@ -49,7 +49,7 @@ class SiteSeries(ManySites):
     def __repr__(self) -> str:
         return f"<SiteSeries: {len(self):,} series at {self.times.size} times>"
 
-    def stack_rows(self, rows: Sequence[int]) -> Populations:
+    def stacked(self, rows: Sequence[int]) -> Populations:
         return self._layout.series(self._cells(rows))
 
     def places(self) -> "pd.DataFrame":

@@ -78,7 +78,7 @@ def fetch_block(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[On
     """The series at these positions, each as in `fetch_one`."""
     if isinstance(series, ManySites):
         try:
-            return SiteColumns(as_lines(series.stack_rows(rows)))
+            return SiteColumns(as_lines(series.stacked(rows)))
         except ValueError as error:  # One at a time, each site gives its own reason.
             if not is_refusal(error):
                 raise

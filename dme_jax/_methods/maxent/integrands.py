@@ -16,7 +16,7 @@ from ..wright_density import (
     Theta,
     is_mutation,
     multipliers,
-    stack_rows,
+    stacked,
     to_theta,
 )
 
@@ -60,8 +60,8 @@ class Integrands(eqx.Module):
     ) -> None:
         exponents, nodes = rule.exponents(selected), rule.p.size
         parts = np.ones(nodes), exponents, followed, susceptibility, response
-        self.exponents = stack_rows(exponents, rule.log_weights)
-        self.integrands = stack_rows(*(part.reshape(-1, nodes) for part in parts)).T
+        self.exponents = stacked(exponents, rule.log_weights)
+        self.integrands = stacked(*(part.reshape(-1, nodes) for part in parts)).T
         self.lumped = lumped
 
     def as_float32(self) -> Self:

@@ -15,7 +15,7 @@ class ManySites(Mapping[str, Populations]):
     """Each site's series by its name. All have the same populations and times."""
 
     @abc.abstractmethod
-    def stack_rows(self, rows: Sequence[int]) -> Populations:
+    def stacked(self, rows: Sequence[int]) -> Populations:
         """The sites at these positions, as a column each.
 
         A replicate that has no value at any of them is left out.
@@ -33,4 +33,4 @@ class ManySites(Mapping[str, Populations]):
             rows = np.arange(count) * len(self) // count
         else:
             rows = np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))
-        return self.stack_rows(rows.tolist())
+        return self.stacked(rows.tolist())

@@ -81,7 +81,7 @@ def test_sites_on_disk_come_back_in_any_order(saved, monkeypatch):
     series = dme.read_sync(path, times=range(3), per_site=True).observations
     truth, rows = counts[..., 1] / counts.sum(axis=2), [499, 3, 250, 3, 0]
     for copy in (series, pickle.loads(pickle.dumps(series))):
-        assert_allclose(copy.stack_rows(rows).frequency.T, truth[rows])
+        assert_allclose(copy.stacked(rows).frequency.T, truth[rows])
         assert_allclose(copy["X:480"].sample_sizes, counts[480].sum(axis=1))
     assert "X:500" not in series and list(series)[:2] == ["X:0", "X:1"]
     assert_allclose(series.frequency, truth)
