@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -92,7 +93,7 @@ def tuned_jit(function: Callable, *, heavy: bool = False) -> Callable:
     Outside any transformation it returns NumPy arrays. A `heavy` program costs more to run than to
     compile, so it is optimised even under `jax_disable_most_optimizations`.
     """
-    plain = eqx.filter_jit(function)
+    plain, lock = eqx.filter_jit(function), threading.Lock()
     tuned = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_tuning(heavy)))  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
@@ -102,7 +103,9 @@ def tuned_jit(function: Callable, *, heavy: bool = False) -> Callable:
             return plain(*arguments)
         # A result may be asked for more after the `with` block in which it was made has ended.
         with jax.enable_x64(True):
-            results = tuned()(*arguments)
+            with lock:  # Threads that each made their own `jit` would each compile.
+                program = tuned()
+            results = program(*arguments)
         return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, results)
 
     return call
