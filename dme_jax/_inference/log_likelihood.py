@@ -14,7 +14,7 @@ from .._methods.interface import Method
 from .._methods.registry import as_method
 from .._model.data.observations import Observations
 from .._model.model import Model
-from .._model.numbers import Numbers, is_traced
+from .._model.numbers import Numbers, array_library, is_traced
 from .._model.unknowns.paths import entry_name
 from .optimise.objective import Objective
 from .results.diagnostics import default_locus
@@ -40,7 +40,7 @@ def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Numbers:
         raise ValueError(
             f"No value is given for {', '.join(missing)}. Give one for each parameter."
         )
-    return (jnp if is_traced(known) else np).stack([known[name] for name in names])
+    return array_library(known).stack([known[name] for name in names])
 
 
 def log_likelihood(

@@ -10,12 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import FitWarning
-from .._model.numbers import Numbers, is_traced
+from .._model.numbers import Numbers, array_library, is_traced
 from .._numerics.compiled import batch_max, tuned_jit
 from .interface import Likelihood, Resizable, Statuses
 
@@ -87,7 +86,7 @@ def differentiable_loss(
         (loss, gradient), statuses = (
             _at_first_size(_gradient, sizes, values) if traced else _on_host(sizes[0], values)
         )
-        xp: Any = jnp if is_traced(loss) else np
+        xp = array_library(loss)
         ok = ~statuses.any() & xp.isfinite(loss)
         failed = ~(ok | sizes[0].is_out_of_range(statuses))
         report = functools.partial(_warn, sizes[0])

@@ -16,7 +16,15 @@ from .genetics.loci import Loci, default_loci, is_default, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
-from .numbers import NON_NEGATIVE, REAL, HostModule, construct_unchecked, is_traced, replace_fields
+from .numbers import (
+    NON_NEGATIVE,
+    REAL,
+    HostModule,
+    array_library,
+    construct_unchecked,
+    is_traced,
+    replace_fields,
+)
 from .population import Population, heterozygosity
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
@@ -151,7 +159,7 @@ class Model(HostModule):
         if not isinstance(given, dict):
             return otherwise if given is None else given * np.ones(len(names))
         means = [given.get(name, otherwise[i]) for i, name in enumerate(names)]
-        return (jnp if is_traced(means) else np).stack(means)  # pyright: ignore[reportReturnType]
+        return array_library(means).stack(means)
 
     def square(self, variance: Any) -> Float[Array, "traits traits"]:
         """One of its variances as a matrix."""
@@ -219,7 +227,7 @@ def explicit(model: Model) -> Model:
     if not isinstance(start, Variances):
         return model
     additive, environmental = start.components
-    infinite, xp = start.is_infinitesimal, jnp if is_traced(start) else np
+    infinite, xp = start.is_infinitesimal, array_library(start)
     count, p = (xp.ones(()), 0.5) if infinite else (start.loci, start.frequency)
     square = additive / (model.population.variance_scale * count * heterozygosity(p))
     effects, ones = loadings(model.square(square)), np.ones(len(model.trait_names))

@@ -35,6 +35,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
 
 
+def array_library(tree: Any) -> Any:
+    """`jax.numpy` if any number in `tree` is traced, and otherwise NumPy.
+
+    NumPy's results stay concrete under `jit`, so a plan can still read them.
+    """
+    return jnp if is_traced(tree) else np
+
+
 def require_in_place(name: str, value: Any) -> None:
     """Raise if `value` is or lists a part of a model whose class says where it `belongs`."""
     for item in value if isinstance(value, list | tuple) else [value]:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import wrong
@@ -17,8 +16,8 @@ from .numbers import (
     Domain,
     HostModule,
     Numbers,
+    array_library,
     as_numbers,
-    is_traced,
     require_in_place,
 )
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
@@ -257,7 +256,7 @@ def breaks_of(force: Any) -> Numbers:
     if isinstance(force, Composite):
         own = [force.at.reshape(1)] if isinstance(force, Spliced) else []
         parts = [*own, *map(breaks_of, force.parts)]
-        return (jnp if is_traced(parts) else np).concatenate(parts)
+        return array_library(parts).concatenate(parts)
     return as_numbers("breaks", getattr(force, "breaks", ())).reshape(-1)
 
 

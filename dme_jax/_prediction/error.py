@@ -12,7 +12,7 @@ from .._methods.survey import survey
 from .._model.genetics.loci import Loci
 from .._model.genetics.matrices import diagonal
 from .._model.model import Model
-from .._model.numbers import Numbers, is_traced
+from .._model.numbers import Numbers, array_library
 from .._model.quantities import GENETIC_VARIANCE, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from .._model.starts import Frequency
 from .._numerics.compiled import tuned_jit
@@ -24,7 +24,7 @@ CHECKED = (TRAIT_MEAN.name, MEAN_HETEROZYGOSITY.name, GENETIC_VARIANCE.name)
 
 def with_start(times: Numbers) -> Numbers:
     """The times of the exact solve. Time 0 comes first, since it helps to set the scale."""
-    return (jnp if is_traced(times) else np).concatenate([np.zeros(1), times])
+    return array_library(times).concatenate([np.zeros(1), times])
 
 
 def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float[Array, ""]]:
@@ -64,9 +64,7 @@ def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> di
 
 def overall_error(errors: dict[str, Any]) -> Numbers:
     """The larger of the errors in the trait mean and in heterozygosity."""
-    return (jnp if is_traced(errors) else np).maximum(
-        errors[TRAIT_MEAN.name], errors[MEAN_HETEROZYGOSITY.name]
-    )
+    return array_library(errors).maximum(errors[TRAIT_MEAN.name], errors[MEAN_HETEROZYGOSITY.name])
 
 
 def recommend_method(method: Method, model: Model, times: Numbers) -> str:

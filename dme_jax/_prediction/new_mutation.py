@@ -8,14 +8,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._methods.interface import Method, Plan, Trajectory
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
 from .._model.model import Model, with_fields
-from .._model.numbers import Numbers, is_traced, replace_fields
+from .._model.numbers import Numbers, array_library, replace_fields
 from .._model.quantities import locus_statistics
 from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
 from .._model.starts import Frequency, NewMutation
@@ -33,18 +32,13 @@ class _ShiftedSchedule(eqx.Module):
 
     @property
     def breaks(self) -> Numbers:
-        return _arrays(self).append(breaks_of(self.schedule), 0.0) - self.origin
-
-
-def _arrays(tree: Any) -> Any:
-    """NumPy wherever it will do, so that a plan can still read the numbers under `jit`."""
-    return jnp if is_traced(tree) else np
+        return array_library(self).append(breaks_of(self.schedule), 0.0) - self.origin
 
 
 def _shift_schedule(force: Value, origin: Numbers) -> Value:
     """A force with the time `origin` as 0. Before its own time 0 it is as it was then."""
     if isinstance(force, Tabulated):
-        at, xp = force.at - origin, _arrays((force.at, origin))
+        at, xp = force.at - origin, array_library((force.at, origin))
         if isinstance(force, Steps):  # A value that ends at 0 never holds.
             at = xp.where(force.at > 0, at, xp.minimum(at, 0))
         return replace_fields(force, at=at)
@@ -62,7 +56,7 @@ def _from_origin(model: Model, times: Numbers) -> tuple[Model, Numbers]:
     """
     origin = model.start.at  # pyright: ignore[reportAttributeAccessIssue]
     named = {name: _shift_schedule(force, origin) for name, force in model.forces.named.items()}
-    forces, xp = Forces.of_named(named, model.forces.selected), _arrays((times, origin))
+    forces, xp = Forces.of_named(named, model.forces.selected), array_library((times, origin))
     ages = xp.where(times < 0, times, xp.where(times < origin, 0.0, times - origin))
     return with_fields(model, forces=forces, start=Frequency(0)), ages
 

@@ -6,12 +6,22 @@ import numpy as np
 
 import dme_jax as dme
 from dme_jax import Free
+from dme_jax._inference.optimise.objective import Objective
+from dme_jax._inference.specification import specify
 
 TRAITS = ("a", "b")
 G = np.array([[1.0, 0.4], [0.4, 0.8]])
 TIMES = np.array([0, 2, 3, 3, 6, 9, 10, 14.0])
 LATER = np.array([5, 6, 8, 11, 14, 15.0])
 LAST = np.array([9, 10, 13.0])
+
+
+def means_and_covariance(models, data):
+    """Those that the likelihood takes for related lines, by line, then time, then quantity."""
+    (family,) = Objective(specify(models, data), dme.Diffusion()).likelihood.terms[0].families
+    density = family.density_at(np.zeros(0))
+    order = np.argsort(density.index)
+    return density.moments.means[density.index[order]], density.covariance[np.ix_(order, order)]
 
 
 def series(times, seed, centre=0.0, size=1.0):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from breeding import Herds
+from likelihoods.designs import means_and_covariance
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,10 +31,7 @@ def spread(models, times):
         name: dme.Observations(own, np.arange(len(own)) + i, standard_errors={"trait_mean": 1e-4})
         for i, (name, own) in enumerate(times.items())
     }
-    (family,) = Objective(specify(models, data), dme.Diffusion()).likelihood.terms[0].families
-    density = family.density_at(np.zeros(0))
-    order = np.argsort(density.index)
-    return density.moments.means[density.index[order]], density.covariance[np.ix_(order, order)]
+    return means_and_covariance(models, data)
 
 
 def assert_like(found, samples):

@@ -6,12 +6,11 @@ import math
 import numpy as np
 import pytest
 from breeding import Pleiotropic
+from likelihoods.designs import means_and_covariance
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg
 
 import dme_jax as dme
-from dme_jax._inference.optimise.objective import Objective
-from dme_jax._inference.specification import specify
 
 TRAITS = ("a", "b")
 TIMES = np.arange(1.0, 6)
@@ -37,10 +36,7 @@ def spread(models, times):
         name: dme.Observations(own, dict.fromkeys(TRAITS, np.add(own, i)), standard_errors=errors)
         for i, (name, own) in enumerate(times.items())
     }
-    (family,) = Objective(specify(models, data), dme.Diffusion()).likelihood.terms[0].families
-    density = family.density_at(np.zeros(0))
-    order = np.argsort(density.index)
-    return density.moments.means[density.index[order]], density.covariance[np.ix_(order, order)]
+    return means_and_covariance(models, data)
 
 
 def assert_like(found, means):

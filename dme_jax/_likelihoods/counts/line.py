@@ -4,14 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._methods.stationary import more_start_nodes, plan_start
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
-from ..._model.numbers import HostModule, Numbers, is_traced
+from ..._model.numbers import HostModule, Numbers, array_library
 from ..._model.starts import Averages, Equilibrium, NewMutation
 from ..._model.unknowns.padded import pad_template
 from ..._model.unknowns.template import fill, has_parameters
@@ -57,7 +56,7 @@ def _pad(values: Numbers) -> Numbers:
     """The parameters, and then zeros, so that fits of about as many share a compiled program."""
     size = padded_size(len(values), 2 if len(values) < 3 else 4)
     zeros = np.zeros(size - len(values))
-    return (jnp if is_traced(values) else np).concatenate([values, zeros])  # pyright: ignore[reportArgumentType]
+    return array_library(values).concatenate([values, zeros])
 
 
 class _Source(NamedTuple):

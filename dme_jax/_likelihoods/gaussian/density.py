@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._model.numbers import array_library
 from .kinship import Fork
 from .layout import Layout
 from .moments import (
     JITTER,
     Moments,
     SolvedLine,
-    array_library,
     drift_variance,
     error_covariance,
     moments_of,

@@ -27,7 +27,7 @@ from .moments import (
 
 
 class Filtered(Density):
-    """It puts the values in the form that `kalman` takes."""
+    """The density by `kalman`, for which it arranges the values by step."""
 
     def _state_spaces(self, is_jacobian: bool) -> dict[int, StateSpace]:
         """Those of the lines whose drift is in the state."""
@@ -36,16 +36,14 @@ class Filtered(Density):
 
     def _drift_rows(self, index: Index, is_jacobian: bool, batch: tuple[int, ...]) -> list[Rows]:
         """H and H Σ for the drift in these values, over the state of all the lines."""
-        labels, parts = (
-            self.layout.labels,
-            [[np.zeros((*batch, *index.shape, 0))] for _ in range(2)],
-        )
+        labels, empty = self.layout.labels, np.zeros((*batch, *index.shape, 0))
+        readouts, with_state = [empty], [empty]
         for i, space in self._state_spaces(is_jacobian).items():
             is_own = (take(labels.line, index) == i) & (index >= 0)
-            for part, table in zip(parts, (space.readouts, space.with_state), strict=True):
+            for part, table in ((readouts, space.readouts), (with_state, space.with_state)):
                 table = table.reshape(*batch, self.lines[i].data.values.size, table.shape[-1])
                 part.append(take(table, take(labels.position, index), -2) * is_own[..., None])
-        return [self.xp.concatenate(part, axis=-1) for part in parts]
+        return [self.xp.concatenate(part, axis=-1) for part in (readouts, with_state)]
 
     def _effect_rows(self, moments: Moments, is_jacobian: bool) -> list[Rows]:
         """H and H Σ for the shared effects in the observed values."""
@@ -107,8 +105,9 @@ class Filtered(Density):
         shape = len(layout.index), padded_size(int(np.bincount(steps).max()), 1)
         places = by_step(np.arange(first.size), steps, shape)
         index = np.where(places >= 0, wanted[first][places], -1)
-        rows = self._drift_rows(index, False, ())
-        if layout.effects is not None:  # Drift is then independent of the state.
+        if layout.effects is None:
+            rows = self._drift_rows(index, False, ())
+        else:  # Drift is then independent of the state.
             rows = [np.zeros((*shape, layout.effects.size))] * 2
         across = self._contrast(drift_covariance(self.moments, layout, layout.index, index)).mT
         targets = Targets(drift_variance(self.moments, layout, index), across, *rows)  # pyright: ignore[reportArgumentType]

@@ -14,7 +14,7 @@ from .line import Line
 
 Times = Float[np.ndarray, " times"]
 # The means, their Jacobian and the variances, by time and quantity.
-Prediction = tuple[np.ndarray, np.ndarray, np.ndarray]
+ForecastMoments = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _FORECAST_TIMES = 32  # The fewest that are solved together.
 _MOST_SOLVES = 64  # Up to this many of a compiled size are quicker than compiling another.
@@ -30,7 +30,7 @@ def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "ti
     return in_chunks(solve, times, line.data.times.size)
 
 
-def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) -> Prediction:
+def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) -> ForecastMoments:
     """The moments of a new population."""
     _, (means, *_, drift), jacobian = line.resize_and_solve(values)
     assert jacobian is not None
@@ -44,7 +44,7 @@ def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) 
 
 def _conditional(
     family: Family, name: str, values: Numbers, rows: Int[np.ndarray, " some"]
-) -> Prediction:
+) -> ForecastMoments:
     """The moments of the observed populations, given all the family's data."""
     place = family.names.index(name)
     first = sum(line.data.values.size for line in family.lines[:place])
@@ -71,19 +71,19 @@ def _in_padding(data: LineData, times: Times, most: int) -> list[LineData]:
 
 def predict(
     family: Family, name: str, values: Numbers, times: Times, *, given_data: bool
-) -> Prediction:
+) -> ForecastMoments:
     """The moments of a line's true values at `times`, given the data if `given_data`."""
     own = family.lines[family.names.index(name)]
     given_data = given_data and own.data.drifts
     if given_data and own.held is not None:  # Held drift would not suit the line's new grid.
         family = family.with_lines(dataclasses.replace(line, held=None) for line in family.lines)
 
-    def at(line: Line, rows: Int[np.ndarray, " some"]) -> Prediction:
+    def at(line: Line, rows: Int[np.ndarray, " some"]) -> ForecastMoments:
         if given_data:
             return _conditional(family.with_line(name, line), name, values, rows)
         return _unconditional(line, values, rows)
 
-    def with_more(times: Times) -> Prediction:
+    def with_more(times: Times) -> ForecastMoments:
         data, rows = own.data.with_times(times)
         return at(own.replan(data, own.methods[0], values), rows)
 

@@ -268,10 +268,8 @@ def smooth(
 
     def backward(later: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
         # What the later data say of the state, and the variance of that.
-        (adjoint, precision), (readout, when, (means, variances, with_state, z, gain)) = (
-            later,
-            inputs,
-        )
+        adjoint, precision = later
+        readout, when, (means, variances, with_state, z, gain) = inputs
         means = means + adjoint @ with_state.T
         variances = variances - (with_state @ precision * with_state).sum(1)
         weights = (z - adjoint @ gain.to_state.T) @ gain.whitening

@@ -16,7 +16,7 @@ from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
-from ..._model.numbers import Numbers
+from ..._model.numbers import Numbers, array_library
 from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, quantity_of
 from ..interface import (
     Approximate,
@@ -41,7 +41,7 @@ from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .family import Family
 from .kinship import Fork, ForkTimes
 from .line import Line
-from .moments import SolvedLine, array_library
+from .moments import SolvedLine
 
 
 class _Source(NamedTuple):

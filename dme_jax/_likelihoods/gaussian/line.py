@@ -20,7 +20,7 @@ from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.genetics.matrices import is_table
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit
-from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers
+from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers, array_library
 from ..._model.quantities import quantity_of
 from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
@@ -30,7 +30,7 @@ from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
 from .choice import MOST_ENTRIES
 from .data import LineData, trait_indicators
-from .moments import LineMoments, SolvedLine, array_library
+from .moments import LineMoments, SolvedLine
 from .solves import Varying, differentiate, solve_drift, solve_means, state_shape, varying_forces
 
 _MOST_NODES = {"diffusion": 192}  # Beyond this a search is too slow to be worth following.

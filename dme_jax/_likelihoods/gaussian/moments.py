@@ -2,6 +2,7 @@
 
 The covariances are linear in a `Moments`, so the same functions take its Jacobian, which has a
 first axis of parameters. They run in JAX where that is traced, and otherwise in NumPy.
+Not compiling the dense density saves 12% of a first fit to one line, and 30% with 4 or 20.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._methods.covariance.forms import Covariances, StateSpace
-from ..._model.numbers import is_traced
+from ..._model.numbers import array_library
 from .data import LineData
 from .kinship import Fork
 from .layout import Index, Layout
@@ -56,14 +57,6 @@ class Moments(NamedTuple):
     error_with: Float[Array, "*parameters values traits"] | None
     shared_with: Float[Array, "*parameters values traits"] | None
     drift: Float[Array, "*parameters entries"] | None  # Its blocks, end to end, as in `Layout`.
-
-
-def array_library(tree: Any) -> Any:
-    """`jax.numpy` if any array is traced, and otherwise NumPy.
-
-    Not compiling the dense density saves 12% of a first fit to one line, and 30% with 4 or 20.
-    """
-    return jnp if is_traced(tree) else np
 
 
 def _known_error(xp: Any, line: SolvedLine) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..numbers import REAL, Domain, Numbers, as_numbers, is_traced
+from ..numbers import REAL, Domain, Numbers, array_library, as_numbers, is_traced
 from ..unknowns.free import Entries, Value, as_scalar, guess, holds_marker, is_marker
 from ..unknowns.template import is_parameter_index
 
@@ -22,24 +22,20 @@ _ROUNDING = 1e-9  # In a correlation.
 _ROOT_STEPS = 40  # They reach eigenvalues down to 1e-12 of the largest.
 
 
-def _arrays(tree: Any) -> Any:
-    return jnp if is_traced(tree) else np
-
-
 def diagonal(matrix: Square) -> Any:
     return matrix[..., 0] if matrix.shape[-1] == 1 else matrix.diagonal(0, -2, -1)
 
 
 def _standardise(matrix: Square) -> tuple[Any, Any]:
     """The standard deviations, and the correlations. A trait with no variance has a token one."""
-    xp, variances = _arrays(matrix), diagonal(matrix)
+    xp, variances = array_library(matrix), diagonal(matrix)
     scales = xp.sqrt(xp.where(variances > 0, variances, 1e-60))
     correlations = matrix / (scales[..., None] * scales[..., None, :])
     return scales, xp.where(np.eye(scales.shape[-1], dtype=bool), 1.0, correlations)
 
 
 def is_semidefinite(matrix: Square) -> Bool[Array | np.ndarray, ""]:
-    least = _arrays(matrix).linalg.eigvalsh(_standardise(matrix)[1])[0]
+    least = array_library(matrix).linalg.eigvalsh(_standardise(matrix)[1])[0]
     return (diagonal(matrix) >= 0).all() & (least >= -_ROUNDING)
 
 
@@ -159,7 +155,7 @@ def square_root(matrix: Square, largest: float) -> Square:
 
     The Newton–Schulz iteration, unlike eigenvectors, has derivatives where two are equal.
     """
-    xp, eye = _arrays(matrix), np.eye(matrix.shape[-1])
+    xp, eye = array_library(matrix), np.eye(matrix.shape[-1])
     if len(eye) == 1:
         return xp.sqrt(matrix)
 
@@ -178,11 +174,11 @@ def square_root(matrix: Square, largest: float) -> Square:
 def loadings(covariance: Square) -> Square:
     """Rows whose outer products add up to a covariance, whatever the traits' order and units."""
     if covariance.shape[-1] == 1:  # At 0 the root would have no derivative.
-        return _arrays(covariance).where(covariance == 0, 1e-60, covariance) ** 0.5
+        return array_library(covariance).where(covariance == 0, 1e-60, covariance) ** 0.5
     (scales, correlations), size = _standardise(covariance), covariance.shape[-1]
     jitter = 10 * _ROUNDING
     root = square_root((correlations + jitter * np.eye(size)) / (1 + jitter), size)
-    return root * _arrays(covariance).where(diagonal(covariance) < 0, np.nan, scales)
+    return root * array_library(covariance).where(diagonal(covariance) < 0, np.nan, scales)
 
 
 def triangular_root(covariance: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n n"]:
@@ -199,13 +195,13 @@ def triangular_root(covariance: Float[np.ndarray, "*batch n n"]) -> Float[np.nda
 
 
 def inverse(matrix: Square) -> Square:
-    return 1 / matrix if matrix.shape[-1] == 1 else _arrays(matrix).linalg.inv(matrix)
+    return 1 / matrix if matrix.shape[-1] == 1 else array_library(matrix).linalg.inv(matrix)
 
 
 def precision(covariance: Square) -> Square:
     """The inverse, where there is variance. It is 0 for a trait that has none."""
     # Below this, the square in the inverse's derivative would overflow.
-    xp, varies = _arrays(covariance), diagonal(covariance) > 1e-140
+    xp, varies = array_library(covariance), diagonal(covariance) > 1e-140
     if covariance.shape[-1] == 1:
         return xp.where(varies[..., None], 1 / xp.where(varies[..., None], covariance, 1), 0)
     (scales, correlations), eye = _standardise(covariance), np.eye(covariance.shape[-1])
