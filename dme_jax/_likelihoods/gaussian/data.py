@@ -176,6 +176,14 @@ class LineData(HostModule):
         names += () if self.covariances is None else ("covariances",)
         return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})
 
+    def has_layout_of(self, other: "LineData") -> bool:
+        """Whether it has the same quantities, times and gaps, and drifts if the other does."""
+        return (
+            (self.names, self.drifts) == (other.names, other.drifts)
+            and np.array_equal(self.times, other.times)
+            and np.array_equal(self.seen, other.seen)
+        )
+
     @property
     def seen(self) -> Bool[np.ndarray, "times quantities"]:
         return ~np.isnan(self.values)

@@ -291,7 +291,12 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         data, forks, notes = _data_of(source.templates, source.noise, observations)
         lines = {name: dataclasses.replace(known[name], data=own) for name, own in data.items()}
         source = source._replace(notes=notes)
-        return type(self)(_families(source, lines, forks), IgnoredMetadata(source))
+        # Laying each series out anew made a warm scan from `Variances` about a third slower.
+        if all(data[name].has_layout_of(line.data) for name, line in known.items()):
+            families = tuple(x.with_lines(lines[name] for name in x.names) for x in self.families)
+        else:
+            families = _families(source, lines, forks)
+        return type(self)(families, IgnoredMetadata(source))
 
     # Approximations.
 
