@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from .._errors import SolveError, cause_of
+from .._progress import Progress
 from .workers import on_workers
 
-# Called with the amount of work done, and the total.
-Progress = Callable[[int, int], None]
 # Results by name, each with a first axis of members.
 Outcomes = dict[str, np.ndarray]
 

@@ -9,12 +9,13 @@ import shlex
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from .. import _progress
 from .._errors import SolveError
 
 BAD_INPUT, FAILED = 2, 1
@@ -91,7 +92,7 @@ def command_context() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress(label: str) -> Iterator[_progress.Progress]:
     """A bar on a terminal, and otherwise a line now and then. It spins until told a total."""
     if not sys.stderr.isatty():
         say(f"{label}...")
@@ -105,19 +106,8 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
         yield report
         return
-    from rich import console, progress
-
-    columns = (
-        progress.TextColumn(label),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-    )
-    with progress.Progress(
-        *columns, console=console.Console(stderr=True, markup=False), transient=True
-    ) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    with _progress.show_progress(label, delay=0) as on_bar:
+        yield on_bar
 
 
 @contextlib.contextmanager

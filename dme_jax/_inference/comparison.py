@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from scipy import special
 
-from .._batches.runner import Progress
 from .._errors import FitWarning
 from .._methods.registry import METHODS
 from .._model.data.observations import without_labels
@@ -17,6 +16,7 @@ from .._model.model import Model
 from .._model.numbers import as_whole
 from .._model.unknowns.free import is_marker
 from .._plots.notebook import as_html
+from .._progress import Progress, show_progress
 from .calibration import Hypothesis, simulated_p_value, why_not_chi_square
 from .optimise.objective import Objective
 from .optimise.unknowns import VARIANCES
@@ -230,7 +230,8 @@ def likelihood_ratio_test(
     reason = why_not_chi_square(simple, general)
     if not reason:
         return LikelihoodRatio(statistic, freedom, float(special.chdtrc(freedom, statistic)))
-    p_value, simulations = simulated_p_value(simple, general, samples, seed, progress)
+    with show_progress("Simulating the null model", progress) as report:
+        p_value, simulations = simulated_p_value(simple, general, samples, seed, report)
     result = LikelihoodRatio(statistic, freedom, p_value)
     result.simulations, result.reason = simulations, reason
     return result

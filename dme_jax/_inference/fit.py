@@ -11,6 +11,7 @@ from .._methods.interface import Method
 from .._methods.registry import METHODS, as_method
 from .._model.data.observations import Observations
 from .._model.model import Model
+from .._progress import show_progress
 from .approximation import discrepancy
 from .inversion import inverted_guess
 from .optimise.objective import Objective
@@ -20,7 +21,7 @@ from .optimise.search import search
 from .results.assessment import assess
 from .results.diagnostics import closure_warnings, unsigned_selection, without_bulmer
 from .results.result import Fit
-from .specification import specify
+from .specification import Specification, specify
 
 _WORTH_NOTING = 0.1  # In the log-likelihood.
 
@@ -67,7 +68,20 @@ def fit(
     spec = specify(
         model, observations, extra_variance, hold_covariance, shared_variance, likelihood
     )
-    objective = Objective(spec, as_method(method))
+    with show_progress("Fitting"):
+        result, cautions = _fit(spec, as_method(method), optimizer, refine)
+    for message in result.warnings:
+        warnings.warn(
+            message, ApproximationWarning if message in cautions else FitWarning, stacklevel=2
+        )
+    return result
+
+
+def _fit(
+    spec: Specification, method: Method, optimizer: Any, refine: bool
+) -> tuple[Fit, list[str]]:
+    """The fit, and those of its warnings that concern the approximation."""
+    objective = Objective(spec, method)
     objective.unknowns.require_any()
     objective.optimizer = as_optimizer(optimizer)
     guesses = (objective.coordinates.initial, inverted_guess(objective))
@@ -99,12 +113,7 @@ def fit(
         )
     objective.optimizer = None
     cautions += closure_warnings(objective, descent.x)
-    result = assess(objective, descent, notes, cautions)
-    for message in result.warnings:
-        warnings.warn(
-            message, ApproximationWarning if message in cautions else FitWarning, stacklevel=2
-        )
-    return result
+    return assess(objective, descent, notes, cautions), cautions
 
 
 def _check_approximation(

@@ -15,6 +15,7 @@ from .._model.model import Model, explicit
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import under_transformation
+from .._progress import show_progress
 from .error import TOLERATED, errors_between, overall_error, recommend_method, with_start
 from .limits import closure_limits
 from .orders import convergence_warnings, solve_adaptively
@@ -63,12 +64,14 @@ def predict(
     method, times = as_method(method), as_times(times)
     if not isinstance(model, Mapping):
         require_complete(model)
-        return _predict_line(model, times, method, check, "")
+        with show_progress("Predicting"):
+            return _predict_line(model, times, method, check, "")
     lines, predictions = complete_lines(model), {}
     for name in lines:
         where = f"In the line {name!r}: "
         try:
-            predictions[name] = _predict_line(lineage(lines, name), times, method, check, where)
+            with show_progress(f"Predicting {name}"):
+                predictions[name] = _predict_line(lineage(lines, name), times, method, check, where)
         except (ValueError, SolveError) as error:
             raise type(error)(where + str(error)) from None
     return predictions

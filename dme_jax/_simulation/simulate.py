@@ -7,13 +7,13 @@ from typing import Any, overload
 
 import numpy as np
 
-from .._batches.runner import Progress
 from .._errors import ApproximationWarning, unknown_name
 from .._model.data.observations import Observations
 from .._model.lines import ancestry
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
+from .._progress import Progress, show_progress
 from .counting import CountOptions
 from .interface import Times
 from .lines import plan_line, run_lines
@@ -144,8 +144,9 @@ def simulate(
     root = np.random.SeedSequence(seed)
     common = np.random.default_rng(root)
     rngs = {name: _line_rng(root, name) if several else common for name in plans}
-    for name, i, populations in run_lines(plans, replicates, rngs, progress):
-        recorders[name].record(i, populations)
+    with show_progress("Simulating", progress) as report:
+        for name, i, populations in run_lines(plans, replicates, rngs, report):
+            recorders[name].record(i, populations)
     for name, recorder in recorders.items():
         recorder.add_errors(rngs[name])
         if warning := recorder.warning:

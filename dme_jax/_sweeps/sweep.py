@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import __version__
-from .._batches.runner import Progress, run
+from .._batches.runner import run
 from .._errors import ApproximationWarning, is_refusal, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
@@ -22,6 +22,7 @@ from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
 from .._prediction.result import MEANS
+from .._progress import Progress, show_progress
 from .diagnostics import warning_of
 from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
@@ -116,9 +117,9 @@ def sweep(
         axes = tuple(len(trait_axes(name, jobs[0].template.model)) for name in kept)
         schema = schema._replace(traits=traits, trait_axes=axes)
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
-    with lock_store(store):
+    with lock_store(store), show_progress("Sweeping", progress) as report:
         output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
-        run(job, blocks, output, client=client, progress=progress)
+        run(job, blocks, output, client=client, progress=report)
     dataset = output.dataset()
     if message := warning_of(dataset, method.name):
         warnings.warn(message, ApproximationWarning, stacklevel=2)

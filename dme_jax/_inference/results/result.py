@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._batches.runner import Progress
 from ..._errors import FitWarning, unknown_name
 from ..._model.genetics.traits import plane_of, split_key, trait_key
 from ..._model.genetics.variances import Variances
@@ -19,6 +18,7 @@ from ..._model.numbers import Numbers, as_times, as_whole
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import fill
 from ..._plots.notebook import as_html
+from ..._progress import Progress, show_progress
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -169,12 +169,12 @@ class Fit:
             if name not in coordinates.names:
                 raise unknown_name("parameter", name, coordinates.names)
         rows, ends = [coordinates.names.index(name) for name in chosen], np.tile(self._x, (2, 1))
-        for done, i in enumerate(rows, start=1):
-            found = intervals.profile(self._objective, self._x, self._covariance, i, quantile)
-            ends[:, i] = found.ends[:, i]
-            _warn(found.warnings)
-            if progress is not None:
-                progress(done, len(rows))
+        with show_progress("Profiling", progress) as report:
+            for done, i in enumerate(rows, start=1):
+                found = intervals.profile(self._objective, self._x, self._covariance, i, quantile)
+                ends[:, i] = found.ends[:, i]
+                _warn(found.warnings)
+                report(done, len(rows))
         lower, upper = coordinates.reported_values(ends)
         return (
             self.parameters.assign(lower=lower, upper=upper)
@@ -195,7 +195,8 @@ class Fit:
         Each refit starts from the estimates, and keeps the smoothness of any curves.
         """
         tail, samples = (1 - intervals.require_level(level)) / 2, as_whole("samples", samples, 2)
-        estimates = intervals.bootstrap(self._objective, self._x, samples, seed, progress)
+        with show_progress("Bootstrapping", progress) as report:
+            estimates = intervals.bootstrap(self._objective, self._x, samples, seed, report)
         good = estimates[~np.isnan(estimates[:, 0])]
         if len(good) < samples:
             message = (
@@ -236,14 +237,15 @@ class Fit:
 
         times, frames = as_times(times), []
         _warn(self._forecast_warnings(times))
-        for line in self._objective.spec.observations:
-            columns = forecast.forecast(
-                *(self._objective, self._x, self._covariance, line, times),
-                same_populations=same_populations,
-                quantile=_quantile(level),
-            )
-            columns = forecast.with_traits(columns, self._objective.spec.traits)
-            frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
+        with show_progress("Forecasting"):
+            for line in self._objective.spec.observations:
+                columns = forecast.forecast(
+                    *(self._objective, self._x, self._covariance, line, times),
+                    same_populations=same_populations,
+                    quantile=_quantile(level),
+                )
+                columns = forecast.with_traits(columns, self._objective.spec.traits)
+                frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
         return pd.concat(frames, ignore_index=True)
 
     def responses(self, times: Any = None) -> "pd.DataFrame":
@@ -322,7 +324,8 @@ class Fit:
             until = float(as_times(until).max())
             _warn(self._forecast_warnings(np.array([until])))
         state = (self._objective, self._x, self._covariance)
-        return fit_figure(*state, self.residuals, self._undetermined, until)
+        with show_progress("Plotting"):
+            return fit_figure(*state, self.residuals, self._undetermined, until)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
         """The data and each line's expected path in the plane of two traits, with G's ellipse."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._batches.runner import Block, Outcomes, Progress, concatenate, run
+from ..._batches.runner import Block, Outcomes, concatenate, run
 from ..._errors import FitWarning, SolveError, cause_of
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
@@ -22,6 +22,7 @@ from ..._model.model import Model
 from ..._model.numbers import as_whole
 from ..._model.quantities import QUANTITIES
 from ..._model.written.digest import digest
+from ..._progress import Progress, show_progress
 from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
@@ -264,8 +265,8 @@ def fit_each(
             for one in templates
         ]
         opening = open_store(store, digest((asked, likelihood, len(keys))), seed)
-    with opening as (folder, seed):
-        found, simulated = _run_scan(scan_spec, series, keys, first, folder, seed, client, progress)
+    with opening as (folder, seed), show_progress("Scanning", progress) as report:
+        found, simulated = _run_scan(scan_spec, series, keys, first, folder, seed, client, report)
     columns = [name + end for name in scan_spec.names for end in ("", "_se", "_lower", "_upper")]
     index = pd.Index(keys, name="series", tupleize_cols=False)
     table = pd.DataFrame(found["parameters"], index, columns).assign(
