@@ -33,6 +33,7 @@ from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
 from ._model.genetics.loci import Loci as Loci
 from ._model.genetics.variances import Variances as Variances
+from ._model.migration import Migration as Migration
 from ._model.model import Model as Model
 from ._model.schedules import Ramp as Ramp
 from ._model.schedules import Spline as Spline

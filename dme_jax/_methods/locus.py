@@ -25,8 +25,9 @@ class LocusForces(NamedTuple):
 
     directional: Float[Array, "*times classes"]  # On p − q.
     quadratic: Float[Array, "*times classes"]  # On 2pq.
-    mutation: Float[Array, "*times 1"]
-    back_mutation: Float[Array, "*times 1"]
+    # A steady inflow is part of these two, which otherwise have an axis of 1.
+    mutation: Float[Array, "*times #classes"]
+    back_mutation: Float[Array, "*times #classes"]
     own: Float[Array, "*times 1 own"]  # On the user's selected functions.
 
     @property
@@ -40,6 +41,13 @@ class LocusForces(NamedTuple):
     def pace(self) -> Float[Array, "*times"]:
         """The total rate of change: the sum of the forces' sizes, in the class where it is most."""
         return abs(self.vector).sum(axis=-1).max(axis=-1)
+
+    def with_inflow(self, rate: Any, source: Any) -> "LocusForces":
+        """The forces with a steady inflow from a source that has this frequency."""
+        return self._replace(
+            mutation=self.mutation + rate * source,
+            back_mutation=self.back_mutation + rate * (1 - source),
+        )
 
     def advantage(self, p: Any, slopes: list[Any]) -> Any:
         """The counted allele's advantage, given the slopes of the user's functions at `p`."""
@@ -68,7 +76,7 @@ class Breeding(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """The forces on the traits per generation, in which `drift` is 1/2N."""
+    """The forces on the traits per generation, in which `drift` is 1/kN for the ploidy k."""
 
     drift: Float[Array, "*times"]
     selection: PerTrait
@@ -83,6 +91,10 @@ class Rates(NamedTuple):
     breeding: Breeding | None = None
     # Like `stabilizing`, but on the variance alone.
     narrowing: PerPair | None = None
+    # The steady inflow, and its source: a frequency for loci, or else the traits' means.
+    migration: Float[Array, "*times"] | None = None
+    source_frequency: Float[Array, "*times #classes"] | None = None
+    source_mean: PerTrait | None = None
 
     @property
     def conjugate(self) -> Float[Array, "*times forces"]:
@@ -106,21 +118,25 @@ class Rates(NamedTuple):
         return self.selection + apply(self.stabilizing, self.optimum - trait_mean)
 
     def felt(self, loci: Loci, trait_mean: Any = None) -> LocusForces:
-        """The forces on each class of loci, in a population with this trait mean."""
-        quadratic, effects = (
-            self.overdominance[..., None] * loci.overdominance_effects,
-            loci.by_trait,
-        )
+        """The forces on each class of loci, in a population with this trait mean.
+
+        A steady inflow acts as mutation towards the source's frequency, if that is known.
+        """
+        population, effects = loci.population, loci.by_trait
+        weights = population.overdominance_scale * loci.overdominance_effects
+        quadratic = self.overdominance[..., None] * weights
         for strength in (self.stabilizing, self.narrowing):
             # Selection against the trait's variance acts on each locus as underdominance.
             if strength is not None:
-                quadratic = (
-                    quadratic - (apply(strength[..., None, :, :], effects) * effects).sum(-1) / 2
-                )
-        return LocusForces(
-            directional=apply(effects, self.gradient(trait_mean)),
+                square = (apply(strength[..., None, :, :], effects) * effects).sum(-1)
+                quadratic = quadratic - population.stabilizing_scale / 2 * square
+        felt = LocusForces(
+            directional=population.selection_scale * apply(effects, self.gradient(trait_mean)),
             quadratic=quadratic,
             mutation=self.mutation[..., None],
             back_mutation=self.back_mutation[..., None],
-            own=self.own[..., None, :],
+            own=population.selection_scale / population.mean_scale * self.own[..., None, :],
         )
+        if self.migration is None or self.source_frequency is None:
+            return felt
+        return felt.with_inflow(self.migration[..., None], self.source_frequency)

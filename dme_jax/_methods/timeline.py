@@ -1,7 +1,7 @@
 """The forces as the solvers see them: the rates at each time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._model.forces import DOMAINS, IDLE, NAMED_DOMAINS, PAIRED, Forces, domain_of_force
 from .._model.genetics.traits import UNNAMED, split_key, trait_key
+from .._model.migration import MIGRATION_RATE
 from .._model.model import Model
 from .._model.numbers import HUGE_SIZE
 from .._model.population import DIPLOID, Population
@@ -55,6 +56,13 @@ def _to_pieces(force: Any) -> Any:
     return force.pieces() if isinstance(force, Tabulated) else force
 
 
+class Arrivals(NamedTuple):
+    """The pulses of migrants. Each replaces its share just after any sample at its time."""
+
+    at: Float[Array, " pulses"]  # In increasing order.
+    shares: Float[Array, " pulses"]
+
+
 class Timeline(eqx.Module):
     """`Forces` made ready to evaluate many times."""
 
@@ -64,7 +72,11 @@ class Timeline(eqx.Module):
     breaks: Float[Array, " breaks"]  # Sorted times at which some force jumps or bends.
     selected: tuple[str, ...] = eqx.field(static=True)
     traits: tuple[str, ...] = eqx.field(static=True)
-    population: Population = eqx.field(static=True)
+    population: Population
+    pulses: Arrivals | None
+    # Of the source of any migrants.
+    source_frequency: Float[Array, " #classes"] | None
+    source_mean: Float[Array, " traits"] | None
     trait_keys: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
@@ -79,6 +91,12 @@ class Timeline(eqx.Module):
         population: Population = DIPLOID,
     ) -> None:
         named, self.traits, self.population = forces.named, traits, population
+        migration = forces.migration
+        pulses, source = (migration.pulses, migration.frequency) if migration else (None, None)
+        self.pulses = None if pulses is None else Arrivals(*map(jnp.asarray, pulses.events()))
+        self.source_frequency = None if source is None else jnp.reshape(source, -1)
+        means = migration.source_means(traits) if migration else None
+        self.source_mean = None if means is None else jnp.asarray(means)
         self.trait_keys = tuple(name for name in named if split_key(name)[1])
         if forces.back_mutation is None:
             del named["back_mutation"]
@@ -155,6 +173,9 @@ class Timeline(eqx.Module):
             optimum=each("optimum"),
             wandering=each("optimum.variance"),
             breeding=Breeding(*parts) if self.on_individuals else None,
+            migration=values.get(MIGRATION_RATE),
+            source_frequency=self.source_frequency,
+            source_mean=self.source_mean,
         )
 
     def _strengths(self, values: dict[str, Array]) -> PerPair:

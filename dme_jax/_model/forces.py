@@ -12,17 +12,20 @@ from .._errors import unknown_name
 from .functions import Function
 from .genetics.matrices import as_variance, entries_of, is_table, require_size
 from .genetics.traits import for_each, require_traits, split_key, trait_key
+from .migration import MIGRATION_RATE, Migration, as_migration
 from .numbers import (
     NON_NEGATIVE,
     POSITIVE,
     RATE,
     REAL,
     SIZE,
+    Absent,
     Domain,
     HostModule,
     as_numbers,
     construct_unchecked,
     is_traced,
+    is_zero,
     replace_fields,
 )
 from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
@@ -53,7 +56,7 @@ DOMAINS = {
 NAMED_DOMAINS = (
     DOMAINS
     | {f"selection.{name}": domain for name, (_, domain) in PARTS.items()}
-    | {"optimum.variance": NON_NEGATIVE}
+    | {"optimum.variance": NON_NEGATIVE, MIGRATION_RATE: RATE}
 )
 
 # The values that leave a trait alone.
@@ -75,15 +78,6 @@ SCALED = {
 def domain_of_force(key: str) -> Domain:
     """The range of the force with this key of `Forces.named`."""
     return NAMED_DOMAINS.get(split_key(key)[0], REAL)
-
-
-@jax.tree_util.register_static
-class Absent(float):
-    """A zero that stays known under `jax.jit`, so that no work is compiled for its force."""
-
-
-def is_zero(force: Value) -> bool:
-    return isinstance(force, np.ndarray | Absent) and np.ndim(force) == 0 and bool(force == 0)
 
 
 def _each(force: Value) -> Iterable[Value]:
@@ -142,7 +136,8 @@ class Selected(eqx.Module):
     """Selection on a user's own function of the allele frequency.
 
     Each locus adds `strength * function(p)` to the log mean fitness, and so changes by
-    `strength * pq * function'(p) / 2` in a generation.
+    `strength * pq * function'(p) / 2` in a generation. It changes by twice that in a haploid, and
+    by 1 + F times that with inbreeding.
 
     Args:
         function: A smooth JAX function of one frequency in [0, 1].
@@ -159,7 +154,7 @@ class Selected(eqx.Module):
 
 
 class Forces(HostModule):
-    """The forces on a diploid population, per generation. Each is a number or a schedule.
+    """The forces on a population, per generation. Each is a number or a schedule.
 
     A schedule is `Steps`, `Ramp`, `Spline`, or any JAX function or Equinox module of time. One of
     your own that jumps should list the times in an attribute `breaks`.
@@ -169,10 +164,11 @@ class Forces(HostModule):
     trait that has an `optimum`, and a matrix S gives correlational selection.
 
     Args:
-        population_size: The effective number of diploid individuals, N. With infinitely many loci
-            it may be `math.inf`, for no drift.
-        selection: The gradient β on the trait. A locus of effect 1 has fitnesses 1 : 1+β : 1+2β.
-            Or else selection on individuals: `Differential`, `Truncation` or `GaussianFitness`.
+        population_size: The effective number of individuals, N, of the model's ploidy. With
+            infinitely many loci it may be `math.inf`, for no drift.
+        selection: The gradient β on the trait. A locus of effect 1 has fitnesses 1 : 1+β : 1+2β,
+            or 1 : 1+β in a haploid. Or else selection on individuals: `Differential`, `Truncation`
+            or `GaussianFitness`.
         overdominance: Selection h on heterozygosity. It is not a dominance coefficient.
         mutation: The rate μ towards the counted allele.
         back_mutation: The rate ν away from it. By default it equals `mutation`.
@@ -183,6 +179,7 @@ class Forces(HostModule):
         selected: Your own selected observables, as a `Selected` for each name.
         scored: The individuals measured in a generation, from whom the N parents are chosen. It
             sharpens the drift covariance. For `Truncation` it is N / `kept` by default.
+        migration: Inflow from an outside source, as a `Migration`.
     """
 
     population_size: Value
@@ -194,6 +191,7 @@ class Forces(HostModule):
     optimum: Value
     selected: dict[str, Selected]
     scored: Value | None
+    migration: Migration | None
     # What `of_named` was given for single traits.
     _keyed: dict[str, Value] | None = eqx.field(repr=False)
 
@@ -209,9 +207,10 @@ class Forces(HostModule):
         optimum: Any = 0.0,
         selected: Mapping[str, Selected] | None = None,
         scored: Any = None,
+        migration: Migration | None = None,
         **unknown: Any,
     ) -> None:
-        _reject(unknown, [*DOMAINS, "selected", "scored"])
+        _reject(unknown, [*DOMAINS, "selected", "scored", "migration"])
 
         def as_force(name: str, force: Any) -> Value:
             return as_schedule(name, force, DOMAINS[name])
@@ -232,6 +231,7 @@ class Forces(HostModule):
         self.stabilizing = Absent() if is_zero(stabilizing) else stabilizing
         self.optimum = for_each("optimum", optimum, as_optimum)
         self.scored = None if scored is None else as_schedule("scored", scored, POSITIVE)
+        self.migration = as_migration(migration)
         if self.on_individuals and not (is_zero(stabilizing) and is_zero(self.optimum)):
             raise ValueError(
                 f"selection is a {self.selection_kind}, which does not go with `stabilizing` "
@@ -325,6 +325,7 @@ class Forces(HostModule):
         `back_mutation` is filled in. Selection on individuals adds the `PARTS` it sets, such as
         `selection.kept`, and a wandering optimum adds `optimum.variance`. A value for one of
         several traits has a key such as `selection[gland]`, and the plain name holds for the rest.
+        A `Migration` adds `migration.rate`. Its source and its pulses are not among these.
         """
         forces, selected = {name: getattr(self, name) for name in DOMAINS}, self.selected
         if forces["back_mutation"] is None:
@@ -335,7 +336,7 @@ class Forces(HostModule):
             acting = {*_COMMON, *(split_key(key)[0] for key in own)}
             forces |= {name: np.asarray(idle) for name, idle in IDLE.items() if name in acting}
             own |= {} if self.scored is None else {"selection.scored": self.scored}
-        forces |= own
+        forces |= own | ({MIGRATION_RATE: self.migration.rate} if self.migration else {})
         return forces | {name: selected[name].strength for name in sorted(selected)}
 
     def on_trait(self, key: str) -> Value | None:
@@ -344,9 +345,18 @@ class Forces(HostModule):
         return named.get(key, named.get(split_key(key)[0]))
 
     @classmethod
-    def of_named(cls, named: Mapping[str, Value], selected: Mapping[str, Selected]) -> "Forces":
-        """The inverse of `named`, with the functions of `selected`. Nothing is checked."""
+    def of_named(
+        cls,
+        named: Mapping[str, Value],
+        selected: Mapping[str, Selected],
+        migration: Migration | None,
+    ) -> "Forces":
+        """The inverse of `named`. Nothing is checked.
+
+        It keeps the functions of `selected`, and the source and the pulses of `migration`.
+        """
         fields = {name: named[name] for name in DOMAINS}
+        fields["migration"] = migration and replace_fields(migration, rate=named[MIGRATION_RATE])
         if parts := {name: named[key] for name in PARTS if (key := f"selection.{name}") in named}:
             fields["selection"] = AnySelection(parts | {"gradient": named["selection"]})
         if "optimum.variance" in named:
@@ -396,6 +406,10 @@ class Forces(HostModule):
     def feeds_back(self) -> bool:
         """Whether what a locus feels depends on the state of the trait."""
         return self.is_stabilizing or self.on_individuals
+
+    @property
+    def has_pulses(self) -> bool:
+        return self.migration is not None and self.migration.pulses is not None
 
     @property
     def wanders(self) -> bool:

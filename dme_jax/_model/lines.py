@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import unknown_name
-from .forces import IDLE, Absent, Forces
+from .forces import IDLE, Forces
 from .genetics.traits import split_key
 from .genetics.variances import MOST_LOCI, Infinite, Variances
+from .migration import Migration, SplicedPulses
 from .model import Model, is_same_function, require_forces_apply, with_fields
-from .numbers import is_traced, replace_fields
+from .numbers import Absent, is_traced, replace_fields
 from .schedules import Spliced
 from .starts import Branch
 from .unknowns.free import Value, guess
@@ -98,13 +99,31 @@ def for_series(models: Mapping[str, Model], series: Collection[str]) -> dict[str
     return lines
 
 
+def _is_same(first: Any, second: Any) -> bool:
+    """Whether two parts of models are equal. Traced ones are taken to be."""
+    return is_traced((first, second)) or bool(eqx.tree_equal(first, second))
+
+
 def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
     if model.traits not in (None, ancestors[0].traits):
         raise ValueError(
             f"It has the traits {model.traits}, but its ancestor has {ancestors[0].traits}. A "
             "Branch takes those from its line, so leave them out."
         )
+    own, inherited = model.population, ancestors[0].population
+    if not (own.is_standard or _is_same(own, inherited)):
+        raise ValueError(
+            "Its `ploidy` or `inbreeding` differs from its ancestor's. A Branch takes those from "
+            "its line, so leave them out."
+        )
     require_forces_apply(model.forces, ancestors[0])
+    flows = [x for one in (*ancestors, model) if (x := one.forces.migration) is not None]
+    sources = [(flow.frequency, flow.trait_mean) for flow in flows]
+    if not all(_is_same(source, sources[0]) for source in sources):
+        raise ValueError(
+            "Its migrants have another source than its ancestor's, and several sources in one "
+            "lineage are not supported. Give both the same `frequency` or `trait_mean`."
+        )
     own, parents = split_time(model), split_time(ancestors[-1])
     if not is_traced((own, parents)) and own < parents:
         raise ValueError(
@@ -128,6 +147,15 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
             raise ValueError(f"selected[{name!r}] differs from its ancestor's. Rename one.")
 
 
+def _splice_pulses(before: Forces, after: Forces, at: Value) -> Migration | None:
+    """A lineage's one source, with the pulses that reach it."""
+    migration = before.migration or after.migration
+    if migration is None or not (before.has_pulses or after.has_pulses):
+        return migration
+    pulses = (one.migration and one.migration.pulses for one in (before, after))
+    return replace_fields(migration, pulses=SplicedPulses(*pulses, at))  # pyright: ignore[reportCallIssue]
+
+
 def _splice(before: Forces, after: Forces, at: Value) -> Forces:
     def force(name: str) -> Value:
         first, second = (named.get(name, IDLE.get(split_key(name)[0], 0.0)) for named in both)
@@ -141,7 +169,9 @@ def _splice(before: Forces, after: Forces, at: Value) -> Forces:
 
     both = before.named, after.named
     named = {name: force(name) for name in both[0] | both[1]}
-    return Forces.of_named(named, before.selected | after.selected)
+    return Forces.of_named(
+        named, before.selected | after.selected, _splice_pulses(before, after, at)
+    )
 
 
 def lineage(models: Mapping[str, Model], name: str) -> Model:

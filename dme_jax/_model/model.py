@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import wrong
-from .forces import Forces, has_infinite_size, is_zero
+from .forces import Forces, has_infinite_size
 from .functions import Function, array_bytes
 from .genetics.loci import Loci, default_loci, is_default, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
+from .migration import Migration
 from .numbers import (
     NON_NEGATIVE,
     REAL,
@@ -23,9 +24,10 @@ from .numbers import (
     array_library,
     construct_unchecked,
     is_traced,
+    is_zero,
     replace_fields,
 )
-from .population import Population, heterozygosity
+from .population import Population, as_population, heterozygosity
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
 
@@ -50,6 +52,9 @@ class Model(HostModule):
         environmental_variance: V_E, which selection on individuals needs if `loci` are listed.
         traits: The names of several traits. Matrices, and the columns of the loci's effects, follow
             their order. `initial_trait_mean` is then a mapping from those names.
+        ploidy: 2 for diploids, or 1 for haploids, whose loci still recombine freely.
+        inbreeding: The inbreeding coefficient F of diploids. Selfing at the rate σ gives
+            σ/(2 − σ). It does not lower `population_size`, which is the effective size already.
     """
 
     forces: Forces
@@ -72,10 +77,16 @@ class Model(HostModule):
         *,
         environmental_variance: Any = None,
         traits: Sequence[str] | None = None,
+        ploidy: int = 2,
+        inbreeding: Any = 0.0,
     ) -> None:
         _require_no_duplicates(start, loci, initial_trait_mean, environmental_variance)
         self.forces, self.start, self.traits = forces, start, as_traits(traits)
-        self.loci = default_loci() if loci is None else loci
+        loci, population = (
+            default_loci() if loci is None else loci,
+            as_population(ploidy, inbreeding),
+        )
+        self.loci = loci.carried_by(population) if isinstance(loci, Loci) else loci
         self.initial_trait_mean = (
             None
             if initial_trait_mean is None
@@ -101,6 +112,8 @@ class Model(HostModule):
         if not isinstance(self.start, Branch):
             self._require_sizes()
             require_forces_apply(self.forces, self)
+        if isinstance(self.start, Equilibrium):
+            require_forces_apply(self.start.forces, self)
         if isinstance(self.start, Frequency):
             given, classes = guess(self.start.p).size, len(guess(self.loci.effects))
             if given not in (1, classes):
@@ -145,8 +158,16 @@ class Model(HostModule):
 
     @property
     def population(self) -> Population:
-        """The ploidy, and what follows from it."""
+        """The ploidy and the inbreeding. Those of a `Branch` are its `lineage`'s."""
         return self.loci.population
+
+    @property
+    def ploidy(self) -> int:
+        return self.population.ploidy
+
+    @property
+    def inbreeding(self) -> Value:
+        return self.population.inbreeding
 
     @property
     def trait_names(self) -> tuple[str, ...]:
@@ -239,7 +260,7 @@ def explicit(model: Model) -> Model:
     return with_fields(
         model,
         start=start if infinite else construct_unchecked(Frequency, p=p),
-        loci=loci,
+        loci=loci.carried_by(model.population),
         initial_trait_mean=np.zeros(()) if origin is None else origin,
         environmental_variance=None if environmental is None else xp.asarray(environmental),
     )
@@ -269,6 +290,13 @@ def require_forces_apply(forces: Forces, founders: Model) -> None:
     """Raise unless these forces can act on the trait that `founders` describes."""
     start = founders.start
     forces.require_traits(founders.traits)
+    if founders.ploidy == 1 and not (is_zero(h := forces.overdominance) or is_traced(h)):
+        raise ValueError(
+            "The forces have `overdominance`, but a haploid has no heterozygotes. Leave it out, or "
+            "set ploidy=2. For selection that depends on frequency, use `selected`."
+        )
+    if forces.migration is not None:
+        _require_source_fits(forces.migration, founders)
     if forces.on_individuals and isinstance(start, NewMutation):
         raise ValueError(
             f"selection is a {forces.selection_kind}, which needs a trait that varies "
@@ -299,6 +327,61 @@ def require_forces_apply(forces: Forces, founders: Model) -> None:
                 f"`{name}` acts on allele frequencies, so it needs a finite number of loci. Give "
                 "Variances its `loci`" + ", or a `mutational` variance." * ("mutation" in name)
             )
+
+
+def _require_source_fits(migration: Migration, founders: Model) -> None:
+    means, traits = migration.trait_mean, founders.traits
+    if not founders.is_infinitesimal:
+        if means is not None:
+            raise ValueError(
+                "migration.trait_mean is for infinitely many loci, but the model has a finite "
+                "number. Give the source's `frequency` at those loci."
+            )
+        given = 1 if migration.frequency is None else guess(migration.frequency).size
+        if given not in (1, classes := len(guess(founders.loci.effects))):
+            raise ValueError(
+                f"migration.frequency has {given} entries, but the loci have {classes} "
+                f"effect{'s' * (classes > 1)}. Give the source one frequency for all loci, or one "
+                "for each effect."
+            )
+        return
+    if means is None:
+        lacks = "no source" if migration.frequency is None else "a `frequency`"
+        raise ValueError(
+            f"The migration has {lacks}, but infinitely many loci need the source's `trait_mean`. "
+            "Give that, or give Variances its `loci` and the source a `frequency`."
+        )
+    require_traits("migration.trait_mean", means, traits)
+    for name in traits or ():
+        if not isinstance(means, dict) or name not in means:
+            raise ValueError(
+                f"migration.trait_mean has no value for the trait {name!r}. Give a mapping with "
+                f"the source's mean for each of {traits}."
+            )
+
+
+def require_source(model: Model) -> None:
+    """Raise if migrants come from a source of which the model says nothing."""
+    migration = model.forces.migration
+    if migration is not None and migration.frequency is None and migration.trait_mean is None:
+        raise ValueError(
+            "The migration has no source. Give Migration the source's `frequency`. Only a fit to "
+            "counts can take that from a sample, which is the observations' `source_frequency`."
+        )
+
+
+def refuse_populations(
+    model: Model, what: str, *, mating: bool = True, migration: bool = True
+) -> None:
+    """Raise if the model has a ploidy, inbreeding or migration, which `what` does not support."""
+    stages = [model.forces, *([model.start.forces] if isinstance(model.start, Equilibrium) else [])]
+    used = {
+        "ploidy=1": mating and model.ploidy == 1,
+        "`inbreeding`": mating and model.population.is_inbred,
+        "`migration`": migration and any(getattr(one, "migration", None) for one in stages),
+    }
+    for name in filter(used.get, used):
+        raise ValueError(f"{what} does not support {name}. Leave it out.")
 
 
 def is_same_function(first: Function, second: Function) -> bool:

@@ -35,6 +35,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
 
 
+@jax.tree_util.register_static
+class Absent(float):
+    """A zero that stays known under `jax.jit`, so that no work is compiled for its force."""
+
+
+def is_zero(force: Any) -> bool:
+    return isinstance(force, np.ndarray | Absent) and np.ndim(force) == 0 and bool(force == 0)
+
+
 def array_library(tree: Any) -> Any:
     """`jax.numpy` if any number in `tree` is traced, and otherwise NumPy.
 

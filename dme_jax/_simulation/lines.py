@@ -9,7 +9,7 @@ import numpy as np
 
 from .._batches.runner import Progress
 from .._model.lines import ancestry, split_time
-from .._model.model import Model, explicit
+from .._model.model import Model, explicit, refuse_populations, require_source
 from .._model.numbers import DEFAULT_EPSILON
 from .._model.starts import Uniform
 from .budget import require_frequencies_feasible, require_individuals_feasible
@@ -45,6 +45,8 @@ def plan_line(
     splits = {child: float(split_time(lines[child])) for child in sorted(children)}
     ancestors = [lines[one] for one in ancestry(lines, name)]
     model, founders = lines[name], ancestors[0]
+    refuse_populations(model, "simulate")
+    require_source(model)
     if not isinstance(founders.start, Uniform):  # That is drawn from directly.
         founders = explicit(founders)
     on_individuals = any(one.forces.on_individuals for one in ancestors)

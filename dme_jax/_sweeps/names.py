@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Int
 
 from .._errors import unknown_name
-from .._model.forces import SCALED, is_zero
+from .._model.forces import SCALED
 from .._model.genetics.variances import VARIANCE_DOMAINS, Infinite, Variances
 from .._model.lines import ancestry
 from .._model.model import Model
+from .._model.numbers import is_zero
 from .._model.starts import Branch, Equilibrium
 from .._model.unknowns.parameters import leaves_of
 from .._model.unknowns.paths import (

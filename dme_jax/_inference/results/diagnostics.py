@@ -5,12 +5,12 @@ from scipy import special
 
 from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import trajectory
-from ..._model.forces import is_zero
 from ..._model.genetics.loci import is_default
 from ..._model.genetics.reduction import reduction_warnings
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model, explicit
+from ..._model.numbers import is_zero
 from ..._model.quantities import quantity_of
 from ..._model.selection import Differential
 from ..._model.unknowns.free import holds_marker

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..._errors import FitWarning
-from ..._model.forces import PAIRED, Forces, domain_of_force, is_zero
+from ..._model.forces import PAIRED, Forces, domain_of_force
 from ..._model.genetics.traits import split_key, trait_key
 from ..._model.model import Model
-from ..._model.numbers import Numbers
+from ..._model.numbers import Numbers, is_zero
 from ..._model.quantities import quantity_of
 from ..._model.unknowns.template import fill
 from ..._numerics.compiled import tuned_jit

@@ -13,7 +13,7 @@ from ..._methods.survey import evaluate_force
 from ..._methods.timeline import Timeline, has_functions
 from ..._methods.wright_density import slope
 from ..._model.genetics.traits import trait_key
-from ..._model.model import Model
+from ..._model.model import Model, refuse_populations
 from ..._model.schedules import breaks_of
 from ..._model.starts import NewMutation
 from .time_grid import TimeGrid
@@ -76,6 +76,7 @@ def _births(xp: Any, model: Model, time_grid: TimeGrid) -> Float[AnyArray, " ste
 
 def integrate_forces(xp: Any, model: Model, time_grid: TimeGrid) -> StepForces:
     """The forces of every step of the grid."""
+    refuse_populations(model, "The exact likelihood of counts")
     first, last, steps = time_grid.times[0], time_grid.times[-1], time_grid.times.size
     if xp is jnp:
         rates_at = Timeline.of(model)

@@ -15,7 +15,7 @@ from ..._methods.registry import METHODS
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
-from ..._model.model import Model
+from ..._model.model import Model, refuse_populations
 from ..._model.numbers import Numbers, array_library
 from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, quantity_of
 from ..interface import (
@@ -143,6 +143,8 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         values: Numbers,
     ) -> "Gaussian":
         """The likelihood of each line's observations, with arrays sized for `values`."""
+        for template in templates.values():
+            refuse_populations(template, "The Gaussian likelihood")
         data, forks, notes = _data_of(templates, noise, observations)
         lines = {
             name: Line.of(lineage(templates, name), noise, own, method, values)

@@ -19,7 +19,7 @@ from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.genetics.matrices import is_table
 from ..._model.metadata import IgnoredMetadata
-from ..._model.model import Model, explicit
+from ..._model.model import Model, explicit, refuse_populations, require_source
 from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers, array_library
 from ..._model.quantities import quantity_of
 from ..._model.schedules import Steps
@@ -145,6 +145,9 @@ class Line(HostModule):
     ) -> "Line":
         """A line whose plans suit the parameters `values`."""
         model = explicit(fill(template, values))
+        require_source(model)
+        if not model.is_infinitesimal:
+            refuse_populations(model, "A Gaussian fit of loci")
         method = method_for(method, model)
         _require_observable(model, data, method)
         for_drift = _drift_method(method, model, data)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal
 from ..._model.genetics.variances import Variances
-from ..._model.model import Model
+from ..._model.model import Model, refuse_populations
 from ..._model.numbers import Numbers
 from ..._numerics.linear import apply
 from ..._numerics.system import State
@@ -84,6 +84,7 @@ class Infinitesimal(Method):
     exact: ClassVar[bool] = True
 
     def plan(self, model: Model, times: Numbers) -> Plan:
+        refuse_populations(model, "A trait with infinitely many loci")
         steps = plan_steps(model, generous=survey(model, times) is None)
         return Plan(steps=max(steps, 1024), generations=plan_generations(model, times))
 

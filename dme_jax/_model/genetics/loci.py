@@ -1,6 +1,6 @@
 """The genetic architecture of the trait."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,10 +28,11 @@ class Loci(HostModule):
             loci with one label as linked, and its errors from the differences between blocks.
     """
 
-    population: ClassVar[Population] = DIPLOID  # The individuals that carry the loci.
     effects: Value
     counts: Value
     overdominance_effects: Value
+    # `Model` sets it. None stands for `DIPLOID`, and is left out of digests.
+    _population: Population | None = eqx.field(repr=False)
     _assumed: Metadata = eqx.field(static=True, repr=False)
     _blocks: Metadata = eqx.field(static=True, repr=False)
 
@@ -43,7 +44,7 @@ class Loci(HostModule):
         *,
         blocks: Any = None,
     ) -> None:
-        self._assumed = Metadata(False)
+        self._assumed, self._population = Metadata(False), None
         several = is_table(effects)
         self.effects = (
             as_table("effects", effects) if several else as_vector("effects", effects, REAL)
@@ -76,6 +77,15 @@ class Loci(HostModule):
                 "label for each effect."
             )
         self._blocks = Metadata(None if blocks is None else tuple(map(str, blocks)))
+
+    @property
+    def population(self) -> Population:
+        """The individuals that carry the loci."""
+        return self._population or DIPLOID
+
+    def carried_by(self, population: Population) -> "Loci":
+        """The same loci in these individuals."""
+        return replace_fields(self, _population=None if population.is_standard else population)
 
     @property
     def by_trait(self) -> Float[Array, "classes traits"]:
@@ -148,5 +158,5 @@ def is_default(loci: Loci) -> bool:
         return False
     return all(
         eqx.is_array(x) and not is_traced(x) and x.tolist() == [1]
-        for x in jax.tree.leaves(loci, is_leaf=is_marker)
+        for x in jax.tree.leaves(loci.carried_by(DIPLOID), is_leaf=is_marker)
     )

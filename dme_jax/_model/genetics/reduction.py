@@ -6,9 +6,9 @@ import operator
 import equinox as eqx
 import numpy as np
 
-from ..forces import PAIRED, is_zero
+from ..forces import PAIRED
 from ..model import Model, with_fields
-from ..numbers import is_traced
+from ..numbers import is_traced, is_zero
 from ..starts import Equilibrium, Frequency
 from ..unknowns.free import Value, guess
 from .classes import CLASSES, reduce_rows
@@ -69,6 +69,10 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     loci, start = model.loci, model.start
     if getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
         return model, 0.0
+    stages = [model.forces, *([start.forces] if isinstance(start, Equilibrium) else [])]
+    sources = [x.migration.frequency for x in stages if x and x.migration]
+    if any(x is not None and np.size(getattr(x, "fixed", guess(x))) > 1 for x in sources):
+        return model, 0.0
     p = start.p if isinstance(start, Frequency) else None
     p = None if p is None or guess(p).size == 1 else p
     key = _Identity(loci.effects, loci.overdominance_effects, p, loci.counts)
@@ -80,7 +84,7 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     reduce = _cached_reduce if frozen else _reduce
     classes, frequencies, error = reduce(key, tuple(map(tuple, directions.tolist())))
     start = start if p is None else frequencies
-    return with_fields(model, loci=classes, start=start), error
+    return with_fields(model, loci=classes.carried_by(model.population), start=start), error
 
 
 def reduction_warnings(error: float) -> list[str]:

@@ -106,6 +106,10 @@ class Free(Marker):
         self.lower, self.upper = _bounds("Free", self.initial, lower, upper)
         self.name, self._serial = name, Metadata(uuid.uuid4().int)
 
+    def __hash__(self) -> int:
+        """It may be a key, as the generation of a pulse is."""
+        return hash(self._serial)
+
 
 class FreeCurve(Marker):
     """A schedule of unknown shape, fitted as a spline under a roughness penalty.

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..forces import Absent, Forces
+from ..forces import Forces
 from ..genetics.loci import without_metadata
 from ..genetics.variances import Variances
+from ..migration import Migration
 from ..model import Model, with_fields
-from ..numbers import HUGE_SIZE, construct_unchecked
+from ..numbers import HUGE_SIZE, Absent, construct_unchecked, replace_fields
 from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
 from ..starts import Equilibrium
 from .free import Value
@@ -118,6 +119,10 @@ def _with_indices(tree: Any) -> Any:
     return jax.tree.map(as_parameter_index, tree, is_leaf=is_parameter_index)
 
 
+def _source_and_pulses(migration: Migration | None) -> Migration | None:
+    return migration and _with_indices(replace_fields(migration, rate=None))
+
+
 def _forces(forces: Forces) -> Forces:
     named = {name: _merge_steps(force) for name, force in forces.named.items()}
     tables = [x for force in named.values() for x in sources_of(force) if type(x) in _DEGREES]
@@ -136,7 +141,8 @@ def _forces(forces: Forces) -> Forces:
             return as_parameter_index(force)
         return _padded_table(force, knots, forces.is_stepwise)
 
-    return Forces.of_named({name: standardise(f) for name, f in named.items()}, forces.selected)
+    named = {name: standardise(force) for name, force in named.items()}
+    return Forces.of_named(named, forces.selected, _source_and_pulses(forces.migration))
 
 
 def pad_template(template: Model) -> Model:
@@ -144,8 +150,9 @@ def pad_template(template: Model) -> Model:
     start, origin = template.start, template.initial_trait_mean
     if isinstance(start, Equilibrium):
         named = {k: _with_indices(force) for k, force in start.forces.named.items()}
+        migration = _source_and_pulses(start.forces.migration)
         start = construct_unchecked(
-            Equilibrium, forces=Forces.of_named(named, start.forces.selected)
+            Equilibrium, forces=Forces.of_named(named, start.forces.selected, migration)
         )
     else:
         origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin

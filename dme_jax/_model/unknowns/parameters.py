@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..forces import Absent
 from ..genetics.matrices import COVARIANCE, is_semidefinite, is_table, require_covariance
 from ..genetics.variances import Variances
 from ..lines import as_lines
 from ..model import Model
-from ..numbers import NON_NEGATIVE, REAL, Domain, is_traced
+from ..numbers import NON_NEGATIVE, REAL, Absent, Domain, is_traced
 from ..population import heterozygosity
 from ..starts import Averages, Branch, Equilibrium, Frequency
 from .free import Entries, Marker, Value, guess, holds_marker
@@ -82,6 +81,8 @@ def _field(steps: list[Step]) -> tuple[ParameterPath, Role, list[Step]]:
     if section is not Section.MODEL:
         steps = steps[2:] if isinstance(steps[1][0], Equilibrium) else steps[1:]
     (owner, field), *rest = steps
+    if field == "_population":  # The loci hold it, but it is an argument of the model.
+        section, (owner, field), rest = Section.MODEL, rest[0], []
     if field == "selected":
         return ParameterPath(section, rest[0][1]), SELECTED, rest[1:]
     if field == "_keyed":  # A lineage keeps the forces on single traits by their keys.
@@ -98,6 +99,9 @@ def _field(steps: list[Step]) -> tuple[ParameterPath, Role, list[Step]]:
 def _leaf(model: Model, keys: Keys, value: Value) -> Leaf:
     path, role, steps = _field(_steps(model, keys))
     for owner, field in steps:
+        if isinstance(owner, dict) and path.field == "migration":
+            path = path._replace(trait=field)
+            continue
         role = inner_role(owner, field, role, path)
         if field not in TRANSPARENT_FIELDS:
             path = path._replace(within=(*path.within, field))
@@ -195,8 +199,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
     start = model.start
     if isinstance(start, Equilibrium):
-        forces = start.forces.named
-        valid += [forces["mutation"] > 0, forces["back_mutation"] > 0]
+        valid.append(start.is_polymorphic)
     if isinstance(start, Averages):
         valid.append(start.heterozygosity < heterozygosity(start.frequency))
     return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from ..forces import DOMAINS, Forces
 from ..genetics.loci import Loci
 from ..genetics.variances import LOCUS_COUNT, SEGREGATING, VARIANCE_DOMAINS, Variances
+from ..migration import PULSE_SHARE, Migration, Pulses
 from ..model import Model
 from ..numbers import (
     FREQUENCY,
@@ -19,10 +20,12 @@ from ..numbers import (
     NON_NEGATIVE,
     ORIGIN,
     POSITIVE,
+    RATE,
     REAL,
     TIME,
     Domain,
 )
+from ..population import INBREEDING, Population
 from ..schedules import Tabulated, Tracking
 from ..selection import PARTS, IndividualSelection, Wandering
 from ..starts import Averages, Branch, Frequency, NewMutation
@@ -102,6 +105,14 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
         "optimum": _POSITION,
         "scored": Role(POSITIVE),
     },
+    Migration: {
+        "rate": Role(RATE, Unit.RATE),
+        "pulses": _fraction(PULSE_SHARE),
+        "frequency": _fraction(FREQUENCY),
+        "trait_mean": _POSITION,
+    },
+    Pulses: {"at": _KNOTS},
+    Population: {"inbreeding": _fraction(INBREEDING)},
     IndividualSelection: {
         **{name: Role(domain) for name, (_, domain) in PARTS.items()},
         "mean": Role(REAL, Unit.PHENOTYPIC_DEVIATION),

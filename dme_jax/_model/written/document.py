@@ -13,7 +13,7 @@ from ..._errors import wrong
 from ..forces import DOMAINS, Forces
 from ..genetics.loci import is_default
 from ..genetics.variances import Variances
-from ..model import Model
+from ..model import Model, refuse_populations
 from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
 from ..selection import Differential, GaussianFitness, Truncation, Wandering
 from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
@@ -55,6 +55,7 @@ def model_to_dict(
 
 
 def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
+    refuse_populations(model, "A model file")
     given = {key: value for key in MODEL_NUMBERS if (value := getattr(model, key)) is not None}
     tables: dict[str, Any] = {} if model.traits is None else {TRAITS: list(model.traits)}
     tables |= {key: writer.plain(key, value) for key, value in given.items()}
