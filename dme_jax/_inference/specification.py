@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .._errors import unknown_name, wrong
 from .._likelihoods.registry import as_kind
+from .._model.data.founders import Founders
 from .._model.data.observations import Observations
 from .._model.genetics.matrices import as_variance, is_table, require_size
 from .._model.genetics.traits import for_each, require_traits, split_key
@@ -34,6 +35,7 @@ class Specification(NamedTuple):
     hold_covariance: bool = False
     merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
     likelihood: str = "auto"
+    founders: Founders = Founders()  # The lines whose counts list one sample at generation 0.
 
     @property
     def traits(self) -> tuple[str, ...]:
