@@ -76,6 +76,8 @@ def likelihood_of(
 
     `templates` also holds any ancestors that were not observed.
     """
+    if any(one.source_frequency is not None for one in observations.values()):
+        raise ValueError("A fit cannot use `source_frequency` yet. Leave it out.")
     needs = _needs_exact(templates, observations)
     if kind == "gaussian" and needs:
         raise ValueError(f'{needs} needs the exact likelihood. Leave out likelihood="gaussian".')

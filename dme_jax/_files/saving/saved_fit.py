@@ -29,6 +29,8 @@ _OPTIONAL = (
     "genotype_likelihoods",
     "differentials",
     "variance_changes",
+    "source_frequency",
+    "source_sample_size",
 )
 _TEXT_COLUMNS = ("line", "quantity", "trait")
 

@@ -27,6 +27,7 @@ from ..population import DIPLOID
 from ..quantities import MEAN_FREQUENCY, QUANTITIES, additional_readouts
 from .correlations import CORRELATION, as_correlations
 from .genotypes import GenotypeLikelihoods, as_genotype_likelihoods, dosages
+from .source import PerLocus, as_source_sample
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,6 +120,11 @@ class Observations(eqx.Module):
         differentials: The selection differential applied in each generation from 0, as `simulate`
             reports it. A fit takes its differentials from the model, and not from here.
         variance_changes: Likewise, the parents' variance less that of their generation.
+        source_frequency: The allele's frequency in a sample of the population that migrants come
+            from: one number, or one for each locus, with NaN where it has no sample. It stands in
+            for `Migration.frequency`, and a fit allows for its error.
+        source_sample_size: The independent gene copies behind `source_frequency`, which need not
+            be whole. With `math.inf` the frequency is known exactly.
     """
 
     times: PerTime
@@ -137,6 +143,8 @@ class Observations(eqx.Module):
     differentials: Any
     variance_changes: Any
     error_correlations: dict[tuple[str, str], PerTime] | None
+    source_frequency: PerLocus | None
+    source_sample_size: PerLocus | None
     # The series of any declared quantity that has no field above.
     _additional: dict[str, PerTime] | None = eqx.field(repr=False)
     _labels: Metadata = eqx.field(static=True, repr=False)
@@ -160,11 +168,13 @@ class Observations(eqx.Module):
         differentials: Any = None,
         variance_changes: Any = None,
         error_correlations: Any = None,
+        source_frequency: Any = None,
+        source_sample_size: Any = None,
         **unknown: Any,
     ) -> None:
         for name in (name for name in unknown if name not in QUANTITIES):
             known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
-            raise unknown_name("quantity", name, known)
+            raise unknown_name("quantity", name, [*known, "source_frequency", "source_sample_size"])
         self.times = np.asarray(as_times(times))
         self.genotype_likelihoods = self.reads = self.pool_size = None
         if genotype_likelihoods is not None:
@@ -226,6 +236,11 @@ class Observations(eqx.Module):
                 "frequency has a column for each locus, which is for counts alone. Give their "
                 "`sample_sizes`, and no other quantity."
             )
+        self.source_frequency, self.source_sample_size = as_source_sample(
+            source_frequency,
+            source_sample_size,
+            None if self.sample_sizes is None else self.frequency,
+        )
         number = as_numbers("replicates", replicates)
         if number.ndim or not number > 0:
             raise ValueError(
@@ -284,6 +299,9 @@ class Observations(eqx.Module):
                 columns |= {f"{CORRELATION}{pair[1]}": correlation} if pair[0] == trait else {}
             if self.sample_sizes is not None:
                 columns["sample_size"] = self.sample_sizes
+            for name in ("source_frequency", "source_sample_size"):
+                if (x := getattr(self, name)) is not None:
+                    columns[name] = np.tile(x, self.times.size)
             return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
         table = pd.concat(map(rows, self.traits or UNNAMED)).sort_index(kind="stable")
