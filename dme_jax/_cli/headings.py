@@ -34,7 +34,7 @@ _OF_COMMANDS = {
     "Method": ["method", "solver", "check", "refine", "optimizer", "likelihood", "precision"],
     "Noise": ["standard_error", "error_correlation", "shared_variance", "extra_variance"],
     "Intervals": ["profile", "bootstrap"],
-    "Scans": ["each", "null", "estimate_size", "store"],
+    "Scans": ["each", "null", "estimate_size", "genomic_control", "store"],
     "Output": ["output", "force", "keep", "plot", "plot_line", "plot_trait", "save", "derived"],
     "Output for several traits": ["responses", "plot_plane", "plane"],
     "Running": ["seed", "scheduler", "max_hours"],

@@ -246,6 +246,13 @@ def fit(
         bool,
         Option("--estimate-size", help="With --each, first fit the free N to the sites together."),
     ] = False,
+    genomic_control: Annotated[
+        bool | None,
+        Option(
+            "--genomic-control/--no-genomic-control",
+            help="With --each, correct the tests and intervals for the scan's inflation.",
+        ),
+    ] = None,
     store: Annotated[
         Path | None, Option(help="With --each, a folder for what is finished. The scan resumes.")
     ] = None,
@@ -288,12 +295,15 @@ def fit(
             for name, given in (flags._asdict() | options | files).items():
                 if given:
                     raise ValueError(f"--{name} does not go with --each. Leave one out.")
-            asked = ScanFlags(null, estimate_size, likelihood, seed, store, scheduler)
+            asked = ScanFlags(
+                null, estimate_size, likelihood, seed, store, scheduler, genomic_control
+            )
             scan(model, data, data_options, Outputs(output, plot), asked, **variances)
             return
         of_scans = {
             "null": null,
             "estimate-size": estimate_size,
+            "genomic-control": genomic_control,
             "store": store,
             "scheduler": scheduler,
         }

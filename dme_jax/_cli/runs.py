@@ -222,6 +222,7 @@ def fit(
     pair = plane_traits(traits_of(file.model), plane, outputs)
     flagged = {"refine": refine, "optimizer": optimizer, "likelihood": likelihood}
     options = with_variances(file.fit, **variances)
+    options.pop("genomic_control", None)  # Like `[null]`, it is for scans alone.
     options |= {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():
         for category in (FitWarning, ApproximationWarning):  # The summary shows them.

@@ -34,6 +34,7 @@ class ScanFlags(NamedTuple):
     seed: int | None
     store: Path | None
     scheduler: str | None
+    genomic_control: bool | None
 
 
 def _with_forces(model: Model, **forces: Any) -> Model:
@@ -79,6 +80,17 @@ def _estimate_size(model: Model, series: Any) -> Any:
     ).forces.population_size
 
 
+def _describe_inflation(table: Any) -> str:
+    inflation, (lower, upper) = table.attrs["inflation"], table.attrs["inflation_interval"]
+    if np.isnan(inflation):
+        return "No series can show whether the scan is inflated."
+    text = f"The inflation λ is {inflation:.2f}, with a 95% interval of {lower:.2f} to {upper:.2f}."
+    if table.attrs["genomic_control"]:
+        effect = "has divided the ratios by it" if inflation > 1 else "has nothing to correct"
+        text += f" Genomic control {effect}."
+    return text
+
+
 def _picture(table: Any) -> Any:
     from .._plots.scan_table import plot_scan
 
@@ -114,6 +126,9 @@ def scan(
     null = _null_model(model, file, flags)
     if outputs.picture and null is None:
         raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
+    is_controlled = flags.genomic_control
+    if is_controlled is None:
+        is_controlled = options.get("genomic_control", False)
     if flags.estimate_size:
         size = _estimate_size(null or model, series)
         model, null = (x and _with_forces(x, population_size=size) for x in (model, null))
@@ -133,9 +148,11 @@ def scan(
             store=flags.store,
             client=client,
             progress=report,
+            genomic_control=is_controlled,
         )
     if null is not None:
         found, tested = np.sum(table["q_value"] <= 0.05), len(table["p_value"].dropna())
+        say(_describe_inflation(table))
         say(f"{found:,} of {tested:,} series have a q-value of at most 0.05.")
         outputs = outputs if tested else outputs._replace(picture=None)
     outputs.write(table, lambda: _picture(table))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import special
 
 from .scans import SiteAxis, SiteValues, plot_manhattan
 
@@ -18,6 +19,8 @@ def plot_scan(table: pd.DataFrame) -> Figure:
     """A Manhattan plot of a scan's p-values, and beside it their Q–Q plot.
 
     Sites with a q-value of at most 0.05 are red, and those with an extrapolated p-value hollow.
+    The Q–Q plot gives the scan's inflation λ. For a table without `attrs["inflation"]`, such as
+    one read from a file, it gives that of the median p-value, by chi-square of one degree.
 
     Args:
         table: The result of `fit_each` with a `null` model, or any table with a column `p_value`,
@@ -39,7 +42,18 @@ def plot_scan(table: pd.DataFrame) -> Figure:
     if isinstance(table.index, pd.MultiIndex):
         names = [":".join(map(str, name)) for name in names]
     site_axis = _along_chromosomes(names) or _in_order(names)
-    return plot_manhattan(site_axis, p, q, extrapolated > 0, names)
+    return plot_manhattan(site_axis, p, q, extrapolated > 0, names, _inflation(table, p))
+
+
+def _inflation(table: pd.DataFrame, p: SiteValues) -> str:
+    if not np.isfinite(inflation := table.attrs.get("inflation", np.nan)):
+        inflation = special.chdtri(1, np.nanmedian(p)) / special.chdtri(1, 0.5)
+        return f"λ = {inflation:.2f}, from the median p-value"
+    text = f"λ = {inflation:.2f}"
+    if ends := table.attrs.get("inflation_interval"):
+        text += f" ({ends[0]:.2f} to {ends[1]:.2f})"
+    is_corrected = table.attrs.get("genomic_control") and inflation > 1
+    return f"After genomic control for\n{text}" if is_corrected else text
 
 
 def _probabilities(table: pd.DataFrame, name: str) -> SiteValues:

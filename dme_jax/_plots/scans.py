@@ -33,9 +33,17 @@ class SiteAxis(NamedTuple):
 
 
 def plot_manhattan(
-    site_axis: SiteAxis, p: SiteValues, q: SiteValues, extrapolated: SiteMask, names: Sequence[Any]
+    site_axis: SiteAxis,
+    p: SiteValues,
+    q: SiteValues,
+    extrapolated: SiteMask,
+    names: Sequence[Any],
+    inflation: str,
 ) -> Figure:
-    """Sites whose `p` is NaN are left out, and those where it is 0 are drawn above the rest."""
+    """Sites whose `p` is NaN are left out, and those where it is 0 are drawn above the rest.
+
+    `inflation` is the heading of the Q–Q plot.
+    """
     figure, (manhattan, qq) = plt.subplots(
         1, 2, figsize=(11, 4), width_ratios=(3, 1), sharey=True, layout="constrained"
     )
@@ -50,6 +58,7 @@ def plot_manhattan(
     _name_peaks(manhattan, x, y, significant, [names[i] for i in order[:2000]])
     _label_sites(manhattan, site_axis)
     _draw_points(qq, _draw_null(qq, y.size), y, 2 * significant, hollow, size)
+    qq.set_title(inflation, fontsize="small")
     manhattan.set_ylabel("−log₁₀ p")
     manhattan.set_ylim(0, 1.1 * max(y[0], qq.dataLim.y1))
 

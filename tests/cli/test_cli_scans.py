@@ -43,6 +43,21 @@ def test_a_drafted_scan_finds_the_selected_site_and_resumes(folder):
     assert "another model" in other.stderr
 
 
+def test_genomic_control_is_a_flag_and_a_key_and_shares_the_store(folder):
+    run(f"init {READ} --population-size 400")
+    plain, said = scan("--store kept")
+    assert "The inflation λ is " in said and "--genomic-control" in said
+    controlled, said = scan("--store kept --genomic-control")
+    assert "has divided" in said and "is inflated" not in said
+    assert (controlled.p_value <= 0.05).mean() < 0.09 < (plain.p_value <= 0.05).mean()
+    with (folder / "sites.toml").open("a") as file:
+        file.write("\n[fit]\ngenomic_control = true\n")
+    pd.testing.assert_frame_equal(scan("--store kept")[0], controlled)
+    pd.testing.assert_frame_equal(scan("--store kept --no-genomic-control")[0], plain)
+    assert "--each" in run("fit sites.toml sites.sync --genomic-control", status=2).stderr
+    run("fit sites.toml sites.sync --no-per-site --sites 2L:9")
+
+
 def test_the_size_is_estimated_from_the_sites_first(folder):
     (folder / "sites.toml").write_text(
         'start = "uniform"\n[forces]\npopulation_size = { free = 300 }\nselection = { free = 0 }'

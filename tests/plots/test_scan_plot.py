@@ -85,3 +85,16 @@ def test_many_null_sites_lie_on_the_diagonal_and_few_are_drawn():
 def test_a_table_that_is_no_scan_is_refused(table, message):
     with pytest.raises(ValueError, match=message):
         dme.plot_scan(table)
+
+
+def test_the_qq_plot_gives_the_scans_inflation_or_else_that_of_the_p_values():
+    table = pd.DataFrame({"p_value": [0.9, 0.1573, 0.01]})  # The median's chi-square is 2.
+
+    def heading():
+        return dme.plot_scan(table).axes[1].get_title()
+
+    assert heading() == "λ = 4.40, from the median p-value"
+    table.attrs.update(inflation=2.3, inflation_interval=(2.1, 2.5), genomic_control=False)
+    assert heading() == "λ = 2.30 (2.10 to 2.50)"
+    table.attrs["genomic_control"] = True
+    assert heading().startswith("After genomic control")

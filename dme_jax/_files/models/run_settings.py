@@ -18,7 +18,8 @@ from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
 VARIANCE_OPTIONS = ("extra_variance", "shared_variance")
-_SWITCHES, _NAMES = ("refine", "hold_covariance"), ("optimizer", "likelihood")
+_SWITCHES = ("refine", "hold_covariance", "genomic_control")
+_NAMES = ("optimizer", "likelihood")
 
 
 def read_times(node: Any) -> np.ndarray | None:
@@ -47,7 +48,7 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
 
 
 def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, Any]:
-    """The options of `fit`."""
+    """The options of `fit` and `fit_each`."""
     options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, *_NAMES))
     for name in _NAMES:
         as_typed(f"fit.{name}", options.get(name), str, "a name in quotes")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._batches.runner import Block, Outcomes, concatenate, run
-from ..._errors import FitWarning, SolveError, cause_of
+from ..._errors import FitWarning, SolveError, cause_of, wrong
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
@@ -28,6 +28,7 @@ from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
 from ..specification import specify
 from .grid_search import GridSearch, grid_searches
+from .inflation import inflation_warning, measure_inflation, relative_ratios
 from .separate_fits import ScanSpecification, fit_separately
 from .series import (
     OneSeries,
@@ -38,7 +39,7 @@ from .series import (
     fetch_one,
     set_rows,
 )
-from .significance import significance, widen_intervals
+from .significance import NullDistribution, significance, widen_intervals
 from .store import BlockStore, open_store
 
 if TYPE_CHECKING:
@@ -217,6 +218,7 @@ def fit_each(
     store: str | os.PathLike | None = None,
     client: Any = None,
     progress: Progress | None = None,
+    genomic_control: bool = False,
 ) -> "pd.DataFrame":
     """Fit one model to each of many series, with no MaxEnt approximation.
 
@@ -234,6 +236,8 @@ def fit_each(
         store: A folder that keeps what is finished. Run again, the scan resumes from there.
         client: A `dask.distributed` client. By default every local device is used.
         progress: Called with the series done and their total, which counts the simulations.
+        genomic_control: Divide each likelihood ratio by the inflation λ, if that is above 1, before
+            it is tested. Errors and intervals widen by √λ. A store serves with or without it.
 
     Returns:
         A row for each series. Each parameter has its estimate, and columns that end in `_se`,
@@ -241,11 +245,21 @@ def fit_each(
         Gaussian intervals tend to be too narrow, and a `note` on any other trouble. A null model
         adds `likelihood_ratio`, `p_value`, `q_value`, and `extrapolated` where the ratio is beyond
         those that were simulated. It also widens the intervals, where those exceed chi-square.
+        `attrs["inflation"]` is then λ, the sites' median ratio over that of the simulations, before
+        any control. `attrs["inflation_interval"]` is its 95% interval, which allows for linkage if
+        the series are in the genome's order.
     """
     import pandas as pd
 
     if not isinstance(series, Mapping | Sequence) or not len(series):
         raise ValueError("series must be a dictionary or a list of one or more Observations.")
+    if not isinstance(genomic_control, bool | np.bool_):
+        raise wrong("genomic_control", genomic_control, "True or False")
+    if genomic_control and null is None:
+        raise ValueError(
+            "genomic_control corrects the tests against a null model. Give `null`, as with "
+            "--null selection=0."
+        )
     keys = list(series) if isinstance(series, Mapping) else range(len(series))
     first = next((one for key in keys if not isinstance(one := fetch_one(series, key), str)), None)
     if first is None:
@@ -272,15 +286,27 @@ def fit_each(
     table = pd.DataFrame(found["parameters"], index, columns).assign(
         log_likelihood=found["log_likelihood"]
     )
+    doubts = [" ".join(_warning_sentences(scan_spec, first, found))]
     if null is not None:
-        tests = significance(found, simulated, degrees)._asdict()
+        distribution = NullDistribution.of(found, simulated)
+        relative = relative_ratios(distribution)
+        inflation = measure_inflation(relative, distribution.simulations)
+        divisor = inflation.divisor if genomic_control else 1.0
+        tests = significance(distribution, degrees, divisor)._asdict()
         table[columns] = widen_intervals(
             found["parameters"], unknowns.coordinates, tests.pop("widening")
         )
         table = table.assign(likelihood_ratio=found["likelihood_ratio"], **tests)
+        table[columns[1::4]] *= divisor**0.5
+        table.attrs.update(
+            inflation=inflation.estimate,
+            inflation_interval=(inflation.lower, inflation.upper),
+            genomic_control=bool(genomic_control),
+        )
+        doubts.append(inflation_warning(inflation, genomic_control))
     table = table.assign(
         converged=found["converged"], strong_drift=found["doubt"] != "", note=found["note"]
     )
-    if sentences := _warning_sentences(scan_spec, first, found):
-        warnings.warn(" ".join(sentences), FitWarning, stacklevel=2)
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, FitWarning, stacklevel=2)
     return table

@@ -15,7 +15,7 @@ _IN_STRATUM = 2000  # Simulations that a stratum is meant to have.
 _LEAST_IN_STRATUM = 200
 _LEAST_BEYOND = 10  # With fewer simulations above a ratio, its p-value is extrapolated.
 _TAIL = 0.05
-_TIE = 1e-6
+TIE = 1e-6
 
 
 def _strata(real: Outcomes, simulated: Outcomes) -> tuple[Int[np.ndarray, " sites"], ...]:
@@ -37,7 +37,7 @@ def _log_tail(ratios: np.ndarray | float, degrees: int) -> np.ndarray:
 
 def _tail_scale(ordered: np.ndarray, degrees: int) -> float:
     """The scale of the chi-square that best fits the largest ratios. It is at least 1."""
-    tail = ordered[-max(int(_TAIL * ordered.size), 2 * _LEAST_BEYOND) - 1 :].clip(_TIE)
+    tail = ordered[-max(int(_TAIL * ordered.size), 2 * _LEAST_BEYOND) - 1 :].clip(TIE)
 
     def loss(scale: float) -> float:
         density = stats.chi2.logpdf(tail[1:], degrees, scale=scale)
@@ -51,12 +51,34 @@ def _p_values(
 ) -> tuple[Ratios, Bool[np.ndarray, " sites"]]:
     """Monte Carlo p-values against the ratios `null`, and whether each is extrapolated."""
     ordered = np.sort(null)
-    beyond = ordered.size - np.searchsorted(ordered, ratios - _TIE)
+    beyond = ordered.size - np.searchsorted(ordered, ratios - TIE)
     last, scale = ordered[-min(_LEAST_BEYOND, ordered.size)], _tail_scale(ordered, degrees)
     further = np.exp(_log_tail(ratios / scale, degrees) - _log_tail(last / scale, degrees))
     extrapolated = beyond < _LEAST_BEYOND
     count = np.where(extrapolated, (_LEAST_BEYOND + 1) * further, beyond + 1)
     return np.minimum(count / (ordered.size + 1), 1), extrapolated
+
+
+class NullDistribution(NamedTuple):
+    """The sites' likelihood ratios, and the simulated ones that each is compared with."""
+
+    ratios: Ratios
+    is_polymorphic: Bool[np.ndarray, " sites"]
+    strata: list[tuple[Int[np.ndarray, " some"], Float[np.ndarray, " simulated"]]]
+    simulations: int
+
+    @classmethod
+    def of(cls, real: Outcomes, simulated: Outcomes) -> "NullDistribution":
+        ratios, solved = real["likelihood_ratio"], np.isfinite(simulated["likelihood_ratio"])
+        tested, strata = np.isfinite(ratios) & solved.any(), []
+        if tested.any():
+            simulated = {name: x[solved] for name, x in simulated.items()}
+            own, theirs = _strata(real, simulated)
+            for stratum in np.unique(own[tested]):
+                alike = theirs == stratum
+                null = simulated["likelihood_ratio"][alike | (alike.sum() < _LEAST_IN_STRATUM)]
+                strata.append((np.flatnonzero(tested & (own == stratum)), null))
+        return cls(ratios, real["rarity"] >= 0, strata, int(solved.sum()))
 
 
 class Significance(NamedTuple):
@@ -66,22 +88,19 @@ class Significance(NamedTuple):
     widening: Ratios  # √(the null ratios' 95th percentile / chi-square's), and at least 1.
 
 
-def significance(real: Outcomes, simulated: Outcomes, degrees: int) -> Significance:
+def significance(null: NullDistribution, degrees: int, divisor: float = 1) -> Significance:
     """Test each real site against the simulated ones of its stratum.
 
-    `degrees` is the number of degrees of freedom.
+    `degrees` is the number of degrees of freedom. Genomic control gives a `divisor` of the ratios.
     """
-    ratios, solved = real["likelihood_ratio"], np.isfinite(simulated["likelihood_ratio"])
-    (p, q), widening = np.full((2, ratios.size), np.nan), np.ones(ratios.size)
-    extrapolated, tested = np.zeros(ratios.size, bool), np.isfinite(ratios) & solved.any()
-    if tested.any():
-        simulated = {name: x[solved] for name, x in simulated.items()}
-        own, theirs = _strata(real, simulated)
-        for stratum in np.unique(own[tested]):
-            some, alike = tested & (own == stratum), theirs == stratum
-            null = simulated["likelihood_ratio"][alike | (alike.sum() < _LEAST_IN_STRATUM)]
-            p[some], extrapolated[some] = _p_values(ratios[some], null, degrees)
-            widening[some] = max(np.quantile(null, 0.95) / special.chdtri(degrees, 0.05), 1) ** 0.5
+    count = null.ratios.size
+    (p, q), widening = np.full((2, count), np.nan), np.ones(count)
+    extrapolated = np.zeros(count, bool)
+    for sites, simulated in null.strata:
+        p[sites], extrapolated[sites] = _p_values(null.ratios[sites] / divisor, simulated, degrees)
+        excess = np.quantile(simulated, 0.95) / special.chdtri(degrees, 0.05)
+        widening[sites] = np.sqrt(max(excess, 1) * divisor)
+    if (tested := np.isfinite(p)).any():
         q[tested] = stats.false_discovery_control(p[tested])
     return Significance(p, q, extrapolated, widening)
 
