@@ -1,5 +1,6 @@
 """Converting a file's times, years or ages to generations from the start."""
 
+import datetime
 import math
 import re
 
@@ -16,7 +17,12 @@ UNITS |= {unit + plural for unit in ("month", "week", "day", "hour") for plural 
 
 _UNIT = "(?:gen(?:eration)?s?|[km]?(?:years?|yrs?|y|a))?"
 _BEFORE_PRESENT = re.compile(rf"\b(?:(?:cal)?{_UNIT}(?:bp|ago|before ?present)|[km]ya)\b")
+_BEFORE_COMMON_ERA = re.compile(
+    rf"\b(?:(?:cal)?{_UNIT}bce?|before (?:christ|(?:the )?common era))\b"
+)
+_COMMON_ERA = re.compile(r"\b(?:(?:cal)?(?:years?)?(?:ad|ce)|anno domini|common era)\b")
 _CALENDAR = 1500, 2100
+_PRESENT = 1950  # The year from which ages BP are counted.
 
 
 def time_kind(name: str) -> str | None:
@@ -24,18 +30,37 @@ def time_kind(name: str) -> str | None:
     words = set(_words(name))
     kinds = (("ages", AGES), ("generations", GENERATIONS), ("units", UNITS))
     kind = next((kind for kind, names in kinds if words & names), None)
-    return "ages" if is_before_present(name) else kind
+    if is_before_present(name) or _words(name) == ["bc"]:
+        return "ages"
+    return "units" if _era(name) else kind
+
+
+def shows_direction(name: str) -> bool:
+    """Whether a header says which way its times run: back from the present, or by an era."""
+    return is_before_present(name) or _era(name) is not None
+
+
+def _era(name: str) -> str | None:
+    """The era of the years that a header names: "BC", "AD", "BC/AD" or None."""
+    words = _words(name)
+    # BC may stand for a backcross, and an age BP may be explained as years before 1950 CE.
+    if words == ["bc"] or set(words) & GENERATIONS or _BEFORE_PRESENT.search(" ".join(words)):
+        return None
+    rest, has_before = _BEFORE_COMMON_ERA.subn("", " ".join(words))
+    has_after = _COMMON_ERA.search(rest) and "before" not in rest
+    return "/".join(["BC"] * bool(has_before) + ["AD"] * bool(has_after)) or None
 
 
 def is_before_present(name: str) -> bool:
-    """Whether a header clearly means time before the present.
+    """Whether a header clearly means time before the present, or before the common era.
 
     A plain "age" does not: it may be that of the organisms.
     """
     words = _words(name)
     # MA may stand for mutation accumulation.
     is_geological = set(words) - {"age", "ages", "time", "date", "cal"} in ({"ka"}, {"ma"})
-    return bool(_BEFORE_PRESENT.search(" ".join(words))) or (is_geological and "MA" not in name)
+    is_counted_back = bool(_BEFORE_PRESENT.search(" ".join(words))) or _era(name) == "BC"
+    return is_counted_back or (is_geological and "MA" not in name)
 
 
 def needs_generation_time(name: str) -> bool:
@@ -45,8 +70,13 @@ def needs_generation_time(name: str) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z]*BP\b|Ago\b)", " ", name.replace("B.P.", "BP"))
+    name = re.sub(r"\b(?:B\. ?P|B\. ?C(?:\. ?E)?|A\. ?D|C\. ?E)\b", _letters, name)
+    spaced = re.sub(r"(?<=[a-z])(?=(?:[A-Z]*BP|Ago|BCE?|AD|CE)(?![A-Za-z]))", " ", name)
     return re.findall(r"[a-z]+", spaced.casefold())
+
+
+def _letters(match: re.Match[str]) -> str:
+    return re.sub("[. ]", "", match[0])
 
 
 def to_generations(
@@ -61,7 +91,7 @@ def to_generations(
     length = 1.0 if clock.generation_time is None else clock.generation_time
     if not 0 < length < math.inf:
         raise ValueError(f"generation_time is {length:g}. Give a finite number above 0.")
-    ages = _are_ages(times, name) if clock.ages is None else clock.ages
+    ages = _are_ages(times, name, clock.ages)
     direction = -1.0 if ages else 1.0
     forward, origin = -times if ages else times, clock.origin
     if origin is None:
@@ -81,6 +111,7 @@ def to_generations(
             f"The times run from {np.nanmin(times):g} to {np.nanmax(times):g}, and none lies "
             "between `origin` and `end`. Give those in the file's own units."
         )
+    _warn_if_in_future(times[inside], ages, name, notes)
     kind = "generation"
     if ages or origin or length != 1:
         kind = "age" if ages else "time"
@@ -93,13 +124,50 @@ def to_generations(
     return generations, labels
 
 
-def _are_ages(times: np.ndarray, name: str) -> bool:
-    if is_before_present(name) and np.nanmin(times) < 0 and np.nanmedian(times) <= 0:
+def _are_ages(times: np.ndarray, name: str, given: bool | None) -> bool:
+    """Whether larger times are older, by the header and the option `ages`, which must agree."""
+    era, has_negatives = _era(name), np.nanmin(times) < 0
+    if given and (era == "AD" or (era == "BC/AD" and has_negatives)):
         raise ValueError(
-            f"The column {name} counts back from the present, but its times are negative. Set "
-            "`ages` to true if larger numbers are older, or to false if they are later."
+            f"The column {name} holds calendar years, in which larger numbers are later, but "
+            "`ages` makes them older. Leave it out. If years BC are the positive ones, name only "
+            "that era in the header."
         )
-    return is_before_present(name)
+    if given is False and era == "BC" and not has_negatives:
+        raise ValueError(
+            f"The column {name} holds years BC, in which larger numbers are older, but `ages` "
+            "makes them later. Leave it out."
+        )
+    if given is not None:
+        return given
+    if era == "BC/AD" and not has_negatives:
+        doubt = "names two eras, but no time is negative"
+    elif era == "BC" and has_negatives:
+        doubt = "holds years BC, but some are negative"
+    elif is_before_present(name) and has_negatives and np.nanmedian(times) <= 0:
+        doubt = "counts back from the present, but its times are negative"
+    else:
+        return is_before_present(name)
+    raise ValueError(
+        f"The column {name} {doubt}. Set `ages` to true if larger numbers are older, or to false "
+        "if they are later."
+    )
+
+
+def _warn_if_in_future(times: np.ndarray, ages: bool, name: str, notes: list[str]) -> None:
+    if not ages and not _era(name):
+        return
+    latest = times.min() if ages else times.max()
+    year = (0 if _era(name) else _PRESENT) - latest if ages else latest
+    if year > datetime.date.today().year:
+        meant = f"the age {latest:g}, which as years before {_PRESENT} is " * (not _era(name))
+        note_and_warn(
+            notes,
+            f"The latest time is {meant}AD {year:g}, in the future.",
+            "If negative numbers are years BC, set `ages` to false."
+            if ages
+            else "If those are years BC or BP, say so in the header.",
+        )
 
 
 def _warn_if_calendar_years(times: np.ndarray, notes: list[str]) -> None:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._model.numbers import REAL
-from ..clock import is_before_present, needs_generation_time, time_kind
+from ..clock import is_before_present, needs_generation_time, shows_direction, time_kind
 from ..options.of_sites import VcfField
 from ..options.of_tables import Clock, Dialect
 from ..options.registry import option_group
 from ..tables.cells import is_word, without_unit
 from ..tables.filters import apply_filters
+from ..tables.roles import dated_column
 from ..tables.table import Table, load_table
 from ..tables.times import read_times
 from ..text import error_context, first_few
@@ -52,6 +53,8 @@ def read_sample_table(
     apply_filters(table, options.get("where"))
     columns = {role: _column(table, role, given.get(role), has_named_columns) for role in _HEADERS}
     if columns["time"] is None:
+        columns["time"] = dated_column(table)
+    if columns["time"] is None:
         raise ValueError(
             f"The design has no column called time. Set `time` to one of {table.labels()}."
         )
@@ -74,7 +77,7 @@ def read_sample_table(
     table.require_no_overflow()
     notes += [*table.notes, *_columns_used(table, used)]
     time_name = (
-        name if is_before_present(name := table.names[used["time"]]) or "time" in given else ""
+        name if shows_direction(name := table.names[used["time"]]) or "time" in given else ""
     )
     return SampleDesign(
         samples, tuple(map(str, times)), cells.get("replicate", ()), ploidies, time_name

@@ -21,7 +21,7 @@ from .grids.grid import TextColumn, factorize
 from .percentages import PROPORTIONS, divisors
 from .roles import ColumnRoles
 from .table import Table
-from .times import require_no_calendar, row_times
+from .times import require_no_calendar, row_times, unit_in_header
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,9 @@ def long_form(
     if roles.time is None:
         times = np.array([key.time for key in keys])
         require_no_calendar(times, clock)
-        converted, axis = to_generations(times, clock, table.notes)
+        first = roles.values[(roles.measures or ["schedule"])[0]][keys[0]][0].column
+        unit = unit_in_header(table.names[first])
+        converted, axis = to_generations(times, clock, table.notes, unit)
         clocks = {key: (t, g) for key, t, g in zip(keys, times, converted, strict=True)}
     else:
         times, converted, axis = row_times(table, roles.time, clock, roles.is_native)

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from ..._model.data.correlations import CORRELATION
 from ..._model.genetics.traits import split_key
 from ..._model.quantities import QUANTITIES
-from ..clock import AGES, GENERATIONS, UNITS, is_before_present
+from ..clock import AGES, GENERATIONS, UNITS, shows_direction
 from ..options.of_sites import Aggregation
 from ..options.of_tables import Columns
 from ..options.registry import option_group
@@ -231,9 +231,7 @@ def _time_column(table: Table) -> int:
     column = table.only_column(_TIMES, "time")
     column = table.only_column(UNITS | AGES, "time") if column is None else column
     if column is None:
-        column = table.only_column(
-            {without_unit(n) for n in table.names if is_before_present(n)}, "time"
-        )
+        column = dated_column(table)
     if column is None:
         found = f"Its columns are {table.labels()}" if any(table.names) else "It has no header"
         raise ValueError(
@@ -243,6 +241,13 @@ def _time_column(table: Table) -> int:
         )
     table.used[column] = None
     return column
+
+
+def dated_column(table: Table) -> int | None:
+    """The column whose header says which way its times run, such as `Date (BCE)`, or None."""
+    # Alone, AD is more likely a depth of reads.
+    names = [name for name in table.names if shows_direction(name) and plain_name(name) != "ad"]
+    return table.only_column(set(map(without_unit, names)), "time")
 
 
 def _assign(table: Table, roles: ColumnRoles, role: str, choice: Choice) -> None:

@@ -1,6 +1,7 @@
 """Reading a table's times, which may be numbers or names of generations, such as F2."""
 
 import dataclasses
+import re
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +12,8 @@ from ..clock import is_before_present, needs_generation_time, time_kind, to_gene
 from ..options.of_tables import Clock
 from .cells import as_generation, plain_name
 from .table import Table
+
+_COUNTED_BACK = re.compile(r"[0-9][\s_.]*((?:cal)?\s?(?:BCE?|y?BP|[km]ya))(?![a-z])", re.IGNORECASE)
 
 
 def read_times(table: Table, column: int) -> Float[np.ndarray, " rows"]:
@@ -65,6 +68,12 @@ def row_times(
         table.notes.append("Times are taken as generations. If they are not, set generation_time.")
         clock = dataclasses.replace(clock, generation_time=1.0)
     return times, *to_generations(times, clock, table.notes, table.names[column])
+
+
+def unit_in_header(name: str) -> str:
+    """The unit in a wide table's header such as `freq_3000BC`, if it counts back, or else ""."""
+    unit = match[1] if (match := _COUNTED_BACK.search(name)) else ""
+    return "years BC" if unit.upper() == "BC" else unit
 
 
 def require_no_calendar(times: np.ndarray, clock: Clock) -> None:

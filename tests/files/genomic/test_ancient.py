@@ -51,7 +51,7 @@ def test_sites_and_samples_are_picked(vcf, saved):
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (TABLE, {"time": None}, "no column called time. Set `time` to one of Lab ID"),
+        (TABLE.replace("YBP", ""), {"time": None}, "no column called time. Set `time` to one"),
         (TABLE, {"generation_time": None}, "MeanYBP does not count generations"),
         (TABLE, {"sample": "Kind"}, "Set `sample` to the column that has the file's names"),
         (TABLE.replace("2500", "NA"), {}, "Line 6, column MeanYBP is 'NA', which marks"),
