@@ -47,7 +47,8 @@ def read_effects(
 ) -> Effects:
     """Read a table with a row for each locus: `loci, start = read_effects(path)`.
 
-    The tables of PLINK, REGENIE, METAL, COJO, SAIGE and the PGS Catalog are read as they are.
+    The tables of PLINK, REGENIE, BOLT-LMM, METAL, COJO, SAIGE, and the GWAS and PGS Catalogs are
+    read as they are.
 
     Args:
         source: The file's path, or a DataFrame.

@@ -18,8 +18,8 @@ def read_paleots(source: FilePath | Any, **options: Any) -> Observations:
 
     The file has four columns and no header: sample size, mean, variance and age. As in paleoTS,
     its first row is the oldest, whether the ages rise or fall. A saved table or a DataFrame with
-    the columns `nn`, `mm`, `vv` and `tt` is read too. A sample of one, or with no variance, takes
-    the pooled variance.
+    the columns `nn`, `mm`, `vv` and `tt` is read too. Samples keep their own variances, as with
+    paleoTS's `pool = FALSE`, but one with no variance, or 0, takes the pooled variance.
 
     Args:
         source: The file's path, or a DataFrame.
@@ -57,6 +57,8 @@ def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, l
     """The table's series, and sentences that say what was read."""
     has_names, options = any(table.names), name_paleots_columns(table, options)
     series, notes = from_table(table, options)
+    if isinstance(series, Observations) and set(_COLUMNS[:3]) <= set(table.names):
+        _require_some_variance(series)
     if not isinstance(series, Observations) or "trait_mean" not in series.standard_errors:
         raise ValueError(
             f"The columns {table.labels()} are not one series of means with variances and sizes. "
@@ -67,6 +69,14 @@ def from_paleots(table: Table, options: dict[str, Any]) -> tuple[Observations, l
         time = "age" if labels.step < 0 else "time"
         series = with_labels(series, labels._replace(time=time, quantities=()))
     return series, notes
+
+
+def _require_some_variance(series: Observations) -> None:
+    if "trait_mean" not in series.standard_errors:
+        raise ValueError(
+            "Every variance is 0 or missing, so the means have no standard errors. Fill in a "
+            "variance from other specimens, or read the means alone with read_observations."
+        )
 
 
 def _ages_fall(table: Table) -> bool:

@@ -65,7 +65,7 @@ class Table:
 
     def __init__(self, grid: Grid, dialect: Dialect, expected: Collection[str], unit: str) -> None:
         self.names = [unescape_formula(name) for name in grid.names]
-        self.notes, self.rows = grid.notes, grid.lines
+        self.notes, self.rows, self.preamble = grid.notes, grid.lines, grid.preamble
         self._kept: np.ndarray | None = None
         self._text_columns: dict[int, TextColumn] = {}  # Of all rows, so that copies can share it.
         self.used: dict[int, None] = {}

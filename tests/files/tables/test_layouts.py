@@ -196,6 +196,24 @@ def test_paleots_ages_rise_or_fall(saved, ages):
     assert_allclose(series.standard_errors["trait_mean"], [0.2, pooled**0.5, 0.1])
 
 
+@pytest.mark.parametrize(
+    ("sizes", "variances", "options", "squared_errors"),
+    [
+        ([4, 1, 25], [0.16, 0.5, 0.25], {}, [0.04, 0.5, 0.01]),
+        ([4, 1, 25], [0.16, 0.5, 0.25], {"pool_below": 2}, [0.04, 0.24, 0.01]),
+        ([1, 1, 1], [0.1, 0.5, 0.3], {}, [0.1, 0.5, 0.3]),
+        ([1, 1, 1], [0.1, 0.5, 0.6], {"pool_variance": True}, [0.4, 0.4, 0.4]),  # As pool.var does.
+        ([1, 1, 1], [0.1, 0, 0.3], {}, [0.1, 0.2, 0.3]),
+    ],
+)
+def test_a_fossil_sample_of_one_keeps_its_variance(
+    saved, sizes, variances, options, squared_errors
+):
+    rows = (f"{n} 1.5 {v} {t}\n" for t, (n, v) in enumerate(zip(sizes, variances, strict=True)))
+    series = dme.read_paleots(saved("".join(rows)), **options)
+    assert_allclose(series.standard_errors["trait_mean"] ** 2, squared_errors)
+
+
 def test_paleots_in_doubt(saved):
     path = saved("4 1 1 5\n4 2 1 9\n4 3 1 7\n")
     with pytest.raises(ValueError, match="both rise and fall"):
@@ -203,6 +221,8 @@ def test_paleots_in_doubt(saved):
     assert_array_equal(dme.read_paleots(path, ages=True).trait_mean, [2, 3, 1])
     with pytest.raises(ValueError, match="has 3 columns"):
         dme.read_paleots(saved("4 1 5\n"))
+    with pytest.raises(ValueError, match="Every variance is 0"):
+        dme.read_paleots(saved("1 1 0 5\n1 2 0 9\n"))
 
 
 def test_effects(saved):

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from ...tables.cells import plain_name
 from ...tables.table import Table
 from . import headers
-from .headers import ALTERNATIVE, FIRST, REFERENCE, SECOND, ZEROTH, column_for
+from .headers import ALTERNATIVE, FIRST, REFERENCE, SECOND, ZEROTH, column_for, model_column
 
 
 def _frequencies_of(alleles: Collection[str]) -> set[str]:
@@ -36,6 +36,8 @@ ALLELE_FREQUENCIES = (_OF_EFFECT, *(names for names, _ in _ALLELE_COLUMNS), _OF_
 def effect_allele_column(table: Table, given: Any) -> int | None:
     """The column of effect alleles, which most programs call the first allele."""
     column = column_for(table, "effect_allele", given, headers.EFFECT_ALLELES)
+    if column is None and model_column(table) is not None:  # REGENIE's --htp.
+        return table.only_column(ALTERNATIVE, "effect_allele")
     second = table.columns_named({"allele2"})
     if given is None and second and column in table.columns_named({"allele1"}):
         if table.columns_named({"acallele2", "tstat"}) and table.columns_named(

@@ -1,7 +1,6 @@
 """Additive effect sizes, from regression coefficients, odds ratios or dosage weights."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,11 +8,10 @@ from jaxtyping import Bool, Float
 
 from ...._model.numbers import REAL
 from ...options.of_sites import EffectOptions
-from ...tables.cells import plain_name, without_unit
 from ...tables.table import Table
-from ...text import first_few
-from .headers import DOSAGES, EFFECTS, RATIOS, column_for
-from .variants import lost_variants
+from .headers import DOSAGES, EFFECTS, column_for
+from .ratios import are_ratios, logarithms
+from .terms import terms_of
 
 RowValues = Float[np.ndarray, " rows"]
 RowMask = Bool[np.ndarray, " rows"]
@@ -22,42 +20,6 @@ _BOOLEANS = {"true": True, "t": True, "yes": True, "1": True, "1.0": True}
 _BOOLEANS |= {"false": False, "f": False, "no": False, "0": False, "0.0": False, "": False}
 # Dominance below this share of the homozygotes' difference is taken for rounding error.
 _ROUNDING = 0.01
-
-
-def keep_tests_of_variants(table: Table, diagnostics: list[str]) -> None:
-    """Keep the rows that test the variants themselves, and drop those of other terms.
-
-    PLINK and REGENIE give a row to each term of a regression, and name it in the column TEST.
-    """
-    for column in table.columns_named({"test"})[:1]:
-        tests = np.array([text.upper() for text in table.text(column)])
-        wanted = next((test for test in ("ADD", "DOM", "REC") if test in tests), None)
-        if wanted is None:
-            for test in {"HET", "HOM", "DOMDEV"}.intersection(tests):
-                raise ValueError(
-                    f"The column {table.label(column)} has {test} and no ADD, so no row is the "
-                    "effect of one copy. Give the results of an additive test."
-                )
-            return
-        table.used[column] = None
-        others = list(dict.fromkeys(tests[tests != wanted].tolist()))
-        if others:
-            table.notes.append(
-                f"Left out {(tests != wanted).sum():,} rows of the effects whose "
-                f"{table.label(column)} is not {wanted}: {first_few(others)}."
-            )
-        if terms := [test for test in others if test == "DOMDEV" or test.startswith("ADDX")]:
-            diagnostics.append(
-                f"The ADD rows were estimated beside {first_few(terms)}, which are left out, so "
-                "they are not the variants' average effects. Give the results of an additive "
-                "test, or remove the other rows to accept these."
-            )
-        if others and (lost := lost_variants(table, tests == wanted)):
-            diagnostics.append(
-                f"{len(lost):,} variants have no row whose {table.label(column)} is {wanted}, and "
-                f"are left out: {first_few(lost)}. Correct their rows, or remove them."
-            )
-        table.keep(tests == wanted)
 
 
 def additive_effects(
@@ -96,8 +58,8 @@ def _trait_effects(
         raise ValueError(f"No column is called effect. Set `effect` to one of {table.labels()}.")
     columns = dosages if column is None else [column, *dosages]
     weights = np.stack([_numbers(table, i) for i in columns])
-    if _are_ratios(table, columns[0], weights[0], choices.odds_ratios, diagnostics):
-        weights = _logarithms(table, columns, weights)
+    if are_ratios(table, columns[0], weights[0], choices.odds_ratios, diagnostics):
+        weights = logarithms(table, columns, weights)
         table.notes.append(f"The effects are the logarithms of {table.labels(columns)}.")
     if column is not None and choices.effect is None:
         _warn_if_marginal(table, column, diagnostics)
@@ -120,46 +82,6 @@ def _numbers(table: Table, column: int) -> RowValues:
     return values
 
 
-def _are_ratios(
-    table: Table, column: int, values: RowValues, given: bool | None, diagnostics: list[str]
-) -> bool:
-    """Whether a column holds odds or hazard ratios, unless that is `given`."""
-    values, name = values[~np.isnan(values)], table.names[column]
-    if given is not None or not values.size:
-        return bool(given)
-    words = set(re.findall("[a-z]+", name.casefold()))
-    if re.search("log|^ln", plain_name(name)) or "ln" in words:
-        return False
-    label, ask = table.label(column), "Set `odds_ratios` to true to take their logarithms, or false"
-    if without_unit(name) in RATIOS:
-        # A few negative numbers are more likely marks of missing values, which are refused.
-        if (values < 0).mean() < 0.1:
-            return True
-        diagnostics.append(
-            f"The column {label} has negative values, so it is taken to hold logarithms already. "
-            "Set `odds_ratios` to false if it does, or list those values in `missing`."
-        )
-    elif (values > 0).all() and words & {"or", "odds", "hazard", "oddsratio"}:
-        raise ValueError(f"The column {label} may hold odds ratios. {ask} to take them as effects.")
-    elif 0.5 < values.min() < values.max() and 0.8 < np.median(values) < 1.3:
-        diagnostics.append(
-            f"The effects in {label} are all positive and lie around 1, as odds ratios do. They "
-            f"are taken as they stand. {ask} if they are effects."
-        )
-    return False
-
-
-def _logarithms(
-    table: Table, columns: list[int], ratios: Float[np.ndarray, "columns rows"]
-) -> Float[np.ndarray, "columns rows"]:
-    for i, row in np.argwhere(ratios <= 0)[:1]:
-        raise ValueError(
-            f"{table.place(row, columns[i])} is {ratios[i, row]:g}, but a ratio must be above 0. "
-            "List it in `missing`, or set `odds_ratios` to false if the column holds effects."
-        )
-    return np.log(ratios)
-
-
 def _warn_if_marginal(table: Table, column: int, diagnostics: list[str]) -> None:
     """Warn if marginal effects are read from a table that also has COJO's joint ones."""
     for joint in table.columns_named({"bj", "bc"})[:1]:
@@ -179,8 +101,8 @@ def _flag_mask(table: Table, name: str, test: str | None = None) -> RowMask:
                 f"{table.place(row, column)} is {texts[row][:40]!r}. Write TRUE or FALSE."
             )
         marks |= [_BOOLEANS[text] for text in texts]
-    for column in table.columns_named({"test"})[:1] if test else ():
-        marks |= [text.upper().split("-")[0] == test for text in table.text(column)]
+    if test and (terms := terms_of(table)):
+        marks |= [term.split("-")[0] == test for term in terms]
     return marks
 
 

@@ -15,7 +15,8 @@ from ...tables.filters import apply_filters
 from ...tables.table import Table, load_table
 from .alleles import alleles_in, effect_allele_column, other_allele_columns, other_alleles
 from .headers import BLOCKS, KNOWN_NAMES, column_for
-from .sizes import additive_effects, keep_tests_of_variants
+from .sizes import additive_effects
+from .terms import keep_tests_of_variants
 from .variants import one_row_for_each_site, site_columns, site_names
 
 

@@ -34,8 +34,8 @@ def site_columns(table: Table, given: Any, has_ids: bool) -> list[int]:
         with error_context("effect_site"):
             return [table.find(x) for x in (given if isinstance(given, list | tuple) else [given])]
     # Identifiers hold in every build of the genome, and a catalogue's positions may be of any.
-    by_id = has_ids and any(any(table.text(column)) for column in table.columns_named(headers.IDS))
-    for place in [headers.POSITION_COLUMNS, *(() if by_id else headers.OTHER_POSITION_COLUMNS)]:
+    by_id = has_ids and any(any(table.text(column)) for column in headers.id_columns(table))
+    for place in headers.position_names(table)[: 1 if by_id else None]:
         contig, position = (table.only_column(names, "effect_site") for names in place)
         if contig is not None and position is not None:
             return [contig, position]
@@ -112,12 +112,9 @@ def lost_variants(table: Table, kept: Bool[np.ndarray, " rows"]) -> list[str]:
 
 def _key_columns(table: Table) -> list[list[int]]:
     """The sets of columns that identify a variant: an ID, or a chromosome and a position."""
-    places = [
-        map(table.columns_named, pair)
-        for pair in (headers.POSITION_COLUMNS, *headers.OTHER_POSITION_COLUMNS)
-    ]
+    places = [map(table.columns_named, pair) for pair in headers.position_names(table)]
     pairs = [[contig[0], position[0]] for contig, position in places if contig and position]
-    return [[column] for column in table.columns_named(headers.IDS)] + pairs
+    return [[column] for column in headers.id_columns(table)] + pairs
 
 
 def _join_cells(parts: list[list[str]]) -> list[str]:

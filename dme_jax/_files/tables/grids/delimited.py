@@ -16,7 +16,7 @@ from ..cells import MISSING, decimal_marks, is_number, to_number, usual_mark, wi
 from .grid import Grid
 from .lines import Offsets, RowShape, collapse_spaces, scan_lines
 from .parsing import Body
-from .rows import HEADER_ROWS, Row, data_rows, find_header, needed_cells, require_size
+from .rows import HEADER_ROWS, Row, data_rows, find_header, needed_cells, preamble, require_size
 from .splitting import lines_from, split_rows
 
 MAX_LINES = 5_000_000
@@ -48,9 +48,8 @@ def text_grid(
     rows = _irregular_rows(content, delimiter, starts, plain)
     names, rows, notes = data_rows(rows, header)
     body, lines = _body(content, delimiter, starts, plain, rows, len(names))
-    return _fill_grid(
-        body, Grid(names, lines, notes, {}, body.texts), sample, dialect, content, labels
-    )
+    grid = Grid(names, lines, notes, {}, body.texts, preamble=preamble(first, header))
+    return _fill_grid(body, grid, sample, dialect, content, labels)
 
 
 def _with_delimiter(

@@ -66,6 +66,7 @@ class Grid:
         texts: The columns whose text has been read so far.
         read_texts: Reads the text of a further column, and perhaps of others with it.
         floats: The columns that hold only unambiguous numbers, or NaN for a missing one.
+        preamble: The titles and comments above the header.
     """
 
     names: list[str]
@@ -75,6 +76,7 @@ class Grid:
     read_texts: Callable[[int], dict[int, TextColumn]]
     floats: dict[int, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
     delimiter: str | None = None
+    preamble: list[str] = dataclasses.field(default_factory=list)
 
     def text(self, column: int) -> TextColumn:
         """The column's trimmed cells."""

@@ -74,6 +74,12 @@ def find_header(rows: list[Row], expected: Collection[str], line: int | None) ->
     return header
 
 
+def preamble(rows: list[Row], header: Row | None) -> list[str]:
+    """The text of each row above the header."""
+    top = header.number if header else 0
+    return [" ".join(row.nonempty) for row in rows[:HEADER_ROWS] if row.number < top]
+
+
 def _uncomment(row: Row) -> Row:
     return Row(row.number, [row.cells[0].lstrip("#").strip(), *row.cells[1:]])
 

@@ -13,8 +13,8 @@ import numpy as np
 from ...._errors import unknown_name
 from ...text import MEGABYTE
 from ..cells import is_number
-from .grid import Grid, factorize
-from .rows import HEADER_ROWS, Row, data_rows, find_header, require_size
+from .grid import Grid, TextColumn, factorize
+from .rows import HEADER_ROWS, Row, data_rows, find_header, preamble, require_size
 
 MAX_UNPACKED = 200 * MEGABYTE
 
@@ -31,9 +31,15 @@ def sheet_grid(
 ) -> Grid:
     """The table on a sheet. Plain names in `expected` help to tell its header from a title."""
     rows = _sheet_rows(content, sheet)
-    names, rows, notes = data_rows(rows, find_header(rows, expected, header))
+    top = find_header(rows, expected, header)
+    above = preamble(rows, top)
+    names, rows, notes = data_rows(rows, top)
     lines = np.array([row.number for row in rows])
-    return Grid(names, lines, notes, {}, lambda i: {i: factorize([row.cells[i] for row in rows])})
+
+    def texts(column: int) -> dict[int, TextColumn]:
+        return {column: factorize([row.cells[column] for row in rows])}
+
+    return Grid(names, lines, notes, {}, texts, preamble=above)
 
 
 def _sheet_rows(content: bytes, sheet: str | None) -> list[Row]:

@@ -197,15 +197,19 @@ def _with_errors(table: Table, records: Any, trait: Trait) -> "pd.DataFrame":
     )
     unsized = seen & ~((size >= 1) & (size % 1 == 0))
     _refuse(table, records, unsized, "has a mean of {sample_size:g} individuals. Give 1 or more.")
-    is_pooled = (size < min(max(trait.pool_below or 2, 2), sys.maxsize)) | trait.pool_variance
+    is_pooled = (size < min(trait.pool_below or 0, sys.maxsize)) | trait.pool_variance
+    is_pooled |= (size < 2) & ~(variance > 0)
     unknown = seen & variance.isna() & ~is_pooled
     _refuse(table, records, unknown, "has no variance. Fill it in, or set `pool_variance`.")
     freedom = (size - 1).where(seen & variance.notna(), 0)
+    # Where every sample is of one, any variances were measured elsewhere, and count equally.
+    has_freedom = freedom.groupby(records["line"], observed=True).transform("sum") > 0
+    freedom = freedom.where(has_freedom, (seen & (variance > 0)) * 1.0)
     squares = (freedom * variance).groupby(records["line"], observed=True).transform("sum")
     pooled = squares / freedom.groupby(records["line"], observed=True).transform("sum")
     is_flat = ~(variance > 1e-14 * pooled) & (trait.pool_below is None)
     takes_pooled = seen & (is_pooled | is_flat)
-    known = pooled > 0
+    known = (pooled > 0) | (~takes_pooled & (variance > 0))
     if not known[seen].all():
         table.notes.append("Where no sample shows any variance, no error of measurement is set.")
     if count := (takes_pooled & known).sum():
