@@ -49,6 +49,15 @@ class Population(HostModule):
         """Whether it is diploid, and mates at random."""
         return self.ploidy == 2 and not self.is_inbred
 
+    @property
+    def selfing(self) -> Any:
+        """The rate of selfing that keeps the inbreeding at F."""
+        return 2 * self.inbreeding / (1 + self.inbreeding)
+
+    def census(self, size: Any) -> Any:
+        """(1 + F)N, the parents who have this effective size at that rate of selfing."""
+        return (1 + self.inbreeding) * size
+
     def gene_copies(self, individuals: Any) -> Any:
         """kN, the copies of a locus in this many individuals."""
         return self.ploidy * individuals
