@@ -75,3 +75,26 @@ def frequencies(rng, p, times, size, selection=0.0):
             p = rng.binomial(2 * size, after_forces(p, _at(selection, t))) / (2 * size)
         found.append(p)
     return np.array(found)
+
+
+def with_inflow(copies, times, chances, *, selection=0.0, rate=0.0, pulses=None, source=0.5):
+    """The probability of the samples from each first number of a population's `copies`.
+
+    In each generation any sample is taken, any pulse arrives, and then come selection, the steady
+    inflow and drift. `copies`, `selection` and `rate` may be functions of the generation.
+    """
+    message = 1.0
+    for t in range(max(times), -1, -1):
+        p = np.linspace(0, 1, _at(copies, t) + 1)
+        if t < max(times):
+            means = after_forces(p + (pulses or {}).get(t, 0) * (source - p), _at(selection, t))
+            means = (means + _at(rate, t) * (source - means)).clip(0, 1)
+            message = _drift(_at(copies, t + 1), means.tobytes()) @ message
+        for chance in (chance for time, chance in zip(times, chances, strict=True) if time == t):
+            message = message * chance(p)
+    return message
+
+
+@functools.lru_cache(maxsize=4)
+def _drift(copies, means):
+    return stats.binom.pmf(np.arange(copies + 1), copies, np.frombuffer(means)[:, None])

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from .._errors import SolveError, unknown_name
 from .._methods.interface import Method
 from .._model.data.observations import Observations
@@ -9,6 +11,7 @@ from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Branch, NewMutation
+from .._model.unknowns.template import has_parameters
 from .counts.classes import class_of_columns
 from .counts.emission import why_not_counts
 from .counts.likelihood import CountsLikelihood
@@ -30,6 +33,13 @@ def as_kind(kind: object) -> str:
     return kind
 
 
+def _source_has_allele(model: Model) -> bool:
+    if model.forces.migration is None:
+        return False
+    source = model.forces.migration.frequency
+    return source is None or has_parameters(source) or bool(np.any(source))
+
+
 def why_no_count_model(
     templates: Mapping[str, Model],
     noise: Noise,
@@ -48,6 +58,12 @@ def why_no_count_model(
             return f"the start is a {type(model.start).__name__}{line}"
         if model.is_stabilizing or model.forces.on_individuals:
             return f"selection is stabilizing or on individuals, which ties the loci together{line}"
+        if has_parameters(model.population):
+            return f"`inbreeding` is Free, where it must be a number{line}"
+        if model.population.is_inbred and not whole:
+            return "a grid search does not allow for `inbreeding`"
+        if isinstance(model.start, NewMutation) and _source_has_allele(model):
+            return f"the allele is a NewMutation, but the source's `frequency` is not 0{line}"
         if class_of_columns(model.loci, observed.loci or 1) is None:
             columns = f"{observed.loci} columns" if observed.loci else "one series"
             return f"`frequency` has {columns}, but the model has another number of loci{line}"

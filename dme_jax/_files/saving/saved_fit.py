@@ -62,6 +62,7 @@ def _observations_to_dict(one: Observations) -> dict[str, Any]:
         del arrays["sample_sizes"]
     errors = {name: _plain(x) for name, x in one.standard_errors.items()}
     tables: dict[str, Any] = {"standard_errors": errors, "labels": labels_of(one)._asdict()}
+    tables |= {"independent_copies": True} if one.independent_copies else {}
     if one.error_correlations:
         tables["error_correlations"] = [
             [*pair, _plain(x)] for pair, x in one.error_correlations.items()
@@ -71,12 +72,13 @@ def _observations_to_dict(one: Observations) -> dict[str, Any]:
 
 def _observations_from_dict(node: dict[str, Any]) -> Observations:
     tables, labels = (
-        ("standard_errors", "labels", "error_correlations"),
+        ("standard_errors", "labels", "error_correlations", "independent_copies"),
         Labels(**node.get("labels", {})),
     )
     labels = labels._replace(quantities=tuple((a, b) for a, b in labels.quantities))
     arrays: Any = {name: _numbers(x) for name, x in node.items() if name not in tables}
     errors = {name: _numbers(x) for name, x in node["standard_errors"].items()}
+    arrays["independent_copies"] = node.get("independent_copies", False)
     if "error_correlations" in node:
         arrays["error_correlations"] = {
             (a, b): _numbers(x) for a, b, x in node["error_correlations"]

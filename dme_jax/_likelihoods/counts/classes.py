@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
+from ..._model.forces import Forces
 from ..._model.genetics.loci import Loci
+from ..._model.migration import Migration
 from ..._model.model import Model, with_fields
 from ..._model.numbers import replace_fields
-from ..._model.starts import Frequency
+from ..._model.starts import Equilibrium, Frequency
 from ..._model.unknowns.padded import as_parameter_index
 
 CHEBYSHEV_POINTS = (7, 13, 25)
@@ -73,19 +75,49 @@ def _distinct_classes(labels: Int[np.ndarray, " columns"]) -> LocusClasses:
     return LocusClasses(columns, 1.0 * (columns < empty), np.zeros(sizes.size))
 
 
+def _migrations(model: Model) -> list[Migration]:
+    """The model's migration, and that of the equilibrium from which it starts."""
+    stages = [model.forces, *([model.start.forces] if isinstance(model.start, Equilibrium) else [])]
+    return [one.migration for one in stages if one.migration is not None]
+
+
+def _per_locus(model: Model) -> list[Any]:
+    """The properties in which a model's loci may differ, with their effects first."""
+    parts = [model.loci.effects, model.loci.overdominance_effects]
+    parts += [model.start.p] if isinstance(model.start, Frequency) else []
+    return parts + [one.frequency for one in _migrations(model) if one.frequency is not None]
+
+
+def _with_classes(model: Model, parts: list[Any]) -> Model:
+    """The model with one locus of each class, whose properties are in the order of `_per_locus`."""
+    effects, weights, *rest = parts
+    own = {"effects": effects, "overdominance_effects": weights}
+    loci, start = replace_fields(model.loci, **own, counts=np.ones(len(weights.index))), model.start
+
+    def with_source(forces: Forces) -> Forces:
+        if forces.migration is None or forces.migration.frequency is None:
+            return forces
+        migration = replace_fields(forces.migration, frequency=rest.pop(0))
+        return replace_fields(forces, migration=migration)
+
+    start = replace_fields(start, p=rest.pop(0)) if isinstance(start, Frequency) else start
+    forces = with_source(model.forces)
+    if isinstance(start, Equilibrium):
+        start = replace_fields(start, forces=with_source(start.forces))
+    return with_fields(model, loci=loci, start=start, forces=forces)
+
+
 def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Model, LocusClasses]:
     """Group the columns into classes, with `chebyshev_points` of them if effects are interpolated.
 
     Returns:
         The template with one locus of each class, and the classes.
     """
-    loci, start, given = template.loci, template.start, class_of_columns(template.loci, columns)
-    parts = [loci.effects, loci.overdominance_effects]
-    parts += [start.p] if isinstance(start, Frequency) else []
+    loci, given = template.loci, class_of_columns(template.loci, columns)
     count = as_parameter_index(loci.counts).index.size
     parts = jax.tree.map(
         lambda x: np.broadcast_to(x, (count, *x.shape[1:]))[given],
-        [*map(as_parameter_index, parts)],
+        [*map(as_parameter_index, _per_locus(template))],
     )
     properties = np.column_stack(jax.tree.leaves(parts))
     _, firsts, labels = np.unique(properties, axis=0, return_index=True, return_inverse=True)
@@ -99,7 +131,4 @@ def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Mo
     else:
         classes = _distinct_classes(labels.ravel())
         parts = jax.tree.map(lambda x: x[firsts], parts)
-    own = {"effects": parts[0], "overdominance_effects": parts[1]}
-    loci = replace_fields(loci, **own, counts=np.ones(len(classes.columns)))
-    start = replace_fields(start, p=parts[2]) if isinstance(start, Frequency) else start
-    return with_fields(template, loci=loci, start=start), classes
+    return _with_classes(template, parts), classes

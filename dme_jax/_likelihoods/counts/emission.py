@@ -1,4 +1,8 @@
-"""The samples, and their emission probabilities: of alleles, reads of a pool, or genotypes."""
+"""The samples, and their emission probabilities: of alleles, reads of a pool, or genotypes.
+
+A count from inbred individuals is overdispersed, and has Efron's (1986) double binomial
+distribution. In the frequency, that is the binomial likelihood of 1/(1 + F) times the copies.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -8,9 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from ..._model.data.copies import as_sampled, draw_counts, effective_copies, variance_inflation
 from ..._model.data.observations import Observations
 from ..._model.numbers import HostModule
-from ..._model.population import DIPLOID
+from ..._model.population import DIPLOID, Population
 from ..._numerics.sizes import padded_size
 from .transition import AnyArray, Frequencies, safe_exp
 
@@ -74,9 +79,11 @@ class Samples(HostModule):
     Attributes:
         counts, totals: Of alleles or of reads. Under genotype likelihoods, the dosage and ploidy.
         copies: The effective sample size, in gene copies.
-        log_choose: The logarithm of the binomial coefficient.
-        pools: For pools, the gene copies in each, and the log binomial coefficients for that many.
-        genotypes: For genotype likelihoods, the coefficients of q², pq and p².
+        log_choose: The logarithm of the binomial coefficient, or of what stands in its place.
+        pools: For pools, the independent copies in each, and the log binomial coefficients.
+        genotypes: For genotype likelihoods, the coefficients of q², pq and p² under random mating.
+        inbreeding: F, if these are the counts or the genotypes of inbred individuals.
+        power: For their counts, the share of the copies that are independent.
     """
 
     times: Float[np.ndarray, " rows"]
@@ -86,10 +93,16 @@ class Samples(HostModule):
     log_choose: PerSample
     pools: tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows most+1"]] | None
     genotypes: Float[np.ndarray, "rows columns 3"] | None
+    inbreeding: Float[np.ndarray, ""] | None = None
+    power: PerSample | None = None
 
     @classmethod
-    def of(cls, observed: Observations, *, keeps_empty: bool = False) -> "Samples":
+    def of(
+        cls, observed: Observations, population: Population = DIPLOID, *, keeps_empty: bool = False
+    ) -> "Samples":
+        """The samples of individuals of this population, whose inbreeding must be known."""
         assert observed.frequency is not None
+        population = as_sampled(observed, population)
         seen = ~np.isnan(observed.frequency.reshape(observed.times.size, -1))
         order = np.argsort(observed.times, kind="stable")
         order = order[seen[order].any(axis=1) | keeps_empty]
@@ -100,11 +113,12 @@ class Samples(HostModule):
             return np.pad(values, ((0, padding), (0, 1)), constant_values=missing)
 
         totals = pack(_totals(observed)).round()
-        counts, copies = pack(observed.frequency) * totals, pack(observed.sample_sizes)
-        pools = genotypes = None
+        counts = pack(observed.frequency) * totals
+        copies = pack(effective_copies(observed, population))
+        pools = genotypes = inbreeding = power = None
         if observed.pool_size is not None:
-            sizes = np.nan_to_num(DIPLOID.gene_copies(observed.pool_size[order])).round().clip(1)
-            sizes = np.pad(sizes, (0, padding), mode="edge")
+            sizes = np.nan_to_num(population.independent_copies(observed.pool_size[order]))
+            sizes = np.pad(sizes.round().clip(1), (0, padding), mode="edge")
             taken = np.arange(padded_size(int(sizes.max()), 64) + 1)
             log_choose = _log_choose(sizes[:, None], np.minimum(taken, sizes[:, None]))
             pools = sizes, np.where(taken <= sizes[:, None], log_choose, LOG_ZERO)
@@ -115,19 +129,37 @@ class Samples(HostModule):
             genotypes = np.stack([*map(pack, parts, (1.0, 2.0, 1.0))], axis=-1)
             low, high = genotypes[..., 0], genotypes[..., 2]
             copies *= 1 - np.minimum(low, high) / np.maximum(genotypes.max(axis=-1), 1e-300)
+        if population.is_inbred and pools is None:
+            inbreeding = np.asarray(population.inbreeding)
+            power = 1 / variance_inflation(totals, inbreeding) if genotypes is None else None
         times = np.pad(observed.times[order], (0, padding), constant_values=np.nan)
-        samples = cls(times, counts, totals, copies, 0 * totals, pools, genotypes)
+        samples = cls(
+            times, counts, totals, copies, 0 * totals, pools, genotypes, inbreeding, power
+        )
         return samples if genotypes is not None else samples.with_counts(counts.round())
 
     def with_counts(self, counts: PerSample) -> Self:
         """The same samples, with other counts."""
-        return dataclasses.replace(self, counts=counts, log_choose=_log_choose(self.totals, counts))
+        constant = _log_choose(self.totals, counts)
+        if self.power is not None:
+            p, others = counts / self.totals.clip(1), self.totals - counts
+            saturated = special.xlogy(counts, p) + special.xlog1py(others, -p)
+            constant += (1 - self.power) * saturated + (counts * others > 0) * np.log(
+                self.power
+            ) / 2
+        return dataclasses.replace(self, counts=counts, log_choose=constant)
+
+    def with_values_of(self, other: "Samples") -> Self:
+        """The same samples, with the alleles that were found in others of their design."""
+        if self.genotypes is None:
+            return self.with_counts(other.counts)
+        return dataclasses.replace(self, counts=other.counts, genotypes=other.genotypes)
 
     def take_columns(self, columns: Int[np.ndarray, " some"]) -> Self:
         """The samples of these loci, and the empty column."""
         chosen = np.r_[columns, -1]
         return eqx.tree_at(
-            lambda s: (s.counts, s.totals, s.copies, s.log_choose, s.genotypes),
+            lambda s: (s.counts, s.totals, s.copies, s.log_choose, s.genotypes, s.power),
             self,
             replace_fn=lambda x: None if x is None else x[:, chosen],
             is_leaf=lambda x: x is None,
@@ -162,8 +194,16 @@ class Samples(HostModule):
     def features(self, xp: Any, row: Any) -> Float[AnyArray, "columns features"]:
         """A row's data, such that `features` @ `basis` is the emission probability, or its log."""
         if self.genotypes is not None:
-            return self.genotypes[row]
+            own = self.genotypes[row]
+            if self.inbreeding is None:
+                return own
+            # The share F of the heterozygotes are homozygotes instead.
+            return own + self.inbreeding * (own @ np.array([1, -1, 1]))[:, None] * np.array(
+                [0, 1, 0]
+            )
         count, total = self.counts[row], self.totals[row]
+        if self.power is not None:
+            count, total = count * self.power[row], total * self.power[row]
         binomial = xp.stack([count, total - count, self.log_choose[row]], axis=-1)
         if self.pools is None:
             return binomial
@@ -191,12 +231,25 @@ class Samples(HostModule):
 
     def simulate(self, p: PerSample, rng: np.random.Generator) -> Self:
         """Simulated samples of the same sizes, from populations with these frequencies."""
-        if self.genotypes is not None:
-            return self._resample_genotypes(rng.binomial(self.totals.astype(int), p), rng)
         if self.pools is not None:
             sizes = self.pools[0].astype(int)[:, None]
             p = rng.binomial(sizes, p) / sizes
-        return self.with_counts(rng.binomial(self.totals.astype(int), p).astype(float))
+        counts = draw_counts(rng, self.totals.astype(int), p, float(self.inbreeding or 0))
+        if self.genotypes is not None:
+            return self._resample_genotypes(counts, rng)
+        return self.with_counts(counts.astype(float))
+
+    def cumulative(
+        self, row: int, columns: Int[np.ndarray, "classes sites"], p: Float[AnyArray, "classes 1 n"]
+    ) -> Float[np.ndarray, "2 classes sites n"]:
+        """The probability at each frequency of a count below a row's, and of one no greater."""
+        count, total = (x[row][columns][..., None] for x in (self.counts, self.totals))
+        power = 1.0 if self.power is None else self.power[row][columns][..., None]
+        most = np.stack([count - 1, count])
+        # The binomial's distribution function, continued to numbers that are not whole.
+        shapes = (power * (x.clip(0) + 0.5) + 0.5 for x in (most, total - most - 1))
+        inside = 1 - special.betainc(*shapes, np.clip(p, 0, 1))
+        return np.where(most < 0, 0, np.where(most >= total, 1, inside))
 
     def _resample_genotypes(
         self, true: Int[np.ndarray, "rows columns"], rng: np.random.Generator

@@ -13,7 +13,8 @@ from ..._methods.survey import evaluate_force
 from ..._methods.timeline import Timeline, has_functions
 from ..._methods.wright_density import slope
 from ..._model.genetics.traits import trait_key
-from ..._model.model import Model, refuse_populations
+from ..._model.migration import MIGRATION_RATE
+from ..._model.model import Model, require_source
 from ..._model.schedules import breaks_of
 from ..._model.starts import NewMutation
 from .time_grid import TimeGrid
@@ -24,17 +25,27 @@ from .transition import AnyArray, Frequencies
 _STRETCHES, _STRETCHES_OF_FUNCTIONS = 64, 1024
 _GAUSS = np.array([-1, 1]) / 12**0.5
 _STRONGEST_DRIFT = 0.5  # In one generation.
+_ALMOST_ALL = 1 - 1e-9
+
+
+class StepPulses(NamedTuple):
+    """The shares that migrants replace before each step's other forces, and after them."""
+
+    before: Float[AnyArray, "*steps"]
+    after: Float[AnyArray, "*steps"]
+    source: Float[AnyArray, "*steps #classes 1"]  # Their frequency.
 
 
 class StepForces(NamedTuple):
     """The integrated forces of each step, or of one.
 
     Attributes:
-        felt: Selection and mutation since the step before, with axes for classes and states.
+        felt: Selection, mutation and inflow since the step before, by class and state.
         drift: That of the cell whose transition the step takes, as a share of pq.
         strength: The sum of the other forces' sizes over that cell.
         one_copy: The frequency of one copy.
         birth: The probability that a new mutation arises here, if it has not yet.
+        pulses: Any pulses of migrants.
     """
 
     felt: LocusForces
@@ -42,6 +53,7 @@ class StepForces(NamedTuple):
     strength: Float[AnyArray, "*steps"]
     one_copy: Float[AnyArray, "*steps"]
     birth: Float[AnyArray, "*steps"]
+    pulses: StepPulses | None
 
     def at_step(self, step: int) -> "StepForces":
         return jax.tree.map(lambda x: x[step], self)
@@ -62,6 +74,9 @@ def _host_rates(model: Model, times: np.ndarray) -> Rates:
         [at(trait_key("selection", x)) for x in model.trait_names], -1
     )
     drift = model.population.drift(at("population_size"))
+    if (migration := model.forces.migration) is not None:
+        conjugate["migration"] = at(MIGRATION_RATE)
+        conjugate["source_frequency"] = np.reshape(migration.frequency, -1)  # pyright: ignore
     return Rates(drift, **conjugate, own=own, stabilizing=None, optimum=None)  # pyright: ignore[reportArgumentType]
 
 
@@ -74,9 +89,26 @@ def _births(xp: Any, model: Model, time_grid: TimeGrid) -> Float[AnyArray, " ste
     return xp.clip((time_grid.times + lengths - model.start.at) / lengths, 0, 1) * is_edge
 
 
+def _pulses(xp: Any, model: Model, time_grid: TimeGrid) -> StepPulses | None:
+    """`StepForces.pulses`. One between two steps is shared between them, so its date can move."""
+    migration = model.forces.migration
+    if migration is None or migration.pulses is None:
+        return None
+    (at, shares), (first, last) = migration.pulses.events(), time_grid.bracket[..., None]
+    shares = shares * ((first <= at + 1e-9) & (at + 1e-9 < last))
+    early = shares * (last - at) / xp.where(last > first, last - first, 1)
+    late = (shares - early) / (1 - _ALMOST_ALL * early)
+    drifts = time_grid.lengths > 0
+    return StepPulses(
+        before=(1 - xp.prod(1 - early, axis=1)) * ~xp.roll(drifts, 1),
+        after=(1 - xp.prod(1 - late, axis=1)) * ~drifts,
+        source=xp.reshape(migration.frequency, (-1, 1)) * xp.ones((drifts.size, 1, 1)),
+    )
+
+
 def integrate_forces(xp: Any, model: Model, time_grid: TimeGrid) -> StepForces:
     """The forces of every step of the grid."""
-    refuse_populations(model, "The exact likelihood of counts")
+    require_source(model)
     first, last, steps = time_grid.times[0], time_grid.times[-1], time_grid.times.size
     if xp is jnp:
         rates_at = Timeline.of(model)
@@ -92,6 +124,8 @@ def integrate_forces(xp: Any, model: Model, time_grid: TimeGrid) -> StepForces:
     widths = xp.diff(edges)
     inner = (edges[:-1] + widths / 2)[:, None] + widths[:, None] * _GAUSS
     rates = rates_at(xp.maximum(xp.concatenate([inner.reshape(-1), time_grid.times]), 0))
+    if rates.migration is not None:  # As in the chain, (1 − m)^t is left after t generations.
+        rates = rates._replace(migration=-xp.log1p(-_ALMOST_ALL * rates.migration))
     felt, drift = rates.felt(model.loci), xp.minimum(rates.drift, _STRONGEST_DRIFT)
 
     def cumulative(rate: Any) -> Any:
@@ -114,17 +148,19 @@ def integrate_forces(xp: Any, model: Model, time_grid: TimeGrid) -> StepForces:
         strength=in_cell(strength),
         one_copy=drift[-steps:],
         birth=_births(xp, model, time_grid),
+        pulses=_pulses(xp, model, time_grid),
     )
 
 
 def apply_forces(
-    xp: Any, frequencies: Frequencies, felt: LocusForces, functions: Sequence[Any]
+    xp: Any, frequencies: Frequencies, forces: StepForces, functions: Sequence[Any]
 ) -> Frequencies:
-    """The frequencies after one step's mutation and selection, with no drift.
+    """The frequencies after one step's mutation, selection and migration, with no drift.
 
     Half of the mutation comes first and half last. Selection adds to logit(p), by the midpoint
     rule. `functions` are the user's functions of p that are under selection.
     """
+    felt, pulses = forces.felt, forces.pulses
 
     def mutate(p: Any, q: Any) -> Frequencies:
         flux = felt.mutation * q - felt.back_mutation * p
@@ -137,5 +173,16 @@ def apply_forces(
         p = p * xp.exp(xp.clip(share * felt.advantage(at, derivatives), -50, 50))
         return Frequencies(p / (p + q), q / (p + q))
 
-    p, q = mutate(*frequencies)
-    return mutate(*select(p, q, select(p, q, p, 0.5).p, 1.0))
+    def steady(frequencies: Frequencies) -> Frequencies:
+        p, q = mutate(*frequencies)
+        return mutate(*select(p, q, select(p, q, p, 0.5).p, 1.0))
+
+    if pulses is None:
+        return steady(frequencies)
+    frequencies = steady(_admix(frequencies, pulses.before, pulses.source))
+    return _admix(frequencies, pulses.after, pulses.source)
+
+
+def _admix(frequencies: Frequencies, share: Any, source: Any) -> Frequencies:
+    p, q = frequencies
+    return Frequencies((1 - share) * p + share * source, (1 - share) * q + share * (1 - source))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from ..._model.model import Model
 from .emission import LOG_ZERO, PerSample
@@ -131,11 +130,7 @@ class HiddenMarkovModel:
             if samples.pools is not None:
                 masses = masses @ samples.pool_probabilities(np, row, frequencies).mT
                 p = samples.pool_frequencies(np, row)
-            count, total = (x[row][columns][..., None] for x in (samples.counts, samples.totals))
-            below = (
-                np.where(k < 0, 0, special.bdtr(k.clip(0), total.astype(int), p.clip(0, 1)))
-                for k in (count - 1, count)
-            )
+            below = samples.cumulative(row, columns, p)
             found.append([self._by_locus((masses * x).sum(axis=-1)) for x in below])
         return np.stack(found, axis=1)
 

@@ -62,7 +62,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
     ) -> "CountsLikelihood":
         populations = []
         for name, observed in observations.items():
-            samples = Samples.of(observed)
+            samples = Samples.of(observed, templates[name].population)
             if (sizes := sizes_for(templates[name], samples, values)) is None:
                 raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
             populations.append(Line.of(templates[name], samples, sizes))

@@ -12,7 +12,7 @@ from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import HostModule, Numbers, array_library
 from ..._model.starts import Averages, Equilibrium, NewMutation
-from ..._model.unknowns.padded import pad_template
+from ..._model.unknowns.padded import as_parameter_index, pad_template
 from ..._model.unknowns.template import fill, has_parameters
 from ..._numerics.sizes import first_size, padded_size
 from .classes import CHEBYSHEV_POINTS, group_loci
@@ -36,6 +36,14 @@ class Sizes(NamedTuple):
     chebyshev_points: int = CHEBYSHEV_POINTS[0]
 
 
+def _known_pulses(template: Model, last: float) -> tuple[float, ...]:
+    """The times of the pulses of migrants before `last`, but for those that are free."""
+    if not template.forces.has_pulses:
+        return ()
+    at = as_parameter_index(template.forces.migration.pulses.at)  # pyright: ignore
+    return tuple(at.fixed[(at.index < 0) & (at.fixed < last)].tolist())
+
+
 def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | None:
     """Sizes that suit these values with room to spare, or None if no grid is fine enough."""
     model, last = fill(template, values), samples.times[samples.count - 1]
@@ -46,6 +54,7 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
             origin, fixed = 2 * origin - last, ()
     slack = 2.0 if has_parameters(template.forces.population_size) else 1.35
     resolution = Resolution.of(model, last, origin, fixed, slack)
+    resolution = resolution._replace(pulses=_known_pulses(template, last))
     resolution = resolution.with_enough_nodes(samples, strict=isinstance(start, NewMutation))
     is_stationary = isinstance(start, Equilibrium | Averages)
     start_nodes = plan_start(model, START_DEGREE) if is_stationary else 0
@@ -108,7 +117,9 @@ class Line(HostModule):
         return Line.of(self.template, self.samples, self.sizes._replace(**sizes))
 
     def with_samples(self, samples: Samples) -> "Line":
-        return dataclasses.replace(self, layout=self.layout._replace(samples=samples))
+        """A copy with the alleles that were found in other samples of the same design."""
+        layout = self.layout._replace(samples=self.samples.with_values_of(samples))
+        return dataclasses.replace(self, layout=layout)
 
     def log_likelihoods(self, values: Numbers) -> tuple[Any, Any]:
         """The log-likelihood of each column of the samples, and a status."""

@@ -95,7 +95,7 @@ class StateSpace(NamedTuple):
         self, xp: Any, frequencies: Frequencies, forces: StepForces, functions: Any
     ) -> Frequencies:
         """The frequencies after one step's forces. Where a mutation arises, it is one copy."""
-        frequencies = apply_forces(xp, frequencies, forces.felt, functions)
+        frequencies = apply_forces(xp, frequencies, forces, functions)
         if not self.has_new_mutation:
             return frequencies
         arises = self.newborn & (forces.birth > 0)

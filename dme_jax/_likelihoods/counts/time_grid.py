@@ -36,6 +36,8 @@ class TimeGrid(NamedTuple):
         lengths: The length of the cell whose drift it takes, or 0.
         ends: The steps at which that cell begins and ends.
         to_next_edge: At the edge of a cell, the time to the next edge, and otherwise 0.
+        bracket: The times of the last step before this one, and of the first from this one on, that
+            take no drift. A pulse of migrants between the two is shared between them.
     """
 
     times: PerStep
@@ -43,6 +45,7 @@ class TimeGrid(NamedTuple):
     lengths: PerStep
     ends: Int[np.ndarray, "2 steps"]
     to_next_edge: PerStep
+    bracket: Float[np.ndarray, "2 steps"]
 
 
 class Resolution(NamedTuple):
@@ -56,6 +59,7 @@ class Resolution(NamedTuple):
         fixed: Times that must be edges of cells.
         slack: The grid of frequencies should resolve drift that is weaker by this factor.
         nodes: The size of the grid of frequencies.
+        pulses: The known times of pulses of migrants, which are edges too.
     """
 
     knots: Float[np.ndarray, " stretches+1"]
@@ -65,6 +69,7 @@ class Resolution(NamedTuple):
     fixed: tuple[float, ...]
     slack: float
     nodes: int = NODES[0]
+    pulses: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -96,7 +101,8 @@ class Resolution(NamedTuple):
         last = max(times.max(), last_sample)
         knots, cells_so_far = self._integrate(np.minimum(self.cells, 1), last)
         least = self.slack * LEAST_DRIFT * spacing(self.nodes) ** 2
-        fixed = np.unique(np.clip([self.origin, *self.fixed, last_sample, last], None, last))
+        fixed = [self.origin, *self.fixed, *self.pulses, last_sample, last]
+        fixed = np.unique(np.clip(fixed, None, last))
         candidates = np.union1d(times, fixed)
         cells = np.interp(candidates, knots, cells_so_far)
         drifts = np.interp(candidates, *self._integrate(self.drift, last)) / least
@@ -134,11 +140,15 @@ class Resolution(NamedTuple):
             lengths=np.zeros(size),
             ends=np.zeros((2, size), int),
             to_next_edge=np.zeros(size),
+            bracket=np.zeros((2, size)),
         )
         grid.rows[at_samples] = np.arange(sample_times.size)
         grid.lengths[at_transitions] = lengths
         grid.ends[:, at_transitions] = at_edges[cells], at_edges[cells + 1]
         grid.to_next_edge[at_edges] = np.r_[lengths, 1e-9]
+        undrifted, steps = np.flatnonzero(grid.lengths == 0), np.arange(size)
+        after = np.searchsorted(undrifted, steps)
+        grid.bracket[:] = grid.times[undrifted[np.stack([(after - 1).clip(0), after])]].round(9)
         return grid
 
     def with_enough_nodes(self, samples: Samples, strict: bool) -> "Resolution | None":

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import unknown_name
+from ..._errors import unknown_name, wrong
 from ..._plots.notebook import as_html
 from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, split_key
 from ..metadata import Metadata
@@ -111,7 +111,7 @@ class Observations(eqx.Module):
             comes from counts. The fit then adds the binomial error itself.
         reads: For pools, the reads behind each `frequency`, in place of `sample_sizes`. Those
             then become the size of one sample that is as precise.
-        pool_size: The diploid individuals in each pool from which the `reads` came.
+        pool_size: The individuals in each pool from which the `reads` came, of the model's ploidy.
         genotype_likelihoods: In place of `frequency`, a row for each individual, with the chances
             of its reads given 0, 1 and 2 copies of the counted allele. They need not add up to 1.
             A haploid has NaN for the third. For several loci the shape is (times, loci, 3).
@@ -125,6 +125,8 @@ class Observations(eqx.Module):
             for `Migration.frequency`, and a fit allows for its error.
         source_sample_size: The independent gene copies behind `source_frequency`, which need not
             be whole. With `math.inf` the frequency is known exactly.
+        independent_copies: Whether each gene copy comes from another individual, as pseudo-haploid
+            calls do. Otherwise a model's `inbreeding` F makes 2n copies count as 2n/(1 + F).
     """
 
     times: PerTime
@@ -147,6 +149,7 @@ class Observations(eqx.Module):
     source_sample_size: PerLocus | None
     # The series of any declared quantity that has no field above.
     _additional: dict[str, PerTime] | None = eqx.field(repr=False)
+    _independent_copies: bool | None = eqx.field(repr=False)  # Digests leave out None.
     _labels: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -170,11 +173,13 @@ class Observations(eqx.Module):
         error_correlations: Any = None,
         source_frequency: Any = None,
         source_sample_size: Any = None,
+        independent_copies: bool = False,
         **unknown: Any,
     ) -> None:
         for name in (name for name in unknown if name not in QUANTITIES):
             known = [*QUANTITIES, "standard_errors", "sample_sizes", "replicates", "differentials"]
-            raise unknown_name("quantity", name, [*known, "source_frequency", "source_sample_size"])
+            known += ["source_frequency", "source_sample_size", "independent_copies"]
+            raise unknown_name("quantity", name, known)
         self.times = np.asarray(as_times(times))
         self.genotype_likelihoods = self.reads = self.pool_size = None
         if genotype_likelihoods is not None:
@@ -241,6 +246,9 @@ class Observations(eqx.Module):
             source_sample_size,
             None if self.sample_sizes is None else self.frequency,
         )
+        if not isinstance(independent_copies, bool | np.bool_):
+            raise wrong("independent_copies", independent_copies, "True or False")
+        self._independent_copies = bool(independent_copies) or None
         number = as_numbers("replicates", replicates)
         if number.ndim or not number > 0:
             raise ValueError(
@@ -264,6 +272,11 @@ class Observations(eqx.Module):
     def quantities(self) -> dict[str, PerTime]:
         """The series that were given, by name. One trait's has a key like `trait_mean[gland]`."""
         return by_key({name: x for name in QUANTITIES if (x := getattr(self, name)) is not None})
+
+    @property
+    def independent_copies(self) -> bool:
+        """Whether each gene copy in a sample comes from another individual."""
+        return bool(self._independent_copies)
 
     @property
     def traits(self) -> tuple[str, ...]:
