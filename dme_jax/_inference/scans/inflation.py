@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from .significance import TIE, NullDistribution, Ratios
+from .null_distribution import TIE, NullDistribution, Ratios
 
 _TOLERATED = 1.1
+_COMMON = 0.05  # The early frequency of the minor allele from which a site counts towards λ.
 _BLOCKS = 20  # Runs of neighbouring sites, from whose scatter the error of λ allows for linkage.
-_LEAST_TO_CONTROL = 200  # With fewer sites, λ is uncertain by over a third.
+_ENOUGH_SITES = 200  # With fewer sites, λ is uncertain by over a third.
 
 
 class Inflation(NamedTuple):
@@ -49,43 +50,59 @@ def _mid_quantiles(values: np.ndarray, shares: np.ndarray | float) -> np.ndarray
     return np.asarray(np.interp(shares, (np.cumsum(counts) - counts / 2) / values.size, distinct))
 
 
-def relative_ratios(null: NullDistribution) -> Ratios:
-    """Each site's ratio over the median of its stratum's simulations.
+def _share_margin(is_above: Float[np.ndarray, " sites"], simulations: int) -> float:
+    """The 95% margin of error in the share of sites above the median.
 
-    It is NaN where a site says nothing about inflation: its samples show one allele, or its ratio
-    is 0, as for half of all sites if the null value is at a bound.
+    It is the binomial one, or that from blocks if it is larger, with that of the simulations.
     """
-    relative = np.full(null.ratios.size, np.nan)
-    for sites, simulated in null.strata:
-        if (positive := simulated[simulated > TIE]).size:
-            relative[sites] = null.ratios[sites] / _mid_quantiles(positive, 0.5)
-    return np.where(null.is_polymorphic & (null.ratios > TIE), relative, np.nan)
+    of_one = special.ndtri(0.975) ** 2 / 4
+    squared = of_one / is_above.size
+    if is_above.size >= 2 * _BLOCKS:
+        variance = np.var([x.mean() for x in np.array_split(is_above, _BLOCKS)], ddof=1) / _BLOCKS
+        squared = max(squared, special.stdtrit(_BLOCKS - 1, 0.975) ** 2 * variance)
+    return float(np.sqrt(squared + of_one / simulations))
 
 
-def measure_inflation(relative: Float[np.ndarray, " sites"], simulations: int) -> Inflation:
-    """The median of `relative_ratios`, which are in the genome's order, with Woodruff's interval.
+class RelativeRatios(NamedTuple):
+    """Each site's ratio over the median of its stratum's simulations, and the number of those.
 
-    That interval is between the quantiles at ½ ± the error in the share of sites above the median.
-    The error is the binomial one, or that of blocks if it is larger, and that of the simulations.
+    It is NaN where a site says little about inflation. Its allele is then rare, so that its ratio
+    depends on the model's start, or its ratio is 0, as for half of all sites if the null value is
+    at a bound.
     """
-    relative = relative[np.isfinite(relative)]
-    if not relative.size:
-        return Inflation(np.nan, np.nan, np.nan, 0)
-    median = float(_mid_quantiles(relative, 0.5))
-    squared = special.ndtri(0.975) ** 2 / 4 * np.array([1 / relative.size, 1 / simulations])
-    if relative.size >= 2 * _BLOCKS:
-        shares = [np.mean(np.sign(x - median)) / 2 for x in np.array_split(relative, _BLOCKS)]
-        of_blocks = special.stdtrit(_BLOCKS - 1, 0.975) ** 2 * np.var(shares, ddof=1) / _BLOCKS
-        squared[0] = max(squared[0], of_blocks)
-    if (margin := np.sqrt(squared.sum())) >= 0.5 - 0.5 / relative.size:
-        return Inflation(median, 0.0, np.inf, relative.size)
-    lower, upper = _mid_quantiles(relative, 0.5 + margin * np.array([-1, 1])).tolist()
-    return Inflation(median, lower, upper, relative.size)
+
+    values: Ratios
+    simulations: int
+
+    @classmethod
+    def of(cls, null: NullDistribution) -> "RelativeRatios":
+        enough = min(_ENOUGH_SITES, np.count_nonzero(null.rarity >= 0) / 2)
+        least = _COMMON if np.count_nonzero(null.rarity >= _COMMON) > enough else 0
+        values, simulations = np.full(null.ratios.size, np.nan), 0
+        for stratum in null.strata:
+            simulated = stratum.ratios[(stratum.ratios > TIE) & (stratum.rarity >= least)]
+            if simulated.size:
+                values[stratum.sites] = null.ratios[stratum.sites] / _mid_quantiles(simulated, 0.5)
+                simulations += simulated.size
+        values[(null.ratios <= TIE) | (null.rarity < least)] = np.nan
+        return cls(values, min(simulations, null.simulations))
+
+    def inflation(self, among: Bool[np.ndarray, " sites"] | bool = True) -> Inflation:
+        """Their median, with Woodruff's interval: the quantiles at ½ ± the margin of a share."""
+        values = self.values[np.isfinite(self.values) & among]
+        if not values.size:
+            return Inflation(np.nan, np.nan, np.nan, 0)
+        median = float(_mid_quantiles(values, 0.5))
+        margin = _share_margin((1 + np.sign(values - median)) / 2, self.simulations)
+        if margin >= 0.5 - 0.5 / values.size:
+            return Inflation(median, 0.0, np.inf, values.size)
+        lower, upper = _mid_quantiles(values, 0.5 + margin * np.array([-1, 1])).tolist()
+        return Inflation(median, lower, upper, values.size)
 
 
 def inflation_warning(inflation: Inflation, is_controlled: bool) -> str:
     """What to say of a scan's inflation, which may be nothing."""
-    if is_controlled and inflation.sites < _LEAST_TO_CONTROL:
+    if is_controlled and inflation.sites < _ENOUGH_SITES:
         return (
             f"Genomic control rests on only {inflation.sites} sites, which give {inflation}. It "
             "needs hundreds, most of them neutral. Scan more of the genome."
@@ -105,15 +122,10 @@ def inflation_warning(inflation: Inflation, is_controlled: bool) -> str:
     )
 
 
-def damage_warning(
-    relative: Ratios,
-    simulations: int,
-    is_transition: Bool[np.ndarray, " sites"],
-    is_transversion: Bool[np.ndarray, " sites"],
-) -> str:
+def damage_warning(relative: RelativeRatios, substitutions: np.ndarray) -> str:
     """A warning if transitions are inflated, and more so than transversions."""
     transitions, transversions = (
-        measure_inflation(relative[some], simulations) for some in (is_transition, is_transversion)
+        relative.inflation(substitutions == kind) for kind in ("transition", "transversion")
     )
     if not (transitions.is_excessive and transitions.exceeds(transversions)):
         return ""

@@ -28,7 +28,8 @@ from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
 from ..specification import specify
 from .grid_search import GridSearch, grid_searches
-from .inflation import inflation_warning, measure_inflation, relative_ratios
+from .inflation import RelativeRatios, inflation_warning
+from .null_distribution import NullDistribution
 from .separate_fits import ScanSpecification, fit_separately
 from .series import (
     OneSeries,
@@ -39,7 +40,7 @@ from .series import (
     fetch_one,
     set_rows,
 )
-from .significance import NullDistribution, significance, widen_intervals
+from .significance import significance, widen_intervals
 from .store import BlockStore, open_store
 
 if TYPE_CHECKING:
@@ -289,8 +290,8 @@ def fit_each(
     doubts = [" ".join(_warning_sentences(scan_spec, first, found))]
     if null is not None:
         distribution = NullDistribution.of(found, simulated)
-        relative = relative_ratios(distribution)
-        inflation = measure_inflation(relative, distribution.simulations)
+        relative = RelativeRatios.of(distribution)
+        inflation = relative.inflation()
         divisor = inflation.divisor if genomic_control else 1.0
         tests = significance(distribution, degrees, divisor)._asdict()
         table[columns] = widen_intervals(

@@ -11,8 +11,8 @@ from scipy import stats
 import dme_jax as dme
 from dme_jax import Free
 from dme_jax._inference.scans import scan
-from dme_jax._inference.scans.inflation import measure_inflation, relative_ratios
-from dme_jax._inference.scans.significance import NullDistribution
+from dme_jax._inference.scans.inflation import RelativeRatios
+from dme_jax._inference.scans.null_distribution import NullDistribution
 
 TIMES = np.arange(0, 61, 20)
 
@@ -49,7 +49,7 @@ def inflation_of(real, simulated):
         return {"likelihood_ratio": ratios, "rarity": ones / 4, "depth": ones}
 
     null = NullDistribution.of(outcomes(real), outcomes(simulated))
-    return measure_inflation(relative_ratios(null), null.simulations)
+    return RelativeRatios.of(null).inflation()
 
 
 def test_a_pulse_of_ancestry_is_reported_and_genomic_control_corrects_it(tmp_path):
