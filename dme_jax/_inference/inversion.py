@@ -116,6 +116,8 @@ def inverted_guess(objective: Objective) -> Vector | None:
             or model.initial_trait_mean is not None
             or model.is_stabilizing
             or model.selected
+            or model.forces.migration
+            or not model.population.is_standard
         ):
             continue
         try:

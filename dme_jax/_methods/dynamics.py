@@ -60,6 +60,10 @@ class Dynamics(System):
         """Σ 2pq γγᵀ, which a method needs if it takes selection on individuals."""
         raise NotImplementedError
 
+    def after_pulse(self, y: State, share: Float[Array, ""]) -> tuple[State, Int[Array, ""]]:
+        """The state once migrants have replaced this share, and a status."""
+        raise NotImplementedError
+
     def inputs(self, t: Float[Array, "*times"]) -> Rates:
         return self.timeline(t)
 

@@ -20,6 +20,11 @@ PerTrait = Float[Array, "*times traits"]
 PerPair = Float[Array, "*times traits traits"]
 
 
+def after_pulse(p: Any, share: Any, source: Any) -> Any:
+    """The frequency once this share of the population has been replaced from the source."""
+    return p + share * (source - p)
+
+
 class LocusForces(NamedTuple):
     """The forces per generation on a locus of each class. An axis of 1 stands for all classes."""
 
@@ -135,7 +140,7 @@ class Rates(NamedTuple):
             quadratic=quadratic,
             mutation=self.mutation[..., None],
             back_mutation=self.back_mutation[..., None],
-            own=population.selection_scale / population.mean_scale * self.own[..., None, :],
+            own=population.fitness_scale * self.own[..., None, :],
         )
         if self.migration is None or self.source_frequency is None:
             return felt

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._model.forces import IDLE, PAIRED, Forces, domain_of_force
 from .._model.genetics.loci import Loci
 from .._model.genetics.traits import trait_key
+from .._model.migration import MIGRATION_RATE
 from .._model.model import Model
 from .._model.numbers import KNOTS, Numbers, is_traced
 from .._model.population import heterozygosity as heterozygosity_at
@@ -29,7 +30,7 @@ class Survey(NamedTuple):
     drift: PerStretch
     directional: PerStretch
     quadratic: PerStretch  # Overdominance, and all else that bends the density.
-    mutation: PerStretch  # The larger of the two rates.
+    mutation: PerStretch  # The larger of the two rates, with any steady inflow.
 
 
 def largest(x: PerStretch) -> float:
@@ -143,17 +144,25 @@ def _survey(
             strength = strength + values.get(key, 0.0)
         directional, bend = directional + gradient * effect, bend + abs(strength) ** 0.5 * effect
     weight = largest(abs(np.asarray(loci.overdominance_effects)))
-    quadratic = abs(values["overdominance"]) * weight + bend**2 / 2
+    population, weight = loci.population, weight * float(loci.population.overdominance_scale)
+    quadratic = abs(values["overdominance"]) * weight
+    quadratic = quadratic + float(population.stabilizing_scale) * bend**2 / 2
     for name, term in forces.selected.items():
         with jax.ensure_compile_time_eval():
             heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
-        quadratic = quadratic + abs(values[name]) * abs(np.diff(heights)).max() * _SAMPLES / 2
+        steepest = float(population.fitness_scale) * abs(np.diff(heights)).max() * _SAMPLES / 2
+        quadratic = quadratic + abs(values[name]) * steepest
+    source = forces.migration and forces.migration.frequency
+    source, inflow = np.asarray([0, 1] if source is None else source), values.get(MIGRATION_RATE, 0)
     return Survey(
         duration=duration,
         drift=loci.population.drift(abs(values["population_size"]) + 1e-300),
-        directional=directional,
+        directional=float(population.selection_scale) * directional,
         quadratic=quadratic,
-        mutation=np.maximum(values["mutation"], values["back_mutation"]),
+        mutation=np.maximum(
+            values["mutation"] + inflow * source.max(),
+            values["back_mutation"] + inflow * (1 - source.min()),
+        ),
     )
 
 

@@ -1,7 +1,7 @@
 """The forces as the solvers see them: the rates at each time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,6 +61,20 @@ class Arrivals(NamedTuple):
 
     at: Float[Array, " pulses"]  # In increasing order.
     shares: Float[Array, " pulses"]
+
+    def by_generations(self) -> "Arrivals":
+        """At whole generations. One between two is shared between them, so its time can move."""
+        whole = jnp.floor(jax.lax.stop_gradient(self.at))
+        first = self.shares * (1 + whole - self.at)
+        second = (self.shares - first) / jnp.where(first < 1, 1 - first, 1.0)
+        at, shares = jnp.append(whole, whole + 1), jnp.append(first, second)
+        order = jnp.argsort(at)
+        return Arrivals(at[order], shares[order])
+
+    def share_in(self, generation: Float[Array, "*times"]) -> Float[Array, "*times"]:
+        """The share that is replaced as a whole generation begins."""
+        at, shares = self.by_generations()
+        return 1 - jnp.prod(1 - shares * (at == generation[..., None]), axis=-1)
 
 
 class Timeline(eqx.Module):
@@ -190,3 +204,16 @@ class Timeline(eqx.Module):
                 place[tuple(map(int, trait.split(",")))] = 1
                 matrix += values[key] * np.maximum(place, place.T)
         return matrix
+
+
+class ConstantRates(eqx.Module):
+    """A timeline whose rates stay as they are."""
+
+    rates: Rates
+    breaks: ClassVar[np.ndarray] = np.zeros(0)
+    stepwise: ClassVar[bool] = True
+    opaque: ClassVar[bool] = False
+    stabilizing: ClassVar[bool] = False
+
+    def __call__(self, t: Float[Array, "*times"]) -> Rates:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (*jnp.shape(t), *x.shape)), self.rates)

@@ -22,6 +22,7 @@ from .numbers import (
     Absent,
     Domain,
     HostModule,
+    Numbers,
     as_numbers,
     construct_unchecked,
     is_traced,
@@ -410,6 +411,12 @@ class Forces(HostModule):
     @property
     def has_pulses(self) -> bool:
         return self.migration is not None and self.migration.pulses is not None
+
+    @property
+    def pulse_times(self) -> Numbers:
+        """The known times of any pulses."""
+        pulses = self.migration and self.migration.pulses
+        return pulses.events()[0] if pulses else np.zeros(0)
 
     @property
     def wanders(self) -> bool:

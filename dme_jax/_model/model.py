@@ -170,6 +170,13 @@ class Model(HostModule):
         return self.population.inbreeding
 
     @property
+    def source_frequencies(self) -> list[Value]:
+        """The `Migration.frequency` of the forces, and that of an `Equilibrium`, where given."""
+        stages = [self.forces, self.start.forces if isinstance(self.start, Equilibrium) else None]
+        flows = [one.migration for one in stages if one and one.migration]
+        return [flow.frequency for flow in flows if flow.frequency is not None]
+
+    @property
     def trait_names(self) -> tuple[str, ...]:
         return self.traits or UNNAMED
 

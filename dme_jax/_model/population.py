@@ -98,6 +98,11 @@ class Population(HostModule):
         return 1 + self.inbreeding
 
     @property
+    def fitness_scale(self) -> Any:
+        """A locus changes by this times pq/2 times the slope of the log mean fitness in p."""
+        return self.selection_scale / self.mean_scale
+
+    @property
     def overdominance_scale(self) -> Any:
         """The heterozygotes' share of the population, over 2pq."""
         return (self.ploidy - 1) * (1 - self.inbreeding)

@@ -35,34 +35,28 @@ class Equilibrium(HostModule):
                     f"Equilibrium's {name} is a schedule, but an equilibrium needs constant "
                     "forces. Give the number that held before time 0."
                 )
-        inflow = self._inflow()
-        for name in ("mutation", "back_mutation"):
-            rate = guess(forces[name]) + inflow[name]
+        migration = self.forces.migration
+        if migration and (migration.pulses is not None or migration.frequency is None):
+            raise ValueError(
+                "An Equilibrium's migration needs a steady `rate` and the source's `frequency`, "
+                "and can have no `pulses`. Give those to the forces from time 0."
+            )
+        for name, rate in self.supplies.items():
             if not is_traced(rate) and np.any(rate == 0):
                 raise ValueError(
                     f"Equilibrium's {name} is 0, but without mutation both ways every locus ends "
                     "up fixed. Give a rate above 0, or start from Frequency(p) or Averages(...)."
                 )
 
-    def _inflow(self) -> dict[str, Any]:
-        """What migration adds to each rate of mutation."""
-        migration = self.forces.migration
-        if migration is None:
-            return {"mutation": 0, "back_mutation": 0}
-        if migration.pulses is not None or migration.frequency is None:
-            raise ValueError(
-                "An Equilibrium's migration needs a steady `rate` and the source's `frequency`, "
-                "and can have no `pulses`. Give those to the forces from time 0."
-            )
-        rate, source = guess(migration.rate), guess(migration.frequency)
-        return {"mutation": rate * source, "back_mutation": rate * (1 - source)}
-
     @property
-    def is_polymorphic(self) -> Any:
-        """Whether both alleles keep arriving at every locus. Its numbers may be traced."""
-        forces, inflow = self.forces.named, self._inflow()
-        forward, back = (forces[name] + inflow[name] for name in inflow)
-        return ((forward > 0) & (back > 0)).all()
+    def supplies(self) -> dict[str, Any]:
+        """The two rates of mutation, each with what migration adds, at any first guesses."""
+        forces, migration = self.forces.named, self.forces.migration
+        rate, source = (guess(migration.rate), guess(migration.frequency)) if migration else (0, 0)
+        return {
+            "mutation": guess(forces["mutation"]) + rate * source,
+            "back_mutation": guess(forces["back_mutation"]) + rate * (1 - source),
+        }
 
 
 class Frequency(HostModule):

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -38,6 +39,18 @@ def grid(nodes: int) -> Nodes:
     second = with_zero_row_sums(2 * first * (np.diag(first)[:, None] - inverse))
     vandermonde = np.polynomial.chebyshev.chebvander(2 * p - 1, nodes - 1)
     return Nodes(p, first, second, np.linalg.inv(vandermonde))
+
+
+def lagrange_basis(nodes: int, p: Float[Array, "*points"]) -> Float[Array, "*points nodes"]:
+    """Each node's Lagrange polynomial at `p`: the matrix that interpolates from the nodes."""
+    x = 2 * p - 1
+
+    # The recurrence, unlike cos(k arccos x), has a derivative at the ends.
+    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    _, polynomials = jax.lax.scan(recur, (jnp.ones_like(x), x), length=nodes)
+    return jnp.moveaxis(polynomials, 0, -1) @ grid(nodes).to_series
 
 
 def propagator(

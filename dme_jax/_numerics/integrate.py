@@ -32,7 +32,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     equilibrium would otherwise be crossed in one step.
     """
 
-    edges: Float[Array, " epochs+1"]  # 0, both ends of each tiny step, and infinity.
+    edges: Float[Array, " epochs+1"]  # The beginning, both ends of each tiny step, and infinity.
     first_steps: Float[Array, " epochs"]
     longest: Float[Array, ""]
     rtol: Any
@@ -71,9 +71,9 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         return keep, t, following, False, wanted, result
 
 
-def _controller(system: System, horizon: Array, tolerance: float) -> _Controller:
-    stops = jnp.outer(jnp.maximum(system.breaks, 0), jnp.array([1 - _TINY_STEP, 1]))
-    starts = jnp.sort(jnp.pad(stops.reshape(-1), (1, 0)))
+def _controller(system: System, begin: Any, horizon: Array, tolerance: float) -> _Controller:
+    stops = jnp.maximum(jnp.outer(system.breaks, jnp.array([1 - _TINY_STEP, 1])), begin)
+    starts = jnp.sort(jnp.pad(stops.reshape(-1), (1, 0), constant_values=begin))
     pace = system.pace(system.inputs(starts * (1 + 1e-14)))
     longest = horizon / 128 if system.opaque else horizon
     edges = jnp.append(starts, jnp.inf)
@@ -126,16 +126,18 @@ def _tangents(primals: tuple, tangents: tuple) -> tuple[Dense, Dense]:
     return dense, jax.tree.map(lambda dx, x: dx.reshape(x.shape), tangent, dense)
 
 
-def _tie_to_breaks(breaks: Float[Array, " breaks"], mesh: Float[Array, " steps+1"]) -> Array:
+def _tie_to_breaks(
+    breaks: Float[Array, " breaks"], begin: Any, mesh: Float[Array, " steps+1"]
+) -> Array:
     """The same mesh, as a function of the breaks: each epoch's steps move with its beginning.
 
     Only the tiny step before a break then changes in length. A longer step would add its local
     error, divided by its length, to the derivative.
     """
-    fixed = jax.lax.stop_gradient(breaks)
-    moves = jnp.pad(jnp.where(fixed > 0, breaks - fixed, 0.0), (1, 0))
+    fixed, first = stop_gradients((breaks, begin))
     if not breaks.size:
-        return mesh
+        return mesh + (begin - first) if eqx.is_array(begin) else mesh
+    moves = jnp.append(begin - first, jnp.where(fixed > first, breaks - fixed, begin - first))
     return mesh + moves[jnp.searchsorted(fixed, mesh, side="right", method="compare_all")]
 
 
@@ -173,19 +175,21 @@ def integrate(
     steps: int,
     tolerance: float,
     solver: Solver | None = None,
+    begin: Float[Array, ""] | float = 0.0,
 ) -> Solution:
-    """Solve `system` from time 0 to `horizon`, in at most `steps` steps.
+    """Solve `system` from `begin` to `horizon`, in at most `steps` steps.
 
     `solver` is any that `as_solver` accepts, and by default `Rodas5P`.
     """
     solver = Rodas5P() if solver is None else solver
-    fixed, start, horizon = stop_gradients((system, y0, jnp.maximum(horizon, 1e-9)))
-    term, controller = diffrax.ODETerm(_vector_field), _controller(fixed, horizon, tolerance)
+    horizon = jnp.maximum(horizon, begin + 1e-9 * (1 + begin))
+    fixed, start, first, horizon = stop_gradients((system, y0, begin, horizon))
+    term, controller = diffrax.ODETerm(_vector_field), _controller(fixed, first, horizon, tolerance)
     stepper = Stepper(solver, jnp.minimum(controller.edges[1:], horizon), tolerance)
     solution = diffrax.diffeqsolve(
         term,
         stepper,
-        0.0,
+        first,
         horizon,
         None,
         start,
@@ -197,7 +201,7 @@ def integrate(
         throw=False,
     )
     record: Any = solution.interpolation
-    mesh, count = _tie_to_breaks(system.breaks, record.ts), record.ts_size - 1
+    mesh, count = _tie_to_breaks(system.breaks, begin, record.ts), record.ts_size - 1
     last = jnp.maximum(count - 1, 0)
     probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
     states = _interpolate_steps(solver, record.infos, probes, jnp.zeros(_PROBES))

@@ -52,9 +52,9 @@ def entropy(
     initial = method.system(model, plan)[0].initial
     table, theta = _densities(method, model, plan, jnp.concatenate([initial[None], state]))
     rates = Timeline.of(model)(jnp.concatenate([jnp.zeros(1), times]))
-    mutations = rates.mutations / rates.drift[:, None]
-    neutral = jnp.zeros((len(theta), theta.shape[-1])).at[:, MUTATIONS].set(mutations)
-    values = -table.divergence(theta, to_state(neutral)[:, None]) @ model.loci.counts
+    mutations = rates.felt(model.loci).vector[..., MUTATIONS] / rates.drift[:, None, None]
+    neutral = jnp.zeros_like(theta).at[..., MUTATIONS].set(mutations)
+    values = -table.divergence(theta, to_state(neutral)) @ model.loci.counts
     return values[1:], values[0]
 
 
@@ -73,12 +73,14 @@ def fitness_flux(method: Method, model: Model, plan: Plan, times: Array) -> Floa
     """Φ = ∫ (β d⟨z̄⟩ + h d⟨H⟩), with like terms for the other kinds of selection."""
     grid = flux_grid(model, times)
     if plan.propagators:
-        plan = plan._replace(propagators=grid.size + model.forces.break_count)
+        plan = plan._replace(
+            propagators=grid.size + model.forces.break_count + model.forces.pulse_times.size
+        )
     path = trajectory_of(method, model, grid, plan)
     rates = Timeline.of(model)((grid[1:] + grid[:-1]) / 2)
     means, variances = with_trait_axes(path)
     work = jnp.sum(rates.gradient((means[1:] + means[:-1]) / 2) * jnp.diff(means, axis=0), axis=1)
-    work += rates.overdominance * jnp.diff(path.overdominant)
+    work += model.population.overdominance_scale * rates.overdominance * jnp.diff(path.overdominant)
     if rates.stabilizing is not None:
         work -= jnp.sum(rates.stabilizing / 2 * jnp.diff(variances, axis=0), axis=(1, 2))
     if model.selected and path.observables is not None:

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._methods.interface import Method, Plan, Trajectory
 from .._methods.timeline import Timeline
 from .._model.forces import Forces
-from .._model.model import Model, refuse_populations, require_source, with_fields
+from .._model.migration import Migration, Pulses
+from .._model.model import Model, require_source, with_fields
 from .._model.numbers import Numbers, array_library, replace_fields
 from .._model.quantities import locus_statistics
 from .._model.schedules import Composite, Spliced, Steps, Tabulated, breaks_of
@@ -49,6 +50,15 @@ def _shift_schedule(force: Value, origin: Numbers) -> Value:
     return _ShiftedSchedule(force, origin) if callable(force) else force
 
 
+def _shift_pulses(migration: Migration | None, origin: Numbers) -> Migration | None:
+    """The migration with the time `origin` as 0. A pulse before that brings no copy."""
+    if migration is None or migration.pulses is None:
+        return migration
+    at, shares = migration.pulses.events()
+    later = at >= origin
+    return replace_fields(migration, pulses=Pulses(shares * later, (at - origin) * later))  # pyright: ignore[reportCallIssue]
+
+
 def _from_origin(model: Model, times: Numbers) -> tuple[Model, Numbers]:
     """The model and the times, counted from when the mutation arises.
 
@@ -56,10 +66,8 @@ def _from_origin(model: Model, times: Numbers) -> tuple[Model, Numbers]:
     """
     origin = model.start.at  # pyright: ignore[reportAttributeAccessIssue]
     named = {name: _shift_schedule(force, origin) for name, force in model.forces.named.items()}
-    forces, xp = (
-        Forces.of_named(named, model.forces.selected, model.forces.migration),
-        array_library((times, origin)),
-    )
+    migration, xp = _shift_pulses(model.forces.migration, origin), array_library((times, origin))
+    forces = Forces.of_named(named, model.forces.selected, migration)
     ages = xp.where(times < 0, times, xp.where(times < origin, 0.0, times - origin))
     return with_fields(model, forces=forces, start=Frequency(0)), ages
 
@@ -75,8 +83,6 @@ def require_start(method: Method, model: Model) -> None:
 def plan_of(method: Method, model: Model, times: Numbers) -> Plan:
     """`Method.plan`, for any start."""
     require_source(model)
-    if not model.is_infinitesimal:
-        refuse_populations(model, f"The {method.name} method")
     if isinstance(model.start, NewMutation):
         require_start(method, model)
         model, times = _from_origin(model, times)

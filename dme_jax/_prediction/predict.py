@@ -11,7 +11,7 @@ from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.registry import METHODS, as_method, method_for
 from .._model.genetics.reduction import reduce_loci, reduction_warnings
 from .._model.lines import lineage
-from .._model.model import Model, explicit
+from .._model.model import Model, explicit, require_source
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import under_transformation
@@ -80,6 +80,7 @@ def predict(
 def _predict_line(
     model: Model, times: Numbers, method: Method, check: bool, where: str
 ) -> Prediction:
+    require_source(model)
     method = method_for(method, model)
     model, reduction_error = reduce_loci(explicit(model), for_its_forces=True)
     if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():

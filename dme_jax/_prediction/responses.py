@@ -29,7 +29,8 @@ def _grid(model: Model, times: Numbers) -> Float[np.ndarray, " points"]:
     last = float(times.max())
     if model.forces.on_individuals:
         return np.arange(max(math.ceil(last), 1) + 1.0)
-    breaks = (breaks_of(force).clip(0, last) for force in model.forces.schedules)
+    pulses = np.outer(model.forces.pulse_times, [1, 1 + 1e-9]).ravel()
+    breaks = (x.clip(0, last) for x in (pulses, *map(breaks_of, model.forces.schedules)))
     return np.sort(np.concatenate([last * np.linspace(0, 1, _INTERVALS + 1) ** 2, times, *breaks]))
 
 

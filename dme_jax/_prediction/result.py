@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._methods.locus import CONJUGATE
+from .._methods.locus import CONJUGATE, MUTATIONS
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
@@ -63,7 +63,8 @@ class Prediction:
             None for the diffusion and the two-state limit. Each of several traits has its z̄.
         effective_forces: α* = (β*, h*, μ*, ν*) per generation, for the MaxEnt methods. Where each
             class of loci has its own, the shape is (times, classes, forces). An order above 2 adds
-            the forces on T₃ … T_K. Each of several traits has its β*.
+            the forces on T₃ … T_K. Each of several traits has its β*. A steady inflow is part of
+            μ* and ν*.
         reduction_error: The relative error to expect from reducing many loci to a few classes.
         error: The larger of the errors in `trait_mean` and `heterozygosity`, as a fraction, against
             the exact diffusion. It is None if unchecked.
@@ -164,8 +165,8 @@ class Prediction:
     def entropy(self) -> Float[Array, " times"]:
         """S = −KL(ψ ‖ φ), summed over loci, in nats.
 
-        φ is the stationary density under that time's mutation and drift alone. Without mutation
-        there is none, and S is NaN.
+        φ is the stationary density under that time's mutation, steady inflow and drift alone.
+        Without the first two there is none, and S is NaN.
         """
         return information.entropy(*self._maxent("an entropy"), self.times)[0]
 
@@ -192,7 +193,8 @@ class Prediction:
         """Each trait's `change` since time 0, with a row for each time and trait.
 
         It is the sum of the `direct` response to selection on that trait, the `correlated` response
-        to selection on the others, and the `other` part, which mutation and overdominance cause.
+        to selection on the others, and the `other` part, which mutation, migration and
+        overdominance cause.
         """
         import pandas as pd
 
@@ -284,9 +286,14 @@ class Prediction:
                     curves[0]._replace(label=f"{self.method}, {off}"),
                 ]
             panels.append(Panel(label_of(key), curves))
-        true = Timeline.of(model)(self.times).conjugate
-        for i, (name, force) in enumerate(list(self._effective().items())[: true.shape[1]]):
-            curves = [Curve(self.times, true[:, i], "true", "reference")]
+        rates = Timeline.of(model)(self.times)
+        true, with_inflow = rates.conjugate.T, {}
+        if rates.source_frequency is not None:
+            felt = rates.felt(model.loci)
+            with_inflow = {name: getattr(felt, name) for name in CONJUGATE[MUTATIONS]}
+        for own, (name, force) in zip(true, self._effective().items(), strict=False):
+            label = "true, with inflow" if name in with_inflow else "true"
+            curves = [Curve(self.times, with_inflow.get(name, own), label, "reference")]
             if model.forces.on_individuals and split_key(name)[0] in CONJUGATE[:2]:
                 curves = []  # No schedule gives what selecting individuals does to these.
             panels.append(Panel(axis_label(name), [*curves, Curve(self.times, force, "effective")]))
@@ -322,7 +329,8 @@ class Prediction:
         from .._plots.curves import Curve, Panel, plot_panels
 
         self._require_single()
-        drift = Timeline.of(self._solved.source.unpack()[1])(jnp.asarray(self.times)).drift
+        model = self._solved.source.unpack()[1]
+        drift = Timeline.of(model)(jnp.asarray(self.times)).drift / model.population.fitness_scale
         gain = [
             Curve(self.times, self.fitness_flux / drift, "2N × fitness flux", "reference"),
             Curve(self.times, self.information_gained, "information gained"),

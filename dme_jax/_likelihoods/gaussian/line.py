@@ -19,7 +19,7 @@ from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.genetics.matrices import is_table
 from ..._model.metadata import IgnoredMetadata
-from ..._model.model import Model, explicit, refuse_populations, require_source
+from ..._model.model import Model, explicit, require_source
 from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers, array_library
 from ..._model.quantities import quantity_of
 from ..._model.schedules import Steps
@@ -43,10 +43,10 @@ def _drift_method(method: Method, model: Model, data: LineData) -> Method:
     """The method whose process gives the drift."""
     if not (data.has_logarithms and data.drifts):
         return method if isinstance(method, Diffusion | Infinitesimal) else Diffusion()
-    if model.is_stabilizing or model.forces.on_individuals:
+    if model.is_stabilizing or model.forces.on_individuals or model.forces.has_pulses:
         raise ValueError(
-            "The drift in U and V is not known under stabilizing selection, or selection on "
-            "individuals. Leave them out."
+            "The drift in U and V is not known under stabilizing selection, selection on "
+            "individuals, or `pulses` of migrants. Leave them out."
         )
     epsilon = getattr(method, "epsilon", DEFAULT_EPSILON)
     options = {
@@ -146,8 +146,6 @@ class Line(HostModule):
         """A line whose plans suit the parameters `values`."""
         model = explicit(fill(template, values))
         require_source(model)
-        if not model.is_infinitesimal:
-            refuse_populations(model, "A Gaussian fit of loci")
         method = method_for(method, model)
         _require_observable(model, data, method)
         for_drift = _drift_method(method, model, data)

@@ -16,7 +16,7 @@ from ..._methods.covariance.forms import covariances, state_space
 from ..._methods.covariance.process import Process, StateShape
 from ..._methods.diffusion.drift import DiffusionDrift
 from ..._methods.interface import Method, Plan, Status, Trajectory, flag, worst
-from ..._methods.locus import CONJUGATE
+from ..._methods.locus import CONJUGATE, MUTATIONS
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import LinearNoise
 from ..._methods.trait.infinitesimal_drift import InfinitesimalDrift
@@ -144,6 +144,11 @@ def varying_forces(template: Model) -> Varying:
     effects = template.start if isinstance(template.start, Variances) else loci.effects
     sources["selection"].append(template if template.forces.feeds_back else effects)
     sources["overdominance"].append(loci.overdominance_effects)
+    for name in (*CONJUGATE[:2], *template.selected):
+        sources[name].append(loci.population)
+    if migration := template.forces.migration:
+        for name in CONJUGATE[MUTATIONS]:
+            sources[name] += [migration.rate, migration.frequency]
     if template.forces.is_stabilizing:
         sources["overdominance"] += [
             effects,

@@ -71,12 +71,15 @@ def _solve(
         moments, vectors = process.advance_generation(now.moments, now.vectors, start, duration)
         return _Carried(moments, vectors, now.at_forks), process.is_fixed(moments)
 
+    def mix(now: _Carried, share: Array) -> _Carried:
+        return _Carried(*process.after_pulse(now.moments, now.vectors, share), now.at_forks)
+
     def record_both(now: _Carried, index: Array) -> tuple[_Carried, tuple]:
         now, own = record(now, index)
         return now, (own, process.summary(now.moments))
 
     last, (records, summaries), status = march(
-        process.control, times, first, advance, select, record_both
+        process.control, times, first, advance, select, mix, record_both
     )
     means, own_status = process.finish(last.moments, summaries)
     return last, records, means, worst(status, own_status)

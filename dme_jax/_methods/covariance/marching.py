@@ -28,6 +28,8 @@ _OPAQUE_STEPS = 32  # The fewest, where a force may hold features that nothing d
 _WHOLE = 1e-9  # A time this close to a whole generation is one.
 _SHORTEST = 1e-10  # As a fraction of the time. A step this short holds a jump, and is let pass.
 
+_DELAY = 1e-12  # Of a pulse, as a fraction of its time.
+
 
 class StepControl(eqx.Module):
     """What decides the lengths of the steps.
@@ -67,6 +69,7 @@ class _Progress(NamedTuple):
     inbreeding: Float[Array, ""]  # ∫ dt/2N since the last time that was asked for.
     tried: Int[Array, ""]
     state: Any
+    pulses: Int[Array, ""] | None = None  # How many have arrived.
 
 
 def _variation(
@@ -81,11 +84,10 @@ def _variation(
     pace = mean.drift + mean.felt(loci).pace
     floor = 1e-6 * mean.drift
     relative = [abs(series.drift) / mean.drift]
-    relative += [abs(x) / (x[0] + floor) for x in (series.mutation, series.back_mutation)]
-    shift = (
-        series._replace(mutation=0 * series.drift, back_mutation=0 * series.drift).felt(loci).pace
-    )
-    shift = shift * jnp.minimum(duration, 1 / pace)
+    supplies = series.mutation, series.back_mutation, series.migration
+    relative += [abs(x) / (x[0] + floor) for x in supplies if x is not None]
+    closed = {"mutation": 0 * series.drift, "back_mutation": 0 * series.drift, "migration": None}
+    shift = series._replace(**closed).felt(loci).pace * jnp.minimum(duration, 1 / pace)
     if series.stabilizing is not None and series.optimum is not None:
         pace += mean.pull(loci)
         relative += [*(abs(diagonal(series.stabilizing)) / (diagonal(mean.stabilizing) + 1e-300)).T]
@@ -117,7 +119,7 @@ def _halves(series: Rates) -> Rates:
         trend = jnp.clip(trend, -0.99 * abs(x[0]), 0.99 * abs(x[0])) if positive else trend
         return jnp.stack([x[0] - trend, x[0] + trend])
 
-    positive = ("drift", "mutation", "back_mutation", "stabilizing", "wandering")
+    positive = ("drift", "mutation", "back_mutation", "migration", "stabilizing", "wandering")
     fields = series._asdict().items()
     return Rates(**{k: x if x is None else halves(x, k in positive) for k, x in fields})  # pyright: ignore[reportArgumentType]
 
@@ -128,6 +130,7 @@ def march(
     state: Any,
     advance: Callable[[Any, TimeStep], tuple[Any, Any]],
     select: Callable[[Any, Array, Array], tuple[Any, Any]],
+    mix: Callable[[Any, Array], Any],
     record: Callable[[Any, Array], tuple[Any, Any]],
 ) -> tuple[Any, Any, Int[Array, ""]]:
     """The last state, the records at `times`, and a status.
@@ -139,6 +142,7 @@ def march(
         advance: Gives the state after a step, and its excess as in `Process.advance`.
         select: Takes its place where individuals are selected, with the start and the duration of
             part of a generation. It gives the state, and whether that has no variance left.
+        mix: Gives the state after a pulse of migrants with this share.
         record: Gives the state, and what to keep, at the time with this index.
     """
     timeline, loci = control.timeline, control.loci
@@ -154,7 +158,8 @@ def march(
         # first forecast to generation 2,000 then takes about 11 s in place of 46.
         if is_fixed is not False and not timeline.opaque:
             until = jnp.minimum(generation_at(breaks[jnp.sum(breaks <= stop)]), target)
-            mutates = timeline((stop + until) / 2).mutations.any()
+            later = timeline((stop + until) / 2)
+            mutates = later.mutations.any() | (later.migration is not None and later.migration > 0)
             stop = jnp.where(is_fixed & ~mutates & (until > stop), until, stop)
         return now._replace(time=stop, tried=now.tried + 1, state=state)
 
@@ -186,7 +191,7 @@ def march(
         growth = jnp.clip(0.85 / jnp.nan_to_num(jnp.asarray(excess, float)), 0.1, 3.0)
         # A step that a break cut short says nothing against the length wanted before it.
         wanted = jnp.maximum(growth * length, jnp.where(growth >= 3, now.wanted, 0.0))
-        accepted = _Progress(
+        accepted = now._replace(
             time=time,
             wanted=jnp.minimum(wanted, longest),
             inbreeding=now.inbreeding + known[2].drift[0] * length,
@@ -196,16 +201,32 @@ def march(
         rejected = now._replace(wanted=accepted.wanted, tried=accepted.tried)
         return jax.tree.map(lambda a, b: jnp.where(keep, a, b), accepted, rejected)
 
+    move = within_generation if timeline.on_individuals else attempt
+
+    def move_or_mix(now: _Progress, target: Array) -> _Progress:
+        assert timeline.pulses is not None and now.pulses is not None
+        if timeline.on_individuals:
+            at, shares = timeline.pulses.by_generations()
+        else:  # A tiny step comes first, so a pulse at the time of a record has a derivative.
+            at, shares = timeline.pulses.at * (1 + _DELAY) + _DELAY, timeline.pulses.shares
+        count, following = now.pulses, jnp.append(at, jnp.inf)[now.pulses]
+        return jax.lax.cond(
+            following <= now.time,
+            lambda: now._replace(state=mix(now.state, shares[count]), pulses=count + 1),
+            lambda: move(now, jnp.where(following < target, following, target)),
+        )
+
     def reach(now: _Progress, place: tuple[Array, Array]) -> tuple[_Progress, Any]:
         index, target = place
         now = jax.lax.while_loop(
             lambda now: (now.time < target) & (now.tried < _MOST_STEPS + times.size),
-            lambda now: (within_generation if timeline.on_individuals else attempt)(now, target),
+            lambda now: (move if timeline.pulses is None else move_or_mix)(now, target),
             now,
         )
         state, kept = record(now.state, index)
         return now._replace(inbreeding=jnp.zeros(()), state=state), kept
 
-    first = _Progress(jnp.zeros(()), longest, jnp.zeros(()), jnp.zeros((), int), state)
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    first = _Progress(zero, longest, zero, none, state, None if timeline.pulses is None else none)
     last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
     return last.state, records, flag(last.time < times[-1], Status.TOO_LONG)

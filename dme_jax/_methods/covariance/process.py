@@ -62,6 +62,12 @@ class Process(eqx.Module):
         """Like `advance`, for all or part of a generation in which individuals are selected."""
         raise NotImplementedError(f"{type(self).__name__} cannot select individuals.")
 
+    def after_pulse(
+        self, moments: Any, vectors: Vectors, share: Float[Array, ""]
+    ) -> tuple[Any, Vectors]:
+        """Like `advance`, for the instant in which migrants replace this share."""
+        raise NotImplementedError(f"{type(self).__name__} cannot take a pulse.")
+
     def is_fixed(self, moments: Any) -> Bool[Array, ""] | bool:
         """Whether no variance is left, so that selecting individuals changes nothing."""
         return False

@@ -6,6 +6,7 @@ propagator moves it. Selection on the trait mean adds feedback to both, and the 
 disequilibrium and of the optimum follow the loci in the state.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,11 +31,12 @@ from ..interface import Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import PerPair, Rates
 from ..stationary import equilibrium_rates
 from ..timeline import Timeline
+from ..trait.bulmer import Generation
 from ..trait.deviations import Deviations, part_sizes
 from . import feedback, generator
 from .feedback import Feedback, Weights
 from .method import Diffusion
-from .propagation import MOST_SQUARINGS, Propagator, propagate, squarings_for
+from .propagation import MOST_SQUARINGS, Change, Propagator, propagate, squarings_for
 
 # A fit needs about 1e-6 of the diffusion, not 1e-8.
 _SLACK = 1.2
@@ -73,6 +75,20 @@ class _Moments(NamedTuple):
     deviations: Deviations | None
     propagator: Propagator
     demands: _Demands
+
+
+def _move_loci(now: _Moments, vectors: Vectors, change: Change) -> tuple[_Moments, Vectors]:
+    """Multiply the loci's part of the state by I + `change`, in each class."""
+
+    def move(rows: Vectors) -> Vectors:
+        by_class = rows.reshape(len(rows), *now.w.shape)
+        return rows + jnp.einsum("rcm,cmn->rcn", by_class, change).reshape(rows.shape)
+
+    after = now._replace(
+        w=now.w + jnp.sum(now.w[:, :, None] * change, axis=1),
+        from_feedback=None if now.from_feedback is None else move(move(now.from_feedback).T),
+    )
+    return after, move(vectors)
 
 
 class DiffusionDrift(Process):
@@ -180,11 +196,6 @@ class DiffusionDrift(Process):
         change, propagator = propagate(
             now.propagator, self.velocities, force, drift, duration, self.varying
         )
-
-        def move(rows: Vectors) -> Vectors:
-            by_class = rows.reshape(len(rows), *now.w.shape)
-            return rows + jnp.einsum("rcm,cmn->rcn", by_class, change).reshape(rows.shape)
-
         selection = generator.strongest_selection(self.velocities, force)
         squarings = squarings_for(now.w.shape[-1], force, drift, duration)
         demands = now.demands._replace(
@@ -192,13 +203,8 @@ class DiffusionDrift(Process):
             exposure=now.demands.exposure + selection * duration,
             squarings=jnp.maximum(now.demands.squarings, squarings),
         )
-        after = now._replace(
-            w=now.w + jnp.sum(now.w[:, :, None] * change, axis=1),
-            from_feedback=None if now.from_feedback is None else move(move(now.from_feedback).T),
-            propagator=propagator,
-            demands=jax.lax.stop_gradient(demands),
-        )
-        return after, move(vectors)
+        now = now._replace(propagator=propagator, demands=jax.lax.stop_gradient(demands))
+        return _move_loci(now, vectors, change)
 
     def _with_trait_rows(self, now: _Moments, vectors: Vectors) -> Vectors:
         """The vectors, followed by the covariances of δz̄ with the state, as `_feed_back` needs."""
@@ -224,6 +230,7 @@ class DiffusionDrift(Process):
         assert rates.stabilizing is not None
         own = self._loci_covariance(now, self._trait_means)
         pull = product(own @ self._trait_means.T, rates.stabilizing) / rates.drift
+        pull *= self._loci.population.fitness_scale
         scale = square_root(inverse(np.eye(len(pull)) + pull), 1)
         return self._feed_back(now, Feedback.of_factors(scale, scale), own, own)[0]  # pyright: ignore[reportArgumentType]
 
@@ -279,6 +286,23 @@ class DiffusionDrift(Process):
         persistence = self._persistence(moments.w, step.bred.rates, duration)
         deviations, rest = deviations.scale_mean(rest, persistence)
         return after._replace(deviations=deviations), jnp.hstack([own, rest])
+
+    def after_pulse(
+        self, moments: _Moments, vectors: Vectors, share: Array
+    ) -> tuple[_Moments, Vectors]:
+        (classes, nodes), source = moments.w.shape, self.control.timeline.source_frequency
+        change = generator.pulse_change(nodes, share, source) * np.ones((classes, 1, 1))
+        own, rest = jnp.split(vectors, [moments.w.size], axis=1)
+        after, own = _move_loci(moments, own, change)
+        if after.deviations is not None:
+            mean, genic = feedback.trait_sums(self._loci, after.w)
+            kept = (1 - share) * np.eye(mean.size)
+            deviations, rest = after.deviations.scale_mean(rest, kept)
+            linkage = (1 - share) * deviations.disequilibrium
+            newborn = Generation(mean + self.offset, genic, linkage)
+            deviations = dataclasses.replace(deviations, newborn=newborn, disequilibrium=linkage)
+            after = after._replace(deviations=deviations)
+        return after, jnp.hstack([own, rest])
 
     def _persistence(self, w: Weights, rates: Rates, duration: Array) -> PerPair:
         """The share of a chance lead in the mean that outlasts a step, as selection uses up G_g.

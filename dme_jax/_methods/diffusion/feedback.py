@@ -97,5 +97,6 @@ def response_direction(loci: Loci, w: Weights) -> Vectors:
     """For each trait, how the summed weights move when selection moves its mean by one unit."""
     p, first, _, _ = grid(w.shape[-1])
     per_unit = product(loci.by_trait, precision(trait_sums(loci, w)[1]))
+    per_unit *= loci.population.selection_scale
     moved = (w * p * (1 - p) * loci.counts[:, None]) @ first
     return (per_unit.T[..., None] * moved).reshape(per_unit.shape[1], -1)

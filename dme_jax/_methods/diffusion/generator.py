@@ -6,7 +6,6 @@ The generator vanishes or points inwards at both ends, so it needs no boundary c
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,9 +13,9 @@ from jaxtyping import Array, Float, Int
 from ..._model.model import Model
 from ..._model.quantities import locus_statistics
 from ..._model.starts import Frequency
-from ..._numerics.collocation import grid
+from ..._numerics.collocation import grid, lagrange_basis
 from ..interface import Plan, Status, flag
-from ..locus import OWN, LocusForces
+from ..locus import OWN, LocusForces, after_pulse
 from ..stationary import start_rule, stationary_masses
 from ..wright_density import slope
 
@@ -123,11 +122,13 @@ def initial_weights(
     if not isinstance(model.start, Frequency):
         weights, status = stationary_masses(model, plan.start_nodes, plan.nodes)
         return weights @ _start_basis(plan.start_nodes, plan.nodes), status
-    x = jnp.broadcast_to(2 * model.start.p - 1, model.loci.counts.shape)
+    p = jnp.broadcast_to(model.start.p, model.loci.counts.shape)
+    return lagrange_basis(plan.nodes, p), jnp.asarray(0)
 
-    # The recurrence, unlike cos(k arccos x), has a derivative at the ends.
-    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
 
-    _, polynomials = jax.lax.scan(recur, (jnp.ones_like(x), x), length=plan.nodes)
-    return polynomials.T @ grid(plan.nodes).to_series, jnp.asarray(0)
+def pulse_change(
+    nodes: int, share: Float[Array, ""], source: Float[Array, " #classes"] | None
+) -> Float[Array, "#classes nodes nodes"]:
+    """What a pulse multiplies the weights by, less I. It is exact for polynomials."""
+    assert source is not None
+    return lagrange_basis(nodes, after_pulse(grid(nodes).p, share, source[:, None])) - np.eye(nodes)

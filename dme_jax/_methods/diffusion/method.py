@@ -60,6 +60,17 @@ class _Weights(Dynamics):
     def genic_variance(self, y: State) -> Array:
         return trait_sums(self.loci, y)[1]
 
+    def pulse_change(self, share: Array) -> Blocks:
+        nodes = self.velocities.shape[-1]
+        return generator.pulse_change(nodes, share, self.timeline.source_frequency)
+
+    def after_pulse(self, y: State, share: Array) -> tuple[State, Array]:
+        return _moved(y, self.pulse_change(share)), jnp.asarray(0)
+
+
+def _moved(w: State, change: Blocks, moving: Array | int = 1) -> State:
+    return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
+
 
 def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: Plan) -> Trajectory:
     course = follow(system, model, start, times, plan, _TOLERANCE)
@@ -87,14 +98,18 @@ def _by_epochs(
         operator = generator.backward(force.vector[i] @ system.velocities, drift[i])
         return propagator((operator * cells.duration[i]).astype(start.dtype), plan.squarings)
 
-    def advance(w: State, change: Blocks, moving: Array) -> State:
-        return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
+    pulses = system.timeline.pulses
+    mixing = pulses and jax.vmap(system.pulse_change)(pulses.shares).astype(start.dtype)
+
+    def advance(w: State, change: Blocks, moving: Array, pulse: Array) -> State:
+        w = _moved(w, change, moving)
+        return w if mixing is None else _moved(w, mixing[pulse.clip(0)], pulse >= 0)
 
     if size * start.size * plan.nodes <= _TABLE_SIZE:
         table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
         _, weights = jax.lax.scan(
-            lambda w, cell: (after := advance(w, table[cell[0]], cell[1]), after),
-            *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving)),
+            lambda w, cell: (after := advance(w, table[cell[0]], *cell[1:]), after),
+            *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving, cells.pulses)),
             unroll=4,
         )
         short = flag(fresh.sum() > size, Status.TOO_LONG)
@@ -102,7 +117,7 @@ def _by_epochs(
 
         def cross(state: tuple[State, Blocks], i: Array) -> tuple[tuple[State, Blocks], State]:
             change = jax.lax.cond(fresh[i], exponential, lambda _: state[1], i)
-            return (w := advance(state[0], change, moving[i]), change), w
+            return (w := advance(state[0], change, moving[i], cells.pulses[i]), change), w
 
         unset = jnp.zeros((*start.shape, plan.nodes), start.dtype)
         weights, short = jax.lax.scan(cross, (start, unset), jnp.arange(fresh.size))[1], 0
@@ -163,7 +178,7 @@ class Diffusion(Method):
         if model.forces.feeds_back or not all(map(is_stepwise, schedules)):
             steps = plan_steps(model, generous=forces is None)
             return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
-        breaks = model.forces.break_count if schedules else 0
+        breaks = (model.forces.break_count if schedules else 0) + model.forces.pulse_times.size
         distinct = times.size if gaps is None else distinct_lengths(gaps)
         shared = first_size((1, 2, 4, 8, 16, max(times.size, 16)), distinct) + 3 * breaks
         return Plan(nodes, start_nodes, 0, squarings, min(shared, times.size + breaks))

@@ -23,6 +23,7 @@ class Stretches(NamedTuple):
     fresh: Bool[Array, " cells"]  # False where the previous cell's propagator can be reused.
     idle: Bool[Array, " cells"]  # True where it has no length, and no break could give it one.
     outputs: Int[Array, " times"]  # The cell that ends at each time asked for.
+    pulses: Int[Array, " cells"]  # The pulse that arrives at each cell's end, or less than 0.
 
 
 def differs(duration: Numbers) -> Numbers:
@@ -43,8 +44,11 @@ def distinct_lengths(gaps: Float[np.ndarray, " times"]) -> int:
 
 
 def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
-    """Cells that end at each time and each break."""
+    """Cells that end at each time, each break and each pulse, in that order where they meet."""
     breaks = jnp.where(timeline.breaks < 0, 0.0, timeline.breaks)  # Some may precede the start.
+    first_pulse = times.size + breaks.size
+    if timeline.pulses is not None:
+        breaks = jnp.append(breaks, timeline.pulses.at)
     points = jnp.concatenate([times, jnp.minimum(breaks, times.max())])
     order = jnp.argsort(points)
     ends, at_break = points[order], order >= times.size
@@ -56,4 +60,5 @@ def cut(timeline: Timeline, times: Float[Array, " times"]) -> Stretches:
     idle = (duration == 0) & ~beside
     rates = timeline(jax.lax.stop_gradient(ends - duration / 2))
     places = jnp.zeros_like(order).at[order].set(np.arange(order.size), unique_indices=True)
-    return Stretches(ends, duration, rates, (fresh | beside) & ~idle, idle, places[: times.size])
+    fresh = (fresh | beside) & ~idle
+    return Stretches(ends, duration, rates, fresh, idle, places[: times.size], order - first_pulse)

@@ -87,6 +87,11 @@ class TwoState(Method):
                 "overdominance, stabilizing, selected or selection on individuals. Use "
                 'method="diffusion".'
             )
+        if model.forces.has_pulses:
+            raise ValueError(
+                "The two-state limit has no segregating loci, but `pulses` of migrants leave them. "
+                'Use method="diffusion".'
+            )
         start = concrete(model.start)
         segregating = isinstance(start, Frequency) and np.any(start.p * (1 - start.p))
         if segregating or isinstance(model.start, Averages):

@@ -18,7 +18,7 @@ from ..._model.starts import Averages, Equilibrium, Frequency
 from ..._model.unknowns.free import as_scalar
 from ..._model.unknowns.paths import ParameterPath, start_path
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
-from ..locus import LocusForces, Rates
+from ..locus import LocusForces, Rates, after_pulse
 from ..stationary import equilibrium_rates, plan_start, start_rule, stationary_masses
 from ..survey import concrete, sample
 from ..timeline import Timeline
@@ -129,7 +129,7 @@ class WrightFisher(Method):
         resting = [model.start.forces] if isinstance(model.start, Equilibrium) else []
         sizes = [forces.population_size for forces in (model.forces, *resting)]
         breaks = [breaks_of(f) for f in model.forces.named.values() if callable(f)]
-        if is_traced((sizes, breaks)) or concrete(times) is None:
+        if is_traced((sizes, breaks, model.forces.pulse_times)) or concrete(times) is None:
             raise ValueError(
                 "The Wright–Fisher chain needs population_size, the switch times and the output "
                 'times as plain numbers, but one is traced. Use method="diffusion".'
@@ -162,25 +162,29 @@ class WrightFisher(Method):
             ends = switches = jnp.arange(plan.steps + 1.0)
         else:
             # A generation with a switch inside it is an epoch of its own.
-            breaks = jnp.concatenate([jnp.zeros(0), *map(breaks_of, model.forces.schedules)])
+            arrivals = jnp.asarray(model.forces.pulse_times)
+            breaks = jnp.concatenate([arrivals, *map(breaks_of, model.forces.schedules)])
             switches = jnp.sort(jnp.concatenate([jnp.floor(breaks), jnp.ceil(breaks)]))
             ends = jnp.sort(jnp.concatenate([whole, whole + 1, switches.clip(0, whole.max())]))
         counts = jnp.diff(ends, prepend=0.0).astype(int)
         rates = jax.vmap(lambda number: _mean_rates(timeline, number))(ends - counts)
         copies, forces = _gene_copies(rates.drift), rates.felt(loci)
         epoch = jnp.searchsorted(switches, ends - counts + 0.5)
+        shares = timeline.pulses and timeline.pulses.share_in(ends - counts)
+        sources = jax.tree.map(lambda x: x * jnp.ones_like(loci.counts), timeline.source_frequency)
 
         def read(p: Array, masses: Array) -> Array:
             logs = 2 * jnp.log(jnp.maximum(jnp.stack([p, 1 - p]), self.epsilon))
             own = (function(p) for function in selected)
             return jnp.stack([*locus_statistics(p).T, *logs, *own]) @ masses
 
-        def follow(locus: tuple[Array, Array, LocusForces]) -> Array:
-            cells = (counts, epoch.astype(float), copies, locus[2])
-            return _run(locus[0], locus[1], cells, plan.squarings, selected, read)
+        def follow(locus: tuple[Array, Array, LocusForces, Array | None]) -> Array:
+            p, masses, force, source = locus
+            cells = (counts, epoch.astype(float), copies, force, shares)
+            return _run(p, masses, cells, source, plan.squarings, selected, read)
 
         p, masses, start_status = _start(model, plan)
-        means = jax.lax.map(follow, (p, masses, _by_class(forces))).swapaxes(0, 1)
+        means = jax.lax.map(follow, (p, masses, _by_class(forces), sources)).swapaxes(0, 1)
         before, after = (means[jnp.searchsorted(ends, t)] for t in (whole, whole + 1))
         means = before + (times - whole)[:, None, None] * (after - before)
         used = counts > 0
@@ -206,13 +210,19 @@ class WrightFisher(Method):
 
 
 def _run(
-    p: Array, masses: Array, cells: tuple, levels: int, selected: OwnFunctions, read: Any
+    p: Array,
+    masses: Array,
+    cells: tuple,
+    source: Any,
+    levels: int,
+    selected: OwnFunctions,
+    read: Any,
 ) -> Array:
-    """`read` after each cell: a count of generations, with an epoch, a size and forces."""
+    """`read` after each cell: a count of generations, an epoch, a size, forces and any pulse."""
 
     def cross(state: tuple, cell: tuple) -> tuple[tuple, Array]:
         p, masses, powers, current = state
-        count, epoch, copies, force = cell
+        count, epoch, copies, force, share = cell
 
         def enter() -> tuple:
             """Take an epoch's first generation from the old frequencies, and square its matrix."""
@@ -221,7 +231,8 @@ def _run(
             if levels > 1:
                 matrix = _transition(lattice, force, copies, selected)
                 stack = jax.lax.scan(lambda m, _: (m @ m, m), matrix, length=levels)[1]
-            return lattice, masses @ _transition(p, force, copies, selected), stack, epoch
+            mixed = p if share is None else after_pulse(p, share, source)
+            return lattice, masses @ _transition(mixed, force, copies, selected), stack, epoch
 
         entering = (count > 0) & (epoch != current)
         p, masses, powers, current = jax.lax.cond(entering, enter, lambda: state)

@@ -157,6 +157,10 @@ class Closure(Method):
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         """The integrands of ⟨A⟩, B and C on a rule with this many nodes."""
 
+    def pulse_table(self, nodes: int, selected: OwnFunctions) -> Integrands:
+        """`table`, with a B whose columns for mutation move every allele, as a pulse does."""
+        return self.table(nodes, selected)
+
     @property
     def layer(self) -> Any:
         """The width ε of the boundary layers, in which the density is flat."""
@@ -183,10 +187,11 @@ class Closure(Method):
     def groups(self, model: Model, plan: Plan = _DEFAULT_PLAN) -> Groups:
         """Which classes of loci share effective forces.
 
-        Shared forces cannot describe a start from several frequencies, or stabilising selection
-        on unequal effects, so each class then has its own.
+        Shared forces cannot describe a start or a source with several frequencies, or stabilising
+        selection on unequal effects, so each class then has its own.
         """
         several = isinstance(model.start, Frequency) and model.start.p.size > 1
+        several |= any(np.size(source) > 1 for source in model.source_frequencies)
         per_class = self.per_class or several or model.is_stabilizing or model.forces.on_individuals
         count = len(OBSERVABLES) + len(self.functions(model, plan))
         return Groups(model.loci, count, per_class=per_class or self.is_adaptive)
@@ -200,7 +205,7 @@ class Closure(Method):
             and _MAX_SELECTION < largest(during.directional / during.drift) < np.inf
         ):
             raise SolveError(self.explain(Status.UNRESOLVED))
-        if isinstance(model.start, Frequency):
+        if isinstance(model.start, Frequency) or model.forces.has_pulses:
             needed = 256
         elif during is None or before is None:
             needed = 96
@@ -253,6 +258,7 @@ class Closure(Method):
         followed = self.observable_indices(model)
         if chebyshev and isinstance(model.start, Frequency) and not timeline.on_individuals:
             timeline = ReducedDrift(timeline, _point_mass_drift(plan.order))
+        functions, has_pulses = self.functions(model, plan), model.forces.has_pulses
         system = EffectiveForces(
             timeline=timeline,
             loci=model.loci,
@@ -262,6 +268,7 @@ class Closure(Method):
             offset=trait_offset(model, table.averages(state)[0][:, 0]),
             damping=np.full(len(chebyshev), _DAMPING),
             followed=(*followed, *chebyshev, *(groups.other_traits if 0 in followed else ())),
+            pulse_table=self.pulse_table(plan.nodes, functions) if has_pulses else None,
         )
         return system, status
 

@@ -5,8 +5,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._model.migration import MIGRATION_RATE
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
@@ -94,7 +96,8 @@ class ContinuousMaxEnt(Closure):
         if not self.pinned:
             return super().initial_theta(table, model, plan)
         (theta, status), rates = stationary_theta(model), Timeline.of(model)(0.0)
-        return theta.at[:, MUTATIONS].set(rates.mutations / rates.drift), status
+        mutations = rates.felt(model.loci).vector[:, MUTATIONS]
+        return theta.at[:, MUTATIONS].set(mutations / rates.drift), status
 
     def remedy(self, status: Status) -> str:
         if status in (Status.SINGULAR, Status.TOO_MANY_STEPS) and not self.pinned:
@@ -105,7 +108,8 @@ class ContinuousMaxEnt(Closure):
 def _require_pinnable(model: Model) -> None:
     """Refuse a model in which 4Nμ and 4Nν are not constants."""
     forces = model.forces.named
-    changing = [name for name in ("population_size", *_MUTATION) if callable(forces[name])]
+    held = "population_size", *_MUTATION, MIGRATION_RATE
+    changing = [name for name in held if callable(forces.get(name))]
     if changing or not isinstance(model.start, Equilibrium):
         found = f"{changing[0]} is a schedule" if changing else "the start is not an Equilibrium"
         raise ValueError(
@@ -116,14 +120,14 @@ def _require_pinnable(model: Model) -> None:
 
 def _require_frequent_mutation(model: Model) -> None:
     """Refuse a start at which B diverges. Lower rates after it are tried, and may fail."""
-    start = model.start
-    forces = concrete(start.forces.named) if isinstance(start, Equilibrium) else None
-    if not forces:
+    start = concrete(model.start)
+    if not isinstance(start, Equilibrium):
         return
-    for name in _MUTATION:
-        scaled = float(2 * model.population.gene_copies(forces["population_size"]) * forces[name])
+    copies = model.population.gene_copies(start.forces.population_size)
+    for name, rate in start.supplies.items():
+        scaled = float(2 * np.min(copies * rate))
         if scaled <= 1:
             raise ValueError(
-                f"The start's 4N × {name} is {scaled:g}, and the continuous method's matrix B "
-                f"diverges at 1 or below. {_REMEDY}"
+                f"The start's {2 * model.ploidy}N × {name} is {scaled:g}, and the continuous "
+                f"method's matrix B diverges at 1 or below. {_REMEDY}"
             )

@@ -27,6 +27,7 @@ from ..._model.numbers import (
     is_traced,
     require_float64,
 )
+from ..._model.population import DIPLOID
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.linear import newton
 from ..wright_density import OwnFunctions, Rule, is_mutation, to_state, to_theta, truncated_rule
@@ -49,7 +50,8 @@ class TruncatedDensity(eqx.Module):
     """Wright's density, flattened within ε of loss and of fixation.
 
     Args:
-        loci: The loci, which share the forces θ. The default is one of effect 1.
+        loci: The loci, which share the forces θ. The default is one of effect 1. They are taken as
+            those of outbred diploids.
         epsilon: The width ε of the boundary layers.
         nodes: The Gauss–Legendre nodes between the layers. The default gives 1e-5 for 4Nμ and
             Nh up to about 50.
@@ -62,7 +64,7 @@ class TruncatedDensity(eqx.Module):
     def __init__(
         self, loci: Loci | None = None, epsilon: Any = DEFAULT_EPSILON, *, nodes: int = 256
     ) -> None:
-        self.loci = Loci() if loci is None else loci
+        self.loci = Loci() if loci is None else loci.carried_by(DIPLOID)
         if is_table(self.loci.effects):
             raise ValueError(
                 "The loci have effects on several traits, but θ has one force on a trait. Give "

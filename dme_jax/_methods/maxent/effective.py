@@ -1,17 +1,22 @@
 """The ODE for the effective forces θ* = 2Nα*, and the groups of loci that share them."""
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import inverse, loadings, precision
+from ..._model.population import DIPLOID
+from ..._numerics.integrate import integrate
 from ..._numerics.linear import apply, product, solve
 from ..._numerics.system import State
-from ..dynamics import Dynamics
+from ..dynamics import Dynamics, status_of
 from ..locus import Rates
-from ..timeline import Timeline
+from ..timeline import ConstantRates, Timeline
 from ..wright_density import is_mutation, to_theta
 from .integrands import Integrands
 
@@ -19,6 +24,7 @@ from .integrands import Integrands
 # the plain equations send it to 0 at unbounded speed. This ridge on C's diagonal bounds the speed.
 # It enters only the equations for U and V, which it shifts by 1e-9 for each e-fold of the rate.
 _RIDGE = 1e-9
+_PULSE_STEPS, _PULSE_TOLERANCE = 512, 3e-5
 
 GroupState = Float[Array, "*times groups observables"]
 
@@ -111,9 +117,19 @@ class Groups(eqx.Module):
             weights = weights[..., None] * self.relative[..., None, :]
         return jnp.sum(weights * x, axis=1)
 
+    def _scales(self, entries: int) -> Float[Array, " entries"] | float:
+        """How ploidy and inbreeding multiply each force. With no heterozygotes, h* acts on 2pq."""
+        population = self.loci.population
+        if population.is_standard:
+            return 1.0
+        on_traits, on_pairs = population.selection_scale, population.overdominance_scale
+        own = [population.fitness_scale] * (self.size - 4)
+        known = [on_traits, jnp.where(on_pairs > 0, on_pairs, 1.0), 1.0, 1.0, *own]
+        return jnp.array(known + [on_traits] * (entries - self.size))
+
     def forces(self, state: GroupState) -> Float[Array, "*times groups forces"]:
         """θ* = 2Nα*, with those on the traits first. A force on effects of 0 is NaN."""
-        theta, effects = to_theta(state), self.loci.by_trait
+        theta, effects = to_theta(state) / self._scales(state.shape[-1]), self.loci.by_trait
         if self.is_pooled:
             (whitening, _), (unit, _) = self._whiten_effects()
             traits = apply(whitening, theta[..., (0, *self.other_traits)])
@@ -121,7 +137,7 @@ class Groups(eqx.Module):
         own, common, direction = theta[..., :1], 0.0, effects
         if effects.shape[1] > 1:
             # The gradient that best describes all classes, moved as little as gives each its own.
-            direction = effects @ precision(self.loci.genic(1.0))
+            direction = effects @ precision(self.loci.carried_by(DIPLOID).genic(1.0))
             common = ((theta[..., 0] * self.loci.counts) @ direction)[..., None, :]
             own = own - jnp.sum(common * effects, axis=-1, keepdims=True)
         traits = common + direction * _divide_or_nan(
@@ -150,6 +166,7 @@ class EffectiveForces(Dynamics):
         offset: What is added to Σ γ (p − q) to put each trait in the user's units.
         damping: A ridge on C's diagonal for each Chebyshev observable.
         followed: The entries of the state that evolve. The rest keep their initial values.
+        pulse_table: Like `table`, with a B that is exact for inflow, if the model has pulses.
     """
 
     timeline: Timeline
@@ -160,6 +177,7 @@ class EffectiveForces(Dynamics):
     offset: Float[Array, " traits"]
     damping: Float[np.ndarray, " chebyshev"]
     followed: tuple[int, ...] = eqx.field(static=True)
+    pulse_table: Integrands | None = None
 
     def keep(self, x: Array, axis: int = -1) -> Array:
         """The followed entries along an axis."""
@@ -211,6 +229,20 @@ class EffectiveForces(Dynamics):
         """The trait means, on which stabilising selection depends."""
         contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)
         return self.offset + self.loci.trait_sum(contrast)
+
+    def after_pulse(self, y: State, share: Array) -> tuple[State, Int[Array, ""]]:
+        """The forces whose density has the averages after the pulse, found by continuation.
+
+        A pulse is an inflow of rate 1 for the time −log(1 − share), with no other force. The
+        averages of polynomials obey closed equations meanwhile, so they are matched exactly.
+        """
+        rates, length = self.timeline(0.0), -jnp.log1p(-jnp.minimum(share, 1 - 1e-9))
+        inflow = jax.tree.map(jnp.zeros_like, rates._replace(breeding=None))._replace(
+            migration=jnp.ones(()), source_frequency=rates.source_frequency
+        )
+        system = dataclasses.replace(self, timeline=ConstantRates(inflow), table=self.pulse_table)
+        solution = integrate(system, y, length, _PULSE_STEPS, _PULSE_TOLERANCE)
+        return solution.at(length), status_of(solution)
 
     def genic_variance(self, y: State) -> Array:
         heterozygosity = self.table.moments(self.classes(y)).means[..., 1].reshape(-1)

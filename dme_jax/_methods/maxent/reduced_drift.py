@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..locus import Rates
-from ..timeline import Timeline
+from ..timeline import Arrivals, Timeline
 
 
 class ReducedDrift(eqx.Module):
@@ -34,6 +34,10 @@ class ReducedDrift(eqx.Module):
         self.breaks = jnp.sort(jnp.append(original.breaks, self.until))
         self.stepwise, self.opaque = original.stepwise, original.opaque
         self.stabilizing, self.on_individuals = original.stabilizing, original.on_individuals
+
+    @property
+    def pulses(self) -> Arrivals | None:
+        return self.original.pulses
 
     def excess_drift(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """The ∫ dt/2N not yet removed, which is the share by which heterozygosity is too low."""

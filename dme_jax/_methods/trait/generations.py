@@ -1,8 +1,9 @@
 """Integrating a method's ODE: in one run, or by generations where individuals are selected."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._numerics.integrate import integrate
+from ..._numerics.integrate import Solution, integrate
 from ..._numerics.sizes import padded_size
 from ..._numerics.solvers import Solver
 from ..._numerics.system import State
@@ -20,6 +21,7 @@ from ..dynamics import Dynamics, status_of
 from ..interface import Plan, Status, Trajectory, flag, worst
 from ..locus import Rates
 from ..survey import concrete
+from ..timeline import ConstantRates
 from .bulmer import Generation, additive_of, breed, require_few_generations
 
 _TRACED_GENERATIONS = 128
@@ -64,17 +66,30 @@ class OdePath(NamedTuple):
         return path._replace(genetic_variance=additive)
 
 
-class _ConstantRates(eqx.Module):
-    """A timeline whose rates stay as they are."""
+def _between_pulses(
+    system: Dynamics, start: State, times: Float[Array, " times"], solve: Callable[..., Solution]
+) -> OdePath:
+    """Integrate from each pulse to the next. One after the last time does nothing."""
+    assert system.timeline.pulses is not None
+    (at, shares), horizon = system.timeline.pulses, times.max()
+    is_seen = at < horizon
+    edges = jnp.concatenate([jnp.zeros(1), jnp.where(is_seen, at, horizon), horizon[None]])
 
-    rates: Rates
-    breaks: ClassVar[np.ndarray] = np.zeros(0)
-    stepwise: ClassVar[bool] = True
-    opaque: ClassVar[bool] = False
-    stabilizing: ClassVar[bool] = False
+    def stretch(y: State, part: tuple[Array, Array, Array]) -> tuple[State, tuple]:
+        begin, end, share = part
+        solution = solve(y, end, begin=begin)
+        inside = jnp.where((times >= begin) & (times <= end), times, begin)
+        y, status = system.after_pulse(solution.at(end), share)
+        probes = solution.probes, solution.probe_times
+        return y, (solution.at(inside), *probes, worst(status, status_of(solution)))
 
-    def __call__(self, t: Float[Array, "*times"]) -> Rates:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (*jnp.shape(t), *x.shape)), self.rates)
+    parts = edges[:-1], edges[1:], jnp.append(shares * is_seen, 0.0)
+    _, (states, probes, checked, statuses) = jax.lax.scan(stretch, start, parts)
+    states, checked = states[jnp.searchsorted(at, times), np.arange(times.size)], checked.ravel()
+    return OdePath(
+        *(states, None, probes.reshape(-1, *start.shape), system.timeline(checked)),
+        *(jnp.diff(checked, append=horizon), statuses.max()),
+    )
 
 
 def follow(
@@ -87,9 +102,13 @@ def follow(
     solver: Solver | None = None,
 ) -> OdePath:
     """Integrate from `start`. Between whole generations of selection, interpolate."""
-    horizon = times.max()
+    horizon, pulses = times.max(), system.timeline.pulses
     if not system.timeline.on_individuals:
-        solution = integrate(system, start, horizon, plan.steps, tolerance, solver)
+        options = {"steps": plan.steps, "tolerance": tolerance, "solver": solver}
+        solve = functools.partial(integrate, system, **options)
+        if pulses is not None:
+            return _between_pulses(system, start, times, solve)
+        solution = solve(start, horizon)
         checked = solution.probe_times
         return OdePath(
             *(solution.at(times), None, solution.probes, system.timeline(checked)),
@@ -98,13 +117,17 @@ def follow(
 
     def generation(before: tuple[State, Array], number: Array) -> tuple[Any, Any]:
         (y, disequilibrium), wanted = before, number < horizon
+        status = 0
+        if pulses is not None:
+            share = pulses.share_in(number) * wanted
+            (y, status), disequilibrium = system.after_pulse(y, share), (1 - share) * disequilibrium
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)
-        constant = eqx.tree_at(lambda s: s.timeline, system, _ConstantRates(bred.rates))
+        constant = eqx.tree_at(lambda s: s.timeline, system, ConstantRates(bred.rates))
         solution = integrate(constant, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
         after = solution.at(length), bred.disequilibrium
-        return after, (after, bred.rates, length, status_of(solution))
+        return after, (after, bred.rates, length, worst(status, status_of(solution)))
 
     first = start, jnp.zeros((len(model.trait_names),) * 2)
     numbers = jnp.arange(float(plan.generations))

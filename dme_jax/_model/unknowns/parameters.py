@@ -199,7 +199,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
     start = model.start
     if isinstance(start, Equilibrium):
-        valid.append(start.is_polymorphic)
+        valid += [jnp.all(rate > 0) for rate in start.supplies.values()]
     if isinstance(start, Averages):
         valid.append(start.heterozygosity < heterozygosity(start.frequency))
     return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))
