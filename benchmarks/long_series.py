@@ -1,6 +1,6 @@
 """How a Gaussian fit's time and memory grow with the times and the lines.
 
-Usage: python benchmarks/long_series.py [times] [lines]
+Usage: python benchmarks/long_series.py [times] [lines] [plots]
 
 Each row is a process of its own. The data are drawn here, as random walks with a trend.
 """
@@ -79,12 +79,22 @@ def table(jobs: dict[str, Callable], unit: str, counts: tuple[int, int]) -> None
             print(f"| {name} | {row} |", flush=True)
 
 
+def plots(counts: tuple[int, int]) -> None:
+    for count in counts:
+        result = shared(count)()
+        start = time.process_time()
+        result.plot()
+        print(f"Plotting {count} lines takes {time.process_time() - start:.1f} s.")
+
+
 if __name__ == "__main__":
     describe_machine()
-    parts = sys.argv[1:] or ["times", "lines"]
+    parts = sys.argv[1:] or ["times", "lines", "plots"]
     if "times" in parts:
         jobs = {f"40 loci, {x}": partial(loci, method=x) for x in ("diffusion", "general")}
         table({"Constant V_A": lande} | jobs, "Times", (1_000, 10_000))
     if "lines" in parts:
         print()
         table({"A shared environment": shared}, "Lines", (20, 200))
+    if "plots" in parts:
+        plots((20, 200))

@@ -226,6 +226,15 @@ class Forecastable(Likelihood):
     ) -> PredictiveMoments:
         """A line's means and variances at `times`, conditional on the data if `given_data`."""
 
+    def predictive_moments_by_line(
+        self, values: Numbers, times: Mapping[str, Numbers], *, given_data: bool
+    ) -> dict[str, PredictiveMoments]:
+        """Those of several lines. A likelihood whose lines are correlated finds them together."""
+        return {
+            line: self.predictive_moments(values, line, own, given_data=given_data)
+            for line, own in times.items()
+        }
+
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
         return None

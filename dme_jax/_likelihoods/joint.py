@@ -187,6 +187,16 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         term = _require(self._term_of(line), Forecastable, "forecast")
         return term.predictive_moments(values, line, times, given_data=given_data)
 
+    def predictive_moments_by_line(
+        self, values: Numbers, times: Mapping[str, Numbers], *, given_data: bool
+    ) -> dict[str, PredictiveMoments]:
+        found = {}
+        for term in self.terms:
+            if own := {line: times[line] for line in term.lines if line in times}:
+                forecasts = _require(term, Forecastable, "forecast")
+                found |= forecasts.predictive_moments_by_line(values, own, given_data=given_data)
+        return found
+
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         term = self._term_of(line)
         return term.points(values, line) if isinstance(term, Forecastable) else None

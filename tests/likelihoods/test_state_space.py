@@ -62,13 +62,18 @@ def test_the_filter_agrees_with_the_dense_form(design, algorithm, monkeypatch):
     assert_same(*squares)
 
     line = "relaxed" if "relaxed" in theirs else list(theirs)[-1]
+    times = {name: FORECAST if name == line else FORECAST[::-1] for name in theirs}
     for given_data in (True, False):
         found, wanted = (
-            one.predictive_moments(values, line, FORECAST, given_data=given_data)
+            one.predictive_moments_by_line(values, times, given_data=given_data)[line]
             for one in (filtered, dense)
         )
         for field in ("means", "jacobian", "variances"):
             assert_same(getattr(found, field), getattr(wanted, field), field)
+        # One line alone gives the same, but that its relatives' solves then take other steps.
+        alone = dense.predictive_moments(values, line, FORECAST, given_data=given_data)
+        assert_allclose(alone.means, wanted.means, atol=0.01 * np.nanmax(wanted.variances) ** 0.5)
+        assert_allclose(alone.variances, wanted.variances, rtol=0.01, atol=1e-12)
 
 
 def test_the_filter_can_be_traced_and_differentiated_twice(monkeypatch):

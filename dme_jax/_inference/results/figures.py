@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..._likelihoods.interface import PredictiveMoments
 from ..._model.data.observations import Observations, labels_of
 from ..._model.genetics.traits import trait_key
 from ..._model.quantities import label_of, quantity_of
@@ -76,23 +77,36 @@ def _path_times(span: LineSpan, observed: np.ndarray, count: int, whole: bool) -
 
 
 def _paths(
-    state: tuple[Objective, Vector, Matrix], span: LineSpan, count: int, until: float | None
-) -> dict[str, list[Curve]]:
-    """For each quantity: the line's smoothed path, the prior expectation, and any forecast."""
+    state: tuple[Objective, Vector, Matrix],
+    spans: Sequence[LineSpan],
+    count: int,
+    until: float | None,
+) -> dict[str, dict[str, list[Curve]]]:
+    """By line and quantity: the smoothed path, the prior expectation, and any forecast."""
     objective, x, _ = state
+    past, both = {}, {}
+    for span in spans:
+        line = span.name
+        whole = objective.unknowns.models[line].forces.on_individuals  # It acts once a generation.
+        past[line] = _path_times(span, objective.spec.observations[line].times, count, whole)
+        later = np.zeros(0)
+        if until is not None and until > span.last:
+            ahead = span._replace(first=span.last, last=until)
+            later = _path_times(ahead, later, _FORECAST_TIMES, whole)
+        both[line] = np.r_[past[line], later]
+    tables = forecast(*state, both, same_populations=True, quantile=NORMAL_QUANTILE)
+    priors = objective.likelihood.predictive_moments_by_line(
+        objective.coordinates.values(x), past, given_data=False
+    )
+    return {x.name: _curves(x, both[x.name], tables[x.name], priors[x.name]) for x in spans}
+
+
+def _curves(
+    span: LineSpan, all_times: np.ndarray, table: Mapping[str, np.ndarray], prior: PredictiveMoments
+) -> dict[str, list[Curve]]:
+    """One line's. `table` is its forecast at `all_times`, and `prior` is of those that are past."""
     line, colour = span.name, span.colour
-    whole = objective.unknowns.models[line].forces.on_individuals  # It acts once a generation.
-    times = _path_times(span, objective.spec.observations[line].times, count, whole)
-    later = np.zeros(0)
-    if until is not None and until > span.last:
-        ahead = span._replace(first=span.last, last=until)
-        later = _path_times(ahead, later, _FORECAST_TIMES, whole)
-    table = forecast(
-        *state, line, np.r_[times, later], same_populations=True, quantile=NORMAL_QUANTILE
-    )
-    prior = objective.likelihood.predictive_moments(
-        objective.coordinates.values(x), line, times, given_data=False
-    )
+    times, later = np.split(all_times, [len(prior.means)])
     curves = {}
     for i, name in enumerate(prior.names):
         rows, past, future = _rows(table, line, name), np.s_[: times.size], np.s_[times.size :]
@@ -169,8 +183,9 @@ def fit_figure(
     if any((one.loci or 1) > 1 for one in observations.values()):
         labels["frequency"] = "mean frequency of + alleles"
     curves: dict[str, dict[str, list[Curve]]] = {name: {} for name in labels}
+    by_line = _paths(state, spans, _PATH_TIMES // (1 + apart), until)
     for span in spans:
-        for name, paths in _paths(state, span, _PATH_TIMES // (1 + apart), until).items():
+        for name, paths in by_line[span.name].items():
             rows = _rows(table, span.name, name)
             heights = rows["observed"] - _shared_effects(rows)
             bars = _around(heights, rows["measurement_error"])

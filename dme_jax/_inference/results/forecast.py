@@ -1,6 +1,7 @@
 """Forecasts of the observed quantities, and the fitted forces, each with a pointwise band."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..._errors import FitWarning
+from ..._likelihoods.interface import PredictiveMoments
 from ..._model.forces import PAIRED, Forces, domain_of_force
 from ..._model.genetics.traits import split_key, trait_key
 from ..._model.model import Model
@@ -79,25 +81,38 @@ def forecast(
     objective: Objective,
     x: Vector,
     covariance: Matrix,
-    line: str,
-    times: Numbers,
+    times: Mapping[str, Numbers],
     *,
     same_populations: bool,
     quantile: float,
-) -> dict[str, np.ndarray]:
-    """The columns of `Fit.forecast` for one line."""
-    values = objective.coordinates.values(x)
-    moments = objective.likelihood.predictive_moments(
-        values, line, times, given_data=same_populations
+) -> dict[str, dict[str, np.ndarray]]:
+    """The columns of `Fit.forecast` for each of these lines, at its own times."""
+    values, derivatives = objective.coordinates.values(x), objective.coordinates.derivatives(x)
+    moments = objective.likelihood.predictive_moments_by_line(
+        values, times, given_data=same_populations
     )
-    means, jacobian = moments.means.reshape(-1), moments.jacobian.reshape(-1, x.size)
-    narrow = _delta_variances(jacobian * objective.coordinates.derivatives(x), covariance)
+    columns = {}
+    for line, own in times.items():
+        columns[line] = _columns(moments[line], own, derivatives, covariance, quantile)
+    return columns
+
+
+def _columns(
+    moments: PredictiveMoments,
+    times: Numbers,
+    derivatives: Vector,
+    covariance: Matrix,
+    quantile: float,
+) -> dict[str, np.ndarray]:
+    """One line's forecast. `derivatives` are those of the parameters in their coordinates."""
+    means, jacobian = moments.means.reshape(-1), moments.jacobian.reshape(-1, derivatives.size)
+    narrow = _delta_variances(jacobian * derivatives, covariance)
     wide = narrow + np.maximum(moments.variances.reshape(-1), 0)
     names = np.tile(moments.names, len(times))
     if (failed := np.isfinite(means) & np.isnan(wide)).any():
         first = np.repeat(times, len(moments.names))[failed].min()
         message = f"The band could not be computed at generation {first:g}. Ask for earlier times."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
     domains = [quantity_of(name).domain for name in names]
     limits = np.array([(domain.lower, domain.upper) for domain in domains]).T
     bands = {"mean": means}

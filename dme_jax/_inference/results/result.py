@@ -235,17 +235,18 @@ class Fit:
         """
         import pandas as pd
 
-        times, frames = as_times(times), []
-        _warn(self._forecast_warnings(times))
+        generations, frames = as_times(times), []
+        _warn(self._forecast_warnings(generations))
         with show_progress("Forecasting"):
-            for line in self._objective.spec.observations:
-                columns = forecast.forecast(
-                    *(self._objective, self._x, self._covariance, line, times),
-                    same_populations=same_populations,
-                    quantile=_quantile(level),
-                )
-                columns = forecast.with_traits(columns, self._objective.spec.traits)
-                frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
+            by_line = forecast.forecast(
+                *(self._objective, self._x, self._covariance),
+                dict.fromkeys(self._objective.spec.observations, generations),
+                same_populations=same_populations,
+                quantile=_quantile(level),
+            )
+        for line, own in by_line.items():
+            columns = forecast.with_traits(own, self._objective.spec.traits)
+            frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
         return pd.concat(frames, ignore_index=True)
 
     def responses(self, times: Any = None) -> "pd.DataFrame":

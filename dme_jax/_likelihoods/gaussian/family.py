@@ -60,9 +60,9 @@ class Family(HostModule):
             lines[fork.second] = second.on_grid_of(first)
         return dataclasses.replace(self, lines=tuple(lines))
 
-    def with_line(self, name: str, line: Line) -> "Family":
-        """A copy in which one line has other times."""
-        lines, layout = dict(zip(self.names, self.lines, strict=True)) | {name: line}, self.layout
+    def with_other_times(self, changed: dict[str, Line]) -> "Family":
+        """A copy in which some lines are replaced by ones with other times."""
+        lines, layout = dict(zip(self.names, self.lines, strict=True)) | changed, self.layout
         return Family.of(layout.algorithm, lines, self.forks, self.contrasted, layout.shares)
 
     def solve(self, values: Numbers, *, jacobian: bool = True) -> tuple[list[SolvedLine], list]:

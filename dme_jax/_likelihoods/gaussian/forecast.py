@@ -1,23 +1,36 @@
-"""A line at times that were not observed, which join its data as missing values."""
+"""Lines at times that were not observed, which join their data as missing values."""
 
 import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._batches.runner import in_chunks
+from ..._batches.runner import concatenate, in_chunks
 from ..._methods.covariance.forms import StateSpace
 from ..._model.numbers import Numbers
 from .data import LineData
 from .family import Family
+from .layout import Algorithm
 from .line import Line
 
 Times = Float[np.ndarray, " times"]
+Rows = Int[np.ndarray, " some"]
 # The means, their Jacobian and the variances, by time and quantity.
 ForecastMoments = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _FORECAST_TIMES = 32  # The fewest that are solved together.
 _MOST_SOLVES = 64  # Up to this many of a compiled size are quicker than compiling another.
+_MOST_DENSE_VALUES = 2048  # That are conditioned at once by a dense matrix, to bound its memory.
+
+
+class _Copy(NamedTuple):
+    """A line with other times, and the rows of it that are wanted."""
+
+    line: Line
+    rows: Rows
 
 
 def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "times quantities"]:
@@ -30,7 +43,7 @@ def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "ti
     return in_chunks(solve, times, line.data.times.size)
 
 
-def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) -> ForecastMoments:
+def _unconditional(line: Line, values: Numbers, rows: Rows) -> ForecastMoments:
     """The moments of a new population."""
     _, (means, *_, drift), jacobian = line.resize_and_solve(values)
     assert jacobian is not None
@@ -43,15 +56,22 @@ def _unconditional(line: Line, values: Numbers, rows: Int[np.ndarray, " some"]) 
 
 
 def _conditional(
-    family: Family, name: str, values: Numbers, rows: Int[np.ndarray, " some"]
-) -> ForecastMoments:
-    """The moments of the observed populations, given all the family's data."""
-    place = family.names.index(name)
-    first = sum(line.data.values.size for line in family.lines[:place])
-    shape = rows.size, len(family.lines[place].data.names)
-    wanted = first + rows[:, None] * shape[1] + np.arange(shape[1])
-    means, jacobian, variances = family.density_at(values).condition(wanted.reshape(-1))
-    return means.reshape(shape), jacobian.T.reshape(*shape, len(values)), variances.reshape(shape)
+    family: Family, copies: Mapping[str, _Copy], values: Numbers
+) -> dict[str, ForecastMoments]:
+    """The moments of the observed populations of these lines, given all the family's data."""
+    family = family.with_other_times({name: copy.line for name, copy in copies.items()})
+    firsts = np.cumsum([0, *(line.data.values.size for line in family.lines)])
+    firsts, wanted = dict(zip(family.names, firsts[:-1], strict=True)), {}
+    for name, (line, rows) in copies.items():
+        width = len(line.data.names)
+        wanted[name] = firsts[name] + rows[:, None] * width + np.arange(width)
+    flat = np.concatenate([index.reshape(-1) for index in wanted.values()])
+    means, jacobian, variances = family.density_at(values).condition(flat)
+    ends, found = np.cumsum([index.size for index in wanted.values()]), {}
+    for (name, index), end in zip(wanted.items(), ends, strict=True):
+        own = np.arange(end - index.size, end).reshape(index.shape)
+        found[name] = means[own], jacobian.T[own], variances[own]
+    return found
 
 
 def _in_padding(data: LineData, times: Times, most: int) -> list[LineData]:
@@ -69,31 +89,59 @@ def _in_padding(data: LineData, times: Times, most: int) -> list[LineData]:
     return [bare.with_times(some)[0] for some in filled.reshape(-1, room)]
 
 
+def _copies(line: Line, values: Numbers, times: Times, most: int) -> tuple[list[_Copy], Rows]:
+    """Copies of a line that between them hold `times`, and where those are among all their rows."""
+
+    def planned(data: LineData) -> Line:
+        return line.replan(data, line.methods[0], values)
+
+    if filled := _in_padding(line.data, times, most):
+        rows = np.arange(line.data.times.size)
+        copies = [_Copy(dataclasses.replace(planned(x), plans=line.plans), rows) for x in filled]
+        found, first = np.unique([data.times for data in filled], return_index=True)
+        return copies, first[np.searchsorted(found, times)]
+    size = max(_FORECAST_TIMES, line.data.times.size // 2)
+    chunks = np.pad(times, (0, -times.size % size), mode="edge").reshape(-1, size)
+    longer = map(line.data.with_times, chunks)
+    return [_Copy(planned(data), rows) for data, rows in longer], np.arange(times.size)
+
+
+def _groups(family: Family, copies: Mapping[str, _Copy]) -> Iterator[dict[str, _Copy]]:
+    """The lines that are conditioned together: all, unless a dense matrix would grow too large."""
+    group, size = {}, 0
+    for name, copy in copies.items():
+        group[name], size = copy, size + copy.line.data.values.size
+        if size > _MOST_DENSE_VALUES and family.layout.algorithm is Algorithm.DENSE:
+            yield group
+            group, size = {}, 0
+    if group:
+        yield group
+
+
 def predict(
-    family: Family, name: str, values: Numbers, times: Times, *, given_data: bool
-) -> ForecastMoments:
-    """The moments of a line's true values at `times`, given the data if `given_data`."""
-    own = family.lines[family.names.index(name)]
-    given_data = given_data and own.data.drifts
-    if given_data and own.held is not None:  # Held drift would not suit the line's new grid.
+    family: Family, values: Numbers, times: Mapping[str, Times], *, given_data: bool
+) -> dict[str, ForecastMoments]:
+    """The moments of these lines' true values at their `times`, given the data if `given_data`.
+
+    Conditioning solves the whole family, so one solve serves a copy of every line.
+    """
+    lines = dict(zip(family.names, family.lines, strict=True))
+    conditioned = {name for name in times if given_data and lines[name].data.drifts}
+    if any(lines[name].held is not None for name in conditioned):  # It would not suit a new grid.
         family = family.with_lines(dataclasses.replace(line, held=None) for line in family.lines)
-
-    def at(line: Line, rows: Int[np.ndarray, " some"]) -> ForecastMoments:
-        if given_data:
-            return _conditional(family.with_line(name, line), name, values, rows)
-        return _unconditional(line, values, rows)
-
-    def with_more(times: Times) -> ForecastMoments:
-        data, rows = own.data.with_times(times)
-        return at(own.replan(data, own.methods[0], values), rows)
-
-    copies = _in_padding(own.data, times, _MOST_SOLVES // (len(family.lines) if given_data else 1))
-    if not copies:
-        return in_chunks(with_more, times, max(_FORECAST_TIMES, own.data.times.size // 2))
-    lines = (own.replan(data, own.methods[0], values) for data in copies)
-    rows = np.arange(own.data.times.size)
-    parts = [at(dataclasses.replace(line, plans=own.plans), rows) for line in lines]
-    found, first = np.unique([data.times for data in copies], return_index=True)
-    rows = first[np.searchsorted(found, times)]
-    means, jacobian, variances = (np.concatenate(x)[rows] for x in zip(*parts, strict=True))
-    return means, jacobian, variances
+    copies, order, parts = {}, {}, {name: [] for name in times}
+    for name, own in times.items():
+        most = _MOST_SOLVES // (len(lines) if name in conditioned else 1)
+        found, order[name] = _copies(lines[name], values, own, most)
+        if name in conditioned:
+            copies[name] = found
+        else:
+            parts[name] = [_unconditional(line, values, rows) for line, rows in found]
+    for i in range(max(map(len, copies.values()), default=0)):
+        for group in _groups(family, {k: own[i] for k, own in copies.items() if i < len(own)}):
+            for name, moments in _conditional(family, group, values).items():
+                parts[name].append(moments)
+    return {
+        name: jax.tree.map(lambda x, i=i: x[i], concatenate(parts[name]))
+        for name, i in order.items()
+    }

@@ -267,12 +267,22 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:
+        return self.predictive_moments_by_line(values, {line: times}, given_data=given_data)[line]
+
+    def predictive_moments_by_line(
+        self, values: Numbers, times: Mapping[str, Numbers], *, given_data: bool
+    ) -> dict[str, PredictiveMoments]:
         """They are NaN before a branch begins."""
-        family, times = next(one for one in self.families if line in one.names), np.asarray(times)
-        begun = np.where(times >= split_time(self.source.value.templates[line]), 1.0, np.nan)
-        moments = forecast.predict(family, line, values, times, given_data=given_data)
-        means, jacobian, variances = ((x.T * begun).T for x in moments)
-        return PredictiveMoments(self.lines[line].data.names, means, jacobian, variances)
+        found, lines, templates = {}, self.lines, self.source.value.templates
+        for family in self.families:
+            own = {name: np.asarray(times[name]) for name in family.names if name in times}
+            for name, moments in forecast.predict(
+                family, values, own, given_data=given_data
+            ).items():
+                begun = np.where(own[name] >= split_time(templates[name]), 1.0, np.nan)
+                means, jacobian, variances = ((x.T * begun).T for x in moments)
+                found[name] = PredictiveMoments(lines[name].data.names, means, jacobian, variances)
+        return found
 
     # Simulation.
 
