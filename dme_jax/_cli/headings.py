@@ -33,6 +33,7 @@ _OF_COMMANDS = {
     "What is observed": ["observe", "sample_size"],
     "Method": ["method", "solver", "check", "refine", "optimizer", "likelihood", "precision"],
     "Noise": ["standard_error", "error_correlation", "shared_variance", "extra_variance"],
+    "Replicates": ["shared_founders"],
     "Intervals": ["profile", "bootstrap"],
     "Scans": ["each", "null", "estimate_size", "genomic_control", "store"],
     "Output": ["output", "force", "keep", "plot", "plot_line", "plot_trait", "save", "derived"],

@@ -253,6 +253,13 @@ def fit(
             help="With --each, correct the tests and intervals for the scan's inflation.",
         ),
     ] = None,
+    shared_founders: Annotated[
+        bool | None,
+        Option(
+            "--shared-founders/--no-shared-founders",
+            help="Whether equal counts at generation 0 are one sample. By default they decide.",
+        ),
+    ] = None,
     store: Annotated[
         Path | None, Option(help="With --each, a folder for what is finished. The scan resumes.")
     ] = None,
@@ -296,7 +303,14 @@ def fit(
                 if given:
                     raise ValueError(f"--{name} does not go with --each. Leave one out.")
             asked = ScanFlags(
-                null, estimate_size, likelihood, seed, store, scheduler, genomic_control
+                null,
+                estimate_size,
+                likelihood,
+                seed,
+                store,
+                scheduler,
+                genomic_control,
+                shared_founders,
             )
             scan(model, data, data_options, Outputs(output, plot), asked, **variances)
             return
@@ -304,6 +318,7 @@ def fit(
             "null": null,
             "estimate-size": estimate_size,
             "genomic-control": genomic_control,
+            "shared-founders": shared_founders,
             "store": store,
             "scheduler": scheduler,
         }

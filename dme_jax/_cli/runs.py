@@ -222,6 +222,8 @@ def fit(
     pair = plane_traits(traits_of(file.model), plane, outputs)
     flagged = {"refine": refine, "optimizer": optimizer, "likelihood": likelihood}
     options = with_variances(file.fit, **variances)
+    if options.pop("shared_founders", None):
+        raise ValueError("`shared_founders` is for the series of --each. Add that, or remove it.")
     options.pop("genomic_control", None)  # Like `[null]`, it is for scans alone.
     options |= {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():

@@ -35,6 +35,7 @@ class ScanFlags(NamedTuple):
     store: Path | None
     scheduler: str | None
     genomic_control: bool | None
+    shared_founders: bool | None
 
 
 def _with_forces(model: Model, **forces: Any) -> Model:
@@ -126,9 +127,8 @@ def scan(
     null = _null_model(model, file, flags)
     if outputs.picture and null is None:
         raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
-    is_controlled = flags.genomic_control
-    if is_controlled is None:
-        is_controlled = options.get("genomic_control", False)
+    switches = {"genomic_control": flags.genomic_control, "shared_founders": flags.shared_founders}
+    options |= {name: value for name, value in switches.items() if value is not None}
     if flags.estimate_size:
         size = _estimate_size(null or model, series)
         model, null = (x and _with_forces(x, population_size=size) for x in (model, null))
@@ -148,7 +148,8 @@ def scan(
             store=flags.store,
             client=client,
             progress=report,
-            genomic_control=is_controlled,
+            genomic_control=options.get("genomic_control", False),
+            shared_founders=options.get("shared_founders"),
         )
     if null is not None:
         found, tested = np.sum(table["q_value"] <= 0.05), len(table["p_value"].dropna())

@@ -60,8 +60,6 @@ def why_no_count_model(
             return f"selection is stabilizing or on individuals, which ties the loci together{line}"
         if has_parameters(model.population):
             return f"`inbreeding` is Free, where it must be a number{line}"
-        if model.population.is_inbred and not whole:
-            return "a grid search does not allow for `inbreeding`"
         if isinstance(model.start, NewMutation) and _source_has_allele(model):
             return f"the allele is a NewMutation, but the source's `frequency` is not 0{line}"
         if class_of_columns(model.loci, observed.loci or 1) is None:

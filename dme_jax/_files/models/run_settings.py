@@ -18,7 +18,7 @@ from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
 VARIANCE_OPTIONS = ("extra_variance", "shared_variance")
-_SWITCHES = ("refine", "hold_covariance", "genomic_control")
+_SWITCHES = ("refine", "hold_covariance", "genomic_control", "shared_founders")
 _NAMES = ("optimizer", "likelihood")
 
 

@@ -11,9 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._batches.runner import Outcomes
-from ..._likelihoods.counts.many_sites import Chain, Design, SiteCounts, are_counts, by_depth
+from ..._likelihoods.counts.chains import Chains, Design, most_nodes
+from ..._likelihoods.counts.line import Sizes
+from ..._likelihoods.counts.many_sites import SiteCounts, are_counts, by_depth, site_counts
 from ..._likelihoods.interface import Noise
 from ..._likelihoods.registry import MOST_NODES, why_no_count_model
+from ..._model.model import Model
 from ..._model.unknowns.paths import force_path, start_path
 from ..._model.unknowns.template import has_parameters
 from ..optimise.units import Extent
@@ -58,6 +61,11 @@ class _Hypothesis(NamedTuple):
             return None
         return cls(unknowns, min(forces, default=None), min(starts, default=None))
 
+    @property
+    def template(self) -> Model:
+        """That of every line."""
+        return next(iter(self.unknowns.whole.values()))
+
     def bounds(self, i: int) -> tuple[float, float]:
         return self.unknowns.coordinates.lower[i], self.unknowns.coordinates.upper[i]
 
@@ -91,8 +99,7 @@ class GridSearch:
 
     Args:
         full, null: The model, and any null model.
-        sites: Any sites of this design.
-        copies: A bound on the copies in a sample.
+        sites: Any sites of this design and depth.
         like: A search of the same design and another depth, with which to share chains.
     """
 
@@ -101,19 +108,20 @@ class GridSearch:
         full: _Hypothesis,
         null: _Hypothesis | None,
         sites: SiteCounts,
-        copies: float,
         like: "GridSearch | None",
     ) -> None:
         assert full.force is not None
         self.full, self.null, self.force = full, null, full.force
-        self.designs: dict[str, Design] = {
-            name: Design(one, copies, like.designs[name] if like else None)
-            for name, one in sites.samples.items()
-        }
+        self.design: Design = Design(sites.samples, sites.copies, like.design if like else None)
+        self._shares_starts = len(sites.groups) < len(sites.samples)
+        self._built: dict[int | None, Chains | None] = {}
         self.grid = _GRID * full.unknowns.coordinates.units[full.force]
-        widest = full.values_at(_PLANNED * self.grid[_OUTER + _INNER])
-        self.nodes = max(x.nodes(full.unknowns.whole[k], widest) for k, x in self.designs.items())
-        self._starts = max(48, int(np.pi * (copies * len(self.designs)) ** 0.5 / 0.75))
+        self.nodes = most_nodes(self._sizes(full, 0.0))
+        self._starts = max(48, int(np.pi * (sites.copies * len(sites.samples)) ** 0.5 / 0.75))
+
+    def _sizes(self, hypothesis: _Hypothesis, force: float) -> dict[Hashable, Sizes] | None:
+        widest = hypothesis.values_at(_PLANNED * max(abs(force), self.grid[_OUTER + _INNER]))
+        return self.design.sizes(hypothesis.template, widest, one_grid=self._shares_starts)
 
     def _start_angles(self, hypothesis: _Hypothesis) -> Float[np.ndarray, " starts"]:
         """The grid of a free start, as angles x of p = sin²(x/2). It keeps off 0 and 1."""
@@ -124,24 +132,22 @@ class GridSearch:
         first, last = max(lower, min(margin, upper / 2)), min(upper, max(np.pi - margin, lower))
         return np.linspace(first, last, self._starts)
 
-    def _chains(self, point: int | None) -> dict[str, Chain] | None:
+    def _chains(self, point: int | None) -> Chains | None:
         """Each line's chain at a point of the grid, or with None for the null model.
 
         The result is None if no grid of frequencies is fine enough.
         """
+        if point in self._built:
+            return self._built[point]
         hypothesis = self.full if point is not None else self.null
         assert hypothesis is not None
         force = 0.0 if point is None else self.grid[point]
-        values = hypothesis.values_at(force)
-        widest = hypothesis.values_at(_PLANNED * max(abs(force), self.grid[_OUTER + _INNER]))
-        starts = None
+        values, starts, chains = hypothesis.values_at(force), None, None
         if hypothesis.start is not None:
             starts = np.sin(self._start_angles(hypothesis) / 2) ** 2
-        chains = {}
-        for name, design in self.designs.items():
-            template = hypothesis.unknowns.whole[name]
-            chains[name] = design.chain(template, values, widest, starts, point)
-        return chains if all(chains.values()) else None
+        if sizes := self._sizes(hypothesis, force):
+            chains = self.design.chains(hypothesis.template, values, sizes, starts, (point,))
+        return self._built.setdefault(point, chains)
 
     def _tabulate(
         self, sites: SiteCounts, points: Int[np.ndarray, " points"]
@@ -252,7 +258,7 @@ class GridSearch:
     def simulate_null(self, sites: SiteCounts, rng: np.random.Generator) -> SiteCounts:
         """A parametric bootstrap sample of each site, under the null model."""
         chains = self._chains(None)
-        return sites.simulate(chains, sites.log_likelihoods(chains)[0], rng) if chains else sites
+        return sites.simulate(chains, rng) if chains else sites
 
 
 def _hypotheses(
@@ -291,10 +297,11 @@ def grid_searches(
     design = design_of(sites.lines)
     if (hypotheses := _hypotheses(scan_spec, sites)) is None:
         return
-    for some, copies, group in by_depth(sites.lines, are_counts(sites.lines)):
-        if (design, copies) not in known:
-            search = GridSearch(*hypotheses, group, copies, known.get(design))
+    counts, bounds = site_counts(scan_spec.model, sites.lines, scan_spec.founders.groups)
+    for some, group in by_depth(counts, bounds, are_counts(sites.lines)):
+        if (key := (design, group.copies)) not in known:
+            search = GridSearch(*hypotheses, group, known.get(design))
             known.setdefault(design, search)
             most = np.finfo(float).max if scan_spec.likelihood == "exact" else MOST_NODES
-            known[design, copies] = search if search.nodes <= most else None
-        yield some, group, known[design, copies]
+            known[key] = search if search.nodes <= most else None
+        yield some, group, known[key]

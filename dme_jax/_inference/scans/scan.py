@@ -26,7 +26,7 @@ from ..._progress import Progress, show_progress
 from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
-from ..specification import specify
+from ..specification import ONLY_LINE, specify
 from .grid_search import GridSearch, grid_searches
 from .inflation import RelativeRatios, inflation_warning
 from .null_distribution import NullDistribution
@@ -38,6 +38,7 @@ from .series import (
     empty_outcomes,
     fetch_block,
     fetch_one,
+    founders_of,
     set_rows,
 )
 from .significance import significance, widen_intervals
@@ -136,6 +137,7 @@ def _warning_sentences(
     """The sentences of the scan's warning."""
     notes, diagnostics = found["note"], found["doubt"]
     sentences = default_locus(scan_spec.for_series(scan_spec.model, first))
+    sentences += filter(None, (scan_spec.founders.note, scan_spec.founders.doubt))
     if troubled := np.count_nonzero(notes != ""):
         sentences.append(f"{troubled} of {notes.size} series have no ordinary result: see `note`.")
     if invariant := np.count_nonzero((notes != "") & (found["rarity"] < 0)):
@@ -220,6 +222,7 @@ def fit_each(
     client: Any = None,
     progress: Progress | None = None,
     genomic_control: bool = False,
+    shared_founders: bool | None = None,
 ) -> "pd.DataFrame":
     """Fit one model to each of many series, with no MaxEnt approximation.
 
@@ -239,6 +242,8 @@ def fit_each(
         progress: Called with the series done and their total, which counts the simulations.
         genomic_control: Divide each likelihood ratio by the inflation λ, if that is above 1, before
             it is tested. Errors and intervals widen by √λ. A store serves with or without it.
+        shared_founders: Whether replicates with the same counts at generation 0 list one sample of
+            their founders. By default they do if chance cannot explain that, and a warning says so.
 
     Returns:
         A row for each series. Each parameter has its estimate, and columns that end in `_se`,
@@ -267,8 +272,9 @@ def fit_each(
         raise ValueError(f"None of the series can be fitted. {fetch_one(series, keys[0])}")
     unknowns = _unknowns(model, extra_variance)
     unknowns.require_any()
+    founders = founders_of(series, keys[:1] if ONLY_LINE in first else keys, shared_founders)
     scan_spec = ScanSpecification(
-        model, null, extra_variance, as_kind(likelihood), unknowns.coordinates.names
+        model, null, extra_variance, as_kind(likelihood), unknowns.coordinates.names, founders
     )
     degrees = _degrees_of_freedom(scan_spec.names, null, extra_variance)
     seed = seed and as_whole("seed", seed, least=0)
@@ -279,7 +285,7 @@ def fit_each(
             (one.whole, one.variances, one.coordinates.limits, one.coordinates.initial)
             for one in templates
         ]
-        opening = open_store(store, digest((asked, likelihood, len(keys))), seed)
+        opening = open_store(store, digest((asked, likelihood, len(keys), *founders.groups)), seed)
     with opening as (folder, seed), show_progress("Scanning", progress) as report:
         found, simulated = _run_scan(scan_spec, series, keys, first, folder, seed, client, report)
     columns = [name + end for name in scan_spec.names for end in ("", "_se", "_lower", "_upper")]

@@ -9,6 +9,7 @@ import numpy as np
 from ..._batches.runner import Outcomes
 from ..._errors import SolveError, cause_of
 from ..._methods.registry import METHODS
+from ..._model.data.founders import Founders
 from ..._model.model import Model
 from ..._simulation.populations import true_values
 from ..optimise.batched import Finished, Member, descend_each
@@ -30,10 +31,12 @@ class ScanSpecification(NamedTuple):
     extra_variance: Mapping[str, Any] | None
     likelihood: str
     names: list[str]  # Of the model's parameters.
+    founders: Founders = Founders()
 
     def for_series(self, model: Model, lines: OneSeries) -> Specification:
         given = lines.get(ONLY_LINE, lines)
-        return specify(model, given, self.extra_variance, likelihood=self.likelihood)
+        spec = specify(model, given, self.extra_variance, likelihood=self.likelihood)
+        return spec._replace(founders=Founders(self.founders.groups))
 
 
 def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:

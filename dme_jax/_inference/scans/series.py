@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._batches.runner import Outcomes
 from ..._errors import cause_of, is_refusal
+from ..._model.data.founders import Founders, find_founders
 from ..._model.data.many_sites import ManySites
 from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key
@@ -15,6 +16,8 @@ from ..specification import ONLY_LINE
 
 OneSeries = dict[str, Observations]
 _BY_SITE = ("frequency", "sample_sizes", "reads", "genotype_likelihoods")
+_OF_SOURCE = ("source_frequency", "source_sample_size")  # These have no axis of times.
+_TO_FIND_FOUNDERS = 200  # Sites.
 _EARLY = 0.25  # The share of a site's samples that stands for its start.
 
 
@@ -22,9 +25,14 @@ def as_lines(one: Observations | Mapping[str, Observations]) -> OneSeries:
     return {ONLY_LINE: one} if isinstance(one, Observations) else dict(one)
 
 
+def _axis(field: str) -> int:
+    """That of the sites."""
+    return int(field in _BY_SITE)
+
+
 def _with_sites(like: Observations, take: Callable[[str], np.ndarray]) -> Observations:
     """A copy of `like`, in which each field that varies between sites is `take` of its name."""
-    fields = {name: take(name) for name in _BY_SITE if getattr(like, name) is not None}
+    fields = {name: take(name) for name in _BY_SITE + _OF_SOURCE if getattr(like, name) is not None}
     return replace_fields(like, **fields)
 
 
@@ -39,7 +47,7 @@ class SiteColumns(Sequence):
         def join(line: str) -> Observations:
             return _with_sites(
                 sites[0][line],
-                lambda name: np.stack([getattr(x[line], name) for x in sites], axis=1),
+                lambda name: np.stack([getattr(x[line], name) for x in sites], _axis(name)),
             )
 
         return cls({line: join(line) for line in sites[0]})
@@ -51,8 +59,9 @@ class SiteColumns(Sequence):
         """One site's lines, without those that it has no value in, or several sites' columns."""
         if isinstance(index, int) and index >= len(self):
             raise IndexError(index)
+        where = [(index,), (slice(None), index)]
         lines = {
-            line: _with_sites(one, lambda name, one=one: getattr(one, name)[:, index])
+            line: _with_sites(one, lambda name, one=one: getattr(one, name)[where[_axis(name)]])
             for line, one in self.lines.items()
         }
         if not isinstance(index, int):
@@ -85,14 +94,23 @@ def fetch_block(series: Any, keys: Sequence, rows: Sequence[int]) -> Sequence[On
     return [fetch_one(series, keys[row]) for row in rows]
 
 
+def founders_of(series: Any, keys: Sequence, declared: Any) -> Founders:
+    """The replicates that share one sample of their founders, judged from evenly spread series."""
+    count = min(len(keys), _TO_FIND_FOUNDERS)
+    block = fetch_block(series, keys, (np.arange(count) * len(keys) // count).tolist())
+    if isinstance(block, SiteColumns):
+        return find_founders([block.lines], declared)
+    return find_founders([one for one in block if not isinstance(one, str)], declared)
+
+
 def design_of(lines: OneSeries) -> Hashable:
     """A key that is equal for series that differ only in their values and their sample sizes."""
     return tuple(
         (
             *(name, one.times.tobytes(), tuple(one.quantities), tuple(by_key(one.standard_errors))),
-            one.error_correlations is None,
+            *(one.error_correlations is None, one.independent_copies),
             *(one.replicates, None if one.pool_size is None else one.pool_size.tobytes()),
-            tuple(getattr(one, field) is None for field in _BY_SITE),
+            tuple(getattr(one, field) is None for field in _BY_SITE + _OF_SOURCE),
         )
         for name, one in lines.items()
     )

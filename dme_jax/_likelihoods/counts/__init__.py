@@ -8,7 +8,9 @@ emission          The samples, and their emission probabilities.
 classes           Loci that share their transition matrices.
 forward           The forward algorithm in JAX, with derivatives, for a search.
 forward_backward  The forward–backward algorithm in NumPy, for forecasts, residuals and simulation.
-many_sites        The backward algorithm in NumPy for thousands of sites at once, for scans.
+chains            The backward algorithm in NumPy for thousands of sites at once, for scans.
+source_grid       The average of their likelihoods over the frequencies of a sampled source.
+many_sites        Their likelihoods in all lines together, and their simulation.
 line              One line's model and samples, and the sizes of its arrays.
 likelihood        The `Likelihood` of one or more lines.
 

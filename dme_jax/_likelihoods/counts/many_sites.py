@@ -1,203 +1,145 @@
-"""The likelihoods of many sites that were sampled at the same times, by the backward algorithm.
-
-At each value of the parameters, the transition matrices between one sample and the next are
-multiplied together once. All the sites then go through those few products, in NumPy.
-
-For 2,048 sites at 17 values that takes 0.06 s. The compiled forward algorithm takes 0.19 s, and
-1.6 s to compile for each shape.
-"""
+"""The likelihoods of many sites that were sampled at the same times, and their simulation."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._model.data.founders import FounderGroups, among, without_copies
 from ..._model.data.observations import Observations
 from ..._model.model import Model
-from ..._model.numbers import Numbers
+from ..._model.starts import NewMutation
+from .chains import FLOOR, Chain, Chains, Features, Message, features_of, pool_nodes
 from .emission import Samples, are_whole
-from .line import Line, sizes_for
-from .transition import AnyArray, Frequencies
+from .source_grid import SOURCE_ANGLES, SourceSamples, needs_source_sample
+from .transition import AnyArray
 
-_FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
 _LEAST_COPIES = 8
 
 SiteLogs = Float[np.ndarray, "sites starts"]
-Features = Float[np.ndarray, "sites+1 rows features"]  # The last site is the empty one.
+Initial = Float[np.ndarray, "states starts"]
 
 
-class _Segment(NamedTuple):
-    """The transitions since the last sample, if any, and the samples before the next transition."""
-
-    transposed: Float[np.ndarray, "states states"] | None  # The product of the matrices.
-    rows: list[int]
-    bases: list[Float[AnyArray, "features states"]]  # For each row, `Samples.basis`.
+def _draw(weights: Float[AnyArray, "sites choices"], rng: np.random.Generator) -> np.ndarray:
+    """One choice for each site, in proportion to its weights."""
+    sums = np.cumsum(weights, axis=1)
+    return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
 
 
-class Chain:
-    """One line's hidden Markov model, with one transition matrix from each sample to the next.
-
-    With `starts`, it has a likelihood for each of those first frequencies.
-    """
-
-    def __init__(self, line: Line, values: Numbers, starts: np.ndarray | None) -> None:
-        states = line.layout.states
-        if starts is None:
-            self.hmm = line.hmm(values)
-            self.initial = self.hmm.initial[0][:, None]
-        else:
-            p = np.resize(starts, states.size)[None]
-            self.hmm = line.hmm(values, first=Frequencies(p, 1 - p))
-            self.initial = np.eye(states.size)[:, : starts.size]
-        self.has_new_mutation = states.has_new_mutation
-        self._survives = 1.0 * ~(states.lost | states.unborn)
-        self._segments: list[_Segment] = []
-        product = None
-        for frequencies, transition, birth, row in self.hmm.steps:
-            matrices = [] if transition is None else [transition[0]]
-            matrices += [states.apply_birth(np.eye(states.size), birth)] if birth else []
-            for matrix in matrices:
-                product = np.maximum(matrix if product is None else product @ matrix, _FLOOR)
-            if row < 0:
-                continue
-            if product is not None or not self._segments:
-                transposed = None if product is None else product.T.copy()
-                self._segments.append(_Segment(transposed, [], []))
-            self._segments[-1].rows.append(row)
-            self._segments[-1].bases.append(line.samples.basis(np, row, frequencies)[0])
-            product = None
-
-    def backward(
-        self, features: Features, are_binomial: bool
-    ) -> tuple[Float[np.ndarray, "sites+1 states"], list[np.ndarray]]:
-        """The probability of each site's samples given its first state, and the scaling factors."""
-        message, scales, ones = self._survives, [], np.ones(self._survives.size)
-        for transposed, rows, bases in reversed(self._segments):
-            own = features[:, rows[0] : rows[-1] + 1]
-            if are_binomial:  # The product is then a logarithm, so one serves all the rows.
-                logs = own.reshape(len(own), -1) @ np.concatenate(bases)
-                emissions = np.exp(np.maximum(logs, np.log(_FLOOR), out=logs), out=logs)
-            else:
-                emissions = np.ones(())
-                for i, basis in enumerate(bases):
-                    emissions = np.maximum(emissions * (own[:, i] @ basis), _FLOOR)
-            emissions *= message
-            message = emissions if transposed is None else emissions @ transposed
-            scales.append(message @ ones)
-            message *= 1 / scales[-1][:, None]
-        return message, scales
-
-    def log_likelihoods(
-        self, features: Features, are_binomial: bool
-    ) -> tuple[SiteLogs, Float[np.ndarray, " sites"]]:
-        """Each site's log-likelihood from each start, and the least probability of any segment."""
-        message, scales = self.backward(features, are_binomial)
-        first = np.maximum(message @ self.initial, _FLOOR)
-        logs = np.log(first) + np.log(scales).sum(axis=0)[:, None]
-        least = np.min([*scales, first.max(axis=1)], axis=0)
-        # The empty site holds the probability that a new mutation survives.
-        return (logs - logs[-1] * self.has_new_mutation)[:-1], least[:-1]
-
-
-class Design:
-    """One line's sampling times, and a bound on the copies in a sample. It caches its chains.
-
-    A design `like` it differs only in the bound. The two share each chain for which they need the
-    same grid. Without that, a scan of 5,000 sites of four depths takes 2.5 s, and not 1.4.
-    """
-
-    def __init__(self, samples: Samples, copies: float, like: "Design | None" = None) -> None:
-        empty = samples.take_columns(np.array([-1]))
-        bound = np.where(np.isfinite(empty.times), copies, 0.0)[:, None] * [1, 0]
-        self._samples = dataclasses.replace(empty, copies=bound)
-        self._chains: dict[Hashable, Chain | None] = {}
-        self._by_grid: dict[Hashable, Chain] = {} if like is None else like._by_grid
-
-    def nodes(self, template: Model, values: Numbers) -> float:
-        """The size of the grid of frequencies that these values need. It may be infinite."""
-        sizes = sizes_for(template, self._samples, values)
-        return np.inf if sizes is None else sizes.resolution.nodes
-
-    def chain(
-        self,
-        template: Model,
-        values: Numbers,
-        widest: Numbers,
-        starts: np.ndarray | None,
-        key: Hashable,
-    ) -> Chain | None:
-        """The chain at `values`, or None if no grid is fine enough.
-
-        Args:
-            widest: The values for which the grids are sized.
-            starts: As in `Chain`.
-            key: What stands for all the other arguments in the cache.
-        """
-        if key not in self._chains:
-            if (sizes := sizes_for(template, self._samples, widest)) is None:
-                return self._chains.setdefault(key, None)
-            if starts is not None and starts.size > sizes.resolution.nodes:
-                sizes = sizes._replace(start_nodes=starts.size)
-            grid = key, sizes.resolution.nodes, 0 if starts is None else starts.size
-            if grid not in self._by_grid:
-                self._by_grid[grid] = Chain(Line.of(template, self._samples, sizes), values, starts)
-            self._chains[key] = self._by_grid[grid]
-        return self._chains[key]
-
-
+@dataclasses.dataclass(frozen=True)
 class SiteCounts:
-    """The samples of some sites in one or more replicate lines, by the name of the line."""
+    """The samples of some sites in one or more replicate lines, by the name of the line.
 
-    def __init__(
-        self, samples: Mapping[str, Samples], features: Mapping[str, Features] | None = None
-    ) -> None:
-        self.samples = samples
-        self.features = features or {
-            name: np.stack([one.features(np, row) for row in range(one.count)], axis=1)
-            for name, one in samples.items()
-        }
+    Attributes:
+        groups: All the lines, in groups that have one start.
+        source: The samples of the source of any migrants, unless the model gives its frequency.
+        copies: A bound on the copies that a line has at any one time.
+    """
+
+    samples: Mapping[str, Samples]
+    groups: FounderGroups
+    source: SourceSamples | None
+    copies: float
 
     def __len__(self) -> int:
-        return len(next(iter(self.features.values()))) - 1
+        return next(iter(self.samples.values())).totals.shape[1] - 1
 
     def __getitem__(self, some: Int[np.ndarray, " some"]) -> "SiteCounts":
-        return SiteCounts(
-            {name: one.take_columns(some) for name, one in self.samples.items()},
-            {name: x[np.r_[some, -1]] for name, x in self.features.items()},
-        )
+        samples = {name: one.take_columns(some) for name, one in self.samples.items()}
+        return dataclasses.replace(self, samples=samples, source=self.source and self.source[some])
+
+    @functools.cached_property
+    def _features(self) -> dict[str, Features]:
+        return {k: features_of(x, pool_nodes(x, self.copies)) for k, x in self.samples.items()}
+
+    def _messages(
+        self, chains: Mapping[str, Chain], some: Int[np.ndarray, " some"] | None
+    ) -> list[Message]:
+        """That of each group of lines, for some of the sites or for all."""
+        sites = slice(None) if some is None else np.r_[some, -1]
+        return [
+            functools.reduce(
+                Message.times,
+                (chains[name].backward(self._features[name][sites]) for name in group),
+            )
+            for group in self.groups
+        ]
+
+    def _from_starts(
+        self, chains: Mapping[str, Chain], messages: list[Message], initial: Initial | None = None
+    ) -> tuple[SiteLogs, Bool[np.ndarray, " sites"]]:
+        total, least = 0, np.inf
+        for group, message in zip(self.groups, messages, strict=True):
+            chain = chains[group[0]]
+            first = np.maximum(
+                message.scaled @ (chain.initial if initial is None else initial), FLOOR
+            )
+            logs = np.log(first) + message.log_scale[:, None]
+            # The empty site holds the probability that a new mutation survives.
+            total = total + (logs - logs[-1] * chain.has_new_mutation)[:-1]
+            least = np.minimum(least, np.minimum(message.least, first.max(axis=1))[:-1])
+        return total, least > FLOOR * 1e10  # pyright: ignore[reportReturnType]
 
     def log_likelihoods(
-        self, chains: Mapping[str, Chain]
+        self, chains: Chains, initials: Float[np.ndarray, "nodes states starts"] | None = None
     ) -> tuple[SiteLogs, Bool[np.ndarray, " sites"]]:
-        """The log-likelihoods, summed over the lines, and whether each is clear of underflow."""
-        found = [
-            chains[name].log_likelihoods(self.features[name], one.are_binomial)
-            for name, one in self.samples.items()
-        ]
-        logs, least = zip(*found, strict=True)
-        return sum(logs), np.min(least, axis=0) > _FLOOR * 1e10  # pyright: ignore[reportReturnType]
+        """The log-likelihoods of all lines together, and whether each is clear of underflow.
 
-    def simulate(
-        self, chains: Mapping[str, Chain], log_likelihoods: SiteLogs, rng: np.random.Generator
-    ) -> "SiteCounts":
+        `initials` replace the chains' own initial distributions, at each node of the source's grid.
+        With no sampled source there is one node.
+        """
+
+        def at(node: int | None, some: np.ndarray | None) -> tuple[SiteLogs, np.ndarray]:
+            own, initial = chains(node), None if initials is None else initials[node or 0]
+            return self._from_starts(own, self._messages(own, some), initial)
+
+        if self.source is None:
+            return at(None, None)
+        found = [(node, some, *at(node, some)) for node, some in self.source.by_node()]
+        table = np.zeros((len(self), SOURCE_ANGLES.size, found[0][2].shape[1]))
+        is_precise = np.ones(len(self), bool)
+        for node, some, logs, is_clear in found:
+            table[some, node] = logs
+            is_precise[some] &= is_clear
+        return self.source.average(table), is_precise
+
+    def _draw_starts(
+        self, chains: Mapping[str, Chain], some: Int[np.ndarray, " some"], rng: np.random.Generator
+    ) -> dict[str, Float[np.ndarray, "some states"]]:
+        """The weights of each line's first state. Lines of one group get the same single state."""
+        messages = self._messages(chains, some)
+        logs, initials = self._from_starts(chains, messages)[0], {}
+        starts = _draw(np.exp(logs - logs.max(axis=1, keepdims=True)), rng)
+        for group, message in zip(self.groups, messages, strict=True):
+            chain = chains[group[0]]
+            initial = chain.initial.T[starts]
+            if logs.shape[1] == 1 and not chain.has_new_mutation:
+                initial = initial * message.scaled[:-1]
+            if group[1:]:
+                initial = np.eye(initial.shape[1])[_draw(initial, rng)]
+            initials |= dict.fromkeys(group, initial)
+        return initials
+
+    def simulate(self, chains: Chains, rng: np.random.Generator) -> "SiteCounts":
         """A parametric bootstrap sample of each site, whose start is drawn from its posterior.
 
         A free start is drawn in proportion to the likelihoods of its values.
         """
-        weights = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
-        sums, simulated = np.cumsum(weights, axis=1), {}
-        starts = (sums < rng.random((len(self), 1)) * sums[:, -1:]).sum(axis=1)
+        by_node, source = {None: np.arange(len(self))}, None
+        if self.source is not None:
+            nodes, source = self.source.simulate(rng)
+            by_node = {node: np.flatnonzero(nodes == node) for node in np.unique(nodes).tolist()}
+        starts = {k: self._draw_starts(chains(k), some, rng) for k, some in by_node.items()}
+        simulated = {}
         for name, samples in self.samples.items():
-            chain = chains[name]
-            initial = chain.initial.T[starts]
-            if log_likelihoods.shape[1] == 1 and not chain.has_new_mutation:
-                message, _ = chain.backward(self.features[name], samples.are_binomial)
-                initial = initial * message[:-1]
-            p = chain.hmm.sample_paths(np.zeros(len(self), int), initial, rng)
-            simulated[name] = samples.simulate(np.pad(p, ((0, 0), (0, 1))), rng)
-        return SiteCounts(simulated)
+            p = np.zeros(samples.totals.shape)
+            for node, some in by_node.items():
+                hmm = chains(node)[name].hmm
+                p[:, some] = hmm.sample_paths(np.zeros(some.size, int), starts[node][name], rng)
+            simulated[name] = samples.simulate(p, rng)
+        return dataclasses.replace(self, samples=simulated, source=source)
 
 
 def are_counts(lines: Mapping[str, Observations]) -> Bool[np.ndarray, " sites"]:
@@ -207,20 +149,32 @@ def are_counts(lines: Mapping[str, Observations]) -> Bool[np.ndarray, " sites"]:
     return whole & np.any(seen, axis=0)
 
 
-def by_depth(
-    lines: Mapping[str, Observations], wanted: Bool[np.ndarray, " sites"]
-) -> Iterator[tuple[Int[np.ndarray, " some"], float, SiteCounts]]:
-    """Group the wanted columns by the power of 2 that bounds their copies at any one time.
-
-    Yields:
-        Each group's columns, its bound and its samples.
-    """
-    samples = {name: Samples.of(one, keeps_empty=True) for name, one in lines.items()}
-    most = np.full(wanted.size, _LEAST_COPIES, float)
+def site_counts(
+    model: Model, lines: Mapping[str, Observations], founders: FounderGroups
+) -> tuple[SiteCounts, Float[np.ndarray, " sites"]]:
+    """The samples of all columns, and for each the power of 2 that bounds its copies at a time."""
+    if isinstance(model.start, NewMutation) and founders:
+        raise ValueError(
+            "Replicates that share their founders cannot start from a NewMutation. Use another "
+            "start, or set shared_founders to false and list the founders' sample only once."
+        )
+    kept = without_copies(lines, founders)
+    samples = {
+        name: Samples.of(one, model.population, keeps_empty=True) for name, one in kept.items()
+    }
+    most = _LEAST_COPIES
     for one in samples.values():
         firsts = np.unique(one.times[: one.count], return_index=True)[1]
         most = np.maximum(most, np.add.reduceat(one.copies, firsts).max(axis=0)[:-1])
     bounds = 2 ** np.ceil(np.log2(most))
+    source = SourceSamples.of(lines) if needs_source_sample(model) else None
+    return SiteCounts(samples, among(founders, lines), source, float(bounds.max())), bounds
+
+
+def by_depth(
+    sites: SiteCounts, bounds: Float[np.ndarray, " sites"], wanted: Bool[np.ndarray, " sites"]
+) -> Iterator[tuple[Int[np.ndarray, " some"], SiteCounts]]:
+    """Group the wanted sites by the bounds on their copies. It yields positions and samples."""
     for bound in np.unique(bounds[wanted]):
         some = np.flatnonzero(wanted & (bounds == bound))
-        yield some, float(bound), SiteCounts({k: x.take_columns(some) for k, x in samples.items()})
+        yield some, dataclasses.replace(sites[some], copies=float(bound))

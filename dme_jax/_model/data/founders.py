@@ -110,19 +110,18 @@ def among(groups: FounderGroups, lines: Mapping[str, Any]) -> FounderGroups:
 def without_copies(
     lines: Mapping[str, Observations], groups: FounderGroups
 ) -> dict[str, Observations]:
-    """The lines, with generation 0 missing in all but the first of each group."""
+    """The lines, less each sample at generation 0 that an earlier line of its group lists too."""
     kept = dict(lines)
-    for first, *others in among(groups, lines):
-        for name in others:
-            one, sample = lines[name], _first_sample(lines[first])
-            if not np.array_equal(_first_sample(one), sample):  # pyright: ignore[reportArgumentType]
-                raise ValueError(
-                    f"The replicates {first} and {name} share one sample of their founders at "
-                    "other sites, but here their counts at generation 0 differ. Mend the counts, "
-                    "or set shared_founders to false."
-                )
-            assert one.frequency is not None
-            kept[name] = replace_fields(
-                one, frequency=np.where(one.times == 0, np.nan, one.frequency.T).T
-            )
+    for group in among(groups, lines):
+        earlier = []
+        for name in group if group[1:] else ():
+            one = lines[name]
+            if (sample := _first_sample(one)) is None or one.frequency is None:
+                continue
+            repeats = [(x == sample).all(axis=(0, 1)) for x in earlier if x.shape == sample.shape]
+            is_copy = np.logical_and.outer(one.times == 0, np.any(repeats, axis=0))
+            if is_copy.any():
+                missing = is_copy.reshape(one.frequency.shape)
+                kept[name] = replace_fields(one, frequency=np.where(missing, np.nan, one.frequency))
+            earlier.append(sample)
     return kept

@@ -1,0 +1,242 @@
+"""The hidden Markov models that many sites share, with one matrix from each sample to the next.
+
+At each value of the parameters, the transition matrices between one sample and the next are
+multiplied together once. All the sites then go through those few products, in NumPy.
+
+For 2,048 sites at 17 values that takes 0.06 s. The compiled forward algorithm takes 0.19 s, and
+1.6 s to compile for each shape.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._model.model import Model, with_fields
+from ..._model.numbers import Numbers, replace_fields
+from .emission import Samples, safe_log
+from .line import Line, Sizes, sizes_for
+from .source_grid import SOURCE_FREQUENCIES, needs_source_sample
+from .transition import AnyArray, Frequencies, grid, safe_exp, transition_probabilities
+
+FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
+_LARGE_POOL = 200  # Gene copies.
+
+Features = Float[np.ndarray, "sites+1 rows features"]  # The last site is the empty one.
+
+
+def pool_nodes(samples: Samples, copies: float) -> int:
+    """The size of a grid that stands for the numbers of copies in a large pool, or else 0.
+
+    Drawing a pool is one generation of drift, so a grid serves as it does for that, unless the
+    reads far outnumber the copies. `copies` bounds the effective size of a sample. Pools of 500
+    flies then need 101 frequencies, and not 1,001.
+    """
+    if samples.pools is None:
+        return 0
+    sizes = samples.pools[0][: samples.count]
+    sizes = sizes[sizes > 1]  # The others are missing.
+    if not sizes.size or sizes.min() < max(_LARGE_POOL, copies / 0.6):
+        return 0
+    return int(np.pi * sizes.max() ** 0.5) + 2
+
+
+def features_of(samples: Samples, nodes: int) -> Features:
+    """`Samples.features` of every row, with any pools on a grid of `nodes` frequencies."""
+    if not nodes:
+        return np.stack([samples.features(np, row) for row in range(samples.count)], axis=1)
+    counts, totals, log_choose = (
+        x[: samples.count].T for x in (samples.counts, samples.totals, samples.log_choose)
+    )
+    logs = np.stack([counts, totals - counts], axis=-1) @ safe_log(np, np.array(grid(nodes)))
+    return safe_exp(np, logs + log_choose[..., None])
+
+
+def _basis(
+    samples: Samples, row: int, frequencies: Frequencies, nodes: int
+) -> Float[AnyArray, "features states"]:
+    """The `Samples.basis` that goes with `features_of`."""
+    if not nodes:
+        return samples.basis(np, row, frequencies)[0]
+    assert samples.pools is not None
+    drift = 1 / max(samples.pools[0][row], _LARGE_POOL)
+    flat = Frequencies(frequencies.p[0], frequencies.q[0])
+    return transition_probabilities(np, flat, drift, 1, nodes)[0].T
+
+
+class Message(NamedTuple):
+    """The probability of each site's samples given its first state. The last site is empty."""
+
+    scaled: Float[np.ndarray, "sites+1 states"]
+    log_scale: Float[np.ndarray, " sites+1"]
+    least: Float[np.ndarray, " sites+1"]  # Of the factors of the scale, which shows any underflow.
+
+    def times(self, other: "Message") -> "Message":
+        """That of the samples of two lines that have one start."""
+        product = self.scaled * other.scaled
+        scale = np.maximum(product.sum(axis=1), FLOOR)
+        return Message(
+            np.maximum(product / scale[:, None], FLOOR),
+            self.log_scale + other.log_scale + np.log(scale),
+            np.min([self.least, other.least, scale], axis=0),
+        )
+
+
+class _Segment(NamedTuple):
+    """The transitions since the last sample, if any, and the samples before the next transition."""
+
+    transposed: Float[np.ndarray, "states states"] | None  # The product of the matrices.
+    rows: list[int]
+    bases: list[Float[AnyArray, "features states"]]  # For each row, `Samples.basis`.
+
+
+class Chain:
+    """One line's hidden Markov model, with one transition matrix from each sample to the next.
+
+    With `starts`, it has a likelihood for each of those first frequencies. `pool` is `pool_nodes`.
+    """
+
+    def __init__(self, line: Line, values: Numbers, starts: np.ndarray | None, pool: int) -> None:
+        states = line.layout.states
+        if starts is None:
+            self.hmm = line.hmm(values)
+            self.initial = self.hmm.initial[0][:, None]
+        else:
+            p = np.resize(starts, states.size)[None]
+            self.hmm = line.hmm(values, first=Frequencies(p, 1 - p))
+            self.initial = np.eye(states.size)[:, : starts.size]
+        self.has_new_mutation = states.has_new_mutation
+        self._are_binomial = line.samples.are_binomial
+        self._survives = 1.0 * ~(states.lost | states.unborn)
+        self._segments: list[_Segment] = []
+        product = None
+        for step in self.hmm.steps:
+            matrices = [] if step.transition is None else [step.transition[0]]
+            matrices += [states.apply_birth(np.eye(states.size), step.birth)] if step.birth else []
+            for matrix in matrices:
+                product = np.maximum(matrix if product is None else product @ matrix, FLOOR)
+            if step.row < 0:
+                continue
+            if product is not None or not self._segments:
+                transposed = None if product is None else product.T.copy()
+                self._segments.append(_Segment(transposed, [], []))
+            self._segments[-1].rows.append(step.row)
+            self._segments[-1].bases.append(_basis(line.samples, step.row, step.frequencies, pool))
+            product = None
+
+    def backward(self, features: Features) -> Message:
+        """The backward algorithm, from the last sample to the start."""
+        message, scales, ones = self._survives, [], np.ones(self._survives.size)
+        for transposed, rows, bases in reversed(self._segments):
+            own = features[:, rows[0] : rows[-1] + 1]
+            if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
+                logs = own.reshape(len(own), -1) @ np.concatenate(bases)
+                emissions = np.exp(np.maximum(logs, np.log(FLOOR), out=logs), out=logs)
+            else:
+                emissions = np.ones(())
+                for i, basis in enumerate(bases):
+                    emissions = np.maximum(emissions * (own[:, i] @ basis), FLOOR)
+            emissions *= message
+            message = emissions if transposed is None else emissions @ transposed
+            scales.append(message @ ones)
+            message *= 1 / scales[-1][:, None]
+        return Message(message, np.log(scales).sum(axis=0), np.min(scales, axis=0))
+
+
+# Each line's chain, at one node of the source's grid. Without a sampled source the node is None.
+Chains = Callable[[int | None], Mapping[str, Chain]]
+
+
+def _with_source(template: Model, frequency: float) -> Model:
+    if not needs_source_sample(template):
+        return template
+    migration = replace_fields(template.forces.migration, frequency=np.asarray(frequency))  # pyright: ignore[reportArgumentType]
+    return with_fields(template, forces=replace_fields(template.forces, migration=migration))
+
+
+def _schedule(samples: Samples) -> Hashable:
+    """A key that is equal for lines that can share a chain."""
+    pools = None if samples.pools is None else samples.pools[0].tobytes()
+    return samples.times.tobytes(), pools, samples.genotypes is None
+
+
+class Design:
+    """The lines' sampling times, and a bound on the copies in a sample. It caches its chains.
+
+    A design `like` it differs only in the bound. The two share each chain for which they need the
+    same grid. Without that, a scan of 5,000 sites of four depths takes 2.5 s, and not 1.4.
+    """
+
+    def __init__(
+        self, samples: Mapping[str, Samples], copies: float, like: "Design | None" = None
+    ) -> None:
+        self.copies = copies
+        self._schedules = {name: _schedule(one) for name, one in samples.items()}
+        self._samples: dict[Hashable, Samples] = {}
+        for name, one in samples.items():
+            empty = one.take_columns(np.array([-1]))
+            bound = np.where(np.isfinite(empty.times), copies, 0.0)[:, None] * [1, 0]
+            self._samples[self._schedules[name]] = dataclasses.replace(empty, copies=bound)
+        self._built: dict[Hashable, Chain] = {} if like is None else like._built
+
+    def sizes(
+        self, template: Model, values: Numbers, *, one_grid: bool, strict: bool = False
+    ) -> dict[Hashable, Sizes] | None:
+        """The sizes that these values need, or None if no grid of frequencies is fine enough.
+
+        Args:
+            one_grid: Whether all lines must have the same states.
+            strict: Whether the grid must resolve drift that is too weak for one site to show.
+        """
+        found = {}
+        for schedule, samples in self._samples.items():
+            sizes = sizes_for(_with_source(template, 0.5), samples, values)
+            if sizes and strict:
+                resolution = sizes.resolution.with_enough_nodes(samples, strict=True)
+                sizes = resolution and sizes._replace(resolution=resolution)
+            if sizes is None:
+                return None
+            found[schedule] = sizes
+        if one_grid:
+            nodes = most_nodes(found)
+            for schedule, sizes in found.items():
+                found[schedule] = sizes._replace(resolution=sizes.resolution._replace(nodes=nodes))
+        return found
+
+    def chains(
+        self,
+        template: Model,
+        values: Numbers,
+        sizes: Mapping[Hashable, Sizes],
+        starts: np.ndarray | None = None,
+        key: Hashable = None,
+    ) -> Chains:
+        """The chains at `values`, each of which is built when it is first needed.
+
+        Args:
+            starts: As in `Chain`.
+            key: What stands for the template and the values in the cache. None keeps nothing there.
+        """
+        built = {} if key is None else self._built
+
+        def chain(schedule: Hashable, node: int | None) -> Chain:
+            samples, own = self._samples[schedule], sizes[schedule]
+            pool, count = pool_nodes(samples, self.copies), 0 if starts is None else starts.size
+            if count > own.resolution.nodes:
+                own = own._replace(start_nodes=count)
+            name = key, schedule, node, own.resolution.nodes, count, pool
+            if name not in built:
+                model = (
+                    template if node is None else _with_source(template, SOURCE_FREQUENCIES[node])
+                )
+                built[name] = Chain(Line.of(model, samples, own), values, starts, pool)
+            return built[name]
+
+        return lambda node: {name: chain(x, node) for name, x in self._schedules.items()}
+
+
+def most_nodes(sizes: Mapping[Hashable, Sizes] | None) -> float:
+    """The largest grid of frequencies among these sizes. It is infinite if none is fine enough."""
+    return np.inf if sizes is None else max(one.resolution.nodes for one in sizes.values())

@@ -1,0 +1,126 @@
+"""The average of many sites' likelihoods over the unknown frequencies of a sampled source.
+
+Sites can share a chain only if they share the source's frequency. So each site's log-likelihood is
+found at the few nodes of one grid that lie near its sample of the source. A cubic spline joins
+those, and the midpoint rule averages it over the posterior Beta(k + 1, n − k + 1). Both are in the
+angle x of s = sin²(x/2), in which the sample's error is 1/√n at any frequency.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import interpolate, special
+
+from ..._model.data.observations import Observations
+from ..._model.model import Model
+
+# An allele that only migrants bring has a log-likelihood like log s, so the ends have shorter gaps.
+SOURCE_ANGLES = np.pi / 12 * np.r_[0, 0.4, 1:12, 11.6, 12]
+SOURCE_FREQUENCIES = np.sin(SOURCE_ANGLES / 2) ** 2
+_LEAST_NODES = 4
+_REACH = 4.0  # Of the average, in standard errors of the source's sample.
+_POINTS = 24
+
+
+def needs_source_sample(model: Model) -> bool:
+    """Whether it has migrants whose frequency must come from the observations."""
+    return model.forces.migration is not None and model.forces.migration.frequency is None
+
+
+@functools.cache
+def _spline(first: int, stop: int) -> interpolate.CubicSpline:
+    """From an angle to the weight of each of these nodes."""
+    return interpolate.CubicSpline(SOURCE_ANGLES[first:stop], np.eye(stop - first))
+
+
+class SourceSamples:
+    """Each site's sample of the source. A size is infinite if the frequency is known."""
+
+    def __init__(
+        self, frequency: Float[np.ndarray, " sites"], size: Float[np.ndarray, " sites"]
+    ) -> None:
+        self.frequency, self.size = frequency, size
+
+    @classmethod
+    def of(cls, lines: Mapping[str, Observations]) -> "SourceSamples":
+        """From observations with a column for each site."""
+        one = next((one for one in lines.values() if one.source_frequency is not None), None)
+        if one is None:
+            raise ValueError(
+                "The model has migration, but no source. Name the source's samples with `source`, "
+                "or give the observations a `source_frequency`, or Migration a `frequency`."
+            )
+        return cls(
+            np.nan_to_num(np.asarray(one.source_frequency)), np.asarray(one.source_sample_size)
+        )
+
+    def __getitem__(self, some: Int[np.ndarray, " some"]) -> "SourceSamples":
+        return SourceSamples(self.frequency[some], self.size[some])
+
+    @functools.cached_property
+    def _rule(self) -> tuple[Float[np.ndarray, "sites points"], Float[np.ndarray, "sites points"]]:
+        """The angles and the weights of each site's quadrature rule."""
+        size = np.minimum(self.size, 1e12)[:, None]
+        counted, other = (size * x[:, None] + 0.5 for x in (self.frequency, 1 - self.frequency))
+        mode, reach = 2 * np.arctan(np.sqrt(counted / other)), _REACH / np.sqrt(size + 1)
+        first, last = np.maximum(mode - reach, 0), np.minimum(mode + reach, np.pi)
+        angles = first + (last - first) * (np.arange(_POINTS) + 0.5) / _POINTS
+        logs = 2 * counted * np.log(np.sin(angles / 2)) + 2 * other * np.log(np.cos(angles / 2))
+        return angles, special.softmax(logs, axis=1)
+
+    @functools.cached_property
+    def _windows(self) -> Int[np.ndarray, "sites 2"]:
+        """The first of each site's nodes, and the one after its last."""
+        count = SOURCE_ANGLES.size
+        first, last = np.interp(self._rule[0][:, [0, -1]], SOURCE_ANGLES, np.arange(count)).T
+        spare = np.maximum(_LEAST_NODES - 1 - (last - first), 0) / 2
+        start = np.floor(first - spare + 0.5).clip(0, count - _LEAST_NODES)
+        stop = np.clip(np.floor(last + spare + 1.5), start + _LEAST_NODES, count)
+        return np.stack([start, stop], axis=1).astype(int)
+
+    @functools.cached_property
+    def _interpolations(self) -> list[tuple[np.ndarray, slice, np.ndarray]]:
+        """For each window, its sites, its nodes, and the matrices from those to the angles."""
+        found = []
+        for first, stop in np.unique(self._windows, axis=0).tolist():
+            some = np.flatnonzero((self._windows == (first, stop)).all(axis=1))
+            found.append((some, slice(first, stop), _spline(first, stop)(self._rule[0][some])))
+        return found
+
+    def by_node(self) -> Iterator[tuple[int, Int[np.ndarray, " some"]]]:
+        """Each node that is needed, with the sites that need it."""
+        first, stop = self._windows.T
+        for node in range(SOURCE_ANGLES.size):
+            if (some := np.flatnonzero((first <= node) & (node < stop))).size:
+                yield node, some
+
+    def average(
+        self, logs: Float[np.ndarray, "sites nodes starts"]
+    ) -> Float[np.ndarray, "sites starts"]:
+        """The logarithm of the average likelihood, from the log-likelihoods at `by_node`."""
+        averaged = np.empty((len(logs), logs.shape[2]))
+        for some, nodes, matrices in self._interpolations:
+            between = matrices @ logs[some, nodes]
+            top = between.max(axis=1, keepdims=True)
+            sums = self._rule[1][some, None] @ np.exp(np.maximum(between - top, -200))
+            averaged[some] = (top + np.log(sums))[:, 0]
+        return averaged
+
+    def simulate(
+        self, rng: np.random.Generator
+    ) -> tuple[Int[np.ndarray, " sites"], "SourceSamples"]:
+        """For each site, a node near a draw from its posterior, and a like sample from there."""
+        angles, weights = self._rule
+        drawn = (weights.cumsum(axis=1)[:, :-1] < rng.random((len(angles), 1))).sum(axis=1)
+        place = np.interp(
+            angles[np.arange(len(angles)), drawn], SOURCE_ANGLES, np.arange(SOURCE_ANGLES.size)
+        )
+        nodes = np.floor(place + rng.random(place.size)).astype(int)
+        true, is_known = SOURCE_FREQUENCIES[nodes], np.isinf(self.size)
+        size = np.where(is_known, 0, self.size).round()
+        sampled = rng.binomial(size.astype(int), true) / size.clip(1)
+        return nodes, SourceSamples(
+            np.where(is_known, true, sampled), np.where(is_known, np.inf, size)
+        )
