@@ -10,8 +10,10 @@ from typer.core import TyperCommand
 
 from .._files.options.of_sites import (
     Aggregation,
+    CallOptions,
     DesignOptions,
     EffectOptions,
+    SiteAlleles,
     SyncAlleles,
     VcfField,
 )
@@ -54,7 +56,9 @@ _OF_READERS = {
     ],
     "Data: replicates and sites": ["replicates", *_names(Aggregation)],
     "Data: alleles in a table": _names(Columns),
-    "Data: sync and VCF files": _names(DesignOptions, SyncAlleles, VcfField),
+    "Data: sync and VCF files": _names(
+        DesignOptions, SyncAlleles, SiteAlleles, VcfField, CallOptions
+    ),
     "Data: effects of sites": _names(EffectOptions),
 }
 _OTHER = "Other options"

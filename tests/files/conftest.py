@@ -30,6 +30,7 @@ def vcf(saved):
     kinds = {"GT": "1,Type=String", "AD": "R,Type=Integer", "PL": "G,Type=Integer"}
     kinds |= {"GL": "G,Type=Float", "FT": "1,Type=String", "FREQ": "1,Type=Float"}
     kinds |= {"RD": "1,Type=Integer", "RO": "1,Type=Integer", "AO": "A,Type=Integer"}
+    kinds |= {"DP": "1,Type=Integer", "GP": "G,Type=Float"}
 
     def save(names, lines, name="data.vcf"):
         rows = [line.split() for line in lines]

@@ -2,17 +2,17 @@
 
 import collections
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from ..clock import to_generations
-from ..options.of_sites import DesignOptions
+from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import SHARED_DIALECT, Clock, Dialect
 from ..options.registry import option_group
-from ..sites.samples import SampleColumns
+from ..sites.samples import SOURCE_TIME, SampleColumns
 from ..tables.cells import to_number
 from ..tables.table import name_of
 from ..text import MEGABYTE, FilePath, error_context, first_few, read_text
@@ -27,7 +27,7 @@ def read_design(
     listed = SampleDesign(
         design_options.samples, design_options.times, design_options.replicate_labels
     )
-    file = design_options.design
+    file, source = design_options.design, option_group(Aggregation, options).source
     if file is not None and any(listed):
         raise ValueError("`design` gives the samples, times and replicates. Leave those out.")
     if file is None and not any(listed):
@@ -40,36 +40,57 @@ def read_design(
                 "The file does not say when its samples were taken. Give `times` (and "
                 "`replicate_labels`), one for each sample, or a table of them as `design`."
             )
-        return listed
+        return listed._replace(source=source)
     notes.append(f"The times and replicates are from {name_of(file) or 'the design'}.")
     with error_context(name_of(file) or "design"):
         if not name_of(file).lower().endswith(".pops"):
             return read_sample_table(file, names, options, notes)
         _require_no_table_options(options)
-        return _from_pops(file)
+        return _from_pops(file)._replace(source=source)
 
 
 def match_samples(
     design: SampleDesign, names: list[str], clock: Clock, notes: list[str]
 ) -> SampleColumns:
-    """The column, generation and replicate of each sample that the design lists."""
-    columns = _columns(design.samples, names) if design.samples else list(range(len(names)))
-    labels = design.replicate_labels or ("",) * len(columns)
-    for what, listed in (("times", design.times), ("replicate labels", labels)):
-        if len(listed) != len(columns):
+    """The column, generation and replicate of each sample that the design lists.
+
+    The source's samples have the generation `SOURCE_TIME`.
+    """
+    listed = _listed_columns(design, names)
+    labels = design.replicate_labels or ("",) * len(listed)
+    for what, given in (("times", design.times), ("replicate labels", labels)):
+        if len(given) != len(listed):
             raise ValueError(
-                f"There are {len(columns)} samples but {len(listed)} {what}. Give one for each "
+                f"There are {len(listed)} samples but {len(given)} {what}. Give one for each "
                 "sample, in order, or choose samples with `samples`."
             )
-    times = [None if "," in time else to_number(time) for time in design.times]
-    for text, time in zip(design.times, times, strict=True):
-        if time is None or not np.isfinite(time):
-            raise ValueError(f"A sample's time is {text!r}. Give a number, such as 15.")
-    if unused := [names[i] or f"#{i + 1}" for i in sorted(set(range(len(names))) - set(columns))]:
+    source = {*_source_columns(design, names), *(listed[row] for row in design.source_rows)}
+    rows = [row for row, column in enumerate(listed) if column not in source]
+    if not rows:
+        raise ValueError("`source` names every sample. Name only those of the migrants' source.")
+    times = [_time(design.times[row]) for row in rows]
+    called = [name or f"#{i + 1}" for i, name in enumerate(names)]
+    if unused := [called[i] for i in sorted({*range(len(names))} - {*listed, *source})]:
         notes.append(f"Left out {len(unused):,} samples not in the design: {first_few(unused)}.")
+    if others := sorted(source):
+        shown = first_few([called[i] for i in others])
+        notes.append(f"{len(others):,} samples are of the source: {shown}.")
     generations, axis = to_generations(np.array(times), clock, notes, design.time_name)
-    samples = SampleColumns(np.array(columns), generations, np.array(labels), axis)
-    return samples.where(~np.isnan(generations))
+    samples = SampleColumns(
+        np.array([*(listed[row] for row in rows), *others]),
+        np.r_[generations, [SOURCE_TIME] * len(others)],
+        np.array([*(labels[row] for row in rows), *[""] * len(others)]),
+        axis,
+    )
+    return samples.where(~np.isnan(samples.times))
+
+
+def by_column(
+    design: SampleDesign, values: Sequence, names: list[str], columns: Int[np.ndarray, " samples"]
+) -> list:
+    """The design's `values` for the file's `columns`, with None for one that it does not list."""
+    known = dict(zip(_listed_columns(design, names), values, strict=True))
+    return [known.get(column) for column in columns.tolist()]
 
 
 def declared_haploids(
@@ -80,13 +101,39 @@ def declared_haploids(
         return np.full(len(columns), ploidy == "1")
     if design.ploidies is None:
         raise ValueError(f"ploidy is {ploidy!r}. Give 1, 2, 'auto', or a column of the `design`.")
+    ploidies = by_column(design, design.ploidies, names, columns)
+    if None in ploidies:
+        raise ValueError("The design gives no `ploidy` for the source. Add a row for each sample.")
+    return np.array(ploidies) == 1
+
+
+def _listed_columns(design: SampleDesign, names: list[str]) -> list[int]:
+    """The file's column for each of the design's rows, which need not include the source."""
+    if design.samples:
+        return _columns(design.samples, names)
+    source = _source_columns(design, names) if len(design.times) < len(names) else []
+    return [column for column in range(len(names)) if column not in source]
+
+
+def _source_columns(design: SampleDesign, names: list[str]) -> list[int]:
+    """The columns that `source` names, or whose replicate it names."""
+    labelled = {i for i, label in enumerate(design.replicate_labels) if label in design.source}
+    named = tuple(name for name in design.source if name not in design.replicate_labels)
     listed = _columns(design.samples, names) if design.samples else range(len(names))
-    return np.isin(columns, [i for i, n in zip(listed, design.ploidies, strict=True) if n == 1])
+    columns = _columns(named, names, "`source`") if named else []
+    return [*columns, *(column for row, column in enumerate(listed) if row in labelled)]
+
+
+def _time(text: str) -> float:
+    time = None if "," in text else to_number(text)
+    if time is None or not np.isfinite(time):
+        raise ValueError(f"A sample's time is {text!r}. Give a number, such as 15.")
+    return time
 
 
 def _require_no_table_options(options: Mapping[str, Any]) -> None:
     shared = SHARED_DIALECT if options.get("effects") is not None else ()
-    for name in ("sample", "time", "replicate", *vars(Dialect())):
+    for name in ("sample", "time", "replicate", "sex", "individual", *vars(Dialect())):
         if options.get(name) is not None and name not in shared:
             raise ValueError(
                 f"`{name}` is for a table of the samples. Give that as `design`, or leave it out."
@@ -103,7 +150,7 @@ def _from_pops(path: str) -> SampleDesign:
     return SampleDesign((), times, labels)
 
 
-def _columns(samples: tuple[str, ...], names: list[str]) -> list[int]:
+def _columns(samples: tuple[str, ...], names: list[str], subject: str = "The design") -> list[int]:
     known = {name: i for i, name in enumerate(names) if name}
     if any(names) and len(known) < len(names):
         raise ValueError(f"The file's samples, {first_few(names)}, repeat a name. Rename one.")
@@ -112,7 +159,7 @@ def _columns(samples: tuple[str, ...], names: list[str]) -> list[int]:
     if absent := [sample for sample in samples if sample not in known]:
         have = f"has {first_few(names)}" if any(names) else "does not name its samples"
         raise ValueError(
-            f"The design names the samples {first_few(absent)}, but the file {have}. Use the "
+            f"{subject} names the samples {first_few(absent)}, but the file {have}. Use the "
             f"file's names, or positions from 1 to {len(names)}."
         )
     columns = [known[sample] for sample in samples]

@@ -7,7 +7,7 @@ from typing import TextIO
 
 from ..text import MEGABYTE
 
-MALFORMED = "malformed"
+MALFORMED, REPEATED = "malformed", "a repeat of the record before"
 
 # Malformed sites are dropped, unless they are over both this number and this share.
 _FEW, _SHARE = 10, 0.05

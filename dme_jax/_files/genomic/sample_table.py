@@ -1,16 +1,17 @@
 """Reading a design from a sample sheet, a table with a row for each sample."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.numbers import REAL
+from ..._model.numbers import POSITIVE, REAL
 from ..clock import is_before_present, needs_generation_time, shows_direction, time_kind
-from ..options.of_sites import VcfField
+from ..options.of_sites import Aggregation, VcfField
 from ..options.of_tables import Clock, Dialect
 from ..options.registry import option_group
-from ..tables.cells import is_word, without_unit
+from ..tables.cells import is_word, plain_name, without_unit
 from ..tables.filters import apply_filters
 from ..tables.roles import dated_column
 from ..tables.table import Table, load_table
@@ -27,6 +28,11 @@ _HEADERS = {
 # In a table that was not written as a design, these may be any grouping of the individuals.
 _POPULATIONS = {"population", "pop"}
 _PLOIDIES = {"1": 1, "haploid": 1, "pseudohaploid": 1, "2": 2, "diploid": 2}
+_SEX_HEADERS = ({"molecularsex", "geneticsex"}, {"sex"})
+# 1 and 2 are PLINK's codes.
+_SEXES: dict[str, str] = dict.fromkeys(("m", "male", "xy", "zz", "1"), "male")
+_SEXES |= dict.fromkeys(("f", "female", "xx", "zw", "2"), "female")
+_RULE = re.compile("[<=>]")
 
 
 class SampleDesign(NamedTuple):
@@ -37,6 +43,12 @@ class SampleDesign(NamedTuple):
     replicate_labels: tuple[str, ...]
     ploidies: tuple[int, ...] | None = None
     time_name: str = ""
+    sexes: tuple[str, ...] | None = None  # "male", "female", or "" if it is not known.
+    individuals: tuple[str, ...] | None = None
+    pool_sizes: tuple[float, ...] | None = None
+    # The source of migrants: the names of its samples or of its replicate, and rows of the design.
+    source: tuple[str, ...] = ()
+    source_rows: tuple[int, ...] = ()
 
 
 def read_sample_table(
@@ -50,6 +62,7 @@ def read_sample_table(
     has_named_columns = "sample" in given or "time" in given
     expected = {without_unit(name) for name in given.values() if isinstance(name, str)}
     table = load_table(source, option_group(Dialect, options), expected.union(*_HEADERS.values()))
+    whole = table.copy()
     apply_filters(table, options.get("where"))
     columns = {role: _column(table, role, given.get(role), has_named_columns) for role in _HEADERS}
     if columns["time"] is None:
@@ -60,28 +73,104 @@ def read_sample_table(
         )
     if columns["sample"] is None:
         columns["sample"] = _column_of_names(table, names, has_named_columns)
+    source_lines, unlisted = _find_source(whole, columns, option_group(Aggregation, options).source)
+    if absent := [name for name in unlisted if name not in names and not name.isdecimal()]:
+        raise ValueError(
+            f"`source` names {first_few(absent)}, which is no sample, replicate or population. "
+            "Name the source's samples, or give a rule such as 'Group = Steppe'."
+        )
+    if source_lines:  # `where` chooses the population, and leaves its source alone.
+        whole.keep(np.isin(whole.rows, [*table.rows, *source_lines]))
+        whole.notes, whole.used, table = table.notes, whole.used | table.used, whole
     if has_named_columns and columns["sample"] is not None and any(names):
         _keep_samples_in_file(table, columns["sample"], names)
-    ploidy = option_group(VcfField, options).ploidy
-    if ploidy not in (None, *PLOIDY_WORDS):
-        with error_context("ploidy is not 1, 2 or auto, so it names a column"):
-            columns["ploidy"] = table.find(ploidy)
+    columns |= _columns_of_options(table, options)
     used = {role: column for role, column in columns.items() if column is not None}
-    _require_one_line(table, used.get("replicate"))
-    _require_generations(table, used["time"], option_group(Clock, options))
-    cells = {role: _required_cells(table, column) for role, column in used.items()}
-    times = read_times(table, used["time"])
-    table.require(used["time"], times, REAL)
-    samples = cells.get("sample", ())
-    ploidies = _ploidies(table, used["ploidy"]) if "ploidy" in used else None
+    is_source = np.isin(table.rows, source_lines)
+    if source_lines and not is_source.any():
+        raise ValueError("The file has none of the samples of `source`. Choose others.")
+    times, labels = _times_and_replicates(table, used, ~is_source, option_group(Clock, options))
+    samples = _required_cells(table, used["sample"]) if "sample" in used else ()
+    name = table.names[used["time"]]
+    design = SampleDesign(
+        samples,
+        times,
+        labels,
+        _ploidies(table, used["ploidy"]) if "ploidy" in used else None,
+        name if shows_direction(name) or "time" in given else "",
+        _sexes(table, used["sex"]) if "sex" in used else None,
+        tuple(table.text(used["individual"])) if "individual" in used else None,
+        _pool_sizes(table, used["pool_size"]) if "pool_size" in used else None,
+        unlisted,
+        tuple(np.flatnonzero(is_source).tolist()),
+    )
+    table.used |= dict.fromkeys(used.values())
     table.require_no_overflow()
     notes += [*table.notes, *_columns_used(table, used)]
-    time_name = (
-        name if shows_direction(name := table.names[used["time"]]) or "time" in given else ""
-    )
-    return SampleDesign(
-        samples, tuple(map(str, times)), cells.get("replicate", ()), ploidies, time_name
-    )
+    return design
+
+
+def _times_and_replicates(
+    table: Table, used: dict[str, int], is_own: np.ndarray, clock: Clock
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """These for every row, of which only the population's own need them."""
+    if not is_own.any():
+        raise ValueError("`source` names every sample. Name only those of the migrants' source.")
+    own = table.copy()
+    own.notes = table.notes
+    own.keep(is_own)
+    _require_one_line(own, used.get("replicate"))
+    _require_generations(own, used["time"], clock)
+    _required_cells(own, used["time"])
+    read = read_times(own, used["time"])
+    own.require(used["time"], read, REAL)
+    times, labels = np.full((2, is_own.size), "", dtype=object)
+    times[is_own] = [*map(str, read)]
+    if "replicate" not in used:
+        return tuple(times), ()
+    labels[is_own] = _required_cells(own, used["replicate"])
+    return tuple(times), tuple(labels)
+
+
+def _find_source(
+    table: Table, columns: dict[str, int | None], source: tuple[str, ...]
+) -> tuple[list[int], tuple[str, ...]]:
+    """The lines of the source's rows, and those of its names that no row has.
+
+    A name is that of a sample, of a replicate or of a population.
+    """
+    lines, unlisted = [], []
+    if rules := [item for item in source if _RULE.search(item)]:
+        chosen = table.copy()
+        with error_context("source"):
+            apply_filters(chosen, rules)
+        lines, table.used = chosen.rows.tolist(), chosen.used
+    labelled = [columns["sample"], columns["replicate"], *table.columns_named(_POPULATIONS)]
+    cells = [np.array(table.text(column)) for column in labelled if column is not None]
+    for name in (item for item in source if item not in rules):
+        if (rows := next((x == name for x in cells if name in x), None)) is None:
+            unlisted.append(name)
+        else:
+            lines += table.rows[rows].tolist()
+    return lines, tuple(unlisted)
+
+
+def _columns_of_options(table: Table, options: Mapping[str, Any]) -> dict[str, int | None]:
+    """The columns that describe the samples further. Only that of sex is found by itself."""
+    columns: dict[str, int | None] = {}
+    if (ploidy := option_group(VcfField, options).ploidy) not in (None, *PLOIDY_WORDS):
+        with error_context("ploidy is not 1, 2 or auto, so it names a column"):
+            columns["ploidy"] = table.find(ploidy)
+    if isinstance(size := option_group(Aggregation, options).pool_size, str):
+        with error_context("pool_size is not a number, so it names a column"):
+            columns["pool_size"] = table.find(size)
+    for role in (role for role in ("individual", "sex") if options.get(role) is not None):
+        with error_context(role):
+            columns[role] = table.find(options[role])
+    found = [column for headers in _SEX_HEADERS for column in table.columns_named(headers)]
+    if found and "sex" not in columns and any(_sex_words(table, found[0])):
+        columns["sex"] = found[0]
+    return columns
 
 
 def _column(table: Table, role: str, given: Any, has_named_columns: bool) -> int | None:
@@ -154,13 +243,41 @@ def _required_cells(table: Table, column: int) -> tuple[str, ...]:
 
 
 def _ploidies(table: Table, column: int) -> tuple[int, ...]:
-    texts = table.text(column)
-    words = [text.casefold().replace("-", "").split(".0")[0].split(",0")[0] for text in texts]
+    texts = _required_cells(table, column)
+    words = [*map(_word, texts)]
     for row in [i for i, word in enumerate(words) if word not in _PLOIDIES][:1]:
         raise ValueError(
             f"{table.place(row, column)} is {texts[row][:40]!r}. Give a ploidy of 1 or 2."
         )
     return tuple(_PLOIDIES[word] for word in words)
+
+
+def _word(cell: str) -> str:
+    """A cell in lower case, without punctuation, or the .0 that a program gave to a code."""
+    return plain_name(re.sub("[.,]0+$", "", cell))
+
+
+def _sex_words(table: Table, column: int) -> tuple[str, ...]:
+    words = [*map(_word, table.text(column))]
+    # With 0 and 1 for codes, either may be male.
+    is_ambiguous = "0" in words and "2" not in words
+    return tuple("" if is_ambiguous else _SEXES.get(word, "") for word in words)
+
+
+def _sexes(table: Table, column: int) -> tuple[str, ...]:
+    if not any(sexes := _sex_words(table, column)):
+        cells = [*dict.fromkeys(table.text(column))]
+        raise ValueError(
+            f"The column {table.label(column)} has {first_few(cells)}. For "
+            "`sex`, write M and F, male and female, or 1 for male and 2 for female."
+        )
+    return sexes
+
+
+def _pool_sizes(table: Table, column: int) -> tuple[float, ...]:
+    _required_cells(table, column)
+    table.require(column, sizes := table.numbers(column), POSITIVE)
+    return tuple(sizes.tolist())
 
 
 def _columns_used(table: Table, used: dict[str, int]) -> list[str]:

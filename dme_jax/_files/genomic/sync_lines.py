@@ -30,10 +30,14 @@ class SyncBlock(NamedTuple):
 
 
 class SyncText:
-    """A sync file, as an iterable of `SyncBlock`. The samples' `names` are "" without a header."""
+    """A sync file, as an iterable of `SyncBlock`. The samples' `names` are "" without a header.
+
+    A line that is the same as the one before is left out, and counted in `repeats`.
+    """
 
     def __init__(self, lines: SiteLines, notes: list[str]) -> None:
         self._lines, blocks = lines, iter(lines)
+        self.repeats, self._last = 0, ""
         self._header, first = _header_and_first_sites(blocks)
         self._blocks = itertools.chain([first], blocks)
         sites = (line for _, line in first if _is_site(line))
@@ -63,7 +67,10 @@ class SyncText:
         matching = self._pattern.fullmatch
         for number, line in lines:
             match = None if line[0] == "#" else matching(line) or matching("\t".join(_fields(line)))
-            if match is not None:
+            if match is not None and line == self._last:
+                self.repeats += 1
+            elif match is not None:
+                self._last = line
                 names.append(f"{match[1]}:{match[2]}")
                 references.append(BASES.find(match[3].upper()))
                 cells.append(match[4])

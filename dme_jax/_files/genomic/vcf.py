@@ -1,33 +1,42 @@
 """Genotypes, their likelihoods or read counts in VCF and BCF files."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..options.of_sites import VcfField
+from ..._progress import show_progress
+from ..options.of_sites import Aggregation, CallOptions, VcfField
 from ..options.of_tables import Clock
 from ..options.registry import option_group, require_known
 from ..sites.collector import SiteCollector
+from ..sites.filtering import SiteFilter
 from ..sites.plan import SitePlan, Source, plan_for, third_allele_share
 from ..sites.result import Sites
-from ..sites.samples import Merger
+from ..sites.substitutions import substitutions_of
 from ..text import FilePath, error_context
+from .calls.block import SiteBlock
 from .calls.field_detection import default_field, has_identifiers
-from .calls.fields import normalise_likelihoods
+from .calls.fields import depth_key
 from .calls.file import open_vcf
-from .calls.ploidy import count_haploids_once, haploid_samples, without_heterozygotes
+from .calls.individuals import CallCollector
 from .calls.reader import FieldRequest, SiteReader
 from .design import match_samples, read_design
 from .joining import finish_sites, site_filter_for
 from .lines import MALFORMED
-from .pools import pool_merger
+from .pools import Pools
 
 _SOURCES: dict[str, Source] = {
     "GT": "copies",
     "AD": "reads",
     "PL": "likelihoods",
     "GL": "likelihoods",
+    "GP": "likelihoods",
 }
+_IMPUTED = (
+    "Imputed genotypes lean towards the frequencies of their reference panel, which hides change."
+)
 
 
 def read_vcf(path: FilePath, **options: Any) -> Sites:
@@ -41,56 +50,112 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
         **options: Those of `read_sync`, of which `design` or `times` is needed, and:
 
             - `field`: "GT" to count individuals' genotypes, "PL" or "GL" to take their
-              likelihoods, or "AD" to count pools' reads.
+              likelihoods, "GP" for imputed ones, or "AD" to count pools' reads.
             - `ploidy`: 1 or "auto" for pseudo-haploid calls that are written as 0/0 and 1/1.
+            - `one_allele`: count one random allele of each call, for selfers.
+            - `sex`, `individual`: the design's columns of sexes, for the sex chromosomes, and of
+              the individuals, if some have several samples.
             - `keep_structural`: count alternatives such as <DEL>, which are otherwise dropped.
 
     Returns:
         A record of the `observations`, the number of sites `kept`, and those `dropped` by reason.
     """
-    with error_context(path):
+    with error_context(path), show_progress("Reading"):
         require_known(options, "vcf")
         with open_vcf(path) as file:
             names, notes, given = file.samples, list[str](), option_group(VcfField, options)
             design = read_design(path, names, options, notes)
             samples = match_samples(design, names, option_group(Clock, options), notes)
             field = given.field or default_field(path, file.field_types, samples, options, notes)
-            plan = plan_for(options, _SOURCES[field])
             site_filter = site_filter_for(
                 options, options.get("effects") is not None and has_identifiers(path)
             )
             notes.append(f"The counted allele is the alternative one, from the field {field}.")
-            if field == "AD":
-                merger = pool_merger(samples, names, design, options, notes)
-                haploid = np.zeros(merger.columns.size, dtype=bool)
-            else:
-                _require_no_pools(plan, options)
-                merger = Merger.of(samples, apart=plan.source == "likelihoods")
-                haploid = haploid_samples(
-                    path, names, merger.columns, design, given.ploidy, field, notes
-                )
-            collector = SiteCollector(merger.samples, plan, notes)
-            share, used = third_allele_share(options), [names[i] for i in merger.columns]
-            reader = SiteReader(
-                file, FieldRequest(field, merger.columns, share, given.keep_structural), site_filter
+            is_imputed = field in ("GT", "GP") and not file.field_types.keys().isdisjoint(
+                ["GP", "DS"]
             )
+            if is_imputed or field == "GP":
+                notes.append(f"The file has the fields of imputation, GP or DS. {_IMPUTED}")
+            has_depths = field == "GT" and depth_key(file.field_types) in file.field_types
+            plan, depths = _plan_and_depths(options, _SOURCES[field], has_depths, is_imputed)
+            rest = third_allele_share(options), given.keep_structural, depths
+
+            def reader_of(columns: np.ndarray) -> SiteReader:
+                return SiteReader(file, FieldRequest(field, columns, *rest), site_filter)
+
+            def read_calls(columns: np.ndarray, most: int | None) -> Iterator[SiteBlock]:
+                with open_vcf(path) as again:
+                    request = FieldRequest("GT", columns, depths=depths)
+                    yield from SiteReader(again, request, SiteFilter()).blocks(most)
+
+            if field == "AD":
+                _require_no_calls(options)
+                pools = Pools(samples, names, design, options, notes)
+                collector = SiteCollector(pools.samples, plan, notes)
+                return _collect_pools(
+                    reader_of(pools.columns), pools, collector, site_filter, notes
+                )
+            _require_no_pools(plan, options)
+            calls = CallCollector(
+                samples, names, design, plan, site_filter, options, notes, read_calls
+            )
+            reader = reader_of(calls.columns)
             for block in reader.blocks():
-                faults = site_filter.faults(block.names, block.alleles)
-                kept = collector.drop(np.ones(len(block.names), dtype=bool), faults)
-                sites, ids = block.names[kept], block.ids[kept]
-                if plan.source == "likelihoods":
-                    logs = normalise_likelihoods(without_heterozygotes(block.values, haploid))
-                    collector.add_likelihoods(sites, logs[kept][:, collector.samples.columns], ids)
-                else:
-                    counts = count_haploids_once(block, haploid, used)[kept]
-                    counts = merger.sum_counts(counts, collector.samples)
-                    depth = counts[..., 0] + counts[..., 1]
-                    collector.add(sites, counts[..., 1] / np.maximum(depth, 1), depth, ids)
-        reader.malformed.report(notes)
-        collector.dropped.update({**reader.dropped, MALFORMED: reader.malformed.count})
-        if reader.failed:
-            notes.append(f"{reader.failed:,} values of samples fail their FT, and are missing.")
-        return finish_sites(site_filter, collector)
+                calls.add(block)
+        _report(reader, calls.sites, notes)
+        return calls.finish()
+
+
+def _plan_and_depths(
+    options: dict[str, Any], source: Source, has_depths: bool, is_imputed: bool
+) -> tuple[SitePlan, tuple[float, float]]:
+    """The plan, and the fewest and the most reads that a call may have.
+
+    Where calls have depths, the bounds on coverage are for those, and not for the gene copies.
+    """
+    depths = 0 if is_imputed else 1, math.inf
+    if not has_depths:
+        return plan_for(options, source), depths
+    plan = plan_for(options | {"min_coverage": None, "max_coverage": None}, source)
+    given = option_group(Aggregation, options)
+    least = depths[0] if given.min_coverage is None else given.min_coverage
+    most = depths[1] if given.max_coverage is None else given.max_coverage
+    if most < least:
+        raise ValueError(f"max_coverage is {most}. Give min_coverage or more.")
+    return plan, (least, most)
+
+
+def _collect_pools(
+    reader: SiteReader,
+    pools: Pools,
+    collector: SiteCollector,
+    site_filter: SiteFilter,
+    notes: list[str],
+) -> Sites:
+    for block in reader.blocks():
+        faults = site_filter.faults(block.names, block.alleles)
+        kept = collector.drop(np.ones(len(block.names), dtype=bool), faults)
+        frequency, depth, coverage = pools.merge(block.values[kept], collector.samples)
+        kinds = substitutions_of(block.alleles)[kept]
+        collector.add(block.names[kept], frequency, depth, block.ids[kept], kinds, coverage)
+    _report(reader, collector, notes)
+    pools.check_depths()
+    return finish_sites(site_filter, collector)
+
+
+def _report(reader: SiteReader, collector: SiteCollector, notes: list[str]) -> None:
+    reader.malformed.report(notes)
+    collector.dropped.update({**reader.dropped, MALFORMED: reader.malformed.count})
+    if reader.failed:
+        notes.append(f"{reader.failed:,} values of samples fail their FT, and are missing.")
+    if reader.uncovered:
+        notes.append(f"{reader.uncovered:,} calls have too few reads or too many, and are missing.")
+
+
+def _require_no_calls(options: dict[str, Any]) -> None:
+    for name in ("individual", *vars(CallOptions())):
+        if options.get(name) not in (None, False):
+            raise ValueError(f"`{name}` is for calls. Leave it out, or set `field` to 'GT'.")
 
 
 def _require_no_pools(plan: SitePlan, options: dict[str, Any]) -> None:

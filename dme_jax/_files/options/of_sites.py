@@ -23,11 +23,16 @@ class Aggregation:
     means: tuple[str, ...] = option(
         "list", "What to average over sites.", ("heterozygosity",), ("heterozygosity", "frequency")
     )
-    min_coverage: int | None = option("integer", "Fewer reads or gene copies count as missing.")
-    max_coverage: int | None = option("integer", "More reads or gene copies count as missing.")
-    pool_size: float | None = option("number", "The individuals in each pool.")
+    min_coverage: int | None = option("integer", "Fewer reads, or else copies, count as missing.")
+    max_coverage: int | None = option("integer", "More reads, or else copies, count as missing.")
+    pool_size: Any = option(
+        "sizes", "The individuals in each pool: one number, one for each, or the design's column."
+    )
     keep_incomplete: bool = option("flag", "Keep in means the sites that a sample lacks.", False)
     keep_invariant: bool = option("flag", "Keep the sites that show only one allele.", False)
+    source: tuple[str, ...] = option(
+        "list", "The source of migrants: its samples, its label, or a rule as for --where.", ()
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +64,22 @@ class SyncAlleles:
 
 
 @dataclasses.dataclass(frozen=True)
+class SiteAlleles:
+    """Which sites to keep, by their two alleles."""
+
+    transversions_only: bool = option(
+        "flag", "Keep only transversions, which damage to ancient DNA does not mimic.", False
+    )
+
+
+@dataclasses.dataclass(frozen=True)
 class VcfField:
     """Where a VCF file's counts come from."""
 
     field: str | None = option(
-        "text", "Count genotypes or reads, or take likelihoods.", choices=("GT", "AD", "PL", "GL")
+        "text",
+        "Count genotypes or reads, or take likelihoods.",
+        choices=("GT", "AD", "PL", "GL", "GP"),
     )
     ploidy: str | None = option(
         "text",
@@ -71,6 +87,15 @@ class VcfField:
         also=("sync",),
     )
     keep_structural: bool = option("flag", "Count alternatives such as <DEL> as alleles.", False)
+
+
+@dataclasses.dataclass(frozen=True)
+class CallOptions:
+    """Which of the alleles in individuals' calls are independent gene copies."""
+
+    sex: Any = option("columns", "The design's column of sexes, for the sex chromosomes.")
+    x_chromosome: tuple[str, ...] = option("list", "The file's names for the X.", ("X",))
+    one_allele: bool = option("flag", "Count one random allele of each call, for selfers.", False)
 
 
 @dataclasses.dataclass(frozen=True)

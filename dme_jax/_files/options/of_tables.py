@@ -43,7 +43,9 @@ class Columns:
     trait_name: Any = option("columns", "The column that says which trait each row is for.")
     of_individuals: bool = option("flag", "The columns of several traits hold individuals.", False)
     parents: Any = option("columns", "The column that marks the individuals chosen as parents.")
-    individual: Any = option("columns", "The column that names individuals measured repeatedly.")
+    individual: Any = option(
+        "columns", "The column that names individuals measured repeatedly.", also=("vcf",)
+    )
     genetic_variance: Any = option("columns", "The column of additive variances.")
     frequency: Any = option("columns", "The column of allele frequencies.")
     count: Any = option("columns", "The column of copies of the counted allele.")

@@ -12,14 +12,31 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from ..._errors import unknown_name
-from .of_sites import Aggregation, DesignOptions, EffectOptions, SyncAlleles, VcfField
+from .of_sites import (
+    Aggregation,
+    CallOptions,
+    DesignOptions,
+    EffectOptions,
+    SiteAlleles,
+    SyncAlleles,
+    VcfField,
+)
 from .of_tables import Clock, Columns, Dialect, Trait
 
 GROUPS: dict[str, tuple[Any, ...]] = {
     "table": (Dialect, Columns, Trait, Clock, Aggregation),
     "paleots": (Dialect, Trait, Clock),
-    "sync": (DesignOptions, Dialect, Clock, Aggregation, SyncAlleles, EffectOptions),
-    "vcf": (DesignOptions, Dialect, Clock, Aggregation, VcfField, EffectOptions),
+    "sync": (DesignOptions, Dialect, Clock, Aggregation, SyncAlleles, SiteAlleles, EffectOptions),
+    "vcf": (
+        DesignOptions,
+        Dialect,
+        Clock,
+        Aggregation,
+        VcfField,
+        CallOptions,
+        SiteAlleles,
+        EffectOptions,
+    ),
 }
 
 
@@ -27,7 +44,8 @@ class Option(NamedTuple):
     """One option of `read_data`.
 
     `kind` is "text", "path", "number", "integer", "flag", "list" (or text with commas),
-    "columns" (one, a list, or a table by line) or "filters" (one, a list, or a table).
+    "sizes" (a number, a list of them, or a column), "columns" (one, a list, or a table by line) or
+    "filters" (one, a list, or a table).
     """
 
     name: str
@@ -118,6 +136,19 @@ def _list(value: Any) -> tuple[str, ...]:
     return tuple(_text(item) for item in (value.tolist() if hasattr(value, "tolist") else value))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def _sizes(value: Any) -> float | tuple[float, ...] | str:
+    items = _list(value)
+    try:
+        sizes = tuple(map(_number, items))
+    except ValueError:
+        if isinstance(value, str) and len(items) == 1:
+            return value
+        raise
+    if len(sizes) != 1 and not (sizes and all(map(math.isfinite, sizes))):
+        raise ValueError
+    return sizes if sizes[1:] else sizes[0]
+
+
 _KINDS = {
     "text": (_text, "text"),
     "path": (_text, "the path of a file"),
@@ -125,4 +156,5 @@ _KINDS = {
     "integer": (lambda value: int(_text(value)), "a whole number"),
     "flag": (_flag, "true or false"),
     "list": (_list, "a list"),
+    "sizes": (_sizes, "a number, a list of numbers, or a column"),
 }

@@ -47,6 +47,10 @@ class SiteFilter:
         self._found.update(keys)
         return bool(keys)
 
+    def lists(self, name: str, ids: str = "") -> bool:
+        """Whether the site is wanted, without recording that it was found."""
+        return self.takes_all or any(key in self._wanted for key in site_keys(name, ids))
+
     def mask(self, names: Iterable[str]) -> Bool[np.ndarray, " sites"]:
         return np.array([self.wants(name) for name in names], dtype=bool)
 

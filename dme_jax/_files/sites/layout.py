@@ -13,6 +13,7 @@ from ..._model.data.observations import Observations, with_labels
 from .means import sampling_noise
 from .plan import SitePlan
 from .samples import SampleColumns
+from .source import SourceCells
 
 Stored = Num[np.ndarray, "sites samples parts"]
 Cells = Float[np.ndarray, "*sites samples parts"]
@@ -69,12 +70,14 @@ class Layout(NamedTuple):
         join = np.logical_and if self.replicates_per_mean > 1 else np.logical_or
         return join.reduceat(seen, self.samples.firsts(), axis=-1)
 
-    def series(self, cells: Cells) -> Populations:
+    def series(self, cells: Cells, source: SourceCells | None) -> Populations:
         """One site's series, or that of several with a column for each."""
         if not (groups := self.groups):
-            return self._population(cells)
+            return self._population(cells, source)
         return {
-            label: self._replace(samples=self.samples.where(own))._population(cells[..., own, :])
+            label: self._replace(samples=self.samples.where(own))._population(
+                cells[..., own, :], source
+            )
             for label, own in groups.items()
             if not np.isnan(cells[..., own, 0]).all()
         }
@@ -99,16 +102,20 @@ class Layout(NamedTuple):
             return np.add.reduceat(values, firsts, axis=-1) / self.replicates_per_mean
         return np.fmax.reduceat(values, firsts, axis=-1)
 
-    def _population(self, cells: Cells) -> Observations:
+    def _population(self, cells: Cells, source: SourceCells | None) -> Observations:
+        sampled: dict[str, Any] = {}
+        if source is not None:
+            sampled = {"source_frequency": source[..., 0], "source_sample_size": source[..., 1]}
         if self.plan.source == "likelihoods":
             series = Observations(
-                self.samples.times, genotype_likelihoods=np.moveaxis(cells, -2, 0)
+                self.samples.times, genotype_likelihoods=np.moveaxis(cells, -2, 0), **sampled
             )
         else:
             series = Observations(
                 np.unique(self.samples.times),
                 replicates=self.replicates_per_mean * self.populations,
                 **self._counts(cells),
+                **sampled,
             )
         return with_labels(series, self.samples.labels)
 

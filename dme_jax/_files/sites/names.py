@@ -8,7 +8,7 @@ from jaxtyping import Shaped
 
 NameBytes = Shaped[np.ndarray, " sites"]
 
-_PLACE = re.compile(r"(.+):([0-9]{1,18})(?:/[^/]*)?")
+_PLACE = re.compile(r"(.+):([0-9]{1,18})(?::[A-Za-z]+:[^/]+)?(?:/[^/]*)?")
 
 
 def encode_names(names: Iterable[str]) -> NameBytes:
@@ -20,7 +20,7 @@ def decode_names(names: NameBytes) -> Iterator[str]:
 
 
 def parse_position(name: str) -> tuple[str, int] | tuple[None, None]:
-    """The chromosome and the position in a name such as 2L:1045, or 2L:1045/replicate."""
+    """The chromosome and the position in 2L:1045, 2L:1045:AT:A or 2L:1045/replicate."""
     match = _PLACE.fullmatch(name)
     return (match[1], int(match[2])) if match else (None, None)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from ..options.of_sites import Aggregation, SyncAlleles
+from ..options.of_sites import Aggregation, SiteAlleles, SyncAlleles
 from ..options.registry import option_group
 
 Source = Literal["reads", "copies", "likelihoods"]
@@ -25,6 +25,7 @@ class SitePlan(NamedTuple):
     means: tuple[str, ...]
     keep_incomplete: bool
     keep_invariant: bool
+    transversions_only: bool
 
     @property
     def averages_replicates(self) -> bool:
@@ -45,8 +46,13 @@ def plan_for(options: Mapping[str, Any], source: Source) -> SitePlan:
         least = 2 if shape == "means" or source == "reads" else 1
     most = math.inf if aggregation.max_coverage is None else aggregation.max_coverage
     size = None if aggregation.pool_size == math.inf else aggregation.pool_size
+    if isinstance(size, tuple | str):  # The samples then carry their own sizes, as multiples of 1.
+        size = 1.0
     keeps = aggregation.keep_incomplete, aggregation.keep_invariant or shape == "single"
-    plan = SitePlan(source, shape, combine, least, most, size, aggregation.means, *keeps)
+    only = option_group(SiteAlleles, options).transversions_only
+    plan = SitePlan(source, shape, combine, least, most, size, aggregation.means, *keeps, only)
+    if aggregation.source and shape == "means":
+        raise ValueError(f"A `source` is not averaged over sites. Set {SERIES_OPTIONS}.")
     _require_valid(plan)
     if source == "likelihoods":
         _require_no_counting(plan, options)

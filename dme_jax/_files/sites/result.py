@@ -26,6 +26,7 @@ class Sites:
         names: With `joint`, the site of each column.
         loci: With `effects`, the effect of each column's counted allele, and its block.
         matches: With `effects`, a row for each of that table's, with its `outcome`.
+        inbreeding: For diploid calls, the estimate of F from their lack of heterozygotes.
     """
 
     observations: ByLine | SiteSeries
@@ -35,6 +36,7 @@ class Sites:
     names: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     loci: Loci | None = dataclasses.field(default=None, repr=False)
     matches: "pd.DataFrame | None" = dataclasses.field(default=None, repr=False, compare=False)
+    inbreeding: float | None = dataclasses.field(default=None, repr=False)
 
     def __str__(self) -> str:
         reasons = [f"Dropped {count:,}: {why}." for why, count in self.dropped.items()]

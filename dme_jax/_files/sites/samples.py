@@ -1,11 +1,15 @@
 """The samples that all the sites of a file share."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._model.data.observations import Labels
+
+# A sample of the source of migrants has no generation. This stands for one, and sorts last.
+SOURCE_TIME = math.inf
 
 
 class SampleColumns(NamedTuple):
@@ -17,6 +21,10 @@ class SampleColumns(NamedTuple):
     labels: Labels  # How the file counts time.
     # Each pool's size, in units of `pool_size` diploids. None stands for 1.
     multiples: Float[np.ndarray, " samples"] | None = None
+
+    @property
+    def is_source(self) -> Bool[np.ndarray, " samples"]:
+        return self.times == SOURCE_TIME
 
     def where(self, mask: Any) -> "SampleColumns":
         multiples = None if self.multiples is None else self.multiples[mask]

@@ -2,18 +2,27 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from ..._model.data.many_sites import ManySites, Populations
 from .layout import Cells, Layout, unpack
 from .names import NameBytes, Names, decode_names, parse_position
 from .spool import Spool
+from .substitutions import SUBSTITUTIONS, Substitutions
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class SiteLabels(NamedTuple):
+    """What is held in memory for each site."""
+
+    names: NameBytes
+    ids: NameBytes
+    substitutions: Substitutions
 
 
 class SiteSeries(ManySites):
@@ -25,8 +34,11 @@ class SiteSeries(ManySites):
         populations: The replicates' labels, if each site is a dictionary of them.
     """
 
-    def __init__(self, names: NameBytes, ids: NameBytes, spool: Spool, layout: Layout) -> None:
-        self._names, self._ids, self._spool, self._layout = Names(names), ids, spool, layout
+    def __init__(
+        self, labels: SiteLabels, spool: Spool, source: Spool | None, layout: Layout
+    ) -> None:
+        self._names, self._ids, self._substitutions = Names(labels.names), *labels[1:]
+        self._spool, self._source, self._layout = spool, source, layout
         self.times = np.unique(layout.samples.times)
         self.replicates = layout.replicates_per_mean * layout.populations
         self.populations = tuple(layout.groups)
@@ -35,7 +47,7 @@ class SiteSeries(ManySites):
         row = self._names.row(name)
         if row is None:
             raise KeyError(name)
-        return self._layout.series(self._cells([row])[0])
+        return self._series([row], 0)
 
     def __contains__(self, name: object) -> bool:
         return self._names.row(name) is not None
@@ -50,7 +62,10 @@ class SiteSeries(ManySites):
         return f"<SiteSeries: {len(self):,} series at {self.times.size} times>"
 
     def stacked(self, rows: Sequence[int]) -> Populations:
-        return self._layout.series(self._cells(rows))
+        return self._series(rows, slice(None))
+
+    def substitutions(self) -> Shaped[np.ndarray, " sites"]:
+        return np.array(SUBSTITUTIONS, dtype=object)[self._substitutions]
 
     def places(self) -> "pd.DataFrame":
         """Each site's `chromosome`, `position` and `id`, which are missing where not known."""
@@ -87,6 +102,12 @@ class SiteSeries(ManySites):
                 "Look up a site by its name, or take several with `stacked`."
             )
         return self._layout.by_time(self._cells(range(len(self))))
+
+    def _series(self, rows: Sequence[int], part: int | slice) -> Populations:
+        cells = self._cells(rows)[part]
+        if self._source is None:
+            return self._layout.series(cells, None)
+        return self._layout.series(cells, self._source.take(np.asarray(rows), np.asarray)[part])
 
     def _cells(self, rows: Sequence[int]) -> Cells:
         chosen = np.asarray(rows)

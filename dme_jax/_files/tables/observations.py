@@ -182,6 +182,13 @@ def _common_labels(axes: dict[str, Labels], trait: Trait) -> Labels:
 def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
     """The table's series, and sentences that say what was read."""
     aggregation = option_group(Aggregation, options)
+    if isinstance(aggregation.pool_size, tuple | str):
+        raise ValueError(
+            f"pool_size is {aggregation.pool_size!r}, but the pools of a table have one size. Give "
+            "a number. A sync or VCF file may have pools of different sizes."
+        )
+    if aggregation.source:
+        raise ValueError("`source` is for the samples of a sync or VCF file.")
     records, roles, labels, notes = read_measurements(table, options)
     with np.errstate(all="ignore"):
         if any("site" in x.labels for x in roles.values()) and not _is_lone_and_uncounted(

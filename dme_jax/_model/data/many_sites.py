@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Shaped
 
 from .observations import Observations
 
@@ -20,6 +21,10 @@ class ManySites(Mapping[str, Populations]):
 
         A replicate that has no value at any of them is left out.
         """
+
+    def substitutions(self) -> Shaped[np.ndarray, " sites"]:
+        """For each site "transition" or "transversion", or "" if it is not known to be a SNP."""
+        return np.full(len(self), "", dtype=object)
 
     def sample(self, count: int, seed: int | None = None) -> Populations:
         """`count` sites, or all if there are no more, as a column each, from which to fit N.

@@ -60,7 +60,8 @@ def called(shares, depth, rng):
 @pytest.mark.parametrize("depth", [15, 40, 1000])
 def test_individuals_pass_despite_bias_in_mapping_and_pools_do_not(read, depth):
     rng, times = np.random.default_rng(0), [0, 0, 5, 5]
-    assert read(called(rng.choice([0.005, 0.45, 0.995], (100, 4)), depth, rng), times).kept > 90
+    shares = rng.choice([0.005, 0.45, 0.995], (100, 4), p=[0.25, 0.5, 0.25])
+    assert read(called(shares, depth, rng), times).kept > 90
     with pytest.raises((ValueError, UserWarning), match="as they are in pools"):
         read(called(rng.beta(0.7, 0.7, (100, 4)), max(depth, 25), rng), times)
 
@@ -196,3 +197,83 @@ def test_a_vcf_file_however_it_was_saved(vcf, saved, form):
     path = saved(SAVED[form](text), "calls.txt")
     found, _ = read_data(path, times=[0, 5], sites="1:100", field="AD")
     assert_allclose(found.frequency, [0.1, 0.7])
+
+
+@pytest.mark.parametrize(
+    ("field", "none", "few", "enough"), [("DP", "0", "3", "12"), ("AD", "0,0", "2,1", "6,6")]
+)
+def test_a_call_with_no_reads_is_missing(read, field, none, few, enough):
+    cells = f"0/0:{none} 0/1:{enough} 0/1:{few} 0/1:{enough} 0/1:. 0/1"
+    lines, times = [f"1 1 . A G GT:{field} {cells}"], [0, 0, 0, 5, 5, 5]
+    for bounds, sizes in [
+        ({}, [4, 6]),
+        ({"min_coverage": 10}, [2, 6]),
+        ({"max_coverage": 3}, [2, 4]),
+    ]:
+        sites = read(lines, times, field="GT", **bounds)
+        one = sites.observations["1:1"]
+        assert_allclose([one.frequency, one.sample_sizes], [[0.5, 0.5], sizes])
+        assert f"{6 - sum(sizes) // 2} calls have too few reads or too many" in str(sites)
+
+
+@pytest.mark.parametrize(
+    "cells", ["0.9,0.1,0 0.2,0.8 0,0,0", "0.4576,10,999 6.9897,0.9691 ."], ids=["plain", "phred"]
+)
+def test_imputed_probabilities(read, cells):
+    sites = read([f"1 1 . A G GP {cells}"], [0, 1, 2])
+    expected = [[1, 1 / 9, 0], [0.25, 1, np.nan], [np.nan] * 3]
+    assert_allclose(sites.observations["1:1"].genotype_likelihoods, expected, atol=1e-4)
+    assert "lean towards the frequencies of their reference panel" in str(sites)
+
+
+def test_imputed_calls_need_no_reads_and_get_the_note(read):
+    sites = read(["1 1 . A G GT:DP:GP 0/0:0:0.9,0.1,0 0/1:0:0,1,0"])
+    assert frequencies(sites) == {"1:1": [0, 0.5]} and "reference panel" in str(sites)
+    with pytest.raises(
+        ValueError, match="GP is 0.1,0.1,0.1 in sample 1, but must be probabilities"
+    ):
+        read(["1 1 . A G GP 0.1,0.1,0.1 0,1,0"])
+
+
+def test_a_repeated_record_is_read_once(read):
+    lines = ["1 1 . A G GT 0/1 1/1"] * 3 + ["1 2 . A G GT 0/1 1/1", "1 2 . A G GT 0/0 1/1"]
+    sites = read(lines)
+    assert frequencies(sites) == {"1:1": [0.5, 1]}
+    repeats = {"a repeat of the record before": 2, "listed twice, with different values": 1}
+    assert sites.dropped == repeats
+
+
+def test_a_snp_and_an_indel_at_one_position_are_two_sites(read):
+    lines = ["1 5 . AT A GT 0/0 0/1", "1 5 rs1 A G GT 0/1 1/1", "1 9 . A AC GT 0/1 0/0"]
+    sites = read(lines)
+    assert frequencies(sites) == {"1:5": [0.5, 1], "1:5:AT:A": [0, 0.5], "1:9": [0.5, 0]}
+    assert sites.observations.places()["position"].tolist() == [5, 5, 9]
+    for name, expected in {"1:5": [0.5, 1], "rs1": [0.5, 1], "1:5:AT:A": [0, 0.5]}.items():
+        assert_allclose(read(lines, sites=name, per_site=False).observations.frequency, expected)
+
+
+@pytest.mark.parametrize(("cells", "first"), [("0/0 0/0", [0, 0]), ("0/1 0/0", [0.5, 0])])
+def test_an_identifier_belongs_to_its_own_record(read, cells, first):
+    lines = [f"1 5 rs1 A G GT {cells}", "1 5 rs2 A C GT 0/1 1/1"]
+    for name, expected in {"rs1": first, "rs2": [0.5, 1]}.items():
+        assert_allclose(read(lines, sites=name, per_site=False).observations.frequency, expected)
+    both = read(lines, sites="rs1,rs2", keep_invariant=True)
+    assert frequencies(both) == {"1:5:A:G": first, "1:5:A:C": [0.5, 1]}
+
+
+@pytest.mark.parametrize("version", ["4.2", "4.4"])
+def test_calls_with_a_leading_separator(vcf, version):
+    path = vcf("a b c d", ["1 1 . A G GT /1/1 |0|1 /0 /./."])
+    path.write_text(path.read_text().replace("v4.2", f"v{version}"))
+    one = dme.read_vcf(path, times=range(4), sites="1:1").observations
+    assert_allclose([one.frequency, one.sample_sizes], [[1, 0.5, 0, np.nan], [2, 2, 1, np.nan]])
+
+
+def test_transversions_only(read):
+    pairs = ["A G", "c t", "A C", "G T", "AT A", "AT CT", "T C"]
+    lines = [f"1 {i} . {pair} GT 0/1 1/1" for i, pair in enumerate(pairs, 1)]
+    kinds = ["transition"] * 2 + ["transversion"] * 2 + ["", "transversion", "transition"]
+    assert read(lines).observations.substitutions().tolist() == kinds
+    kept = read(lines, transversions_only=True)
+    assert list(kept.observations) == ["1:3", "1:4", "1:6"]
+    assert kept.dropped == {"a transition": 3, "neither a transition nor a transversion": 1}

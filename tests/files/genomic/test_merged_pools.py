@@ -86,3 +86,67 @@ def test_faults_in_pools(read, options, message):
 def test_calls_are_not_merged_as_pools(vcf):
     with pytest.raises(ValueError, match="`merge_pools` is for reads"):
         dme.read_vcf(vcf("a b", ["1 1 . A G GT 0/1 0/0"]), times=[0, 0], merge_pools="same")
+
+
+def test_a_deep_individual_does_not_outweigh_the_others(read):
+    counts = [[(200, 0), (0, 6), (0, 6), (3, 3)], [(6, 0), (0, 200), (0, 6), (3, 3)]]
+    options = {"times": [0] * 4, "merge_pools": "different", "joint": True}
+    with pytest.warns(UserWarning, match="merged by their reads.*Give `pool_size`"):
+        assert_allclose(read(counts, **options).observations.frequency, [[0.07, 0.96]], atol=0.005)
+    found = read(counts, pool_size=1, **options).observations
+    assert_allclose(found.frequency, 0.625, atol=0.03)
+    assert read(counts, pool_size=1, min_coverage=200, **options).kept == 2
+
+
+@pytest.mark.parametrize(
+    ("sizes", "ploidy", "depths"),
+    [
+        ([1] * 10, 2, (6, 200)),
+        ([1] * 10, 2, (0.5, 4)),
+        ([1] * 10, 1, (1, 50)),
+        ([5, 80], 2, (20, 99)),
+    ],
+)
+def test_merged_pools_are_as_precise_as_they_claim(read, sizes, ploidy, depths):
+    rng, copies = np.random.default_rng(0), ploidy * np.array(sizes)
+    depth = rng.poisson(np.geomspace(*depths, len(sizes))[::-1], (3000, len(sizes)))
+    reads = rng.binomial(depth, rng.binomial(copies, 0.3, depth.shape) / copies)
+    options = {"merge_pools": "different", "joint": True, "keep_invariant": True, "ploidy": ploidy}
+    counts = np.stack([depth - reads, reads], axis=-1).tolist()
+    found = read(counts, times=[0] * len(sizes), pool_size=sizes, **options).observations
+    scores = (found.frequency - 0.3) * np.sqrt(found.sample_sizes / 0.21)
+    assert abs(scores.mean()) < 0.06 and scores.var() == pytest.approx(1, abs=0.08)
+    assert_allclose(found.frequency * found.reads, np.rint(found.frequency * found.reads))
+
+
+def test_pools_of_different_sizes(read):
+    design = pd.DataFrame({"time": [5, 0, 9], "flies": [30, 50, 80]})
+    for options in (
+        {"design": design, "pool_size": "flies"},
+        {"times": [5, 0, 9], "pool_size": [30, 50, 80]},
+        {"times": "5,0,9", "pool_size": "30,50,80"},
+    ):
+        assert_allclose(read(COUNTS, sites="1:1", **options).observations.pool_size, [50, 30, 80])
+
+
+@pytest.mark.parametrize(
+    ("size", "message"),
+    [
+        ([10, 20], "3 pools but 2 values of `pool_size`"),
+        ([10, 20, 30], "are the same, but their sizes differ"),
+        ([10, 0.5, 10], "pool_size is 0.5"),
+        ("flies", "or a column of the `design`"),
+    ],
+)
+def test_faults_in_sizes(read, size, message):
+    with pytest.raises(ValueError, match=message):
+        read(COUNTS, merge_pools="same", pool_size=size, **ONE)
+
+
+def test_a_sync_file_s_repeated_lines_and_transitions(saved):
+    lines = ["1 1 A 5:5:0:0:0:0 1:9:0:0:0:0\n"] * 2 + ["1 2 C 0:5:5:0:0:0 0:1:9:0:0:0\n"]
+    path, options = saved("".join(lines)), {"times": [0, 5], "per_site": True}
+    both = dme.read_sync(path, **options).observations
+    assert both.substitutions().tolist() == ["transversion", "transition"]
+    dropped = dme.read_sync(path, transversions_only=True, **options).dropped
+    assert dropped == {"a transition": 1, "a repeat of the record before": 1}

@@ -34,7 +34,7 @@ def default_field(
     notes: list[str],
 ) -> str:
     """The field to read if the user names none."""
-    first = next((name for name in ("GT", "AD", "PL", "GL") if name in declared), None)
+    first = next((name for name in ("GT", "AD", "PL", "GL", "GP") if name in declared), None)
     if not fields.has_field(declared, "AD"):
         return first or "GT"
     is_sized = option_group(Aggregation, options).pool_size not in (None, math.inf)

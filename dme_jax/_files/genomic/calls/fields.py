@@ -16,6 +16,12 @@ Parsed = list[tuple[Record, Any]]  # Each with cyvcf2's variant.
 # htslib pads a list that is shorter than the longest with these, which differ from a missing value.
 _INTEGER_END, _FLOAT_END, _QUIET = -(2**31) + 1, 0x7F800002, 0x00400000
 _PASSING = ("PASS", ".", "")
+_SCALES = {
+    "PL": "−10 log10 of the likelihoods",
+    "GL": "log10 of the likelihoods",
+    "GP": "probabilities that add up to 1, or −10 log10 of those",
+}
+_ROUNDING = 0.15  # How far from 1 rounded probabilities may add up to.
 
 
 class SampleValues(NamedTuple):
@@ -73,7 +79,7 @@ def reads(parsed: Parsed, alleles: int, keys: Collection[str]) -> SampleValues:
 def log_likelihoods(parsed: Parsed, alleles: int, field: str) -> SampleValues:
     """log10 likelihoods of a diploid's genotypes. A haploid has one for each allele, then NaN.
 
-    GL holds these, and PL holds −10 times them.
+    GL holds these, and PL holds −10 times them. GP's probabilities are taken as likelihoods.
     """
     width = alleles * (alleles + 1) // 2
     found, faults = _read_each(parsed, field, lambda _, one: _likelihoods(one, field, width))
@@ -84,19 +90,51 @@ def log_likelihoods(parsed: Parsed, alleles: int, field: str) -> SampleValues:
         values[: ends.shape[1], row], is_padding[: ends.shape[1], row] = numbers.T, ends.T
     is_haploid = is_padding[alleles] & ~is_padding[alleles - 1]
     is_broken = (np.isnan(values) & ~is_padding).any(axis=0) | (is_padding[-1] & ~is_haploid)
-    logs = np.where(is_broken, np.nan, values / (-10 if field == "PL" else 1))
-    lowest, highest = np.fmin.reduce(logs), np.fmax.reduce(logs)
-    # A likelihood may be scaled to above 1, but then hardly all three at once.
-    is_wrong = ((highest > 0) & ((lowest >= 0) | (field == "PL"))) | (highest == np.inf)
+    logs, is_wrong = _as_logarithms(np.where(is_broken, np.nan, values), field)
     for row in np.flatnonzero(is_wrong.any(axis=1)).tolist():
         sample = is_wrong[row].argmax()
-        scale = "−10 log10 of the likelihoods" if field == "PL" else "log10 of the likelihoods"
         shown = ",".join(f"{x:g}" for x in values[:, row, sample] if not np.isnan(x))
         faults[row] = (
             f"Site {parsed[row][0].name}: {field} is {shown} in sample {sample + 1}, but must be "
-            f"{scale}. Convert it, or set `field` to 'GT'."
+            f"{_SCALES[field]}. Convert it, or set `field` to 'GT'."
         )
     return SampleValues(np.moveaxis(logs, 0, -1), faults)
+
+
+def _as_logarithms(
+    values: Float[np.ndarray, "genotypes *cells"], field: str
+) -> tuple[Float[np.ndarray, "genotypes *cells"], Bool[np.ndarray, "*cells"]]:
+    """The field's values as log10, and the cells that cannot be on its scale."""
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    if field == "PL":
+        return values / -10, lowest < 0
+    if field == "GL":  # A likelihood may be scaled to above 1, but then hardly all three at once.
+        return values, ((highest > 0) & (lowest >= 0)) | (highest == np.inf)
+    # Before version 4.3, the specification put GP on the phred scale. Few programs followed it.
+    is_phred = highest > 1
+    chances = np.where(is_phred, 10 ** (values.clip(0) / -10), values)
+    is_wrong = (lowest < 0) | ((highest > 0) & (abs(np.nansum(chances, axis=0) - 1) > _ROUNDING))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log10(chances), is_wrong
+
+
+def depth_key(declared: Collection[str]) -> str:
+    """The key of FORMAT that gives the reads behind a call."""
+    return "AD" if "DP" not in declared and "AD" in declared and "RD" not in declared else "DP"
+
+
+def depths(parsed: Parsed, samples: int, key: str) -> SampleValues:
+    """The reads behind each call, as its only part, or NaN where they are not given."""
+    found, faults = _read_each(
+        parsed, key, lambda record, variant: variant.format(key) if key in record.fields else None
+    )
+    given = {row: x for row, x in found.items() if x is not None and x.dtype.kind in "if"}
+    width = max((x.shape[1] for x in given.values()), default=1)
+    reads = np.full((width, len(parsed), samples), np.nan, dtype=np.float32)
+    for row, numbers in given.items():
+        reads[: numbers.shape[1], row] = numbers.T
+    totals = np.where(reads[0] >= 0, np.fmax(reads, 0).sum(axis=0), np.nan)
+    return SampleValues(totals[..., None], faults)
 
 
 def normalise_likelihoods(logs: Float[np.ndarray, "*cells 3"]) -> Float[np.ndarray, "*cells 3"]:

@@ -20,7 +20,8 @@ from ..lines import SiteLines, position_in
 MAX_LINE = 256 * MEGABYTE
 
 _BLOCK = MEGABYTE // 4
-_TYPES = dict.fromkeys(("AD", "RD", "RO", "AO", "PL"), "Integer") | {"GL": "Float"}
+_TYPES: dict[str, str] = dict.fromkeys(("AD", "RD", "RO", "AO", "PL", "DP"), "Integer")
+_TYPES |= dict.fromkeys(("GL", "GP"), "Float")
 _FIXED = "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT"
 _PASSING = {".", "PASS", ""}
 
@@ -131,7 +132,7 @@ class TextVcf:
             # On Windows, htslib could not open a NamedTemporaryFile while that is open here.
             with tempfile.TemporaryDirectory(prefix="dme-", ignore_cleanup_errors=True) as folder:
                 file = Path(folder, "records.vcf")
-                file.write_bytes("\n".join(lines).encode())
+                file.write_bytes(_without_leading_separators("\n".join(lines)).encode())
                 with contextlib.closing(_reader(str(file))) as reader:
                     return [self._next(reader, record) for record in records]
         except OSError as error:
@@ -145,9 +146,9 @@ class TextVcf:
         return "\t".join([_FIXED, *map(str, range(len(self.samples)))])
 
     def _declaration(self, field: str) -> str:
-        is_float = field == "PL" and self.field_types.get(field) == "Float"
+        is_float = field in ("PL", "DP") and self.field_types.get(field) == "Float"
         kind = "Float" if is_float else _TYPES.get(field, "String")
-        number = "G" if field in ("PL", "GL") else "1" if kind == "String" else "."
+        number = "G" if field in ("PL", "GL", "GP") else "1" if kind == "String" else "."
         return f'##FORMAT=<ID={field},Number={number},Type={kind},Description="">'
 
     def _next(self, reader: Any, record: Record) -> Any:
@@ -191,6 +192,13 @@ class Bcf:
 
     def variants(self, records: list[Record], needed: Collection[str]) -> list[Any]:
         return [record.cells for record in records]
+
+
+def _without_leading_separators(text: str) -> str:
+    """From version 4.4 a call may be /0/1 or |0|1, which older releases of htslib reject."""
+    for mark in "/|":
+        text = text.replace(f"\t{mark}", "\t") if mark in text else text
+    return text
 
 
 def _cyvcf2() -> Any:

@@ -2,42 +2,39 @@
 
 import collections
 import itertools
+import math
 import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int, Num, Shaped
+from jaxtyping import Int, Num
 
 from ...sites.filtering import SiteFilter
-from ..lines import MalformedSites
+from ..lines import REPEATED, MalformedSites
 from . import fields, two_alleles
+from .block import SiteBlock
 from .file import Bcf, Record, TextVcf
 from .two_alleles import UNSPECIFIED, is_countable
+from .variants import split_by_identifier, split_by_kind
 
 _MOST_SITES, _MOST_CELLS = 2048, 2**18  # In a block.
 _MANY, _SYMBOLIC = "more than two alleles", "a symbolic allele, such as * or <DEL>"
+_CONFLICT = "listed twice, with different values"
 
 
 class FieldRequest(NamedTuple):
     """Which field to read, of which samples.
 
-    `tolerance` is the share of reads that may be errors.
+    `tolerance` is the share of reads that may be errors. A call is missing unless its reads,
+    where the file gives them, are within `depths`.
     """
 
     field: str
     columns: Int[np.ndarray, " samples"]
     tolerance: float = 0.0
     keep_structural: bool = False
-
-
-class SiteBlock(NamedTuple):
-    """Some sites, with the counts of their two alleles or their log10 genotype likelihoods."""
-
-    names: Shaped[np.ndarray, " sites"]
-    ids: Shaped[np.ndarray, " sites"]
-    alleles: list[tuple[str, str]]
-    values: Num[np.ndarray, "sites samples parts"]
+    depths: tuple[float, float] = (1, math.inf)
 
 
 class _Outcome(NamedTuple):
@@ -58,8 +55,12 @@ class SiteReader:
     def __init__(self, file: TextVcf | Bcf, request: FieldRequest, site_filter: SiteFilter) -> None:
         self.dropped, self.malformed = collections.Counter[str](), MalformedSites()
         self.failed = 0  # The samples' values that fail FT.
+        self.uncovered = 0  # The calls whose depth is out of bounds.
         self._file, self._request, self._site_filter = file, request, site_filter
         self._keys = fields.keys_of(request.field, file.field_types)
+        self._depth_key = fields.depth_key(file.field_types)
+        if request.field == "GT":
+            self._keys.add(self._depth_key)
 
     def blocks(self, most: int | None = None) -> Iterator[SiteBlock]:
         """The sites, or the first `most` of them, in blocks of bounded size."""
@@ -69,15 +70,29 @@ class SiteReader:
             if (block := self._block(batch)).alleles:
                 yield block
 
+    def _wanted_variants(self) -> Iterator[list[Record]]:
+        """The records of each variant that the filter wants."""
+        site_filter = self._site_filter
+        takes_all = site_filter.takes_all
+        for _, group in itertools.groupby(self._file, operator.itemgetter(0)):
+            records = list(itertools.islice(group, _MOST_SITES))
+            for variant in split_by_kind(records) if len(records) > 1 else (records,):
+                if takes_all:
+                    yield variant
+                    continue
+                parts = (
+                    [variant] if len(variant) == 1 else split_by_identifier(variant, site_filter)
+                )
+                for part in parts:
+                    if site_filter.wants(part[0].name, _identifiers(part)):
+                        yield part
+                    else:
+                        self.dropped[site_filter.reason] += 1
+
     def _wanted_sites(self) -> Iterator[list[Record]]:
         """Each site's records, of which there are several if its alternatives were split."""
-        site_filter, field = self._site_filter, self._request.field
-        takes_all = site_filter.takes_all
-        for name, group in itertools.groupby(self._file, operator.itemgetter(0)):
-            records = list(itertools.islice(group, _MOST_SITES))
-            if not takes_all and not site_filter.wants(name, _identifiers(records)):
-                self.dropped[site_filter.reason] += 1
-                continue
+        field = self._request.field
+        for records in self._wanted_variants():
             first = records[0]
             if len(records) == 1 and first.passes and first.alternatives and field in first.fields:
                 yield records  # As nearly every site is.
@@ -103,7 +118,7 @@ class SiteReader:
         rows, kept, row = [], [], 0
         for site in sites:
             own = outcomes[row : row + len(site)]
-            choice = self._choose_record(own)
+            choice = self._choose_record(own, values[row : row + len(site)])
             if choice is not None:
                 rows.append(row + choice)
                 kept.append(own[choice])
@@ -116,7 +131,7 @@ class SiteReader:
             values if len(rows) == len(records) else values[rows],
         )
 
-    def _choose_record(self, outcomes: list) -> int | None:
+    def _choose_record(self, outcomes: list, values: np.ndarray) -> int | None:
         """The index of the record that gives a site's second allele, or None if it is dropped.
 
         An outcome that is a string is an error message, or a reason to drop the site.
@@ -126,7 +141,12 @@ class SiteReader:
             if isinstance(one, str):
                 return self._drop(one) if one == _MANY else self.malformed.add(one)
         if len(outcomes) > 1:
-            shown = [i for i, one in enumerate(outcomes) if one.carried and not one.is_noise]
+            alleles = [(one.record.reference, one.record.alternatives) for one in outcomes]
+            firsts = [*map(alleles.index, alleles)]
+            if not np.array_equal(values, values[firsts], equal_nan=True):
+                return self._drop(_CONFLICT)
+            self.dropped[REPEATED] += len(firsts) - len(set(firsts))
+            shown = [i for i in set(firsts) if outcomes[i].carried and not outcomes[i].is_noise]
             if len(shown) > 1:
                 return self._drop(_MANY)
             ranks = [(one.carried > 0, is_countable(one.allele, keeps)) for one in outcomes]
@@ -170,7 +190,7 @@ class SiteReader:
 
     def _read_biallelic(self, parsed: fields.Parsed, alleles: int) -> tuple[list, np.ndarray]:
         """The same, for records that all have this number of `alleles`."""
-        field, columns, tolerance, keeps = self._request
+        field, _, tolerance, keeps, _ = self._request
         values, faults = self._values(parsed, alleles)
         if field in ("GT", "AD"):
             share = tolerance if field == "AD" else 0
@@ -211,6 +231,12 @@ class SiteReader:
         if failed.any():
             values[failed] = 0 if field in ("GT", "AD") else np.nan
             self.failed += int(failed.sum())
+        if field == "GT" and any(self._depth_key in record.fields for record, _ in parsed):
+            depths, unread = fields.depths(parsed, samples, self._depth_key)
+            depths, (least, most) = depths[:, columns, 0], self._request.depths
+            is_outside = (depths < least) | (depths > most)
+            self.uncovered += int(values[is_outside].any(axis=-1).sum())
+            values[is_outside], unreadable = 0, unreadable | unread
         return fields.SampleValues(values, unreadable | faults)
 
 

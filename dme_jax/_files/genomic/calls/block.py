@@ -1,0 +1,26 @@
+"""A block of sites with individuals' calls, from a file of any format."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Num, Shaped
+
+# The copies of the allele that is not counted, and of the one that is. A missing call has none.
+Calls = Int[np.ndarray, "sites samples 2"]
+
+
+class SiteBlock(NamedTuple):
+    """Some sites, with the counts of their two alleles or their log10 genotype likelihoods."""
+
+    names: Shaped[np.ndarray, " sites"]
+    ids: Shaped[np.ndarray, " sites"]
+    alleles: list[tuple[str, str]]
+    values: Num[np.ndarray, "sites samples parts"]
+
+
+def copies(calls: Calls) -> Int[np.ndarray, "sites samples"]:
+    return calls[..., 0] + calls[..., 1]
+
+
+def is_heterozygous(calls: Calls) -> np.ndarray:
+    return (calls[..., 0] > 0) & (calls[..., 1] > 0)
