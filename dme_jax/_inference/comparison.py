@@ -89,7 +89,7 @@ def _fixed_objective(name: str, model: Candidate, fits: Sequence[Fit]) -> Object
         method = METHODS["diffusion"]
     spec = specify(model, fits[0].observations, **variances)
     spec = spec._replace(merges_samples=first.spec.merges_samples, likelihood=first.spec.likelihood)
-    objective = Objective(spec, method)
+    objective = Objective(spec._replace(founders=first.spec.founders), method)
     if objective.coordinates.names:
         raise ValueError(
             f"{name} is a model, but {', '.join(objective.coordinates.names)} must be fitted. "
@@ -135,7 +135,8 @@ def _require_one_basis(hypotheses: Mapping[str, Hypothesis]) -> int:
             cause = (
                 "Give every fit the same infinite shared_variance, or none."
                 if theirs.contrasted != basis.contrasted
-                else "They differ in which samples count once: give the lines of each one start."
+                else "They differ in which samples count once: give the lines of each one start, "
+                "and every fit the same shared_founders."
             )
             raise ValueError(
                 f"The likelihood of {name} is of {basis.size} values or contrasts, and that of "

@@ -37,6 +37,7 @@ def fit(
     hold_covariance: bool = False,
     optimizer: Any = None,
     likelihood: str = "auto",
+    shared_founders: bool | None = None,
 ) -> Fit:
     """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
 
@@ -60,6 +61,9 @@ def fit(
         likelihood: "exact" for allele counts, or "gaussian". "auto" is exact wherever that applies:
             to whole counts at one locus, or at each of several, in single populations, with no
             other noise and no stabilising selection. It needs no `method`.
+        shared_founders: Whether equal counts at generation 0 are one sample of the founders, which
+            several replicates list. They then start from one frequency, and it counts once. By
+            default that is assumed where separate samples would hardly agree so well.
 
     Raises:
         ValueError: Nothing is free, or the model and the observations do not go together.
@@ -67,7 +71,7 @@ def fit(
     """
     spec = specify(
         model, observations, extra_variance, hold_covariance, shared_variance, likelihood
-    )
+    ).with_founders(shared_founders)
     with show_progress("Fitting"):
         result, cautions = _fit(spec, as_method(method), optimizer, refine)
     for message in result.warnings:
@@ -92,7 +96,7 @@ def _fit(
     objective, descent, gain = search(objective, starts, multistart=True, may_give_up=can_refine)
 
     notes, cautions = [*objective.likelihood.notes, *without_bulmer(spec)], []
-    notes += unsigned_selection(spec)
+    notes += [*unsigned_selection(spec), *filter(None, [spec.founders.note])]
     reason, far = _check_approximation(objective, descent, can_refine)
     if reason and can_refine:
         notes.append(f"{reason} The fit went on with the exact diffusion.")
@@ -113,7 +117,8 @@ def _fit(
         )
     objective.optimizer = None
     cautions += closure_warnings(objective, descent.x)
-    return assess(objective, descent, notes, cautions), cautions
+    messages = [*cautions, *filter(None, [spec.founders.doubt])]
+    return assess(objective, descent, notes, messages), cautions
 
 
 def _check_approximation(

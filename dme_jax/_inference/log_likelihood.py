@@ -51,6 +51,7 @@ def log_likelihood(
     extra_variance: Mapping[str, Any] | None = None,
     shared_variance: Mapping[str, Any] | None = None,
     likelihood: str = "auto",
+    shared_founders: bool | None = None,
 ) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
     """The log-likelihood that `fit` maximises, as a function that JAX can transform.
 
@@ -65,10 +66,10 @@ def log_likelihood(
     """
     spec = specify(
         model, observations, extra_variance, shared_variance=shared_variance, likelihood=likelihood
-    )
+    ).with_founders(shared_founders)
     objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
-    for message in default_locus(objective.spec):
+    for message in filter(None, [*default_locus(objective.spec), spec.founders.doubt]):
         warnings.warn(message, FitWarning, stacklevel=2)
     sizes, names = sizes_of(objective.likelihood), objective.coordinates.names
     return lambda parameters: -differentiable_loss(sizes, _as_vector(parameters, names), warn=True)

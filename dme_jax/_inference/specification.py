@@ -4,9 +4,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
+
 from .._errors import unknown_name, wrong
 from .._likelihoods.registry import as_kind
-from .._model.data.founders import Founders
+from .._model.data.founders import Founders, find_founders
 from .._model.data.observations import Observations
 from .._model.genetics.matrices import as_variance, is_table, require_size
 from .._model.genetics.traits import for_each, require_traits, split_key
@@ -41,6 +43,24 @@ class Specification(NamedTuple):
     def traits(self) -> tuple[str, ...]:
         """The names of the models' traits, which are the same in all lines."""
         return self.models[ancestry(self.models, next(iter(self.models)))[0]].trait_names
+
+    def with_founders(self, declared: Any) -> "Specification":
+        """With the `founders` that its counts show, given the user's `shared_founders`.
+
+        Unless that is true, lines whose starts differ are taken to have their own founders.
+        """
+        starts = {k: self.models[ancestry(self.models, k)[0]].start for k in self.observations}
+        found, alike = find_founders([self.observations], declared), []
+        if declared:
+            return self._replace(founders=found)
+        while starts and (found.groups or found.doubt):
+            first = next(iter(starts.values()))
+            lines = {k: self.observations[k] for k, x in starts.items() if eqx.tree_equal(x, first)}
+            alike.append(find_founders([lines]))
+            starts = {k: x for k, x in starts.items() if k not in lines}
+        note, doubt = (" ".join(filter(None, (x[i] for x in alike))) for i in (1, 2))
+        groups = tuple(group for one in alike for group in one.groups)
+        return self._replace(founders=Founders(groups, note, doubt))
 
     def per_line(self, results: dict[str, Any]) -> Any:
         """`results`, or its one value in a fit of a single series."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._errors import SolveError, unknown_name
 from .._methods.interface import Method
+from .._model.data.founders import FounderGroups, without_copies
 from .._model.data.observations import Observations
 from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._model.starts import Branch, NewMutation
 from .._model.unknowns.template import has_parameters
-from .counts.classes import class_of_columns
+from .counts.classes import class_of_columns, has_source, lacks_source
 from .counts.emission import why_not_counts
 from .counts.likelihood import CountsLikelihood
 from .gaussian.likelihood import Gaussian
@@ -68,12 +69,36 @@ def why_no_count_model(
     return ""
 
 
+def require_one_source(
+    templates: Mapping[str, Model], observations: Mapping[str, Observations]
+) -> None:
+    """Raise if both a line's model and its observations describe the source, or if neither does."""
+    for name, observed in observations.items():
+        model, line = templates[name], f" of the line {name!r}" * bool(name)
+        if observed.source_frequency is None:
+            if lacks_source(model) and not isinstance(model.start, Branch | Variances):
+                raise ValueError(
+                    f"The migration{line} has no source. Give Migration the source's `frequency`, "
+                    "or give counts a sample of it, as `source_frequency` or a reader's `source`."
+                )
+        elif has_source(model):
+            raise ValueError(
+                f"The migration{line} has a `frequency`, and the observations have a sample of the "
+                "source, which stands in for that. Leave one of them out."
+            )
+
+
 def _needs_exact(templates: Mapping[str, Model], observations: Mapping[str, Observations]) -> str:
     """The name of an input that only the exact likelihood can take, or else ""."""
     if any(isinstance(model.start, NewMutation) for model in templates.values()):
         return "A NewMutation"
     if any(one.loci for one in observations.values()):
         return "A `frequency` with a column for each locus"
+    if any(
+        x.source_frequency is not None and lacks_source(templates[k])
+        for k, x in observations.items()
+    ):
+        return "A sample of the source"
     genotypes = any(one.genotype_likelihoods is not None for one in observations.values())
     return "`genotype_likelihoods`" * genotypes
 
@@ -85,13 +110,14 @@ def likelihood_of(
     method: Method,
     values: Numbers,
     kind: str = "auto",
+    founders: FounderGroups = (),
 ) -> JointLikelihood:
     """The likelihood of each line's observations, with arrays sized for the parameters `values`.
 
-    `templates` also holds any ancestors that were not observed.
+    `templates` also holds any ancestors that were not observed. The lines in each group of
+    `founders` start from one population, whose sample they may all list.
     """
-    if any(one.source_frequency is not None for one in observations.values()):
-        raise ValueError("A fit cannot use `source_frequency` yet. Leave it out.")
+    require_one_source(templates, observations)
     needs = _needs_exact(templates, observations)
     if kind == "gaussian" and needs:
         raise ValueError(f'{needs} needs the exact likelihood. Leave out likelihood="gaussian".')
@@ -107,12 +133,12 @@ def likelihood_of(
         raise ValueError(f"{subject} does not apply: {reason}. Change that{way}.")
     if not reason:
         try:
-            exact = CountsLikelihood.of(templates, observations, values)
-            spaces = [one.layout.states for one in exact.populations]
+            exact = CountsLikelihood.of(templates, observations, values, founders)
+            spaces = [one.layout.states for one in exact.lines.values()]
             if insists or max(max(x.nodes, x.start_nodes / 2) for x in spaces) <= MOST_NODES:
                 return JointLikelihood.of(exact)
         except SolveError:
             if insists:
                 raise
-    gaussian = Gaussian.of(templates, noise, observations, method, values)
+    gaussian = Gaussian.of(templates, noise, without_copies(observations, founders), method, values)
     return JointLikelihood.of(gaussian if reason else gaussian.with_note(_TOO_FINE))

@@ -13,6 +13,7 @@ from ..._inference.optimise.unknowns import VARIANCES, Unknowns
 from ..._inference.results.result import Fit, GoodnessOfFit
 from ..._inference.specification import ONLY_LINE, Specification, specify
 from ..._methods.registry import method_from_dict, method_to_dict
+from ..._model.data.founders import Founders
 from ..._model.data.observations import Labels, Observations, labels_of, with_labels
 from ..._model.genetics.traits import by_name, split_key, trait_key
 from ..._model.written.document import ValueWriter, model_to_dict
@@ -106,6 +107,7 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
             },
         },
         "merges_samples": spec.merges_samples,
+        "founders": [list(group) for group in spec.founders.groups],
         "likelihood": spec.likelihood,
         "inflation": fit._objective.inflation,
         "parameters": {
@@ -168,6 +170,7 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
         **read_fit_options(node["options"], reader),
         likelihood=node.get("likelihood", "gaussian"),
     )._replace(merges_samples=bool(node.get("merges_samples")))
+    spec = spec._replace(founders=Founders(tuple(map(tuple, node.get("founders", ())))))
     x, covariance = _numbers(node["coordinates"]), _numbers(node["covariance"])
     objective = Objective(spec, method_from_dict(node["method"]), x)
     found = objective.coordinates.names, objective.coordinates.is_log.tolist(), (x.size, x.size)

@@ -75,6 +75,7 @@ class Objective:
             method,
             self.coordinates.values(x),
             spec.likelihood,
+            spec.founders.groups,
         )
         kind = self.likelihood.basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0

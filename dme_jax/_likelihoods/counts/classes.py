@@ -2,8 +2,10 @@
 
 Where there are many different effects, the classes are Chebyshev points of the effect instead.
 Every locus is then run in every class, and its results are interpolated to its own effect.
+With a sampled source, all the classes are repeated for each of several frequencies of the source.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +20,8 @@ from ..._model.model import Model, with_fields
 from ..._model.numbers import replace_fields
 from ..._model.starts import Equilibrium, Frequency
 from ..._model.unknowns.padded import as_parameter_index
+from ..._model.unknowns.template import ParameterIndex
+from .transition import AnyArray
 
 CHEBYSHEV_POINTS = (7, 13, 25)
 
@@ -30,17 +34,29 @@ class LocusClasses(NamedTuple):
         weights: The share of a column's result that comes from this class.
         last_coefficient: The weights that give the last Chebyshev coefficient, which measures the
             error of interpolation. They are 0 where nothing is interpolated.
+        sources: The number of times that the classes are repeated.
     """
 
     columns: Int[np.ndarray, "classes sites"]
     weights: Float[np.ndarray, "classes sites"]
     last_coefficient: Float[np.ndarray, " classes"]
+    sources: int = 1
 
-    def by_column(self, xp: Any, values: Any, count: int) -> Any:
-        """A value for each of `count` columns, from one for each class and site."""
+    def by_source(self, xp: Any, values: Any, count: int) -> Float[AnyArray, "sources count"]:
+        """A value for each source and each of `count` columns, from one for each class and site."""
+        repeat = np.arange(len(self.columns)) * self.sources // len(self.columns)
+        places, size = self.columns + count * repeat[:, None], self.sources * count
         if xp is np:
-            return np.bincount(self.columns.ravel(), (values * self.weights).ravel(), count)
-        return xp.zeros(count).at[self.columns].add(values * self.weights)
+            found = np.bincount(places.ravel(), (values * self.weights).ravel(), size)
+        else:
+            found = xp.zeros(size).at[places].add(values * self.weights)
+        return found.reshape(self.sources, count)
+
+    def nearest(self, count: int) -> tuple[Int[np.ndarray, " count"], ...]:
+        """For each of `count` columns, the class and the site that have the most weight in it."""
+        order = np.lexsort((self.weights.ravel(), self.columns.ravel()))
+        last = np.searchsorted(self.columns.ravel()[order], np.arange(count), "right") - 1
+        return np.unravel_index(order[last], self.columns.shape)
 
 
 def class_of_columns(loci: Loci, columns: int) -> Int[np.ndarray, " columns"] | None:
@@ -81,30 +97,74 @@ def _migrations(model: Model) -> list[Migration]:
     return [one.migration for one in stages if one.migration is not None]
 
 
-def _per_locus(model: Model) -> list[Any]:
-    """The properties in which a model's loci may differ, with their effects first."""
+def _with_frequencies(model: Model, change: Callable[[Any], Any]) -> Model:
+    """The model with another frequency of the source in each of its `_migrations`, in order."""
+
+    def changed(forces: Forces) -> Forces:
+        if (old := forces.migration) is None:
+            return forces
+        new = replace_fields(old, frequency=change(old.frequency))
+        return replace_fields(forces, migration=new)
+
+    forces, start = changed(model.forces), model.start
+    if isinstance(start, Equilibrium):
+        start = replace_fields(start, forces=changed(start.forces))
+    return with_fields(model, forces=forces, start=start)
+
+
+def lacks_source(model: Model) -> bool:
+    """Whether it has migrants whose frequency must come from the observations."""
+    return any(one.frequency is None for one in _migrations(model))
+
+
+def has_source(model: Model) -> bool:
+    """Whether it gives the frequency of any migrants itself."""
+    return any(one.frequency is not None for one in _migrations(model))
+
+
+def with_source(model: Model, frequency: Any) -> Model:
+    """The model with this frequency for any migrants that lack one."""
+    return _with_frequencies(model, lambda own: np.asarray(frequency) if own is None else own)
+
+
+def _properties(model: Model, classes: Int[np.ndarray, " loci"]) -> list[ParameterIndex]:
+    """All in which the loci of these classes may differ, with their effects first."""
     parts = [model.loci.effects, model.loci.overdominance_effects]
     parts += [model.start.p] if isinstance(model.start, Frequency) else []
-    return parts + [one.frequency for one in _migrations(model) if one.frequency is not None]
+    parts += [one.frequency for one in _migrations(model) if one.frequency is not None]
+    count = as_parameter_index(model.loci.counts).index.size
+    return jax.tree.map(
+        lambda x: np.broadcast_to(x, (count, *x.shape[1:]))[classes],
+        [*map(as_parameter_index, parts)],
+    )
 
 
-def _with_classes(model: Model, parts: list[Any]) -> Model:
-    """The model with one locus of each class, whose properties are in the order of `_per_locus`."""
+def _with_properties(model: Model, parts: list[ParameterIndex]) -> Model:
+    """The model with one locus for each entry of these `_properties`."""
     effects, weights, *rest = parts
     own = {"effects": effects, "overdominance_effects": weights}
     loci, start = replace_fields(model.loci, **own, counts=np.ones(len(weights.index))), model.start
-
-    def with_source(forces: Forces) -> Forces:
-        if forces.migration is None or forces.migration.frequency is None:
-            return forces
-        migration = replace_fields(forces.migration, frequency=rest.pop(0))
-        return replace_fields(forces, migration=migration)
-
     start = replace_fields(start, p=rest.pop(0)) if isinstance(start, Frequency) else start
-    forces = with_source(model.forces)
-    if isinstance(start, Equilibrium):
-        start = replace_fields(start, forces=with_source(start.forces))
-    return with_fields(model, loci=loci, start=start, forces=forces)
+    model = with_fields(model, loci=loci, start=start)
+    return _with_frequencies(model, lambda own: None if own is None else rest.pop(0))
+
+
+def with_own_sources(template: Model, frequencies: Float[np.ndarray, " columns"]) -> Model:
+    """The template with a locus for each column, whose source has its own frequency."""
+    given = class_of_columns(template.loci, frequencies.size)
+    assert given is not None
+    return with_source(_with_properties(template, _properties(template, given)), frequencies)
+
+
+def repeat_for_sources(
+    grouped: Model, classes: LocusClasses, frequencies: Float[np.ndarray, " sources"]
+) -> tuple[Model, LocusClasses]:
+    """The results of `group_loci`, repeated for each of these frequencies of the source."""
+    source, own = np.divmod(
+        np.arange(frequencies.size * len(classes.columns)), len(classes.columns)
+    )
+    grouped = with_source(_with_properties(grouped, _properties(grouped, own)), frequencies[source])
+    return grouped, LocusClasses(*(x[own] for x in classes[:3]), frequencies.size)  # pyright: ignore
 
 
 def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Model, LocusClasses]:
@@ -113,12 +173,9 @@ def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Mo
     Returns:
         The template with one locus of each class, and the classes.
     """
-    loci, given = template.loci, class_of_columns(template.loci, columns)
-    count = as_parameter_index(loci.counts).index.size
-    parts = jax.tree.map(
-        lambda x: np.broadcast_to(x, (count, *x.shape[1:]))[given],
-        [*map(as_parameter_index, _per_locus(template))],
-    )
+    given = class_of_columns(template.loci, columns)
+    assert given is not None
+    parts = _properties(template, given)
     properties = np.column_stack(jax.tree.leaves(parts))
     _, firsts, labels = np.unique(properties, axis=0, return_index=True, return_inverse=True)
     effects = parts[0]
@@ -131,4 +188,4 @@ def group_loci(template: Model, columns: int, chebyshev_points: int) -> tuple[Mo
     else:
         classes = _distinct_classes(labels.ravel())
         parts = jax.tree.map(lambda x: x[firsts], parts)
-    return _with_classes(template, parts), classes
+    return _with_properties(template, parts), classes

@@ -7,7 +7,7 @@ distribution. In the frequency, that is the binomial likelihood of 1/(1 + F) tim
 import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
@@ -22,12 +22,17 @@ from .transition import AnyArray, Frequencies, safe_exp
 LOG_ZERO = -1e30  # It stands for log 0, but is finite so that a count of 0 can multiply it.
 _WHOLE = 0.01  # How far a count may be from a whole number.
 _LEAST_ROWS = 16
+_CELLS = ("counts", "totals", "copies", "log_choose", "genotypes", "power", "is_copy")
 
 PerSample = Float[np.ndarray, "rows columns"]
 
 
 def safe_log(xp: Any, x: Any) -> Any:
     return xp.where(x > 0, xp.log(xp.maximum(x, 1e-300)), LOG_ZERO)
+
+
+def log_sum_exp(xp: Any, logs: Float[AnyArray, "*batch terms"]) -> Float[AnyArray, "*batch"]:
+    return special.logsumexp(logs, axis=-1) if xp is np else jax.nn.logsumexp(logs, axis=-1)  # pyright: ignore[reportReturnType]
 
 
 def _binomial_basis(xp: Any, frequencies: Frequencies) -> Float[AnyArray, "*classes 3 states"]:
@@ -84,6 +89,7 @@ class Samples(HostModule):
         genotypes: For genotype likelihoods, the coefficients of q², pq and p² under random mating.
         inbreeding: F, if these are the counts or the genotypes of inbred individuals.
         power: For their counts, the share of the copies that are independent.
+        is_copy: With shared founders, whether another line counts this sample of them.
     """
 
     times: Float[np.ndarray, " rows"]
@@ -95,6 +101,7 @@ class Samples(HostModule):
     genotypes: Float[np.ndarray, "rows columns 3"] | None
     inbreeding: Float[np.ndarray, ""] | None = None
     power: PerSample | None = None
+    is_copy: Bool[np.ndarray, "rows columns"] | None = None
 
     @classmethod
     def of(
@@ -158,12 +165,17 @@ class Samples(HostModule):
     def take_columns(self, columns: Int[np.ndarray, " some"]) -> Self:
         """The samples of these loci, and the empty column."""
         chosen = np.r_[columns, -1]
-        return eqx.tree_at(
-            lambda s: (s.counts, s.totals, s.copies, s.log_choose, s.genotypes, s.power),
-            self,
-            replace_fn=lambda x: None if x is None else x[:, chosen],
-            is_leaf=lambda x: x is None,
-        )
+        return dataclasses.replace(self, **{name: x[:, chosen] for name, x in self.cells.items()})
+
+    @property
+    def cells(self) -> dict[str, Float[np.ndarray, "rows columns ..."]]:
+        """The fields that have an entry for each sample and locus."""
+        return {name: x for name in _CELLS if (x := getattr(self, name)) is not None}
+
+    @property
+    def is_counted(self) -> Bool[np.ndarray, "rows columns"]:
+        """Where there is a sample, and no other line counts it."""
+        return self.totals > 0 if self.is_copy is None else (self.totals > 0) & ~self.is_copy
 
     @property
     def count(self) -> int:
@@ -227,7 +239,10 @@ class Samples(HostModule):
     ) -> Float[AnyArray, "classes sites states"]:
         """The log probability of one row's samples in these columns, in each state."""
         product = self.features(xp, row)[columns] @ self.basis(xp, row, frequencies)
-        return product if self.are_binomial else safe_log(xp, product)
+        logs = product if self.are_binomial else safe_log(xp, product)
+        if self.is_copy is None:
+            return logs
+        return xp.where(self.is_copy[row][columns][..., None], 0.0, logs)
 
     def simulate(self, p: PerSample, rng: np.random.Generator) -> Self:
         """Simulated samples of the same sizes, from populations with these frequencies."""

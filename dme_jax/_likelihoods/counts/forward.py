@@ -1,6 +1,6 @@
-"""The forward algorithm, compiled, with its derivatives in the parameters."""
+"""The forward algorithm of one line in JAX, and the backward one for lines that share a start."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +11,14 @@ from jaxtyping import Array, Float, Int
 from ..._model.model import Model
 from ..._model.starts import NewMutation
 from ..._model.unknowns.parameters import is_valid
-from ..._model.unknowns.template import fill
-from ..._numerics.compiled import tuned_jit
 from .classes import LocusClasses
-from .emission import LOG_ZERO, Samples
+from .emission import LOG_ZERO, Samples, safe_log
 from .forces import integrate_forces
+from .source import SampledSource
 from .states import StateSpace
 from .status import CountsStatus, worst_failure
 from .time_grid import MOST_CHANGE, MOST_DRIFT, TimeGrid, is_blurred
-from .transition import AnyArray
+from .transition import AnyArray, Frequencies
 
 Masses = Float[AnyArray, "classes sites states"]  # The probability of each hidden state.
 _MOST_TRANSITION_ERROR = 0.02
@@ -33,20 +32,21 @@ class Layout(NamedTuple):
     classes: LocusClasses
     time_grid: TimeGrid
     states: StateSpace
+    source: SampledSource | None = None
 
+    def by_source(self, xp: Any, values: Any) -> Float[AnyArray, "sources columns"]:
+        """As in `LocusClasses`."""
+        return self.classes.by_source(xp, values, self.samples.totals.shape[1])
 
-class Evaluation(NamedTuple):
-    """The log-likelihood of each column of the samples, with its gradient."""
-
-    log_likelihoods: Float[Any, " columns"]
-    gradients: Float[Any, "columns parameters"]
-    information: Float[Any, "parameters parameters"]  # Of all the columns, and approximate.
-    status: Int[Any, ""]
+    def source_shares(self, xp: Any, logs: Any = 0.0) -> Float[AnyArray, "sources columns"]:
+        """`SampledSource.shares`, or ones if the source's frequency is known."""
+        zeros = np.zeros((self.classes.sources, self.samples.totals.shape[1]))
+        return zeros + 1 if self.source is None else self.source.shares(xp, zeros + logs)
 
 
 def condition(
-    xp: Any, masses: Masses, log_emissions: Masses
-) -> tuple[Masses, Float[AnyArray, "classes sites"]]:
+    xp: Any, masses: Float[AnyArray, "*loci states"], log_emissions: Float[AnyArray, "*loci states"]
+) -> tuple[Float[AnyArray, "*loci states"], Float[AnyArray, "*loci"]]:
     """Bayes' rule: the states' probabilities given a sample, and the sample's log probability."""
     stop_gradient = jax.lax.stop_gradient if xp is jnp else np.asarray
     joint = xp.where(masses > 0, xp.log(xp.maximum(masses, 1e-300)) + log_emissions, LOG_ZERO)
@@ -56,9 +56,15 @@ def condition(
     return masses / total, (xp.log(total) + shift)[..., 0]
 
 
-def _forward(model: Model, layout: Layout) -> tuple[tuple[Array, Array], Array]:
-    """Each column's log-likelihood, the predicted E[p] and E[p²] at each sample, and a status."""
-    samples, classes, time_grid, states = layout
+def forward(
+    model: Model, layout: Layout
+) -> tuple[Float[Array, "classes sites"], Float[Array, "steps 2 columns"], Int[Array, ""]]:
+    """The log-likelihoods, the predicted E[p] and E[p²] at each sample, and a status.
+
+    They are those of the line alone, which counts any sample of its founders itself.
+    """
+    samples, classes, time_grid, states, _ = layout
+    samples, shares = dataclasses.replace(samples, is_copy=None), layout.source_shares(jnp)
     samples, forces = jax.tree.map(jnp.asarray, samples), integrate_forces(jnp, model, time_grid)
     frequencies, masses, is_narrow = states.initial_distribution(jnp, model)
     count, functions = samples.totals.shape[1], list(model.selected.values())
@@ -82,7 +88,7 @@ def _forward(model: Model, layout: Layout) -> tuple[tuple[Array, Array], Array]:
             p = frequencies.p
             sums = (masses * ~states.lost) @ jnp.stack([jnp.ones_like(p), p, p**2], axis=-1)
             moments = [sums[..., i] / jnp.maximum(sums[..., 0], 1e-100) for i in (1, 2)]
-            moments = jnp.stack([classes.by_column(jnp, x, count) for x in moments])
+            moments = jnp.stack([(shares * layout.by_source(jnp, x)).sum(axis=0) for x in moments])
             log_emissions = samples.log_emissions(jnp, row, classes.columns, frequencies)
             return frequencies, *condition(jnp, masses, log_emissions), moments, no_error
 
@@ -109,7 +115,10 @@ def _forward(model: Model, layout: Layout) -> tuple[tuple[Array, Array], Array]:
         CountsStatus.COARSE_FREQUENCY_GRID: blurs | (errors.max() > _MOST_TRANSITION_ERROR),
         CountsStatus.NARROW_START: is_narrow,
     }
-    interpolation_error = abs(classes.last_coefficient @ logs).sum()
+    coefficients = (classes.last_coefficient[:, None] * logs).reshape(
+        classes.sources, -1, logs.shape[1]
+    )
+    interpolation_error = abs(coefficients.sum(axis=1)).sum(axis=1).mean()
     status = worst_failure(
         {
             **unresolved,
@@ -119,38 +128,41 @@ def _forward(model: Model, layout: Layout) -> tuple[tuple[Array, Array], Array]:
             CountsStatus.OUT_OF_RANGE: ~is_valid(model) | jnp.isnan(forces.strength + forces.drift),
         }
     )
-    return (classes.by_column(jnp, logs, count), moments), status
+    return logs, moments, status
 
 
-def _information(moments: Array, jacobian: Array, layout: Layout) -> Array:
-    """An approximate Fisher information, from the Jacobian of each sample's predicted moments."""
-    rows = layout.time_grid.rows
-    copies = jnp.where(rows[:, None] >= 0, jnp.asarray(layout.samples.copies)[rows], 0)
-    mean, d_mean = moments[:, 0].clip(1e-12, 1 - 1e-12), jacobian[:, 0]
-    variance = (moments[:, 1] - mean**2).clip(0)
-    d_variance = jacobian[:, 1] - 2 * mean[..., None] * d_mean
-    pq = mean * (1 - mean)
-    precision = copies / jnp.maximum(pq + (copies - 1) * variance, 1e-3 * pq)
-    shared = jnp.maximum(copies - 1, 0) / jnp.maximum(copies, 1)
-    second = (shared * precision) ** 2 / (2 + 6 / jnp.maximum(precision * pq**2, 1e-30))
-    pairs = ((precision, d_mean), (second, d_variance))
-    return sum(jnp.einsum("sc,sci,scj->ij", weight, d, d) for weight, d in pairs)  # pyright: ignore[reportReturnType]
+def backward(
+    model: Model, layout: Layout
+) -> tuple[Float[AnyArray, "classes states"], Masses]:
+    """The first states' probabilities, and the log-likelihood from each, with no new mutation."""
+    samples, classes, time_grid, states, _ = layout
+    samples, forces = jax.tree.map(jnp.asarray, samples), integrate_forces(jnp, model, time_grid)
+    first, initial, _ = states.initial_distribution(jnp, model)
+    nodes, functions = states.grid_frequencies(jnp, len(initial)), list(model.selected.values())
+    no_gain = jnp.zeros(classes.columns.shape)
 
+    def advance(frequencies: Frequencies, inputs: tuple) -> tuple:
+        own, length = inputs
+        moved = states.advance(jnp, frequencies, own, functions)
+        return jax.tree.map(lambda a, b: jnp.where(length > 0, a, b), nodes, moved), moved
 
-@tuned_jit
-def log_likelihoods(template: Model, values: Array, layout: Layout) -> tuple[Array, Array]:
-    """The log-likelihood of each column of the samples, and a status."""
-    (logs, _), status = _forward(fill(template, values), layout)
-    return logs, status
+    def step(carry: tuple, inputs: tuple) -> tuple:
+        (message, total), (frequencies, amount, row, length) = carry, inputs
 
+        def drift() -> tuple:
+            matrix, _ = states.transition_matrix(jnp, frequencies, amount, length)
+            return message @ matrix.mT, no_gain
 
-@functools.partial(tuned_jit, heavy=True)
-def evaluate(template: Model, values: Array, layout: Layout) -> Evaluation:
-    """The forward algorithm, differentiated in forward mode."""
+        def observe() -> tuple:
+            log_emissions = samples.log_emissions(jnp, row, classes.columns, frequencies)
+            return condition(jnp, message, log_emissions)
 
-    def at(values: Array) -> tuple:
-        found, status = _forward(fill(template, values), layout)
-        return found, (found, status)
+        branch = (length > 0) + 2 * (row >= 0)
+        earlier, gain = jax.lax.switch(branch, (lambda: (message, no_gain), drift, observe))
+        return (earlier, total + gain), None
 
-    (gradients, jacobian), ((logs, moments), status) = jax.jacfwd(at, has_aux=True)(values)
-    return Evaluation(logs, gradients, _information(moments, jacobian, layout), status)
+    _, moved = jax.lax.scan(advance, first, (forces, time_grid.lengths))
+    inputs = moved, forces.drift, time_grid.rows, time_grid.lengths
+    last = jnp.ones((*no_gain.shape, states.size)), no_gain
+    (message, total), _ = jax.lax.scan(step, last, inputs, reverse=True)
+    return initial, safe_log(jnp, message) + total[..., None]

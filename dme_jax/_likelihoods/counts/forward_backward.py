@@ -1,13 +1,15 @@
 """The forward–backward algorithm and sampling of paths, in NumPy, at known parameters."""
 
+import collections
+import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..._model.model import Model
-from .emission import LOG_ZERO, PerSample
+from .emission import LOG_ZERO, PerSample, Samples, safe_log
 from .forces import integrate_forces
 from .forward import Layout, Masses, condition
 from .transition import AnyArray, Frequencies
@@ -22,6 +24,20 @@ class Step(NamedTuple):
     transition: Float[np.ndarray, "classes states states"] | None
     birth: float  # As in `StepForces`.
     row: int  # Of its sample, or −1.
+
+
+class Evidence(NamedTuple):
+    """The log-likelihoods of other lines' samples, which tell of what a line shares with them."""
+
+    start: Masses | None = None  # From each of its first states.
+    source: Float[np.ndarray, "sources columns"] | float = 0.0
+
+
+def draw_states(
+    weights: Float[np.ndarray, "loci states"], rng: np.random.Generator
+) -> Int[np.ndarray, " loci"]:
+    sums = np.cumsum(weights, axis=1)
+    return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
 
 
 def _normalise(masses: Masses) -> Masses:
@@ -40,6 +56,7 @@ class HiddenMarkovModel:
         self.layout, self.forces = layout, integrate_forces(np, model, time_grid)
         frequencies, self.initial, _ = states.initial_distribution(np, model)
         frequencies, nodes = first or frequencies, states.grid_frequencies(np, len(self.initial))
+        self._evidence = Evidence()
         self._last_sample = int(np.argmax(time_grid.rows))
         self.steps: list[Step] = []
         functions = list(model.selected.values())
@@ -56,9 +73,21 @@ class HiddenMarkovModel:
                 matrix, frequencies = matrices[key], nodes
             self.steps.append(Step(frequencies, matrix, float(own.birth), int(time_grid.rows[i])))
 
+    def with_samples(self, samples: Samples) -> "HiddenMarkovModel":
+        """A replicate's model, which shares the matrices."""
+        other = copy.copy(self)
+        other.layout = self.layout._replace(samples=samples)
+        return other
+
+    def given(self, evidence: Evidence) -> "HiddenMarkovModel":
+        """A copy whose `moments` and `predictive_cdf` allow for the data of other lines too."""
+        other = copy.copy(self)
+        other._evidence = evidence
+        return other
+
     def _log_emissions(self, i: int, given_data: bool) -> Masses | None:
         """The log probability of what is known at a step, in each state, or None if nothing is."""
-        (samples, classes, _, states), step = self.layout, self.steps[i]
+        (samples, classes, _, states, _), step = self.layout, self.steps[i]
         logs = None
         if given_data and step.row >= 0:
             logs = samples.log_emissions(np, step.row, classes.columns, step.frequencies)
@@ -70,6 +99,8 @@ class HiddenMarkovModel:
         """Each step's predicted and filtered probabilities, and the log-likelihood so far."""
         shape = self.layout.classes.columns.shape
         masses, total = np.repeat(self.initial[:, None], shape[1], axis=1), np.zeros(shape)
+        if given_data and self._evidence.start is not None:
+            masses = condition(np, masses, self._evidence.start)[0]
         for i, step in enumerate(self.steps):
             masses = self.layout.states.apply_birth(masses, step.birth)
             predicted = masses = masses if step.transition is None else masses @ step.transition
@@ -78,49 +109,64 @@ class HiddenMarkovModel:
                 total = total + gain
             yield predicted, masses, total
 
-    def backward(self, given_data: bool = True) -> list[Masses]:
-        """The backward messages, up to a factor: first at the start, and then after each step.
-
-        Each is the probability of all that is observed later, given the state.
-        """
-        states = self.layout.states
-        messages: list[Masses] = [np.ones((*self.layout.classes.columns.shape, states.size))]
+    def _backward(self, given_data: bool) -> Iterator[tuple[Masses, PerSite]]:
+        """The backward messages from the last to the first, and the logs of their factors."""
+        states, total = self.layout.states, np.zeros(self.layout.classes.columns.shape)
+        message: Masses = np.ones((*total.shape, states.size))
+        yield message, total
         for i, step in reversed(list(enumerate(self.steps))):
-            message = messages[-1]
             if (logs := self._log_emissions(i, given_data)) is not None:
-                message = condition(np, message, logs)[0]
+                message, gain = condition(np, message, logs)
+                total = total + gain
             if step.transition is not None:
                 message = message @ step.transition.mT
             if step.birth:
                 gain = message[..., states.newborn] - message[..., states.unborn]
                 message = message + step.birth * gain * states.unborn
-            messages.append(message)
-        return messages[::-1]
+            yield message, total  # pyright: ignore[reportReturnType]
 
-    def _by_locus(self, values: Float[AnyArray, "classes sites"]) -> Float[np.ndarray, " loci"]:
-        return self.layout.classes.by_column(np, values, self.layout.samples.totals.shape[1])[:-1]
+    def backward(self, given_data: bool = True) -> list[Masses]:
+        """The backward messages, up to a factor: first at the start, and then after each step.
 
-    def log_likelihoods(self) -> Float[np.ndarray, " loci"]:
-        *_, (_, _, total) = self.forward()
-        return self._by_locus(total - total[:, -1:])
+        Each is the probability of all that is observed later, given the state.
+        """
+        return [message for message, _ in self._backward(given_data)][::-1]
+
+    def log_messages(self) -> Masses:
+        """The log-likelihood of the samples from each first state."""
+        message, total = collections.deque(self._backward(given_data=True), maxlen=1)[0]
+        return safe_log(np, message) + total[..., None]
+
+    def log_likelihoods(self) -> PerSite:
+        _, _, total = collections.deque(self.forward(), maxlen=1)[0]
+        return total - total[:, -1:]
+
+    def _source_shares(self, logs: Any) -> Float[np.ndarray, "sources columns"]:
+        """`Layout.source_shares`, given the evidence and samples with these log-likelihoods."""
+        logs = self.layout.by_source(np, logs) + self._evidence.source
+        return np.asarray(self.layout.source_shares(np, logs))
 
     def moments(self, given_data: bool) -> Float[np.ndarray, "2 steps loci"]:
         """The smoothed mean and variance of each locus's frequency at each step."""
-        found, messages = [], self.backward(given_data)[1:]
-        for step, (_, filtered, _), message in zip(
+        found, messages, logs = [], self.backward(given_data)[1:], 0.0
+        for step, (_, filtered, total), message in zip(
             self.steps, self.forward(given_data), messages, strict=True
         ):
-            masses, p = _normalise(filtered * message), step.frequencies.p[:, None]
+            masses, p, logs = _normalise(filtered * message), step.frequencies.p[:, None], total
             mean = (masses * p).sum(axis=-1)
             variance = (masses * (p - mean[..., None]) ** 2).sum(axis=-1)
-            found.append([self._by_locus(mean).clip(0, 1), self._by_locus(variance).clip(0)])
-        return np.stack(found, axis=1)
+            found.append([self.layout.by_source(np, x) for x in (mean, variance)])
+        shares = self._source_shares(logs) if given_data else self.layout.source_shares(np)
+        means, variances = np.stack(found, axis=1)
+        mean = np.sum(shares * means, axis=1)
+        variance = np.sum(shares * (variances + (means - mean[:, None]) ** 2), axis=1)
+        return np.stack([mean.clip(0, 1), variance.clip(0)])[..., :-1]
 
     def predictive_cdf(self) -> Float[np.ndarray, "2 rows loci"]:
         """The probability of a count below each, and of one no greater, given earlier samples."""
         samples, columns, found = self.layout.samples, self.layout.classes.columns, []
-        survival = self.backward(given_data=False)[1:]
-        for i, (predicted, _, _) in enumerate(self.forward()):
+        survival, so_far = self.backward(given_data=False)[1:], 0.0
+        for i, (predicted, _, total) in enumerate(self.forward()):
             frequencies, _, _, row = self.steps[i]
             if row < 0:
                 continue
@@ -130,9 +176,10 @@ class HiddenMarkovModel:
             if samples.pools is not None:
                 masses = masses @ samples.pool_probabilities(np, row, frequencies).mT
                 p = samples.pool_frequencies(np, row)
-            below = samples.cumulative(row, columns, p)
-            found.append([self._by_locus((masses * x).sum(axis=-1)) for x in below])
-        return np.stack(found, axis=1)
+            below = np.sum(masses * samples.cumulative(row, columns, p), axis=-1)
+            shares, so_far = self._source_shares(so_far), total
+            found.append([np.sum(shares * self.layout.by_source(np, x), axis=0) for x in below])
+        return np.stack(found, axis=1)[..., :-1]
 
     def sample_paths(
         self,
@@ -147,19 +194,14 @@ class HiddenMarkovModel:
             initial: The probabilities of its first state, up to a factor.
         """
         states, survival = self.layout.states, [x[:, -1] for x in self.backward(given_data=False)]
-
-        def choose(weights: np.ndarray) -> np.ndarray:
-            sums = np.cumsum(weights, axis=1)
-            return (sums < rng.random((classes.size, 1)) * sums[:, -1:]).sum(axis=1)
-
-        state = choose(np.asarray(initial))
+        state = draw_states(np.asarray(initial), rng)
         p = np.zeros((self.layout.samples.times.size, classes.size))
         for i, (frequencies, transition, birth, row) in enumerate(self.steps, start=1):
             if transition is not None:
-                state = choose(transition[classes, state] * survival[i][classes])
+                state = draw_states(transition[classes, state] * survival[i][classes], rng)
             elif birth:
                 masses = states.apply_birth(np.eye(states.size)[state], birth)
-                state = choose(masses * survival[i][classes])
+                state = draw_states(masses * survival[i][classes], rng)
             if row >= 0:
                 p[row] = frequencies.p[classes, state]
         return p.clip(0, 1)

@@ -1,6 +1,7 @@
 """The exact likelihood of the counts of one or more independent populations."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..._errors import SolveError
+from ..._model.data.founders import FounderGroups
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
@@ -31,8 +32,8 @@ from ..interface import (
     Statuses,
 )
 from .classes import class_of_columns
-from .emission import Samples
-from .line import Line, sizes_for
+from .family import Family, families_of
+from .line import Line
 from .status import CountsStatus, explain
 
 _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
@@ -50,7 +51,7 @@ def _stack(statuses: list) -> Statuses:
 class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
     """A hidden Markov model of each locus's frequency, which follows the Wright–Fisher chain."""
 
-    populations: tuple[Line, ...]
+    families: tuple[Family, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -59,38 +60,38 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         templates: Mapping[str, Model],
         observations: Mapping[str, Observations],
         values: Numbers,
+        founders: FounderGroups = (),
     ) -> "CountsLikelihood":
-        populations = []
-        for name, observed in observations.items():
-            samples = Samples.of(observed, templates[name].population)
-            if (sizes := sizes_for(templates[name], samples, values)) is None:
-                raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
-            populations.append(Line.of(templates[name], samples, sizes))
-        return cls(tuple(populations), tuple(observations))
+        families = families_of(templates, observations, values, founders)
+        return cls(tuple(families), tuple(observations))
 
     @property
     def lines(self) -> dict[str, Line]:
-        return dict(zip(self.names, self.populations, strict=True))
+        found = {k: x for one in self.families for k, x in zip(one.names, one.lines, strict=True)}
+        return {name: found[name] for name in self.names}
 
-    def _with_lines(self, populations: Iterable[Line]) -> Self:
-        return dataclasses.replace(self, populations=tuple(populations))
+    def _family_of(self, line: str) -> Family:
+        return next(one for one in self.families if line in one.names)
+
+    def _with_families(self, families: Iterable[Family | None]) -> Self:
+        return dataclasses.replace(self, families=tuple(families))
 
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
-        found = [one.evaluate(values) for one in self.populations]
+        found = [one.evaluate(values) for one in self.families]
         score = Score(
-            loss=-sum(one.log_likelihoods.sum(axis=0) for one in found),  # pyright: ignore[reportArgumentType]
-            gradient=-sum(one.gradients.sum(axis=0) for one in found),  # pyright: ignore[reportArgumentType]
+            loss=-sum(one.log_likelihoods.sum() for one in found),  # pyright: ignore[reportArgumentType]
+            gradient=-sum(one.gradients.sum(axis=(0, 1)) for one in found),  # pyright: ignore[reportArgumentType]
             information=sum(one.information for one in found),  # pyright: ignore[reportArgumentType]
         )
         return score, _stack([one.status for one in found])
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
-        logs, statuses = zip(*(x.log_likelihoods(values) for x in self.populations), strict=True)
-        return -jnp.concatenate(logs).sum(), _stack([*statuses])
+        logs, statuses = zip(*(x.log_likelihoods(values) for x in self.families), strict=True)
+        return -jnp.concatenate(logs, axis=None).sum(), _stack([*statuses])
 
     @property
     def status_count(self) -> int:
-        return len(self.populations)
+        return len(self.families)
 
     def is_out_of_range(self, statuses: Statuses) -> Flag:
         return statuses.max() == CountsStatus.OUT_OF_RANGE
@@ -99,21 +100,21 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         return statuses.any() & (statuses.max() < CountsStatus.IMPOSSIBLE_COUNTS)
 
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
-        pairs = zip(self.populations, statuses, strict=True)
+        pairs = zip(self.families, statuses, strict=True)
         larger = [one.enlarge(int(status), most_nodes) for one, status in pairs]
-        return (
-            None if any(one is None for one in larger) else self._with_lines(filter(None, larger))
-        )
+        return None if any(one is None for one in larger) else self._with_families(larger)
 
     def with_nodes(self, nodes: int) -> Self:
-        return self._with_lines(one.with_nodes(nodes) for one in self.populations)
+        return self._with_families(
+            one.rebuild(lambda line: line.with_nodes(nodes)) for one in self.families
+        )
 
     def explain(self, statuses: Statuses) -> str:
         return explain(int(statuses.max())) if statuses.any() else "The likelihood is not finite."
 
     @property
     def basis(self) -> Basis:
-        size = sum(np.count_nonzero(one.samples.totals) for one in self.populations)
+        size = sum(one.samples.is_counted.sum() for one in self.lines.values())
         return Basis(int(size), kind="exact")
 
     @property
@@ -125,9 +126,10 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         return True
 
     def _blocks(self) -> list[np.ndarray]:
-        """For each line, the linkage block of each column. It is empty if there are no blocks."""
+        """For each family, the linkage block of each column, or nothing if there are no blocks."""
         found = []
-        for one in self.populations:
+        for family in self.families:
+            one = next((x for x in family.lines if x.template.loci.blocks), family.lines[0])
             loci, count = one.template.loci, one.samples.totals.shape[1] - 1
             blocks = np.array(loci.blocks or ())
             found.append(blocks[class_of_columns(loci, count)] if loci.blocks else blocks)
@@ -137,14 +139,15 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
     ) -> float:
         """The sandwich estimate from blocks, averaged over the parameters, and at least 1."""
-        blocks = self._blocks()
-        names, block = np.unique(np.concatenate(blocks), return_inverse=True)
-        if names.size < 2:
+        if np.unique(np.concatenate(blocks := self._blocks())).size < 2:
             return 1.0
-        found = [
-            x.evaluate(values) for x, own in zip(self.populations, blocks, strict=True) if own.size
+        parts = [
+            (gradients[:-1], own)
+            for family, own in zip(self.families, blocks, strict=True)
+            for gradients in (family.evaluate(values).gradients if own.size else ())
         ]
-        gradients = np.concatenate([one.gradients[:-1] for one in found])
+        gradients, blocks = map(np.concatenate, zip(*parts, strict=True))
+        names, block = np.unique(blocks, return_inverse=True)
         gradients, scores = gradients - gradients.mean(axis=0), np.zeros((names.size, len(values)))
         np.add.at(scores, block, gradients)
         apart, together = (np.sum(x @ covariance * x) for x in (gradients, scores))
@@ -158,20 +161,20 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
                 f"The loci are in only {blocks} blocks, too few to measure the effect of linkage, "
                 f"so the intervals may be too narrow. Give at least {_FEW_BLOCKS}."
             )
-        minor = sum(one.minor_copies.sum() for one in self.populations)
+        minor = sum(one.minor_copies.sum() for one in self.lines.values())
         if minor < _FEW_COPIES and any(
-            isinstance(x.template.start, Uniform) for x in self.populations
+            isinstance(x.template.start, Uniform) for x in self.lines.values()
         ):
             return (
                 f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects "
                 "more, and makes it seem selected against. Trust a test, and not the interval."
             )
         shift = count = 0
-        for one in self.populations:
-            resolution = one.sizes.resolution.with_more_cells(2).with_more_nodes()
-            finer = one.with_sizes(resolution=resolution).hmm(values)
-            shift += finer.log_likelihoods().sum() - one.evaluate(values).log_likelihoods.sum()
-            count += one.samples.totals.shape[1] - 1
+        for one in self.families:
+            finer = one.rebuild(Line.finer)
+            assert finer is not None
+            shift += finer.log_likelihood(values) - one.evaluate(values).log_likelihoods.sum()
+            count += sum(line.samples.totals.shape[1] - 1 for line in one.lines)
         if abs(shift) <= _TOLERANCE * count:
             return ""
         return (
@@ -182,21 +185,25 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
     def is_regular(self, values: Numbers) -> bool:
         """Not for a new mutation, few copies of an allele, or few loci that can drift far."""
         variance = minor = 0.0
-        for one in self.populations:
-            if one.layout.states.has_new_mutation:
-                return False
-            rare, totals = one.minor_copies, one.samples.totals.sum(axis=0)[:-1]
-            minor += rare.sum()
-            drift = one.hmm(values).forces.drift.sum()
-            variance += np.sum(rare / totals.clip(1)) / max(drift, 1e-30)
+        for family in self.families:
+            for one, hmm in zip(family.lines, family.hmms(values), strict=True):
+                if one.layout.states.has_new_mutation:
+                    return False
+                rare = one.minor_copies
+                totals = one.samples.totals.sum(axis=0, where=one.samples.is_counted)[:-1]
+                minor += rare.sum()
+                variance += np.sum(rare / totals.clip(1)) / max(hmm.forces.drift.sum(), 1e-30)
         return bool(minor >= _FEW_COPIES and variance >= _STRONG_DRIFT**-2)
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
         """`whitened` holds randomised quantile residuals, with a fixed seed."""
         tables, rng = {}, np.random.default_rng(_RESIDUAL_SEED)
+        hmms = {}
+        for family in self.families:
+            hmms |= zip(family.names, family.in_sequence(values), strict=True)
         for name, one in self.lines.items():
-            samples, hmm = one.samples, one.hmm(values)
-            rows, loci = np.nonzero(samples.totals)
+            samples, hmm = one.samples, hmms[name]
+            rows, loci = np.nonzero(samples.is_counted)
             steps = np.flatnonzero(hmm.layout.time_grid.rows >= 0)
             means, variances = hmm.moments(given_data=False)[:, steps[rows], loci]
             whitened = np.full(rows.size, np.nan)
@@ -221,10 +228,10 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray]:
         """Sample frequencies with Jeffreys intervals, averaged over loci as in `means`."""
         one = self.lines[line]
-        times = one.samples.times[: one.samples.count]
+        rows = one.samples.totals.any(axis=1)
+        times = one.samples.times[rows]
         counts, totals, copies = (
-            x[: times.size, :-1]
-            for x in (one.samples.counts, one.samples.totals, one.samples.copies)
+            x[rows, :-1] for x in (one.samples.counts, one.samples.totals, one.samples.copies)
         )
         p = np.where(one.lowers_trait(values), totals - counts, counts) / totals.clip(1)
         group = np.unique(times, return_inverse=True)[1]
@@ -247,7 +254,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         }
 
     def means(self, values: Numbers, line: str, times: Numbers) -> dict[str, np.ndarray]:
-        return {"frequency": self.lines[line].moments(values, times, given_data=False)[0]}
+        return {"frequency": self._family_of(line).moments(line, values, times, False)[0]}
 
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, given_data: bool
@@ -257,7 +264,8 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         The Jacobian is by finite differences.
         """
         one, values = self.lines[line], np.asarray(values)
-        means, variances = one.moments(values, times, given_data)
+        moments = functools.partial(self._family_of(line).moments, line)
+        means, variances = moments(values, times, given_data)
         errors = (np.diag(self.score(values)[0].information) + 1e-100) ** -0.5
         steps: Any = np.minimum(1e-3 * errors, 1e-3 * abs(values) + 1e-6)
         steps *= np.where(values > 0, -1, 1)
@@ -266,7 +274,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             i = int(as_parameter_index(start.at).index)
             steps[i] = -min(2 * errors[i], max(values[i] - one.sizes.resolution.origin, 1e-3))
         jacobian = [
-            (one.moments(values + move, times, given_data)[0] - means) / step
+            (moments(values + move, times, given_data)[0] - means) / step
             for move, step in zip(np.diag(steps), steps, strict=True)
         ]
         jacobian = np.reshape(jacobian, (values.size, means.size)).T
@@ -279,7 +287,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         )
 
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        return {name: one.simulate(values, rng) for name, one in self.lines.items()}
+        return {k: x for one in self.families for k, x in one.simulate(values, rng).items()}
 
     def with_dataset(self, dataset: Dataset) -> Self:
-        return self._with_lines(one.with_samples(dataset[name]) for name, one in self.lines.items())
+        return self._with_families(one.with_dataset(dataset) for one in self.families)

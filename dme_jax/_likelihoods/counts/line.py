@@ -15,10 +15,11 @@ from ..._model.starts import Averages, Equilibrium, NewMutation
 from ..._model.unknowns.padded import as_parameter_index, pad_template
 from ..._model.unknowns.template import fill, has_parameters
 from ..._numerics.sizes import first_size, padded_size
-from .classes import CHEBYSHEV_POINTS, group_loci
+from .classes import CHEBYSHEV_POINTS, group_loci, repeat_for_sources, with_own_sources
 from .emission import Samples
-from .forward import Evaluation, Layout, evaluate, log_likelihoods
-from .forward_backward import HiddenMarkovModel
+from .forward import Layout
+from .forward_backward import Evidence, HiddenMarkovModel
+from .source import SampledSource
 from .states import START_DEGREE, StateSpace
 from .status import CountsStatus
 from .time_grid import Resolution
@@ -61,14 +62,14 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
     return None if resolution is None else Sizes(resolution, start_nodes)
 
 
-def _pad(values: Numbers) -> Numbers:
+def pad_values(values: Numbers) -> Numbers:
     """The parameters, and then zeros, so that fits of about as many share a compiled program."""
     size = padded_size(len(values), 2 if len(values) < 3 else 4)
     zeros = np.zeros(size - len(values))
     return array_library(values).concatenate([values, zeros])
 
 
-class _Source(NamedTuple):
+class _Inputs(NamedTuple):
     """What a `Line` was built from. No compiled program reads it."""
 
     template: Model
@@ -81,26 +82,30 @@ class Line(HostModule):
 
     padded_template: Model  # With one locus of each class.
     layout: Layout
-    source: IgnoredMetadata = eqx.field(static=True)  # A `_Source`.
+    inputs: IgnoredMetadata = eqx.field(static=True)  # An `_Inputs`.
 
     @classmethod
-    def of(cls, template: Model, samples: Samples, sizes: Sizes) -> "Line":
+    def of(
+        cls, template: Model, samples: Samples, sizes: Sizes, source: SampledSource | None = None
+    ) -> "Line":
         resolution, start_nodes, chebyshev_points = sizes
         grouped, classes = group_loci(template, samples.totals.shape[1] - 1, chebyshev_points)
+        if source is not None:
+            grouped, classes = repeat_for_sources(grouped, classes, source.nodes)
         states = StateSpace(resolution.nodes, start_nodes, isinstance(template.start, NewMutation))
-        layout = Layout(samples, classes, resolution.time_grid(samples), states)
+        layout = Layout(samples, classes, resolution.time_grid(samples), states, source)
         return cls(
-            pad_template(grouped), layout, IgnoredMetadata(_Source(template, grouped, sizes))
+            pad_template(grouped), layout, IgnoredMetadata(_Inputs(template, grouped, sizes))
         )
 
     @property
     def template(self) -> Model:
         """The template as it was given, with all its loci."""
-        return self.source.value.template
+        return self.inputs.value.template
 
     @property
     def sizes(self) -> Sizes:
-        return self.source.value.sizes
+        return self.inputs.value.sizes
 
     @property
     def samples(self) -> Samples:
@@ -109,32 +114,23 @@ class Line(HostModule):
     @property
     def minor_copies(self) -> Float[np.ndarray, " loci"]:
         """How often each locus's rarer allele was seen."""
-        counts, totals = (x.sum(axis=0)[:-1] for x in (self.samples.counts, self.samples.totals))
+        cells, is_counted = (self.samples.counts, self.samples.totals), self.samples.is_counted
+        counts, totals = (x.sum(axis=0, where=is_counted)[:-1] for x in cells)
         return np.minimum(counts, totals - counts)
 
     def with_sizes(self, **sizes: Any) -> "Line":
         """A copy with other values for some fields of its `Sizes`."""
-        return Line.of(self.template, self.samples, self.sizes._replace(**sizes))
+        return Line.of(
+            self.template, self.samples, self.sizes._replace(**sizes), self.layout.source
+        )
 
     def with_samples(self, samples: Samples) -> "Line":
-        """A copy with the alleles that were found in other samples of the same design."""
-        layout = self.layout._replace(samples=self.samples.with_values_of(samples))
-        return dataclasses.replace(self, layout=layout)
-
-    def log_likelihoods(self, values: Numbers) -> tuple[Any, Any]:
-        """The log-likelihood of each column of the samples, and a status."""
-        return log_likelihoods(self.padded_template, _pad(values), self.layout)
-
-    def evaluate(self, values: Numbers) -> Evaluation:
-        logs, gradients, information, status = evaluate(
-            self.padded_template, _pad(values), self.layout
-        )
-        size = len(values)
-        return Evaluation(logs, gradients[:, :size], information[:size, :size], status)
+        """A copy with other samples at the same times."""
+        return dataclasses.replace(self, layout=self.layout._replace(samples=samples))
 
     def model(self, values: Numbers) -> Model:
         """The model at these values, with one locus of each class."""
-        return fill(self.source.value.grouped, _pad(values))
+        return fill(self.inputs.value.grouped, pad_values(values))
 
     def hmm(
         self, values: Numbers, stops: Any = (), first: Frequencies | None = None
@@ -163,23 +159,31 @@ class Line(HostModule):
         return None
 
     def enlarge(self, status: int, most_nodes: int | None = None) -> "Line | None":
-        """A copy with larger arrays that may cure this failure, or None if there is none."""
-        if status == CountsStatus.OK:
-            return self
+        """A copy with finer grids against this failure, or None if they would be too slow."""
         if (sizes := self._larger_sizes(status)) is None:
             return None
         larger = self.with_sizes(**sizes)
         new, old = larger.layout, self.layout
-        is_same = (
-            new.states == old.states
-            and len(new.classes.columns) == len(old.classes.columns)
-            and np.array_equal(new.time_grid.times, old.time_grid.times)
-        )
         too_slow = (
             new.states.nodes > max(old.states.nodes, most_nodes or _MOST_NODES)
             or new.time_grid.times.size > _MOST_STEPS
         )
-        return None if is_same or too_slow else larger
+        return None if too_slow else larger
+
+    def finer(self) -> "Line":
+        """A copy with finer grids of time and of frequency, against which to check these."""
+        return self.with_sizes(
+            resolution=self.sizes.resolution.with_more_cells(2).with_more_nodes()
+        )
+
+    def has_arrays_of(self, other: "Line") -> bool:
+        """Whether its grids and its classes are no finer than another's."""
+        new, old = self.layout, other.layout
+        return (
+            new.states == old.states
+            and len(new.classes.columns) == len(old.classes.columns)
+            and np.array_equal(new.time_grid.times, old.time_grid.times)
+        )
 
     def with_nodes(self, nodes: int) -> "Line":
         """A copy with this many nodes, and with shorter cells and a longer past in proportion."""
@@ -193,10 +197,10 @@ class Line(HostModule):
         )
 
     def moments(
-        self, values: Numbers, times: Numbers, given_data: bool
+        self, values: Numbers, times: Numbers, given_data: bool, evidence: Evidence
     ) -> Float[np.ndarray, "2 times"]:
         """The mean and variance of the average frequency of the alleles that raise the trait."""
-        hmm = self.hmm(values, times)
+        hmm = self.hmm(values, times).given(evidence)
         steps = np.searchsorted(hmm.layout.time_grid.times, np.asarray(times) + 1e-7) - 1
         means, variances = hmm.moments(given_data)[:, steps.clip(0, len(hmm.steps) - 1)]
         means = np.where(self.lowers_trait(values), 1 - means, means)
@@ -206,19 +210,15 @@ class Line(HostModule):
         """Whether each counted allele lowers the first trait. It is false for a single locus."""
         classes, count = self.layout.classes, self.samples.totals.shape[1]
         effects = self.model(values).loci.by_trait[:, :1] + 0 * classes.weights
-        return (classes.by_column(np, effects, count)[:-1] < 0) & (count > 2)
+        return (classes.by_source(np, effects, count)[0, :-1] < 0) & (count > 2)
 
-    def simulate(self, values: Numbers, rng: np.random.Generator) -> Samples:
-        """A parametric bootstrap sample. Each locus's start is drawn from its posterior.
+    def for_simulation(self, sources: Float[np.ndarray, " loci"] | None) -> "Line":
+        """A copy in which each locus is near one class, with its own frequency of any source.
 
         A path cannot be interpolated, so a locus takes the nearest of many Chebyshev points.
         """
-        line = self
-        if self.layout.classes.last_coefficient.any():
-            line = self.with_sizes(chebyshev_points=2 * CHEBYSHEV_POINTS[-1])
-        (columns, weights, _), count = line.layout.classes, self.samples.totals.shape[1]
-        order = np.lexsort((weights.ravel(), columns.ravel()))
-        nearest = order[np.searchsorted(columns.ravel()[order], np.arange(count), "right") - 1]
-        (classes, sites), hmm = np.unravel_index(nearest, columns.shape), line.hmm(values)
-        posterior = hmm.initial[classes] * hmm.backward()[0][classes, sites]
-        return self.samples.simulate(hmm.sample_paths(classes, posterior, rng), rng)
+        if sources is None and not self.layout.classes.last_coefficient.any():
+            return self
+        template = self.template if sources is None else with_own_sources(self.template, sources)
+        sizes = self.sizes._replace(chebyshev_points=2 * CHEBYSHEV_POINTS[-1])
+        return Line.of(template, self.samples, sizes)

@@ -14,16 +14,21 @@ class CountsStatus(enum.IntEnum):
     """
 
     OK = 0
-    TOO_FEW_EFFECTS = 1
-    COARSE_TIME_GRID = 2
-    EARLY_MUTATION = 3
-    COARSE_FREQUENCY_GRID = 4
-    NARROW_START = 5
-    IMPOSSIBLE_COUNTS = 6
-    OUT_OF_RANGE = 7
+    TOO_FEW_SOURCES = 1
+    TOO_FEW_EFFECTS = 2
+    COARSE_TIME_GRID = 3
+    EARLY_MUTATION = 4
+    COARSE_FREQUENCY_GRID = 5
+    NARROW_START = 6
+    IMPOSSIBLE_COUNTS = 7
+    OUT_OF_RANGE = 8
 
 
 _CAUSES = {
+    CountsStatus.TOO_FEW_SOURCES: (
+        "it changes too sharply with the source's frequency to be averaged over that. Give the "
+        "Migration a `frequency`, which may be Free, in place of the source's sample"
+    ),
     CountsStatus.TOO_FEW_EFFECTS: (
         "selection differs too much between the loci. Bound the Free values"
     ),
