@@ -15,7 +15,7 @@ import dme_jax as dme
 from dme_jax import Free
 from dme_jax._batches.workers import on_workers
 from dme_jax._errors import is_refusal
-from dme_jax._inference.scans import grid_search, scan, separate_fits
+from dme_jax._inference.scans import grid_search, jobs, separate_fits
 from dme_jax._inference.scans.series import Covariates, as_lines
 from dme_jax._likelihoods.gaussian import cholesky
 from dme_jax._numerics.linear import apply
@@ -81,7 +81,7 @@ def test_a_bug_ends_a_sweep(owner, name, monkeypatch):
 
 def test_a_scan_says_when_it_takes_the_slow_path(monkeypatch):
     model, series = locus(Free(0.0)), sites(2, p=0.3)
-    monkeypatch.setattr(scan, "grid_searches", refusal)
+    monkeypatch.setattr(jobs, "grid_searches", refusal)
     with pytest.warns(dme.FitWarning, match="2 series .* far slower search.* from 0 to 1"):
         assert dme.fit_each(model, series).converged.all()
     monkeypatch.undo()

@@ -149,6 +149,11 @@ class GridSearch:
             chains = self.design.chains(hypothesis.template, values, sizes, starts, (point,))
         return self._built.setdefault(point, chains)
 
+    def hypotheses(self) -> list[Chains | None]:
+        """The chains of the null model, and then of the inner points on either side of 0."""
+        points = np.flatnonzero(_IS_INNER & (_OFFSETS != 0)).tolist()
+        return [self._chains(point) for point in (None, *points)]
+
     def _tabulate(
         self, sites: SiteCounts, points: Int[np.ndarray, " points"]
     ) -> tuple[Table, Bool[np.ndarray, "sites points"]]:

@@ -17,7 +17,8 @@ Ratios = Float[np.ndarray, " sites"]
 TIE = 1e-6  # Ratios that are as close as this count as equal.
 _IN_STRATUM = 2000  # Simulations that a stratum is meant to have.
 _LEAST_IN_STRATUM = 200
-_LEAST_BEYOND = 10  # Simulations above a ratio, or their effective number, that give its p-value.
+_LEAST_BEYOND = 10  # Simulations above a ratio, from which the bootstrap gives its p-value.
+_LEAST_EFFECTIVE = 5  # Likewise for weighted ones, by Kish's effective number.
 _TAIL = 0.05
 
 
@@ -46,20 +47,25 @@ class Stratum(NamedTuple):
     tail_ratios: Float[np.ndarray, " weighted"]
     tail_weights: Float[np.ndarray, " weighted"]
 
+    @property
+    def reach(self) -> float:
+        """The largest ratio whose p-value the bootstrap gives well."""
+        return np.sort(self.ratios)[-min(_LEAST_BEYOND, self.ratios.size)]
+
     def _weighted_tail(self, least: float) -> tuple[np.ndarray, np.ndarray]:
         """The ratios above `least` whose p-values the weights give well, and those p-values."""
         ratios, index = np.unique(np.round(self.tail_ratios / TIE) * TIE, return_inverse=True)
         sums, squares = (
             np.cumsum(np.bincount(index, self.tail_weights**power)[::-1])[::-1] for power in (1, 2)
         )
-        is_known = (ratios > least + TIE) & (sums**2 > _LEAST_BEYOND * squares) & (squares > 0)
+        is_known = (ratios > least + TIE) & (sums**2 > _LEAST_EFFECTIVE * squares) & (squares > 0)
         return ratios[is_known], sums[is_known]
 
     def p_values(self, ratios: Ratios, degrees: int) -> tuple[Ratios, Bool[np.ndarray, " sites"]]:
         """The p-value of each ratio, and whether it is extrapolated beyond all simulations."""
         ordered = np.sort(self.ratios)
         beyond = ordered.size - np.searchsorted(ordered, ratios - TIE)
-        last = ordered[-min(_LEAST_BEYOND, ordered.size)]
+        last = self.reach
         at_last = min((_LEAST_BEYOND + 1) / (ordered.size + 1), 1)
         further, p = self._weighted_tail(last)
         knots, logs = np.r_[last, further], np.log(np.r_[at_last, np.minimum(p, at_last)])
@@ -119,3 +125,7 @@ class NullDistribution(NamedTuple):
                 )
                 strata.append(found)
         return cls(ratios, real["rarity"], strata, count)
+
+    def needs_tail(self) -> bool:
+        """Whether any site is beyond the bootstrap's reach."""
+        return any(self.ratios[x.sites].max() > x.reach + TIE for x in self.strata)

@@ -6,14 +6,14 @@ import functools
 import os
 import uuid
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._batches.runner import Block, Outcomes, concatenate, run
-from ..._errors import FitWarning, SolveError, cause_of, wrong
+from ..._batches.runner import Block, Job, Outcomes, concatenate, run
+from ..._errors import FitWarning, wrong
 from ..._likelihoods.registry import as_kind
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
@@ -27,19 +27,16 @@ from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
 from ..specification import ONLY_LINE, specify
-from .grid_search import GridSearch, grid_searches
 from .inflation import RelativeRatios, inflation_warning
+from .jobs import ScanJob, TailJob, content_of
 from .null_distribution import NullDistribution
-from .separate_fits import ScanSpecification, fit_separately
+from .separate_fits import ScanSpecification
 from .series import (
     OneSeries,
-    SiteColumns,
-    by_design,
     empty_outcomes,
     fetch_block,
     fetch_one,
     founders_of,
-    set_rows,
 )
 from .significance import significance, widen_intervals
 from .store import BlockStore, open_store
@@ -50,66 +47,7 @@ if TYPE_CHECKING:
 # Series that are read and fitted together, and simulations of the null model. The first of each is
 # for a grid search, and the second for separate fits.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
-_MOST_SEARCHES = 48
-_TOO_FINE = "Drift is so weak, or the samples so large, that counts would need a very fine grid."
-_UNRELIABLE = "The likelihood is too sharp for the shared values, or its peak lies beyond them."
-# The latest scan's grid searches in this process, which all its blocks share. Without that, a scan
-# of 10,000 sites with a null model takes 11 s, and not 5.7.
-_searches: dict[str, dict[Hashable, GridSearch | None]] = {}
-
-
-class _ScanJob(NamedTuple):
-    """The `Job` that fits a block of series, or with a `seed` their null bootstrap samples."""
-
-    scan_spec: ScanSpecification
-    name: str  # Unique to this scan.
-    seed: Sequence[int] | None = None
-
-    def _known(self) -> dict[Hashable, GridSearch | None]:
-        known = _searches.get(self.name)
-        if known is None or len(known) > _MOST_SEARCHES:
-            _searches.clear()
-            known = _searches[self.name] = {}
-        return known
-
-    def groups(self, block: Sequence[OneSeries | str]) -> Iterator[tuple[np.ndarray, Any, Any]]:
-        """Groups of sites for a grid search: their positions, samples, and search or why none."""
-        for positions, sites in by_design(block):
-            try:
-                groups = list(grid_searches(self.scan_spec, sites, self._known()))
-            except (ValueError, SolveError) as error:  # The fault may be of a few of the sites.
-                yield positions, None, cause_of(error)
-                continue
-            for some, group, search in groups:
-                yield positions[some], group, search or _TOO_FINE
-
-    def compute(self, block: Sequence[OneSeries | str]) -> Outcomes:
-        outcomes = empty_outcomes(len(block), len(self.scan_spec.names))
-        left = np.ones(len(block), bool)  # The series that need a separate fit.
-        fallbacks = outcomes["fallback"].copy()
-        rng = None
-        if self.seed is not None:
-            rng = np.random.default_rng([*self.seed, int(digest(_content(block))[:8], 16)])
-        for rows, group, search in self.groups(block):
-            if isinstance(search, str):
-                fallbacks[rows] = search
-                continue
-            found, reliable = search.fit(group if rng is None else search.simulate_null(group, rng))
-            set_rows(outcomes, rows, found)
-            left[rows], fallbacks[rows] = ~reliable & (rng is None), _UNRELIABLE
-        if (rows := np.flatnonzero(left)).size:
-            series = [block[i] for i in rows.tolist()]
-            set_rows(outcomes, rows, fit_separately(self.scan_spec, series, rng))
-        fell_back = left & np.isfinite(outcomes["log_likelihood"])
-        outcomes["fallback"] = np.where(fell_back, fallbacks, "")
-        return outcomes
-
-    def failure(self, cause: str) -> Outcomes:
-        return empty_outcomes(1, len(self.scan_spec.names), cause)
-
-
-def _content(block: Sequence[OneSeries | str]) -> Any:
-    return block.lines if isinstance(block, SiteColumns) else block
+_WEIGHTED = 0.2  # The size of an importance sample, beside that of the bootstrap.
 
 
 def _unknowns(model: Model, extra_variance: Any) -> Unknowns:
@@ -170,15 +108,13 @@ def _run_scan(
     seed: int | None,
     client: Any,
     progress: Progress | None,
-) -> tuple[Outcomes, Outcomes]:
-    """The outcomes of the series, and of bootstrap samples under any null model."""
-    job = _ScanJob(scan_spec, uuid.uuid4().hex)
+) -> tuple[Outcomes, NullDistribution]:
+    """The outcomes of the series, and the distribution of their ratios under any null model."""
+    job = ScanJob(scan_spec, uuid.uuid4().hex)
     is_slow = all(isinstance(search, str) for _, _, search in job.groups([first]))
     size, rows = _BLOCK[is_slow], {}
 
-    def outcomes(
-        job: _ScanJob, name: str, wanted: Sequence[int], done: int, total: int
-    ) -> Outcomes:
+    def outcomes(job: Job, name: str, wanted: Sequence[int], done: int, total: int) -> Outcomes:
         own = {f"{name}-{i // size}": wanted[i : i + size] for i in range(0, len(wanted), size)}
         rows.update(own)
         blocks = [
@@ -193,21 +129,34 @@ def _run_scan(
         run(job, blocks, results, client=client, progress=report)
         return concatenate([results.pop(key) for key in own])
 
-    results = BlockStore(folder, lambda key: digest(_content(fetch_block(series, keys, rows[key]))))
+    results = BlockStore(
+        folder, lambda key: digest(content_of(fetch_block(series, keys, rows[key])))
+    )
     simulations = 0 if scan_spec.null is None else _SIMULATIONS[is_slow]
-    total = len(keys) + simulations
+    further = 0 if is_slow else int(_WEIGHTED * simulations)
+    total = len(keys) + simulations + further
     found = outcomes(job, "sites", range(len(keys)), 0, total)
     solved = np.flatnonzero(np.isfinite(found["log_likelihood"]))
     if not solved.size:  # Setting the first one up may say why.
         Objective(scan_spec.for_series(scan_spec.model, first), METHODS["diffusion"])
-    rng, simulated = np.random.default_rng(seed), empty_outcomes(0, len(scan_spec.names))
+    rng, distribution = (
+        np.random.default_rng(seed),
+        NullDistribution.of(found, empty_outcomes(0, 0)),
+    )
     if simulations and solved.size:
         rounds = [rng.permutation(solved) for _ in range(-(-simulations // solved.size))]
         chosen = np.concatenate(rounds)[:simulations].tolist()
         bootstrap = job._replace(seed=[int(rng.integers(2**62))])
         simulated = outcomes(bootstrap, "null", chosen, len(keys), total)
-    _searches.pop(job.name, None)
-    return found, simulated
+        distribution = NullDistribution.of(found, simulated)
+        if further and distribution.needs_tail():
+            tail = TailJob(job, [int(rng.integers(2**62))])
+            weighted = outcomes(tail, "tail", chosen[:further], total - further, total)
+            distribution = NullDistribution.of(found, simulated, weighted)
+        elif further and progress is not None:
+            progress(total, total)
+    job.forget()
+    return found, distribution
 
 
 def fit_each(
@@ -287,7 +236,9 @@ def fit_each(
         ]
         opening = open_store(store, digest((asked, likelihood, len(keys), *founders.groups)), seed)
     with opening as (folder, seed), show_progress("Scanning", progress) as report:
-        found, simulated = _run_scan(scan_spec, series, keys, first, folder, seed, client, report)
+        found, distribution = _run_scan(
+            scan_spec, series, keys, first, folder, seed, client, report
+        )
     columns = [name + end for name in scan_spec.names for end in ("", "_se", "_lower", "_upper")]
     index = pd.Index(keys, name="series", tupleize_cols=False)
     table = pd.DataFrame(found["parameters"], index, columns).assign(
@@ -295,7 +246,6 @@ def fit_each(
     )
     doubts = [" ".join(_warning_sentences(scan_spec, first, found))]
     if null is not None:
-        distribution = NullDistribution.of(found, simulated)
         relative = RelativeRatios.of(distribution)
         inflation = relative.inflation()
         divisor = inflation.divisor if genomic_control else 1.0

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -127,19 +127,50 @@ class SiteCounts:
 
         A free start is drawn in proportion to the likelihoods of its values.
         """
-        by_node, source = {None: np.arange(len(self))}, None
+        return self.simulate_each([chains], np.zeros(len(self), int), rng)[0]
+
+    def simulate_each(
+        self, models: Sequence[Chains], chosen: Int[np.ndarray, " sites"], rng: np.random.Generator
+    ) -> tuple["SiteCounts", Int[np.ndarray, " sites"]]:
+        """As `simulate`, with each site's own model. It also gives the nodes of their sources."""
+        nodes, source = np.zeros(len(self), int), None
         if self.source is not None:
             nodes, source = self.source.simulate(rng)
-            by_node = {node: np.flatnonzero(nodes == node) for node in np.unique(nodes).tolist()}
-        starts = {k: self._draw_starts(chains(k), some, rng) for k, some in by_node.items()}
+        parts = []
+        for model, node in np.unique(np.c_[chosen, nodes], axis=0).tolist():
+            chains = models[model](None if source is None else node)
+            some = np.flatnonzero((chosen == model) & (nodes == node))
+            parts.append((chains, some, self._draw_starts(chains, some, rng)))
         simulated = {}
         for name, samples in self.samples.items():
             p = np.zeros(samples.totals.shape)
-            for node, some in by_node.items():
-                hmm = chains(node)[name].hmm
-                p[:, some] = hmm.sample_paths(np.zeros(some.size, int), starts[node][name], rng)
+            for chains, some, starts in parts:
+                hmm = chains[name].hmm
+                p[:, some] = hmm.sample_paths(np.zeros(some.size, int), starts[name], rng)
             simulated[name] = samples.simulate(p, rng)
-        return dataclasses.replace(self, samples=simulated, source=source)
+        return dataclasses.replace(self, samples=simulated, source=source), nodes
+
+    def log_predictive(
+        self,
+        chains: Chains,
+        simulated: "SiteCounts",
+        nodes: Int[np.ndarray, " sites"],
+        some: Int[np.ndarray, " some"],
+    ) -> Float[np.ndarray, " some"]:
+        """The log probability that `simulate` gives some of these sites, from these nodes."""
+        found = np.empty(some.size)
+        for node in np.unique(nodes[some]).tolist():
+            own, here = chains(None if self.source is None else node), nodes[some] == node
+            real, new = (x._messages(own, some[here]) for x in (self, simulated))
+            if any(chain.has_new_mutation for chain in own.values()):  # Its start is not drawn.
+                found[here] = self._from_starts(own, new)[0][:, 0]
+                continue
+            both, alone = (
+                np.logaddexp.reduce(self._from_starts(own, x)[0], axis=1)
+                for x in (list(map(Message.times, real, new)), real)
+            )
+            found[here] = both - alone
+        return found
 
 
 def are_counts(lines: Mapping[str, Observations]) -> Bool[np.ndarray, " sites"]:

@@ -57,8 +57,8 @@ def test_neutral_sites_are_rejected_as_often_as_promised_and_selected_ones_found
     assert 0.035 < (neutral.p_value <= 0.05).mean() < 0.065
     assert (neutral.p_value <= 0.01).mean() < 0.016
     assert ((neutral.selection_lower <= 0) & (neutral.selection_upper >= 0)).mean() > 0.91
-    assert (selected.q_value < 0.05).all() and selected.extrapolated.all()
-    assert neutral.extrapolated.mean() < 0.02
+    assert (selected.q_value < 0.05).all() and (selected.p_value < 1e-4).all()
+    assert neutral.extrapolated.mean() < 0.001
     assert_allclose(table.q_value, stats.false_discovery_control(table.p_value))
 
 
