@@ -14,6 +14,7 @@ from .._model.genetics.variances import VARIANCE_DOMAINS, Infinite, Variances
 from .._model.lines import ancestry
 from .._model.model import Model
 from .._model.numbers import is_zero
+from .._model.population import Population
 from .._model.starts import Branch, Equilibrium
 from .._model.unknowns.parameters import leaves_of
 from .._model.unknowns.paths import (
@@ -28,6 +29,7 @@ from .._model.unknowns.paths import (
 EPSILON = "epsilon"
 _NEED_A_TRAIT = ("selection", "optimum")
 _LOCUS_COUNT = start_path("loci")
+_INBREEDING = ParameterPath(Section.MODEL, "inbreeding")
 _LOCI = [ParameterPath(Section.LOCI, x) for x in ("effects", "counts", "overdominance_effects")]
 
 
@@ -72,6 +74,8 @@ def _defaults(model: Model) -> dict[ParameterPath, tuple[Any, Any]]:
         mutation = model.start.forces.mutation
         defaults[start_path("back_mutation")] = (lambda m: m.start.forces.back_mutation, mutation)
     defaults = {path: pair for path, pair in defaults.items() if pair[0](model) is None}
+    if model.population.is_standard:
+        defaults[_INBREEDING] = (lambda m: m.loci._population, Population(2, np.zeros(())))
     if model.is_infinitesimal:
         defaults[_LOCUS_COUNT] = (lambda m: m.start.loci, np.ones(()))
     return defaults
@@ -122,10 +126,13 @@ def _refusals(ancestors: Sequence[Model], counts_loci: bool) -> dict[ParameterPa
     reasons = {}
     if isinstance(own, Branch):
         reason = f"a Branch takes that from {own.line!r}. Sweep it there"
-        reasons |= dict.fromkeys([*_LOCI, INITIAL_TRAIT_MEAN], reason)
+        reasons |= dict.fromkeys([*_LOCI, INITIAL_TRAIT_MEAN, _INBREEDING], reason)
     if any(one.forces.on_individuals for one in ancestors):
         reason = "it does not go with selection on individuals. Use GaussianFitness for an optimum"
         reasons |= dict.fromkeys(map(force_path, ("stabilizing", "optimum")), reason)
+    if ancestors[0].ploidy == 1:
+        paths = _INBREEDING, force_path("overdominance"), start_path("overdominance")
+        reasons |= dict.fromkeys(paths, "a haploid has no heterozygotes")
     if traits := ancestors[0].traits:
         for path in (of(name) for of in (force_path, start_path) for name in _NEED_A_TRAIT):
             example = path._replace(trait=traits[0])
@@ -152,6 +159,10 @@ def _look_up(ancestors: Sequence[Model], name: str, counts_loci: bool) -> Axis |
     paths, reasons = _paths(ancestors[-1]), _refusals(ancestors, counts_loci)
     base, entry = _split_entry(name)
     axis = {axis.name: axis for path in paths for axis in _spellings(path)}.get(base)
+    if base == "ploidy":
+        return ValueError("ploidy cannot be swept. Give a line for each, as a dictionary of models.")
+    if axis is None and base.startswith("migration") and not ancestors[-1].forces.migration:
+        return ValueError(f"{name} cannot be swept: the forces have no Migration. Give them one.")
     if axis is None:
         own = [path for path in paths if path not in reasons and path.within[-1:] != ("breaks",)]
         scaled = [one for one, (force, _) in SCALED.items() if force_path(force) in own]

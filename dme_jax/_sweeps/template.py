@@ -97,7 +97,7 @@ def _line_template(model: Model, axes: Mapping[int, Axis]) -> tuple[Model, float
 
 def _names_a_class(path: ParameterPath) -> bool:
     """Whether a number belongs to one class of loci, so that classes must not be merged."""
-    is_frequency = path.without_entry == start_path("frequency")
+    is_frequency = path.without_entry == start_path("frequency") or "frequency" in path.within
     return path.section is Section.LOCI or (is_frequency and bool(path.entry))
 
 

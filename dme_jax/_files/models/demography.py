@@ -59,7 +59,8 @@ def read_demes(
         deme: The population's name. It is needed if the model has several.
         generations_ago: When time 0 is. The default, and the latest that is allowed, is the end
             of the oldest, endless epoch.
-        ignore_migration: Take the sizes although migrants enter the population.
+        ignore_migration: Take the sizes although migrants enter the population. Any inflow can
+            then be given as a `Migration`.
     """
     import demes
 
@@ -67,12 +68,12 @@ def read_demes(
     is_graph = isinstance(source, demes.Graph)
     with error_context("" if is_graph else source):
         graph = (source if is_graph else _load(read_text(source, MAX_BYTES))).in_generations()
-        epochs = []
-        for member, youngest in _lineage(graph, deme):
-            if not ignore_migration:
-                _require_closed(graph, member.name, youngest)
-            epochs = _epochs(member, youngest) + epochs
-        return _history(epochs, generations_ago)
+        lineage = _lineage(graph, deme)
+        epochs = [epoch for member in reversed(lineage) for epoch in _epochs(*member)]
+        history = _history(epochs, generations_ago)
+        for member, youngest in () if ignore_migration else lineage:
+            _require_closed(graph, member.name, youngest, history.present)
+        return history
 
 
 def _load(text: str) -> Any:
@@ -126,19 +127,56 @@ def _lineage(graph: Any, name: str | None) -> list[tuple[Any, float]]:
     return lineage
 
 
-def _require_closed(graph: Any, name: str, youngest: float) -> None:
+def _require_closed(graph: Any, name: str, youngest: float, start: float) -> None:
     """Raise if migrants enter the deme before the age `youngest`."""
-    flows = [m.source for m in graph.migrations if _enters(m, name, youngest)]
-    flows += [p.sources[0] for p in graph.pulses if p.dest == name and p.time >= youngest]
-    if flows:
+    sources = _sources(graph, name, youngest)
+    if not sources:
+        return
+    sizes_alone = "Set ignore_migration to take the sizes alone"
+    if sources[1:]:
         raise ValueError(
-            f"Migrants enter {name} from {flows[0]}, but a model here is one closed population. "
-            "Set ignore_migration to take the sizes alone."
+            f"Migrants enter {name} from {' and '.join(sources)}, and several sources are not "
+            f"supported. {sizes_alone}."
         )
+    if name in _sources(graph, sources[0], youngest):
+        raise ValueError(
+            f"Migrants enter {name} from {sources[0]}, and leave for it too. Exchange in both "
+            f"directions is not supported. {sizes_alone}."
+        )
+    raise ValueError(
+        f"Migrants enter {name} from {sources[0]}, but a demes model does not hold that source's "
+        f"allele frequencies. {sizes_alone}, and give Forces migration=Migration("
+        f"{_inflow_arguments(graph, name, youngest, start)}, frequency=...), or a model file the "
+        "same under [forces.migration]."
+    )
 
 
-def _enters(migration: Any, name: str, youngest: float) -> bool:
-    return migration.dest == name and migration.rate > 0 and migration.start_time > youngest
+def _inflows(graph: Any, name: str, youngest: float) -> tuple[list[Any], list[Any]]:
+    """The migrations and the pulses into a deme before the age `youngest`."""
+    steady = [x for x in graph.migrations if x.rate > 0 and x.start_time > youngest]
+    pulses = [x for x in graph.pulses if x.time >= youngest]
+    return [x for x in steady if x.dest == name], [x for x in pulses if x.dest == name]
+
+
+def _sources(graph: Any, name: str, youngest: float) -> list[str]:
+    steady, pulses = _inflows(graph, name, youngest)
+    return sorted({*(x.source for x in steady), *(one for x in pulses for one in x.sources)})
+
+
+def _inflow_arguments(graph: Any, name: str, youngest: float, start: float) -> str:
+    """The inflow as arguments of `Migration`, on the clock whose time 0 is at the age `start`."""
+    steady, pulses = _inflows(graph, name, youngest)
+    edges = {start - age for x in steady for age in (x.start_time, x.end_time)}
+    at = sorted(time for time in edges if 0 < time < start)
+    ages = [start - (first + last) / 2 for first, last in itertools.pairwise((0, *at, start))]
+    rates = [sum(x.rate for x in steady if x.start_time > age >= x.end_time) for age in ages]
+
+    def listed(numbers: list[float]) -> str:
+        return ", ".join(f"{x:g}" for x in numbers)
+
+    rate = f"Steps([{listed(rates)}], at=[{listed(at)}])" if at else f"{rates[0]:g}"
+    shares = [f"{start - x.time:g}: {x.proportions[0]:g}" for x in pulses if x.time <= start]
+    return rate + f", pulses={{{', '.join(shares)}}}" * bool(shares)
 
 
 def _epochs(deme: Any, youngest: float) -> list[_Epoch]:
@@ -148,8 +186,9 @@ def _epochs(deme: Any, youngest: float) -> list[_Epoch]:
             break
         if epoch.selfing_rate or epoch.cloning_rate:
             raise ValueError(
-                f"Deme {deme.name} has selfing or cloning, but mating here is random. "
-                "Remove those rates, and give effective sizes."
+                f"Deme {deme.name} has selfing or cloning. Remove those rates, and give effective "
+                "sizes. For selfing at the rate σ, divide each size by 1 + F, and give the model "
+                "inbreeding=F, where F = σ/(2 − σ). Clones are not supported."
             )
         end, is_linear = max(epoch.end_time, youngest), epoch.size_function == "linear"
         epochs.append(_Epoch(epoch.start_time, end, epoch.start_size, deme.size_at(end), is_linear))

@@ -16,8 +16,10 @@ from ..._model.unknowns.free import Value
 from ..._model.written.document import (
     FORCE_NAMES,
     LOCI_KEYS,
+    MIGRATION,
     MODEL_NUMBERS,
     NEW_MUTATION,
+    POPULATION_KEYS,
     TRAITS,
     UNIFORM,
     arguments_of,
@@ -28,7 +30,7 @@ from ..text import error_context
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind
 
-MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, TRAITS)
+MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, TRAITS, *POPULATION_KEYS)
 
 _FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
@@ -55,7 +57,7 @@ _TABLES = {
     "start": tuple({key: None for keys in _STARTS.values() for key in keys if key != UNIFORM}),
     "loci": (*_LISTED_LOCI_KEYS, *_EFFECTS_FILE_KEYS),
 }
-_TOP_LEVEL = (*MODEL_NUMBERS, TRAITS, "start", "times", "method", "format_version")
+_TOP_LEVEL = (*MODEL_NUMBERS, TRAITS, *POPULATION_KEYS, "start", "times", "method", "format_version")
 
 
 def build_models(
@@ -140,7 +142,10 @@ def _override(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
     for name in _TABLES:
         replaced = {other for key in line[name] for other in _alternative_keys(name, key)}
         kept = {key: node for key, node in base[name].items() if key not in replaced}
-        own = {key: _merge(base[name].get(key), node) for key, node in line[name].items()}
+        own = {
+            key: (_merge_tables if key == MIGRATION else _merge)(base[name].get(key), node)
+            for key, node in line[name].items()
+        }
         parts[name] = kept | own
     return parts
 
@@ -156,7 +161,8 @@ def _inherit(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
     base = base | {"start": kept}
     if kind is Branch or (kind is Variances and shared is not Variances):
         base |= {"loci": {}, "environmental_variance": None}
-    return base | {"initial_trait_mean": None} if kind is Branch else base
+    inherited = dict.fromkeys(("initial_trait_mean", *POPULATION_KEYS))
+    return base | inherited if kind is Branch else base
 
 
 def _merge(shared: Any, own: Any) -> Any:
@@ -166,8 +172,14 @@ def _merge(shared: Any, own: Any) -> Any:
         return own | {TRAITS: shared[TRAITS] | merged}
     kind = compound_kind(shared)
     if kind and compound_kind(own) and own.keys() <= arguments_of(kind).keys():
-        return shared | {key: _merge(shared.get(key), node) for key, node in own.items()}
+        return _merge_tables(shared, own)
     return own
+
+
+def _merge_tables(shared: Any, own: Any) -> Any:
+    if not (isinstance(shared, dict) and isinstance(own, Mapping)):
+        return own
+    return shared | {key: _merge(shared.get(key), node) for key, node in own.items()}
 
 
 def _alternative_keys(table: str, key: str) -> tuple[str, ...]:
@@ -203,8 +215,9 @@ class _Builder:
             initial_state = (
                 frequencies if frequencies and not start else self._start(start, history)
             )
-        given = [key for key in MODEL_NUMBERS if parts.get(key) is not None]
+        given = [key for key in (*MODEL_NUMBERS, "inbreeding") if parts.get(key) is not None]
         numbers = {key: self.values.numbers(key, parts[key]) for key in given}
+        numbers |= {} if parts.get("ploidy") is None else {"ploidy": parts["ploidy"]}
         return Model(built, initial_state, loci, **numbers, traits=parts.get(TRAITS))
 
     def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:
@@ -218,6 +231,8 @@ class _Builder:
                 if force in table:
                     raise ValueError(f"{name} and {force} set the same force. Keep one of them.")
                 forces[force] = self._per_generation(name, node, size)
+            elif name == MIGRATION:
+                forces[name] = self.values.migration(node)
             elif name != "population_size":
                 forces[name] = self.values.force(name, node)
         return Forces(**forces)

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..._errors import wrong
+from ..._model.migration import Migration, as_migration
 from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
 from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescale
-from ..._model.written.document import COMPOUND_FORCES, REQUIRED, SCHEDULES, TRAITS, arguments_of
+from ..._model.written.document import COMPOUND_FORCES, MIGRATION_KEYS, PULSE_KEYS, REQUIRED, SCHEDULES, TRAITS, arguments_of
 from ..plain import as_number, as_table, as_typed
 from ..text import error_context
 from .columns import ColumnSchedules
@@ -100,6 +101,28 @@ class ValueReader:
             arguments["factor"] = as_numbers(f"{key}.factor", arguments["factor"])
         with error_context(key):
             return kind(**arguments)
+
+    def migration(self, node: Any) -> Migration | None:
+        """A `Migration` from the table of its arguments. Any other value is refused by name."""
+        if isinstance(node, list) and node and all(isinstance(item, Mapping) for item in node):
+            flows = [self.migration(item) for item in node]
+            return as_migration(flows if flows[1:] else flows[0])
+        if not isinstance(node, Mapping) or node.keys() & _KEYS.keys():
+            return as_migration(self.force("migration", node))
+        given = dict(node)  # `Migration` itself says what is wrong with an unknown key, or a name.
+        for name in (name for name in MIGRATION_KEYS if not isinstance(node.get(name, ""), str)):
+            read = {"rate": self.force, "pulses": self._pulses}.get(name, self.numbers)
+            given[name] = read(f"migration.{name}", node[name])
+        return Migration(**given)
+
+    def _pulses(self, key: str, node: Any) -> list[list[Value]]:
+        if not isinstance(node, list):
+            raise wrong(key, node, "a list of tables, such as [{ at = 50, share = 0.4 }]")
+        pulses = []
+        for i, item in enumerate(node):
+            as_table(f"{key}[{i}]", item, PULSE_KEYS, PULSE_KEYS)
+            pulses.append([self._entry(f"{key}[{i}].{name}", item[name]) for name in PULSE_KEYS])
+        return pulses
 
     def numbers(self, key: str, node: Any) -> Value:
         """A number, a list, a matrix or a value for each trait. Any part may be free."""

@@ -13,7 +13,8 @@ from ..._errors import wrong
 from ..forces import DOMAINS, Forces
 from ..genetics.loci import is_default
 from ..genetics.variances import Variances
-from ..model import Model, refuse_populations
+from ..migration import Migration, Pulses
+from ..model import Model
 from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
 from ..selection import Differential, GaussianFitness, Truncation, Wandering
 from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
@@ -25,7 +26,11 @@ LOCI_KEYS = ("effects", "counts", "overdominance_effects")
 UNIFORM, NEW_MUTATION = "uniform", "new_mutation"
 TRAITS = "traits"  # Their names, or a table with a value for each.
 MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
-FORCE_NAMES = (*DOMAINS, "scored")
+POPULATION_KEYS = ("ploidy", "inbreeding")
+MIGRATION = "migration"
+MIGRATION_KEYS = ("rate", "pulses", "frequency", "trait_mean")
+PULSE_KEYS = ("at", "share")
+FORCE_NAMES = (*DOMAINS, "scored", MIGRATION)
 
 # These are written as a table of their arguments. The required ones tell them apart.
 COMPOUND_FORCES = (Differential, Truncation, GaussianFitness, Wandering, Tracking, Multiple)
@@ -55,9 +60,10 @@ def model_to_dict(
 
 
 def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
-    refuse_populations(model, "A model file")
     given = {key: value for key in MODEL_NUMBERS if (value := getattr(model, key)) is not None}
     tables: dict[str, Any] = {} if model.traits is None else {TRAITS: list(model.traits)}
+    tables |= {"ploidy": 1} if model.ploidy == 1 else {}
+    given |= {"inbreeding": model.inbreeding} if model.population.is_inbred else {}
     tables |= {key: writer.plain(key, value) for key, value in given.items()}
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
@@ -112,6 +118,12 @@ class ValueWriter:
         """`value` as numbers, text, lists and dictionaries. Infinity is the text "inf"."""
         if type(value) in COMPOUND_FORCES:
             return self.arguments(key, value)
+        if isinstance(value, Migration):
+            given = {name: x for name in MIGRATION_KEYS if (x := getattr(value, name)) is not None}
+            return {name: self.plain(f"{key}.{name}", x) for name, x in given.items()}
+        if isinstance(value, Pulses):
+            pairs = zip(self.plain(key, value.at), self.plain(key, value.values), strict=True)
+            return [dict(zip(PULSE_KEYS, pair, strict=True)) for pair in pairs]
         if isinstance(value, dict):
             return {TRAITS: {name: self.plain(f"{key}.{name}", x) for name, x in value.items()}}
         if isinstance(value, Entries):
