@@ -60,8 +60,8 @@ class Dynamics(System):
         """Σ 2pq γγᵀ, which a method needs if it takes selection on individuals."""
         raise NotImplementedError
 
-    def after_pulse(self, y: State, share: Float[Array, ""]) -> tuple[State, Int[Array, ""]]:
-        """The state once migrants have replaced this share, and a status."""
+    def after_pulse(self, y: State, share: Array, time: Array) -> tuple[State, Int[Array, ""]]:
+        """The state once migrants have replaced this share at this time, and a status."""
         raise NotImplementedError
 
     def inputs(self, t: Float[Array, "*times"]) -> Rates:

@@ -64,7 +64,7 @@ class _Weights(Dynamics):
         nodes = self.velocities.shape[-1]
         return generator.pulse_change(nodes, share, self.timeline.source_frequency)
 
-    def after_pulse(self, y: State, share: Array) -> tuple[State, Array]:
+    def after_pulse(self, y: State, share: Array, time: Array) -> tuple[State, Array]:
         return _moved(y, self.pulse_change(share)), jnp.asarray(0)
 
 

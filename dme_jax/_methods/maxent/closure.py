@@ -256,9 +256,10 @@ class Closure(Method):
         state = to_state(jnp.pad(theta, ((0, 0), (0, len(chebyshev)))) if chebyshev else theta)
         timeline: Any = Timeline.of(model)
         followed = self.observable_indices(model)
-        if chebyshev and isinstance(model.start, Frequency) and not timeline.on_individuals:
-            timeline = ReducedDrift(timeline, _point_mass_drift(plan.order))
         functions, has_pulses = self.functions(model, plan), model.forces.has_pulses
+        is_point_mass = isinstance(model.start, Frequency)
+        if (has_pulses or (chebyshev and is_point_mass)) and not timeline.on_individuals:
+            timeline = ReducedDrift(timeline, _point_mass_drift(plan.order), is_point_mass)
         system = EffectiveForces(
             timeline=timeline,
             loci=model.loci,

@@ -19,6 +19,7 @@ from ..locus import Rates
 from ..timeline import ConstantRates, Timeline
 from ..wright_density import is_mutation, to_theta
 from .integrands import Integrands
+from .reduced_drift import ReducedDrift
 
 # Where a boundary holds almost no mass, its effective mutation rate hardly moves any average, and
 # the plain equations send it to 0 at unbounded speed. This ridge on C's diagonal bounds the speed.
@@ -167,6 +168,7 @@ class EffectiveForces(Dynamics):
         damping: A ridge on C's diagonal for each Chebyshev observable.
         followed: The entries of the state that evolve. The rest keep their initial values.
         pulse_table: Like `table`, with a B that is exact for inflow, if the model has pulses.
+        own_drift: Each class's rate of drift, in place of the timeline's, during a pulse.
     """
 
     timeline: Timeline
@@ -178,6 +180,7 @@ class EffectiveForces(Dynamics):
     damping: Float[np.ndarray, " chebyshev"]
     followed: tuple[int, ...] = eqx.field(static=True)
     pulse_table: Integrands | None = None
+    own_drift: Float[Array, "groups members 1"] | None = None
 
     def keep(self, x: Array, axis: int = -1) -> Array:
         """The followed entries along an axis."""
@@ -202,7 +205,8 @@ class EffectiveForces(Dynamics):
         true_forces = rates.felt(self.loci, trait_mean).vector
         if self.damping.size:  # No true force acts on a Chebyshev observable.
             true_forces = jnp.pad(true_forces, ((0, 0), (0, self.damping.size)))
-        effective_forces = rates.drift * to_theta(state)
+        drift = rates.drift if self.own_drift is None else self.own_drift
+        effective_forces = drift * to_theta(state)
         flow = self.groups.pool(
             apply(response, true_forces.reshape(state.shape) - effective_forces)
         )
@@ -230,17 +234,24 @@ class EffectiveForces(Dynamics):
         contrast = self.table.moments(self.classes(y)).means[..., 0].reshape(-1)
         return self.offset + self.loci.trait_sum(contrast)
 
-    def after_pulse(self, y: State, share: Array) -> tuple[State, Int[Array, ""]]:
+    def after_pulse(self, y: State, share: Array, time: Array) -> tuple[State, Int[Array, ""]]:
         """The forces whose density has the averages after the pulse, found by continuation.
 
-        A pulse is an inflow of rate 1 for the time −log(1 − share), with no other force. The
-        averages of polynomials obey closed equations meanwhile, so they are matched exactly.
+        A pulse is an inflow of rate 1 for the time −log(1 − share), with no selection. The averages
+        of polynomials obey closed equations meanwhile, so they are matched, and not approximated.
         """
         rates, length = self.timeline(0.0), -jnp.log1p(-jnp.minimum(share, 1 - 1e-9))
         inflow = jax.tree.map(jnp.zeros_like, rates._replace(breeding=None))._replace(
             migration=jnp.ones(()), source_frequency=rates.source_frequency
         )
-        system = dataclasses.replace(self, timeline=ConstantRates(inflow), table=self.pulse_table)
+        drift = None
+        if isinstance(self.timeline, ReducedDrift):
+            means = self.table.moments(state := self.classes(y)).means.reshape(-1, state.shape[-1])
+            drift = self.timeline.drift_in_pulse(time, share, (1 + means[:, 0]) / 2, means[:, 1])
+            drift = drift.reshape(*state.shape[:-1], 1)
+        system = dataclasses.replace(
+            self, timeline=ConstantRates(inflow), table=self.pulse_table, own_drift=drift
+        )
         solution = integrate(system, y, length, _PULSE_STEPS, _PULSE_TOLERANCE)
         return solution.at(length), status_of(solution)
 

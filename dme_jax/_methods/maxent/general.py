@@ -10,10 +10,11 @@ from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Status
-from ..wright_density import OwnFunctions, truncated_rule, with_mutations
+from ..wright_density import OwnFunctions, truncated_rule
 from .closure import Closure, observable_names
 from .density import ResponseMatrix, SusceptibilityMatrix, TruncatedDensity, fuse
 from .integrands import Integrands
+from .smooth import smooth_integrands
 
 
 class GeneralMaxEnt(Closure):
@@ -70,14 +71,7 @@ class GeneralMaxEnt(Closure):
 
     def pulse_table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         """B_ε leaves out what flows from the boundary layers, so it cannot serve for a pulse."""
-        rule = truncated_rule(self.epsilon, nodes)
-        observables, derivatives = rule.observables(selected), rule.derivatives(selected)
-        velocities = with_mutations(rule.p * rule.q / 2 * derivatives, rule.q, -rule.p)
-        integrands = (
-            derivatives[:, None] * velocities,
-            observables[:, None] * rule.exponents(selected),
-        )
-        return Integrands(rule, selected, observables, *integrands, lumped=False)
+        return smooth_integrands(truncated_rule(self.epsilon, nodes), selected, lumped=False)
 
     def remedy(self, status: Status) -> str:
         if status == Status.START_UNMATCHED:

@@ -15,11 +15,11 @@ import equinox as eqx
 import numpy as np
 
 from ..._model.model import Model
-from ..._model.numbers import Numbers
+from ..._model.numbers import Numbers, array_library
 from ..._numerics.sizes import first_size
 from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
-from ..wright_density import Chebyshev, OwnFunctions, with_mutations, wright_rule
+from ..wright_density import Chebyshev, OwnFunctions, Rule, with_mutations, wright_rule
 from .closure import NODES, Closure, observable_names
 from .integrands import Integrands
 
@@ -33,18 +33,21 @@ _NODES_PER_ORDER = 7
 
 
 def smooth_table(nodes: int, selected: OwnFunctions) -> Integrands:
+    return smooth_integrands(wright_rule(nodes, FLOOR), selected, lumped=True)
+
+
+def smooth_integrands(rule: Rule, selected: OwnFunctions, *, lumped: bool) -> Integrands:
     """The integrands of ⟨f⟩, B = ⟨∂f/∂p · v⟩ and C = Cov(f, A), with v = dp/dt per unit force."""
-    rule = wright_rule(nodes, FLOOR)
-    p, q = rule.p, rule.q
+    p, q, xp = rule.p, rule.q, array_library(rule)
     order = max((f.degree for f in selected if isinstance(f, Chebyshev)), default=2)
     delta = min(_DELTA, _DELTA_BY_ORDER / order)
-    followed = with_mutations(rule.observables(selected), np.log(p + delta), np.log(q + delta))
+    followed = with_mutations(rule.observables(selected), xp.log(p + delta), xp.log(q + delta))
     derivatives = rule.derivatives(selected)
     velocities = with_mutations(p * q / 2 * derivatives, q, -p)
     derivatives = with_mutations(derivatives, 1 / (p + delta), -1 / (q + delta))
     response = derivatives[:, None] * velocities
     susceptibility = followed[:, None] * rule.exponents(selected)
-    return Integrands(rule, selected, followed, response, susceptibility, lumped=True)
+    return Integrands(rule, selected, followed, response, susceptibility, lumped=lumped)
 
 
 class _Name:

@@ -79,7 +79,7 @@ def _between_pulses(
         begin, end, share = part
         solution = solve(y, end, begin=begin)
         inside = jnp.where((times >= begin) & (times <= end), times, begin)
-        y, status = system.after_pulse(solution.at(end), share)
+        y, status = system.after_pulse(solution.at(end), share, end)
         probes = solution.probes, solution.probe_times
         return y, (solution.at(inside), *probes, worst(status, status_of(solution)))
 
@@ -120,7 +120,7 @@ def follow(
         status = 0
         if pulses is not None:
             share = pulses.share_in(number) * wanted
-            (y, status), disequilibrium = system.after_pulse(y, share), (1 - share) * disequilibrium
+            (y, status), disequilibrium = system.after_pulse(y, share, number), (1 - share) * disequilibrium
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)
