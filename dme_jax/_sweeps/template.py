@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import cause_of
 from .._methods.interface import Method
 from .._methods.registry import method_for
-from .._model.genetics.reduction import reduce_loci
+from .._model.genetics.reduction import can_reduce_apart, reduce_loci
 from .._model.lines import ancestry, lineage
 from .._model.model import Model
 from .._model.starts import Branch, Equilibrium
@@ -45,11 +45,12 @@ class Template(NamedTuple):
         cls, method: Method, lines: Mapping[str, Model], names: Sequence[str]
     ) -> dict[str, "Template"]:
         sources, scalings, templates, errors = list(range(len(names))), [], {}, {}
+        reduces = can_reduce_apart(lines)
         for line, own in axes_by_line(lines, names).items():
             if len(lines) > 1:
                 sources, own = [*sources, *own], dict(enumerate(own.values(), len(sources)))
             try:
-                templates[line], errors[line] = _line_template(lines[line], own)
+                templates[line], errors[line] = _line_template(lines[line], own, reduces)
                 scalings += [
                     _scaling(lines[line], own, column)
                     for column, axis in own.items()
@@ -79,10 +80,10 @@ class Template(NamedTuple):
         return values
 
 
-def _line_template(model: Model, axes: Mapping[int, Axis]) -> tuple[Model, float]:
+def _line_template(model: Model, axes: Mapping[int, Axis], reduces: bool) -> tuple[Model, float]:
     """One line's own template, and the error of putting its loci in few classes."""
     error, paths = 0.0, [axis.path for axis in axes.values()]
-    if not any(map(_names_a_class, paths)):
+    if reduces and not any(map(_names_a_class, paths)):
         model, error = reduce_loci(model)
     model = with_defaults(model, paths)
     indices = column_indices(model, axes)

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 import dme_jax as dme
 from dme_jax._methods.covariance.forms import covariances
 from dme_jax._methods.diffusion.drift import DiffusionDrift, plan_drift
+from dme_jax._model.genetics.reduction import reduce_loci
 from dme_jax._model.model import explicit
 
 COPIES, START, SOURCE, EFFECT = 400, 0.2, 0.8, 0.5
@@ -135,3 +136,61 @@ def test_a_steady_inflow_leads_to_wrights_equilibrium_and_stays_there():
     assert_allclose(resting.frequency, expected, rtol=1e-5)
     assert_allclose(resting.effective_forces[-1, :, 0], 0.005, rtol=1e-4)
     assert_allclose(resting.effective_forces[-1, :, 2], rate * np.array(sources), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [{"rate": 0.006, "share": 0.0}, {"share": 0.4}, {"share": 0.95, "at": 0}],
+    ids=["inflow", "pulse", "nearly all at once"],
+)
+def test_the_adaptive_closure_follows_gene_flow(numbers):
+    model = model_of(**{"rate": 0.0, **CASES["inbred"]} | numbers)
+    assert dme.predict(model, TIMES, method="adaptive").error < 1e-3
+
+
+def test_the_adaptive_closure_follows_haploids():
+    assert dme.predict(model_of(ploidy=1), TIMES, method="adaptive").error < 1e-3
+
+
+def test_the_general_method_moves_lost_alleles_in_a_pulse():
+    before = dme.Forces(population_size=200, mutation=2.5e-5, selection=-0.004)
+    flow = dme.Migration(pulses={30: 0.4}, frequency=SOURCE)
+    model = dme.Model(dme.Forces(population_size=200, migration=flow), dme.Equilibrium(before))
+    first, second = dme.predict(model, [30, 30 + 1e-6], check=False).frequency
+    assert_allclose(second, 0.6 * first + 0.4 * SOURCE, rtol=3e-4)
+
+
+def test_a_new_mutation_gets_no_copies_from_a_pulse_before_it():
+    flow = dme.Migration(pulses={10: 0.5, 30: 0.2}, frequency=SOURCE)
+    model = dme.Model(dme.Forces(population_size=100, migration=flow), dme.NewMutation(20), ploidy=1)
+    found = dme.predict(model, [15, 30, 31], method="diffusion").frequency
+    assert_allclose(found, [0, 0.01, 0.8 * 0.01 + 0.2 * SOURCE], atol=1e-12)
+
+
+def test_many_loci_are_reduced_with_their_sources():
+    effects, start, source = np.random.default_rng(1).uniform(0.02, 0.98, (3, 600))
+    flow = dme.Migration(0.01, frequency=source)
+    forces = dme.Forces(population_size=100, migration=flow)
+    reduced, error = reduce_loci(dme.Model(forces, dme.Frequency(start), dme.Loci(effects)))
+
+    def response(effects, start, source):
+        p = 0.3 * start + 0.7 * source
+        return effects * p / (p + (1 - p) * np.exp(-2 * effects))
+
+    classes = reduced.loci.effects, reduced.start.p, reduced.forces.migration.frequency
+    assert reduced.loci.counts.size < 400 and error < 0.01
+    expected = response(effects, start, source).sum()
+    assert_allclose(response(*classes) @ reduced.loci.counts, expected, rtol=1e-3)
+
+
+def test_a_sweep_varies_inbreeding_and_gene_flow(tmp_path):
+    names = ["inbreeding", "migration.rate", "migration.pulses[0]", "migration.pulses.at[0]"]
+    rows = [[0.6, 0, 0, 5], [0, 0.006, 0, 5], [0, 0, 0.4, 30], [0, 0, 1.4, 30]]
+    points = [dict(zip(names, row, strict=True)) for row in rows]
+    model, store = model_of(rate=0.1, share=0.1), tmp_path / "sweep.zarr"
+    dme.sweep(model, TIMES, points, method="diffusion", store=store)
+    result = dme.load(store)
+    cases = {"inbreeding": 0.6}, {"rate": 0.006}, {"share": 0.4}
+    for found, case in zip(result.trait_mean[:3], cases, strict=True):
+        assert_allclose(found, mean := chain(**case)[0], atol=4e-3 * np.ptp(mean))
+    assert "migration.pulses[0] is 1.4, but must be a share" in result.cause.values[-1]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._model.genetics.matrices import is_table
-from ..._model.genetics.reduction import reduce_loci
+from ..._model.genetics.reduction import can_reduce_apart, reduce_loci
 from ..._model.genetics.traits import by_key, by_name, split_key, trait_key
 from ..._model.genetics.variances import MOST_LOCI, Variances
 from ..._model.lines import ancestry, lineage
@@ -185,7 +185,8 @@ class Unknowns:
             units = Units(guesses[line], lineage(guesses, line), extent)
             self.whole[line] = self.reduced[line] = self._template(line, model, units)
             by_locus = line in spec.observations and spec.observations[line].loci
-            reduced, error = (model, 0.0) if by_locus else reduce_loci(model)
+            is_kept = by_locus or not can_reduce_apart(spec.models)
+            reduced, error = (model, 0.0) if is_kept else reduce_loci(model)
             if reduced is not model:
                 self.reduced[line] = self._template(line, reduced, units)
                 self.reduction_error = max(self.reduction_error, error)

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 Column = Float[np.ndarray, " loci"]
-# A row for each locus: its effect γ on each trait, its η, and its starting frequency.
-LocusRows = Float[np.ndarray, "loci traits+2"]
+# A row for each locus: its effect γ on each trait, its η, its starting frequency, and that of a
+# source of migrants if loci differ in it.
+LocusRows = Float[np.ndarray, "loci columns"]
 # A column for each combination of the traits on which selection may act.
 Directions = Float[np.ndarray, "traits directions"]
 
@@ -17,6 +18,7 @@ CLASSES = 16
 _MIXED_CLASSES = 256  # Kept as they are, where loci differ in more than one effect.
 _TERMS = 400  # About the most polynomials whose sums are kept, each of which may take a class.
 _DEGREE = 11
+_OWN_TERMS = (3, 7, 4)  # The powers of η, of the starting frequency and of the source's.
 
 
 def _unit(effects: Column, counts: Column) -> float:
@@ -74,35 +76,37 @@ class _Polynomials:
     """
 
     def __init__(self, rows: LocusRows, counts: Column, directions: Directions) -> None:
-        effects, selected = (
-            _whiten(rows[:, :-2], counts),
-            _whiten(rows[:, :-2] @ directions, counts),
-        )
+        given, others = np.hsplit(rows, [len(directions)])
+        effects, selected = _whiten(given, counts), _whiten(given @ directions, counts)
         unselected = effects - selected @ ((selected.T * counts) @ effects) / counts.sum()
         _, sizes, rotation = np.linalg.svd(
             unselected * (counts / counts.sum())[:, None] ** 0.5, False
         )
         unselected = unselected @ rotation[sizes > 0.5].T
-        x = np.column_stack([np.arcsinh(4 * selected), rows[:, -2:]])
+        x = np.column_stack([np.arcsinh(4 * selected), others])
         low, span = x.min(axis=0), np.ptp(x, axis=0)
         self.x = np.column_stack([2 * (x - low) / np.where(span > 0, span, 1) - 1, unselected / 3])
-        own = np.array([*np.ndindex(*np.where(span[-2:] > 0, (3, 7), 1))])
+        varies = span[selected.shape[1] :] > 0
+        own = np.array([*np.ndindex(*np.where(varies, _OWN_TERMS[: varies.size], 1))])
         rest = _powers(unselected.shape[1], 2 if math.comb(unselected.shape[1], 2) < 10 else 1)
         room, count = _TERMS / len(own) / len(rest), selected.shape[1]
         degree = max(d for d in range(1, _DEGREE + 1) if d == 1 or math.comb(count + d, d) <= room)
         parts = itertools.product(_powers(count, degree), own, rest)
         self.degrees = np.array([np.concatenate(part) for part in parts], dtype=int)
         # Whatever else is missed, the means and the covariances at the start are kept.
-        self.effects, self.p, self.pairs = effects, rows[:, -1:], np.triu_indices(effects.shape[1])
+        self.effects, self.pairs = effects, np.triu_indices(effects.shape[1])
+        self.frequencies = others[:, 1:]
 
     def __call__(self, loci: np.ndarray) -> Float[np.ndarray, "loci terms"]:
         tables = chebyshev.chebvander(self.x[loci].T, _DEGREE)
         terms = np.ones((loci.size, len(self.degrees)))
         for table, degrees in zip(tables, self.degrees.T, strict=True):
             terms *= table[:, degrees] if degrees.any() else 1
-        effects, p = self.effects[loci], self.p[loci]
-        squares = effects[:, self.pairs[0]] * effects[:, self.pairs[1]] * p * (1 - p)
-        return np.hstack([terms, effects * (2 * p - 1), squares])
+        effects, columns = self.effects[loci], [terms]
+        for p in self.frequencies[loci].T[..., None]:
+            squares = effects[:, self.pairs[0]] * effects[:, self.pairs[1]] * p * (1 - p)
+            columns += [effects * (2 * p - 1), squares]
+        return np.hstack(columns)
 
 
 def _representatives(
@@ -133,8 +137,12 @@ def _representatives(
 def _trial_sums(
     rows: LocusRows, counts: Column, gradients: Float[np.ndarray, "traits trials"]
 ) -> Float[np.ndarray, "strengths 2 traits trials"]:
-    """The change in each trait, and the variance left, after weak to very strong selection."""
-    effects, p, sums = rows[:, :-2], rows[:, -1:].clip(1e-9, 1 - 1e-9), []
+    """The change in each trait, and the variance left, after weak to very strong selection.
+
+    With a source of migrants, the trial starts from an even mixture.
+    """
+    (effects, _, frequencies), sums = np.hsplit(rows, len(gradients) + np.arange(2)), []
+    p = frequencies.mean(axis=1, keepdims=True).clip(1e-9, 1 - 1e-9)
     start = np.log(p / (1 - p)) / 2
     for strength in (0.1, 0.5, 2, 8, 30):
         contrast = np.tanh(start + strength * effects @ gradients)
@@ -160,7 +168,7 @@ def reduce_rows(
     else:
         effects, weights = effect_classes(rows[:, 0], counts)
         classes = np.column_stack([effects, np.tile(rows[0, 1:], (effects.size, 1))])
-    sizes = np.sqrt(np.average((rows[:, :-2] @ directions) ** 2, axis=0, weights=counts))
+    sizes = np.sqrt(np.average((rows[:, : len(directions)] @ directions) ** 2, axis=0, weights=counts))
     if not sizes.any():
         return classes, weights, 0.0
     gradients = directions[:, sizes > 0] / sizes[sizes > 0]

@@ -2,14 +2,15 @@
 
 import functools
 import operator
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
 
-from ..forces import PAIRED
+from ..forces import PAIRED, Forces
 from ..model import Model, with_fields
-from ..numbers import is_traced, is_zero
-from ..starts import Equilibrium, Frequency
+from ..numbers import is_traced, is_zero, replace_fields
+from ..starts import Branch, Equilibrium, Frequency
 from ..unknowns.free import Value, guess
 from .classes import CLASSES, reduce_rows
 from .loci import Loci
@@ -31,12 +32,31 @@ class _Identity:
         return isinstance(other, _Identity) and all(map(operator.is_, self.arrays, other.arrays))
 
 
-def _reduce(key: _Identity, directions: tuple) -> tuple[Loci, Frequency, float]:
-    effects, weights, p, counts = (np.asarray(0.5 if x is None else x) for x in key.arrays)
-    rows = np.column_stack([effects, weights, np.broadcast_to(p, weights.shape)])
+def _reduce(key: _Identity, directions: tuple) -> tuple[Loci, Frequency, Value, float]:
+    """The classes, their starting frequencies, those of any source, and the error."""
+    effects, weights, p, counts, *source = (np.asarray(0.5 if x is None else x) for x in key.arrays)
+    rows = np.column_stack([effects, weights, np.broadcast_to(p, weights.shape), *source])
     rows, counts, error = reduce_rows(rows, counts, np.transpose(directions))
-    effects = rows[:, :-2].reshape(-1, *effects.shape[1:])
-    return Loci(effects, counts, rows[:, -2]), Frequency(rows[:, -1]), error
+    traits = len(directions[0])
+    weights, p, *source = rows[:, traits:].T
+    effects = rows[:, :traits].reshape(-1, *effects.shape[1:])
+    return Loci(effects, counts, weights), Frequency(p), source and source[0], error
+
+
+def sources_by_class(model: Model) -> list[Value]:
+    """The model's sources of migrants that have a frequency for each class of loci."""
+    return [x for x in model.source_frequencies if guess(x).size > 1]
+
+
+def can_reduce_apart(lines: Mapping[str, Model]) -> bool:
+    """Whether founders' loci may be merged without their branches, which may list each one."""
+    return not any(isinstance(x.start, Branch) and sources_by_class(x) for x in lines.values())
+
+
+def _with_source(forces: Forces, old: Value, new: Value) -> Forces:
+    if forces.migration is None or not np.array_equal(forces.migration.frequency, old):
+        return forces
+    return replace_fields(forces, migration=replace_fields(forces.migration, frequency=new))
 
 
 def _directions(model: Model) -> np.ndarray:
@@ -69,21 +89,24 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     loci, start = model.loci, model.start
     if getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
         return model, 0.0
-    stages = [model.forces, *([start.forces] if isinstance(start, Equilibrium) else [])]
-    sources = [x.migration.frequency for x in stages if x and x.migration]
-    if any(x is not None and np.size(getattr(x, "fixed", guess(x))) > 1 for x in sources):
-        return model, 0.0
     p = start.p if isinstance(start, Frequency) else None
     p = None if p is None or guess(p).size == 1 else p
-    key = _Identity(loci.effects, loci.overdominance_effects, p, loci.counts)
-    arrays = [x for x in key.arrays if x is not None]
+    sources = sources_by_class(model)
+    key = _Identity(loci.effects, loci.overdominance_effects, p, loci.counts, *sources[:1])
+    arrays = [x for x in key.arrays if x is not None] + sources[1:]
     if is_traced(arrays) or not all(map(eqx.is_array, arrays)):
+        return model, 0.0
+    if sources[1:] and not np.array_equal(*sources):
         return model, 0.0
     frozen = all(not isinstance(x, np.ndarray) or not x.flags.writeable for x in arrays)
     directions = _directions(model) if for_its_forces else np.eye(loci.by_trait.shape[1])
     reduce = _cached_reduce if frozen else _reduce
-    classes, frequencies, error = reduce(key, tuple(map(tuple, directions.tolist())))
+    classes, frequencies, source, error = reduce(key, tuple(map(tuple, directions.tolist())))
     start = start if p is None else frequencies
+    if sources:
+        model = with_fields(model, forces=_with_source(model.forces, sources[0], source))
+        if isinstance(start, Equilibrium):
+            start = replace_fields(start, forces=_with_source(start.forces, sources[0], source))
     return with_fields(model, loci=classes.carried_by(model.population), start=start), error
 
 
