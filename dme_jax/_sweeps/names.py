@@ -160,7 +160,9 @@ def _look_up(ancestors: Sequence[Model], name: str, counts_loci: bool) -> Axis |
     base, entry = _split_entry(name)
     axis = {axis.name: axis for path in paths for axis in _spellings(path)}.get(base)
     if base == "ploidy":
-        return ValueError("ploidy cannot be swept. Give a line for each, as a dictionary of models.")
+        return ValueError(
+            "ploidy cannot be swept. Give a line for each, as a dictionary of models."
+        )
     if axis is None and base.startswith("migration") and not ancestors[-1].forces.migration:
         return ValueError(f"{name} cannot be swept: the forces have no Migration. Give them one.")
     if axis is None:

@@ -162,7 +162,9 @@ def test_the_general_method_moves_lost_alleles_in_a_pulse():
 
 def test_a_new_mutation_gets_no_copies_from_a_pulse_before_it():
     flow = dme.Migration(pulses={10: 0.5, 30: 0.2}, frequency=SOURCE)
-    model = dme.Model(dme.Forces(population_size=100, migration=flow), dme.NewMutation(20), ploidy=1)
+    model = dme.Model(
+        dme.Forces(population_size=100, migration=flow), dme.NewMutation(20), ploidy=1
+    )
     found = dme.predict(model, [15, 30, 31], method="diffusion").frequency
     assert_allclose(found, [0, 0.01, 0.8 * 0.01 + 0.2 * SOURCE], atol=1e-12)
 

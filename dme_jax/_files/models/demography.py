@@ -171,7 +171,7 @@ def _inflow_arguments(graph: Any, name: str, youngest: float, start: float) -> s
     ages = [start - (first + last) / 2 for first, last in itertools.pairwise((0, *at, start))]
     rates = [sum(x.rate for x in steady if x.start_time > age >= x.end_time) for age in ages]
 
-    def listed(numbers: list[float]) -> str:
+    def listed(numbers: list[Any]) -> str:
         return ", ".join(f"{x:g}" for x in numbers)
 
     rate = f"Steps([{listed(rates)}], at=[{listed(at)}])" if at else f"{rates[0]:g}"

@@ -57,7 +57,15 @@ _TABLES = {
     "start": tuple({key: None for keys in _STARTS.values() for key in keys if key != UNIFORM}),
     "loci": (*_LISTED_LOCI_KEYS, *_EFFECTS_FILE_KEYS),
 }
-_TOP_LEVEL = (*MODEL_NUMBERS, TRAITS, *POPULATION_KEYS, "start", "times", "method", "format_version")
+_TOP_LEVEL = (
+    *MODEL_NUMBERS,
+    TRAITS,
+    *POPULATION_KEYS,
+    "start",
+    "times",
+    "method",
+    "format_version",
+)
 
 
 def build_models(

@@ -10,7 +10,15 @@ from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
 from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescale
-from ..._model.written.document import COMPOUND_FORCES, MIGRATION_KEYS, PULSE_KEYS, REQUIRED, SCHEDULES, TRAITS, arguments_of
+from ..._model.written.document import (
+    COMPOUND_FORCES,
+    MIGRATION_KEYS,
+    PULSE_KEYS,
+    REQUIRED,
+    SCHEDULES,
+    TRAITS,
+    arguments_of,
+)
 from ..plain import as_number, as_table, as_typed
 from ..text import error_context
 from .columns import ColumnSchedules

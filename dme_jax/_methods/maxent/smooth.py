@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
-import numpy as np
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers, array_library

@@ -120,7 +120,10 @@ def follow(
         status = 0
         if pulses is not None:
             share = pulses.share_in(number) * wanted
-            (y, status), disequilibrium = system.after_pulse(y, share, number), (1 - share) * disequilibrium
+            (y, status), disequilibrium = (
+                system.after_pulse(y, share, number),
+                (1 - share) * disequilibrium,
+            )
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)

@@ -168,7 +168,9 @@ def reduce_rows(
     else:
         effects, weights = effect_classes(rows[:, 0], counts)
         classes = np.column_stack([effects, np.tile(rows[0, 1:], (effects.size, 1))])
-    sizes = np.sqrt(np.average((rows[:, : len(directions)] @ directions) ** 2, axis=0, weights=counts))
+    sizes = np.sqrt(
+        np.average((rows[:, : len(directions)] @ directions) ** 2, axis=0, weights=counts)
+    )
     if not sizes.any():
         return classes, weights, 0.0
     gradients = directions[:, sizes > 0] / sizes[sizes > 0]

@@ -54,7 +54,8 @@ def can_reduce_apart(lines: Mapping[str, Model]) -> bool:
 
 
 def _with_source(forces: Forces, old: Value, new: Value) -> Forces:
-    if forces.migration is None or not np.array_equal(forces.migration.frequency, old):
+    own: Value = forces.migration and forces.migration.frequency
+    if forces.migration is None or not np.array_equal(own, old):
         return forces
     return replace_fields(forces, migration=replace_fields(forces.migration, frequency=new))
 

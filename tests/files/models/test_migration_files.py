@@ -32,7 +32,9 @@ def test_the_sample_opens_and_a_line_overrides_single_keys():
 def test_models_are_written_and_read_without_loss(tmp_path):
     flow = dme.Migration(dme.Free(0.01), pulses={5: 0.2}, trait_mean={"a": 1, "b": dme.Free(2)})
     forces = dme.Forces(population_size=50, migration=flow)
-    traits = dme.Model(forces, dme.Variances(additive=[[1, 0], [0, 1]]), traits=("a", "b"), ploidy=1)
+    traits = dme.Model(
+        forces, dme.Variances(additive=[[1, 0], [0, 1]]), traits=("a", "b"), ploidy=1
+    )
     steady = dme.Forces(population_size=50, migration=dme.Migration(0.1, frequency=0.4))
     resting = dme.Model(steady, dme.Equilibrium(steady), inbreeding=dme.Free(0.5))
     for model in (traits, resting, dme.load(SAMPLE)):
