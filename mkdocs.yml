@@ -9,6 +9,7 @@ nav:
       - selection-experiment.md
       - fossil-series.md
       - ancient-dna.md
+      - gene-flow.md
       - parameter-sweep.md
   - Kinds of data:
       - traits.md

@@ -18,6 +18,8 @@ from ._inference.fit import fit as fit
 from ._inference.inversion import invert as invert
 from ._inference.log_likelihood import log_likelihood as log_likelihood
 from ._inference.results.result import Fit as Fit
+from ._inference.scans.history import fit_history as fit_history
+from ._inference.scans.history_result import History as History
 from ._inference.scans.scan import fit_each as fit_each
 from ._methods.diffusion.method import Diffusion as Diffusion
 from ._methods.discrete.two_state import TwoState as TwoState

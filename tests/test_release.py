@@ -33,7 +33,7 @@ def signature(function):
 def interface():
     for name in sorted(set(dme.__all__) - {"__version__"}):
         thing = getattr(dme, name)
-        if name in ("Prediction", "Fit"):
+        if name in ("Prediction", "Fit", "History"):
             fields = [field.name for field in dataclasses.fields(thing)]
             for member in sorted({*fields, *vars(thing)} - {"of"}):
                 value = getattr(thing, member, None)

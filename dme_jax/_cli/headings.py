@@ -37,7 +37,7 @@ _OF_COMMANDS = {
     "Noise": ["standard_error", "error_correlation", "shared_variance", "extra_variance"],
     "Replicates": ["shared_founders"],
     "Intervals": ["profile", "bootstrap"],
-    "Scans": ["each", "null", "estimate_size", "genomic_control", "store"],
+    "Scans": ["each", "null", "estimate_size", "per_chromosome", "genomic_control", "store"],
     "Output": ["output", "force", "keep", "plot", "plot_line", "plot_trait", "save", "derived"],
     "Output for several traits": ["responses", "plot_plane", "plane"],
     "Running": ["seed", "scheduler", "max_hours"],

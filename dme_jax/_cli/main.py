@@ -244,7 +244,13 @@ def fit(
     ] = None,
     estimate_size: Annotated[
         bool,
-        Option("--estimate-size", help="With --each, first fit the free N to the sites together."),
+        Option(
+            "--estimate-size",
+            help="With --each, first fit the free N and migration to the sites together.",
+        ),
+    ] = False,
+    per_chromosome: Annotated[
+        bool, Option("--per-chromosome", help="With --estimate-size, give each chromosome its own.")
     ] = False,
     genomic_control: Annotated[
         bool | None,
@@ -311,14 +317,15 @@ def fit(
                 scheduler,
                 genomic_control,
                 shared_founders,
+                per_chromosome,
             )
             scan(model, data, data_options, Outputs(output, plot), asked, **variances)
             return
         of_scans = {
             "null": null,
             "estimate-size": estimate_size,
+            "per-chromosome": per_chromosome,
             "genomic-control": genomic_control,
-            "shared-founders": shared_founders,
             "store": store,
             "scheduler": scheduler,
         }
@@ -326,6 +333,7 @@ def fit(
             raise ValueError(f"--{name} is for the series of --each. Add that, or leave it out.")
         outputs = Outputs(output, plot, save, derived, responses, plot_plane)
         options |= {"seed": seed, "likelihood": likelihood, "plane": plane}
+        options["shared_founders"] = shared_founders
         runs.fit(model, data, data_options, outputs, flags, **options, **variances)
 
 

@@ -212,6 +212,7 @@ def fit(
     bootstrap: int | None = None,
     seed: int | None = None,
     plane: str | None = None,
+    shared_founders: bool | None = None,
     **variances: list[str] | None,
 ) -> None:
     from .._inference.fit import fit
@@ -221,9 +222,8 @@ def fit(
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
     pair = plane_traits(traits_of(file.model), plane, outputs)
     flagged = {"refine": refine, "optimizer": optimizer, "likelihood": likelihood}
+    flagged["shared_founders"] = shared_founders
     options = with_variances(file.fit, **variances)
-    if options.pop("shared_founders", None):
-        raise ValueError("`shared_founders` is for the series of --each. Add that, or remove it.")
     options.pop("genomic_control", None)  # Like `[null]`, it is for scans alone.
     options |= {name: value for name, value in flagged.items() if value is not None}
     with progress("Fitting"), warnings.catch_warnings():

@@ -9,7 +9,8 @@ import numpy as np
 from .._errors import FitWarning
 from .._files.models.model_file import ModelFile
 from .._files.models.run_settings import read_null
-from .._inference.fit import fit
+from .._inference.scans.history import fit_history
+from .._inference.scans.history_result import History
 from .._inference.scans.scan import fit_each
 from .._methods.registry import method_from_dict
 from .._model.data.many_sites import ManySites
@@ -17,14 +18,10 @@ from .._model.data.observations import Observations
 from .._model.forces import Forces
 from .._model.model import Model, with_fields
 from .._model.numbers import replace_fields
-from .._model.starts import Averages, Uniform
-from .._model.unknowns.free import Free, holds_marker
 from .console import cluster, progress, say
 from .outputs import Outputs
 from .runs import read_with_data, with_variances
 from .values import named_numbers
-
-_SITES_FOR_SIZE = 2000
 
 
 class ScanFlags(NamedTuple):
@@ -36,6 +33,7 @@ class ScanFlags(NamedTuple):
     scheduler: str | None
     genomic_control: bool | None
     shared_founders: bool | None
+    per_chromosome: bool
 
 
 def _with_forces(model: Model, **forces: Any) -> Model:
@@ -55,30 +53,16 @@ def _null_model(model: Model, file: ModelFile, flags: ScanFlags) -> Model | None
     )
 
 
-def _estimate_size(model: Model, series: Any) -> Any:
-    """Estimate one population size from a sample of the sites, under `model`."""
+def _estimate_history(model: Model, series: Any, **options: Any) -> History:
+    """Estimate the free size and migration of `model` from the sites together."""
     if not isinstance(series, ManySites):
         raise ValueError("--estimate-size needs the sites of one file. Add --per-site.")
-    if not holds_marker(model.forces.population_size):
-        raise ValueError(
-            "--estimate-size needs a first guess. Write population_size = { free = 1000 }."
-        )
-    if holds_marker(_with_forces(model, population_size=None).forces):
-        raise ValueError("--estimate-size takes the sites as neutral. Add --null selection=0.")
-    if isinstance(model.start, Uniform) or holds_marker(model.start):
-        # If most alleles are rare, a uniform start mistakes that for drift.
-        model = with_fields(model, start=Averages(Free(0.4), Free(0.25)))
-    sites = series.sample(_SITES_FOR_SIZE)
-    models = model if isinstance(sites, Observations) else dict.fromkeys(sites, model)
-    with progress("Estimating the population size"), warnings.catch_warnings():
+    with progress("Estimating the history"), warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The summary shows them.
-        result = fit(models, sites, method="diffusion")
-    say(result)
-    say("That interval takes the sites as unlinked. The scan holds the estimate.")
-    fitted = result.model
-    return (
-        fitted if isinstance(fitted, Model) else next(iter(fitted.values()))
-    ).forces.population_size
+        history = fit_history(model, series, **options)
+    say(history)
+    say("The scan holds the estimates.")
+    return history
 
 
 def _describe_inflation(table: Any) -> str:
@@ -129,16 +113,19 @@ def scan(
         raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
     switches = {"genomic_control": flags.genomic_control, "shared_founders": flags.shared_founders}
     options |= {name: value for name, value in switches.items() if value is not None}
+    if flags.per_chromosome and not flags.estimate_size:
+        raise ValueError("--per-chromosome goes with --estimate-size. Add that, or leave it out.")
+    fit_all, shared = fit_each, options.get("shared_founders")
     if flags.estimate_size:
-        size = _estimate_size(null or model, series)
-        model, null = (x and _with_forces(x, population_size=size) for x in (model, null))
-    assert model is not None
+        fit_all = _estimate_history(
+            null or model, series, per_chromosome=flags.per_chromosome, shared_founders=shared
+        ).scan
     seed = flags.seed
     if null is not None and seed is None and flags.store is None:
         seed = int(np.random.default_rng().integers(10**9))
         say(f"The seed is {seed}.")
     with cluster(flags.scheduler) as client, progress("Fitting") as report:
-        table = fit_each(
+        table = fit_all(
             model,
             series,
             extra_variance=options.get("extra_variance"),
@@ -149,7 +136,7 @@ def scan(
             client=client,
             progress=report,
             genomic_control=options.get("genomic_control", False),
-            shared_founders=options.get("shared_founders"),
+            shared_founders=shared,
         )
     if null is not None:
         found, tested = np.sum(table["q_value"] <= 0.05), len(table["p_value"].dropna())

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._model.data.genome import parse_position
 from ..._model.genetics.loci import Loci
 from ..options.of_sites import Aggregation, EffectOptions
 from ..options.registry import option_group
 from ..sites.collector import SiteCollector
 from ..sites.filtering import SiteFilter, site_key, site_keys
-from ..sites.names import parse_position
 from ..sites.result import Sites
 from ..tables.table import name_of
 from ..text import error_context, first_few

@@ -1,14 +1,11 @@
-"""Compact storage for the names of millions of sites, and the positions that they give."""
+"""Compact storage for the names of millions of sites."""
 
-import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Shaped
 
 NameBytes = Shaped[np.ndarray, " sites"]
-
-_PLACE = re.compile(r"(.+):([0-9]{1,18})(?::[A-Za-z]+:[^/]+)?(?:/[^/]*)?")
 
 
 def encode_names(names: Iterable[str]) -> NameBytes:
@@ -17,12 +14,6 @@ def encode_names(names: Iterable[str]) -> NameBytes:
 
 def decode_names(names: NameBytes) -> Iterator[str]:
     return (name.decode() for name in names)
-
-
-def parse_position(name: str) -> tuple[str, int] | tuple[None, None]:
-    """The chromosome and the position in 2L:1045, 2L:1045:AT:A or 2L:1045/replicate."""
-    match = _PLACE.fullmatch(name)
-    return (match[1], int(match[2])) if match else (None, None)
 
 
 class Names:

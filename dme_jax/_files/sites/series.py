@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from ..._model.data.genome import parse_position
 from ..._model.data.many_sites import ManySites, Populations
 from .layout import Cells, Layout, unpack
-from .names import NameBytes, Names, decode_names, parse_position
+from .names import NameBytes, Names, decode_names
 from .spool import Spool
 from .substitutions import SUBSTITUTIONS, Substitutions
 

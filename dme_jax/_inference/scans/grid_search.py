@@ -15,7 +15,7 @@ from ..._likelihoods.counts.chains import Chains, Design, most_nodes
 from ..._likelihoods.counts.line import Sizes
 from ..._likelihoods.counts.many_sites import SiteCounts, are_counts, by_depth, site_counts
 from ..._likelihoods.interface import Noise
-from ..._likelihoods.registry import MOST_NODES, why_no_count_model
+from ..._likelihoods.registry import MOST_NODES, require_one_source, why_no_count_model
 from ..._model.model import Model
 from ..._model.unknowns.paths import force_path, start_path
 from ..._model.unknowns.template import has_parameters
@@ -119,7 +119,7 @@ class GridSearch:
         self.nodes = most_nodes(self._sizes(full, 0.0))
         self._starts = max(48, int(np.pi * (sites.copies * len(sites.samples)) ** 0.5 / 0.75))
 
-    def _sizes(self, hypothesis: _Hypothesis, force: float) -> dict[Hashable, Sizes] | None:
+    def _sizes(self, hypothesis: _Hypothesis, force: float) -> dict[str, Sizes] | None:
         widest = hypothesis.values_at(_PLANNED * max(abs(force), self.grid[_OUTER + _INNER]))
         return self.design.sizes(hypothesis.template, widest, one_grid=self._shares_starts)
 
@@ -252,12 +252,7 @@ class GridSearch:
                 return outcomes, np.zeros_like(reliable)
             null = self._profile(self.null, sites.log_likelihoods(chains)[0])
             outcomes["likelihood_ratio"] = np.maximum(2 * (outcomes["log_likelihood"] - null), 0)
-        parts = (
-            (x.times[: x.count], x.counts[: x.count, :-1], x.totals[: x.count, :-1])
-            for x in sites.samples.values()
-        )
-        covariates = Covariates.of(*map(np.concatenate, zip(*parts, strict=True)))
-        set_rows(outcomes, ..., covariates._asdict())
+        set_rows(outcomes, ..., Covariates.of(*sites.rows())._asdict())
         return outcomes, reliable
 
     def simulate_null(self, sites: SiteCounts, rng: np.random.Generator) -> SiteCounts:
@@ -276,6 +271,7 @@ def _hypotheses(
     for model in filter(None, (scan_spec.model, scan_spec.null)):
         spec = scan_spec.for_series(model, sites.lines)
         unknowns = Unknowns(spec, Extent(Extent.of(spec).horizon, (("", 1.0),)))
+        require_one_source(unknowns.whole, sites.lines)
         one_locus = (
             not has_parameters(unknowns.whole[next(iter(sites.lines))].loci)
             and np.sum(model.loci.counts) == 1

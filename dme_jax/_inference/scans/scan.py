@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._batches.runner import Block, Job, Outcomes, concatenate, run
 from ..._errors import FitWarning, wrong
-from ..._likelihoods.registry import as_kind
+from ..._likelihoods.registry import as_kind, require_one_source
 from ..._methods.registry import METHODS
 from ..._model.data.many_sites import Populations
 from ..._model.data.observations import Observations
@@ -221,6 +221,7 @@ def fit_each(
         raise ValueError(f"None of the series can be fitted. {fetch_one(series, keys[0])}")
     unknowns = _unknowns(model, extra_variance)
     unknowns.require_any()
+    require_one_source(dict.fromkeys(first, model), first)
     founders = founders_of(series, keys[:1] if ONLY_LINE in first else keys, shared_founders)
     scan_spec = ScanSpecification(
         model, null, extra_variance, as_kind(likelihood), unknowns.coordinates.names, founders

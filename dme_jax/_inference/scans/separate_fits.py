@@ -9,7 +9,7 @@ import numpy as np
 from ..._batches.runner import Outcomes
 from ..._errors import SolveError, cause_of
 from ..._methods.registry import METHODS
-from ..._model.data.founders import Founders
+from ..._model.data.founders import Founders, without_copies
 from ..._model.model import Model
 from ..._simulation.populations import true_values
 from ..optimise.batched import Finished, Member, descend_each
@@ -49,7 +49,9 @@ def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
     key, likelihood = (extent, design_of(spec.observations), spec.likelihood), None
     counted = any(one.sample_sizes is not None for one in spec.observations.values())
     if key in known and not (counted and spec.likelihood == "auto" and not spec.extra_variance):
-        likelihood = known[key].likelihood.with_observations(spec.observations)
+        likelihood = known[key].likelihood.with_observations(
+            without_copies(spec.observations, spec.founders.groups)
+        )
     if likelihood is None:
         known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
         likelihood = known[key].likelihood
@@ -158,7 +160,7 @@ def fit_separately(
                 spec = scan_spec.for_series(scan_spec.null, lines)
                 spec = spec._replace(likelihood=own[0].likelihood.basis.kind)
                 nulls[i] = _members(spec, known_nulls)
-            set_rows(outcomes, i, _covariates(lines))
+            set_rows(outcomes, i, _covariates(without_copies(lines, scan_spec.founders.groups)))
             members[i] = own
         except (ValueError, SolveError) as error:
             outcomes["note"][i] = cause_of(error)

@@ -10,6 +10,7 @@ forward           The forward algorithm in JAX, with derivatives, for a search.
 forward_backward  The forward–backward algorithm in NumPy, for forecasts, residuals and simulation.
 chains            The backward algorithm in NumPy for thousands of sites at once, for scans.
 source_grid       The average of their likelihoods over the frequencies of a sampled source.
+spectrum          The distribution of their first frequencies, where that is fitted.
 many_sites        Their likelihoods in all lines together, and their simulation.
 line              One line's model and samples, and the sizes of its arrays.
 likelihood        The `Likelihood` of one or more lines.

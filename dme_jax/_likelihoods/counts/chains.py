@@ -9,16 +9,17 @@ For 2,048 sites at 17 values that takes 0.06 s. The compiled forward algorithm t
 
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._model.model import Model, with_fields
-from ..._model.numbers import Numbers, replace_fields
+from ..._model.model import Model
+from ..._model.numbers import Numbers
+from .classes import with_source
 from .emission import Samples, safe_log
 from .line import Line, Sizes, sizes_for
-from .source_grid import SOURCE_FREQUENCIES, needs_source_sample
+from .source_grid import SOURCE_FREQUENCIES
 from .transition import AnyArray, Frequencies, grid, safe_exp, transition_probabilities
 
 FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
@@ -149,13 +150,6 @@ class Chain:
 Chains = Callable[[int | None], Mapping[str, Chain]]
 
 
-def _with_source(template: Model, frequency: float) -> Model:
-    if not needs_source_sample(template):
-        return template
-    migration = replace_fields(template.forces.migration, frequency=np.asarray(frequency))  # pyright: ignore[reportArgumentType]
-    return with_fields(template, forces=replace_fields(template.forces, migration=migration))
-
-
 def _schedule(samples: Samples) -> Hashable:
     """A key that is equal for lines that can share a chain."""
     pools = None if samples.pools is None else samples.pools[0].tobytes()
@@ -183,16 +177,16 @@ class Design:
 
     def sizes(
         self, template: Model, values: Numbers, *, one_grid: bool, strict: bool = False
-    ) -> dict[Hashable, Sizes] | None:
-        """The sizes that these values need, or None if no grid of frequencies is fine enough.
+    ) -> dict[str, Sizes] | None:
+        """Each line's sizes for these values, or None if no grid of frequencies is fine enough.
 
         Args:
             one_grid: Whether all lines must have the same states.
             strict: Whether the grid must resolve drift that is too weak for one site to show.
         """
-        found = {}
+        found: dict[Any, Sizes] = {}
         for schedule, samples in self._samples.items():
-            sizes = sizes_for(_with_source(template, 0.5), samples, values)
+            sizes = sizes_for(with_source(template, 0.5), samples, values)
             if sizes and strict:
                 resolution = sizes.resolution.with_enough_nodes(samples, strict=True)
                 sizes = resolution and sizes._replace(resolution=resolution)
@@ -203,13 +197,13 @@ class Design:
             nodes = most_nodes(found)
             for schedule, sizes in found.items():
                 found[schedule] = sizes._replace(resolution=sizes.resolution._replace(nodes=nodes))
-        return found
+        return {name: found[schedule] for name, schedule in self._schedules.items()}
 
     def chains(
         self,
         template: Model,
         values: Numbers,
-        sizes: Mapping[Hashable, Sizes],
+        sizes: Mapping[str, Sizes],
         starts: np.ndarray | None = None,
         key: Hashable = None,
     ) -> Chains:
@@ -221,22 +215,23 @@ class Design:
         """
         built = {} if key is None else self._built
 
-        def chain(schedule: Hashable, node: int | None) -> Chain:
-            samples, own = self._samples[schedule], sizes[schedule]
+        def chain(line: str, node: int | None) -> Chain:
+            schedule, own = self._schedules[line], sizes[line]
+            samples = self._samples[schedule]
             pool, count = pool_nodes(samples, self.copies), 0 if starts is None else starts.size
             if count > own.resolution.nodes:
                 own = own._replace(start_nodes=count)
             name = key, schedule, node, own.resolution.nodes, count, pool
             if name not in built:
                 model = (
-                    template if node is None else _with_source(template, SOURCE_FREQUENCIES[node])
+                    template if node is None else with_source(template, SOURCE_FREQUENCIES[node])
                 )
                 built[name] = Chain(Line.of(model, samples, own), values, starts, pool)
             return built[name]
 
-        return lambda node: {name: chain(x, node) for name, x in self._schedules.items()}
+        return lambda node: {line: chain(line, node) for line in self._schedules}
 
 
-def most_nodes(sizes: Mapping[Hashable, Sizes] | None) -> float:
+def most_nodes(sizes: Mapping[str, Sizes] | None) -> float:
     """The largest grid of frequencies among these sizes. It is infinite if none is fine enough."""
     return np.inf if sizes is None else max(one.resolution.nodes for one in sizes.values())

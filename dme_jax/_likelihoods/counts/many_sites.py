@@ -12,8 +12,9 @@ from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.starts import NewMutation
 from .chains import FLOOR, Chain, Chains, Features, Message, features_of, pool_nodes
-from .emission import Samples, are_whole
-from .source_grid import SOURCE_ANGLES, SourceSamples, needs_source_sample
+from .classes import lacks_source
+from .emission import PerSample, Samples, are_whole
+from .source_grid import SOURCE_ANGLES, SourceSamples
 from .transition import AnyArray
 
 _LEAST_COPIES = 8
@@ -49,6 +50,23 @@ class SiteCounts:
     def __getitem__(self, some: Int[np.ndarray, " some"]) -> "SiteCounts":
         samples = {name: one.take_columns(some) for name, one in self.samples.items()}
         return dataclasses.replace(self, samples=samples, source=self.source and self.source[some])
+
+    def until(self, time: float) -> "SiteCounts":
+        """The samples up to this time, of the lines that have any."""
+        samples = {
+            name: dataclasses.replace(one, times=np.where(one.times <= time, one.times, np.nan))
+            for name, one in self.samples.items()
+            if one.times[0] <= time
+        }
+        return dataclasses.replace(self, samples=samples, groups=among(self.groups, samples))
+
+    def rows(self) -> tuple[Float[np.ndarray, " rows"], PerSample, PerSample]:
+        """The times, counts and totals of all lines' samples, with a column for each site."""
+        parts = (
+            (x.times[: x.count], x.counts[: x.count, :-1], x.totals[: x.count, :-1])
+            for x in self.samples.values()
+        )
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))  # pyright: ignore[reportReturnType]
 
     @functools.cached_property
     def _features(self) -> dict[str, Features]:
@@ -198,7 +216,7 @@ def site_counts(
         firsts = np.unique(one.times[: one.count], return_index=True)[1]
         most = np.maximum(most, np.add.reduceat(one.copies, firsts).max(axis=0)[:-1])
     bounds = 2 ** np.ceil(np.log2(most))
-    source = SourceSamples.of(lines) if needs_source_sample(model) else None
+    source = SourceSamples.of(lines) if lacks_source(model) else None
     return SiteCounts(samples, among(founders, lines), source, float(bounds.max())), bounds
 
 

@@ -14,7 +14,6 @@ from jaxtyping import Float, Int
 from scipy import interpolate, special
 
 from ..._model.data.observations import Observations
-from ..._model.model import Model
 
 # An allele that only migrants bring has a log-likelihood like log s, so the ends have shorter gaps.
 SOURCE_ANGLES = np.pi / 12 * np.r_[0, 0.4, 1:12, 11.6, 12]
@@ -22,11 +21,6 @@ SOURCE_FREQUENCIES = np.sin(SOURCE_ANGLES / 2) ** 2
 _LEAST_NODES = 4
 _REACH = 4.0  # Of the average, in standard errors of the source's sample.
 _POINTS = 24
-
-
-def needs_source_sample(model: Model) -> bool:
-    """Whether it has migrants whose frequency must come from the observations."""
-    return model.forces.migration is not None and model.forces.migration.frequency is None
 
 
 @functools.cache
@@ -46,12 +40,7 @@ class SourceSamples:
     @classmethod
     def of(cls, lines: Mapping[str, Observations]) -> "SourceSamples":
         """From observations with a column for each site."""
-        one = next((one for one in lines.values() if one.source_frequency is not None), None)
-        if one is None:
-            raise ValueError(
-                "The model has migration, but no source. Name the source's samples with `source`, "
-                "or give the observations a `source_frequency`, or Migration a `frequency`."
-            )
+        one = next(iter(lines.values()))
         return cls(
             np.nan_to_num(np.asarray(one.source_frequency)), np.asarray(one.source_sample_size)
         )

@@ -50,6 +50,7 @@ def _log_chance_of_repeat(sample: np.ndarray) -> float:
 
 
 def _listing(lines: Sequence[str]) -> str:
+    lines = sorted(lines, key=lambda name: (len(name), name))  # So 2 comes before 10.
     names = [*lines[:2], "…", lines[-1]] if len(lines) > _MOST_NAMED else lines
     return ", ".join(names)
 

@@ -3,6 +3,7 @@
 import chain
 import numpy as np
 import pytest
+from genomes import Genome
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -42,14 +43,19 @@ def each_site(counts):
 
 def test_one_sample_copied_into_six_replicates_rejects_one_site_in_twenty(monkeypatch):
     monkeypatch.setattr(scan, "_SIMULATIONS", (4000, 0))
-    series = each_site(counts_of(1500))
+    counts = counts_of(2000)
+    series = Genome(lines(counts))
     with pytest.warns(dme.FitWarning, match="R0, R1, …, R5 list one sample of their founders"):
         table = dme.fit_each(locus(Free(0.0)), series, null=locus(0.0), seed=0)
     assert 0.035 < (table.p_value <= 0.05).mean() < 0.065
     assert (table.q_value <= 0.05).sum() <= 1
     with pytest.warns(dme.FitWarning, match="inflated"):
         apart = dme.fit_each(
-            locus(Free(0.0)), series[:500], null=locus(0.0), seed=0, shared_founders=False
+            locus(Free(0.0)),
+            Genome(lines(counts[..., :500])),
+            null=locus(0.0),
+            seed=0,
+            shared_founders=False,
         )
     assert (apart.p_value <= 0.05).mean() > 0.15
 
