@@ -259,17 +259,18 @@ class Forces(HostModule):
         N_overdominance: Any = 0.0,
         four_N_mutation: Any = 0.0,
         four_N_back_mutation: Any = None,
+        migration: Migration | None = None,
         **unknown: Any,
     ) -> "Forces":
-        """Forces from Nβ, Nh, 4Nμ and 4Nν. Schedules keep their times in generations."""
-        _reject(unknown, ["population_size", *SCALED])
+        """Forces from Nβ, Nh, 4Nμ and 4Nν. Times and `migration` stay in generations."""
+        _reject(unknown, ["population_size", *SCALED, "migration"])
         given = (N_selection, N_overdominance, four_N_mutation, four_N_back_mutation)
         forces = {}
         for (name, (force, multiple)), value in zip(SCALED.items(), given, strict=True):
             if value is not None:
                 scale = functools.partial(_per_generation, size=population_size, multiple=multiple)
                 forces[force] = for_each(name, value, scale)
-        return cls(population_size=population_size, **forces)
+        return cls(population_size=population_size, migration=migration, **forces)
 
     @classmethod
     def from_dadi(
@@ -281,7 +282,7 @@ class Forces(HostModule):
         theta: Any = 0.0,
         back_theta: Any = None,
     ) -> "Forces":
-        """Forces from dadi's and moments' parameters, for a locus of effect 1.
+        """Forces from dadi's and moments' parameters, for a diploid locus of effect 1.
 
         Args:
             population_size: The reference size N.
@@ -308,8 +309,9 @@ class Forces(HostModule):
         h: float = 0.5,
         mutation: Any = 0.0,
         back_mutation: Any = None,
+        migration: Migration | None = None,
     ) -> "Forces":
-        """Forces from SLiM's fitnesses 1 : 1+hs : 1+s, for a locus of effect 1."""
+        """Forces from SLiM's fitnesses 1 : 1+hs : 1+s, for a diploid locus of effect 1."""
         selection, overdominance = _from_dominance("s", s, h)
         return cls(
             population_size=population_size,
@@ -317,6 +319,7 @@ class Forces(HostModule):
             overdominance=overdominance,
             mutation=mutation,
             back_mutation=back_mutation,
+            migration=migration,
         )
 
     @property
