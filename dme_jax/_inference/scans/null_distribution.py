@@ -52,30 +52,34 @@ class Stratum(NamedTuple):
         """The largest ratio whose p-value the bootstrap gives well."""
         return np.sort(self.ratios)[-min(_LEAST_BEYOND, self.ratios.size)]
 
-    def _weighted_tail(self, least: float) -> tuple[np.ndarray, np.ndarray]:
-        """The ratios above `least` whose p-values the weights give well, and those p-values."""
-        ratios, index = np.unique(np.round(self.tail_ratios / TIE) * TIE, return_inverse=True)
-        sums, squares = (
-            np.cumsum(np.bincount(index, self.tail_weights**power)[::-1])[::-1] for power in (1, 2)
+    def _weighted_tail(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weighted ratios beyond `reach`, their p-values, and whether each is well known."""
+        is_beyond = (self.tail_ratios > self.reach + TIE) & (self.tail_weights > 0)
+        ratios, index = np.unique(
+            np.round(self.tail_ratios[is_beyond] / TIE) * TIE, return_inverse=True
         )
-        is_known = (ratios > least + TIE) & (sums**2 > _LEAST_EFFECTIVE * squares) & (squares > 0)
-        return ratios[is_known], sums[is_known]
+        sums, squares = (
+            np.cumsum(np.bincount(index, self.tail_weights[is_beyond] ** power)[::-1])[::-1]
+            for power in (1, 2)
+        )
+        return ratios, sums, (sums**2 > _LEAST_EFFECTIVE * squares) & (squares > 0)
 
     def p_values(self, ratios: Ratios, degrees: int) -> tuple[Ratios, Bool[np.ndarray, " sites"]]:
         """The p-value of each ratio, and whether it is extrapolated beyond all simulations."""
         ordered = np.sort(self.ratios)
         beyond = ordered.size - np.searchsorted(ordered, ratios - TIE)
-        last = self.reach
-        at_last = min((_LEAST_BEYOND + 1) / (ordered.size + 1), 1)
-        further, p = self._weighted_tail(last)
-        knots, logs = np.r_[last, further], np.log(np.r_[at_last, np.minimum(p, at_last)])
+        at_reach = min((_LEAST_BEYOND + 1) / (ordered.size + 1), 1)
+        further, sums, is_known = self._weighted_tail()
+        knots, heights = np.r_[self.reach, further[is_known]], np.r_[at_reach, sums[is_known]]
         # The far tail of a likelihood ratio falls as chi-square's does, whatever its body.
-        scale = 1 if further.size else _tail_scale(ordered, degrees)
+        scale = 1 if is_known.any() else _tail_scale(ordered, degrees)
         fall = _log_tail(ratios / scale, degrees) - _log_tail(knots[-1] / scale, degrees)
-        in_tail = np.exp(np.interp(ratios - TIE, knots, logs) + np.minimum(fall, 0))
+        tail = np.exp(np.interp(ratios - TIE, knots, np.log(heights)) + np.minimum(fall, 0))
+        # Between those knots a few heavy weights may show that the tail is higher.
+        tail = np.maximum(tail, np.r_[sums, 0][np.searchsorted(further, ratios - TIE)])
         is_rare = beyond < _LEAST_BEYOND
-        p = np.where(is_rare, in_tail, (beyond + 1) / (ordered.size + 1))
-        return p, is_rare & ((ratios > knots[-1] + TIE) | (not further.size))
+        p = np.where(is_rare, np.minimum(tail, at_reach), (beyond + 1) / (ordered.size + 1))
+        return p, is_rare & ((ratios > knots[-1] + TIE) | ~is_known.any())
 
 
 def _stratifier(simulated: Outcomes) -> Callable[[Outcomes], Int[np.ndarray, " sites"]]:
