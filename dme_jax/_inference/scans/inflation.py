@@ -113,12 +113,15 @@ def inflation_warning(inflation: Inflation, is_controlled: bool) -> str:
         f"The scan is inflated: {inflation}, where neutral sites would give 1. So its p-values are "
         "too small, and its intervals too narrow. The likely causes:\n"
         "- N is too large. Estimate it from the sites, with --estimate-size.\n"
-        "- Gene flow, or a change of ancestry among the samples.\n"
-        "- The samples hold fewer independent copies than were counted. Give `pool_size` for reads "
-        "from pools, and heed any warning of the reader.\n"
+        "- Gene flow, or a change of ancestry. Add a Migration to both models, and name the "
+        "source's samples with `source`.\n"
+        "- The samples hold fewer independent copies than were counted. The readers have "
+        "`pool_size` for pools, `ploidy` for pseudo-haploid calls, `one_allele` for selfers, `sex` "
+        "for the X, and `individual` for one person under two IDs.\n"
         "- Many sites are selected, or linked to selected ones, as in a small region or a list of "
         "candidates. The signal is then real, but most hits are not its cause.\n"
-        "genomic_control=True (--genomic-control) corrects for any of these, at a cost in power."
+        "genomic_control=True (--genomic-control) corrects for any of these, but finds less than "
+        "mending the cause does."
     )
 
 

@@ -16,7 +16,7 @@ from ..._batches.runner import Block, Job, Outcomes, concatenate, run
 from ..._errors import FitWarning, wrong
 from ..._likelihoods.registry import as_kind, require_one_source
 from ..._methods.registry import METHODS
-from ..._model.data.many_sites import Populations
+from ..._model.data.many_sites import ManySites, Populations
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.numbers import as_whole
@@ -27,7 +27,7 @@ from ..optimise.objective import Objective
 from ..optimise.unknowns import Unknowns
 from ..results.diagnostics import default_locus
 from ..specification import ONLY_LINE, specify
-from .inflation import RelativeRatios, inflation_warning
+from .inflation import RelativeRatios, damage_warning, inflation_warning
 from .jobs import ScanJob, TailJob, content_of
 from .null_distribution import NullDistribution
 from .separate_fits import ScanSpecification
@@ -254,13 +254,15 @@ def fit_each(
         table[columns] = widen_intervals(
             found["parameters"], unknowns.coordinates, tests.pop("widening")
         )
+        table[columns[1::4]] *= divisor**0.5  # The standard errors.
         table = table.assign(likelihood_ratio=found["likelihood_ratio"], **tests)
-        table[columns[1::4]] *= divisor**0.5
         table.attrs.update(
             inflation=inflation.estimate,
             inflation_interval=(inflation.lower, inflation.upper),
             genomic_control=bool(genomic_control),
         )
+        if isinstance(series, ManySites):
+            doubts.append(damage_warning(relative, series.substitutions()))
         doubts.append(inflation_warning(inflation, genomic_control))
     table = table.assign(
         converged=found["converged"], strong_drift=found["doubt"] != "", note=found["note"]

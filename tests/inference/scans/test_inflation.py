@@ -5,6 +5,7 @@ import warnings
 import chain
 import numpy as np
 import pytest
+import sampling_designs
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -22,8 +23,8 @@ def fewer_simulations(monkeypatch):
     monkeypatch.setattr(scan, "_SIMULATIONS", (6000, 0))
 
 
-def locus(selection):
-    return dme.Model(dme.Forces(population_size=2000, selection=selection), dme.Uniform())
+def locus(selection, size):
+    return dme.Model(dme.Forces(population_size=size, selection=selection), dme.Uniform())
 
 
 def sites(count, pulse=0.0):
@@ -36,10 +37,10 @@ def sites(count, pulse=0.0):
     return [dme.Observations(TIMES, frequency=x / 60, sample_sizes=60) for x in counts.T]
 
 
-def scanned(series, **options):
+def scanned(series, size=2000, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        table = dme.fit_each(locus(Free(0.0)), series, null=locus(0.0), **options)
+        table = dme.fit_each(locus(Free(0.0), size), series, null=locus(0.0, size), **options)
     return table, " ".join(str(x.message) for x in caught)
 
 
@@ -79,10 +80,25 @@ def test_clean_sites_get_no_warning_however_many_show_one_allele():
 
 def test_genomic_control_needs_a_null_model_and_many_sites():
     with pytest.raises(ValueError, match="Give `null`"):
-        dme.fit_each(locus(Free(0.0)), sites(3), genomic_control=True)
+        dme.fit_each(locus(Free(0.0), 2000), sites(3), genomic_control=True)
     with pytest.raises(ValueError, match="True or False"):
         scanned(sites(3), genomic_control=1.9)
     assert "only 3 sites" in scanned(sites(3), genomic_control=True)[1]
+
+
+def test_deamination_inflates_transitions_alone(tmp_path):
+    pytest.importorskip("cyvcf2")
+
+    def scanned_file(simulate, **options):
+        study = simulate(np.random.default_rng(0), tmp_path, 1500)
+        sites = dme.read_vcf(study.path, per_site=True, **study.options, **options).observations
+        return scanned(sites, study.size, seed=0)[1]
+
+    said = scanned_file(sampling_designs.deaminated)
+    assert "Transitions are inflated" in said and "transversions_only=True" in said
+    assert "inflated" not in scanned_file(sampling_designs.deaminated, transversions_only=True)
+    said = scanned_file(sampling_designs.pulse)
+    assert "The scan is inflated" in said and "Transitions" not in said
 
 
 NULLS = {
