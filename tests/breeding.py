@@ -56,3 +56,71 @@ class Pleiotropic(Herds):
 
     def deviations(self, shape):
         return self.rng.standard_normal(shape) @ np.linalg.cholesky(self.environmental).T
+
+
+class Islands(Herds):
+    """Wright–Fisher populations that take in migrants from a source whose mean is `distance`.
+
+    They may be haploid, or self at a given rate. V_A is 1 in both, at that rate's equilibrium.
+    """
+
+    def __init__(self, rng, count, size, distance, environmental, words=16, ploidy=2, selfing=0):
+        self.rng, self.environmental, self.loci = rng, environmental, 64 * words
+        self.ploidy, self.selfing, self.inbreeding = ploidy, selfing, selfing / (2 - selfing)
+        self.effect = 2 / (ploidy * (1 + self.inbreeding) * self.loci) ** 0.5
+        self.source = self._founders((8000,), 0.5 + distance / (ploidy * self.effect * self.loci))
+        self.genes = self._founders((count, size), 0.5)
+
+    def _founders(self, shape, p):
+        shape = (*shape, self.ploidy, self.loci // 64)
+        genes = self._biased_bits(shape, p)
+        if self.selfing:
+            identical = self._biased_bits(genes[..., 0, :].shape, self.inbreeding)
+            genes[..., 1, :] = (genes[..., 0, :] & identical) | (genes[..., 1, :] & ~identical)
+        return genes
+
+    def _biased_bits(self, shape, p):
+        """Each binary digit of p joins fair bits to those so far, by AND for 0 and by OR for 1."""
+        bits = np.zeros(shape, np.uint64)
+        for digit in f"{min(round(p * 2**14), 2**14 - 1):014b}".rstrip("0")[::-1]:
+            bits = bits | self._bits(shape) if digit == "1" else bits & self._bits(shape)
+        return bits
+
+    def values(self):
+        copies = np.bitwise_count(self.genes).sum(axis=(-1, -2), dtype=float)
+        return (copies - self.ploidy * self.loci / 2) * self.effect
+
+    def admit(self, share):
+        """Migrants replace each individual with this chance. Gives those that they replaced."""
+        replaced = self.rng.random(self.genes.shape[:2]) < share
+        self.genes[replaced] = self.source[self.rng.integers(len(self.source), size=replaced.sum())]
+        return replaced
+
+    def generation(self, log_fitness, rate):
+        """Selection on phenotypes, then migrants of average fitness, and then mating."""
+        values = self.values()
+        fitness = np.exp(log_fitness(values + self.deviations(values.shape)))
+        fitness = np.where(self.admit(rate), 1, fitness / fitness.mean(axis=1, keepdims=True))
+        count, size = fitness.shape
+        families = self.rng.multinomial(2 * size, fitness / fitness.sum(axis=1, keepdims=True))
+        parents = np.repeat(np.arange(count * size), families.ravel()).reshape(count, -1)
+        parents = self.rng.permuted(parents, axis=1).reshape(count, size, 2)
+        is_selfed = self.rng.random((count, size, 1)) < self.selfing
+        mates = self.genes.reshape(-1, *self.genes.shape[2:])[
+            np.where(is_selfed, parents[..., :1], parents)
+        ]
+        if self.ploidy == 1:
+            mates = mates.swapaxes(2, 3)
+        mask = self._bits(self.genes.shape)
+        self.genes = (mates[..., 0, :] & mask) | (mates[..., 1, :] & ~mask)
+
+
+def island_series(islands, log_fitness, generations, rate=0.0, pulses=None):
+    """Each population's mean and genetic variance, in each generation from 0."""
+    series = []
+    for generation in range(generations + 1):
+        values = islands.values()
+        series.append([values.mean(axis=1), values.var(axis=1, ddof=1)])
+        islands.admit((pulses or {}).get(generation, 0))
+        islands.generation(log_fitness, rate)
+    return np.swapaxes(series, 0, 1)

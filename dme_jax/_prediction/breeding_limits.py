@@ -110,7 +110,8 @@ def _errors_of_trait(
 
     spent = jnp.minimum(1.1 * width * paces.sum() / jnp.sqrt(2 * loci), 1)  # Of all that is there.
     low = 0.175 * jnp.sqrt(heritability * (weights @ paces)) * loci**-0.4 * spent
-    weaker = weights @ _finite_sample(rates.breeding, model.population.size(rates.drift))
+    parents = model.population.census(model.population.size(rates.drift))
+    weaker = weights @ _finite_sample(rates.breeding, parents)
     weaker *= 0.7 + 0.4 / jnp.maximum(horizon, 1)
     inbreeding = -jnp.expm1(-jnp.cumsum(rates.drift * width * (probes > _LAG)))
     intensities = paces / jnp.sqrt(heritability + 1e-300)

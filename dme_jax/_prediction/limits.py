@@ -1,6 +1,6 @@
-"""Where the closures for stabilising selection, and for selection on individuals, stop holding.
+"""Where the closures for stabilising selection, selection on individuals and inflow stop holding.
 
-Both let every population feel the state of the trait averaged over all of them. The limits are
+All let every population feel the state of the trait averaged over all of them. The limits are
 where `benchmarks/stabilizing_limits.py` and `benchmarks/closure.py` find errors of 3 to 5% against
 simulation.
 """
@@ -12,14 +12,17 @@ from jaxtyping import Array, Bool, Float
 
 from .._methods.interface import with_trait_axes
 from .._methods.timeline import Timeline
+from .._methods.trait.inflow import persistence
 from .._model.genetics.variances import Variances
 from .._model.model import Model
 from .._model.numbers import Numbers
 from .._numerics.compiled import tuned_jit
 from .breeding_limits import equal_loci, likely_errors
+from .inflow_limits import inflow_errors
 
 _FASTEST_PULL, _INSTANT_PULL = 0.25, 100.0
 _LIKELY_ERROR = 0.03
+_INFLOW_ERROR = 0.02  # Below 3%, since the estimate of the error has one of its own.
 
 
 def _has_consecutive_generations(times: Numbers) -> Bool[Array, ""]:
@@ -44,17 +47,44 @@ def _diagnostics(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
     return jnp.stack([count[worst], needed[worst], pull.max()])
 
 
+def _bulmer_by_selfing(model: Model, times: Numbers, pull: Numbers) -> Numbers:
+    """The share of V_A that selfing adds to the Bulmer effect, which `stabilizing` lacks."""
+    population, start = model.population, model.start
+    if not population.is_inbred or (isinstance(start, Variances) and start.constant):
+        return jnp.zeros(())
+    lasting = 1 / (1 - persistence(population) + 1e-12) - 2  # Generations, beyond random mating's.
+    effect = pull * jnp.minimum(lasting, times.max())
+    if not model.is_infinitesimal:  # It is between loci.
+        effect *= (1 - 1 / equal_loci(model.loci).max()).clip(0)
+    return effect / (1 + effect)
+
+
+def has_limits(model: Model) -> bool:
+    """Whether any closure here is used."""
+    return model.forces.feeds_back or model.forces.migration is not None
+
+
 def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     """Whether `closure_limits` would warn. This may be traced."""
+    is_past = _past_limits_of_selection(model, times, path)
+    if model.forces.migration is None:
+        return is_past
+    mean, variance, left_out = inflow_errors(model, times, path)
+    return is_past | (jnp.maximum(mean, variance) > _INFLOW_ERROR) | (left_out > _LIKELY_ERROR)
+
+
+def _past_limits_of_selection(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     if model.forces.on_individuals:
         few_loci, few_parents, _ = likely_errors(model, times, path)
         return jnp.maximum(few_loci, few_parents) > _LIKELY_ERROR
     count, needed, pull = _diagnostics(model, times, path)
-    return (count < needed) | (pull > _FASTEST_PULL)
+    by_selfing = _bulmer_by_selfing(model, times, pull)
+    return (count < needed) | (pull > _FASTEST_PULL) | (by_selfing > _LIKELY_ERROR)
 
 
 _compiled_diagnostics = tuned_jit(_diagnostics)
 _likely_errors = tuned_jit(likely_errors)
+_inflow_errors = tuned_jit(inflow_errors)
 
 
 def _breeding_limits(model: Model, times: Numbers, path: Any) -> list[str]:
@@ -74,8 +104,47 @@ def _breeding_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     return messages
 
 
+def _inflow_limits(model: Model, times: Numbers, path: Any) -> list[str]:
+    mean, variance, left_out = _inflow_errors(model, times, path)
+    if left_out > _LIKELY_ERROR:
+        cause, way = (
+            ("`constant` holds V_A as it starts", "leave out `constant`")
+            if model.is_infinitesimal
+            else (
+                "finitely many loci are solved, and their frequencies simulated, without it",
+                "use infinitely many loci with the source's `trait_mean`, or simulate() with "
+                "selection on individuals",
+            )
+        )
+        return [
+            "Migrants whose trait differs bring linkage disequilibrium, which would add about "
+            f"{left_out:.0%} to the genetic variance and to the response to selection, but "
+            f"{cause}. To include it, {way}."
+        ]
+    if max(mean, variance) <= _INFLOW_ERROR:
+        return []
+    if model.forces.on_individuals:
+        closure, way = "as normal, but migrants skew it", "Use simulate()."
+    elif model.forces.is_stabilizing:
+        closure = "as normal, in continuous time, and `stabilizing` has no Bulmer effect"
+        way = "Use GaussianFitness, with which simulate() breeds individuals."
+    else:
+        closure = "as normal, and in continuous time"
+        way = "Use selection on individuals, such as a Differential, which keeps whole generations."
+    sizes = (f"{x:.0%}" if x < 0.5 else "50% or more" for x in (mean, variance))
+    return [
+        "A trait under inflow is solved {}. Real individuals may differ by about {} of the mean's "
+        "range, and {} of the genetic variance. {}".format(closure, *sizes, way)
+    ]
+
+
 def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     """A warning for each limit that an `explicit` model is past, along this trajectory."""
+    messages = _limits_of_selection(model, times, path)
+    return messages + _inflow_limits(model, times, path) if model.forces.migration else messages
+
+
+def _limits_of_selection(model: Model, times: Numbers, path: Any) -> list[str]:
     if not model.forces.feeds_back:
         return []
     if model.forces.on_individuals:
@@ -86,6 +155,12 @@ def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
             "Stabilising selection is solved in the limit of many loci, but few loci or large "
             f"effects leave the equivalent of {count:.2g} segregating. Below {needed:.0f}, the "
             "mean and the variance can be off by more than 3%. Use simulate()."
+        )
+    if (by_selfing := _bulmer_by_selfing(model, times, pull)) > _LIKELY_ERROR:
+        messages.append(
+            "`stabilizing` leaves loci in linkage equilibrium, but selfing keeps the "
+            f"disequilibrium that selection makes, which can hide about {by_selfing:.0%} of the "
+            "genetic variance. Use GaussianFitness, which has that."
         )
     if pull > _FASTEST_PULL:
         way = "GaussianFitness" if model.is_infinitesimal else "simulate()"

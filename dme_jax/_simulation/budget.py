@@ -10,6 +10,7 @@ import numpy as np
 
 from .._methods.survey import sample
 from .._model.forces import Forces
+from .._model.population import Population
 from .parents import require_enough
 
 MOST_IN_PEDIGREE = 200  # Parents among whom the kinship of every pair is kept.
@@ -94,7 +95,7 @@ def require_frequencies_feasible(generations: float, replicates: int, loci: int)
 
 
 def require_individuals_feasible(
-    forces: Forces, begin: float, end: float, replicates: int, loci: int
+    forces: Forces, population: Population, begin: float, end: float, replicates: int, loci: int
 ) -> None:
     """Raise unless individuals can be bred under these forces, from `begin` to `end`."""
     if end <= begin:
@@ -103,7 +104,7 @@ def require_individuals_feasible(
     shares = [x for key, x in named.items() if key.startswith("selection.kept")]
     durations, sizes, scored, kept = np.broadcast_arrays(
         np.atleast_1d(durations),
-        named["population_size"],
+        population.census(named["population_size"]),
         named.get("selection.scored", 0.0),
         math.prod(shares, start=1.0),
     )

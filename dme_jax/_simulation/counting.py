@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import wrong
+from .._model.data.copies import draw_counts
 from .._model.genetics.loci import Loci
 from .._model.numbers import as_numbers
 from .populations import GenePools
@@ -66,10 +67,14 @@ class AlleleSampler:
         p, rng, sizes = populations.p, populations.rng, self.sizes[i].astype(int)
         if not sizes.any():
             return np.full(self.shape[1:], np.nan)
-        if self.pools is not None:
-            copies = populations.model.population.gene_copies(int(self.pools[i]))
-            p = rng.binomial(copies, p) / copies
-        found = (rng.binomial(sizes, p) / np.where(sizes > 0, sizes, np.nan)).mean(axis=0)
+        population = populations.model.population
+        inbreeding = float(population.inbreeding)
+        if self.pools is None:
+            counts = draw_counts(rng, sizes, p, inbreeding)
+        else:
+            copies = population.gene_copies(int(self.pools[i]))
+            counts = rng.binomial(sizes, draw_counts(rng, copies, p, inbreeding) / copies)
+        found = (counts / np.where(sizes > 0, sizes, np.nan)).mean(axis=0)
         # A negative weight can carry the average out of its range.
         return (
             found if self.shape[1:] else np.average(found, weights=populations.weights).clip(0, 1)

@@ -50,6 +50,14 @@ def rates_at(model: Model, times: Float[np.ndarray, " times"]) -> Rates:
     return rates
 
 
+def pulses_of(model: Model) -> list[tuple[float, float]]:
+    """The time and the share of each pulse of migrants, in order."""
+    migration = model.forces.migration
+    if migration is None or migration.pulses is None:
+        return []
+    return [(float(at), float(share)) for at, share in zip(*migration.pulses.events(), strict=True)]
+
+
 def bisect_where_rough(model: Model, edges: Edges) -> Edges:
     """The edges, with each interval bisected until a polynomial fits a user's function in it."""
     found = [edges]

@@ -1,7 +1,7 @@
 """Individuals with a finite number of unlinked loci, and Mendelian segregation."""
 
 import copy
-import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -13,7 +13,7 @@ from .individuals import Individuals, Matings, PerParent
 from .parents import Scores
 from .populations import GenePools
 
-Copies = UInt8[np.ndarray, "replicates individuals loci"]  # Of the counted allele: 0, 1 or 2.
+Copies = UInt8[np.ndarray, "replicates individuals loci"]  # Of the counted allele.
 
 
 def _sum_over_loci(copies: Copies, effects: Float[np.ndarray, "loci *more"]) -> np.ndarray:
@@ -26,7 +26,8 @@ def _sum_over_loci(copies: Copies, effects: Float[np.ndarray, "loci *more"]) -> 
 class Genotypes(Individuals):
     """Each parent's genotype at each locus.
 
-    Forces on single loci, such as mutation and overdominance, act on the gametes.
+    Forces on single loci, such as mutation and overdominance, act on the gametes. That takes
+    heterozygotes, so among inbred individuals only mutation can.
     """
 
     def __init__(self, source: GenePools) -> None:
@@ -51,30 +52,71 @@ class Genotypes(Individuals):
             return super().average(quantity, trait)
         return self.pool.average(quantity, trait)
 
-    def _gametes(self, parents: np.ndarray, rates: Rates) -> Copies:
-        shape, rows = (*parents.shape, self.loci), np.arange(self.replicates)[:, None]
-        forces = rates.selection, rates.overdominance, rates.mutation, rates.back_mutation
-        if self.copies is not None and not any(map(np.any, (*forces, rates.own))):
-            count = math.prod(shape)
+    def _draw(self, p: Float[np.ndarray, "... loci"], shape: tuple[int, int]) -> Copies:
+        """Unrelated individuals, from a population in linkage equilibrium."""
+        population, each = self.model.population, (*shape, self.loci)
+        first = (self.rng.random(each) < p).view(np.uint8)
+        if population.ploidy == 1:
+            return first
+        second = (self.rng.random(each) < p).view(np.uint8)
+        if population.is_inbred:
+            second = np.where(self.rng.random(each) < population.inbreeding, first, second)
+        return first + second
+
+    def _gametes(self, zygotes: Copies, which: Any, rates: Rates) -> Copies:
+        """One from each of the diploid `zygotes[which]`."""
+        selection = rates.selection, rates.overdominance, rates.own
+        if not any(map(np.any, (*selection, rates.mutation, rates.back_mutation))):
+            copies = zygotes[which]
             coins = np.unpackbits(
-                np.frombuffer(self.rng.bytes(count // 8 + 1), np.uint8), count=count
+                np.frombuffer(self.rng.bytes(copies.size // 8 + 1), np.uint8), count=copies.size
             )
-            return (self.copies[rows, parents] + coins.reshape(shape)) >> 1
-        pool = self.pool
-        force, advantage = pool.felt(rates)
-        if self.copies is None:
-            chance = force.next_frequency(pool.p, advantage)[:, None]
-        else:
-            # Only heterozygotes can favour an allele, and twice the advantage there is the same.
-            by_parent = force.next_frequency(self.copies / 2, 2 * advantage[:, None])
-            chance = by_parent[rows, parents]
-        return (self.rng.random(shape) < chance).view(np.uint8)
+            return (copies + coins.reshape(copies.shape)) >> 1
+        if self.model.population.is_inbred and any(map(np.any, selection)):
+            raise ValueError(
+                "With `inbreeding` and finitely many loci, simulate cannot join selection on "
+                "individuals to a plain gradient, `overdominance` or `selected`, in one line or in "
+                "its branches. Use a Differential in place of the gradient, or use predict()."
+            )
+        force, advantage = self.pool.felt(rates)
+        # Only heterozygotes can favour an allele, and twice the advantage there is the same.
+        chance = force.next_frequency(zygotes / 2, 2 * advantage[:, None])[which]
+        return (self.rng.random(chance.shape) < chance).view(np.uint8)
+
+    def _breeding_values(self, copies: Copies) -> Scores:
+        return self._lowest + _sum_over_loci(copies, self.effects)
+
+    @property
+    def _lowest(self) -> Float[np.ndarray, " traits"]:
+        """The value of an individual with none of the counted alleles."""
+        return self.source.offset + self.model.population.genotypic_value(0) * self.effects.sum(0)
 
     def _make_offspring(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
-        copies = self._gametes(pairs[0], rates) + self._gametes(pairs[1], rates)
-        lowest = self.source.offset + self.model.population.genotypic_value(0) * self.effects.sum(0)
-        return lowest + _sum_over_loci(copies, self.effects), copies
+        rates = rates._replace(migration=None)  # Migrants come as individuals.
+        mothers, fathers = ((np.arange(self.replicates)[:, None], sex) for sex in pairs)
+        if self.copies is None:
+            force, advantage = (pool := self.pool).felt(rates)
+            copies = self._draw(force.next_frequency(pool.p, advantage)[:, None], pairs.shape[1:])
+        elif self.model.population.ploidy == 1:
+            copies = self._gametes(self.copies[mothers] + self.copies[fathers], ..., rates)
+        else:
+            copies = np.add(*(self._gametes(self.copies, x, rates) for x in (mothers, fathers)))
+        return self._breeding_values(copies), copies
+
+    def _source_means(self, rates: Rates) -> Float[np.ndarray, " traits"]:
+        copies = self.model.population.ploidy * self.source.by_locus(rates.source_frequency)
+        return self._lowest + copies @ self.effects
+
+    def _make_migrants(self, count: int, rates: Rates) -> tuple[np.ndarray, np.ndarray]:
+        copies = self._draw(self.source.by_locus(rates.source_frequency), (1, count))
+        return self._breeding_values(copies)[0], copies[0]
 
     def _set_parents(self, values: PerParent, inherited: Copies) -> None:
         self.values, self.copies = values, inherited
-        self.segregation = _sum_over_loci(inherited & 1, self.products / 4)
+        if self.model.population.ploidy == 2:
+            self.segregation = _sum_over_loci(inherited & 1, self.products / 4)
+            return
+        # A haploid's offspring segregate where it differs from its mate, and each has half of that.
+        p, q = (inherited[:, sex].mean(axis=1) for sex in self.sexes)
+        each = np.tensordot(p + q - 2 * p * q, self.products / 8, 1)
+        self.segregation = np.broadcast_to(each[:, None], (*values.shape, values.shape[-1]))

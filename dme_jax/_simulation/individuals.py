@@ -1,4 +1,4 @@
-"""Populations of individuals, who are scored, chosen and mated at random."""
+"""Populations of individuals, who are scored, chosen and mated."""
 
 import abc
 from typing import NamedTuple, Self
@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._methods.locus import Rates
+from .._methods.timeline import Arrivals
+from .._methods.trait.inflow import mixed_variance, persistence
 from .._model.forces import Forces
 from .._model.genetics.matrices import diagonal, triangular_root
 from .._model.quantities import Quantity
 from .._numerics.linear import product
 from .budget import require_room
-from .forces import Cohort
+from .forces import Cohort, pulses_of
 from .interface import DiscreteReplicates, PerReplicate, Replicates
 from .parents import Picks, Scores, SelectionStep, whole_size
 
@@ -39,7 +41,12 @@ class Individuals(DiscreteReplicates):
     """The parents of the present generation.
 
     They are hermaphrodites who may self, so that without selection each locus follows the
-    Wright–Fisher model exactly. Where only one sex is selected, there are two.
+    Wright–Fisher model exactly. Where only one sex is selected, there are two. Inbreeding comes
+    from further selfing, among as many more parents as keep the effective size at N. Two haploids
+    make a zygote, and its meiosis an offspring.
+
+    The migrants of a pulse take the places of offspring, before those are scored. Those of a steady
+    inflow take the places of parents, once those are chosen.
 
     Args:
         source: Populations in linkage equilibrium, from which the first offspring are drawn.
@@ -58,6 +65,7 @@ class Individuals(DiscreteReplicates):
         self.values: PerParent = means[:, None]
         self.segregation: PerParent = variances[:, None] / 2  # The covariance among gametes.
         self.sexes, self.means, self.variances = (slice(0, 1), slice(0, 1)), means, variances
+        self.pulse = 0.0  # The share of the coming offspring whom migrants replace.
         self.applied = [RealisedSelection(0 * means[0], 0 * means[0])] * int(self.now)
 
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
@@ -68,6 +76,14 @@ class Individuals(DiscreteReplicates):
     @abc.abstractmethod
     def _make_offspring(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
         """The offspring's breeding values, and what else they inherit, along the same two axes."""
+
+    @abc.abstractmethod
+    def _source_means(self, rates: Rates) -> Float[np.ndarray, " traits"]:
+        """The trait means of the source of migrants."""
+
+    @abc.abstractmethod
+    def _make_migrants(self, count: int, rates: Rates) -> tuple[np.ndarray, np.ndarray]:
+        """The same for individuals from the source, along one axis."""
 
     @abc.abstractmethod
     def _set_parents(self, values: PerParent, inherited: np.ndarray) -> None:
@@ -86,36 +102,76 @@ class Individuals(DiscreteReplicates):
         if first != second:
             between = (between + _covariance(self.values[:, second])) / 2
         self.means = self._over_sexes(self.values)
-        self.variances = between / 2 + 2 * self._over_sexes(self.segregation)
+        inherited = persistence(self.model.population) * between
+        self.variances = inherited + 2 * self._over_sexes(self.segregation)
 
     def average(self, quantity: Quantity, trait: int) -> float:
         values = self.means if quantity.moment == "mean" else diagonal(self.variances)
         return values.mean(axis=0)[trait]
 
+    def receive_pulses(self, rates: Rates) -> None:
+        at, shares = np.transpose(pulses_of(self.model))
+        if (abs(at - self.now) < 1).any():
+            self.pulse = float(Arrivals(at, shares).share_in(np.asarray(self.now)))  # pyright: ignore[reportArgumentType]
+
+    def _with_migrants(
+        self, values: Scores, inherited: np.ndarray, share: float, rates: Rates
+    ) -> tuple[Scores, np.ndarray]:
+        """These individuals, each of whom a migrant replaces with the chance `share`."""
+        if share:
+            replaced = self.rng.random(values.shape[:2]) < share
+            values, inherited = values.copy(), inherited.copy()
+            values[replaced], inherited[replaced] = self._make_migrants(replaced.sum(), rates)
+        return values, inherited
+
     def reproduce(self, cohorts: list[Cohort]) -> None:
+        population, rates = self.model.population, cohorts[0].rates
+        size = float(population.census(population.size(rates.drift)))
         if len(cohorts) == 1:
-            parents = self._choose_parents(cohorts[0].rates)
+            parents = self._choose_parents(rates, size)
         else:
-            population = self.model.population
-            size = whole_size(population.size(float(cohorts[0].rates.drift)), self.rng)
-            drift = population.drift(size)
-            each = [self._choose_parents(rates._replace(drift=drift)) for _, rates in cohorts]
+            size = whole_size(size, self.rng)
+            each = [self._choose_parents(own, size) for _, own in cohorts]
             parents = _mix_cohorts(each, np.array([share for share, _ in cohorts]), self.rng)
         self.applied.append(parents.applied)
         selected, count = slice(0, parents.chosen), parents.values.shape[1]
         self.sexes = selected, slice(parents.chosen, count) if count > parents.chosen else selected
-        self._set_parents(parents.values, parents.inherited)
+        inflow, self.pulse = float(rates.migration or 0), 0.0
+        self._set_parents(*self._with_migrants(parents.values, parents.inherited, inflow, rates))
         self._update_moments()
 
-    def _choose_parents(self, rates: Rates) -> _Parents:
-        """Make a set of offspring, score them, and choose the next parents among them."""
+    def _mate(self, shape: tuple[int, int]) -> Matings:
+        pairs = np.array([self.rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
+        if self.model.population.is_inbred:
+            is_selfed = self.rng.random(shape) < self.model.population.selfing
+            pairs[1] = np.where(is_selfed, *pairs)
+        return pairs
+
+    def _candidates(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
+        """Those among whom parents are chosen: the offspring, and the migrants of any pulse."""
+        return self._with_migrants(*self._make_offspring(pairs, rates), self.pulse, rates)
+
+    def _candidate_moments(self, rates: Rates) -> tuple[PerReplicate, PerReplicate]:
+        """Their means and G, for which migrants are taken to vary as the offspring do."""
+        if not self.pulse:
+            return self.means, self.variances
+        gap = self._source_means(rates) - self.means
+        variances = mixed_variance(self.variances, self.variances, gap, self.pulse)
+        return self.means + self.pulse * gap, variances
+
+    def _choose_parents(self, rates: Rates, size: float) -> _Parents:
+        """Make a set of offspring, score them, and choose `size` parents among them."""
         rng, rows = self.rng, np.arange(self.replicates)[:, None]
-        size = self.model.population.size(float(rates.drift))
-        plan = SelectionStep.of(rates, size, self.means, self.variances + self.environmental, rng)
+        means, variances = self._candidate_moments(rates)
+        plan = SelectionStep.of(rates, size, means, variances + self.environmental, rng)
+        if plan.others and self.model.population.is_inbred:
+            raise ValueError(
+                "simulate brings `inbreeding` about by selfing, which needs hermaphrodites, but "
+                "only one sex is selected. Leave out `sexes`, or `inbreeding`."
+            )
         shape = self.replicates, plan.scored + plan.others
         require_room(*shape, plan.chosen + plan.others, self.loci, len(self.environmental))
-        pairs = np.array([rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
-        values, inherited = self._make_offspring(pairs, rates)
+        values, inherited = self._candidates(self._mate(shape), rates)
 
         noise = rng.standard_normal((self.replicates, plan.scored, len(self.environmental)))
         phenotypes = values[:, : plan.scored] + product(noise, self.noise_root.T)

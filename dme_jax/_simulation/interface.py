@@ -65,11 +65,17 @@ class DiscreteReplicates(Replicates):
     def reproduce(self, cohorts: list[Cohort]) -> None:
         """Advance one generation. Any optimum in the rates has a row for each population."""
 
+    @abc.abstractmethod
+    def receive_pulses(self, rates: Rates) -> None:
+        """Let in the migrants of any pulse in this generation, from the source in `rates`."""
+
     def visit(self, stops: Times, on_progress: OnProgress | None = None) -> Iterator[int]:
         coming = generations(self.model, int(self.now), int(stops.max()))
         for i in np.argsort(stops).tolist():
             while self.now < stops[i]:
                 cohorts = next(coming)
+                if self.model.forces.has_pulses:
+                    self.receive_pulses(cohorts[0].rates)
                 self._wander(cohorts[0].rates)
                 self.reproduce(
                     [Cohort(share, self._with_own_optimum(rates)) for share, rates in cohorts]

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._batches.runner import Progress
 from .._model.lines import ancestry, split_time
-from .._model.model import Model, explicit, refuse_populations, require_source
+from .._model.migration import Migration
+from .._model.model import Model, explicit, require_source
 from .._model.numbers import DEFAULT_EPSILON
 from .._model.starts import Uniform
 from .budget import require_frequencies_feasible, require_individuals_feasible
@@ -30,6 +31,7 @@ class LinePlan(NamedTuple):
     begin: float
     times: Times  # When it is observed, which may be before it begins.
     splits: dict[str, float]  # When each of its branches leaves.
+    migration: Migration | None  # Its own or an ancestor's, which have one source.
 
     @property
     def end(self) -> float:
@@ -45,24 +47,25 @@ def plan_line(
     splits = {child: float(split_time(lines[child])) for child in sorted(children)}
     ancestors = [lines[one] for one in ancestry(lines, name)]
     model, founders = lines[name], ancestors[0]
-    refuse_populations(model, "simulate")
     require_source(model)
     if not isinstance(founders.start, Uniform):  # That is drawn from directly.
         founders = explicit(founders)
     on_individuals = any(one.forces.on_individuals for one in ancestors)
+    migration = next(filter(None, (one.forces.migration for one in ancestors)), None)
     begin, own = float(split_time(model)), times.get(name, np.zeros(0))
     if founders.is_infinitesimal and not on_individuals:
-        return LinePlan(model, founders, False, begin, own, splits)
+        return LinePlan(model, founders, False, begin, own, splits, migration)
 
     def whole(at: float) -> float:
         return float(whole_times(at, "A Branch's `at`")[0])
 
     own = np.asarray(whole_times(own)) if own.size else own
     splits = {child: whole(at) for child, at in splits.items()}
-    plan = LinePlan(model, founders, on_individuals, whole(begin), own, splits)
+    plan = LinePlan(model, founders, on_individuals, whole(begin), own, splits, migration)
     loci = 0 if founders.is_infinitesimal else locus_count(founders, replicates)
     if on_individuals:
-        require_individuals_feasible(model.forces, plan.begin, plan.end, replicates, loci)
+        span = plan.begin, plan.end
+        require_individuals_feasible(model.forces, founders.population, *span, replicates, loci)
     else:
         first = min(origin_of(model), 0) + plan.begin
         require_frequencies_feasible(plan.end - first, replicates, loci)

@@ -21,7 +21,7 @@ from .._model.quantities import LOGARITHMS, Quantity
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import tuned_jit
-from .forces import Cohort, rates_at
+from .forces import Cohort, pulses_of, rates_at
 from .interface import DiscreteReplicates, PerReplicate
 
 Frequencies = Float[np.ndarray, "replicates loci"]
@@ -111,7 +111,7 @@ class GenePools(DiscreteReplicates):
         """Draws from the start, and their expectation."""
         start, shape = self.model.start, (replicates, self.classes.size)
         if isinstance(start, Frequency):
-            p = np.broadcast_to(start.p, self.model.loci.counts.shape)[self.classes]
+            p = self.by_locus(start.p)
             return np.broadcast_to(p, shape), p
         if isinstance(start, Uniform):
             return self.rng.random(shape), np.full(shape[1], 0.5)
@@ -149,7 +149,7 @@ class GenePools(DiscreteReplicates):
         return contrast(p) @ (scale * self.weights[:, None] * self.effects)
 
     def _gene_copies(self, drift: float) -> int | Int[np.ndarray, "replicates loci"]:
-        """2N, or else the whole numbers on either side, so that 1/copies averages to `drift`."""
+        """kN, or else the whole numbers on either side, so that 1/copies averages to `drift`."""
         nearest, fewer = max(1, round(1 / drift)), math.floor(1 / drift)
         if fewer < 1 or abs(nearest * drift - 1) <= _ROUNDING:
             return nearest
@@ -160,8 +160,19 @@ class GenePools(DiscreteReplicates):
     def trait_means(self) -> PerReplicate:
         return np.asarray(self.offset + self._genetic_mean(self.p))
 
+    def by_locus(self, by_class: Any) -> Float[np.ndarray, " loci"]:
+        """A value for each simulated locus, from one for all classes or one for each."""
+        return np.broadcast_to(by_class, self.model.loci.counts.shape)[self.classes]
+
+    def receive_pulses(self, rates: Rates) -> None:
+        for at, share in pulses_of(self.model):
+            if math.floor(round(at, 9)) == self.now >= self.origin:
+                self.p = (1 - share) * self.p + share * self.by_locus(rates.source_frequency)
+
     def felt(self, rates: Rates) -> tuple[LocusForces, Frequencies]:
         """The forces on each locus, and its counted allele's advantage."""
+        if rates.source_frequency is not None:
+            rates = rates._replace(source_frequency=self.by_locus(rates.source_frequency))
         force = rates.felt(self.loci, self.trait_means)
         functions = self.model.selected.values()
         slopes = [np.reshape(_slope(f, self.p.ravel()), self.p.shape) for f in functions]

@@ -139,7 +139,8 @@ class Recorder:
             "applied. Raise `scored`, or check that the differential is in the trait's units."
         )
 
-    def observations(self, replicates: int) -> Observations:
+    def observations(self, replicates: int, **source: Any) -> Observations:
+        """`source` holds the arguments of `Observations` for any sample of the source."""
         values: dict[str, Any] = {
             name: series.clip(quantity_of(name).domain.lower, quantity_of(name).domain.upper)
             for name, series in self.series.items()
@@ -155,6 +156,7 @@ class Recorder:
             error_correlations=self.design.error_correlations,
             standard_errors=self.design.standard_errors,
             **self.sizes,
+            **source,
             replicates=replicates,
         )
 

@@ -18,6 +18,7 @@ from .counting import CountOptions
 from .interface import Times
 from .lines import plan_line, run_lines
 from .records import Recorder, add_shared, as_shared
+from .source import sample_sources
 
 
 @overload
@@ -36,6 +37,7 @@ def simulate(
     error_correlations: Any = ...,
     shared_variance: Mapping[str, Any] | None = ...,
     progress: Progress | None = ...,
+    source_sample_size: Any = ...,
 ) -> Observations: ...
 
 
@@ -55,6 +57,7 @@ def simulate(
     error_correlations: Any = ...,
     shared_variance: Mapping[str, Any] | None = ...,
     progress: Progress | None = ...,
+    source_sample_size: Any = ...,
 ) -> dict[str, Observations]: ...
 
 
@@ -73,13 +76,15 @@ def simulate(
     error_correlations: Any = None,
     shared_variance: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    source_sample_size: Any = None,
 ) -> Observations | dict[str, Observations]:
     """Observations of simulated populations, averaged over `replicates` of them.
 
-    With finitely many loci, each generation brings selection, then mutation, then a binomial draw
-    of 2N gene copies at each locus. With infinitely many, the mean takes Gaussian steps. Selection
-    on individuals scores real ones, chooses N parents and mates them at random. Under stabilising
-    selection each population feels its own trait mean.
+    With finitely many loci, each generation brings any pulse of migrants, selection, mutation and
+    any steady inflow, and then a binomial draw of 2N gene copies at each locus, or N in haploids.
+    With infinitely many, the mean takes Gaussian steps. Selection on individuals scores real ones,
+    chooses parents, and mates them at random or lets them self as `inbreeding` needs. Under
+    stabilising selection each population feels its own trait mean.
 
     Args:
         model: A model with nothing `Free`, or a dictionary of lines.
@@ -92,8 +97,7 @@ def simulate(
         sample_size: The gene copies counted for `frequency`, at each locus of each population: one
             number, or one for each time. Where it is 0 or NaN, the value is missing.
         reads: In place of `sample_size`, the reads of a pool at each locus.
-        pool_size: The diploid individuals who are drawn for that pool: one number, or one for each
-            time.
+        pool_size: The individuals who are drawn for that pool: one number, or one for each time.
         per_locus: Give `frequency` a column for each locus, in the order of the model's `Loci`, in
             place of their mean. `sample_size` or `reads` may then have the shape (times, loci).
         standard_errors: For any quantity's name, the normal error to add to its average.
@@ -101,6 +105,8 @@ def simulate(
         shared_variance: For any quantity's name, the variance of a normal effect that is the same
             in all lines at one time. Several traits may have a mapping, or a covariance matrix.
         progress: Called with the generations done and their total.
+        source_sample_size: The independent gene copies to count in the source of migrants, which
+            gives the result a `source_frequency`. Lines with one source share its sample.
 
     Returns:
         `Observations`, or a dictionary of them for a dictionary of lines. A `Branch` is NaN before
@@ -143,6 +149,9 @@ def simulate(
 
     root = np.random.SeedSequence(seed)
     common = np.random.default_rng(root)
+    # The source has random numbers of its own, so sampling it changes nothing else.
+    observed, apart = {name: plans[name] for name in wanted}, common.spawn(1)[0]
+    sources = sample_sources(observed, source_sample_size, sampling, apart)
     rngs = {name: _line_rng(root, name) if several else common for name in plans}
     with show_progress("Simulating", progress) as report:
         for name, i, populations in run_lines(plans, replicates, rngs, report):
@@ -153,7 +162,9 @@ def simulate(
             message = f"In the line {name!r}: " * several + warning
             warnings.warn(message, ApproximationWarning, stacklevel=2)
     add_shared(shared, list(recorders.values()), common)
-    results = {name: recorders[name].observations(replicates) for name in wanted}
+    results = {
+        name: recorders[name].observations(replicates, **sources.get(name, {})) for name in wanted
+    }
     return results if several else results[""]
 
 

@@ -49,8 +49,8 @@ def diagnostics(dataset: "xr.Dataset") -> list[Diagnostic]:
     if "past_limits" in known:
         warning = (
             "{count} of {size} members are past the limits of the closure for stabilising "
-            "selection or selection on individuals. See `past_limits`, and use simulate() for "
-            "those."
+            "selection, selection on individuals or inflow. See `past_limits`, and use simulate() "
+            "for those."
         )
         found.append(Diagnostic(known["past_limits"], "past the closure's limits", warning))
     return [one for one in found if one.members.any()]

@@ -21,7 +21,7 @@ from .._model.quantities import QUANTITIES
 from .._model.unknowns.template import fill
 from .._numerics.compiled import tuned_jit
 from .._prediction.error import CHECKED, relative_errors, with_start
-from .._prediction.limits import past_limits
+from .._prediction.limits import has_limits, past_limits
 from .._prediction.new_mutation import plan_of
 from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
@@ -248,7 +248,7 @@ class SweepJob(NamedTuple):
 
     @property
     def _has_limits(self) -> bool:
-        return self.template.model.is_stabilizing or self.template.model.forces.on_individuals
+        return self.template.model.is_stabilizing or has_limits(self.template.model)
 
     @property
     def scalars(self) -> dict[str, Any]:

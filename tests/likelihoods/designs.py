@@ -128,6 +128,27 @@ def wandering():
     return dme.Model(forces, dme.Variances(additive=1.0)), means(TIMES, 0), {}
 
 
+def inflow():
+    """A stock under inflow, and a branch that leaves just before a pulse and is then closed."""
+    size, strength = Free(30.0), Free(0.05)
+    migration = dme.Migration(Free(0.03), pulses={5: Free(0.2)}, trait_mean=2)
+    stock = dme.Forces(population_size=size, stabilizing=strength, migration=migration)
+    closed = dme.Forces(population_size=size, stabilizing=strength)
+    models = {
+        "stock": dme.Model(stock, dme.Variances(additive=1.0), inbreeding=0.3),
+        "closed": dme.Model(closed, dme.Branch("stock", at=5)),
+    }
+    return models, {"stock": means(TIMES, 0), "closed": means(LATER, 1)}, {}
+
+
+def inflow_of_loci():
+    migration = dme.Migration(Free(0.03), pulses={Free(4.5): 0.2}, frequency=[0.8, 0.1])
+    forces = dme.Forces(population_size=30, selection=Free(0.05), migration=migration)
+    loci = dme.Loci([0.5, -0.2], [4, 6])
+    data = dme.Observations(TIMES, frequency=series(TIMES, 1, 0.4, 0.1), sample_sizes=40)
+    return dme.Model(forces, dme.Frequency(0.4), loci, inbreeding=Free(0.3)), data, {}
+
+
 def _traits_with_branches(shared):
     size, gradients = Free(30.0), {0: 0, 1: Free(0.05), -1: -0.05}
 
@@ -173,6 +194,8 @@ DESIGNS = (
     linear_noise,
     lande,
     wandering,
+    inflow,
+    inflow_of_loci,
     traits_with_branches,
     contrasts,
     shared_environment,

@@ -15,7 +15,7 @@ from ..._model.quantities import quantity_of
 from ..._model.selection import Differential
 from ..._model.unknowns.free import holds_marker
 from ..._model.unknowns.template import fill
-from ..._prediction.limits import closure_limits
+from ..._prediction.limits import closure_limits, has_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
@@ -114,11 +114,12 @@ def closure_warnings(objective: Objective, x: Vector) -> list[str]:
     messages = reduction_warnings(objective.unknowns.reduction_error)
     for line, observed in objective.spec.observations.items():
         template, times = objective.unknowns.models[line], observed.times
-        if not template.forces.feeds_back:
+        is_of_trait = any(quantity_of(key).of_trait for key in observed.quantities)
+        if not (template.forces.feeds_back or (has_limits(template) and is_of_trait)):
             continue
         model = explicit(fill(template, objective.coordinates.values(x)))
-        start = model.start
-        if isinstance(start, Variances) and not start.mutates:  # V_A is at its largest first.
+        start, migration = model.start, model.forces.migration
+        if isinstance(start, Variances) and not (start.mutates or migration):  # V_A only falls.
             path = trajectory(
                 0 * model.initial_means()[None],
                 model.square(start.components[0])[None],

@@ -62,7 +62,10 @@ def sample(
         return family.by_line(density.sample(rng) + density.moments.means)
     data, counted = line.data, line.data.inverse_samples > 0
     if counted.any():
-        copies = np.sum(line.model(values).loci.counts) / data.design.inverse_copies[counted]
+        loci = line.model(values).loci
+        copies = (
+            np.sum(loci.counts) / data.design.inverse_independent_copies(loci.population)[counted]
+        )
         copies = np.ceil(copies - 1e-6).astype(int)
         drawn[counted] = rng.binomial(copies, drawn[counted]) / copies
     return family.by_line((drawn + _errors(data, density.lines[0].moments, rng)).reshape(-1))

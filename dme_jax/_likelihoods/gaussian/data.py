@@ -8,10 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._model.data.copies import effective_copies
 from ..._model.data.correlations import matrices_of
 from ..._model.data.observations import Observations
 from ..._model.genetics.traits import by_key, require_traits, split_key, trait_key
+from ..._model.model import Model
 from ..._model.numbers import HostModule
+from ..._model.population import Population
 from ..._model.quantities import LOGARITHMS, QUANTITIES, TRAIT_MEAN, quantity_of
 from ..._numerics.sizes import padded_size
 
@@ -61,9 +64,16 @@ class Design(NamedTuple):
     names: tuple[str, ...]
     # One over the gene copies that were counted at a locus, in all populations, or 0.
     inverse_copies: Float[np.ndarray, "times quantities"]
+    by_inbreeding: Float[np.ndarray, "times quantities"] | None  # Its slope in F.
     inverse_replicates: Float[np.ndarray, ""]
     fork_times: Float[np.ndarray, " forks"]
     drifts: bool
+
+    def inverse_independent_copies(self, population: Population) -> Float[Any, "times quantities"]:
+        """One over the independent copies that are as precise, since F may be fitted."""
+        if self.by_inbreeding is None:
+            return self.inverse_copies
+        return self.inverse_copies + population.inbreeding * self.by_inbreeding
 
 
 class LineData(HostModule):
@@ -74,6 +84,9 @@ class LineData(HostModule):
     variances: Float[np.ndarray, "times quantities"]  # Of measurement.
     floors: Float[np.ndarray, " quantities"]  # The least variance.
     inverse_samples: Float[np.ndarray, "times quantities"]  # 1 / gene copies counted, or 0.
+    by_inbreeding: (
+        Float[np.ndarray, "times quantities"] | None
+    )  # Its slope in F, if F may be above 0.
     inverse_replicates: Float[np.ndarray, ""]
     fork_times: Float[np.ndarray, " forks"]  # Those of `times` at which it parts from other lines.
     # Of each value's error with that of each other trait's mean, if errors are correlated.
@@ -88,7 +101,7 @@ class LineData(HostModule):
     def of(
         cls,
         observations: Observations,
-        traits: tuple[str, ...],
+        founders: Model,
         noise: Sequence[Mapping[str, Any]],
         forks: Sequence[float] = (),
     ) -> "LineData":
@@ -96,10 +109,11 @@ class LineData(HostModule):
 
         Args:
             observations: The line's.
-            traits: The names of the model's.
+            founders: The model of its first ancestor, of which only the form is used.
             noise: The further variances, each by the name of its quantity.
             forks: The times at which the line parts from others, which each get a row.
         """
+        traits, population = founders.trait_names, founders.population
         times = np.r_[observations.times, np.setdiff1d(forks, observations.times)]
         quantities, order = _in_order(observations, traits), np.argsort(times, kind="stable")
         rows = np.argsort(order)[: observations.times.size]
@@ -112,10 +126,17 @@ class LineData(HostModule):
                     stacked[rows, i] = columns[name]
             return stacked
 
-        values, sizes = table(quantities, np.nan), observations.sample_sizes
+        def inverse_copies(population: Population) -> np.ndarray:
+            if observations.sample_sizes is None:
+                return table({}, 0.0)
+            counted = (key for key in quantities if quantity_of(key).sampling_variance is not None)
+            copies = table(
+                dict.fromkeys(counted, effective_copies(observations, population)), np.inf
+            )
+            return 1 / np.where(seen, copies, np.inf)
+
+        values = table(quantities, np.nan)
         seen = ~np.isnan(values)
-        counted = (key for key in quantities if quantity_of(key).sampling_variance is not None)
-        samples = table({} if sizes is None else dict.fromkeys(counted, sizes), np.inf)
         errors = np.where(seen, table(by_key(observations.standard_errors), 0.0), 0.0)
         variances, covariances = errors**2, None
         if observations.error_correlations is not None:
@@ -124,7 +145,9 @@ class LineData(HostModule):
             apart[rows] = matrices_of(observations.error_correlations, traits) - np.eye(len(traits))
             covariances = places @ apart * errors[..., None] * (errors @ places)[:, None]
         with_extra = {key for variances in noise for key in by_key(variances)}
-        inverse_samples = 1 / np.where(seen, samples, np.inf)
+        inverse_samples, by_inbreeding = inverse_copies(Population(population.ploidy)), None
+        if population.is_inbred:
+            by_inbreeding = inverse_copies(Population(2, np.ones(()))) - inverse_samples
         drifts = bool(np.isfinite(observations.replicates))
         noisy = (variances + inverse_samples).any(axis=0) | np.array(
             [not with_extra.isdisjoint((key, split_key(key)[0])) for key in quantities], bool
@@ -141,6 +164,7 @@ class LineData(HostModule):
             variances=variances,
             floors=(span * np.where(estimated, _LEAST_ESTIMATED_ERROR, _LEAST_ERROR)) ** 2,
             inverse_samples=inverse_samples,
+            by_inbreeding=by_inbreeding,
             inverse_replicates=np.asarray(1 / observations.replicates),
             fork_times=np.asarray(forks, dtype=float),
             covariances=covariances,
@@ -164,6 +188,7 @@ class LineData(HostModule):
             values=longer(self.values, np.nan),
             variances=longer(self.variances, 0),
             inverse_samples=longer(self.inverse_samples, 0),
+            by_inbreeding=None if self.by_inbreeding is None else longer(self.by_inbreeding, 0),
             covariances=None if self.covariances is None else longer(self.covariances, 0),
         )
         return data, np.argsort(order)[self.times.size :]
@@ -172,9 +197,9 @@ class LineData(HostModule):
         """A copy with only the rows that hold a value or stand for a fork."""
         kept = np.asarray(self.seen.any(axis=1))
         kept[np.searchsorted(self.times, self.fork_times)] = True
-        names = ("times", "values", "variances", "inverse_samples")
-        names += () if self.covariances is None else ("covariances",)
-        return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})
+        names = ("times", "values", "variances", "inverse_samples", "by_inbreeding", "covariances")
+        rows = {name: x[kept] for name in names if (x := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **rows)
 
     def has_layout_of(self, other: "LineData") -> bool:
         """Whether it has the same quantities, times and gaps, and drifts if the other does."""
@@ -190,9 +215,10 @@ class LineData(HostModule):
 
     @property
     def design(self) -> Design:
-        copies = self.inverse_samples * (self.inverse_replicates if self.drifts else 1)
-        return Design(
-            self.times, self.names, copies, self.inverse_replicates, self.fork_times, self.drifts
+        share = self.inverse_replicates if self.drifts else 1
+        copies = (x if x is None else share * x for x in (self.inverse_samples, self.by_inbreeding))
+        return Design._make(
+            (self.times, self.names, *copies, self.inverse_replicates, self.fork_times, self.drifts)
         )
 
     @property

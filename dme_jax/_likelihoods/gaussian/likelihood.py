@@ -15,7 +15,7 @@ from ..._methods.registry import METHODS
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
-from ..._model.model import Model, refuse_populations
+from ..._model.model import Model
 from ..._model.numbers import Numbers, array_library
 from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, quantity_of
 from ..interface import (
@@ -71,8 +71,8 @@ def _data_of(
         own[first].add(time)
         own[second].add(time)
     for name in names:
-        traits = templates[ancestry(templates, name)[0]].trait_names
-        data[name] = LineData.of(observations[name], traits, noise[:2], sorted(own[name]))
+        founders = templates[ancestry(templates, name)[0]]
+        data[name] = LineData.of(observations[name], founders, noise[:2], sorted(own[name]))
     if noise.merges_samples:
         data, notes = kinship.merge_common_samples(templates, data, forks)
     kinship.require_related(templates, data, forks)
@@ -143,8 +143,6 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         values: Numbers,
     ) -> "Gaussian":
         """The likelihood of each line's observations, with arrays sized for `values`."""
-        for template in templates.values():
-            refuse_populations(template, "The Gaussian likelihood")
         data, forks, notes = _data_of(templates, noise, observations)
         lines = {
             name: Line.of(lineage(templates, name), noise, own, method, values)

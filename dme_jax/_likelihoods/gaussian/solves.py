@@ -86,7 +86,8 @@ def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple
         )
 
     means = jnp.stack([series(name) for name in design.names], axis=1)
-    return means, jnp.stack([*map(sampling, design.names, design.inverse_copies.T)], axis=1)
+    inverse_copies = design.inverse_independent_copies(model.population)
+    return means, jnp.stack([*map(sampling, design.names, inverse_copies.T)], axis=1)
 
 
 def solve_means(model: Model, method: Method, plan: Plan, design: Design) -> tuple:

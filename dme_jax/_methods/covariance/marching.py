@@ -82,6 +82,8 @@ def _variation(
     """
     mean = jax.tree.map(lambda x: x[0], series)
     pace = mean.drift + mean.felt(loci).pace
+    if mean.source_mean is not None:  # Loci feel any other inflow as mutation.
+        pace += mean.migration
     floor = 1e-6 * mean.drift
     relative = [abs(series.drift) / mean.drift]
     supplies = series.mutation, series.back_mutation, series.migration

@@ -1,8 +1,9 @@
 """Selection on individuals, as forces on loci and as linkage disequilibrium between them.
 
 Choosing parents by phenotype lowers the variance among them by a share k. Half of what that does to
-V_A lasts a generation, as negative disequilibrium d (Bulmer 1971). The closure takes phenotypes as
-normal, and holds through a generation the forces that follow from the state at its start.
+V_A lasts a generation, as negative disequilibrium d (Bulmer 1971), and more under selfing. The
+closure takes phenotypes as normal, and holds through a generation the forces that follow from the
+state at its start. The migrants of a steady inflow join the parents once those are chosen.
 
 With several traits each variance is a matrix, and a locus feels the gradient G_g⁻¹Gβ.
 """
@@ -24,6 +25,7 @@ from ..._numerics.linear import apply, product
 from ..locus import Breeding, PerPair, PerTrait, Rates
 from ..timeline import Timeline
 from .generation_mean import generation_mean
+from .inflow import Inflow, gap_to_source, mixed_variance, persistence
 
 Scalar = Float[Array, ""]
 
@@ -50,6 +52,7 @@ class SelectionResponse(NamedTuple):
     chance: PerPair  # What turns the covariance from drift alone into that of the mean's change.
     # The covariance of chance changes in the disequilibrium.
     scatter: Float[Array, "traits traits traits traits"]
+    of_migrants: PerPair  # The covariance that chance in the migrants adds to the mean.
 
 
 class _ParentSelection(NamedTuple):
@@ -126,15 +129,16 @@ def _by_differentials(breeding: Breeding, parents: Scalar, total: PerPair) -> _P
     )
 
 
-def _select_parents(
-    rates: Rates, breeding: Breeding, mean: PerTrait, total: PerPair, model: Model
-) -> tuple[_ParentSelection, PerPair]:
+def select_parents(rates: Rates, now: Generation, model: Model) -> tuple[_ParentSelection, PerPair]:
     """All kinds of selection together, and how steeply the gradient falls as the mean rises.
 
     Only those that the model has are compiled.
     """
-    assert rates.optimum is not None
-    acting, size = model.forces.named, model.population.size(rates.drift)
+    breeding, mean, additive = rates.breeding, now.mean, additive_of(now.genic, now.disequilibrium)
+    assert breeding is not None and rates.optimum is not None
+    total = additive + model.square(model.environmental_variance)
+    total = jnp.where((np.eye(mean.size) > 0) & (total <= 0), 1.0, total)
+    acting, size = model.forces.named, model.population.census(model.population.size(rates.drift))
     counted = breeding.scored > 0
     scored = jnp.where(counted, breeding.scored, 1)
     parents = jnp.where(counted, size / scored, breeding.kept.prod())
@@ -154,9 +158,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
     assert breeding is not None and model.environmental_variance is not None
     changing = float(not (isinstance(start, Variances) and start.constant))
     additive = additive_of(now.genic, now.disequilibrium)
-    total = additive + model.square(model.environmental_variance)
-    total = jnp.where((eye > 0) & (total <= 0), 1.0, total)
-    choice, slope = _select_parents(rates, breeding, now.mean, total, model)
+    choice, slope = select_parents(rates, now, model)
     gradient, narrowing, known = choice
     linked = product(precision(now.genic), additive - now.genic)
     expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G
@@ -170,18 +172,37 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
     pairs = among_parents[:, None, :, None] * among_parents[:, None]
     # Without the number scored, plain drift stands for all chance, and errs on the wide side.
     is_detailed = is_modelled | (is_measured & (breeding.scored > 0))
+    population, selection = model.population, rates.selection + apply(expressed, gradient) / lasting
+    response, linkage = apply(additive, gradient), now.disequilibrium + among_parents - additive
+    kept, by_drift = persistence(population, rates.drift), population.trait_drift(rates.drift)
+    migration, of_migrants = rates.migration, 0 * additive
+    if migration is not None:
+        share = jnp.minimum(migration, 1 - 1e-9)
+        if model.is_infinitesimal:  # A plain gradient also acts on the variance from mixing.
+            selection += apply(expressed - eye, rates.selection)
+            response += apply(additive, rates.selection)
+            gap = gap_to_source(model, rates.source_mean, now.mean + response)
+            of_migrants = by_drift * mixed_variance(0.0, Inflow.of(model).founders, gap, share)
+            linkage = mixed_variance(linkage, 0.0, gap, share)
+        else:
+            linkage *= 1 - share
+        # These rates, held for a generation, give what selection and then migration do.
+        migration = -jnp.log1p(-share)
+        selection *= (1 - share) / phi1(migration)
     return SelectionResponse(
         rates=rates._replace(
-            selection=rates.selection + apply(expressed, gradient) / lasting,
+            selection=selection,
+            migration=migration,
             narrowing=product(expressed, narrowing, expressed.T),
             breeding=None,
         ),
         gradient=rates.selection + gradient,
-        response=apply(additive, gradient),
-        disequilibrium=changing * (now.disequilibrium + among_parents - additive) / 2,
+        response=response,
+        disequilibrium=changing * kept * linkage,
         pull=product(additive, slope),
         chance=jnp.where(is_modelled | is_measured, chance / lasting, expressed.T),
-        scatter=changing * is_detailed * rates.drift * (pairs + pairs.mT) / 2,
+        scatter=changing * is_detailed * kept**2 * by_drift * (pairs + pairs.mT),
+        of_migrants=of_migrants,
     )
 
 

@@ -24,6 +24,7 @@ from ..covariance.process import Vectors
 from ..locus import PerPair, PerTrait, Rates
 from ..timeline import Timeline
 from .bulmer import Generation, Scalar, SelectionResponse, breed
+from .inflow import mixed_variance
 
 # The parts of the state. The disequilibrium has an entry for each pair of traits.
 _MEAN, _LINKAGE, _OPTIMUM = range(3)
@@ -34,22 +35,23 @@ def part_sizes(model: Model, has_forks: bool) -> tuple[int, int, int]:
     """The size of each part, or 0 if it cannot deviate. Lines that fork must all have the same."""
     forces, traits = model.forces, len(model.trait_names)
     pairs = traits * (traits + 1) // 2
+    mixes = model.is_infinitesimal and forces.migration is not None
     return (
         traits,
-        pairs if has_forks or forces.on_individuals else 0,
+        pairs if has_forks or forces.on_individuals or mixes else 0,
         traits if has_forks or forces.wanders else 0,
     )
 
 
-def _pair_indices(traits: int) -> np.ndarray:
+def pair_indices(traits: int) -> np.ndarray:
     """Where the state holds each entry of the disequilibrium."""
     places = np.zeros((traits, traits), int)
-    upper = np.triu_indices(traits)
-    places[upper] = places.T[upper] = np.arange(upper[0].size)
+    triangle = np.triu_indices(traits)
+    places[triangle] = places.T[triangle] = np.arange(triangle[0].size)
     return places
 
 
-def _upper(matrix: Array) -> Array:
+def upper(matrix: Array) -> Array:
     """The upper triangle, as a first axis of pairs of traits in place of the first two."""
     return matrix[0] if len(matrix) == 1 else matrix[np.triu_indices(len(matrix))]
 
@@ -65,6 +67,9 @@ class SelectionStep(NamedTuple):
     exposure: PerPair  # The share of a generation's response that is left at the step's end.
     done: Scalar  # The share of the generation that has passed by then.
     ends_generation: Bool[Array, ""]
+    duration: Scalar
+    # The derivative of the disequilibrium in the mean, through mixing with migrants.
+    by_mean: Float[Array, "pairs traits"] | None
 
 
 class Deviations(eqx.Module):
@@ -94,7 +99,7 @@ class Deviations(eqx.Module):
             if moment == "mean":
                 row[trait] = 1
             elif moment == "variance" and self.sizes[_LINKAGE]:
-                row[len(traits) + _pair_indices(len(traits))[trait, trait]] = 1
+                row[len(traits) + pair_indices(len(traits))[trait, trait]] = 1
         return matrix
 
     def _matrix(self, blocks: Blocks, diagonal: float) -> Float[Array, "state state"]:
@@ -110,13 +115,30 @@ class Deviations(eqx.Module):
         self, vectors: Vectors, transition: Blocks, noise: Blocks
     ) -> tuple["Deviations", Vectors]:
         """Σ ← A Σ Aᵀ + Q, where Q is the symmetric part of `noise`."""
-        matrix, added = self._matrix(transition, 1), self._matrix(noise, 0)
+        return self.move(vectors, self._matrix(transition, 1), self._matrix(noise, 0))
+
+    def move(
+        self, vectors: Vectors, matrix: Float[Array, "full full"], added: Float[Array, "full full"]
+    ) -> tuple["Deviations", Vectors]:
+        """The same for whole matrices, which may end with rows for parts that cannot deviate."""
+        size = sum(self.sizes)
+        matrix, added = matrix[:size, :size], added[:size, :size]
         covariance = product(matrix, self.covariance, matrix.T) + (added + added.T) / 2
         return dataclasses.replace(self, covariance=covariance), product(vectors, matrix.T)
 
     def scale_mean(self, vectors: Vectors, factor: PerPair) -> tuple["Deviations", Vectors]:
         """Multiply the deviation of the mean by a matrix."""
         return self._move(vectors, {(_MEAN, _MEAN): factor}, {})
+
+    def after_pulse(
+        self, vectors: Vectors, share: Scalar, after: Generation, gap: PerTrait
+    ) -> tuple["Deviations", Vectors]:
+        """A pulse that leaves the expectations `after`, with `gap` as in `gap_to_source`."""
+        by_gap = jax.jacfwd(lambda x: upper(mixed_variance(0.0, 0.0, x, share)))(gap)
+        transition = {(i, i): (1 - share) * np.eye(self.sizes[i]) for i in (_MEAN, _LINKAGE)}
+        later, vectors = self._move(vectors, transition | {(_LINKAGE, _MEAN): -by_gap}, {})
+        later = dataclasses.replace(later, newborn=after, disequilibrium=after.disequilibrium)
+        return later, vectors
 
     def advance(
         self, vectors: Vectors, rates: Rates, duration: Scalar, exposure: PerPair, drift: PerPair
@@ -144,13 +166,16 @@ class Deviations(eqx.Module):
         """That of part of a generation. The parts compose to the whole, however it is cut."""
         traits, generation = self.sizes[_MEAN], generation_at(start)
 
-        def at(pairs: Array) -> tuple[tuple[Array, Array], SelectionResponse]:
-            whole = pairs[None] if traits == 1 else pairs[_pair_indices(traits)]
-            newborn = self.newborn._replace(disequilibrium=whole)
+        def at(pairs: Array, mean: PerTrait) -> tuple[tuple[Array, Array], SelectionResponse]:
+            whole = pairs[None] if traits == 1 else pairs[pair_indices(traits)]
+            newborn = self.newborn._replace(mean=mean, disequilibrium=whole)
             bred = breed(timeline, generation, newborn, model, forward_only=True)
-            return (bred.response, _upper(bred.disequilibrium)), bred
+            return (bred.response, upper(bred.disequilibrium)), bred
 
-        jacobians, bred = jax.jacfwd(at, has_aux=True)(_upper(self.newborn.disequilibrium))
+        mixes = timeline.source_mean is not None
+        (response, linkage), bred = jax.jacfwd(at, (0, 1) if mixes else (0,), has_aux=True)(
+            upper(self.newborn.disequilibrium), self.newborn.mean
+        )
         # A share f of the way through, f of the pull has acted, and f of the chance.
         eye, done = np.eye(traits), start - generation
         undone = inverse(eye - done * bred.pull)
@@ -159,7 +184,8 @@ class Deviations(eqx.Module):
         chance = product(eye + done * product(rate, eye + kept), bred.chance)
         ends = generation_at(start + duration) > generation
         return SelectionStep(
-            bred, jacobians, kept, chance, duration * undone, done + duration, ends
+            *(bred, (response[0], linkage[0]), kept, chance, duration * undone),
+            *(done + duration, ends, duration, linkage[1] if mixes else None),
         )
 
     def select(
@@ -177,8 +203,14 @@ class Deviations(eqx.Module):
             (_MEAN, _OPTIMUM): np.eye(mean.size) - step.kept,
             (_LINKAGE, _LINKAGE): jnp.where(ends, persistence, np.eye(len(persistence))),
         }
-        scatter = _upper(jnp.moveaxis(_upper(bred.scatter), 0, -1))
+        scatter = upper(jnp.moveaxis(upper(bred.scatter), 0, -1))
         noise = {(_MEAN, _MEAN): product(step.chance, drift), (_LINKAGE, _LINKAGE): ends * scatter}
+        if bred.rates.migration is not None:
+            staying = jnp.exp(-bred.rates.migration * step.duration)
+            transition |= {key: staying * x for key, x in transition.items() if key[0] == _MEAN}
+            noise[_MEAN, _MEAN] = staying * noise[_MEAN, _MEAN] + step.duration * bred.of_migrants
+        if step.by_mean is not None:
+            transition[_LINKAGE, _MEAN] = ends * step.by_mean
         if bred.rates.wandering is not None:
             noise[_OPTIMUM, _OPTIMUM] = jnp.diag(ends * bred.rates.wandering)
         first = self.newborn.disequilibrium

@@ -23,6 +23,7 @@ from ..locus import Rates
 from ..survey import concrete
 from ..timeline import ConstantRates
 from .bulmer import Generation, additive_of, breed, require_few_generations
+from .inflow import gap_to_source, mixed_variance
 
 _TRACED_GENERATIONS = 128
 _STEP_SHARE = 8  # A generation may take this fraction of a plan's steps.
@@ -120,10 +121,9 @@ def follow(
         status = 0
         if pulses is not None:
             share = pulses.share_in(number) * wanted
-            (y, status), disequilibrium = (
-                system.after_pulse(y, share, number),
-                (1 - share) * disequilibrium,
-            )
+            gap = gap_to_source(model, system.timeline.source_mean, system.feedback(y))
+            disequilibrium = mixed_variance(disequilibrium, 0.0, gap, share)
+            y, status = system.after_pulse(y, share, number)
         now = Generation(system.feedback(y), system.genic_variance(y), disequilibrium)
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)

@@ -1,7 +1,8 @@
 """The infinitesimal model: infinitely many loci, of which selection moves no frequency.
 
 dz̄/dt = Gβ and dG/dt = V_m − G/2N, whatever the method. No grid is needed. A prediction
-integrates those equations, and a fit takes them with their drift from `infinitesimal_drift.py`.
+integrates those equations, or with migrants those of `inflow.py`. A fit takes them with their drift
+from `infinitesimal_drift.py`.
 """
 
 from typing import ClassVar, NamedTuple
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import diagonal
 from ..._model.genetics.variances import Variances
-from ..._model.model import Model, refuse_populations
+from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._numerics.linear import apply
 from ..._numerics.system import State
@@ -26,6 +27,7 @@ from ..survey import survey
 from ..timeline import Timeline
 from .bulmer import additive_of
 from .generations import follow, plan_generations
+from .inflow import OF_FOUNDERS, Diversity, Inflow, TraitState, outer_square
 
 _TOLERANCE = 1e-9
 
@@ -77,6 +79,56 @@ class _Moments(Dynamics):
         return jnp.column_stack([rising, widening * (not self.constant)])
 
 
+class _AmongMigrants(Dynamics):
+    """A `TraitState` as one block, in the units of `_Moments`."""
+
+    timeline: Timeline
+    loci: Loci
+    origin: PerTrait
+    scales: PerTrait
+    inflow: Inflow
+    # Whether the disequilibrium is left out, as `follow` carries it from generation to generation.
+    by_generations: bool = eqx.field(static=True)
+
+    @property
+    def coupled(self) -> bool:
+        return False
+
+    def flatten(self, state: TraitState) -> State:
+        """That of a change from the `origin`."""
+        linkage = state.disequilibrium / outer_square(self.scales) * (not self.by_generations)
+        parts = state.mean / self.scales, linkage.ravel(), jnp.stack(state.diversity)
+        return jnp.concatenate(parts)[None]
+
+    def unflatten(self, y: State) -> TraitState:
+        traits = self.scales.size
+        mean, linkage, diversity = jnp.split(y[..., 0, :], [traits, traits + traits**2], axis=-1)
+        return TraitState(
+            self.origin + mean * self.scales,
+            linkage.reshape(*mean.shape, traits) * outer_square(self.scales),
+            Diversity(*jnp.moveaxis(diversity, -1, 0)),
+        )
+
+    def feedback(self, y: State) -> Array:
+        return self.unflatten(y).mean
+
+    def genic_variance(self, y: State) -> Array:
+        """With any disequilibrium that the state holds."""
+        return self.inflow.additive(self.unflatten(y))
+
+    def pace(self, inputs: Rates) -> Array:
+        assert inputs.migration is not None
+        return super().pace(inputs) + inputs.migration + self.inflow.varies * np.log(2)
+
+    def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
+        return self.flatten(self.inflow.change(self.unflatten(y), inputs))
+
+    def after_pulse(self, y: State, share: Array, time: Array) -> tuple[State, Array]:
+        assert self.timeline.source_mean is not None
+        after = self.inflow.after_pulse(self.unflatten(y), share, self.timeline.source_mean)
+        return self.flatten(after._replace(mean=after.mean - self.origin)), jnp.zeros((), int)
+
+
 class Infinitesimal(Method):
     """The method for `Variances` with infinitely many loci."""
 
@@ -84,7 +136,6 @@ class Infinitesimal(Method):
     exact: ClassVar[bool] = True
 
     def plan(self, model: Model, times: Numbers) -> Plan:
-        refuse_populations(model, "A trait with infinitely many loci")
         steps = plan_steps(model, generous=survey(model, times) is None)
         return Plan(steps=max(steps, 1024), generations=plan_generations(model, times))
 
@@ -100,8 +151,13 @@ class Infinitesimal(Method):
         additive, mutational, typical = Supply.of(model, timeline, times)
         scales = typical**0.5
         units, origin = jnp.outer(scales, scales), model.initial_means()
-        system = _Moments(timeline, model.loci, origin, scales, mutational / units, start.constant)
-        first = jnp.pad(additive / units, ((0, 0), (1, 0)))
+        common = timeline, model.loci, origin, scales
+        if model.forces.migration is None:
+            system = _Moments(*common, mutational / units, start.constant)
+            first = jnp.pad(additive / units, ((0, 0), (1, 0)))
+        else:
+            system = _AmongMigrants(*common, Inflow.of(model), timeline.on_individuals)
+            first = system.flatten(TraitState(0 * scales, 0 * additive, OF_FOUNDERS))
         course = follow(system, model, first, times, plan, _TOLERANCE)
         variances = additive_of(system.genic_variance(course.states), jnp.zeros(()))
         return course.with_disequilibrium(

@@ -1,8 +1,9 @@
-"""Drift in the infinitesimal model, whose time steps have closed forms.
+"""Drift in the infinitesimal model, whose time steps have closed forms unless migrants come.
 
 With a constant G under stabilising selection it is Lande's model, an Ornstein–Uhlenbeck process.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,8 +23,11 @@ from ..covariance.process import Process, StateShape, Vectors
 from ..interface import Trajectory
 from ..locus import PerPair, PerTrait, Rates
 from ..timeline import Timeline
+from .bulmer import Generation
 from .deviations import Deviations, part_sizes
 from .infinitesimal import Supply, trajectory
+from .inflow import OF_FOUNDERS, Diversity, Inflow, TraitState, gap_to_source
+from .inflow_steps import inflow_step
 
 _VARIANCE_STEP = 0.02  # The share by which V_A may change in a step that is not exact.
 
@@ -32,6 +36,12 @@ class _Moments(NamedTuple):
     mean: PerTrait
     genic: PerPair
     deviations: Deviations
+    diversity: Diversity | None  # What makes up `genic`, where migrants come.
+
+    @property
+    def state(self) -> TraitState:
+        assert self.diversity is not None
+        return TraitState(self.mean, self.deviations.disequilibrium, self.diversity)
 
 
 def _optimum_ranges(timeline: Timeline, times: Float[Array, " times"]) -> PerTrait | None:
@@ -70,7 +80,8 @@ class InfinitesimalDrift(Process):
         self.shape = self.shape_of(model, has_forks)
         self.supply = additive, _, typical = Supply.of(model, timeline, times)
         deviations = Deviations.zero(part_sizes(model, has_forks), mean, additive)
-        self.initial = _Moments(mean, additive, deviations)
+        diversity = None if model.forces.migration is None else OF_FOUNDERS
+        self.initial = _Moments(mean, additive, deviations, jax.tree.map(jnp.asarray, diversity))
         # One locus with all of a trait's variance sets the scale of the forces' errors.
         loci = eqx.tree_at(lambda loci: loci.effects, model.loci, jnp.diag(jnp.sqrt(2 * typical)))
         ranges = _optimum_ranges(timeline, times)
@@ -87,6 +98,8 @@ class InfinitesimalDrift(Process):
 
     def _expect(self, now: _Moments, rates: Rates, duration: Array) -> tuple[_Moments, PerPair]:
         """The mean and G_g after a time of constant forces, and ∫ G_g dt."""
+        if now.diversity is not None:
+            return self._expect_among_migrants(now, rates, duration)
         genic, exposure = now.genic, duration * now.genic
         if not self._start.constant:
             lost, supplied = rates.drift * duration, self.supply.mutational * duration
@@ -97,9 +110,56 @@ class InfinitesimalDrift(Process):
             change = apply(Decay.of(product(exposure, rates.stabilizing)).phi1, change)
         return now._replace(mean=now.mean + change, genic=genic), exposure
 
+    def _expect_among_migrants(
+        self, now: _Moments, rates: Rates, duration: Array
+    ) -> tuple[_Moments, PerPair]:
+        """The same, for at most a generation of selection on individuals."""
+        assert rates.migration is not None and rates.source_mean is not None
+        inflow, arrived = Inflow.of(self.model), rates.migration * duration
+        diversity = now.state.diversity.advance(
+            rates.drift, rates.migration, inflow.varies * duration
+        )
+        genic = diversity.genic(inflow.founders, inflow.mutational)
+        exposure = duration * (now.genic + genic) / 2
+        change = apply(exposure, rates.selection) + arrived * (rates.source_mean - now.mean)
+        return _Moments(
+            now.mean + phi1(arrived) * change, genic, now.deviations, diversity
+        ), exposure
+
+    def _with_state(self, state: TraitState, deviations: Deviations) -> _Moments:
+        deviations = dataclasses.replace(deviations, disequilibrium=state.disequilibrium)
+        return _Moments(state.mean, Inflow.of(self.model).genic(state), deviations, state.diversity)
+
+    def _advance_among_migrants(
+        self, moments: _Moments, vectors: Vectors, step: TimeStep
+    ) -> tuple[_Moments, Vectors, Array]:
+        inflow, duration = Inflow.of(self.model), step.duration / step.rates.drift.size
+
+        def part(before: tuple[_Moments, Vectors], rates: Rates) -> tuple[tuple, Array]:
+            now, vectors = before
+            own = inflow_step(inflow, now.state, rates, duration, self.supply.typical)
+            deviations, vectors = now.deviations.move(vectors, own.transition, own.noise)
+            return (self._with_state(own.after, deviations), vectors), own.excess
+
+        (after, vectors), excesses = jax.lax.scan(part, (moments, vectors), step.rates)
+        return after, vectors, jnp.nanmax(excesses)
+
+    def after_pulse(
+        self, moments: _Moments, vectors: Vectors, share: Array
+    ) -> tuple[_Moments, Vectors]:
+        inflow, source = Inflow.of(self.model), self.control.timeline.source_mean
+        assert source is not None
+        state = inflow.after_pulse(moments.state, share, source)
+        after = Generation(state.mean, inflow.genic(state), state.disequilibrium)
+        gap = gap_to_source(self.model, source, moments.mean)
+        deviations, vectors = moments.deviations.after_pulse(vectors, share, after, gap)
+        return self._with_state(state, deviations), vectors
+
     def advance(
         self, moments: _Moments, vectors: Vectors, step: TimeStep
     ) -> tuple[_Moments, Vectors, Array | None]:
+        if moments.diversity is not None:
+            return self._advance_among_migrants(moments, vectors, step)
         duration = step.duration / step.rates.drift.size
 
         def part(before: tuple[_Moments, Vectors], rates: Rates) -> tuple[tuple, None]:
