@@ -2,6 +2,7 @@ from ._errors import ApproximationWarning as ApproximationWarning
 from ._errors import FitWarning as FitWarning
 from ._errors import SolveError as SolveError
 from ._files.genomic.effects import read_effects as read_effects
+from ._files.genomic.eigenstrat.reader import read_eigenstrat as read_eigenstrat
 from ._files.genomic.sync import read_sync as read_sync
 from ._files.genomic.vcf import read_vcf as read_vcf
 from ._files.models.demography import read_demes as read_demes

@@ -13,6 +13,7 @@ from .._files.options.of_sites import (
     CallOptions,
     DesignOptions,
     EffectOptions,
+    EigenstratOptions,
     SiteAlleles,
     SyncAlleles,
     VcfField,
@@ -56,8 +57,8 @@ _OF_READERS = {
     ],
     "Data: replicates and sites": ["replicates", *_names(Aggregation)],
     "Data: alleles in a table": _names(Columns),
-    "Data: sync and VCF files": _names(
-        DesignOptions, SyncAlleles, SiteAlleles, VcfField, CallOptions
+    "Data: sync, VCF and EIGENSTRAT files": _names(
+        EigenstratOptions, DesignOptions, SyncAlleles, SiteAlleles, VcfField, CallOptions
     ),
     "Data: effects of sites": _names(EffectOptions),
 }

@@ -52,7 +52,9 @@ ResponseTable = Annotated[
 ]
 Seed = Annotated[int | None, Option(min=0, help="The same seed gives the same result.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
-Data = Annotated[Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync or VCF file.")]
+Data = Annotated[
+    Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync, VCF or .geno file.")
+]
 ColumnSource = Annotated[
     Path | None, Option("--data", help="The table from which the model takes its columns.")
 ]

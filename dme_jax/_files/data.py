@@ -11,6 +11,9 @@ from .._model.data.observations import Observations, labels_of
 from .._model.genetics.loci import Loci
 from .._model.genetics.traits import by_key
 from .genomic.calls.file import is_vcf
+from .genomic.eigenstrat.fileset import is_of_fileset
+from .genomic.eigenstrat.genotypes import read_header
+from .genomic.eigenstrat.reader import read_eigenstrat
 from .genomic.sync import read_sync
 from .genomic.sync_lines import is_sync
 from .genomic.vcf import read_vcf
@@ -25,11 +28,12 @@ from .text import FilePath, detect_encoding, error_context, first_bytes
 __all__ = ["OPTIONS", "DataSource", "Option", "SiteSeries", "read_data"]
 
 _SUFFIXES = {".sync": "sync", ".vcf": "vcf", ".bcf": "vcf"}
+_STREAMED = {"sync": read_sync, "vcf": read_vcf, "eigenstrat": read_eigenstrat}
 _LISTED_LINES = 12
 
 
 def read_data(path: FilePath | Any, **options: Any) -> tuple[ByLine | SiteSeries, str]:
-    """The observations in a table, paleoTS, sync or VCF file, and a summary of what was read.
+    """The observations in a file of any format, and a summary of what was read.
 
     `OPTIONS` lists the options. One that is None counts as not given. Lines come as a `dict`,
     and with `per_site` the sites come as a `SiteSeries`, which is a lazy mapping.
@@ -45,7 +49,7 @@ def _read(
         format, table = open_data(path, options)
         options.pop("format", None)
         if table is None:
-            sites = (read_sync if format == "sync" else read_vcf)(path, **options)
+            sites = _STREAMED[format](path, **options)
             series, notes, loci = sites.observations, str(sites).split("\n"), sites.loci
         else:
             series, notes = (from_paleots if format == "paleots" else from_table)(table, options)
@@ -56,13 +60,13 @@ def _read(
 def open_data(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
     """Detect the file's format, check the options against it, and open its table.
 
-    The table is None for a sync or VCF file, which is streamed.
+    The table is None for a sync, VCF or EIGENSTRAT file, which is streamed.
     """
     options = dict(options)
     given = options.pop("format", None)
     format = _detect_format(path) if given is None else check_option("format", str(given).lower())
     require_known(options, format)
-    if format in ("sync", "vcf"):
+    if format in _STREAMED:
         return format, None
     table = open_table(path, options)
     suits = all("paleots" in OPTIONS[name].formats for name in options)
@@ -146,6 +150,8 @@ def _detect_format(path: FilePath | Any) -> str:
     suffix = Path(str(path).lower().removesuffix(".gz").removesuffix(".bgz")).suffix
     if is_vcf(start):
         return "vcf"
+    if read_header(start) or is_of_fileset(path) or (suffix == ".geno" and start[:2].isdigit()):
+        return "eigenstrat"
     if is_sync(start.decode(detect_encoding(start) or "latin-1", errors="replace")):
         return "sync"
     return _SUFFIXES.get(suffix, "table")

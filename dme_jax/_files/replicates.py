@@ -162,6 +162,8 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
     }
     if "pool_size" in records:
         counted = {"reads": sizes, "pool_size": records["pool_size"].iloc[0]}
+    for name in {"source_frequency", "source_sample_size"}.intersection(records):
+        counted[name] = records[name].iloc[0]
     return Observations(
         mean(records["time"], "first"),
         **by_name({key: mean(records[key]) for key in quantities}),

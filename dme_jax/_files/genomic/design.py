@@ -16,6 +16,7 @@ from ..sites.samples import SOURCE_TIME, SampleColumns
 from ..tables.cells import to_number
 from ..tables.table import name_of
 from ..text import MEGABYTE, FilePath, error_context, first_few, read_text
+from .annotation import is_annotation, read_annotation
 from .sample_table import SampleDesign, read_sample_table
 
 
@@ -43,6 +44,8 @@ def read_design(
         return listed._replace(source=source)
     notes.append(f"The times and replicates are from {name_of(file) or 'the design'}.")
     with error_context(name_of(file) or "design"):
+        if is_annotation(file):
+            return read_annotation(file, names, options, notes)
         if not name_of(file).lower().endswith(".pops"):
             return read_sample_table(file, names, options, notes)
         _require_no_table_options(options)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -18,21 +19,25 @@ from ..sites.filtering import SiteFilter, site_key, site_keys
 from ..sites.result import Sites
 from ..tables.table import name_of
 from ..text import error_context, first_few
+from .associations.chromosomes import chromosome_of
 from .associations.table import read_associations
 
 BLOCK_SIZE = 5e6
 
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
+_RS_NUMBER = re.compile("rs[0-9]+")
 _SIGNS = {"matched": 1, "flipped": -1}
 _FAULTS = {
     "ambiguous": "A/T or C/G, whose strand cannot be told",
     "other alleles": "alleles unlike those of `effects`",
+    "other ID": "an ID unlike that of `effects`",
 }
 _OUTCOMES = {
     "matched": "match",
     "flipped": "are flipped, as they are for the allele that is not counted",
     "ambiguous": "are ambiguous: set `same_strand` if both files give the same strand",
     "other alleles": "are unmatched, as the file has other alleles",
+    "other ID": "are unmatched, as the file has another ID, and they give only one allele",
     "absent": "are unmatched, as the file lacks their sites",
     "dropped": "are for sites that were dropped",
     "no effect": "have no value",
@@ -106,13 +111,31 @@ class _EffectJoin(SiteFilter):
         self._rows = {site_key(x): row for row, x in enumerate(table.sites) if x and valued[row]}
         if not self._rows:
             raise ValueError("No row has both a site and an effect. Check those columns.")
+        for key, row in list(self._rows.items()):
+            code, _, position = key.partition(":")
+            for name in table.chromosome_names.get(code, ()):
+                self._rows.setdefault(f"{name}:{position}", row)
         super().__init__(self._rows)
+        self._codes = set(table.chromosome_names)  # Those that the file has not used itself.
+        self._renamed: dict[str, str] = {}  # The codes that matched a chromosome, and its name.
+        self._ids_of_site: dict[str, str] = {}
         self._outcomes = np.where(valued, "absent", "no effect").astype(object)
         self._is_opposite = np.zeros(len(table.sites), dtype=bool)
         self._sites = np.full(len(table.sites), None, dtype=object)
         self._row_of_site: dict[str, int] = {}
 
+    def rank(self, name: str, ids: str, alleles: Iterable[tuple[str, str]]) -> int:
+        if (row := self._rows.get(site_key(name))) is None:
+            return 0
+        table = self._table
+        if table.ids[row] and table.ids[row] in ids.split(";"):
+            return 2
+        effect, other = table.effect_alleles[row], table.other_alleles[row]
+        return bool(other) and any(harmonise(effect, other, x, True)[0] in _SIGNS for x in alleles)
+
     def wants(self, name: str, ids: str = "") -> bool:
+        if self._codes and (chromosome := chromosome_of(name)) in self._codes:
+            self._take_as_autosome(chromosome)
         if not super().wants(name, ids):
             return False
         row, *others = {self._rows[key] for key in site_keys(name, ids) if key in self._rows}
@@ -124,7 +147,28 @@ class _EffectJoin(SiteFilter):
                 "with `effect_site`, or remove that row."
             )
         self._row_of_site[name], self._sites[row], self._outcomes[row] = row, name, "dropped"
+        self._ids_of_site[name] = ids
+        if (code := chromosome_of(listed[row])) in self._codes:
+            self._renamed[code] = chromosome_of(name)
         return True
+
+    def _take_as_autosome(self, code: str) -> None:
+        """Stop matching a number to X or the like, since the file has a chromosome of that name."""
+        if code in self._renamed:
+            raise ValueError(
+                f"Chromosome {code} of `effects` was taken as {self._renamed[code]}, but the file "
+                f"has a {code} too. Sort the file, or join by ID with `effect_site`."
+            )
+        self._codes.remove(code)
+        for key, row in list(self._rows.items()):
+            if chromosome_of(self._table.sites[row]) == code != chromosome_of(key):
+                del self._rows[key], self._wanted[key]
+
+    def _has_other_id(self, row: int) -> bool:
+        """Whether the file's rs number is another variant's, where no second allele can tell."""
+        own, theirs = self._table.ids[row], _RS_NUMBER.findall(self._ids_of_site[self._sites[row]])
+        is_comparable = _RS_NUMBER.fullmatch(own) and not self._table.other_alleles[row]
+        return bool(is_comparable and theirs) and own not in theirs
 
     def faults(self, names: Iterable[str], alleles: Iterable[tuple[str, str]]) -> Mapping:
         table, rows = self._table, [self._row_of_site[name] for name in names]
@@ -132,6 +176,8 @@ class _EffectJoin(SiteFilter):
             self._outcomes[row], self._is_opposite[row] = harmonise(
                 table.effect_alleles[row], table.other_alleles[row], pair, self._options.same_strand
             )
+            if self._has_other_id(row):
+                self._outcomes[row] = "other ID"
         return {reason: self._outcomes[rows] == outcome for outcome, reason in _FAULTS.items()}
 
     def require_found(self) -> None:
@@ -166,6 +212,7 @@ class _EffectJoin(SiteFilter):
         counts = collections.Counter(outcomes)
         notes = [
             *self._table.notes,
+            *(f"Chromosome {x} of the effects is taken as {y}." for x, y in self._renamed.items()),
             *(
                 f"{counts[outcome]:,} of {len(outcomes):,} effects {text}."
                 for outcome, text in _OUTCOMES.items()

@@ -84,7 +84,7 @@ class VcfField:
     ploidy: str | None = option(
         "text",
         "1 for haploid pools, or to count 0/0 and 1/1 once; 2; auto; or a column of the design.",
-        also=("sync",),
+        also=("sync", "eigenstrat"),
     )
     keep_structural: bool = option("flag", "Count alternatives such as <DEL> as alleles.", False)
 
@@ -96,6 +96,13 @@ class CallOptions:
     sex: Any = option("columns", "The design's column of sexes, for the sex chromosomes.")
     x_chromosome: tuple[str, ...] = option("list", "The file's names for the X.", ("X",))
     one_allele: bool = option("flag", "Count one random allele of each call, for selfers.", False)
+
+
+@dataclasses.dataclass(frozen=True)
+class EigenstratOptions:
+    """How an EIGENSTRAT file numbers its chromosomes."""
+
+    autosomes: int = option("integer", "In EIGENSTRAT, the chromosomes before X and Y: 22.", 22)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from .declare import option
 
-_GENOMIC = ("sync", "vcf")
+_GENOMIC = ("sync", "vcf", "eigenstrat")
 
 # The options of `Dialect` that apply to a table of effects, as well as to the design.
 SHARED_DIALECT = ("encoding", "decimal", "missing")
@@ -15,7 +15,7 @@ SHARED_DIALECT = ("encoding", "decimal", "missing")
 class Dialect:
     """How a table was saved, and which rows to keep.
 
-    For a sync or VCF file, that table is its design.
+    For a sync, VCF or EIGENSTRAT file, that table is its design.
     """
 
     sheet: str | None = option("text", "The workbook's sheet, by name or position.")
@@ -44,7 +44,9 @@ class Columns:
     of_individuals: bool = option("flag", "The columns of several traits hold individuals.", False)
     parents: Any = option("columns", "The column that marks the individuals chosen as parents.")
     individual: Any = option(
-        "columns", "The column that names individuals measured repeatedly.", also=("vcf",)
+        "columns",
+        "The column that names individuals measured repeatedly.",
+        also=("vcf", "eigenstrat"),
     )
     genetic_variance: Any = option("columns", "The column of additive variances.")
     frequency: Any = option("columns", "The column of allele frequencies.")
@@ -65,7 +67,10 @@ class Columns:
     )
     site: Any = option("columns", "The columns that together name a site.")
     percent: bool | None = option("flag", "Frequencies and heterozygosities are out of 100.")
-    copies: float | None = option("number", "The gene copies in a sample, if always the same.")
+    copies: float | tuple[float, ...] | None = option(
+        "numbers", "The gene copies in every sample, or at each of --times."
+    )
+    source_sample_size: Any = option("columns", "The source's gene copies: a number or a column.")
     replicates: float | None = option("number", "How many populations each value averages.")
     repeats: bool = option("flag", "Rows of one time measure the same population again.", False)
 

@@ -17,6 +17,7 @@ from .of_sites import (
     CallOptions,
     DesignOptions,
     EffectOptions,
+    EigenstratOptions,
     SiteAlleles,
     SyncAlleles,
     VcfField,
@@ -37,15 +38,19 @@ GROUPS: dict[str, tuple[Any, ...]] = {
         SiteAlleles,
         EffectOptions,
     ),
+    "eigenstrat": (
+        *(DesignOptions, Dialect, Clock, Aggregation),
+        *(CallOptions, SiteAlleles, EigenstratOptions, EffectOptions),
+    ),
 }
 
 
 class Option(NamedTuple):
     """One option of `read_data`.
 
-    `kind` is "text", "path", "number", "integer", "flag", "list" (or text with commas),
-    "sizes" (a number, a list of them, or a column), "columns" (one, a list, or a table by line) or
-    "filters" (one, a list, or a table).
+    `kind` is "text", "path", "number", "integer", "flag", "list" (or text with commas), "numbers"
+    (one, or a list), "sizes" (the same, or a column), "columns" (one, a list, or a table by line)
+    or "filters" (one, a list, or a table).
     """
 
     name: str
@@ -149,10 +154,16 @@ def _sizes(value: Any) -> float | tuple[float, ...] | str:
     return sizes if sizes[1:] else sizes[0]
 
 
+def _numbers(value: Any) -> float | tuple[float, ...]:
+    first, *others = map(_number, _list(value))
+    return (first, *others) if others else first
+
+
 _KINDS = {
     "text": (_text, "text"),
     "path": (_text, "the path of a file"),
     "number": (_number, "a number"),
+    "numbers": (_numbers, "a number, or a list of them"),
     "integer": (lambda value: int(_text(value)), "a whole number"),
     "flag": (_flag, "true or false"),
     "list": (_list, "a list"),

@@ -51,6 +51,10 @@ class SiteFilter:
         """Whether the site is wanted, without recording that it was found."""
         return self.takes_all or any(key in self._wanted for key in site_keys(name, ids))
 
+    def rank(self, name: str, ids: str, alleles: Iterable[tuple[str, str]]) -> int:
+        """How surely a record is the one meant, of several at a position. The highest are read."""
+        return 0
+
     def mask(self, names: Iterable[str]) -> Bool[np.ndarray, " sites"]:
         return np.array([self.wants(name) for name in names], dtype=bool)
 

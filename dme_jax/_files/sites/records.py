@@ -13,7 +13,7 @@ from .collector import MAX_JOINT, SiteCollector
 from .filtering import SiteFilter
 from .plan import SitePlan, plan_for
 from .result import Sites
-from .samples import SampleColumns
+from .samples import SOURCE_TIME, SampleColumns
 from .series import SiteSeries
 
 if TYPE_CHECKING:
@@ -78,9 +78,14 @@ def _collect(records: "pd.DataFrame", names: np.ndarray, plan: SitePlan, labels:
     frequency, depth = np.full((2, len(names), len(pairs)), np.nan)
     frequency[site, sample], depth[site, sample] = records["frequency"], records["sample_size"]
     times, replicates = (np.array(part) for part in zip(*pairs, strict=True))
-    samples = SampleColumns(np.arange(len(pairs)), times, replicates, labels)
-    samples = samples.where(~np.isnan(frequency).all(axis=0))
-    if not samples.times.size:
+    if "source_frequency" in records:
+        source = np.full((2, len(names), 1), np.nan)
+        source[:, site, 0] = records[["source_frequency", "source_sample_size"]].to_numpy().T
+        frequency, depth = np.concatenate([[frequency, depth], source], axis=-1)
+        times, replicates = np.append(times, SOURCE_TIME), np.append(replicates, "")
+    samples = SampleColumns(np.arange(times.size), times, replicates, labels)
+    samples = samples.where(samples.is_source | ~np.isnan(frequency).all(axis=0))
+    if samples.is_source.all():
         raise ValueError(f"No row has a value for the site {names[0]}. Choose another.")
     keeps_all = plan.shape in ("joint", "single")
     collector = SiteCollector(samples, plan, [], populations_in_each(records), keeps_all=keeps_all)

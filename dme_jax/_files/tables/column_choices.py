@@ -2,7 +2,8 @@
 
 One column holds a long table. For a wide one, a list gives replicates, a dictionary or
 `NAME=column` gives lines, and a pattern such as `F{time}.R{replicate}` gives any of these and
-times. `A until 48, B` follows one lineage from one column into the next.
+times. With the option `times`, a list gives those. `A until 48, B` follows one lineage from one
+column into the next.
 """
 
 import math
@@ -36,8 +37,14 @@ class Piece(NamedTuple):
 Choice = dict[Key, list[Piece]]
 
 
+class ByTime(tuple):
+    """A list of columns that are successive times, and not replicates."""
+
+
 def choose(table: Table, given: Any) -> Choice:
     """The columns that an option's value names."""
+    if isinstance(given, ByTime):
+        return _merge([_with_fields(table, c, time=i) for i, c in enumerate(given, 1)])
     if isinstance(given, str) and table.columns_matching(given) and not re.search("[{=#]", given):
         return {Key(): [Piece(table.find(given))]}
     items = list(given) if isinstance(given, list | tuple) else [given]
@@ -62,7 +69,7 @@ def _names_a_line(table: Table, item: Any) -> bool:
     return isinstance(item, str) and "=" in item[1:] and item not in table.names
 
 
-def _with_fields(table: Table, given: Any, **fields: str) -> Choice:
+def _with_fields(table: Table, given: Any, **fields: str | float) -> Choice:
     """The columns that `given` names, with these `fields` set in their keys."""
     choice = choose(table, given)
     for field in fields:

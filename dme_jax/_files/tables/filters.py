@@ -25,8 +25,11 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 _CONDITION = re.compile(r"([^<>=!]+)(<=|>=|==|!=|<|>|=)([^<>]*)")
 
 
-def apply_filters(table: Table, where: Any) -> None:
-    """Leave out the rows that fail a condition, and any totals at the foot, and note how many."""
+def apply_filters(table: Table, where: Any, *, may_skip: bool = False) -> None:
+    """Leave out the rows that fail a condition, and any totals at the foot, and note how many.
+
+    With `may_skip`, a condition that no row meets is passed over, and is not an error.
+    """
     conditions = _conditions(where)
     table.filter_values |= {value.casefold() for _, _, values in conditions for value in values}
     _leave_out_footer(table)
@@ -34,13 +37,33 @@ def apply_filters(table: Table, where: Any) -> None:
         shown = f"{column} {relation} {'|'.join(values)}"
         with error_context(f"where {shown!r}"):
             index = table.find(column)
-            mask = _condition_mask(table, index, relation, values)
-            if not mask.any():
-                raise _no_rows_error(table, index)
+            try:
+                mask = _condition_mask(table, index, relation, values)
+                if not mask.any():
+                    raise _no_rows_error(table, index)
+            except ValueError:
+                if may_skip:
+                    continue
+                raise
         table.used[index] = None
         if not mask.all():
             table.notes.append(f"Left out {(~mask).sum():,} rows that fail {shown}.")
         table.keep(mask)
+
+
+def is_condition(text: str) -> bool:
+    return _CONDITION.fullmatch(text) is not None
+
+
+def rows_meeting(table: Table, where: Any) -> np.ndarray:
+    """A mask of the rows that meet all the conditions, as some must."""
+    mask = np.ones(len(table.rows), dtype=bool)
+    for column, relation, values in _conditions(where):
+        table.used[index := table.find(column)] = None
+        mask &= _condition_mask(table, index, relation, values)
+        if not mask.any():
+            raise _no_rows_error(table, index)
+    return mask
 
 
 def leave_out_totals(table: Table, time: int | None, labels: Mapping[str, list[int]]) -> None:

@@ -14,14 +14,24 @@ from ..replicates import ByLine, to_series
 from ..sites.records import from_sites
 from ..sites.series import SiteSeries
 from ..text import FilePath, error_context
+from .cells import as_generation, to_number
 from .filters import apply_filters, leave_out_totals
 from .records import to_records
-from .roles import ColumnRoles, expected_names, find_roles, label_names, with_times, with_treatments
+from .roles import (
+    ColumnRoles,
+    expected_names,
+    find_roles,
+    label_names,
+    listed_by_time,
+    with_times,
+    with_treatments,
+)
 from .samples.by_trait import TraitSpec, trait_specs
 from .samples.correlations import with_correlations, with_sample_covariances
 from .samples.join import join_traits
 from .samples.measurements import as_pools, require_errors, with_frequencies, with_trait_means
 from .samples.unused_errors import warn_of_unused_covariances, warn_of_unused_errors
+from .source import file_by_name_too, take_source, with_source
 from .table import Table, load_table, name_of
 
 if TYPE_CHECKING:
@@ -30,7 +40,8 @@ if TYPE_CHECKING:
 UNUSED = "Columns not used: "
 
 
-def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
+@file_by_name_too
+def read_observations(source: "FilePath | pd.DataFrame", /, **options: Any) -> Any:
     """Read a time series from a CSV, TSV, white-space or xlsx file, or from a DataFrame.
 
     Columns with usual names, such as `generation`, `trait_mean`, `frequency`, `se`, `replicate`
@@ -39,7 +50,7 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
     replicates), a dictionary (of lines) or a pattern such as `"F{time}.R{replicate}"`.
 
     Args:
-        source: The file's path, or a DataFrame.
+        source: The file's path, or a DataFrame. Give it by position to use the option `source`.
         **options: All are listed in docs/files.md. The main ones are:
 
             - `time`, `line`, `replicate`, `site`: columns that say what a row is.
@@ -54,7 +65,9 @@ def read_observations(source: "FilePath | pd.DataFrame", **options: Any) -> Any:
             - `where`: conditions on rows, such as `"GEN <= 80"`.
             - `log`: take the trait's logarithm.
             - `generation_time`, `ages`, `origin`, `end`: how times become generations.
-            - `times`: the times of columns that a pattern such as `"d{time}"` only numbers.
+            - `times`: the times of columns that are listed, or that a pattern such as `"d{time}"`
+              only numbers.
+            - `source`, `source_sample_size`: the rows or the column of the source of migrants.
             - `combine`, `per_site`, `joint`: how replicates and sites are put together.
             - `sites`: the names of the sites to use.
             - `pool_size`: the individuals in each pool, where `sample_size` counts reads.
@@ -90,10 +103,10 @@ class Measurements(NamedTuple):
 def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
     """The samples in the rows that `where` keeps, before replicates or sites are averaged."""
     columns, trait = option_group(Columns, options), option_group(Trait, options)
-    total = len(table.rows)
+    total, source = len(table.rows), take_source(table, options)
     apply_filters(table, options.get("where"))
     filtered, specs = table.used, trait_specs(table, options)
-    roles = _roles_by_trait(table, specs)
+    roles = _roles_by_trait(table, specs, source.columns if source else [])
     measurements, samples, axes, trait_notes, known = {}, {}, {}, {}, len(table.notes)
     with np.errstate(all="ignore"):  # What overflows is refused by `Observations`.
         for name, spec in specs.items():
@@ -102,7 +115,7 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
                 records, axes[name] = to_records(table, own, spec.options)
                 records = records if own.rows is None else records.dropna(axis=1, how="all")
                 measurements |= {name: records} if name else {}
-                records = with_frequencies(table, records, columns.copies)
+                records = with_frequencies(table, records, _copies(records, options))
                 samples[name] = records = with_trait_means(table, records, trait)
                 require_errors(table, records)
                 warn_of_unused_errors(table, own, records, name)
@@ -114,25 +127,47 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
         records = with_sample_covariances(table, records, measurements, shares_rows, trait)
         records = with_correlations(table, records, list(specs), trait)
         warn_of_unused_covariances(table, roles)
+        if source is not None:
+            records = with_source(table, records, source, next(iter(roles.values())), options)
     if columns.replicates is not None:
         records = records.assign(replicates=columns.replicates)
-    used = _columns_used(table, roles, filtered)
+    used = _columns_used(table, roles, filtered, source.columns if source else [])
     subject = "Each trait" if len(specs) > 1 else "The trait"
     logged = [f"{subject} is its logarithm to base {trait.log}."] if trait.log else []
     notes = [f"The table has {total:,} rows.", *used, *logged]
     return Measurements(records, roles, _common_labels(axes, trait), notes)
 
 
-def _roles_by_trait(table: Table, specs: dict[str, TraitSpec]) -> dict[str, ColumnRoles]:
-    """Each trait's column roles. This drops the table's totals, and marks those columns as used."""
+def _copies(records: Any, options: dict[str, Any]) -> Any:
+    """The option `copies`: None, one number, or that of each record's time."""
+    copies = option_group(Columns, options).copies
+    if not isinstance(copies, tuple):
+        return copies
+    times = option_group(DesignOptions, options).times
+    if len(copies) != len(times):
+        raise ValueError(
+            f"copies has {len(copies)} numbers, and `times` has {len(times)}. Give one number, or "
+            "one for each of `times`."
+        )
+    numbers = (to_number(as_generation(time)) for time in times)
+    return records["given"].map(dict(zip(numbers, copies, strict=True)))
+
+
+def _roles_by_trait(
+    table: Table, specs: dict[str, TraitSpec], reserved: list[int]
+) -> dict[str, ColumnRoles]:
+    """Each trait's column roles. This drops the table's totals, and marks those columns as used.
+
+    The `reserved` columns take no role.
+    """
     found, used = {}, {}
     for name, (options, pairs, name_column, _) in specs.items():
-        table.used = {} if name_column is None else {name_column: None}
+        table.used = dict.fromkeys(reserved if name_column is None else [*reserved, name_column])
+        times = option_group(DesignOptions, options).times
         with error_context(name and f"Trait {name!r}"):
-            roles = find_roles(table, option_group(Columns, options), pairs)
-            roles = with_treatments(
-                table, with_times(roles, option_group(DesignOptions, options).times), options
-            )
+            columns = listed_by_time(table, option_group(Columns, options), times)
+            roles = with_times(find_roles(table, columns, pairs), times)
+            roles = with_treatments(table, roles, options)
         roles.labels |= {} if name_column is None else {"trait_name": [name_column]}
         found[name], used = roles, used | table.used
     table.used = used
@@ -187,8 +222,6 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
             f"pool_size is {aggregation.pool_size!r}, but the pools of a table have one size. Give "
             "a number. A sync or VCF file may have pools of different sizes."
         )
-    if aggregation.source:
-        raise ValueError("`source` is for the samples of a sync or VCF file.")
     records, roles, labels, notes = read_measurements(table, options)
     with np.errstate(all="ignore"):
         if any("site" in x.labels for x in roles.values()) and not _is_lone_and_uncounted(
@@ -206,7 +239,7 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
 def _is_lone_and_uncounted(records: "pd.DataFrame", aggregation: Aggregation) -> bool:
     """Whether there is one site, whose frequency comes without the coverage that sites need."""
     is_uncounted = "sample_size" not in records or "frequency_se" in records
-    is_plain = aggregation == Aggregation(combine=aggregation.combine)
+    is_plain = aggregation == Aggregation(combine=aggregation.combine, source=aggregation.source)
     return is_uncounted and is_plain and len(records["site"].unique()) == 1
 
 
@@ -252,12 +285,12 @@ def _require_distinct(
 
 def _require_no_site_options(aggregation: Aggregation) -> None:
     for name, default in dataclasses.asdict(Aggregation()).items():
-        if name not in ("combine", "pool_size") and getattr(aggregation, name) != default:
+        if name not in ("combine", "pool_size", "source") and getattr(aggregation, name) != default:
             raise ValueError(f"`{name}` is for tables of sites. Set `site` to the sites' column.")
 
 
 def _columns_used(
-    table: Table, by_trait: dict[str, ColumnRoles], filtered: dict[int, None]
+    table: Table, by_trait: dict[str, ColumnRoles], filtered: dict[int, None], source: list[int]
 ) -> list[str]:
     taken: dict[str, dict[int, None]] = {}
     for roles in by_trait.values():
@@ -266,6 +299,7 @@ def _columns_used(
             own[role] = [piece.column for pieces in choice.values() for piece in pieces]
         for role, found in own.items():
             taken.setdefault(split_key(role)[0], {}).update(dict.fromkeys(found))
+    taken["source"] = dict.fromkeys(source)
     used = [f"{role} from {table.labels(found, 4)}" for role, found in taken.items() if found]
     unused = [i for i in range(len(table.names)) if i not in table.used and i not in filtered]
     unused = [i for i in unused if table.names[i] or table.has_value(i).any()]

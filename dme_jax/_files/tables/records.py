@@ -71,7 +71,10 @@ def long_form(
     import pandas as pd
 
     keys, clock = roles.keys, option_group(Clock, options)
-    if roles.time is None:
+    if roles.time is None and keys[0].time is None:  # A source of migrants has no time.
+        axis, zeros = Labels(), np.zeros(len(table.rows))
+        clocks = dict.fromkeys(keys, (zeros, zeros))
+    elif roles.time is None:
         times = np.array([key.time for key in keys])
         require_no_calendar(times, clock)
         first = roles.values[(roles.measures or ["schedule"])[0]][keys[0]][0].column

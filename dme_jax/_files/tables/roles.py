@@ -1,6 +1,7 @@
 """Assigning roles to a table's columns, from the options and the header."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -18,7 +19,7 @@ from ..options.registry import option_group
 from ..replicates import name_different_treatments
 from ..text import error_context, first_few, note_and_warn
 from .cells import as_generation, is_word, plain_name, to_number, without_unit
-from .column_choices import Choice, Key, Piece, choose
+from .column_choices import ByTime, Choice, Key, Piece, choose
 from .table import Table
 
 MEASURES = (*QUANTITIES, "trait", "count")
@@ -54,6 +55,8 @@ _NATIVE_NAMES = {
     "replicate",
     "differential",
     "variancechange",
+    "sourcefrequency",
+    "sourcesamplesize",
 }
 _NATIVE_NAMES |= {plain_name(name + suffix) for name in QUANTITIES for suffix in ("", "_se")}
 KNOWN_NAMES = _TIMES.union(
@@ -180,6 +183,23 @@ def with_treatments(table: Table, roles: ColumnRoles, options: dict[str, Any]) -
     return dataclasses.replace(roles, labels={"line": columns} | others)
 
 
+def listed_by_time(table: Table, columns: Columns, times: tuple[str, ...]) -> Columns:
+    """The options, with each plain list of columns taken as one for each of any `times`."""
+    lists = {}
+    for role in (*MEASURES, "standard_error", *itertools.chain(*_COMPANIONS.values())):
+        given = getattr(columns, role, None) if times else None
+        if isinstance(given, str) and not table.columns_matching(given):
+            given = [name.strip() for name in given.split(",")]
+        if isinstance(given, list | tuple) and given[1:] and not {*"{="} & {*str(given)}:
+            if len(given) != len(times):
+                raise ValueError(
+                    f"`{role}` lists {len(given)} columns, but there are {len(times)} `times`. "
+                    "Give a column for each."
+                )
+            lists[role] = ByTime(given)
+    return dataclasses.replace(columns, **lists)
+
+
 def with_times(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
     """The roles, with `times` in place of the numbers in the headers, from the lowest up."""
     if not times:
@@ -187,8 +207,8 @@ def with_times(roles: ColumnRoles, times: tuple[str, ...]) -> ColumnRoles:
     numbers = sorted({key.time for key in roles.keys if key.time is not None})
     if not numbers:
         raise ValueError(
-            "`times` is for columns that are numbered, which a pattern such as 'd{time}' names. "
-            "For a column of times, set `time` in its place."
+            "`times` is for columns that are numbered, which a pattern such as 'd{time}' names, "
+            "or for a list of columns. For a column of times, set `time` in its place."
         )
     values = [None if "," in text else to_number(as_generation(text)) for text in times]
     is_valid = all(value is not None and math.isfinite(value) for value in values)
@@ -214,7 +234,7 @@ def _index_roles(table: Table, columns: Columns, measures: list[Any]) -> ColumnR
         if (given := getattr(columns, role)) is not None:
             listed = given if isinstance(given, list | tuple) else [given]
             roles.labels[role] = [_single(table, role, choice) for choice in listed]
-    if not any("{time}" in str(given) for given in measures):
+    if not any(isinstance(given, ByTime) or "{time}" in str(given) for given in measures):
         roles.time = _time_column(table) if roles.time is None else roles.time
     return roles
 

@@ -22,6 +22,7 @@ from .observations import open_table, read_measurements
 from .records import long_form, require_labels
 from .roles import schedule_roles, with_times, with_treatments
 from .samples.by_trait import trait_spec
+from .source import file_by_name_too, take_source
 from .table import Table, name_of
 
 if TYPE_CHECKING:
@@ -35,8 +36,10 @@ Schedules = Steps | Ramp | dict[str, Steps | Ramp]
 Spans = Mapping[str, tuple[float, float]]  # The first and last generation observed in each line.
 
 
+@file_by_name_too
 def read_schedule(
     source: "FilePath | pd.DataFrame",
+    /,
     column: Any,
     *,
     kind: str | None = None,
@@ -136,6 +139,7 @@ def _column_records(
     table: Table, column: Any, options: dict[str, Any], kind: str, trait: str | None
 ) -> Any:
     """A row for each line, replicate and time, with NaN where the column has no value."""
+    take_source(table, options)
     apply_filters(table, options.get("where"))
     table.used = {}
     roles = schedule_roles(table, option_group(Columns, options), column)

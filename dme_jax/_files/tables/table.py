@@ -27,6 +27,8 @@ from .grids.workbook import is_workbook, sheet_grid
 
 MAX_BYTES = 100 * MEGABYTE
 
+_LONGEST_LABEL, _SHORTENED = 60, 40  # Characters.
+
 
 def name_of(source: Any) -> str:
     """What to call a table's source in a message."""
@@ -101,6 +103,10 @@ class Table:
         if not name:
             return f"#{column + 1}"
         same_name = [i for i, other in enumerate(self.names) if other == name]
+        if len(name) > _LONGEST_LABEL:  # Some tables explain each column in its header.
+            short = name[: _SHORTENED + 1].rpartition(" ")[0].split(" (")[0].split(" [")[0] + "..."
+            if self._columns_beginning(short) == [column]:
+                return short
         return name if len(same_name) == 1 else f"{name}#{same_name.index(column) + 1}"
 
     def labels(self, columns: Collection[int] | None = None, most: int = 24) -> str:
@@ -125,11 +131,20 @@ class Table:
 
     def columns_matching(self, name: str) -> list[int]:
         """The columns of this name: exactly, or else apart from case, spacing and units."""
+        if name not in self.names and (found := self._columns_beginning(name)):
+            return found
         for form in (str.strip, str.casefold, cells.plain_name):
             found = [i for i, other in enumerate(self.names) if form(other) == form(name) != ""]
             if found:
                 return found
         return self.columns_named({cells.plain_name(name)} - {""})
+
+    def _columns_beginning(self, name: str) -> list[int]:
+        """For a name that ends in three dots, the columns whose names begin with the rest."""
+        start = cells.plain_name(name) if name.endswith("...") else ""
+        return [
+            i for i, x in enumerate(self.names) if start and cells.plain_name(x).startswith(start)
+        ]
 
     def find(self, choice: Any) -> int:
         """The column for a name, a position from 1, or `name#2` for the second of that name."""

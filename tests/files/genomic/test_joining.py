@@ -94,7 +94,7 @@ def test_a_sync_site_with_one_allele_cannot_be_joined(saved):
     ("text", "options", "message"),
     [
         (EFFECTS.replace("A1", "X"), {}, "Set `effect_allele` to one of"),
-        (EFFECTS + "rs9 1 100 A G 1 x\n", {}, "Line 3 and line 9 are both for the site 1:100"),
+        (EFFECTS + "rs1 1 100 A G 1 x\n", {}, "Line 3 and line 9 are both for the site 1:100"),
         ("CHR BP A1 BETA\n7 1 A 1\n", {}, "None of the sites.*one build of the genome"),
         ("CHR BP A1 BETA\n1 300 A 1\n", {}, "Set `same_strand`"),
         (EFFECTS, {"per_site": True}, "Leave one out"),
@@ -132,3 +132,46 @@ def test_the_command_line_finds_selection_on_the_trait(saved, tmp_path, monkeypa
     both = saved((tmp_path / "pools.toml").read_text() + "[loci]\neffects = [1]\n", "both.toml")
     with pytest.raises(ValueError, match="give the loci already"):
         dme.read_model(both, data="pools.sync")
+
+
+def test_an_effect_goes_to_the_record_with_its_id(vcf, saved):
+    variants = {"rs1 A G": 1, "rs2 A C": 5, "rs3 AT A": 7}
+    path = vcf("a b", [f"1 100 {x} AD {10 - n},{n} 5,5" for x, n in variants.items()])
+
+    def read(text, **options):
+        sites = dme.read_vcf(path, times=[0, 9], effects=saved(text, "hits.txt"), **options)
+        return dict(zip(sites.loci.effects.tolist(), sites.observations.frequency[0], strict=True))
+
+    for options in ({}, {"effect_site": "SNP"}):
+        assert read("SNP CHR BP A1 BETA\nrs1 1 100 A 1\n", **options) == {-1: 0.1}
+        assert read("SNP CHR BP A1 BETA\nrs2 1 100 A 1\n", **options) == {-1: 0.5}
+        several = "SNP CHR BP A1 A2 BETA\nrs2 1 100 C A 2\nrs3 1 100 A AT 3\nrs1 1 100 G A 1\n"
+        assert read(several, **options) == {1: 0.1, 2: 0.5, 3: 0.7}
+    assert read("CHR BP A1 A2 BETA\n1 100 A AT 3\n") == {3: 0.7}
+
+
+def test_one_allele_does_not_show_that_two_ids_are_one_variant(vcf, saved):
+    path = vcf("a b", ["1 100 rs2 A C AD 9,1 5,5", "1 200 rs5 A G AD 9,1 5,5"])
+    effects = saved("SNP CHR BP A1 BETA\nrs1 1 100 A 1\nrs5 1 200 A 1\n", "hits.txt")
+    matches = dme.read_vcf(path, times=[0, 9], effects=effects).matches
+    assert matches.outcome.tolist() == ["other ID", "flipped"]
+
+
+@pytest.mark.parametrize(
+    ("position", "codes", "chromosomes", "expected"),
+    [
+        ("base_pair_location", "23 24 25", "chrX chrY chrM", {"chrX": 23, "chrY": 24, "chrM": 25}),
+        ("BP", "23 24 26", "X Y MT", {"X": 23, "Y": 24, "MT": 26}),
+        ("BP", "2 25", "2 X MT", {"2": 2, "X": 25}),
+        ("BP", "23", "23 X", {"23": 23}),  # As in cattle.
+        ("BP", "23 29", "29 X", {"29": 29}),
+    ],
+)
+def test_numbered_sex_chromosomes(vcf, saved, position, codes, chromosomes, expected):
+    path = vcf("a b", [f"{name} 100 . A G AD 9,1 5,5" for name in chromosomes.split()])
+    rows = "".join(f"{code} 100 G A {code}\n" for code in codes.split())
+    effects = saved(f"chromosome {position} effect_allele other_allele beta\n{rows}", "hits.txt")
+    sites = dme.read_vcf(path, times=[0, 9], effects=effects)
+    assert dict(zip(sites.names, sites.loci.effects.tolist(), strict=True)) == {
+        f"{name}:100": effect for name, effect in expected.items()
+    }

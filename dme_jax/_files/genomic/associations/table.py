@@ -1,6 +1,7 @@
 """Reading a table of effects, with the site and the alleles of each row."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ from ...tables.cells import without_unit
 from ...tables.filters import apply_filters
 from ...tables.table import Table, load_table
 from .alleles import alleles_in, effect_allele_column, other_allele_columns, other_alleles
+from .chromosomes import chromosome_names
 from .headers import BLOCKS, KNOWN_NAMES, column_for
 from .sizes import additive_effects
 from .terms import keep_tests_of_variants
-from .variants import one_row_for_each_site, site_columns, site_names
+from .variants import named_apart, one_row_for_each_site, site_columns, site_names, variant_ids
 
 
 class EffectTable(NamedTuple):
@@ -33,6 +35,8 @@ class Associations(NamedTuple):
     """A table of effects with a row for each site. A column that it lacks is "" throughout."""
 
     sites: list[str]
+    ids: list[str]
+    chromosome_names: dict[str, tuple[str, ...]]  # Such as X for 23.
     effects: Float[np.ndarray, " sites"]  # NaN where it is missing.
     effect_alleles: list[str]
     other_alleles: list[str]
@@ -95,15 +99,18 @@ def read_associations(options: Mapping[str, Any], has_ids: bool) -> Associations
     }
     table.used |= dict.fromkeys(column for used in columns.values() for column in used)
     table.require_no_overflow()
-    kept = one_row_for_each_site(
-        table, site_names(table, columns["site"]), effect_options.duplicates
-    )
+    sites = site_names(table, columns["site"])
+    if has_ids and effect_options.duplicates is None:
+        sites = named_apart(sites, variant_ids(table))
+    kept = one_row_for_each_site(table, sites, effect_options.duplicates)
     table.keep(kept)
     used = [f"{role} from {table.labels(found)}" for role, found in columns.items() if found]
     note = f"Columns of the effects used: {'; '.join(used)}."
     alleles = alleles_in(table, effect)
     return Associations(
-        site_names(table, columns["site"]),
+        list(itertools.compress(sites, kept)),
+        variant_ids(table),
+        chromosome_names(table, sites),
         effects[kept, 0],
         alleles,
         other_alleles(table, columns["other_allele"], alleles),

@@ -57,6 +57,21 @@ def site_names(table: Table, columns: list[int]) -> list[str]:
     return _join_cells(parts)
 
 
+def variant_ids(table: Table) -> list[str]:
+    """Each row's identifier, or "" if it has none."""
+    columns = table.columns_named(headers.VARIANT_IDS) or headers.id_columns(table)
+    return table.text(columns[0]) if columns else [""] * len(table.rows)
+
+
+def named_apart(names: list[str], ids: list[str]) -> list[str]:
+    """The sites' names, with its ID for each of several variants at one position."""
+    variants = collections.defaultdict[str, set[str]](set)
+    for name, own in zip(names, ids, strict=True):
+        variants[name].add(own)
+    shared = {name for name, own in variants.items() if name and len(own) > 1 and "" not in own}
+    return [own if name in shared else name for name, own in zip(names, ids, strict=True)]
+
+
 def one_row_for_each_site(
     table: Table, names: list[str], rule: str | None
 ) -> Bool[np.ndarray, " rows"]:

@@ -42,10 +42,13 @@ class Heterozygotes(NamedTuple):
 
     @property
     def are_absent(self) -> BySample:
-        """The samples whose diploid calls are all homozygous, where that cannot be chance."""
-        if not self.seen.any() and self.expected.sum() >= _EXPECTED_IN_ALL:
-            return self.expected > 0
-        return (self.seen == 0) & (self.expected >= _EXPECTED_IN_ONE)
+        """The samples whose diploid calls are all homozygous, where that cannot be chance.
+
+        Once it is clear of some, it is assumed of those too that have too few calls to tell.
+        """
+        is_homozygous = (self.seen == 0) & (self.expected > 0)
+        in_all = not self.seen.any() and self.expected.sum() >= _EXPECTED_IN_ALL
+        return is_homozygous & (in_all or (self.expected[is_homozygous] >= _EXPECTED_IN_ONE).any())
 
     @property
     def are_few(self) -> BySample:

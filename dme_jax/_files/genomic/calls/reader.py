@@ -16,7 +16,7 @@ from . import fields, two_alleles
 from .block import SiteBlock
 from .file import Bcf, Record, TextVcf
 from .two_alleles import UNSPECIFIED, is_countable
-from .variants import split_by_identifier, split_by_kind
+from .variants import records_meant, split_by_identifier, split_by_kind
 
 _MOST_SITES, _MOST_CELLS = 2048, 2**18  # In a block.
 _MANY, _SYMBOLIC = "more than two alleles", "a symbolic allele, such as * or <DEL>"
@@ -76,6 +76,7 @@ class SiteReader:
         takes_all = site_filter.takes_all
         for _, group in itertools.groupby(self._file, operator.itemgetter(0)):
             records = list(itertools.islice(group, _MOST_SITES))
+            records = records_meant(records, site_filter) if len(records) > 1 else records
             for variant in split_by_kind(records) if len(records) > 1 else (records,):
                 if takes_all:
                     yield variant

@@ -5,6 +5,15 @@ from .file import Record
 from .two_alleles import UNSPECIFIED
 
 
+def records_meant(records: list[Record], site_filter: SiteFilter) -> list[Record]:
+    """Those of a position's records that the filter means, which are all unless it can tell."""
+    ranks = [
+        site_filter.rank(x.name, x.ids, [(x.reference, allele) for allele in x.alternatives])
+        for x in records
+    ]
+    return [record for record, rank in zip(records, ranks, strict=True) if rank == max(ranks)]
+
+
 def split_by_kind(records: list[Record]) -> list[list[Record]]:
     """The records of a substitution, and apart from them those of an indel.
 

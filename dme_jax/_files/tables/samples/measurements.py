@@ -9,6 +9,7 @@ import numpy as np
 from ...._model.quantities import QUANTITIES
 from ...differentials import selection_differentials
 from ...options.of_tables import Trait
+from ...sites.means import sampling_noise
 from ...sites.plan import require_pool_size
 from ...text import note_and_warn
 from ..table import Table
@@ -26,8 +27,11 @@ def _refuse(table: Table, records: "pd.DataFrame", faulty: Any, message: str) ->
         raise ValueError(f"{table.place(record['row'])} {message.format_map(record)}")
 
 
-def with_frequencies(table: Table, records: "pd.DataFrame", copies: float | None) -> "pd.DataFrame":
-    """The records with allele counts as `frequency`, and gene copies as `sample_size`."""
+def with_frequencies(table: Table, records: "pd.DataFrame", copies: Any) -> "pd.DataFrame":
+    """The records with allele counts as `frequency`, and gene copies as `sample_size`.
+
+    `copies` is None, a number, or a number for each record.
+    """
     sources = ["sample_size" in records, "other_count" in records, copies is not None]
     if sum(sources) > 1 or ("count" in records and not any(sources)):
         raise ValueError(
@@ -35,8 +39,8 @@ def with_frequencies(table: Table, records: "pd.DataFrame", copies: float | None
             "`sample_size` (a column), `other_count` (a column) and `copies` (a number)."
         )
     if copies is not None:
-        if not copies > 0 or not {"count", "frequency"} & set(records):
-            raise ValueError(f"copies is {copies:g}. Give a number above 0, with allele data only.")
+        if not (least := np.min(copies)) > 0 or not {"count", "frequency"} & set(records):
+            raise ValueError(f"copies is {least:g}. Give a number above 0, with allele data only.")
         records = records.assign(sample_size=copies)
     if "other_count" in records:
         records = records.assign(sample_size=records["count"] + records["other_count"])
@@ -68,6 +72,9 @@ def as_pools(records: "pd.DataFrame", pool_size: float | None) -> "pd.DataFrame"
             "`pool_size` is for frequencies that were counted in reads. Give their number with "
             "`sample_size`, or leave it out."
         )
+    if "source_sample_size" in records:
+        noise = sampling_noise(records["source_sample_size"].to_numpy(), np.array(pool_size))
+        records = records.assign(source_sample_size=1 / noise)
     return records.assign(pool_size=pool_size)
 
 
