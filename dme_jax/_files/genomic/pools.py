@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ..options.of_sites import Aggregation, DesignOptions, VcfField
 from ..options.registry import option_group
+from ..sites.collector import SiteCollector
 from ..sites.plan import require_pool_size
 from ..sites.samples import Merger, SampleColumns
 from ..text import note_and_warn
@@ -69,7 +70,11 @@ class Pools:
         self.samples = self.merger.samples._replace(multiples=merged)
         self._are_different = rule != "same" and firsts.size < self.columns.size
         self._copies = None if size in (None, np.inf) else 2 * unit * multiples
-        self._depths, self._notes = np.zeros(self.columns.size), notes
+        self._depths, self._notes, self._has_haploids = (
+            np.zeros(self.columns.size),
+            notes,
+            haploid > 0,
+        )
         if firsts.size < self.columns.size:
             is_weighted = self._are_different and self._copies is not None
             way = "weighting each by its gene copies" if is_weighted else "adding their reads"
@@ -90,8 +95,10 @@ class Pools:
             counted, depth = (x[:, used.columns] for x in weighted)
         return counted / np.maximum(depth, 1), depth, coverage
 
-    def check_depths(self) -> None:
+    def finish(self, collector: SiteCollector) -> None:
         """Once the file is read, warn if adding reads let some pools outweigh others."""
+        if self._has_haploids:  # Their sizes are already in pairs of copies.
+            collector.mark_independent_copies()
         least, most = (
             x.reduceat(self._depths, self.merger.firsts) for x in (np.minimum, np.maximum)
         )

@@ -81,7 +81,7 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
                 counts = counts[:, pools.columns]
                 _add_block(collector, site_filter, pools, sites, references, counts, tolerance)
         malformed.report(notes)
-        pools.check_depths()
+        pools.finish(collector)
         collector.dropped.update({REPEATED: text.repeats, MALFORMED: malformed.count})
         return finish_sites(site_filter, collector)
 

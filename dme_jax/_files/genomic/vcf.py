@@ -139,7 +139,7 @@ def _collect_pools(
         kinds = substitutions_of(block.alleles)[kept]
         collector.add(block.names[kept], frequency, depth, block.ids[kept], kinds, coverage)
     _report(reader, collector, notes)
-    pools.check_depths()
+    pools.finish(collector)
     return finish_sites(site_filter, collector)
 
 

@@ -55,6 +55,10 @@ class SiteCollector:
         self._source = Spool((2,)) if samples.is_source.any() else None
         self._kept = self._gaps = self._sourceless = 0
 
+    def mark_independent_copies(self) -> None:
+        """Say that no two gene copies are of one individual, so inbreeding does not pair them."""
+        self._layout = self._layout._replace(independent_copies=True)
+
     def drop(self, kept: SiteMask, faults: Mapping[str, Any]) -> SiteMask:
         """The mask `kept`, less the sites in `faults`. Each is counted under its first reason."""
         for reason, faulty in faults.items():

@@ -49,6 +49,7 @@ class Layout(NamedTuple):
     samples: SampleColumns
     plan: SitePlan
     populations: float
+    independent_copies: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -114,6 +115,7 @@ class Layout(NamedTuple):
             series = Observations(
                 np.unique(self.samples.times),
                 replicates=self.replicates_per_mean * self.populations,
+                independent_copies=self.independent_copies,
                 **self._counts(cells),
                 **sampled,
             )

@@ -15,7 +15,9 @@ from .observations import Observations
 
 def as_sampled(observed: Observations, population: Population) -> Population:
     """The population as its samples show it, which is not inbred if their copies are unpaired."""
-    return Population(population.ploidy) if observed.independent_copies else population
+    if not observed.independent_copies:
+        return population
+    return Population(population.ploidy) if observed.reads is None else DIPLOID
 
 
 def variance_inflation(copies: Any, inbreeding: Any) -> Any:

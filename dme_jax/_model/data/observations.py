@@ -126,7 +126,8 @@ class Observations(eqx.Module):
         source_sample_size: The independent gene copies behind `source_frequency`, which need not
             be whole. With `math.inf` the frequency is known exactly.
         independent_copies: Whether each gene copy comes from another individual, as pseudo-haploid
-            calls do. Otherwise a model's `inbreeding` F makes 2n copies count as 2n/(1 + F).
+            calls do. Otherwise a model's `inbreeding` F makes 2n copies count as 2n/(1 + F). For a
+            pool, it says that there are 2 × `pool_size` such copies, whatever the model's ploidy.
     """
 
     times: PerTime
@@ -149,7 +150,8 @@ class Observations(eqx.Module):
     source_sample_size: PerLocus | None
     # The series of any declared quantity that has no field above.
     _additional: dict[str, PerTime] | None = eqx.field(repr=False)
-    _independent_copies: bool | None = eqx.field(repr=False)  # Digests leave out None.
+    # Digests leave it out, so that scans that were stored without it resume.
+    _independent_copies: Metadata = eqx.field(static=True, repr=False)
     _labels: Metadata = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -248,7 +250,7 @@ class Observations(eqx.Module):
         )
         if not isinstance(independent_copies, bool | np.bool_):
             raise wrong("independent_copies", independent_copies, "True or False")
-        self._independent_copies = bool(independent_copies) or None
+        self._independent_copies = Metadata(bool(independent_copies))
         number = as_numbers("replicates", replicates)
         if number.ndim or not number > 0:
             raise ValueError(
@@ -276,7 +278,7 @@ class Observations(eqx.Module):
     @property
     def independent_copies(self) -> bool:
         """Whether each gene copy in a sample comes from another individual."""
-        return bool(self._independent_copies)
+        return self._independent_copies.value
 
     @property
     def traits(self) -> tuple[str, ...]:

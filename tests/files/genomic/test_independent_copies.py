@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dme_jax as dme
+from dme_jax._model.written.digest import digest
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -201,3 +202,22 @@ def test_faults(vcf, columns, options, message):
     own = {"design": pd.DataFrame({"time": [0, 5]} | columns), "field": "GT", "sites": "1:1"}
     with pytest.raises(ValueError, match=message):
         dme.read_vcf(path, **own | options)
+
+
+def test_a_model_s_inbreeding_pairs_only_the_copies_of_diploid_calls(vcf):
+    path, own = vcf("a b c", ["1 1 . A G GT 0/0 1/1 0/0"]), {"times": [0, 0, 5], "sites": "1:1"}
+    paired, *single = (
+        dme.read_vcf(path, **own, **options).observations
+        for options in ({}, {"one_allele": True}, {"ploidy": 1})
+    )
+    assert not paired.independent_copies and all(one.independent_copies for one in single)
+    plain = dme.Observations([0, 5], frequency=[0.5, 0], sample_sizes=[2, 1])
+    assert digest(single[1]) == digest(plain)  # So a stored scan of such calls resumes.
+
+
+def test_a_genome_shows_a_repeated_individual_among_many_relatives(read):
+    alleles = draw(1500)[1]
+    alleles[:, 2:12, 0], alleles[:, 1] = alleles[:, 12:13, 0], alleles[:, 0]
+    rows = [row for i, part in enumerate(np.split(alleles, 5), 1) for row in lines(part, i)]
+    with pytest.warns(UserWarning, match="In 1 pairs.*: i0 and i1\\."):
+        read(rows, **ALL)

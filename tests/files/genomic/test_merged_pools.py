@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
+from dme_jax._model.data.copies import effective_copies
+from dme_jax._model.population import Population
 
 
 @pytest.fixture(params=["sync", "vcf"])
@@ -150,3 +152,9 @@ def test_a_sync_file_s_repeated_lines_and_transitions(saved):
     assert both.substitutions().tolist() == ["transversion", "transition"]
     dropped = dme.read_sync(path, transversions_only=True, **options).dropped
     assert dropped == {"a transition": 1, "a repeat of the record before": 1}
+
+
+@pytest.mark.parametrize(("stated", "ploidy"), [(1, 1), (1, 2), (None, 1)])
+def test_a_pool_of_haploids_is_halved_once(read, stated, ploidy):
+    one = read([[(6, 4)]], times=[0], sites="1:1", pool_size=20, ploidy=stated).observations
+    assert_allclose(1 / effective_copies(one, Population(ploidy)), 1 / 20 + (1 - 1 / 20) / 10)

@@ -5,15 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
+from scipy import special
 
 from ...sites.samples import SampleColumns
 from ...text import first_few, note_and_warn
 from .block import Calls, copies
-from .duplicates import identical_pairs
+from .duplicates import Agreement, measure_agreement
 from .heterozygotes import Heterozygotes, measure_inbreeding
 from .ploidy import BySample
 from .sex import AUTOSOME, PERHAPS_X, copies_by_sex
 from .survey import Survey
+
+_GENOME = 5  # On so many chromosomes, two haplotypes are not the same throughout by chance.
+_LEVEL = 0.01
+_SELFING = 0.2  # Where the others have this F, samples with no heterozygote are selfers too.
 
 
 class Declared(NamedTuple):
@@ -32,20 +37,28 @@ class SampleChecks:
 
     def __init__(self, declared: Declared, notes: list[str]) -> None:
         self._declared, self._notes, self._count = declared, notes, declared.names.size
-        self.surveys = {AUTOSOME: Survey(self._count)}
+        self.surveys, self._autosomes = {AUTOSOME: Survey(self._count)}, set[str]()
 
-    def add(self, kind: str, calls: Calls) -> None:
+    def add(self, kind: str, sites: Iterable[str], calls: Calls) -> None:
         self.surveys.setdefault(kind, Survey(self._count)).add(calls)
+        if kind == AUTOSOME and len(self._autosomes) < _GENOME:
+            self._autosomes.update(site.partition(":")[0] for site in sites)
 
     def report(self, kinds: Iterable[str]) -> float | None:
         """Warn, of the sex chromosomes only if they are of these `kinds`. Return any F."""
         declared, calls = self._declared, self.surveys[AUTOSOME].calls
         autosomes = Heterozygotes.of([calls], self._count)
-        haploid = autosomes.are_absent
+        agreement, haploid = measure_agreement(calls, declared.samples), autosomes.are_absent
+        if not (
+            haploid.all()
+            or self._is_beyond_chance(haploid.sum(), self._count * agreement.related / 2)
+        ):
+            haploid[:] = False
         found = measure_inbreeding(calls, declared.samples, ~haploid)
-        is_inbred = found is not None and found.matters
-        if is_inbred:  # Those with no heterozygote at all are then the most inbred.
+        if found is not None and haploid.any() and found.coefficient > _SELFING:
+            # Those with no heterozygote at all are then the most inbred.
             found = measure_inbreeding(calls, declared.samples, np.ones(self._count, dtype=bool))
+        is_inbred = found is not None and found.matters
         if is_inbred and found is not None:
             self._report_inbreeding(found.coefficient)
         elif not declared.one_allele:
@@ -53,8 +66,20 @@ class SampleChecks:
                 self._warn_of_pseudo_haploids(haploid)
             for kind in sorted({*kinds} - {AUTOSOME}):
                 self._check_sexes(kind, autosomes.seen > 0 if declared.are_diploid else ~haploid)
-        self._check_duplicates(calls)
+        if not is_inbred:  # The plants of one selfed line agree too.
+            self._check_duplicates(agreement)
         return None if found is None else found.coefficient
+
+    def _is_beyond_chance(self, count: int, expected: float) -> bool:
+        """Whether so many are not explained by the haplotypes that a short region shares.
+
+        If two are the same with the chance f, about 4f of the pairs of samples look related. f of
+        the samples then have no heterozygote, and some 8f² of the pairs look identical. The
+        `expected` number should be twice what that gives.
+        """
+        return (
+            len(self._autosomes) >= _GENOME or special.pdtrc(max(count - 1, 0), expected) < _LEVEL
+        )
 
     def _listed(self, chosen: BySample) -> str:
         return first_few(self._declared.names[chosen].tolist())
@@ -111,11 +136,11 @@ class SampleChecks:
             "set `ploidy` to 1 or 'auto'.",
         )
 
-    def _check_duplicates(self, calls: Calls) -> None:
-        declared = self._declared
-        pairs = identical_pairs(calls, declared.samples)
+    def _check_duplicates(self, agreement: Agreement) -> None:
+        declared, pairs = self._declared, agreement.identical
         pairs = pairs[np.not_equal(*declared.individuals[pairs].T)]
-        if pairs.size:
+        expected = agreement.compared * agreement.related**2
+        if pairs.size and self._is_beyond_chance(len(pairs), expected):
             listed = first_few([" and ".join(pair) for pair in declared.names[pairs[:13]]])
             note_and_warn(
                 self._notes,

@@ -19,6 +19,7 @@ from .block import Calls, copies, is_heterozygous
 Pairs = Int[np.ndarray, "pairs 2"]
 
 _IDENTICAL = 0.625  # Half way from one individual to first-degree relatives.
+_RELATED, _ERRORS = 0.875, 3  # Half way on to unrelated pairs, and the standard errors from those.
 _WINDOW = 256  # A sample is compared with at least this many on each side of it, in time.
 _FEWEST_PEERS, _NEIGHBOURS = 4, 9  # Of the samples that set the rate of unrelated pairs.
 _LEAST_EXPECTED = 10  # Mismatches. A pair with fewer is not compared.
@@ -32,24 +33,34 @@ class _Comparisons(NamedTuple):
     ratios: Float[np.ndarray, " pairs"]
     variances: Float[np.ndarray, " pairs"]  # Of the ratio, if the sites are unlinked.
     are_peers: Bool[np.ndarray, " pairs"]
+    compared: Int[np.ndarray, " samples"]  # The pairs of each sample, with those not listed here.
 
 
-def identical_pairs(calls: Calls, samples: SampleColumns) -> Pairs:
-    """The pairs of samples that agree as well as one individual would, by more than chance."""
+class Agreement(NamedTuple):
+    """How the pairs of samples agree, by more than chance."""
+
+    identical: Pairs  # As well as one individual would.
+    related: float  # The share that agree as first-degree relatives would.
+    compared: float
+
+
+def measure_agreement(calls: Calls, samples: SampleColumns) -> Agreement:
     parts = list(_compare(calls, samples))
     if not parts:
-        return np.zeros((0, 2), dtype=int)
-    pairs, ratios, variances, are_peers = map(np.concatenate, zip(*parts, strict=True))
+        return Agreement(np.zeros((0, 2), dtype=int), 0, 0)
+    pairs, ratios, variances, are_peers, compared = map(np.concatenate, zip(*parts, strict=True))
+    is_related = (ratios < _RELATED) & (1 - ratios > _ERRORS * np.sqrt(variances))
     # Over a short region unrelated pairs share haplotypes, and vary more than chance would have it.
     is_precise = are_peers & (variances <= np.median(variances[are_peers])) & (ratios >= _IDENTICAL)
     excess = ((ratios - 1) ** 2 - variances)[is_precise]
     variances = variances + max(excess.sum() / max(excess.size, 1), 0)
-    tests = samples.times.size * min(samples.times.size, 3 * _WINDOW) / 2
+    tests = compared.sum() / 2
     # A ratio below a half needs both to be homozygous, and is no better evidence.
     is_far = (np.maximum(ratios, 0.5) - 1) / np.sqrt(variances) < special.ndtri(_LEVEL / tests)
     found = np.sort(pairs[(ratios < _IDENTICAL) & is_far], axis=1)
     found, counts = np.unique(found, axis=0, return_counts=True)
-    return found[counts == 2]  # As judged from both sides.
+    related = (is_related & (ratios >= _IDENTICAL)).sum() / compared.sum()
+    return Agreement(found[counts == 2], related, tests)  # As judged from both sides.
 
 
 def _compare(calls: Calls, samples: SampleColumns) -> Iterator[_Comparisons]:
@@ -76,14 +87,15 @@ def _compare(calls: Calls, samples: SampleColumns) -> Iterator[_Comparisons]:
         usual = np.take_along_axis(np.sort(np.where(are_peers, rates, np.inf)), middle, axis=1)
         usual = np.minimum(usual, own[rows, None])
         is_compared &= (usual > 0) & (usual < np.inf)
-        i, j = np.nonzero(is_compared & (are_peers | (rates < _IDENTICAL * usual)))
+        i, j = np.nonzero(is_compared & (are_peers | (rates < _RELATED * usual)))
         # A mismatch is a Bernoulli draw, whose variance two diploids halve by averaging.
         chance = np.minimum(usual[i, 0] * (h @ h) / h.sum(), 0.5)
         are_diploid = np.isfinite(own[rows[i]] + own[others[j]])
         variances = (1 - chance) / (1 + are_diploid) / (usual[i, 0] * expected[i, j])
         if are_peers[i, j].any():
             pairs = order[np.stack([rows[i], others[j]], axis=1)]
-            yield _Comparisons(pairs, rates[i, j] / usual[i, 0], variances, are_peers[i, j])
+            ratios = rates[i, j] / usual[i, 0]
+            yield _Comparisons(pairs, ratios, variances, are_peers[i, j], is_compared.sum(axis=1))
 
 
 def _peers(

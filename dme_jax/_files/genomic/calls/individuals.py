@@ -70,10 +70,11 @@ class CallCollector:
             Declared(samples, self._names, self._repeats.owners, *stated), notes
         )
         self._kinds, self._surveyed, self._drawn = set[str](), set[str](), 0
+        self._has_pairs = not self._are_calls
         if self._are_calls and not site_filter.takes_all:  # The wanted sites may be too few.
             for block in read_calls(self.columns, MOST_SITES):
                 calls = ploidy.count_haploids_once(block.values, self._haploid)
-                self._survey(calls, self._kinds_of(block))
+                self._survey(block.names, calls, self._kinds_of(block))
             self._surveyed = set(self._checks.surveys)
 
     def add(self, block: SiteBlock) -> None:
@@ -85,6 +86,7 @@ class CallCollector:
         substitutions = substitutions_of(block.alleles)[kept]
         if self._are_calls:
             calls = self._independent_calls(block, kinds)[:, self._merger.columns]
+            self._has_pairs = self._has_pairs or bool((copies(calls) > 1).any())
             counts = self._merger.sum_counts(calls, self.sites.samples)[kept]
             depth = copies(counts)
             self.sites.add(names, counts[..., 1] / np.maximum(depth, 1), depth, ids, substitutions)
@@ -95,6 +97,8 @@ class CallCollector:
 
     def finish(self) -> Sites:
         """The result, once the whole file is read."""
+        if not self._has_pairs:
+            self.sites.mark_independent_copies()
         sites, told = finish_sites(self._filter, self.sites), len(self._notes)
         if self._options.one_allele:
             self._notes.append("One allele is drawn at random from each call.")
@@ -122,10 +126,10 @@ class CallCollector:
     def _kinds_of(self, block: SiteBlock) -> Kinds:
         return chromosome_kinds(block.names, self._options.x_chromosome)
 
-    def _survey(self, calls: Calls, kinds: Kinds) -> None:
+    def _survey(self, sites: Shaped[np.ndarray, " sites"], calls: Calls, kinds: Kinds) -> None:
         for kind in set(np.unique(kinds).tolist()) - self._surveyed:
             is_own = kinds == kind
-            self._checks.add(kind, calls if is_own.all() else calls[is_own])
+            self._checks.add(kind, sites[is_own], calls if is_own.all() else calls[is_own])
 
     def _copies_by_sex(self, kinds: Kinds) -> Int[np.ndarray, "sites samples"] | None:
         """The copies that count in each call, or None if sex has no bearing on these sites."""
@@ -139,7 +143,7 @@ class CallCollector:
     def _independent_calls(self, block: SiteBlock, kinds: Kinds) -> Calls:
         ploidy.require_homozygous(block, self._haploid, self._names)
         calls = ploidy.count_haploids_once(block.values, self._haploid)
-        self._survey(calls, kinds)
+        self._survey(block.names, calls, kinds)
         if (most := self._copies_by_sex(kinds)) is not None:
             self._drawn += int((is_heterozygous(calls) & (most == 1)).sum())
             calls = ploidy.draw_one_allele(calls, most == 1, block.names, self.columns)
@@ -154,7 +158,8 @@ class CallCollector:
         logs = normalise_likelihoods(ploidy.without_heterozygotes(block.values, self._haploid))
         # Shallow reads make any genotype look homozygous, so only sex is checked.
         is_linked = kinds != AUTOSOME
-        self._survey(ploidy.most_likely_calls(logs[is_linked]), kinds[is_linked])
+        calls = ploidy.most_likely_calls(logs[is_linked])
+        self._survey(block.names[is_linked], calls, kinds[is_linked])
         if (most := self._copies_by_sex(kinds)) is not None:
             logs = normalise_likelihoods(ploidy.without_heterozygotes(logs, most == 1))
             # Unlike a call, likelihoods cannot give one allele of what may be two.
