@@ -75,7 +75,7 @@ def warnings_of(path: Path, fault: str, morgans: float, rng: np.random.Generator
 
 
 def main() -> None:
-    files, rng = int(sys.argv[1]) if sys.argv[1:] else 400, np.random.default_rng(0)
+    files, rng = int(sys.argv[1]) if sys.argv[1:] else 240, np.random.default_rng(0)
     rows = collections.defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         for fault in FAULTS:
