@@ -38,6 +38,7 @@ def init(
     with atomic_write(output) as draft:
         draft.write_text(str(file), encoding="utf-8", newline="\n")
     last = ["--each"] if options.get("per_site") else ["--plot", output.with_suffix(".png")]
+    last += ["--estimate-size"] if options.get("per_site") and found.has_source else []
     say(f"Wrote {printable(str(output))}. Read it, and then run:")
     say(f"  {command_line('fit', output, data, *last)}")
 

@@ -161,7 +161,9 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
         "sample_sizes": None if sizes is None or np.isinf(sizes).all() else sizes
     }
     if "pool_size" in records:
-        counted = {"reads": sizes, "pool_size": records["pool_size"].iloc[0]}
+        pools = records["pool_size"]
+        is_one = (pools == pools.iloc[0]).all()
+        counted = {"reads": sizes, "pool_size": pools.iloc[0] if is_one else 1 / mean(1 / pools)}
     for name in {"source_frequency", "source_sample_size"}.intersection(records):
         counted[name] = records[name].iloc[0]
     return Observations(

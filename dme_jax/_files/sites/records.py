@@ -63,6 +63,17 @@ def _filter_sites(
     return records.loc[wanted[site]]
 
 
+def _pool_sizes(samples: Any) -> np.ndarray:
+    """The size of each pool, from the records grouped by time and replicate."""
+    sizes = samples["pool_size"].agg(["min", "max"])
+    for (time, _), (least, most) in sizes[sizes["min"] < sizes["max"]].head(1).iterrows():
+        raise ValueError(
+            f"A pool of generation {time:g} has the sizes {least:g} and {most:g}. Give it one "
+            "`pool_size` at all its sites."
+        )
+    return sizes["max"].to_numpy()
+
+
 def _collect(records: "pd.DataFrame", names: np.ndarray, plan: SitePlan, labels: Labels) -> Sites:
     """The sites of one line, as a row for each site and a column for each sample."""
     import pandas as pd
@@ -84,6 +95,8 @@ def _collect(records: "pd.DataFrame", names: np.ndarray, plan: SitePlan, labels:
         frequency, depth = np.concatenate([[frequency, depth], source], axis=-1)
         times, replicates = np.append(times, SOURCE_TIME), np.append(replicates, "")
     samples = SampleColumns(np.arange(times.size), times, replicates, labels)
+    if plan.pool_size is not None and "source_frequency" not in records:
+        samples = samples._replace(multiples=_pool_sizes(grouped) / plan.pool_size)
     samples = samples.where(samples.is_source | ~np.isnan(frequency).all(axis=0))
     if samples.is_source.all():
         raise ValueError(f"No row has a value for the site {names[0]}. Choose another.")

@@ -9,7 +9,7 @@ from ..._model.data.observations import Labels
 from ..._model.genetics.traits import split_key, trait_key
 from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns, Dialect, Trait
-from ..options.registry import option_group, require_known
+from ..options.registry import check_option, option_group, require_known
 from ..replicates import ByLine, to_series
 from ..sites.records import from_sites
 from ..sites.series import SiteSeries
@@ -29,7 +29,13 @@ from .roles import (
 from .samples.by_trait import TraitSpec, trait_specs
 from .samples.correlations import with_correlations, with_sample_covariances
 from .samples.join import join_traits
-from .samples.measurements import as_pools, require_errors, with_frequencies, with_trait_means
+from .samples.measurements import (
+    as_pools,
+    require_errors,
+    with_frequencies,
+    with_pool_sizes,
+    with_trait_means,
+)
 from .samples.unused_errors import warn_of_unused_covariances, warn_of_unused_errors
 from .source import file_by_name_too, take_source, with_source
 from .table import Table, load_table, name_of
@@ -115,7 +121,8 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
                 records, axes[name] = to_records(table, own, spec.options)
                 records = records if own.rows is None else records.dropna(axis=1, how="all")
                 measurements |= {name: records} if name else {}
-                records = with_frequencies(table, records, _copies(records, options))
+                records = with_frequencies(table, records, _by_time("copies", records, options))
+                records = with_pool_sizes(table, records, _by_time("pool_size", records, options))
                 samples[name] = records = with_trait_means(table, records, trait)
                 require_errors(table, records)
                 warn_of_unused_errors(table, own, records, name)
@@ -138,19 +145,19 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
     return Measurements(records, roles, _common_labels(axes, trait), notes)
 
 
-def _copies(records: Any, options: dict[str, Any]) -> Any:
-    """The option `copies`: None, one number, or that of each record's time."""
-    copies = option_group(Columns, options).copies
-    if not isinstance(copies, tuple):
-        return copies
+def _by_time(name: str, records: Any, options: dict[str, Any]) -> Any:
+    """An option's value, or if that is a list, the number for each record's time."""
+    given = None if options.get(name) is None else check_option(name, options[name])
+    if not isinstance(given, tuple):
+        return given
     times = option_group(DesignOptions, options).times
-    if len(copies) != len(times):
+    if len(given) != len(times):
         raise ValueError(
-            f"copies has {len(copies)} numbers, and `times` has {len(times)}. Give one number, or "
+            f"{name} has {len(given)} numbers, and `times` has {len(times)}. Give one number, or "
             "one for each of `times`."
         )
     numbers = (to_number(as_generation(time)) for time in times)
-    return records["given"].map(dict(zip(numbers, copies, strict=True)))
+    return records["given"].map(dict(zip(numbers, given, strict=True)))
 
 
 def _roles_by_trait(
@@ -166,7 +173,9 @@ def _roles_by_trait(
         times = option_group(DesignOptions, options).times
         with error_context(name and f"Trait {name!r}"):
             columns = listed_by_time(table, option_group(Columns, options), times)
-            roles = with_times(find_roles(table, columns, pairs), times)
+            size = option_group(Aggregation, options).pool_size
+            further = pairs | ({"pool_size": size} if isinstance(size, str) else {})
+            roles = with_times(find_roles(table, columns, further), times)
             roles = with_treatments(table, roles, options)
         roles.labels |= {} if name_column is None else {"trait_name": [name_column]}
         found[name], used = roles, used | table.used
@@ -217,11 +226,6 @@ def _common_labels(axes: dict[str, Labels], trait: Trait) -> Labels:
 def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeries, list[str]]:
     """The table's series, and sentences that say what was read."""
     aggregation = option_group(Aggregation, options)
-    if isinstance(aggregation.pool_size, tuple | str):
-        raise ValueError(
-            f"pool_size is {aggregation.pool_size!r}, but the pools of a table have one size. Give "
-            "a number. A sync or VCF file may have pools of different sizes."
-        )
     records, roles, labels, notes = read_measurements(table, options)
     with np.errstate(all="ignore"):
         if any("site" in x.labels for x in roles.values()) and not _is_lone_and_uncounted(
@@ -231,7 +235,7 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
             series = from_sites(records, options, table.notes, labels)
         else:
             _require_no_site_options(aggregation)
-            records = as_pools(records, aggregation.pool_size)
+            records = as_pools(records)
             series = to_series(records, aggregation.combine, table.notes, labels)
     return series, [*notes, *table.notes]
 

@@ -133,14 +133,15 @@ def is_native_layout(table: Table) -> bool:
     return "time" in names and names <= _NATIVE_NAMES
 
 
-def find_roles(table: Table, columns: Columns, pairs: Mapping[str, Any]) -> ColumnRoles:
+def find_roles(table: Table, columns: Columns, further: Mapping[str, Any]) -> ColumnRoles:
     """The roles that the options give, completed from the header.
 
-    `pairs` holds the columns of the trait's covariances or correlations with other traits.
+    `further` holds the columns of the pools' sizes, or of the trait's covariances or correlations
+    with other traits.
     """
     roles = _index_roles(table, columns, list(given_measures(columns).values()))
     _find_measures(table, columns, roles)
-    for role, given in pairs.items():
+    for role, given in further.items():
         with error_context(kind := split_key(role)[0]):
             if "trait" in roles.values:
                 raise ValueError(f"The individuals give their own {kind}. Leave this out.")

@@ -106,6 +106,11 @@ def with_source(
             "`source` is for allele counts. Give `count` or `frequency`, with `sample_size` or "
             "`copies`, or else describe the source in the model's migration."
         )
+    if isinstance(option_group(Aggregation, options).pool_size, tuple | str):
+        raise ValueError(
+            "With a `source`, the pools of a table must have one size. Give `pool_size` as a "
+            "number, or read a sync or VCF file."
+        )
     with error_context("source"):
         samples = _samples(source.rows or table, source, roles, options)
     sizes = samples["sample_size"].groupby(samples["site"]).transform("sum")
@@ -151,9 +156,7 @@ def _rule_for(table: Table, labels: tuple[str, ...]) -> dict[str, list[str]]:
     return {table.label(columns[0]): list(labels)}
 
 
-def _samples(
-    table: Table, source: TableSource, roles: ColumnRoles, options: dict[str, Any]
-) -> Any:
+def _samples(table: Table, source: TableSource, roles: ColumnRoles, options: dict[str, Any]) -> Any:
     """The `site`, `frequency` and `sample_size` of each of the source's samples that has data."""
     values = _own_columns(table, source, roles) if source.rows is None else _of_rows(source, roles)
     labels = {role: found for role, found in roles.labels.items() if role == "site"}

@@ -107,3 +107,21 @@ def test_memory_holds_the_names_and_not_the_counts(saved, monkeypatch):
     held, peak = np.array(tracemalloc.get_traced_memory()) - io.DEFAULT_BUFFER_SIZE  # The spool's.
     tracemalloc.stop()
     assert len(series) == 4000 and held < counts.size / 2 and peak < counts.nbytes / 2
+
+
+@pytest.mark.parametrize("sites", [{}, {"site": "gene", "per_site": True}])
+def test_a_table_of_pools_of_different_sizes(saved, sites):
+    long = saved("gene,gen,freq,depth,flies\na,0,0.2,40,10\na,9,0.5,60,100\n")
+    wide = saved("gene,p0,p9,d0,d9,n0,n9\na,0.2,0.5,40,60,10,100\n", "wide.csv")
+    columns = {"frequency": "p{time}", "sample_size": "d{time}"}
+    for path, options in [
+        (long, {"pool_size": "flies"}),
+        (wide, columns | {"pool_size": "n{time}"}),
+        (wide, columns | {"pool_size": [10, 100], "times": [0, 9]}),
+    ]:
+        series = dme.read_observations(path, **options, **sites)
+        series = series["a"] if sites else series
+        assert_allclose(series.pool_size, [10, 100])
+        assert_allclose(series.sample_sizes, [40 * 20 / 59, 60 * 200 / 259])
+    with pytest.raises(ValueError, match="Line 2 has a pool_size of nan"):
+        dme.read_observations(saved(long.read_text().replace(",10\n", ",\n")), pool_size="flies")

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
 
 import dme_jax as dme
+from dme_jax._cli.main import app
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -89,6 +91,21 @@ def test_the_file_may_still_be_given_by_name(saved):
     path = saved("gen,freq,rain\n0,0.1,5\n9,0.2,7\n")
     assert_allclose(dme.read_observations(source=path).frequency, [0.1, 0.2])
     assert_allclose(dme.read_schedule(source=path, column="rain").values, [5, 7])
+
+
+@pytest.mark.parametrize("shape", ["--per-site", "--joint", "--sites=a"])
+def test_a_first_model_has_migration(saved, shape):
+    path = saved(LONG)
+    flags = ["--source", "main", "--generation-time", "1", "--population-size", "50", shape]
+    model = path.with_suffix(".toml")
+    result = CliRunner().invoke(app, ["init", str(path), *flags, "--output", str(model)])
+    assert result.exit_code == 0, result.output
+    assert ("--each --estimate-size" in result.output) == (shape == "--per-site")
+    assert dme.read_model(model, data=path).forces.migration.rate.initial == 0.02
+    pulsed = saved(
+        model.read_text().replace("rate =", "# ").replace("# pulses", "pulses"), "b.toml"
+    )
+    assert dme.read_model(pulsed, data=path).forces.migration.pulses is not None
 
 
 def test_the_snails_as_saved(real):

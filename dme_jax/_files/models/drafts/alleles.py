@@ -14,7 +14,7 @@ def draft_frequencies(file: CommentedToml, found: Findings, flags: InitFlags) ->
     """Estimate a steady gradient on the counted allele."""
     flags.require_only(("population_size", "loci", "control"), "allele frequencies")
     is_scan = bool(found.dataset.options.get("per_site"))
-    if is_scan and flags.population_size is None:
+    if is_scan and flags.population_size is None and not found.has_source:
         raise ValueError(
             "One site says little of the population size. Give it with --population-size. To "
             "estimate it from the sites, give a guess, mark it free, and fit with --estimate-size."

@@ -10,6 +10,7 @@ from .alleles import draft_frequencies, draft_heterozygosity
 from .findings import Findings
 from .flags import InitFlags
 from .joint import draft_sites
+from .migration import set_migration
 from .toml_writer import CommentedToml
 from .traits import draft_experiment, draft_series
 
@@ -40,6 +41,8 @@ def draft_model(found: Findings, flags: InitFlags, folder: Path) -> CommentedTom
     for note in found.notes:
         file.comment(("data",), file.report(note))
     draft(file, found, flags)
+    if found.has_source:
+        set_migration(file, found)
     for option, value in found.dataset.options.items():
         if OPTIONS[option].kind == "path":
             value = _relative_path(folder, value)

@@ -17,6 +17,7 @@ from ...tables.observations import read_measurements
 from ...tables.paleots import name_paleots_columns
 from ...tables.roles import ALIASES
 from ...tables.samples.by_trait import trait_specs
+from ...tables.source import take_source
 from ...tables.table import Table
 from ...text import FilePath, error_context
 from .columns import TraitColumns, columns_of, merge_options, pair_options
@@ -58,6 +59,11 @@ class Findings:
     def lines(self) -> dict[str, Observations]:
         return self.dataset.lines
 
+    @property
+    def has_source(self) -> bool:
+        """Whether the data hold a sample of the source of migrants."""
+        return any(line.source_frequency is not None for line in self.lines.values())
+
     def earliest(self, quantity: str) -> tuple[float, float, bool]:
         """When a quantity was first seen, its mean over lines then, and whether that is exact."""
         samples = []
@@ -95,6 +101,7 @@ def examine(path: FilePath, options: dict[str, Any], flags: InitFlags) -> Findin
 
 def _examine_table(table: Table, found: Findings, flags: InitFlags) -> None:
     given, kept = found.dataset.options, table.copy()
+    take_source(kept, given)
     apply_filters(kept, given.get("where"))
     specs, traits = trait_specs(kept, given), dict[str, TraitColumns]()
     for name, spec in specs.items():

@@ -10,7 +10,7 @@ def draft_sites(file: CommentedToml, found: Findings, flags: InitFlags) -> None:
     """Estimate selection on the trait that the sites' effects describe, or else N."""
     flags.require_only(("population_size",), "the counts of many sites")
     has_effects = found.dataset.loci is not None
-    if not has_effects and flags.population_size is not None:
+    if not (has_effects or found.has_source) and flags.population_size is not None:
         raise ValueError(
             "With --population-size, neutral sites leave nothing to estimate. Leave it out, or "
             "give --effects to estimate selection on a trait."

@@ -53,7 +53,8 @@ class CommentedToml:
     def __init__(self, title: str) -> None:
         self.findings: list[str] = []
         self._tables: dict[tuple[str, ...], list[str]] = {(): _comment(title)}
-        self._tables |= {(name,): [] for name in ("forces", "start", "loci", "fit", "data")}
+        order = ("forces", "forces.migration", "start", "loci", "fit", "data")
+        self._tables |= {tuple(name.split(".")): [] for name in order}
 
     def set(self, table: tuple[str, ...], key: str, value: Any, comment: str = "") -> None:
         """Add a value under a comment. `key` may be dotted, and is not escaped: see `toml_key`."""

@@ -62,20 +62,35 @@ def with_frequencies(table: Table, records: "pd.DataFrame", copies: Any) -> "pd.
     return records.assign(frequency=records["frequency"].where(size > 0))
 
 
-def as_pools(records: "pd.DataFrame", pool_size: float | None) -> "pd.DataFrame":
-    """The records, with any `pool_size`. Their `sample_size` then counts reads."""
-    if pool_size is None or pool_size == math.inf:
+def with_pool_sizes(table: Table, records: "pd.DataFrame", size: Any) -> "pd.DataFrame":
+    """The records, with any `pool_size`. Their `sample_size` then counts reads.
+
+    `size` is None, a number, a number for each record, or the column that was read already.
+    """
+    if isinstance(size, float):
+        require_pool_size(size)
+    if size is None or (isinstance(size, float) and size == math.inf):
         return records
-    require_pool_size(pool_size)
+    records = records if isinstance(size, str) else records.assign(pool_size=size)
+    if "frequency" in records:
+        lacking = records["frequency"].notna() & ~(records["pool_size"] >= 1)
+        _refuse(table, records, lacking, "has a pool_size of {pool_size:g}. Give 1 or more.")
+    return records
+
+
+def as_pools(records: "pd.DataFrame") -> "pd.DataFrame":
+    """The records of one locus. If they are of pools, a source's size is made gene copies."""
+    if "pool_size" not in records:
+        return records
     if not {"frequency", "sample_size"} <= set(records) or np.isinf(records["sample_size"]).any():
         raise ValueError(
             "`pool_size` is for frequencies that were counted in reads. Give their number with "
             "`sample_size`, or leave it out."
         )
     if "source_sample_size" in records:
-        noise = sampling_noise(records["source_sample_size"].to_numpy(), np.array(pool_size))
+        noise = sampling_noise(*records[["source_sample_size", "pool_size"]].to_numpy().T)
         records = records.assign(source_sample_size=1 / noise)
-    return records.assign(pool_size=pool_size)
+    return records.assign(pool_size=records["pool_size"].fillna(records["pool_size"].max()))
 
 
 def log_unit(trait: Trait) -> float:
