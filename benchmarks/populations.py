@@ -1,5 +1,10 @@
-"""The closures' errors against the exact diffusion, for haploids, selfers and gene flow."""
+"""Haploids, selfers and gene flow at loci.
 
+`errors` gives the closures' errors against the exact diffusion. `intervals` gives how often a
+Gaussian fit's 95% intervals hold the truth.
+"""
+
+import sys
 import warnings
 
 import jax
@@ -35,14 +40,37 @@ SCENARIOS = {
 }
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", dme.ApproximationWarning)
+def errors():
     print("| Scenario |", " | ".join(METHODS), "|")
     for name, model in SCENARIOS.items():
-        errors = (dme.predict(model, TIMES, method=method).error for method in METHODS)
-        print(f"| {name} |", " | ".join(f"{100 * x:.2g}%" for x in errors), "|", flush=True)
+        found = (dme.predict(model, TIMES, method=method).error for method in METHODS)
+        print(f"| {name} |", " | ".join(f"{100 * x:.2g}%" for x in found), "|", flush=True)
+
+
+def trait(selection, rate=0.0, pulses=None):
+    flow = dme.Migration(rate, pulses=pulses, frequency=[0.1, 0.6])
+    forces = dme.Forces(population_size=300, selection=selection, migration=flow)
+    return dme.Model(forces, dme.Frequency(0.4), dme.Loci([0.1, 0.2], [30, 10]), inbreeding=0.5)
+
+
+def coverage(truth, model, values, count):
+    times, held = np.arange(0, 101, 10), []
+    errors = {"trait_mean": 0.05, "frequency": 0.005}
+    for seed in range(count):
+        series = dme.simulate(truth, times, seed=seed, observe=list(errors), standard_errors=errors)
+        table = dme.fit(model, series, method="diffusion").parameters
+        held.append((table.lower <= values) & (table.upper >= values))
+    print(f"Of {count} fits:", (sum(held) / count).round(3).to_dict(), flush=True)
+
+
+def intervals():
+    free = dme.Free
+    coverage(trait(0.05, 0.005), trait(free(0.0), free(0.01)), [0.05, 0.005], 400)
+    truth, model = trait(0.05, pulses={44: 0.3}), trait(free(0.0), pulses={free(75): free(0.1)})
+    coverage(truth, model, [0.05, 0.3, 44], 100)
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    {"errors": errors, "intervals": intervals}[sys.argv[1]]()

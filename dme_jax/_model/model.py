@@ -377,20 +377,6 @@ def require_source(model: Model) -> None:
         )
 
 
-def refuse_populations(
-    model: Model, what: str, *, mating: bool = True, migration: bool = True
-) -> None:
-    """Raise if the model has a ploidy, inbreeding or migration, which `what` does not support."""
-    stages = [model.forces, *([model.start.forces] if isinstance(model.start, Equilibrium) else [])]
-    used = {
-        "ploidy=1": mating and model.ploidy == 1,
-        "`inbreeding`": mating and model.population.is_inbred,
-        "`migration`": migration and any(getattr(one, "migration", None) for one in stages),
-    }
-    for name in filter(used.get, used):
-        raise ValueError(f"{what} does not support {name}. Leave it out.")
-
-
 def is_same_function(first: Function, second: Function) -> bool:
     """Whether two functions of one formula are known to close over the same numbers."""
     return first.program.digest == second.program.digest and all(

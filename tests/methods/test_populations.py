@@ -11,8 +11,10 @@ from scipy import integrate, stats
 import dme_jax as dme
 from dme_jax._methods.covariance.forms import covariances
 from dme_jax._methods.diffusion.drift import DiffusionDrift, plan_drift
+from dme_jax._methods.timeline import Timeline
 from dme_jax._model.genetics.reduction import reduce_loci
 from dme_jax._model.model import explicit
+from dme_jax._model.written.digest import digest
 
 COPIES, START, SOURCE, EFFECT = 400, 0.2, 0.8, 0.5
 SELECTION, MUTATION = 0.016, 2e-4
@@ -196,3 +198,38 @@ def test_a_sweep_varies_inbreeding_and_gene_flow(tmp_path):
     for found, case in zip(result.trait_mean[:3], cases, strict=True):
         assert_allclose(found, mean := chain(**case)[0], atol=4e-3 * np.ptp(mean))
     assert "migration.pulses[0] is 1.4, but must be a share" in result.cause.values[-1]
+
+
+@pytest.mark.parametrize(("ploidy", "inbreeding"), [(1, 0), (2, 0.6)])
+def test_a_locus_feels_what_its_genotypes_fitnesses_give(ploidy, inbreeding):
+    p, strength = 0.2, 1e-6
+    copies, shares = (x.ravel() for x in genotypes(p, ploidy, inbreeding))
+
+    def change(log_fitness):
+        weights = shares * np.exp(strength * log_fitness)
+        return weights @ copies / weights.sum() / ploidy - p
+
+    def felt(slopes, **forces):
+        forces = dme.Forces(population_size=100, **forces)
+        model = dme.Model(forces, dme.Uniform(), dme.Loci(3), ploidy=ploidy, inbreeding=inbreeding)
+        return Timeline.of(model)(0.0).felt(model.loci).advantage(p, slopes) * p * (1 - p)
+
+    deviations = 3 * (copies - ploidy * p)
+    assert_allclose(felt([], stabilizing=strength), change(-(deviations**2) / 2), rtol=1e-4)
+    own = {"share": dme.Selected(lambda p: p, strength)}  # The mean of copies / ploidy.
+    assert_allclose(felt([1.0], selected=own), change(copies / ploidy), rtol=1e-4)
+
+
+def test_a_fit_finds_a_pulse_and_places_it_between_two_samples(tmp_path):
+    means = chain(inbreeding=0.6, share=0.4)[0]
+    seen = TIMES != 31
+    observed = dme.Observations(
+        TIMES[seen], means[seen], standard_errors={"trait_mean": 0.002}, replicates=10_000
+    )
+    model = model_of(inbreeding=dme.Free(0.2), share=dme.Free(0.1), at=dme.Free(80))
+    fit = dme.fit(model, observed, method="diffusion")
+    table = fit.parameters.loc[["migration.pulses[0]", "migration.pulses.at[0]", "inbreeding"]]
+    assert_allclose(table.estimate.iloc[[0, 2]], [0.4, 0.6], rtol=0.05)
+    assert 29.9 < table.lower.iloc[1] <= 30 < table.upper.iloc[1] <= 60.1
+    dme.save(fit, tmp_path / "fit.json")
+    assert digest(dme.load(tmp_path / "fit.json").model) == digest(fit.model)

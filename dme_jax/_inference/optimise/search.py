@@ -10,6 +10,7 @@ from ..._errors import SolveError
 from . import optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
+from .pulse_times import starts_in_gaps
 from .scoring import Descent
 from .smoothing import WEIGHT_TOLERANCE, add_scores, inverse
 from .starts import suggested_starts
@@ -47,8 +48,9 @@ def local_optimum(
 ) -> Descent:
     """The optimum nearest to `start`.
 
-    The loss has a kink wherever a switch time meets an observation. The gradient does not vanish at
-    an optimum there, so the search also stops when the loss no longer falls.
+    The loss has a kink wherever a switch time meets an observation, and a jump where a pulse
+    does. The gradient does not vanish at an optimum there, so the search also stops when the loss
+    no longer falls.
     """
     times = objective.coordinates.is_time & (box.lower < box.upper)
     if not times.any():
@@ -75,10 +77,11 @@ def _in_order(coordinates: Coordinates, x: Vector) -> Vector | None:
     return x if (x[firsts] < x[box.later[firsts]]).all() else None
 
 
-def _spaced_starts(coordinates: Coordinates, x: Vector) -> list[Vector]:
-    """Starts whose times cover their ranges evenly, by a Halton sequence."""
+def _spaced_starts(objective: Objective, x: Vector) -> list[Vector]:
+    """Starts whose times cover their ranges evenly, by a Halton sequence, and `starts_in_gaps`."""
     from scipy.stats import qmc
 
+    coordinates = objective.coordinates
     times, box = coordinates.is_time, coordinates.box
     count = int(times.sum())
     low = np.where(np.isinf(box.lower), x - 8 * coordinates.units, box.lower)[times]
@@ -86,6 +89,7 @@ def _spaced_starts(coordinates: Coordinates, x: Vector) -> list[Vector]:
     starts = np.tile(x, (min(2 + 5 * count, 24), 1))
     fractions = qmc.Halton(count, scramble=False).random(len(starts) + 1)[1:]
     starts[:, times] = low + (high - low) * fractions
+    starts = [*starts, *starts_in_gaps(objective, x)]
     return [one for start in starts if (one := _in_order(coordinates, start)) is not None]
 
 
@@ -104,7 +108,8 @@ def _neighbouring_starts(objective: Objective, x: Vector) -> list[Vector]:
     )
     coordinates, spacing = objective.coordinates, np.median(np.diff(observed, prepend=0.0))
     moves = [d * spacing * row for row in np.eye(x.size)[coordinates.is_time] for d in (-1.5, 1.5)]
-    return [one for move in moves if (one := _in_order(coordinates, x + move)) is not None]
+    starts = [*(x + move for move in moves), *starts_in_gaps(objective, x, adjacent=True)]
+    return [one for start in starts if (one := _in_order(coordinates, start)) is not None]
 
 
 def _best_over_times(
@@ -114,7 +119,7 @@ def _best_over_times(
     box, multistart = objective.coordinates.box, multistart and any(objective.coordinates.is_time)
     start = min(starts, key=lambda x: float(objective(x, patience=0).loss))
     if multistart:
-        others = _spaced_starts(objective.coordinates, start)
+        others = _spaced_starts(objective, start)
         (start,) = _screen(objective, [start, *others], box, ((7, 4), (10, 1)))
     descent = local_optimum(objective, start, box, evaluations)
     for _ in range(3 if multistart and descent.converged else 0):

@@ -11,6 +11,7 @@ from ..._likelihoods.interface import Score
 from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
+from ..optimise.pulse_times import pulse_positions, smooth_bounds
 from ..optimise.scoring import Descent
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
@@ -75,7 +76,7 @@ def _with_observed_information(objective: Objective, descent: Descent) -> tuple[
     moves = np.diag(np.minimum(errors, coordinates.units / 2) / 2)
     inside = np.flatnonzero(~np.logical_or(*uncertainty.at_bounds(coordinates, x)))
     for i in inside:
-        ends = [(x + side * moves[i]).clip(*coordinates.box.step_bounds(x)) for side in (-1, 1)]
+        ends = [(x + side * moves[i]).clip(*smooth_bounds(objective, x)) for side in (-1, 1)]
         low, high = (objective.unpenalised_score(end, np.inf) for end in ends)
         if not np.isfinite(low.loss + high.loss):
             return descent, plain
@@ -94,8 +95,9 @@ def _profiles(
 ) -> dict[int, Profile]:
     """The profile intervals of the parameters whose Wald intervals are poor, by position.
 
-    Those are any number of loci, the parameters of a small fit to counts, the entries of a small
-    singular matrix, a variance with a skewed likelihood, and whatever seems unbounded.
+    Those are any number of loci, the time of a pulse, the parameters of a small fit to counts, the
+    entries of a small singular matrix, a variance with a skewed likelihood, and whatever seems
+    unbounded.
     """
     coordinates, x = objective.coordinates, descent.x
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
@@ -104,6 +106,7 @@ def _profiles(
         few = not objective.likelihood.is_regular(coordinates.values(x))
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
     wanted, cone = coordinates.is_loci | (few & inside), coordinates.box.cone
+    wanted[pulse_positions(objective)] = descent.converged
     for matrix in cone.singular_matrices(x) if cone and descent.converged else ():
         entries = matrix.coefficients.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)

@@ -27,6 +27,7 @@ _PLAIN_NAMES = {
     "selection": "selection gradient",
     "stabilizing": "stabilising selection",
     PAIRED: "stabilising selection",
+    "migration.rate": "migration rate",
     "optimum.variance": "variance of the optimum's step",
     "selection.mean": "selection differential",
     "selection.variance_change": "change of variance",

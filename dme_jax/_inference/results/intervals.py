@@ -12,10 +12,12 @@ from ..._model.numbers import as_numbers
 from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
+from ..optimise.pulse_times import pulse_positions
 from ..optimise.scoring import Matrix
 from ..optimise.search import iterate_to_fixed_point, local_optimum
 
 _PROFILE_POINTS = 24
+_FINEST_JUMP = 2e-3  # To which a jump in the loss is located, as a share of a step of the search.
 _LEAST_GAIN = 0.1  # In the log-likelihood, that shows the fit to be only a local optimum.
 _STALLED = (
     "is where the search over the other parameters did not converge, so the interval may be too "
@@ -125,6 +127,8 @@ def _end(
             )
             # Where the root is far from linear, interpolation creeps up on the end from one side.
             width, before = outside[0] - inside[0], width
+            if width < _FINEST_JUMP * max_step and i in pulse_positions(objective):
+                return End(x[i] + side * outside[0], not_best or warning)
             share = 0.5 if width > 0.7 * before else np.clip(share, 0.05, 0.95)
             distance = inside[0] + width * share
     if outside is None:

@@ -1,0 +1,45 @@
+"""Free times of pulses, in which the likelihood jumps at every observation.
+
+Its gradient says nothing of the other gaps between observations, so a search must try each.
+"""
+
+import numpy as np
+
+from .coordinates import Vector
+from .objective import Objective
+
+_MOST_GAPS = 24
+
+
+def pulse_positions(objective: Objective) -> list[int]:
+    """Where the parameters hold the times of pulses."""
+    return objective.unknowns.positions_where(lambda path: path.within == ("pulses", "at"))
+
+
+def _edges(objective: Objective) -> np.ndarray:
+    times = [one.times for one in objective.spec.observations.values()]
+    return np.unique(np.concatenate([[0.0], *times]).clip(0))
+
+
+def starts_in_gaps(objective: Objective, x: Vector, *, adjacent: bool = False) -> list[Vector]:
+    """`x` with one pulse in the middle of another gap: an `adjacent` one, or any of a spread."""
+    edges, box, starts = _edges(objective), objective.coordinates.box, []
+    for i in pulse_positions(objective):
+        own = np.unique(edges.clip(box.lower[i], box.upper[i]))
+        middles, here = (own[1:] + own[:-1]) / 2, np.searchsorted(own, x[i], "right") - 1
+        spread = np.linspace(0, middles.size - 1, _MOST_GAPS).round().astype(int)
+        gaps = set((here - 1, here + 1) if adjacent else spread) - {here}
+        for gap in sorted(gaps.intersection(range(middles.size))):
+            starts.append(np.where(np.arange(x.size) == i, middles[gap], x))
+    return starts
+
+
+def smooth_bounds(objective: Objective, x: Vector) -> tuple[Vector, Vector]:
+    """The bounds of a step from `x`, which also keep each pulse between its observations."""
+    lower, upper = (bound.copy() for bound in objective.coordinates.box.step_bounds(x))
+    edges = np.append(_edges(objective), np.inf)
+    for i in pulse_positions(objective):
+        gap = np.searchsorted(edges, x[i], "right")
+        lower[i] = max(lower[i], edges[gap - 1])
+        upper[i] = min(upper[i], max(x[i], edges[gap] * (1 - 1e-9)))
+    return lower, upper
