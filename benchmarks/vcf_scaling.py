@@ -44,7 +44,7 @@ def measure(path: Path) -> tuple[float, float, float]:
     series = read_vcf(path, times=range(INDIVIDUALS), per_site=True).observations
     read = time.process_time()
     for first in range(0, len(series), BLOCK):
-        series.stack_rows(range(first, min(first + BLOCK, len(series))))
+        series.stacked(range(first, min(first + BLOCK, len(series))))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     return read - began, time.process_time() - read, megabytes
