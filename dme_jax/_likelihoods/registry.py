@@ -16,12 +16,12 @@ from .._model.unknowns.template import has_parameters
 from .counts.classes import class_of_columns, has_source, lacks_source
 from .counts.emission import why_not_counts
 from .counts.likelihood import CountsLikelihood
+from .counts.time_grid import MOST_NODES
 from .gaussian.likelihood import Gaussian
 from .interface import Noise
 from .joint import JointLikelihood
 
 KINDS = ("auto", "exact", "gaussian")
-MOST_NODES = 256  # Unless it is asked for, the exact likelihood is too slow with more.
 _TOO_FINE = (
     "Drift is so weak, or the samples so large, that the exact likelihood would need a very "
     'fine grid, so the Gaussian was used. For a rare allele, try likelihood="exact".'

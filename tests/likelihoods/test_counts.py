@@ -4,6 +4,7 @@ import chain
 import jax
 import numpy as np
 import pytest
+import uncompiled
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -224,3 +225,29 @@ def test_a_uniform_start_warns_of_a_rare_allele():
 def test_residuals_under_the_true_model_are_standard_normal():
     model, observed, _ = many_loci(np.resize([-1, 1.5], 120), 0.02)
     assert stats.kstest(dme.fit(model, observed).residuals.whitened, "norm").pvalue > 0.01
+
+
+def test_individuals_with_their_own_dates_get_a_grid_that_is_fine_enough():
+    rng = np.random.default_rng(0)
+    path = chain.frequencies(rng, np.array([0.3]), range(101), SIZE, 0.03)[:, 0]
+    times = np.sort(rng.integers(0, 101, 2000))
+    counts = rng.binomial(2, path[times])
+    result = dme.fit(
+        locus(Free(0.0)), dme.Observations(times, frequency=counts / 2, sample_sizes=2)
+    )
+    genotypes = [chain.binomial(k, 2)(np.linspace(0, 1, 2 * SIZE + 1)) for k in range(3)]
+    chances = [lambda _, k=k: genotypes[k] for k in counts]
+    wanted = theirs(result.parameters.estimate["selection"], chances=chances, times=times)
+    assert not result.warnings and result.log_likelihood == pytest.approx(wanted, abs=0.1)
+
+
+def test_replicates_of_one_design_are_scored_together():
+    """That is what keeps a test by simulation to seconds."""
+    lines = {
+        str(i): dme.Observations(TIMES, frequency=(COUNTS + i) / depth, reads=depth, pool_size=500)
+        for i, depth in enumerate((80, 100, 400))
+    }
+    (family,) = uncompiled.objective(locus(Free(0.0)), lines).likelihood.terms[0].families
+    apart = sum(uncompiled.log_likelihood(locus(0.03), x, {}) for x in lines.values())
+    assert family.batches == ((0, 1, 2),)
+    assert family.log_likelihood(np.array([0.03])) == pytest.approx(apart, abs=0.05)

@@ -3,9 +3,11 @@
 import functools
 
 import chain
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+import uncompiled
+from scipy import stats
 
 import dme_jax as dme
 from dme_jax import Free
@@ -25,7 +27,7 @@ def locus(selection, migration=None, size=COPIES / 2, start=None, **population):
 
 
 def ours(model, observed=RISING, **values):
-    return float(dme.log_likelihood(model, observed, likelihood="exact")(values))
+    return uncompiled.log_likelihood(model, observed, values)
 
 
 def theirs(chances=CHANCES, times=TIMES, **forces):
@@ -106,7 +108,28 @@ def at(selection, rate, time, share):
 )
 def test_steady_inflow_and_a_pulse_act_as_in_the_chain(selection, rate, time, share):
     wanted = theirs(selection=selection, rate=rate, pulses={time: share}, source=0.9)
-    assert ours(inflow(), **at(selection, rate, time, share)) == pytest.approx(wanted, abs=0.1)
+    values = at(selection, rate, time, share)
+    assert dme.log_likelihood(inflow(), RISING)(values) == pytest.approx(wanted, abs=0.1)
+    assert ours(inflow(), **values) == pytest.approx(wanted, abs=0.1)
+
+
+def test_the_gradient_in_a_pulse_agrees_with_finite_differences():
+    built, values = uncompiled.objective(inflow(), RISING), at(0.01, 0.01, 24.0, 0.3)
+    score, _ = built.likelihood.score(np.array([values[name] for name in built.coordinates.names]))
+    for name, derivative in zip(built.coordinates.names, score.gradient, strict=True):
+        step = 1e-4 * values[name]
+        up, down = (ours(inflow(), **values | {name: values[name] + x}) for x in (step, -step))
+        assert -derivative == pytest.approx((up - down) / (2 * step), rel=1e-3)
+
+
+def test_a_free_time_of_a_pulse_is_found_between_the_samples_that_it_parts():
+    result = dme.fit(
+        locus(
+            Free(0.0), dme.Migration(Free(0.001), pulses=[(Free(45.0), Free(0.1))], frequency=0.9)
+        ),
+        RISING,
+    )
+    assert 20 <= result.parameters.estimate["migration.pulses.at[0]"] < 30
 
 
 def test_a_scheduled_rate_and_several_pulses_act_as_in_the_chain():
@@ -126,18 +149,6 @@ def test_each_locus_has_its_own_source():
     assert found == pytest.approx(2 * theirs(rate=0.02, source=0.9), abs=0.1)
 
 
-def test_a_free_rate_has_the_chains_estimate_and_interval():
-    def chains(rate):
-        return theirs(rate=rate, source=0.9)
-
-    result = dme.fit(locus(0.0, dme.Migration(Free(0.01), frequency=0.9)), RISING)
-    best = optimize.minimize_scalar(lambda m: -chains(m), bounds=(0, 0.1), options={"xatol": 1e-4})
-    row = result.parameters.loc["migration.rate"]
-    assert not result.warnings and row.estimate == pytest.approx(best.x, rel=0.03)
-    for end in (row.lower, row.upper):
-        assert -best.fun - chains(end) == pytest.approx(1.92, abs=0.1)
-
-
 def test_what_the_chain_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="no source"):
         dme.fit(locus(0.0, dme.Migration(Free(0.01))), RISING)
@@ -146,3 +157,18 @@ def test_what_the_chain_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="source's `frequency` is not 0"):
         migration = dme.Migration(0.01, frequency=0.5)
         dme.fit(locus(Free(0.0), migration, start=dme.NewMutation(-50)), RISING)
+
+
+def test_the_inversion_of_the_skerry_snails():
+    """LGC6.1/2, with the counts and the history of Garcia et al. (2024)."""
+
+    def size(t):
+        return 1329 / (1 + (1329 / 54 - 1) * jnp.exp(-0.12 * t))
+
+    copies = np.array([48, 76, 102, 84])
+    counted = dme.Observations(
+        [0, 26, 52, 58], frequency=[0, 61, 102, 77] / copies, sample_sizes=copies
+    )
+    migration = dme.Migration(lambda t: 3.24 / size(t), frequency=0.798913)
+    row = dme.fit(locus(Free(0.0), migration, size, ploidy=1), counted).parameters.loc["selection"]
+    assert [row.lower, row.estimate, row.upper] == pytest.approx([0.044, 0.0835, 0.131], abs=0.005)

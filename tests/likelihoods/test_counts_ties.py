@@ -3,6 +3,7 @@
 import chain
 import numpy as np
 import pytest
+import uncompiled
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -83,13 +84,16 @@ def test_simulated_replicates_start_from_one_frequency(shared):
 
 
 def test_a_copied_sample_is_recognised_where_it_cannot_be_chance():
-    three = dme.fit(locus(Free(0.0)), lines())
-    assert any("may be chance" in text for text in three.warnings) and len(three.residuals) == 12
+    with pytest.warns(dme.FitWarning, match="may be chance"):
+        dme.log_likelihood(locus(Free(0.0)), lines())
     six = lines(COUNTS | {name.upper(): x for name, x in COUNTS.items()})
-    gaussian = dme.fit(
-        locus(Free(0.0), start=dme.Frequency(0.2)), six, likelihood="gaussian", method="diffusion"
-    )
-    assert any("counts once" in text for text in gaussian.notes) and len(gaussian.residuals) == 19
+    model = locus(Free(0.0), start=dme.Frequency(0.2))
+    for kind in ("exact", "gaussian"):
+        built = uncompiled.objective(model, six, likelihood=kind)
+        assert "counts once" in built.spec.founders.note and built.likelihood.basis.size == 19
+    apart = {name: locus(Free(0.0), start=dme.Frequency(Free(0.2))) for name in six}
+    assert uncompiled.objective(apart, six).likelihood.basis.size == 24
+    assert uncompiled.objective(model, six, shared_founders=False).likelihood.basis.size == 24
 
 
 @pytest.mark.parametrize(
@@ -119,7 +123,9 @@ def test_lines_with_one_source_are_averaged_over_it_together():
 
     model = locus(0.0, dme.Migration(Free(0.01), pulses={10: 0.2}))
     observed = lines(source_frequency=0.5, source_sample_size=10)
-    found = dme.log_likelihood(model, observed, shared_founders=True)({"migration.rate": 0.02})
+    found = uncompiled.log_likelihood(
+        model, observed, {"migration.rate": 0.02}, shared_founders=True
+    )
     assert found == pytest.approx(np.log(averaged(chains, 5, 10)), abs=0.1)
     assert found - np.log(chains(0.5)) > 1
 
@@ -139,7 +145,7 @@ def test_each_locus_has_its_own_sample_of_the_source():
     samples = zip(columns, [(16, 20), (0, 30), (0, 0)], strict=False)
     wanted = [averaged(lambda s, x=x: alone(x, s), *sample) for x, sample in samples]
     model = locus(0.0, dme.Migration(Free(0.01)))
-    found = dme.log_likelihood(model, observed)({"migration.rate": 0.03})
+    found = uncompiled.log_likelihood(model, observed, {"migration.rate": 0.03})
     assert found == pytest.approx(np.log([*wanted, alone(columns[3], 0.25)]).sum(), abs=0.1)
 
 
@@ -165,7 +171,7 @@ def test_a_sampled_source_is_in_the_interval_the_forecast_and_the_bootstrap():
     assert np.log(best / chains(row.lower)) == pytest.approx(1.92, abs=0.06)
     mean = chains(row.estimate, lambda p: p) / best
     assert result.forecast([30])["mean"].item() == pytest.approx(mean, abs=2e-3)
-    # The source's uncertainty adds to the spread of simulated samples, about the mean 9/12.
+    # After 8 of 10 copies, the source's mean frequency is 9/12.
     before, after = np.transpose(
         [x[""].counts[1:3, 0] / SIZE for x in bootstrap_samples(result, 200)]
     )

@@ -6,13 +6,16 @@ forces            Selection and mutation, which move the states' frequencies.
 transition        The transition probabilities of drift.
 emission          The samples, and their emission probabilities.
 classes           Loci that share their transition matrices.
-forward           The forward algorithm in JAX, with derivatives, for a search.
+source            The average over the frequency of a sampled source.
+forward           The forward and backward algorithms in JAX.
+evaluation        Those for several lines, compiled with derivatives, for a search.
 forward_backward  The forward–backward algorithm in NumPy, for forecasts, residuals and simulation.
 chains            The backward algorithm in NumPy for thousands of sites at once, for scans.
 source_grid       The average of their likelihoods over the frequencies of a sampled source.
 spectrum          The distribution of their first frequencies, where that is fitted.
 many_sites        Their likelihoods in all lines together, and their simulation.
 line              One line's model and samples, and the sizes of its arrays.
+family            Lines that share founders, a source, or their transition matrices.
 likelihood        The `Likelihood` of one or more lines.
 
 A function that takes `xp` runs in NumPy or in `jax.numpy`, whichever it is given. NumPy spares a

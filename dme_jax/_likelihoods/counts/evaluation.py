@@ -63,7 +63,7 @@ def from_founders(xp: Any, terms: Sequence[Term]) -> Float[AnyArray, "sources co
 
 
 def _terms(
-    replicates: Replicates, values: Array, shares_founders: bool
+    replicates: Replicates, values: Array, shares_founders: bool, is_first_order: bool
 ) -> tuple[list[Term], Array, Array]:
     """Each line's term, the moments that are predicted for its samples, and a status."""
     template, layout, cells = replicates
@@ -71,19 +71,20 @@ def _terms(
 
     def run(own: dict[str, Any]) -> tuple:
         line = layout._replace(samples=dataclasses.replace(layout.samples, **own))
-        logs, moments, status = forward(model, line)
-        return (logs, *(backward(model, line) if shares_founders else ())), moments, status
+        logs, moments, status = forward(model, line, is_first_order)
+        from_start = backward(model, line, is_first_order) if shares_founders else ()
+        return (logs, *from_start), moments, status
 
     parts, moments, statuses = jax.vmap(run)(cells)
     return [Term(layout, *line) for line in zip(*parts, strict=True)], moments, statuses.max()
 
 
 def _family(
-    batches: Sequence[Replicates], founders: Groups, values: Array
+    batches: Sequence[Replicates], founders: Groups, values: Array, *, is_first_order: bool
 ) -> tuple[tuple[AnyArray, tuple[Array, ...]], Array]:
     """The log-likelihoods, each batch's predicted moments, and a status."""
     shares_founders = any(group[1:] for group in founders)
-    found = (_terms(batch, values, shares_founders) for batch in batches)
+    found = (_terms(batch, values, shares_founders, is_first_order) for batch in batches)
     terms, moments, statuses = zip(*found, strict=True)
     terms, status = [term for own in terms for term in own], jnp.stack(statuses).max()
     logs = jnp.stack([from_founders(jnp, [terms[i] for i in group]) for group in founders])
@@ -115,7 +116,7 @@ def log_likelihoods(
     batches: Sequence[Replicates], founders: Groups, values: Array
 ) -> tuple[AnyArray, Array]:
     """`Evaluation.log_likelihoods` and a status. `founders` groups all the batches' lines."""
-    (logs, _), status = _family(batches, founders, values)
+    (logs, _), status = _family(batches, founders, values, is_first_order=False)
     return logs, status
 
 
@@ -124,7 +125,7 @@ def evaluate(batches: Sequence[Replicates], founders: Groups, values: Array) -> 
     """The same, differentiated in forward mode."""
 
     def at(values: Array) -> tuple:
-        found, status = _family(batches, founders, values)
+        found, status = _family(batches, founders, values, is_first_order=True)
         return found, (found, status)
 
     (gradients, jacobians), ((logs, moments), status) = jax.jacfwd(at, has_aux=True)(values)

@@ -6,15 +6,16 @@ are not tied form a family too, since they can share their transition matrices.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._errors import SolveError
 from ..._model.data.founders import FounderGroups, among, without_copies
 from ..._model.data.observations import Observations
+from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import HostModule, Numbers, array_library
 from ..._model.starts import NewMutation
@@ -31,12 +32,20 @@ from .evaluation import (
 )
 from .forward import condition
 from .forward_backward import Evidence, HiddenMarkovModel, draw_states
-from .line import Line, pad_values, sizes_for
+from .line import Line, for_dates, pad_values, sizes_for
 from .source import SampledSource
 from .status import CountsStatus, explain
 from .transition import AnyArray
 
 Item = TypeVar("Item")
+
+
+class _Start(NamedTuple):
+    """What a line's simulation starts from."""
+
+    hmm: HiddenMarkovModel
+    classes: Int[np.ndarray, " columns"]
+    weights: Float[AnyArray, "columns states"]
 
 
 def _partition(items: Iterable[Item], key: Callable[[Item], Any]) -> list[list[Item]]:
@@ -96,12 +105,14 @@ class Family(HostModule):
     Attributes:
         batches: The lines that are `Replicates` of one another.
         founders: The lines that start from the same state. Every line is in one group.
+        last: A dictionary that keeps the `_starts` of the last simulation.
     """
 
     lines: tuple[Line, ...]
     names: tuple[str, ...] = eqx.field(static=True)
     batches: Groups = eqx.field(static=True)
     founders: Groups = eqx.field(static=True)
+    last: IgnoredMetadata = eqx.field(static=True, default_factory=lambda: IgnoredMetadata({}))
 
     @classmethod
     def of(
@@ -118,9 +129,10 @@ class Family(HostModule):
         for batch in batches:
             copies = np.max([samples[name].copies for name in batch], axis=0)
             largest = dataclasses.replace(samples[batch[0]], copies=copies)
-            sizes.append(sizes_for(with_source(templates[batch[0]], 0.5), largest, values))
-        if None in sizes:
-            raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
+            template = with_source(templates[batch[0]], 0.5)
+            if (own := sizes_for(template, largest, values)) is None:
+                raise SolveError(explain(CountsStatus.COARSE_FREQUENCY_GRID))
+            sizes.append(for_dates(own, template, largest))
         nodes, lines = max(one.resolution.nodes for one in sizes), {}
         for batch, own in zip(batches, sizes, strict=True):
             own = own._replace(resolution=own.resolution._replace(nodes=nodes))
@@ -128,11 +140,11 @@ class Family(HostModule):
             lines |= {name: first.with_samples(samples[name]) for name in batch}
         for group in (x for x in among(groups, samples) if x[1:]):
             _require_one_start({name: lines[name] for name in group})
-        positions = (
+        by_batch, by_start = (
             tuple(tuple(map(names.index, group)) for group in kind)
             for kind in (batches, among(groups, samples))
         )
-        return cls(tuple(lines[name] for name in names), names, *positions)
+        return cls(tuple(lines[name] for name in names), names, by_batch, by_start)
 
     @property
     def source(self) -> SampledSource | None:
@@ -243,24 +255,38 @@ class Family(HostModule):
             evidence = self._evidence(line, {i: term for i, term in terms if i != line})
         return self.lines[line].moments(values, times, given_data, evidence)
 
-    def simulate(self, values: Numbers, rng: np.random.Generator) -> dict[str, Samples]:
-        """A parametric bootstrap sample, given the sample of any source.
-
-        The start of each locus, in each group of founders, is drawn from its posterior.
-        """
-        drawn = None if self.source is None else self.source.draw(rng)
-        family, simulated = self.rebuild(lambda one: one.for_simulation(drawn)), {}
+    def _starts(self, values: Numbers, sources: np.ndarray | None) -> dict[int, _Start]:
+        """Each line's posterior of its start, given these frequencies of any source."""
+        family, found = self.rebuild(lambda one: one.for_simulation(sources)), {}
         assert family is not None
         hmms = family.hmms(values)
         for group in self.founders:
             count = self.lines[group[0]].samples.totals.shape[1]
             places = {i: hmms[i].layout.classes.nearest(count) for i in group}
             logs = sum(hmms[i].log_messages()[places[i]] for i in group)
-            start = condition(np, hmms[group[0]].initial[places[group[0]][0]], logs)[0]  # pyright: ignore[reportArgumentType]
+            weights = condition(np, hmms[group[0]].initial[places[group[0]][0]], logs)[0]  # pyright: ignore[reportArgumentType]
+            found |= {i: _Start(hmms[i], places[i][0], weights) for i in group}
+        return found
+
+    def simulate(self, values: Numbers, rng: np.random.Generator) -> dict[str, Samples]:
+        """A parametric bootstrap sample, given the sample of any source.
+
+        The start of each locus, in each group of founders, is drawn from its posterior.
+        """
+        # Keeping the starts takes a fifth off a test of three replicates of pools.
+        lines, at, starts = self.last.value.get("starts", (None, None, {}))
+        if self.source is not None:
+            starts = self._starts(values, self.source.draw(rng))
+        elif lines is not self.lines or not np.array_equal(at, values):
+            starts = self._starts(values, None)
+            self.last.value["starts"] = self.lines, np.array(values), starts
+        simulated = {}
+        for group in self.founders:
+            weights = starts[group[0]].weights
             if group[1:]:
-                start = np.eye(start.shape[1])[draw_states(np.asarray(start), rng)]
+                weights = np.eye(weights.shape[1])[draw_states(np.asarray(weights), rng)]
             for i in group:
-                paths = hmms[i].sample_paths(places[i][0], start, rng)
+                paths = starts[i].hmm.sample_paths(starts[i].classes, weights, rng)
                 simulated[self.names[i]] = self.lines[i].samples.simulate(paths, rng)
         return simulated
 

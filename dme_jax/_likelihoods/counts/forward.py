@@ -18,7 +18,7 @@ from .source import SampledSource
 from .states import StateSpace
 from .status import CountsStatus, worst_failure
 from .time_grid import MOST_CHANGE, MOST_DRIFT, TimeGrid, is_blurred
-from .transition import AnyArray, Frequencies
+from .transition import AnyArray, Expansion, Frequencies
 
 Masses = Float[AnyArray, "classes sites states"]  # The probability of each hidden state.
 _MOST_TRANSITION_ERROR = 0.02
@@ -56,12 +56,18 @@ def condition(
     return masses / total, (xp.log(total) + shift)[..., 0]
 
 
+def _first_expansion(layout: Layout, is_first_order: bool) -> Expansion | None:
+    size = len(layout.classes.columns) * layout.states.size
+    return Expansion.empty(size, layout.states.nodes) if is_first_order else None
+
+
 def forward(
-    model: Model, layout: Layout
+    model: Model, layout: Layout, is_first_order: bool
 ) -> tuple[Float[Array, "classes sites"], Float[Array, "steps 2 columns"], Int[Array, ""]]:
     """The log-likelihoods, the predicted E[p] and E[p²] at each sample, and a status.
 
-    They are those of the line alone, which counts any sample of its founders itself.
+    They are those of the line alone, which counts any sample of its founders itself. It is quicker
+    if it `is_first_order`, and will be differentiated only once.
     """
     samples, classes, time_grid, states, _ = layout
     samples, shares = dataclasses.replace(samples, is_copy=None), layout.source_shares(jnp)
@@ -72,15 +78,16 @@ def forward(
     no_error = jnp.zeros(())
 
     def step(carry: tuple, inputs: tuple) -> tuple:
-        (frequencies, masses, total), (own, row, length) = carry, inputs
+        (frequencies, masses, total, expansion), (own, row, length) = carry, inputs
         frequencies = states.advance(jnp, frequencies, own, functions)
         masses = states.apply_birth(masses, own.birth)
+        expansion = states.renew(expansion, frequencies, own.drift, length)
 
         def skip() -> tuple:
             return frequencies, masses, no_gain, no_moments, no_error
 
         def drift() -> tuple:
-            matrix, error = states.transition_matrix(jnp, frequencies, own.drift, length)
+            matrix, error = states.transition_matrix(jnp, frequencies, own.drift, length, expansion)
             nodes = states.grid_frequencies(jnp, len(masses))
             return nodes, masses @ matrix, no_gain, no_moments, error
 
@@ -94,11 +101,12 @@ def forward(
 
         branch = (length > 0) + 2 * (row >= 0)
         *after, gain, moments, error = jax.lax.switch(branch, (skip, drift, observe))
-        return (*after, total + gain), (moments, error)
+        return (*after, total + gain, expansion), (moments, error)
 
     masses = jnp.broadcast_to(masses[:, None], (*classes.columns.shape, states.size))
-    (_, masses, logs), (moments, errors) = jax.lax.scan(
-        step, (frequencies, masses, no_gain), (forces, time_grid.rows, time_grid.lengths)
+    first = frequencies, masses, no_gain, _first_expansion(layout, is_first_order)
+    (_, masses, logs, _), (moments, errors) = jax.lax.scan(
+        step, first, (forces, time_grid.rows, time_grid.lengths)
     )
     is_early = False
     if isinstance(model.start, NewMutation):
@@ -132,7 +140,7 @@ def forward(
 
 
 def backward(
-    model: Model, layout: Layout
+    model: Model, layout: Layout, is_first_order: bool
 ) -> tuple[Float[AnyArray, "classes states"], Masses]:
     """The first states' probabilities, and the log-likelihood from each, with no new mutation."""
     samples, classes, time_grid, states, _ = layout
@@ -147,10 +155,11 @@ def backward(
         return jax.tree.map(lambda a, b: jnp.where(length > 0, a, b), nodes, moved), moved
 
     def step(carry: tuple, inputs: tuple) -> tuple:
-        (message, total), (frequencies, amount, row, length) = carry, inputs
+        (message, total, expansion), (frequencies, amount, row, length) = carry, inputs
+        expansion = states.renew(expansion, frequencies, amount, length)
 
         def drift() -> tuple:
-            matrix, _ = states.transition_matrix(jnp, frequencies, amount, length)
+            matrix, _ = states.transition_matrix(jnp, frequencies, amount, length, expansion)
             return message @ matrix.mT, no_gain
 
         def observe() -> tuple:
@@ -159,10 +168,14 @@ def backward(
 
         branch = (length > 0) + 2 * (row >= 0)
         earlier, gain = jax.lax.switch(branch, (lambda: (message, no_gain), drift, observe))
-        return (earlier, total + gain), None
+        return (earlier, total + gain, expansion), None
 
     _, moved = jax.lax.scan(advance, first, (forces, time_grid.lengths))
     inputs = moved, forces.drift, time_grid.rows, time_grid.lengths
-    last = jnp.ones((*no_gain.shape, states.size)), no_gain
-    (message, total), _ = jax.lax.scan(step, last, inputs, reverse=True)
+    last = (
+        jnp.ones((*no_gain.shape, states.size)),
+        no_gain,
+        _first_expansion(layout, is_first_order),
+    )
+    (message, total, _), _ = jax.lax.scan(step, last, inputs, reverse=True)
     return initial, safe_log(jnp, message) + total[..., None]

@@ -177,9 +177,16 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             count += sum(line.samples.totals.shape[1] - 1 for line in one.lines)
         if abs(shift) <= _TOLERANCE * count:
             return ""
+        dating = max(one.sizes.resolution.dating_error(one.samples) for one in self.lines.values())
+        cause = (
+            "The samples have more dates than a grid of reasonable size can tell apart. Rounding "
+            "the dates to a few dozen would remove this."
+            if dating > abs(shift) / count / 4
+            else "The counts are far from what the model expects, or drift is very strong."
+        )
         return (
             f"A finer grid changes the exact log-likelihood by {shift:.2g}, so trust it no further "
-            "than that. The counts are far from what the model expects, or drift is very strong."
+            f"than that. {cause}"
         )
 
     def is_regular(self, values: Numbers) -> bool:

@@ -27,6 +27,9 @@ from .transition import Frequencies
 
 _MOST_NODES = 512  # Beyond this a search is too slow to be worth following.
 _MOST_STEPS = 2**14
+# The entries of transition matrices that an evaluation can afford for the sake of samples' dates,
+# and how many times more if the matrices repeat.
+_MOST_ENTRIES, _REPEATS = 2e6, 10
 
 
 class Sizes(NamedTuple):
@@ -60,6 +63,13 @@ def sizes_for(template: Model, samples: Samples, values: Numbers) -> Sizes | Non
     is_stationary = isinstance(start, Equilibrium | Averages)
     start_nodes = plan_start(model, START_DEGREE) if is_stationary else 0
     return None if resolution is None else Sizes(resolution, start_nodes)
+
+
+def for_dates(sizes: Sizes, template: Model, samples: Samples) -> Sizes:
+    """The sizes with shorter cells, if many samples have their own dates."""
+    is_strict, most = isinstance(template.start, NewMutation), _MOST_ENTRIES
+    most *= _REPEATS if template.forces.is_stepwise else 1
+    return sizes._replace(resolution=sizes.resolution.for_dates(samples, is_strict, most))
 
 
 def pad_values(values: Numbers) -> Numbers:

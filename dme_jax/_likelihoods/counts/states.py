@@ -7,6 +7,7 @@ grid, or a new mutation that has just arisen (newborn) or is yet to (unborn).
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,12 +17,23 @@ from ..._model.model import Model
 from ..._model.starts import Frequency, NewMutation, Uniform
 from ..._numerics.compiled import tuned_jit
 from .forces import StepForces, apply_forces
-from .transition import AnyArray, Frequencies, grid, transition_probabilities, uniform_distribution
+from .transition import (
+    AnyArray,
+    Expansion,
+    Frequencies,
+    grid,
+    transition_probabilities,
+    uniform_distribution,
+)
 
 START_DEGREE = 24  # Of the polynomials that a stationary start integrates exactly.
 
 PerState = Float[AnyArray, "classes states"]
 _stationary_masses = tuned_jit(stationary_masses)
+
+
+def _flatten(frequencies: Frequencies) -> Frequencies:
+    return Frequencies(*(x.reshape(-1) for x in frequencies))
 
 
 class StateSpace(NamedTuple):
@@ -109,12 +121,45 @@ class StateSpace(NamedTuple):
             return masses
         return masses + birth * masses[..., -1:] * (1.0 * self.newborn - self.unborn)
 
-    def transition_matrix(
-        self, xp: Any, frequencies: Frequencies, drift: Any, generations: Any
-    ) -> tuple[Float[AnyArray, "classes states states"], Any]:
-        """Drift's transition matrix, and its error, as in `transition_probabilities`."""
-        flat = Frequencies(*(x.reshape(-1) for x in frequencies))
-        rows, error = transition_probabilities(xp, flat, drift, generations, self.nodes)
+    def _as_matrix(self, xp: Any, rows: Any) -> Float[AnyArray, "classes states states"]:
         rows = xp.pad(rows, ((0, 0), (0, self.size - self.nodes)))
         matrix = rows.reshape(-1, self.size, self.size)
-        return xp.where(self.unborn[:, None], 1.0 * self.unborn, matrix), error
+        return xp.where(self.unborn[:, None], 1.0 * self.unborn, matrix)
+
+    def transition_matrix(
+        self,
+        xp: Any,
+        frequencies: Frequencies,
+        drift: Any,
+        generations: Any,
+        expansion: Expansion | None = None,
+    ) -> tuple[Float[AnyArray, "classes states states"], Any]:
+        """Drift's transition matrix, and its error, as in `transition_probabilities`.
+
+        From an `expansion` that is near, it has a first derivative but no second.
+        """
+        flat = _flatten(frequencies)
+        if expansion is not None:
+            return self._as_matrix(xp, expansion.at(flat, drift)), expansion.error
+        rows, error = transition_probabilities(xp, flat, drift, generations, self.nodes)
+        return self._as_matrix(xp, rows), error
+
+    def renew(
+        self, last: Expansion | None, frequencies: Frequencies, drift: Any, generations: Any
+    ) -> Expansion | None:
+        """An expansion for a step's transition, which is the `last` one wherever that serves.
+
+        Constant forces repeat a transition. A score of three replicates with four samples each
+        then takes 6 ms, and not 10.
+        """
+        if last is None:
+            return None
+        inputs = jax.lax.stop_gradient((_flatten(frequencies), drift, generations))
+        is_stale = (generations > 0) & ~last.is_near(*inputs)
+
+        def expand(turn: Any, _: Expansion) -> Expansion:
+            # Scaling by 1 + turn, which is 1, keeps XLA from moving the work out of the loop.
+            return Expansion.of(*jax.tree.map(lambda x: x * (1 + turn), inputs), nodes=self.nodes)
+
+        # A loop of one turn or none works in place, where `cond` would copy at every step.
+        return jax.lax.fori_loop(0, is_stale.astype(int), expand, last)

@@ -4,6 +4,7 @@ Time is cut into cells, and the forces and drift are applied in turn (Strang spl
 generations follows the forces for (k + 1) / 2 of them, takes all its drift in one transition, and
 follows the forces to its end. For k = 1 that is the Wright–Fisher chain. Samples are taken at their
 own times, and a cell ends at one wherever the grid of frequencies can resolve so little drift.
+Where samples have too many dates for that, the cells are of one length, and shorter.
 """
 
 from typing import Any, NamedTuple
@@ -18,11 +19,13 @@ from .emission import Samples
 from .transition import LEAST_DRIFT, spacing
 
 NODES = (32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+MOST_NODES = 256  # Unless it is asked for, the exact likelihood is too slow with more.
 # The change in logit(p), and the drift, that a cell is planned for, and the most that it can take.
 _PLANNED_CHANGE, _PLANNED_DRIFT = 0.4, 0.02
 MOST_CHANGE, MOST_DRIFT = 0.8, 0.05
 _LEAST_CELLS = 16  # A search may find selection where the first guess has none.
 _LEAST_STEPS = 64
+_DATING_ERROR = 0.03  # In the log-likelihood. A fit warns of 0.1.
 _SHARPEST = 0.81  # The most copies sampled between two transitions, times the squared spacing.
 
 PerStep = Float[np.ndarray, " steps"]
@@ -60,6 +63,7 @@ class Resolution(NamedTuple):
         slack: The grid of frequencies should resolve drift that is weaker by this factor.
         nodes: The size of the grid of frequencies.
         pulses: The known times of pulses of migrants, which are edges too.
+        is_even: Whether the cells take no account of the samples' times.
     """
 
     knots: Float[np.ndarray, " stretches+1"]
@@ -70,6 +74,7 @@ class Resolution(NamedTuple):
     slack: float
     nodes: int = NODES[0]
     pulses: tuple[float, ...] = ()
+    is_even: bool = False
 
     @classmethod
     def of(
@@ -103,7 +108,7 @@ class Resolution(NamedTuple):
         least = self.slack * LEAST_DRIFT * spacing(self.nodes) ** 2
         fixed = [self.origin, *self.fixed, *self.pulses, last_sample, last]
         fixed = np.unique(np.clip(fixed, None, last))
-        candidates = np.union1d(times, fixed)
+        candidates = fixed if self.is_even else np.union1d(times, fixed)
         cells = np.interp(candidates, knots, cells_so_far)
         drifts = np.interp(candidates, *self._integrate(self.drift, last)) / least
 
@@ -151,6 +156,46 @@ class Resolution(NamedTuple):
         grid.bracket[:] = grid.times[undrifted[np.stack([(after - 1).clip(0), after])]].round(9)
         return grid
 
+    def _drifts(self, grid: TimeGrid) -> PerStep:
+        """The drift that each step takes."""
+        drift_so_far = np.interp(grid.times, *self._integrate(self.drift, grid.times[-1]))
+        return np.diff(drift_so_far[grid.ends], axis=0)[0]
+
+    def dating_error(self, samples: Samples) -> float:
+        """The typical error in a locus's log-likelihood, from samples that lie inside cells.
+
+        Those see all of their cell's drift d, or none. The samples reveal a move of about
+        d (n/d)^¼ there, and their own trend across the cell has the variance n/12, for n copies.
+        """
+        if self.cells.min() >= 1:  # This is the chain itself.
+            return 0.0
+        grid, times = self.time_grid(samples), samples.times[: samples.count]
+        edges, copies = grid.times[grid.to_next_edge > 0], samples.copies[: samples.count, :-1]
+        cells = np.searchsorted(edges, times - 1e-6)
+        is_inside = edges[cells] > times + 1e-6
+        inside = np.bincount(cells, copies.mean(axis=1) * is_inside, edges.size)[1:]
+        return float(np.sum((inside * self._drifts(grid)[grid.lengths > 0]) ** 1.5) / 12) ** 0.5
+
+    def for_dates(self, samples: Samples, strict: bool, most_entries: float) -> "Resolution":
+        """With cells short enough for the samples inside them, as far as that stays quick.
+
+        Args:
+            strict: As in `is_blurred`.
+            most_entries: Of the transition matrices of all the cells.
+        """
+        # The errors of separate loci partly cancel.
+        allowed = _DATING_ERROR * (samples.copies.shape[1] - 1) ** 0.5
+        best, least, finer = self, self.dating_error(samples), self._replace(is_even=True)
+        while least > allowed:
+            finer = finer.with_more_cells(2**0.25).with_enough_nodes(samples, strict)
+            if finer is None or finer.nodes > max(self.nodes, MOST_NODES):
+                break
+            if np.count_nonzero(finer.time_grid(samples).lengths) * finer.nodes**2 > most_entries:
+                break
+            if (error := finer.dating_error(samples)) < least:
+                best, least = finer, error
+        return best
+
     def with_enough_nodes(self, samples: Samples, strict: bool) -> "Resolution | None":
         """With the fewest nodes that resolve both the drift and the samples, or None if none do.
 
@@ -159,8 +204,7 @@ class Resolution(NamedTuple):
         for nodes in (n for n in NODES if n >= self.nodes):
             resolution = self._replace(nodes=nodes)
             grid = resolution.time_grid(samples)
-            drift_so_far = np.interp(grid.times, *self._integrate(self.drift, grid.times[-1]))
-            drifts = np.diff(drift_so_far[grid.ends], axis=0)[0] / self.slack
+            drifts = self._drifts(grid) / self.slack
             transitions_before = np.cumsum(grid.lengths > 0)[grid.rows >= 0]
             starts = np.unique(transitions_before, return_index=True)[1]
             copies = np.add.reduceat(samples.copies[: samples.count], starts).max()

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 AnyArray = np.ndarray | Array
 
 LEAST_DRIFT = 0.45  # In squared spacings. The grid cannot resolve less, so less is raised to it.
 _NEWTON_STEPS = 3
+_NEAR = 1e-7  # The relative change within which an `Expansion` serves.
 _RARE = 0.05  # Of the drift. Below this frequency, copies are lost or spread independently.
 _UNDERFLOW = -340.0  # A product of two probabilities is then not subnormal, which would be slow.
 
@@ -107,19 +108,54 @@ def _traced_probabilities(
     return _probabilities(jnp, frequencies, drift, generations, nodes)
 
 
+class Expansion(NamedTuple):
+    """`transition_probabilities` to first order, about these frequencies and this drift.
+
+    A row depends on its own frequency and the drift, so two derivatives serve any parameters.
+    """
+
+    frequencies: Frequencies
+    drift: Float[Array, ""]
+    generations: Float[Array, ""]
+    rows: Float[Array, "states nodes"]
+    error: Float[Array, ""]
+    jacobian: Float[Array, "2 states nodes"]
+
+    @classmethod
+    def of(cls, frequencies: Frequencies, drift: Any, generations: Any, nodes: int) -> "Expansion":
+        def jvp_along(direction: Array) -> tuple:
+            step = jnp.full_like(frequencies.p, direction[0])
+            at = functools.partial(_probabilities, jnp, generations=generations, nodes=nodes)
+            return jax.jvp(at, (frequencies, drift), (Frequencies(step, -step), direction[1]))
+
+        (rows, error), (jacobian, _) = jax.vmap(jvp_along, out_axes=(None, 0))(jnp.eye(2))
+        return cls(frequencies, drift, generations, rows, error, jacobian)
+
+    @classmethod
+    def empty(cls, states: int, nodes: int) -> "Expansion":
+        """One that is near nothing."""
+        p, zero, jacobian = jnp.zeros(states), jnp.zeros(()), jnp.zeros((2, states, nodes))
+        return cls(Frequencies(p, p), zero, zero, jacobian[0], zero, jacobian)
+
+    def is_near(self, frequencies: Frequencies, drift: Any, generations: Any) -> Bool[Array, ""]:
+        ours, theirs = (*self.frequencies, *self[1:3]), (*frequencies, drift, generations)
+        return jnp.allclose(jnp.hstack(ours), jnp.hstack(theirs), rtol=_NEAR, atol=0)
+
+    def change(self, frequencies: Frequencies, drift: Any) -> Float[Array, "states nodes"]:
+        """That of the rows, for these changes in the frequencies and in the drift."""
+        p, q = self.frequencies
+        shift = jnp.where(p <= q, frequencies.p, -frequencies.q)
+        return self.jacobian[0] * shift[:, None] + self.jacobian[1] * drift
+
+    def at(self, frequencies: Frequencies, drift: Any) -> Float[Array, "states nodes"]:
+        shifts = jax.tree.map(jnp.subtract, frequencies, self.frequencies)
+        return self.rows + self.change(shifts, drift - self.drift)
+
+
 @_traced_probabilities.defjvp
 def _traced_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """A row depends on its own frequency and the drift, so two derivatives serve any parameters."""
-    (frequencies, drift, generations), (d_frequencies, d_drift, _) = primals, tangents
-
-    def jvp_along(direction: Array) -> tuple:
-        step = jnp.full_like(frequencies.p, direction[0])
-        at = functools.partial(_probabilities, jnp, generations=generations, nodes=nodes)
-        return jax.jvp(at, (frequencies, drift), (Frequencies(step, -step), direction[1]))
-
-    found, (jacobian, _) = jax.vmap(jvp_along, out_axes=(None, 0))(jnp.eye(2))
-    shift = jnp.where(frequencies.p <= frequencies.q, d_frequencies.p, -d_frequencies.q)
-    return found, (jacobian[0] * shift[:, None] + jacobian[1] * d_drift, jnp.zeros_like(found[1]))
+    found = Expansion.of(*primals, nodes=nodes)
+    return (found.rows, found.error), (found.change(*tangents[:2]), jnp.zeros_like(found.error))
 
 
 def _probabilities(
