@@ -16,6 +16,7 @@ nav:
       - several-traits.md
       - fossils.md
       - counts.md
+      - calibration.md
       - real-data.md
   - Inference:
       - fitting.md
