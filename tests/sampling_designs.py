@@ -7,6 +7,7 @@ from typing import NamedTuple
 import chain
 import numpy as np
 
+SMALL = 500  # A size whose scans are quick.
 SIZE, TIMES, INDIVIDUALS = 10_000, np.arange(0, 141, 20), 30
 PULSE_TIME, PULSE = 70, 0.4
 _CALLS = np.array(["0/0", "0/1", "1/1"], dtype=object)
@@ -28,9 +29,9 @@ def of_individuals(p):
     return np.repeat(p, INDIVIDUALS, axis=0)
 
 
-def neutral(rng, sites):
+def neutral(rng, sites, size=SIZE):
     """The frequency in each individual's population, at each site."""
-    return of_individuals(chain.frequencies(rng, first_frequencies(rng, sites), TIMES, SIZE))
+    return of_individuals(chain.frequencies(rng, first_frequencies(rng, sites), TIMES, size))
 
 
 def admixed(rng, sites, selection=0.0):
@@ -74,24 +75,35 @@ def write_sync(folder, counts, depths, **options):
 
 
 def outbred(rng, folder, sites):
-    return write_vcf(folder, _CALLS[rng.binomial(2, neutral(rng, sites))])
+    return write_vcf(folder, _CALLS[rng.binomial(2, neutral(rng, sites, SMALL))])._replace(
+        size=SMALL
+    )
 
 
 def rare_alleles(rng, folder, sites):
     """The first frequencies follow the neutral spectrum, 1/p."""
-    p = chain.frequencies(rng, 0.002 ** rng.random(sites), TIMES, SIZE)
-    return write_vcf(folder, _CALLS[rng.binomial(2, of_individuals(p))])
+    p = chain.frequencies(rng, 0.002 ** rng.random(sites), TIMES, SMALL)
+    return write_vcf(folder, _CALLS[rng.binomial(2, of_individuals(p))])._replace(size=SMALL)
 
 
 def linked(rng, folder, sites):
     """Runs of 20 sites are in complete linkage disequilibrium."""
-    genotypes = np.repeat(rng.binomial(2, neutral(rng, sites // 20)), 20, axis=1)
-    return write_vcf(folder, _CALLS[genotypes])
+    genotypes = np.repeat(rng.binomial(2, neutral(rng, sites // 20, SMALL)), 20, axis=1)
+    return write_vcf(folder, _CALLS[genotypes])._replace(size=SMALL)
 
 
 def pulse(rng, folder, sites):
     p, _ = admixed(rng, sites)
     return write_vcf(folder, _CALLS[rng.binomial(2, of_individuals(p))])
+
+
+def pulse_with_source(rng, folder, sites, selection):
+    """The last 50 individuals are of the source. Every 50th site is under `selection`."""
+    p, source = admixed(rng, sites, selection * (np.arange(sites) % 50 == 0))
+    genotypes = rng.binomial(2, np.r_[of_individuals(p), np.tile(source, (50, 1))])
+    groups = ["local"] * (len(genotypes) - 50) + ["source"] * 50
+    times = np.r_[of_individuals(TIMES), np.zeros(50, int)]
+    return write_vcf(folder, _CALLS[genotypes], times=times, origin=groups)
 
 
 def replicates(rng, folder, sites, count=2, copied=False):
@@ -146,12 +158,12 @@ def individuals_as_pools(rng, folder, sites):
     return write_sync(folder, rng.binomial(depths, genotypes / 2), depths, **options)
 
 
-def deaminated(rng, folder, sites, rate=0.05):
+def deaminated(rng, folder, sites, rate=0.05, size=SIZE):
     """Half of the sites are C/T, where the older half of the samples show `rate` of each C as T."""
-    p, is_transition = neutral(rng, sites), np.arange(sites) % 2 == 0
+    p, is_transition = neutral(rng, sites, size), np.arange(sites) % 2 == 0
     p[: len(p) // 2] += rate * is_transition * (1 - p[: len(p) // 2])
     alleles = np.where(is_transition, "CT", "CA")
-    return write_vcf(folder, _CALLS[rng.binomial(2, p)], alleles=alleles)
+    return write_vcf(folder, _CALLS[rng.binomial(2, p)], alleles=alleles)._replace(size=size)
 
 
 CLEAN = {

@@ -4,12 +4,14 @@ Devlin and Roeder's λ is the median ratio over the median of chi-square. Here t
 simulations stands for chi-square's, as it does in the p-values.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from ..._model.data.genome import by_chromosome
 from .null_distribution import TIE, NullDistribution, Ratios
 
 _TOLERATED = 1.1
@@ -73,9 +75,10 @@ class RelativeRatios(NamedTuple):
 
     values: Ratios
     simulations: int
+    order: Int[np.ndarray, " sites"]  # The rows along the genome.
 
     @classmethod
-    def of(cls, null: NullDistribution) -> "RelativeRatios":
+    def of(cls, null: NullDistribution, names: Iterable[Any]) -> "RelativeRatios":
         enough = min(_ENOUGH_SITES, np.count_nonzero(null.rarity >= 0) / 2)
         least = _COMMON if np.count_nonzero(null.rarity >= _COMMON) > enough else 0
         values, simulations = np.full(null.ratios.size, np.nan), 0
@@ -85,11 +88,12 @@ class RelativeRatios(NamedTuple):
                 values[stratum.sites] = null.ratios[stratum.sites] / _mid_quantiles(simulated, 0.5)
                 simulations += simulated.size
         values[(null.ratios <= TIE) | (null.rarity < least)] = np.nan
-        return cls(values, min(simulations, null.simulations))
+        order = np.concatenate([*by_chromosome(names).values()])
+        return cls(values, min(simulations, null.simulations), order)
 
     def inflation(self, among: Bool[np.ndarray, " sites"] | bool = True) -> Inflation:
         """Their median, with Woodruff's interval: the quantiles at ½ ± the margin of a share."""
-        values = self.values[np.isfinite(self.values) & among]
+        values = self.values[self.order][(np.isfinite(self.values) & among)[self.order]]
         if not values.size:
             return Inflation(np.nan, np.nan, np.nan, 0)
         median = float(_mid_quantiles(values, 0.5))
@@ -112,7 +116,8 @@ def inflation_warning(inflation: Inflation, is_controlled: bool) -> str:
     return (
         f"The scan is inflated: {inflation}, where neutral sites would give 1. So its p-values are "
         "too small, and its intervals too narrow. The likely causes:\n"
-        "- N is too large. Estimate it from the sites, with --estimate-size.\n"
+        "- N is too large. If it is a guess, estimate it from the sites with fit_history "
+        "(--estimate-size).\n"
         "- Gene flow, or a change of ancestry. Add a Migration to both models, and name the "
         "source's samples with `source`.\n"
         "- The samples hold fewer independent copies than were counted. The readers have "

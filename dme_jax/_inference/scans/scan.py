@@ -202,7 +202,7 @@ def fit_each(
         those that were simulated. It also widens the intervals, where those exceed chi-square.
         `attrs["inflation"]` is then λ, the sites' median ratio over that of the simulations, before
         any control. `attrs["inflation_interval"]` is its 95% interval, which allows for linkage if
-        the series are in the genome's order.
+        the series have names such as "2L:1043", or else are in the genome's order.
     """
     import pandas as pd
 
@@ -247,7 +247,7 @@ def fit_each(
     )
     doubts = [" ".join(_warning_sentences(scan_spec, first, found))]
     if null is not None:
-        relative = RelativeRatios.of(distribution)
+        relative = RelativeRatios.of(distribution, keys)
         inflation = relative.inflation()
         divisor = inflation.divisor if genomic_control else 1.0
         tests = significance(distribution, degrees, divisor)._asdict()

@@ -1,5 +1,6 @@
 """A scan's inflation: its estimate, its warnings, and genomic control."""
 
+import re
 import warnings
 
 import chain
@@ -12,7 +13,7 @@ from scipy import stats
 import dme_jax as dme
 from dme_jax import Free
 from dme_jax._inference.scans import scan
-from dme_jax._inference.scans.inflation import RelativeRatios
+from dme_jax._inference.scans.inflation import RelativeRatios, damage_warning
 from dme_jax._inference.scans.null_distribution import NullDistribution
 
 TIMES = np.arange(0, 61, 20)
@@ -44,13 +45,13 @@ def scanned(series, size=2000, **options):
     return table, " ".join(str(x.message) for x in caught)
 
 
-def inflation_of(real, simulated):
+def inflation_of(real, simulated, names=None):
     def outcomes(ratios):
         ones = np.ones(ratios.size)
         return {"likelihood_ratio": ratios, "rarity": ones / 4, "depth": ones}
 
     null = NullDistribution.of(outcomes(real), outcomes(simulated))
-    return RelativeRatios.of(null).inflation()
+    return RelativeRatios.of(null, names or range(real.size)).inflation()
 
 
 def test_a_pulse_of_ancestry_is_reported_and_genomic_control_corrects_it(tmp_path):
@@ -89,16 +90,21 @@ def test_genomic_control_needs_a_null_model_and_many_sites():
 def test_deamination_inflates_transitions_alone(tmp_path):
     pytest.importorskip("cyvcf2")
 
-    def scanned_file(simulate, **options):
-        study = simulate(np.random.default_rng(0), tmp_path, 1500)
-        sites = dme.read_vcf(study.path, per_site=True, **study.options, **options).observations
-        return scanned(sites, study.size, seed=0)[1]
+    study = sampling_designs.deaminated(np.random.default_rng(0), tmp_path, 1200, 0.25, 500)
 
-    said = scanned_file(sampling_designs.deaminated)
-    assert "Transitions are inflated" in said and "transversions_only=True" in said
-    assert "inflated" not in scanned_file(sampling_designs.deaminated, transversions_only=True)
-    said = scanned_file(sampling_designs.pulse)
-    assert "The scan is inflated" in said and "Transitions" not in said
+    def said(size, **options):
+        sites = dme.read_vcf(study.path, per_site=True, **study.options, **options).observations
+        return scanned(sites, size, seed=0)[1]
+
+    assert re.search("Transitions are inflated.*transversions_only=True", said(500))
+    assert "inflated" not in said(500, transversions_only=True)
+
+
+def test_transitions_are_not_blamed_for_what_inflates_every_site():
+    rng, kinds = np.random.default_rng(0), np.resize(["transition"] * 2 + ["transversion"], 1500)
+    ratios = 2 * rng.chisquare(1, (200, 1500)) / stats.chi2.median(1)
+    scans = (RelativeRatios(x, 20_000, np.arange(1500)) for x in ratios)
+    assert np.mean([bool(damage_warning(x, kinds)) for x in scans]) < 0.05
 
 
 NULLS = {
@@ -125,3 +131,10 @@ def test_doubled_ratios_give_an_inflation_of_two(draw):
     rng = np.random.default_rng(0)
     found = inflation_of(2 * draw(rng, 20_000), draw(rng, 20_000))
     assert found.is_excessive and found.estimate == pytest.approx(2, rel=0.1)
+
+
+def test_blocks_follow_the_sites_names_whatever_the_order_of_rows():
+    rng = np.random.default_rng(0)
+    real, null = np.repeat(rng.chisquare(1, 40), 25), rng.chisquare(1, 3000)
+    rows = rng.permutation(real.size)
+    assert inflation_of(real[rows], null, [f"2L:{i}" for i in rows]) == inflation_of(real, null)
