@@ -6,19 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.numbers import POSITIVE, REAL
+from ..._model.numbers import REAL
 from ..clock import is_before_present, needs_generation_time, shows_direction, time_kind
-from ..options.of_sites import Aggregation, VcfField
+from ..options.of_sites import Aggregation
 from ..options.of_tables import Clock, Dialect
 from ..options.registry import option_group
-from ..tables.cells import is_word, plain_name, without_unit
+from ..tables.cells import is_word, without_unit
 from ..tables.filters import apply_filters
 from ..tables.roles import dated_column
 from ..tables.table import Table, load_table
 from ..tables.times import read_times
 from ..text import error_context, first_few
-
-PLOIDY_WORDS = ("1", "2", "auto")
+from .sample_attributes import (
+    attribute_columns,
+    read_ploidies,
+    read_pool_sizes,
+    read_sexes,
+    required_cells,
+)
 
 _HEADERS = {
     "sample": {"sample", "samples", "samplename", "sampleid", "name", "id", "pool"},
@@ -27,11 +32,6 @@ _HEADERS = {
 }
 # In a table that was not written as a design, these may be any grouping of the individuals.
 _POPULATIONS = {"population", "pop"}
-_PLOIDIES = {"1": 1, "haploid": 1, "pseudohaploid": 1, "2": 2, "diploid": 2}
-_SEX_HEADERS = ({"molecularsex", "geneticsex"}, {"sex"})
-# 1 and 2 are PLINK's codes.
-_SEXES: dict[str, str] = dict.fromkeys(("m", "male", "xy", "zz", "1"), "male")
-_SEXES |= dict.fromkeys(("f", "female", "xx", "zw", "2"), "female")
 _RULE = re.compile("[<=>]")
 
 
@@ -84,23 +84,23 @@ def read_sample_table(
         whole.notes, whole.used, table = table.notes, whole.used | table.used, whole
     if has_named_columns and columns["sample"] is not None and any(names):
         _keep_samples_in_file(table, columns["sample"], names)
-    columns |= _columns_of_options(table, options)
+    columns |= attribute_columns(table, options)
     used = {role: column for role, column in columns.items() if column is not None}
     is_source = np.isin(table.rows, source_lines)
     if source_lines and not is_source.any():
         raise ValueError("The file has none of the samples of `source`. Choose others.")
     times, labels = _times_and_replicates(table, used, ~is_source, option_group(Clock, options))
-    samples = _required_cells(table, used["sample"]) if "sample" in used else ()
+    samples = required_cells(table, used["sample"]) if "sample" in used else ()
     name = table.names[used["time"]]
     design = SampleDesign(
         samples,
         times,
         labels,
-        _ploidies(table, used["ploidy"]) if "ploidy" in used else None,
+        read_ploidies(table, used["ploidy"]) if "ploidy" in used else None,
         name if shows_direction(name) or "time" in given else "",
-        _sexes(table, used["sex"]) if "sex" in used else None,
+        read_sexes(table, used["sex"]) if "sex" in used else None,
         tuple(table.text(used["individual"])) if "individual" in used else None,
-        _pool_sizes(table, used["pool_size"]) if "pool_size" in used else None,
+        read_pool_sizes(table, used["pool_size"]) if "pool_size" in used else None,
         unlisted,
         tuple(np.flatnonzero(is_source).tolist()),
     )
@@ -121,14 +121,14 @@ def _times_and_replicates(
     own.keep(is_own)
     _require_one_line(own, used.get("replicate"))
     _require_generations(own, used["time"], clock)
-    _required_cells(own, used["time"])
+    required_cells(own, used["time"])
     read = read_times(own, used["time"])
     own.require(used["time"], read, REAL)
     times, labels = np.full((2, is_own.size), "", dtype=object)
     times[is_own] = [*map(str, read)]
     if "replicate" not in used:
         return tuple(times), ()
-    labels[is_own] = _required_cells(own, used["replicate"])
+    labels[is_own] = required_cells(own, used["replicate"])
     return tuple(times), tuple(labels)
 
 
@@ -153,24 +153,6 @@ def _find_source(
         else:
             lines += table.rows[rows].tolist()
     return lines, tuple(unlisted)
-
-
-def _columns_of_options(table: Table, options: Mapping[str, Any]) -> dict[str, int | None]:
-    """The columns that describe the samples further. Only that of sex is found by itself."""
-    columns: dict[str, int | None] = {}
-    if (ploidy := option_group(VcfField, options).ploidy) not in (None, *PLOIDY_WORDS):
-        with error_context("ploidy is not 1, 2 or auto, so it names a column"):
-            columns["ploidy"] = table.find(ploidy)
-    if isinstance(size := option_group(Aggregation, options).pool_size, str):
-        with error_context("pool_size is not a number, so it names a column"):
-            columns["pool_size"] = table.find(size)
-    for role in (role for role in ("individual", "sex") if options.get(role) is not None):
-        with error_context(role):
-            columns[role] = table.find(options[role])
-    found = [column for headers in _SEX_HEADERS for column in table.columns_named(headers)]
-    if found and "sex" not in columns and any(_sex_words(table, found[0])):
-        columns["sex"] = found[0]
-    return columns
 
 
 def _column(table: Table, role: str, given: Any, has_named_columns: bool) -> int | None:
@@ -229,55 +211,6 @@ def _require_generations(table: Table, column: int, clock: Clock) -> None:
             f"The column {table.label(column)} does not count generations from the start. Set "
             "`generation_time`, and for ages also `ages`."
         )
-
-
-def _required_cells(table: Table, column: int) -> tuple[str, ...]:
-    table.used[column] = None
-    cells = tuple(table.text(column))
-    if "" in cells:
-        raise ValueError(
-            f"{table.explain_missing(cells.index(''), column)} Fill it, or leave such samples out "
-            f"with where='{table.label(column)} != NA'."
-        )
-    return cells
-
-
-def _ploidies(table: Table, column: int) -> tuple[int, ...]:
-    texts = _required_cells(table, column)
-    words = [*map(_word, texts)]
-    for row in [i for i, word in enumerate(words) if word not in _PLOIDIES][:1]:
-        raise ValueError(
-            f"{table.place(row, column)} is {texts[row][:40]!r}. Give a ploidy of 1 or 2."
-        )
-    return tuple(_PLOIDIES[word] for word in words)
-
-
-def _word(cell: str) -> str:
-    """A cell in lower case, without punctuation, or the .0 that a program gave to a code."""
-    return plain_name(re.sub("[.,]0+$", "", cell))
-
-
-def _sex_words(table: Table, column: int) -> tuple[str, ...]:
-    words = [*map(_word, table.text(column))]
-    # With 0 and 1 for codes, either may be male.
-    is_ambiguous = "0" in words and "2" not in words
-    return tuple("" if is_ambiguous else _SEXES.get(word, "") for word in words)
-
-
-def _sexes(table: Table, column: int) -> tuple[str, ...]:
-    if not any(sexes := _sex_words(table, column)):
-        cells = [*dict.fromkeys(table.text(column))]
-        raise ValueError(
-            f"The column {table.label(column)} has {first_few(cells)}. For "
-            "`sex`, write M and F, male and female, or 1 for male and 2 for female."
-        )
-    return sexes
-
-
-def _pool_sizes(table: Table, column: int) -> tuple[float, ...]:
-    _required_cells(table, column)
-    table.require(column, sizes := table.numbers(column), POSITIVE)
-    return tuple(sizes.tolist())
 
 
 def _columns_used(table: Table, used: dict[str, int]) -> list[str]:
