@@ -1,6 +1,7 @@
 """`fit_history`: the population's size and its gene flow, from many sites that are neutral."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -111,6 +112,15 @@ def _usable_counts(model: Model, columns: SiteColumns, founders: Founders) -> Si
     return dataclasses.replace(sites[np.flatnonzero(usable)], copies=float(bounds[usable].max()))
 
 
+def _first_guess(sites: SiteCounts, template: Model, coordinates: Coordinates) -> Vector:
+    """The model's own, with the spectrum that fits the first samples, which is quick to find."""
+    some, x = sites[_spread(len(sites), _PILOT)], coordinates.initial
+    likelihood = NeutralLikelihood(some, template, coordinates, x)
+    x, box = np.r_[x, np.zeros(likelihood.terms)], likelihood.box()
+    box = box.with_fixed(np.arange(x.size) < likelihood.count, x)
+    return descend(functools.partial(likelihood.score, later=False), x, box, _EVALUATIONS).x
+
+
 def _maximise(
     sites: SiteCounts, template: Model, coordinates: Coordinates, x: Vector
 ) -> tuple[NeutralLikelihood, Vector]:
@@ -118,8 +128,8 @@ def _maximise(
     count = len(coordinates.names)
     for _ in range(_ROUNDS):
         likelihood = NeutralLikelihood(sites, template, coordinates, x)
-        start, box = np.r_[x, np.zeros(count + likelihood.terms - x.size)], likelihood.box()
-        x, best, _ = descend(likelihood.score, start, box, _EVALUATIONS)
+        start = x
+        x, best, _ = descend(likelihood.score, start, likelihood.box(), _EVALUATIONS)
         if not np.isfinite(best.loss):
             raise SolveError("The likelihood of the sites is not finite at the first guess.")
         if np.all(abs(x - start)[:count] <= _SAME_GRID * coordinates.units):
@@ -174,7 +184,7 @@ def _estimate(
         raise ValueError(f"A history needs the exact likelihood of counts, but {reason}. {way}.")
     sites = _usable_counts(neutral, columns, founders)
     template, coordinates = next(iter(unknowns.whole.values())), unknowns.coordinates
-    x = coordinates.initial if start is None else start
+    x = _first_guess(sites, template, coordinates) if start is None else start
     if start is None and len(sites) > 2 * _PILOT:
         x = _maximise(sites[_spread(len(sites), _PILOT)], template, coordinates, x)[1]
     likelihood, x = _maximise(sites, template, coordinates, x)

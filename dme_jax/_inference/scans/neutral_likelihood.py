@@ -40,6 +40,7 @@ class Curvature(NamedTuple):
 
 
 def _first_samples(sites: SiteCounts) -> SiteCounts:
+    """Those of the first time, and of as many more as it takes to hold enough copies."""
     times, _, totals = sites.rows()
     order = np.argsort(times, kind="stable")
     so_far = np.cumsum(totals.mean(axis=1)[order])
@@ -103,8 +104,12 @@ class NeutralLikelihood:
     ) -> Float[np.ndarray, "sites points"]:
         logs = np.empty((len(sites), len(points)))
         histories, which = np.unique(points[:, : self.count], axis=0, return_inverse=True)
+        key = None
+        if all(one.times[one.count - 1] == 0 for one in sites.samples.values()):
+            histories, which, key = histories[:1], 0 * which, "start"  # No history has acted yet.
         for i, x in enumerate(histories):
-            chains = design.chains(self.template, self.coordinates.values(x), self._sizes)
+            values = self.coordinates.values(x)
+            chains = design.chains(self.template, values, self._sizes, key=key)
             own = np.flatnonzero(which.ravel() == i)
             for some in np.array_split(own, -(-own.size // _AT_ONCE)):
                 initials = None
@@ -115,9 +120,12 @@ class NeutralLikelihood:
                 logs[:, some] = sites.log_likelihoods(chains, initials)[0]
         return logs
 
-    def _factors(self, points: Points) -> Float[np.ndarray, "2 sites points"]:
+    def _factors(
+        self, points: Points, *, later: bool = True
+    ) -> Float[np.ndarray, "2 sites points"]:
         """The logarithms of each site's two factors. The first has a share of the log prior."""
-        first, whole = (self._log_likelihoods(*part, points) for part in self._parts)
+        first = self._log_likelihoods(*self._parts[0], points)
+        whole = self._log_likelihoods(*self._parts[1], points) if later else first
         prior = -np.sum(points[:, self.count :] ** 2, axis=1) / (2 * _PRIOR_VARIANCE)
         return np.stack([first + prior / len(first), whole - first])
 
@@ -128,16 +136,21 @@ class NeutralLikelihood:
         lengths = np.minimum(lengths, room / 2)
         return np.where(x + 2 * lengths > box.upper, -lengths, lengths)
 
-    def _gradients(self, x: Vector) -> tuple[float, Float[np.ndarray, "2 sites coordinates"]]:
+    def _gradients(
+        self, x: Vector, *, later: bool = True
+    ) -> tuple[float, Float[np.ndarray, "2 sites coordinates"]]:
         """The weighted log-likelihood, and the gradients of its unweighted factors."""
         steps = self._inward(x, _STEP * self.box().base_step)
-        logs = self._factors(np.vstack([x, x + np.diag(steps)]))
+        logs = self._factors(np.vstack([x, x + np.diag(steps)]), later=later)
         total = float(np.vdot(self._weights, logs[..., 0]))
         return total, (logs[..., 1:] - logs[..., :1]) / steps
 
-    def score(self, x: Vector) -> Score:
-        """The loss and its gradient, with the outer product of the sites' gradients (BHHH)."""
-        total, gradients = self._gradients(x)
+    def score(self, x: Vector, *, later: bool = True) -> Score:
+        """The loss and its gradient, with the outer product of the sites' gradients (BHHH).
+
+        Without `later`, they are those of the first samples alone.
+        """
+        total, gradients = self._gradients(x, later=later)
         centred = gradients - gradients.mean(axis=1, keepdims=True)
         rows = (np.sqrt(self._weights)[..., None] * centred).reshape(-1, x.size)
         prior = np.r_[np.zeros(self.count), np.full(self.terms, 1 / _PRIOR_VARIANCE)]

@@ -8,7 +8,8 @@ For 2,048 sites at 17 values that takes 0.06 s. The compiled forward algorithm t
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers
 from .classes import with_source
 from .emission import Samples, safe_log
+from .forward_backward import HiddenMarkovModel, Step
 from .line import Line, Sizes, sizes_for
 from .source_grid import SOURCE_FREQUENCIES
+from .states import StateSpace
 from .transition import AnyArray, Frequencies, grid, safe_exp, transition_probabilities
 
 FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
@@ -74,6 +77,9 @@ class Message(NamedTuple):
     log_scale: Float[np.ndarray, " sites+1"]
     least: Float[np.ndarray, " sites+1"]  # Of the factors of the scale, which shows any underflow.
 
+    def take(self, sites: Any) -> "Message":
+        return Message(*(x[sites] for x in self))
+
     def times(self, other: "Message") -> "Message":
         """That of the samples of two lines that have one start."""
         product = self.scaled * other.scaled
@@ -93,44 +99,87 @@ class _Segment(NamedTuple):
     bases: list[Float[AnyArray, "features states"]]  # For each row, `Samples.basis`.
 
 
+@dataclasses.dataclass
+class Parts:
+    """What has been built for one line's times and grid, at one value of the parameters.
+
+    Even intervals repeat a product, and a pulse changes only one with the source's frequency.
+    """
+
+    line: Line
+    chains: dict[int | None, "Chain"] = dataclasses.field(
+        default_factory=dict
+    )  # By the source's node.
+    matrices: dict[bytes, Any] = dataclasses.field(default_factory=dict)
+    products: dict[Hashable, np.ndarray] = dataclasses.field(default_factory=dict)
+    segments: dict[Hashable, _Segment] = dataclasses.field(default_factory=dict)
+
+
+def _product(states: StateSpace, steps: list[Step]) -> Float[np.ndarray, "states states"]:
+    """The transposed product of these steps' matrices."""
+    matrices = []
+    for step in steps:
+        matrices += [] if step.transition is None else [step.transition[0]]
+        matrices += [states.apply_birth(np.eye(states.size), step.birth)] if step.birth else []
+    floored = np.maximum(matrices[0], FLOOR)
+    return functools.reduce(lambda a, b: np.maximum(a @ b, FLOOR), matrices[1:], floored).T.copy()
+
+
+def _runs(steps: list[Step]) -> list[tuple[list[Step], list[Step]]]:
+    """For each segment, the steps that change the state, and then those that take samples."""
+    runs, moves = [], []
+    for step in steps:
+        moves += [step] if step.transition is not None or step.birth else []
+        if step.row >= 0:
+            runs += [(moves, [])] if moves or not runs else []
+            runs[-1][1].append(step)
+            moves = []
+    return runs
+
+
 class Chain:
     """One line's hidden Markov model, with one transition matrix from each sample to the next.
 
     With `starts`, it has a likelihood for each of those first frequencies. `pool` is `pool_nodes`.
     """
 
-    def __init__(self, line: Line, values: Numbers, starts: np.ndarray | None, pool: int) -> None:
-        states = line.layout.states
-        if starts is None:
-            self.hmm = line.hmm(values)
-            self.initial = self.hmm.initial[0][:, None]
-        else:
+    def __init__(self, model: Model, starts: np.ndarray | None, pool: int, parts: Parts) -> None:
+        line, states, first = parts.line, parts.line.layout.states, None
+        if starts is not None:
             p = np.resize(starts, states.size)[None]
-            self.hmm = line.hmm(values, first=Frequencies(p, 1 - p))
-            self.initial = np.eye(states.size)[:, : starts.size]
+            first = Frequencies(p, 1 - p)
+        self.hmm = HiddenMarkovModel(model, line.layout, first, parts.matrices)
+        self.initial = (
+            self.hmm.initial[0][:, None]
+            if starts is None
+            else np.eye(states.size)[:, : starts.size]
+        )
         self.has_new_mutation = states.has_new_mutation
         self._are_binomial = line.samples.are_binomial
         self._survives = 1.0 * ~(states.lost | states.unborn)
-        self._segments: list[_Segment] = []
-        product = None
-        for step in self.hmm.steps:
-            matrices = [] if step.transition is None else [step.transition[0]]
-            matrices += [states.apply_birth(np.eye(states.size), step.birth)] if step.birth else []
-            for matrix in matrices:
-                product = np.maximum(matrix if product is None else product @ matrix, FLOOR)
-            if step.row < 0:
-                continue
-            if product is not None or not self._segments:
-                transposed = None if product is None else product.T.copy()
-                self._segments.append(_Segment(transposed, [], []))
-            self._segments[-1].rows.append(step.row)
-            self._segments[-1].bases.append(_basis(line.samples, step.row, step.frequencies, pool))
-            product = None
+        self.segments: list[_Segment] = []
+        for moves, sampled in _runs(self.hmm.steps):
+            path = tuple((id(step.transition), step.birth) for step in moves)
+            if moves and path not in parts.products:
+                parts.products[path] = _product(states, moves)
+            key = path, *((step.row, step.frequencies.p.tobytes()) for step in sampled)
+            if key not in parts.segments:
+                bases = [_basis(line.samples, x.row, x.frequencies, pool) for x in sampled]
+                rows = [step.row for step in sampled]
+                parts.segments[key] = _Segment(parts.products.get(path), rows, bases)
+            self.segments.append(parts.segments[key])
 
-    def backward(self, features: Features) -> Message:
-        """The backward algorithm, from the last sample to the start."""
-        message, scales, ones = self._survives, [], np.ones(self._survives.size)
-        for transposed, rows, bases in reversed(self._segments):
+    def backward(
+        self, features: Features, segments: slice = slice(None), later: Message | None = None
+    ) -> Message:
+        """The backward algorithm through these segments, from the message of any later ones."""
+        count, ones = len(features), np.ones(self._survives.size)
+        message, log_scale, least = later or (
+            np.broadcast_to(self._survives, (count, ones.size)),
+            np.zeros(count),
+            np.full(count, np.inf),
+        )
+        for transposed, rows, bases in reversed(self.segments[segments]):
             own = features[:, rows[0] : rows[-1] + 1]
             if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
                 logs = own.reshape(len(own), -1) @ np.concatenate(bases)
@@ -141,9 +190,16 @@ class Chain:
                     emissions = np.maximum(emissions * (own[:, i] @ basis), FLOOR)
             emissions *= message
             message = emissions if transposed is None else emissions @ transposed
-            scales.append(message @ ones)
-            message *= 1 / scales[-1][:, None]
-        return Message(message, np.log(scales).sum(axis=0), np.min(scales, axis=0))
+            scale = message @ ones
+            message *= 1 / scale[:, None]
+            log_scale, least = log_scale + np.log(scale), np.minimum(least, scale)
+        return Message(message, log_scale, least)
+
+
+def shared_from(chains: Sequence[Chain]) -> int:
+    """The first of the segments from which on these chains of one line are the same."""
+    pairs = enumerate(zip(*(chain.segments for chain in chains), strict=True), start=1)
+    return max((i for i, (first, *rest) in pairs if any(x is not first for x in rest)), default=0)
 
 
 # Each line's chain, at one node of the source's grid. Without a sampled source the node is None.
@@ -173,7 +229,7 @@ class Design:
             empty = one.take_columns(np.array([-1]))
             bound = np.where(np.isfinite(empty.times), copies, 0.0)[:, None] * [1, 0]
             self._samples[self._schedules[name]] = dataclasses.replace(empty, copies=bound)
-        self._built: dict[Hashable, Chain] = {} if like is None else like._built
+        self._built: dict[Hashable, Parts] = {} if like is None else like._built
 
     def sizes(
         self, template: Model, values: Numbers, *, one_grid: bool, strict: bool = False
@@ -221,13 +277,14 @@ class Design:
             pool, count = pool_nodes(samples, self.copies), 0 if starts is None else starts.size
             if count > own.resolution.nodes:
                 own = own._replace(start_nodes=count)
-            name = key, schedule, node, own.resolution.nodes, count, pool
+            name = key, schedule, own.resolution.nodes, count, pool
             if name not in built:
-                model = (
-                    template if node is None else with_source(template, SOURCE_FREQUENCIES[node])
-                )
-                built[name] = Chain(Line.of(model, samples, own), values, starts, pool)
-            return built[name]
+                built[name] = Parts(Line.of(template, samples, own))
+            if node not in (parts := built[name]).chains:
+                model = parts.line.model(values)
+                model = model if node is None else with_source(model, SOURCE_FREQUENCIES[node])
+                parts.chains[node] = Chain(model, starts, pool, parts)
+            return parts.chains[node]
 
         return lambda node: {line: chain(line, node) for line in self._schedules}
 

@@ -47,11 +47,18 @@ def _normalise(masses: Masses) -> Masses:
 class HiddenMarkovModel:
     """A model's initial distribution and transition matrices, along a time grid.
 
-    `first` replaces the states' first frequencies. A method that is not `given_data` ignores the
-    samples, but is still conditional on a new mutation's survival.
+    `first` replaces the states' first frequencies. `matrices` is a cache, which models with the
+    same states may share. A method that is not `given_data` ignores the samples, but is still
+    conditional on a new mutation's survival.
     """
 
-    def __init__(self, model: Model, layout: Layout, first: Frequencies | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        layout: Layout,
+        first: Frequencies | None = None,
+        matrices: dict | None = None,
+    ) -> None:
         time_grid, states = layout.time_grid, layout.states
         self.layout, self.forces = layout, integrate_forces(np, model, time_grid)
         frequencies, self.initial, _ = states.initial_distribution(np, model)
@@ -61,7 +68,7 @@ class HiddenMarkovModel:
         self.steps: list[Step] = []
         functions = list(model.selected.values())
         # Constant forces repeat a matrix. Without this cache a scan takes 6.8 s, and not 5.7.
-        matrices = {}
+        matrices = {} if matrices is None else matrices
         for i in range(max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1):
             own, matrix = self.forces.at_step(i), None
             frequencies = states.advance(np, frequencies, own, functions)

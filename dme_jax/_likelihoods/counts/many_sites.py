@@ -11,7 +11,7 @@ from ..._model.data.founders import FounderGroups, among, without_copies
 from ..._model.data.observations import Observations
 from ..._model.model import Model
 from ..._model.starts import NewMutation
-from .chains import FLOOR, Chain, Chains, Features, Message, features_of, pool_nodes
+from .chains import FLOOR, Chain, Chains, Features, Message, features_of, pool_nodes, shared_from
 from .classes import lacks_source
 from .emission import PerSample, Samples, are_whole
 from .source_grid import SOURCE_ANGLES, SourceSamples
@@ -73,17 +73,31 @@ class SiteCounts:
         return {k: features_of(x, pool_nodes(x, self.copies)) for k, x in self.samples.items()}
 
     def _messages(
-        self, chains: Mapping[str, Chain], some: Int[np.ndarray, " some"] | None
+        self,
+        chains: Mapping[str, Chain],
+        some: Int[np.ndarray, " some"] | None,
+        tails: Mapping[str, tuple[int, Message]] | None = None,
     ) -> list[Message]:
         """That of each group of lines, for some of the sites or for all."""
         sites = slice(None) if some is None else np.r_[some, -1]
-        return [
-            functools.reduce(
-                Message.times,
-                (chains[name].backward(self._features[name][sites]) for name in group),
+
+        def of_line(name: str) -> Message:
+            if tails is None:
+                return chains[name].backward(self._features[name][sites])
+            first, later = tails[name]
+            return chains[name].backward(
+                self._features[name][sites], slice(first), later.take(sites)
             )
-            for group in self.groups
-        ]
+
+        return [functools.reduce(Message.times, map(of_line, group)) for group in self.groups]
+
+    def _tails(self, chains: Sequence[Mapping[str, Chain]]) -> dict[str, tuple[int, Message]]:
+        """Each line's first segment after the last migrants, and the message from there on."""
+        firsts = {name: shared_from([own[name] for own in chains]) for name in self.samples}
+        return {
+            name: (first, chains[0][name].backward(self._features[name], slice(first, None)))
+            for name, first in firsts.items()
+        }
 
     def _from_starts(
         self, chains: Mapping[str, Chain], messages: list[Message], initial: Initial | None = None
@@ -108,14 +122,16 @@ class SiteCounts:
         `initials` replace the chains' own initial distributions, at each node of the source's grid.
         With no sampled source there is one node.
         """
+        wanted = [] if self.source is None else list(self.source.by_node())
+        tails = self._tails([chains(node) for node, _ in wanted]) if wanted else None
 
         def at(node: int | None, some: np.ndarray | None) -> tuple[SiteLogs, np.ndarray]:
             own, initial = chains(node), None if initials is None else initials[node or 0]
-            return self._from_starts(own, self._messages(own, some), initial)
+            return self._from_starts(own, self._messages(own, some, tails), initial)
 
         if self.source is None:
             return at(None, None)
-        found = [(node, some, *at(node, some)) for node, some in self.source.by_node()]
+        found = [(node, some, *at(node, some)) for node, some in wanted]
         table = np.zeros((len(self), SOURCE_ANGLES.size, found[0][2].shape[1]))
         is_precise = np.ones(len(self), bool)
         for node, some, logs, is_clear in found:

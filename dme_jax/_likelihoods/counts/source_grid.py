@@ -8,6 +8,7 @@ angle x of s = sin²(x/2), in which the sample's error is 1/√n at any frequenc
 
 import functools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,12 +22,30 @@ SOURCE_FREQUENCIES = np.sin(SOURCE_ANGLES / 2) ** 2
 _LEAST_NODES = 4
 _REACH = 4.0  # Of the average, in standard errors of the source's sample.
 _POINTS = 24
+_SLACK = 0.2  # In the log-likelihood. A smooth one leaves that range by less.
 
 
-@functools.cache
-def _spline(first: int, stop: int) -> interpolate.CubicSpline:
-    """From an angle to the weight of each of these nodes."""
-    return interpolate.CubicSpline(SOURCE_ANGLES[first:stop], np.eye(stop - first))
+def _interpolants(nodes: slice, angles: np.ndarray) -> Float[np.ndarray, "4 sites points nodes"]:
+    """The nodes' weights at these angles: in the spline, the chord, and the chords on each side."""
+    x = SOURCE_ANGLES[nodes]
+    unit, gap = np.eye(x.size), (np.searchsorted(x, angles) - 1).clip(0, x.size - 2)
+
+    def chord(i: np.ndarray) -> np.ndarray:
+        share = ((angles - x[i]) / (x[i + 1] - x[i]))[..., None]
+        return (1 - share) * unit[i] + share * unit[i + 1]
+
+    before, after = np.where(gap > 0, gap - 1, 1), np.where(gap < x.size - 2, gap + 1, gap - 1)
+    return np.stack([interpolate.CubicSpline(x, unit)(angles), *map(chord, (gap, before, after))])
+
+
+def _limited(spline: Any, chord: Any, before: Any, after: Any) -> np.ndarray:
+    """The spline, kept near the range in which a concave or a convex function would lie.
+
+    Under strong selection the likelihood can plunge at an end of the grid, and the spline then
+    overshoots by enough to make a false maximum.
+    """
+    bound = np.clip(chord, np.minimum(before, after), np.maximum(before, after))
+    return np.clip(spline, np.minimum(chord, bound) - _SLACK, np.maximum(chord, bound) + _SLACK)
 
 
 class SourceSamples:
@@ -75,7 +94,8 @@ class SourceSamples:
         found = []
         for first, stop in np.unique(self._windows, axis=0).tolist():
             some = np.flatnonzero((self._windows == (first, stop)).all(axis=1))
-            found.append((some, slice(first, stop), _spline(first, stop)(self._rule[0][some])))
+            nodes = slice(first, stop)
+            found.append((some, nodes, _interpolants(nodes, self._rule[0][some])))
         return found
 
     def by_node(self) -> Iterator[tuple[int, Int[np.ndarray, " some"]]]:
@@ -91,7 +111,7 @@ class SourceSamples:
         """The logarithm of the average likelihood, from the log-likelihoods at `by_node`."""
         averaged = np.empty((len(logs), logs.shape[2]))
         for some, nodes, matrices in self._interpolations:
-            between = matrices @ logs[some, nodes]
+            between = _limited(*matrices @ logs[some, nodes])
             top = between.max(axis=1, keepdims=True)
             sums = self._rule[1][some, None] @ np.exp(np.maximum(between - top, -200))
             averaged[some] = (top + np.log(sums))[:, 0]
