@@ -172,3 +172,12 @@ def test_the_inversion_of_the_skerry_snails():
     migration = dme.Migration(lambda t: 3.24 / size(t), frequency=0.798913)
     row = dme.fit(locus(Free(0.0), migration, size, ploidy=1), counted).parameters.loc["selection"]
     assert [row.lower, row.estimate, row.upper] == pytest.approx([0.044, 0.0835, 0.131], abs=0.005)
+
+
+def test_one_series_is_too_little_to_tell_migration_from_selection():
+    def warning(selection, observed):
+        built = uncompiled.objective(locus(selection, dme.Migration(Free(0.02), frequency=0.9)), observed)
+        return built.likelihood.terms[0]._check_inflow(built.coordinates.values(built.coordinates.initial))
+
+    assert "too narrow" in warning(Free(0.0), RISING)
+    assert not warning(0.0, RISING) and not warning(Free(0.0), dict.fromkeys("abcde", RISING))

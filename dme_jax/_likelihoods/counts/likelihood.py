@@ -40,6 +40,7 @@ _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
 _FEW_BLOCKS = 10
 _FEW_COPIES = 20
 _STRONG_DRIFT = 0.3
+_FEW_SERIES = 7.0  # Of `_size_against_drift`. Intervals cover about 92% at 5, and 96% at 10.
 _RESIDUAL_SEED = 0x9E3779B9  # No simulation of the data is likely to share it.
 _MOST_POINTS = 16  # In a plot. More times than this are pooled.
 
@@ -169,6 +170,30 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
                 f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects "
                 "more, and makes it seem selected against. Trust a test, and not the interval."
             )
+        return " ".join(filter(None, (self._check_inflow(values), self._check_grids(values))))
+
+    def _check_inflow(self, values: Numbers) -> str:
+        """A warning if few series must tell steady migration from selection, or else "".
+
+        Both pull a frequency back to their balance. As in any short autoregressive series, that
+        pull is overestimated.
+        """
+        forces = [one.template.forces for one in self.lines.values()]
+        are_free = (
+            has_parameters(x.migration.rate) and has_parameters(x.selection)
+            for x in forces
+            if x.migration is not None
+        )
+        if not any(are_free) or self._size_against_drift(values) >= _FEW_SERIES:
+            return ""
+        return (
+            "Migration and selection are both fitted to few series, which drift moves far. Both "
+            "then tend to be overestimated, and their intervals are too narrow. Add neutral loci "
+            "or replicates, or hold the rate at the value that the genome gives."
+        )
+
+    def _check_grids(self, values: Numbers) -> str:
+        """A warning if finer grids give another log-likelihood, or else ""."""
         shift = count = 0
         for one in self.families:
             finer = one.rebuild(Line.finer)
@@ -189,18 +214,24 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             f"than that. {cause}"
         )
 
-    def is_regular(self, values: Numbers) -> bool:
-        """Not for a new mutation, few copies of an allele, or few loci that can drift far."""
-        variance = minor = 0.0
+    def _size_against_drift(self, values: Numbers) -> float:
+        """The minor allele's frequency over the whole drift, summed over the loci and the lines."""
+        total = 0.0
         for family in self.families:
             for one, hmm in zip(family.lines, family.hmms(values), strict=True):
-                if one.layout.states.has_new_mutation:
-                    return False
-                rare = one.minor_copies
-                totals = one.samples.totals.sum(axis=0, where=one.samples.is_counted)[:-1]
-                minor += rare.sum()
-                variance += np.sum(rare / totals.clip(1)) / max(hmm.forces.drift.sum(), 1e-30)
-        return bool(minor >= _FEW_COPIES and variance >= _STRONG_DRIFT**-2)
+                copies = one.samples.totals.sum(axis=0, where=one.samples.is_counted)[:-1]
+                minor = np.sum(one.minor_copies / copies.clip(1))
+                total += minor / max(hmm.forces.drift.sum(), 1e-30)
+        return float(total)
+
+    def is_regular(self, values: Numbers) -> bool:
+        """Not for a new mutation, few copies of an allele, or few loci that can drift far."""
+        lines = self.lines.values()
+        return (
+            not any(one.layout.states.has_new_mutation for one in lines)
+            and bool(sum(one.minor_copies.sum() for one in lines) >= _FEW_COPIES)
+            and self._size_against_drift(values) >= _STRONG_DRIFT**-2
+        )
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
         """`whitened` holds randomised quantile residuals, with a fixed seed."""
