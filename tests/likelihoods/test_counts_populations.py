@@ -176,8 +176,12 @@ def test_the_inversion_of_the_skerry_snails():
 
 def test_one_series_is_too_little_to_tell_migration_from_selection():
     def warning(selection, observed):
-        built = uncompiled.objective(locus(selection, dme.Migration(Free(0.02), frequency=0.9)), observed)
-        return built.likelihood.terms[0]._check_inflow(built.coordinates.values(built.coordinates.initial))
+        built = uncompiled.objective(
+            locus(selection, dme.Migration(Free(0.02), frequency=0.9)), observed
+        )
+        return built.likelihood.terms[0]._check_inflow(
+            built.coordinates.values(built.coordinates.initial)
+        )
 
     assert "too narrow" in warning(Free(0.0), RISING)
     assert not warning(0.0, RISING) and not warning(Free(0.0), dict.fromkeys("abcde", RISING))
