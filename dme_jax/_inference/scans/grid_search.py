@@ -29,7 +29,7 @@ from .series import Covariates, SiteColumns, design_of, empty_outcomes, set_rows
 # The grid has this many points on each side of 0. The outer ones are only for sites that need them.
 _INNER, _OUTER = 8, 14
 _OFFSETS = np.arange(-_OUTER, _OUTER + 1)
-_IS_INNER = abs(_OFFSETS) <= _INNER
+_IS_INNER, _IS_CENTRAL = abs(_OFFSETS) <= _INNER, abs(_OFFSETS) <= 3
 _GRID = 3 * np.sinh(_OFFSETS / 4)  # Its unit changes logit(p) by about 1 over the whole span.
 _PLANNED = 0.55  # A time grid serves about twice the force that it is planned for.
 _CLOSED = 5.0  # If the log-likelihood falls by this much, no outer point is needed on that side.
@@ -39,6 +39,14 @@ _START = start_path("frequency")
 _FORCES = force_path("selection"), force_path("overdominance")
 
 Table = Float[np.ndarray, "sites starts points"]  # Of log-likelihoods.
+
+
+class _Tabulated(NamedTuple):
+    """Some sites' log-likelihoods at these points of the grid, as `_tabulate` gives them."""
+
+    points: Int[np.ndarray, " points"]
+    table: Table
+    is_precise: Bool[np.ndarray, "sites points"]
 
 
 class _Hypothesis(NamedTuple):
@@ -224,29 +232,64 @@ class GridSearch:
         is_high = profile[:, [0, -1]] > profile.max(axis=1, keepdims=True) - _CLOSED
         return is_high & [lower < first, upper > last] | [upper <= first, lower >= last]
 
-    def _fit_full_model(self, sites: SiteCounts) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
-        outcomes = empty_outcomes(len(sites), len(self.full.unknowns.coordinates.names))
-        reliable, (lower, upper) = np.zeros(len(sites), bool), self.full.bounds(self.force)
-        inner = np.flatnonzero(_IS_INNER)
-        table, is_precise = self._tabulate(sites, inner)
-        is_open = self._open_sides(table)
+    def _extended(
+        self, sites: SiteCounts, known: _Tabulated, some: np.ndarray, more: np.ndarray
+    ) -> _Tabulated:
+        """What is known of some of the sites, with more points."""
+        points, own = np.r_[known.points, more], (known.table[some], known.is_precise[some])
+        if more.size:
+            pairs = zip(own, self._tabulate(sites[some], more), strict=True)
+            own = [np.concatenate(pair, axis=-1)[..., points.argsort()] for pair in pairs]
+        return _Tabulated(np.sort(points), *own)
+
+    def _tables(
+        self, sites: SiteCounts, are_simulated: bool
+    ) -> Iterator[tuple[np.ndarray, _Tabulated]]:
+        """Groups of the sites, each with the points that it needs."""
+        rows, first = np.arange(len(sites)), _IS_INNER
+        lower, upper = self.full.bounds(self.force)
+        if (
+            are_simulated
+            and lower <= self.grid[_IS_CENTRAL][0] < self.grid[_IS_CENTRAL][-1] <= upper
+        ):
+            first = _IS_CENTRAL
+        known = _Tabulated(points := np.flatnonzero(first), *self._tabulate(sites, points))
+        if first is _IS_CENTRAL:
+            profile = known.table.max(axis=1)
+            is_closed = profile[:, [0, -1]].max(axis=1) < profile.max(axis=1) - _CLOSED
+            if is_closed.any():
+                yield rows[is_closed], self._extended(sites, known, is_closed, rows[:0])
+            if not (rows := rows[~is_closed]).size:
+                return
+            known = self._extended(sites, known, rows, np.flatnonzero(_IS_INNER & ~_IS_CENTRAL))
+            sites = sites[rows]
+        is_open = self._open_sides(known.table)
         for below, above in np.unique(is_open, axis=0):
             some = np.flatnonzero((is_open == (below, above)).all(axis=1))
             outer = np.flatnonzero((below & (_OFFSETS < -_INNER)) | (above & (_OFFSETS > _INNER)))
-            own, points = (table[some], is_precise[some]), np.r_[inner, outer]
-            if outer.size:
-                pairs = zip(own, self._tabulate(sites[some], outer), strict=True)
-                own = [np.concatenate(pair, axis=-1)[..., points.argsort()] for pair in pairs]
-            grid = self.grid[np.sort(points)]
-            if not np.isnan(own[0]).any() and lower < grid[-1] and upper > grid[0]:
-                found, reliable[some] = self._summarise(grid, *own)
+            yield rows[some], self._extended(sites, known, some, outer)
+
+    def _fit_full_model(
+        self, sites: SiteCounts, are_simulated: bool
+    ) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
+        outcomes = empty_outcomes(len(sites), len(self.full.unknowns.coordinates.names))
+        reliable, (lower, upper) = np.zeros(len(sites), bool), self.full.bounds(self.force)
+        for some, (points, table, is_precise) in self._tables(sites, are_simulated):
+            grid = self.grid[points]
+            if not np.isnan(table).any() and lower < grid[-1] and upper > grid[0]:
+                found, reliable[some] = self._summarise(grid, table, is_precise)
                 set_rows(outcomes, some, found)
         outcomes["converged"][:] = outcomes["exact"][:] = True
         return outcomes, reliable
 
-    def fit(self, sites: SiteCounts) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
-        """The outcomes of these sites, and whether each is reliable."""
-        outcomes, reliable = self._fit_full_model(sites)
+    def fit(
+        self, sites: SiteCounts, *, are_simulated: bool = False
+    ) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
+        """The outcomes of these sites, and whether each is reliable.
+
+        Simulations need only their ratios, so a sharp peak near 0 takes the central points alone.
+        """
+        outcomes, reliable = self._fit_full_model(sites, are_simulated)
         if self.null is not None:
             if (chains := self._chains(None)) is None:
                 return outcomes, np.zeros_like(reliable)

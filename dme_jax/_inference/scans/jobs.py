@@ -65,7 +65,10 @@ class ScanJob(NamedTuple):
             if isinstance(search, str):
                 fallbacks[rows] = search
                 continue
-            found, reliable = search.fit(group if rng is None else search.simulate_null(group, rng))
+            found, reliable = search.fit(
+                group if rng is None else search.simulate_null(group, rng),
+                are_simulated=rng is not None,
+            )
             set_rows(outcomes, rows, found)
             left[rows], fallbacks[rows] = ~reliable & (rng is None), _UNRELIABLE
         if (rows := np.flatnonzero(left)).size:
@@ -92,7 +95,11 @@ class TailJob(NamedTuple):
         outcomes, rng = self._empty(len(block)), _generator(self.seed, block)
         for rows, group, search in self.scan.groups(block):
             if not isinstance(search, str) and (sample := importance_sample(search, group, rng)):
-                set_rows(outcomes, rows, search.fit(sample[0])[0] | {"weight": sample[1]})
+                set_rows(
+                    outcomes,
+                    rows,
+                    search.fit(sample[0], are_simulated=True)[0] | {"weight": sample[1]},
+                )
         return outcomes
 
     def failure(self, cause: str) -> Outcomes:

@@ -26,6 +26,7 @@ from .states import StateSpace
 from .transition import AnyArray, Frequencies, grid, safe_exp, transition_probabilities
 
 FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
+_AT_ONCE = 256  # Sites, whose messages then stay in the processor's cache.
 _LARGE_POOL = 200  # Gene copies.
 
 Features = Float[np.ndarray, "sites+1 rows features"]  # The last site is the empty one.
@@ -83,9 +84,10 @@ class Message(NamedTuple):
     def times(self, other: "Message") -> "Message":
         """That of the samples of two lines that have one start."""
         product = self.scaled * other.scaled
-        scale = np.maximum(product.sum(axis=1), FLOOR)
+        scale = np.maximum(product @ np.ones(product.shape[1]), FLOOR)
+        product *= 1 / scale[:, None]
         return Message(
-            np.maximum(product / scale[:, None], FLOOR),
+            np.maximum(product, FLOOR, out=product),
             self.log_scale + other.log_scale + np.log(scale),
             np.min([self.least, other.least, scale], axis=0),
         )
@@ -173,27 +175,48 @@ class Chain:
         self, features: Features, segments: slice = slice(None), later: Message | None = None
     ) -> Message:
         """The backward algorithm through these segments, from the message of any later ones."""
-        count, ones = len(features), np.ones(self._survives.size)
-        message, log_scale, least = later or (
-            np.broadcast_to(self._survives, (count, ones.size)),
-            np.zeros(count),
-            np.full(count, np.inf),
+        count = len(features)
+        found = Message(
+            np.empty((count, self._survives.size)), np.zeros(count), np.full(count, np.inf)
         )
-        for transposed, rows, bases in reversed(self.segments[segments]):
+        for own, given in zip(found, later or [self._survives], strict=False):
+            own[:] = given
+        # A replicate whose founders were sampled under another has nothing in its first segment.
+        needed = [
+            x
+            for x in self.segments[segments]
+            if x.transposed is not None or self._has_data(features, x)
+        ]
+        for start in range(0, count, _AT_ONCE):
+            some = slice(start, start + _AT_ONCE)
+            self._step_back(features[some], needed, found.take(some))
+        return found
+
+    def _has_data(self, features: Features, segment: _Segment) -> bool:
+        return not self._are_binomial or bool(features[:, segment.rows].any())
+
+    def _step_back(self, features: Features, segments: list[_Segment], found: Message) -> None:
+        """Carry the message back through these segments, in place."""
+        message, log_scale, least = found
+        emissions, ones = np.empty_like(message), np.ones(message.shape[1])
+        for transposed, rows, bases in reversed(segments):
             own = features[:, rows[0] : rows[-1] + 1]
             if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
-                logs = own.reshape(len(own), -1) @ np.concatenate(bases)
-                emissions = np.exp(np.maximum(logs, np.log(FLOOR), out=logs), out=logs)
+                np.matmul(own.reshape(len(own), -1), np.concatenate(bases), out=emissions)
+                np.exp(np.maximum(emissions, np.log(FLOOR), out=emissions), out=emissions)
             else:
-                emissions = np.ones(())
+                emissions[:] = 1
                 for i, basis in enumerate(bases):
-                    emissions = np.maximum(emissions * (own[:, i] @ basis), FLOOR)
-            emissions *= message
-            message = emissions if transposed is None else emissions @ transposed
+                    np.maximum(emissions * (own[:, i] @ basis), FLOOR, out=emissions)
+            if transposed is None:
+                message *= emissions
+            else:
+                emissions *= message
+                np.matmul(emissions, transposed, out=message)
             scale = message @ ones
             message *= 1 / scale[:, None]
-            log_scale, least = log_scale + np.log(scale), np.minimum(least, scale)
-        return Message(message, log_scale, least)
+            log_scale += np.log(scale)
+            np.minimum(least, scale, out=least)
 
 
 def shared_from(chains: Sequence[Chain]) -> int:
