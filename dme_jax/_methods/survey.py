@@ -152,17 +152,17 @@ def _survey(
             heights = np.asarray(_sample(term.function, np.linspace(0, 1, _SAMPLES + 1)))
         steepest = float(population.fitness_scale) * abs(np.diff(heights)).max() * _SAMPLES / 2
         quadratic = quadratic + abs(values[name]) * steepest
-    source = forces.migration and forces.migration.frequency
-    source, inflow = np.asarray([0, 1] if source is None else source), values.get(MIGRATION_RATE, 0)
+    forward, back = values["mutation"], values["back_mutation"]
+    if forces.migration is not None:  # A source that was sampled may have any frequency.
+        given, rate = forces.migration.frequency, values[MIGRATION_RATE]
+        source = np.asarray([0, 1] if given is None else given)
+        forward, back = forward + rate * source.max(), back + rate * (1 - source.min())
     return Survey(
         duration=duration,
         drift=loci.population.drift(abs(values["population_size"]) + 1e-300),
         directional=float(population.selection_scale) * directional,
         quadratic=quadratic,
-        mutation=np.maximum(
-            values["mutation"] + inflow * source.max(),
-            values["back_mutation"] + inflow * (1 - source.min()),
-        ),
+        mutation=np.maximum(forward, back),
     )
 
 

@@ -1,11 +1,12 @@
 """Free times of pulses, in which the likelihood jumps at every observation.
 
-Its gradient says nothing of the other gaps between observations, so a search must try each.
+Its gradient says nothing of the other gaps between observations, so a descent stays in one gap,
+and a search tries each.
 """
 
 import numpy as np
 
-from .coordinates import Vector
+from .coordinates import Box, Vector
 from .objective import Objective
 
 _MOST_GAPS = 24
@@ -34,12 +35,13 @@ def starts_in_gaps(objective: Objective, x: Vector, *, adjacent: bool = False) -
     return starts
 
 
-def smooth_bounds(objective: Objective, x: Vector) -> tuple[Vector, Vector]:
-    """The bounds of a step from `x`, which also keep each pulse between its observations."""
-    lower, upper = (bound.copy() for bound in objective.coordinates.box.step_bounds(x))
-    edges = np.append(_edges(objective), np.inf)
+def within_gaps(objective: Objective, x: Vector, box: Box) -> Box:
+    """The box in which each pulse stays between the observations that it is between at `x`."""
+    if not (box.lower < box.upper)[objective.coordinates.is_time].any():
+        return box
+    lower, upper, edges = box.lower.copy(), box.upper.copy(), np.append(_edges(objective), np.inf)
     for i in pulse_positions(objective):
         gap = np.searchsorted(edges, x[i], "right")
         lower[i] = max(lower[i], edges[gap - 1])
-        upper[i] = min(upper[i], max(x[i], edges[gap] * (1 - 1e-9)))
-    return lower, upper
+        upper[i] = min(upper[i], max(x[i], edges[gap] * (1 - 1e-6)))
+    return box._replace(lower=lower, upper=upper)

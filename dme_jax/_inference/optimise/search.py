@@ -10,7 +10,7 @@ from ..._errors import SolveError
 from . import optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
-from .pulse_times import starts_in_gaps
+from .pulse_times import starts_in_gaps, within_gaps
 from .scoring import Descent
 from .smoothing import WEIGHT_TOLERANCE, add_scores, inverse
 from .starts import suggested_starts
@@ -32,6 +32,7 @@ def descend(
     without_resizing: bool = False,
 ) -> Descent:
     """One run of the objective's optimiser."""
+    box = within_gaps(objective, start, box)
     evaluate = objective.score_without_resizing if without_resizing else objective
     if objective.optimizer is not None:
         return optax_descent.descend(objective, evaluate, start, box, evaluations)
@@ -48,9 +49,8 @@ def local_optimum(
 ) -> Descent:
     """The optimum nearest to `start`.
 
-    The loss has a kink wherever a switch time meets an observation, and a jump where a pulse
-    does. The gradient does not vanish at an optimum there, so the search also stops when the loss
-    no longer falls.
+    The loss has a kink wherever a switch time meets an observation. The gradient does not vanish at
+    an optimum there, so the search also stops when the loss no longer falls.
     """
     times = objective.coordinates.is_time & (box.lower < box.upper)
     if not times.any():

@@ -11,7 +11,7 @@ from ..._likelihoods.interface import Score
 from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
-from ..optimise.pulse_times import pulse_positions, smooth_bounds
+from ..optimise.pulse_times import pulse_positions, within_gaps
 from ..optimise.scoring import Descent
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
@@ -75,8 +75,9 @@ def _with_observed_information(objective: Objective, descent: Descent) -> tuple[
     errors = (np.diag(descent.best.information) + 1e-100) ** -0.5
     moves = np.diag(np.minimum(errors, coordinates.units / 2) / 2)
     inside = np.flatnonzero(~np.logical_or(*uncertainty.at_bounds(coordinates, x)))
+    bounds = within_gaps(objective, x, coordinates.box).step_bounds(x)
     for i in inside:
-        ends = [(x + side * moves[i]).clip(*smooth_bounds(objective, x)) for side in (-1, 1)]
+        ends = [(x + side * moves[i]).clip(*bounds) for side in (-1, 1)]
         low, high = (objective.unpenalised_score(end, np.inf) for end in ends)
         if not np.isfinite(low.loss + high.loss):
             return descent, plain
