@@ -17,6 +17,7 @@ from .._methods.interface import with_trait_axes
 from .._methods.locus import Breeding, PerPair, PerTrait
 from .._methods.timeline import Timeline
 from .._methods.trait.bulmer import Generation, breed
+from .._methods.trait.inflow import persistence
 from .._model.genetics.loci import Loci
 from .._model.genetics.matrices import diagonal
 from .._model.genetics.variances import Variances
@@ -116,6 +117,9 @@ def _errors_of_trait(
     inbreeding = -jnp.expm1(-jnp.cumsum(rates.drift * width * (probes > _LAG)))
     intensities = paces / jnp.sqrt(heritability + 1e-300)
     lost = 0.065 * intensities @ jnp.diff(inbreeding, prepend=0)
+    if model.population.is_inbred:  # A selfer's advantage stays with its descendants for longer.
+        kept, lasting = persistence(model.population) - 1e-9, jnp.maximum(horizon, 1)
+        lost *= ((1 - kept**lasting) / (1 - kept) / (2 - 2 * 0.5**lasting)) ** 1.6
     lost *= not (isinstance(model.start, Variances) and model.start.constant)
     # Where selection turns back, the errors add up while the response cancels.
     back = jnp.clip(paces.sum() / jnp.maximum(abs(jnp.cumsum(moves)).max(), 1e-300) - 1, 0, 1)

@@ -27,6 +27,7 @@ PerCell = Float[np.ndarray, " cells"]
 # Between two stops, forces that change smoothly are held constant in this many cells.
 _FEWEST_CELLS, _CELLS_OF_TABLES, _CELLS_OF_FUNCTIONS = 1024, 2**12, 2**17
 _CELLS_OF_A_PIECE = 16
+_FEWEST_AMONG_MIGRANTS = 64  # Each cell is then a step of its own.
 _MOST_PROBED = 2**12  # The generations in each of which a user's function is searched for features.
 _SHORT_STEP = 0.3  # Among migrants, the longest step times the fastest rate.
 _MOST_SHORT_STEPS = 1e8
@@ -104,8 +105,10 @@ class NormalMeans(Replicates):
                 for share in (share for at, share in pulses if at == self.now):
                     assert rates.source_mean is not None
                     self._state = self.inflow.after_pulse(self._state, share, rates.source_mean[0])
-                step = self._step_among_migrants if self._is_mixing(rates) else self._step
-                step(np.diff(edges), rates)
+                if self._is_mixing(rates):
+                    self._step_among_migrants(edges, rates, on_progress)
+                else:
+                    self._step(np.diff(edges), rates)
                 self.now = end
                 if on_progress is not None:
                     on_progress(self.now)
@@ -115,13 +118,14 @@ class NormalMeans(Replicates):
         """A time grid from now to `end`, in each cell of which the forces count as constant."""
         forces, span = self.model.forces, end - self.now
         named = forces.named.values()
+        fewest = _FEWEST_CELLS if forces.migration is None else _FEWEST_AMONG_MIGRANTS
         breaks = np.concatenate([[self.now, end], *map(breaks_of, named)])
         edges = np.unique(breaks.clip(self.now, end))
         is_turning = forces.is_stabilizing and self.start.mutates and self.genic.size > 1
         if (forces.wanders or is_turning) and not self.start.constant:
             # The optimum keeps the ordinary clock, so G must be near constant within a cell. It
             # changes fastest just after a switch.
-            shares = np.geomspace(1e-7, 1, max(64, _FEWEST_CELLS // (edges.size - 1)))[:-1]
+            shares = np.geomspace(1e-7, 1, max(64, fewest // (edges.size - 1)))[:-1]
             edges = np.union1d(edges, edges[:-1, None] + np.diff(edges)[:, None] * shares)
         elif forces.is_stepwise:
             return edges
@@ -135,7 +139,7 @@ class NormalMeans(Replicates):
             edges = np.union1d(edges, pieces[:-1, None] + np.outer(np.diff(pieces), shares))
         cells = np.clip(
             8 * span,
-            _FEWEST_CELLS,
+            fewest,
             _CELLS_OF_TABLES
             if tables
             else max(_CELLS_OF_FUNCTIONS // self.genic.size, _CELLS_OF_TABLES),
@@ -166,9 +170,11 @@ class NormalMeans(Replicates):
     def _is_mixing(self, rates: Rates) -> bool:
         return bool(np.any(rates.migration) or self.disequilibrium.any())
 
-    def _step_among_migrants(self, widths: PerCell, rates: Rates) -> None:
+    def _step_among_migrants(
+        self, edges: Float[np.ndarray, " cells+1"], rates: Rates, on_progress: OnProgress | None
+    ) -> None:
         """Advance through the cells in short steps, until any mixing is over."""
-        for i, left in enumerate(widths.tolist()):
+        for i, left in enumerate(np.diff(edges).tolist()):
             own = jax.tree.map(operator.itemgetter(i), rates)
             while left > 0 and self._is_mixing(own):
                 steps = max(left * self._pace(own) / _SHORT_STEP, 1)
@@ -180,6 +186,8 @@ class NormalMeans(Replicates):
                 duration = left / math.ceil(steps)
                 self._short_step(own, duration)
                 left -= duration
+                if on_progress is not None:
+                    on_progress(edges[i + 1] - left)
                 scales = np.diag(self.genic) + np.diag(self.inflow.founders)
                 if (diagonal(abs(self.disequilibrium)) <= _NEGLIGIBLE * scales).all():
                     self.disequilibrium = 0 * self.disequilibrium

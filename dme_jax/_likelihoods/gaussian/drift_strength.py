@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._methods.survey import sample
+from ..._model.migration import MIGRATION_RATE
 from ..._model.numbers import Numbers
 from .line import Line
 
@@ -26,6 +27,9 @@ def has_strong_drift(line: Line, values: Numbers) -> bool:
         return False
     p, model = np.nanmean(observed), line.model(values)
     duration, forces = sample(model.forces, float(data.times.max()))
-    inbreeding = -np.expm1(-np.sum(duration * model.population.drift(forces["population_size"])))
+    drift = model.population.drift(forces["population_size"])
+    # A steady inflow holds it below 1/(1 + 4Nm).
+    balance = np.max(drift / (drift + 2 * forces.get(MIGRATION_RATE, 0.0)))
+    inbreeding = min(-np.expm1(-np.sum(duration * drift)), balance)
     variance = inbreeding * p * (1 - p) * data.inverse_replicates / np.sum(model.loci.counts)
     return bool(variance > (_LARGEST_RATIO * min(p, 1 - p)) ** 2)
