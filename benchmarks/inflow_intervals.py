@@ -69,4 +69,5 @@ def gradient(seed: int, method: str) -> Outcomes:
 
 
 if __name__ == "__main__":
-    main(__doc__, dict.fromkeys((optimum, strength, gradient), (1000, ("infinitesimal",))))
+    experiments = {optimum: 1000, gradient: 650, strength: 250}
+    main(__doc__, {design: (count, ("infinitesimal",)) for design, count in experiments.items()})

@@ -25,7 +25,7 @@ if __name__ == "__main__":
     for name, mating, size in itertools.product(SELECTION, MATING, (15, 50, 300)):
         forces = dme.Forces(population_size=size, selection=SELECTION[name])
         model = dme.Model(forces, dme.Variances(additive=1, environmental=1), **mating)
-        simulated = dme.simulate(model, TIMES, replicates=6000 // size, seed=0).trait_mean
+        simulated = dme.simulate(model, TIMES, replicates=6000 // size + 40, seed=0).trait_mean
         for horizon in (5, 10, 20):
             with warnings.catch_warnings(record=True, action="always") as caught:
                 predicted = dme.predict(model, TIMES.clip(0, horizon)).trait_mean

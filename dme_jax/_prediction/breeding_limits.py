@@ -2,7 +2,7 @@
 
 The closure takes phenotypes as normal, the number scored as large, and N as the effective size.
 The rules here estimate what that costs in the mean, as a share of the response. Their constants are
-fitted to the designs of `benchmarks/closure.py`.
+fitted to the designs of `benchmarks/closure.py`, and for selfers of `benchmarks/selfing.py`.
 """
 
 import functools
@@ -123,6 +123,8 @@ def _errors_of_trait(
     lost *= not (isinstance(model.start, Variances) and model.start.constant)
     # Where selection turns back, the errors add up while the response cancels.
     back = jnp.clip(paces.sum() / jnp.maximum(abs(jnp.cumsum(moves)).max(), 1e-300) - 1, 0, 1)
-    high = weaker + lost * (1 + back)
+    # Selfing also keeps the skew that selection makes, however many the parents are.
+    skewed = 0.06 * model.population.inbreeding**2 * (weights @ intensities)
+    high = weaker + lost * (1 + back) + skewed
     cancelled = jnp.minimum(1.4 * low, 0.6 * high) * (1 - back)
     return LikelyErrors(low - weaker * (1 - back), high - cancelled, loci)

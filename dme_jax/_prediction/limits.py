@@ -22,7 +22,9 @@ from .inflow_limits import inflow_errors
 
 _FASTEST_PULL, _INSTANT_PULL = 0.25, 100.0
 _LIKELY_ERROR = 0.03
-_INFLOW_ERROR = 0.02  # Below 3%, since the estimate of the error has one of its own.
+# For the estimates of `inflow_errors`, which can be 2/3 of the true error in the mean, and 2/5 of
+# that in the variance.
+_INFLOW_MEAN, _INFLOW_VARIANCE = 0.02, 0.012
 
 
 def _has_consecutive_generations(times: Numbers) -> Bool[Array, ""]:
@@ -70,7 +72,8 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     if model.forces.migration is None:
         return is_past
     mean, variance, left_out = inflow_errors(model, times, path)
-    return is_past | (jnp.maximum(mean, variance) > _INFLOW_ERROR) | (left_out > _LIKELY_ERROR)
+    is_past |= (mean > _INFLOW_MEAN) | (variance > _INFLOW_VARIANCE)
+    return is_past | (left_out > _LIKELY_ERROR)
 
 
 def _past_limits_of_selection(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
@@ -100,6 +103,8 @@ def _breeding_limits(model: Model, times: Numbers, path: Any) -> list[str]:
             "Selection on individuals is solved as if very many were scored, and population_size "
             "were the effective size under selection. If it counts the parents, so few over this "
             f"span can make the response too large by {few_parents:.0%} or more. Use simulate()."
+            + " Selfing adds to that error, even among many."
+            * model.population.is_inbred
         )
     return messages
 
@@ -121,7 +126,7 @@ def _inflow_limits(model: Model, times: Numbers, path: Any) -> list[str]:
             f"{left_out:.0%} to the genetic variance and to the response to selection, but "
             f"{cause}. To include it, {way}."
         ]
-    if max(mean, variance) <= _INFLOW_ERROR:
+    if mean <= _INFLOW_MEAN and variance <= _INFLOW_VARIANCE:
         return []
     if model.forces.on_individuals:
         closure, way = "as normal, but migrants skew it", "Use simulate()."
@@ -131,10 +136,10 @@ def _inflow_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     else:
         closure = "as normal, and in continuous time"
         way = "Use selection on individuals, such as a Differential, which keeps whole generations."
-    sizes = (f"{x:.0%}" if x < 0.5 else "50% or more" for x in (mean, variance))
+    in_mean, in_variance = (f"{x:.1%}" if x < 0.5 else "over half" for x in (mean, variance))
     return [
-        "A trait under inflow is solved {}. Real individuals may differ by about {} of the mean's "
-        "range, and {} of the genetic variance. {}".format(closure, *sizes, way)
+        f"A trait under inflow is solved {closure}. A check puts the error at {in_mean} of the "
+        f"mean's range and {in_variance} of the genetic variance, and it can be twice that. {way}"
     ]
 
 
