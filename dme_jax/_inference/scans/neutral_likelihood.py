@@ -169,4 +169,6 @@ class NeutralLikelihood:
         second = (double - single[pairs].sum(axis=0) + centre) / steps[pairs].prod(axis=0)
         information = np.zeros((x.size, x.size))
         information[pairs[0], pairs[1]] = information[pairs[1], pairs[0]] = -second
+        # Where the likelihood is flat, rounding may give its curvature either sign.
+        np.fill_diagonal(information, np.diag(information).clip(0))
         return Curvature(information, gradients)
