@@ -33,7 +33,7 @@ _OF_COMMANDS = {
     ],
     "The trait": ["heritability", "phenotypic_variance", "loci"],
     "What to run": ["times", "vary", "replicates", "data"],
-    "What is observed": ["observe", "sample_size"],
+    "What is observed": ["observe", "sample_size", "source_sample_size"],
     "Method": ["method", "solver", "check", "refine", "optimizer", "likelihood", "precision"],
     "Noise": ["standard_error", "error_correlation", "shared_variance", "extra_variance"],
     "Replicates": ["shared_founders"],
@@ -57,9 +57,8 @@ _OF_READERS = {
     ],
     "Data: replicates and sites": ["replicates", *_names(Aggregation)],
     "Data: alleles in a table": _names(Columns),
-    "Data: sync, VCF and EIGENSTRAT files": _names(
-        EigenstratOptions, DesignOptions, SyncAlleles, SiteAlleles, VcfField, CallOptions
-    ),
+    "Data: sync, VCF and EIGENSTRAT files": _names(DesignOptions, SyncAlleles, SiteAlleles),
+    "Data: calls in VCF and EIGENSTRAT files": _names(VcfField, CallOptions, EigenstratOptions),
     "Data: effects of sites": _names(EffectOptions),
 }
 _OTHER = "Other options"

@@ -394,6 +394,9 @@ def simulate(
     sample_size: Annotated[
         int | None, Option(min=1, help="Gene copies counted at each locus.")
     ] = None,
+    source_sample_size: Annotated[
+        int | None, Option(min=1, help="Gene copies counted in the source of migrants.")
+    ] = None,
     standard_error: Annotated[
         list[str] | None, Option(help="Noise to add, as trait_mean=0.1, or trait_mean.gland=0.1.")
     ] = None,
@@ -422,6 +425,7 @@ def simulate(
             Outputs(output),
             max_hours,
             observe=_names(observe),
+            source_sample_size=source_sample_size,
             **options,
         )
 

@@ -106,6 +106,18 @@ def test_predict_writes_the_exact_curve_beside_the_approximation(folder):
     assert (row.trait_mean, row.exact_trait_mean) == pytest.approx((0.440473, 0.427776), abs=1e-4)
 
 
+def test_simulate_writes_a_sample_of_the_source_that_is_read_back(folder):
+    (folder / "island.toml").write_text(
+        "start.frequency = 0.2\n[forces]\npopulation_size = 50\n"
+        "migration = { rate = 0.01, frequency = 0.9 }\n"
+    )
+    counts = "--observe frequency --sample-size 40 --source-sample-size 1000"
+    run(f"simulate island.toml --times 0,5,10 --seed 1 {counts} -o island.csv")
+    read = dme.read_observations("island.csv")
+    assert read.source_sample_size == 1000
+    assert read.source_frequency == pytest.approx(0.9, abs=0.03)
+
+
 def test_simulate_then_fit_one_line_and_two(folder):
     for name, seed in (("a", 1), ("b", 2)):
         run(

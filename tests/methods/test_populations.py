@@ -231,5 +231,7 @@ def test_a_fit_finds_a_pulse_and_places_it_between_two_samples(tmp_path):
     table = fit.parameters.loc[["migration.pulses[0]", "migration.pulses.at[0]", "inbreeding"]]
     assert_allclose(table.estimate.iloc[[0, 2]], [0.4, 0.6], rtol=0.05)
     assert 29.9 < table.lower.iloc[1] <= 30 < table.upper.iloc[1] <= 60.1
+    with pytest.warns(dme.FitWarning, match="between the same two observations"):
+        fit.bootstrap(2, seed=0)
     dme.save(fit, tmp_path / "fit.json")
     assert digest(dme.load(tmp_path / "fit.json").model) == digest(fit.model)

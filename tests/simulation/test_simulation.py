@@ -124,7 +124,7 @@ def test_gaussian_steps_have_the_moments_of_their_equation(start, pull, optimum,
     stock = NormalMeans(explicit(model), count, np.random.default_rng(0))
     for i in stock.visit(times):
         mean, additive, spread, _ = exact[:, i]
-        assert stock.variance.item() == pytest.approx(additive, rel=1e-6)
+        assert stock.genic.item() == pytest.approx(additive, rel=1e-6)
         assert stock.means.mean() == pytest.approx(mean, abs=4 * (spread / count) ** 0.5)
         assert stock.means.var() == pytest.approx(spread, rel=4 * (2 / count) ** 0.5)
 

@@ -21,6 +21,7 @@ from ..._plots.notebook import as_html
 from ..._progress import Progress, show_progress
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
+from ..optimise.pulse_times import pulse_positions
 from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
 from . import extrapolation, forecast, intervals, multivariate
@@ -30,6 +31,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_PULSES_STAY = (
+    "Each refit keeps a pulse between the same two observations, so the bootstrap's interval for "
+    "its time is too narrow, and the others may be. Take its time's interval from Fit.parameters."
+)
 _ONLY_THE_START = (
     "The optimum is Wandering, so this is only where it was at the start, and not its path. It has "
     'moved on by the variance in curve("optimum.variance") in each generation.'
@@ -195,6 +200,8 @@ class Fit:
         Each refit starts from the estimates, and keeps the smoothness of any curves.
         """
         tail, samples = (1 - intervals.require_level(level)) / 2, as_whole("samples", samples, 2)
+        if pulse_positions(self._objective):
+            _warn([_PULSES_STAY])
         with show_progress("Bootstrapping", progress) as report:
             estimates = intervals.bootstrap(self._objective, self._x, samples, seed, report)
         good = estimates[~np.isnan(estimates[:, 0])]
