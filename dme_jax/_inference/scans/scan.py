@@ -16,6 +16,7 @@ from ..._batches.runner import Block, Job, Outcomes, concatenate, run
 from ..._errors import FitWarning, wrong
 from ..._likelihoods.registry import as_kind, require_one_source
 from ..._methods.registry import METHODS
+from ..._model.data.founders import Founders
 from ..._model.data.many_sites import ManySites, Populations
 from ..._model.data.observations import Observations
 from ..._model.model import Model
@@ -39,7 +40,7 @@ from .series import (
     founders_of,
 )
 from .significance import significance, widen_intervals
-from .store import BlockStore, open_store
+from .store import BlockStore, has_fingerprint, open_store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +49,11 @@ if TYPE_CHECKING:
 # for a grid search, and the second for separate fits.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
 _WEIGHTED = 0.2  # The size of an importance sample, beside that of the bootstrap.
+_STORED_APART = (
+    "The replicates list one sample of their founders, but the store holds a scan that counts it "
+    "once for each of them, and so finds false selection. These are that scan's results. To count "
+    "the sample once, give another store."
+)
 
 
 def _unknowns(model: Model, extra_variance: Any) -> Unknowns:
@@ -235,7 +241,10 @@ def fit_each(
             (one.whole, one.variances, one.coordinates.limits, one.coordinates.initial)
             for one in templates
         ]
-        opening = open_store(store, digest((asked, likelihood, len(keys), *founders.groups)), seed)
+        question = asked, likelihood, len(keys)
+        if founders.groups and shared_founders is None and has_fingerprint(store, digest(question)):
+            scan_spec = scan_spec._replace(founders=Founders(doubt=_STORED_APART))
+        opening = open_store(store, digest((*question, *scan_spec.founders.groups)), seed)
     with opening as (folder, seed), show_progress("Scanning", progress) as report:
         found, distribution = _run_scan(
             scan_spec, series, keys, first, folder, seed, client, report

@@ -57,6 +57,15 @@ def open_store(
         yield folder, _own_seed(folder, fingerprint, seed)
 
 
+def has_fingerprint(store: str | os.PathLike, fingerprint: str) -> bool:
+    """Whether the folder holds a scan of these models and options."""
+    try:
+        header = json.loads((Path(store).expanduser() / _HEADER).read_bytes())
+    except (OSError, ValueError):  # Opening the store names any fault.
+        return False
+    return isinstance(header, dict) and header.get("question") == fingerprint
+
+
 def _own_seed(folder: Path, fingerprint: str, seed: int | None) -> int:
     """The seed in the store's header. A new store gets a header, and an old one's must match."""
     try:

@@ -60,6 +60,15 @@ def test_one_sample_copied_into_six_replicates_rejects_one_site_in_twenty(monkey
     assert (apart.p_value <= 0.05).mean() > 0.15
 
 
+def test_a_store_that_counted_the_copies_opens_with_a_warning(tmp_path):
+    series, model = Genome(lines(counts_of(20))), locus(Free(0.0))
+    stored = dme.fit_each(model, series, store=tmp_path, shared_founders=False)
+    with pytest.warns(dme.FitWarning, match="give another store"):
+        assert dme.fit_each(model, series, store=tmp_path).equals(stored)
+    with pytest.raises(ValueError, match="another model"):
+        dme.fit_each(model, series, store=tmp_path, shared_founders=True)
+
+
 def test_the_likelihood_is_that_of_the_whole_chain_with_one_start():
     counts = counts_of(3, replicates=3)
     table = dme.fit_each(locus(Free(0.0)), each_site(counts), shared_founders=True)
