@@ -23,7 +23,7 @@ def wait_until(is_true):
         if is_true():
             return
         time.sleep(0.01)
-    pytest.fail("Nothing was drawn.")
+    pytest.fail("It did not happen.")
 
 
 @pytest.fixture(autouse=True)
@@ -48,7 +48,7 @@ def test_a_terminal_shows_the_outer_step_with_its_label_as_text(monkeypatch):
     assert "Line [/b] {x}" in screen.getvalue()
     assert "Inner" not in screen.getvalue()
     assert sys.stderr is screen
-    assert threading.active_count() <= threads
+    wait_until(lambda: threading.active_count() <= threads)  # rich's own ends a moment later.
 
 
 def test_a_notebook_shows_a_bar_and_then_erases_it(monkeypatch):
