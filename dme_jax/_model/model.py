@@ -28,6 +28,7 @@ from .numbers import (
     replace_fields,
 )
 from .population import Population, as_population, heterozygosity
+from .schedules import as_schedule
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
 from .unknowns.free import Value, as_scalar, guess
 
@@ -55,6 +56,10 @@ class Model(HostModule):
         ploidy: 2 for diploids, or 1 for haploids, whose loci still recombine freely.
         inbreeding: The inbreeding coefficient F of diploids. Selfing at the rate σ gives
             σ/(2 − σ). It does not lower `population_size`, which is the effective size already.
+        plasticity: A schedule that is added to the expressed mean, and is not inherited. For
+            several traits it is a mapping from their names.
+        scale: `Bounded`, if the trait is additive only on a hidden scale. For several traits it is
+            a mapping from their names.
     """
 
     forces: Forces
@@ -62,6 +67,8 @@ class Model(HostModule):
     loci: Loci
     initial_trait_mean: Value | None
     environmental_variance: Value | None
+    plasticity: Value | None  # None for 0, which leaves digests as they were without the field.
+    scale: Any
     traits: tuple[str, ...] | None = eqx.field(static=True)
     # Decided at construction, as the functions' arrays are traced by the time that it matters.
     _start_functions: tuple[_StartFunction, ...] | None = eqx.field(
@@ -79,6 +86,8 @@ class Model(HostModule):
         traits: Sequence[str] | None = None,
         ploidy: int = 2,
         inbreeding: Any = 0.0,
+        plasticity: Any = 0,
+        scale: Any = None,
     ) -> None:
         _require_no_duplicates(start, loci, initial_trait_mean, environmental_variance)
         self.forces, self.start, self.traits = forces, start, as_traits(traits)
@@ -97,7 +106,14 @@ class Model(HostModule):
             if environmental_variance is None
             else as_variance("environmental_variance", environmental_variance, NON_NEGATIVE)
         )
+        plasticity = for_each("plasticity", plasticity, _as_plasticity)
+        self.plasticity = None if is_zero(plasticity) else plasticity
+        if self.plasticity is not None:
+            raise ValueError("`plasticity` is not supported. Leave it out.")
         self._start_functions = _start_functions(forces, start, self.loci)
+        self.scale = scale
+        if scale is not None:
+            raise ValueError("`scale` is not supported. Leave it out.")
 
     def __check_init__(self) -> None:
         for name, kind, wanted in (
@@ -237,6 +253,10 @@ def _as_mean(name: str, value: Any) -> Value:
     if isinstance(value, list | tuple):
         raise wrong(name, value, "one number, or for several traits a mapping from their names")
     return as_scalar(name, value, REAL)
+
+
+def _as_plasticity(name: str, value: Any) -> Value:
+    return as_schedule(name, value, REAL)
 
 
 def with_fields(model: Model, **fields: Any) -> Model:
