@@ -32,6 +32,7 @@ from ._methods.maxent.density import TruncatedDensity as TruncatedDensity
 from ._methods.maxent.general import GeneralMaxEnt as GeneralMaxEnt
 from ._methods.maxent.smooth import SmoothMaxEnt as SmoothMaxEnt
 from ._model.data.observations import Observations as Observations
+from ._model.data.spectrum import Spectrum as Spectrum
 from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
 from ._model.genetics.loci import Loci as Loci
