@@ -1,8 +1,9 @@
 """How often 95% intervals cover a migration rate, and the selection that opposes it.
 
 The counts come from Wright–Fisher populations that are simulated here. An interval is a profile
-likelihood's, so it covers if the ratio statistic at the truth is below 3.84. That is far quicker to
-find than its ends, and the first few experiments check it against the ends that `fit` reports.
+likelihood's, so it covers if the ratio statistic at the truth is below 3.84 times a Bartlett
+factor, which is from 1 to 1.6. That statistic is far quicker to find than the ends. `fit` gives the
+ends wherever the factor could matter, and in the first few experiments as a check.
 
 The arguments are the number of experiments and any of the designs' names.
 """
@@ -20,15 +21,16 @@ from dme_jax._inference.optimise.search import local_optimum, search
 from dme_jax._inference.specification import specify
 from dme_jax._methods.registry import METHODS
 
-SIZE, START, SOURCE, COPIES, TIMES = 300, 0.05, 0.9, 100, np.arange(0, 81, 10)
+SIZE, SOURCE, COPIES, TIMES = 300, 0.9, 100, np.arange(0, 81, 10)
 TRUTH = {"migration.rate": 0.01, "selection": -0.03}
-CRITICAL, CHECKED = 3.841, 3
+SURELY_IN, SURELY_OUT, CHECKED = 3.8, 6.2, 3
 
 
 class Design(NamedTuple):
     populations: int
     neutral: int = 0  # Loci beside the selected one.
     source_copies: int | None = None  # None if the source's frequency is known.
+    start: float = 0.05
 
     @property
     def effects(self) -> np.ndarray:
@@ -40,7 +42,7 @@ class Design(NamedTuple):
         return dme.Model(forces, dme.Uniform(), dme.Loci(self.effects))
 
     def experiment(self, rng: np.random.Generator) -> dict[str, dme.Observations]:
-        p, counts, source = np.full((self.populations, self.neutral + 1), START), [], {}
+        p, counts, source = np.full((self.populations, self.neutral + 1), self.start), [], {}
         for generation in range(TIMES[-1] + 1):
             if generation in TIMES:
                 counts.append(rng.binomial(COPIES, p))
@@ -62,6 +64,7 @@ DESIGNS = {
     "sampled": Design(6, source_copies=50),
     "three": Design(3),
     "alone": Design(1),
+    "balanced": Design(3, start=0.25),
 }
 
 
@@ -82,11 +85,15 @@ def measure(design: Design, experiments: int) -> str:
     model, covered, row = design.model(), [], ""
     for seed in range(experiments):
         observed = design.experiment(np.random.default_rng(seed))
-        covered.append(ratios(model, observed) < CRITICAL)
-        if seed < CHECKED:
+        found = ratios(model, observed)
+        inside, is_clear = found < SURELY_IN, (found < SURELY_IN) | (found > SURELY_OUT)
+        if seed < CHECKED or not is_clear.all():
             table = dme.fit(model, observed, shared_founders=False).parameters.loc[list(TRUTH)]
-            inside = (table.lower <= [*TRUTH.values()]) & (table.upper >= [*TRUTH.values()])
-            assert (inside == covered[-1]).all(), table
+            ends = (table.lower <= [*TRUTH.values()]) & (table.upper >= [*TRUTH.values()])
+            if (ends != inside)[is_clear].any():
+                print(f"Experiment {seed} has ratios {found}, and\n{table}", file=sys.stderr)
+            inside = ends.to_numpy()
+        covered.append(inside)
         shares = " | ".join(f"{share:.1%}" for share in np.mean(covered, axis=0))
         row = f"{seed + 1} | {shares} | {time.process_time():.0f}"
         if seed % 50 == 49:

@@ -19,7 +19,7 @@ from .optimise.objective import Objective
 from .optimise.search import search
 from .optimise.smoothing import Roughness
 from .optimise.unknowns import Place
-from .results.intervals import bootstrap_sample, seeds_from
+from .results.intervals import NOTABLE_BARTLETT, bootstrap_sample, seeds_from
 
 _ROUND = 4  # Experiments between checks of the stopping rule.
 _TIE = 1e-3  # Statistics this close differ only by where their searches stopped.
@@ -99,6 +99,7 @@ def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
         ),
         "an estimate has no ordinary interval": not (null.ordinary and alternative.ordinary),
         "a variance is taken from the residuals": general.likelihood.hidden_parameters > 0,
+        "few series must tell migration from selection": general.bartlett_factor > NOTABLE_BARTLETT,
         "drift is strong, or an allele rare": not simple.likelihood.is_regular(null.values),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")

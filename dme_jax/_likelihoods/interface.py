@@ -202,6 +202,12 @@ class Diagnosable(Likelihood):
         """The variance inflation factor for dependence that it leaves out, such as linkage."""
         return 1.0
 
+    def bartlett_factor(
+        self, values: Numbers, information: Float[np.ndarray, "parameters parameters"]
+    ) -> float:
+        """The factor by which a ratio statistic exceeds chi-square, in so small a sample."""
+        return 1.0
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Messages about the choices that it made in reading the observations."""

@@ -167,6 +167,12 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         factors = (term.inflation(values, covariance) for term in self._terms_with(Diagnosable))
         return max(factors, default=1.0)
 
+    def bartlett_factor(
+        self, values: Numbers, information: Float[np.ndarray, "parameters parameters"]
+    ) -> float:
+        factors = (x.bartlett_factor(values, information) for x in self._terms_with(Diagnosable))
+        return max(factors, default=1.0)
+
     @property
     def notes(self) -> tuple[str, ...]:
         return tuple(note for term in self._terms_with(Diagnosable) for note in term.notes)

@@ -1,5 +1,6 @@
 """Fits that could look right and be wrong: each is right, or says why it is not."""
 
+import copy
 import warnings
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scipy import interpolate, optimize, stats
 
 import dme_jax as dme
 from dme_jax import Free, Steps
+from dme_jax._inference.optimise import search
 from dme_jax._inference.results import intervals
 
 pytestmark = pytest.mark.filterwarnings("error::dme_jax.FitWarning")
@@ -167,8 +169,8 @@ def test_a_profile_that_needs_a_finer_grid_has_the_same_finite_ends_each_time():
 
 def test_a_stalled_search_within_a_profile_is_reported(monkeypatch):
     found = dme.fit(lineage(Free(100), first=Free(1), selection=Free(0)), FOSSIL)
-    whole, search = found.profile("selection"), intervals.local_optimum
-    monkeypatch.setattr(intervals, "local_optimum", lambda *given: search(*given[:3], 1))
+    whole, optimum = found.profile("selection"), intervals.local_optimum
+    monkeypatch.setattr(intervals, "local_optimum", lambda *given: optimum(*given[:3], 1))
     with pytest.warns(dme.FitWarning, match="end of the profile of selection .* too narrow"):
         stalled = found.profile("selection")
     assert stalled.upper.item() < whole.upper.item()
@@ -283,3 +285,21 @@ def test_an_extra_variance_of_one_trait_can_be_tested(name, held, is_at_bound):
     least = optimize.minimize_scalar(loss, bounds=(0, 1)).fun
     assert test.statistic == pytest.approx(2 * (loss(held) - least), abs=5e-3)
     assert test.p_value <= 0.05 and ("at a bound" in test.reason) == is_at_bound
+
+
+def test_a_search_goes_on_where_finer_arrays_raise_the_loss(monkeypatch):
+    objective = dme.fit(lineage(Free(100), first=Free(1), selection=Free(0)), FOSSIL)._objective
+    box, start = objective.coordinates.box, objective.coordinates.initial
+    exact = type(objective).__call__
+    best, calls = search.descend(objective, start, box, 100), []
+
+    def coarse_at_first(self, x, patience=0):
+        calls.append(x)
+        score = exact(self, x, patience)
+        if len(calls) == 3:
+            self.likelihood = copy.copy(self.likelihood)
+        return score._replace(loss=score.loss - 1e4 * (len(calls) < 3))
+
+    monkeypatch.setattr(type(objective), "__call__", coarse_at_first)
+    found = search.descend(objective, start, box, 100)
+    assert found.converged and found.best.loss == pytest.approx(best.best.loss, abs=1e-3)

@@ -1,13 +1,14 @@
 """Counts from haploids, selfers and populations with migrants, against the Wright–Fisher chain."""
 
 import functools
+import re
 
 import chain
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import uncompiled
-from scipy import stats
+from scipy import optimize, stats
 
 import dme_jax as dme
 from dme_jax import Free
@@ -174,14 +175,33 @@ def test_the_inversion_of_the_skerry_snails():
     assert [row.lower, row.estimate, row.upper] == pytest.approx([0.044, 0.0835, 0.131], abs=0.005)
 
 
-def test_one_series_is_too_little_to_tell_migration_from_selection():
-    def warning(selection, observed):
-        built = uncompiled.objective(
-            locus(selection, dme.Migration(Free(0.02), frequency=0.9)), observed
-        )
-        return built.likelihood.terms[0]._check_inflow(
-            built.coordinates.values(built.coordinates.initial)
-        )
+def test_the_bartlett_factor_follows_the_error_in_the_rate_of_return():
+    def factor(selection, errors):
+        inflow = dme.Migration(Free(0.01), frequency=0.9)
+        built = uncompiled.objective(locus(selection, inflow), RISING)
+        values = built.coordinates.values(built.coordinates.initial)
+        return built.likelihood.bartlett_factor(values, np.diag(np.array(errors) ** -2.0))
 
-    assert "too narrow" in warning(Free(0.0), RISING)
-    assert not warning(0.0, RISING) and not warning(Free(0.0), dict.fromkeys("abcde", RISING))
+    def log_return_rate(s, m):
+        change = np.polynomial.Polynomial([0.9 * m, s - m, -s])
+        return np.log(-change.deriv()(change.roots()).min())
+
+    slopes = optimize.approx_fprime([-0.03, 0.01], lambda x: log_return_rate(*x))
+    variance = slopes**2 @ [0.01**2, 0.005**2]
+    assert 0.1 < variance < 0.6
+    assert factor(Free(-0.03), [0.01, 0.005]) - 1 == pytest.approx(variance, rel=0.01)
+    assert factor(Free(-0.03), [2, 0.5]) == 1.6 and factor(-0.03, [0.5]) == 1
+
+
+def test_one_series_widens_the_intervals_of_migration_and_selection(tmp_path):
+    def fit(selection):
+        inflow = dme.Migration(Free(0.005, upper=0.03), frequency=0.9)
+        return dme.fit(locus(selection, inflow), RISING)
+
+    found = fit(Free(0.03, lower=-0.05, upper=0.12))
+    factor = float(re.search(r"divided by (\d\.\d+)", found.notes[0])[1])
+    held = fit(found.parameters.upper["selection"])
+    ratio = 2 * (found.log_likelihood - held.log_likelihood)
+    assert factor > 1.1 and ratio == pytest.approx(3.84 * factor, abs=0.1)
+    dme.save(found, tmp_path / "fit.json")
+    assert dme.load(tmp_path / "fit.json").profile().upper.equals(found.profile().upper)

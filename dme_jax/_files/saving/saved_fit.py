@@ -110,6 +110,7 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
         "founders": [list(group) for group in spec.founders.groups],
         "likelihood": spec.likelihood,
         "inflation": fit._objective.inflation,
+        "bartlett_factor": fit._objective.bartlett_factor,
         "parameters": {
             name: {column: _plain(x) for column, x in row.items()}
             for name, row in fit.parameters.iterrows()
@@ -177,6 +178,7 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
     if found != (list(node["parameters"]), node["logarithmic"], covariance.shape):
         raise KeyError("its parameters are not those of its model")
     objective.inflation = float(node.get("inflation", 1))
+    objective.bartlett_factor = float(node.get("bartlett_factor", 1))
     objective.roughness.weights = np.array(
         [node["smoothness"][c.name] for c in objective.roughness.curves]
     )

@@ -51,6 +51,7 @@ class Objective:
         failure: Why a solve last failed.
         optimizer: An optax optimiser, or None for Fisher scoring.
         inflation: The factor by which linkage multiplies variances, once the optimum is known.
+        bartlett_factor: That by which a small sample raises ratio statistics, likewise.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Objective:
         )
         kind = self.likelihood.basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
+        self.bartlett_factor = 1.0
         self.method = METHODS["diffusion"] if kind == "exact" else method
         for place in self.unknowns.places:
             self.method.require_derivative(place.leaf.path)

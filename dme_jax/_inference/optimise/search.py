@@ -1,12 +1,13 @@
 """The global search: several starts, and then updates of held covariances and penalties."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import SolveError
+from ..._likelihoods.interface import Score
 from . import optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
@@ -31,9 +32,29 @@ def descend(
     *,
     without_resizing: bool = False,
 ) -> Descent:
-    """One run of the objective's optimiser."""
-    box = within_gaps(objective, start, box)
+    """One run of the objective's optimiser.
+
+    If the arrays grow on the way, the best loss so far may be from the coarser ones, and lower than
+    any that the finer can reach. The run then starts again from there.
+    """
     evaluate = objective.score_without_resizing if without_resizing else objective
+    while True:
+        before = objective.likelihood
+        descent = _run(objective, evaluate, start, within_gaps(objective, start, box), evaluations)
+        if descent.converged or objective.likelihood is before:
+            return descent
+        if not descent.best.loss < objective.score_without_resizing(descent.x).loss < np.inf:
+            return descent
+        start = descent.x
+
+
+def _run(
+    objective: Objective,
+    evaluate: Callable[[Vector], Score],
+    start: Vector,
+    box: Box,
+    evaluations: int,
+) -> Descent:
     if objective.optimizer is not None:
         return optax_descent.descend(objective, evaluate, start, box, evaluations)
     holds_height = any(

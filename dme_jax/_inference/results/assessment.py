@@ -19,7 +19,7 @@ from . import uncertainty
 from .derived import identified_products
 from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
 from .forecast import with_traits
-from .intervals import Profile, profile
+from .intervals import NOTABLE_BARTLETT, Profile, profile
 from .multivariate import collinearity_warnings, singular_matrix_warnings
 from .result import Fit, GoodnessOfFit
 
@@ -30,6 +30,10 @@ _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direct
 _MANY_VALUES = 2000
 _MOST_PROFILED, _MOST_ENTRIES = 3, 6
 _SKEWED = 1.5  # A side that is widened by more is far from a parabola.
+_SMALL_SAMPLE = (
+    "So few series tend to overestimate both migration and selection. The intervals allow for "
+    "that: their ratio statistic is divided by {:.2f}. Neutral loci or replicates narrow them."
+)
 
 
 def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
@@ -102,7 +106,9 @@ def _profiles(
     """
     coordinates, x = objective.coordinates, descent.x
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED
-    few &= bool(descent.converged) and not objective.roughness.curves
+    # With a Bartlett factor, the search may have followed a level ridge to the solver's limit.
+    few &= bool(descent.converged or objective.bartlett_factor > 1)
+    few &= not objective.roughness.curves
     if few and objective.likelihood.basis.size > _MANY_VALUES:  # The profile is then a parabola.
         few = not objective.likelihood.is_regular(coordinates.values(x))
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
@@ -148,10 +154,16 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
             *notes,
             f"Linkage widens the intervals by a factor of {objective.inflation**0.5:.2f}.",
         ]
+    per_value = descent.best.information / np.outer(*2 * [coordinates.derivatives(x)])
+    per_value *= descent.converged  # Short of an optimum, the curvature says nothing.
+    bartlett = objective.likelihood.bartlett_factor(coordinates.values(x), per_value)
+    objective.bartlett_factor = bartlett
+    if bartlett > NOTABLE_BARTLETT:
+        notes = [*notes, _SMALL_SAMPLE.format(bartlett)]
     restricted = add_scores(likelihood, objective.reml_term(x))
     covariance = (
         objective.roughness.average_covariance(covariance, restricted, x) * objective.inflation
-    )
+    ) * bartlett
 
     estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].to_numpy()

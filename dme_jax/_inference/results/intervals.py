@@ -16,6 +16,7 @@ from ..optimise.pulse_times import pulse_positions
 from ..optimise.scoring import Matrix
 from ..optimise.search import iterate_to_fixed_point, local_optimum
 
+NOTABLE_BARTLETT = 1.1  # Uncorrected, a test at 5% would reject 6% of true hypotheses.
 _PROFILE_POINTS = 24
 _FINEST_JUMP = 2e-3  # To which a jump in the loss is located, as a share of a step of the search.
 _LEAST_GAIN = 0.1  # In the log-likelihood, that shows the fit to be only a local optimum.
@@ -73,7 +74,7 @@ def _end(
     It is the parameter's bound if that never happens, and NaN if the model cannot be solved there.
     """
     coordinates, best = objective.coordinates, objective(x, patience=0).loss
-    quantile *= objective.inflation**0.5
+    quantile *= (objective.inflation * objective.bartlett_factor) ** 0.5
     box, limit = coordinates.box, coordinates.limits[side > 0][i]
     room, max_step = abs(limit - x[i]), box.max_step(x)[i]
     variance = covariance[i, i] or 1 / max(objective(x).information[i, i], 1e-300)

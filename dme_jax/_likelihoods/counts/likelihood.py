@@ -31,6 +31,7 @@ from ..interface import (
     Simulator,
     Statuses,
 )
+from .balance import bartlett_factor
 from .classes import class_of_columns
 from .family import Family, families_of
 from .line import Line
@@ -40,7 +41,6 @@ _TOLERANCE = 0.1  # In the log-likelihood of one locus, against a finer grid.
 _FEW_BLOCKS = 10
 _FEW_COPIES = 20
 _STRONG_DRIFT = 0.3
-_FEW_SERIES = 7.0  # Of `_size_against_drift`. Intervals cover about 92% at 5, and 96% at 10.
 _RESIDUAL_SEED = 0x9E3779B9  # No simulation of the data is likely to share it.
 _MOST_POINTS = 16  # In a plot. More times than this are pooled.
 
@@ -155,6 +155,12 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
         expected = np.clip(apart, 1e-30, len(values)) * (names.size - 1) / names.size
         return max(float(together / expected), 1.0)
 
+    def bartlett_factor(
+        self, values: Numbers, information: Float[np.ndarray, "parameters parameters"]
+    ) -> float:
+        lines = (one.lines[batch[0]] for one in self.families for batch in one.batches)
+        return max(bartlett_factor(line, values, information) for line in lines)
+
     def diagnose(self, values: Numbers) -> str:
         blocks = np.unique(np.concatenate(self._blocks())).size
         if 0 < blocks < _FEW_BLOCKS:
@@ -170,27 +176,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
                 f"One allele was seen fewer than {_FEW_COPIES} times. A Uniform start expects "
                 "more, and makes it seem selected against. Trust a test, and not the interval."
             )
-        return " ".join(filter(None, (self._check_inflow(values), self._check_grids(values))))
-
-    def _check_inflow(self, values: Numbers) -> str:
-        """A warning if few series must tell steady migration from selection, or else "".
-
-        Both pull a frequency back to their balance. As in any short autoregressive series, that
-        pull is overestimated.
-        """
-        forces = [one.template.forces for one in self.lines.values()]
-        are_free = (
-            has_parameters(x.migration.rate) and has_parameters(x.selection)
-            for x in forces
-            if x.migration is not None
-        )
-        if not any(are_free) or self._size_against_drift(values) >= _FEW_SERIES:
-            return ""
-        return (
-            "Migration and selection are both fitted to few series, which drift moves far. Both "
-            "then tend to be overestimated, and their intervals are too narrow. Add neutral loci "
-            "or replicates, or hold the rate at the value that the genome gives."
-        )
+        return self._check_grids(values)
 
     def _check_grids(self, values: Numbers) -> str:
         """A warning if finer grids give another log-likelihood, or else ""."""
