@@ -35,6 +35,10 @@ from ._model.data.observations import Observations as Observations
 from ._model.data.spectrum import Spectrum as Spectrum
 from ._model.forces import Forces as Forces
 from ._model.forces import Selected as Selected
+from ._model.genetics.distributions import Gamma as Gamma
+from ._model.genetics.distributions import LogNormal as LogNormal
+from ._model.genetics.distributions import Mixture as Mixture
+from ._model.genetics.distributions import Normal as Normal
 from ._model.genetics.loci import Loci as Loci
 from ._model.genetics.variances import Variances as Variances
 from ._model.migration import Migration as Migration

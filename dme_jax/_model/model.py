@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .functions import Function, array_bytes
-from .genetics.loci import Loci, default_loci, is_default, without_metadata
+from .genetics.loci import Loci, default_loci, is_default, listed_shape, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
 from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
 from .genetics.variances import Variances
@@ -131,7 +131,7 @@ class Model(HostModule):
         if isinstance(self.start, Equilibrium):
             require_forces_apply(self.start.forces, self)
         if isinstance(self.start, Frequency):
-            given, classes = guess(self.start.p).size, len(guess(self.loci.effects))
+            given, classes = guess(self.start.p).size, listed_shape(self.loci)[0]
             if given not in (1, classes):
                 raise ValueError(
                     f"start.frequency has {given} entries, but the loci have {classes} effects. "
@@ -153,7 +153,7 @@ class Model(HostModule):
                     )
 
     def _require_sizes(self) -> None:
-        traits, start, shape = self.traits, self.start, guess(self.loci.effects).shape
+        traits, start, shape = self.traits, self.start, listed_shape(self.loci)
         require_traits("initial_trait_mean", self.initial_trait_mean, traits)
         if self.environmental_variance is not None:
             require_size("environmental_variance", self.environmental_variance, traits)
@@ -161,6 +161,11 @@ class Model(HostModule):
             start.forces.require_traits(traits, "start.")
         if isinstance(start, Variances):
             start.require_sizes(traits)
+        elif self.loci.distribution and len(traits or ()) > 1:
+            raise ValueError(
+                f"The loci come from a distribution, which gives effects on one trait, but the "
+                f"model has the traits {traits}. Give Loci a row of effects for each locus."
+            )
         elif shape[1:] and not traits:
             raise ValueError(
                 f"loci.effects has shape {shape}, but the model has no `traits`. Give Model a name "
@@ -265,11 +270,11 @@ def with_fields(model: Model, **fields: Any) -> Model:
 
 
 def explicit(model: Model) -> Model:
-    """The model as the methods take it: with the loci that its `Variances` stand for.
+    """The model as the methods take it: with the loci of its `Variances` or distribution listed.
 
     Infinitely many loci keep their start, and get a locus for each trait, with their V_A at ½.
     """
-    start, model = model.start, with_fields(model, loci=without_metadata(model.loci))
+    start, model = model.start, with_fields(model, loci=without_metadata(model.loci).in_classes())
     if isinstance(start, Uniform):
         return with_fields(model, start=_FLAT)
     if not isinstance(start, Variances):
@@ -365,7 +370,7 @@ def _require_source_fits(migration: Migration, founders: Model) -> None:
                 "number. Give the source's `frequency` at those loci."
             )
         given = 1 if migration.frequency is None else guess(migration.frequency).size
-        if given not in (1, classes := len(guess(founders.loci.effects))):
+        if given not in (1, classes := listed_shape(founders.loci)[0]):
             raise ValueError(
                 f"migration.frequency has {given} entries, but the loci have {classes} "
                 f"effect{'s' * (classes > 1)}. Give the source one frequency for all loci, or one "
@@ -434,7 +439,8 @@ def _start_functions(forces: Any, start: Any, loci: Any) -> tuple[_StartFunction
     others, apart = _with_random_constants((others, apart))
     p = np.linspace(0, 1, 43)[1:-1]
     # Selection and overdominance act on each class by its own effect, but these act on all alike.
-    rows = [np.ones_like(p), *([p, p * (1 - p)] if len(guess(loci.effects)) == 1 else [])]
+    is_one_class = not loci.distribution and listed_shape(loci)[0] == 1
+    rows = [np.ones_like(p), *([p, p * (1 - p)] if is_one_class else [])]
 
     def rank() -> int:
         finite = np.nan_to_num(np.array(rows), posinf=0, neginf=0)

@@ -9,7 +9,7 @@ from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.registry import METHODS, as_method, method_for
-from .._model.genetics.reduction import reduce_loci, reduction_warnings
+from .._model.genetics.reduction import distribution_error, reduce_loci, reduction_warnings
 from .._model.lines import lineage
 from .._model.model import Model, explicit, require_source
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
@@ -82,7 +82,8 @@ def _predict_line(
 ) -> Prediction:
     require_source(model)
     method = method_for(method, model)
-    model, reduction_error = reduce_loci(explicit(model), for_its_forces=True)
+    loci, (model, reduction_error) = model.loci, reduce_loci(model, for_its_forces=True)
+    model, reduction_error = explicit(model), reduction_error or distribution_error(loci)
     if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():
         solved = solve_adaptively(method, model, times)
         messages = convergence_warnings(float(solved.order_error or 0))
@@ -91,7 +92,7 @@ def _predict_line(
     check = check and not is_traced(solved.trajectory.trait_mean)
     is_exact = method.name == "diffusion" or model.is_infinitesimal
     prediction = Prediction.of(solved, times, reduction_error, 0.0 if check and is_exact else None)
-    messages += reduction_warnings(reduction_error)
+    messages += reduction_warnings(reduction_error, loci)
     if check:
         messages += closure_limits(model, times, solved.trajectory)
         if not is_exact:

@@ -18,7 +18,7 @@ from .._model.genetics.variances import Variances
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.quantities import QUANTITIES
-from .._model.unknowns.template import fill
+from .._model.unknowns.template import at_fixed, fill
 from .._numerics.compiled import tuned_jit
 from .._prediction.error import CHECKED, relative_errors, with_start
 from .._prediction.limits import has_limits, past_limits
@@ -154,7 +154,7 @@ class MemberSolver(NamedTuple):
         self, plan: Plan, values: Values, names: tuple, most: int
     ) -> tuple[Outcomes, np.ndarray]:
         """The series and statuses by one plan, in chunks of up to `most` that fit in memory."""
-        classes = fill(self.model.loci, values[0]).counts.size * (
+        classes = at_fixed(self.model.loci).in_classes().counts.size * (
             len(self.model.trait_names) if isinstance(self.model.start, Variances) else 1
         )
         floats = classes * (plan.nodes * self.times.size + (40 + 10 * plan.order) * plan.steps)

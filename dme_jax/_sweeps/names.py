@@ -157,8 +157,9 @@ def _refusals(ancestors: Sequence[Model], counts_loci: bool) -> dict[ParameterPa
 def _look_up(ancestors: Sequence[Model], name: str, counts_loci: bool) -> Axis | ValueError:
     """The last model's number of this name, or else the reason that it has none to sweep."""
     paths, reasons = _paths(ancestors[-1]), _refusals(ancestors, counts_loci)
-    base, entry = _split_entry(name)
-    axis = {axis.name: axis for path in paths for axis in _spellings(path)}.get(base)
+    axes = {axis.name: axis for path in paths for axis in _spellings(path)}
+    base, entry = (name, ()) if name in axes else _split_entry(name)
+    axis = axes.get(base)
     if base == "ploidy":
         return ValueError(
             "ploidy cannot be swept. Give a line for each, as a dictionary of models."

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..._errors import wrong
 from ..._model.forces import SCALED, Forces
-from ..._model.genetics.loci import Loci
+from ..._model.genetics.loci import PROPORTIONAL, Loci
 from ..._model.genetics.traits import as_traits, require_traits
 from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
 from ..._model.lines import as_lines
@@ -28,13 +28,13 @@ from ..genomic.effects import EFFECT_OPTIONS, read_effects
 from ..plain import as_table, resolve_path
 from ..text import error_context
 from .demography import Demography, read_demes
-from .model_values import ValueReader, compound_kind
+from .model_values import ValueReader, compound_kind, is_distribution
 
 MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, TRAITS, *POPULATION_KEYS)
 
 _FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
-_LISTED_LOCI_KEYS = (*LOCI_KEYS, "blocks")
+_LISTED_LOCI_KEYS = (*LOCI_KEYS, "blocks", "classes")
 _EFFECTS_FILE_KEYS = ("file", *EFFECT_OPTIONS)
 # `frequency` belongs to two kinds, and stands for the first unless the other's keys are there.
 _STARTS: dict[type, tuple[str, ...]] = {
@@ -280,6 +280,9 @@ class _Builder:
             return joined, None
         if "file" not in table:
             as_table("a table without `file`", table, _LISTED_LOCI_KEYS)
+            is_proportional = table.get("overdominance_effects") == PROPORTIONAL
+            if is_distribution(table.get("effects")) or is_proportional or "classes" in table:
+                return self._distributed_loci(table), None
             given = {key: self.values.numbers(key, table[key]) for key in LOCI_KEYS if key in table}
             return Loci(**given, blocks=_block_labels(table.get("blocks"))), None
         options = as_table("a table with `file`", table, _EFFECTS_FILE_KEYS)
@@ -289,6 +292,20 @@ class _Builder:
                 raise ValueError(f"effect has no column for the trait {trait!r}. Give it one.")
             options["effect"] = [columns[trait] for trait in traits or ()]
         return read_effects(self._path("file", options.pop("file")), **options)
+
+    def _distributed_loci(self, table: dict[str, Any]) -> Loci:
+        as_table("a table with a distribution", table, (*LOCI_KEYS, "classes"), LOCI_KEYS[:2])
+        if isinstance(table["effects"], list):
+            raise ValueError(
+                f'`classes` and "{PROPORTIONAL}" are for a distribution, but `effects` is a list. '
+                "Leave them out."
+            )
+        options = {key: node for key, node in table.items() if key not in LOCI_KEYS[:2]}
+        if options.get(key := "overdominance_effects", PROPORTIONAL) != PROPORTIONAL:
+            options[key] = self.values.numbers(key, options[key])
+        effects = self.values.distribution("effects", table["effects"])
+        count = self.values.numbers("counts", table["counts"])
+        return Loci.from_distribution(effects, count, **options)
 
     def _history(self, node: Mapping[str, Any]) -> Demography:
         key = "forces.population_size"

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..._errors import wrong
+from ..._errors import unknown_name, wrong
+from ..._model.genetics.distributions import REST, Mixture
 from ..._model.migration import Migration, as_migration
 from ..._model.numbers import as_numbers
 from ..._model.schedules import Multiple
@@ -12,6 +13,8 @@ from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescale
 from ..._model.written.document import (
     COMPOUND_FORCES,
+    DISTRIBUTION,
+    DISTRIBUTIONS,
     MIGRATION_KEYS,
     PULSE_KEYS,
     REQUIRED,
@@ -48,6 +51,11 @@ def compound_kind(node: Any) -> type | None:
         return None
     kind = max(_COMPOUNDS, key=lambda kind: len(node.keys() & _COMPOUNDS[kind].keys()))
     return kind if node.keys() & _COMPOUNDS[kind].keys() else None
+
+
+def is_distribution(node: Any) -> bool:
+    """Whether effects are given as a table other than that of a free value."""
+    return isinstance(node, Mapping) and (DISTRIBUTION in node or not node.keys() & _KEYS["free"])
 
 
 def _numbers(key: str, node: Any) -> Any:
@@ -107,6 +115,33 @@ class ValueReader:
                 arguments[name] = self.numbers(place, item)
         if kind is Multiple:
             arguments["factor"] = as_numbers(f"{key}.factor", arguments["factor"])
+        with error_context(key):
+            return kind(**arguments)
+
+    def distribution(self, key: str, node: Any) -> Value:
+        """A distribution of effects from its table, or the number of a point mass."""
+        if not is_distribution(node):
+            return self._entry(key, node)
+        name = node.get(DISTRIBUTION)
+        if name is None:
+            raise ValueError(
+                f'{key} does not name its kind. Add {DISTRIBUTION} = "gamma", or another of: '
+                f"{', '.join(DISTRIBUTIONS)}."
+            )
+        if not isinstance(name, str) or name not in DISTRIBUTIONS:
+            raise unknown_name(f"{DISTRIBUTION} in {key}:", name, DISTRIBUTIONS)
+        kind, arguments = DISTRIBUTIONS[name], {}
+        known = arguments_of(kind)
+        as_table(key, node, (DISTRIBUTION, *known), list(known))
+        for field in known:
+            place, item = f"{key}.{field}", node[field]
+            if kind is Mixture and isinstance(item, list):
+                read = self.distribution if field == "parts" else self._entry
+                arguments[field] = [
+                    x if x == REST else read(f"{place}[{i}]", x) for i, x in enumerate(item)
+                ]
+            else:
+                arguments[field] = self._entry(place, item)
         with error_context(key):
             return kind(**arguments)
 

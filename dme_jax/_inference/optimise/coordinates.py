@@ -73,7 +73,8 @@ class Coordinates:
     """The map between the parameters' values and the optimiser's coordinates `x`.
 
     Sizes and rates move as logarithms, and a number of loci as −1/√L. Results are smooth in that,
-    so infinitely many loci are an ordinary bound. All else moves as it is.
+    so infinitely many loci are an ordinary bound. A negative number that keeps its sign moves as
+    −log(−value), so that every coordinate rises with its value. All else moves as it is.
 
     Args:
         parameters: In the order of the vector.
@@ -95,6 +96,7 @@ class Coordinates:
         self.is_log, self.is_time = is_kind[Coordinate.LOG], is_kind[Coordinate.TIME]
         self.is_loci, self.is_variance = is_kind[Coordinate.LOCI], is_kind[Coordinate.VARIANCE]
         self._is_position = is_kind[Coordinate.POSITION]
+        self.signs = np.where(self.is_log & (initial < 0), -1.0, 1.0)
         self.initial, self.units = self.of(initial), np.where(self.is_log, 1.0, units)
         # The parameters' own bounds. The box is narrower where a logarithm has none.
         self.limits = self.of(self.lower), self.of(self.upper)
@@ -149,12 +151,13 @@ class Coordinates:
         """The coordinates of these values."""
         values = np.where(self.is_loci, -(np.where(self.is_loci, values, 1.0) ** -0.5), values)
         with np.errstate(divide="ignore"):
-            return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), values)
+            logarithms = np.log(np.where(self.is_log, self.signs * values, 1.0))
+        return np.where(self.is_log, self.signs * logarithms, values)
 
     def values(self, x: Vector) -> Vector:
         """The values at these coordinates."""
         with np.errstate(over="ignore"):
-            values = np.where(self.is_log, np.exp(x), x)
+            values = np.where(self.is_log, self.signs * np.exp(self.signs * x), x)
         if self.is_loci.any():
             values = np.where(self.is_loci, np.minimum(x, -1e-9) ** -2.0, values)
         return np.minimum(np.maximum(values, self.lower), self.upper)
@@ -166,5 +169,5 @@ class Coordinates:
 
     def derivatives(self, x: Vector) -> Vector:
         """The derivative of each value in its coordinate: the diagonal of the Jacobian."""
-        values = self.values(x)
-        return np.where(self.is_log, values, np.where(self.is_loci, 2 * abs(values) ** 1.5, 1.0))
+        sizes = abs(self.values(x))
+        return np.where(self.is_log, sizes, np.where(self.is_loci, 2 * sizes**1.5, 1.0))

@@ -57,6 +57,7 @@ class _Scaling(NamedTuple):
     level: Float[np.ndarray, ""]  # The loss at the origin.
     unit: Float[np.ndarray, ""]  # Of the loss.
     is_log: Mask
+    signs: Vector
     penalty: Penalty
     reml_term: Score  # At the origin. Its gradient holds for the round.
 
@@ -84,7 +85,8 @@ def _update(
         x = jnp.where(
             (scaling.lower <= x) & (x <= scaling.upper), x, x.clip(scaling.lower, scaling.upper)
         )
-        values = jnp.where(scaling.is_log, jnp.exp(jnp.where(scaling.is_log, x, 0.0)), x)
+        sizes = jnp.exp(jnp.where(scaling.is_log, scaling.signs * x, 0.0))
+        values = jnp.where(scaling.is_log, scaling.signs * sizes, x)
         roughness = jnp.sum(scaling.penalty.residuals(x) ** 2) / 2
         roughness += scaling.reml_term.loss + scaling.reml_term.gradient @ (x - scaling.origin)
         total = differentiable_loss([likelihood], values, warn=False) + roughness
@@ -115,6 +117,7 @@ def _scaling(objective: Objective, descent: Descent, box: Box, shrinkage: float)
         level=np.asarray(score.loss),
         unit=np.asarray(span**2 * steepest * shrinkage),
         is_log=objective.coordinates.is_log,
+        signs=objective.coordinates.signs,
         penalty=objective.roughness.penalty_at(x),
         reml_term=objective.reml_term(x),
     )

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._model.genetics.distributions import Mixture, mixtures_in
 from ..._model.genetics.matrices import is_table
 from ..._model.genetics.reduction import can_reduce_apart, reduce_loci
 from ..._model.genetics.traits import by_key, by_name, split_key, trait_key
@@ -36,6 +37,7 @@ from .coordinates import Coordinates, Parameter, Vector
 from .units import Extent, Units
 
 VARIANCES = tuple(section.value for section in NOISE_SECTIONS)  # As options of `fit`.
+WEIGHTS = "a mixture's weights"  # The name of the constraint on their sum.
 _LEAST_HERITABILITY = 1e-6  # With finite loci, whose effects have no derivative at 0.
 
 
@@ -150,6 +152,8 @@ def _coordinate(
         return kind, own_units[kind]
     if kind is Coordinate.VARIANCE:
         kind = kind if is_positive else Coordinate.PLAIN  # As for a covariance.
+    elif kind is Coordinate.SIGNED:
+        kind = Coordinate.LOG if initial else Coordinate.PLAIN
     elif is_positive and initial > 0:
         kind = Coordinate.LOG
     return kind, unit or 1.0
@@ -246,6 +250,8 @@ class Unknowns:
         template = with_leaves(model, values)
         if isinstance(template.start, Variances):
             self._bound_variances(template.start)
+        for mixture in mixtures_in(template.loci.effects):
+            self._bound_weights(mixture)
         return template
 
     def _noise_templates(self, spec: Specification) -> dict[str, dict[str, Value]]:
@@ -276,6 +282,20 @@ class Unknowns:
         for value, lower, upper in bounds:
             if isinstance(value, ParameterIndex):
                 self._narrow(int(value.index), lower, upper)
+
+    def _bound_weights(self, mixture: Mixture) -> None:
+        """Keep the sum of a mixture's stated weights within 1."""
+        weights = [as_parameter_index(x) for x in mixture._weights if x is not None]
+        free = [x for x in weights if x.index >= 0]
+        room = 1 - sum(float(x.fixed) for x in weights if x.index < 0)
+        for x in free:
+            self._narrow(int(x.index), 0.0, room / float(x.factor))
+        if free[1:]:  # [[room, sum], [sum, room]] is positive definite while sum < room.
+            across = 1 - np.eye(2, dtype=int)
+            sums = (
+                ParameterIndex(0.0 * across, np.where(across, x.index, -1), x.factor) for x in free
+            )
+            self._sums.append((WEIGHTS, ((room, np.eye(2)), *((1, x) for x in sums))))
 
     def _leaf_template(self, line: str | None, leaf: Leaf, unit: Any) -> ParameterIndex | Spline:
         """What stands in a template for a free leaf, whose parameters this registers."""
@@ -334,9 +354,12 @@ class Unknowns:
         lower = np.broadcast_to(getattr(unknown, "lower", -np.inf) * label.factor, shape)
         upper = np.broadcast_to(getattr(unknown, "upper", np.inf) * label.factor, shape)
         for entry in np.ndindex(shape):
-            i, domain = int(index[entry]), leaf.role_at((*at, *entry)).domain
+            i, role = int(index[entry]), leaf.role_at((*at, *entry))
+            domain = role.domain
             self._narrow(i, float(lower[entry]), float(upper[entry]))
             self._narrow(i, domain.lower / factor, domain.upper / factor)
+            if role.coordinate is Coordinate.SIGNED and (first := self._parameters[i].initial):
+                self._narrow(i, *sorted((0.0, first * np.inf)))
         return index, np.asarray(factor)
 
     def _narrow(self, i: int, lower: float, upper: float) -> None:

@@ -56,7 +56,7 @@ class _Row(NamedTuple):
 
 def first_variances(founders: Model) -> tuple | None:
     """G and E at the start, where the start says what they are."""
-    start, loci = founders.start, founders.loci
+    start, loci = founders.start, founders.loci.in_classes()
     if isinstance(start, Variances):
         return start.components
     if not isinstance(start, Frequency):

@@ -6,7 +6,7 @@ from scipy import special
 from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import trajectory
 from ..._model.genetics.loci import is_default
-from ..._model.genetics.reduction import reduction_warnings
+from ..._model.genetics.reduction import distribution_error, reduction_warnings
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model, explicit
@@ -112,12 +112,16 @@ def unsigned_selection(spec: Specification) -> list[str]:
 def closure_warnings(objective: Objective, x: Vector) -> list[str]:
     """Warnings where the fitted model is past the limits of its closure."""
     messages = reduction_warnings(objective.unknowns.reduction_error)
+    values = objective.coordinates.values(x)
     for line, observed in objective.spec.observations.items():
         template, times = objective.unknowns.models[line], observed.times
         is_of_trait = any(quantity_of(key).of_trait for key in observed.quantities)
+        if template.loci.distribution:
+            loci = fill(template.loci, values)
+            messages += reduction_warnings(distribution_error(loci), loci)
         if not (template.forces.feeds_back or (has_limits(template) and is_of_trait)):
             continue
-        model = explicit(fill(template, objective.coordinates.values(x)))
+        model = explicit(fill(template, values))
         start, migration = model.start, model.forces.migration
         if isinstance(start, Variances) and not (start.mutates or migration):  # V_A only falls.
             path = trajectory(

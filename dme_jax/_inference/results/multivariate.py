@@ -18,6 +18,7 @@ from ..optimise.cone import AT_BOUND
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
+from ..optimise.unknowns import WEIGHTS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +45,12 @@ def singular_matrix_warnings(objective: Objective, x: Vector) -> list[str]:
     """A warning for each free covariance matrix that has ended singular."""
     cone, traits, messages = objective.coordinates.box.cone, list(objective.spec.traits), []
     for name, matrix, _ in cone.singular_matrices(x) if cone else ():
+        if name == WEIGHTS:
+            messages.append(
+                "One part of a mixture has ended with no weight, so the intervals of the others' "
+                "weights are too narrow. Leave that part out."
+            )
+            continue
         scales = np.diag(matrix) ** 0.5
         correlations = np.triu(matrix / np.outer(scales, scales), 1)
         found = [

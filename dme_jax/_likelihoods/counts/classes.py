@@ -62,7 +62,7 @@ class LocusClasses(NamedTuple):
 def class_of_columns(loci: Loci, columns: int) -> Int[np.ndarray, " columns"] | None:
     """Each column's class in `loci`, or None if their numbers differ. One locus serves for all."""
     counts = as_parameter_index(loci.counts)
-    if (counts.index >= 0).any() or (counts.fixed % 1).any():
+    if loci.distribution or (counts.index >= 0).any() or (counts.fixed % 1).any():
         return None
     if counts.fixed.sum() == 1:
         return np.zeros(columns, int)

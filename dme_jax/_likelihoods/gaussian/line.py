@@ -25,7 +25,7 @@ from ..._model.quantities import quantity_of
 from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_parameter_index, pad_template
-from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill
+from ..._model.unknowns.template import FlatTemplate, ParameterIndex, at_fixed, fill
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
 from .choice import MOST_ENTRIES
@@ -250,7 +250,7 @@ class Line(HostModule):
 
     @property
     def _classes(self) -> int:
-        return as_parameter_index(self.given.value[0].loci.counts).index.size
+        return at_fixed(self.given.value[0].loci).in_classes().counts.size
 
     @property
     def _most_nodes(self) -> float:

@@ -144,7 +144,8 @@ def varying_forces(template: Model) -> Varying:
     sources["population_size"] = [forces["population_size"]]
     effects = template.start if isinstance(template.start, Variances) else loci.effects
     sources["selection"].append(template if template.forces.feeds_back else effects)
-    sources["overdominance"].append(loci.overdominance_effects)
+    weights = loci.overdominance_effects
+    sources["overdominance"].append(effects if weights is None else weights)
     for name in (*CONJUGATE[:2], *template.selected):
         sources[name].append(loci.population)
     if migration := template.forces.migration:

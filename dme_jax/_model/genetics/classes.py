@@ -152,6 +152,15 @@ def _trial_sums(
     )
 
 
+def trial_error(
+    classes: tuple[LocusRows, Column],
+    loci: tuple[LocusRows, Column],
+    gradients: Float[np.ndarray, "traits trials"],
+) -> float:
+    """The largest relative error that classes, with their counts, make on trial responses."""
+    return float(abs(_trial_sums(*classes, gradients) - _trial_sums(*loci, gradients)).max())
+
+
 def reduce_rows(
     rows: LocusRows, counts: Column, directions: Directions
 ) -> tuple[LocusRows, Column, float]:
@@ -174,5 +183,4 @@ def reduce_rows(
     if not sizes.any():
         return classes, weights, 0.0
     gradients = directions[:, sizes > 0] / sizes[sizes > 0]
-    error = _trial_sums(classes, weights, gradients) - _trial_sums(rows, counts, gradients)
-    return classes, weights, float(abs(error).max())
+    return classes, weights, trial_error((classes, weights), (rows, counts), gradients)

@@ -7,12 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._errors import wrong
 from ..metadata import Metadata
-from ..numbers import POSITIVE, REAL, HostModule, is_traced, replace_fields
+from ..numbers import POSITIVE, REAL, HostModule, array_library, is_traced, replace_fields
 from ..population import DIPLOID, Population
-from ..unknowns.free import Value, as_scalar, as_vector, guess, is_marker
+from ..unknowns.free import Value, as_scalar, as_vector, guess, holds_marker, is_marker
 from .classes import CLASSES, effect_classes
+from .distributions import Distribution
 from .matrices import as_table, is_table
+
+PROPORTIONAL = "proportional"  # Each locus's η is its effect.
+_LEAST_SHARE = 1e-30  # Of a class, whose count must stay above 0 where a mixture's weight is 0.
 
 
 class Loci(HostModule):
@@ -28,6 +33,8 @@ class Loci(HostModule):
             loci with one label as linked, and its errors from the differences between blocks.
     """
 
+    # From a `Distribution`, `effects` is that, and the others have one entry. There, None stands
+    # for `PROPORTIONAL` overdominance effects.
     effects: Value
     counts: Value
     overdominance_effects: Value
@@ -35,6 +42,7 @@ class Loci(HostModule):
     _population: Population | None = eqx.field(repr=False)
     _assumed: Metadata = eqx.field(static=True, repr=False)
     _blocks: Metadata = eqx.field(static=True, repr=False)
+    _classes: int | None = eqx.field(static=True, repr=False, default=None)  # Of a `Distribution`.
 
     def __init__(
         self,
@@ -114,32 +122,88 @@ class Loci(HostModule):
         """The label of each effect's block of linked loci, if they were given."""
         return self._blocks.value
 
+    @property
+    def distribution(self) -> Distribution | None:
+        """The `Gamma` or the like from which the effects come, if they are not listed."""
+        return self.effects if isinstance(self.effects, Distribution) else None
+
+    def with_classes(self, effects: Value, counts: Value) -> "Loci":
+        """Loci of a distribution as these classes, with the overdominance effects that suit."""
+        own = self.overdominance_effects
+        own = effects if own is None else own * array_library(own).ones(len(effects))
+        return replace_fields(
+            self, effects=effects, counts=counts, overdominance_effects=own, _classes=None
+        )
+
+    def in_classes(self) -> "Loci":
+        """The loci with their effects listed, as the methods take them for a trait."""
+        if self.distribution is None:
+            return self
+        effects, shares = self.distribution.classes(self._classes or CLASSES)
+        return self.with_classes(effects, self.counts * (shares + _LEAST_SHARE))
+
     @classmethod
     def from_distribution(
-        cls, distribution: Any, count: float, *, classes: int = CLASSES
+        cls,
+        distribution: Any,
+        count: Any,
+        *,
+        classes: int = CLASSES,
+        overdominance_effects: Any = 1.0,
     ) -> "Loci":
         """Loci whose effects follow a distribution, as classes from its Gaussian quadrature.
 
         Args:
-            distribution: A continuous SciPy distribution, such as `scipy.stats.expon(scale=0.1)`.
-                Its tails are cut at a probability of 1e-7.
-            count: The number of loci.
-            classes: The number of classes. Effects of both signs get half as many again.
+            distribution: `Gamma`, `LogNormal`, `Normal` or `Mixture`, or one number for all the
+                loci. Their numbers may be `Free` or swept. It may also be a continuous SciPy
+                distribution, such as `scipy.stats.expon(scale=0.1)`.
+            count: The number of loci. It may be `Free`, except with SciPy's distributions.
+            classes: The number of classes for a trait, in each part of a mixture. Effects of both
+                signs get half as many again. The tails are cut at a probability of about 1e-7.
+            overdominance_effects: One η for all the loci, or "proportional" for an η that is each
+                one's effect. Then `overdominance` = (2h − 1) `selection` gives all the dominance h.
         """
-        quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-        spread = getattr(distribution, "var", None) or getattr(distribution, "variance", None)
-        if quantile is None or (spread is not None and not np.isfinite(spread())):
-            raise ValueError(
-                f"distribution is {distribution!r}. Give a SciPy distribution with a finite "
-                "variance, such as scipy.stats.expon(). For a list of effects, use Loci(effects)."
-            )
         if not isinstance(classes, int) or not 1 <= classes <= 64:
             raise ValueError(f"classes is {classes!r}. Give a whole number from 1 to 64.")
-        probability = 1 / (1 + np.exp(-np.linspace(-16, 16, 4000)))
-        effects, which = np.unique(quantile(probability), return_inverse=True)
-        weights = np.bincount(which, probability * (1 - probability))
-        effects, shares = effect_classes(effects, weights / weights.sum(), classes)
-        return cls(effects, shares * as_scalar("count", count, POSITIVE))
+        count, given = as_scalar("count", count, POSITIVE), overdominance_effects
+        if isinstance(given, str) and given != PROPORTIONAL:
+            raise wrong("overdominance_effects", given, f'a number, or "{PROPORTIONAL}"')
+        weight = None if isinstance(given, str) else as_scalar("overdominance_effects", given, REAL)
+        if is_marker(distribution) or eqx.is_array_like(distribution):
+            effect = as_scalar("distribution", distribution, REAL)
+            return cls(effect, count, effect if weight is None else weight)
+        loci = cls(1.0, count, weight)
+        loci = replace_fields(loci, overdominance_effects=None) if weight is None else loci
+        if isinstance(distribution, Distribution):
+            return replace_fields(loci, effects=distribution, _classes=classes)
+        effects, shares = _scipy_classes(distribution, classes)
+        if holds_marker(loci):
+            raise ValueError(
+                "A SciPy distribution cannot go with Free values. Give Gamma, LogNormal, Normal or "
+                "Mixture in its place."
+            )
+        listed = loci.with_classes(effects, shares * count)
+        return cls(listed.effects, listed.counts, listed.overdominance_effects)
+
+
+def _scipy_classes(distribution: Any, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    spread = getattr(distribution, "var", None) or getattr(distribution, "variance", None)
+    if quantile is None or (spread is not None and not np.isfinite(spread())):
+        raise ValueError(
+            f"distribution is {distribution!r}. Give Gamma, LogNormal, Normal, Mixture, a number, "
+            "or a SciPy distribution with a finite variance, such as scipy.stats.expon(). For a "
+            "list of effects, use Loci(effects)."
+        )
+    probability = 1 / (1 + np.exp(-np.linspace(-16, 16, 4000)))
+    effects, which = np.unique(quantile(probability), return_inverse=True)
+    weights = np.bincount(which, probability * (1 - probability))
+    return effect_classes(effects, weights / weights.sum(), classes)
+
+
+def listed_shape(loci: Loci) -> tuple[int, ...]:
+    """The shape of the effects as they were given. A distribution counts as one effect."""
+    return (1,) if loci.distribution else guess(loci.effects).shape
 
 
 def default_loci() -> Loci:

@@ -12,7 +12,7 @@ from ..model import Model, with_fields
 from ..numbers import is_traced, is_zero, replace_fields
 from ..starts import Branch, Equilibrium, Frequency
 from ..unknowns.free import Value, guess
-from .classes import CLASSES, reduce_rows
+from .classes import CLASSES, reduce_rows, trial_error
 from .loci import Loci
 from .traits import split_key, trait_key
 
@@ -84,11 +84,11 @@ _cached_reduce = functools.lru_cache(maxsize=4)(_reduce)
 def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, float]:
     """The model with its loci in few classes, and the relative error to expect from that.
 
-    Loci that are traced or `Free` are left as they are. Classes that are made `for_its_forces`,
-    which must be known, are more accurate under those forces, and valid under no others.
+    Loci that are traced, `Free` or from a distribution are left as they are. Classes that are made
+    `for_its_forces`, which must be known, are more accurate under those, and valid under no others.
     """
     loci, start = model.loci, model.start
-    if getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
+    if loci.distribution or getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
         return model, 0.0
     p = start.p if isinstance(start, Frequency) else None
     p = None if p is None or guess(p).size == 1 else p
@@ -111,10 +111,30 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     return with_fields(model, loci=classes.carried_by(model.population), start=start), error
 
 
-def reduction_warnings(error: float) -> list[str]:
+def distribution_error(loci: Loci) -> float:
+    """The relative error to expect from the classes of a known distribution, or else 0."""
+    if loci.distribution is None or is_traced((loci.effects, loci.counts)):
+        return 0.0
+    classes, (effects, weights) = loci.in_classes(), loci.distribution.points()
+
+    def rows(effects: Value) -> np.ndarray:
+        return np.column_stack([effects, np.tile([1.0, 0.5], (len(effects), 1))])
+
+    gradient = np.full((1, 1), 1 / (np.sqrt(weights @ effects**2) or 1.0))
+    both = (rows(classes.effects), classes.counts), (rows(effects), np.asarray(weights))
+    return trial_error(*both, gradient)
+
+
+def reduction_warnings(error: float, loci: Loci | None = None) -> list[str]:
     """A warning, if the classes stand poorly for the loci."""
     if error <= _TOLERATED:
         return []
+    if loci and loci.distribution:
+        return [
+            f"The classes that stand for the distribution of effects are off by up to {error:.0%} "
+            "in the trait's response. Give Loci.from_distribution more `classes`. If that does not "
+            "help, effects rarer than 1 in 10⁷ carry the variance: use a lighter tail."
+        ]
     return [
         f"The loci were reduced to a few hundred classes, which are off by up to {error:.0%} once "
         "selection has fixed many of them. Leave out traits that are not needed, or use simulate()."

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..genetics.distributions import WEIGHT, Mixture, mixtures_in
 from ..genetics.matrices import COVARIANCE, is_semidefinite, is_table, require_covariance
 from ..genetics.variances import Variances
 from ..lines import as_lines
@@ -102,8 +103,13 @@ def _leaf(model: Model, keys: Keys, value: Value) -> Leaf:
         if isinstance(owner, dict) and path.field == "migration":
             path = path._replace(trait=field)
             continue
+        if isinstance(owner, tuple) and path.section is Section.LOCI:  # As in `parts[0].mean`.
+            path = path._replace(within=(*path.within[:-1], f"{path.within[-1]}[{field}]"))
+            continue
         role = inner_role(owner, field, role, path)
-        if field not in TRANSPARENT_FIELDS:
+        if isinstance(owner, Mixture):
+            path = path._replace(within=(*path.within, field.lstrip("_")))
+        elif field not in TRANSPARENT_FIELDS:
             path = path._replace(within=(*path.within, field))
     return Leaf(path, role, value, keys)
 
@@ -187,6 +193,8 @@ def require_values(model: Model) -> None:
         leaf.domain.check(name, value if is_traced(value) else np.asarray(value))
         if leaf.is_matrix:
             require_covariance(name, value)
+    for mixture in mixtures_in(model.loci.effects):
+        WEIGHT.check("The mixture's weights", mixture.weights)
     if isinstance(model.start, Averages | Equilibrium | Variances):
         model.start.__check_init__()
 
@@ -197,6 +205,7 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     leaves = _leaves_to_check(frozen)
     valid = [leaf.domain.holds(jnp.asarray(leaf.value, float)) for leaf in leaves]
     valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
+    valid += [WEIGHT.holds(x.weights) for x in mixtures_in(frozen.loci.effects)]
     start = model.start
     if isinstance(start, Equilibrium):
         valid += [jnp.all(rate > 0) for rate in start.supplies.values()]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from ..forces import DOMAINS, Forces
+from ..genetics.distributions import WEIGHT, Gamma, LogNormal, Mixture, Normal
 from ..genetics.loci import Loci
 from ..genetics.variances import LOCUS_COUNT, SEGREGATING, VARIANCE_DOMAINS, Variances
 from ..migration import PULSE_SHARE, Migration, Pulses
@@ -52,6 +53,7 @@ class Coordinate(enum.Enum):
 
     PLAIN = enum.auto()  # It becomes `LOG` if the domain begins at 0 and the guess is above that.
     POSITION = enum.auto()  # On the trait's scale, whose origin is arbitrary.
+    SIGNED = enum.auto()  # It keeps its guess's sign and becomes `LOG`, unless the guess is 0.
     VARIANCE = enum.auto()  # Often best at 0, which a logarithm cannot reach.
     LOG = enum.auto()
     TIME = enum.auto()  # The search tries several starts for it.
@@ -87,6 +89,7 @@ def _fraction(domain: Domain) -> Role:
 
 
 _POSITION = Role(REAL, Unit.TRAIT_RANGE, Coordinate.POSITION)
+_SIGNED_EFFECT = Role(REAL, Unit.EFFECT, Coordinate.SIGNED)
 _KNOTS = Role(KNOTS, coordinate=Coordinate.TIME)
 SELECTED = Role(REAL, Unit.RATE)  # The strength of a user's `Selected`.
 NOISE = Role(NON_NEGATIVE, coordinate=Coordinate.VARIANCE, may_be_matrix=True)
@@ -132,6 +135,10 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
         ),
     },
     Loci: {"effects": Role(REAL, Unit.EFFECT), "counts": Role(POSITIVE)},
+    Gamma: {"mean": _SIGNED_EFFECT, "shape": Role(POSITIVE)},
+    LogNormal: {"median": _SIGNED_EFFECT, "sigma": Role(POSITIVE)},
+    Normal: {"mean": Role(REAL, Unit.EFFECT), "sd": Role(POSITIVE)},
+    Mixture: {"parts": _SIGNED_EFFECT, "_weights": _fraction(WEIGHT)},
     Variances: {
         "additive": _covariance(VARIANCE_DOMAINS["additive"]),
         "environmental": _covariance(VARIANCE_DOMAINS["environmental"]),
@@ -175,10 +182,10 @@ def inner_role(owner: Any, field: str, outer: Role, path: ParameterPath) -> Role
     if field == "values" and getattr(owner, "log", False):
         domain = Domain("above 0, on a log scale", 0, outer.domain.upper, excludes_lower=True)
         return outer._replace(domain=domain)
-    if field in TRANSPARENT_FIELDS:
-        return outer
     if (role := declared_role(owner, field, outer)) is not None:
         return role
+    if field in TRANSPARENT_FIELDS:
+        return outer
     if field == "at" and not path.within:
         return _KNOTS
     role = _FIELDS_OF_FORCES.get((path.field, *path.within)[-1], {}).get(field)

@@ -36,6 +36,13 @@ def fill(template: Any, values: Numbers) -> Any:
     return jax.tree.map(value_of, template, is_leaf=is_parameter_index)
 
 
+def at_fixed(template: Any) -> Any:
+    """`template` with each parameter at the value that it had in the model as it was given."""
+    return jax.tree.map(
+        lambda x: x.fixed if is_parameter_index(x) else x, template, is_leaf=is_parameter_index
+    )
+
+
 class FlatTemplate(HostModule):
     """A template with all its parameter indices concatenated, as `ravel_pytree` would."""
 

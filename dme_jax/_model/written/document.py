@@ -11,7 +11,9 @@ import numpy as np
 
 from ..._errors import wrong
 from ..forces import DOMAINS, Forces
-from ..genetics.loci import is_default
+from ..genetics.classes import CLASSES
+from ..genetics.distributions import REST, Distribution, Gamma, LogNormal, Mixture, Normal
+from ..genetics.loci import PROPORTIONAL, Loci, is_default
 from ..genetics.variances import Variances
 from ..migration import Migration, Pulses
 from ..model import Model
@@ -23,6 +25,8 @@ from ..unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, i
 FORMAT_VERSION = 2
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
+DISTRIBUTION = "distribution"  # The key that names one of these, in the table of `effects`.
+DISTRIBUTIONS = {"gamma": Gamma, "lognormal": LogNormal, "normal": Normal, "mixture": Mixture}
 UNIFORM, NEW_MUTATION = "uniform", "new_mutation"
 TRAITS = "traits"  # Their names, or a table with a value for each.
 MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
@@ -67,15 +71,18 @@ def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
     tables |= {key: writer.plain(key, value) for key, value in given.items()}
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
-    if is_default(model.loci):
-        return tables
-    tables["loci"] = {key: writer.plain(key, getattr(model.loci, key)) for key in LOCI_KEYS}
+    return tables if is_default(model.loci) else tables | {"loci": _loci(model.loci, writer)}
+
+
+def _loci(loci: Loci, writer: "ValueWriter") -> dict[str, Any]:
+    table: dict[str, Any] = {"effects": writer.plain("effects", loci.effects)}
     for key in ("counts", "overdominance_effects"):
-        if isinstance(tables["loci"][key], list) and all(x == 1 for x in tables["loci"][key]):
-            del tables["loci"][key]
-    if model.loci.blocks is not None:
-        tables["loci"]["blocks"] = list(model.loci.blocks)
-    return tables
+        node = PROPORTIONAL if (value := getattr(loci, key)) is None else writer.plain(key, value)
+        if not (isinstance(node, list) and all(x == 1 for x in node)):
+            table[key] = node[0] if loci.distribution and value is not None else node
+    if loci._classes not in (None, CLASSES):
+        table["classes"] = loci._classes
+    return table if loci.blocks is None else table | {"blocks": list(loci.blocks)}
 
 
 def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
@@ -118,6 +125,8 @@ class ValueWriter:
         """`value` as numbers, text, lists and dictionaries. Infinity is the text "inf"."""
         if type(value) in COMPOUND_FORCES:
             return self.arguments(key, value)
+        if isinstance(value, Distribution):
+            return self._distribution(key, value)
         if isinstance(value, Migration):
             given = {name: x for name in MIGRATION_KEYS if (x := getattr(value, name)) is not None}
             return {name: self.plain(f"{key}.{name}", x) for name, x in given.items()}
@@ -154,6 +163,14 @@ class ValueWriter:
             if node != ("inf" if default == math.inf else default):
                 table[name] = node
         return table
+
+    def _distribution(self, key: str, distribution: Distribution) -> dict[str, Any]:
+        name = next(name for name, kind in DISTRIBUTIONS.items() if isinstance(distribution, kind))
+        if not isinstance(distribution, Mixture):
+            return {DISTRIBUTION: name} | self.arguments(key, distribution)
+        parts = [self.plain(key, x) for x in distribution.parts]
+        weights = [REST if x is None else self.plain(key, x) for x in distribution._weights]
+        return {DISTRIBUTION: name, "parts": parts, "weights": weights}
 
     def _marker(self, marker: Marker) -> dict[str, Any]:
         unknown = marker.unknown
