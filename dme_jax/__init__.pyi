@@ -10,6 +10,7 @@ from ._files.models.model_file import read_model as read_model
 from ._files.models.model_file import write_model as write_model
 from ._files.saving.saved import load as load
 from ._files.saving.saved import save as save
+from ._files.spectra.reader import read_spectra as read_spectra
 from ._files.tables.observations import read_observations as read_observations
 from ._files.tables.paleots import read_paleots as read_paleots
 from ._files.tables.schedules import read_schedule as read_schedule

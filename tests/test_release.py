@@ -18,6 +18,7 @@ MEMBERS = {
     "Forces": "scaled from_dadi from_slim",
     "Loci": "from_distribution",
     "Observations": "to_dataframe",
+    "Spectrum": "at fold mask plot project to_dataframe",
     "TruncatedDensity": "__call__ averages boundary_masses match plot",
     "ResponseMatrix": "__call__",
     "SusceptibilityMatrix": "__call__",

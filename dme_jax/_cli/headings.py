@@ -18,6 +18,7 @@ from .._files.options.of_sites import (
     SyncAlleles,
     VcfField,
 )
+from .._files.options.of_spectra import SpectrumColumns, SpectrumOptions, SpectrumSites
 from .._files.options.of_tables import Clock, Columns, Dialect, Trait
 from .._files.options.registry import OPTIONS
 
@@ -60,6 +61,7 @@ _OF_READERS = {
     "Data: sync, VCF and EIGENSTRAT files": _names(DesignOptions, SyncAlleles, SiteAlleles),
     "Data: calls in VCF and EIGENSTRAT files": _names(VcfField, CallOptions, EigenstratOptions),
     "Data: effects of sites": _names(EffectOptions),
+    "Data: frequency spectra": _names(SpectrumOptions, SpectrumColumns, SpectrumSites),
 }
 _OTHER = "Other options"
 

@@ -17,9 +17,13 @@ from .genomic.eigenstrat.reader import read_eigenstrat
 from .genomic.sync import read_sync
 from .genomic.sync_lines import is_sync
 from .genomic.vcf import read_vcf
+from .options.of_tables import Dialect
 from .options.registry import OPTIONS, Option, check_option, require_known
 from .replicates import ByLine
 from .sites.series import SiteSeries
+from .spectra.reader import FORMATS as SPECTRA_FORMATS
+from .spectra.reader import Spectra, program_of, read_spectra
+from .spectra.table import holds_spectra
 from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
 from .tables.table import Table, name_of
@@ -47,8 +51,11 @@ def _read(
     options, loci = {name: value for name, value in options.items() if value is not None}, None
     with error_context(name_of(path)):
         format, table = open_data(path, options)
-        options.pop("format", None)
-        if table is None:
+        options = {name: x for name, x in options.items() if name not in ("format", "spectra")}
+        if format in SPECTRA_FORMATS:
+            series = read_spectra(path, format=format, **options)
+            notes = str(series).split("\n")
+        elif table is None:
             sites = _STREAMED[format](path, **options)
             series, notes, loci = sites.observations, str(sites).split("\n"), sites.loci
         else:
@@ -60,17 +67,28 @@ def _read(
 def open_data(path: FilePath | Any, options: dict[str, Any]) -> tuple[str, Table | None]:
     """Detect the file's format, check the options against it, and open its table.
 
-    The table is None for a sync, VCF or EIGENSTRAT file, which is streamed.
+    The table is None for spectra, and for a sync, VCF or EIGENSTRAT file, which is streamed.
     """
     options = dict(options)
     given = options.pop("format", None)
     format = _detect_format(path) if given is None else check_option("format", str(given).lower())
+    spectra = options.pop("spectra", None)
+    spectra = any(map(_is_for_spectra, options)) or None if spectra is None else spectra
+    if format in ("table", "vcf") and spectra and check_option("spectra", spectra):
+        format = f"spectra-{format}"
     require_known(options, format)
-    if format in _STREAMED:
+    if format in _STREAMED or format in SPECTRA_FORMATS:
         return format, None
     table = open_table(path, options)
+    is_open = given is None and spectra is None and options.keys() <= vars(Dialect()).keys()
+    if is_open and holds_spectra(table):
+        return "spectra-table", None
     suits = all("paleots" in OPTIONS[name].formats for name in options)
     return "paleots" if given is None and suits and is_paleots(table) else format, table
+
+
+def _is_for_spectra(option: str) -> bool:
+    return option in OPTIONS and set(OPTIONS[option].formats) <= set(SPECTRA_FORMATS)
 
 
 class DataSource:
@@ -117,6 +135,8 @@ class DataSource:
     def lines(self) -> dict[str, Observations]:
         """The series by name, with "" for a single one. The first site stands for all."""
         series = {} if self.source is None else self.read[0]
+        if isinstance(series, Spectra):
+            raise ValueError("The data are spectra, which give a model no columns and no clock.")
         if isinstance(series, SiteSeries):
             site = next(iter(series.values()))
             series = next(iter(site.values())) if isinstance(site, dict) else site
@@ -154,10 +174,12 @@ def _detect_format(path: FilePath | Any) -> str:
         return "eigenstrat"
     if is_sync(start.decode(detect_encoding(start) or "latin-1", errors="replace")):
         return "sync"
-    return _SUFFIXES.get(suffix, "table")
+    return program_of(path) or _SUFFIXES.get(suffix, "table")
 
 
 def _describe(series: ByLine | SiteSeries) -> list[str]:
+    if isinstance(series, Spectra):  # Their notes describe them.
+        return []
     if isinstance(series, SiteSeries):
         span = _describe_times(series.times, series.replicates, len(series.populations))
         return [f"{len(series):,} series of frequency {span}."]

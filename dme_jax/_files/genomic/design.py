@@ -59,7 +59,7 @@ def match_samples(
 
     The source's samples have the generation `SOURCE_TIME`.
     """
-    listed = _listed_columns(design, names)
+    listed = listed_columns(design, names)
     labels = design.replicate_labels or ("",) * len(listed)
     for what, given in (("times", design.times), ("replicate labels", labels)):
         if len(given) != len(listed):
@@ -92,7 +92,7 @@ def by_column(
     design: SampleDesign, values: Sequence, names: list[str], columns: Int[np.ndarray, " samples"]
 ) -> list:
     """The design's `values` for the file's `columns`, with None for one that it does not list."""
-    known = dict(zip(_listed_columns(design, names), values, strict=True))
+    known = dict(zip(listed_columns(design, names), values, strict=True))
     return [known.get(column) for column in columns.tolist()]
 
 
@@ -110,7 +110,7 @@ def declared_haploids(
     return np.array(ploidies) == 1
 
 
-def _listed_columns(design: SampleDesign, names: list[str]) -> list[int]:
+def listed_columns(design: SampleDesign, names: list[str]) -> list[int]:
     """The file's column for each of the design's rows, which need not include the source."""
     if design.samples:
         return _columns(design.samples, names)

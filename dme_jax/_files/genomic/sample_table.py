@@ -83,7 +83,7 @@ def read_sample_table(
         whole.keep(np.isin(whole.rows, [*table.rows, *source_lines]))
         whole.notes, whole.used, table = table.notes, whole.used | table.used, whole
     if has_named_columns and columns["sample"] is not None and any(names):
-        _keep_samples_in_file(table, columns["sample"], names)
+        keep_samples_in_file(table, columns["sample"], names)
     columns |= attribute_columns(table, options)
     used = {role: column for role, column in columns.items() if column is not None}
     is_source = np.isin(table.rows, source_lines)
@@ -181,7 +181,7 @@ def _column_of_names(table: Table, names: list[str], has_named_columns: bool) ->
     return best[0] if best else None
 
 
-def _keep_samples_in_file(table: Table, column: int, names: list[str]) -> None:
+def keep_samples_in_file(table: Table, column: int, names: list[str]) -> None:
     listed, known = table.text(column), set(names)
     present = np.array([name in known for name in listed])
     if not present.any():

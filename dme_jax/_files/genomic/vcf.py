@@ -1,7 +1,7 @@
 """Genotypes, their likelihoods or read counts in VCF and BCF files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..text import FilePath, error_context
 from .calls.block import SiteBlock
 from .calls.field_detection import default_field, has_identifiers
 from .calls.fields import depth_key
-from .calls.file import open_vcf
+from .calls.file import Bcf, TextVcf, open_vcf
 from .calls.individuals import CallCollector
 from .calls.reader import FieldRequest, SiteReader
 from .design import match_samples, read_design
@@ -71,13 +71,13 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
                 options, options.get("effects") is not None and has_identifiers(path)
             )
             notes.append(f"The counted allele is the alternative one, from the field {field}.")
-            is_imputed = field in ("GT", "GP") and not file.field_types.keys().isdisjoint(
-                ["GP", "DS"]
-            )
-            if is_imputed or field == "GP":
+            if field == "GP" or (field == "GT" and _is_imputed(file)):
                 notes.append(f"The file has the fields of imputation, GP or DS. {_IMPUTED}")
-            has_depths = field == "GT" and depth_key(file.field_types) in file.field_types
-            plan, depths = _plan_and_depths(options, _SOURCES[field], has_depths, is_imputed)
+            # Where calls have depths, the bounds on coverage are for those, and not for the copies.
+            unbounded = dict.fromkeys(("min_coverage", "max_coverage"))
+            are_of_calls = field == "GT" and has_depths(file)
+            plan = plan_for(options | unbounded if are_of_calls else options, _SOURCES[field])
+            depths = depths_of_calls(file, options if are_of_calls else {})
             rest = third_allele_share(options), given.keep_structural, depths
 
             def reader_of(columns: np.ndarray) -> SiteReader:
@@ -102,27 +102,28 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
             reader = reader_of(calls.columns)
             for block in reader.blocks():
                 calls.add(block)
-        _report(reader, calls.sites, notes)
+        calls.sites.dropped.update(report_reading(reader, notes))
         return calls.finish()
 
 
-def _plan_and_depths(
-    options: dict[str, Any], source: Source, has_depths: bool, is_imputed: bool
-) -> tuple[SitePlan, tuple[float, float]]:
-    """The plan, and the fewest and the most reads that a call may have.
+def _is_imputed(file: TextVcf | Bcf) -> bool:
+    return not file.field_types.keys().isdisjoint(["GP", "DS"])
 
-    Where calls have depths, the bounds on coverage are for those, and not for the gene copies.
-    """
-    depths = 0 if is_imputed else 1, math.inf
-    if not has_depths:
-        return plan_for(options, source), depths
-    plan = plan_for(options | {"min_coverage": None, "max_coverage": None}, source)
-    given = option_group(Aggregation, options)
-    least = depths[0] if given.min_coverage is None else given.min_coverage
-    most = depths[1] if given.max_coverage is None else given.max_coverage
+
+def has_depths(file: TextVcf | Bcf) -> bool:
+    return depth_key(file.field_types) in file.field_types
+
+
+def depths_of_calls(file: TextVcf | Bcf, options: Mapping[str, Any]) -> tuple[float, float]:
+    """The fewest and the most reads that a call may have, if the file gives them."""
+    least, most = 0 if _is_imputed(file) else 1, math.inf
+    if has_depths(file):
+        given = option_group(Aggregation, options)
+        least = least if given.min_coverage is None else given.min_coverage
+        most = most if given.max_coverage is None else given.max_coverage
     if most < least:
         raise ValueError(f"max_coverage is {most}. Give min_coverage or more.")
-    return plan, (least, most)
+    return least, most
 
 
 def _collect_pools(
@@ -138,18 +139,19 @@ def _collect_pools(
         frequency, depth, coverage = pools.merge(block.values[kept], collector.samples)
         kinds = substitutions_of(block.alleles)[kept]
         collector.add(block.names[kept], frequency, depth, block.ids[kept], kinds, coverage)
-    _report(reader, collector, notes)
+    collector.dropped.update(report_reading(reader, notes))
     pools.finish(collector)
     return finish_sites(site_filter, collector)
 
 
-def _report(reader: SiteReader, collector: SiteCollector, notes: list[str]) -> None:
+def report_reading(reader: SiteReader, notes: list[str]) -> dict[str, int]:
+    """Note what the reader found amiss, and return the sites that it dropped, by reason."""
     reader.malformed.report(notes)
-    collector.dropped.update({**reader.dropped, MALFORMED: reader.malformed.count})
     if reader.failed:
         notes.append(f"{reader.failed:,} values of samples fail their FT, and are missing.")
     if reader.uncovered:
         notes.append(f"{reader.uncovered:,} calls have too few reads or too many, and are missing.")
+    return {**reader.dropped, MALFORMED: reader.malformed.count}
 
 
 def _require_no_calls(options: dict[str, Any]) -> None:

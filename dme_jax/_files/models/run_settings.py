@@ -44,6 +44,9 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
             check_option(name, value)
             if OPTIONS[name].kind == "path":
                 options[name] = str(resolve_path(folder, name, value))
+            elif OPTIONS[name].kind == "paths":
+                paths = check_option(name, value)
+                options[name] = [str(resolve_path(folder, name, path)) for path in paths]
     return options
 
 

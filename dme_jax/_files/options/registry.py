@@ -22,6 +22,7 @@ from .of_sites import (
     SyncAlleles,
     VcfField,
 )
+from .of_spectra import SpectrumColumns, SpectrumOptions, SpectrumSites
 from .of_tables import Clock, Columns, Dialect, Trait
 
 GROUPS: dict[str, tuple[Any, ...]] = {
@@ -42,6 +43,18 @@ GROUPS: dict[str, tuple[Any, ...]] = {
         *(DesignOptions, Dialect, Clock, Aggregation),
         *(CallOptions, SiteAlleles, EigenstratOptions, EffectOptions),
     ),
+    "dadi": (SpectrumOptions,),
+    "polydfe": (SpectrumOptions,),
+    "spectra-table": (SpectrumOptions, SpectrumColumns, Dialect, Clock),
+    "spectra-vcf": (SpectrumOptions, SpectrumSites, Dialect, Clock, CallOptions, SiteAlleles),
+}
+# The options that a format takes singly, from groups that are not its own.
+_BORROWED = {
+    "spectra-table": ("time", "count", "copies", "block"),
+    "spectra-vcf": (
+        *("design", "sample", "samples", "time", "individual", "ploidy"),
+        *("min_coverage", "max_coverage", "block_size"),
+    ),
 }
 
 
@@ -49,8 +62,9 @@ class Option(NamedTuple):
     """One option of `read_data`.
 
     `kind` is "text", "path", "number", "integer", "flag", "list" (or text with commas), "numbers"
-    (one, or a list), "sizes" (the same, or a column), "columns" (one, a list, or a table by line)
-    or "filters" (one, a list, or a table).
+    (one, or a list), "sizes" (the same, or a column), "columns" (one, a list, or a table by line),
+    "filters" (one, a list, or a table), "paths" (a list) or "named" (a table, or a list of
+    NAME=VALUE in which a bare value is its own name).
     """
 
     name: str
@@ -67,7 +81,8 @@ def _collect_options() -> dict[str, Option]:
         users = tuple(name for name in GROUPS if group in GROUPS[name])
         for field in dataclasses.fields(group):
             option = Option(name=field.name, **field.metadata)
-            options[field.name] = option._replace(formats=users + option.formats)
+            borrowers = tuple(name for name in _BORROWED if field.name in _BORROWED[name])
+            options[field.name] = option._replace(formats=users + option.formats + borrowers)
     return options
 
 
@@ -159,6 +174,17 @@ def _numbers(value: Any) -> float | tuple[float, ...]:
     return (first, *others) if others else first
 
 
+def _named(value: Any) -> dict[str, str]:
+    """Each name's text. Bars part the items of a value that is a list."""
+    if isinstance(value, Mapping):
+        pairs = [(_text(name), "|".join(_list(items))) for name, items in value.items()]
+    else:
+        pairs = [(x.partition("=")[0].strip(), x.split("=", 1)[-1].strip()) for x in _list(value)]
+    if not pairs or len(dict(pairs)) < len(pairs) or not all(name and x for name, x in pairs):
+        raise ValueError
+    return dict(pairs)
+
+
 _KINDS = {
     "text": (_text, "text"),
     "path": (_text, "the path of a file"),
@@ -167,5 +193,7 @@ _KINDS = {
     "integer": (lambda value: int(_text(value)), "a whole number"),
     "flag": (_flag, "true or false"),
     "list": (_list, "a list"),
+    "paths": (_list, "a list of files"),
+    "named": (_named, "a list of NAME=VALUE, with each name once"),
     "sizes": (_sizes, "a number, a list of numbers, or a column"),
 }

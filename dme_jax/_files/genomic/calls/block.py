@@ -1,9 +1,12 @@
 """A block of sites with individuals' calls, from a file of any format."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Num, Shaped
+
+from .file import Record
 
 # The copies of the allele that is not counted, and of the one that is. A missing call has none.
 Calls = Int[np.ndarray, "sites samples 2"]
@@ -16,6 +19,7 @@ class SiteBlock(NamedTuple):
     ids: Shaped[np.ndarray, " sites"]
     alleles: list[tuple[str, str]]
     values: Num[np.ndarray, "sites samples parts"]
+    records: Sequence[Record] = ()  # Of a VCF file.
 
 
 def copies(calls: Calls) -> Int[np.ndarray, "sites samples"]:

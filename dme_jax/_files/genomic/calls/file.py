@@ -37,7 +37,23 @@ class Record(NamedTuple):
     fields: tuple[str, ...] = ()
     cells: Any = None  # Their text, or cyvcf2's variant in a BCF file.
     line: int = 0
+    info: str = ""  # Empty in a BCF file, whose `cells` hold it.
     fault: str = ""
+
+    def info_value(self, key: str) -> str | None:
+        """The text of one key of INFO, which is empty for a flag, or None if it is absent."""
+        if not isinstance(self.cells, str):
+            value = self.cells.INFO.get(key)
+            if value is None or isinstance(value, bool):
+                return "" if value else None
+            return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+        found = _info_pattern(key).search(f";{self.info};")
+        return found and (found[1] or "")
+
+
+@functools.cache
+def _info_pattern(key: str) -> re.Pattern[str]:
+    return re.compile(f";{re.escape(key)}(?:=([^;]*))?;")
 
 
 def is_vcf(start: bytes) -> bool:
@@ -69,6 +85,7 @@ class TextVcf:
     """A VCF text file, as an iterable of `Record`.
 
     `samples` holds the samples' names, and `field_types` the declared type of each FORMAT field.
+    `info_lines` has the header's line for each key of INFO.
     """
 
     def __init__(self, lines: SiteLines) -> None:
@@ -81,6 +98,7 @@ class TextVcf:
         else:
             line = ""
         self.samples, self.field_types = _samples(line), _field_types(above)
+        self.info_lines = _declarations(above, "INFO")
         self._version = re.match(r"##fileformat=VCF[\w.]*", above[0])[0]  # pyright: ignore[reportOptionalSubscript]
 
     def __iter__(self) -> Iterator[Record]:
@@ -97,7 +115,7 @@ class TextVcf:
                     yield Record(":".join(parts[:2]), "".join(parts[2:3]), fault=fault)
                     continue
                 parts[9:] = ["\t".join(parts[9:])]
-            contig, position, ids, reference, others, _, filters, _, fields, cells = parts
+            contig, position, ids, reference, others, _, filters, info, fields, cells = parts
             yield Record(
                 f"{contig}:{position}",
                 "" if ids == "." else ids,
@@ -107,6 +125,7 @@ class TextVcf:
                 _split(fields, ":"),
                 cells,
                 number,
+                info,
             )
 
     def variants(self, records: list[Record], needed: Collection[str]) -> list[Any]:
@@ -177,6 +196,7 @@ class Bcf:
     def __init__(self, reader: Any) -> None:
         self._reader, lines = reader, reader.raw_header.strip().split("\n")
         self.samples, self.field_types = _samples(lines[-1]), _field_types(lines)
+        self.info_lines = _declarations(lines, "INFO")
 
     def __iter__(self) -> Iterator[Record]:
         name = "the header"
@@ -234,13 +254,15 @@ def _samples(line: str) -> list[str]:
     return names[9:]
 
 
+def _declarations(lines: list[str], kind: str) -> dict[str, str]:
+    names = ((re.search(r"[<,] *ID=([\w.]+)", x), x) for x in lines if x.startswith(f"##{kind}="))
+    return {name[1]: line for name, line in names if name}
+
+
 def _field_types(lines: list[str]) -> dict[str, str]:
-    declared = {}
-    for line in lines:
-        if line.startswith("##FORMAT=") and (name := re.search(r"[<,] *ID=(\w+)", line)):
-            kind = re.search(r"[<,] *Type=(\w+)", line)
-            declared[name[1]] = kind[1] if kind else ""
-    return declared
+    declared = _declarations(lines, "FORMAT")
+    kinds = {name: re.search(r"[<,] *Type=(\w+)", line) for name, line in declared.items()}
+    return {name: kind[1] if kind else "" for name, kind in kinds.items()}
 
 
 def _split_leniently(line: str) -> list[str]:

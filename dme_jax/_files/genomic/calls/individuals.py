@@ -1,11 +1,11 @@
 """Turning individuals' calls into independent gene copies, whatever the file's format."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from ...options.of_sites import CallOptions, VcfField
 from ...options.registry import option_group
@@ -33,11 +33,11 @@ ReadCalls = Callable[[Int[np.ndarray, " samples"], int | None], Iterator[SiteBlo
 Kinds = Shaped[np.ndarray, " sites"]
 
 
-class CallCollector:
-    """Collects blocks of calls or of genotype likelihoods, and checks the samples.
+class IndependentCopies:
+    """Allows for ploidy, sex and repeated individuals in blocks of calls, and checks the samples.
 
-    A block has the values of the file's `columns`, at the sites that the filter wants. `sites`
-    counts those that are dropped.
+    A block has the values of the file's `columns`. Those of an individual end up in the place of
+    its first sample, which `firsts` lists.
     """
 
     def __init__(
@@ -45,15 +45,14 @@ class CallCollector:
         samples: SampleColumns,
         names: list[str],
         design: SampleDesign,
-        plan: SitePlan,
-        site_filter: SiteFilter,
+        are_calls: bool,
         options: Mapping[str, Any],
         notes: list[str],
         read_calls: ReadCalls,
     ) -> None:
         self.columns, self._names = samples.columns, np.array(names)[samples.columns]
-        self._options, self._filter = option_group(CallOptions, options), site_filter
-        self._are_calls, self._notes = plan.source != "likelihoods", notes
+        self._options = option_group(CallOptions, options)
+        self._are_calls, self._notes = are_calls, notes
         given = option_group(VcfField, options).ploidy
         if not self._are_calls and (given == "auto" or self._options.one_allele):
             name = "`one_allele`" if self._options.one_allele else "ploidy='auto'"
@@ -62,50 +61,33 @@ class CallCollector:
         self._sexes = design.sexes and by_column(design, design.sexes, names, self.columns)
         labels = design.individuals and by_column(design, design.individuals, names, self.columns)
         self._repeats = Repeats.of(labels or [None] * self.columns.size, samples, notes)
-        by_position = samples._replace(columns=np.arange(self.columns.size))
-        self._merger = Merger.of(by_position.where(self._repeats.firsts), apart=not self._are_calls)
-        self.sites = SiteCollector(self._merger.samples, plan, notes)
+        self.firsts = self._repeats.firsts
         stated = self._sexes, given == "2", self._options.one_allele
         self._checks = SampleChecks(
             Declared(samples, self._names, self._repeats.owners, *stated), notes
         )
         self._kinds, self._surveyed, self._drawn = set[str](), set[str](), 0
-        self._has_pairs = not self._are_calls
-        if self._are_calls and not site_filter.takes_all:  # The wanted sites may be too few.
-            for block in read_calls(self.columns, MOST_SITES):
-                calls = ploidy.count_haploids_once(block.values, self._haploid)
-                self._survey(block.names, calls, self._kinds_of(block))
-            self._surveyed = set(self._checks.surveys)
 
-    def add(self, block: SiteBlock) -> None:
-        faults = self._filter.faults(block.names, block.alleles)
-        kept = self.sites.drop(np.ones(len(block.names), dtype=bool), faults)
-        kinds = self._kinds_of(block)
+    def survey(self, blocks: Iterable[SiteBlock]) -> None:
+        """Check the samples on these sites, in place of those that are counted later."""
+        for block in blocks:
+            calls = ploidy.count_haploids_once(block.values, self._haploid)
+            self._survey(block.names, calls, self.kinds_of(block))
+        self._surveyed = set(self._checks.surveys)
+
+    def values(self, block: SiteBlock, kept: Bool[np.ndarray, " sites"]) -> np.ndarray:
+        """The calls or the likelihoods at the `kept` sites."""
+        kinds = self.kinds_of(block)
         self._kinds.update(np.unique(kinds[kept]).tolist())
-        names, ids = block.names[kept], block.ids[kept]
-        substitutions = substitutions_of(block.alleles)[kept]
-        if self._are_calls:
-            calls = self._independent_calls(block, kinds)[:, self._merger.columns]
-            self._has_pairs = self._has_pairs or bool((copies(calls) > 1).any())
-            counts = self._merger.sum_counts(calls, self.sites.samples)[kept]
-            depth = copies(counts)
-            self.sites.add(names, counts[..., 1] / np.maximum(depth, 1), depth, ids, substitutions)
-        else:
-            columns = self._merger.columns[self.sites.samples.columns]
-            logs = self._independent_likelihoods(block, kinds)[kept][:, columns]
-            self.sites.add_likelihoods(names, logs, ids, substitutions)
+        count = self._independent_calls if self._are_calls else self._independent_likelihoods
+        return count(block, kinds)[kept]
 
-    def finish(self) -> Sites:
-        """The result, once the whole file is read."""
-        if not self._has_pairs:
-            self.sites.mark_independent_copies()
-        sites, told = finish_sites(self._filter, self.sites), len(self._notes)
+    def report(self) -> float | None:
+        """Add the notes and warn, once the whole file is read. Return any estimate of F."""
         if self._options.one_allele:
             self._notes.append("One allele is drawn at random from each call.")
         self._note_sexes()
-        inbreeding = self._checks.report(self._kinds)
-        notes = (*sites.notes, *self._notes[told:])
-        return dataclasses.replace(sites, notes=notes, inbreeding=inbreeding)
+        return self._checks.report(self._kinds)
 
     def _find_haploids(
         self, design: SampleDesign, names: list[str], given: str | None, read_calls: ReadCalls
@@ -123,7 +105,7 @@ class CallCollector:
             )
         return haploid
 
-    def _kinds_of(self, block: SiteBlock) -> Kinds:
+    def kinds_of(self, block: SiteBlock) -> Kinds:
         return chromosome_kinds(block.names, self._options.x_chromosome)
 
     def _survey(self, sites: Shaped[np.ndarray, " sites"], calls: Calls, kinds: Kinds) -> None:
@@ -190,3 +172,58 @@ class CallCollector:
                 f"{self._drawn:,} calls that count once are heterozygous, and give one allele at "
                 "random."
             )
+
+
+class CallCollector:
+    """Collects blocks of calls or of genotype likelihoods into series.
+
+    A block has the values of the file's `columns`, at the sites that the filter wants. `sites`
+    counts those that are dropped.
+    """
+
+    def __init__(
+        self,
+        samples: SampleColumns,
+        names: list[str],
+        design: SampleDesign,
+        plan: SitePlan,
+        site_filter: SiteFilter,
+        options: Mapping[str, Any],
+        notes: list[str],
+        read_calls: ReadCalls,
+    ) -> None:
+        self.columns, self._filter = samples.columns, site_filter
+        self._are_calls, self._notes = plan.source != "likelihoods", notes
+        self._copies = IndependentCopies(
+            samples, names, design, self._are_calls, options, notes, read_calls
+        )
+        by_position = samples._replace(columns=np.arange(self.columns.size))
+        self._merger = Merger.of(by_position.where(self._copies.firsts), apart=not self._are_calls)
+        self.sites = SiteCollector(self._merger.samples, plan, notes)
+        self._has_pairs = not self._are_calls
+        if self._are_calls and not site_filter.takes_all:  # The wanted sites may be too few.
+            self._copies.survey(read_calls(self.columns, MOST_SITES))
+
+    def add(self, block: SiteBlock) -> None:
+        faults = self._filter.faults(block.names, block.alleles)
+        kept = self.sites.drop(np.ones(len(block.names), dtype=bool), faults)
+        names, ids, values = block.names[kept], block.ids[kept], self._copies.values(block, kept)
+        substitutions = substitutions_of(block.alleles)[kept]
+        if self._are_calls:
+            calls = values[:, self._merger.columns]
+            self._has_pairs = self._has_pairs or bool((copies(calls) > 1).any())
+            counts = self._merger.sum_counts(calls, self.sites.samples)
+            depth = copies(counts)
+            self.sites.add(names, counts[..., 1] / np.maximum(depth, 1), depth, ids, substitutions)
+        else:
+            columns = self._merger.columns[self.sites.samples.columns]
+            self.sites.add_likelihoods(names, values[:, columns], ids, substitutions)
+
+    def finish(self) -> Sites:
+        """The result, once the whole file is read."""
+        if not self._has_pairs:
+            self.sites.mark_independent_copies()
+        sites, told = finish_sites(self._filter, self.sites), len(self._notes)
+        inbreeding = self._copies.report()
+        notes = (*sites.notes, *self._notes[told:])
+        return dataclasses.replace(sites, notes=notes, inbreeding=inbreeding)

@@ -130,6 +130,7 @@ class SiteReader:
             np.array([one.record.ids for one in kept], dtype=object),
             [(one.record.reference, one.allele) for one in kept],
             values if len(rows) == len(records) else values[rows],
+            [one.record for one in kept],
         )
 
     def _choose_record(self, outcomes: list, values: np.ndarray) -> int | None:
