@@ -78,9 +78,7 @@ def read_dadi(path: FilePath, notes: list[str]) -> ByKey:
     if len(set(names)) != len(shape):
         names = [f"population{i + 1}" * (len(shape) > 1) for i in range(len(shape))]
     if len(shape) > 1:
-        notes.append(
-            f"For each of {', '.join(names)}, the joint spectrum is summed over the rest."
-        )
+        notes.append(f"For each of {', '.join(names)}, the joint spectrum is summed over the rest.")
     site_class, spectra = Path(Path(path).name.removesuffix(".gz")).stem, {}
     for axis, name in enumerate(names):
         own = Spectrum(np.moveaxis(counts, axis, 0).reshape(shape[axis], -1).sum(axis=1))

@@ -55,9 +55,7 @@ def read_table(source: Any, options: Mapping[str, Any], notes: list[str]) -> ByK
 
     given = {role: options[role] for role in _HEADERS if options.get(role) is not None}
     expected = {without_unit(name) for name in given.values() if isinstance(name, str)}
-    table = load_table(
-        source, option_group(Dialect, options), expected.union(*_HEADERS.values())
-    )
+    table = load_table(source, option_group(Dialect, options), expected.union(*_HEADERS.values()))
     apply_filters(table, options.get("where"))
     roles = _find_roles(table, given)
     labels = pd.DataFrame(_labels(table, roles, options))
