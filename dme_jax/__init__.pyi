@@ -44,6 +44,8 @@ from ._model.genetics.loci import Loci as Loci
 from ._model.genetics.variances import Variances as Variances
 from ._model.migration import Migration as Migration
 from ._model.model import Model as Model
+from ._model.random_forces import Fluctuating as Fluctuating
+from ._model.random_forces import Wandering as Wandering
 from ._model.schedules import Ramp as Ramp
 from ._model.schedules import Spline as Spline
 from ._model.schedules import Steps as Steps
@@ -51,7 +53,6 @@ from ._model.schedules import Tracking as Tracking
 from ._model.selection import Differential as Differential
 from ._model.selection import GaussianFitness as GaussianFitness
 from ._model.selection import Truncation as Truncation
-from ._model.selection import Wandering as Wandering
 from ._model.starts import Averages as Averages
 from ._model.starts import Branch as Branch
 from ._model.starts import Equilibrium as Equilibrium

@@ -241,6 +241,10 @@ class Forecastable(Likelihood):
             for line, own in times.items()
         }
 
+    def with_random_forces(self, values: Numbers) -> Self:
+        """A copy whose forecasts also hold each random force, under its key in `Forces.named`."""
+        return self
+
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         """The `time`, `observed`, `lower` and `upper` to plot, if not those of the residuals."""
         return None

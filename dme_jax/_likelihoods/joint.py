@@ -203,6 +203,12 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
                 found |= forecasts.predictive_moments_by_line(values, own, given_data=given_data)
         return found
 
+    def with_random_forces(self, values: Numbers) -> Self:
+        own = (
+            x.with_random_forces(values) if isinstance(x, Forecastable) else x for x in self.terms
+        )
+        return type(self)(tuple(own))
+
     def points(self, values: Numbers, line: str) -> dict[str, np.ndarray] | None:
         term = self._term_of(line)
         return term.points(values, line) if isinstance(term, Forecastable) else None

@@ -61,6 +61,8 @@ def why_no_count_model(
             return f"selection is stabilizing or on individuals, which ties the loci together{line}"
         if model.loci.distribution:
             return f"the effects come from a distribution, and are not listed for each locus{line}"
+        if model.forces.is_random:
+            return f"selection is Fluctuating{line}"
         if has_parameters(model.population):
             return f"`inbreeding` is Free, where it must be a number{line}"
         if isinstance(model.start, NewMutation) and _source_has_allele(model):

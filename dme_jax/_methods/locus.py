@@ -90,8 +90,11 @@ class Rates(NamedTuple):
     back_mutation: Float[Array, "*times"]
     own: Float[Array, "*times own"]
     stabilizing: PerPair | None
-    optimum: PerTrait | None
-    wandering: PerTrait | None = None  # The variance of the optimum's move.
+    optimum: PerTrait | None  # For the inherited mean, so less any plasticity.
+    # Of the random deviation of each optimum and then of each gradient: the variance of its moves,
+    # and the rate at which it returns to 0.
+    wandering: Float[Array, "*times 2*traits"] | None = None
+    reversion: Float[Array, "*times 2*traits"] | None = None
     # Selection on individuals. `bulmer.breed` turns it into `selection` and `narrowing`.
     breeding: Breeding | None = None
     # Like `stabilizing`, but on the variance alone.
@@ -110,6 +113,12 @@ class Rates(NamedTuple):
     @property
     def mutations(self) -> Float[Array, "*times 2"]:
         return jnp.stack([self.mutation, self.back_mutation], axis=-1)
+
+    def with_deviations(self, deviations: Float[Any, "*rows 2*traits"]) -> "Rates":
+        """The rates that a population feels whose random forces deviate so."""
+        traits = self.selection.shape[-1]
+        optimum = None if self.optimum is None else self.optimum + deviations[..., :traits]
+        return self._replace(optimum=optimum, selection=self.selection + deviations[..., traits:])
 
     def pull(self, loci: Loci) -> Float[Array, "*times"]:
         """An upper bound on S·V_A, the rate at which the means approach the optimum."""

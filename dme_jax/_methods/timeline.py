@@ -1,5 +1,6 @@
 """The forces as the solvers see them: the rates at each time."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,20 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._model.forces import DOMAINS, IDLE, NAMED_DOMAINS, PAIRED, Forces, domain_of_force
+from .._model.forces import (
+    DOMAINS,
+    IDLE,
+    NAMED_DOMAINS,
+    PAIRED,
+    PLASTICITY,
+    Forces,
+    domain_of_force,
+)
 from .._model.genetics.traits import UNNAMED, split_key, trait_key
 from .._model.migration import MIGRATION_RATE
 from .._model.model import Model
 from .._model.numbers import HUGE_SIZE
 from .._model.population import DIPLOID, Population
+from .._model.random_forces import RANDOM_FORCES, RANDOM_PARTS
 from .._model.schedules import Composite, Pieces, Tabulated, breaks_of, is_stepwise, sources_of
 from .._model.selection import COMMON_PARTS
-from .locus import CONJUGATE, Breeding, PerPair, Rates
+from .locus import CONJUGATE, Breeding, PerPair, PerTrait, Rates
 
 # Each force runs ahead of the clock by its own multiple of this fraction. No two forces then
 # switch at one instant, or at an output time, so each switch time has its own derivative.
 _STAGGER = 1e-12
 _SHORTEST = 1e-200  # An earlier break is at 0, since a solver divides by the length of its step.
+_LEAST_VARIANCE = 1e-60  # Of a shared force, whose square root must have a derivative.
 
 
 def _nan_outside_domain(name: str, value: Float[Array, ""]) -> Float[Array, ""]:
@@ -91,6 +102,9 @@ class Timeline(eqx.Module):
     # Of the source of any migrants.
     source_frequency: Float[Array, " #classes"] | None
     source_mean: Float[Array, " traits"] | None
+    # What multiplies the variance of a shared force. A mean over replicates has all of that
+    # variance, and only its share of any other.
+    shared_weight: Float[Array, ""] | None
     trait_keys: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
@@ -103,7 +117,9 @@ class Timeline(eqx.Module):
         selected: Sequence[str],
         traits: tuple[str, ...] = UNNAMED,
         population: Population = DIPLOID,
+        shared_weight: ArrayLike = 1.0,
     ) -> None:
+        self.shared_weight = jnp.asarray(shared_weight) if forces.is_random else None
         named, self.traits, self.population = forces.named, traits, population
         migration = forces.migration
         pulses, source = (migration.pulses, migration.frequency) if migration else (None, None)
@@ -130,9 +146,14 @@ class Timeline(eqx.Module):
         self.breaks = times - jax.lax.stop_gradient(jnp.where(abs(times) < _SHORTEST, times, 0))
 
     @classmethod
-    def of(cls, model: Model) -> "Timeline":
+    def of(cls, model: Model, shared_weight: ArrayLike = 1.0) -> "Timeline":
         """The model's forces from time 0."""
-        return cls(model.forces, list(model.selected), model.trait_names, model.population)
+        traits, population = model.trait_names, model.population
+        return cls(model.forces, list(model.selected), traits, population, shared_weight)
+
+    @property
+    def is_random(self) -> bool:
+        return self.shared_weight is not None
 
     @property
     def opaque(self) -> bool:
@@ -158,8 +179,7 @@ class Timeline(eqx.Module):
         t = jnp.asarray(t, dtype=float)
         return jax.vmap(self)(t) if t.ndim else self._at(t)
 
-    @eqx.filter_jit  # It is traced many times over.
-    def _at(self, t: Float[Array, ""]) -> Rates:
+    def _values(self, t: Float[Array, ""]) -> dict[str, Any]:
         values: dict[str, Any] = dict(IDLE)
         values |= {name: self._force(name, t) for name in (*self.forces, *self.selected)}
         if self.stack is not None:
@@ -169,14 +189,43 @@ class Timeline(eqx.Module):
                 name: _nan_outside_domain(name, together[i]) for i, name in enumerate(self.stacked)
             }
         values.setdefault("back_mutation", values["mutation"])
+        return values
 
-        def each(name: str) -> Any:
-            if name not in values or name.removeprefix("selection.") in COMMON_PARTS:
-                return values.get(name)
-            return jnp.array(
-                [values.get(trait_key(name, x), values[name]) for x in self.traits], float
-            )
+    def _each(self, values: dict[str, Any], name: str) -> Any:
+        """A force on each trait, or None if there is no such force."""
+        if name not in values or name.removeprefix("selection.") in COMMON_PARTS:
+            return values.get(name)
+        return jnp.array([values.get(trait_key(name, x), values[name]) for x in self.traits], float)
 
+    def on_traits(self, name: str, times: Float[ArrayLike, " times"]) -> PerTrait:
+        """A force of `Forces.named` on each trait, as it was given."""
+        return jax.vmap(lambda t: self._each(self._values(t), name))(jnp.asarray(times, float))
+
+    def _random(self, values: dict[str, Any]) -> tuple[Array, Array, Array]:
+        """The `wandering` and `reversion` of `Rates`, and the variances at which those balance."""
+        assert self.shared_weight is not None
+        keys = ([f"{force}.{part}" for force in RANDOM_FORCES] for part in RANDOM_PARTS)
+        variance, timescale, shared = (
+            jnp.concatenate([self._each({key: 0.0} | values, key) for key in own]) for own in keys
+        )
+        variance = jnp.where(
+            shared > 0, (variance + _LEAST_VARIANCE) * self.shared_weight, variance
+        )
+        returns = timescale > 0
+        reversion = returns / jnp.where(returns, timescale, 1.0)
+        return variance * jnp.where(returns, 2 * reversion, 1.0), reversion, variance * returns
+
+    @property
+    def initial_variances(self) -> Float[Array, " 2*traits"]:
+        """Those of the random forces' deviations, for the founders even if a line parts at 0."""
+        return self._random(self._values(jnp.asarray(-_SHORTEST)))[2]
+
+    @eqx.filter_jit  # It is traced many times over.
+    def _at(self, t: Float[Array, ""]) -> Rates:
+        values = self._values(t)
+        each = functools.partial(self._each, values)
+        optimum, plasticity = each("optimum"), each(PLASTICITY)
+        random = self._random(values) if self.is_random else (None, None)
         parts = (each(f"selection.{name}") for name in Breeding._fields)
         return Rates(
             drift=self.population.drift(jnp.minimum(values["population_size"], HUGE_SIZE)),
@@ -184,8 +233,9 @@ class Timeline(eqx.Module):
             **{name: values[name] for name in CONJUGATE[1:]},
             own=jnp.array([values[name] for name in self.selected], dtype=float),
             stabilizing=self._strengths(values) if self.stabilizing else None,
-            optimum=each("optimum"),
-            wandering=each("optimum.variance"),
+            optimum=optimum if optimum is None or plasticity is None else optimum - plasticity,
+            wandering=random[0],
+            reversion=random[1],
             breeding=Breeding(*parts) if self.on_individuals else None,
             migration=values.get(MIGRATION_RATE),
             source_frequency=self.source_frequency,

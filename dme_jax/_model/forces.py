@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import unknown_name
 from .functions import Function
 from .genetics.matrices import as_variance, entries_of, is_table, require_size
-from .genetics.traits import for_each, require_traits, split_key, trait_key
+from .genetics.traits import by_key, for_each, require_traits, split_key, trait_key
 from .migration import MIGRATION_RATE, Migration, as_migration
 from .numbers import (
     NON_NEGATIVE,
@@ -29,6 +29,7 @@ from .numbers import (
     is_zero,
     replace_fields,
 )
+from .random_forces import RANDOM_FORCES, RANDOM_KEYS, Fluctuating, RandomForce
 from .schedules import Multiple, Tabulated, as_schedule, breaks_of, is_stepwise
 from .selection import (
     COMMON_PARTS,
@@ -36,7 +37,6 @@ from .selection import (
     AnySelection,
     GaussianFitness,
     IndividualSelection,
-    Wandering,
     as_optimum,
     flatten_selection,
     require_compatible,
@@ -53,11 +53,14 @@ DOMAINS = {
     "optimum": REAL,
 }
 
+PLASTICITY = "plasticity"
+
 # The keys of `Forces.named`, but for the user's own.
 NAMED_DOMAINS = (
     DOMAINS
     | {f"selection.{name}": domain for name, (_, domain) in PARTS.items()}
-    | {"optimum.variance": NON_NEGATIVE, MIGRATION_RATE: RATE}
+    | {"optimum.variance": NON_NEGATIVE, MIGRATION_RATE: RATE, PLASTICITY: REAL}
+    | dict.fromkeys(RANDOM_KEYS, NON_NEGATIVE)
 )
 
 # The values that leave a trait alone.
@@ -86,7 +89,8 @@ def _each(force: Value) -> Iterable[Value]:
 
 
 def _as_selection(name: str, given: Any) -> Value:
-    return given if isinstance(given, IndividualSelection) else as_schedule(name, given, REAL)
+    is_compound = isinstance(given, IndividualSelection | Fluctuating)
+    return given if is_compound else as_schedule(name, given, REAL)
 
 
 def _as_strength(name: str, given: Any) -> Value:
@@ -110,12 +114,15 @@ def _for_traits(forces: dict[str, Value]) -> dict[str, Value]:
         for name, x in flatten_selection(selection.get(trait), optimum.get(trait)).items():
             if x is not None:
                 own[name if name in _COMMON else trait_key(name, trait)] = x
-                own |= {name: zero} if name == "optimum.variance" else {}
+                own |= {name: zero} if name in RANDOM_KEYS else {}
     return own
 
 
 def _multiply(name: str, force: Value, factor: Any) -> Value:
     """`force` times a number, keeping its kind where it can. A `Free` needs a positive one."""
+    if isinstance(force, Fluctuating):
+        mean = _multiply(name, force.mean, factor)
+        return replace_fields(force, mean=mean, variance=_multiply(name, force.variance, factor**2))
     positive = not is_traced(factor) and factor > 0
     if isinstance(force, Tabulated) and (not getattr(force, "log", False) or positive):
         return eqx.tree_at(lambda f: f.values, force, _multiply(name, force.values, factor))
@@ -168,15 +175,15 @@ class Forces(HostModule):
         population_size: The effective number of individuals, N, of the model's ploidy. With
             infinitely many loci it may be `math.inf`, for no drift.
         selection: The gradient β on the trait. A locus of effect 1 has fitnesses 1 : 1+β : 1+2β,
-            or 1 : 1+β in a haploid. Or else selection on individuals: `Differential`, `Truncation`
-            or `GaussianFitness`.
+            or 1 : 1+β in a haploid. It may be `Fluctuating`. Or else selection on individuals:
+            `Differential`, `Truncation` or `GaussianFitness`.
         overdominance: Selection h on heterozygosity. It is not a dominance coefficient.
         mutation: The rate μ towards the counted allele.
         back_mutation: The rate ν away from it. By default it equals `mutation`.
         stabilizing: The strength S of selection towards `optimum`: log fitness falls by
             S (z − optimum)² / 2.
         optimum: The best trait value, in the same units as `Model.initial_trait_mean`. It may be
-            `Wandering`.
+            `Fluctuating` or `Wandering`.
         selected: Your own selected observables, as a `Selected` for each name.
         scored: The individuals measured in a generation, from whom the N parents are chosen. It
             sharpens the drift covariance. For `Truncation` it is N / `kept` by default.
@@ -193,7 +200,9 @@ class Forces(HostModule):
     selected: dict[str, Selected]
     scored: Value | None
     migration: Migration | None
-    # What `of_named` was given for single traits.
+    # The model's. It lies here, since it changes in time and along a lineage as a force does.
+    plasticity: Value | None
+    # What `of_named` was given for single traits, and the parts of random forces.
     _keyed: dict[str, Value] | None = eqx.field(repr=False)
 
     def __init__(
@@ -232,19 +241,24 @@ class Forces(HostModule):
         self.stabilizing = Absent() if is_zero(stabilizing) else stabilizing
         self.optimum = for_each("optimum", optimum, as_optimum)
         self.scored = None if scored is None else as_schedule("scored", scored, POSITIVE)
-        self.migration = as_migration(migration)
+        self.migration, self.plasticity = as_migration(migration), None
         if self.on_individuals and not (is_zero(stabilizing) and is_zero(self.optimum)):
             raise ValueError(
                 f"selection is a {self.selection_kind}, which does not go with `stabilizing` "
                 "or `optimum`. For an optimum that acts on individuals, use GaussianFitness alone."
             )
-        if is_zero(stabilizing) and any(isinstance(x, Wandering) for x in _each(self.optimum)):
-            raise ValueError(
-                "The optimum is Wandering, but `stabilizing` is 0. Give it a strength."
-            )
+        for optimum in _each(self.optimum) if is_zero(stabilizing) else ():
+            if isinstance(optimum, RandomForce):
+                kind = type(optimum).__name__
+                raise ValueError(
+                    f"The optimum is {kind}, but `stabilizing` is 0. Give it a strength."
+                )
         self.selected = dict(selected or {})
         for name, term in self.selected.items():
-            if not (isinstance(name, str) and isinstance(term, Selected)) or name in DOMAINS:
+            if not (isinstance(name, str) and isinstance(term, Selected)) or name in (
+                *DOMAINS,
+                PLASTICITY,
+            ):
                 raise ValueError(
                     f"selected has the entry {name!r}. Give {{name: Selected(function, strength)}}"
                     ", with a name that no other force has."
@@ -327,9 +341,10 @@ class Forces(HostModule):
         """Every force by name as a number or a schedule, with the user's own ones last.
 
         `back_mutation` is filled in. Selection on individuals adds the `PARTS` it sets, such as
-        `selection.kept`, and a wandering optimum adds `optimum.variance`. A value for one of
-        several traits has a key such as `selection[gland]`, and the plain name holds for the rest.
-        A `Migration` adds `migration.rate`. Its source and its pulses are not among these.
+        `selection.kept`, and a random force its `RANDOM_PARTS`, such as `optimum.variance`. A value
+        for one of several traits has a key such as `selection[gland]`, and the plain name holds for
+        the rest. A `Migration` adds `migration.rate`, but not its source or its pulses. Any
+        `plasticity` is among them.
         """
         forces, selected = {name: getattr(self, name) for name in DOMAINS}, self.selected
         if forces["back_mutation"] is None:
@@ -340,6 +355,8 @@ class Forces(HostModule):
             acting = {*_COMMON, *(split_key(key)[0] for key in own)}
             forces |= {name: np.asarray(idle) for name, idle in IDLE.items() if name in acting}
             own |= {} if self.scored is None else {"selection.scored": self.scored}
+        if self.plasticity is not None:
+            own |= {PLASTICITY: np.zeros(())} | by_key({PLASTICITY: self.plasticity})
         forces |= own | ({MIGRATION_RATE: self.migration.rate} if self.migration else {})
         return forces | {name: selected[name].strength for name in sorted(selected)}
 
@@ -363,16 +380,19 @@ class Forces(HostModule):
         fields["migration"] = migration and replace_fields(migration, rate=named[MIGRATION_RATE])
         if parts := {name: named[key] for name in PARTS if (key := f"selection.{name}") in named}:
             fields["selection"] = AnySelection(parts | {"gradient": named["selection"]})
-        if "optimum.variance" in named:
-            variance = named["optimum.variance"]
-            fields["optimum"] = construct_unchecked(
-                Wandering, initial=named["optimum"], variance=variance
-            )
         own = {name: replace_fields(term, strength=named[name]) for name, term in selected.items()}
-        by_trait = {key: x for key, x in named.items() if split_key(key)[1] and key not in selected}
+        rest = (key for key in named if split_key(key)[1] or key in (*RANDOM_KEYS, PLASTICITY))
+        keyed = {key: named[key] for key in rest if key not in selected}
         return construct_unchecked(
-            cls, **fields, selected=own, scored=None, _keyed=by_trait or None
+            cls, **fields, selected=own, scored=None, plasticity=None, _keyed=keyed or None
         )
+
+    def with_plasticity_of(self, earlier: "Forces") -> "Forces":
+        """These forces, with the earlier plasticity of each trait for which they have none."""
+        before, own = earlier.plasticity, self.plasticity
+        if isinstance(before, dict) and isinstance(own, dict):
+            own = before | own
+        return replace_fields(self, plasticity=before if own is None else own)
 
     @property
     def on_individuals(self) -> bool:
@@ -394,7 +414,7 @@ class Forces(HostModule):
 
     def require_traits(self, traits: tuple[str, ...] | None, owner: str = "") -> None:
         """Raise unless these forces say which of the `traits` they act on."""
-        for name in _OF_A_TRAIT:
+        for name in (*_OF_A_TRAIT, *[PLASTICITY] * (self.plasticity is not None)):
             force = getattr(self, name)
             require_traits(owner + name, force, traits)
             if name == "stabilizing":
@@ -422,8 +442,44 @@ class Forces(HostModule):
         return pulses.events()[0] if pulses else np.zeros(0)
 
     @property
-    def wanders(self) -> bool:
-        return "optimum.variance" in self.named
+    def is_random(self) -> bool:
+        """Whether a gradient or an optimum is `Fluctuating` or `Wandering`."""
+        return not self.named.keys().isdisjoint(RANDOM_KEYS)
+
+    def keys_with(self, part: str) -> list[str]:
+        """The keys in `named` of the random forces whose `part`, such as "shared", may not be 0."""
+        kinds = {f"{force}.{part}": force for force in RANDOM_FORCES}
+        keys = (split_key(key) for key, x in self.named.items() if not is_zero(x))
+        return [trait_key(kinds[name], trait) for name, trait in keys if name in kinds]
+
+    def map_random(self, function: Callable[[str, RandomForce], Value]) -> "Forces":
+        """A copy with `function(key, force)` in place of each random force, as it was given."""
+
+        def visit(name: str, trait: str, force: Value) -> Value:
+            if isinstance(force, dict):
+                return {own: visit(name, own, x) for own, x in force.items()}
+            if isinstance(force, GaussianFitness):
+                return replace_fields(force, optimum=visit("optimum", trait, force.optimum))
+            is_random = isinstance(force, RandomForce)
+            return function(trait_key(name, trait), force) if is_random else force
+
+        return replace_fields(self, **{x: visit(x, "", getattr(self, x)) for x in RANDOM_FORCES})
+
+    @property
+    def random(self) -> dict[str, RandomForce]:
+        """The random forces as they were given, by their keys. A lineage's are not among them."""
+        found: dict[str, RandomForce] = {}
+        self.map_random(found.setdefault)
+        return found
+
+    @property
+    def shared(self) -> dict[str, Fluctuating]:
+        """Those of `random` that all lines feel."""
+        return {k: x for k, x in self.random.items() if isinstance(x, Fluctuating) and x.shared}
+
+    @property
+    def has_random_gradient(self) -> bool:
+        return "selection.variance" in self.named
 
     @property
     def schedules(self) -> list[Any]:
@@ -447,7 +503,8 @@ class Forces(HostModule):
 
 
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:
-    value = as_schedule(name, value, REAL if multiple == 1 else NON_NEGATIVE)
+    if not (name.startswith("N_selection") and isinstance(value, Fluctuating)):
+        value = as_schedule(name, value, REAL if multiple == 1 else NON_NEGATIVE)
     if is_zero(value):
         return value
     if callable(size) or is_marker(size):

@@ -7,15 +7,18 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import unknown_name
-from .forces import IDLE, Forces
+from .forces import IDLE, PLASTICITY, Forces
 from .genetics.traits import split_key
 from .genetics.variances import MOST_LOCI, Infinite, Variances
 from .migration import Migration, SplicedPulses
 from .model import Model, is_same_function, require_forces_apply, with_fields
 from .numbers import Absent, is_traced, replace_fields
+from .random_forces import Wandering
 from .schedules import Spliced
 from .starts import Branch
 from .unknowns.free import Value, guess
+
+_INSTANT = 1e-9  # The timescale of a random force that has ended, so that its deviation vanishes.
 
 
 def ancestry(models: Mapping[str, Model], name: str) -> list[str]:
@@ -57,6 +60,7 @@ def as_lines(models: Any) -> dict[str, Model]:
                 _require_valid_branch(model, ancestors)
             except ValueError as error:
                 raise ValueError(f"In the line {name!r}: {error}") from None
+    _require_one_environment(lines)
     return lines
 
 
@@ -104,6 +108,20 @@ def _is_same(first: Any, second: Any) -> bool:
     return is_traced((first, second)) or bool(eqx.tree_equal(first, second))
 
 
+def _require_one_environment(lines: Mapping[str, Model]) -> None:
+    """Raise unless the lines that share a force agree on how it fluctuates."""
+    first: dict[str, tuple[str, list]] = {}
+    for name, model in lines.items():
+        for key, force in model.forces.shared.items():
+            own = [getattr(x, "identity", x) for x in (force.variance, force.timescale)]
+            if not _is_same(own, first.setdefault(key, (name, own))[1]):
+                raise ValueError(
+                    f"The lines {first[key][0]!r} and {name!r} share the fluctuations of {key}, "
+                    "but differ in their variance or timescale. Give both the same numbers, or the "
+                    "same Free."
+                )
+
+
 def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
     if model.traits not in (None, ancestors[0].traits):
         raise ValueError(
@@ -136,7 +154,8 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
             "Its lineage has both selection on individuals and `stabilizing`. Use GaussianFitness "
             "for the optimum."
         )
-    if model.forces.has_optimum and not model.forces.wanders and any(one.wanders for one in forces):
+    wanders = any(isinstance(x, Wandering) for one in forces for x in one.random.values())
+    if model.forces.has_optimum and not model.forces.is_random and wanders:
         raise ValueError(
             "Its ancestor's optimum wanders, and its own does not. Give it Wandering(initial, 0), "
             "which stays as far from `initial` as the ancestor's had strayed."
@@ -156,9 +175,14 @@ def _splice_pulses(before: Forces, after: Forces, at: Value) -> Migration | None
     return replace_fields(migration, pulses=SplicedPulses(*pulses, at))  # pyright: ignore[reportCallIssue]
 
 
-def _splice(before: Forces, after: Forces, at: Value) -> Forces:
+def splice(before: Forces, after: Forces, at: Value) -> Forces:
+    """One set of forces until `at`, and then another. Plasticity lasts unless it is replaced."""
+
     def force(name: str) -> Value:
-        first, second = (named.get(name, IDLE.get(split_key(name)[0], 0.0)) for named in both)
+        kind = split_key(name)[0]
+        first = both[0].get(name, IDLE.get(kind, 0.0))
+        ended = _INSTANT if kind.endswith(".timescale") else IDLE.get(kind, 0.0)
+        second = both[1].get(name, first if kind == PLASTICITY else ended)
         if isinstance(first, Absent) and isinstance(second, Absent):
             return first
         first, second = (np.asarray(x) if isinstance(x, float) else x for x in (first, second))
@@ -183,7 +207,7 @@ def lineage(models: Mapping[str, Model], name: str) -> Model:
     forces = founders.forces
     for descendant in descendants:
         assert isinstance(descendant.start, Branch)
-        forces = _splice(forces, descendant.forces, descendant.start.at)
+        forces = splice(forces, descendant.forces, descendant.start.at)
     return with_fields(founders, forces=forces) if descendants else founders
 
 

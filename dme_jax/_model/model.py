@@ -56,8 +56,9 @@ class Model(HostModule):
         ploidy: 2 for diploids, or 1 for haploids, whose loci still recombine freely.
         inbreeding: The inbreeding coefficient F of diploids. Selfing at the rate σ gives
             σ/(2 − σ). It does not lower `population_size`, which is the effective size already.
-        plasticity: A schedule that is added to the expressed mean, and is not inherited. For
-            several traits it is a mapping from their names.
+        plasticity: A schedule that is added to the expressed mean, and is not inherited.
+            `initial_trait_mean` is the mean without it. For several traits it is a mapping from
+            their names. A `Branch` that has none keeps that of its line.
         scale: `Bounded`, if the trait is additive only on a hidden scale. For several traits it is
             a mapping from their names.
     """
@@ -67,7 +68,6 @@ class Model(HostModule):
     loci: Loci
     initial_trait_mean: Value | None
     environmental_variance: Value | None
-    plasticity: Value | None  # None for 0, which leaves digests as they were without the field.
     scale: Any
     traits: tuple[str, ...] | None = eqx.field(static=True)
     # Decided at construction, as the functions' arrays are traced by the time that it matters.
@@ -107,9 +107,9 @@ class Model(HostModule):
             else as_variance("environmental_variance", environmental_variance, NON_NEGATIVE)
         )
         plasticity = for_each("plasticity", plasticity, _as_plasticity)
-        self.plasticity = None if is_zero(plasticity) else plasticity
-        if self.plasticity is not None:
-            raise ValueError("`plasticity` is not supported. Leave it out.")
+        if isinstance(forces, Forces) and not (is_zero(plasticity) and forces.plasticity is None):
+            own = None if is_zero(plasticity) else plasticity
+            self.forces = replace_fields(forces, plasticity=own)
         self._start_functions = _start_functions(forces, start, self.loci)
         self.scale = scale
         if scale is not None:
@@ -176,6 +176,10 @@ class Model(HostModule):
                 f"loci.effects has shape {shape}, but the model has the traits {traits}. Give Loci "
                 f"a row of {len(traits)} effects for each locus, or start from Variances(...)."
             )
+
+    @property
+    def plasticity(self) -> Value | None:
+        return self.forces.plasticity
 
     @property
     def population(self) -> Population:

@@ -62,7 +62,7 @@ class Quantity:
     label: str
     domain: Domain
     readout: Readout | None
-    moment: Literal["mean", "variance"] | None = None
+    moment: Literal["mean", "variance", "optimum", "selection"] | None = None
     sampling_variance: Callable[[Numbers, Numbers, Numbers], Numbers] | None = None
 
     @property
@@ -130,6 +130,12 @@ QUANTITIES = {
     )
 }
 
+# The random forces are never observed. A likelihood gives their paths as those of missing values.
+_FORCES = {
+    name: Quantity(name, name, REAL, Readout(lambda p: 0 * p), name)
+    for name in ("optimum", "selection")
+}
+
 
 def additional_readouts() -> dict[str, Readout]:
     """The readout of each quantity that has one and is not among the `STANDARD`, by name."""
@@ -155,7 +161,8 @@ def locus_statistics(p: Float[Any, "*shape"]) -> Float[Any, "*shape statistics"]
 
 def quantity_of(key: str) -> Quantity:
     """The declaration for a key."""
-    return QUANTITIES[split_key(key)[0]]
+    name = split_key(key)[0]
+    return _FORCES.get(name) or QUANTITIES[name]
 
 
 def trait_index(key: str, traits: Sequence[str]) -> int:

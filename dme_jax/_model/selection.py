@@ -1,4 +1,4 @@
-"""Selection as it acts on individuals, and an optimum that wanders."""
+"""Selection as it acts on individuals."""
 
 import abc
 from typing import Any, ClassVar
@@ -8,12 +8,14 @@ import numpy as np
 
 from .._errors import wrong
 from .numbers import NON_NEGATIVE, POSITIVE, REAL, SHARE, Domain
+from .random_forces import RandomForce, flatten_random
 from .schedules import Steps, as_schedule, sources_of
 from .unknowns.free import Value, holds_marker
 
 # The numbers into which every kind of selection on individuals goes, with their values where it
 # does not act. `share` is that of the parents who are selected, and 0 `scored` stands for unknown.
-# Those two hold for all traits. `measured` is 1 for a trait whose differential is given.
+# Those two hold for all traits. `measured` is 1 for a trait whose differential is given, and
+# `overlapping` if that changes within generations.
 PARTS: dict[str, tuple[float, Domain]] = {
     "mean": (0.0, REAL),
     "variance_change": (0.0, REAL),
@@ -23,6 +25,7 @@ PARTS: dict[str, tuple[float, Domain]] = {
     "width": (1e60, POSITIVE),
     "scored": (0.0, NON_NEGATIVE),
     "measured": (0.0, NON_NEGATIVE),
+    "overlapping": (0.0, NON_NEGATIVE),
 }
 COMMON_PARTS = ("share", "scored")
 
@@ -37,28 +40,8 @@ def _sexes(sexes: Any) -> int:
     return int(sexes)
 
 
-class Wandering(eqx.Module):
-    """An optimum that moves as a Brownian motion. Each population has its own.
-
-    Args:
-        initial: Where it starts, which is also where it is expected to be.
-        variance: The variance of its move in a generation.
-    """
-
-    belongs: ClassVar[str] = (
-        "which is only for an optimum. Give it as Forces(optimum=..., stabilizing=S), or as "
-        "GaussianFitness's optimum. For another force that changes, use a schedule or FreeCurve."
-    )
-    initial: Value
-    variance: Value
-
-    def __init__(self, initial: Any, variance: Any) -> None:
-        self.initial = as_schedule("Wandering's initial", initial, REAL)
-        self.variance = as_schedule("Wandering's variance", variance, NON_NEGATIVE)
-
-
 def as_optimum(name: str, optimum: Any) -> Value:
-    return optimum if isinstance(optimum, Wandering) else as_schedule(name, optimum, REAL)
+    return optimum if isinstance(optimum, RandomForce) else as_schedule(name, optimum, REAL)
 
 
 class IndividualSelection(eqx.Module):
@@ -79,7 +62,9 @@ class Differential(IndividualSelection):
     """Selection by measured differentials. Each is a number or a schedule.
 
     Args:
-        mean: The parents' mean less that of their generation, in the trait's units.
+        mean: The parents' mean less that of their generation, in the trait's units. Where
+            generations overlap, give `Steps` of each year's: one that lasts 1/T of a generation
+            moves the mean by h²S/T, in that year.
         variance_change: The parents' variance less that of their generation, which is negative
             after truncation. Without it there is no Bulmer effect.
         sexes: 1 if these describe one sex, and the other was not selected.
@@ -88,15 +73,20 @@ class Differential(IndividualSelection):
     mean: Value
     variance_change: Value
     sexes: int = eqx.field(static=True)
+    # True or None. It is decided here, as the times are traced by the time that it matters.
+    _overlapping: bool | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(self, mean: Any, *, variance_change: Any = 0, sexes: int = 2) -> None:
         self.mean = _part("Differential", "mean", mean)
         self.variance_change = _part("Differential", "variance_change", variance_change)
+        at = self.mean.at if isinstance(self.mean, Steps) else None
+        self._overlapping = (isinstance(at, np.ndarray) and bool(np.any(at.round(6) % 1))) or None
         self.sexes = _sexes(sexes)
 
     @property
     def acting(self) -> dict[str, Value]:
         known = {"share": np.asarray(self.sexes / 2), "measured": np.ones(())}
+        known |= {"overlapping": np.ones(())} if self._overlapping else {}
         return {"mean": self.mean, "variance_change": self.variance_change} | known
 
 
@@ -135,7 +125,7 @@ class GaussianFitness(IndividualSelection):
     """Fitness exp(−(z − `optimum`)² / 2 `width`²) of the phenotype z. Each may be a schedule.
 
     Args:
-        optimum: The best phenotype, which may be `Wandering`.
+        optimum: The best phenotype, which may be `Fluctuating` or `Wandering`.
         width: ω, in the trait's units. It is not ω².
     """
 
@@ -185,6 +175,6 @@ def flatten_selection(selection: Value, optimum: Value) -> dict[str, Value]:
         named |= {f"selection.{name}": part for name, part in selection.acting.items()}
         named["selection"] = named.pop("selection.gradient", np.zeros(()))
         named |= {"optimum": selection.optimum} if isinstance(selection, GaussianFitness) else {}
-    if isinstance(optimum := named["optimum"], Wandering):
-        named |= {"optimum": optimum.initial, "optimum.variance": optimum.variance}
-    return named
+    return {
+        key: x for name, force in named.items() for key, x in flatten_random(name, force).items()
+    }

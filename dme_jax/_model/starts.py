@@ -23,10 +23,10 @@ class Equilibrium(HostModule):
             raise ValueError(
                 f"Equilibrium was given a {type(self.forces).__name__}. Give it Forces(...)."
             )
-        if self.forces.on_individuals or self.forces.wanders or has_infinite_size(self.forces):
+        if self.forces.on_individuals or self.forces.is_random or has_infinite_size(self.forces):
             raise ValueError(
                 "An Equilibrium needs a finite population_size, a plain gradient as its "
-                "`selection`, and an optimum that stays put."
+                "`selection`, and no force that is Fluctuating or Wandering."
             )
         forces = self.forces.named
         for name, force in forces.items():

@@ -19,6 +19,7 @@ from .._methods.interface import with_trait_axes
 from .._methods.locus import PerPair, PerTrait, Rates
 from .._methods.timeline import Timeline
 from .._methods.trait.bulmer import MOST_GENERATIONS, Generation, select_parents
+from .._methods.trait.forcing import forced_step, loading_of
 from .._methods.trait.inflow import (
     OF_FOUNDERS,
     Inflow,
@@ -52,8 +53,8 @@ class _Cumulants(NamedTuple):
     # The third and fourth cumulants along the line to the source, in the founders' deviations.
     third: Scalar
     fourth: Scalar
-    # The covariance among populations of the means and the optima.
-    spread: Float[Array, "2*traits 2*traits"]
+    # The covariance among populations of the means and of any random forces.
+    spread: Float[Array, "state state"]
 
 
 class _Recursion(NamedTuple):
@@ -80,7 +81,7 @@ class _Recursion(NamedTuple):
         fourth = (1 - 6 * both) * gap**4 + 6 * lopsided * gap**2 * wider + 3 * wider**2
         state = self.inflow.after_pulse(now.state, share, self.timeline.source_mean)
         unexpected = both * (now.spread[:traits, :traits] - self.inflow.divergence(now.state))
-        staying = jnp.repeat(jnp.stack([1 - share, 1.0]), traits)
+        staying = jnp.where(np.arange(len(now.spread)) < traits, 1 - share, 1.0)
         return _Cumulants(
             state._replace(disequilibrium=state.disequilibrium + unexpected),
             (1 - share) * now.third + both * third,
@@ -114,9 +115,10 @@ class _Recursion(NamedTuple):
             state.diversity.advance(rates.drift, jnp.zeros(()), jnp.ones(())),
         )
         pull, by_drift = additive @ slope, self.inflow.population.trait_drift(rates.drift)
-        carry = jnp.block([[eye - pull, pull], [0 * eye, eye]])
-        wandering = eye * (0 if rates.wandering is None else rates.wandering)
-        noise = jnp.block([[by_drift * additive, 0 * eye], [0 * eye, wandering]])
+        carry, noise = eye - pull, by_drift * additive
+        if rates.wandering is not None:
+            moved = forced_step(rates, jnp.ones(()), loading_of(pull, additive), drift=noise)
+            carry, noise = moved.transition.at[: len(eye), : len(eye)].set(carry), moved.noise
         return _Cumulants(
             state,
             (dual @ left) ** 3 * (third + fourth * b),
@@ -143,7 +145,8 @@ def _by_recursion(model: Model, times: Array) -> tuple[PerTrait, PerPair]:
     recursion = _Recursion(model, Timeline.of(model), Inflow.of(model))
     zero = 0 * jnp.asarray(recursion.inflow.founders)
     state = TraitState(jnp.asarray(model.initial_means()), zero, OF_FOUNDERS)
-    first = _Cumulants(state, jnp.zeros(()), jnp.zeros(()), jnp.tile(zero, (2, 2)))
+    forces = recursion.timeline.initial_variances if model.forces.is_random else jnp.zeros(0)
+    first = _Cumulants(state, jnp.zeros(()), jnp.zeros(()), jnp.diag(jnp.append(zero[0], forces)))
 
     def reach(known: tuple, time: Scalar) -> tuple[tuple, tuple]:
         known = number, before, after = jax.lax.while_loop(

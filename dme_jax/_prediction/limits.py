@@ -37,7 +37,7 @@ def _diagnostics(model: Model, times: Numbers, path: Any) -> Float[Array, " 3"]:
     strengths = 0.0 if rates.stabilizing is None else rates.stabilizing
     pull = jnp.sum(with_trait_axes(path)[1] * strengths, axis=-1)
     if isinstance(model.start, Variances):
-        if model.start.constant and not model.forces.wanders:
+        if model.start.constant and "optimum.variance" not in model.forces.named:
             # Its unit of time need not be a generation, and a huge pull stands for an instant one.
             pull *= _has_consecutive_generations(times) & (pull < _INSTANT_PULL)
         return jnp.stack([jnp.inf, 0.0, pull.max()])

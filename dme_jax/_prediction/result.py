@@ -14,6 +14,7 @@ from .._methods.locus import CONJUGATE, MUTATIONS
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
+from .._methods.trait.expression import expressed
 from .._model.genetics.traits import UNNAMED, axis_label, plane_of, split_key, trait_key
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
 from .._model.quantities import (
@@ -93,7 +94,7 @@ class Prediction:
     def of(
         cls, solved: SolveResult, times: Numbers, reduction_error: float, error: float | None = None
     ) -> "Prediction":
-        path = solved.trajectory
+        path = expressed(solved.source.unpack()[1], times, solved.trajectory)
         return cls(
             times,
             *path[:4],

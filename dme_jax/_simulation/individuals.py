@@ -58,7 +58,7 @@ class Individuals(DiscreteReplicates):
 
     def __init__(self, source: Replicates, means: PerReplicate, variances: PerReplicate) -> None:
         super().__init__(source.model, source.replicates, source.rng)
-        self.now, self.optimum_deviation = source.now, source.optimum_deviation
+        self.now, self.deviations = source.now, source.deviations
         self.environmental = np.asarray(source.model.square(source.model.environmental_variance))
         self.noise_root = triangular_root(self.environmental)
         # The source stands as one parent, all of whose offspring's variance is from segregation.

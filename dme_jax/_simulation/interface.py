@@ -9,7 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._methods.locus import Rates
-from .._model.forces import Forces
+from .._methods.survey import evaluate_force
+from .._methods.trait.forcing import forced_step
+from .._model.forces import PLASTICITY, Forces
+from .._model.genetics.matrices import triangular_root
+from .._model.genetics.traits import split_key, trait_key
 from .._model.model import Model, with_fields
 from .._model.quantities import Quantity, quantity_of, trait_index
 from .forces import Cohort, generations
@@ -27,14 +31,25 @@ class Replicates(abc.ABC):
 
     def __init__(self, model: Model, replicates: int, rng: np.random.Generator) -> None:
         self.model, self.replicates, self.rng, self.now = model, replicates, rng, 0.0
-        # The deviation of each population's wandering optimum from its expectation.
-        self.optimum_deviation: PerReplicate = np.zeros((replicates, len(model.trait_names)))
+        # Each population's deviations of the random forces, as in `Rates.with_deviations`.
+        self.deviations: PerReplicate = np.zeros((replicates, 2 * len(model.trait_names)))
 
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
         """A copy of these populations that continues under other forces and random numbers."""
-        child = copy.copy(self)
+        child, forces = copy.copy(self), forces.with_plasticity_of(self.model.forces)
         child.model, child.rng = with_fields(self.model, forces=forces), rng
         return child
+
+    def move_forces(self, rates: Rates, duration: float) -> PerReplicate:
+        """Move the random forces for a time, and give their mean deviations over it."""
+        if rates.wandering is None:
+            self.deviations = 0 * self.deviations
+            return self.deviations
+        count = self.deviations.shape[1]
+        transition, noise = forced_step(rates, np.asarray(duration), np.eye(count))
+        draws = self.rng.standard_normal((self.replicates, 2 * count)) @ triangular_root(noise).T
+        felt, self.deviations = np.hsplit(self.deviations @ transition[:, count:].T + draws, 2)
+        return felt
 
     @abc.abstractmethod
     def visit(self, stops: Times, on_progress: OnProgress | None = None) -> Iterator[int]:
@@ -51,6 +66,12 @@ class Replicates(abc.ABC):
             self.average(quantity, trait_index(key, self.model.trait_names)),
             quantity.domain,
         )
+        if quantity.moment == "mean":
+            plasticity = self.model.forces.on_trait(trait_key(PLASTICITY, split_key(key)[1]))
+            now = np.array([self.now * (1 + 1e-12)])  # A step at this time has been taken.
+            value += (
+                0 if plasticity is None else np.sum(evaluate_force(PLASTICITY, plasticity, now))
+            )
         # A negative weight can carry an average out of its range.
         return min(max(float(value), domain.lower), domain.upper)
 
@@ -63,7 +84,7 @@ class DiscreteReplicates(Replicates):
 
     @abc.abstractmethod
     def reproduce(self, cohorts: list[Cohort]) -> None:
-        """Advance one generation. Any optimum in the rates has a row for each population."""
+        """Advance one generation. Any optimum, and a random gradient, has a row per population."""
 
     @abc.abstractmethod
     def receive_pulses(self, rates: Rates) -> None:
@@ -76,23 +97,17 @@ class DiscreteReplicates(Replicates):
                 cohorts = next(coming)
                 if self.model.forces.has_pulses:
                     self.receive_pulses(cohorts[0].rates)
-                self._wander(cohorts[0].rates)
-                self.reproduce(
-                    [Cohort(share, self._with_own_optimum(rates)) for share, rates in cohorts]
-                )
-                self._wander(cohorts[0].rates)
+                felt = self.move_forces(cohorts[0].rates, 1.0)
+                self.reproduce([Cohort(share, _own(rates, felt)) for share, rates in cohorts])
                 self.now += 1
                 if on_progress is not None:
                     on_progress(max(self.now, 0))
             yield i
 
-    def _with_own_optimum(self, rates: Rates) -> Rates:
-        if rates.optimum is None:
-            return rates
-        return rates._replace(optimum=rates.optimum + self.optimum_deviation)
 
-    def _wander(self, rates: Rates) -> None:
-        """Move each optimum by half a generation of Brownian motion."""
-        if rates.wandering is not None:
-            moves = self.rng.standard_normal(self.optimum_deviation.shape)
-            self.optimum_deviation = self.optimum_deviation + np.sqrt(rates.wandering / 2) * moves
+def _own(rates: Rates, deviations: PerReplicate) -> Rates:
+    """The rates in each population. The gradient stays common to all, unless it deviates."""
+    own = rates.with_deviations(deviations)
+    return (
+        own if (own.selection != rates.selection).any() else own._replace(selection=rates.selection)
+    )

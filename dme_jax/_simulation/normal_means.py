@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from .._methods.locus import Rates
 from .._methods.timeline import has_functions
+from .._methods.trait.forcing import forced_step, loading_of
 from .._methods.trait.inflow import OF_FOUNDERS, Diversity, Inflow, TraitState
 from .._model.genetics.matrices import diagonal, triangular_root
 from .._model.genetics.variances import Variances
@@ -37,7 +38,7 @@ _NEGLIGIBLE = 1e-10  # A disequilibrium below this share of G is dropped.
 class _Transition(NamedTuple):
     """A Gaussian step: x becomes `carry` x + `shift`, plus noise of covariance `noise`.
 
-    The state x holds the deviations of the optima, and then the trait means.
+    The state x holds the trait means, and then the deviations of any random forces.
     """
 
     carry: Float[np.ndarray, "*cells state state"]
@@ -122,8 +123,8 @@ class NormalMeans(Replicates):
         breaks = np.concatenate([[self.now, end], *map(breaks_of, named)])
         edges = np.unique(breaks.clip(self.now, end))
         is_turning = forces.is_stabilizing and self.start.mutates and self.genic.size > 1
-        if (forces.wanders or is_turning) and not self.start.constant:
-            # The optimum keeps the ordinary clock, so G must be near constant within a cell. It
+        if (forces.is_random or is_turning) and not self.start.constant:
+            # A random force keeps the ordinary clock, so G must be near constant within a cell. It
             # changes fastest just after a switch.
             shares = np.geomspace(1e-7, 1, max(64, fewest // (edges.size - 1)))[:-1]
             edges = np.union1d(edges, edges[:-1, None] + np.diff(edges)[:, None] * shares)
@@ -203,57 +204,37 @@ class NormalMeans(Replicates):
 
     def _short_step(self, rates: Rates, duration: float) -> None:
         """A step of Heun's scheme, whose two stages share their noise."""
-        now, before = self._state, self.optimum_deviation
+        now, own = self._state, rates.with_deviations(self.move_forces(rates, duration))
         draws = math.sqrt(duration) * self.rng.standard_normal((2, *self.means.shape))
-        if rates.wandering is not None:
-            self.optimum_deviation = before + np.sqrt(rates.wandering) * draws[1]
 
-        def euler(at: TraitState, deviation: PerReplicate) -> TraitState:
-            own = rates
-            if rates.optimum is not None:
-                own = rates._replace(optimum=rates.optimum + deviation)
+        def euler(at: TraitState) -> TraitState:
             change = self.inflow.change(at, own)
             return jax.tree.map(lambda x, dx: x + duration * dx, now, change)
 
         # The noise has its variance at the middle of the step, before chance has moved that.
-        first = euler(now, before)
+        first = euler(now)
         covariance = sum(self.inflow.drift_covariance(x, rates) for x in (now, first)) / 2
         noise = apply(triangular_root(np.asarray(covariance)), draws[0]) * (rates.drift > 1e-90)
-        second = euler(first._replace(mean=first.mean + noise), self.optimum_deviation)
+        second = euler(first._replace(mean=first.mean + noise))
         after = jax.tree.map(lambda x, y: (x + y) / 2, first, second)
         self._state = after._replace(mean=after.mean + noise)
 
     def _step(self, widths: PerCell, rates: Rates) -> None:
         """Advance through cells of these widths, with one random draw for all of them."""
-        exposure, count = (
-            self._advance_variance(widths, np.asarray(rates.drift)),
-            len(self.genic),
-        )
-        zero, eye = 0 * exposure, np.eye(count)
-        moves = (
-            zero
-            if rates.wandering is None
-            else (rates.wandering * widths[:, None])[..., None] * eye
-        )
-        decay = Decay.of(zero if rates.stabilizing is None else exposure @ rates.stabilizing, moves)
+        exposure, count = self._advance_variance(widths, np.asarray(rates.drift)), len(self.genic)
+        pull = 0 * exposure if rates.stabilizing is None else exposure @ rates.stabilizing
         # An infinite population has a tiny rate of drift, which is dropped.
-        drift = np.where(rates.drift > 1e-90, rates.drift, 0)
-        lagging = decay.phi1 @ moves
-        own = (
-            decay.phi1_doubled @ exposure * self.model.population.trait_drift(drift)[:, None, None]
-        )
-        own += moves - lagging - lagging.mT + decay.gramian
+        drift = self.model.population.trait_drift(np.where(rates.drift > 1e-90, rates.drift, 0))
+        decay, drift, state = Decay.of(pull), exposure * drift[:, None, None], self.means
         pushed = apply(decay.phi1 @ exposure, rates.gradient(np.zeros(count)))
-        carry, shift, noise = _Transition(
-            np.block([[zero + eye, zero], [decay.loss, decay.exponential]]),
-            np.pad(pushed, ((0, 0), (count, 0))),
-            np.block([[moves, (moves - lagging).mT], [moves - lagging, own]]),
-        ).compose()
-        draws = [
-            self.rng.standard_normal(self.means.shape) if varies else 0 * self.means
-            for varies in (moves.any(), moves.any() or drift.any())
-        ]
-        state = np.hstack([self.optimum_deviation, self.means]) @ carry.T + shift
-        self.optimum_deviation, self.means = np.hsplit(
-            state + np.hstack(draws) @ triangular_root(noise).T, 2
-        )
+        carry, noise = decay.exponential, decay.phi1_doubled @ drift
+        if rates.wandering is not None:
+            carry, noise = forced_step(rates, widths, loading_of(pull, exposure), pull, drift)
+            pushed = np.pad(pushed, ((0, 0), (0, 2 * count)))
+            state = np.hstack([state, self.deviations])
+        carry, shift, noise = _Transition(carry, pushed, noise).compose()
+        state = state @ carry.T + shift
+        if noise.any():
+            state = state + self.rng.standard_normal(state.shape) @ triangular_root(noise).T
+        self.means, deviations = np.hsplit(state, [count])
+        self.deviations = deviations if deviations.size else 0 * self.deviations

@@ -23,7 +23,7 @@ _MOST_PER_PARENT = 200  # The most that are scored for each parent, unless the u
 _FEWEST_COMPETING = 200  # Fitness relative to that of so many weakens selection by 1 part in 200.
 _SHARES = np.geomspace(0.999, 1 / _MOST_PER_PARENT, 200)
 _INTENSITIES = np.exp(-(ndtri(_SHARES) ** 2) / 2) / math.sqrt(2 * math.pi) / _SHARES
-_IDLE = Breeding(**{name: np.asarray(idle) for name, (idle, _) in PARTS.items()})  # pyright: ignore[reportArgumentType]
+_IDLE = Breeding(**{name: np.asarray(PARTS[name][0]) for name in Breeding._fields})  # pyright: ignore[reportArgumentType]
 
 
 class SelectionStep(NamedTuple):

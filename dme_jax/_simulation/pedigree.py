@@ -51,7 +51,7 @@ class Pedigree(Individuals):
     def _candidates(self, pairs: Matings, rates: Rates) -> tuple[Scores, np.ndarray]:
         values, inherited = super()._candidates(pairs, rates)
         if rates.selection.any():  # A branch, or another trait, may be under a plain gradient.
-            values += (self._candidate_moments(rates)[1] @ rates.selection)[:, None]
+            values += apply(self._candidate_moments(rates)[1], rates.selection)[:, None]
         return values, inherited
 
     def _source_means(self, rates: Rates) -> Float[np.ndarray, " traits"]:

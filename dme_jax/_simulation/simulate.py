@@ -9,12 +9,13 @@ import numpy as np
 
 from .._errors import ApproximationWarning, unknown_name
 from .._model.data.observations import Observations
-from .._model.lines import ancestry
+from .._model.lines import ancestry, split_time
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
 from .._progress import Progress, show_progress
 from .counting import CountOptions
+from .environment import with_shared_paths
 from .interface import Times
 from .lines import plan_line, run_lines
 from .records import Recorder, add_shared, as_shared
@@ -133,6 +134,10 @@ def simulate(
             require_values(line)
     wanted = _times_by_line(times, lines, several)
 
+    root = np.random.SeedSequence(seed)
+    every_time = np.concatenate([*wanted.values(), [split_time(x) for x in lines.values()]])
+    lines = with_shared_paths(lines, every_time, _line_rng(root, ""))
+
     plans, recorders = {}, {}
     for name in dict.fromkeys(one for last in sorted(wanted) for one in ancestry(lines, last)):
         with _in_line(name, several):
@@ -147,7 +152,6 @@ def simulate(
                 )
     shared = as_shared(shared_variance, list(recorders.values()))
 
-    root = np.random.SeedSequence(seed)
     common = np.random.default_rng(root)
     # The source has random numbers of its own, so sampling it changes nothing else.
     observed, apart = {name: plans[name] for name in wanted}, common.spawn(1)[0]

@@ -14,6 +14,7 @@ from .._errors import SolveError, cause_of, is_refusal
 from .._methods.interface import Method, Plan, Status
 from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
+from .._methods.trait.expression import expressed
 from .._model.genetics.variances import Variances
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
@@ -64,6 +65,7 @@ def solve_members(
     def member(values: Array) -> tuple[dict[str, Array], Array]:
         filled = explicit(fill(model, values))
         path, _, effective, order_error = evaluate(fill(method, values), filled, plan, times)
+        path = expressed(filled, times, path)
         series = {
             name: _effective(effective, name, filled)
             if name in EFFECTIVE

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import wrong
-from ..._model.forces import SCALED, Forces
+from ..._model.forces import PLASTICITY, SCALED, Forces
 from ..._model.genetics.loci import PROPORTIONAL, Loci
 from ..._model.genetics.traits import as_traits, require_traits
 from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
@@ -30,7 +30,7 @@ from ..text import error_context
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind, is_distribution
 
-MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, TRAITS, *POPULATION_KEYS)
+MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, PLASTICITY, TRAITS, *POPULATION_KEYS)
 
 _FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
@@ -59,6 +59,7 @@ _TABLES = {
 }
 _TOP_LEVEL = (
     *MODEL_NUMBERS,
+    PLASTICITY,
     TRAITS,
     *POPULATION_KEYS,
     "start",
@@ -144,7 +145,7 @@ def _override(base: dict[str, Any], line: dict[str, Any]) -> dict[str, Any]:
     """The parts of a line's model: the shared `base`, overridden key by key."""
     base = _inherit(base, line["start"])
     parts = base | {
-        key: _merge(base.get(key), node) if key in MODEL_NUMBERS else node
+        key: _merge(base.get(key), node) if key in (*MODEL_NUMBERS, PLASTICITY) else node
         for key, node in line.items()
     }
     for name in _TABLES:
@@ -226,6 +227,8 @@ class _Builder:
         given = [key for key in (*MODEL_NUMBERS, "inbreeding") if parts.get(key) is not None]
         numbers = {key: self.values.numbers(key, parts[key]) for key in given}
         numbers |= {} if parts.get("ploidy") is None else {"ploidy": parts["ploidy"]}
+        if PLASTICITY in parts:
+            numbers[PLASTICITY] = self.values.force(PLASTICITY, parts[PLASTICITY])
         return Model(built, initial_state, loci, **numbers, traits=parts.get(TRAITS))
 
     def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:

@@ -41,6 +41,7 @@ _LEADING_KEYS = (*_KEYS, *(next(iter(arguments)) for arguments in _COMPOUNDS.val
 _SETTINGS = {
     "sexes": (int, "1 or 2"),
     "constant": (bool, "true or false"),
+    "shared": (bool, "true or false"),
     "line": (str, "a line's name in quotes"),
 }
 

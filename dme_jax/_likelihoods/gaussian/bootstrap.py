@@ -24,7 +24,7 @@ def _true_values(
     """The true averages of simulated populations, where those can stand for the line's."""
     data, model, method = line.data, line.model(values), line.methods[0]
     # The first is Gaussian already. Simulated individuals would not meet the same differentials.
-    if model.is_infinitesimal or model.forces.on_individuals or model.forces.wanders:
+    if model.is_infinitesimal or model.forces.on_individuals or model.forces.is_random:
         return None
     # A method with no ε has the untruncated U and V, which are infinite in a real population.
     if not data.drifts or (data.has_logarithms and not hasattr(method, "epsilon")):

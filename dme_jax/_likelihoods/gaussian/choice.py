@@ -86,6 +86,19 @@ def choose_algorithm(
     raise _too_large(values, len(lines), remedy)
 
 
+def algorithm_with_environment(lines: Sequence[LineData], *, is_held: bool) -> Algorithm:
+    """That of lines that share a random force, whose covariance has no filter."""
+    if is_held:
+        raise ValueError(
+            "Several lines share a Fluctuating force, whose covariance cannot be held fixed. Leave "
+            "out hold_covariance."
+        )
+    if (values := sum(one.values.size for one in lines)) > MOST_DENSE:
+        remedy = "Average the lines that are alike, and give their `replicates`."
+        raise _too_large(values, len(lines), remedy)
+    return Algorithm.DENSE
+
+
 def require_few_relatives(lines: Sequence[Observations]) -> None:
     """Raise for related lines that no algorithm could take, before their pairs are worked out."""
     if len(lines) <= _MOST_LINES:

@@ -193,6 +193,21 @@ class LineData(HostModule):
         )
         return data, np.argsort(order)[self.times.size :]
 
+    def with_names(self, keys: Sequence[str]) -> "LineData":
+        """A copy with further quantities, of which all values are missing."""
+
+        def wider(name: str, table: np.ndarray) -> np.ndarray:
+            widths = [(0, len(keys) * (i == min(table.ndim - 1, 1))) for i in range(table.ndim)]
+            return np.pad(table, widths, constant_values=np.nan if name == "values" else 0)
+
+        tables = {k: x for k, x in vars(self).items() if k == "floors" or np.ndim(x) > 1}
+        return dataclasses.replace(
+            self,
+            **{name: wider(name, table) for name, table in tables.items()},
+            names=(*self.names, *keys),
+            estimated=self.estimated + (False,) * len(keys),
+        )
+
     def without_padding(self) -> "LineData":
         """A copy with only the rows that hold a value or stand for a fork."""
         kept = np.asarray(self.seen.any(axis=1))

@@ -10,6 +10,7 @@ import numpy as np
 from ..._model.numbers import HostModule, Numbers
 from .dense import Dense
 from .density import Density
+from .environment import Environment
 from .filtered import Filtered
 from .kinship import Fork
 from .layout import Algorithm, Layout
@@ -23,6 +24,7 @@ class Family(HostModule):
     Attributes:
         lines: Each after its ancestors.
         layout: Of their values.
+        environment: The random forces that they share, if any.
         names: Of the lines.
         forks: One for each pair of lines that drift and have a common past.
         contrasted: The quantities of which only differences between lines count.
@@ -30,6 +32,7 @@ class Family(HostModule):
 
     lines: tuple[Line, ...]
     layout: Layout
+    environment: Environment | None
     names: tuple[str, ...] = eqx.field(static=True)
     forks: tuple[Fork, ...] = eqx.field(static=True)
     contrasted: tuple[str, ...] = eqx.field(static=True)
@@ -44,7 +47,8 @@ class Family(HostModule):
         shares: bool,
     ) -> "Family":
         layout = Layout.of(algorithm, [x.data for x in lines.values()], forks, contrasted, shares)
-        family = cls((), layout, tuple(lines), tuple(forks), tuple(contrasted))
+        environment = Environment.of(list(lines.values()))
+        family = cls((), layout, environment, tuple(lines), tuple(forks), tuple(contrasted))
         is_filtered = algorithm is Algorithm.BY_TIME
         return family.with_lines(
             x if x.is_filtered == is_filtered else dataclasses.replace(x, is_filtered=is_filtered)
@@ -67,7 +71,12 @@ class Family(HostModule):
 
     def solve(self, values: Numbers, *, jacobian: bool = True) -> tuple[list[SolvedLine], list]:
         """Each line's moments, and its two statuses."""
-        results = [line.solve(values, jacobian=jacobian) for line in self.lines]
+        results = [
+            line.solve(values, jacobian=jacobian)
+            if self.environment is None
+            else self.environment.solve(i, line, values, jacobian=jacobian)
+            for i, line in enumerate(self.lines)
+        ]
         return [solved for solved, _ in results], [statuses for _, statuses in results]
 
     def density(self, lines: Sequence[SolvedLine]) -> Density:

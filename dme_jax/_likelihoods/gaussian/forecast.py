@@ -45,7 +45,7 @@ def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "ti
 
 def _unconditional(line: Line, values: Numbers, rows: Rows) -> ForecastMoments:
     """The moments of a new population."""
-    _, (means, *_, drift), jacobian = line.resize_and_solve(values)
+    _, (means, *_, drift), jacobian, _ = line.resize_and_solve(values)
     assert jacobian is not None
     variances = np.zeros(means.shape)
     if drift is not None:

@@ -35,9 +35,10 @@ from ..interface import (
     variance_of,
 )
 from . import bootstrap, forecast, kinship
-from .choice import choose_algorithm, require_few_relatives
+from .choice import algorithm_with_environment, choose_algorithm, require_few_relatives
 from .data import LineData
 from .drift_strength import STRONG_DRIFT, has_strong_drift
+from .environment import ROUGH
 from .family import Family
 from .kinship import Fork, ForkTimes
 from .line import Line
@@ -93,14 +94,18 @@ def _families(source: _Source, lines: dict[str, Line], times: ForkTimes) -> tupl
     given = source.noise.shared
     shared = {k: variance_of(given, k, x.data.traits) for x in lines.values() for k in x.data.names}
     contrasted = sorted(k for k, x in shared.items() if eqx.is_array(x) and np.isinf(x))
-    families = []
-    for names in [list(lines)] if given else kinship.by_founders(source.templates, lines):
+    families, has_environment = [], sum(bool(x.shared_forces) for x in lines.values()) > 1
+    is_one = given or has_environment
+    for names in [list(lines)] if is_one else kinship.by_founders(source.templates, lines):
         group = {name: lines[name] for name in names}
         forks, shapes = _forks_among(group, times), [source.shapes[name] for name in group]
         data = [line.data for line in group.values()]
-        algorithm = choose_algorithm(
-            data, shapes, forks, contrasted=bool(contrasted), shares=bool(given)
-        )
+        if has_environment:
+            algorithm = algorithm_with_environment(data, is_held=source.noise.is_held)
+        else:
+            algorithm = choose_algorithm(
+                data, shapes, forks, contrasted=bool(contrasted), shares=bool(given)
+            )
         families.append(Family.of(algorithm, group, forks, contrasted, bool(given)))
     if contrasted and not families[0].layout.size:
         raise ValueError(
@@ -236,6 +241,8 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         return sum(sum(line.data.estimated) for line in self.lines.values())
 
     def diagnose(self, values: Numbers) -> str:
+        if any(x.environment and x.environment.is_rough(x.lines, values) for x in self.families):
+            return ROUGH
         return STRONG_DRIFT * any(has_strong_drift(line, values) for line in self.lines.values())
 
     def residuals(self, values: Numbers) -> dict[str, dict[str, np.ndarray]]:
@@ -281,6 +288,11 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
                 means, jacobian, variances = ((x.T * begun).T for x in moments)
                 found[name] = PredictiveMoments(lines[name].data.names, means, jacobian, variances)
         return found
+
+    def with_random_forces(self, values: Numbers) -> Self:
+        lines = {name: line.with_random_forces(values) for name, line in self.lines.items()}
+        families = (x.with_other_times({k: lines[k] for k in x.names}) for x in self.families)
+        return dataclasses.replace(self, families=tuple(families))
 
     # Simulation.
 

@@ -106,6 +106,16 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
             f"The observations hold {unknown[0]}, which needs a finite number of loci. Give "
             "Variances its `loci`, or leave that out."
         )
+    if model.forces.has_random_gradient and unknown:
+        raise ValueError(
+            f"The observations hold {unknown[0]}, but a Fluctuating gradient is fitted only to a "
+            "trait. Leave that out, or fit selection=FreeCurve() in its place."
+        )
+    if model.forces.keys_with("shared") and not data.drifts:
+        raise ValueError(
+            "The observations have infinitely many `replicates`, but a shared Fluctuating force "
+            "does not average out over them. Give their number."
+        )
     if data.has_logarithms and not method.has_observables:
         raise ValueError(
             f"The observations hold U or V, which the {method.name} method does not give. "
@@ -173,6 +183,11 @@ class Line(HostModule):
         line = Line.of(template, noise, data, method, values)
         return dataclasses.replace(line, is_filtered=self.is_filtered)
 
+    def with_random_forces(self, values: Numbers) -> "Line":
+        """A copy with each random force as a further quantity, of which all values are missing."""
+        keys = self.given.value[0].forces.keys_with("variance")
+        return self.replan(self.data.with_names(keys), self.methods[0], values) if keys else self
+
     def state_shape(self, values: Numbers) -> StateShape:
         """That of its drift. It is empty if there is none."""
         if not self.data.drifts or self.plans[1] is None:
@@ -180,30 +195,42 @@ class Line(HostModule):
         has_forks = bool(self.data.fork_times.size)
         return state_shape(self.methods[1], self.model(values), self.plans[1], has_forks)
 
-    def solve(self, values: Numbers, *, jacobian: bool = True) -> tuple[SolvedLine, tuple]:
-        """Its moments, with their Jacobian if asked, and the statuses of the two solves."""
-        count, design = len(values), self.data.design
-        longer = array_library(values).append(values, 0.0)  # It is never empty.
-        numbers = fill(self.template.indices, longer)
+    @property
+    def shared_forces(self) -> list[str]:
+        """The keys of the random forces that other lines may feel too."""
+        return self.given.value[0].forces.keys_with("shared")
+
+    def run(self, solve: Callable, i: int, values: Numbers, jacobian: bool, *more: Any) -> tuple:
+        """A solve by the method with this index: its result, any Jacobian, and its status."""
+        count = len(values)
+        numbers = fill(self.template.indices, array_library(values).append(values, 0.0))
         # Fits with few parameters share a program, unless the spare ones would cost much memory.
         room = padded_size(count, _LEAST_PARAMETERS) if not self.is_filtered else max(count, 1)
         directions = self.template.directions(room) if jacobian else None
+        result, changes, status = differentiate(
+            solve, self.template, numbers, directions, self.methods[i], self.plans[i], *more
+        )
+        return result, jax.tree.map(lambda x: x[:count], changes), status
 
-        def run(solve: Callable, i: int, *more: Any) -> tuple:
-            arguments = self.methods[i], self.plans[i], design, *more
-            result, changes, status = differentiate(
-                solve, self.template, numbers, directions, *arguments
-            )
-            return result, jax.tree.map(lambda x: x[:count], changes), status
+    def solve(
+        self, values: Numbers, *, jacobian: bool = True, shared: bool = True
+    ) -> tuple[SolvedLine, tuple]:
+        """Its moments, with their Jacobian if asked, and the statuses of the two solves.
 
+        Its drift holds that from any shared random force, unless `shared` is False.
+        """
+        count, design = len(values), self.data.design
+        longer = array_library(values).append(values, 0.0)  # It is never empty.
         drift = d_drift = means = d_means = None
         status = drift_status = 0
         if self.plans[1] is not None and (self.held is None or self.plans[0] is None):
-            varying = self.varying if jacobian else None
-            (drift, means), d_both, drift_status = run(solve_drift, 1, varying, self.is_filtered)
+            weight = shared / design.inverse_replicates if design.drifts else np.zeros(())
+            options = self.varying if jacobian else None, self.is_filtered, weight[...]
+            solved = self.run(solve_drift, 1, values, jacobian, design, *options)
+            (drift, means), d_both, drift_status = solved
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
-            means, d_means, status = run(solve_means, 0)
+            means, d_means, status = self.run(solve_means, 0, values, jacobian, design)
         if self.held is not None:
             drift = self.held
             d_drift = jax.tree.map(lambda x: np.zeros((count, *x.shape)), drift)

@@ -45,6 +45,8 @@ class SolvedLine(NamedTuple):
     data: LineData
     moments: LineMoments
     jacobian: LineMoments | None
+    # Its response to the forces that its family shares, as in `Environment`, and the Jacobian.
+    loadings: tuple[Float[Array, "values draws"], Any] | None = None
 
 
 class Moments(NamedTuple):
@@ -57,6 +59,7 @@ class Moments(NamedTuple):
     error_with: Float[Array, "*parameters values traits"] | None
     shared_with: Float[Array, "*parameters values traits"] | None
     drift: Float[Array, "*parameters entries"] | None  # Its blocks, end to end, as in `Layout`.
+    environment: Float[Array, "*parameters values values"] | None  # From shared random forces.
 
 
 def _known_error(xp: Any, line: SolvedLine) -> Any:
@@ -91,6 +94,17 @@ def _drift_blocks(
             block = block + _across(lines[fork.first].moments, own[fork.second], fork)
         blocks += [block, block.mT]
     return blocks
+
+
+def _of_environment(xp: Any, lines: Sequence[SolvedLine], is_jacobian: bool) -> Block | None:
+    both = [line.loadings for line in lines if line.loadings is not None]
+    if not both:
+        return None
+    loadings = xp.concatenate([own for own, _ in both])
+    if not is_jacobian:
+        return loadings @ loadings.T
+    change = xp.concatenate([own for _, own in both], axis=1) @ loadings.T
+    return change + change.mT
 
 
 def moments_of(
@@ -129,6 +143,7 @@ def moments_of(
         error_with=with_traits([one.extra_with for one in own], stated),
         shared_with=with_traits([one.shared_with for one in own], nothing),
         drift=join(blocks) if blocks else None,
+        environment=_of_environment(xp, lines, jacobian),
     )
 
 
@@ -157,7 +172,13 @@ def drift_covariance(moments: Moments, layout: Layout, first: Index, second: Ind
     width = take(layout.block_widths, column_line)
     start = take(layout.block_starts.ravel(), row_line * len(layout.block_widths) + column_line)
     is_related = (start >= 0) & _are_both_values(first, second)
-    return take(moments.drift, (start + row * width + column % width) * is_related) * is_related
+    own = take(moments.drift, (start + row * width + column % width) * is_related) * is_related
+    if (shared := moments.environment) is None:
+        return own
+    places = first[..., :, None] * shared.shape[-1] + second[..., None, :]
+    return own + take(shared.reshape(*shared.shape[:-2], -1), places) * _are_both_values(
+        first, second
+    )
 
 
 def drift_variance(moments: Moments, layout: Layout, index: Index) -> Array:

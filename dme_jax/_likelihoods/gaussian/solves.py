@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._methods.covariance.forms import covariances, state_space
+from ..._methods.covariance.forms import Solution, covariances, state_space
 from ..._methods.covariance.process import Process, StateShape
 from ..._methods.diffusion.drift import DiffusionDrift
 from ..._methods.interface import Method, Plan, Status, Trajectory, flag, worst
 from ..._methods.locus import CONJUGATE, MUTATIONS
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import LinearNoise
+from ..._methods.timeline import Timeline
+from ..._methods.trait.expression import expressed
 from ..._methods.trait.infinitesimal_drift import InfinitesimalDrift
 from ..._model.genetics.traits import split_key
 from ..._model.genetics.variances import Variances
@@ -29,7 +31,9 @@ from ..._model.quantities import (
     TRAIT_MEAN,
     locus_statistics,
     quantity_of,
+    trait_index,
 )
+from ..._model.random_forces import RANDOM_FORCES
 from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.parameters import is_valid
@@ -42,7 +46,12 @@ Varying = Bool[Array | np.ndarray, " forces+1"]
 
 
 def _process(
-    method: Method, model: Model, plan: Plan, design: Design, varying: Varying | None
+    method: Method,
+    model: Model,
+    plan: Plan,
+    design: Design,
+    varying: Varying | None,
+    shared_weight: Array,
 ) -> Process:
     """The process of drift that goes with a method."""
     times = jnp.asarray(design.times)
@@ -50,10 +59,10 @@ def _process(
     if isinstance(method, GeneralMaxEnt):
         return LinearNoise(method, model, plan, names, times[-1])
     if model.is_infinitesimal:
-        return InfinitesimalDrift(model, times, names, has_forks)
+        return InfinitesimalDrift(model, times, names, has_forks, shared_weight)
     populations = 1 / jnp.asarray(design.inverse_replicates) if design.drifts else 1.0
     varying = None if varying is None else jnp.asarray(varying)
-    return DiffusionDrift(model, plan, names, has_forks, varying, populations)
+    return DiffusionDrift(model, plan, names, has_forks, varying, populations, shared_weight)
 
 
 def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> StateShape:
@@ -68,7 +77,12 @@ def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> St
 def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
     """The means of the observed quantities, and their sampling variances."""
 
+    path = expressed(model, design.times, path)
+
     def series(name: str) -> Array:
+        if (force := split_key(name)[0]) in RANDOM_FORCES:
+            on_traits = Timeline.of(model).on_traits(force, design.times)
+            return on_traits[:, trait_index(name, model.trait_names)]
         later, quantity = path.quantity(name, model.trait_names), quantity_of(name)
         if not isinstance(model.start, Frequency) or quantity in (TRAIT_MEAN, *LOGARITHMS):
             return later
@@ -96,19 +110,25 @@ def solve_means(model: Model, method: Method, plan: Plan, design: Design) -> tup
     return _means_and_sampling(model, path, design), path.status
 
 
-def solve_drift(
+def drift_of(
     model: Model,
     method: Method,
     plan: Plan,
     design: Design,
     varying: Varying | None,
     is_filtered: bool,
-) -> tuple:
-    """The drift in the replicates' mean, any means and sampling variances, and a status."""
-    process = _process(method, model, plan, design, varying)
+    shared_weight: Array,
+) -> Solution:
+    """The drift in the replicates' mean. `shared_weight` is as in `Timeline`."""
+    process = _process(method, model, plan, design, varying, shared_weight)
     forks = jnp.searchsorted(design.times, design.fork_times)
     form = state_space if is_filtered else covariances
-    drift, path, status = form(process, design.times, forks, design.inverse_replicates)
+    return form(process, design.times, forks, design.inverse_replicates)
+
+
+def solve_drift(model: Model, method: Method, plan: Plan, design: Design, *options: Any) -> tuple:
+    """The form of `drift_of` with its `options`, any means and sampling variances, and a status."""
+    drift, path, status = drift_of(model, method, plan, design, *options)
     means = None if path is None else _means_and_sampling(model, path, design)
     status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
     return (drift if design.drifts else None, means), status

@@ -3,7 +3,7 @@
 The state is each class's Lagrange basis at its loci's frequencies, summed over those loci. For L
 loci with the weights w, its mean is L w and its covariance L (diag(w) − wwᵀ), and the diffusion's
 propagator moves it. Selection on the trait mean adds feedback to both, and the `Deviations` of the
-disequilibrium and of the optimum follow the loci in the state.
+disequilibrium and of the forces follow the loci in the state.
 """
 
 import dataclasses
@@ -57,7 +57,7 @@ def is_piecewise(model: Model) -> bool:
 
 
 def _has_deviations(model: Model, has_forks: bool) -> bool:
-    return model.forces.on_individuals or model.forces.wanders or has_forks
+    return model.forces.on_individuals or model.forces.is_random or has_forks
 
 
 class _Demands(NamedTuple):
@@ -104,6 +104,7 @@ class DiffusionDrift(Process):
         has_forks: Whether it shares a past with another line.
         varying: As in `propagate`.
         populations: How many are averaged.
+        shared_weight: As in `Timeline`.
     """
 
     model: Model
@@ -124,6 +125,7 @@ class DiffusionDrift(Process):
         has_forks: bool = False,
         varying: Bool[Array, " forces+1"] | None = None,
         populations: Array | float = 1.0,
+        shared_weight: Array | float = 1.0,
     ) -> None:
         self.model = model = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, model)
         self.names, self.varying = tuple(names), varying
@@ -136,12 +138,14 @@ class DiffusionDrift(Process):
         if not is_pulled:  # Many loci drift little, so they need closer means.
             tolerance /= jnp.sqrt(populations * jnp.sum(model.loci.counts) / 50).clip(1, 1000)
         tolerance = jax.lax.stop_gradient(tolerance)
-        self.control = StepControl(Timeline.of(model), model.loci, not is_pulled, tolerance)
+        timeline = Timeline.of(model, shared_weight)
+        self.control = StepControl(timeline, model.loci, not is_pulled, tolerance)
 
         deviations, zero = None, jnp.zeros(())
         if _has_deviations(model, has_forks):
             mean, genic = feedback.trait_sums(model.loci, w)
-            deviations = Deviations.zero(part_sizes(model, has_forks), mean + self.offset, genic)
+            sizes = part_sizes(model, has_forks)
+            deviations = Deviations.initial(sizes, timeline, mean + self.offset, genic)
         has_feedback = model.is_stabilizing or model.forces.on_individuals
         initial = _Moments(
             w=w,
@@ -241,12 +245,35 @@ class DiffusionDrift(Process):
             return self._advance_to_optimum(moments, vectors, step)
         own, rest = jnp.split(vectors, [moments.w.size], axis=1)
         duration = step.duration / step.rates.drift.size
-        (moments, own), _ = jax.lax.scan(
+        (after, own), _ = jax.lax.scan(
             lambda now, rates: (self._diffuse(*now, rates, duration), None),
             (moments, own),
             step.rates,
         )
-        return moments, jnp.hstack([own, rest]), None
+        excess = None
+        if step.rates.wandering is not None:
+            after, rest, excess = self._fluctuate(moments.w, after, rest, step)
+        return after, jnp.hstack([own, rest]), excess
+
+    def _fluctuate(
+        self, w: Weights, after: _Moments, vectors: Vectors, step: TimeStep
+    ) -> tuple[_Moments, Vectors, Array]:
+        """Move the `Deviations` under a random gradient, in a step that began at the weights w."""
+        assert after.deviations is not None
+        loci, duration = self._loci, step.duration
+        rates = jax.tree.map(lambda x: x.mean(axis=0), step.rates)
+        first, last = (feedback.trait_sums(loci, x)[1] for x in (w, after.w))
+        felt, exposure = rates.felt(loci), (first + last) / 2 * duration
+        lost = jnp.mean(felt.mutation + felt.back_mutation) * duration
+        half = self._persistence((w + after.w) / 2, rates, duration / 2)
+        deviations, vectors = after.deviations.scale_mean(vectors, half)
+        deviations, vectors = deviations.advance(vectors, rates, duration, exposure, 0 * last, lost)
+        deviations, vectors = deviations.scale_mean(vectors, half)
+        peak = jax.lax.stop_gradient(jnp.maximum(after.demands.variance, diagonal(first)))
+        variances = jnp.stack([diagonal(first), diagonal(last), peak])
+        excess = feedback.excess(rates, loci, variances, duration, step.ahead)
+        demands = after.demands._replace(variance=peak)
+        return after._replace(deviations=deviations, demands=demands), vectors, excess
 
     def _advance_to_optimum(
         self, now: _Moments, vectors: Vectors, step: TimeStep

@@ -1,7 +1,7 @@
-"""A population's random deviations in its trait means, its disequilibrium and its optimum.
+"""A population's random deviations in its trait means, its disequilibrium and its forces.
 
 They are a linear Gaussian process. With infinitely many loci they are all of drift. With few, the
-loci carry the drift of the mean, and these add only what the disequilibrium and the optimum cause.
+loci carry the drift of the mean, and these add only what the disequilibrium and the forces cause.
 """
 
 import dataclasses
@@ -12,11 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..._model.genetics.matrices import inverse
 from ..._model.model import Model
 from ..._model.quantities import quantity_of, trait_index
+from ..._model.random_forces import RANDOM_FORCES
 from ..._numerics.decay import Decay
 from ..._numerics.linear import product
 from ..covariance.marching import generation_at
@@ -24,10 +26,12 @@ from ..covariance.process import Vectors
 from ..locus import PerPair, PerTrait, Rates
 from ..timeline import Timeline
 from .bulmer import Generation, Scalar, SelectionResponse, breed
+from .forcing import ForcedStep, forced_step, loading_of
 from .inflow import mixed_variance
 
-# The parts of the state. The disequilibrium has an entry for each pair of traits.
-_MEAN, _LINKAGE, _OPTIMUM = range(3)
+# The parts of the state. The disequilibrium has an entry for each pair of traits, and the
+# forces have one for each optimum and then for each gradient.
+_MEAN, _LINKAGE, _FORCES = range(3)
 Blocks = dict[tuple[int, int], Any]  # Of a matrix, by the parts of their row and column.
 
 
@@ -39,7 +43,7 @@ def part_sizes(model: Model, has_forks: bool) -> tuple[int, int, int]:
     return (
         traits,
         pairs if has_forks or forces.on_individuals or mixes else 0,
-        traits if has_forks or forces.wanders else 0,
+        2 * traits if has_forks or forces.is_random else 0,
     )
 
 
@@ -54,6 +58,15 @@ def pair_indices(traits: int) -> np.ndarray:
 def upper(matrix: Array) -> Array:
     """The upper triangle, as a first axis of pairs of traits in place of the first two."""
     return matrix[0] if len(matrix) == 1 else matrix[np.triu_indices(len(matrix))]
+
+
+def _blocks(step: ForcedStep, traits: int) -> tuple[Blocks, Blocks]:
+    """Its transition and its noise, by parts."""
+    parts = {_MEAN: slice(traits), _FORCES: slice(traits, None)}
+    transition, noise = (
+        {(i, j): x[parts[i], parts[j]] for i in parts for j in parts} for x in step
+    )
+    return transition, noise
 
 
 class SelectionStep(NamedTuple):
@@ -84,10 +97,14 @@ class Deviations(eqx.Module):
     sizes: tuple[int, int, int] = eqx.field(static=True)
 
     @classmethod
-    def zero(cls, sizes: tuple[int, int, int], mean: PerTrait, genic: PerPair) -> "Deviations":
-        """Those at time 0, given the trait means and G_g."""
-        zero = jnp.zeros_like(genic)
-        return cls(jnp.zeros((sum(sizes),) * 2), Generation(mean, genic, zero), zero, sizes)
+    def initial(
+        cls, sizes: tuple[int, int, int], timeline: Timeline, mean: PerTrait, genic: PerPair
+    ) -> "Deviations":
+        """Those at time 0, given the trait means and G_g. Only the forces deviate by then."""
+        zero, variances = jnp.zeros_like(genic), jnp.zeros(sum(sizes))
+        if timeline.is_random:
+            variances = variances.at[-sizes[_FORCES] :].set(timeline.initial_variances)
+        return cls(jnp.diag(variances), Generation(mean, genic, zero), zero, sizes)
 
     def readout(
         self, names: Sequence[str], traits: tuple[str, ...]
@@ -100,6 +117,8 @@ class Deviations(eqx.Module):
                 row[trait] = 1
             elif moment == "variance" and self.sizes[_LINKAGE]:
                 row[len(traits) + pair_indices(len(traits))[trait, trait]] = 1
+            elif moment in RANDOM_FORCES and self.sizes[_FORCES]:
+                row[RANDOM_FORCES.index(moment) * len(traits) + trait - self.sizes[_FORCES]] = 1
         return matrix
 
     def _matrix(self, blocks: Blocks, diagonal: float) -> Float[Array, "state state"]:
@@ -120,9 +139,9 @@ class Deviations(eqx.Module):
     def move(
         self, vectors: Vectors, matrix: Float[Array, "full full"], added: Float[Array, "full full"]
     ) -> tuple["Deviations", Vectors]:
-        """The same for whole matrices, which may end with rows for parts that cannot deviate."""
-        size = sum(self.sizes)
-        matrix, added = matrix[:size, :size], added[:size, :size]
+        """The same for whole matrices, which may lack the forces if none is random."""
+        if idle := sum(self.sizes) - len(matrix):
+            matrix, added = block_diag(matrix, np.eye(idle)), jnp.pad(added, (0, idle))
         covariance = product(matrix, self.covariance, matrix.T) + (added + added.T) / 2
         return dataclasses.replace(self, covariance=covariance), product(vectors, matrix.T)
 
@@ -141,24 +160,30 @@ class Deviations(eqx.Module):
         return later, vectors
 
     def advance(
-        self, vectors: Vectors, rates: Rates, duration: Scalar, exposure: PerPair, drift: PerPair
+        self,
+        vectors: Vectors,
+        rates: Rates,
+        duration: Scalar,
+        exposure: PerPair,
+        drift: PerPair,
+        lost: Scalar | float = 0.0,
     ) -> tuple["Deviations", Vectors]:
         """An Ornstein–Uhlenbeck step under constant forces.
 
         `exposure` is ∫ G dt, and `drift` the covariance that drift alone would add to the means.
+        What random forces have done to the means decays by a further `lost` e-folds.
         """
-        if rates.stabilizing is None:
+        if rates.stabilizing is None and rates.wandering is None:
             added = self._matrix({(_MEAN, _MEAN): drift}, 0)
             return dataclasses.replace(self, covariance=self.covariance + added), vectors
-        moved = None if rates.wandering is None else jnp.diag(rates.wandering * duration)
-        decay = Decay.of(product(exposure, rates.stabilizing), moved)
-        noise = {(_MEAN, _MEAN): product(decay.phi1_doubled, drift)}
-        if moved is not None:
-            lag = product(decay.phi1, moved)
-            noise[_MEAN, _MEAN] += moved - 2 * lag + decay.gramian
-            noise |= {(_MEAN, _OPTIMUM): 2 * (moved - lag), (_OPTIMUM, _OPTIMUM): moved}
-        transition = {(_MEAN, _MEAN): decay.exponential, (_MEAN, _OPTIMUM): decay.loss}
-        return self._move(vectors, transition, noise)
+        pull = 0 * exposure if rates.stabilizing is None else product(exposure, rates.stabilizing)
+        if rates.wandering is None:
+            decay, own = Decay.of(pull), (_MEAN, _MEAN)
+            noise = product(decay.phi1_doubled, drift)
+            return self._move(vectors, {own: decay.exponential}, {own: noise})
+        loading, decay = loading_of(pull, exposure), pull + lost * np.eye(len(pull))
+        step = forced_step(rates, duration, loading, decay, drift)
+        return self._move(vectors, *_blocks(step, len(pull)))
 
     def selection_step(
         self, timeline: Timeline, model: Model, start: Scalar, duration: Scalar
@@ -188,6 +213,19 @@ class Deviations(eqx.Module):
             *(done + duration, ends, duration, linkage[1] if mixes else None),
         )
 
+    def _forcing(self, step: SelectionStep) -> tuple[Blocks, Blocks]:
+        """What the random forces add to a step of selection, which feels their average over it."""
+        rates, traits = step.bred.rates, self.sizes[_MEAN]
+        assert rates.wandering is not None and rates.reversion is not None
+        additive = self.newborn.genic + self.newborn.disequilibrium
+        loading = loading_of(np.eye(traits) - step.kept, product(step.exposure, additive))
+        # A Brownian optimum moves only between generations.
+        within = rates.wandering * (rates.reversion > 0)
+        moved = forced_step(rates._replace(wandering=within), step.duration, loading)
+        transition, noise = _blocks(moved, traits)
+        noise[_FORCES, _FORCES] += jnp.diag(step.ends_generation * (rates.wandering - within))
+        return transition, noise
+
     def select(
         self, vectors: Vectors, step: SelectionStep, drift: PerPair, mean: PerTrait, genic: PerPair
     ) -> tuple["Deviations", Vectors]:
@@ -200,19 +238,21 @@ class Deviations(eqx.Module):
         transition = {
             (_MEAN, _MEAN): step.kept,
             (_MEAN, _LINKAGE): product(step.exposure, response),
-            (_MEAN, _OPTIMUM): np.eye(mean.size) - step.kept,
             (_LINKAGE, _LINKAGE): jnp.where(ends, persistence, np.eye(len(persistence))),
         }
         scatter = upper(jnp.moveaxis(upper(bred.scatter), 0, -1))
         noise = {(_MEAN, _MEAN): product(step.chance, drift), (_LINKAGE, _LINKAGE): ends * scatter}
+        if bred.rates.wandering is not None:
+            moved, added = self._forcing(step)
+            transition = moved | transition
+            noise = added | noise | {(_MEAN, _MEAN): added[_MEAN, _MEAN] + noise[_MEAN, _MEAN]}
         if bred.rates.migration is not None:
             staying = jnp.exp(-bred.rates.migration * step.duration)
             transition |= {key: staying * x for key, x in transition.items() if key[0] == _MEAN}
-            noise[_MEAN, _MEAN] = staying * noise[_MEAN, _MEAN] + step.duration * bred.of_migrants
+            noise |= {key: staying * x for key, x in noise.items() if _MEAN in key}
+            noise[_MEAN, _MEAN] += step.duration * bred.of_migrants
         if step.by_mean is not None:
             transition[_LINKAGE, _MEAN] = ends * step.by_mean
-        if bred.rates.wandering is not None:
-            noise[_OPTIMUM, _OPTIMUM] = jnp.diag(ends * bred.rates.wandering)
         first = self.newborn.disequilibrium
         now = Generation(mean, genic, first + step.done * (bred.disequilibrium - first))
         newborn = jax.tree.map(lambda new, old: jnp.where(ends, new, old), now, self.newborn)

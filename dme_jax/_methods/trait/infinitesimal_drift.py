@@ -63,6 +63,7 @@ class InfinitesimalDrift(Process):
         times: Those at which it will be solved.
         names: The keys of the quantities to read.
         has_forks: Whether it shares a past with another line.
+        shared_weight: As in `Timeline`.
     """
 
     model: Model
@@ -73,13 +74,18 @@ class InfinitesimalDrift(Process):
     initial: _Moments
 
     def __init__(
-        self, model: Model, times: Float[Array, " times"], names: Sequence[str], has_forks: bool
+        self,
+        model: Model,
+        times: Float[Array, " times"],
+        names: Sequence[str],
+        has_forks: bool,
+        shared_weight: Array | float = 1.0,
     ) -> None:
-        timeline, mean = Timeline.of(model), jnp.asarray(model.initial_means())
+        timeline, mean = Timeline.of(model, shared_weight), jnp.asarray(model.initial_means())
         self.model, self.names = model, tuple(names)
         self.shape = self.shape_of(model, has_forks)
         self.supply = additive, _, typical = Supply.of(model, timeline, times)
-        deviations = Deviations.zero(part_sizes(model, has_forks), mean, additive)
+        deviations = Deviations.initial(part_sizes(model, has_forks), timeline, mean, additive)
         diversity = None if model.forces.migration is None else OF_FOUNDERS
         self.initial = _Moments(mean, additive, deviations, jax.tree.map(jnp.asarray, diversity))
         # One locus with all of a trait's variance sets the scale of the forces' errors.
@@ -169,7 +175,7 @@ class InfinitesimalDrift(Process):
             return (now._replace(deviations=deviations), moved), None
 
         (after, vectors), _ = jax.lax.scan(part, (moments, vectors), step.rates)
-        # A step is exact unless the optimum wanders, or mutation turns G as selection pulls.
+        # A step is exact unless a force is random, or mutation turns G as selection pulls.
         is_pulled = moments.mean.size > 1 and step.rates.stabilizing is not None
         is_turning = is_pulled and np.ndim(self._start.mutational) > 0
         if self._start.constant or (step.rates.wandering is None and not is_turning):

@@ -57,7 +57,7 @@ class _Exponential(NamedTuple):
 
 
 class InflowStep(NamedTuple):
-    """The expectation after a step, with A and Q for the means, disequilibrium and optima."""
+    """The expectation after a step, with A and Q for the means, disequilibrium and forces."""
 
     after: TraitState
     transition: Square
@@ -70,21 +70,27 @@ def inflow_step(
 ) -> InflowStep:
     """A step of constant forces, given each trait's `typical` variance."""
     traits, scales = typical.size, typical**0.5
-    units = jnp.concatenate([scales, upper(outer_square(scales)), scales, jnp.ones(3)])
+    forces = jnp.concatenate([scales, 1 / scales]) if rates.wandering is not None else jnp.zeros(0)
+    units = jnp.concatenate([scales, upper(outer_square(scales)), forces, jnp.ones(3)])
     varying = units.size - 3  # The diversity, which comes last, has no deviations.
+
+    moving = slice(varying - forces.size, varying)
 
     def flatten(state: TraitState) -> Array:
         mean, disequilibrium, diversity = state
-        parts = mean, upper(disequilibrium), 0 * mean, jnp.stack(diversity)
+        parts = mean, upper(disequilibrium), 0 * forces, jnp.stack(diversity)
         return jnp.concatenate(parts) / units
 
     def unflatten(y: Array) -> tuple[TraitState, Rates]:
-        mean, pairs, moved, diversity = jnp.split(y * units, [traits, varying - traits, varying])
-        own = rates if rates.optimum is None else rates._replace(optimum=rates.optimum + moved)
+        mean, pairs, moved, diversity = jnp.split(y * units, [traits, moving.start, varying])
+        own = rates.with_deviations(moved) if moved.size else rates
         return TraitState(mean, pairs[pair_indices(traits)], Diversity(*diversity)), own
 
     def field(y: Array) -> Array:
-        return duration * flatten(inflow.change(*unflatten(y)))
+        change = flatten(inflow.change(*unflatten(y)))
+        if rates.reversion is not None:
+            change = change.at[moving].set(-rates.reversion * y[moving])
+        return duration * change
 
     first = flatten(now)
     jacobian, slope = jax.jacfwd(field)(first), field(first)
@@ -94,10 +100,10 @@ def inflow_step(
     last = first + linear + missed / 3
 
     after, middle = unflatten(last)[0], (first + last) / 2
-    wandering = 0 * scales if rates.wandering is None else rates.wandering
+    wandering = forces if rates.wandering is None else rates.wandering
     noise = block_diag(
         inflow.drift_covariance(*unflatten(middle)),
-        jnp.zeros((varying - 2 * traits,) * 2),
+        jnp.zeros((moving.start - traits,) * 2),
         jnp.diag(wandering),
     )
     jacobian, own = jax.jacfwd(field)(middle)[:varying, :varying], units[:varying]

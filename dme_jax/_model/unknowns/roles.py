@@ -27,8 +27,9 @@ from ..numbers import (
     Domain,
 )
 from ..population import INBREEDING, Population
+from ..random_forces import TIMESCALE, Fluctuating, Wandering
 from ..schedules import Tabulated, Tracking
-from ..selection import PARTS, IndividualSelection, Wandering
+from ..selection import PARTS, IndividualSelection
 from ..starts import Averages, Branch, Frequency, NewMutation
 from .paths import ParameterPath
 
@@ -107,6 +108,7 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
         "stabilizing": Role(DOMAINS["stabilizing"], Unit.CURVATURE, may_be_matrix=True),
         "optimum": _POSITION,
         "scored": Role(POSITIVE),
+        "plasticity": Role(REAL, Unit.TRAIT_RANGE),
     },
     Migration: {
         "rate": Role(RATE, Unit.RATE),
@@ -126,6 +128,12 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
     Wandering: {
         "initial": _POSITION,
         "variance": Role(NON_NEGATIVE, Unit.STEP_VARIANCE, Coordinate.VARIANCE),
+    },
+    # As logarithms, in which the ridge of a constant variance × timescale is straight.
+    Fluctuating: {
+        "mean": lambda force: force,
+        "variance": Role(NON_NEGATIVE),
+        "timescale": Role(TIMESCALE),
     },
     Tabulated: {"at": _KNOTS},
     Tracking: {
@@ -158,10 +166,11 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
 
 # Fields that only pass a value on. They are left out of its path, and it keeps its role.
 TRANSPARENT_FIELDS = ("forces", "values", "selected", "strength", "parts")
+_RANDOM = dict.fromkeys(("variance", "timescale"), Role(NON_NEGATIVE))
 # The fields that these forces may have, for a holder that `ROLES` does not list.
 _FIELDS_OF_FORCES = {
-    "selection": ROLES[IndividualSelection],
-    "optimum": ROLES[Wandering] | {"intercept": _POSITION},
+    "selection": ROLES[IndividualSelection] | _RANDOM,
+    "optimum": ROLES[Wandering] | {"intercept": _POSITION, "timescale": _RANDOM["timescale"]},
 }
 
 

@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from ..._errors import wrong
-from ..forces import DOMAINS, Forces
+from ..forces import DOMAINS, PLASTICITY, Forces
 from ..genetics.classes import CLASSES
 from ..genetics.distributions import REST, Distribution, Gamma, LogNormal, Mixture, Normal
 from ..genetics.loci import PROPORTIONAL, Loci, is_default
 from ..genetics.variances import Variances
 from ..migration import Migration, Pulses
 from ..model import Model
+from ..random_forces import Fluctuating, Wandering
 from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
-from ..selection import Differential, GaussianFitness, Truncation, Wandering
+from ..selection import Differential, GaussianFitness, Truncation
 from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
 from ..unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
@@ -37,7 +38,15 @@ PULSE_KEYS = ("at", "share")
 FORCE_NAMES = (*DOMAINS, "scored", MIGRATION)
 
 # These are written as a table of their arguments. The required ones tell them apart.
-COMPOUND_FORCES = (Differential, Truncation, GaussianFitness, Wandering, Tracking, Multiple)
+COMPOUND_FORCES = (
+    Differential,
+    Truncation,
+    GaussianFitness,
+    Wandering,
+    Fluctuating,
+    Tracking,
+    Multiple,
+)
 REQUIRED = inspect.Parameter.empty
 
 
@@ -69,6 +78,8 @@ def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
     tables |= {"ploidy": 1} if model.ploidy == 1 else {}
     given |= {"inbreeding": model.inbreeding} if model.population.is_inbred else {}
     tables |= {key: writer.plain(key, value) for key, value in given.items()}
+    if model.plasticity is not None:
+        tables[PLASTICITY] = writer.plain(PLASTICITY, model.plasticity)
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
     return tables if is_default(model.loci) else tables | {"loci": _loci(model.loci, writer)}
