@@ -50,7 +50,7 @@ _OF_READERS = {
     "Data: time": _names(Clock),
     "Data: traits": [
         *("trait_mean", "trait", "traits", "trait_name", "of_individuals", "parents", "log"),
-        "genetic_variance",
+        *("genetic_variance", "bridge"),
     ],
     "Data: errors of measurement": [
         *("standard_error", "variance", "standard_deviation", "sample_size", "covariance"),

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .text import note_and_warn
+from .text import first_few, note_and_warn
 
 # The columns computed from marked parents, and the field of `Observations` that holds each.
 FROM_PARENTS = {"differential": "differentials", "variance_change": "variance_changes"}
+# Those that count individuals, and the column of the records that holds each.
+COUNTS = {"number_scored": "individuals", "number_chosen": "chosen"}
 
 _MOST_GENERATIONS = 1_000_000
 _OR_STEPS = "To hold each value until the next row, set `kind` to 'steps'."
@@ -17,9 +19,9 @@ _OR_STEPS = "To hold each value until the next row, set `kind` to 'steps'."
 def selection_differentials(
     individuals: Any, sample: Any
 ) -> dict[str, Float[np.ndarray, " samples"]]:
-    """The selection differential and the change of variance in each sample.
+    """The selection differential, the change of variance and the number `chosen` in each sample.
 
-    Each is the parents' value less that of all individuals, or NaN if the sample has no parents.
+    The first two are the parents' less those of all. Each is NaN if the sample has no parents.
     `sample` is a categorical that gives each individual's sample. Both variances are unbiased, so
     parents drawn at random change the variance by 0 on average.
     """
@@ -28,17 +30,29 @@ def selection_differentials(
     everyone = trait.groupby(sample, observed=False)
     differential = parents.mean() - everyone.mean()
     change = (parents.var() - everyone.var()).fillna(0).where(differential.notna())
-    return {"differential": differential.to_numpy(), "variance_change": change.to_numpy()}
+    chosen = parents.count().where(differential.notna())
+    found = {"differential": differential, "variance_change": change, "chosen": chosen}
+    return {name: column.to_numpy() for name, column in found.items()}
+
+
+def unrecorded_generations(records: Any) -> list[int]:
+    """The generations for which some replicate has no row, between its first and its last."""
+    missing = set()
+    for _, times in records.groupby(["line", "replicate"], observed=True)["time"]:
+        whole = times.round().clip(upper=_MOST_GENERATIONS).astype(int)
+        missing |= set(range(whole.min(), whole.max())) - set(whole)
+    return sorted(missing)
 
 
 def per_generation(
-    records: Any, name: str, last: float | None = None
+    records: Any, name: str, notes: list[str], last: float | None = None, *, bridge: bool = False
 ) -> Float[np.ndarray, " generations"]:
     """One line's differentials from generation 0, as a mean over its replicates.
 
     `records` has a row for each `replicate` and `time`. A line with no values is a control. Any
     other needs one in each generation from its first row until before `last`, by default its last
-    row. Before its first row a line is not selected.
+    row. Before its first row a line is not selected. With `bridge`, a gap between two values is
+    filled by linear interpolation, and noted.
     """
     replicates = dict(list(records.groupby("replicate", observed=True)))
     if last is None:
@@ -52,7 +66,7 @@ def per_generation(
             "they are lines, name their column with `line`."
         )
     columns = [
-        _replicate_values(rows, name, last, f"Replicate {label}" if label else "It")
+        _replicate_values(rows, name, last, label, notes if bridge else None)
         for label, rows in replicates.items()
     ]
     count = min(column.size for column in columns)
@@ -83,10 +97,10 @@ def warn_if_late_start(records: Any, name: str, line: str, begins: float, notes:
 
 
 def _replicate_values(
-    rows: Any, name: str, last: float, who: str
+    rows: Any, name: str, last: float, label: str, bridges: list[str] | None
 ) -> Float[np.ndarray, " generations"]:
-    """One replicate's value in each generation. A gap is an error."""
-    given = rows.dropna(subset=name)
+    """One replicate's value in each generation. A gap is an error, or is noted in `bridges`."""
+    given, who = rows.dropna(subset=name), f"Replicate {label}" if label else "It"
     times, whole = given["time"].to_numpy(), np.round(given["time"].to_numpy())
     for time in times[(abs(times - whole) > 1e-6) | (times > _MOST_GENERATIONS)][:1]:
         raise ValueError(
@@ -97,8 +111,18 @@ def _replicate_values(
     values = np.full(int(count), np.nan)
     values[: round(rows["time"].min())] = 0
     values[whole.astype(int)] = given[name]
+    gaps, known = np.flatnonzero(np.isnan(values)), np.sort(whole).astype(int)
+    inner = gaps[(gaps > known[0]) & (gaps < known[-1])]
+    if bridges is not None and inner.size:
+        values[inner] = np.interp(inner, known, values[known])
+        note = (
+            f"Bridged generation{'s' * (inner.size > 1)} {first_few(list(map(str, inner)))}, "
+            "with selection interpolated between the generations on either side."
+        )
+        bridges += [note] * (note not in bridges)
     for generation in np.flatnonzero(np.isnan(values))[:1]:
         way = "Mark its parents" if "parents" in rows else "Fill it in, with 0 for no selection"
+        way += ", set `bridge` to interpolate it" * (generation in inner)
         raise ValueError(
             f"{who} is selected, but has no {name} in generation {generation}. {way}, or stop "
             "there with `end`."

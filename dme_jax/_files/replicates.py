@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._model.data.observations import Labels, Observations, with_labels
+from .._model.data.sample_variances import degrees_of_freedom, variance_error
 from .._model.genetics.traits import by_name, split_key, trait_key
 from .._model.quantities import QUANTITIES
 from .differentials import FROM_PARENTS, per_generation, warn_if_late_start
@@ -111,27 +112,33 @@ def by_line(records: "pd.DataFrame", combine: str) -> dict[str, "pd.DataFrame"]:
     return dict(sorted(lines.items()))
 
 
-def to_series(records: "pd.DataFrame", combine: str, notes: list[str], labels: Labels) -> ByLine:
-    """One series, or one for each line."""
+def to_series(
+    records: "pd.DataFrame", combine: str, notes: list[str], labels: Labels, *, bridge: bool = False
+) -> ByLine:
+    """One series, or one for each line. `bridge` is as in `per_generation`."""
     series = {}
     for line, rows in by_line(records, combine).items():
         for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
             warn_if_late_start(rows, key, line, 0, notes)
         with error_context(line and f"Series {line!r}"):
-            series[line] = with_labels(_average(rows, combine, notes), labels)
+            applied = _applied_selection(rows, notes, bridge)
+            series[line] = with_labels(_average(rows, combine, notes, applied), labels)
     return series.get("", series)
 
 
-def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observations:
-    """One line's `Observations`, averaged over its replicates."""
+def _average(
+    records: "pd.DataFrame", combine: str, notes: list[str], applied: dict[str, Any]
+) -> Observations:
+    """One line's `Observations`, averaged over its replicates, with the selection `applied`."""
     quantities = _keys_among(records, QUANTITIES)
     measured = records[quantities].notna().to_numpy().any(axis=1)
     all_replicates = set(records.loc[measured, "replicate"].unique())
-    applied = _applied_selection(records, notes)
     count = max(len(all_replicates), 1)
-    if count > 1:
+    variances = _keys_among(quantities, ["phenotypic_variance"])
+    if count > 1:  # Variances are pooled over whichever replicates have one.
+        needed = [key for key in quantities if key not in variances] or variances
         records = _keep_shared_times(
-            _rows(records, measured), quantities, all_replicates, combine, notes
+            _rows(records, measured), needed, all_replicates, combine, notes
         )
     elif all_replicates:
         records = _rows(records, records["replicate"].isin(list(all_replicates)).to_numpy())
@@ -145,6 +152,12 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
 
     own = {key: records[column] for key in quantities if (column := error_key(key)) in records}
     errors = {key: np.sqrt(mean(error**2) / count) for key, error in own.items()}
+    values = {key: mean(records[key]) for key in quantities}
+    for key in variances if count > 1 else ():
+        freedom = degrees_of_freedom(records[key], own[key])
+        total = np.where(np.isnan(values[key]), np.nan, mean(freedom, "sum"))
+        values[key] = mean(freedom * records[key], "sum") / total
+        errors[key] = variance_error(values[key], total)
     correlations = {}
     for a, b in itertools.combinations(_keys_among(own, ["trait_mean"]), 2):
         pair = split_key(a)[1], split_key(b)[1]
@@ -168,7 +181,7 @@ def _average(records: "pd.DataFrame", combine: str, notes: list[str]) -> Observa
         counted[name] = records[name].iloc[0]
     return Observations(
         mean(records["time"], "first"),
-        **by_name({key: mean(records[key]) for key in quantities}),
+        **by_name(values),
         standard_errors=by_name(errors),
         error_correlations=correlations or None,
         replicates=count * populations_in_each(records),
@@ -188,7 +201,7 @@ def _keys_among(keys: Iterable[str], names: Iterable[str]) -> list[str]:
     return [key for name in names for key in keys if split_key(key)[0] == name]
 
 
-def _applied_selection(records: "pd.DataFrame", notes: list[str]) -> dict[str, Any]:
+def _applied_selection(records: "pd.DataFrame", notes: list[str], bridge: bool) -> dict[str, Any]:
     """The differentials and changes of variance, as arguments of `Observations`.
 
     A trait with gaps is left out, provided that another has none.
@@ -197,7 +210,8 @@ def _applied_selection(records: "pd.DataFrame", notes: list[str]) -> dict[str, A
     for key in _keys_among(records, FROM_PARENTS):  # pyright: ignore[reportArgumentType]
         name, trait = split_key(key)
         try:
-            applied[trait_key(FROM_PARENTS[name], trait)] = per_generation(records, key)
+            values = per_generation(records, key, notes, bridge=bridge)
+            applied[trait_key(FROM_PARENTS[name], trait)] = values
         except ValueError as error:
             gaps.setdefault(trait, error)
     for trait, error in gaps.items():

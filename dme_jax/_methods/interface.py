@@ -13,7 +13,13 @@ from .._model.genetics.loci import Loci
 from .._model.genetics.traits import split_key
 from .._model.model import Model
 from .._model.numbers import TIME, HostModule, Numbers
-from .._model.quantities import LOGARITHMS, additional_readouts, quantity_of
+from .._model.quantities import (
+    GENETIC_VARIANCE,
+    LOGARITHMS,
+    PHENOTYPIC_VARIANCE,
+    additional_readouts,
+    quantity_of,
+)
 from .._model.unknowns.parameters import is_valid
 from .._model.unknowns.paths import ParameterPath
 from .locus import PerPair, PerTrait
@@ -141,6 +147,7 @@ class Trajectory(NamedTuple):
         (name, trait), quantity = split_key(key), quantity_of(key)
         if quantity in LOGARITHMS and self.observables is not None:
             return self.observables[..., len(traits) + 1 + LOGARITHMS.index(quantity)]
+        name = GENETIC_VARIANCE.name if quantity is PHENOTYPIC_VARIANCE else name  # Less V_E.
         series = (self._asdict() | (self.additional or {})).get(name)
         if series is None:
             raise ValueError(f'This method does not give {name}. Use method="general".')

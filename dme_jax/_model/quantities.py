@@ -7,16 +7,16 @@ To add the mean over loci of a smooth function of frequency, add an entry to `QU
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .genetics.loci import Loci
 from .genetics.traits import split_key
-from .numbers import FREQUENCY, NON_NEGATIVE, REAL, Domain, Numbers
+from .numbers import FREQUENCY, NON_NEGATIVE, POSITIVE, REAL, Domain, Numbers
 from .population import contrast, heterozygosity
 
 
@@ -99,6 +99,10 @@ GENETIC_VARIANCE = Quantity(
     Readout(heterozygosity, _variance_weights),
     "variance",
 )
+# Its readout is the part that the loci give, to which V_E is added.
+PHENOTYPIC_VARIANCE = dataclasses.replace(
+    GENETIC_VARIANCE, name="phenotypic_variance", label="phenotypic variance", domain=POSITIVE
+)
 MEAN_FREQUENCY = Quantity(
     "frequency", "frequency", FREQUENCY, Readout(lambda p: p), sampling_variance=binomial_variance
 )
@@ -127,6 +131,7 @@ QUANTITIES = {
         MEAN_HETEROZYGOSITY,
         U,
         V,
+        PHENOTYPIC_VARIANCE,
     )
 }
 
@@ -138,11 +143,11 @@ _FORCES = {
 
 
 def additional_readouts() -> dict[str, Readout]:
-    """The readout of each quantity that has one and is not among the `STANDARD`, by name."""
+    """The readout of each quantity that has one and does not follow from the `STANDARD`."""
     return {
         name: quantity.readout
         for name, quantity in QUANTITIES.items()
-        if quantity.readout is not None and quantity not in STANDARD
+        if quantity.readout is not None and quantity not in (*STANDARD, PHENOTYPIC_VARIANCE)
     }
 
 
@@ -163,6 +168,10 @@ def quantity_of(key: str) -> Quantity:
     """The declaration for a key."""
     name = split_key(key)[0]
     return _FORCES.get(name) or QUANTITIES[name]
+
+
+def are_sample_variances(keys: Iterable[str]) -> Bool[np.ndarray, " keys"]:
+    return np.array([split_key(key)[0] == PHENOTYPIC_VARIANCE.name for key in keys], bool)
 
 
 def trait_index(key: str, traits: Sequence[str]) -> int:

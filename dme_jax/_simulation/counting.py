@@ -43,8 +43,8 @@ class AlleleSampler:
             raise ValueError("`per_locus` gives counts. Give a `sample_size`, or `reads`.")
         self.shape = (times, _locus_columns(loci, times)) if per_locus else (times,)
         name = "sample_size" if reads is None else "reads"
-        self.sizes = _as_sizes(name, sample_size if reads is None else reads, self.shape)
-        self.pools = None if pool_size is None else _as_sizes("pool_size", pool_size, (times,))
+        self.sizes = as_sizes(name, sample_size if reads is None else reads, self.shape)
+        self.pools = None if pool_size is None else as_sizes("pool_size", pool_size, (times,))
         if self.pools is not None:
             self.sizes = (self.sizes.T * (self.pools > 0)).T
         if not self.sizes.any():
@@ -95,7 +95,7 @@ def _locus_columns(loci: Loci, times: int) -> int:
     return int(total)
 
 
-def _as_sizes(name: str, given: Any, shape: tuple[int, ...]) -> CountSizes:
+def as_sizes(name: str, given: Any, shape: tuple[int, ...]) -> CountSizes:
     """A checked size for each value, with 0 for one that is missing."""
     sizes = np.asarray(as_numbers(name, given))
     if sizes.shape not in ((), shape[:1], shape):

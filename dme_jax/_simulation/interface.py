@@ -15,7 +15,7 @@ from .._model.forces import PLASTICITY, Forces
 from .._model.genetics.matrices import triangular_root
 from .._model.genetics.traits import split_key, trait_key
 from .._model.model import Model, with_fields
-from .._model.quantities import Quantity, quantity_of, trait_index
+from .._model.quantities import PHENOTYPIC_VARIANCE, Quantity, quantity_of, trait_index
 from .forces import Cohort, generations
 
 PerReplicate = Float[np.ndarray, "replicates *traits"]
@@ -61,17 +61,16 @@ class Replicates(abc.ABC):
 
     def measure(self, key: str) -> float:
         """The same, for a key of `Observations.quantities`."""
-        quantity = quantity_of(key)
-        value, domain = (
-            self.average(quantity, trait_index(key, self.model.trait_names)),
-            quantity.domain,
-        )
+        quantity, trait = quantity_of(key), trait_index(key, self.model.trait_names)
+        value, domain = self.average(quantity, trait), quantity.domain
         if quantity.moment == "mean":
             plasticity = self.model.forces.on_trait(trait_key(PLASTICITY, split_key(key)[1]))
             now = np.array([self.now * (1 + 1e-12)])  # A step at this time has been taken.
             value += (
                 0 if plasticity is None else np.sum(evaluate_force(PLASTICITY, plasticity, now))
             )
+        if quantity is PHENOTYPIC_VARIANCE:
+            value += self.model.square(self.model.environmental_variance)[trait, trait]
         # A negative weight can carry an average out of its range.
         return min(max(float(value), domain.lower), domain.upper)
 

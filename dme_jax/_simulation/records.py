@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._errors import unknown_name, wrong
 from .._model.data.correlations import matrices_of
 from .._model.data.observations import Observations
+from .._model.data.sample_variances import require_environment
 from .._model.genetics.matrices import as_variance, is_table, require_size, triangular_root
 from .._model.genetics.traits import (
     UNNAMED,
@@ -21,9 +22,16 @@ from .._model.genetics.traits import (
     trait_key,
 )
 from .._model.numbers import NON_NEGATIVE, as_numbers
-from .._model.quantities import MEAN_FREQUENCY, QUANTITIES, STANDARD, TRAIT_MEAN, quantity_of
+from .._model.quantities import (
+    MEAN_FREQUENCY,
+    PHENOTYPIC_VARIANCE,
+    QUANTITIES,
+    STANDARD,
+    TRAIT_MEAN,
+    quantity_of,
+)
 from .._numerics.linear import apply
-from .counting import AlleleSampler, CountOptions
+from .counting import AlleleSampler, CountOptions, as_sizes
 from .genotypes import Genotypes
 from .individuals import Individuals, RealisedSelection
 from .interface import Replicates
@@ -34,6 +42,7 @@ from .populations import GenePools
 SharedEffects = dict[tuple[str, ...], Float[np.ndarray, "traits traits"]]
 
 _COUNTED = MEAN_FREQUENCY.name  # The quantity that samples of gene copies estimate.
+_SAMPLED = PHENOTYPIC_VARIANCE.name  # The one that makes `sample_size` count individuals.
 _SHORTFALL = 0.05  # The share of a differential that may be missed without a warning.
 
 
@@ -81,21 +90,34 @@ class Recorder:
                 f"It branches at {self.begin:g}, after the last of its times. Give it a later "
                 "time, or give `times` as a dictionary that leaves it out."
             )
+        self.individuals = None  # In each population's sample, for its phenotypic variance.
+        if observe and _SAMPLED in observe:
+            require_environment(plan.founders)
+            if isinstance(stated := errors["standard_errors"], Mapping) and _SAMPLED in stated:
+                raise ValueError(f"The error of {_SAMPLED} follows from `sample_size`. Give that.")
+            if sampling.given == ["sample_size"] and _COUNTED not in observe:
+                sizes = as_sizes("sample_size", sampling.sample_size, self.times.shape)
+                self.individuals = np.where(sizes > 0, sizes, np.nan)
+                sampling = sampling._replace(sample_size=None)
         names = _as_names(observe, sampling, not plan.founders.is_infinitesimal)
         keys = [
             trait_key(x, trait)
             for x in names
             for trait in (self.traits if QUANTITIES[x].of_trait else UNNAMED)
         ]
-        template: dict[str, Any] = dict.fromkeys(keys, np.where(self.times < self.begin, np.nan, 0))
+        template: dict[str, Any] = dict.fromkeys(keys, np.where(self.times < self.begin, np.nan, 1))
         self.sampler: AlleleSampler | None = None
         self.sizes: dict[str, Any] = {}
         if sampling.given:
             self.sampler = AlleleSampler(sampling, self.times.size, plan.founders.loci)
             self.sizes = self.sampler.size_arguments
             template[_COUNTED] = np.where(self.sampler.is_missing.T, np.nan, template[_COUNTED]).T
+        if self.individuals is not None:
+            self.sizes = {"sample_sizes": self.individuals}
+            template = {key: x + 0 * self.individuals for key, x in template.items()}
         # Observations checks the shapes and ranges of the noise, before any work is done.
         self.design = Observations(self.times, **by_name(template), **self.sizes, **errors)
+        self.stated = set(by_key(errors["standard_errors"] or {}))
         self.series = {name: np.full(values.shape, np.nan) for name, values in template.items()}
         self.applied: list[RealisedSelection] | None = None
 
@@ -110,11 +132,37 @@ class Recorder:
         if isinstance(populations, Individuals):
             self.applied = populations.applied
 
-    def add_errors(self, rng: np.random.Generator) -> None:
+    @property
+    def _stated_errors(self) -> dict[str, Any]:
+        """The standard errors that were given, without those that follow from the individuals."""
         errors = by_key(self.design.standard_errors)
+        return {k: x for k, x in errors.items() if self.stated & {k, split_key(k)[0]}}
+
+    def _sample_individuals(self, rng: np.random.Generator, replicates: int) -> None:
+        """Give the variance and the mean of each trait the errors of a normal sample."""
+        assert self.individuals is not None
+        sizes = np.nan_to_num(self.individuals, nan=2)
+        for trait in self.traits:
+            variances, mean = (
+                self.series[trait_key(_SAMPLED, trait)],
+                trait_key("trait_mean", trait),
+            )
+            if mean in self.series and mean not in self._stated_errors:
+                errors = np.sqrt(variances / (replicates * sizes))
+                self.series[mean] += errors * rng.standard_normal(sizes.size)
+            variances *= rng.chisquare(freedom := replicates * (sizes - 1)) / freedom
+        for series in self.series.values():
+            series[np.isnan(self.individuals)] = np.nan
+
+    def add_errors(self, rng: np.random.Generator, replicates: int) -> None:
+        if self.individuals is not None:
+            self._sample_individuals(rng, replicates)
+        errors = self._stated_errors
         draws = {key: rng.standard_normal(self.times.size) for key in errors}
         if correlations := self.design.error_correlations:
-            traits = list(self.design.standard_errors[TRAIT_MEAN.name])
+            if TRAIT_MEAN.name not in by_name(errors):
+                raise ValueError("`error_correlations` needs the `standard_errors` of trait_mean.")
+            traits = list(by_name(errors)[TRAIT_MEAN.name])
             keys = [trait_key(TRAIT_MEAN.name, trait) for trait in traits]
             roots = triangular_root(matrices_of(correlations, traits))
             draws |= zip(keys, apply(roots, np.transpose([draws[x] for x in keys])).T, strict=True)
@@ -154,7 +202,7 @@ class Recorder:
             self.times,
             **by_name(values),
             error_correlations=self.design.error_correlations,
-            standard_errors=self.design.standard_errors,
+            standard_errors=by_name(self._stated_errors),
             **self.sizes,
             **source,
             replicates=replicates,
@@ -205,4 +253,6 @@ def add_shared(
         effects = triangular_root(variances[keys]) @ rng.standard_normal((len(keys), times.size))
         for one, (key, effect) in itertools.product(recorders, zip(keys, effects, strict=True)):
             if key in one.series:
-                one.series[key] += effect[np.searchsorted(times, one.times)]
+                own = effect[np.searchsorted(times, one.times)]
+                is_factor = quantity_of(key) is PHENOTYPIC_VARIANCE
+                one.series[key] += one.series[key] * np.expm1(own) if is_factor else own

@@ -93,10 +93,13 @@ def simulate(
             and no individuals are selected. A dictionary gives times to the lines that are wanted.
         replicates: The number of independent populations in each line.
         seed: The same seed gives the same result.
-        observe: The quantities to record. The default is all that the model has but U and V, or
-            `frequency` alone if alleles are counted. U and V are truncated at ε = 0.001.
+        observe: The quantities to record. The default is all that the model has but U, V and
+            `phenotypic_variance`, or `frequency` alone if alleles are counted. U and V are
+            truncated at ε = 0.001.
         sample_size: The gene copies counted for `frequency`, at each locus of each population: one
-            number, or one for each time. Where it is 0 or NaN, the value is missing.
+            number, or one for each time. Where it is 0 or NaN, the value is missing. Where
+            `phenotypic_variance` is observed and `frequency` is not, it counts individuals, and
+            gives that and `trait_mean` the errors of a normal sample.
         reads: In place of `sample_size`, the reads of a pool at each locus.
         pool_size: The individuals who are drawn for that pool: one number, or one for each time.
         per_locus: Give `frequency` a column for each locus, in the order of the model's `Loci`, in
@@ -161,7 +164,7 @@ def simulate(
         for name, i, populations in run_lines(plans, replicates, rngs, report):
             recorders[name].record(i, populations)
     for name, recorder in recorders.items():
-        recorder.add_errors(rngs[name])
+        recorder.add_errors(rngs[name], replicates)
         if warning := recorder.warning:
             message = f"In the line {name!r}: " * several + warning
             warnings.warn(message, ApproximationWarning, stacklevel=2)

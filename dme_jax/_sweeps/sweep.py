@@ -17,7 +17,7 @@ from .._methods.maxent.closure import Closure
 from .._methods.registry import INFINITESIMAL, as_method, describe_method
 from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
-from .._model.quantities import LOGARITHMS, QUANTITIES, additional_readouts
+from .._model.quantities import LOGARITHMS, STANDARD, additional_readouts
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
@@ -137,7 +137,7 @@ def _warn_of_rounding(error: float) -> None:
 
 def _available_series(template: Template, members: Members) -> list[str]:
     if template.model.is_infinitesimal:
-        return [name for name, quantity in QUANTITIES.items() if quantity.of_trait]
+        return [quantity.name for quantity in STANDARD if quantity.of_trait]
     method, model = fill(template[:2], template.per_generation(members.sample(1))[0])
     offered = [*MEANS, *additional_readouts()]
     offered += [quantity.name for quantity in LOGARITHMS if method.has_observables]

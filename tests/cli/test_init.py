@@ -83,17 +83,50 @@ def test_a_base_sample_of_its_own_is_no_control():
     assert not file["fit"] and "'base' has only one sample" in said
 
 
-def test_marked_parents_give_differentials_but_no_population_size():
-    rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"line": np.repeat(["a", "b"], 60), "gen": np.tile([0, 1, 2], 40)})
-    rows["trait"] = rng.normal(size=120)
-    rows["selected"] = rows.trait * np.where(rows.line == "a", 1, -1) > 0.3
-    assert "--population-size" in init(rows.to_csv(index=False), status=2)
-    file, _ = init(rows.to_csv(index=False), "--population-size 7")
+def individuals(generations):
+    """Two lines of 20 individuals a generation, selected up and down."""
+    rows = pd.DataFrame({"gen": np.tile(generations, 40)})
+    rows["line"] = np.repeat(["a", "b"], len(rows) // 2)
+    rows["trait"] = np.random.default_rng(0).normal(size=len(rows))
+    return rows.assign(selected=rows.trait * np.where(rows.line == "a", 1, -1) > 0.3)
+
+
+def test_individuals_give_differentials_variances_and_the_numbers_scored_and_chosen():
+    rows = individuals([0, 1, 2])
+    file, said = init(text := rows.to_csv(index=False))
     assert file["forces"]["selection"]["variance_change"] == {"column": "variance_change"}
-    assert "scored" not in file["forces"] and "shared_variance" in file["fit"]
-    pooled = rows[rows.gen == 0].groupby("line").trait.var().mean()
-    assert file["start"]["phenotypic"] == pytest.approx(pooled, rel=1e-3)
+    assert file["fit"].keys() == {"shared_variance"} and "bridge" not in file["data"]
+    assert file["data"]["variances_as_data"] and "variance is fitted too" in said
+    pooled = pytest.approx(rows[rows.gen == 0].groupby("line").trait.var().mean(), rel=1e-3)
+    assert file["start"]["phenotypic"] == {"free": pooled}
+    forces, own = dme.read_model("data.toml", "data.csv")["b"].forces, rows[rows.line == "b"]
+    assert list(forces.population_size.values) == list(own.groupby("gen").selected.sum())
+    assert forces.scored(1) == 20
+    file, _ = init(text, "--population-size 7 --scored 50 --no-variances-as-data")
+    assert (file["forces"]["population_size"], file["forces"]["scored"]) == (7, 50)
+    assert file["start"]["phenotypic"] == pooled
+    # Neither a line with no marks nor one sex of the parents gives N.
+    assert "--population-size" in init(text, "--sexes 1", status=2)
+    rows["selected"] &= rows.line == "a"
+    assert "--population-size" in init(rows.to_csv(index=False), status=2)
+
+
+def test_a_missing_generation_is_bridged_unless_many_are():
+    text = individuals([0, 1, 2, 4, 5]).to_csv(index=False)
+    file, said = init(text)
+    assert file["data"]["bridge"] and "no record of generation 3." in said
+    assert "from generation 0 to 5" in said
+    assert "set --bridge to interpolate" in init(text, "--no-bridge", status=2)
+    sparse = individuals([0, 2, 4]).to_csv(index=False)
+    assert "set --bridge to interpolate" in init(sparse, status=2)
+    assert "Bridged generations 1, 3" in init(sparse, "--bridge")[1]
+
+
+def test_variances_that_jump_about_get_an_extra_variance():
+    rows = individuals(range(8))
+    rows["trait"] *= 1 + 2 * (rows.gen % 2)
+    file, _ = init(rows.to_csv(index=False))
+    assert file["fit"]["extra_variance"]["phenotypic_variance"]["free"] > 1
 
 
 def test_a_fossil_series_leaves_free_what_is_not_given():

@@ -73,6 +73,7 @@ class Columns:
     source_sample_size: Any = option("columns", "The source's gene copies: a number or a column.")
     replicates: float | None = option("number", "How many populations each value averages.")
     repeats: bool = option("flag", "Rows of one time measure the same population again.", False)
+    bridge: bool | None = option("flag", "Interpolate the differential of a missing generation.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Trait:
     pool_below: int | None = option(
         "integer", "Pool the variance of only the samples below this size."
     )
+    variances_as_data: bool = option("flag", "Fit the samples' variances, as V_A + V_E.", False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,6 +35,7 @@ from .samples.measurements import (
     with_frequencies,
     with_pool_sizes,
     with_trait_means,
+    with_variances_as_data,
 )
 from .samples.unused_errors import warn_of_unused_covariances, warn_of_unused_errors
 from .source import file_by_name_too, take_source, with_source
@@ -68,6 +69,8 @@ def read_observations(source: "FilePath | pd.DataFrame", /, **options: Any) -> A
               rows are individuals, or `trait_name` if each trait has rows of its own.
             - `covariance`, `correlation`: a column that gives two traits' `error_correlations`.
             - `parents`: a column that marks the individuals that bred. It gives `differentials`.
+            - `bridge`: interpolate the differential of a generation that has none.
+            - `variances_as_data`: make the samples' variances `phenotypic_variance`.
             - `where`: conditions on rows, such as `"GEN <= 80"`.
             - `log`: take the trait's logarithm.
             - `generation_time`, `ages`, `origin`, `end`: how times become generations.
@@ -123,7 +126,8 @@ def read_measurements(table: Table, options: dict[str, Any]) -> Measurements:
                 measurements |= {name: records} if name else {}
                 records = with_frequencies(table, records, _by_time("copies", records, options))
                 records = with_pool_sizes(table, records, _by_time("pool_size", records, options))
-                samples[name] = records = with_trait_means(table, records, trait)
+                records = with_trait_means(table, records, trait)
+                samples[name] = records = with_variances_as_data(table, records, trait)
                 require_errors(table, records)
                 warn_of_unused_errors(table, own, records, name)
                 _require_distinct(table, own, records, columns.repeats, bool(name))
@@ -235,8 +239,8 @@ def from_table(table: Table, options: dict[str, Any]) -> tuple[ByLine | SiteSeri
             series = from_sites(records, options, table.notes, labels)
         else:
             _require_no_site_options(aggregation)
-            records = as_pools(records)
-            series = to_series(records, aggregation.combine, table.notes, labels)
+            records, bridge = as_pools(records), bool(option_group(Columns, options).bridge)
+            series = to_series(records, aggregation.combine, table.notes, labels, bridge=bridge)
     return series, [*notes, *table.notes]
 
 

@@ -307,8 +307,12 @@ def _find_measures(table: Table, columns: Columns, roles: ColumnRoles) -> None:
     if not roles.values:
         # Alone among other names, a V is as likely to be a variance.
         has_logs = roles.is_native or (table.columns_named({"u"}) and table.columns_named({"v"}))
+        skipped = set() if has_logs else {"U", "V"}
+        # Without errors of its own, a phenotypic variance may only describe the mean.
+        if not table.columns_named({"phenotypicvariancese"}):
+            skipped.add("phenotypic_variance")
         for role in QUANTITIES:
-            if has_logs or role not in ("U", "V"):
+            if role not in skipped:
                 _assign_by_name(table, roles, role, ALIASES[role])
     for role in () if roles.values else ("trait", "count"):
         _assign_by_name(table, roles, role, ALIASES[role])

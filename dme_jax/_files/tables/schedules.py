@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.genetics.traits import trait_key
 from ..._model.schedules import Ramp, Steps
-from ..differentials import FROM_PARENTS, per_generation, warn_if_late_start
+from ..differentials import COUNTS, FROM_PARENTS, per_generation, warn_if_late_start
 from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns
 from ..options.registry import option_group, require_known
@@ -51,12 +51,13 @@ def read_schedule(
     Args:
         source: The table's path, or a DataFrame.
         column: The column, in any form that `read_observations` takes. With `trait` and `parents`
-            it may be "differential" or "variance_change", which are computed from the parents.
+            it may be "differential", "variance_change", "number_scored" or "number_chosen", which
+            are computed from the individuals.
         kind: With "steps", the value in the row of generation g holds from g until the next row.
             With "ramp", the schedule runs straight between values. "differentials" are steps of
             one generation: a line with no values is a control, and in any other line only the last
-            generation may lack one. That is the default for a column called S, differential or
-            variance_change, and "steps" for the rest.
+            generation may lack one, unless `bridge` is set. That is the default for a column called
+            S, differential or variance_change, and "steps" for the rest.
         for_trait: Whose schedule it is, where several traits have rows of their own or marked
             parents.
         **options: Those of `read_observations`, so that the same ones give the same lines and
@@ -90,9 +91,17 @@ def from_column(
         kind = "differentials" if without_unit(str(column)) in names else "steps"
     if kind not in KINDS:
         raise unknown_name("kind", kind, KINDS)
-    if options.get("parents") is not None and isinstance(column, str) and column in FROM_PARENTS:
+    computed, bridge = [*FROM_PARENTS], bool(option_group(Columns, options).bridge)
+    computed += [name for name in COUNTS if name not in table.names]
+    if options.get("parents") is not None and isinstance(column, str) and column in computed:
         records, roles, *_ = read_measurements(table, options)
-        name = trait_key(column, _choose_trait(trait, list(roles), column))
+        if column in COUNTS:  # Every trait's individuals count, unless one is named.
+            traits = [_choose_trait(trait, list(roles), column)] if trait else list(roles)
+            counts = records[[trait_key(COUNTS[column], x) for x in traits]].max(axis=1)
+            name, records = column, records.assign(**{column: counts})
+            records = records.dropna(subset=name) if bridge else records
+        else:
+            name = trait_key(column, _choose_trait(trait, list(roles), column))
     else:
         name = "differential" if kind == "differentials" else "value"
         records = _column_records(table, column, options, kind, trait)
@@ -104,7 +113,8 @@ def from_column(
         begins = splits.get(line, splits.get(line.rpartition("/")[0], 0))
         with error_context(line and f"Series {line!r}"):
             if kind == "differentials":
-                values = per_generation(rows, name, span[1] if span else None)
+                last = span[1] if span else None
+                values = per_generation(rows, name, table.notes, last, bridge=bridge)
                 warn_if_late_start(rows, name, line, begins, table.notes)
                 schedules[line] = _build_schedule(np.arange(values.size), values, "steps")
                 if not values.any():
@@ -118,7 +128,7 @@ def from_column(
                 _warn_of_partial_means(table, rows, name, what)
                 schedules[line] = _build_schedule(times, values, kind)
     # Rows that `where` leaves out for their empty cells are meant to be missing.
-    if kind == "steps" and not table.filter_values & MISSING:
+    if kind == "steps" and not (table.filter_values & MISSING or (bridge and name in COUNTS)):
         _warn_of_gaps(table, lines, name, column)
     return schedules.get("", schedules)
 

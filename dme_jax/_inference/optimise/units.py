@@ -12,6 +12,7 @@ from ..._model.genetics.matrices import is_table
 from ..._model.genetics.traits import trait_key
 from ..._model.model import Model, explicit
 from ..._model.population import Population
+from ..._model.quantities import PHENOTYPIC_VARIANCE, quantity_of
 from ..._model.unknowns.parameters import Leaf, owner_of
 from ..._model.unknowns.roles import Unit
 from ..specification import Specification
@@ -21,7 +22,7 @@ class Extent(NamedTuple):
     """The span of the data, which is all that the parameters' units take from them."""
 
     horizon: float  # The last observed generation.
-    ranges: tuple[tuple[str, float], ...]  # Of each observed quantity, by its key.
+    ranges: tuple[tuple[str, float], ...]  # By key, on the scale on which each is fitted.
 
     @classmethod
     def of(cls, spec: Specification) -> "Extent":
@@ -29,6 +30,7 @@ class Extent(NamedTuple):
         for key in dict.fromkeys(key for one in series for key in one.quantities):
             values = np.concatenate([one.quantities.get(key, []) for one in series], axis=None)
             values = values[~np.isnan(values)]
+            values = np.log(values) if quantity_of(key) is PHENOTYPIC_VARIANCE else values
             ranges[key] = float(np.ptp(values)) if values.size else 0.0
         horizon = max(max(one.times.max() for one in series), 1e-9)
         return cls(float(horizon), tuple(ranges.items()))

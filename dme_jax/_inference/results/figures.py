@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..._likelihoods.interface import PredictiveMoments
 from ..._model.data.observations import Observations, labels_of
 from ..._model.genetics.traits import trait_key
-from ..._model.quantities import label_of, quantity_of
+from ..._model.quantities import PHENOTYPIC_VARIANCE, label_of, quantity_of
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import PanelRow, TimeAxis, plot_panel_rows
 from ..optimise.coordinates import Mask, Vector
@@ -189,6 +189,9 @@ def fit_figure(
             rows = _rows(table, span.name, name)
             heights = rows["observed"] - _shared_effects(rows)
             bars = _around(heights, rows["measurement_error"])
+            if quantity_of(name) is PHENOTYPIC_VARIANCE:  # Its error is of its logarithm.
+                relative = rows["measurement_error"] / rows["fitted"]
+                bars = tuple(np.exp(_around(np.log(heights), relative)))
             if own := objective.likelihood.points(objective.coordinates.values(x), span.name):
                 rows, heights, bars = own, own["observed"], (own["lower"], own["upper"])
             points = Curve(rows["time"], heights, None, "points", bars, span.colour)

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from ..._errors import SolveError
 from ..._model.genetics.matrices import triangular_root
 from ..._model.numbers import DEFAULT_EPSILON, Numbers
+from ..._model.quantities import are_sample_variances
 from ..._numerics.linear import apply
 from ..interface import Simulator
 from .data import LineData, trait_indicators
@@ -61,6 +62,8 @@ def sample(
     if drawn is None:
         return family.by_line(density.sample(rng) + density.moments.means)
     data, counted = line.data, line.data.inverse_samples > 0
+    is_variance = are_sample_variances(data.names)
+    drawn[:, is_variance] = np.log(drawn[:, is_variance])
     if counted.any():
         loci = line.model(values).loci
         copies = (

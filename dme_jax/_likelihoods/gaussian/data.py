@@ -1,6 +1,7 @@
 """Observations as one array, with the errors of their measurement."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,12 +12,21 @@ from jaxtyping import Bool, Float
 from ..._model.data.copies import effective_copies
 from ..._model.data.correlations import matrices_of
 from ..._model.data.observations import Observations
+from ..._model.data.sample_variances import degrees_of_freedom, log_moments
 from ..._model.genetics.traits import by_key, require_traits, split_key, trait_key
 from ..._model.model import Model
 from ..._model.numbers import HostModule
 from ..._model.population import Population
-from ..._model.quantities import LOGARITHMS, QUANTITIES, TRAIT_MEAN, quantity_of
+from ..._model.quantities import (
+    LOGARITHMS,
+    QUANTITIES,
+    TRAIT_MEAN,
+    are_sample_variances,
+    quantity_of,
+)
 from ..._numerics.sizes import padded_size
+
+Table = Float[np.ndarray, "times quantities"]
 
 # No value is taken as exact, though a known start has no variance and two quantities may be one
 # in different units. This is the least error, as a fraction of the quantity's range.
@@ -51,6 +61,23 @@ def trait_indicators(
     )
 
 
+def _sample_variances_as_logarithms(
+    keys: tuple[str, ...], values: Table, errors: Table, stated: Mapping[str, Any]
+) -> Table | None:
+    """Put sample variances and their errors on the scale of log V, in place. Gives their bias."""
+    if not (is_variance := are_sample_variances(keys)).any():
+        return None
+    for key in (key for key in itertools.compress(keys, is_variance) if key not in stated):
+        raise ValueError(
+            f"The observed {key} has no errors. Give Observations the individuals' `sample_sizes`. "
+            "Beside `frequency`, give its `standard_errors`, which are s²√(2/(n − 1))."
+        )
+    own, bias = is_variance & ~np.isnan(values), np.zeros(values.shape)
+    bias[own], variances = log_moments(degrees_of_freedom(values[own], errors[own]))
+    values[own], errors[own] = np.log(values[own]) - bias[own], np.sqrt(variances)
+    return bias
+
+
 def _padded_length(times: int) -> int:
     if times <= _LONG:
         return padded_size(times, _LEAST_TIMES)
@@ -77,7 +104,10 @@ class Design(NamedTuple):
 
 
 class LineData(HostModule):
-    """One line's observations in order of time, with NaN where one is missing."""
+    """One line's observations in order of time, with NaN where one is missing.
+
+    A sample variance is held as its logarithm, less that logarithm's bias.
+    """
 
     times: Float[np.ndarray, " times"]
     values: Float[np.ndarray, "times quantities"]
@@ -91,6 +121,7 @@ class LineData(HostModule):
     fork_times: Float[np.ndarray, " forks"]  # Those of `times` at which it parts from other lines.
     # Of each value's error with that of each other trait's mean, if errors are correlated.
     covariances: Float[np.ndarray, "times quantities traits"] | None
+    log_bias: Table | None  # If there are sample variances.
     names: tuple[str, ...] = eqx.field(static=True)  # The keys of `Observations.quantities`.
     traits: tuple[str, ...] = eqx.field(static=True)  # The model's.
     drifts: bool = eqx.field(static=True)
@@ -137,7 +168,9 @@ class LineData(HostModule):
 
         values = table(quantities, np.nan)
         seen = ~np.isnan(values)
-        errors = np.where(seen, table(by_key(observations.standard_errors), 0.0), 0.0)
+        stated = by_key(observations.standard_errors)
+        errors = np.where(seen, table(stated, 0.0), 0.0)
+        log_bias = _sample_variances_as_logarithms(tuple(quantities), values, errors, stated)
         variances, covariances = errors**2, None
         if observations.error_correlations is not None:
             places = trait_indicators(tuple(quantities), traits)
@@ -168,6 +201,7 @@ class LineData(HostModule):
             inverse_replicates=np.asarray(1 / observations.replicates),
             fork_times=np.asarray(forks, dtype=float),
             covariances=covariances,
+            log_bias=log_bias,
             names=tuple(quantities),
             traits=traits,
             drifts=drifts,
@@ -190,6 +224,7 @@ class LineData(HostModule):
             inverse_samples=longer(self.inverse_samples, 0),
             by_inbreeding=None if self.by_inbreeding is None else longer(self.by_inbreeding, 0),
             covariances=None if self.covariances is None else longer(self.covariances, 0),
+            log_bias=None if self.log_bias is None else longer(self.log_bias, 0),
         )
         return data, np.argsort(order)[self.times.size :]
 
@@ -213,6 +248,7 @@ class LineData(HostModule):
         kept = np.asarray(self.seen.any(axis=1))
         kept[np.searchsorted(self.times, self.fork_times)] = True
         names = ("times", "values", "variances", "inverse_samples", "by_inbreeding", "covariances")
+        names += ("log_bias",)
         rows = {name: x[kept] for name in names if (x := getattr(self, name)) is not None}
         return dataclasses.replace(self, **rows)
 

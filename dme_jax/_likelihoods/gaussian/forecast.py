@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..._batches.runner import concatenate, in_chunks
 from ..._methods.covariance.forms import StateSpace
 from ..._model.numbers import Numbers
+from ..._model.quantities import are_sample_variances
 from .data import LineData
 from .family import Family
 from .layout import Algorithm
@@ -40,7 +40,14 @@ def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "ti
         data = dataclasses.replace(line.data, times=times)
         return dataclasses.replace(line, data=data).resize_and_solve(values).moments.means
 
-    return in_chunks(solve, times, line.data.times.size)
+    return _as_measured(line, in_chunks(solve, times, line.data.times.size))[0]
+
+
+def _as_measured(line: Line, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means with variances in place of their logarithms, and the derivative of that map."""
+    is_variance = are_sample_variances(line.data.names)
+    factors = np.exp(np.where(is_variance, means, 0))
+    return np.where(is_variance, factors, means), factors
 
 
 def _unconditional(line: Line, values: Numbers, rows: Rows) -> ForecastMoments:
@@ -141,7 +148,9 @@ def predict(
         for group in _groups(family, {k: own[i] for k, own in copies.items() if i < len(own)}):
             for name, moments in _conditional(family, group, values).items():
                 parts[name].append(moments)
-    return {
-        name: jax.tree.map(lambda x, i=i: x[i], concatenate(parts[name]))
-        for name, i in order.items()
-    }
+    predicted = {}
+    for name, i in order.items():
+        means, jacobian, variances = (x[i] for x in concatenate(parts[name]))
+        means, factors = _as_measured(lines[name], means)
+        predicted[name] = means, jacobian * factors[..., None], variances * factors**2
+    return predicted

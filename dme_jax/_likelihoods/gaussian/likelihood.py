@@ -17,7 +17,7 @@ from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import Numbers, array_library
-from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, quantity_of
+from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, are_sample_variances, quantity_of
 from ..interface import (
     Approximate,
     Basis,
@@ -127,6 +127,17 @@ def _with_exact_means(line: Line, solved: SolvedLine, values: Numbers) -> Solved
     exact = line.replan(plain, METHODS["diffusion"], values).resize_and_solve(values).moments
     means = np.where(smooth, exact.means, solved.moments.means)
     return solved._replace(moments=solved.moments._replace(means=means))
+
+
+def _as_variances(rows: dict[str, np.ndarray], bias: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of residuals that change as sample variances leave the logarithmic scale."""
+    own = are_sample_variances(rows["quantity"])
+    observed, fitted = np.exp(own * (rows["observed"] + bias)), np.exp(own * rows["fitted"])
+    columns = {"observed": observed, "fitted": fitted}
+    columns |= {name: rows[name] * fitted for name in ("measurement_error", "drift_error")}
+    if "shared" in rows:
+        columns["shared"] = -observed * np.expm1(-rows["shared"] * own)
+    return {name: np.where(own, column, rows[name]) for name, column in columns.items()}
 
 
 class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
@@ -260,6 +271,9 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
             for key, column in (columns | density.residual_columns()).items():
                 for name, own in family.by_line(np.asarray(column)).items():
                     tables[name][key] = own
+            for name, one in zip(family.names, data, strict=True):
+                if one.log_bias is not None:
+                    tables[name] |= _as_variances(tables[name], one.log_bias[one.seen])
         return tables
 
     # Forecasting.

@@ -17,6 +17,7 @@ from ..._methods.interface import Method, Plan, Status
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal
+from ..._model.data.sample_variances import require_environment
 from ..._model.genetics.matrices import is_table
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit, require_source
@@ -116,6 +117,10 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
             "The observations have infinitely many `replicates`, but a shared Fluctuating force "
             "does not average out over them. Give their number."
         )
+    if data.log_bias is not None:
+        require_environment(model)
+        if data.has_logarithms:
+            raise ValueError("phenotypic_variance cannot be fitted with U or V. Leave one out.")
     if data.has_logarithms and not method.has_observables:
         raise ValueError(
             f"The observations hold U or V, which the {method.name} method does not give. "

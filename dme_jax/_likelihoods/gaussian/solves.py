@@ -29,6 +29,7 @@ from ..._model.quantities import (
     LOGARITHMS,
     MEAN_HETEROZYGOSITY,
     TRAIT_MEAN,
+    are_sample_variances,
     locus_statistics,
     quantity_of,
     trait_index,
@@ -100,6 +101,10 @@ def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple
         )
 
     means = jnp.stack([series(name) for name in design.names], axis=1)
+    if (is_variance := are_sample_variances(design.names)).any():  # As `LineData` holds them.
+        traits = np.array([trait_index(name, model.trait_names) for name in design.names])
+        total = means + model.square(model.environmental_variance)[traits, traits]
+        means = jnp.where(is_variance, jnp.log(jnp.where(is_variance, total, 1)), means)
     inverse_copies = design.inverse_independent_copies(model.population)
     return means, jnp.stack([*map(sampling, design.names, inverse_copies.T)], axis=1)
 
@@ -123,7 +128,12 @@ def drift_of(
     process = _process(method, model, plan, design, varying, shared_weight)
     forks = jnp.searchsorted(design.times, design.fork_times)
     form = state_space if is_filtered else covariances
-    return form(process, design.times, forks, design.inverse_replicates)
+    drift, path, status = form(process, design.times, forks, design.inverse_replicates)
+    if design.drifts and (is_variance := are_sample_variances(design.names)).any():
+        assert path is not None
+        logarithms = _means_and_sampling(model, path, design)[0]
+        drift = drift.rescaled(jnp.exp(-jnp.where(is_variance, logarithms, 0)))
+    return Solution(drift, path, status)
 
 
 def solve_drift(model: Model, method: Method, plan: Plan, design: Design, *options: Any) -> tuple:

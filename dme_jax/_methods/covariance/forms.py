@@ -32,6 +32,15 @@ class StateSpace(NamedTuple):
     variances: Float[Array, "times quantities quantities"]  # H Σ Hᵀ
     at_forks: Float[Array, "forks state state"]  # Σ
 
+    def rescaled(self, factors: Float[Array, "times quantities"]) -> "StateSpace":
+        """That of the values times these factors."""
+        rows = factors[..., None]
+        return self._replace(
+            readouts=self.readouts * rows,
+            with_state=self.with_state * rows,
+            variances=self.variances * rows * rows.mT,
+        )
+
 
 class Covariances(NamedTuple):
     """The covariances of all the values, which are in order of time and then of quantity."""
@@ -39,6 +48,12 @@ class Covariances(NamedTuple):
     within: Float[Array, "values values"]
     with_forks: Float[Array, "forks values state"]  # With the state at each fork.
     responses: Float[Array, "forks values state"]  # H A from each fork, or 0 before it.
+
+    def rescaled(self, factors: Float[Array, "times quantities"]) -> "Covariances":
+        """Those of the values times these factors."""
+        rows = factors.reshape(-1, 1)
+        within = self.within * rows * rows.T
+        return Covariances(within, self.with_forks * rows, self.responses * rows)
 
 
 class Solution(NamedTuple):

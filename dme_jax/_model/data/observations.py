@@ -12,7 +12,15 @@ from jaxtyping import Float
 
 from ..._errors import unknown_name, wrong
 from ..._plots.notebook import as_html
-from ..genetics.traits import UNNAMED, by_key, for_each, require_traits, split_key
+from ..genetics.traits import (
+    UNNAMED,
+    by_key,
+    by_name,
+    for_each,
+    require_traits,
+    split_key,
+    trait_key,
+)
 from ..metadata import Metadata
 from ..numbers import (
     NON_NEGATIVE,
@@ -27,6 +35,7 @@ from ..population import DIPLOID
 from ..quantities import MEAN_FREQUENCY, QUANTITIES, additional_readouts
 from .correlations import CORRELATION, as_correlations
 from .genotypes import GenotypeLikelihoods, as_genotype_likelihoods, dosages
+from .sample_variances import variance_error
 from .source import PerLocus, as_source_sample
 
 if TYPE_CHECKING:
@@ -34,6 +43,8 @@ if TYPE_CHECKING:
 
 PerTime = Float[np.ndarray, " times"]
 PerGeneration = Float[np.ndarray, " generations"]
+
+_TWO_OR_MORE = Domain("2 or more individuals, wherever there is a phenotypic_variance", 2)
 
 
 def _series(
@@ -90,7 +101,7 @@ class Observations(eqx.Module):
     """Averages over `replicates` populations and over the model's loci, at a series of times.
 
     Give any subset of the quantities, with NaN for a missing value. For several traits,
-    `trait_mean`, `genetic_variance` and their standard errors are mappings from the traits' names.
+    `trait_mean`, the variances and their standard errors are mappings from the traits' names.
 
     Args:
         times: Generations from the start, in any order. A repeated time is a further measurement
@@ -108,7 +119,9 @@ class Observations(eqx.Module):
             pair of names: one number, or one for each time. For means of the same individuals it
             is the phenotypic correlation. A matrix, in the order of `trait_mean`, gives all pairs.
         sample_sizes: The gene copies counted at each locus in each population, where `frequency`
-            comes from counts. The fit then adds the binomial error itself.
+            comes from counts. The fit then adds the binomial error itself. Without `frequency`,
+            the individuals in each population's sample for `phenotypic_variance`. They then give
+            any `standard_errors` that it and `trait_mean` lack, and only those are kept.
         reads: For pools, the reads behind each `frequency`, in place of `sample_sizes`. Those
             then become the size of one sample that is as precise.
         pool_size: The individuals in each pool from which the `reads` came, of the model's ploidy.
@@ -128,6 +141,8 @@ class Observations(eqx.Module):
         independent_copies: Whether each gene copy comes from another individual, as pseudo-haploid
             calls do. Otherwise a model's `inbreeding` F makes 2n copies count as 2n/(1 + F). For a
             pool, it says that there are 2 × `pool_size` such copies, whatever the model's ploidy.
+        phenotypic_variance: The variance among the individuals of a sample, with n − 1, as data on
+            V_A + V_E. A fit needs its `sample_sizes`, or its standard error s²√(2/(n − 1)).
     """
 
     times: PerTime
@@ -137,6 +152,7 @@ class Observations(eqx.Module):
     genetic_variance: Any
     U: PerTime | None
     V: PerTime | None
+    phenotypic_variance: Any
     standard_errors: dict[str, Any]
     sample_sizes: PerTime | None
     reads: PerTime | None
@@ -176,6 +192,7 @@ class Observations(eqx.Module):
         source_frequency: Any = None,
         source_sample_size: Any = None,
         independent_copies: bool = False,
+        phenotypic_variance: Any = None,
         **unknown: Any,
     ) -> None:
         for name in (name for name in unknown if name not in QUANTITIES):
@@ -199,6 +216,7 @@ class Observations(eqx.Module):
             "heterozygosity": heterozygosity,
             "U": U,
             "V": V,
+            "phenotypic_variance": phenotypic_variance,
         }
         observed = _as_quantities(named | unknown, self.times.shape)
         for name in named:
@@ -218,13 +236,29 @@ class Observations(eqx.Module):
             if name not in observed:
                 raise unknown_name("observed quantity in standard_errors:", name, observed)
             self.standard_errors[name] = _standard_errors(name, errors, observed[name])
+        individuals = None
+        if self.frequency is None and self.phenotypic_variance is not None:
+            individuals, sample_sizes = sample_sizes, None
+        number = as_numbers("replicates", replicates)
+        if number.ndim or not number > 0:
+            raise ValueError(
+                f"replicates is {replicates}. Give the number of populations that were averaged, "
+                "or math.inf for expectations."
+            )
+        self.replicates = float(number)
+        if individuals is not None:
+            sampled = _errors_of_samples(individuals, observed, self.replicates)
+            self.standard_errors = by_name(sampled | by_key(self.standard_errors))
         self.error_correlations = as_correlations(
             error_correlations, self.trait_mean, self.standard_errors.get("trait_mean", {})
         )
         self.sample_sizes = None
         if sample_sizes is not None:
             if self.frequency is None:
-                raise ValueError("sample_sizes describes `frequency`. Give that too, or omit it.")
+                raise ValueError(
+                    "sample_sizes describes `frequency` or `phenotypic_variance`. Give one of "
+                    "those too, or omit it."
+                )
             self.sample_sizes = _errors("sample_sizes", sample_sizes, self.frequency, POSITIVE)
         if reads is not None or pool_size is not None:
             _require_alone("reads", sample_sizes=sample_sizes)
@@ -251,13 +285,6 @@ class Observations(eqx.Module):
         if not isinstance(independent_copies, bool | np.bool_):
             raise wrong("independent_copies", independent_copies, "True or False")
         self._independent_copies = Metadata(bool(independent_copies))
-        number = as_numbers("replicates", replicates)
-        if number.ndim or not number > 0:
-            raise ValueError(
-                f"replicates is {replicates}. Give the number of populations that were averaged, "
-                "or math.inf for expectations."
-            )
-        self.replicates = float(number)
         self.differentials = for_each("differentials", differentials, _per_generation)
         self.variance_changes = for_each("variance_changes", variance_changes, _per_generation)
         self._labels = Metadata(Labels())
@@ -331,10 +358,12 @@ def _require_alone(name: str, **others: Any) -> None:
         raise ValueError(f"`{name}` stands in place of `{other}`. Give only one of them.")
 
 
-def _errors(name: str, values: Any, observed: PerTime, domain: Domain) -> PerTime:
+def _errors(
+    name: str, values: Any, observed: PerTime, domain: Domain, absent: float = 1.0
+) -> PerTime:
     """A series that describes `observed`, and is needed only where that has a value."""
     series = _series(name, values, observed.shape, REAL, spread=True)
-    domain.check(name, np.where(np.isnan(observed), 1.0, series))
+    domain.check(name, np.where(np.isnan(observed), absent, series))
     return series
 
 
@@ -351,6 +380,25 @@ def _standard_errors(name: str, errors: Any, observed: Any) -> Any:
         trait: _errors(f"{label}[{trait!r}]", x, observed[trait], NON_NEGATIVE)
         for trait, x in errors.items()
     }
+
+
+def _errors_of_samples(
+    sizes: Any, observed: dict[str, Any], replicates: float
+) -> dict[str, PerTime]:
+    """By key, the errors of sample variances and of their means, from the individuals sampled."""
+    series, errors = by_key(observed), {}
+    for key, variances in by_key({"phenotypic_variance": observed["phenotypic_variance"]}).items():
+        trait = split_key(key)[1]
+        own = sizes.get(trait, np.nan) if isinstance(sizes, Mapping) else sizes
+        own = _errors("sample_sizes", own, variances, _TWO_OR_MORE, absent=2)
+        freedom = np.where(np.isnan(variances), np.nan, own - 1)
+        errors[key] = variance_error(variances, replicates * freedom)
+        if (mean := trait_key("trait_mean", trait)) in series and np.isfinite(variances).any():
+            own = _errors("sample_sizes", own, series[mean], POSITIVE)
+            pooled = np.nansum(freedom * variances) / np.nansum(freedom)
+            totals = replicates * np.where(own > 0, own, np.nan)
+            errors[mean] = np.sqrt(np.where(np.isnan(variances), pooled, variances) / totals)
+    return errors
 
 
 def labels_of(observations: Observations) -> Labels:

@@ -102,6 +102,15 @@ def test_marked_parents_give_the_differentials(saved):
         dme.read_observations(saved(gap), **options)
 
 
+def test_a_bridge_interpolates_the_differentials_within_a_line(saved):
+    path = saved("gen,mean,S\n0,1,1\n1,2,2\n4,3,5\n5,3,\n6,4,1\n7,4,\n")
+    with pytest.raises(ValueError, match="generation 2. .* set `bridge` to interpolate it"):
+        dme.read_schedule(path, "S")
+    assert_allclose(dme.read_schedule(path, "S", bridge=True).values, [1, 2, 3, 4, 5, 3, 1])
+    with pytest.raises(ValueError, match="generation 1. Fill it in, with 0 for no selection, or"):
+        dme.read_schedule(saved("gen,mean,S\n0,1,1\n1,2,\n2,3,\n"), "S", bridge=True)
+
+
 def test_a_model_file_takes_its_lines_and_their_schedules_from_the_data(saved):
     text = MODEL + 'population_size = { column = "census" }\nselection.mean = { column = "S" }\n'
     path, data = saved(text, "m.toml"), saved(LINES)

@@ -135,6 +135,7 @@ def _choose_errors(options: dict[str, Any], companions: dict[str, str]) -> dict[
         dict([*variance_options.items()][:1], sample_size=size) if variance_options and size else {}
     )
     pools = options.get("pool_variance") or "pool_below" in options
+    pools = pools or options.get("variances_as_data")
     if "standard_error" in companions and not (is_chosen or pools):
         options.setdefault("standard_error", companions["standard_error"])
     if "standard_error" not in options:

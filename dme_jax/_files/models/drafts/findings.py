@@ -10,6 +10,7 @@ from ...._errors import unknown_name
 from ...._model.data.observations import Observations
 from ...._model.genetics.traits import UNNAMED, by_key, split_key, trait_key
 from ...data import DataSource, open_data
+from ...differentials import unrecorded_generations
 from ...options.pairs import OF_A_PAIR
 from ...tables.cells import plain_name
 from ...tables.filters import apply_filters
@@ -19,7 +20,7 @@ from ...tables.roles import ALIASES
 from ...tables.samples.by_trait import trait_specs
 from ...tables.source import take_source
 from ...tables.table import Table
-from ...text import FilePath, error_context
+from ...text import FilePath, error_context, first_few
 from .columns import TraitColumns, columns_of, merge_options, pair_options
 from .flags import InitFlags
 from .selection import (
@@ -31,6 +32,7 @@ from .selection import (
 )
 
 _PARENTS = {"parent", "parents", "isparent", "selected", "chosen", "bred", "breeder"}
+_MOST_BRIDGED = 0.25  # The share of generations that a draft bridges without being asked to.
 
 
 @dataclasses.dataclass
@@ -63,6 +65,10 @@ class Findings:
     def has_source(self) -> bool:
         """Whether the data hold a sample of the source of migrants."""
         return any(line.source_frequency is not None for line in self.lines.values())
+
+    @property
+    def has_variances_as_data(self) -> bool:
+        return any(line.phenotypic_variance is not None for line in self.lines.values())
 
     def earliest(self, quantity: str) -> tuple[float, float, bool]:
         """When a quantity was first seen, its mean over lines then, and whether that is exact."""
@@ -119,12 +125,53 @@ def _examine_table(table: Table, found: Findings, flags: InitFlags) -> None:
     if all(x.variance_options for x in traits.values()):
         variance_options["pool_variance"] = True
     found.columns = selection_columns(table, traits, options, flags)
+    try:
+        _find_selection(table, found, flags, variance_options)
+    except ValueError:
+        if not _bridge(read_measurements(table.copy(), options).records, found):
+            raise
+        _find_selection(table, found, flags, variance_options)
+    records = read_measurements(table.copy(), options).records
+    _set_origin(records, found)
+    if "" in traits and traits[""].measure == "trait":
+        _take_variances(records, found, flags)
+    _find_variances(table, _on_same_lines(variance_options, options), found)
+
+
+def _find_selection(
+    table: Table, found: Findings, flags: InitFlags, variance_options: dict[str, Any]
+) -> None:
     _detect_lines(table, found, flags, variance_options)
     if found.columns:
-        found.totals = _totals(table, found, options, variance_options)
+        found.totals = _totals(table, found, found.dataset.options, variance_options)
         _leave_out_unselected(found)
-    _set_origin(read_measurements(table.copy(), options).records, found)
-    _find_variances(table, _on_same_lines(variance_options, options), found)
+
+
+def _bridge(records: Any, found: Findings) -> bool:
+    """Set `bridge` if a few generations have no rows, and say whether it did."""
+    missing, options = unrecorded_generations(records), found.dataset.options
+    if "bridge" in options or not 0 < len(missing) <= _MOST_BRIDGED * np.ptp(records["time"]):
+        return False
+    options["bridge"] = True
+    found.notes.append(
+        f"There is no record of generation {first_few(list(map(str, missing)))}. So that later "
+        "ones count, `bridge` takes selection there to be as on either side. To stop before a "
+        "gap instead, give --end."
+    )
+    return True
+
+
+def _take_variances(records: Any, found: Findings, flags: InitFlags) -> None:
+    """Make the variances among individuals data, if the model will have a V_P to estimate."""
+    options = found.dataset.options
+    has_total = found.columns or (flags.heritability, flags.population_size) != (None, None)
+    is_open = flags.phenotypic_variance is None and "variances_as_data" not in options
+    if has_total and is_open and (records["variance"] > 0).any():
+        options["variances_as_data"] = True
+        found.notes.append(
+            "Each sample's variance is fitted too, as V_A + V_E. To fit only the means, give "
+            "--no-variances-as-data."
+        )
 
 
 def _on_same_lines(variance_options: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

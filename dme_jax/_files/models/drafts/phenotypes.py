@@ -65,6 +65,8 @@ def set_phenotypic(
             f"The phenotypic covariances {written} of {', '.join(traits)} are larger than the "
             f"variances allow. Give other entries with {_FLAG}."
         )
+    if found.has_variances_as_data and used and not any(traits):
+        written, comment = {"free": written}, f"{comment} It is the first guess."
     file.set(START, "phenotypic", written, comment)
     return matrix
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ...._model.data.sample_variances import degrees_of_freedom, log_moments
 from ...._model.genetics.traits import by_key, trait_key
 from ...data import observed_times
 from .findings import Findings
@@ -28,12 +29,21 @@ def draft_experiment(file: CommentedToml, found: Findings, flags: InitFlags) -> 
             f"No line has a differential in the column {column}. Name the right column with "
             "--differential, or give --differential none."
         )
-    if flags.population_size is None:
+    # With one sex selected, the table need not hold all the parents, or all who were scored.
+    is_counted = "parents" in found.dataset.options and flags.sexes != 1
+    if flags.population_size is not None:
+        set_size(file, flags)
+    elif is_counted and all(total.any() for total in found.totals.values()):
+        comment = (
+            "N is the number of parents marked in each generation. If the effective size is "
+            "lower, as when they contribute unequally, give it with --population-size."
+        )
+        file.set(FORCES, "population_size", {"column": "number_chosen"}, file.report(comment))
+    else:
         raise ValueError(
             "This is a selection experiment, and its drift depends on the effective number of "
             "parents in each line. Give that with --population-size. It is not a sample size."
         )
-    set_size(file, flags)
     for trait in found.traits:
         _set_differential(file, found, flags, trait)
     # A line that was sampled only once, such as the base, is a control for nothing.
@@ -42,12 +52,15 @@ def draft_experiment(file: CommentedToml, found: Findings, flags: InitFlags) -> 
     for name in controls_among(totals):
         how = "only small differentials" if totals[name].any() else "no differentials"
         file.comment(FORCES, file.report(f"The line {name!r} has {how}, so it is a control."))
-    if flags.scored is None:
+    if flags.scored is not None:
+        file.set(FORCES, "scored", flags.scored, "From --scored.")
+    elif is_counted:
+        comment = "The number scored is that of the individuals in each generation."
+        file.set(FORCES, "scored", {"column": "number_scored"}, file.report(comment))
+    else:
         file.comment(
             FORCES, "For sharper errors, add `scored`: the number measured in a generation."
         )
-    else:
-        file.set(FORCES, "scored", flags.scored, "From --scored.")
 
     guess = 0.3 if flags.heritability is None else flags.heritability
     if any(found.traits):
@@ -72,9 +85,8 @@ def _set_differential(file: CommentedToml, found: Findings, flags: InitFlags, tr
         return
     if "parents" in options and columns["mean"] == "differential":
         whose = f" on {trait}" * bool(trait)
-        source = (
-            f"The differentials{whose} are those of the parents marked in {options['parents']}."
-        )
+        marks = ", ".join(map(str, np.atleast_1d(options["parents"])))
+        source = f"The differentials{whose} are those of the parents marked in {marks}."
     else:
         scale = " They must be of its logarithm." if options.get("log") else ""
         source = (
@@ -120,6 +132,12 @@ def draft_series(file: CommentedToml, found: Findings, flags: InitFlags) -> None
             )
             comment = file.report(f"{lacking} The fit gives those as derived values.")
         file.set(START, "additive", {"free": as_toml_matrix(additive, found)}, comment)
+        if found.has_variances_as_data:
+            raise ValueError(
+                "To fit the samples' variances the model needs V_P, which a first model has only "
+                "for one trait, with --heritability or --population-size. Give one of those, or "
+                "--no-variances-as-data."
+            )
     set_size(file, flags, guess=max(additive[0, 0] / steps[0], 10))
     control = found.control(flags)
     set_gradients(file, found, control)
@@ -180,6 +198,7 @@ def _set_noise(file: CommentedToml, found: Findings, is_contrasted: bool) -> Non
     for trait in found.traits:
         _set_initial_mean(file, found, trait, is_relative)
         _set_extra_variance(file, found, trait)
+        _set_scatter_of_variances(file, found, trait)
     if len(found.traits) > 1 and not any(x.error_correlations for x in found.lines.values()):
         comment = (
             "The traits' errors of measurement are taken as independent. If the means are of the "
@@ -223,3 +242,23 @@ def _set_extra_variance(file: CommentedToml, found: Findings, trait: str) -> Non
     guess = _step_variance(found, trait) * np.concatenate(spans).mean() / 4
     key = toml_key("extra_variance.trait_mean", trait)
     file.set(("fit",), key, {"free": round_significant(guess)}, file.report(comment))
+
+
+def _set_scatter_of_variances(file: CommentedToml, found: Findings, trait: str) -> None:
+    """Free an extra variance for sample variances that jump about more than sampling explains."""
+    key, squares, expected = trait_key("phenotypic_variance", trait), [], []
+    for line in (line for line in found.lines.values() if key in line.quantities):
+        seen = ~np.isnan(values := line.quantities[key])
+        errors = by_key(line.standard_errors)[key]
+        bias, variances = log_moments(degrees_of_freedom(values[seen], errors[seen]))
+        squares += [*np.diff(np.log(values[seen]) - bias) ** 2]
+        expected += [*(variances[1:] + variances[:-1])]
+    # The mean of n such ratios has a variance of about 3/n.
+    if squares and np.mean(np.divide(squares, expected)) > 1 + 3 * math.sqrt(3 / len(squares)):
+        comment = (
+            "The samples' variances differ from one to the next by more than their sizes explain, "
+            "so the extra variance of their logarithms is estimated."
+        )
+        guess = round_significant(abs(np.mean(squares) - np.mean(expected)) / 2)
+        place = toml_key("extra_variance.phenotypic_variance", trait)
+        file.set(("fit",), place, {"free": guess}, file.report(comment))

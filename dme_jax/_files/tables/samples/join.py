@@ -14,7 +14,7 @@ SAMPLE = ["line", "replicate", "time"]
 
 _OF_A_TRAIT = [name for name, quantity in QUANTITIES.items() if quantity.of_trait]
 _PER_TRAIT = (*_OF_A_TRAIT, *(f"{name}_se" for name in _OF_A_TRAIT), *FROM_PARENTS)
-_PER_TRAIT += ("variance", "standard_deviation", "individuals", "is_pooled")
+_PER_TRAIT += ("variance", "standard_deviation", "individuals", "chosen", "is_pooled")
 _INCIDENTAL = ("row", "given", "site", "individual", "parents", "trait_name")
 
 

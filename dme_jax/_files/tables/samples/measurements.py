@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...._model.data.sample_variances import variance_error
 from ...._model.quantities import QUANTITIES
 from ...differentials import selection_differentials
 from ...options.of_tables import Trait
@@ -102,6 +103,8 @@ def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd
     """The records with `trait_mean` on its final scale, and `trait_mean_se` if that is known."""
     if trait.log and ("genetic_variance" in records or not {"trait", "trait_mean"} & set(records)):
         raise ValueError("`log` applies to `trait` or `trait_mean`, without a genetic variance.")
+    if trait.log and "phenotypic_variance" in records:
+        raise ValueError("`log` cannot convert phenotypic_variance. Name it with `variance`.")
     unit = log_unit(trait)
     if "trait" in records:
         logged = records.assign(trait=np.log(records["trait"]) / unit) if trait.log else records
@@ -128,6 +131,26 @@ def with_trait_means(table: Table, records: "pd.DataFrame", trait: Trait) -> "pd
         if "variance" in records:
             records = records.assign(variance=records["variance"] / (mean * unit) ** 2)
     return records
+
+
+def with_variances_as_data(table: Table, records: Any, trait: Trait) -> "pd.DataFrame":
+    """The records, with each sample's own variance as `phenotypic_variance` if that is wanted."""
+    if not trait.variances_as_data or "phenotypic_variance" in records:
+        return records
+    if "variance" not in records:
+        raise ValueError(
+            "`variances_as_data` needs individuals as `trait`, or else `variance` and "
+            "`sample_size`. Give those, or leave it out."
+        )
+    variance, size = records["variance"], records["individuals"]
+    has_one = records["trait_mean"].notna() & (size > 1) & variance.notna()
+    kept = has_one & (variance > 1e-14 * variance.max())
+    if not kept.any():
+        raise ValueError("No sample shows any variance. Leave out `variances_as_data`.")
+    if count := (has_one & ~kept).sum():
+        table.notes.append(f"Left out {count:,} variances of 0, which normal values never give.")
+    errors = variance_error(variance, size.where(kept) - 1)
+    return records.assign(phenotypic_variance=variance.where(kept), phenotypic_variance_se=errors)
 
 
 def _by_sample(table: Table, records: Any) -> "pd.DataFrame":
