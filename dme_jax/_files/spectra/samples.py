@@ -110,7 +110,7 @@ def _population_column(table: Table, sample: int, options: Mapping[str, Any]) ->
     """Find any column of populations, and keep only the rows of those that are wanted."""
     if options.get("population") is not None:
         column = table.find(options["population"])
-    elif not any(table.names) and len(table.names) == 2:
+    elif not any(table.names) and len(table.names) > 1 >= sample:
         column = 1 - sample
     else:
         column = table.only_column(_POPULATION, "population")

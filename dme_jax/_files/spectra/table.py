@@ -210,6 +210,13 @@ def _spectra(
     return spectra
 
 
+def _begins_at_zero(first: float, second: float, third: float) -> bool:
+    """Whether the second entry looks like singletons, after the sites that do not vary."""
+    if first > 0:
+        return not first < _INVARIANT_RATIO * second
+    return not second > _INVARIANT_RATIO * max(third, 1)
+
+
 def _given_copies(options: Mapping[str, Any]) -> int | None:
     copies = option_group(Columns, options).copies
     return None if copies is None else as_whole("copies", copies, 2)
@@ -226,8 +233,8 @@ def _place_entries(
             doubt = "A folded spectrum's entries may end at n/2"
         elif first > 0 or np.unique(k).size <= last:
             doubt = f"The entries run from {first} to {last}, and not from 0 to n without a gap"
-        elif not is_numbered and 0 < counts[k == 0].sum() < _INVARIANT_RATIO * counts[k == 1].sum():
-            doubt = "The first entry may count singletons, or the sites that do not vary"
+        elif not is_numbered and not _begins_at_zero(*(counts[k == i].sum() for i in range(3))):
+            doubt = "It is not clear which entry counts the sites that do not vary"
         else:
             return k, last
         raise ValueError(f"{doubt}. Give the number n of gene copies in the sample as `copies`.")

@@ -147,6 +147,7 @@ def test_read_data_tells_spectra_from_series(saved):
         (WIDE, {"project": 9}, "only make the sample smaller"),
         (WIDE, {"regions": "a.bed"}, "Unknown option for a spectra-table file"),
         ("syn\n900\n9\n1\n0\n0\n", {}, "may be folded"),
+        ("syn,mis\n-,-\n900,2000\n30,41\n14,12\n", {}, "not clear which entry"),
         ("5 unfolded\n1 2 3 4\n", {}, "calls for a line of 5 counts"),
         ("3 unfolded\n1 -2 3\n", {}, "Line 2 has the count -2"),
         ("3 unfolded\n1,5 2 3\n", {}, "Line 2 has '1,5'"),
