@@ -46,6 +46,7 @@ from ._model.migration import Migration as Migration
 from ._model.model import Model as Model
 from ._model.random_forces import Fluctuating as Fluctuating
 from ._model.random_forces import Wandering as Wandering
+from ._model.scales import Bounded as Bounded
 from ._model.schedules import Ramp as Ramp
 from ._model.schedules import Spline as Spline
 from ._model.schedules import Steps as Steps

@@ -84,6 +84,7 @@ class PredictiveMoments(NamedTuple):
     has_beta_bands: bool = (
         False  # Whether they are of a frequency, whose bands are a Beta density's.
     )
+    bounds: Float[np.ndarray, "2 quantities"] | None = None  # Those given by a model's `scale`.
 
 
 class Likelihood(HostModule):

@@ -136,6 +136,13 @@ class Trajectory(NamedTuple):
         """The trajectory with `trait_offset` added, which puts the trait in the user's units."""
         return self._replace(trait_mean=self.trait_mean + offset)
 
+    def with_traits(self, means: PerTrait, variances: PerPair) -> "Trajectory":
+        """The trajectory with others in place of its `with_trait_axes`."""
+        return self._replace(
+            trait_mean=means.reshape(self.trait_mean.shape),
+            genetic_variance=variances.reshape(self.genetic_variance.shape),
+        )
+
     def with_observables(self, means: Float[Array, "times classes n"], loci: Loci) -> "Trajectory":
         """The trajectory with its observables ⟨A⟩, from their means for a locus of each class."""
         rest = jnp.sum(means[..., 2:] * loci.counts[:, None], axis=1)

@@ -103,6 +103,7 @@ class Rates(NamedTuple):
     migration: Float[Array, "*times"] | None = None
     source_frequency: Float[Array, "*times #classes"] | None = None
     source_mean: PerTrait | None = None
+    plasticity: PerTrait | None = None  # Only with a `scale`, whose slope depends on it.
 
     @property
     def conjugate(self) -> Float[Array, "*times forces"]:
@@ -119,6 +120,10 @@ class Rates(NamedTuple):
         traits = self.selection.shape[-1]
         optimum = None if self.optimum is None else self.optimum + deviations[..., :traits]
         return self._replace(optimum=optimum, selection=self.selection + deviations[..., traits:])
+
+    def expressed(self, inherited: Any) -> Any:
+        """Hidden values with any plasticity added, as a `scale` takes them."""
+        return inherited if self.plasticity is None else inherited + self.plasticity
 
     def pull(self, loci: Loci) -> Float[Array, "*times"]:
         """An upper bound on S·V_A, the rate at which the means approach the optimum."""

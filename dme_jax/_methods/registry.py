@@ -32,7 +32,12 @@ def as_method(method: str | Method) -> Method:
 
 
 def method_for(method: Method, model: Model) -> Method:
-    """The method to use. With infinitely many loci, all of them have one limit."""
+    """The method to use. With infinitely many loci, all of them have one limit.
+
+    Only the diffusion has a mutational variance beside a finite number.
+    """
+    if model.has_new_mutations and not isinstance(method, Diffusion):
+        return METHODS[Diffusion.name]
     return INFINITESIMAL if model.is_infinitesimal else method
 
 

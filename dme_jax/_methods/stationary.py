@@ -54,7 +54,9 @@ def equilibrium_rates(model: Model, start: Equilibrium) -> Rates:
     # A force that the start has on a function of its own changes places with its namesake.
     swapped = model.namesakes | {later: own for own, later in model.namesakes.items()}
     selected = [swapped.get(name, name) for name in model.selected]
-    return Timeline(start.forces, selected, model.trait_names, model.population)(0.0)
+    return Timeline(start.forces, selected, model.trait_names, model.population, link=model.link)(
+        0.0
+    )
 
 
 def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[Array, ""]]:

@@ -25,6 +25,7 @@ from .._model.model import Model
 from .._model.numbers import HUGE_SIZE
 from .._model.population import DIPLOID, Population
 from .._model.random_forces import RANDOM_FORCES, RANDOM_PARTS
+from .._model.scales import Link
 from .._model.schedules import Composite, Pieces, Tabulated, breaks_of, is_stepwise, sources_of
 from .._model.selection import COMMON_PARTS
 from .locus import CONJUGATE, Breeding, PerPair, PerTrait, Rates
@@ -105,6 +106,7 @@ class Timeline(eqx.Module):
     # What multiplies the variance of a shared force. A mean over replicates has all of that
     # variance, and only its share of any other.
     shared_weight: Float[Array, ""] | None
+    link: Link | None  # The rates are on its hidden scale.
     trait_keys: tuple[str, ...] = eqx.field(static=True)  # The forces on single traits.
     stepwise: bool = eqx.field(static=True)
     stabilizing: bool = eqx.field(static=True)
@@ -118,6 +120,7 @@ class Timeline(eqx.Module):
         traits: tuple[str, ...] = UNNAMED,
         population: Population = DIPLOID,
         shared_weight: ArrayLike = 1.0,
+        link: Link | None = None,
     ) -> None:
         self.shared_weight = jnp.asarray(shared_weight) if forces.is_random else None
         named, self.traits, self.population = forces.named, traits, population
@@ -126,7 +129,8 @@ class Timeline(eqx.Module):
         self.pulses = None if pulses is None else Arrivals(*map(jnp.asarray, pulses.events()))
         self.source_frequency = None if source is None else jnp.reshape(source, -1)
         means = migration.source_means(traits) if migration else None
-        self.source_mean = None if means is None else jnp.asarray(means)
+        self.link = link
+        self.source_mean = None if means is None else self._hidden(jnp.asarray(means))
         self.trait_keys = tuple(name for name in named if split_key(name)[1])
         if forces.back_mutation is None:
             del named["back_mutation"]
@@ -149,11 +153,16 @@ class Timeline(eqx.Module):
     def of(cls, model: Model, shared_weight: ArrayLike = 1.0) -> "Timeline":
         """The model's forces from time 0."""
         traits, population = model.trait_names, model.population
-        return cls(model.forces, list(model.selected), traits, population, shared_weight)
+        return cls(
+            model.forces, list(model.selected), traits, population, shared_weight, model.link
+        )
 
     @property
     def is_random(self) -> bool:
         return self.shared_weight is not None
+
+    def _hidden(self, position: Any) -> Any:
+        return position if position is None or self.link is None else self.link.hidden(position)
 
     @property
     def opaque(self) -> bool:
@@ -224,7 +233,7 @@ class Timeline(eqx.Module):
     def _at(self, t: Float[Array, ""]) -> Rates:
         values = self._values(t)
         each = functools.partial(self._each, values)
-        optimum, plasticity = each("optimum"), each(PLASTICITY)
+        optimum, plasticity = self._hidden(each("optimum")), each(PLASTICITY)
         random = self._random(values) if self.is_random else (None, None)
         parts = (each(f"selection.{name}") for name in Breeding._fields)
         return Rates(
@@ -236,6 +245,7 @@ class Timeline(eqx.Module):
             optimum=optimum if optimum is None or plasticity is None else optimum - plasticity,
             wandering=random[0],
             reversion=random[1],
+            plasticity=None if self.link is None else plasticity,
             breeding=Breeding(*parts) if self.on_individuals else None,
             migration=values.get(MIGRATION_RATE),
             source_frequency=self.source_frequency,

@@ -181,7 +181,8 @@ class Forces(HostModule):
         mutation: The rate μ towards the counted allele.
         back_mutation: The rate ν away from it. By default it equals `mutation`.
         stabilizing: The strength S of selection towards `optimum`: log fitness falls by
-            S (z − optimum)² / 2.
+            S (z − optimum)² / 2. Beside a `Differential` or `Truncation` it is natural selection
+            on the offspring's breeding values, before they are scored.
         optimum: The best trait value, in the same units as `Model.initial_trait_mean`. It may be
             `Fluctuating` or `Wandering`.
         selected: Your own selected observables, as a `Selected` for each name.
@@ -243,10 +244,7 @@ class Forces(HostModule):
         self.scored = None if scored is None else as_schedule("scored", scored, POSITIVE)
         self.migration, self.plasticity = as_migration(migration), None
         if self.on_individuals and not (is_zero(stabilizing) and is_zero(self.optimum)):
-            raise ValueError(
-                f"selection is a {self.selection_kind}, which does not go with `stabilizing` "
-                "or `optimum`. For an optimum that acts on individuals, use GaussianFitness alone."
-            )
+            _require_natural_selection_applies(self)
         for optimum in _each(self.optimum) if is_zero(stabilizing) else ():
             if isinstance(optimum, RandomForce):
                 kind = type(optimum).__name__
@@ -500,6 +498,25 @@ class Forces(HostModule):
     def is_stepwise(self) -> bool:
         """Whether every force is constant between switch times."""
         return all(map(is_stepwise, self.schedules))
+
+
+def _require_natural_selection_applies(forces: Forces) -> None:
+    """Raise unless `stabilizing` and `optimum` can oppose this selection on individuals."""
+    if any(isinstance(one, GaussianFitness) for one in _each(forces.selection)):
+        raise ValueError(
+            "selection is a GaussianFitness, which does not go with `stabilizing` or `optimum`, "
+            "since it has an optimum of its own. Keep one of the two."
+        )
+    if not forces.is_stabilizing:
+        raise ValueError(
+            f"selection is a {forces.selection_kind}, on which `optimum` has no effect by itself. "
+            "For natural selection towards it, give `stabilizing` a strength."
+        )
+    if forces.migration is not None:
+        raise ValueError(
+            f"selection is a {forces.selection_kind}, which does not go with both `stabilizing` "
+            "and `migration`. Leave one of those out."
+        )
 
 
 def _per_generation(name: str, value: Value, size: Any, multiple: int) -> Value:

@@ -150,10 +150,16 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
         )
     forces = [one.forces for one in (*ancestors, model)]
     if any(one.on_individuals for one in forces) and any(one.is_stabilizing for one in forces):
-        raise ValueError(
-            "Its lineage has both selection on individuals and `stabilizing`. Use GaussianFitness "
-            "for the optimum."
-        )
+        if any(one.is_stabilizing and not one.on_individuals for one in forces):
+            raise ValueError(
+                "Its lineage has both selection on individuals and a line with `stabilizing` "
+                "alone, which is in continuous time. Give that line selection=Truncation(1)."
+            )
+        if flows:
+            raise ValueError(
+                "Its lineage has selection on individuals, `stabilizing` and `migration`, which do "
+                "not all go together. Leave one out."
+            )
     wanders = any(isinstance(x, Wandering) for one in forces for x in one.random.values())
     if model.forces.has_optimum and not model.forces.is_random and wanders:
         raise ValueError(
@@ -227,7 +233,8 @@ def with_infinite_loci(models: dict[str, Model]) -> dict[str, Model]:
         start = model.start
         if not isinstance(start, Variances) or start.loci < 0.999 * MOST_LOCI:
             return model
-        return with_fields(model, start=replace_fields(start, loci=Infinite("inf")))
+        infinite = {"loci": Infinite("inf"), "mutational": np.asarray(start.mutational)}
+        return with_fields(model, start=replace_fields(start, **infinite))
 
     changed = {name: to_limit(model) for name, model in models.items()}
     try:

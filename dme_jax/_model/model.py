@@ -14,7 +14,7 @@ from .forces import Forces, has_infinite_size
 from .functions import Function, array_bytes
 from .genetics.loci import Loci, default_loci, is_default, listed_shape, without_metadata
 from .genetics.matrices import as_square, as_variance, loadings, require_size
-from .genetics.traits import UNNAMED, as_traits, for_each, require_traits
+from .genetics.traits import UNNAMED, as_traits, for_each, require_traits, trait_key
 from .genetics.variances import Variances
 from .migration import Migration
 from .numbers import (
@@ -28,9 +28,10 @@ from .numbers import (
     replace_fields,
 )
 from .population import Population, as_population, heterozygosity
-from .schedules import as_schedule
+from .scales import Bounded, Link, as_scale
+from .schedules import Tabulated, as_schedule
 from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
-from .unknowns.free import Value, as_scalar, guess
+from .unknowns.free import Entries, Free, Value, as_scalar, guess
 
 
 class _StartFunction(NamedTuple):
@@ -68,8 +69,10 @@ class Model(HostModule):
     loci: Loci
     initial_trait_mean: Value | None
     environmental_variance: Value | None
-    scale: Any
+    scale: Bounded | dict[str, Bounded] | None
     traits: tuple[str, ...] | None = eqx.field(static=True)
+    # Where an `explicit` model keeps the `mutational` variance of a finite number of loci.
+    _mutational: Value | None = eqx.field(init=False, repr=False, default=None)
     # Decided at construction, as the functions' arrays are traced by the time that it matters.
     _start_functions: tuple[_StartFunction, ...] | None = eqx.field(
         static=True, init=False, repr=False, default=None
@@ -89,7 +92,7 @@ class Model(HostModule):
         plasticity: Any = 0,
         scale: Any = None,
     ) -> None:
-        _require_no_duplicates(start, loci, initial_trait_mean, environmental_variance)
+        _require_no_duplicates(start, loci, initial_trait_mean, environmental_variance, scale)
         self.forces, self.start, self.traits = forces, start, as_traits(traits)
         loci, population = (
             default_loci() if loci is None else loci,
@@ -111,9 +114,8 @@ class Model(HostModule):
             own = None if is_zero(plasticity) else plasticity
             self.forces = replace_fields(forces, plasticity=own)
         self._start_functions = _start_functions(forces, start, self.loci)
-        self.scale = scale
-        if scale is not None:
-            raise ValueError("`scale` is not supported. Leave it out.")
+        self.scale = None if scale is None else for_each("scale", scale, as_scale) or None
+        self._mutational = None
 
     def __check_init__(self) -> None:
         for name, kind, wanted in (
@@ -127,6 +129,7 @@ class Model(HostModule):
                 )
         if not isinstance(self.start, Branch):
             self._require_sizes()
+            self.require_start_on_scale()
             require_forces_apply(self.forces, self)
         if isinstance(self.start, Equilibrium):
             require_forces_apply(self.start.forces, self)
@@ -176,6 +179,45 @@ class Model(HostModule):
                 f"loci.effects has shape {shape}, but the model has the traits {traits}. Give Loci "
                 f"a row of {len(traits)} effects for each locus, or start from Variances(...)."
             )
+
+    def require_start_on_scale(self) -> None:
+        """Raise unless each trait with a `scale` starts between its bounds."""
+        require_traits("scale", self.scale, self.traits)
+        for trait, scale in self.scales.items():
+            name = trait_key("initial_trait_mean", trait)
+            if (mean := _of_trait(self.initial_trait_mean, trait)) is None:
+                raise ValueError(
+                    f"The model has a `scale`, but no {name}, which says where on that scale its "
+                    "variances were measured. Give it, or make it Free."
+                )
+            scale.require_inside(name, mean)
+
+    @property
+    def scales(self) -> dict[str, Bounded]:
+        """The scale of each trait that has one."""
+        scales = {trait: _of_trait(self.scale, trait) for trait in self.trait_names}
+        return {trait: scale for trait, scale in scales.items() if scale is not None}
+
+    @property
+    def link(self) -> Link | None:
+        """The map to the measured scale, if there is a `scale`. Nothing may be left to fit."""
+        if not (scales := self.scales):
+            return None
+        ends = [scales[x].ends if x in scales else (-np.inf, np.inf) for x in self.trait_names]
+        return Link(self.initial_means(), *array_library(ends).array(ends).T)
+
+    @property
+    def has_new_mutations(self) -> bool:
+        """Whether a `mutational` variance acts beside a finite number of loci."""
+        if not isinstance(self.start, Variances):
+            return self._mutational is not None
+        return not (self.start.is_infinitesimal or is_zero(self.start.mutational))
+
+    @property
+    def mutational(self) -> Float[Array, "traits traits"]:
+        """V_m, which is 0 unless the start is or was `Variances`."""
+        given = getattr(self.start, "mutational", self._mutational)
+        return self.square(0.0 if given is None else given)
 
     @property
     def plasticity(self) -> Value | None:
@@ -258,6 +300,11 @@ class Model(HostModule):
         return isinstance(self.start, Variances) and self.start.is_infinitesimal
 
 
+def _of_trait(given: Any, trait: str) -> Any:
+    """A trait's own, from a mapping or from one value for all."""
+    return given.get(trait) if isinstance(given, dict) else given
+
+
 def _as_mean(name: str, value: Any) -> Value:
     if isinstance(value, list | tuple):
         raise wrong(name, value, "one number, or for several traits a mapping from their names")
@@ -299,6 +346,7 @@ def explicit(model: Model) -> Model:
         loci=loci.carried_by(model.population),
         initial_trait_mean=np.zeros(()) if origin is None else origin,
         environmental_variance=None if environmental is None else xp.asarray(environmental),
+        _mutational=start.mutational if model.has_new_mutations else None,
     )
 
 
@@ -307,13 +355,13 @@ _FLAT = Averages(1 / 2, 1 / 3)
 
 
 def _require_no_duplicates(
-    start: Any, loci: Any, initial_trait_mean: Any, environmental: Any
+    start: Any, loci: Any, initial_trait_mean: Any, environmental: Any, scale: Any
 ) -> None:
     """Refuse an argument that a start of `Variances`, or a `Branch`, determines already."""
     given = {"environmental_variance": environmental}
     given["loci"] = None if isinstance(loci, Loci) and is_default(loci) else loci
     if isinstance(start, Branch):
-        given["initial_trait_mean"] = initial_trait_mean
+        given |= {"initial_trait_mean": initial_trait_mean, "scale": scale}
     for name, value in given.items() if isinstance(start, Variances | Branch) else ():
         if value is not None:
             source = "takes that from its line" if isinstance(start, Branch) else "stands for that"
@@ -333,6 +381,13 @@ def require_forces_apply(forces: Forces, founders: Model) -> None:
         )
     if forces.migration is not None:
         _require_source_fits(forces.migration, founders)
+    _require_positions_on_scale(forces, founders)
+    if founders.has_new_mutations and (force := against_new_mutations(forces)):
+        way = ", or use GaussianFitness for the optimum" * forces.is_stabilizing
+        raise ValueError(
+            f"`mutational` beside a finite number of loci does not go with {force}. Leave out "
+            f"`loci`, or give Forces a rate of `mutation` in its place{way}."
+        )
     if forces.on_individuals and isinstance(start, NewMutation):
         raise ValueError(
             f"selection is a {forces.selection_kind}, which needs a trait that varies "
@@ -363,6 +418,27 @@ def require_forces_apply(forces: Forces, founders: Model) -> None:
                 f"`{name}` acts on allele frequencies, so it needs a finite number of loci. Give "
                 "Variances its `loci`" + ", or a `mutational` variance." * ("mutation" in name)
             )
+
+
+def against_new_mutations(forces: Forces) -> str:
+    """The name of a force that cannot act where a model `has_new_mutations`, or else ""."""
+    if forces.migration is not None:
+        return "`migration`"
+    if forces.is_random:
+        return "a random force"
+    return "`stabilizing` alone" * (forces.is_stabilizing and not forces.on_individuals)
+
+
+def _require_positions_on_scale(forces: Forces, founders: Model) -> None:
+    """Raise if an optimum that acts, or a source's mean, is outside its trait's bounds."""
+    for trait, scale in founders.scales.items():
+        key = trait_key("optimum", trait)
+        optimum = forces.named.get(key) if forces.has_optimum else None
+        source = forces.migration and _of_trait(forces.migration.trait_mean, trait)
+        for name, value in {key: optimum, trait_key("migration.trait_mean", trait): source}.items():
+            value = value.values if isinstance(value, Tabulated) else value
+            if isinstance(value, np.ndarray | Free | Entries):
+                scale.require_inside(name, value)
 
 
 def _require_source_fits(migration: Migration, founders: Model) -> None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._methods.interface import with_trait_axes
 from .._methods.timeline import Timeline
+from .._methods.trait.bulmer import MOST_INTENSE
 from .._methods.trait.inflow import persistence
 from .._model.genetics.variances import Variances
 from .._model.model import Model
@@ -19,6 +20,7 @@ from .._model.numbers import Numbers
 from .._numerics.compiled import tuned_jit
 from .breeding_limits import equal_loci, likely_errors
 from .inflow_limits import inflow_errors
+from .scale_limits import scale_errors
 
 _FASTEST_PULL, _INSTANT_PULL = 0.25, 100.0
 _LIKELY_ERROR = 0.03
@@ -63,12 +65,16 @@ def _bulmer_by_selfing(model: Model, times: Numbers, pull: Numbers) -> Numbers:
 
 def has_limits(model: Model) -> bool:
     """Whether any closure here is used."""
-    return model.forces.feeds_back or model.forces.migration is not None
+    forces = model.forces
+    return forces.feeds_back or forces.migration is not None or model.scale is not None
 
 
 def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     """Whether `closure_limits` would warn. This may be traced."""
     is_past = _past_limits_of_selection(model, times, path)
+    if model.scale is not None:
+        error, intensity = scale_errors(model, times, path)
+        is_past |= (error > _LIKELY_ERROR) | (intensity > MOST_INTENSE)
     if model.forces.migration is None:
         return is_past
     mean, variance, left_out = inflow_errors(model, times, path)
@@ -87,6 +93,7 @@ def _past_limits_of_selection(model: Model, times: Numbers, path: Any) -> Bool[A
 
 _compiled_diagnostics = tuned_jit(_diagnostics)
 _likely_errors = tuned_jit(likely_errors)
+_scale_errors = tuned_jit(scale_errors)
 _inflow_errors = tuned_jit(inflow_errors)
 
 
@@ -145,8 +152,27 @@ def _inflow_limits(model: Model, times: Numbers, path: Any) -> list[str]:
 
 def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     """A warning for each limit that an `explicit` model is past, along this trajectory."""
-    messages = _limits_of_selection(model, times, path)
+    messages = _limits_of_selection(model, times, path) + _limits_of_scale(model, times, path)
     return messages + _inflow_limits(model, times, path) if model.forces.migration else messages
+
+
+def _limits_of_scale(model: Model, times: Numbers, path: Any) -> list[str]:
+    if model.scale is None:
+        return []
+    (error, intensity), messages = _scale_errors(model, times, path), []
+    if error > _LIKELY_ERROR:
+        size = f"about {error:.0%}" if error < 0.5 else "over half"
+        messages.append(
+            "A Bounded scale is taken as straight within a population, but individuals vary by "
+            f"much of their distance to a bound. The mean may be off by {size} of the response. "
+            "Transform each individual's value by a logit or a logarithm, and leave out `scale`."
+        )
+    if intensity > MOST_INTENSE:
+        messages.append(
+            "Near a bound the trait varies too little to give the Differential, which is cut to "
+            f"{MOST_INTENSE:g} standard deviations there. Use Truncation, or widen the bounds."
+        )
+    return messages
 
 
 def _limits_of_selection(model: Model, times: Numbers, path: Any) -> list[str]:

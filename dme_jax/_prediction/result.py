@@ -14,7 +14,7 @@ from .._methods.locus import CONJUGATE, MUTATIONS
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
-from .._methods.trait.expression import expressed
+from .._methods.trait.expression import as_measured
 from .._model.genetics.traits import UNNAMED, axis_label, plane_of, split_key, trait_key
 from .._model.numbers import FREQUENCY, Numbers, as_numbers
 from .._model.quantities import (
@@ -94,7 +94,7 @@ class Prediction:
     def of(
         cls, solved: SolveResult, times: Numbers, reduction_error: float, error: float | None = None
     ) -> "Prediction":
-        path = expressed(solved.source.unpack()[1], times, solved.trajectory)
+        path = as_measured(solved.source.unpack()[1], times, solved.trajectory)
         return cls(
             times,
             *path[:4],
@@ -201,6 +201,8 @@ class Prediction:
 
         self._require_single()
         method, model, _ = self._solved.source.unpack()
+        if model.scale is not None:
+            raise ValueError("The parts of a response add up only without a `scale`. Leave it out.")
         parts = parts_of_change(method, model, self.times).reshape(len(PARTS_OF_CHANGE), -1)
         columns = dict(zip(PARTS_OF_CHANGE, parts, strict=True))
         return pd.DataFrame(index_columns(self.times, model.trait_names) | columns)

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from .._methods.locus import Rates
+from .._methods.trait.inflow import persistence
+from .._model.genetics.matrices import triangular_root
 from .._model.population import heterozygosity
 from .._model.quantities import Quantity
 from .individuals import Individuals, Matings, PerParent
@@ -34,7 +36,12 @@ class Genotypes(Individuals):
         self.effects: Float[np.ndarray, "loci traits"] = source.weights[:, None] * source.effects
         self.products = self.effects[:, :, None] * self.effects[:, None]
         genic = source.model.population.variance_scale * heterozygosity(source.p)
-        super().__init__(source, source.trait_means, np.tensordot(genic, self.products, 1))
+        variances = np.tensordot(genic, self.products, 1) + source.new_variance
+        super().__init__(source, source.means, variances)
+        # Of the mutations since time 0: each parent's value, their expected variance, and its part
+        # within families.
+        self.new_values = np.broadcast_to(source.new_means[..., None, :], self.values.shape)
+        self.new_variance = self.new_segregation = source.new_variance
         self.source, self.loci = source, len(self.effects)
         self.copies: Copies | None = None
 
@@ -92,7 +99,8 @@ class Genotypes(Individuals):
         return self.source.offset + self.model.population.genotypic_value(0) * self.effects.sum(0)
 
     def _make_offspring(self, pairs: Matings, rates: Rates) -> tuple[Scores, Copies]:
-        rates = rates._replace(migration=None)  # Migrants come as individuals.
+        # Migrants come as individuals, and stabilising selection acts on those.
+        rates = rates._replace(migration=None, stabilizing=None)
         mothers, fathers = ((np.arange(self.replicates)[:, None], sex) for sex in pairs)
         if self.copies is None:
             force, advantage = (pool := self.pool).felt(rates)
@@ -101,7 +109,13 @@ class Genotypes(Individuals):
             copies = self._gametes(self.copies[mothers] + self.copies[fathers], ..., rates)
         else:
             copies = np.add(*(self._gametes(self.copies, x, rates) for x in (mothers, fathers)))
-        return self._breeding_values(copies), copies
+        values = self._breeding_values(copies)
+        if self.model.has_new_mutations:
+            values += (self.new_values[mothers] + self.new_values[fathers]) / 2
+            values += self.new_variance @ rates.selection
+            root = triangular_root(self.new_segregation)
+            values += self.rng.standard_normal(values.shape) @ root.T
+        return values, copies
 
     def _source_means(self, rates: Rates) -> Float[np.ndarray, " traits"]:
         copies = self.model.population.ploidy * self.source.by_locus(rates.source_frequency)
@@ -113,10 +127,21 @@ class Genotypes(Individuals):
 
     def _set_parents(self, values: PerParent, inherited: Copies) -> None:
         self.values, self.copies = values, inherited
+        self.segregation = self._segregation(inherited)
+        if self.model.has_new_mutations:
+            population, count, before = self.model.population, values.shape[1], self.new_variance
+            self.new_values = values - self._breeding_values(inherited)
+            lost = population.drift(count / (1 + population.inbreeding))
+            self.new_variance = (1 - lost) * before + self.model.mutational
+            between = persistence(population) * (1 - 1 / count) * before
+            self.new_segregation = self.new_variance - between
+            self.segregation = self.segregation + self.new_segregation / 2
+
+    def _segregation(self, inherited: Copies) -> PerParent:
+        """The covariance among each parent's gametes, at the founders' loci."""
         if self.model.population.ploidy == 2:
-            self.segregation = _sum_over_loci(inherited & 1, self.products / 4)
-            return
+            return _sum_over_loci(inherited & 1, self.products / 4)
         # A haploid's offspring segregate where it differs from its mate, and each has half of that.
         p, q = (inherited[:, sex].mean(axis=1) for sex in self.sexes)
         each = np.tensordot(p + q - 2 * p * q, self.products / 8, 1)
-        self.segregation = np.broadcast_to(each[:, None], (*values.shape, values.shape[-1]))
+        return np.broadcast_to(each[:, None], (*inherited.shape[:2], *each.shape[1:]))

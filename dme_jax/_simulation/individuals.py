@@ -16,7 +16,7 @@ from .._numerics.linear import product
 from .budget import require_room
 from .forces import Cohort, pulses_of
 from .interface import DiscreteReplicates, PerReplicate, Replicates
-from .parents import Picks, Scores, SelectionStep, whole_size
+from .parents import Picks, Scores, SelectionStep, Viability, whole_size
 
 PerParent = Float[np.ndarray, "replicates parents *more"]
 Matings = Int[np.ndarray, "2 replicates offspring"]  # Each offspring's mother and father.
@@ -46,7 +46,8 @@ class Individuals(DiscreteReplicates):
     make a zygote, and its meiosis an offspring.
 
     The migrants of a pulse take the places of offspring, before those are scored. Those of a steady
-    inflow take the places of parents, once those are chosen.
+    inflow take the places of parents, once those are chosen. Under stabilising selection, those who
+    are scored have survived among more offspring, by their breeding values.
 
     Args:
         source: Populations in linkage equilibrium, from which the first offspring are drawn.
@@ -66,6 +67,7 @@ class Individuals(DiscreteReplicates):
         self.segregation: PerParent = variances[:, None] / 2  # The covariance among gametes.
         self.sexes, self.means, self.variances = (slice(0, 1), slice(0, 1)), means, variances
         self.pulse = 0.0  # The share of the coming offspring whom migrants replace.
+        self.viability: Viability | None = None  # That of the coming offspring.
         self.applied = [RealisedSelection(0 * means[0], 0 * means[0])] * int(self.now)
 
     def branch(self, forces: Forces, rng: np.random.Generator) -> Self:
@@ -139,6 +141,9 @@ class Individuals(DiscreteReplicates):
         inflow, self.pulse = float(rates.migration or 0), 0.0
         self._set_parents(*self._with_migrants(parents.values, parents.inherited, inflow, rates))
         self._update_moments()
+        self.viability = Viability.of(rates, self.means, self.variances)
+        if self.viability is not None:
+            self.means, self.variances = self.viability.means, self.viability.variances
 
     def _mate(self, shape: tuple[int, int]) -> Matings:
         pairs = np.array([self.rng.integers(sex.start, sex.stop, shape) for sex in self.sexes])
@@ -163,20 +168,30 @@ class Individuals(DiscreteReplicates):
         """Make a set of offspring, score them, and choose `size` parents among them."""
         rng, rows = self.rng, np.arange(self.replicates)[:, None]
         means, variances = self._candidate_moments(rates)
-        plan = SelectionStep.of(rates, size, means, variances + self.environmental, rng)
+        phenotypic, link = variances + self.environmental, self.model.link
+        # Only a Differential is on the measured scale.
+        is_measured = rates.breeding is not None and np.any(rates.breeding.mean)
+        if link is not None and is_measured:
+            phenotypic = link.measured_variance(rates.expressed(means), phenotypic)
+        plan = SelectionStep.of(rates, size, means, phenotypic, rng)
         if plan.others and self.model.population.is_inbred:
             raise ValueError(
                 "simulate brings `inbreeding` about by selfing, which needs hermaphrodites, but "
                 "only one sex is selected. Leave out `sexes`, or `inbreeding`."
             )
         shape = self.replicates, plan.scored + plan.others
-        require_room(*shape, plan.chosen + plan.others, self.loci, len(self.environmental))
-        values, inherited = self._candidates(self._mate(shape), rates)
+        born = self.replicates, self.viability.born(shape[1]) if self.viability else shape[1]
+        require_room(*born, plan.chosen + plan.others, self.loci, len(self.environmental))
+        values, inherited = self._candidates(self._mate(born), rates)
+        if self.viability is not None:
+            alive = self.viability.survivors(values, shape[1], rng)
+            values, inherited = values[rows, alive], inherited[rows, alive]
 
         noise = rng.standard_normal((self.replicates, plan.scored, len(self.environmental)))
         phenotypes = values[:, : plan.scored] + product(noise, self.noise_root.T)
-        picks = plan.choose(phenotypes, rng)
-        applied = RealisedSelection(*_differentials(phenotypes, picks), plan.shortfall(phenotypes))
+        measured = phenotypes if link is None else link.measured(rates.expressed(phenotypes))
+        picks = plan.choose(measured if is_measured else phenotypes, rng)
+        applied = RealisedSelection(*_differentials(measured, picks), plan.shortfall(measured))
 
         if plan.others:
             picks = np.hstack([picks, np.tile(np.arange(plan.scored, shape[1]), (shape[0], 1))])

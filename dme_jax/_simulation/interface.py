@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,8 @@ class Replicates(abc.ABC):
 
     No array is changed in place, so a shallow copy is a snapshot.
     """
+
+    means: Any  # Of each population's traits, on the hidden scale.
 
     def __init__(self, model: Model, replicates: int, rng: np.random.Generator) -> None:
         self.model, self.replicates, self.rng, self.now = model, replicates, rng, 0.0
@@ -62,15 +64,19 @@ class Replicates(abc.ABC):
     def measure(self, key: str) -> float:
         """The same, for a key of `Observations.quantities`."""
         quantity, trait = quantity_of(key), trait_index(key, self.model.trait_names)
-        value, domain = self.average(quantity, trait), quantity.domain
-        if quantity.moment == "mean":
-            plasticity = self.model.forces.on_trait(trait_key(PLASTICITY, split_key(key)[1]))
-            now = np.array([self.now * (1 + 1e-12)])  # A step at this time has been taken.
-            value += (
-                0 if plasticity is None else np.sum(evaluate_force(PLASTICITY, plasticity, now))
-            )
+        value, domain, shift = self.average(quantity, trait), quantity.domain, 0.0
         if quantity is PHENOTYPIC_VARIANCE:
             value += self.model.square(self.model.environmental_variance)[trait, trait]
+        plasticity = self.model.forces.on_trait(trait_key(PLASTICITY, split_key(key)[1]))
+        if quantity.of_trait and plasticity is not None:
+            now = np.array([self.now * (1 + 1e-12)])  # A step at this time has been taken.
+            shift = np.sum(evaluate_force(PLASTICITY, plasticity, now))
+        if quantity.of_trait and (link := self.model.link) is not None:
+            means, is_mean = self.means + shift, quantity.moment == "mean"
+            each = link.measured(means) if is_mean else value * link.slope(means) ** 2
+            value = each.mean(axis=0)[trait]
+        elif quantity.moment == "mean":
+            value += shift
         # A negative weight can carry an average out of its range.
         return min(max(float(value), domain.lower), domain.upper)
 

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from .._methods.locus import Breeding, Rates
 from .._model.genetics.matrices import diagonal, precision
 from .._model.selection import PARTS
+from .._numerics.linear import apply
 from .interface import PerReplicate
 
 Scores = Float[np.ndarray, "replicates scored *traits"]
@@ -129,6 +130,38 @@ class SelectionStep(NamedTuple):
         ordered = np.sort(phenotypes @ self.weights / self.differential, axis=1)
         reached = ordered[:, -self.chosen :].mean(axis=1) - ordered.mean(axis=1)
         return float(np.maximum(1 - reached, 0).mean())
+
+
+class Viability(NamedTuple):
+    """Stabilising selection on the offspring's breeding values, and the survivors' moments."""
+
+    stabilizing: Float[np.ndarray, "traits traits"]
+    optimum: PerReplicate
+    means: PerReplicate
+    variances: PerReplicate
+    shift: float  # Of the mean, in standard deviations, in the population where it is largest.
+
+    @classmethod
+    def of(cls, rates: Rates, means: PerReplicate, variances: PerReplicate) -> "Viability | None":
+        """That of offspring with these means and G, which are taken as normal for its moments."""
+        if rates.stabilizing is None or not np.any(rates.stabilizing):
+            return None
+        strength, optimum = np.asarray(rates.stabilizing), np.asarray(rates.optimum)
+        narrowing = strength @ np.linalg.inv(np.eye(len(strength)) + variances @ strength)
+        gradient = apply(narrowing, optimum - means)
+        change, lost = apply(variances, gradient), variances @ narrowing @ variances
+        shift = math.sqrt(abs(np.sum(gradient * change, axis=1)).max())
+        return cls(strength, optimum, means + change, variances - lost, shift)
+
+    def born(self, survivors: int) -> int:
+        """So many that nobody within two standard deviations has to survive twice."""
+        each = math.exp(min(2 * self.shift, math.log(_MOST_PER_PARENT)))
+        return max(math.ceil(1.5 * each * survivors), _FEWEST_COMPETING)
+
+    def survivors(self, values: Scores, count: int, rng: np.random.Generator) -> Picks:
+        distances = values - self.optimum[:, None]
+        log_fitness = -np.sum(distances @ self.stabilizing * distances, axis=-1) / 2
+        return rng.permuted(_sample_by_fitness(log_fitness, count, rng), axis=1)
 
 
 def require_enough(size: float, scored: float, kept: float) -> None:

@@ -14,6 +14,7 @@ from .._methods.locus import LocusForces, Rates
 from .._methods.stationary import equilibrium_rates, plan_start, start_rule, stationary_masses
 from .._methods.wright_density import slope
 from .._model.genetics.loci import Loci
+from .._model.genetics.matrices import triangular_root
 from .._model.model import Model
 from .._model.numbers import Numbers, as_times, as_whole, replace_fields, require_float64
 from .._model.population import contrast, heterozygosity
@@ -104,6 +105,8 @@ class GenePools(DiscreteReplicates):
         self.now = min(self.origin, 0.0)
         self.p, expected = self._start(replicates)
         self.offset = model.initial_means(genetic := self._genetic_mean(expected)) - genetic
+        # What the mutations since time 0 add to each population's means, and to its variances.
+        self.new_means, self.new_variance = 0 * self.offset, 0 * np.asarray(model.mutational)
         if isinstance(model.start, Equilibrium) and model.start.forces.is_stabilizing:
             self._burn_in(jax.device_get(equilibrium_rates(model, model.start)))
 
@@ -157,8 +160,8 @@ class GenePools(DiscreteReplicates):
         return fewer + (self.rng.random(self.p.shape) < (1 - fewer * drift) * (fewer + 1))
 
     @property
-    def trait_means(self) -> PerReplicate:
-        return np.asarray(self.offset + self._genetic_mean(self.p))
+    def means(self) -> PerReplicate:
+        return np.asarray(self.offset + self.new_means + self._genetic_mean(self.p))
 
     def by_locus(self, by_class: Any) -> Float[np.ndarray, " loci"]:
         """A value for each simulated locus, from one for all classes or one for each."""
@@ -173,7 +176,7 @@ class GenePools(DiscreteReplicates):
         """The forces on each locus, and its counted allele's advantage."""
         if rates.source_frequency is not None:
             rates = rates._replace(source_frequency=self.by_locus(rates.source_frequency))
-        force = rates.felt(self.loci, self.trait_means)
+        force = rates.felt(self.loci, self.means)
         functions = self.model.selected.values()
         slopes = [np.reshape(_slope(f, self.p.ravel()), self.p.shape) for f in functions]
         advantage = force.advantage(self.p, slopes)
@@ -194,12 +197,20 @@ class GenePools(DiscreteReplicates):
         copies = self._gene_copies(float(rates.drift))
         chance = force.next_frequency(self.p, advantage)
         self.p = self.rng.binomial(copies, np.clip(chance, 0, 1)) / copies
+        if self.model.has_new_mutations:
+            before, drift = self.new_variance, float(rates.drift)
+            self.new_variance = (1 - drift) * before + self.model.mutational
+            during = (before + self.new_variance) / 2
+            root = triangular_root(self.model.population.trait_drift(drift) * during)
+            noise = self.rng.standard_normal((self.replicates, len(root))) @ root.T
+            self.new_means = self.new_means + during @ rates.selection + noise
 
     def average(self, quantity: Quantity, trait: int) -> float:
         if quantity.moment == "mean":  # Unlike its readout, this has the trait's offset.
-            return self.trait_means.mean(axis=0)[trait]
+            return self.means.mean(axis=0)[trait]
         if (readout := quantity.readout) is not None:
-            return readout.over_loci(readout.function(self.p).mean(axis=0), self.loci, trait)
+            own = readout.over_loci(readout.function(self.p).mean(axis=0), self.loci, trait)
+            return own + quantity.of_trait * self.new_variance[trait, trait]
         frequency = (self.p, 1 - self.p)[LOGARITHMS.index(quantity)]
         return 2 * np.log(np.maximum(frequency, self.epsilon)).mean(axis=0) @ self.weights
 

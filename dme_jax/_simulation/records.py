@@ -119,6 +119,7 @@ class Recorder:
         self.design = Observations(self.times, **by_name(template), **self.sizes, **errors)
         self.stated = set(by_key(errors["standard_errors"] or {}))
         self.series = {name: np.full(values.shape, np.nan) for name, values in template.items()}
+        self.scales = plan.founders.scales
         self.applied: list[RealisedSelection] | None = None
 
     def record(self, i: int, populations: Replicates) -> None:
@@ -193,6 +194,12 @@ class Recorder:
             name: series.clip(quantity_of(name).domain.lower, quantity_of(name).domain.upper)
             for name, series in self.series.items()
         }
+        for (
+            trait,
+            scale,
+        ) in self.scales.items():  # An error of measurement may cross a bound.
+            if (key := trait_key(TRAIT_MEAN.name, trait)) in values:
+                values[key] = values[key].clip(*scale.ends)
         if self.applied is not None:
             applied = np.reshape([one[:2] for one in self._selection], (-1, 2, len(self.traits)))
             for trait, (means, variances) in zip(self.traits, applied.T, strict=True):

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from .._batches.runner import Outcomes, in_chunks
 from .._errors import SolveError, cause_of, is_refusal
-from .._methods.interface import Method, Plan, Status
+from .._methods.interface import Method, Plan, Status, with_trait_axes
 from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
-from .._methods.trait.expression import expressed
+from .._methods.trait.expression import as_measured
 from .._model.genetics.variances import Variances
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
@@ -65,7 +65,7 @@ def solve_members(
     def member(values: Array) -> tuple[dict[str, Array], Array]:
         filled = explicit(fill(model, values))
         path, _, effective, order_error = evaluate(fill(method, values), filled, plan, times)
-        path = expressed(filled, times, path)
+        path = as_measured(filled, times, path)
         series = {
             name: _effective(effective, name, filled)
             if name in EFFECTIVE
@@ -99,6 +99,11 @@ def _check_members(
     def member(values: Array, own: _Means, exact: _Means | None) -> dict:
         filled = explicit(fill(model, values))
         errors = {} if exact is None else relative_errors(own, exact, filled.loci)
+        if (link := filled.link) is not None:  # The limits are those of the hidden scale.
+            means, variances = with_trait_axes(own)
+            means = link.hidden(means)
+            variances /= link.measured_variance(means, 1.0)
+            own = own._replace(trait_mean=means, genetic_variance=variances)
         return errors | {"past_limits": past_limits(filled, times, own)}
 
     return jax.vmap(member)(values, own, exact)

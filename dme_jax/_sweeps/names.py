@@ -12,8 +12,8 @@ from .._errors import unknown_name
 from .._model.forces import SCALED
 from .._model.genetics.variances import VARIANCE_DOMAINS, Infinite, Variances
 from .._model.lines import ancestry
-from .._model.model import Model
-from .._model.numbers import is_zero
+from .._model.model import Model, against_new_mutations
+from .._model.numbers import Absent, is_zero
 from .._model.population import Population
 from .._model.starts import Branch, Equilibrium
 from .._model.unknowns.parameters import leaves_of
@@ -98,6 +98,8 @@ def with_defaults(model: Model, paths: Collection[ParameterPath]) -> Model:
     for path, (where, default) in _defaults(model).items():
         if path in wanted:
             model = _set(model, where, default)
+    if _LOCUS_COUNT in wanted and is_zero(getattr(model.start, "mutational", None)):
+        model = _set(model, lambda m: m.start.mutational, Absent())
     for path, where in _ZERO_BY_TRAIT.items():
         if traits := [x for x in model.traits or () if path._replace(trait=x) in wanted]:
             given = where(model)
@@ -123,12 +125,12 @@ def _paths(model: Model) -> list[ParameterPath]:
 def _refusals(ancestors: Sequence[Model], counts_loci: bool) -> dict[ParameterPath, str]:
     """The last model's numbers that would have no effect or make no sense, with the reasons."""
     start, own = ancestors[0].start, ancestors[-1].start
-    reasons = {}
+    reasons, is_stabilizing = {}, ancestors[-1].forces.is_stabilizing
     if isinstance(own, Branch):
         reason = f"a Branch takes that from {own.line!r}. Sweep it there"
         reasons |= dict.fromkeys([*_LOCI, INITIAL_TRAIT_MEAN, _INBREEDING], reason)
-    if any(one.forces.on_individuals for one in ancestors):
-        reason = "it does not go with selection on individuals. Use GaussianFitness for an optimum"
+    if any(one.forces.on_individuals for one in ancestors) and not is_stabilizing:
+        reason = "beside selection on individuals, the forces need a `stabilizing` above 0 already"
         reasons |= dict.fromkeys(map(force_path, ("stabilizing", "optimum")), reason)
     if ancestors[0].ploidy == 1:
         paths = _INBREEDING, force_path("overdominance"), start_path("overdominance")
@@ -144,10 +146,14 @@ def _refusals(ancestors: Sequence[Model], counts_loci: bool) -> dict[ParameterPa
         forces = map(force_path, ("mutation", "back_mutation", "overdominance"))
         reason = "it needs a finite number of loci. Give Variances its `loci`"
         reasons |= dict.fromkeys([*forces, start_path("frequency")], reason)
-    if counts_loci or start.constant or not start.is_infinitesimal:
-        reasons[start_path("mutational")] = "it needs infinitely many loci, and no `constant`"
-    if start.constant or start.mutates:
-        reasons[_LOCUS_COUNT] = "`constant` and `mutational` need infinitely many. Leave those out"
+    if start.constant:
+        reasons[start_path("mutational")] = "`constant` holds V_A fixed. Leave that out"
+        reasons[_LOCUS_COUNT] = "`constant` needs infinitely many. Leave that out"
+    elif (counts_loci or not start.is_infinitesimal) and not start.mutates:
+        reason = "beside a finite number of loci, Variances needs one above 0 already"
+        reasons[start_path("mutational")] = reason
+    elif start.mutates and (force := against_new_mutations(ancestors[-1].forces)):
+        reasons[_LOCUS_COUNT] = f"with `mutational` and {force}, they must be infinitely many"
     if sum(getattr(start, name) is not None for name in VARIANCE_DOMAINS) > 2:
         reason = "the other variances fix it. Give Variances only two"
         reasons |= dict.fromkeys(map(start_path, VARIANCE_DOMAINS), reason)

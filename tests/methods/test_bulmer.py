@@ -140,7 +140,8 @@ def test_few_loci_warn():
         (lambda: line(dme.Differential(0.1), start=dme.Variances(additive=1)), "V_P"),
         (lambda: line(dme.Differential(0.1), start=dme.Frequency(0.5)), "environmental_variance"),
         (lambda: line(dme.Truncation(20)), "kept is 20"),
-        (lambda: line(dme.Truncation(0.2), stabilizing=0.1), "GaussianFitness"),
+        (lambda: line(dme.GaussianFitness(0, 2), stabilizing=0.1), "optimum of its own"),
+        (lambda: line(dme.Truncation(0.2), optimum=1), "give `stabilizing` a strength"),
         (lambda: dme.predict(line(dme.Truncation(0.2)), [1e6]), "a generation at a time"),
         (
             lambda: dme.predict(line(dme.Truncation(0.2), loci=50), [1], method="wright-fisher"),

@@ -134,7 +134,7 @@ def test_finite_loci_follow_an_optimum_that_wanders_in_each_population():
     stock = GenePools(explicit(model), 1500, np.random.default_rng(0), 1e-3)
     next(stock.visit(np.array([30])))
     expected = 0.02 * (30 - 2 * (1 - np.exp(-1.5)) / 0.05 + (1 - np.exp(-3)) / 0.1)
-    assert stock.trait_means.var() == pytest.approx(expected, rel=0.12)
+    assert stock.means.var() == pytest.approx(expected, rel=0.12)
     assert stock.deviations[:, 0].var() == pytest.approx(0.6, rel=0.12)
 
 

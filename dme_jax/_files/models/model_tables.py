@@ -20,6 +20,7 @@ from ..._model.written.document import (
     MODEL_NUMBERS,
     NEW_MUTATION,
     POPULATION_KEYS,
+    SCALE,
     TRAITS,
     UNIFORM,
     arguments_of,
@@ -30,7 +31,16 @@ from ..text import error_context
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind, is_distribution
 
-MODEL_KEYS = ("forces", "start", "loci", *MODEL_NUMBERS, PLASTICITY, TRAITS, *POPULATION_KEYS)
+MODEL_KEYS = (
+    "forces",
+    "start",
+    "loci",
+    *MODEL_NUMBERS,
+    PLASTICITY,
+    TRAITS,
+    *POPULATION_KEYS,
+    SCALE,
+)
 
 _FORCE_KEYS = (*FORCE_NAMES, *SCALED)
 _FREQUENCY_KEYS = ("frequency", "heterozygosity")
@@ -62,6 +72,7 @@ _TOP_LEVEL = (
     PLASTICITY,
     TRAITS,
     *POPULATION_KEYS,
+    SCALE,
     "start",
     "times",
     "method",
@@ -117,7 +128,7 @@ def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
                 "above the first one."
             )
         for key in _TOP_LEVEL if isinstance(table, Mapping) else ():
-            if key in table:
+            if key in table and key not in known:
                 raise ValueError(f"`{key}` is inside [{name}]. Move it above the first table.")
         parts[name] = as_table(f"[{name}]", table, known)
     with error_context("[start]"):
@@ -170,7 +181,7 @@ def _inherit(base: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
     base = base | {"start": kept}
     if kind is Branch or (kind is Variances and shared is not Variances):
         base |= {"loci": {}, "environmental_variance": None}
-    inherited = dict.fromkeys(("initial_trait_mean", *POPULATION_KEYS))
+    inherited = dict.fromkeys(("initial_trait_mean", SCALE, *POPULATION_KEYS))
     return base | inherited if kind is Branch else base
 
 
@@ -229,6 +240,8 @@ class _Builder:
         numbers |= {} if parts.get("ploidy") is None else {"ploidy": parts["ploidy"]}
         if PLASTICITY in parts:
             numbers[PLASTICITY] = self.values.force(PLASTICITY, parts[PLASTICITY])
+        if parts.get(SCALE) is not None:
+            numbers[SCALE] = self.values.scale(SCALE, parts[SCALE])
         return Model(built, initial_state, loci, **numbers, traits=parts.get(TRAITS))
 
     def _forces(self, table: dict[str, Any], size: Value = None) -> Forces:

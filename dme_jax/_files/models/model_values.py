@@ -8,6 +8,7 @@ from ..._errors import unknown_name, wrong
 from ..._model.genetics.distributions import REST, Mixture
 from ..._model.migration import Migration, as_migration
 from ..._model.numbers import as_numbers
+from ..._model.scales import Bounded
 from ..._model.schedules import Multiple
 from ..._model.selection import Differential
 from ..._model.unknowns.free import Free, FreeCurve, Value, rescale
@@ -145,6 +146,14 @@ class ValueReader:
                 arguments[field] = self._entry(place, item)
         with error_context(key):
             return kind(**arguments)
+
+    def scale(self, key: str, node: Any) -> Value:
+        """A `Bounded` from the table of its bounds, or one for each trait."""
+        if isinstance(node, Mapping) and TRAITS in node:
+            return self._by_trait(key, node, self.scale)
+        table = as_table(key, node, arguments_of(Bounded))
+        with error_context(key):
+            return Bounded(**{end: self._entry(end, item) for end, item in table.items()})
 
     def migration(self, node: Any) -> Migration | None:
         """A `Migration` from the table of its arguments. Any other value is refused by name."""

@@ -123,7 +123,9 @@ def closure_warnings(objective: Objective, x: Vector) -> list[str]:
             continue
         model = explicit(fill(template, values))
         start, migration = model.start, model.forces.migration
-        if isinstance(start, Variances) and not (start.mutates or migration):  # V_A only falls.
+        is_opposed = model.forces.on_individuals and model.forces.is_stabilizing
+        needs_path = is_opposed or migration or model.scale
+        if isinstance(start, Variances) and not (start.mutates or needs_path):  # V_A only falls.
             path = trajectory(
                 0 * model.initial_means()[None],
                 model.square(start.components[0])[None],

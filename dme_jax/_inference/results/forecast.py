@@ -17,6 +17,7 @@ from ..._model.genetics.traits import split_key, trait_key
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_zero
 from ..._model.quantities import quantity_of
+from ..._model.scales import Link
 from ..._model.unknowns.template import fill
 from ..._numerics.compiled import tuned_jit
 from ..optimise.coordinates import Vector
@@ -78,6 +79,13 @@ def band_of(
     return np.stack([np.minimum(lower, means), np.maximum(upper, means)]).clip(0, 1)
 
 
+def _within_bounds(means: np.ndarray, ends: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """A normal band's ends, as they are if it is normal on the hidden scale of a `Bounded`."""
+    room = np.maximum((ends[1] - ends[0]) / 4, 1e-12 * abs(means) + 1e-100)
+    link = Link(means, np.minimum(bounds[0], means - room), np.maximum(bounds[1], means + room))
+    return np.where(np.isfinite(bounds).any(axis=0), link.measured(ends).clip(*bounds), ends)
+
+
 def forecast(
     objective: Objective,
     x: Vector,
@@ -116,9 +124,11 @@ def _columns(
         warnings.warn(message, FitWarning, stacklevel=4)
     domains = [quantity_of(name).domain for name in names]
     limits = np.array([(domain.lower, domain.upper) for domain in domains]).T
-    bands = {"mean": means}
+    bounds = None if moments.bounds is None else np.tile(moments.bounds, len(times))
+    bands = {"mean": means if bounds is None else means.clip(*bounds)}
     for prefix, variances in (("", wide), ("parameter_", narrow)):
         ends = band_of(means, variances, quantile, has_beta_bands=moments.has_beta_bands)
+        ends = ends if bounds is None else _within_bounds(means, ends, bounds)
         bands[f"{prefix}lower"], bands[f"{prefix}upper"] = ends
     labels = {"time": np.repeat(times, len(moments.names)), "quantity": names}
     return labels | {name: band.clip(*limits) for name, band in bands.items()}

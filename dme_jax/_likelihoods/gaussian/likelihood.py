@@ -41,7 +41,7 @@ from .drift_strength import STRONG_DRIFT, has_strong_drift
 from .environment import ROUGH
 from .family import Family
 from .kinship import Fork, ForkTimes
-from .line import Line
+from .line import Line, known_bounds
 from .moments import SolvedLine
 
 
@@ -300,7 +300,9 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
             ).items():
                 begun = np.where(own[name] >= split_time(templates[name]), 1.0, np.nan)
                 means, jacobian, variances = ((x.T * begun).T for x in moments)
-                found[name] = PredictiveMoments(lines[name].data.names, means, jacobian, variances)
+                names = lines[name].data.names
+                bounds = known_bounds(lines[name].given.value[0], names)
+                found[name] = PredictiveMoments(names, means, jacobian, variances, bounds=bounds)
         return found
 
     def with_random_forces(self, values: Numbers) -> Self:

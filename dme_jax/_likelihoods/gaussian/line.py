@@ -1,12 +1,13 @@
 """One line: its model and data, the methods that solve it, and the sizes of their arrays."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import SolveError
 from ..._methods.covariance.forms import Covariances, StateSpace
@@ -19,14 +20,15 @@ from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal
 from ..._model.data.sample_variances import require_environment
 from ..._model.genetics.matrices import is_table
+from ..._model.genetics.traits import trait_key
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit, require_source
 from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers, array_library
-from ..._model.quantities import quantity_of
+from ..._model.quantities import TRAIT_MEAN, quantity_of
 from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_parameter_index, pad_template
-from ..._model.unknowns.template import FlatTemplate, ParameterIndex, at_fixed, fill
+from ..._model.unknowns.template import FlatTemplate, ParameterIndex, at_fixed, fill, has_parameters
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
 from .choice import MOST_ENTRIES
@@ -128,6 +130,32 @@ def _require_observable(model: Model, data: LineData, method: Method) -> None:
         )
 
 
+def known_bounds(template: Model, names: Sequence[str]) -> Float[np.ndarray, "2 quantities"]:
+    """The bounds that each trait's mean was given. One that is free counts as infinite."""
+    bounds = np.tile([[-np.inf], [np.inf]], len(names))
+    for trait, scale in template.scales.items():
+        for own, bound in zip(bounds, (scale.lower, scale.upper), strict=True):
+            if bound is not None and not has_parameters(bound):
+                own[np.array(names) == trait_key(TRAIT_MEAN.name, trait)] = bound
+    return bounds
+
+
+def _require_on_scale(template: Model, data: LineData) -> None:
+    if template.scale is None:
+        return
+    if data.has_logarithms:
+        raise ValueError("The observations hold U or V, which do not go with a `scale`.")
+    lower, upper = known_bounds(template, data.names)
+    outside = np.argwhere((data.values < lower) | (data.values > upper))
+    for row, i in outside:
+        raise ValueError(
+            f"The observed {data.names[i]} is {data.values[row, i]:g} at generation "
+            f"{data.times[row]:g}, outside the scale's bounds of {lower[i]:g} and {upper[i]:g}. "
+            f"That is so of {len(outside)} of the values. Widen the bounds, or check that they are "
+            "in the data's units, such as per cent."
+        )
+
+
 class Line(HostModule):
     """A model template, its observations, and how to solve it.
 
@@ -163,6 +191,7 @@ class Line(HostModule):
         require_source(model)
         method = method_for(method, model)
         _require_observable(model, data, method)
+        _require_on_scale(template, data)
         for_drift = _drift_method(method, model, data)
         return cls(
             template=FlatTemplate.of(pad_template(template)),

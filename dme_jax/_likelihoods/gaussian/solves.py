@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._methods.covariance.forms import Solution, covariances, state_space
+from ..._methods.covariance.forms import Slopes, Solution, covariances, state_space
 from ..._methods.covariance.process import Process, StateShape
 from ..._methods.diffusion.drift import DiffusionDrift
-from ..._methods.interface import Method, Plan, Status, Trajectory, flag, worst
-from ..._methods.locus import CONJUGATE, MUTATIONS
+from ..._methods.diffusion.new_mutations import WithNewMutations
+from ..._methods.interface import Method, Plan, Status, Trajectory, flag, with_trait_axes, worst
+from ..._methods.locus import CONJUGATE, MUTATIONS, PerTrait
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.maxent.linear_noise import LinearNoise
 from ..._methods.timeline import Timeline
@@ -40,7 +41,7 @@ from ..._model.starts import Frequency
 from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.template import FlatTemplate, has_parameters
 from ..._numerics.compiled import tuned_jit
-from .data import Design
+from .data import Design, trait_indicators
 from .moments import Table
 
 Varying = Bool[Array | np.ndarray, " forces+1"]
@@ -63,7 +64,8 @@ def _process(
         return InfinitesimalDrift(model, times, names, has_forks, shared_weight)
     populations = 1 / jnp.asarray(design.inverse_replicates) if design.drifts else 1.0
     varying = None if varying is None else jnp.asarray(varying)
-    return DiffusionDrift(model, plan, names, has_forks, varying, populations, shared_weight)
+    process = DiffusionDrift(model, plan, names, has_forks, varying, populations, shared_weight)
+    return WithNewMutations(process) if model.has_new_mutations else process
 
 
 def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> StateShape:
@@ -72,12 +74,12 @@ def state_shape(method: Method, model: Model, plan: Plan, has_forks: bool) -> St
         return StateShape(model.loci.counts.size, len(CONJUGATE) + len(model.selected))
     if model.is_infinitesimal:
         return InfinitesimalDrift.shape_of(model, has_forks)
-    return DiffusionDrift.shape_of(model, plan, has_forks)
+    shape = DiffusionDrift.shape_of(model, plan, has_forks)
+    return StateShape(1, shape.size + len(model.trait_names)) if model.has_new_mutations else shape
 
 
-def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
-    """The means of the observed quantities, and their sampling variances."""
-
+def _hidden_values(model: Model, path: Trajectory, design: Design) -> tuple[Table, PerTrait]:
+    """The expected quantities before any `scale` or logarithm, and the traits' means there."""
     path = expressed(model, design.times, path)
 
     def series(name: str) -> Array:
@@ -92,19 +94,48 @@ def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple
         start = Trajectory.of(model, locus_statistics(p), path.status).squeeze_traits(model)
         return jnp.where(design.times == 0, start.quantity(name, model.trait_names), later)
 
+    values = jnp.stack([series(name) for name in design.names], axis=1)
+    if (is_variance := are_sample_variances(design.names)).any():
+        traits = np.array([trait_index(name, model.trait_names) for name in design.names])
+        values += is_variance * model.square(model.environmental_variance)[traits, traits]
+    return values, with_trait_axes(path)[0]
+
+
+def _as_observed(model: Model, names: tuple[str, ...], values: Array, means: PerTrait) -> Array:
+    """`_hidden_values` as `LineData` holds them: measured, with sample variances as logarithms."""
+    if (link := model.link) is not None:
+        traits = np.array([trait_index(name, model.trait_names) for name in names])
+        moments = np.array([str(quantity_of(name).moment) for name in names])
+        values = jnp.where(moments == "mean", link.measured(means)[..., traits], values)
+        values *= jnp.where(moments == "variance", link.slope(means)[..., traits] ** 2, 1)
+    if (is_variance := are_sample_variances(names)).any():
+        values = jnp.where(is_variance, jnp.log(jnp.where(is_variance, values, 1)), values)
+    return values
+
+
+def _slopes(model: Model, path: Trajectory, design: Design) -> Slopes:
+    """The Jacobian of `_as_observed` at each time. On a scale, a variance moves with the mean."""
+    places = trait_indicators(design.names, model.trait_names)
+
+    def moved(change: Array, values: Array, means: PerTrait) -> Array:
+        return _as_observed(model, design.names, values + change, means + change @ places)
+
+    hidden, zero = _hidden_values(model, path, design), jnp.zeros(len(places))
+    return jax.vmap(jax.jacfwd(moved), (None, 0, 0))(zero, *hidden)
+
+
+def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple[Table, Table]:
+    """The means of the observed quantities, and their sampling variances."""
+
     def sampling(name: str, inverse_copies: Array) -> Array:
         variance = quantity_of(name).sampling_variance
         if variance is None:
             return jnp.zeros(design.times.size)
-        return jnp.asarray(
-            variance(inverse_copies, series(MEAN_HETEROZYGOSITY.name), model.loci.counts.sum())
-        )
+        own = design._replace(names=(MEAN_HETEROZYGOSITY.name,))
+        heterozygosity = _hidden_values(model, path, own)[0][:, 0]
+        return jnp.asarray(variance(inverse_copies, heterozygosity, model.loci.counts.sum()))
 
-    means = jnp.stack([series(name) for name in design.names], axis=1)
-    if (is_variance := are_sample_variances(design.names)).any():  # As `LineData` holds them.
-        traits = np.array([trait_index(name, model.trait_names) for name in design.names])
-        total = means + model.square(model.environmental_variance)[traits, traits]
-        means = jnp.where(is_variance, jnp.log(jnp.where(is_variance, total, 1)), means)
+    means = _as_observed(model, design.names, *_hidden_values(model, path, design))
     inverse_copies = design.inverse_independent_copies(model.population)
     return means, jnp.stack([*map(sampling, design.names, inverse_copies.T)], axis=1)
 
@@ -129,10 +160,9 @@ def drift_of(
     forks = jnp.searchsorted(design.times, design.fork_times)
     form = state_space if is_filtered else covariances
     drift, path, status = form(process, design.times, forks, design.inverse_replicates)
-    if design.drifts and (is_variance := are_sample_variances(design.names)).any():
+    if design.drifts and (model.scale or are_sample_variances(design.names).any()):
         assert path is not None
-        logarithms = _means_and_sampling(model, path, design)[0]
-        drift = drift.rescaled(jnp.exp(-jnp.where(is_variance, logarithms, 0)))
+        drift = drift.rescaled(_slopes(model, path, design))
     return Solution(drift, path, status)
 
 

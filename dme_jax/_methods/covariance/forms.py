@@ -18,6 +18,7 @@ from .process import Process, Vectors
 
 Times = Float[Array | np.ndarray, " times"]
 Forks = Int[Array | np.ndarray, " forks"]  # For each fork, the first index of its time.
+Slopes = Float[Array, "times quantities quantities"]
 
 NO_FORKS = np.zeros(0, int)
 
@@ -32,13 +33,12 @@ class StateSpace(NamedTuple):
     variances: Float[Array, "times quantities quantities"]  # H Σ Hᵀ
     at_forks: Float[Array, "forks state state"]  # Σ
 
-    def rescaled(self, factors: Float[Array, "times quantities"]) -> "StateSpace":
-        """That of the values times these factors."""
-        rows = factors[..., None]
+    def rescaled(self, slopes: Slopes) -> "StateSpace":
+        """That of other quantities, which have these derivatives in the present ones."""
         return self._replace(
-            readouts=self.readouts * rows,
-            with_state=self.with_state * rows,
-            variances=self.variances * rows * rows.mT,
+            readouts=slopes @ self.readouts,
+            with_state=slopes @ self.with_state,
+            variances=slopes @ self.variances @ slopes.mT,
         )
 
 
@@ -49,11 +49,15 @@ class Covariances(NamedTuple):
     with_forks: Float[Array, "forks values state"]  # With the state at each fork.
     responses: Float[Array, "forks values state"]  # H A from each fork, or 0 before it.
 
-    def rescaled(self, factors: Float[Array, "times quantities"]) -> "Covariances":
-        """Those of the values times these factors."""
-        rows = factors.reshape(-1, 1)
-        within = self.within * rows * rows.T
-        return Covariances(within, self.with_forks * rows, self.responses * rows)
+    def rescaled(self, slopes: Slopes) -> "Covariances":
+        """As for a `StateSpace`."""
+
+        def by_rows(x: Array) -> Array:
+            by_time = x.reshape(*x.shape[:-2], *slopes.shape[:2], x.shape[-1])
+            return (slopes @ by_time).reshape(x.shape)
+
+        within, with_forks, responses = map(by_rows, self)
+        return Covariances(by_rows(within.T), with_forks, responses)
 
 
 class Solution(NamedTuple):

@@ -8,7 +8,7 @@ disequilibrium and of the forces follow the loci in the state.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,7 +32,7 @@ from ..locus import PerPair, Rates
 from ..stationary import equilibrium_rates
 from ..timeline import Timeline
 from ..trait.bulmer import Generation
-from ..trait.deviations import Deviations, part_sizes
+from ..trait.deviations import Deviations, SelectionStep, part_sizes
 from . import feedback, generator
 from .feedback import Feedback, Weights
 from .method import Diffusion
@@ -299,18 +299,30 @@ class DiffusionDrift(Process):
     def advance_generation(
         self, moments: _Moments, vectors: Vectors, start: Array, duration: Array
     ) -> tuple[_Moments, Vectors]:
-        """The feedback scales the step's own drift to the size that choosing parents leaves."""
+        return self.select(moments, vectors, self.selection_step(moments, start, duration))
+
+    def selection_step(self, moments: _Moments, start: Array, duration: Array) -> SelectionStep:
         assert moments.deviations is not None
-        step = moments.deviations.selection_step(self.control.timeline, self.model, start, duration)
+        return moments.deviations.selection_step(self.control.timeline, self.model, start, duration)
+
+    def select(
+        self, moments: _Moments, vectors: Vectors, step: SelectionStep, others: tuple = (0, 0)
+    ) -> tuple[_Moments, Vectors]:
+        """The feedback scales the step's own drift to the size that choosing parents leaves.
+
+        `others` is what any other loci add to the means and to G_g at the step's end.
+        """
+        assert moments.deviations is not None
+        duration = step.duration
         own, rest = jnp.split(vectors, [moments.w.size], axis=1)
         at_start = self._with_trait_rows(moments, own)
         after, at_end = self._diffuse(moments, at_start, step.bred.rates, duration)
         scale = square_root(step.chance + 1e-9 * np.eye(self.offset.size), _MOST_CHANCE)
         after, own = self._feed_back(after, Feedback.of_factors(step.kept, scale), at_start, at_end)
         mean, genic = feedback.trait_sums(self._loci, after.w)
-        mean = mean + self.offset
+        mean, genic = mean + self.offset + others[0], genic + others[1]
         deviations, rest = moments.deviations.select(rest, step, 0 * genic, mean, genic)
-        persistence = self._persistence(moments.w, step.bred.rates, duration)
+        persistence = self._persistence(moments.w, step.bred.rates, duration, others[1])
         deviations, rest = deviations.scale_mean(rest, persistence)
         return after._replace(deviations=deviations), jnp.hstack([own, rest])
 
@@ -331,7 +343,7 @@ class DiffusionDrift(Process):
             after = after._replace(deviations=deviations)
         return after, jnp.hstack([own, rest])
 
-    def _persistence(self, w: Weights, rates: Rates, duration: Array) -> PerPair:
+    def _persistence(self, w: Weights, rates: Rates, duration: Array, others: Any = 0) -> PerPair:
         """The share of a chance lead in the mean that outlasts a step, as selection uses up G_g.
 
         A population that is ahead is only earlier on the same path, and ends at the same limit.
@@ -339,7 +351,7 @@ class DiffusionDrift(Process):
         loci = self._loci
         velocity = rates.felt(loci).directional[:, None] * self.velocities[0]
         change = feedback.trait_sums(loci, generator.forward(w, velocity, jnp.zeros(())))[1]
-        half = product(change, precision(feedback.trait_sums(loci, w)[1])) * duration / 2
+        half = product(change, precision(feedback.trait_sums(loci, w)[1] + others)) * duration / 2
         half /= jnp.maximum(2 * diagonal(half).max(), 1)  # It at most triples.
         eye = np.eye(len(half))
         return product(inverse(eye - half), eye + half)

@@ -1,6 +1,7 @@
 """The Wright–Fisher diffusion, solved exactly for each class of loci."""
 
 import numbers
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._errors import SolveError
 from ..._model.genetics.loci import Loci
+from ..._model.genetics.matrices import diagonal
 from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.schedules import is_stepwise
@@ -68,19 +70,70 @@ class _Weights(Dynamics):
         return _moved(y, self.pulse_change(share)), jnp.asarray(0)
 
 
+class _WithNewMutations(_Weights):
+    """The weights, and for each trait a block with the new mutations' mean and its row of G.
+
+    Those are in units of `scales`, and padded with zeros.
+    """
+
+    scales: Float[Array, " traits"]
+    mutational: Float[Array, "traits traits"]
+
+    def _split(self, y: State) -> list[State]:
+        return jnp.split(y, [len(y) - self.scales.size])
+
+    def _change_of_block(self, inputs: Rates, block: Array, supply: Array) -> Array:
+        genic = block[1 : 1 + supply.size]
+        change = jnp.append(genic @ (inputs.selection * self.scales), supply - inputs.drift * genic)
+        return jnp.pad(change, (0, block.size - change.size))
+
+    def _by_block(self, function: Callable, inputs: Rates, blocks: State) -> Array:
+        supply = self.mutational / jnp.outer(self.scales, self.scales)
+        return jax.vmap(function, (None, 0, 0))(inputs, blocks, supply)
+
+    def change(self, inputs: Rates, feedback: Array | None, y: State) -> State:
+        w, new = self._split(y)
+        own = self._by_block(self._change_of_block, inputs, new)
+        return jnp.vstack([super().change(inputs, feedback, w), own])
+
+    def jacobian(self, inputs: Rates, feedback: Array | None, y: State) -> Blocks:
+        w, new = self._split(y)
+        own = self._by_block(jax.jacfwd(self._change_of_block, 1), inputs, new)
+        return jnp.concatenate([super().jacobian(inputs, feedback, w), own])
+
+    def feedback(self, y: State) -> Array:
+        w, new = self._split(y)
+        return super().feedback(w) + new[:, 0] * self.scales
+
+    def genic_variance(self, y: State) -> Array:
+        (w, new), units = self._split(y), jnp.outer(self.scales, self.scales)
+        return super().genic_variance(w) + new[:, 1 : 1 + self.scales.size] * units
+
+
 def _moved(w: State, change: Blocks, moving: Array | int = 1) -> State:
     return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
 
 
 def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: Plan) -> Trajectory:
+    classes = len(start)
+    if model.has_new_mutations:
+        scales = jax.lax.stop_gradient(diagonal(model.loci.genic(0.5) + model.mutational) ** 0.5)
+        scales, fields = jnp.where(scales > 0, scales, 1.0), vars(system)
+        system = _WithNewMutations(**fields, scales=scales, mutational=model.mutational)
+        start = jnp.pad(start, ((0, scales.size), (0, 0)))
     course = follow(system, model, start, times, plan, _TOLERANCE)
-    rates, moments = course.probe_rates, course.states @ generator.readout(plan.nodes)
+    rates, moments = course.probe_rates, course.states[:, :classes] @ generator.readout(plan.nodes)
     force = rates.felt(system.loci, jax.vmap(system.feedback)(course.probes))
     coarse = generator.resolution_status(
         system.velocities, course.probe_durations, rates.drift, force
     )
-    status = worst(course.status, coarse)
-    return course.with_disequilibrium(Trajectory.of(model, moments, status))
+    path = Trajectory.of(model, moments, worst(course.status, coarse))
+    if model.has_new_mutations:
+        path = path._replace(
+            trait_mean=jax.vmap(system.feedback)(course.states) - system.offset,
+            genetic_variance=jax.vmap(system.genic_variance)(course.states),
+        )
+    return course.with_disequilibrium(path)
 
 
 def _by_epochs(
@@ -175,7 +228,11 @@ class Diffusion(Method):
             squarings = first_size(SQUARINGS, generator.squarings_needed(np, nodes, abs(reach)))
         start_nodes = 0 if isinstance(model.start, Frequency) else plan_start(model, nodes)
         schedules = model.forces.schedules
-        if model.forces.feeds_back or not all(map(is_stepwise, schedules)):
+        if (
+            model.forces.feeds_back
+            or model.has_new_mutations
+            or not all(map(is_stepwise, schedules))
+        ):
             steps = plan_steps(model, generous=forces is None)
             return Plan(nodes, start_nodes, steps, generations=plan_generations(model, times))
         breaks = (model.forces.break_count if schedules else 0) + model.forces.pulse_times.size

@@ -3,7 +3,8 @@
 Choosing parents by phenotype lowers the variance among them by a share k. Half of what that does to
 V_A lasts a generation, as negative disequilibrium d (Bulmer 1971), and more under selfing. The
 closure takes phenotypes as normal, and holds through a generation the forces that follow from the
-state at its start. The migrants of a steady inflow join the parents once those are chosen.
+state at its start. The migrants of a steady inflow join the parents once those are chosen. Any
+stabilising selection acts on the offspring's breeding values, before they are scored.
 
 With several traits each variance is a matrix, and a locus feels the gradient G_g⁻¹Gβ.
 """
@@ -20,6 +21,7 @@ from ..._model.genetics.matrices import diagonal, inverse, precision
 from ..._model.genetics.variances import Variances
 from ..._model.model import Model
 from ..._model.numbers import Numbers
+from ..._model.scales import Link
 from ..._numerics.decay import phi1
 from ..._numerics.linear import apply, product
 from ..locus import Breeding, PerPair, PerTrait, Rates
@@ -31,10 +33,11 @@ Scalar = Float[Array, ""]
 
 MOST_GENERATIONS = 20_000
 _IDLE_WIDTH = 1e30  # Fitness this wide stands for none.
+MOST_INTENSE = 4.0  # Near a bound, a differential stops at this many standard deviations.
 
 
 class Generation(NamedTuple):
-    """The traits among the newborn."""
+    """The traits among those from whom parents are chosen."""
 
     mean: PerTrait  # In the user's units.
     genic: PerPair  # G_g = Σ 2pq γγᵀ
@@ -129,6 +132,24 @@ def _by_differentials(breeding: Breeding, parents: Scalar, total: PerPair) -> _P
     )
 
 
+def _on_hidden_scale(
+    breeding: Breeding, link: Link, mean: PerTrait, total: PerPair
+) -> tuple[Breeding, PerTrait]:
+    """Differentials on the hidden scale, to second order, and their derivatives in its mean."""
+    variance = diagonal(total)
+    most = jnp.where(link.steepness * variance**0.5 > 1e-30, MOST_INTENSE * variance**0.5, np.inf)
+
+    def convert(mean: PerTrait) -> tuple[PerTrait, PerTrait]:
+        slope, bend = link.slope(mean), link.curvature(mean)
+        first = jnp.clip(breeding.mean / slope, -most, most)
+        change = jnp.minimum(breeding.variance_change / slope**2, most**2).clip(-variance)
+        second = jnp.clip(bend * (first**2 + change) / 2, -abs(first) / 2, abs(first) / 2)
+        return first - second, change
+
+    (differential, change), (derivative, _) = jax.jvp(convert, (mean,), (jnp.ones_like(mean),))
+    return breeding._replace(mean=differential, variance_change=change), derivative
+
+
 def select_parents(rates: Rates, now: Generation, model: Model) -> tuple[_ParentSelection, PerPair]:
     """All kinds of selection together, and how steeply the gradient falls as the mean rises.
 
@@ -149,8 +170,45 @@ def select_parents(rates: Rates, now: Generation, model: Model) -> tuple[_Parent
     if "selection.width" in acting:
         choice, slope = _by_fitness(choice, breeding.width, rates.optimum - mean, total)
     if "selection.mean" in acting:
+        if (link := model.link) is not None:
+            breeding, rising = _on_hidden_scale(breeding, link, rates.expressed(mean), total)
+            measured = breeding.measured > 0
+            slope -= precision(total * jnp.outer(measured, measured)) * rising
         choice = jax.tree.map(jnp.add, choice, _by_differentials(breeding, parents, total))
     return jax.tree.map(lambda x: breeding.share * x, (choice, slope))
+
+
+def _expressed(genic: PerPair, additive: PerPair) -> PerPair:
+    """G_g⁻¹ G, which turns a gradient on the traits into the one that a locus feels."""
+    linked = product(precision(genic), additive - genic)
+    return np.eye(len(genic)) + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)
+
+
+def _with_natural_selection(
+    bred: SelectionResponse, now: Generation, changing: float
+) -> SelectionResponse:
+    """The response once the offspring have survived by exp(−S (breeding value − optimum)² / 2)."""
+    rates, eye = bred.rates, np.eye(now.mean.size)
+    assert rates.stabilizing is not None and rates.optimum is not None
+    lost = changing * rates.drift
+    genic = now.genic * jnp.exp(-lost)
+    additive = additive_of(genic, bred.disequilibrium)
+    narrowing = product(rates.stabilizing, inverse(eye + product(additive, rates.stabilizing)))
+    gradient = apply(narrowing, rates.optimum - now.mean - bred.response)
+    expressed, pull = _expressed(genic, additive), product(additive, narrowing)
+    felt = apply(expressed, gradient) * jnp.exp(-lost) / phi1(lost)
+    return bred._replace(
+        rates=rates._replace(
+            selection=rates.selection + felt,
+            narrowing=rates.narrowing + product(expressed, narrowing, expressed.T),
+            stabilizing=None,
+        ),
+        gradient=bred.gradient + gradient,
+        response=bred.response + apply(additive, gradient),
+        disequilibrium=bred.disequilibrium - changing * product(pull, additive),
+        pull=bred.pull + product(pull, eye - bred.pull),
+        chance=product(eye - pull, bred.chance, eye - pull),
+    )
 
 
 def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
@@ -160,8 +218,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
     additive = additive_of(now.genic, now.disequilibrium)
     choice, slope = select_parents(rates, now, model)
     gradient, narrowing, known = choice
-    linked = product(precision(now.genic), additive - now.genic)
-    expressed = eye + linked / jnp.maximum(diagonal(linked).mean() / 3, 1)  # G_g⁻¹ G
+    expressed = _expressed(now.genic, additive)
     # Drift lowers G_g through the generation, but the parents were chosen before that.
     lasting = phi1(changing * rates.drift)
 
@@ -189,7 +246,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
         # These rates, held for a generation, give what selection and then migration do.
         migration = -jnp.log1p(-share)
         selection *= (1 - share) / phi1(migration)
-    return SelectionResponse(
+    bred = SelectionResponse(
         rates=rates._replace(
             selection=selection,
             migration=migration,
@@ -204,6 +261,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
         scatter=changing * is_detailed * kept**2 * by_drift * (pairs + pairs.mT),
         of_migrants=of_migrants,
     )
+    return bred if rates.stabilizing is None else _with_natural_selection(bred, now, changing)
 
 
 def breed(

@@ -54,3 +54,12 @@ def expressed(model: Model, times: Numbers, path: Trajectory) -> Trajectory:
     if model.forces.named.keys().isdisjoint((PLASTICITY, _OVERLAPPING)):
         return path
     return path._replace(trait_mean=_expressed_means(model, times, path))
+
+
+def as_measured(model: Model, times: Numbers, path: Trajectory) -> Trajectory:
+    """The `expressed` trajectory, on the model's `scale`."""
+    path, link = expressed(model, times, path), model.link
+    if link is None:
+        return path
+    means, variances = with_trait_axes(path)
+    return path.with_traits(link.measured(means), link.measured_variance(means, variances))

@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from ..._errors import wrong
-from ..numbers import NON_NEGATIVE, POSITIVE, Domain, HostModule, Numbers, is_traced
+from ..numbers import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Absent,
+    Domain,
+    HostModule,
+    Numbers,
+    is_traced,
+    is_zero,
+)
 from ..unknowns.free import Value, as_scalar, guess, holds_marker, is_marker
 from .matrices import as_variance, diagonal, is_semidefinite, require_covariance, require_size
 
@@ -111,7 +120,8 @@ class Variances(HostModule):
         loci: The number of equal loci. With infinitely many, selection uses up no variance. Each of
             several traits brings that many, which act on the others as far as they are correlated.
         frequency: Where the allele that raises the trait starts, at each of finitely many loci.
-        mutational: The variance that mutation adds in a generation, with infinitely many loci.
+        mutational: The variance that mutation adds in a generation. It comes from infinitely many
+            further loci, however few the founders' are.
         constant: Hold V_A as it starts, with infinitely many loci.
     """
 
@@ -142,7 +152,8 @@ class Variances(HostModule):
         infinite = not (is_marker(loci) or is_traced(loci)) and np.array_equal(loci, math.inf)
         self.loci = Infinite("inf") if infinite else as_scalar("loci", loci, LOCUS_COUNT)
         self.frequency = as_scalar("frequency", frequency, SEGREGATING)
-        self.mutational = as_variance("mutational", mutational, NON_NEGATIVE)
+        mutational = as_variance("mutational", mutational, NON_NEGATIVE)
+        self.mutational = Absent() if is_zero(mutational) and not infinite else mutational
         if not isinstance(constant, bool | np.bool_):
             raise wrong("constant", constant, "True or False")
         self.constant = bool(constant)
@@ -157,11 +168,8 @@ class Variances(HostModule):
         if not is_traced(given):
             _require_consistent({name: guess(value) for name, value in given.items()})
         mutates = not is_traced(self.mutational) and self.mutates
-        if not self.is_infinitesimal and (self.constant or mutates):
-            raise ValueError(
-                f"`{'constant' if self.constant else 'mutational'}` needs infinitely many loci. "
-                "Leave out `loci`, or give Forces a rate of `mutation` in its place."
-            )
+        if self.constant and not self.is_infinitesimal:
+            raise ValueError("`constant` needs infinitely many loci. Leave out one of the two.")
         if self.constant and mutates:
             raise ValueError("`constant` holds V_A fixed, so `mutational` cannot act. Keep one.")
         if self.is_infinitesimal and is_marker(self.frequency):

@@ -156,12 +156,15 @@ def pad_template(template: Model) -> Model:
         )
     else:
         origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin
+        lacks_mutation = isinstance(getattr(start, "mutational", None), Absent)
         start = _with_indices(start)
+        start = replace_fields(start, mutational=Absent()) if lacks_mutation else start
     return with_fields(
         template,
         forces=_forces(template.forces),
         start=start,
         loci=_with_indices(without_metadata(template.loci)),
         initial_trait_mean=_with_indices(origin),
+        scale=_with_indices(template.scale),
         environmental_variance=_with_indices(template.environmental_variance),
     )

@@ -197,6 +197,7 @@ def require_values(model: Model) -> None:
         WEIGHT.check("The mixture's weights", mixture.weights)
     if isinstance(model.start, Averages | Equilibrium | Variances):
         model.start.__check_init__()
+    model.require_start_on_scale()
 
 
 def is_valid(model: Model) -> Bool[Array, ""]:
@@ -211,4 +212,6 @@ def is_valid(model: Model) -> Bool[Array, ""]:
         valid += [jnp.all(rate > 0) for rate in start.supplies.values()]
     if isinstance(start, Averages):
         valid.append(start.heterozygosity < heterozygosity(start.frequency))
+    if (link := model.link) is not None:
+        valid.append(jnp.all((link.lower < link.origin) & (link.origin < link.upper)))
     return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))

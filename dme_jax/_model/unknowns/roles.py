@@ -28,6 +28,7 @@ from ..numbers import (
 )
 from ..population import INBREEDING, Population
 from ..random_forces import TIMESCALE, Fluctuating, Wandering
+from ..scales import Bounded
 from ..schedules import Tabulated, Tracking
 from ..selection import PARTS, IndividualSelection
 from ..starts import Averages, Branch, Frequency, NewMutation
@@ -116,6 +117,7 @@ ROLES: dict[type, dict[str, Role | Callable[[Role], Role]]] = {
         "frequency": _fraction(FREQUENCY),
         "trait_mean": _POSITION,
     },
+    Bounded: {"lower": _POSITION, "upper": _POSITION},
     Pulses: {"at": _KNOTS},
     Population: {"inbreeding": _fraction(INBREEDING)},
     IndividualSelection: {

@@ -18,6 +18,7 @@ from ..genetics.variances import Variances
 from ..migration import Migration, Pulses
 from ..model import Model
 from ..random_forces import Fluctuating, Wandering
+from ..scales import Bounded
 from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
 from ..selection import Differential, GaussianFitness, Truncation
 from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
@@ -32,6 +33,7 @@ UNIFORM, NEW_MUTATION = "uniform", "new_mutation"
 TRAITS = "traits"  # Their names, or a table with a value for each.
 MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
 POPULATION_KEYS = ("ploidy", "inbreeding")
+SCALE = "scale"
 MIGRATION = "migration"
 MIGRATION_KEYS = ("rate", "pulses", "frequency", "trait_mean")
 PULSE_KEYS = ("at", "share")
@@ -80,6 +82,7 @@ def _tables(model: Model, writer: "ValueWriter") -> dict[str, Any]:
     tables |= {key: writer.plain(key, value) for key, value in given.items()}
     if model.plasticity is not None:
         tables[PLASTICITY] = writer.plain(PLASTICITY, model.plasticity)
+    tables |= {} if model.scale is None else {SCALE: writer.plain(SCALE, model.scale)}
     tables["forces"] = _forces(model.forces, writer)
     tables["start"] = _start(model.start, writer)
     return tables if is_default(model.loci) else tables | {"loci": _loci(model.loci, writer)}
@@ -138,6 +141,8 @@ class ValueWriter:
             return self.arguments(key, value)
         if isinstance(value, Distribution):
             return self._distribution(key, value)
+        if isinstance(value, Bounded):
+            return {end: self.plain(key, x) for end, x in vars(value).items() if x is not None}
         if isinstance(value, Migration):
             given = {name: x for name in MIGRATION_KEYS if (x := getattr(value, name)) is not None}
             return {name: self.plain(f"{key}.{name}", x) for name, x in given.items()}
