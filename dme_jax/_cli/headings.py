@@ -54,7 +54,7 @@ _OF_READERS = {
     ],
     "Data: errors of measurement": [
         *("standard_error", "variance", "standard_deviation", "sample_size", "covariance"),
-        *("correlation", *_names(Trait)),
+        *("correlation", "confidence_interval", *_names(Trait)),
     ],
     "Data: replicates and sites": ["replicates", *_names(Aggregation)],
     "Data: alleles in a table": _names(Columns),

@@ -44,16 +44,38 @@ def unrecorded_generations(records: Any) -> list[int]:
     return sorted(missing)
 
 
+def rounds_per_generation(records: Any, generation_time: float) -> float:
+    """How often selection acts in a generation: once, or in each unit of the file's time.
+
+    It is the latter if the rows are at whole units, such as years, and not at whole generations.
+    """
+
+    def are_whole(times: Any) -> bool:
+        return bool((abs(times - times.round()) <= 1e-6).all())
+
+    times = records["time"]
+    overlap = generation_time > 1 and not are_whole(times) and are_whole(times * generation_time)
+    return generation_time if overlap else 1.0
+
+
 def per_generation(
-    records: Any, name: str, notes: list[str], last: float | None = None, *, bridge: bool = False
+    records: Any,
+    name: str,
+    notes: list[str],
+    last: float | None = None,
+    *,
+    bridge: bool = False,
+    rounds: float = 1.0,
 ) -> Float[np.ndarray, " generations"]:
     """One line's differentials from generation 0, as a mean over its replicates.
 
     `records` has a row for each `replicate` and `time`. A line with no values is a control. Any
     other needs one in each generation from its first row until before `last`, by default its last
     row. Before its first row a line is not selected. With `bridge`, a gap between two values is
-    filled by linear interpolation, and noted.
+    filled by linear interpolation, and noted. There are `rounds` values to a generation.
     """
+    records = records.assign(time=records["time"] * rounds)
+    last = None if last is None else last * rounds
     replicates = dict(list(records.groupby("replicate", observed=True)))
     if last is None:
         last = min(float(rows["time"].max()) for rows in replicates.values())
@@ -66,7 +88,7 @@ def per_generation(
             "they are lines, name their column with `line`."
         )
     columns = [
-        _replicate_values(rows, name, last, label, notes if bridge else None)
+        _replicate_values(rows, name, last, rounds, label, notes if bridge else None)
         for label, rows in replicates.items()
     ]
     count = min(column.size for column in columns)
@@ -97,7 +119,7 @@ def warn_if_late_start(records: Any, name: str, line: str, begins: float, notes:
 
 
 def _replicate_values(
-    rows: Any, name: str, last: float, label: str, bridges: list[str] | None
+    rows: Any, name: str, last: float, rounds: float, label: str, bridges: list[str] | None
 ) -> Float[np.ndarray, " generations"]:
     """One replicate's value in each generation. A gap is an error, or is noted in `bridges`."""
     given, who = rows.dropna(subset=name), f"Replicate {label}" if label else "It"
@@ -115,8 +137,9 @@ def _replicate_values(
     inner = gaps[(gaps > known[0]) & (gaps < known[-1])]
     if bridges is not None and inner.size:
         values[inner] = np.interp(inner, known, values[known])
+        listed = [f"{x:g}" for x in inner / rounds]
         note = (
-            f"Bridged generation{'s' * (inner.size > 1)} {first_few(list(map(str, inner)))}, "
+            f"Bridged generation{'s' * (inner.size > 1)} {first_few(listed)}, "
             "with selection interpolated between the generations on either side."
         )
         bridges += [note] * (note not in bridges)
@@ -124,7 +147,7 @@ def _replicate_values(
         way = "Mark its parents" if "parents" in rows else "Fill it in, with 0 for no selection"
         way += ", set `bridge` to interpolate it" * (generation in inner)
         raise ValueError(
-            f"{who} is selected, but has no {name} in generation {generation}. {way}, or stop "
-            "there with `end`."
+            f"{who} is selected, but has no {name} in generation {generation / rounds:g}. {way}, "
+            "or stop there with `end`."
         )
     return values

@@ -12,7 +12,7 @@ from .._model.data.observations import Labels, Observations, with_labels
 from .._model.data.sample_variances import degrees_of_freedom, variance_error
 from .._model.genetics.traits import by_name, split_key, trait_key
 from .._model.quantities import QUANTITIES
-from .differentials import FROM_PARENTS, per_generation, warn_if_late_start
+from .differentials import FROM_PARENTS, per_generation, rounds_per_generation, warn_if_late_start
 from .options.pairs import pair_key
 from .text import error_context, first_few, note_and_warn
 
@@ -121,7 +121,8 @@ def to_series(
         for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
             warn_if_late_start(rows, key, line, 0, notes)
         with error_context(line and f"Series {line!r}"):
-            applied = _applied_selection(rows, notes, bridge)
+            overlap = rounds_per_generation(records, abs(labels.step)) > 1
+            applied = {} if overlap else _applied_selection(rows, notes, bridge)
             series[line] = with_labels(_average(rows, combine, notes, applied), labels)
     return series.get("", series)
 

@@ -139,6 +139,14 @@ def test_a_fossil_series_leaves_free_what_is_not_given():
     assert "extra_variance" in init("gen,mean\n0,1\n1,2\n")[0]["fit"]
 
 
+def test_the_half_width_of_an_interval_gives_the_standard_error():
+    text = "gen,depth,width,CI depth,CI width\n0,9,5,0.98,1\n1,8,5,0.49,1\n"
+    file, said = init(text, "--trait-mean depth")
+    assert file["data"]["confidence_interval"] == "CI depth" and "half-widths over 1.96" in said
+    data = dme.read_observations("data.csv", **file["data"])
+    assert list(data.standard_errors["trait_mean"]) == [0.5, 0.25]
+
+
 def test_alleles():
     file, _ = init("gen,count,coverage\n0,0,40\n9,20,40\n", "--population-size 50")
     assert file["forces"] == {"population_size": 50, "selection": {"free": 0}}

@@ -55,6 +55,7 @@ class Columns:
     U: Any = option("columns", "The column of the observable U.")
     V: Any = option("columns", "The column of the observable V.")
     standard_error: Any = option("columns", "The column of errors of measurement.")
+    confidence_interval: Any = option("columns", "The column of half-widths of 95% intervals.")
     variance: Any = option("columns", "The column of the trait's variance in each sample.")
     standard_deviation: Any = option("columns", "The column of the root of that variance.")
     covariance: Any = option("columns", "The column of two traits' covariance in each sample.")

@@ -63,9 +63,10 @@ def read_observations(source: "FilePath | pd.DataFrame", /, **options: Any) -> A
             - `time`, `line`, `replicate`, `site`: columns that say what a row is.
             - `trait_mean`, `trait` (of individuals), `frequency`, `count`, `heterozygosity`:
               columns of what was measured.
-            - `standard_error`, `variance`, `sample_size`: columns of how well it was measured.
+            - `standard_error`, `confidence_interval`, `variance`, `sample_size`: columns of how
+              well it was measured.
             - `traits`: the columns of several traits, as a list, or a dictionary by their names.
-              The three options above then take a column for each. Set `of_individuals` if the
+              The options above then take a column for each. Set `of_individuals` if the
               rows are individuals, or `trait_name` if each trait has rows of its own.
             - `covariance`, `correlation`: a column that gives two traits' `error_correlations`.
             - `parents`: a column that marks the individuals that bred. It gives `differentials`.

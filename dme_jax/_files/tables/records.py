@@ -32,6 +32,7 @@ _DOMAINS = {name: quantity.domain for name, quantity in QUANTITIES.items()}
 _DOMAINS |= {"trait": REAL, "count": _COUNT, "other_count": _COUNT}
 _DOMAINS |= {"schedule": REAL, "covariance": REAL}
 _DOMAINS["correlation"] = Domain("a correlation, from −1 to 1", -1, 1)
+_HALF_WIDTH = 1.96  # Of a 95% interval, in standard errors.
 _YES = ("yes", "y", "true", "t", "x", "parent", "selected", "chosen")
 _MARKS: dict[str, float] = {mark: mark in _YES for mark in (*_YES, "no", "n", "false", "f", "")}
 
@@ -41,6 +42,11 @@ def to_records(
 ) -> tuple["pd.DataFrame", Labels]:
     """The long-form records that hold measurements, and the table's names for its axes."""
     records, labels = long_form(table, roles, options)
+    if options.get("confidence_interval") is not None:
+        records[f"{roles.measures[0]}_se"] /= _HALF_WIDTH
+        table.notes.append(
+            f"Standard errors are 95% intervals' half-widths over {_HALF_WIDTH}."
+        )
     names = _quantity_names(table, roles, option_group(Trait, options))
     return _drop_empty(table, roles, records), labels._replace(quantities=names)
 

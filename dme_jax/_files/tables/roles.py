@@ -23,6 +23,8 @@ from .column_choices import ByTime, Choice, Key, Piece, choose
 from .table import Table
 
 MEASURES = (*QUANTITIES, "trait", "count")
+ERROR_OPTIONS = ("standard_error", "confidence_interval")
+INTERVAL_NAMES = {"ci", "ci95", "95ci", "confidenceinterval"}
 
 _TIMES = GENERATIONS | {"time", "times", "t", "tt"}
 _PERCENT = ("", "percent", "pct")
@@ -187,7 +189,7 @@ def with_treatments(table: Table, roles: ColumnRoles, options: dict[str, Any]) -
 def listed_by_time(table: Table, columns: Columns, times: tuple[str, ...]) -> Columns:
     """The options, with each plain list of columns taken as one for each of any `times`."""
     lists = {}
-    for role in (*MEASURES, "standard_error", *itertools.chain(*_COMPANIONS.values())):
+    for role in (*MEASURES, *ERROR_OPTIONS, *itertools.chain(*_COMPANIONS.values())):
         given = getattr(columns, role, None) if times else None
         if isinstance(given, str) and not table.columns_matching(given):
             given = [name.strip() for name in given.split(",")]
@@ -334,13 +336,16 @@ def _find_companions(table: Table, columns: Columns, roles: ColumnRoles) -> None
         if getattr(columns, role) is not None and role not in allowed:
             raise ValueError(f"`{role}` does not describe {' or '.join(measures)}. Leave it out.")
         _assign_given(table, roles, role, getattr(columns, role))
-    if columns.standard_error is not None:
+    given = [option for option in ERROR_OPTIONS if getattr(columns, option) is not None]
+    if given[1:]:
+        raise ValueError("`standard_error` and `confidence_interval` are both given. Keep one.")
+    for option in given:
         if len(measures) > 1 or measures[0] not in QUANTITIES:
             raise ValueError(
-                f"`standard_error` cannot describe {' and '.join(measures)}. Leave it out, and "
+                f"`{option}` cannot describe {' and '.join(measures)}. Leave it out, and "
                 "name each column of errors after its quantity, such as trait_mean_se."
             )
-        _assign_given(table, roles, f"{measures[0]}_se", columns.standard_error)
+        _assign_given(table, roles, f"{measures[0]}_se", getattr(columns, option))
     if columns.replicates is None:
         _assign_by_name(table, roles, "replicates", ALIASES["replicates"])
     for measure in measures:

@@ -10,9 +10,15 @@ import numpy as np
 from ..._errors import unknown_name
 from ..._model.genetics.traits import trait_key
 from ..._model.schedules import Ramp, Steps
-from ..differentials import COUNTS, FROM_PARENTS, per_generation, warn_if_late_start
+from ..differentials import (
+    COUNTS,
+    FROM_PARENTS,
+    per_generation,
+    rounds_per_generation,
+    warn_if_late_start,
+)
 from ..options.of_sites import Aggregation, DesignOptions
-from ..options.of_tables import Columns
+from ..options.of_tables import Clock, Columns
 from ..options.registry import option_group, require_known
 from ..replicates import by_line
 from ..text import FilePath, error_context, first_few, note_and_warn
@@ -57,7 +63,8 @@ def read_schedule(
             With "ramp", the schedule runs straight between values. "differentials" are steps of
             one generation: a line with no values is a control, and in any other line only the last
             generation may lack one, unless `bridge` is set. That is the default for a column called
-            S, differential or variance_change, and "steps" for the rest.
+            S, differential or variance_change, and "steps" for the rest. Where rows are years and a
+            generation takes several, those are steps of one year.
         for_trait: Whose schedule it is, where several traits have rows of their own or marked
             parents.
         **options: Those of `read_observations`, so that the same ones give the same lines and
@@ -107,6 +114,11 @@ def from_column(
         records = _column_records(table, column, options, kind, trait)
         records = records.rename(columns={"schedule": name})
     schedules, splits = {}, splits or {}
+    rounds = rounds_per_generation(records, option_group(Clock, options).generation_time or 1)
+    if kind == "differentials" and rounds > 1:
+        table.notes.append(
+            f"Generations overlap, so each {column} acts for 1/{rounds:g} of a generation."
+        )
     lines = by_line(records, option_group(Aggregation, options).combine)
     for line, rows in lines.items():
         span = spans.get(line, spans.get("")) if spans else None
@@ -114,9 +126,9 @@ def from_column(
         with error_context(line and f"Series {line!r}"):
             if kind == "differentials":
                 last = span[1] if span else None
-                values = per_generation(rows, name, table.notes, last, bridge=bridge)
+                values = per_generation(rows, name, table.notes, last, bridge=bridge, rounds=rounds)
                 warn_if_late_start(rows, name, line, begins, table.notes)
-                schedules[line] = _build_schedule(np.arange(values.size), values, "steps")
+                schedules[line] = _build_schedule(np.arange(values.size) / rounds, values, "steps")
                 if not values.any():
                     who = f"Series {line!r}" if line else "The series"
                     what = f"{column} for {trait}" if trait else column

@@ -102,6 +102,14 @@ def test_marked_parents_give_the_differentials(saved):
         dme.read_observations(saved(gap), **options)
 
 
+def test_yearly_differentials_of_overlapping_generations_each_last_a_year(saved):
+    path = saved("year,mean,S\n1975,1,1\n1976,2,2\n1978,3,6\n1979,3,\n")
+    with pytest.raises(ValueError, match="no differential in generation 0.5."):
+        dme.read_schedule(path, "S", generation_time=4)
+    steps = dme.read_schedule(path, "S", generation_time=4, bridge=True)
+    assert_allclose([*steps.values, *steps.at], [1, 2, 4, 6, 0.25, 0.5, 0.75])
+
+
 def test_a_bridge_interpolates_the_differentials_within_a_line(saved):
     path = saved("gen,mean,S\n0,1,1\n1,2,2\n4,3,5\n5,3,\n6,4,1\n7,4,\n")
     with pytest.raises(ValueError, match="generation 2. .* set `bridge` to interpolate it"):

@@ -55,7 +55,7 @@ def test_variances_without_sizes_give_a_warning_and_with_them_errors():
     [
         ("mean,SD", {}, "standard deviations in SD could not be used without"),
         ("mean,n", {}, "sample sizes in n have no variances"),
-        ("mean,CI95", {}, "intervals in CI95 could not be used"),
+        ("mean,CI95", {}, "intervals in CI95 are not used"),
         ("mean,std error", {}, "standard errors in std error are not used"),
         ("x,y,se", {"trait_mean": "x"}, "standard errors in se are not used"),
         ("x,y,var,n", {"trait_mean": "x"}, "variances in var are not used"),

@@ -8,7 +8,7 @@ from ...options.of_tables import Columns
 from ...options.pairs import OF_A_PAIR
 from ...options.registry import option_group
 from ...tables.cells import plain_name
-from ...tables.roles import ALIASES, KNOWN_NAMES, MEASURES
+from ...tables.roles import ALIASES, ERROR_OPTIONS, INTERVAL_NAMES, KNOWN_NAMES, MEASURES
 from ...tables.samples.by_trait import PER_TRAIT_OPTIONS, TraitSpec, parse_traits
 from ...tables.schedules import DIFFERENTIAL_NAMES, VARIANCE_CHANGE_NAMES
 from ...tables.table import Table
@@ -16,6 +16,7 @@ from ...tables.table import Table
 _MEAN = re.compile(r"(?<![a-z])(mu|mean|avg|average)(?![a-z])", re.IGNORECASE)
 _COMPANION_NAMES = {
     "standard_error": ALIASES["standard_error"],
+    "confidence_interval": INTERVAL_NAMES,
     "variance": ALIASES["variance"] | {"sig2", "sigma2", "vp"},
     "standard_deviation": ALIASES["standard_deviation"],
     "sample_size": {"samplesize", "n", "nn"},
@@ -53,7 +54,7 @@ class TraitColumns(NamedTuple):
         return (
             self.options
             | self.variance_options
-            | (self.variance_options and {"standard_error": None})
+            | (self.variance_options and dict.fromkeys(ERROR_OPTIONS))
         )
 
 
@@ -136,9 +137,11 @@ def _choose_errors(options: dict[str, Any], companions: dict[str, str]) -> dict[
     )
     pools = options.get("pool_variance") or "pool_below" in options
     pools = pools or options.get("variances_as_data")
-    if "standard_error" in companions and not (is_chosen or pools):
-        options.setdefault("standard_error", companions["standard_error"])
-    if "standard_error" not in options:
+    # An interval may be of any width, so it is the last resort.
+    for role in ERROR_OPTIONS[: 1 if variance_options else 2]:
+        if role in companions and not (is_chosen or pools or options.keys() & ERROR_OPTIONS):
+            options[role] = companions[role]
+    if not options.keys() & ERROR_OPTIONS:
         options |= variance_options
         return {}
     for role in variance_options:
@@ -162,7 +165,7 @@ def pair_options(
         named = own.column is not None and table.columns_named(
             {plain_name(table.names[own.column]) + "se"}
         )
-        return bool(named or own.options.keys() & {"standard_error", *_VARIANCE_ROLES[:2]})
+        return bool(named or own.options.keys() & {*ERROR_OPTIONS, *_VARIANCE_ROLES[:2]})
 
     found = {name: given[name] for name in OF_A_PAIR if name in given}
     usable = [] if found else [x for x in traits if has_errors(traits[x])]

@@ -29,8 +29,9 @@ def draft_experiment(file: CommentedToml, found: Findings, flags: InitFlags) -> 
             f"No line has a differential in the column {column}. Name the right column with "
             "--differential, or give --differential none."
         )
-    # With one sex selected, the table need not hold all the parents, or all who were scored.
-    is_counted = "parents" in found.dataset.options and flags.sexes != 1
+    # A sample of one sex, or of one year, need not hold all of a generation's parents.
+    options = found.dataset.options
+    is_counted = "parents" in options and flags.sexes != 1 and "generation_time" not in options
     if flags.population_size is not None:
         set_size(file, flags)
     elif is_counted and all(total.any() for total in found.totals.values()):

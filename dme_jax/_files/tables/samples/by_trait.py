@@ -20,6 +20,7 @@ from ..table import Table
 # The options that may name a column for each trait.
 PER_TRAIT_OPTIONS = (
     "standard_error",
+    "confidence_interval",
     "variance",
     "standard_deviation",
     "genetic_variance",

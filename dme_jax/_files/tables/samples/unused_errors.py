@@ -7,7 +7,7 @@ from ...._model.genetics.traits import split_key, trait_key
 from ...options.pairs import OF_A_PAIR
 from ...text import note_and_warn
 from ..cells import plain_name, without_unit
-from ..roles import ALIASES, ColumnRoles
+from ..roles import ALIASES, INTERVAL_NAMES, ColumnRoles
 from ..table import Table
 
 if TYPE_CHECKING:
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 _MEASURE = re.compile("mean|average|avg|^mu|mu$|frequency|freq")
 _ERRORS = ALIASES["standard_error"] | {"error", "err", "stderror"}
-_INTERVALS = {"ci", "ci95", "95ci", "confidenceinterval"}
 _VARIANCES = ALIASES["variance"] | {"samplevariance", "phenotypicvariance", "vp", "sig2", "sigma2"}
 _DEVIATIONS = ALIASES["standard_deviation"] | {"std", "stddev"}
 _SIZES = {"samplesize", "samplesizes", "n", "nn"}
@@ -84,9 +83,11 @@ def _describe_unused(
                 "Add a column n with the individuals in each sample, or name one with "
                 f"`sample_size` and these with `{option}`."
             )
-    if intervals := unused(_INTERVALS):
-        advice = "Turn them into standard errors, and name those with `standard_error`."
-        return f"The intervals in {table.labels(intervals, 4)} could not be used", advice
+    if intervals := unused(INTERVAL_NAMES):
+        advice = (
+            "If they are half-widths of 95% intervals, name them with `confidence_interval`."
+        )
+        return f"The intervals in {table.labels(intervals, 4)} are not used", advice
     if measure == "trait_mean" and sample_sizes:
         advice = "Give `variance`, `standard_deviation` or `standard_error`."
         return f"The sample sizes in {table.labels(sample_sizes, 4)} have no variances", advice
