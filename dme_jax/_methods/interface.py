@@ -100,6 +100,7 @@ class Trajectory(NamedTuple):
     state: Float[Array, "times groups observables"] | None = None
     # The series of the `additional_readouts`, where the method gives them.
     additional: dict[str, Float[Array, " times"]] | None = None
+    by_class: Float[Array, "times classes 2"] | None = None  # The means of p − q and of 2pq.
 
     @classmethod
     def of(
@@ -122,6 +123,7 @@ class Trajectory(NamedTuple):
             status=status,
             overdominant=jnp.sum(heterozygosity * (loci.counts * loci.overdominance_effects), -1),
             additional=additional or None,
+            by_class=means[..., :2],
         )
 
     def squeeze_traits(self, model: Model) -> "Trajectory":

@@ -117,6 +117,7 @@ def _absent_before(
         frequency=blend(path.frequency),
         heterozygosity=blend(path.heterozygosity),
         overdominant=blend(path.overdominant),
+        by_class=jax.tree.map(lambda x: blend(x, jnp.array([[[-1.0]], [[0.0]]])), path.by_class),
     )
     if path.additional is not None:
         lost = locus_statistics(jnp.zeros_like(loci.counts))

@@ -28,6 +28,7 @@ from .._model.quantities import (
 )
 from .._plots.notebook import as_html
 from . import information
+from .by_class import class_columns
 from .responses import PARTS_OF_CHANGE, index_columns, parts_of_change
 from .solve import SolveResult
 
@@ -206,6 +207,19 @@ class Prediction:
         parts = parts_of_change(method, model, self.times).reshape(len(PARTS_OF_CHANGE), -1)
         columns = dict(zip(PARTS_OF_CHANGE, parts, strict=True))
         return pd.DataFrame(index_columns(self.times, model.trait_names) | columns)
+
+    def by_class(self) -> "pd.DataFrame":
+        """A row for each time and class of loci, which shows the effects that carry a change.
+
+        It has the class's `effect` and `count`, its mean `frequency` and `heterozygosity`, and its
+        part in the `change` of the trait's genetic mean since time 0. A long list of loci, or a
+        distribution, has the classes to which it was reduced.
+        """
+        import pandas as pd
+
+        self._require_single()
+        method, model, _ = self._solved.source.unpack()
+        return pd.DataFrame(class_columns(method, model, self.times))
 
     def _effective(self) -> dict[str, np.ndarray]:
         if self.effective_forces is None:

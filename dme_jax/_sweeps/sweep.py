@@ -15,6 +15,7 @@ from .._errors import ApproximationWarning, is_refusal, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.registry import INFINITESIMAL, as_method, describe_method
+from .._model.genetics.reduction import reduction_warnings
 from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
 from .._model.quantities import LOGARITHMS, STANDARD, additional_readouts
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PRECISIONS = ("double", "single")
+_SAMPLED = 100
 _MOST_ROUNDING = 1e-3
 _BLOCK_IN_MEMORY = 512  # Smaller than a store's, so that the cores finish together.
 
@@ -107,7 +109,7 @@ def sweep(
     }
     attributes = _attributes(lines if several else model, method) | {
         "fingerprint": joint_fingerprint(digests) if several else digests[""],
-        "reduction_error": max(template.reduction_error for template in templates.values()),
+        "reduction_error": max(_reduction_error(one, members) for one in templates.values()),
     }
     if single:
         attributes["rounding_error"] = max(one.rounding_error for one in jobs)
@@ -124,6 +126,14 @@ def sweep(
     if message := warning_of(dataset, method.name):
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     return dataset
+
+
+def _reduction_error(template: Template, members: Members) -> float:
+    """The error of a line's classes of loci. A distribution's is from a sample of the members."""
+    error = template.distribution_error(members.sample(_SAMPLED))
+    for message in reduction_warnings(error, template.model.loci):
+        warnings.warn(message, ApproximationWarning, stacklevel=4)
+    return error or template.reduction_error
 
 
 def _warn_of_rounding(error: float) -> None:

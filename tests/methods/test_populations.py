@@ -167,8 +167,9 @@ def test_a_new_mutation_gets_no_copies_from_a_pulse_before_it():
     model = dme.Model(
         dme.Forces(population_size=100, migration=flow), dme.NewMutation(20), ploidy=1
     )
-    found = dme.predict(model, [15, 30, 31], method="diffusion").frequency
-    assert_allclose(found, [0, 0.01, 0.8 * 0.01 + 0.2 * SOURCE], atol=1e-12)
+    prediction = dme.predict(model, [15, 30, 31], method="diffusion")
+    for found in (prediction.frequency, prediction.by_class()["frequency"]):
+        assert_allclose(found, [0, 0.01, 0.8 * 0.01 + 0.2 * SOURCE], atol=1e-12)
 
 
 def test_many_loci_are_reduced_with_their_sources():

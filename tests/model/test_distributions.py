@@ -98,13 +98,13 @@ def test_a_point_mass_between_nodes_and_a_mixtures_weights():
         (Normal(3, 0.1), stats.norm(3, 0.1)),
     ],
 )
-@pytest.mark.parametrize("classes", [16, 64])
-def test_classes_for_a_trait_keep_its_variance_and_response(distribution, reference, classes):
-    loci = Loci.from_distribution(distribution, 50, classes=classes).in_classes()
-    assert (loci.counts > 0).all() and loci.counts.sum() == pytest.approx(50)
+def test_classes_for_a_trait_keep_its_variance_and_response(distribution, reference):
     for function in (np.square, lambda x: x * np.tanh(10 * x)):
         exact = 50 * mean_of(function, reference)
-        assert loci.counts @ function(loci.effects) == pytest.approx(exact, rel=1e-3)
+        for classes in (16, 64):
+            loci = Loci.from_distribution(distribution, 50, classes=classes).in_classes()
+            assert (loci.counts > 0).all() and loci.counts.sum() == pytest.approx(50)
+            assert loci.counts @ function(loci.effects) == pytest.approx(exact, rel=1e-3)
 
 
 def test_derivatives_of_classes_agree_with_finite_differences():

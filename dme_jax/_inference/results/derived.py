@@ -21,6 +21,7 @@ from ..optimise.cone import AT_BOUND
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
+from .effects import share_tables
 from .uncertainty import NORMAL_QUANTILE
 
 if TYPE_CHECKING:
@@ -179,7 +180,9 @@ def derived_table(
 
     rows = _rows(objective, x, parameters, covariance)
     numbers = [row[1:] for row in rows.values()]
-    return pd.DataFrame(numbers, pd.Index(rows, name="quantity"), pd.Index(COLUMNS)).astype(float)
+    table = pd.DataFrame(numbers, pd.Index(rows, name="quantity"), pd.Index(COLUMNS)).astype(float)
+    shares = share_tables(objective, x, parameters, covariance)
+    return pd.concat([table, *shares] if rows else shares) if shares else table
 
 
 def identified_products(

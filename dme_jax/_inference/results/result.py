@@ -117,6 +117,7 @@ class Fit:
         The rows are those of `V_A` and `h2` at the start, `beta*V_A`, `V_A/N` and `S*V_A` that the
         parameters move. A product has an interval even if its factors have none. Several traits
         have rows such as `h2.gland` and `G*beta.gland`, and correlations such as `r_A[0,1]`.
+        A distribution of effects has its shares by strength, such as `share(1<|2Ns|<10)`.
         """
         return derived_table(self._objective, self._x, self.parameters, self._covariance)
 
@@ -349,9 +350,9 @@ class Fit:
     def _summary(self) -> "list[str | pd.DataFrame]":
         chi_square, freedom, p_value = self.goodness_of_fit
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
-        starts = (model.start for model in self._objective.spec.models.values())
-        by_variances = any(isinstance(start, Variances) for start in starts)
-        derived = self.derived.rename_axis(None) if by_variances else None
+        models = self._objective.spec.models.values()
+        has_derived = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
+        derived = self.derived.rename_axis(None) if has_derived else None
         way = "exact likelihood" if self.likelihood == "exact" else f"{self.method} method"
         lines = [
             f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "

@@ -120,9 +120,11 @@ def distribution_error(loci: Loci) -> float:
     def rows(effects: Value) -> np.ndarray:
         return np.column_stack([effects, np.tile([1.0, 0.5], (len(effects), 1))])
 
-    gradient = np.full((1, 1), 1 / (np.sqrt(weights @ effects**2) or 1.0))
+    if not (square := weights @ effects**2):
+        return 0.0
+    lost_variance = abs(1 - np.average(classes.effects**2, weights=classes.counts) / square)
     both = (rows(classes.effects), classes.counts), (rows(effects), np.asarray(weights))
-    return trial_error(*both, gradient)
+    return max(trial_error(*both, np.full((1, 1), square**-0.5)), float(lost_variance))
 
 
 def reduction_warnings(error: float, loci: Loci | None = None) -> list[str]:
@@ -132,8 +134,8 @@ def reduction_warnings(error: float, loci: Loci | None = None) -> list[str]:
     if loci and loci.distribution:
         return [
             f"The classes that stand for the distribution of effects are off by up to {error:.0%} "
-            "in the trait's response. Give Loci.from_distribution more `classes`. If that does not "
-            "help, effects rarer than 1 in 10⁷ carry the variance: use a lighter tail."
+            "in the trait's variance or response. Give Loci.from_distribution more `classes`. If "
+            "that does not help, effects rarer than 1 in 10⁷ carry the variance: lighten the tail."
         ]
     return [
         f"The loci were reduced to a few hundred classes, which are off by up to {error:.0%} once "
