@@ -58,7 +58,12 @@ def strength(seed: int, method: str) -> Outcomes:
     data = observe(seed, lambda z: -(z**2) / 48, 0.02, {20: 0.4})
     result = dme.fit(model({20: Free(0.2)}, stabilizing=Free(0.02)), data)
     truth = {"migration.rate": 0.02, "migration.pulses[0]": 0.4, "stabilizing": 1 / 25}
-    return coverage(result, truth)
+    covered = coverage(result, truth)
+    # Where a parameter is unbounded on one side, the fit's warning sends the user to its profile.
+    for name in (x for x in truth if np.isinf(result.parameters.standard_error[x])):
+        ends = result.profile(name).loc[name]
+        covered[name] = ends.lower <= truth[name] <= ends.upper
+    return covered | {"all determined": np.isfinite(result.parameters.standard_error).all()}
 
 
 def gradient(seed: int, method: str) -> Outcomes:

@@ -14,19 +14,13 @@ from ..._model.starts import NewMutation
 from .chains import FLOOR, Chain, Chains, Features, Message, features_of, pool_nodes, shared_from
 from .classes import lacks_source
 from .emission import PerSample, Samples, are_whole
+from .forward_backward import draw_states
 from .source_grid import SOURCE_ANGLES, SourceSamples
-from .transition import AnyArray
 
 _LEAST_COPIES = 8
 
 SiteLogs = Float[np.ndarray, "sites starts"]
 Initial = Float[np.ndarray, "states starts"]
-
-
-def _draw(weights: Float[AnyArray, "sites choices"], rng: np.random.Generator) -> np.ndarray:
-    """One choice for each site, in proportion to its weights."""
-    sums = np.cumsum(weights, axis=1)
-    return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,14 +139,14 @@ class SiteCounts:
         """The weights of each line's first state. Lines of one group get the same single state."""
         messages = self._messages(chains, some)
         logs, initials = self._from_starts(chains, messages)[0], {}
-        starts = _draw(np.exp(logs - logs.max(axis=1, keepdims=True)), rng)
+        starts = draw_states(np.exp(logs - logs.max(axis=1, keepdims=True)), rng)
         for group, message in zip(self.groups, messages, strict=True):
             chain = chains[group[0]]
             initial = chain.initial.T[starts]
             if logs.shape[1] == 1 and not chain.has_new_mutation:
                 initial = initial * message.scaled[:-1]
             if group[1:]:
-                initial = np.eye(initial.shape[1])[_draw(initial, rng)]
+                initial = np.eye(initial.shape[1])[draw_states(np.asarray(initial), rng)]
             initials |= dict.fromkeys(group, initial)
         return initials
 
