@@ -23,6 +23,7 @@ nav:
       - identifiability.md
   - Models:
       - predicting.md
+      - effects.md
       - simulating.md
       - sweeps.md
       - stabilizing.md
