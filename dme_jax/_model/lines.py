@@ -134,21 +134,32 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
             "Its `ploidy` or `inbreeding` differs from its ancestor's. A Branch takes those from "
             "its line, so leave them out."
         )
-    require_forces_apply(model.forces, ancestors[0])
-    flows = [x for one in (*ancestors, model) if (x := one.forces.migration) is not None]
-    sources = [(flow.frequency, flow.trait_mean) for flow in flows]
-    if not all(_is_same(source, sources[0]) for source in sources):
-        raise ValueError(
-            "Its migrants have another source than its ancestor's, and several sources in one "
-            "lineage are not supported. Give both the same `frequency` or `trait_mean`."
-        )
     own, parents = split_time(model), split_time(ancestors[-1])
     if not is_traced((own, parents)) and own < parents:
         raise ValueError(
             f"It branches at {own:g}, but its line begins only at {parents:g}. Branch it from an "
             "earlier line, or later."
         )
-    forces = [one.forces for one in (*ancestors, model)]
+    require_can_follow(model.forces, ancestors)
+    wanders = any(isinstance(x, Wandering) for one in ancestors for x in one.forces.random.values())
+    if model.forces.has_optimum and not model.forces.is_random and wanders:
+        raise ValueError(
+            "Its ancestor's optimum wanders, and its own does not. Give it Wandering(initial, 0), "
+            "which stays as far from `initial` as the ancestor's had strayed."
+        )
+
+
+def require_can_follow(later: Forces, ancestors: list[Model]) -> None:
+    """Raise unless these forces can act on a population after those of its ancestors."""
+    require_forces_apply(later, ancestors[0])
+    forces = [*(one.forces for one in ancestors), later]
+    flows = [one.migration for one in forces if one.migration is not None]
+    sources = [(flow.frequency, flow.trait_mean) for flow in flows]
+    if not all(_is_same(source, sources[0]) for source in sources):
+        raise ValueError(
+            "Its migrants have another source than its ancestor's, and several sources in one "
+            "lineage are not supported. Give both the same `frequency` or `trait_mean`."
+        )
     if any(one.on_individuals for one in forces) and any(one.is_stabilizing for one in forces):
         if any(one.is_stabilizing and not one.on_individuals for one in forces):
             raise ValueError(
@@ -160,13 +171,7 @@ def _require_valid_branch(model: Model, ancestors: list[Model]) -> None:
                 "Its lineage has selection on individuals, `stabilizing` and `migration`, which do "
                 "not all go together. Leave one out."
             )
-    wanders = any(isinstance(x, Wandering) for one in forces for x in one.random.values())
-    if model.forces.has_optimum and not model.forces.is_random and wanders:
-        raise ValueError(
-            "Its ancestor's optimum wanders, and its own does not. Give it Wandering(initial, 0), "
-            "which stays as far from `initial` as the ancestor's had strayed."
-        )
-    for name, term in model.forces.selected.items():
+    for name, term in later.selected.items():
         earlier = (one.selected[name] for one in ancestors if name in one.selected)
         if not all(is_same_function(term.function, other) for other in earlier):
             raise ValueError(f"selected[{name!r}] differs from its ancestor's. Rename one.")

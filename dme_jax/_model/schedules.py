@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import wrong
 from .functions import Function, freeze_module
+from .metadata import IgnoredMetadata
 from .numbers import (
     KNOTS,
     POSITIVE,
@@ -18,11 +19,13 @@ from .numbers import (
     Numbers,
     array_library,
     as_numbers,
+    replace_fields,
     require_in_place,
 )
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 _LEVEL = Domain("a number", allows_infinity=True)  # A population may be too large to drift.
+NO_CLOCK = IgnoredMetadata(None)  # See `clock_of`.
 _NOT_A_NUMBER = "which is a schedule. Only a force may change in time, so give numbers here."
 
 
@@ -70,8 +73,10 @@ class Steps(Tabulated):
 
     values: Value
     at: Value
+    _clock: IgnoredMetadata = eqx.field(static=True, repr=False, default=NO_CLOCK)
 
     def __init__(self, values: Any, at: Any) -> None:
+        self._clock = NO_CLOCK
         self.values = as_vector("Steps' values", values, _LEVEL)
         self.at = as_vector("Steps' at", at, KNOTS)
         count, switches = guess(self.values).size, guess(self.at).size
@@ -119,10 +124,11 @@ class Ramp(Tabulated):
     values: Value
     at: Value
     log: bool = eqx.field(static=True)
+    _clock: IgnoredMetadata = eqx.field(static=True, repr=False, default=NO_CLOCK)
 
     def __init__(self, values: Any, at: Any, *, log: bool = False) -> None:
         self.values, self.at = _knots("Ramp", values, at, log)
-        self.log = bool(log)
+        self.log, self._clock = bool(log), NO_CLOCK
 
     def pieces(self) -> Pieces:
         at, y = jnp.asarray(self.at), (jnp.log if self.log else jnp.asarray)(self.values)
@@ -235,6 +241,15 @@ class Multiple(Composite):
 
     def combine(self, xp: Any, t: Any, *parts: Any) -> Any:
         return parts[0] * parts[1]
+
+
+def with_clock(table: Steps | Ramp, origin: float, step: float) -> Steps | Ramp:
+    return replace_fields(table, _clock=IgnoredMetadata((origin, step)))
+
+
+def clock_of(table: Tabulated) -> tuple[float, float] | None:
+    """A file's time at generation 0 and in a generation, if the table was read from one."""
+    return getattr(table, "_clock", NO_CLOCK).value
 
 
 def sources_of(force: Value) -> list[Any]:

@@ -19,6 +19,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers
 from .._numerics.compiled import tuned_jit
 from .breeding_limits import equal_loci, likely_errors
+from .fluctuation_limits import LIKELY_LOSS, fluctuates_on_loci, fluctuation_limits, lost_variance
 from .inflow_limits import inflow_errors
 from .scale_limits import scale_errors
 
@@ -66,7 +67,8 @@ def _bulmer_by_selfing(model: Model, times: Numbers, pull: Numbers) -> Numbers:
 def has_limits(model: Model) -> bool:
     """Whether any closure here is used."""
     forces = model.forces
-    return forces.feeds_back or forces.migration is not None or model.scale is not None
+    is_curved = model.scale is not None or fluctuates_on_loci(model)
+    return forces.feeds_back or forces.migration is not None or is_curved
 
 
 def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
@@ -75,6 +77,8 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     if model.scale is not None:
         error, intensity = scale_errors(model, times, path)
         is_past |= (error > _LIKELY_ERROR) | (intensity > MOST_INTENSE)
+    if fluctuates_on_loci(model):
+        is_past |= lost_variance(model, times) > LIKELY_LOSS
     if model.forces.migration is None:
         return is_past
     mean, variance, left_out = inflow_errors(model, times, path)
@@ -153,6 +157,7 @@ def _inflow_limits(model: Model, times: Numbers, path: Any) -> list[str]:
 def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
     """A warning for each limit that an `explicit` model is past, along this trajectory."""
     messages = _limits_of_selection(model, times, path) + _limits_of_scale(model, times, path)
+    messages += fluctuation_limits(model, times)
     return messages + _inflow_limits(model, times, path) if model.forces.migration else messages
 
 

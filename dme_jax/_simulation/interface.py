@@ -10,17 +10,21 @@ from jaxtyping import Float
 
 from .._methods.locus import Rates
 from .._methods.survey import evaluate_force
+from .._methods.timeline import Timeline
 from .._methods.trait.forcing import forced_step
 from .._model.forces import PLASTICITY, Forces
 from .._model.genetics.matrices import triangular_root
 from .._model.genetics.traits import split_key, trait_key
 from .._model.model import Model, with_fields
 from .._model.quantities import PHENOTYPIC_VARIANCE, Quantity, quantity_of, trait_index
+from .._numerics.compiled import tuned_jit
 from .forces import Cohort, generations
 
 PerReplicate = Float[np.ndarray, "replicates *traits"]
 Times = Float[np.ndarray, " stops"]
 OnProgress = Callable[[float], None]  # Called with the time that has been reached.
+
+_initial_variances = tuned_jit(lambda model: Timeline.of(model).initial_variances)
 
 
 class Replicates(abc.ABC):
@@ -41,6 +45,12 @@ class Replicates(abc.ABC):
         child, forces = copy.copy(self), forces.with_plasticity_of(self.model.forces)
         child.model, child.rng = with_fields(self.model, forces=forces), rng
         return child
+
+    def draw_deviations(self) -> None:
+        """Start each population's random forces from their stationary distribution."""
+        if self.model.forces.is_random:
+            sizes = np.sqrt(np.asarray(_initial_variances(self.model)))
+            self.deviations = sizes * self.rng.standard_normal(self.deviations.shape)
 
     def move_forces(self, rates: Rates, duration: float) -> PerReplicate:
         """Move the random forces for a time, and give their mean deviations over it."""

@@ -82,6 +82,8 @@ def _initial_populations(
         populations = NormalMeans(plan.founders, replicates, rng)
     else:
         populations = GenePools(plan.founders, replicates, rng, DEFAULT_EPSILON)
+    if parent is None:
+        populations.draw_deviations()
     if not plan.on_individuals or isinstance(populations, Individuals):
         return populations
     return Genotypes(populations) if isinstance(populations, GenePools) else Pedigree(populations)  # pyright: ignore[reportArgumentType]

@@ -238,16 +238,16 @@ def test_a_time_in_calendar_years_is_questioned(tmp_path):
         found.curve("selection", [100])
 
 
-def test_a_wandering_optimum_is_labelled_as_its_start():
+def test_a_wandering_optimum_has_a_path_from_its_start():
     optimum = dme.Wandering(Free(0.0), Free(0.1))
     with pytest.warns(dme.ApproximationWarning, match="genetic variance reaches 3.4"):
         found = dme.fit(lineage(stabilizing=3.35, optimum=optimum), series(WALK[:6], TIMES[:6] / 2))
-    with pytest.warns(dme.FitWarning, match="only where it was at the start"):
-        assert found.curve("optimum", [2]).note.item() == "the optimum at the start"
+    path = found.curve("optimum", [0, 2])
+    assert path.estimate[0] == pytest.approx(found.parameters.estimate["optimum.initial"])
     band = found.curve("optimum.variance", [2]).iloc[0]
     assert band.estimate < 1.96 * band.standard_error and band.lower == 0
     labels = [" ".join(axes.get_ylabel().split()) for axes in found.plot().axes]
-    assert "optimum at the start" in labels
+    assert "optimum" in labels
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import unknown_name
+from ..._model.data.observations import Labels
 from ..._model.genetics.traits import trait_key
-from ..._model.schedules import Ramp, Steps
+from ..._model.schedules import Ramp, Steps, with_clock
 from ..differentials import (
     COUNTS,
     FROM_PARENTS,
@@ -101,7 +102,7 @@ def from_column(
     computed, bridge = [*FROM_PARENTS], bool(option_group(Columns, options).bridge)
     computed += [name for name in COUNTS if name not in table.names]
     if options.get("parents") is not None and isinstance(column, str) and column in computed:
-        records, roles, *_ = read_measurements(table, options)
+        (records, roles, *_), clock = read_measurements(table, options), None
         if column in COUNTS:  # Every trait's individuals count, unless one is named.
             traits = [_choose_trait(trait, list(roles), column)] if trait else list(roles)
             counts = records[[trait_key(COUNTS[column], x) for x in traits]].max(axis=1)
@@ -111,7 +112,7 @@ def from_column(
             name = trait_key(column, _choose_trait(trait, list(roles), column))
     else:
         name = "differential" if kind == "differentials" else "value"
-        records = _column_records(table, column, options, kind, trait)
+        records, clock = _column_records(table, column, options, kind, trait)
         records = records.rename(columns={"schedule": name})
     schedules, splits = {}, splits or {}
     rounds = rounds_per_generation(records, option_group(Clock, options).generation_time or 1)
@@ -139,6 +140,8 @@ def from_column(
                 _check_span(table, times, (begins, span[1] if span else math.inf), what)
                 _warn_of_partial_means(table, rows, name, what)
                 schedules[line] = _build_schedule(times, values, kind)
+        if clock is not None:
+            schedules[line] = with_clock(schedules[line], clock.origin, clock.step)
     # Rows that `where` leaves out for their empty cells are meant to be missing.
     if kind == "steps" and not (table.filter_values & MISSING or (bridge and name in COUNTS)):
         _warn_of_gaps(table, lines, name, column)
@@ -159,8 +162,8 @@ def _choose_trait(given: str | None, traits: list[str], column: str) -> str:
 
 def _column_records(
     table: Table, column: Any, options: dict[str, Any], kind: str, trait: str | None
-) -> Any:
-    """A row for each line, replicate and time, with NaN where the column has no value."""
+) -> tuple[Any, Labels]:
+    """A row for each line, replicate and time, with NaN for no value, and the file's time axis."""
     take_source(table, options)
     apply_filters(table, options.get("where"))
     table.used = {}
@@ -173,7 +176,7 @@ def _column_records(
     spec = trait_spec(table, options, trait)
     roles.rows = spec.rows(table)
     # A covariate's last value before the origin still holds at the origin.
-    records, _ = long_form(table, roles, options, keeps_outside=kind != "differentials")
+    records, clock = long_form(table, roles, options, keeps_outside=kind != "differentials")
     given = records["schedule"].notna().to_numpy()
     labelled = require_labels(table, roles, records, given)
     index_columns = {roles.time, *(i for columns in roles.labels.values() for i in columns)}
@@ -194,7 +197,7 @@ def _column_records(
             "the column that tells them apart, with `line` or `replicate`. If they are for "
             "different traits, choose one with `for_trait`."
         )
-    return records.assign(schedule=first).drop_duplicates(keys)
+    return records.assign(schedule=first).drop_duplicates(keys), clock
 
 
 def _levels(rows: Any, name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:

@@ -95,7 +95,7 @@ class _Suggestions:
         i = model.trait_names.index(trait)
         additive = float(model.loci.genic(0.5)[i, i])
         for optimum in (("optimum",), ("selection", "optimum")):
-            for within in ((), ("initial",), ("intercept",)):
+            for within in ((), ("initial",), ("mean",), ("intercept",)):
                 found[force_path(*optimum, *within)] = series.late
             found[force_path(*optimum, "slope")] = 0.0
             found[force_path(*optimum, "variance")] = series.step_variance

@@ -16,8 +16,9 @@ from ..optimise.scoring import Descent
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
 from . import uncertainty
-from .derived import identified_products
+from .derived import fluctuation_products, identified_products
 from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
+from .fluctuations import covariate_warnings, fluctuation_positions, size_from_one_trait
 from .forecast import with_traits
 from .intervals import NOTABLE_BARTLETT, Profile, profile
 from .multivariate import collinearity_warnings, singular_matrix_warnings
@@ -100,7 +101,7 @@ def _profiles(
 ) -> dict[int, Profile]:
     """The profile intervals of the parameters whose Wald intervals are poor, by position.
 
-    Those are any number of loci, the time of a pulse, the parameters of a small fit to counts, the
+    Those are any number of loci, the time of a pulse, how a force fluctuates, the parameters of a small fit to counts, the
     entries of a small singular matrix, a variance with a skewed likelihood, and whatever seems
     unbounded.
     """
@@ -114,6 +115,7 @@ def _profiles(
     inside = ~np.logical_or(*uncertainty.at_bounds(coordinates, x))
     wanted, cone = coordinates.is_loci | (few & inside), coordinates.box.cone
     wanted[pulse_positions(objective)] = descent.converged
+    wanted[fluctuation_positions(objective)] = descent.converged
     for matrix in cone.singular_matrices(x) if cone and descent.converged else ():
         entries = matrix.coefficients.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)
@@ -179,8 +181,13 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
+    fluctuations = fluctuation_positions(objective)
+    widening[:, fluctuations] = 1  # It would spoil their product, and they have profiles.
     for i, (ends, own) in list(profiles.items()):
-        if troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
+        if i in fluctuations:  # An end may be at 0 or infinity, and the other still says much.
+            is_bounded = np.isfinite(ends[:, i]).all() and troubles[i] in uncertainty.UNBOUNDED
+            troubles[i] = "" if is_bounded else troubles[i]
+        elif troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
             if not _is_bounded(coordinates, ends, i):
                 del profiles[i]
                 continue
@@ -205,7 +212,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         each = "Each of " if reported.count(trouble) > 1 else ""
         messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
     messages += filter(None, [objective.likelihood.diagnose(coordinates.values(x))])
-    messages += default_locus(objective.spec)
+    messages += default_locus(objective.spec) + covariate_warnings(objective.spec)
+    notes += size_from_one_trait(objective)
     messages += singular_matrix_warnings(objective, x) + collinearity_warnings(objective, x)
     messages += dispersion_warnings(chi_square, freedom) if np.isfinite(p_value) else []
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
@@ -232,6 +240,9 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         _x=x,
         _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
     )
+    if fluctuations:
+        notes += fluctuation_products(objective, x, result.parameters, result._covariance)
+        result = dataclasses.replace(result, notes=tuple(notes))
     return _note_products(result) if np.isinf(table["standard_error"]).any() else result
 
 

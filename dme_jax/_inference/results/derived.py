@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._model.genetics.traits import trait_key
+from ..._model.genetics.traits import split_key, trait_key
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model
 from ..._model.population import heterozygosity
+from ..._model.random_forces import Fluctuating
 from ..._model.schedules import Tabulated
 from ..._model.starts import Frequency
 from ..._model.unknowns.paths import Entry, entry_name
@@ -34,6 +35,7 @@ COLUMNS = ("estimate", "standard_error", "lower", "upper")
 _ANY = (-np.inf, np.inf)
 _RANGES = {"h2": (0.0, 1.0), "r_A": (-1.0, 1.0), "beta*V_A": _ANY, "G*beta": _ANY}
 _PROPORTIONAL_TO_V_A = ("V_A", "beta*V_A", "V_A/N", "S*V_A")
+_STRENGTH = "variance*timescale"
 
 
 class _Derived(NamedTuple):
@@ -53,6 +55,7 @@ class _Row(NamedTuple):
     standard_error: float
     lower: float
     upper: float
+    uses: np.ndarray  # Which parameters move it.
 
 
 def first_variances(founders: Model) -> tuple | None:
@@ -74,10 +77,16 @@ def _products(quantity: _Derived, additive: Any, force: Any, power: int) -> dict
 
 
 def _of_line(own: Model, founders: Model) -> dict[_Derived, float]:
+    found: dict[_Derived, Any] = {
+        _Derived(f"{name}.{_STRENGTH}", trait): float(force.variance * force.timescale)
+        for key, force in own.forces.random.items()
+        if isinstance(force, Fluctuating)
+        for name, trait in [split_key(key)]
+    }
     if (variances := first_variances(founders)) is None:
-        return {}
+        return found
     additive, traits = founders.square(variances[0]), founders.trait_names
-    forces, found = own.forces.named, {}
+    forces = own.forces.named
     gradients = [forces.get(trait_key("selection", trait), np.zeros(())) for trait in traits]
     for i, trait in enumerate(traits):
         variance, strength = additive[i, i], forces.get(trait_key("stabilizing", trait))
@@ -168,7 +177,7 @@ def _rows(
             estimate = float(np.sign(estimate))
         if gradient.any() and label not in rows:
             interval = _interval(objective, x, key, estimate, gradient, parameters, covariance)
-            rows[label] = _Row(quantity, estimate, *interval)
+            rows[label] = _Row(quantity, estimate, *interval, gradient != 0)
     return rows
 
 
@@ -179,10 +188,26 @@ def derived_table(
     import pandas as pd
 
     rows = _rows(objective, x, parameters, covariance)
-    numbers = [row[1:] for row in rows.values()]
+    numbers = [row[1:5] for row in rows.values()]
     table = pd.DataFrame(numbers, pd.Index(rows, name="quantity"), pd.Index(COLUMNS)).astype(float)
     shares = share_tables(objective, x, parameters, covariance)
     return pd.concat([table, *shares] if rows else shares) if shares else table
+
+
+def fluctuation_products(
+    objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
+) -> list[str]:
+    """A note for each product of a variance and a timescale, if the data allow that time to be 0."""
+    brief = objective.unknowns.positions_where(lambda path: path.within[-1:] == ("timescale",))
+    brief = [i for i in brief if parameters["lower"].iloc[i] == 0]
+    notes = []
+    for label, row in _rows(objective, x, parameters, covariance).items() if brief else ():
+        if row.quantity.symbol.endswith(_STRENGTH) and row.uses[brief].any() and row.uses.sum() > 1:
+            notes.append(
+                "The data allow fluctuations much quicker than their samples, so they fix only the "
+                f"product {label}: {row.estimate:.3g} ({row.lower:.3g} to {row.upper:.3g})."
+            )
+    return notes
 
 
 def identified_products(

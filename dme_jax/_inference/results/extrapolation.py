@@ -1,10 +1,14 @@
 """Warnings for a question about times that the data do not reach."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..._methods.survey import evaluate_force
 from ..._methods.timeline import has_functions
 from ..._model.data.observations import labels_of
+from ..._model.forces import PLASTICITY
+from ..._model.genetics.traits import split_key
 from ..._model.numbers import Numbers
 from ..._model.schedules import breaks_of, sources_of
 from ..._model.unknowns.template import fill
@@ -35,7 +39,7 @@ def in_other_units(spec: Specification, times: Numbers) -> list[str]:
         distance = max(generation - last, -generation)
         # With no origin, a long forecast cannot be told from a short one in the file's units.
         if time > _FAR * last and distance < ((time - last) / 2 if origin else 0):
-            advice = f"For {name} {time:g}, ask for {generation:g}."
+            advice = f"For {name} {time:g}, ask for {generation:g}. Fit.generation converts times."
             return [f"{_outside(time, last, name, origin)}. {advice}"]
     return []
 
@@ -49,14 +53,20 @@ def far_outside(spec: Specification, times: Numbers) -> list[str]:
     return [f"{_outside(time, last, name, origin)}, and a table of values keeps its last."]
 
 
-def held_schedules(objective: Objective, x: Vector, times: Numbers) -> list[str]:
-    """A note for each line with forces that changed within its data, and are held after them."""
+def held_schedules(
+    objective: Objective, x: Vector, times: Numbers, stated: Collection[str] = ()
+) -> list[str]:
+    """A note for each line with forces that changed within its data, and are held after them.
+
+    The `stated` lines go on under other forces, and keep only their plasticity.
+    """
     models, messages = fill(objective.unknowns.whole, objective.coordinates.values(x)), []
     for line, observed in objective.spec.observations.items():
         last, held = float(observed.times.max()), []
         for key, force in models[line].forces.named.items() if times.max() > last else ():
             sources = sources_of(force)
-            if not sources or has_functions([force]):
+            is_replaced = line in stated and split_key(key)[0] != PLASTICITY
+            if is_replaced or not sources or has_functions([force]):
                 continue
             changes = any(np.any(one.values != one.values[0]) for one in sources)
             is_copy = key == "back_mutation" and models[line].forces.back_mutation is None

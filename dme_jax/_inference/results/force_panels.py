@@ -1,6 +1,6 @@
 """The panels of the forces, beneath a fit's data. A force that lines share is drawn once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ..._model.forces import IDLE, PAIRED
 from ..._model.genetics.traits import split_key, trait_key
+from ..._model.random_forces import RANDOM_PARTS
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import is_parameter_index
@@ -18,11 +19,14 @@ from ..._plots.stack import PanelRow
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from .forecast import force_band, force_label, is_wandering
+from .forecast import force_band, force_label, force_paths
 from .line_panels import MOST_TOGETHER, LineSpan, arrange_panels, group_name
 from .uncertainty import NORMAL_QUANTILE
 
 _POINTS = 401
+_PATH_POINTS = 128  # Of a random force, beside the observed times.
+_COLUMNS = ("estimate", "lower", "upper")
+_NOT_DRAWN = ("measured", "overlapping", *RANDOM_PARTS)
 
 Heights = Float[np.ndarray, "3 times"]  # The estimate, and the ends of its band.
 
@@ -33,6 +37,7 @@ class _History(NamedTuple):
     heights: Heights
     parameters: frozenset[int]
     spans: list[LineSpan]
+    is_random: bool = False
 
 
 def _parameters(force: Value) -> frozenset[int]:
@@ -40,8 +45,28 @@ def _parameters(force: Value) -> frozenset[int]:
     return frozenset(i for one in indices for i in np.ravel(one.index).tolist() if i >= 0)
 
 
+def _random_paths(
+    state: tuple[Objective, Vector, Matrix], spans: Sequence[LineSpan], times: np.ndarray
+) -> dict[tuple[str, str], Heights]:
+    """Each observed line's random forces given the data, by line and key."""
+    objective, wanted = state[0], {}
+    for line, first, last, *_ in spans:
+        observed = objective.spec.observations.get(line)
+        if observed is not None and objective.unknowns.models[line].forces.keys_with("variance"):
+            wanted[line] = np.union1d(np.linspace(first, last, _PATH_POINTS), observed.times)
+    tables = force_paths(*state, wanted, NORMAL_QUANTILE) if wanted else {}
+    return {
+        key: np.array([np.interp(times, table["time"], table[column]) for column in _COLUMNS])
+        for key, table in tables.items()
+    }
+
+
 def _histories(
-    state: tuple[Objective, Vector, Matrix], spans: Sequence[LineSpan], name: str, times: np.ndarray
+    state: tuple[Objective, Vector, Matrix],
+    spans: Sequence[LineSpan],
+    name: str,
+    times: np.ndarray,
+    paths: Mapping[tuple[str, str], Heights],
 ) -> list[_History]:
     forces, histories = [], []
     for span in spans:
@@ -51,6 +76,10 @@ def _histories(
             force = np.asarray(IDLE[kind])
         if force is None:
             continue
+        if (span.name, name) in paths:
+            forces.append(None)
+            histories.append(_History(paths[span.name, name], _parameters(force), [span], True))
+            continue
         known = (i for i, other in enumerate(forces) if eqx.tree_equal(force, other))
         if (i := next(known, None)) is not None:
             histories[i].spans.append(span)
@@ -58,7 +87,7 @@ def _histories(
         if callable(force) or _parameters(force):
             with np.errstate(all="ignore"):
                 table = force_band(*state, span.name, name, times, NORMAL_QUANTILE)
-            heights = np.array([table[column] for column in ("estimate", "lower", "upper")])
+            heights = np.array([table[column] for column in _COLUMNS])
         else:
             heights = np.full((3, times.size), float(getattr(force, "fixed", force)))
         if kind in ("selection.width", "selection.scored"):
@@ -79,7 +108,10 @@ def _merge_equal(histories: list[_History], times: np.ndarray) -> list[_History]
     for history in histories:
         for other in merged:
             own = _in_spans(history.spans + other.spans, times)
-            if np.allclose(history.heights[:, own], other.heights[:, own], 1e-9, 0, equal_nan=True):
+            ours, theirs = history.heights[:, own], other.heights[:, own]
+            # The path of a shared force is found for each line, to within rounding.
+            slack = 1e-3 * np.nanmax(abs(ours), initial=0) * history.is_random
+            if np.allclose(ours, theirs, 1e-9, slack, equal_nan=True):
                 other.spans.extend(history.spans)
                 break
         else:
@@ -104,9 +136,8 @@ def _curve(history: _History, times: np.ndarray, colour: int | None) -> Curve:
     estimate, lower, upper = np.where(
         during & np.isfinite(history.heights[0]), history.heights, np.nan
     )
-    return Curve(
-        times, estimate, band=(lower, upper) if history.parameters else None, colour=colour
-    )
+    has_band = history.parameters or history.is_random
+    return Curve(times, estimate, band=(lower, upper) if has_band else None, colour=colour)
 
 
 def _row(
@@ -159,7 +190,7 @@ def _where_optimum_acts(
             for span in history.spans:
                 acts[span] = acts.get(span, False) | (history.heights[0] > 0)
     return [
-        _History(np.where(acts[span], history.heights, np.nan), history.parameters, [span])
+        history._replace(heights=np.where(acts[span], history.heights, np.nan), spans=[span])
         for history in histories.get(key, [])
         for span in history.spans
         if (acts[span] & _in_spans([span], times)).any()
@@ -185,10 +216,11 @@ def force_rows(
     names = dict.fromkeys(name for one in spans for name in models[one.name].forces.named)
     if all(model.forces.back_mutation is None for model in state[0].spec.models.values()):
         del names["back_mutation"]
-    names = [name for name in names if path_of_key(name).within != ("measured",)]
+    names = [name for name in names if {*path_of_key(name).within}.isdisjoint(_NOT_DRAWN)]
     places = {trait: i for i, trait in enumerate(state[0].spec.traits)}
     names.sort(key=lambda name: places.get(split_key(name)[1], -1))
-    found = {name: _histories(state, spans, name, times) for name in names}
+    paths = _random_paths(state, spans, times)
+    found = {name: _histories(state, spans, name, times, paths) for name in names}
     for place, key in enumerate(trait_key("optimum", trait) for trait in state[0].spec.traits):
         found[key] = _where_optimum_acts(found, key, place, times)
     found = {name: _merge_equal(own, times) for name, own in found.items() if own}
@@ -202,9 +234,5 @@ def force_rows(
         coloured = {span.name: span for span in spans}
         for history in (history for own in found.values() for history in own):
             history.spans[:] = [coloured[span.name] for span in history.spans]
-    rows = []
-    for name, own in found.items():
-        wanders = any(is_wandering(model.forces, name) for model in models.values())
-        label = force_label(name) + " at the start" * wanders
-        rows.append(_row(label, own, times, len(spans), undetermined))
+    rows = [_row(force_label(k), own, times, len(spans), undetermined) for k, own in found.items()]
     return sorted(rows, key=lambda row: bool(row.names)), list(spans)

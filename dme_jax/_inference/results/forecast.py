@@ -12,10 +12,10 @@ from scipy import special
 
 from ..._errors import FitWarning
 from ..._likelihoods.interface import PredictiveMoments
-from ..._model.forces import PAIRED, Forces, domain_of_force
-from ..._model.genetics.traits import split_key, trait_key
+from ..._model.forces import PAIRED, domain_of_force
+from ..._model.genetics.traits import split_key
 from ..._model.model import Model
-from ..._model.numbers import Numbers, is_zero
+from ..._model.numbers import Numbers
 from ..._model.quantities import quantity_of
 from ..._model.scales import Link
 from ..._model.unknowns.template import fill
@@ -175,8 +175,23 @@ def force_band(
     }
 
 
-def is_wandering(forces: Forces, key: str) -> bool:
-    """Whether a key of `Forces.named` is that of a `Wandering` optimum, and so of its start."""
-    name, trait = split_key(key)
-    variance = forces.on_trait(trait_key("optimum.variance", trait))
-    return name == "optimum" and variance is not None and not is_zero(variance)
+def force_paths(
+    objective: Objective,
+    x: Vector,
+    covariance: Matrix,
+    times: Mapping[str, Numbers],
+    quantile: float,
+) -> dict[tuple[str, str], dict[str, np.ndarray]]:
+    """The same for the random forces of these lines given the data, by line and key."""
+    wider, paths = objective.copy(), {}
+    wider.likelihood = objective.likelihood.with_random_forces(objective.coordinates.values(x))
+    tables = forecast(wider, x, covariance, times, same_populations=True, quantile=quantile)
+    for line, table in tables.items():
+        for key in objective.unknowns.models[line].forces.keys_with("variance"):
+            time, mean, lower, upper = (
+                table[name][table["quantity"] == key] for name in ("time", "mean", "lower", "upper")
+            )
+            error = (upper - lower) / (2 * quantile)
+            own = {"estimate": mean, "standard_error": error, "lower": lower, "upper": upper}
+            paths[line, key] = {"time": time} | own
+    return paths

@@ -4,17 +4,18 @@ import dataclasses
 import functools
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..._errors import FitWarning, unknown_name
+from ..._model.data.observations import Labels, labels_of
 from ..._model.genetics.traits import plane_of, split_key, trait_key
 from ..._model.genetics.variances import Variances
 from ..._model.lines import with_infinite_loci
-from ..._model.numbers import Numbers, as_times, as_whole
+from ..._model.numbers import Numbers, as_numbers, as_times, as_whole
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import fill
 from ..._plots.notebook import as_html
@@ -26,6 +27,7 @@ from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
 from . import extrapolation, forecast, intervals, multivariate
 from .derived import derived_table
+from .stated_forces import forces_by_line, with_stated_forces
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +37,7 @@ _PULSES_STAY = (
     "Each refit keeps a pulse between the same two observations, so the bootstrap's interval for "
     "its time is too narrow, and the others may be. Take its time's interval from Fit.parameters."
 )
-_ONLY_THE_START = (
-    "The optimum is Wandering, so this is only where it was at the start, and not its path. It has "
-    'moved on by the variance in curve("optimum.variance") in each generation.'
-)
+_OF_A_TRAIT = ("selection", "optimum", "plasticity")
 
 
 class GoodnessOfFit(NamedTuple):
@@ -217,16 +216,16 @@ class Fit:
             standard_error=good.std(axis=0, ddof=1), lower=lower, upper=upper
         )
 
-    def _forecast_warnings(self, times: Numbers) -> list[str]:
-        """The warnings that a forecast for these times needs."""
+    def _forecast_warnings(self, times: Numbers, stated: Collection[str] = ()) -> list[str]:
+        """The warnings that a forecast needs, with the forces of the `stated` lines given."""
         messages = extrapolation.in_other_units(self._objective.spec, times)
-        messages += extrapolation.held_schedules(self._objective, self._x, times)
+        messages += extrapolation.held_schedules(self._objective, self._x, times, stated)
         if not np.isfinite(self.parameters["standard_error"]).all():
             messages.append("Some estimates have no ordinary interval, so the bands may mislead.")
         return messages
 
     def forecast(
-        self, times: Any, *, same_populations: bool = True, level: float = 0.95
+        self, times: Any, *, same_populations: bool = True, level: float = 0.95, forces: Any = None
     ) -> "pd.DataFrame":
         """The observed quantities at other times, without error of measurement.
 
@@ -235,6 +234,9 @@ class Fit:
             same_populations: Go on from where the observed populations have drifted to. Otherwise
                 predict a fresh experiment with as many replicates.
             level: The share of outcomes that the bands should hold.
+            forces: `Forces` that replace the fitted ones after the last observation, or a mapping
+                of them for some lines. Their schedules count generations from the start too. The
+                fitted plasticity goes on.
 
         Returns:
             A row for each time and quantity. `lower` and `upper` allow for drift and for the
@@ -244,10 +246,11 @@ class Fit:
         import pandas as pd
 
         generations, frames = as_times(times), []
-        _warn(self._forecast_warnings(generations))
+        stated = forces_by_line(self._objective.spec, forces)
+        _warn(self._forecast_warnings(generations, stated))
         with show_progress("Forecasting"):
             by_line = forecast.forecast(
-                *(self._objective, self._x, self._covariance),
+                *(with_stated_forces(self._objective, self._x, stated), self._x, self._covariance),
                 dict.fromkeys(self._objective.spec.observations, generations),
                 same_populations=same_populations,
                 quantile=_quantile(level),
@@ -256,6 +259,17 @@ class Fit:
             columns = forecast.with_traits(own, self._objective.spec.traits)
             frames.append(pd.DataFrame(({"line": line} if line else {}) | columns))
         return pd.concat(frames, ignore_index=True)
+
+    def generation(self, times: Any) -> Any:
+        """The generations from the start for times in the units of the data's file, such as years."""
+        clocks = {labels_of(one)[1:3] for one in self._objective.spec.observations.values()}
+        if len(clocks) > 1:
+            raise ValueError(
+                "The lines were read with different values of `origin` or `generation_time`, so a "
+                "time is not one generation in all. Read them with the same."
+            )
+        (origin, step), given = clocks.pop(), as_numbers("times", times)
+        return (given - origin) / step + 0.0
 
     def responses(self, times: Any = None) -> "pd.DataFrame":
         """Each trait's expected change, split as in `Prediction.responses`, with standard errors.
@@ -292,7 +306,9 @@ class Fit:
         """A force at each time, with its standard error and a pointwise band.
 
         `times` are generations from the start. A force on one of several traits needs that `trait`.
-        Of a `Wandering` optimum it gives only the start, and says so in a column `note`.
+        Of a `Fluctuating` or `Wandering` force it gives the path given the data, as a mean over any
+        replicates. Its band holds the uncertainty of the path and of its expectation, at the
+        estimated variance and timescale.
         """
         import pandas as pd
 
@@ -303,19 +319,24 @@ class Fit:
         if force not in forces or split_key(force)[1]:
             raise unknown_name("force", force, dict.fromkeys(split_key(key)[0] for key in forces))
         traits = self._objective.spec.traits
-        needs_trait = any(traits) and path_of_key(force).field in ("selection", "optimum")
+        needs_trait = any(traits) and path_of_key(force).field in _OF_A_TRAIT
         if trait is not None or needs_trait:
             if trait not in traits:
                 raise unknown_name("`trait`", trait, [name or "None" for name in traits])
             force = trait_key(force, trait or "")
-        state = (self._objective, self._x, self._covariance, line or ONLY_LINE)
+        state = (self._objective, self._x, self._covariance)
         spec, times = self._objective.spec, as_times(times)
         _warn(extrapolation.in_other_units(spec, times) or extrapolation.far_outside(spec, times))
-        table = pd.DataFrame(forecast.force_band(*state, force, times, _quantile(level)))
-        if not forecast.is_wandering(models[line or ONLY_LINE].forces, force):
-            return table
-        _warn([_ONLY_THE_START])
-        return table.assign(note="the optimum at the start")
+        line = line or ONLY_LINE
+        if force not in models[line].forces.keys_with("variance"):
+            return pd.DataFrame(forecast.force_band(*state, line, force, times, _quantile(level)))
+        if line not in spec.observations:
+            raise ValueError(
+                f"The line {line!r} has no observations, from which to tell the path of its random "
+                "force. Give it some, which may all be NaN."
+            )
+        paths = forecast.force_paths(*state, {line: times}, _quantile(level))
+        return pd.DataFrame(paths[line, force])
 
     def plot(self, until: float | None = None) -> "Figure":
         """The data, where each population most likely was, and the forces beneath.
@@ -347,6 +368,18 @@ class Fit:
 
         return residual_figure(self._objective, self.residuals)
 
+    def _with_knots(self) -> "pd.DataFrame":
+        """The parameters, after the time of each that is a curve's knot, as the file counts it."""
+        table, unknowns = self.parameters.copy(), self._objective.unknowns
+        if unknowns.curves:
+            clocks = {labels_of(one)[:3] for one in self._objective.spec.observations.values()}
+            name, origin, step = clocks.pop() if len(clocks) == 1 else Labels()[:3]
+            times = np.full(len(table), "", object)
+            for curve in unknowns.curves:
+                times[curve.positions] = [f"{origin + step * knot:.6g}" for knot in curve.knots]
+            table.insert(0, f"at {name}", times)
+        return table
+
     def _summary(self) -> "list[str | pd.DataFrame]":
         chi_square, freedom, p_value = self.goodness_of_fit
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
@@ -357,7 +390,7 @@ class Fit:
         lines = [
             f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "
             f"observed values by the {way}: {outcome}.",
-            self.parameters.set_axis(self._objective.unknowns.short_names),
+            self._with_knots().set_axis(self._objective.unknowns.short_names),
             *(["Derived:", derived] if derived is not None and len(derived) else []),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
         ]

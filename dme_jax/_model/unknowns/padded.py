@@ -18,7 +18,17 @@ from ..genetics.variances import Variances
 from ..migration import Migration
 from ..model import Model, with_fields
 from ..numbers import HUGE_SIZE, Absent, construct_unchecked, replace_fields
-from ..schedules import Composite, Pieces, Ramp, Spliced, Spline, Steps, Tabulated, sources_of
+from ..schedules import (
+    NO_CLOCK,
+    Composite,
+    Pieces,
+    Ramp,
+    Spliced,
+    Spline,
+    Steps,
+    Tabulated,
+    sources_of,
+)
 from ..starts import Equilibrium
 from .free import Value
 from .template import ParameterIndex, is_parameter_index
@@ -76,7 +86,7 @@ def _values_and_knots(force: Value) -> tuple[ParameterIndex, ParameterIndex]:
 
 
 def _steps(values: ParameterIndex, at: ParameterIndex) -> Steps:
-    return construct_unchecked(Steps, values=values, at=at)
+    return construct_unchecked(Steps, values=values, at=at, _clock=NO_CLOCK)
 
 
 def _merge_steps(force: Value) -> Value:

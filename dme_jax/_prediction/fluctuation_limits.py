@@ -1,0 +1,55 @@
+"""Where fluctuating forces move finitely many loci too far for their response to be linear.
+
+The methods solve the loci under the mean force. A deviation that spreads a locus's logit with the
+variance v takes about v/4 of its 2pq, on average, which they leave out.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._methods.timeline import Timeline
+from .._model.genetics.matrices import diagonal
+from .._model.model import Model
+from .._model.numbers import Numbers
+from .._numerics.compiled import tuned_jit
+from .._numerics.decay import phi1
+
+# Against simulation in `benchmarks/fluctuations.py`, errors of 3% begin at about this loss.
+LIKELY_LOSS = 0.02
+
+
+def fluctuates_on_loci(model: Model) -> bool:
+    return model.forces.is_random and not model.is_infinitesimal
+
+
+@tuned_jit
+def lost_variance(model: Model, times: Numbers) -> Float[Array, ""]:
+    """The share of 2pq that `Fluctuating` forces take by the last time, from the largest effect."""
+    last, loci = jnp.max(times), model.loci
+    rates = Timeline.of(model)(last * jnp.linspace(0, 1, 33))
+    assert rates.wandering is not None and rates.reversion is not None
+    additive = diagonal(loci.genic(0.5))
+    strength = 0 * rates.selection if rates.stabilizing is None else diagonal(rates.stabilizing)
+    if rates.breeding is not None:
+        total = additive + diagonal(model.square(model.environmental_variance))
+        strength += 1 / (rates.breeding.width**2 + total)
+    # Each force as a gradient, which the mean remembers for as long as its pull allows.
+    weights, pull = jnp.hstack([strength, 1 + 0 * strength]), jnp.tile(strength * additive, 2)
+    returns = rates.reversion > 0
+    reversion = jnp.where(returns, rates.reversion, 1.0)
+    memory = last * phi1(2 * pull * last) / (reversion + pull + 2 / (last + 1e-300))
+    spread = (returns * weights**2 * rates.wandering / reversion * memory).mean(axis=0)
+    effects = jnp.tile(loci.population.selection_scale * loci.by_trait, 2)
+    return jnp.max(effects**2 @ spread) / 4
+
+
+def fluctuation_limits(model: Model, times: Numbers) -> list[str]:
+    """A warning if an `explicit` model is past that limit."""
+    if not fluctuates_on_loci(model) or (lost := lost_variance(model, times)) <= LIKELY_LOSS:
+        return []
+    share = f"about {lost:.0%}" if lost < 0.3 else "much"
+    return [
+        "The loci are solved under the mean of a Fluctuating force, but its deviations use up "
+        f"{share} of the variance at those of largest effect. Use simulate(), or infinitely many "
+        "loci."
+    ]
