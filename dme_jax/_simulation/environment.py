@@ -15,7 +15,7 @@ from .._model.random_forces import Fluctuating
 from .._model.schedules import Steps, Tracking
 from .._model.unknowns.free import Value
 
-_CELLS = 2048  # About so many, between the start and the last time.
+_CELLS = 1024  # At most so many, between the start and the last time.
 
 
 def _draw(

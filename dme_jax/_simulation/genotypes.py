@@ -112,7 +112,7 @@ class Genotypes(Individuals):
         values = self._breeding_values(copies)
         if self.model.has_new_mutations:
             values += (self.new_values[mothers] + self.new_values[fathers]) / 2
-            values += self.new_variance @ rates.selection
+            values += (rates.selection @ self.new_variance)[..., None, :]
             root = triangular_root(self.new_segregation)
             values += self.rng.standard_normal(values.shape) @ root.T
         return values, copies

@@ -22,6 +22,7 @@ from .._model.quantities import LOGARITHMS, Quantity
 from .._model.starts import Equilibrium, Frequency, NewMutation, Uniform
 from .._model.unknowns.parameters import require_complete, require_values
 from .._numerics.compiled import tuned_jit
+from .._numerics.linear import apply
 from .forces import Cohort, pulses_of, rates_at
 from .interface import DiscreteReplicates, PerReplicate
 
@@ -203,7 +204,7 @@ class GenePools(DiscreteReplicates):
             during = (before + self.new_variance) / 2
             root = triangular_root(self.model.population.trait_drift(drift) * during)
             noise = self.rng.standard_normal((self.replicates, len(root))) @ root.T
-            self.new_means = self.new_means + during @ rates.selection + noise
+            self.new_means = self.new_means + apply(during, rates.selection) + noise
 
     def average(self, quantity: Quantity, trait: int) -> float:
         if quantity.moment == "mean":  # Unlike its readout, this has the trait's offset.

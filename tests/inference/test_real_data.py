@@ -45,3 +45,25 @@ def test_fly_pool_seq_gives_the_effective_size():
         dme.Model(forces, dme.Averages(0.5, Free(0.3)), linked), pools, method="diffusion"
     )
     assert 150 < result.parameters.estimate["population_size"] < 250
+
+
+def test_the_finches_gradient_fluctuates_and_shows_both_droughts():
+    columns = {"trait_mean": "Beak depth", "confidence_interval": "CI Beak depth"}
+    beaks = dme.read_observations(DATA / "finch_beaks.csv", **columns, generation_time=4.5)
+    rain = dme.read_schedule(DATA / "finch_rain.csv", "Rain, mm", generation_time=4.5)
+
+    def finches(mean):
+        gradient = dme.Fluctuating(mean, Free(0.3), Free(1.0))
+        forces = dme.Forces(population_size=200, selection=gradient)
+        start = dme.Variances(additive=0.455, constant=True)
+        return dme.fit(dme.Model(forces, start, initial_trait_mean=Free(9.5)), beaks)
+
+    result = finches(Free(0.0))
+    assert result.log_likelihood == pytest.approx(31.40, abs=0.005)
+    assert result.parameters.estimate[:3].tolist() == pytest.approx([-0.216, 1, 0.236], rel=0.005)
+    years = np.arange(1973, 2012)
+    path = result.curve("selection", result.generation(years + 0.5))
+    assert years[path.lower > 0].tolist() == [1977] and years[path.lower.argmin()] == 2004
+    assert path.upper[years == 2004].item() < 0
+    with_rain = finches(dme.Tracking(rain, Free(0.0), Free(0.0)))
+    assert 0 < with_rain.log_likelihood - result.log_likelihood < 1.92 and not with_rain.warnings

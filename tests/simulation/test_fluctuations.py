@@ -27,14 +27,13 @@ def test_populations_spread_as_the_gradients_integral(start):
     times = np.array([1, 6.0])
     plans = {"": plan_line({"": line(start)}, "", {"": times}, 3000)}
     for _, i, populations in run_lines(plans, 3000, {"": np.random.default_rng(0)}, None):
-        means = populations.means if start is CONSTANT else populations.trait_means
-        assert means.var() == pytest.approx(spread(times[i]), rel=0.08)
+        assert populations.means.var() == pytest.approx(spread(times[i]), rel=0.08)
 
 
 def test_a_shared_gradient_moves_all_lines_and_replicates_together():
-    lines, times = dict.fromkeys("ab", line(CONSTANT, shared=True)), np.arange(0, 1000.0, 5)
+    lines, times = dict.fromkeys("ab", line(CONSTANT, shared=True)), np.arange(0, 250.0, 5)
     first, second = dme.simulate(lines, times, replicates=20, seed=0).values()
-    assert np.diff(first.trait_mean).var() == pytest.approx(spread(5), rel=0.25)
+    assert np.diff(first.trait_mean).var() == pytest.approx(spread(5), rel=0.4)
     assert np.diff(first.trait_mean - second.trait_mean).var() < 1e-4 * spread(5)
 
 

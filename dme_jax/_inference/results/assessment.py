@@ -101,9 +101,9 @@ def _profiles(
 ) -> dict[int, Profile]:
     """The profile intervals of the parameters whose Wald intervals are poor, by position.
 
-    Those are any number of loci, the time of a pulse, how a force fluctuates, the parameters of a small fit to counts, the
-    entries of a small singular matrix, a variance with a skewed likelihood, and whatever seems
-    unbounded.
+    Those are any number of loci, the time of a pulse, how a force fluctuates, the parameters of a
+    small fit to counts, the entries of a small singular matrix, a variance with a skewed
+    likelihood, and whatever seems unbounded.
     """
     coordinates, x = objective.coordinates, descent.x
     few = objective.likelihood.has_rough_information and x.size <= _MOST_PROFILED

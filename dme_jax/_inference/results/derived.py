@@ -197,7 +197,7 @@ def derived_table(
 def fluctuation_products(
     objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
 ) -> list[str]:
-    """A note for each product of a variance and a timescale, if the data allow that time to be 0."""
+    """A note for each product of a variance and a timescale, if the data allow a time of 0."""
     brief = objective.unknowns.positions_where(lambda path: path.within[-1:] == ("timescale",))
     brief = [i for i in brief if parameters["lower"].iloc[i] == 0]
     notes = []

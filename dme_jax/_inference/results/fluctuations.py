@@ -19,12 +19,15 @@ _FEWEST_SWITCHES = 4  # Fewer may mark single events, and need not go on to the 
 
 def fluctuation_positions(objective: Objective) -> list[int]:
     """The positions of the parameters that are a `Fluctuating` force's variance or timescale."""
-    models, found = objective.spec.models, set()
-    for line, leaf, parameters in objective.unknowns.places:
-        if line is not None and leaf.path.within[-1:] in (("variance",), ("timescale",)):
-            if isinstance(owner_of(leaf, models[line]), Fluctuating):
-                found.add(int(parameters.index))
-    return sorted(found)
+    models = objective.spec.models
+    return sorted(
+        {
+            int(parameters.index)
+            for line, leaf, parameters in objective.unknowns.places
+            if line is not None and leaf.path.within[-1:] in (("variance",), ("timescale",))
+            if isinstance(owner_of(leaf, models[line]), Fluctuating)
+        }
+    )
 
 
 def size_from_one_trait(objective: Objective) -> list[str]:

@@ -261,7 +261,7 @@ class Fit:
         return pd.concat(frames, ignore_index=True)
 
     def generation(self, times: Any) -> Any:
-        """The generations from the start for times in the units of the data's file, such as years."""
+        """The generations from the start, for times as the data's file has them, such as years."""
         clocks = {labels_of(one)[1:3] for one in self._objective.spec.observations.values()}
         if len(clocks) > 1:
             raise ValueError(

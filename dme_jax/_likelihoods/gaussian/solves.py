@@ -85,6 +85,8 @@ def _hidden_values(model: Model, path: Trajectory, design: Design) -> tuple[Tabl
     def series(name: str) -> Array:
         if (force := split_key(name)[0]) in RANDOM_FORCES:
             on_traits = Timeline.of(model).on_traits(force, design.times)
+            if force == "optimum" and model.link is not None:
+                on_traits = model.link.hidden(on_traits)
             return on_traits[:, trait_index(name, model.trait_names)]
         later, quantity = path.quantity(name, model.trait_names), quantity_of(name)
         if not isinstance(model.start, Frequency) or quantity in (TRAIT_MEAN, *LOGARITHMS):
@@ -106,6 +108,8 @@ def _as_observed(model: Model, names: tuple[str, ...], values: Array, means: Per
     if (link := model.link) is not None:
         traits = np.array([trait_index(name, model.trait_names) for name in names])
         moments = np.array([str(quantity_of(name).moment) for name in names])
+        optima = jax.tree.map(lambda x: x[traits], link).measured(values)
+        values = jnp.where(moments == "optimum", optima, values)
         values = jnp.where(moments == "mean", link.measured(means)[..., traits], values)
         values *= jnp.where(moments == "variance", link.slope(means)[..., traits] ** 2, 1)
     if (is_variance := are_sample_variances(names)).any():
