@@ -58,6 +58,7 @@ from ._model.starts import Averages as Averages
 from ._model.starts import Branch as Branch
 from ._model.starts import Equilibrium as Equilibrium
 from ._model.starts import Frequency as Frequency
+from ._model.starts import InfiniteSites as InfiniteSites
 from ._model.starts import NewMutation as NewMutation
 from ._model.starts import Uniform as Uniform
 from ._model.unknowns.free import Free as Free

@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     START_UNMATCHED = 7
     BAD_VALUE = 8
     TOO_MANY_GENERATIONS = 9
+    EFFECTS_UNRESOLVED = 10
+    EFFECTS_TOO_LARGE = 11
 
 
 CAUSES = {
@@ -49,6 +51,8 @@ CAUSES = {
     Status.START_UNMATCHED: "none of its densities matches the start",
     Status.BAD_VALUE: "a force, a start or a time is out of its range",
     Status.TOO_MANY_GENERATIONS: "traced times reach only 128 generations of selected individuals",
+    Status.EFFECTS_UNRESOLVED: "its grid of effects is too coarse",
+    Status.EFFECTS_TOO_LARGE: "the effects reach beyond its grid of them",
 }
 
 
@@ -76,6 +80,7 @@ class Plan(NamedTuple):
     generations: int = 0
     order: int = 0  # Of a closure that has further observables.
     single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
+    copies: int = 0  # In the sample whose spectrum is wanted, if one is.
 
     def cover(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
@@ -101,6 +106,7 @@ class Trajectory(NamedTuple):
     # The series of the `additional_readouts`, where the method gives them.
     additional: dict[str, Float[Array, " times"]] | None = None
     by_class: Float[Array, "times classes 2"] | None = None  # The means of p − q and of 2pq.
+    spectra: Float[Array, "times classes copies+1"] | None = None  # Of one site, if planned.
 
     @classmethod
     def of(
@@ -219,6 +225,12 @@ class Method(HostModule):
     def with_headroom(self, plan: Plan) -> Plan:
         """A plan with room for the stronger forces that a search may try."""
         return plan
+
+    def with_spectra(self, plan: Plan, copies: int) -> Plan:
+        """A plan whose solve also gives `Trajectory.spectra`, for a sample of this size."""
+        raise ValueError(
+            f'The {self.name} method gives no spectrum. Use method="diffusion", or a MaxEnt method.'
+        )
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         """A larger plan with which to try again, or the same plan if none would help."""

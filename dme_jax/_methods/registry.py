@@ -5,6 +5,7 @@ from typing import Any
 
 from .._errors import unknown_name
 from .._model.model import Model
+from .._model.starts import InfiniteSites
 from .._numerics.solvers import Solver, stock_name
 from .diffusion.method import Diffusion
 from .discrete.two_state import TwoState
@@ -14,12 +15,13 @@ from .maxent.closure import Closure
 from .maxent.continuous import ContinuousMaxEnt
 from .maxent.general import GeneralMaxEnt
 from .maxent.smooth import SmoothMaxEnt
+from .spectra.method import SitesDiffusion
 from .trait.infinitesimal import Infinitesimal
 
 _CLASSES = (GeneralMaxEnt, SmoothMaxEnt, ContinuousMaxEnt, TwoState, Diffusion, WrightFisher)
 METHODS: dict[str, Method] = {cls.name: cls() for cls in _CLASSES}
 METHODS["adaptive"] = SmoothMaxEnt(order="auto")
-INFINITESIMAL = Infinitesimal()
+INFINITESIMAL, INFINITE_SITES = Infinitesimal(), SitesDiffusion()
 
 
 def as_method(method: str | Method) -> Method:
@@ -32,12 +34,14 @@ def as_method(method: str | Method) -> Method:
 
 
 def method_for(method: Method, model: Model) -> Method:
-    """The method to use. With infinitely many loci, all of them have one limit.
+    """The method to use. With infinitely many loci or sites, all of them have one limit.
 
     Only the diffusion has a mutational variance beside a finite number.
     """
     if model.has_new_mutations and not isinstance(method, Diffusion):
         return METHODS[Diffusion.name]
+    if isinstance(model.start, InfiniteSites):
+        return INFINITE_SITES
     return INFINITESIMAL if model.is_infinitesimal else method
 
 
@@ -93,8 +97,9 @@ def method_from_dict(entry: str | dict[str, Any]) -> Method:
     if isinstance(entry, str):
         return as_method(entry)
     options = dict(entry)
-    if options == {"name": INFINITESIMAL.name}:
-        return INFINITESIMAL
+    for limit in (INFINITESIMAL, INFINITE_SITES):
+        if options == {"name": limit.name}:
+            return limit
     default = as_method(options.pop("name", "general"))
     for name in options:
         if name not in vars(default):

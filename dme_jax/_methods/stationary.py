@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._model.model import Model
-from .._model.starts import Averages, Equilibrium
+from .._model.starts import Averages, Equilibrium, Stationary
 from .._numerics.linear import newton
 from .._numerics.sizes import first_size
 from .interface import Status, flag, worst
@@ -49,7 +49,7 @@ def beta_theta(model: Model, frequency: Any, heterozygosity: Any) -> Float[Array
     return jnp.pad(shapes / 2, ((0, 0), (2, len(model.selected))))
 
 
-def equilibrium_rates(model: Model, start: Equilibrium) -> Rates:
+def equilibrium_rates(model: Model, start: Stationary) -> Rates:
     """The forces before time 0."""
     # A force that the start has on a function of its own changes places with its namesake.
     swapped = model.namesakes | {later: own for own, later in model.namesakes.items()}

@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.numbers import KNOTS, Numbers, is_traced
 from .._model.population import heterozygosity as heterozygosity_at
 from .._model.schedules import Composite, Ramp, Spline, Steps, breaks_of
-from .._model.starts import Averages, Equilibrium
+from .._model.starts import Averages, Stationary
 from .._numerics.compiled import under_transformation
 
 _SAMPLES = 256  # Of a force that changes smoothly.
@@ -182,7 +182,7 @@ def survey_start(model: Model) -> Survey | None:
     if known is None:
         return None
     start, loci = known
-    if isinstance(start, Equilibrium):
+    if isinstance(start, Stationary):
         return _survey(loci, start.forces, model.trait_names, 0.0)
     if isinstance(start, Averages):
         shapes = beta_shapes(float(start.frequency), float(start.heterozygosity))

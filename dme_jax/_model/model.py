@@ -30,7 +30,18 @@ from .numbers import (
 from .population import Population, as_population, heterozygosity
 from .scales import Bounded, Link, as_scale
 from .schedules import Tabulated, as_schedule
-from .starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
+from .starts import (
+    Averages,
+    Branch,
+    Equilibrium,
+    Frequency,
+    InfiniteSites,
+    NewMutation,
+    Start,
+    Stationary,
+    Uniform,
+    require_one_way,
+)
 from .unknowns.free import Entries, Free, Value, as_scalar, guess
 
 
@@ -46,8 +57,8 @@ class Model(HostModule):
 
     Args:
         forces: The forces from time 0.
-        start: `Variances`, `Equilibrium`, `Frequency`, `Averages`, `Uniform` or `NewMutation`. For
-            one of several lines, it may be a `Branch`.
+        start: `Variances`, `Equilibrium`, `Frequency`, `Averages`, `Uniform`, `NewMutation` or
+            `InfiniteSites`. For one of several lines, it may be a `Branch`.
         loci: The architecture. The default is one locus of effect 1. `Variances` needs none.
         initial_trait_mean: If given, the trait is shifted so that its expected mean begins here,
             and data can keep their own units.
@@ -131,7 +142,7 @@ class Model(HostModule):
             self._require_sizes()
             self.require_start_on_scale()
             require_forces_apply(self.forces, self)
-        if isinstance(self.start, Equilibrium):
+        if isinstance(self.start, Stationary):
             require_forces_apply(self.start.forces, self)
         if isinstance(self.start, Frequency):
             given, classes = guess(self.start.p).size, listed_shape(self.loci)[0]
@@ -160,7 +171,7 @@ class Model(HostModule):
         require_traits("initial_trait_mean", self.initial_trait_mean, traits)
         if self.environmental_variance is not None:
             require_size("environmental_variance", self.environmental_variance, traits)
-        if isinstance(start, Equilibrium):
+        if isinstance(start, Stationary):
             start.forces.require_traits(traits, "start.")
         if isinstance(start, Variances):
             start.require_sizes(traits)
@@ -325,7 +336,9 @@ def explicit(model: Model) -> Model:
 
     Infinitely many loci keep their start, and get a locus for each trait, with their V_A at ½.
     """
-    start, model = model.start, with_fields(model, loci=without_metadata(model.loci).in_classes())
+    # Polymorphism under infinitely many sites comes from effects of every order of magnitude.
+    loci = without_metadata(model.loci).in_classes(many=isinstance(model.start, InfiniteSites))
+    start, model = model.start, with_fields(model, loci=loci)
     if isinstance(start, Uniform):
         return with_fields(model, start=_FLAT)
     if not isinstance(start, Variances):
@@ -374,6 +387,8 @@ def require_forces_apply(forces: Forces, founders: Model) -> None:
     """Raise unless these forces can act on the trait that `founders` describes."""
     start = founders.start
     forces.require_traits(founders.traits)
+    if isinstance(start, InfiniteSites):
+        require_one_way(forces)
     if founders.ploidy == 1 and not (is_zero(h := forces.overdominance) or is_traced(h)):
         raise ValueError(
             "The forces have `overdominance`, but a haploid has no heterozygotes. Leave it out, or "

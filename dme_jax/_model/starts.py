@@ -8,33 +8,78 @@ import numpy as np
 from .._errors import wrong
 from .forces import Forces, has_infinite_size
 from .genetics.variances import Variances
-from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, HostModule, is_traced
+from .numbers import FREQUENCY, HETEROZYGOSITY, ORIGIN, TIME, HostModule, is_traced, is_zero
 from .population import heterozygosity
 from .unknowns.free import Value, as_scalar, as_vector, guess, is_curve, is_marker
 
 
-class Equilibrium(HostModule):
+class Stationary(HostModule):
+    """A start that is the steady state under constant `forces`."""
+
+    forces: eqx.AbstractVar[Forces]
+
+    def __check_init__(self) -> None:
+        kind = type(self).__name__
+        if not isinstance(self.forces, Forces):
+            raise ValueError(
+                f"{kind} was given a {type(self.forces).__name__}. Give it Forces(...)."
+            )
+        if self.forces.on_individuals or self.forces.is_random or has_infinite_size(self.forces):
+            raise ValueError(
+                f"An {kind} needs a finite population_size, a plain gradient as its "
+                "`selection`, and no force that is Fluctuating or Wandering."
+            )
+        for name, force in self.forces.named.items():
+            if callable(force) or is_curve(force):
+                raise ValueError(
+                    f"{kind}'s {name} is a schedule, but an equilibrium needs constant "
+                    "forces. Give the number that held before time 0."
+                )
+
+
+class InfiniteSites(Stationary):
+    """The steady flow of new mutations under constant `forces`, each at a site of its own.
+
+    The counted allele is the derived one. It arises at the rate `mutation` times the count of
+    loci, and never mutates back.
+    """
+
+    forces: Forces
+
+    def __check_init__(self) -> None:
+        require_one_way(self.forces)
+
+
+def require_one_way(forces: Forces) -> None:
+    """Raise unless these forces can act on `InfiniteSites`."""
+    back = forces.back_mutation
+    if not (back is None or back is forces.mutation or is_zero(back)):
+        raise ValueError(
+            "The forces have `back_mutation`, but under InfiniteSites nothing mutates back. Leave "
+            "it out, or start from Equilibrium(forces) for mutation both ways."
+        )
+    unsupported = {
+        "`migration`": forces.migration is not None,
+        "`stabilizing`": forces.is_stabilizing,
+        "a force that is Fluctuating or Wandering": forces.is_random,
+        "`selected`": bool(forces.selected),
+        f"a {forces.selection_kind} as their `selection`": forces.on_individuals,
+    }
+    for name, is_given in unsupported.items():
+        if is_given:
+            raise ValueError(
+                f"The forces have {name}, but InfiniteSites takes only population_size, mutation, "
+                "overdominance and a gradient as `selection`. Start from Equilibrium(forces), "
+                "whose sites mutate both ways."
+            )
+
+
+class Equilibrium(Stationary):
     """Wright's stationary distribution under `forces`, constant and with mutation or inflow."""
 
     forces: Forces
 
     def __check_init__(self) -> None:
-        if not isinstance(self.forces, Forces):
-            raise ValueError(
-                f"Equilibrium was given a {type(self.forces).__name__}. Give it Forces(...)."
-            )
-        if self.forces.on_individuals or self.forces.is_random or has_infinite_size(self.forces):
-            raise ValueError(
-                "An Equilibrium needs a finite population_size, a plain gradient as its "
-                "`selection`, and no force that is Fluctuating or Wandering."
-            )
-        forces = self.forces.named
-        for name, force in forces.items():
-            if callable(force) or is_curve(force):
-                raise ValueError(
-                    f"Equilibrium's {name} is a schedule, but an equilibrium needs constant "
-                    "forces. Give the number that held before time 0."
-                )
         migration = self.forces.migration
         if migration and (migration.pulses is not None or migration.frequency is None):
             raise ValueError(
@@ -128,4 +173,6 @@ class Branch(HostModule):
         self.line, self.at = line, as_scalar("Branch's at", at, TIME)
 
 
-Start = Equilibrium | Frequency | Averages | Uniform | NewMutation | Variances | Branch
+Start = (
+    Equilibrium | InfiniteSites | Frequency | Averages | Uniform | NewMutation | Variances | Branch
+)

@@ -8,13 +8,13 @@ from typing import Any, overload
 from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.maxent.smooth import SmoothMaxEnt
-from .._methods.registry import METHODS, as_method, method_for
+from .._methods.registry import INFINITE_SITES, METHODS, as_method, method_for
 from .._model.genetics.reduction import distribution_error, reduce_loci, reduction_warnings
 from .._model.lines import lineage
 from .._model.model import Model, explicit, require_source
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
-from .._numerics.compiled import under_transformation
+from .._numerics.compiled import Packed, under_transformation
 from .._progress import show_progress
 from .error import TOLERATED, errors_between, overall_error, recommend_method, with_start
 from .limits import closure_limits
@@ -48,8 +48,8 @@ def predict(
         times: Generations from the start, in any order.
         method: "general", "smooth", "adaptive", "continuous", "two-state", "diffusion" or
             "wright-fisher", or an object such as `GeneralMaxEnt(epsilon=1e-4)`. With infinitely
-            many loci they all have one exact limit, which is used. A `NewMutation` needs
-            "diffusion" or "wright-fisher".
+            many loci, or `InfiniteSites`, they all have one exact limit, which is used. A
+            `NewMutation` needs "diffusion" or "wright-fisher".
         check: Also solve the exact diffusion, fill `error` and `exact`, and issue an
             `ApproximationWarning` if the error is above 5%.
 
@@ -81,16 +81,18 @@ def _predict_line(
     model: Model, times: Numbers, method: Method, check: bool, where: str
 ) -> Prediction:
     require_source(model)
-    method = method_for(method, model)
+    method, given = method_for(method, model), Packed.of(model)
     loci, (model, reduction_error) = model.loci, reduce_loci(model, for_its_forces=True)
-    model, reduction_error = explicit(model), reduction_error or distribution_error(loci)
+    if method is not INFINITE_SITES:
+        reduction_error = reduction_error or distribution_error(loci)
+    model = explicit(model)
     if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():
         solved = solve_adaptively(method, model, times)
         messages = convergence_warnings(float(solved.order_error or 0))
     else:
         solved, messages = solve(method, model, times), []
     check = check and not is_traced(solved.trajectory.trait_mean)
-    is_exact = method.name == "diffusion" or model.is_infinitesimal
+    is_exact = method.name in ("diffusion", INFINITE_SITES.name) or model.is_infinitesimal
     prediction = Prediction.of(solved, times, reduction_error, 0.0 if check and is_exact else None)
     messages += reduction_warnings(reduction_error, loci)
     if check:
@@ -99,7 +101,8 @@ def _predict_line(
             prediction = _check_against_diffusion(prediction, method, model, times, messages)
     for message in messages:
         warnings.warn(where + message, ApproximationWarning, stacklevel=3)
-    return prediction
+    exact = prediction.exact and dataclasses.replace(prediction.exact, _given=given)
+    return dataclasses.replace(prediction, exact=exact, _given=given)
 
 
 def _check_against_diffusion(

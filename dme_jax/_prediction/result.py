@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._errors import ApproximationWarning
 from .._methods.locus import CONJUGATE, MUTATIONS
 from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
 from .._methods.trait.expression import as_measured
 from .._model.genetics.traits import UNNAMED, axis_label, plane_of, split_key, trait_key
-from .._model.numbers import FREQUENCY, Numbers, as_numbers
+from .._model.numbers import FREQUENCY, Numbers, as_numbers, is_traced
 from .._model.quantities import (
     GENETIC_VARIANCE,
     LOGARITHMS,
@@ -26,11 +28,14 @@ from .._model.quantities import (
     additional_readouts,
     label_of,
 )
+from .._model.starts import InfiniteSites
+from .._numerics.compiled import Packed
 from .._plots.notebook import as_html
 from . import information
 from .by_class import class_columns
 from .responses import PARTS_OF_CHANGE, index_columns, parts_of_change
 from .solve import SolveResult
+from .spectra import solve_spectra, spectrum_warnings, without_ends
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,6 +95,8 @@ class Prediction:
     errors: dict[str, float] | None = None
     exact: "Prediction | None" = dataclasses.field(default=None, repr=False)
     order_error: Float[Array, ""] | float | None = None
+    # The model before its loci were reduced to classes, which are too few for a spectrum.
+    _given: Packed | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -145,6 +152,11 @@ class Prediction:
                 f"With infinitely many loci there are no frequencies to give {wanted}. Give "
                 "Variances its `loci`."
             )
+        if isinstance(source[1].start, InfiniteSites):
+            raise ValueError(
+                f"Only the MaxEnt methods give {wanted}, and they need mutation both ways. Use "
+                "spectrum(), or start from Equilibrium(forces) in place of InfiniteSites."
+            )
         if not isinstance(source[0], Closure):
             raise ValueError(
                 f"Only the MaxEnt methods give {wanted}, and this prediction used "
@@ -157,6 +169,26 @@ class Prediction:
         p = as_numbers("p", p)
         FREQUENCY.check("p", p)
         return information.density(*self._maxent("a density"), p.reshape(-1)).reshape(-1, *p.shape)
+
+    def spectrum(self, copies: int) -> Float[Array, "times copies+1"]:
+        """The expected number of sites with each number of the counted allele in a sample.
+
+        Under `InfiniteSites` the entries for 0 and for all the copies are NaN. If the prediction
+        was checked against the exact diffusion, so is its spectrum.
+
+        Args:
+            copies: The gene copies in the sample, from 2 to 5,000.
+        """
+        self._require_single()
+        method, model, plan = self._solved.source.unpack()
+        given = model if self._given is None else self._given.unpack()
+        order = plan.order if method.is_adaptive else 0
+        own = given if method.exact else model
+        spectra = solve_spectra(method, own, self.times, copies, order=order)
+        if self.exact is not None and not (method.exact or is_traced(spectra)):
+            for message in spectrum_warnings(method.name, given, self.times, spectra):
+                warnings.warn(message, ApproximationWarning, stacklevel=2)
+        return without_ends(spectra) if isinstance(model.start, InfiniteSites) else spectra
 
     @property
     def boundary_masses(self) -> Float[Array, "times 2"]:

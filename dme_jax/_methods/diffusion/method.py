@@ -17,12 +17,13 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers, is_traced
 from ..._model.schedules import is_stepwise
 from ..._model.starts import Frequency
-from ..._numerics.collocation import propagator
+from ..._numerics.collocation import grid, propagator
 from ..._numerics.sizes import first_size
 from ..._numerics.system import Blocks, State
 from ..dynamics import Dynamics, more_steps, plan_steps
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst
 from ..locus import Rates
+from ..spectra.sampling import binomial
 from ..stationary import more_start_nodes, plan_start
 from ..survey import largest, survey
 from ..timeline import Timeline
@@ -114,6 +115,12 @@ def _moved(w: State, change: Blocks, moving: Array | int = 1) -> State:
     return w + jnp.sum(w[:, :, None] * change, axis=1) * moving
 
 
+def _with_spectra(path: Trajectory, weights: Array, plan: Plan) -> Trajectory:
+    if not plan.copies:
+        return path
+    return path._replace(spectra=weights @ binomial(grid(plan.nodes).p, plan.copies))
+
+
 def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: Plan) -> Trajectory:
     classes = len(start)
     if model.has_new_mutations:
@@ -133,7 +140,7 @@ def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: 
             trait_mean=jax.vmap(system.feedback)(course.states) - system.offset,
             genetic_variance=jax.vmap(system.genic_variance)(course.states),
         )
-    return course.with_disequilibrium(path)
+    return _with_spectra(course.with_disequilibrium(path), course.states[:, :classes], plan)
 
 
 def _by_epochs(
@@ -181,7 +188,8 @@ def _by_epochs(
         generator.resolution_status(system.velocities, cells.duration, drift, force),
     )
     moments = (weights @ generator.readout(plan.nodes).astype(start.dtype))[cells.outputs]
-    return Trajectory.of(model, moments.astype(float), status)
+    path = Trajectory.of(model, moments.astype(float), status)
+    return _with_spectra(path, weights[cells.outputs], plan)
 
 
 def _with_nodes(plan: Plan, nodes: int) -> Plan:
@@ -245,6 +253,17 @@ class Diffusion(Method):
 
     def with_headroom(self, plan: Plan) -> Plan:
         return _with_nodes(plan, self.nodes or max(plan.nodes, 24))
+
+    def with_spectra(self, plan: Plan, copies: int) -> Plan:
+        # The Chebyshev coefficients of a binomial chance fall as exp(−degree²/2n).
+        needed = min(copies + 1, 6 * copies**0.5)
+        if self.nodes is not None and self.nodes < needed:
+            raise ValueError(
+                f"nodes is {self.nodes}, but a spectrum of {copies} copies needs "
+                f"{np.ceil(needed):.0f}. Give more, or leave `nodes` unset."
+            )
+        nodes = self.nodes or first_size(NODES, np.hypot(plan.nodes, needed))
+        return _with_nodes(plan, nodes)._replace(copies=copies)
 
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:

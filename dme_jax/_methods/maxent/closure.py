@@ -224,6 +224,9 @@ class Closure(Method):
     def with_headroom(self, plan: Plan) -> Plan:
         return plan.cover(Plan(nodes=self.nodes or NODES[1], steps=self._step_factor * 1024))
 
+    def with_spectra(self, plan: Plan, copies: int) -> Plan:
+        return plan._replace(copies=copies)
+
     def refine(self, plan: Plan, status: Status) -> Plan:
         if status == Status.UNRESOLVED and self.nodes is None:
             return plan._replace(nodes=first_size(NODES, 2 * plan.nodes))
@@ -309,4 +312,10 @@ class Closure(Method):
             .with_offset(system.offset)
             .with_observables(means, model.loci)
         )
+        if plan.copies:  # In logit(p) the narrowest binomial chance has a width of 2/√n.
+            fine = self.table(
+                plan.nodes + 24 * math.isqrt(plan.copies), self.functions(model, plan)
+            )
+            spectra = course.read(lambda y: fine.spectra(system.classes(y), plan.copies))
+            result = result._replace(spectra=spectra.reshape(times.size, -1, plan.copies + 1))
         return result._replace(state=system.complete(states))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._model.quantities import locus_statistics
 from ..locus import MUTATIONS
+from ..spectra.sampling import binomial
 from ..wright_density import (
     OwnFunctions,
     Rule,
@@ -96,6 +97,10 @@ class Integrands(eqx.Module):
         """The means of `locus_statistics`, from which `Trajectory.of` reads the quantities."""
         p = (1 + self.exponents[0]) / 2  # The first observable is p − q.
         return (jax.nn.softmax(self._logits(state)) @ locus_statistics(p)).astype(float)
+
+    def spectra(self, state: Theta, copies: int) -> Float[Array, "*batch copies+1"]:
+        """The chance of each number of copies in a sample."""
+        return jax.nn.softmax(self._logits(state)) @ binomial((1 + self.exponents[0]) / 2, copies)
 
     def moments(self, state: Theta) -> Moments:
         """⟨f⟩, B and C."""

@@ -72,11 +72,12 @@ class Distribution(HostModule):
         """Many effects, and their probabilities."""
         return _joined([(x.scale * x.sizes, x.weights) for x in self.rules(_DEPTH)])
 
-    def classes(self, count: int) -> tuple[Column, Column]:
-        """The effects and shares of `count` classes for each continuous part, for a trait."""
+    def classes(self, count: int | None) -> tuple[Column, Column]:
+        """The effects and shares of `count` classes for each continuous part, or else of many."""
         found = []
         for scale, sizes, weights, share in self.rules(_TRAIT_DEPTH):
-            sizes, weights = gauss_classes(sizes, weights, max(1, int(share * count)))
+            if count is not None:
+                sizes, weights = gauss_classes(sizes, weights, max(1, int(share * count)))
             found.append((scale * sizes, weights))
         return _joined(found)
 

@@ -135,11 +135,11 @@ class Loci(HostModule):
             self, effects=effects, counts=counts, overdominance_effects=own, _classes=None
         )
 
-    def in_classes(self) -> "Loci":
+    def in_classes(self, *, many: bool = False) -> "Loci":
         """The loci with their effects listed, as the methods take them for a trait."""
         if self.distribution is None:
             return self
-        effects, shares = self.distribution.classes(self._classes or CLASSES)
+        effects, shares = self.distribution.classes(None if many else self._classes or CLASSES)
         return self.with_classes(effects, self.counts * (shares + _LEAST_SHARE))
 
     @classmethod

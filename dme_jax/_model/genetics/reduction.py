@@ -10,7 +10,7 @@ import numpy as np
 from ..forces import PAIRED, Forces
 from ..model import Model, with_fields
 from ..numbers import is_traced, is_zero, replace_fields
-from ..starts import Branch, Equilibrium, Frequency
+from ..starts import Branch, Equilibrium, Frequency, InfiniteSites
 from ..unknowns.free import Value, guess
 from .classes import CLASSES, reduce_rows, trial_error
 from .loci import Loci
@@ -88,6 +88,8 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     `for_its_forces`, which must be known, are more accurate under those, and valid under no others.
     """
     loci, start = model.loci, model.start
+    if isinstance(start, InfiniteSites):  # Its effects may span many orders of magnitude.
+        return model, 0.0
     if loci.distribution or getattr(loci.effects, "shape", (0,))[0] <= 3 * CLASSES // 2:
         return model, 0.0
     p = start.p if isinstance(start, Frequency) else None

@@ -29,7 +29,7 @@ from ..schedules import (
     Tabulated,
     sources_of,
 )
-from ..starts import Equilibrium
+from ..starts import Stationary
 from .free import Value
 from .template import ParameterIndex, is_parameter_index
 
@@ -158,11 +158,11 @@ def _forces(forces: Forces) -> Forces:
 def pad_template(template: Model) -> Model:
     """A template that `fill` turns into the same model, in the standard form."""
     start, origin = template.start, template.initial_trait_mean
-    if isinstance(start, Equilibrium):
+    if isinstance(start, Stationary):
         named = {k: _with_indices(force) for k, force in start.forces.named.items()}
         migration = _source_and_pulses(start.forces.migration)
         start = construct_unchecked(
-            Equilibrium, forces=Forces.of_named(named, start.forces.selected, migration)
+            type(start), forces=Forces.of_named(named, start.forces.selected, migration)
         )
     else:
         origin = np.zeros(()) if origin is None and isinstance(start, Variances) else origin

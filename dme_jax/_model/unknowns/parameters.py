@@ -17,7 +17,7 @@ from ..lines import as_lines
 from ..model import Model
 from ..numbers import NON_NEGATIVE, REAL, Absent, Domain, is_traced
 from ..population import heterozygosity
-from ..starts import Averages, Branch, Equilibrium, Frequency
+from ..starts import Averages, Branch, Equilibrium, Frequency, Stationary
 from .free import Entries, Marker, Value, guess, holds_marker
 from .paths import Entry, ParameterPath, Section, path_of_key
 from .roles import SELECTED, TRANSPARENT_FIELDS, Role, declared_role, inner_role
@@ -80,7 +80,7 @@ def _field(steps: list[Step]) -> tuple[ParameterPath, Role, list[Step]]:
     """The force or argument to which `steps` lead first, with its role, and the steps left."""
     section = _SECTIONS.get(steps[0][1], Section.MODEL)
     if section is not Section.MODEL:
-        steps = steps[2:] if isinstance(steps[1][0], Equilibrium) else steps[1:]
+        steps = steps[2:] if isinstance(steps[1][0], Stationary) else steps[1:]
     (owner, field), *rest = steps
     if field == "_population":  # The loci hold it, but it is an argument of the model.
         section, (owner, field), rest = Section.MODEL, rest[0], []

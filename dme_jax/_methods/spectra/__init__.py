@@ -1,0 +1,1 @@
+"""Expected frequency spectra, and the diffusion of infinitely many sites."""
