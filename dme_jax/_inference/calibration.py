@@ -9,10 +9,11 @@ import numpy as np
 
 from .._batches.runner import Outcomes, Progress, gather
 from .._errors import FitWarning, SolveError
-from .._likelihoods.interface import variance_of
+from .._likelihoods.interface import Blocks, variance_of
 from .._methods.registry import METHODS
 from .._model.genetics.traits import trait_key
 from .._model.unknowns.parameters import leaves_of
+from .._model.unknowns.paths import MISIDENTIFIED
 from .._model.unknowns.template import fill
 from .optimise.coordinates import Vector
 from .optimise.objective import Objective
@@ -20,6 +21,7 @@ from .optimise.search import search
 from .optimise.smoothing import Roughness
 from .optimise.unknowns import Place
 from .results.intervals import NOTABLE_BARTLETT, bootstrap_sample, seeds_from
+from .results.linkage import excess_parameters
 
 _ROUND = 4  # Experiments between checks of the stopping rule.
 _TIE = 1e-3  # Statistics this close differ only by where their searches stopped.
@@ -33,11 +35,18 @@ class Hypothesis(NamedTuple):
     log_likelihood: float
     parameters: float
     ordinary: bool
+    blocks: Blocks | None = None
 
     @property
     def nominal_parameters(self) -> int:
         """The parameters, with each knot of a curve as one."""
-        return self.x.size + self.objective.likelihood.hidden_parameters
+        likelihood = self.objective.likelihood
+        return self.x.size + likelihood.hidden_parameters + likelihood.profiled_parameters
+
+    @property
+    def unlinked_parameters(self) -> float:
+        """`parameters`, without what blocks add to it."""
+        return self.parameters - (excess_parameters(self.blocks) if self.blocks else 0)
 
     @property
     def values(self) -> Vector:
@@ -47,6 +56,8 @@ class Hypothesis(NamedTuple):
 def _null_value(null: Hypothesis, place: Place) -> np.ndarray | None:
     """The null model's value of one of the alternative's leaves, or None if it lacks that leaf."""
     unknowns, path = null.objective.unknowns, place.leaf.path
+    if path == MISIDENTIFIED:
+        return np.asarray(fill(unknowns.misidentified, null.values).get(place.line, 0.0))
     if place.line is None:
         section, quantity, trait, *_ = path
         given = fill(unknowns.variances[section.value], null.values)
@@ -100,6 +111,9 @@ def why_not_chi_square(null: Hypothesis, alternative: Hypothesis) -> str:
         "an estimate has no ordinary interval": not (null.ordinary and alternative.ordinary),
         "a variance is taken from the residuals": general.likelihood.hidden_parameters > 0,
         "few series must tell migration from selection": general.bartlett_factor > NOTABLE_BARTLETT,
+        "spectra in blocks are fitted with other data": bool(
+            alternative.blocks and general.spec.observations
+        ),
         "drift is strong, or an allele rare": not simple.likelihood.is_regular(null.values),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")

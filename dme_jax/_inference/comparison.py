@@ -20,6 +20,7 @@ from .._progress import Progress, show_progress
 from .calibration import Hypothesis, simulated_p_value, why_not_chi_square
 from .optimise.objective import Objective
 from .optimise.unknowns import VARIANCES
+from .results.linkage import adjusted_ratio, excess_parameters
 from .results.result import Fit, small_sample_penalty
 from .specification import specify
 
@@ -59,7 +60,8 @@ class LikelihoodRatio(_Test):
 
 
 def _same_data(first: Fit, second: Fit) -> bool:
-    series = (without_labels(one.observations) for one in (first, second))
+    specs = first._objective.spec, second._objective.spec
+    series = ((without_labels(spec.observations), spec.spectra) for spec in specs)
     (ours, shape), (theirs, other) = map(jax.tree.flatten, series)
     pairs = zip(ours, theirs, strict=False)
     return shape == other and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
@@ -70,7 +72,7 @@ def _are_alike(first: object, second: object) -> bool:
 
 
 def _fixed_objective(name: str, model: Candidate, fits: Sequence[Fit]) -> Objective:
-    """A fixed model's objective, with the extra variances and the method that the fits share."""
+    """A fixed model's objective, with the options and the method that the fits share."""
     first, *rest = (one._objective for one in fits)
     variances: dict[str, Any] = {
         option: {
@@ -87,7 +89,15 @@ def _fixed_objective(name: str, model: Candidate, fits: Sequence[Fit]) -> Object
         _are_alike(method, o.method) for o in (first, *rest)
     ):
         method = METHODS["diffusion"]
-    spec = specify(model, fits[0].observations, **variances)
+    misidentified = {
+        line: share
+        for line, share in first.spec.misidentified.items()
+        if all(_are_alike(share, other.spec.misidentified.get(line)) for other in rest)
+    }
+    distortion = all(one.spec.distortion for one in (first, *rest))
+    spec = specify(
+        model, fits[0].observations, **variances, misidentified=misidentified, distortion=distortion
+    )
     spec = spec._replace(merges_samples=first.spec.merges_samples, likelihood=first.spec.likelihood)
     objective = Objective(spec._replace(founders=first.spec.founders), method)
     if objective.coordinates.names:
@@ -105,7 +115,10 @@ def _hypothesis(name: str, candidate: Candidate, fits: Sequence[Fit]) -> Hypothe
         x = objective.coordinates.initial
         likelihood, values = objective.at(x)
         loss = float(likelihood.score(values)[0].loss)
-        return Hypothesis(objective, x, -loss, likelihood.hidden_parameters, ordinary=True)
+        count = likelihood.hidden_parameters + likelihood.profiled_parameters
+        blocks = likelihood.blocks(values)
+        count += excess_parameters(blocks) if blocks else 0
+        return Hypothesis(objective, x, -loss, count, ordinary=True, blocks=blocks)
     if not _same_data(candidate, fits[0]):
         raise ValueError(
             f"{name} was fitted to other observations, so its likelihood is not comparable. "
@@ -115,10 +128,12 @@ def _hypothesis(name: str, candidate: Candidate, fits: Sequence[Fit]) -> Hypothe
         warnings.warn(
             f"{name} did not converge, so it may be underrated.", FitWarning, stacklevel=3
         )
+    values = candidate._objective.coordinates.values(candidate._x)
     return Hypothesis(
         *(candidate._objective, candidate._x),
         *(candidate.log_likelihood, candidate.effective_parameters),
         ordinary=bool(np.isfinite(candidate.parameters["standard_error"]).all()),
+        blocks=candidate._objective.likelihood.blocks(values),
     )
 
 
@@ -148,9 +163,13 @@ def _require_one_basis(hypotheses: Mapping[str, Hypothesis]) -> int:
 def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
     """A table of models by AIC, best first. `aicc` corrects that for few observed values.
 
+    For spectra in blocks, `parameters` is the penalty tr(JH⁻¹) of the composite AIC, and `weight`
+    takes the differences in units of the largest model's penalty for each parameter.
+
     Args:
         candidates: A `Fit` for each name. A model with nothing free may stand as it is. It
-            is given any `extra_variance` or `shared_variance` that all the fits have.
+            is given any `extra_variance`, `shared_variance`, `misidentified` or `distortion` that
+            all the fits have.
     """
     import pandas as pd
 
@@ -167,7 +186,7 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         name: _hypothesis(repr(name), candidates[name], fits)
         for name in sorted(candidates, key=str)
     }
-    if any(one.objective.inflation > 1 for one in hypotheses.values()):
+    if any(one.objective.inflation > 1 and not one.blocks for one in hypotheses.values()):
         message = "AIC takes linked loci as independent, and so favours the larger models."
         warnings.warn(f"{message} Use likelihood_ratio_test.", FitWarning, stacklevel=2)
     size = _require_one_basis({repr(name): one for name, one in hypotheses.items()})
@@ -175,8 +194,12 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters"])
     table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
     table["delta_aic"] = table["aic"] - table["aic"].min()
-    table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)
-    table["aicc"] = table["aic"] + [small_sample_penalty(k, size) for k in table["parameters"]]
+    largest = max(hypotheses.values(), key=lambda one: one.nominal_parameters)
+    scale = max(largest.parameters / largest.nominal_parameters, 1) if largest.blocks else 1
+    table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / (2 * scale))
+    table["aicc"] = table["aic"] + [
+        small_sample_penalty(one.unlinked_parameters, size) for one in hypotheses.values()
+    ]
     table["delta_aicc"] = table["aicc"] - table["aicc"].min()
     return table.sort_values("aic", kind="stable").rename_axis("model")
 
@@ -195,6 +218,7 @@ def likelihood_ratio_test(
     switch time, a value at a bound or not determined, a variance taken from the residuals, or
     strong drift. Then experiments are simulated from the null model, and both models refitted.
     With blocks of linked loci, the statistic is divided by the factor that they add to variances.
+    Spectra in blocks take that factor along what is tested, and the p-value from Rao and Scott's F.
 
     Args:
         null: A `Fit`, or a model with nothing free.
@@ -226,9 +250,14 @@ def likelihood_ratio_test(
             stacklevel=2,
         )
     statistic = max(2 * (general.log_likelihood - simple.log_likelihood), 0.0)
-    statistic /= general.objective.inflation
-    freedom = max(general.parameters - simple.parameters, 0.0)
+    freedom = max(general.unlinked_parameters - simple.unlinked_parameters, 0.0)
     reason = why_not_chi_square(simple, general)
+    if not reason and simple.blocks and general.blocks:
+        statistic, p_value = adjusted_ratio(
+            statistic, round(freedom), simple.blocks, general.blocks
+        )
+        return LikelihoodRatio(statistic, float(round(freedom)), p_value)
+    statistic /= general.objective.inflation
     if not reason:
         return LikelihoodRatio(statistic, freedom, float(special.chdtrc(freedom, statistic)))
     with show_progress("Simulating the null model", progress) as report:

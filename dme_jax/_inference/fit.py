@@ -9,7 +9,6 @@ import numpy as np
 from .._errors import ApproximationWarning, FitWarning, SolveError
 from .._methods.interface import Method
 from .._methods.registry import METHODS, as_method
-from .._model.data.observations import Observations
 from .._model.model import Model
 from .._progress import show_progress
 from .approximation import discrepancy
@@ -21,14 +20,14 @@ from .optimise.search import search
 from .results.assessment import assess
 from .results.diagnostics import closure_warnings, unsigned_selection, without_bulmer
 from .results.result import Fit
-from .specification import Specification, specify
+from .specification import Data, Specification, specify
 
 _WORTH_NOTING = 0.1  # In the log-likelihood.
 
 
 def fit(
     model: Model | Mapping[str, Model],
-    observations: Observations | Mapping[str, Observations],
+    observations: Data | Mapping[str, Data],
     *,
     method: str | Method = "general",
     refine: bool = True,
@@ -38,13 +37,16 @@ def fit(
     optimizer: Any = None,
     likelihood: str = "auto",
     shared_founders: bool | None = None,
+    misidentified: Any = 0,
+    distortion: bool = False,
 ) -> Fit:
     """Estimate every `Free` value by maximum likelihood, allowing for drift's correlation in time.
 
     Args:
         model: A model with `Free` values, or one for each line. Lines share a parameter by using
             the same `Free`. A line from which others branch needs no observations of its own.
-        observations: One series, or one for each line.
+        observations: One series, a `Spectrum` or a list of spectra at several times, or one of
+            those for each line. Spectra have the Poisson likelihood, and need no `method`.
         method: As in `predict`.
         refine: If the approximation moves an estimate by more than a fifth of its standard error,
             or fails, go on with the exact diffusion. Otherwise only warn.
@@ -64,14 +66,18 @@ def fit(
         shared_founders: Whether equal counts at generation 0 are one sample of the founders, which
             several replicates list. They then start from one frequency, and it counts once. By
             default that is assumed where separate samples would hardly agree so well.
+        misidentified: For spectra, the share of sites whose ancestral allele is wrong: a number or
+            a `Free` for all lines, or a mapping with one for each.
+        distortion: For spectra, multiply each entry by a free factor that all the lines share at
+            one time. It stands in for a history, and takes up any error in the overall rate.
 
     Raises:
         ValueError: Nothing is free, or the model and the observations do not go together.
         SolveError: The model cannot be solved at the first guess.
     """
-    spec = specify(
-        model, observations, extra_variance, hold_covariance, shared_variance, likelihood
-    ).with_founders(shared_founders)
+    options = extra_variance, hold_covariance, shared_variance, likelihood
+    spec = specify(model, observations, *options, misidentified, distortion)
+    spec = spec.with_founders(shared_founders)
     with show_progress("Fitting"):
         result, cautions = _fit(spec, as_method(method), optimizer, refine)
     for message in result.warnings:

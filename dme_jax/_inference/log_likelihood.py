@@ -12,13 +12,17 @@ from .._errors import FitWarning, unknown_name
 from .._likelihoods.differentiable import differentiable_loss, sizes_of
 from .._methods.interface import Method
 from .._methods.registry import as_method
-from .._model.data.observations import Observations
 from .._model.model import Model
 from .._model.numbers import Numbers, array_library, is_traced
 from .._model.unknowns.paths import entry_name
 from .optimise.objective import Objective
 from .results.diagnostics import default_locus
-from .specification import specify
+from .specification import Data, specify
+
+_LINKED = (
+    "The spectra have blocks, but a log-likelihood takes all sites as independent, so a posterior "
+    "from it is too narrow. Take the intervals of fit(), which allow for linkage."
+)
 
 
 def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Numbers:
@@ -45,13 +49,15 @@ def _as_vector(parameters: Mapping[str, Any], names: list[str]) -> Numbers:
 
 def log_likelihood(
     model: Model | Mapping[str, Model],
-    observations: Observations | Mapping[str, Observations],
+    observations: Data | Mapping[str, Data],
     *,
     method: str | Method = "diffusion",
     extra_variance: Mapping[str, Any] | None = None,
     shared_variance: Mapping[str, Any] | None = None,
     likelihood: str = "auto",
     shared_founders: bool | None = None,
+    misidentified: Any = 0,
+    distortion: bool = False,
 ) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
     """The log-likelihood that `fit` maximises, as a function that JAX can transform.
 
@@ -62,14 +68,15 @@ def log_likelihood(
     Under `jit` it compiles grids of up to four sizes, and uses the first that is enough. A method
     with `nodes` given has that one alone, and compiles sooner.
 
-    The arguments are those of `fit`. Nothing checks an approximate method here.
+    The arguments are those of `fit`. Nothing checks an approximate method here, or allows for
+    linkage: a posterior from the spectra of linked sites is too narrow.
     """
-    spec = specify(
-        model, observations, extra_variance, shared_variance=shared_variance, likelihood=likelihood
-    ).with_founders(shared_founders)
+    options = extra_variance, False, shared_variance, likelihood, misidentified, distortion
+    spec = specify(model, observations, *options).with_founders(shared_founders)
     objective = Objective(spec, as_method(method))
     objective.unknowns.require_any()
-    for message in filter(None, [*default_locus(objective.spec), spec.founders.doubt]):
+    linked = _LINKED * any(one.blocks for own in spec.spectra.values() for one in own)
+    for message in filter(None, [*default_locus(objective.spec), spec.founders.doubt, linked]):
         warnings.warn(message, FitWarning, stacklevel=2)
     sizes, names = sizes_of(objective.likelihood), objective.coordinates.names
     return lambda parameters: -differentiable_loss(sizes, _as_vector(parameters, names), warn=True)

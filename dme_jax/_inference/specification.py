@@ -1,25 +1,30 @@
 """The arguments of a fit, checked and normalised to a model and observations for each line."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from .._errors import unknown_name, wrong
 from .._likelihoods.registry import as_kind
+from .._likelihoods.spectra.data import require_fittable
 from .._model.data.founders import Founders, find_founders
 from .._model.data.observations import Observations
+from .._model.data.spectrum import Spectrum
 from .._model.genetics.matrices import as_variance, is_table, require_size
 from .._model.genetics.traits import for_each, require_traits, split_key
 from .._model.lines import ancestry, as_lines, for_series
 from .._model.model import Model
-from .._model.numbers import NON_NEGATIVE, Domain, require_float64
+from .._model.numbers import NON_NEGATIVE, Domain, is_zero, require_float64
 from .._model.quantities import quantity_of
 from .._model.schedules import Steps
 from .._model.starts import Branch
 from .._model.unknowns.free import Value, as_scalar, guess, holds_marker
+from .._model.unknowns.roles import MISIDENTIFIED_SHARE
 
+Data = Observations | Spectrum | Sequence[Spectrum]  # Of one line.
 ONLY_LINE = ""  # The name of the line in a fit of a single series.
 _ANY_VARIANCE = Domain("a variance, 0 or more, or math.inf", lower=0, allows_infinity=True)
 
@@ -27,7 +32,8 @@ _ANY_VARIANCE = Domain("a variance, 0 or more, or math.inf", lower=0, allows_inf
 class Specification(NamedTuple):
     """The models, with their `Free` values, and the data, by the name of the line.
 
-    `models` also holds any ancestors that were not observed.
+    `models` also holds any ancestors that were not observed. A line with `spectra` is not among
+    the `observations`.
     """
 
     models: dict[str, Model]
@@ -38,6 +44,21 @@ class Specification(NamedTuple):
     merges_samples: bool = True  # As in `Noise`. A stored fit of format 1 did not.
     likelihood: str = "auto"
     founders: Founders = Founders()  # The lines whose counts list one sample at generation 0.
+    spectra: Mapping[str, tuple[Spectrum, ...]] = {}
+    misidentified: Mapping[str, Value] = {}  # For each line of spectra in which it is not 0.
+    distortion: bool = False
+
+    @property
+    def data(self) -> Any:
+        """The observations and the spectra, as `fit` takes them."""
+        spectra = {line: list(own) if own[1:] else own[0] for line, own in self.spectra.items()}
+        return self.per_line(self.observations | spectra)
+
+    @property
+    def times(self) -> dict[str, np.ndarray]:
+        """The generations in which each line was observed."""
+        times = {line: np.array([one.time for one in own]) for line, own in self.spectra.items()}
+        return {line: one.times for line, one in self.observations.items()} | times
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -67,7 +88,7 @@ class Specification(NamedTuple):
         return results.get(ONLY_LINE, results)
 
 
-def _by_line(name: str, given: Any, kind: type, wanted: str) -> dict[str, Any]:
+def _by_line(name: str, given: Any, kind: Any, wanted: str) -> dict[str, Any]:
     lines = {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else None
     if lines is not None and (not lines or ONLY_LINE in lines):
         raise ValueError(f"{name} has no lines, or one without a name. Name each line.")
@@ -78,6 +99,40 @@ def _by_line(name: str, given: Any, kind: type, wanted: str) -> dict[str, Any]:
                 "for each line."
             )
     return lines or {ONLY_LINE: given}
+
+
+def _series_and_spectra(given: Any) -> tuple[dict[str, Observations], dict[str, tuple]]:
+    wanted = "Observations(times, ...), a Spectrum or a list of spectra"
+    series, spectra = {}, {}
+    for line, own in _by_line(
+        "observations", given, Observations | Spectrum | list | tuple, wanted
+    ).items():
+        if isinstance(own, Observations):
+            series[line] = own
+            continue
+        spectra[line] = (own,) if isinstance(own, Spectrum) else tuple(own)
+        if not own or not all(isinstance(one, Spectrum) for one in spectra[line]):
+            raise ValueError(
+                f"observations holds a {type(own).__name__}, but not of spectra. Give {wanted}, or "
+                "a dictionary with one for each line."
+            )
+    return series, spectra
+
+
+def _misidentified(given: Any, spectra: Mapping[str, Any]) -> dict[str, Value]:
+    """The share for each line of spectra, from one for all or a mapping. Zeros are left out."""
+    if isinstance(given, Mapping):
+        for line in map(str, given):
+            if line not in spectra:
+                raise unknown_name("line of spectra in misidentified:", line, spectra)
+        shares = {
+            str(line): as_scalar(f"misidentified[{line!r}]", x, MISIDENTIFIED_SHARE.domain)
+            for line, x in given.items()
+        }
+    else:
+        share = as_scalar("misidentified", given, MISIDENTIFIED_SHARE.domain)
+        shares = dict.fromkeys(spectra or [ONLY_LINE], share)
+    return {line: share for line, share in shares.items() if not is_zero(share)}
 
 
 def _variance(name: str, value: Any, *, may_be_infinite: bool) -> Value:
@@ -128,11 +183,17 @@ def specify(
     hold_covariance: bool = False,
     shared_variance: Any = None,
     likelihood: Any = "auto",
+    misidentified: Any = 0,
+    distortion: Any = False,
 ) -> Specification:
     """Pair the models with the observations. One model may serve every line."""
     require_float64()
     models = _by_line("model", model, Model, "Model(forces, start)")
-    series = _by_line("observations", observations, Observations, "Observations(times, ...)")
+    timed, spectra = _series_and_spectra(observations)
+    series, shares = timed | spectra, _misidentified(misidentified, spectra)
+    require_fittable(spectra, shares, distortion)
+    if hold_covariance and not timed:
+        raise ValueError("hold_covariance is for series, but the data are spectra. Leave it out.")
     if ONLY_LINE in models:
         shared: Model = models[ONLY_LINE]
         models = dict.fromkeys(series, shared)
@@ -152,14 +213,17 @@ def specify(
                 "ancestor. Give the generation, or fit each likely one and compare() those."
             )
     observed = list(
-        dict.fromkeys(split_key(key)[0] for one in series.values() for key in one.quantities)
+        dict.fromkeys(split_key(key)[0] for one in timed.values() for key in one.quantities)
     )
     traits = models[needed[-1]].traits
     return Specification(
         {line: models[line] for line in (*series, *needed)},
-        series,
+        timed,
         _variances("extra_variance", extra_variance, observed, traits),
         _variances("shared_variance", shared_variance, observed, traits),
         bool(hold_covariance),
         likelihood=as_kind(likelihood),
+        spectra=spectra,
+        misidentified=shares,
+        distortion=bool(distortion),
     )

@@ -74,6 +74,18 @@ class Score(NamedTuple):
     information: Float[np.ndarray, "*batch parameters parameters"]
 
 
+class Blocks(NamedTuple):
+    """Counts that a composite likelihood takes as independent, by block of the genome.
+
+    The Jacobian is that of the logarithms of the expected counts. After a column for each
+    parameter, it has one for each of the `profiled_parameters`.
+    """
+
+    expected: Float[np.ndarray, " values"]  # In all the blocks together.
+    log_jacobian: Float[np.ndarray, "values directions"]
+    deviations: Float[np.ndarray, "blocks values"]  # From the mean block.
+
+
 class PredictiveMoments(NamedTuple):
     """The predictive means and variances of one line's quantities, without measurement error."""
 
@@ -134,6 +146,15 @@ class Likelihood(HostModule):
     def is_stackable(self) -> bool:
         """Whether it is quicker to score several under `vmap` than one by one."""
         return True
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a score costs less than a search's own step, so that refits are best stacked."""
+        return False
+
+    def hold_solves(self, values: Numbers) -> Self:
+        """A cheaper copy, which is right as long as the forces and the start keep these values."""
+        return self
 
     @property
     def has_rough_information(self) -> bool:
@@ -200,7 +221,7 @@ class Diagnosable(Likelihood):
     def inflation(
         self, values: Numbers, covariance: Float[np.ndarray, "parameters parameters"]
     ) -> float:
-        """The variance inflation factor for dependence that it leaves out, such as linkage."""
+        """The factor on all variances for what its samples leave out, such as linkage."""
         return 1.0
 
     def bartlett_factor(
@@ -209,6 +230,10 @@ class Diagnosable(Likelihood):
         """The factor by which a ratio statistic exceeds chi-square, in so small a sample."""
         return 1.0
 
+    def blocks(self, values: Numbers) -> Blocks | None:
+        """Its counts by block of the genome, if errors and tests are to be taken from those."""
+        return None
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Messages about the choices that it made in reading the observations."""
@@ -216,7 +241,12 @@ class Diagnosable(Likelihood):
 
     @property
     def hidden_parameters(self) -> int:
-        """How many nuisance parameters it estimates itself, such as a residual variance."""
+        """How many residual variances it estimates itself."""
+        return 0
+
+    @property
+    def profiled_parameters(self) -> int:
+        """How many other nuisance parameters it maximises over. Its residuals allow for them."""
         return 0
 
 
@@ -257,6 +287,10 @@ class Simulable(Likelihood):
     @abc.abstractmethod
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         """A parametric bootstrap sample: data from the model at `values`, in the same design."""
+
+    def resample(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+        """A bootstrap sample for the errors of the estimates `values`. It may be of the data."""
+        return self.simulate(values, rng, simulator)
 
     @abc.abstractmethod
     def with_dataset(self, dataset: Dataset) -> Self:

@@ -15,6 +15,7 @@ from .._model.numbers import Numbers, is_traced
 from .interface import (
     Approximate,
     Basis,
+    Blocks,
     Dataset,
     Diagnosable,
     Flag,
@@ -121,6 +122,13 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         return all(term.is_stackable for term in self.terms)
 
     @property
+    def is_cheap(self) -> bool:
+        return all(term.is_cheap for term in self.terms)
+
+    def hold_solves(self, values: Numbers) -> Self:
+        return type(self)(tuple(term.hold_solves(values) for term in self.terms))
+
+    @property
     def has_rough_information(self) -> bool:
         return any(term.has_rough_information for term in self.terms)
 
@@ -173,6 +181,11 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         factors = (x.bartlett_factor(values, information) for x in self._terms_with(Diagnosable))
         return max(factors, default=1.0)
 
+    def blocks(self, values: Numbers) -> Blocks | None:
+        """Those of the one term that has any."""
+        found = (term.blocks(values) for term in self._terms_with(Diagnosable))
+        return next(filter(None, found), None)
+
     @property
     def notes(self) -> tuple[str, ...]:
         return tuple(note for term in self._terms_with(Diagnosable) for note in term.notes)
@@ -180,6 +193,10 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
     @property
     def hidden_parameters(self) -> int:
         return sum(term.hidden_parameters for term in self._terms_with(Diagnosable))
+
+    @property
+    def profiled_parameters(self) -> int:
+        return sum(term.profiled_parameters for term in self._terms_with(Diagnosable))
 
     # Forecasting.
 
@@ -220,6 +237,10 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
 
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         datasets = (term.simulate(values, rng, simulator) for term in self._simulable_terms())
+        return {line: data for own in datasets for line, data in own.items()}
+
+    def resample(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+        datasets = (term.resample(values, rng, simulator) for term in self._simulable_terms())
         return {line: data for own in datasets for line, data in own.items()}
 
     def with_dataset(self, dataset: Dataset) -> Self:

@@ -5,23 +5,28 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._errors import SolveError, unknown_name
+from .._methods.diffusion.method import Diffusion
 from .._methods.interface import Method
+from .._methods.registry import METHODS
 from .._model.data.founders import FounderGroups, without_copies
 from .._model.data.observations import Observations
 from .._model.genetics.variances import Variances
+from .._model.lines import ancestry
 from .._model.model import Model
 from .._model.numbers import Numbers
-from .._model.starts import Branch, NewMutation
+from .._model.starts import Branch, InfiniteSites, NewMutation
 from .._model.unknowns.template import has_parameters
 from .counts.classes import class_of_columns, has_source, lacks_source
 from .counts.emission import why_not_counts
 from .counts.likelihood import CountsLikelihood
 from .counts.time_grid import MOST_NODES
 from .gaussian.likelihood import Gaussian
-from .interface import Noise
+from .interface import Likelihood, Noise
 from .joint import JointLikelihood
+from .spectra.data import SpectrumData
+from .spectra.likelihood import Poisson
 
-KINDS = ("auto", "exact", "gaussian")
+KINDS = ("auto", "exact", "gaussian", "poisson")
 _TOO_FINE = (
     "Drift is so weak, or the samples so large, that the exact likelihood would need a very "
     'fine grid, so the Gaussian was used. For a rare allele, try likelihood="exact".'
@@ -115,12 +120,42 @@ def likelihood_of(
     values: Numbers,
     kind: str = "auto",
     founders: FounderGroups = (),
+    spectra: SpectrumData | None = None,
 ) -> JointLikelihood:
     """The likelihood of each line's observations, with arrays sized for the parameters `values`.
 
     `templates` also holds any ancestors that were not observed. The lines in each group of
     `founders` start from one population, whose sample they may all list.
+    `kind` is that of the `observations`, whose term comes before that of any `spectra`.
     """
+    if kind == "poisson" and observations:
+        raise ValueError('likelihood="poisson" is for spectra alone. Leave it out.')
+    if kind not in ("auto", "poisson") and not observations:
+        raise ValueError(f'Spectra have the Poisson likelihood. Leave out likelihood="{kind}".')
+    terms = []
+    if observations:
+        terms.append(_of_series(templates, noise, observations, method, values, kind, founders))
+    if spectra and spectra.spectra:
+        exact = method if isinstance(method, Diffusion) else METHODS["diffusion"]
+        terms.append(Poisson.of(templates, spectra, exact, values))
+    return JointLikelihood.of(*terms)
+
+
+def _of_series(
+    templates: Mapping[str, Model],
+    noise: Noise,
+    observations: Mapping[str, Observations],
+    method: Method,
+    values: Numbers,
+    kind: str,
+    founders: FounderGroups,
+) -> Likelihood:
+    for name in observations:
+        if isinstance(templates[ancestry(templates, name)[0]].start, InfiniteSites):
+            raise ValueError(
+                f"The start{f' of the line {name!r}' * bool(name)} is InfiniteSites, which gives "
+                "only spectra, but its data are Observations. Give a Spectrum, or another start."
+            )
     require_one_source(templates, observations)
     needs = _needs_exact(templates, observations)
     if kind == "gaussian" and needs:
@@ -140,9 +175,9 @@ def likelihood_of(
             exact = CountsLikelihood.of(templates, observations, values, founders)
             spaces = [one.layout.states for one in exact.lines.values()]
             if insists or max(max(x.nodes, x.start_nodes / 2) for x in spaces) <= MOST_NODES:
-                return JointLikelihood.of(exact)
+                return exact
         except SolveError:
             if insists:
                 raise
     gaussian = Gaussian.of(templates, noise, without_copies(observations, founders), method, values)
-    return JointLikelihood.of(gaussian if reason else gaussian.with_note(_TOO_FINE))
+    return gaussian if reason else gaussian.with_note(_TOO_FINE)

@@ -67,3 +67,42 @@ def test_the_finches_gradient_fluctuates_and_shows_both_droughts():
     assert path.upper[years == 2004].item() < 0
     with_rain = finches(dme.Tracking(rain, Free(0.0), Free(0.0)))
     assert 0 < with_rain.log_likelihood - result.log_likelihood < 1.92 and not with_rain.warnings
+
+
+def sites(first, history, effects, total_rate):
+    before, after = (
+        dme.Forces(population_size=size, selection=1, mutation=1e-8) for size in (first, history)
+    )
+    loci = dme.Loci.from_distribution(effects, total_rate / 1e-8)
+    return dme.Model(after, dme.InfiniteSites(before), loci)
+
+
+def test_the_mende_history_and_then_the_effects():
+    spectra = dme.read_spectra(DATA / "mende_spectra.csv", sampled_at=50_000)
+    history = dme.Steps([first := Free(1000), Free(1000)], at=[Free(25_000)])
+    result = dme.fit(sites(first, history, 0, 0.1441975), spectra["syn"], misidentified=Free(0.1))
+    before, after, change, share = result.parameters.estimate
+    found = after / before, (50_000 - change) / (2 * before), 4 * before * 0.1441975, share
+    assert found == pytest.approx((2.5550, 0.31744, 7220.5, 0.01843), rel=0.01)
+    assert result.log_likelihood == pytest.approx(-908.82, abs=0.05)
+    for name, rate, known, best in (
+        ("mis", 0.3425561, (0.1813, 1251, 0.0133), -979.47),
+        ("lof", 0.0255940, (0.3839, 5621, 0.0020), -244.95),
+    ):
+        effects = dme.Gamma(Free(-1e-4), Free(1.0))
+        model = sites(before, result.model.forces.population_size, effects, rate)
+        held = dme.fit(model, spectra[name], misidentified=Free(0.1))
+        mean, shape, share = held.parameters.estimate
+        assert (shape, -2 * before * mean / shape) == pytest.approx(known[:2], rel=0.01)
+        assert share == pytest.approx(known[2], abs=5e-5)  # As it was rounded.
+        assert held.log_likelihood == pytest.approx(best, abs=0.05)
+
+
+def test_the_example_of_fastdfe_is_fitted_at_least_as_well():
+    spectra = dme.read_spectra(DATA / "fastdfe_spectra.csv")
+    effects = {"neutral": 0, "selected": dme.Gamma(Free(-0.001), Free(0.5))}
+    models = {x: sites(1e4, 1e4, effects[x], 1e-8 * spectra[x].total.sum()) for x in effects}
+    result = dme.fit(models, spectra, distortion=True)
+    assert result.parameters.estimate.tolist() == pytest.approx([-35_450 / 4e4, 0.1299], rel=0.01)
+    theirs = dict(zip(result.parameters.index, (-33_890 / 4e4, 0.1305), strict=True))
+    assert result.log_likelihood >= dme.log_likelihood(models, spectra, distortion=True)(theirs)

@@ -18,7 +18,8 @@ from .model_values import ValueReader
 
 MAX_COUNT = 1_000_000
 VARIANCE_OPTIONS = ("extra_variance", "shared_variance")
-_SWITCHES = ("refine", "hold_covariance", "genomic_control", "shared_founders")
+_SWITCHES = ("refine", "hold_covariance", "genomic_control", "shared_founders", "distortion")
+_MISIDENTIFIED = "misidentified"
 _NAMES = ("optimizer", "likelihood")
 
 
@@ -52,7 +53,7 @@ def read_data_options(node: Any, folder: Path) -> dict[str, Any]:
 
 def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, Any]:
     """The options of `fit` and `fit_each`."""
-    options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, *_NAMES))
+    options = as_table("[fit]", node, (*_SWITCHES, *VARIANCE_OPTIONS, *_NAMES, _MISIDENTIFIED))
     for name in _NAMES:
         as_typed(f"fit.{name}", options.get(name), str, "a name in quotes")
     for name in _SWITCHES:
@@ -64,6 +65,11 @@ def read_fit_options(node: Any, reader: ValueReader | None = None) -> dict[str, 
                 name: reader.force(f"fit.{option}.{name}", value)
                 for name, value in variances.items()
             }
+    share, key = options.get(_MISIDENTIFIED), f"fit.{_MISIDENTIFIED}"
+    if isinstance(share, Mapping) and "free" not in share:  # One for each line.
+        options[_MISIDENTIFIED] = {k: reader.numbers(f"{key}.{k}", x) for k, x in share.items()}
+    elif share is not None:
+        options[_MISIDENTIFIED] = reader.numbers(key, share)
     return options
 
 

@@ -15,6 +15,7 @@ from ..._inference.specification import ONLY_LINE, Specification, specify
 from ..._methods.registry import method_from_dict, method_to_dict
 from ..._model.data.founders import Founders
 from ..._model.data.observations import Labels, Observations, labels_of, with_labels
+from ..._model.data.spectrum import Spectrum
 from ..._model.genetics.traits import by_name, split_key, trait_key
 from ..._model.written.document import ValueWriter, model_to_dict
 from ..models.model_file import model_from_dict
@@ -87,19 +88,33 @@ def _observations_from_dict(node: dict[str, Any]) -> Observations:
     return with_labels(Observations(**arrays, standard_errors=errors), labels)
 
 
+def _spectrum_to_dict(one: Spectrum) -> dict[str, Any]:
+    return vars(one) | {"counts": _plain(one.counts)}
+
+
+def _spectrum_from_dict(node: dict[str, Any]) -> Spectrum:
+    return Spectrum(**node | {"counts": _numbers(node["counts"])})
+
+
 def fit_to_dict(fit: Fit) -> dict[str, Any]:
     """All that is needed to show a fit, and to go on working with it."""
     spec = fit._objective.spec
-    writer = ValueWriter((spec.models, spec.extra_variance, spec.shared_variance))
+    writer = ValueWriter(
+        (spec.models, spec.extra_variance, spec.shared_variance, spec.misidentified)
+    )
+    shares = {line: writer.plain("misidentified", x) for line, x in spec.misidentified.items()}
     return {
         "format": KIND,
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "model": model_to_dict(spec.per_line(spec.models), writer),
         "observations": {name: _observations_to_dict(x) for name, x in spec.observations.items()},
+        "spectra": {name: list(map(_spectrum_to_dict, x)) for name, x in spec.spectra.items()},
         "method": method_to_dict(fit._objective.method),
         "options": {
             "hold_covariance": spec.hold_covariance,
+            **({"misidentified": spec.per_line(shares)} if shares else {}),
+            **({"distortion": True} if spec.distortion else {}),
             **{
                 option: {name: writer.plain(name, x) for name, x in getattr(spec, option).items()}
                 for option in VARIANCES
@@ -111,6 +126,7 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
         "likelihood": spec.likelihood,
         "inflation": fit._objective.inflation,
         "bartlett_factor": fit._objective.bartlett_factor,
+        "sandwich": _plain(fit._objective.sandwich),
         "parameters": {
             name: {column: _plain(x) for column, x in row.items()}
             for name, row in fit.parameters.iterrows()
@@ -162,7 +178,8 @@ def _curve_units_of_format_2(spec: Specification) -> dict[str, float]:
 def _restore_fit(node: dict[str, Any]) -> Fit:
     import pandas as pd
 
-    lines = {name: _observations_from_dict(x) for name, x in node["observations"].items()}
+    lines: dict[str, Any] = {k: _observations_from_dict(x) for k, x in node["observations"].items()}
+    lines |= {k: list(map(_spectrum_from_dict, x)) for k, x in node.get("spectra", {}).items()}
     # In version 1 the model and the options each number their shared values from 1.
     reader = ValueReader() if node["format_version"] > 1 else None
     spec = specify(
@@ -179,6 +196,7 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
         raise KeyError("its parameters are not those of its model")
     objective.inflation = float(node.get("inflation", 1))
     objective.bartlett_factor = float(node.get("bartlett_factor", 1))
+    objective.sandwich = _numbers(node.get("sandwich", objective.sandwich))
     objective.roughness.weights = np.array(
         [node["smoothness"][c.name] for c in objective.roughness.curves]
     )
@@ -186,6 +204,11 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
     objective.roughness.fixed_units = {name: float(unit) for name, unit in units.items()}
     parameters = pd.DataFrame.from_dict(node["parameters"], orient="index").astype(float)
     residuals = {k: v if k in _TEXT_COLUMNS else _numbers(v) for k, v in node["residuals"].items()}
+    residuals |= {
+        k: np.array(residuals[k], int)
+        for k in ("copies", "count")
+        if k in residuals and not spec.observations
+    }
     return Fit(
         parameters=parameters.rename_axis("parameter"),
         converged=bool(node["converged"]),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._batches.runner import in_chunks
-from ..._likelihoods.interface import Score
+from ..._likelihoods.interface import Dataset, Score
 from ..._likelihoods.joint import JointLikelihood
 from ..._numerics.compiled import Packed, tuned_jit
 from .coordinates import Coordinates, Vector
@@ -32,6 +32,31 @@ class Member(NamedTuple):
 @tuned_jit
 def _score_all(members: tuple[Packed, Array]) -> tuple:
     return jax.vmap(lambda likelihood, values: likelihood.unpack().score(values))(*members)
+
+
+@tuned_jit
+def _score_datasets(likelihood: JointLikelihood, datasets: Dataset, values: Array) -> tuple:
+    return jax.vmap(lambda own, at: likelihood.with_dataset(own).score(at))(datasets, values)
+
+
+def descend_datasets(
+    likelihood: JointLikelihood,
+    datasets: Sequence[Dataset],
+    coordinates: Coordinates,
+    start: Vector,
+) -> Descent:
+    """The optimum for each data set of one design. The likelihood's arrays are not enlarged."""
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *datasets)
+    each = coordinates[None][np.zeros(len(datasets), int)]
+
+    def evaluate(rows: Int[np.ndarray, " some"], x: Vector) -> Score:
+        arguments = jax.tree.map(lambda array: array[rows], stacked), coordinates.values(x)
+        score, statuses = in_chunks(
+            lambda own: _score_datasets(likelihood, *own), arguments, _CHUNK
+        )
+        return in_coordinates(coordinates, x, score, ~statuses.any(axis=1))
+
+    return descend_all(evaluate, np.tile(start, (len(datasets), 1)), each.box, _EVALUATIONS)
 
 
 class Stack:

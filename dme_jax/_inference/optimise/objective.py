@@ -8,6 +8,7 @@ import numpy as np
 from ..._likelihoods.interface import Dataset, Noise, Score
 from ..._likelihoods.joint import JointLikelihood
 from ..._likelihoods.registry import likelihood_of
+from ..._likelihoods.spectra.data import SpectrumData
 from ..._methods.interface import Method
 from ..._methods.registry import INFINITESIMAL, METHODS
 from ..specification import Specification
@@ -52,6 +53,7 @@ class Objective:
         optimizer: An optax optimiser, or None for Fisher scoring.
         inflation: The factor by which linkage multiplies variances, once the optimum is known.
         bartlett_factor: That by which a small sample raises ratio statistics, likewise.
+        sandwich: The further factor on each parameter's variance that blocks show, likewise.
     """
 
     def __init__(
@@ -77,11 +79,13 @@ class Objective:
             self.coordinates.values(x),
             spec.likelihood,
             spec.founders.groups,
+            SpectrumData(spec.spectra, self.unknowns.misidentified, spec.distortion),
         )
-        kind = self.likelihood.basis.kind
+        kind = self.likelihood.terms[0].basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.bartlett_factor = 1.0
-        self.method = METHODS["diffusion"] if kind == "exact" else method
+        self.sandwich = np.ones(x.size)
+        self.method = METHODS["diffusion"] if kind != "gaussian" else method
         for place in self.unknowns.places:
             self.method.require_derivative(place.leaf.path)
         self.failure, self._failures = "", 0

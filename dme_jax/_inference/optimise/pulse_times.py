@@ -18,7 +18,7 @@ def pulse_positions(objective: Objective) -> list[int]:
 
 
 def _edges(objective: Objective) -> np.ndarray:
-    times = [one.times for one in objective.spec.observations.values()]
+    times = objective.spec.times.values()
     return np.unique(np.concatenate([[0.0], *times]).clip(0))
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..._errors import SolveError
 from ..._likelihoods.interface import Score
-from . import optax_descent, responses, scoring
+from . import ages, optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
 from .pulse_times import starts_in_gaps, within_gaps
 from .scoring import Descent
 from .smoothing import WEIGHT_TOLERANCE, add_scores, inverse
+from .spectrum_starts import stages
 from .starts import suggested_starts
 
 EVALUATIONS = 150
@@ -62,6 +63,9 @@ def _run(
     )
     if objective.roughness.has_moving_units and not holds_height:
         return responses.descend(objective.roughness, evaluate, start, box, evaluations)
+    times, horizon = objective.coordinates.is_time, objective.unknowns.extent.horizon
+    if not objective.spec.observations and times.any() and (box.upper[times] <= horizon).all():
+        return ages.descend(times, horizon, evaluate, start, box, evaluations)
     return scoring.descend(evaluate, start, box, evaluations)
 
 
@@ -122,11 +126,27 @@ def _screen(objective: Objective, starts: list[Vector], box: Box, stages: tuple)
     return starts
 
 
+def _start_for_spectra(objective: Objective, x: Vector) -> Vector:
+    """The best of several starts for the parameters of each stage in turn."""
+    coordinates = objective.coordinates
+    for stage in stages(objective):
+        part = stage.objective()
+        x = stage.with_observed_total(part, x)
+        if (others := stage.distributions(x)) and np.isfinite(part(x, patience=0).loss):
+            held, box = part.copy(), coordinates.box.with_fixed(~stage.own | stage.solved, x)
+            held.likelihood = part.likelihood.hold_solves(coordinates.values(x))
+            (x,) = _screen(held, [x, *others], box, ((8, 2), (30, 1)))
+        others = [_in_order(coordinates, one) for one in stage.histories(x)]
+        if others := [one for one in others if one is not None]:
+            part(others[0], patience=0)  # This enlarges the arrays at once, if they are too small.
+            box = coordinates.box.with_fixed(~stage.own, x)
+            (x,) = _screen(part, [x, *others], box, ((8, 3), (25, 1)))
+    return x
+
+
 def _neighbouring_starts(objective: Objective, x: Vector) -> list[Vector]:
     """Starts with one time moved past the next observation, where another optimum often lies."""
-    observed = np.unique(
-        np.concatenate([one.times for one in objective.spec.observations.values()])
-    )
+    observed = np.unique(np.concatenate(list(objective.spec.times.values())))
     coordinates, spacing = objective.coordinates, np.median(np.diff(observed, prepend=0.0))
     moves = [d * spacing * row for row in np.eye(x.size)[coordinates.is_time] for d in (-1.5, 1.5)]
     starts = [*(x + move for move in moves), *starts_in_gaps(objective, x, adjacent=True)]
@@ -199,7 +219,8 @@ def _optimum(
 
 def _starts_from_data(objective: Objective) -> Iterator[tuple[Objective, Vector]]:
     """Each start that the data suggest, with an objective whose units are taken there."""
-    for start in suggested_starts(objective.spec, objective.unknowns):
+    spec = objective.spec
+    for start in suggested_starts(spec, objective.unknowns) if spec.observations else ():
         with contextlib.suppress(SolveError):
             fresh = objective.around(start)
             if fresh.spec.hold_covariance:
@@ -222,6 +243,9 @@ def search(
         may_give_up: Take fewer steps, and accept failure, as another method can take over.
     """
     evaluations = EVALUATIONS // 3 if may_give_up else EVALUATIONS
+    if multistart and objective.spec.spectra:
+        starts = [_start_for_spectra(objective, starts[0]), *starts[1:]]
+        multistart = bool(objective.spec.observations)
     is_quick = all(model.is_infinitesimal for model in objective.unknowns.models.values())
     if is_quick and objective.coordinates.box.cone is None:
         # A poor start can be slow to converge, so all are compared after a few steps.

@@ -32,7 +32,7 @@ class Extent(NamedTuple):
             values = values[~np.isnan(values)]
             values = np.log(values) if quantity_of(key) is PHENOTYPIC_VARIANCE else values
             ranges[key] = float(np.ptp(values)) if values.size else 0.0
-        horizon = max(max(one.times.max() for one in series), 1e-9)
+        horizon = max(max(times.max() for times in spec.times.values()), 1e-9)
         return cls(float(horizon), tuple(ranges.items()))
 
     def of_traits(self, traits: tuple[str, ...], quantity: str = "trait_mean") -> list[float]:
@@ -50,6 +50,28 @@ def detectable_rate(forces: Forces, population: Population, horizon: float) -> f
     """The least force on a locus that shows against drift, and within the data: 1/2N or 1/T."""
     least_size = np.min(sample(forces, horizon)[1]["population_size"])
     return max(population.drift(least_size), 1 / horizon)
+
+
+def neutral_scales(model: Model, horizon: float) -> tuple[float, float]:
+    """The rate of drift at the start, 1/2N₀, and the greatest selection before or after it."""
+    before = getattr(model.start, "forces", model.forces)
+    first, later = (sample(forces, horizon)[1] for forces in (before, model.forces))
+    selection = max(np.max(abs(one.get("selection", np.zeros(())))) for one in (first, later))
+    return float(model.population.drift(np.ravel(first["population_size"])[0])), float(selection)
+
+
+def _sizes_for_spectra(model: Model, horizon: float) -> dict[Unit, float]:
+    """A spectrum shows any force as strong as drift, however short the span of the data."""
+    (drift, selection), loci = neutral_scales(model, horizon), model.loci
+    effect, eta = (
+        float(np.average(abs(np.ravel(x)), weights=loci.counts))
+        for x in (loci.by_trait[:, 0], loci.overdominance_effects)
+    )
+    return {
+        Unit.RATE: max(drift, selection * effect) / (eta or 1.0),
+        Unit.GRADIENT: max(selection, drift / (effect or 1.0)),
+        Unit.EFFECT: drift / (selection or 1.0),
+    }
 
 
 def _sizes(
@@ -86,14 +108,16 @@ class Units:
         own: The line's own model, with numbers throughout.
         lineage: Its whole lineage, likewise.
         extent: The span of the data.
+        has_spectra: Whether the line's data are spectra.
     """
 
-    def __init__(self, own: Model, lineage: Model, extent: Extent) -> None:
+    def __init__(self, own: Model, lineage: Model, extent: Extent, has_spectra: bool) -> None:
         model, horizon = explicit(lineage), extent.horizon
         rate, traits = detectable_rate(model.forces, model.population, horizon), model.trait_names
         self._own, self._horizon = own, horizon
         self._sizes = {
             trait: _sizes(model, i, rate, horizon, size)
+            | (_sizes_for_spectra(model, horizon) if has_spectra else {})
             for i, (trait, size) in enumerate(zip(traits, extent.of_traits(traits), strict=True))
         }
 

@@ -28,8 +28,8 @@ from ..._model.unknowns.free import (
 )
 from ..._model.unknowns.padded import as_parameter_index
 from ..._model.unknowns.parameters import Leaf, at_guess, is_free, leaves_of, with_leaves
-from ..._model.unknowns.paths import NOISE_SECTIONS, Entry, ParameterPath, entry_name
-from ..._model.unknowns.roles import NOISE, Coordinate, Role
+from ..._model.unknowns.paths import MISIDENTIFIED, NOISE_SECTIONS, Entry, ParameterPath, entry_name
+from ..._model.unknowns.roles import MISIDENTIFIED_SHARE, NOISE, Coordinate, Role
 from ..._model.unknowns.template import ParameterIndex, fill
 from ..specification import Specification
 from .cone import AffineMatrix
@@ -113,6 +113,7 @@ def _labels(spec: Specification) -> dict[str | int, _Label]:
         for heir in spec.models
         if heir == line or (leaf.path.is_inherited and ancestry(spec.models, heir)[0] == line)
     ]
+    leaves += _misidentified_leaves(spec)
     uses: dict[str | int, list[_Use]] = {}
     for line, leaf in [*leaves, *((None, leaf) for leaf in _noise_leaves(spec))]:
         for entry, value in entries(leaf.value):
@@ -127,6 +128,11 @@ def _noise_leaves(spec: Specification) -> Iterator[Leaf]:
         for key, x in by_key(getattr(spec, section.value)).items():
             path = ParameterPath(section, *split_key(key))
             yield Leaf(path, NOISE, x.values if isinstance(x, Steps) else x)
+
+
+def _misidentified_leaves(spec: Specification) -> list[tuple[str, Leaf]]:
+    shares = spec.misidentified.items()
+    return [(line, Leaf(MISIDENTIFIED, MISIDENTIFIED_SHARE, share)) for line, share in shares]
 
 
 def _affine(name: str, count: int, *terms: tuple[float, Value]) -> AffineMatrix:
@@ -167,6 +173,7 @@ class Unknowns:
         reduced: The same with few classes of loci, for solving.
         models: Each line's whole lineage, from the reduced templates.
         variances: For each of `VARIANCES`, a template for each quantity.
+        misidentified: For lines of spectra, a template of the share with the wrong ancestor.
         places: Every leaf that holds parameters.
         curves: Every `FreeCurve`.
         coordinates: The optimiser's coordinates, with the parameters' names and bounds.
@@ -181,21 +188,25 @@ class Unknowns:
         self._indices: dict[str | int, Int[np.ndarray, "..."]] = {}
         self._ordered: set[tuple[int, int]] = set()
         self._sums: list[tuple[str, tuple]] = []  # Of matrices that must stay positive definite.
-        self._labels = _labels(spec)
+        self._labels, self._spectra = _labels(spec), tuple(spec.spectra)
         self.extent = extent = extent or Extent.of(spec)
         self._horizon, guesses = extent.horizon, {k: at_guess(x) for k, x in spec.models.items()}
         self.whole, self.reduced, self.reduction_error = {}, {}, 0.0
         for line, model in spec.models.items():
-            units = Units(guesses[line], lineage(guesses, line), extent)
+            units = Units(guesses[line], lineage(guesses, line), extent, line in spec.spectra)
             self.whole[line] = self.reduced[line] = self._template(line, model, units)
             by_locus = line in spec.observations and spec.observations[line].loci
-            is_kept = by_locus or not can_reduce_apart(spec.models)
+            is_kept = by_locus or spec.spectra or not can_reduce_apart(spec.models)
             reduced, error = (model, 0.0) if is_kept else reduce_loci(model)
             if reduced is not model:
                 self.reduced[line] = self._template(line, reduced, units)
                 self.reduction_error = max(self.reduction_error, error)
         self.models = {line: lineage(self.reduced, line) for line in spec.models}
         self.variances = self._noise_templates(spec)
+        self.misidentified = {
+            line: self._leaf_template(line, leaf, 1.0) if is_free(leaf.value) else leaf.value
+            for line, leaf in _misidentified_leaves(spec)
+        }
         self.coordinates = Coordinates(self._parameters, self._ordered, self._matrices())
         names = self.coordinates.names
         if repeated := {name for name in names if names.count(name) > 1}:
@@ -211,7 +222,10 @@ class Unknowns:
     def coordinates_around(self, x: Vector) -> Coordinates:
         """The coordinates with units taken at `x`, in place of those at the first guesses."""
         models, units = fill(self.whole, self.coordinates.values(x)), self.coordinates.units.copy()
-        by_line = {line: Units(models[line], lineage(models, line), self.extent) for line in models}
+        by_line = {
+            line: Units(models[line], lineage(models, line), self.extent, line in self._spectra)
+            for line in models
+        }
         for line, leaf, parameters in reversed(self.places):
             if line is not None:
                 index = parameters.index

@@ -12,10 +12,10 @@ from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions, within_gaps
-from ..optimise.scoring import Descent
+from ..optimise.scoring import Descent, Matrix
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
-from . import uncertainty
+from . import linkage, spectra, uncertainty
 from .derived import fluctuation_products, identified_products
 from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
 from .fluctuations import covariate_warnings, fluctuation_positions, size_from_one_trait
@@ -50,7 +50,21 @@ def _residuals(objective: Objective, x: Vector) -> "pd.DataFrame":
     return pd.concat(frames, ignore_index=True)
 
 
+def _sandwich(objective: Objective, descent: Descent) -> tuple[Matrix, Vector]:
+    """What blocks of the genome add to the covariance, and their factor on each variance."""
+    coordinates, x = objective.coordinates, descent.x
+    if (blocks := objective.likelihood.blocks(coordinates.values(x))) is None:
+        return np.zeros((x.size, x.size)), np.ones(x.size)
+    plain = uncertainty.covariance_of(coordinates, x, descent.best.information)
+    root = linkage.root_of_excess(blocks, x.size) * coordinates.derivatives(x) @ plain
+    factors = 1 + (root**2).sum(axis=0) / np.diag(plain).clip(1e-300)
+    # A parameter at a bound has no variance, and takes the others' factor for its profile.
+    return root.T @ root, np.where(np.diag(plain) > 0, factors, np.median(factors))
+
+
 def _examine(objective: Objective, descent: Descent) -> uncertainty.Uncertainty:
+    # Linkage moves the ends outwards, and so the points at which the loss must be checked.
+    scale = np.median(objective.sandwich)
     # The heights of a curve are tied to one another by its penalty, so the first stands for all.
     wanted = np.ones(descent.x.size, bool)
     for curve in objective.roughness.curves:
@@ -61,10 +75,12 @@ def _examine(objective: Objective, descent: Descent) -> uncertainty.Uncertainty:
             points = np.array(
                 [responses.straight_move(objective.roughness, descent.x, x) for x in points]
             )
-        return np.array([objective.loss_at(point) for point in points])
+        return np.array([objective.loss_at(point) for point in points]) / scale
 
     x, best = jax.tree.map(lambda one: np.asarray(one)[None], (descent.x, descent.best))
-    return uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)[0]
+    best = Score(*(part / scale for part in best))
+    (found,) = uncertainty.examine(objective.coordinates[None], x, best, losses, wanted)
+    return found._replace(covariance=found.covariance / scale)
 
 
 def _with_observed_information(objective: Objective, descent: Descent) -> tuple[Descent, Score]:
@@ -146,16 +162,16 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         _with_observed_information(objective, descent),
     )
     residuals = _residuals(objective, x)
+    excess, objective.sandwich = _sandwich(objective, descent)
     covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
     in_values = covariance * np.outer(*2 * [coordinates.derivatives(x)])
     objective.inflation = objective.likelihood.inflation(coordinates.values(x), in_values)
     if objective.inflation > 1:
-        notes = [
-            *notes,
-            f"Linkage widens the intervals by a factor of {objective.inflation**0.5:.2f}.",
-        ]
+        wider = (objective.inflation * objective.sandwich) ** 0.5
+        span = " to ".join(dict.fromkeys(f"{one:.2f}" for one in (wider.min(), wider.max())))
+        notes = [*notes, f"Linkage widens the intervals by a factor of {span}."]
     per_value = descent.best.information / np.outer(*2 * [coordinates.derivatives(x)])
     per_value *= descent.converged  # Short of an optimum, the curvature says nothing.
     bartlett = objective.likelihood.bartlett_factor(coordinates.values(x), per_value)
@@ -164,7 +180,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         notes = [*notes, _SMALL_SAMPLE.format(bartlett)]
     restricted = add_scores(likelihood, objective.reml_term(x))
     covariance = (
-        objective.roughness.average_covariance(covariance, restricted, x) * objective.inflation
+        (objective.roughness.average_covariance(covariance, restricted, x) + excess)
+        * objective.inflation
     ) * bartlett
 
     estimated = objective.likelihood.hidden_parameters
@@ -178,6 +195,9 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         widening = np.ones_like(widening)  # It would count that a second time.
     chi_square = float(whitened @ whitened)
     p_value = special.chdtrc(freedom, chi_square) if freedom >= 1 and not estimated else np.nan
+    blocks = objective.likelihood.blocks(coordinates.values(x))
+    nuisances = estimated + objective.likelihood.profiled_parameters
+    nuisances += linkage.excess_parameters(blocks) if blocks else 0
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
@@ -215,7 +235,11 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
     messages += default_locus(objective.spec) + covariate_warnings(objective.spec)
     notes += size_from_one_trait(objective)
     messages += singular_matrix_warnings(objective, x) + collinearity_warnings(objective, x)
-    messages += dispersion_warnings(chi_square, freedom) if np.isfinite(p_value) else []
+    if np.isfinite(p_value) and objective.spec.observations:
+        messages += dispersion_warnings(chi_square, freedom)
+    elif np.isfinite(p_value):
+        messages += spectra.misfit_warnings(chi_square, freedom, has_blocks=bool(blocks))
+    p_value = np.nan if blocks else p_value  # Linkage correlates the residuals.
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     table = uncertainty.table(coordinates, x, wald, float(quantile))
     for i, (ends, _) in profiles.items():
@@ -225,12 +249,13 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
             table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
         if coordinates.is_loci[i] and table["upper"][i] == np.inf:
             notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]
+    notes = [*notes, *spectra.notes(objective, x, table, covariance)]
     weights = objective.roughness.weights.tolist()
     result = Fit(
         parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter"), copy=False),
         converged=bool(descent.converged),
         log_likelihood=-float(likelihood.loss),
-        effective_parameters=float(used + estimated),
+        effective_parameters=float(used + nuisances),
         goodness_of_fit=GoodnessOfFit(chi_square, float(freedom), float(p_value)),
         residuals=residuals,
         smoothness={c.name: w for c, w in zip(objective.roughness.curves, weights, strict=True)},

@@ -100,6 +100,7 @@ def without_bulmer(spec: Specification) -> list[str]:
 def unsigned_selection(spec: Specification) -> list[str]:
     """A note if directional selection is fitted to heterozygosity alone."""
     is_blind = all({*one.quantities} == {"heterozygosity"} for one in spec.observations.values())
+    is_blind &= not spec.spectra
     if not is_blind or not any(holds_marker(m.forces.selection) for m in spec.models.values()):
         return []
     return [

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._methods.survey import evaluate_force
 from ..._methods.timeline import has_functions
-from ..._model.data.observations import labels_of
+from ..._model.data.observations import Labels, labels_of
 from ..._model.forces import PLASTICITY
 from ..._model.genetics.traits import split_key
 from ..._model.numbers import Numbers
@@ -21,7 +21,7 @@ _FAR = 2.0  # As a multiple of the last observed generation.
 
 
 def _last(spec: Specification) -> float:
-    return max(float(one.times.max()) for one in spec.observations.values())
+    return max(float(times.max()) for times in spec.times.values())
 
 
 def _outside(time: float, last: float, name: str, origin: float) -> str:
@@ -49,7 +49,7 @@ def far_outside(spec: Specification, times: Numbers) -> list[str]:
     last, time = _last(spec), float(times.max())
     if time <= _FAR * last:
         return []
-    name, origin, *_ = labels_of(next(iter(spec.observations.values())))
+    name, origin, *_ = next(map(labels_of, spec.observations.values()), Labels())
     return [f"{_outside(time, last, name, origin)}, and a table of values keeps its last."]
 
 

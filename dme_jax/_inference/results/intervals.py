@@ -1,4 +1,4 @@
-"""Intervals by profile likelihood and by parametric bootstrap."""
+"""Intervals by profile likelihood and by the bootstrap."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from ..._batches.runner import Outcomes, Progress, gather
 from ..._likelihoods.interface import Dataset
 from ..._model.numbers import as_numbers
 from ..._simulation.populations import true_values
+from ..optimise.batched import descend_datasets
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions
@@ -18,6 +19,7 @@ from ..optimise.search import iterate_to_fixed_point, local_optimum
 
 NOTABLE_BARTLETT = 1.1  # Uncorrected, a test at 5% would reject 6% of true hypotheses.
 _PROFILE_POINTS = 24
+_STACK = 256  # Refits that are made together, where the likelihood is cheap.
 _FINEST_JUMP = 2e-3  # To which a jump in the loss is located, as a share of a step of the search.
 _LEAST_GAIN = 0.1  # In the log-likelihood, that shows the fit to be only a local optimum.
 _STALLED = (
@@ -75,6 +77,7 @@ def _end(
     """
     coordinates, best = objective.coordinates, objective(x, patience=0).loss
     quantile *= (objective.inflation * objective.bartlett_factor) ** 0.5
+    quantile *= objective.sandwich[i] ** 0.5
     box, limit = coordinates.box, coordinates.limits[side > 0][i]
     room, max_step = abs(limit - x[i]), box.max_step(x)[i]
     variance = covariance[i, i] or 1 / max(objective(x).information[i, i], 1e-300)
@@ -149,26 +152,42 @@ def _reorder_times(objective: Objective, x: Vector, i: int) -> Vector:
     return x
 
 
+def _is_stacked(objective: Objective) -> bool:
+    return objective.likelihood.is_cheap and not objective.roughness.curves
+
+
 class _Refits(NamedTuple):
-    """The job of refitting parametric bootstrap samples."""
+    """The job of refitting bootstrap samples."""
 
     objective: Objective
     x: Vector
 
     def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:
-        return {"estimates": np.array([self._refit(seed) for seed in seeds])}
+        likelihood, coordinates = self.objective.likelihood, self.objective.coordinates
+        values = coordinates.values(self.x)
+        datasets = [
+            likelihood.resample(values, rng, true_values)
+            for rng in map(np.random.default_rng, seeds)
+        ]
+        x = np.full((len(seeds), self.x.size), np.nan)
+        if _is_stacked(self.objective):
+            descent = descend_datasets(likelihood, datasets, coordinates, self.x)
+            x[descent.converged] = descent.x[descent.converged]
+        for i in np.flatnonzero(np.isnan(x[:, 0])):
+            x[i] = self._refit(datasets[i])
+        x = self.x + (x - self.x) * self.objective.inflation**0.5
+        return {"estimates": coordinates.values(x)}
 
     def failure(self, cause: str) -> Outcomes:
         return {"estimates": np.full((1, self.x.size), np.nan)}
 
-    def _refit(self, seed: np.random.SeedSequence) -> Vector:
+    def _refit(self, dataset: Dataset) -> Vector:
         coordinates = self.objective.coordinates
-        again = self.objective.with_dataset(bootstrap_sample(self.objective, self.x, seed))
+        again = self.objective.with_dataset(dataset)
         descent = iterate_to_fixed_point(
             again, local_optimum(again, self.x, coordinates.box), update_weights=False
         )
-        x = self.x + (descent.x - self.x) * self.objective.inflation**0.5
-        return np.where(descent.converged, coordinates.values(x), np.nan)
+        return np.where(descent.converged, descent.x, np.nan)
 
 
 def seeds_from(seed: Any, count: int) -> list[np.random.SeedSequence]:
@@ -185,6 +204,6 @@ def bootstrap_sample(objective: Objective, x: Vector, seed: np.random.SeedSequen
 def bootstrap(
     objective: Objective, x: Vector, samples: int, seed: int | None, progress: Progress | None
 ) -> Float[np.ndarray, "samples parameters"]:
-    """The estimates from series drawn from the fitted model, with NaN where a fit failed."""
-    seeds = seeds_from(seed, samples)
-    return gather(_Refits(objective, x), seeds, 1, progress=progress)["estimates"]
+    """The estimates from bootstrap samples, with NaN where a fit failed."""
+    seeds, size = seeds_from(seed, samples), _STACK if _is_stacked(objective) else 1
+    return gather(_Refits(objective, x), seeds, size, progress=progress)["estimates"]

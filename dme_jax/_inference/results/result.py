@@ -78,10 +78,13 @@ class Fit:
         converged: Whether the optimiser reached an optimum.
         log_likelihood: At the estimates, with all its constants and without any penalty.
         effective_parameters: The number of parameters, in which a curve counts by its smoothness.
+            For spectra in blocks it is tr(JH⁻¹), so that `aic` is the composite AIC.
         goodness_of_fit: `chi_square`, `degrees_of_freedom` and `p_value`.
         residuals: A row for each observed value. `whitened` is its standardised innovation, given
             the earlier values. Those are independent and standard normal if the model is right.
             With a `shared_variance`, `shared` is the most likely effect of that time on all lines.
+            Spectra have `observed`, `expected` and the Pearson `residual` for each `count` of
+            `copies`, and `whitened` pools their sparse entries.
         smoothness: The weight of each `FreeCurve`'s penalty.
         warnings: Diagnostics that the fit failed, each also issued as a warning.
         notes: What the fit did that it was not told to.
@@ -122,8 +125,8 @@ class Fit:
 
     @property
     def observations(self) -> Any:
-        """The `Observations` that were fitted, or those of each line."""
-        return self._objective.spec.per_line(self._objective.spec.observations)
+        """The `Observations` or the spectra that were fitted, or those of each line."""
+        return self._objective.spec.data
 
     @property
     def method(self) -> str:
@@ -132,8 +135,8 @@ class Fit:
 
     @property
     def likelihood(self) -> str:
-        """Which likelihood was maximised: "exact" or "gaussian"."""
-        return self._objective.spec.likelihood
+        """Which likelihood was maximised: "exact", "gaussian", "poisson", or a sum of two."""
+        return self._objective.likelihood.basis.kind
 
     @property
     def aic(self) -> float:
@@ -197,7 +200,8 @@ class Fit:
     ) -> "pd.DataFrame":
         """Standard errors and percentile intervals, from refitting simulated experiments.
 
-        Each refit starts from the estimates, and keeps the smoothness of any curves.
+        Each refit starts from the estimates, and keeps the smoothness of any curves. Spectra in
+        blocks are not simulated: their blocks are drawn with replacement.
         """
         tail, samples = (1 - intervals.require_level(level)) / 2, as_whole("samples", samples, 2)
         if pulse_positions(self._objective):
@@ -215,6 +219,13 @@ class Fit:
         return self.parameters.assign(
             standard_error=good.std(axis=0, ddof=1), lower=lower, upper=upper
         )
+
+    def _require_series(self, action: str) -> None:
+        if not self._objective.spec.observations:
+            raise ValueError(
+                f"{action}() is for series of Observations, but the fit has only spectra. For "
+                "those at other times, use predict(fit.model, times).spectrum(copies)."
+            )
 
     def _forecast_warnings(self, times: Numbers, stated: Collection[str] = ()) -> list[str]:
         """The warnings that a forecast needs, with the forces of the `stated` lines given."""
@@ -245,6 +256,7 @@ class Fit:
         """
         import pandas as pd
 
+        self._require_series("forecast")
         generations, frames = as_times(times), []
         stated = forces_by_line(self._objective.spec, forces)
         _warn(self._forecast_warnings(generations, stated))
@@ -268,7 +280,7 @@ class Fit:
                 "The lines were read with different values of `origin` or `generation_time`, so a "
                 "time is not one generation in all. Read them with the same."
             )
-        (origin, step), given = clocks.pop(), as_numbers("times", times)
+        (origin, step), given = clocks.pop() if clocks else (0.0, 1.0), as_numbers("times", times)
         return (given - origin) / step + 0.0
 
     def responses(self, times: Any = None) -> "pd.DataFrame":
@@ -279,6 +291,7 @@ class Fit:
         """
         import pandas as pd
 
+        self._require_series("responses")
         if times is not None:
             _warn(extrapolation.in_other_units(self._objective.spec, as_times(times)))
             _warn(extrapolation.held_schedules(self._objective, self._x, as_times(times)))
@@ -386,7 +399,8 @@ class Fit:
         models = self._objective.spec.models.values()
         has_derived = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
         derived = self.derived.rename_axis(None) if has_derived else None
-        way = "exact likelihood" if self.likelihood == "exact" else f"{self.method} method"
+        ways = {"exact": "exact likelihood", "poisson": "Poisson likelihood"}
+        way = ways.get(self.likelihood, f"{self.method} method")
         lines = [
             f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "
             f"observed values by the {way}: {outcome}.",

@@ -18,6 +18,7 @@ class Section(enum.Enum):
     MODEL = "model"  # The model's own fields, such as `initial_trait_mean`.
     EXTRA_VARIANCE = "extra_variance"
     SHARED_VARIANCE = "shared_variance"
+    SPECTRA = "spectra"  # The options of `fit` for spectra.
 
 
 class ParameterPath(NamedTuple):
@@ -40,7 +41,8 @@ class ParameterPath(NamedTuple):
     entry: Entry = ()
 
     def __str__(self) -> str:
-        prefix = "" if self.section in (Section.FORCES, Section.MODEL) else self.section.value
+        is_plain = self.section in (Section.FORCES, Section.MODEL, Section.SPECTRA)
+        prefix = "" if is_plain else self.section.value
         words = filter(None, (prefix, self.field, self.trait, *self.within))
         return entry_name(".".join(words), self.entry)
 
@@ -73,6 +75,7 @@ class ParameterPath(NamedTuple):
 
 NOISE_SECTIONS = (Section.EXTRA_VARIANCE, Section.SHARED_VARIANCE)
 INITIAL_TRAIT_MEAN = ParameterPath(Section.MODEL, "initial_trait_mean")
+MISIDENTIFIED = ParameterPath(Section.SPECTRA, "misidentified")
 
 
 def force_path(field: str, *within: str) -> ParameterPath:

@@ -94,6 +94,7 @@ _POSITION = Role(REAL, Unit.TRAIT_RANGE, Coordinate.POSITION)
 _SIGNED_EFFECT = Role(REAL, Unit.EFFECT, Coordinate.SIGNED)
 _KNOTS = Role(KNOTS, coordinate=Coordinate.TIME)
 SELECTED = Role(REAL, Unit.RATE)  # The strength of a user's `Selected`.
+MISIDENTIFIED_SHARE = _fraction(Domain("a share of the sites, from 0 to 0.5", 0, 0.5))
 NOISE = Role(NON_NEGATIVE, coordinate=Coordinate.VARIANCE, may_be_matrix=True)
 
 # The fields of each class and its subclasses. A function derives a field's role from that of the

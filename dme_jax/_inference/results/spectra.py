@@ -1,0 +1,82 @@
+"""Warnings and notes that only a fit to spectra has."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from ..._model.starts import InfiniteSites
+from ..._model.unknowns.padded import as_parameter_index
+from ..._model.unknowns.template import fill
+from ..optimise.coordinates import Vector
+from ..optimise.objective import Objective
+from ..optimise.scoring import Matrix
+from .uncertainty import NORMAL_QUANTILE
+
+_SIGNIFICANCE = 1e-3
+_LINKED_EXCESS = 2.0  # Linkage correlates the residuals, so chi-square must be this far off too.
+_CANCELLED = 1e-6  # A product is determined if its variance is below this share of its factors'.
+
+
+def misfit_warnings(chi_square: float, freedom: float, *, has_blocks: bool) -> list[str]:
+    """A warning if the residuals are too large. Small ones are usual, after a projection."""
+    if special.chdtrc(freedom, chi_square) >= _SIGNIFICANCE:
+        return []
+    if has_blocks and chi_square < _LINKED_EXCESS * freedom:
+        return []
+    cause = "Linkage does not explain that." if has_blocks else "Linkage may be a cause."
+    return [
+        f"The spectra scatter more than the model allows (chi-square {chi_square:.4g} on "
+        f"{round(freedom, 1):g} degrees of freedom), so the estimates may be biased. {cause} See "
+        "the residuals, and try another history or distribution, `misidentified` or `distortion`."
+    ]
+
+
+def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Matrix) -> list[str]:
+    """A note for each θ whose factors the data do not tell apart."""
+    coordinates, found = objective.coordinates, {}
+    for line in objective.spec.spectra:
+        model = objective.unknowns.models[line]
+        if not isinstance(model.start, InfiniteSites):
+            continue
+        factors = model.start.forces.population_size, model.start.forces.mutation, model.loci.counts
+        indices = [int(i) for one in factors for i in as_parameter_index(one).index.flat if i >= 0]
+        gradient = np.bincount(np.array(indices, int), minlength=x.size)  # Of log θ.
+        variance = gradient @ covariance @ gradient
+        if np.isinf(errors[indices]).sum() < 2 or not coordinates.is_log[indices].all():
+            continue
+        if not 0 < variance < _CANCELLED * gradient @ np.diag(covariance):
+            continue
+        size, rate, counts = fill(factors, coordinates.values(x))
+        theta = 2 * model.ploidy * size * rate * counts.sum()
+        ends = theta * np.exp(np.array([-1, 1]) * NORMAL_QUANTILE * variance**0.5)
+        names = " and ".join(coordinates.names[i] for i in indices)
+        found.setdefault(names, []).append(
+            f"{theta:.5g} ({ends[0]:.5g} to {ends[1]:.5g})" + f" in {line!r}" * bool(line)
+        )
+    return [
+        f"Of {names}, the spectra determine only the product θ = {2 * model.ploidy}N₀μ × sites, "
+        f"which is {', and '.join(each)}. Sizes, times and effects are known only relative to N₀. "
+        "Give the mutation rate and the count of sites as numbers."
+        for names, each in found.items()
+    ]
+
+
+def notes(
+    objective: Objective, x: Vector, table: Mapping[str, Vector], covariance: Matrix
+) -> list[str]:
+    """Why some parameters of a fit to spectra have no interval, and what to do about it."""
+    coordinates, errors = objective.coordinates, table["standard_error"]
+    found = _theta_notes(objective, x, errors, covariance)
+    if objective.spec.spectra and (coordinates.is_time & (x <= 0)).any():
+        found.append(
+            "A change has moved back to generation 0, so it may be older than the model allows. "
+            "Give the spectra a later `time`."
+        )
+    scales = objective.unknowns.positions_where(lambda path: path.field in ("mutation", "counts"))
+    if objective.spec.distortion and np.isinf(errors[scales]).any():
+        found.append(
+            "Distortion takes up any factor that all the spectra share, so only the ratios of "
+            "their mutation rates and counts of sites matter. Give one line's as numbers."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""The Poisson likelihood of site frequency spectra."""
