@@ -154,7 +154,9 @@ def curve_and_variance(seed: int, method: str) -> Outcomes:
     result = dme.fit(model(dme.FreeCurve(6), Free(1.0)), data, method=method)
     band, gradients = result.curve("selection", [4, 16]), np.array([0.2, -0.15])
     inside = np.mean((band.lower <= gradients) & (gradients <= band.upper))
-    return coverage(result, {"start.additive": 1}) | {"gradients in the band": inside}
+    row = result.parameters.loc["start.additive"]  # Its interval may reach 0.
+    is_held = result.converged and row.lower <= 1 <= row.upper < np.inf
+    return {"start.additive": is_held, "gradients in the band": inside}
 
 
 def optimum(seed: int, method: str) -> Outcomes:

@@ -1,6 +1,6 @@
 """Several traits: the cost of a fit, the memory of many loci, and responses against individuals.
 
-Usage: python benchmarks/several_traits.py [speed] [matrix] [entries] [memory] [responses]
+Usage: python benchmarks/several_traits.py [speed] [matrix] [memory] [responses]
 
 The individuals are those of tests/breeding.py, which uses none of the package.
 """
@@ -70,28 +70,6 @@ def matrix() -> None:
         print(f"| {count} | {time.perf_counter() - start:.0f} | {converged} |", flush=True)
 
 
-def entries() -> None:
-    """Two lines with gradients of ±0.8 on the first trait, for six generations with N = 30."""
-    truth, noise = correlation_matrix(2, 0.6), {"standard_errors": {"trait_mean": 0.1}}
-
-    def lines(additive: Any) -> dict[str, dme.Model]:
-        start = dme.Variances(additive=additive)
-        forces = (dme.Forces(population_size=30, selection={"a": x}) for x in (0.8, -0.8))
-        return {str(i): dme.Model(one, start, traits=("a", "b")) for i, one in enumerate(forces)}
-
-    between = dme.Free(0.0)
-    for guess in (dme.Free(np.eye(2) / 2), [[dme.Free(0.5), between], [between, 1.0]]):
-        held, at_bound = [], []
-        for seed in range(200):
-            data = dme.simulate(lines(truth), range(1, 7), seed=seed, observe="trait_mean", **noise)
-            result = dme.fit(lines(guess), data, shared_variance={"trait_mean": math.inf})
-            rows, true = result.parameters, np.array([1, 0.6, 1])[: len(result.parameters)]
-            held.append((rows["lower"] <= true) & (true <= rows["upper"]))
-            at_bound.append(any("at its bound" in one for one in result.warnings))
-        print(f"At the bound: {np.mean(at_bound):.1%}. Intervals that hold the truth:")
-        print(*(f"{name} {x:.1%}" for name, x in (sum(held) / len(held)).items()), sep="\n")
-
-
 def time_prediction(method: str, turns: bool) -> float:
     effects = np.random.default_rng(0).multivariate_normal(
         np.zeros(3), correlation_matrix(3, 0.4), 10**5
@@ -137,7 +115,7 @@ def responses() -> None:
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore", dme.FitWarning)
-    for part in (speed, matrix, entries, memory, responses):
+    for part in (speed, matrix, memory, responses):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()
             print()

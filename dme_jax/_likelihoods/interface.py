@@ -147,6 +147,10 @@ class Likelihood(HostModule):
         """Whether it is quicker to score several under `vmap` than one by one."""
         return True
 
+    def restrict(self, values: Numbers) -> Self:
+        """A copy whose `score` and `plain_loss` are REML's about these estimates, if it has one."""
+        return self
+
     @property
     def is_cheap(self) -> bool:
         """Whether a score costs less than a search's own step, so that refits are best stacked."""

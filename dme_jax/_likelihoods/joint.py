@@ -121,6 +121,9 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
     def is_stackable(self) -> bool:
         return all(term.is_stackable for term in self.terms)
 
+    def restrict(self, values: Numbers) -> Self:
+        return type(self)(tuple(term.restrict(values) for term in self.terms))
+
     @property
     def is_cheap(self) -> bool:
         return all(term.is_cheap for term in self.terms)

@@ -104,7 +104,7 @@ def test_a_second_trait_with_no_covariance_changes_nothing():
         for i, additive in enumerate([Free(0.5), 2])
     ]
     rows = both.parameters.loc[["selection.a", "start.additive[0,0]"]]
-    assert_allclose(rows, alone[0].parameters, rtol=2e-3)
+    assert_allclose(rows.estimate, alone[0].parameters.estimate, rtol=2e-3)
     assert both.log_likelihood == pytest.approx(sum(x.log_likelihood for x in alone), abs=1e-5)
 
 
@@ -158,17 +158,44 @@ def test_the_profile_of_a_covariance_ends_at_the_quantile_or_at_the_last_valid_m
     covariance_ab = Free(0.5)
     found = dme.fit(pair([[1, covariance_ab], [covariance_ab, 2]], {"a": 0.2}), observed())
 
+    def precision(between):
+        return np.linalg.inv(covariance(np.array([[1, between], [between, 2]])))
+
+    design, change = np.outer(TIMES, [0, 0.2]).ravel(), covariance(1 - np.eye(2), 0 * NOISE)
+    turned = precision(found.parameters.estimate.iloc[0]) @ change
+
     def log_density(between):
+        """Restricted, with the information from the covariance held at the estimate."""
         additive = np.array([[1, between], [between, 2]])
         means = np.outer(TIMES, additive @ [0.2, 0]).ravel()
-        return stats.multivariate_normal(means, covariance(additive)).logpdf(MEANS.ravel())
+        plain = stats.multivariate_normal(means, covariance(additive)).logpdf(MEANS.ravel())
+        information = design @ precision(between) @ design + np.trace(turned @ turned) / 2
+        return plain - np.log(information) / 2
 
+    best = -optimize.minimize_scalar(lambda x: -log_density(x), bounds=(-1.41, 1.41)).fun
     for level in (0.8, 1 - 1e-12):
         row, fall = found.profile(level=level).iloc[0], stats.chi2(1).ppf(level) / 2
         for end in (row.lower, row.upper):
-            fallen = found.log_likelihood - log_density(end)
+            fallen = best - log_density(end)
             at_bound = abs(end) == pytest.approx(2**0.5, rel=2e-3) and fallen < fall
             assert abs(end) <= 2**0.5 and (at_bound or fallen == pytest.approx(fall, rel=0.02))
+
+
+@pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
+def test_the_interval_of_a_variance_is_that_of_textbook_reml_and_its_estimate_is_not():
+    found = dme.fit(pair([[Free(1.0), 0], [0, 2]]), observed(noise=np.diag(np.diag(NOISE))))
+
+    def deviance(additive, restricted=True):
+        spread = np.minimum.outer(TIMES, TIMES) * additive / 20 + NOISE[0, 0] * np.eye(12)
+        weights = np.linalg.solve(spread, TIMES)
+        trend = TIMES * (weights @ MEANS[:, 0]) / (weights @ TIMES)
+        plain = -2 * stats.multivariate_normal(trend, spread).logpdf(MEANS[:, 0])
+        return plain + restricted * np.log(weights @ TIMES)
+
+    plain, reml = (optimize.minimize_scalar(deviance, bounds=(0, 9), args=x) for x in (0, 1))
+    row = found.parameters.loc["start.additive[0,0]"]
+    assert row.estimate == pytest.approx(plain.x, rel=0.01) and reml.x > 1.1 * plain.x
+    assert deviance(row.upper) - reml.fun == pytest.approx(3.84, rel=0.02)
 
 
 def test_a_nearly_singular_g_names_the_gradients_that_are_lost():

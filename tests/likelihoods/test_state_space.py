@@ -52,6 +52,11 @@ def test_the_filter_agrees_with_the_dense_form(design, algorithm, monkeypatch):
         assert_same(found, wanted)
     assert_same(filtered.plain_loss(values)[0], dense.plain_loss(values)[0])
 
+    if design in (designs.lande, designs.shared_environment):
+        terms = (one.restrict(values).score(1.1 * values)[0] for one in (filtered, dense))
+        for found, wanted in zip(*terms, strict=True):
+            assert_same(found, wanted)
+
     ours, theirs = filtered.residuals(values), dense.residuals(values)
     # By line the values are whitened in another order, which turns the vector of innovations.
     skipped = {"quantity"} | ({"whitened"} if algorithm is Algorithm.BY_LINE else set())

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._likelihoods.interface import Score
+from ..._model.random_forces import RANDOM_FORCES
 from ..._model.unknowns.paths import ParameterPath
 from .coordinates import Coordinates, Vector
 from .curve_units import CurveUnits
@@ -47,7 +48,8 @@ def add_scores(first: Score, second: Score) -> Score:
 
 def _sets_a_variance(path: ParameterPath) -> bool:
     """Whether a parameter scales the drift or the noise, and so is estimated by REML."""
-    return path.is_genetic or path.is_noise or path.field == "population_size"
+    is_random = path.field in RANDOM_FORCES and path.within[-1:] in (("variance",), ("timescale",))
+    return path.is_genetic or path.is_noise or path.field == "population_size" or is_random
 
 
 class Penalty(NamedTuple):
@@ -140,6 +142,11 @@ class Roughness:
         named = ((i, x) for i, x in enumerate(self.curves) if x.name not in self.fixed_units)
         return [i for i, curve in named if self._units.is_response(curve)]
 
+    @property
+    def restricted(self) -> list[int]:
+        """The positions of the variances that are estimated by REML."""
+        return self._variances if self._responses else []
+
     def response_factors(self, x: Vector) -> tuple[Vector, Matrix]:
         """The factors from each coordinate to its response, and the Jacobian of their logarithms.
 
@@ -164,7 +171,7 @@ class Roughness:
         That is half the log-determinant of the curves' penalised information, in their units.
         """
         curves, gradient = self._responses, np.zeros(x.size)
-        if not (curves and self._variances):
+        if not self.restricted:
             return Score(np.zeros(()), gradient, np.diag(gradient))
         heights = np.concatenate([self.curves[i].positions for i in curves])
         owners = np.repeat(curves, [self.curves[i].positions.size for i in curves])

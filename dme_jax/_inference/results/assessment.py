@@ -12,15 +12,16 @@ from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions, within_gaps
+from ..optimise.restricted import fluctuation_positions, restrict, scarce_variances
 from ..optimise.scoring import Descent, Matrix
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
-from . import linkage, spectra, uncertainty
+from . import intervals, linkage, spectra, uncertainty
 from .derived import fluctuation_products, identified_products
 from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
-from .fluctuations import covariate_warnings, fluctuation_positions, size_from_one_trait
+from .fluctuations import covariate_warnings, size_from_one_trait
 from .forecast import with_traits
-from .intervals import NOTABLE_BARTLETT, Profile, profile
+from .intervals import NOTABLE_BARTLETT, Profile
 from .multivariate import collinearity_warnings, singular_matrix_warnings
 from .result import Fit, GoodnessOfFit
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _LEAST_CURVATURE = 1e-4  # As a share of the information, in the flattest direction.
 _MANY_VALUES = 2000
 _MOST_PROFILED, _MOST_ENTRIES = 3, 6
+_MOST_WIDENING = 10.0  # Beyond this, REML's optimum lies where the information is singular.
 _SKEWED = 1.5  # A side that is widened by more is far from a parabola.
 _SMALL_SAMPLE = (
     "So few series tend to overestimate both migration and selection. The intervals allow for "
@@ -117,8 +119,8 @@ def _profiles(
 ) -> dict[int, Profile]:
     """The profile intervals of the parameters whose Wald intervals are poor, by position.
 
-    Those are any number of loci, the time of a pulse, how a force fluctuates, the parameters of a
-    small fit to counts, the entries of a small singular matrix, a variance with a skewed
+    Those are any number of loci, the time of a pulse, the parameters of a small fit to counts, a
+    few `scarce_variances`, the entries of a small singular matrix, a variance with a skewed
     likelihood, and whatever seems unbounded.
     """
     coordinates, x = objective.coordinates, descent.x
@@ -132,6 +134,9 @@ def _profiles(
     wanted, cone = coordinates.is_loci | (few & inside), coordinates.box.cone
     wanted[pulse_positions(objective)] = descent.converged
     wanted[fluctuation_positions(objective)] = descent.converged
+    scarce = scarce_variances(objective) & (np.array(wald.troubles) != uncertainty.COLLINEAR)
+    if descent.converged and scarce.sum() <= _MOST_ENTRIES:
+        wanted |= scarce
     for matrix in cone.singular_matrices(x) if cone and descent.converged else ():
         entries = matrix.coefficients.any(axis=(1, 2)) & inside
         wanted |= entries & (entries.sum() <= _MOST_ENTRIES)
@@ -140,10 +145,18 @@ def _profiles(
     irregular |= coordinates.is_variance & is_ordinary & (wald.widening.max(axis=0) > _SKEWED)
     if descent.converged and irregular.sum() <= _MOST_ENTRIES:
         wanted |= irregular
-    return {
-        i: profile(objective, x, wald.covariance, i, quantile)
-        for i in np.flatnonzero(wanted).tolist()
-    }
+    positions = np.flatnonzero(wanted).tolist()
+    found = intervals.profiles(objective, x, wald.covariance, positions, quantile)
+    return dict(zip(positions, found, strict=True))
+
+
+def _widening_by_reml(objective: Objective, x: Vector, wald: uncertainty.Uncertainty) -> Vector:
+    """The factor by which REML raises the error of each parameter that is determined."""
+    if (restricted := restrict(objective, x)) is None:
+        return np.ones(x.size)
+    ratios = np.diag(restricted[2]) / np.diag(wald.covariance).clip(1e-300)
+    is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
+    return np.where(is_ordinary, ratios.clip(1, _MOST_WIDENING**2), 1) ** 0.5
 
 
 def _is_bounded(coordinates: Coordinates, ends: Vector, i: int) -> bool:
@@ -201,17 +214,16 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
-    fluctuations = fluctuation_positions(objective)
+    widening = widening * _widening_by_reml(objective, x, wald)
+    scarce, fluctuations = scarce_variances(objective), fluctuation_positions(objective)
     widening[:, fluctuations] = 1  # It would spoil their product, and they have profiles.
     for i, (ends, own) in list(profiles.items()):
-        if i in fluctuations:  # An end may be at 0 or infinity, and the other still says much.
-            is_bounded = np.isfinite(ends[:, i]).all() and troubles[i] in uncertainty.UNBOUNDED
-            troubles[i] = "" if is_bounded else troubles[i]
-        elif troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
-            if not _is_bounded(coordinates, ends, i):
+        if troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
+            if _is_bounded(coordinates, ends, i):
+                troubles[i] = ""
+            elif not scarce[i]:  # One end of a variance says much, though the other is 0.
                 del profiles[i]
                 continue
-            troubles[i] = ""
         messages += own
 
     flat, rough = weights_at_ends(objective.roughness)

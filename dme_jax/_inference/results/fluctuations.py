@@ -6,28 +6,13 @@ import numpy as np
 from ..._model.data.observations import Observations, labels_of
 from ..._model.genetics.traits import split_key
 from ..._model.quantities import TRAIT_MEAN
-from ..._model.random_forces import Fluctuating
 from ..._model.schedules import Steps, Tabulated, Tracking, clock_of
 from ..._model.unknowns.free import guess
-from ..._model.unknowns.parameters import owner_of
 from ..optimise.objective import Objective
 from ..specification import Specification
 from .forecast import force_label
 
 _FEWEST_SWITCHES = 4  # Fewer may mark single events, and need not go on to the end.
-
-
-def fluctuation_positions(objective: Objective) -> list[int]:
-    """The positions of the parameters that are a `Fluctuating` force's variance or timescale."""
-    models = objective.spec.models
-    return sorted(
-        {
-            int(parameters.index)
-            for line, leaf, parameters in objective.unknowns.places
-            if line is not None and leaf.path.within[-1:] in (("variance",), ("timescale",))
-            if isinstance(owner_of(leaf, models[line]), Fluctuating)
-        }
-    )
 
 
 def size_from_one_trait(objective: Objective) -> list[str]:

@@ -1,6 +1,6 @@
 """Intervals by profile likelihood and by the bootstrap."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..optimise.batched import descend_datasets
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions
+from ..optimise.restricted import restrict
 from ..optimise.scoring import Matrix
 from ..optimise.search import iterate_to_fixed_point, local_optimum
 
@@ -50,6 +51,18 @@ class Profile(NamedTuple):
 
     ends: Float[np.ndarray, "2 parameters"]
     warnings: list[str]
+
+
+def profiles(
+    objective: Objective, x: Vector, covariance: Matrix, positions: Sequence[int], quantile: float
+) -> Iterator[Profile]:
+    """The `profile` of each parameter. Where REML applies it is that one, and holds `x` too."""
+    restricted = restrict(objective, x) if positions else None
+    objective, optimum, own = restricted or (objective, x, covariance)
+    for i in positions:
+        ends, messages = profile(objective, optimum, own, i, quantile)
+        ends[:, i] = np.minimum(ends[0, i], x[i]), np.maximum(ends[1, i], x[i])
+        yield Profile(ends, messages)
 
 
 def profile(

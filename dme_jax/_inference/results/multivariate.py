@@ -63,8 +63,8 @@ def singular_matrix_warnings(objective: Objective, x: Vector) -> list[str]:
         messages.append(
             f"In {name}, {' and '.join(found)}. That often happens by chance where only drift "
             "tells of a trait's variance, as in a short series in which it was not selected. That "
-            "variance is then too low, and its interval and those of its covariances are far too "
-            "narrow. If you know the variance, give it as a number."
+            "variance is then too low. Profile intervals allow for it, but derived values and "
+            "forecasts are too sure. If you know the variance, give it as a number."
         )
     return messages
 

@@ -178,8 +178,8 @@ class Fit:
                 raise unknown_name("parameter", name, coordinates.names)
         rows, ends = [coordinates.names.index(name) for name in chosen], np.tile(self._x, (2, 1))
         with show_progress("Profiling", progress) as report:
-            for done, i in enumerate(rows, start=1):
-                found = intervals.profile(self._objective, self._x, self._covariance, i, quantile)
+            each = intervals.profiles(self._objective, self._x, self._covariance, rows, quantile)
+            for done, (i, found) in enumerate(zip(rows, each, strict=True), start=1):
                 ends[:, i] = found.ends[:, i]
                 _warn(found.warnings)
                 report(done, len(rows))

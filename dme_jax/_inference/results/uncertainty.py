@@ -21,6 +21,7 @@ NORMAL_QUANTILE = 1.959963984540054  # For 95%.
 _INFLATION = 1e9
 _FARTHER = 2.5  # The distance of the second evaluation, as a multiple of the first.
 _FARTHEST = 10.0  # A third for a variance, as the loss rises only with its logarithm.
+COLLINEAR = "is not determined by the data: the information lacks full rank"
 # What is said of a parameter that is unbounded on both sides, below, or above.
 UNBOUNDED = (
     "is not determined by the data, which leave it unbounded",
@@ -104,7 +105,7 @@ def examine(
     cases = {
         "is at its lower bound": low,
         "is at its upper bound": high,
-        "is not determined by the data: the information lacks full rank": collinear,
+        COLLINEAR: collinear,
         **dict(zip(UNBOUNDED, (flat.all(axis=1), unbounded[:, 0], unbounded[:, 1]), strict=True)),
     }
     troubles = np.select(list(cases.values()), list(cases), "").tolist()

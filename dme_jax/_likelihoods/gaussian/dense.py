@@ -1,5 +1,6 @@
 """The density by one Cholesky factor of the whole covariance, whose cost is cubic in the values."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,10 +44,13 @@ class Dense(Density):
     def innovations(self) -> tuple[Any, Any, Any]:
         return self.z, self.deviations, self.owners
 
+    @functools.cached_property
+    def _covariance_jacobian(self) -> Float[Any, "parameters values values"]:
+        return total_covariance(self.jacobian, self.layout, self.index)
+
     def score(self) -> tuple[Array, Array, Array]:
-        jacobian, z = self.jacobian(), self.z
-        of_means = self._whiten(jacobian.means)
-        changes = total_covariance(jacobian, self.layout, self.index)
+        z, of_means = self.z, self._whiten(self.jacobian.means)
+        changes = self._covariance_jacobian
         parameters = np.eye(len(changes))
         if self.xp is np:  # Many parameters move only the means.
             moving = changes.any(axis=(1, 2))
@@ -56,6 +60,11 @@ class Dense(Density):
         flat = of_covariance.reshape(len(changes), z.size**2)
         information = parameters @ (flat @ flat.T) @ parameters.T / 2
         return self.loss(), gradient - of_means @ z, information + of_means @ of_means.T
+
+    def inner_products(self, series: Float[np.ndarray, "series values"]) -> tuple[Any, Any]:
+        z = self._whiten(series)
+        weights = z @ self.whitening
+        return z @ z.T, -weights @ self._covariance_jacobian @ weights.T
 
     def smooth(
         self, series: Float[np.ndarray, "series values"], wanted: Int[np.ndarray, " wanted"]

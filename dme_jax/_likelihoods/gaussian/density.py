@@ -1,6 +1,7 @@
 """The Gaussian density of a family's values: what it gives, whichever algorithm computes it."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -58,6 +59,10 @@ class Density(abc.ABC):
         """The loss, its gradient and the Fisher information."""
 
     @abc.abstractmethod
+    def inner_products(self, series: Float[np.ndarray, "series values"]) -> tuple[Any, Any]:
+        """The matrix XΣ⁻¹Xᵀ of some fixed series X, and its Jacobian."""
+
+    @abc.abstractmethod
     def smooth(
         self, series: Float[np.ndarray, "series values"], wanted: Int[np.ndarray, " wanted"]
     ) -> Smoothed:
@@ -67,6 +72,7 @@ class Density(abc.ABC):
     def sample(self, rng: np.random.Generator) -> PerValue:
         """Random residuals of the observed values."""
 
+    @functools.cached_property
     def jacobian(self) -> Moments:
         return moments_of(self.lines, self.forks, jacobian=True)
 
@@ -112,7 +118,7 @@ class Density(abc.ABC):
 
         A deviation by drift stays, so the data say where the populations go on from.
         """
-        prior = np.vstack([self.moments.means, self.jacobian().means])
+        prior = np.vstack([self.moments.means, self.jacobian.means])
         drift, variances, _ = self.smooth(np.vstack([self.residuals, -prior[1:]]), wanted)
         posterior = prior[:, wanted] + drift
         return posterior[0], posterior[1:], variances

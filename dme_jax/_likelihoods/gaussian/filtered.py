@@ -63,7 +63,7 @@ class Filtered(Density):
 
     def _inputs(self, *, is_jacobian: bool = False) -> tuple[Measurements, Dynamics]:
         """The filter's inputs, or their Jacobians."""
-        layout, moments = self.layout, self.jacobian() if is_jacobian else self.moments
+        layout, moments = self.layout, self.jacobian if is_jacobian else self.moments
         if layout.effects is None:
             rows = self._drift_rows(layout.index, is_jacobian, moments.means.shape[:-1])
         else:
@@ -89,6 +89,10 @@ class Filtered(Density):
         jacobians = self._inputs(is_jacobian=True)
         loss, *derivatives = kalman.score(*self._inputs(), jacobians, self.layout.timetable)
         return loss + self.constant, *derivatives
+
+    def inner_products(self, series: Float[np.ndarray, "series values"]) -> tuple[Any, Any]:
+        inputs = self._inputs(), self._inputs(is_jacobian=True)
+        return kalman.inner_products(*inputs, self.layout.timetable, self._by_step(series))
 
     def _uncontrast(self, x: Float[np.ndarray, "... steps rows"]) -> np.ndarray:
         contrasts = self.layout.contrasts

@@ -170,6 +170,25 @@ def _along_each(function: Any, point: tuple, directions: tuple) -> tuple[Any, An
 
 
 @tuned_jit
+def inner_products(
+    inputs: tuple[Measurements, Dynamics],
+    jacobians: tuple[Measurements, Dynamics],
+    timetable: Timetable,
+    series: Float[Array, "series steps width"],
+) -> tuple[Float[Array, "series series"], Float[Array, "parameters series series"]]:
+    """Those of the innovations of some fixed series of residuals, and their Jacobian."""
+
+    def products(measurements: Measurements, dynamics: Dynamics) -> Array:
+        def whiten(residuals: Array) -> Array:
+            return innovations(measurements._replace(residuals=residuals), dynamics, timetable)[0]
+
+        z = jax.vmap(whiten)(series).reshape(len(series), -1)
+        return z @ z.T
+
+    return _along_each(products, inputs, jacobians)
+
+
+@tuned_jit
 def score(
     measurements: Measurements,
     dynamics: Dynamics,

@@ -43,6 +43,7 @@ from .family import Family
 from .kinship import Fork, ForkTimes
 from .line import Line, known_bounds
 from .moments import SolvedLine
+from .restriction import Restriction
 
 
 class _Source(NamedTuple):
@@ -148,6 +149,7 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
 
     families: tuple[Family, ...]
     source: IgnoredMetadata = eqx.field(static=True)  # A `_Source`.
+    restriction: Restriction | None = None
 
     @classmethod
     def of(
@@ -200,7 +202,8 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     @np.errstate(all="ignore")  # A failed solve may give anything.
     def score(self, values: Numbers) -> tuple[Score, Statuses]:
         densities, statuses = self._solve(values, jacobian=True)
-        return _total(density.score() for density in densities), statuses
+        terms = [self.restriction.term(densities)] if self.restriction else []
+        return _total([*(density.score() for density in densities), *terms]), statuses
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         densities, statuses = self._solve(values, jacobian=False)
@@ -210,7 +213,12 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
         # The solves' Jacobians cost less than compiling programs without them.
         densities, statuses = self._solve(values, jacobian=True)
-        return float(sum(density.loss() for density in densities)), statuses
+        term = self.restriction.term(densities).loss if self.restriction else 0
+        return float(sum(density.loss() for density in densities) + term), statuses
+
+    def restrict(self, values: Numbers) -> Self:
+        densities = [family.density_at(values) for family in self.families]
+        return dataclasses.replace(self, restriction=Restriction.at(densities))
 
     @property
     def basis(self) -> Basis:
