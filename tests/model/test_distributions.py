@@ -159,6 +159,22 @@ def test_a_model_file_holds_a_distribution(tmp_path):
     assert digest(Gamma(1, 2)) not in (digest(LogNormal(1, 2)), digest(Gamma(1, 3)))
 
 
+def test_a_model_files_classes_of_sites_share_a_history(tmp_path):
+    (path := tmp_path / "model.toml").write_text("""
+        forces = { population_size = { free = 200 }, selection = 1, mutation = 1e-8 }
+        start = { infinite_sites = true, population_size = 100, selection = 1, mutation = 1e-8 }
+        lines.syn.loci = { effects = 0, counts = 1e7 }
+        lines.mis.loci = { effects = { distribution = "gamma", mean = -1, shape = 2 }, counts = 9 }
+        lines.both.start.infinite_sites = false
+    """)
+    lines = dme.read_model(path)
+    assert lines["syn"].forces.population_size is lines["mis"].forces.population_size
+    assert digest(lines["mis"].loci) == digest(Loci.from_distribution(Gamma(-1, 2), 9))
+    assert [type(x.start) for x in lines.values()] == [dme.InfiniteSites] * 2 + [dme.Equilibrium]
+    dme.write_model(lines, path)
+    assert digest(dme.read_model(path)) == digest(lines)
+
+
 @pytest.mark.parametrize(
     ("effects", "message"),
     [

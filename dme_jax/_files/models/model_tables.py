@@ -11,10 +11,20 @@ from ..._model.genetics.traits import as_traits, require_traits
 from ..._model.genetics.variances import VARIANCE_DOMAINS, Variances
 from ..._model.lines import as_lines
 from ..._model.model import Model
-from ..._model.starts import Averages, Branch, Equilibrium, Frequency, NewMutation, Start, Uniform
+from ..._model.starts import (
+    Averages,
+    Branch,
+    Equilibrium,
+    Frequency,
+    InfiniteSites,
+    NewMutation,
+    Start,
+    Uniform,
+)
 from ..._model.unknowns.free import Value
 from ..._model.written.document import (
     FORCE_NAMES,
+    INFINITE_SITES,
     LOCI_KEYS,
     MIGRATION,
     MODEL_NUMBERS,
@@ -26,7 +36,7 @@ from ..._model.written.document import (
     arguments_of,
 )
 from ..genomic.effects import EFFECT_OPTIONS, read_effects
-from ..plain import as_table, resolve_path
+from ..plain import as_table, as_typed, resolve_path
 from ..text import error_context
 from .demography import Demography, read_demes
 from .model_values import ValueReader, compound_kind, is_distribution
@@ -49,7 +59,7 @@ _EFFECTS_FILE_KEYS = ("file", *EFFECT_OPTIONS)
 # `frequency` belongs to two kinds, and stands for the first unless the other's keys are there.
 _STARTS: dict[type, tuple[str, ...]] = {
     Frequency: _FREQUENCY_KEYS,
-    Equilibrium: _FORCE_KEYS,
+    Equilibrium: (*_FORCE_KEYS, INFINITE_SITES),
     Variances: tuple(arguments_of(Variances)),
     Branch: tuple(arguments_of(Branch)),
     NewMutation: (NEW_MUTATION,),
@@ -280,8 +290,11 @@ class _Builder:
         if kind is NewMutation:
             return NewMutation(self.values.numbers(NEW_MUTATION, table[NEW_MUTATION]))
         if kind is Equilibrium:
-            ancestral = {"population_size": history.ancestral_size} if history else {}
-            return Equilibrium(self._forces(ancestral | table))
+            forces = ({"population_size": history.ancestral_size} if history else {}) | table
+            one_way = as_typed(
+                INFINITE_SITES, forces.pop(INFINITE_SITES, None), bool, "true or false"
+            )
+            return (InfiniteSites if one_way else Equilibrium)(self._forces(forces))
         if kind is not Frequency:
             return self.values.compound("", table, kind)
         as_table("The table", table, _FREQUENCY_KEYS, ["frequency"])

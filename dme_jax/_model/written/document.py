@@ -21,7 +21,7 @@ from ..random_forces import Fluctuating, Wandering
 from ..scales import Bounded
 from ..schedules import Multiple, Ramp, Spline, Steps, Tracking
 from ..selection import Differential, GaussianFitness, Truncation
-from ..starts import Averages, Branch, Equilibrium, NewMutation, Start, Uniform
+from ..starts import Averages, Branch, InfiniteSites, NewMutation, Start, Stationary, Uniform
 from ..unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
 FORMAT_VERSION = 2
@@ -29,7 +29,7 @@ SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
 DISTRIBUTION = "distribution"  # The key that names one of these, in the table of `effects`.
 DISTRIBUTIONS = {"gamma": Gamma, "lognormal": LogNormal, "normal": Normal, "mixture": Mixture}
-UNIFORM, NEW_MUTATION = "uniform", "new_mutation"
+UNIFORM, NEW_MUTATION, INFINITE_SITES = "uniform", "new_mutation", "infinite_sites"
 TRAITS = "traits"  # Their names, or a table with a value for each.
 MODEL_NUMBERS = ("initial_trait_mean", "environmental_variance")
 POPULATION_KEYS = ("ploidy", "inbreeding")
@@ -113,8 +113,9 @@ def _forces(forces: Forces, writer: "ValueWriter") -> dict[str, Any]:
 def _start(start: Start, writer: "ValueWriter") -> dict[str, Any] | str:
     if isinstance(start, Uniform):
         return UNIFORM
-    if isinstance(start, Equilibrium):
-        return _forces(start.forces, writer)
+    if isinstance(start, Stationary):
+        kind = {INFINITE_SITES: True} if isinstance(start, InfiniteSites) else {}
+        return kind | _forces(start.forces, writer)
     if isinstance(start, Variances | Branch):
         return writer.arguments("start", start)
     if isinstance(start, Averages):
