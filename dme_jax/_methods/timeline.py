@@ -140,11 +140,15 @@ class Timeline(eqx.Module):
             del named["stabilizing"]
         if not (self.stabilizing or self.on_individuals):
             del named["optimum"]
-        self.stepwise = all(map(is_stepwise, named.values()))
-        self.functions = tuple(name for name, force in named.items() if has_functions([force]))
+        # Plasticity acts on the population only through an optimum.
+        acting = {
+            k: x for k, x in named.items() if "optimum" in named or split_key(k)[0] != PLASTICITY
+        }
+        self.stepwise = all(map(is_stepwise, acting.values()))
+        self.functions = tuple(name for name, force in acting.items() if has_functions([force]))
         self.stacked, self.stack = _stack(named)
         self.forces = {name: _to_pieces(f) for name, f in named.items() if name not in self.stacked}
-        breaks = [breaks_of(force) / self._clock(name) for name, force in named.items()]
+        breaks = [breaks_of(force) / self._clock(name) for name, force in acting.items()]
         times = jnp.sort(jnp.concatenate(breaks))
         # Subtracting a constant keeps the derivative in a time that is rounded to 0.
         self.breaks = times - jax.lax.stop_gradient(jnp.where(abs(times) < _SHORTEST, times, 0))

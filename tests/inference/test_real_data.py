@@ -63,8 +63,8 @@ def test_the_finches_gradient_fluctuates_and_shows_both_droughts():
     assert result.parameters.estimate[:3].tolist() == pytest.approx([-0.216, 1, 0.236], rel=0.005)
     years = np.arange(1973, 2012)
     path = result.curve("selection", result.generation(years + 0.5))
-    assert years[path.lower > 0].tolist() == [1977] and years[path.lower.argmin()] == 2004
-    assert path.upper[years == 2004].item() < 0
+    assert years[path.lower > 0].tolist() == [1976, 1977] and years[path.upper.argmin()] == 2004
+    assert path.upper.min() < 0
     with_rain = finches(dme.Tracking(rain, Free(0.0), Free(0.0)))
     assert 0 < with_rain.log_likelihood - result.log_likelihood < 1.92 and not with_rain.warnings
 

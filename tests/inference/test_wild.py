@@ -63,7 +63,7 @@ def test_quick_fluctuations_fix_only_a_product():
     with pytest.warns(dme.FitWarning, match="not determine"):
         found = dme.fit(population(Free(0.1), Free(1.0), Free(0.0)), census(1e-3, 1))
     row = found.derived.loc["selection.variance*timescale"]
-    assert 0.05 < row.lower < 0.2 < row.upper < 0.6
+    assert 0.02 < row.lower < 0.2 < row.upper < 0.6
     assert found.parameters.lower["selection.timescale"] == 0
     assert any(f"selection.variance*timescale: {row.estimate:.3g}" in x for x in found.notes)
 

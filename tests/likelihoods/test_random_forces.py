@@ -12,6 +12,8 @@ from dme_jax._inference.optimise.objective import Objective
 from dme_jax._inference.specification import specify
 from dme_jax._likelihoods.gaussian import likelihood as gaussian
 from dme_jax._likelihoods.gaussian.layout import Algorithm
+from dme_jax._methods.locus import Rates
+from dme_jax._methods.trait.forcing import forced_step
 
 TIMES = np.array([0, 0.5, 1, 2, 3, 5, 6, 9.0])
 SIZE, ADDITIVE, VARIANCE, TIMESCALE = 40, 0.8, 0.3, 1.5
@@ -99,6 +101,17 @@ def test_an_optimum_acts_on_the_expressed_mean_and_has_a_path():
     assert path.names == ("trait_mean", "optimum")
     assert_allclose(path.means[:, 1], 1 + weights @ (data.trait_mean - means), atol=1e-5)
     assert_allclose(path.variances[:, 1], np.diag(of_force - weights @ across.T), atol=1e-5)
+
+
+@pytest.mark.parametrize("pull", [0, 1e-7, 0.004, 0.006, 0.3, 0.3 + 1e-9, 7])
+@pytest.mark.parametrize("reversion", [0, 1e-5, 0.004, 0.3, 5])
+def test_the_step_of_one_trait_is_accurate_at_any_rates(pull, reversion):
+    rates = Rates(*[None] * 8, wandering=np.array([0.7]), reversion=np.array([reversion], float))
+    found = forced_step(rates, np.ones(()), np.eye(1) * 2, np.eye(1) * pull, np.eye(1) / 9)
+    drift = np.array([[-pull, 2], [0, -reversion]])
+    wanted = linear_covariance(drift, np.diag([1 / 9, 0.7]), np.zeros((2, 2)), [1])
+    assert_allclose(found.transition, linalg.expm(drift), rtol=1e-7)
+    assert_allclose(found.noise, wanted, rtol=1e-7)
 
 
 def test_a_gradient_on_one_trait_moves_another():
