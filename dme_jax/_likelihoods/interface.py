@@ -9,7 +9,7 @@ sees a `JointLikelihood`, which hands each call to the terms that have the abili
 """
 
 import abc
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -292,9 +292,11 @@ class Simulable(Likelihood):
     def simulate(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
         """A parametric bootstrap sample: data from the model at `values`, in the same design."""
 
-    def resample(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        """A bootstrap sample for the errors of the estimates `values`. It may be of the data."""
-        return self.simulate(values, rng, simulator)
+    def resample(
+        self, values: Numbers, rngs: Sequence[np.random.Generator], simulator: Simulator
+    ) -> list[Dataset]:
+        """A bootstrap sample from each generator, for the errors of the estimates `values`."""
+        return [self.simulate(values, rng, simulator) for rng in rngs]
 
     @abc.abstractmethod
     def with_dataset(self, dataset: Dataset) -> Self:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -242,9 +242,11 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         datasets = (term.simulate(values, rng, simulator) for term in self._simulable_terms())
         return {line: data for own in datasets for line, data in own.items()}
 
-    def resample(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
-        datasets = (term.resample(values, rng, simulator) for term in self._simulable_terms())
-        return {line: data for own in datasets for line, data in own.items()}
+    def resample(
+        self, values: Numbers, rngs: Sequence[np.random.Generator], simulator: Simulator
+    ) -> list[Dataset]:
+        each = (term.resample(values, rngs, simulator) for term in self._simulable_terms())
+        return [dict(ChainMap(*map(dict, own))) for own in zip(*each, strict=True)]
 
     def with_dataset(self, dataset: Dataset) -> Self:
         return type(self)(tuple(term.with_dataset(dataset) for term in self._simulable_terms()))

@@ -143,6 +143,7 @@ def _profiles(
     irregular = np.array([trouble in uncertainty.UNBOUNDED for trouble in wald.troubles], bool)
     is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
     irregular |= coordinates.is_variance & is_ordinary & (wald.widening.max(axis=0) > _SKEWED)
+    irregular |= is_ordinary & spectra.on_ridges(objective, x, wald.covariance)
     if descent.converged and irregular.sum() <= _MOST_ENTRIES:
         wanted |= irregular
     positions = np.flatnonzero(wanted).tolist()

@@ -177,11 +177,8 @@ class _Refits(NamedTuple):
 
     def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:
         likelihood, coordinates = self.objective.likelihood, self.objective.coordinates
-        values = coordinates.values(self.x)
-        datasets = [
-            likelihood.resample(values, rng, true_values)
-            for rng in map(np.random.default_rng, seeds)
-        ]
+        rngs = [np.random.default_rng(seed) for seed in seeds]
+        datasets = likelihood.resample(coordinates.values(self.x), rngs, true_values)
         x = np.full((len(seeds), self.x.size), np.nan)
         if _is_stacked(self.objective):
             descent = descend_datasets(likelihood, datasets, coordinates, self.x)

@@ -8,13 +8,14 @@ from scipy import special
 from ..._model.starts import InfiniteSites
 from ..._model.unknowns.padded import as_parameter_index
 from ..._model.unknowns.template import fill
-from ..optimise.coordinates import Vector
+from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from .uncertainty import NORMAL_QUANTILE
 
 _SIGNIFICANCE = 1e-3
 _LINKED_EXCESS = 2.0  # Linkage correlates the residuals, so chi-square must be this far off too.
+_ROUGH = 0.5  # A standard error in a logarithm.
 _CANCELLED = 1e-6  # A product is determined if its variance is below this share of its factors'.
 
 
@@ -30,6 +31,17 @@ def misfit_warnings(chi_square: float, freedom: float, *, has_blocks: bool) -> l
         f"{round(freedom, 1):g} degrees of freedom), so the estimates may be biased. {cause} See "
         "the residuals, and try another history or distribution, `misidentified` or `distortion`."
     ]
+
+
+def on_ridges(objective: Objective, x: Vector, covariance: Matrix) -> Mask:
+    """The sizes, ages and effects that are known so roughly that the likelihood's ridge bends."""
+    coordinates, ages = objective.coordinates, objective.unknowns.extent.horizon - x
+    scales = np.select([coordinates.is_log, coordinates.is_time], [1.0, abs(ages)], np.inf)
+    return (
+        (np.diag(covariance) > (_ROUGH * scales) ** 2)
+        & (not objective.spec.observations)
+        & (not objective.roughness.curves)
+    )
 
 
 def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Matrix) -> list[str]:

@@ -6,7 +6,7 @@ Linked sites make this a composite likelihood, whose errors come from blocks of 
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -304,11 +304,14 @@ class Poisson(Resizable, Diagnosable, Simulable):
         thinned = rng.binomial(whole.astype(int), kept) + kept * fractions
         return self._dataset(thinned + rng.poisson((expected - observed).clip(0)))
 
-    def resample(self, values: Numbers, rng: np.random.Generator, simulator: Simulator) -> Dataset:
+    def resample(
+        self, values: Numbers, rngs: Sequence[np.random.Generator], simulator: Simulator
+    ) -> list[Dataset]:
         """With blocks, as many again, drawn with replacement."""
-        if self.by_block is None:
-            return self.simulate(values, rng, simulator)
-        return self._dataset(self._draw_blocks(rng))
+        if self.by_block is not None:
+            return [self._dataset(self._draw_blocks(rng)) for rng in rngs]
+        expected = self._means(values).expected
+        return [self._dataset(rng.poisson(expected)) for rng in rngs]
 
     def with_dataset(self, dataset: Dataset) -> Self:
         return replace_fields(self, counts=tuple(dataset[name] for name in self.names))

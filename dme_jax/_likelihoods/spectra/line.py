@@ -6,12 +6,12 @@ and is differentiated only in their parameters.
 """
 
 import contextlib
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -19,74 +19,69 @@ from ..._errors import SolveError
 from ..._methods.interface import Method, Status, flag, worst
 from ..._methods.spectra.expected import SpectrumPlan, class_spectra, plan_spectra, sum_classes
 from ..._model.data.spectrum import misidentify
-from ..._model.genetics.loci import without_metadata
 from ..._model.lines import lineage
-from ..._model.model import Model, require_source, with_fields
+from ..._model.model import Model, with_fields
 from ..._model.numbers import HostModule, Numbers, array_library, replace_fields
 from ..._model.starts import InfiniteSites
-from ..._model.unknowns.padded import as_parameter_index
+from ..._model.unknowns.padded import as_parameter_index, pad_template
 from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.roles import MISIDENTIFIED_SHARE
-from ..._model.unknowns.template import ParameterIndex, fill, is_parameter_index
+from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill, is_parameter_index
 from ..._numerics.compiled import tuned_jit
+from ..._numerics.sizes import padded_size
 from .data import Sample, SpectrumData
 
 Classes = Float[np.ndarray | Array, "times classes entries"]
 # A spectrum, and then its derivative in each parameter.
 Stack = Float[np.ndarray | Array, "1+parameters entries"]
+Directions = Float[Array, "directions numbers"] | None
+
+_LEAST_ROOM = 4  # Fits with few parameters share a program.
 
 
 class Solved(NamedTuple):
-    """The spectrum of each class, and its derivatives in the parameters at some `positions`."""
+    """The spectrum of each class, and its derivatives in the parameters that it depends on."""
 
     classes: Classes
     changes: Float[np.ndarray | Array, "positions times classes entries"] | None
-    positions: Int[np.ndarray, " positions"] | None
     status: Int[np.ndarray | Array, ""]
+
+
+def _with_changes(function: Callable, arguments: tuple, directions: tuple) -> tuple:
+    """The function's result, its change in each direction if there are any, and its status."""
+    if directions[0] is None:
+        result, status = function(*arguments)
+        return result, None, status
+    along = functools.partial(jax.jvp, function, arguments, has_aux=True)
+    return jax.vmap(along, out_axes=(None, 0, None))(directions)
 
 
 @tuned_jit
 def _solve(
-    template: Model, values: Array, times: Array, plan: SpectrumPlan, positions: Array | None
-) -> Solved:
-    def at(values: Array) -> tuple:
-        return class_spectra(fill(template, values), times, plan)
+    template: FlatTemplate, numbers: Array, directions: Directions, times: Array, plan: SpectrumPlan
+) -> tuple:
+    def at(numbers: Array) -> tuple:
+        return class_spectra(template.unflatten(numbers), times, plan)
 
-    def along(direction: Array) -> tuple:
-        return jax.jvp(at, (values,), (direction,), has_aux=True)
-
-    if positions is None:
-        classes, status = at(values)
-        return Solved(classes, None, None, status)
-    directions = jnp.eye(values.size)[positions]
-    classes, changes, status = jax.vmap(along, out_axes=(None, 0, None))(directions)
-    return Solved(classes, changes, positions, status)  # pyright: ignore[reportArgumentType]
+    return _with_changes(at, (numbers,), (directions,))
 
 
 @tuned_jit
 def _sum(
-    template: Model,
-    share: ParameterIndex,
-    values: Array,
+    template: FlatTemplate,
+    numbers: Array,
+    directions: Directions,
     times: Array,
     plan: SpectrumPlan,
     solved: Solved,
-    count: int,
-) -> tuple[Float[Array, "times 1+count entries"], Int[Array, ""]]:
-    """The line's spectra, with their derivatives in the first `count` parameters, and a status."""
+) -> tuple:
+    def at(numbers: Array, classes: Array = solved.classes) -> tuple:  # pyright: ignore[reportArgumentType]
+        spectra, status = sum_classes(model := template.unflatten(numbers), times, plan, classes)
+        return spectra, worst(status, solved.status, flag(~is_valid(model), Status.BAD_VALUE))
 
-    def at(move: Array) -> tuple[Array, tuple]:
-        classes, moved = solved.classes, values.at[:count].add(move)
-        if solved.changes is not None:
-            classes += jnp.tensordot(move[solved.positions], solved.changes, 1)
-        spectra, status = sum_classes(fill(template, moved), times, plan, classes)
-        spectra = misidentify(spectra, fill(share, moved))
-        return spectra, (spectra, status)
-
-    jacobian, (spectra, status) = jax.jacfwd(at, has_aux=True)(jnp.zeros(count))
-    valid = is_valid(fill(template, values)) & MISIDENTIFIED_SHARE.domain.holds(fill(share, values))
-    stacks = jnp.concatenate([spectra[..., None], jacobian], axis=-1).swapaxes(1, 2)
-    return stacks, worst(status, solved.status, flag(~valid, Status.BAD_VALUE))
+    if solved.changes is None:
+        return _with_changes(at, (numbers,), (directions,))
+    return _with_changes(at, (numbers, solved.classes), (directions, solved.changes))
 
 
 class Solve(HostModule):
@@ -101,7 +96,7 @@ class Solve(HostModule):
         held_at: The values for which that was found.
     """
 
-    template: Model
+    template: FlatTemplate
     times: Float[np.ndarray, " times"]
     positions: Int[np.ndarray, " positions"]
     plan: SpectrumPlan = eqx.field(static=True)
@@ -109,8 +104,13 @@ class Solve(HostModule):
     held_at: Float[np.ndarray, " parameters"] | None = None
 
     def __call__(self, values: Numbers, *, jacobian: bool) -> Solved:
-        positions = self.positions if jacobian and self.positions.size else None
-        return self.held or _solve(self.template, values, self.times, self.plan, positions)
+        if self.held:
+            return self.held
+        numbers, directions = fill(self.template.indices, values), None
+        if jacobian and self.positions.size:
+            indices = self.template.indices
+            directions = (indices.index == self.positions[:, None]) * indices.factor
+        return Solved(*_solve(self.template, numbers, directions, self.times, self.plan))
 
     def hold(self, values: Numbers) -> "Solve":
         """A copy that keeps its result at these values, with whatever arrays that needs.
@@ -120,8 +120,7 @@ class Solve(HostModule):
         """
         solved = self(values, jacobian=True)  # A search has compiled that program already.
         if not (status := Status(int(solved.status))):
-            held = solved._replace(changes=None, positions=None)
-            return replace_fields(self, held=held, held_at=values)
+            return replace_fields(self, held=solved._replace(changes=None), held_at=values)
         if (plan := self.plan.refine(status)) == self.plan:
             raise SolveError(plan.explain(status))
         return replace_fields(self, plan=plan).hold(values)
@@ -146,7 +145,7 @@ class Line(HostModule):
         solve: The position of the solve that it uses.
     """
 
-    template: Model
+    template: FlatTemplate
     misidentified: ParameterIndex
     samples: tuple[Sample, ...]
     rows: tuple[int, ...] = eqx.field(static=True)
@@ -156,11 +155,24 @@ class Line(HostModule):
         self, values: Numbers, solve: Solve, solved: Solved, count: int
     ) -> tuple[list[Stack], Any]:
         """The entries in use of each spectrum, with derivatives in `count` parameters; a status."""
-        stacks, status = _sum(
-            self.template, self.misidentified, values, solve.times, solve.plan, solved, count
+        xp, each = array_library((values, solved)), np.arange(padded_size(count, _LEAST_ROOM))
+        if solved.changes is not None:
+            placed = each[:, None] == solve.positions[None]
+            solved = solved._replace(changes=xp.tensordot(1.0 * placed, solved.changes, 1))
+        numbers, share = (fill(one, values) for one in (self.template.indices, self.misidentified))
+        directions = self.template.directions(each.size) if count else None
+        spectra, changes, status = _sum(
+            self.template, numbers, directions, solve.times, solve.plan, solved
         )
+        stacks = misidentify(spectra, share)[None]
+        if count:
+            moves = (each == self.misidentified.index) * self.misidentified.factor
+            changes = misidentify(changes, share)
+            changes += moves[:, None, None] * (spectra[:, ::-1] - spectra)[None]
+            stacks = xp.concatenate([stacks, changes[:count]])
+        status = xp.where(MISIDENTIFIED_SHARE.domain.holds(share), status, int(Status.BAD_VALUE))
         pairs = zip(self.rows, self.samples, strict=True)
-        return [stacks[row] @ sample.readout for row, sample in pairs], status
+        return [stacks[:, row] @ sample.readout for row, sample in pairs], status
 
 
 def with_spare(values: Numbers) -> Numbers:
@@ -187,27 +199,21 @@ def lines_and_solves(
     templates: Mapping[str, Model], data: SpectrumData, method: Method, values: Numbers
 ) -> tuple[tuple[Line, ...], tuple[Solve, ...]]:
     """Each line, and the distinct solves, which are planned for the parameters `values`."""
-    lines, solves, values = [], [], with_spare(values)
+    lines, solves, inputs, values = [], [], [], with_spare(values)
     for name, spectra in data.spectra.items():
         template = lineage(templates, name)
-        template = with_fields(template, loci=without_metadata(template.loci))
         times, rows = np.unique([one.time for one in spectra], return_inverse=True)
-        copies, model = max(one.copies for one in spectra), fill(template, values)
-        require_source(model)
-        plan = plan_spectra(model, times, copies, method)
-        inputs = _inputs(template, plan)
-        matches = [
-            one.plan == plan
-            and bool(eqx.tree_equal((_inputs(one.template, plan), one.times), (inputs, times)))
-            for one in solves
-        ]
-        if not any(matches):
-            solve = Solve(template, times, _positions(inputs), plan)
+        copies, flat = max(one.copies for one in spectra), FlatTemplate.of(pad_template(template))
+        plan = plan_spectra(fill(template, values), times, copies, method)
+        own = _inputs(template, plan), times, plan
+        if not any(matches := [bool(eqx.tree_equal(own, other)) for other in inputs]):
+            solve = Solve(flat, times, _positions(own), plan)
             solves.append(solve if solve.positions.size else solve.hold(values))
+            inputs.append(own)
         has_ends = not isinstance(template.start, InfiniteSites)
         lines.append(
             Line(
-                template,
+                flat,
                 as_parameter_index(data.misidentified.get(name, np.zeros(()))),
                 tuple(Sample.of(one, copies, has_ends=has_ends) for one in spectra),
                 tuple(rows.tolist()),
