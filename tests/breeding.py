@@ -1,6 +1,7 @@
 """Populations of individuals with unlinked loci, one to a bit, from NumPy alone. V_A is 1."""
 
 import numpy as np
+from scipy import optimize, special
 
 
 class Herds:
@@ -40,6 +41,59 @@ class Herds:
     def by_fitness(self, optimum, width):
         """Gumbel noise makes the highest scores a sample in proportion to fitness."""
         return lambda z: self.rng.gumbel(size=z.shape) - (z - optimum) ** 2 / (2 * width**2)
+
+
+class LongTerm(Herds):
+    """Herds with any number of loci, new mutations at 100 more, and natural selection.
+
+    The newborn are those who survive by exp(−`stabilizing` × breeding value² / 2).
+    """
+
+    def __init__(self, rng, count, scored, environmental, loci, mutational=0, stabilizing=0):
+        super().__init__(rng, count, scored, environmental, -(-loci // 64))
+        self.genes[..., -1] >>= np.uint64(self.loci - loci)
+        self.loci, self.mutational, self.stabilizing = loci, mutational, stabilizing
+        self.new = np.zeros((count, scored, 2, 100 * bool(mutational)), np.float32)
+
+    def values(self):
+        return super().values() + self.new.sum(axis=(-1, -2))
+
+    def breed(self, score, parents):
+        (count, scored), rng = self.genes.shape[:2], self.rng
+        phenotypes = self.values() + self.deviations((count, scored))
+        rows, born = np.arange(count)[:, None], scored * (10 if self.stabilizing else 1)
+        chosen = np.argsort(-score(phenotypes), axis=1)[:, :parents]
+        mates = rows[..., None], chosen[rows[..., None], rng.integers(0, parents, (count, born, 2))]
+        genes, new = self.genes[mates], self.new[mates]
+        mask = self._bits(genes[..., 0, :].shape)
+        self.genes = (genes[..., 0, :] & mask) | (genes[..., 1, :] & ~mask)
+        coins = rng.integers(2, size=new[..., 0, :].shape, dtype=bool)
+        self.new = np.where(coins, new[..., 0, :], new[..., 1, :])
+        self.new += (self.mutational / 200) ** 0.5 * rng.standard_normal(coins.shape, np.float32)
+        if self.stabilizing:
+            fitness = special.softmax(-self.stabilizing * self.values() ** 2 / 2, axis=1)
+            pointers = (np.arange(scored) + rng.random()) / scored
+            alive = np.array([np.searchsorted(x.cumsum(), pointers) for x in fitness])
+            self.genes, self.new = self.genes[rows, alive], self.new[rows, alive]
+        return phenotypes, phenotypes[rows, chosen]
+
+
+def measuring(lower, upper, mean, variance):
+    """The map that gives normal phenotypes about 0 these bounds, this mean and this variance."""
+    nodes, weights = special.roots_hermitenorm(40)
+
+    def measure(z, shift, factor):
+        x = shift + factor * z
+        return lower + (np.exp(x) if upper == np.inf else (upper - lower) * special.expit(x))
+
+    def errors(numbers):
+        values = measure(nodes * variance**0.5, *numbers)
+        own = np.average(values, weights=weights)
+        return own - mean, np.log(np.average((values - own) ** 2, weights=weights) / variance)
+
+    shift = np.log(mean - lower) - (np.log(upper - mean) if upper < np.inf else 0)
+    numbers = optimize.fsolve(errors, [shift, 1 / (mean - lower) + 1 / (upper - mean)])
+    return lambda z: measure(z, *numbers)
 
 
 class Pleiotropic(Herds):

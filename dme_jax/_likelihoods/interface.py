@@ -276,6 +276,12 @@ class Forecastable(Likelihood):
             for line, own in times.items()
         }
 
+    def long_term_means(
+        self, values: Numbers, line: str, times: Numbers
+    ) -> PredictiveMoments | None:
+        """A line's expectations at a few far times in order, without variances, if it has them."""
+        return None
+
     def with_random_forces(self, values: Numbers) -> Self:
         """A copy whose forecasts also hold each random force, under its key in `Forces.named`."""
         return self

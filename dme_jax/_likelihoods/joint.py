@@ -207,6 +207,12 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         term = _require(self._term_of(line), Forecastable, "forecast")
         return term.means(values, line, times)
 
+    def long_term_means(
+        self, values: Numbers, line: str, times: Numbers
+    ) -> PredictiveMoments | None:
+        term = self._term_of(line)
+        return term.long_term_means(values, line, times) if isinstance(term, Forecastable) else None
+
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:

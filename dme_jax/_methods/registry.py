@@ -1,6 +1,7 @@
 """The methods by name."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 from .._errors import unknown_name
@@ -43,6 +44,12 @@ def method_for(method: Method, model: Model) -> Method:
     if isinstance(model.start, InfiniteSites):
         return INFINITE_SITES
     return INFINITESIMAL if model.is_infinitesimal else method
+
+
+def common_method(method: Method, models: Iterable[Model]) -> Method:
+    """The `method_for` all of these models if they have one, and otherwise `method`."""
+    first, *others = (method_for(method, model) for model in models)
+    return first if all(one is first for one in others) else method
 
 
 def with_solver(method: str | Method, name: str) -> Method:

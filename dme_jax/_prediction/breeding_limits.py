@@ -127,4 +127,7 @@ def _errors_of_trait(
     skewed = 0.06 * model.population.inbreeding**2 * (weights @ intensities)
     high = weaker + lost * (1 + back) + skewed
     cancelled = jnp.minimum(1.4 * low, 0.6 * high) * (1 - back)
+    if model.has_new_mutations:  # Their part of the response has no error from few loci.
+        founders = diagonal(model.loci.genic(0.5)) + 1e-300
+        cancelled /= 1 + horizon * jnp.max(diagonal(model.mutational) / founders)
     return LikelyErrors(low - weaker * (1 - back), high - cancelled, loci)

@@ -18,7 +18,7 @@ from .._model.numbers import Numbers
 from .._model.population import heterozygosity
 from .._model.starts import Frequency
 
-_PER_SQUARED_LOGIT = 0.2  # The error in the response, over the phenotypic variance in logits.
+_PER_SQUARED_LOGIT = 0.4  # The error in the response, over the phenotypic variance in logits.
 
 
 class ScaleErrors(NamedTuple):

@@ -14,7 +14,7 @@ from .._batches.runner import run
 from .._errors import ApproximationWarning, is_refusal, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
-from .._methods.registry import INFINITESIMAL, as_method, describe_method
+from .._methods.registry import as_method, common_method, describe_method
 from .._model.genetics.reduction import reduction_warnings
 from .._model.model import Model, explicit
 from .._model.numbers import as_times, require_float64
@@ -93,8 +93,7 @@ def sweep(
         lines = {"": model}
     method, times, members = as_method(method), as_times(times), Members.of(grid)
     templates = Template.of_lines(method, lines, list(members.columns))
-    if all(template.model.is_infinitesimal for template in templates.values()):
-        method = INFINITESIMAL
+    method = common_method(method, (template.model for template in templates.values()))
     kept = _series_to_keep(keep, list(templates.values()), members)
     single = precision == "single"
     jobs = [

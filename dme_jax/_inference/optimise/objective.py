@@ -10,7 +10,7 @@ from ..._likelihoods.joint import JointLikelihood
 from ..._likelihoods.registry import likelihood_of
 from ..._likelihoods.spectra.data import SpectrumData
 from ..._methods.interface import Method
-from ..._methods.registry import INFINITESIMAL, METHODS
+from ..._methods.registry import METHODS, common_method
 from ..specification import Specification
 from .coordinates import Coordinates, Vector
 from .smoothing import Roughness, add_scores
@@ -64,8 +64,7 @@ class Objective:
         unknowns: Unknowns | None = None,
     ) -> None:
         self.spec, self.unknowns = spec, unknowns or Unknowns(spec)
-        if all(model.is_infinitesimal for model in self.unknowns.models.values()):
-            method = INFINITESIMAL
+        method = common_method(method, self.unknowns.models.values())
         self.coordinates, self.optimizer = self.unknowns.coordinates, None
         if x is not None:
             self.coordinates = self.unknowns.coordinates_around(x)

@@ -32,6 +32,7 @@ _STEP = 1e-5  # Of a coordinate's unit, for derivatives.
 # Undetermined parameters have cancelled, if a variance is below this share of what they add to it.
 _CANCELLED = 1e-6
 COLUMNS = ("estimate", "standard_error", "lower", "upper")
+_MOST_VALUES = 32  # A longer table is a record of each generation, whose rows would bury the rest.
 _ANY = (-np.inf, np.inf)
 _RANGES = {"h2": (0.0, 1.0), "r_A": (-1.0, 1.0), "beta*V_A": _ANY, "G*beta": _ANY}
 _PROPORTIONAL_TO_V_A = ("V_A", "beta*V_A", "V_A/N", "S*V_A")
@@ -69,9 +70,9 @@ def first_variances(founders: Model) -> tuple | None:
 
 
 def _products(quantity: _Derived, additive: Any, force: Any, power: int) -> dict[_Derived, Any]:
-    """V_A times a power of a constant force, or of each value of a table."""
+    """V_A times a power of a constant force, or of each value of a short table."""
     if isinstance(force, Tabulated):
-        values = enumerate(force.values)
+        values = enumerate(force.values if len(force.values) <= _MOST_VALUES else ())
         return {quantity._replace(entry=(i,)): additive * x**power for i, x in values}
     return {quantity: additive * force**power} if isinstance(force, np.ndarray) else {}
 

@@ -27,6 +27,7 @@ from ..optimise.scoring import Matrix
 from ..specification import ONLY_LINE
 from . import extrapolation, forecast, intervals, multivariate
 from .derived import derived_table
+from .plateaus import explains_plateau, limit_table
 from .stated_forces import forces_by_line, with_stated_forces
 
 if TYPE_CHECKING:
@@ -120,7 +121,18 @@ class Fit:
         parameters move. A product has an interval even if its factors have none. Several traits
         have rows such as `h2.gland` and `G*beta.gland`, and correlations such as `r_A[0,1]`.
         A distribution of effects has its shares by strength, such as `share(1<|2Ns|<10)`.
+
+        Where the expected mean settles under the forces as they were last, `limit` is that mean,
+        and `half_life` the generations that the line takes to go half of the way to it.
         """
+        import pandas as pd
+
+        limits = limit_table(self._objective, self._x, self.parameters, self._covariance)
+        return pd.concat([self._products, limits]) if len(limits) else self._products
+
+    @functools.cached_property
+    def _products(self) -> "pd.DataFrame":
+        """The rows of `derived` that need no solve."""
         return derived_table(self._objective, self._x, self.parameters, self._covariance)
 
     @property
@@ -398,14 +410,16 @@ class Fit:
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
         models = self._objective.spec.models.values()
         has_derived = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
-        derived = self.derived.rename_axis(None) if has_derived else None
         ways = {"exact": "exact likelihood", "poisson": "Poisson likelihood"}
         way = ways.get(self.likelihood, f"{self.method} method")
+        derived = self._products if has_derived else None
+        if explains_plateau(self._objective.spec):  # A limit takes a long solve, so others lack it.
+            derived = self.derived
         lines = [
             f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "
             f"observed values by the {way}: {outcome}.",
             self._with_knots().set_axis(self._objective.unknowns.short_names),
-            *(["Derived:", derived] if derived is not None and len(derived) else []),
+            *([] if derived is None or derived.empty else ["Derived:", derived.rename_axis(None)]),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
         ]
         if np.isfinite(p_value):

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ..._batches.runner import concatenate, in_chunks
 from ..._methods.covariance.forms import StateSpace
+from ..._methods.diffusion.method import Diffusion
 from ..._model.numbers import Numbers
 from ..._model.quantities import are_sample_variances
 from .data import LineData
@@ -41,6 +42,18 @@ def means_at(line: Line, values: Numbers, times: Times) -> Float[np.ndarray, "ti
         return dataclasses.replace(line, data=data).resize_and_solve(values).moments.means
 
     return _as_measured(line, in_chunks(solve, times, line.data.times.size))[0]
+
+
+def exact_means_at(line: Line, values: Numbers, times: Times) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise by the diffusion, with the Jacobian, at times that may be far beyond its own."""
+    padded = np.pad(times, (0, max(line.data.times.size - times.size, 0)), mode="edge")
+    exact = line.replan(dataclasses.replace(line.data, times=padded), Diffusion(), values)
+    own, fitted = exact.plans[1], line.plans[1]
+    plans = exact.plans[0], own.cover(fitted) if own and fitted else own
+    exact = dataclasses.replace(exact, plans=plans)
+    means, jacobian, _ = _unconditional(exact, values, np.arange(times.size))
+    means, factors = _as_measured(line, means)
+    return means, jacobian * factors[..., None]
 
 
 def _as_measured(line: Line, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -291,6 +291,16 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         means = forecast.means_at(own, values, np.asarray(times))
         return dict(zip(own.data.names, means.T, strict=True))
 
+    def long_term_means(
+        self, values: Numbers, line: str, times: Numbers
+    ) -> PredictiveMoments | None:
+        own = self.lines[line]
+        if own.data.has_logarithms:
+            return None
+        means, jacobian = forecast.exact_means_at(own, values, np.asarray(times))
+        bounds = known_bounds(own.given.value[0], own.data.names)
+        return PredictiveMoments(own.data.names, means, jacobian, 0 * means, bounds=bounds)
+
     def predictive_moments(
         self, values: Numbers, line: str, times: Numbers, *, given_data: bool
     ) -> PredictiveMoments:

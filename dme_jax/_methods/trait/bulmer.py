@@ -144,7 +144,9 @@ def _on_hidden_scale(
         first = jnp.clip(breeding.mean / slope, -most, most)
         change = jnp.minimum(breeding.variance_change / slope**2, most**2).clip(-variance)
         second = jnp.clip(bend * (first**2 + change) / 2, -abs(first) / 2, abs(first) / 2)
-        return first - second, change
+        # The parents' variance was measured where they are. A change of 0 stands for none given.
+        stretch = jnp.expm1(jnp.clip(-2 * bend * first, -1, 1)) * (variance + change)
+        return first - second, change + stretch * jnp.minimum(2 * abs(change) / variance, 1)
 
     (differential, change), (derivative, _) = jax.jvp(convert, (mean,), (jnp.ones_like(mean),))
     return breeding._replace(mean=differential, variance_change=change), derivative
