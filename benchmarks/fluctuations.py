@@ -9,6 +9,7 @@ of its range or of a genetic standard deviation, and that of the populations' st
 
 import sys
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 TIMES = np.array([5, 10, 20.0])
 
 
-def trait(loci: float = np.inf, plasticity: object = 0, size: int = 100, **forces) -> dme.Model:
+def trait(loci: float = np.inf, plasticity: Any = 0, size: int = 100, **forces: Any) -> dme.Model:
     start = dme.Variances(additive=1, environmental=1, loci=loci)
     return dme.Model(dme.Forces(population_size=size, **forces), start, plasticity=plasticity)
 

@@ -22,11 +22,9 @@ def experiment(seed: int, times: np.ndarray, name: str, truth: tuple, **forces: 
     weather = dme.Steps(np.random.default_rng(seed).standard_normal(times.size), times[1:])
 
     def model(mean: Any, variance: Any, timescale: Any, slope: Any, first: Any) -> dme.Model:
-        own = {name: dme.Fluctuating(mean, variance, timescale)} | forces
+        own = {name: dme.Fluctuating(mean, variance, timescale), "population_size": 200} | forces
         plasticity = dme.Tracking(weather, slope)
-        return dme.Model(
-            dme.Forces(population_size=200, **own), START, None, first, plasticity=plasticity
-        )
+        return dme.Model(dme.Forces(**own), START, None, first, plasticity=plasticity)
 
     data = dme.simulate(
         model(0, *truth, 0.1, 0), times, seed=seed, observe=["trait_mean"], standard_errors=ERRORS
@@ -36,7 +34,7 @@ def experiment(seed: int, times: np.ndarray, name: str, truth: tuple, **forces: 
     true |= {f"{name}.variance*timescale": truth[0] * truth[1], f"{name}.mean": 0}
     ends = {k: x for table in (result.parameters, result.derived) for k, x in table.iterrows()}
     outcomes = {
-        k: result.converged and ends[k].lower <= x <= ends[k].upper for k, x in true.items()
+        k: ends[k].lower <= x <= ends[k].upper for k, x in true.items()
     }
     return outcomes | {"converged": result.converged}
 

@@ -141,9 +141,8 @@ class Timeline(eqx.Module):
         if not (self.stabilizing or self.on_individuals):
             del named["optimum"]
         # Plasticity acts on the population only through an optimum.
-        acting = {
-            k: x for k, x in named.items() if "optimum" in named or split_key(k)[0] != PLASTICITY
-        }
+        unfelt = () if "optimum" in named else (PLASTICITY,)
+        acting = {key: x for key, x in named.items() if split_key(key)[0] not in unfelt}
         self.stepwise = all(map(is_stepwise, acting.values()))
         self.functions = tuple(name for name, force in acting.items() if has_functions([force]))
         self.stacked, self.stack = _stack(named)

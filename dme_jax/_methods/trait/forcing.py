@@ -32,8 +32,8 @@ def forced_step(
     rates: Rates,
     duration: Float[Any, "*cells"],
     loading: Float[Any, "*cells means forces"],
-    pull: Float[Any, "*cells means means"] | None = None,
-    drift: Float[Any, "*cells means means"] | None = None,
+    pull: Any = None,
+    drift: Any = None,
 ) -> ForcedStep:
     """The exact step of the means and the forces together, under constant rates.
 
@@ -41,20 +41,14 @@ def forced_step(
         rates: With the forces' `wandering` and `reversion`.
         duration: In generations.
         loading: What a unit deviation of each force, held through the step, would add to the means.
-        pull: The e-folds by which a deviation of the means decays in the step.
+        pull: The e-folds by which a deviation of the means decays in the step, as a matrix.
         drift: The covariance that the step would add to the means, without that decay.
     """
     xp, (*cells, means, forces) = array_library((rates, duration, loading)), loading.shape
     below, zero = np.zeros((*cells, forces, means)), np.zeros((*cells, means, means))
-    pull, drift, eye = (
-        zero if pull is None else pull,
-        zero if drift is None else drift,
-        np.eye(forces),
-    )
-    fading, moves = (
-        (x * xp.asarray(duration)[..., None])[..., None, :]
-        for x in (rates.reversion, rates.wandering)
-    )
+    pull, drift = (zero if x is None else x for x in (pull, drift))
+    duration, eye = xp.asarray(duration)[..., None], np.eye(forces)
+    fading, moves = ((x * duration)[..., None, :] for x in (rates.reversion, rates.wandering))
     if means > 1:
         decay = Decay.of(
             xp.block([[pull, -loading], [below, fading * eye]]),
