@@ -7,6 +7,7 @@ nav:
   - I have this data: index.md
   - From file to figure:
       - selection-experiment.md
+      - wild.md
       - fossil-series.md
       - ancient-dna.md
       - gene-flow.md

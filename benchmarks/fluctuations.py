@@ -1,13 +1,12 @@
 """The mean and the spread of populations under fluctuating forces, against simulation.
 
-Usage: python benchmarks/fluctuations.py [POPULATIONS]
+Usage: python benchmarks/fluctuations.py
 
 Each population has its own deviations. V_A and V_E start at 1. With selection on individuals they
 are real ones. The errors are the largest at generations 5, 10 and 20: that of the mean as a share
 of its range or of a genetic standard deviation, and that of the populations' standard deviation.
 """
 
-import sys
 import warnings
 from typing import Any
 
@@ -38,6 +37,7 @@ MODELS = {
         size=50, selection=fitness(4, 0.3), plasticity=dme.Ramp([0, 1], [0, 20])
     ),
     "individuals, 40 loci": trait(40, size=50, selection=fitness(1, 3)),
+    "weak optimum, 100 loci": trait(100, stabilizing=0.035, optimum=dme.Fluctuating(2, 1, 3)),
     "optimum, 100 loci": trait(100, stabilizing=0.05, optimum=dme.Fluctuating(2, 1, 3)),
     "gradient, 100 loci": trait(100, selection=dme.Fluctuating(0.1, 0.02, 2)),
     "gradient, 22 loci": trait(22, selection=dme.Fluctuating(0.1, 0.01, 2)),
@@ -63,5 +63,5 @@ def errors(model: dme.Model, populations: int) -> tuple[float, float, bool]:
 if __name__ == "__main__":
     print("| Model | Mean | Spread | Warns |\n|---|---|---|---|")
     for name, model in MODELS.items():
-        mean, spread, warns = errors(model, int(sys.argv[1]) if sys.argv[1:] else 5000)
+        mean, spread, warns = errors(model, 5000 if model.forces.on_individuals else 25_000)
         print(f"| {name} | {mean:.1%} | {spread:.1%} | {'yes' if warns else 'no'} |", flush=True)

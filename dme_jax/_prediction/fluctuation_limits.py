@@ -5,7 +5,7 @@ variance v takes about v/4 of its 2pq, on average, which they leave out.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._methods.timeline import Timeline
 from .._model.genetics.matrices import diagonal
@@ -14,8 +14,9 @@ from .._model.numbers import Numbers
 from .._numerics.compiled import tuned_jit
 from .._numerics.decay import phi1
 
-# Against simulation in `benchmarks/fluctuations.py`, errors of 3% begin at about this loss.
-LIKELY_LOSS = 0.02
+# Against simulation in `benchmarks/fluctuations.py`, errors of 3% begin at about this loss, and at
+# this S·V_A, from which whole generations follow an optimum further than continuous time does.
+_LIKELY_LOSS, _FASTEST_PULL = 0.02, 0.04
 
 
 def fluctuates_on_loci(model: Model) -> bool:
@@ -23,8 +24,8 @@ def fluctuates_on_loci(model: Model) -> bool:
 
 
 @tuned_jit
-def lost_variance(model: Model, times: Numbers) -> Float[Array, ""]:
-    """The share of 2pq that `Fluctuating` forces take by the last time, from the largest effect."""
+def _loss_and_pull(model: Model, times: Numbers) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The share of 2pq that `Fluctuating` forces take, and S·V_A towards such an optimum."""
     last, loci = jnp.max(times), model.loci
     rates = Timeline.of(model)(last * jnp.linspace(0, 1, 33))
     assert rates.wandering is not None and rates.reversion is not None
@@ -40,16 +41,32 @@ def lost_variance(model: Model, times: Numbers) -> Float[Array, ""]:
     memory = last * phi1(2 * pull * last) / (reversion + pull + 2 / (last + 1e-300))
     spread = (returns * weights**2 * rates.wandering / reversion * memory).mean(axis=0)
     effects = jnp.tile(loci.population.selection_scale * loci.by_trait, 2)
-    return jnp.max(effects**2 @ spread) / 4
+    followed = (pull * returns)[:, : additive.size] * (rates.breeding is None)
+    return jnp.max(effects**2 @ spread) / 4, followed.max()
+
+
+def past_fluctuation_limits(model: Model, times: Numbers) -> Bool[Array, ""]:
+    """Whether `fluctuation_limits` would warn. This may be traced."""
+    lost, pull = _loss_and_pull(model, times)
+    return (lost > _LIKELY_LOSS) | (pull > _FASTEST_PULL)
 
 
 def fluctuation_limits(model: Model, times: Numbers) -> list[str]:
-    """A warning if an `explicit` model is past that limit."""
-    if not fluctuates_on_loci(model) or (lost := lost_variance(model, times)) <= LIKELY_LOSS:
+    """A warning for each limit that an `explicit` model is past."""
+    if not fluctuates_on_loci(model):
         return []
-    share = f"about {lost:.0%}" if lost < 0.3 else "much"
-    return [
-        "The loci are solved under the mean of a Fluctuating force, but its deviations use up "
-        f"{share} of the variance at those of largest effect. Use simulate(), or infinitely many "
-        "loci."
-    ]
+    (lost, pull), messages = _loss_and_pull(model, times), []
+    if lost > _LIKELY_LOSS:
+        share = f"about {lost:.0%}" if lost < 0.3 else "much"
+        messages.append(
+            "The loci are solved under the mean of a Fluctuating force, but its deviations use up "
+            f"{share} of the variance at those of largest effect. Use simulate(), or infinitely "
+            "many loci."
+        )
+    if pull > _FASTEST_PULL:
+        messages.append(
+            "The loci follow a Fluctuating optimum in continuous time, but stabilizing × genetic "
+            f"variance reaches {pull:.2g}. Above {_FASTEST_PULL}, whole generations spread the "
+            "populations more, by 3% and upwards. Use GaussianFitness."
+        )
+    return messages

@@ -19,7 +19,7 @@ from .._model.model import Model
 from .._model.numbers import Numbers
 from .._numerics.compiled import tuned_jit
 from .breeding_limits import equal_loci, likely_errors
-from .fluctuation_limits import LIKELY_LOSS, fluctuates_on_loci, fluctuation_limits, lost_variance
+from .fluctuation_limits import fluctuates_on_loci, fluctuation_limits, past_fluctuation_limits
 from .inflow_limits import inflow_errors
 from .scale_limits import scale_errors
 
@@ -78,7 +78,7 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
         error, intensity = scale_errors(model, times, path)
         is_past |= (error > _LIKELY_ERROR) | (intensity > MOST_INTENSE)
     if fluctuates_on_loci(model):
-        is_past |= lost_variance(model, times) > LIKELY_LOSS
+        is_past |= past_fluctuation_limits(model, times)
     if model.forces.migration is None:
         return is_past
     mean, variance, left_out = inflow_errors(model, times, path)

@@ -87,6 +87,13 @@ def test_a_covariate_that_misses_the_data_warns(covariate, message, slow):
     assert any(message in str(one.message) for one in caught)
 
 
+def test_a_curves_summary_gives_the_years_of_its_knots(slow):
+    forces = dme.Forces(population_size=5, selection=dme.FreeCurve([0, 5, 14.5], 1.0))
+    lines = repr(dme.fit(dme.Model(forces, START), slow.observations)).splitlines()
+    assert lines[1].split()[:2] == ["at", "year"]
+    assert [line.split()[1] for line in lines[2:5]] == ["1980", "1990", "2009"]
+
+
 def test_a_model_file_holds_fluctuations_and_plasticity(tmp_path):
     optimum = dme.Fluctuating(dme.Tracking(warmth(), 0.5), 0.2, 3, shared=True)
     forces = dme.Forces(population_size=50, selection={"a": dme.GaussianFitness(optimum, 2)})

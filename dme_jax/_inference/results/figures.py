@@ -142,7 +142,7 @@ def _shared_effect_row(
 
 
 def _legend(
-    panel_rows: Sequence[PanelRow], spans: Sequence[LineSpan], replicated: bool
+    panel_rows: Sequence[PanelRow], spans: Sequence[LineSpan], replicated: bool, chance: str
 ) -> list[tuple[str, str]]:
     styles = {curve.style for row in panel_rows for panel in row.panels for curve in panel.curves}
     whose = "the populations' mean" if replicated else "this population"
@@ -151,7 +151,7 @@ def _legend(
     meanings = {
         "points": "observed, with 95% error bars",
         "line": f"{path}, with 95% band",
-        "expected": "expected over all populations, with 95% range of drift",
+        "expected": f"expected over all populations, with 95% range of {chance}",
         "forecast": "forecast, with 95% bands (inner: parameters alone)",
     }
     return [(style, meaning) for style, meaning in meanings.items() if style in styles]
@@ -200,7 +200,9 @@ def fit_figure(
         PanelRow(labels[name], arrange_panels(own, apart=apart)) for name, own in curves.items()
     ]
     shared = [row for name in labels for row in _shared_effect_row(table, name, labels[name])]
-    legend = _legend(panel_rows, spans, any(one.replicates > 1 for one in observations.values()))
+    is_random = any(model.forces.is_random for model in objective.spec.models.values())
+    replicated = any(one.replicates > 1 for one in observations.values())
+    legend = _legend(panel_rows, spans, replicated, "chance" if is_random else "drift")
     note = _LESS_SHARED if shared else ""
     return plot_panel_rows(panel_rows + shared + forces, _time_axis(observations), legend, note)
 
