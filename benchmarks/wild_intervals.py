@@ -33,9 +33,7 @@ def experiment(seed: int, times: np.ndarray, name: str, truth: tuple, **forces: 
     true = {f"{name}.variance": truth[0], f"{name}.timescale": truth[1], "plasticity.slope": 0.1}
     true |= {f"{name}.variance*timescale": truth[0] * truth[1], f"{name}.mean": 0}
     ends = {k: x for table in (result.parameters, result.derived) for k, x in table.iterrows()}
-    outcomes = {
-        k: ends[k].lower <= x <= ends[k].upper for k, x in true.items()
-    }
+    outcomes = {k: ends[k].lower <= x <= ends[k].upper for k, x in true.items()}
     return outcomes | {"converged": result.converged}
 
 

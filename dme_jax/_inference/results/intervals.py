@@ -62,7 +62,8 @@ def profiles(
     for i in positions:
         ends, messages = profile(objective, optimum, own, i, quantile)
         ends[:, i] = np.minimum(ends[0, i], x[i]), np.maximum(ends[1, i], x[i])
-        yield Profile(ends, messages)
+        # A better restricted likelihood says nothing against the estimates, and only widens this.
+        yield Profile(ends, [one for one in messages if not (restricted and _NOT_THE_BEST in one)])
 
 
 def profile(
