@@ -27,7 +27,7 @@ if __name__ == "__main__":
     saved = np.load(sys.argv[1])
     history, (before, after, age) = model(saved["mutation"], saved["sites"]), saved["truth"]
     truth = np.array([before, after, NOW - age])
-    for blocks in map(int, sys.argv[2:] or (1, 10, 40)):
+    for blocks in map(int, sys.argv[2:] or (1, saved["counts"].shape[1])):
         covered, warned = [], 0
         for counts in saved["counts"]:
             merged = counts.reshape(blocks, -1, counts.shape[-1]).sum(axis=1)

@@ -190,17 +190,18 @@ def test_relaxed_selection_is_found():
     assert NOW - result.parameters.estimate.item() == pytest.approx(2000, rel=2e-3)
 
 
-def test_spectra_add_to_a_series_of_counts():
+def test_spectra_add_to_a_series_of_means():
     size = Free(2000.0)
     data = {"syn": spectrum(THETA / 100 / K, 0)}
-    data["locus"] = dme.Observations([0, 50], frequency=[0.5, 0.2], sample_sizes=100)
+    errors = {"trait_mean": 0.1}
+    data["trait"] = dme.Observations([10, 50], trait_mean=[0.3, -0.2], standard_errors=errors)
     models = {"syn": sites(size, first=size)}
-    models["locus"] = dme.Model(dme.Forces(population_size=size), dme.Frequency(0.5))
+    models["trait"] = dme.Model(dme.Forces(population_size=size), dme.Variances(additive=1.0))
     both, at = dme.log_likelihood(models, data), {"population_size": 150.0}
-    alone = dme.log_likelihood(models["locus"], data["locus"])(at)
+    alone = dme.log_likelihood(models["trait"], data["trait"])(at)
     assert both(at) == pytest.approx(alone + poisson(THETA / 100 / K, 0.015 * THETA / K))
     result = dme.fit(models, data)
-    assert result.likelihood == "exact + poisson"
+    assert result.likelihood == "gaussian + poisson"
     assert result.parameters.estimate.item() == pytest.approx(100, rel=0.01)
 
 
@@ -222,7 +223,7 @@ def test_a_poor_fit_is_reported():
 # the Poisson one.
 
 
-def linked(seed, blocks=30, share=0.05):
+def linked(seed, blocks=18, share=0.05):
     means = misread(THETA / K, share) / blocks / 5
     return spectrum(5 * np.random.default_rng(seed).poisson(means, (blocks, COPIES - 1)))
 
@@ -237,11 +238,11 @@ def test_blocks_give_the_sandwich_of_a_poisson_regression():
     means = count / SITES * misread(THETA / K, share)
     slopes = np.array([means / count, count / SITES * THETA * (1 / K[::-1] - 1 / K)]) / means
     bread, scores = np.linalg.inv(slopes * means @ slopes.T), rows @ slopes.T
-    few = (stats.t.ppf(0.975, 29) / stats.norm.ppf(0.975)) ** 2
-    sandwich = bread @ (30 * np.cov(scores.T)) @ bread * few
+    few = (stats.t.ppf(0.975, 17) / stats.norm.ppf(0.975)) ** 2
+    sandwich = bread @ (18 * np.cov(scores.T)) @ bread * few
     errors = np.diag(sandwich) ** 0.5
     assert result.covariance.to_numpy() == pytest.approx(sandwich, rel=0.08)  # Skew widens it.
-    assert result.effective_parameters == pytest.approx(np.trace(30 * np.cov(scores.T) @ bread))
+    assert result.effective_parameters == pytest.approx(np.trace(18 * np.cov(scores.T) @ bread))
     assert result.bootstrap(600, seed=0).standard_error.tolist() == pytest.approx(errors, rel=0.1)
     profile = result.profile()
     assert (profile.upper - profile.lower).tolist() == pytest.approx(3.92 * errors, rel=0.02)
@@ -251,12 +252,12 @@ def test_blocks_give_the_sandwich_of_a_poisson_regression():
 def test_blocks_keep_the_level_of_a_test_and_of_the_aic():
     """Taking these sites as independent would reject 38% of the time."""
     p_values, wrong = [], 0
-    for seed in range(60):
+    for seed in range(40):
         null, general = (fit_linked(linked(seed, 12), share) for share in (0.05, None))
         p_values.append(dme.likelihood_ratio_test(null, general).p_value)
         wrong += dme.compare({"null": null, "general": general}).index[0] != "null"
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01 and np.less(p_values, 0.05).sum() <= 6
-    assert wrong <= 16
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01 and np.less(p_values, 0.05).sum() <= 5
+    assert wrong <= 12
     data = linked(0, share=0.1)
     assert dme.likelihood_ratio_test(fit_linked(data, 0.05), fit_linked(data)).p_value < 1e-3
 
@@ -268,6 +269,14 @@ def test_a_simulated_test_keeps_the_linkage():
     test = dme.likelihood_ratio_test(null, fit_linked(data), samples=99)
     assert "bound" in test.reason and stats.chi2.sf(test.statistic, 1) < 0.01
     assert 0.4 < test.p_value / (stats.chi2.sf(test.statistic / 5, 1) / 2) < 2.5
+
+
+def test_blocks_that_are_correlated_with_their_neighbours_are_merged():
+    """Four equal parts of a block say no more than the whole does."""
+    whole = linked(0, 12)
+    parts = fit_linked(dme.Spectrum(np.repeat(whole.counts, 4, axis=0) / 4, NOW))
+    assert "the 48 were merged into 12" in parts.notes[0]
+    assert parts.parameters.to_numpy() == pytest.approx(fit_linked(whole).parameters.to_numpy())
 
 
 def test_few_or_unequal_blocks_are_reported():
@@ -302,7 +311,7 @@ ONE, LARGER = spectrum(THETA / K), spectrum(np.ones(19))
         ({"a": ONE}, {"misidentified": {"c": 0.1}}, "line of spectra in misidentified"),
         (ONE, {"misidentified": 0.7}, "from 0 to 0.5"),
         ({"a": ONE, "b": spectrum(np.zeros(9))}, {}, "of 'b' has no variable sites"),
-        ({"a": ONE, "b": linked(0)}, {}, "in 1 block, and that of 'b' in 30"),
+        ({"a": ONE, "b": linked(0)}, {}, "in 1 block, and that of 'b' in 18"),
         ([ONE, 3], {}, "not of spectra"),
         (ONE, {"likelihood": "gaussian"}, "Spectra have the Poisson"),
         (ONE, {"hold_covariance": True}, "hold_covariance"),

@@ -32,9 +32,9 @@ from ..interface import (
 )
 from .data import Sample, SpectrumData
 from .line import Line, Solve, lines_and_solves, with_spare
+from .neighbours import LEAST_BLOCKS, merge_linked
 from .residuals import given_earlier, whiten
 
-_FEW_BLOCKS = 10
 _MOST_NODES = 64  # For which room is made in advance.
 _UNEQUAL = 0.5  # The blocks' coefficient of variation, in their numbers of variable sites.
 # A solve is accurate only to a share of the whole spectrum, so no entry is taken to be below this.
@@ -71,6 +71,8 @@ class Poisson(Resizable, Diagnosable, Simulable):
         counts: Each line's values.
         by_block: All the values in each block of the genome, if there are several.
         groups: Under distortion, the factor that each value has.
+        names: Those of the lines.
+        given_blocks: The number of blocks before any were merged.
     """
 
     by_line: tuple[Line, ...]
@@ -79,6 +81,7 @@ class Poisson(Resizable, Diagnosable, Simulable):
     by_block: Float[np.ndarray, "blocks values"] | None
     groups: Int[np.ndarray, " values"] | None
     names: tuple[str, ...] = eqx.field(static=True)
+    given_blocks: int = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -96,15 +99,17 @@ class Poisson(Resizable, Diagnosable, Simulable):
             for spectra, line in zip(data.spectra.values(), lines, strict=True)
         ]
         keys = [(x.time, k) for line in lines for x in line.samples for k in x.entries]
+        minor = [np.minimum(x.entries, x.copies - x.entries) for y in lines for x in y.samples]
         return cls(
             by_line=lines,
             solves=solves,
             counts=tuple(own.sum(axis=0) for own in rows),
-            by_block=np.hstack(rows) if len(rows[0]) > 1 else None,
+            by_block=merge_linked(np.hstack(rows), np.concatenate(minor)) if len(rows[0]) > 1 else None,
             groups=np.unique(keys, axis=0, return_inverse=True)[1].ravel()
             if data.distortion
             else None,
             names=tuple(data.spectra),
+            given_blocks=len(rows[0]),
         )
 
     @property
@@ -239,10 +244,10 @@ class Poisson(Resizable, Diagnosable, Simulable):
         }
 
     def diagnose(self, values: Numbers) -> str:
-        if self.by_block is not None and len(self.by_block) < _FEW_BLOCKS:
+        if self.by_block is not None and len(self.by_block) < LEAST_BLOCKS:
             return (
                 f"The spectra are in only {len(self.by_block)} blocks, which measure linkage "
-                f"poorly, so the intervals are wide and unsure. Give {2 * _FEW_BLOCKS} or more."
+                f"poorly, so the intervals are wide and unsure. Give {2 * LEAST_BLOCKS} or more."
             )
         return ""
 
@@ -272,13 +277,18 @@ class Poisson(Resizable, Diagnosable, Simulable):
         if self.by_block is None:
             repeats = any(line.samples[1:] for line in self.by_line)
             return (_UNLINKED.format(" or for sites that were seen twice" * repeats),)
-        sizes = self.by_block.sum(axis=1)
-        if sizes.std() < _UNEQUAL * sizes.mean():
-            return ()
-        return (
-            f"The blocks have from {sizes.min():.0f} to {sizes.max():.0f} sites. That counts as "
-            "chance, and widens the intervals of sizes and rates. Blocks of one size would not.",
-        )
+        sizes, notes = self.by_block.sum(axis=1), []
+        if sizes.size < self.given_blocks:
+            notes.append(
+                f"Neighbouring blocks seem correlated, so the {self.given_blocks} were merged into "
+                f"{sizes.size}. If linkage reaches further still, the intervals are too narrow."
+            )
+        if sizes.std() > _UNEQUAL * sizes.mean():
+            notes.append(
+                f"The blocks have from {sizes.min():.0f} to {sizes.max():.0f} sites. That counts "
+                "as chance, and widens the intervals of sizes and rates. Blocks of one size do not."
+            )
+        return tuple(notes)
 
     @property
     def profiled_parameters(self) -> int:
