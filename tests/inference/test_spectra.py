@@ -210,8 +210,16 @@ def test_only_theta_is_determined():
     with pytest.warns(dme.FitWarning, match="not determined"):
         result = dme.fit(sites(size, first=size, mutation=Free(1e-6)), spectrum(THETA / K, 0))
     error = 1.96 / np.sum(THETA / K) ** 0.5
-    found = re.search(r"only the product θ.* is (\S+) \((\S+) to (\S+)\)", result.notes[-1]).groups()
+    found = re.search(
+        r"only the product θ.* is (\S+) \((\S+) to (\S+)\)", result.notes[-1]
+    ).groups()
     assert np.array(found, float) == pytest.approx(THETA * np.exp([0, -error, error]), rel=2e-4)
+
+
+def test_a_spectrum_of_another_number_of_sites_is_noted():
+    data = dme.Spectrum(spectrum(misread(THETA / K, 0.05)).counts, sites=2 * SITES)
+    result = dme.fit(sites(), data, misidentified=Free(0.01))
+    assert "is of 2e+07 sites, but its model has 1e+07" in result.notes[-1]
 
 
 def test_a_poor_fit_is_reported():

@@ -135,12 +135,14 @@ def _start_for_spectra(objective: Objective, x: Vector) -> Vector:
         if (others := stage.distributions(x)) and np.isfinite(part(x, patience=0).loss):
             held, box = part.copy(), coordinates.box.with_fixed(~stage.own | stage.solved, x)
             held.likelihood = part.likelihood.hold_solves(coordinates.values(x))
-            (x,) = _screen(held, [x, *others], box, ((2, 2), (7, 1), (30, 1)))
+            rounds = ((8, 2), (30, 1)) if stage.has_mixture else ((1, 1), (30, 1))
+            (x,) = _screen(held, [x, *others], box, rounds)
         others = [_in_order(coordinates, one) for one in stage.histories(x)]
         if others := [one for one in others if one is not None]:
             part(others[0], patience=0)  # This enlarges the arrays at once, if they are too small.
             box = coordinates.box.with_fixed(~stage.own, x)
-            (x,) = _screen(part, [x, *others], box, ((8, 3), (25, 1)))
+            is_simple = np.sum(stage.own & coordinates.is_time) < 2
+            (x,) = _screen(part, [x, *others], box, ((3, 2) if is_simple else (8, 3), (25, 1)))
     return x
 
 

@@ -60,6 +60,11 @@ class Stage:
     def _start(self, values: Vector) -> Vector:
         return self._coordinates.of(values).clip(*self._coordinates.box[:2])
 
+    @property
+    def has_mixture(self) -> bool:
+        """Whether it has a mixture's numbers, which often have several optima."""
+        return self._where(lambda path: "parts[" in "".join(path.within)).any().item()
+
     def objective(self) -> Objective:
         """That of its lines alone, with all the parameters."""
         whole, spec = self._whole, self._whole.spec

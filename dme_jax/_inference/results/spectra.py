@@ -7,7 +7,7 @@ from scipy import special
 
 from ..._model.starts import InfiniteSites
 from ..._model.unknowns.padded import as_parameter_index
-from ..._model.unknowns.template import fill
+from ..._model.unknowns.template import fill, has_parameters
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
@@ -74,12 +74,26 @@ def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Ma
     ]
 
 
+def _site_notes(objective: Objective) -> list[str]:
+    """A note for each spectrum that records another number of sites than its model has."""
+    found = []
+    for line, own in objective.spec.spectra.items():
+        counts = objective.unknowns.models[line].loci.counts
+        for sites in dict.fromkeys(one.sites for one in own if one.sites):
+            if not has_parameters(counts) and abs(counts.sum() / sites - 1) > 0.01:
+                found.append(
+                    f"The spectrum{f' {line!r}' * bool(line)} is of {sites:.4g} sites, but its "
+                    f"model has {counts.sum():.4g} loci, which is the number that the fit used."
+                )
+    return found
+
+
 def notes(
     objective: Objective, x: Vector, table: Mapping[str, Vector], covariance: Matrix
 ) -> list[str]:
-    """Why some parameters of a fit to spectra have no interval, and what to do about it."""
+    """What a fit to spectra assumed, and why some of its parameters have no interval."""
     coordinates, errors = objective.coordinates, table["standard_error"]
-    found = _theta_notes(objective, x, errors, covariance)
+    found = _site_notes(objective) + _theta_notes(objective, x, errors, covariance)
     if objective.spec.spectra and (coordinates.is_time & (x <= 0)).any():
         found.append(
             "A change has moved back to generation 0, so it may be older than the model allows. "

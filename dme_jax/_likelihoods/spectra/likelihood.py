@@ -104,7 +104,9 @@ class Poisson(Resizable, Diagnosable, Simulable):
             by_line=lines,
             solves=solves,
             counts=tuple(own.sum(axis=0) for own in rows),
-            by_block=merge_linked(np.hstack(rows), np.concatenate(minor)) if len(rows[0]) > 1 else None,
+            by_block=merge_linked(np.hstack(rows), np.concatenate(minor))
+            if len(rows[0]) > 1
+            else None,
             groups=np.unique(keys, axis=0, return_inverse=True)[1].ravel()
             if data.distortion
             else None,
