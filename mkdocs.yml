@@ -11,6 +11,7 @@ nav:
       - fossil-series.md
       - ancient-dna.md
       - gene-flow.md
+      - spectra.md
       - parameter-sweep.md
   - Kinds of data:
       - traits.md
@@ -33,6 +34,7 @@ nav:
       - command-line.md
       - files.md
       - genomic-files.md
+      - spectrum-files.md
       - model-files.md
       - conventions.md
   - Background:

@@ -21,6 +21,10 @@ HEADINGS = {
         "Simulated data, not real DNA: N = 2000, beta = 0.025 at 1:600000, and 0 elsewhere.",
         "The sites are unlinked. Ages are in years before the present, at 25 to a generation.",
     ),
+    "spectra": (
+        "Simulated data, not real sites: N went from 10000 to 30000, 4000 generations ago.",
+        "Missense effects are gamma, of mean -0.01 and shape 0.2. 2% have the wrong ancestor.",
+    ),
 }
 
 
@@ -83,10 +87,26 @@ def ancient() -> pd.DataFrame:
     return pd.concat(rows)
 
 
+def spectra() -> pd.DataFrame:
+    """Unlinked sites of two classes, in 20 gene copies. Row 0 has all those that do not vary."""
+    rng, table = np.random.default_rng(1), {"derived_count": np.arange(21)}
+    before, after = (
+        dme.Forces(population_size=size, selection=1, mutation=1.5e-8) for size in (10_000, 30_000)
+    )
+    classes = {"synonymous": (0, 5_000_000), "missense": (dme.Gamma(-0.01, 0.2), 11_500_000)}
+    for name, (effects, sites) in classes.items():
+        loci = dme.Loci.from_distribution(effects, sites)
+        model = dme.Model(after, dme.InfiniteSites(before), loci)
+        expected = np.asarray(dme.predict(model, [4000]).spectrum(20))[0, 1:-1]
+        variable = rng.poisson(0.98 * expected + 0.02 * expected[::-1])
+        table[name] = np.r_[sites - variable.sum(), variable, 0]
+    return pd.DataFrame(table)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(__file__).resolve().parents[1] / "dme_jax" / "examples"
-    for table in (selection, fossil, ancient):
+    for table in (selection, fossil, ancient, spectra):
         heading = "".join(f"# {line}\n" for line in HEADINGS[table.__name__])
         text = heading + table().to_csv(index=False, lineterminator="\n")
         (folder / f"{table.__name__}.csv").write_text(text, encoding="utf-8")

@@ -33,6 +33,9 @@ _OF_COMMANDS = {
         *("population_size", "differential", "variance_change", "scored", "sexes", "control"),
     ],
     "The trait": ["heritability", "phenotypic_variance", "loci"],
+    "Frequency spectra": [
+        *("neutral", "mutation_rate", "total_mutation_rate", "epochs", "distortion", "spectrum"),
+    ],
     "What to run": ["times", "vary", "replicates", "data"],
     "What is observed": ["observe", "sample_size", "source_sample_size"],
     "Method": ["method", "solver", "check", "refine", "optimizer", "likelihood", "precision"],

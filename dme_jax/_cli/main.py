@@ -53,7 +53,8 @@ ResponseTable = Annotated[
 Seed = Annotated[int | None, Option(min=0, help="The same seed gives the same result.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
 Data = Annotated[
-    Path, Argument(metavar="DATA", help="A table, or a paleoTS, sync, VCF or .geno file.")
+    Path,
+    Argument(metavar="DATA", help="A table, or a paleoTS, sync, VCF, .geno, dadi or polyDFE file."),
 ]
 ColumnSource = Annotated[
     Path | None, Option("--data", help="The table from which the model takes its columns.")
@@ -150,6 +151,22 @@ def init(
         str | None,
         Option(metavar="LINE", help="The unselected line, in a table with no differentials."),
     ] = None,
+    neutral: Annotated[
+        str | None, Option(metavar="CLASS", help="The class of sites that is not selected.")
+    ] = None,
+    mutation_rate: Annotated[
+        float | None, Option(help="For each site and generation. It gives N in individuals.")
+    ] = None,
+    total_mutation_rate: Annotated[
+        str | None,
+        Option(help="That of all of a class's sites, as syn=0.14,mis=0.34, for --total-sites."),
+    ] = None,
+    epochs: Annotated[
+        int | None, Option(min=1, max=6, help="The sizes that the population has had: 2.")
+    ] = None,
+    distortion: Annotated[
+        bool, Option("--distortion", help="A free factor for each entry, in place of a history.")
+    ] = False,
     output: Annotated[
         Path | None,
         Option("--output", "-o", help="The model file. By default, DATA's name with .toml."),
@@ -175,6 +192,13 @@ def init(
             phenotypic_variance=matrix_entries("--phenotypic-variance", phenotypic_variance),
             loci=loci,
             control=control,
+            neutral=neutral,
+            mutation_rate=mutation_rate,
+            total_mutation_rate=matrix_entries(
+                "--total-mutation-rate", _names(total_mutation_rate)
+            ),
+            epochs=epochs,
+            distortion=distortion or None,
         )
         init(data, _unwrap_single(data_options), flags, output, force)
 
@@ -435,8 +459,8 @@ def example(
     name: Annotated[
         str,
         Argument(
-            help="selection (a fit to simulated lines), buri (a fit to real flies) or "
-            "overdominance (a prediction)."
+            help="Fits to simulated data: selection, fossil, ancient or spectra. Or buri (a fit to "
+            "real flies), or overdominance (a prediction)."
         ),
     ],
     directory: Annotated[Path, Option(help="Where to write the files.")] = Path(),

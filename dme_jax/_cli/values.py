@@ -54,7 +54,7 @@ def matrix_entries(flag: str, entries: list[str] | None) -> dict[str, float] | N
             found[name] = float(text)
         except ValueError:
             raise ValueError(
-                f"{flag} is {entry!r}. Give a number, which for several traits comes after their "
-                "names, as in gland:bract=0.5."
+                f"{flag} is {entry!r}. Give a number, which for several traits or classes comes "
+                "after their names, as in gland:bract=0.5."
             ) from None
     return found or None

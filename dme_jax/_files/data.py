@@ -132,10 +132,14 @@ class DataSource:
         return lines
 
     @property
+    def holds_spectra(self) -> bool:
+        return self.source is not None and isinstance(self.read[0], Spectra)
+
+    @property
     def lines(self) -> dict[str, Observations]:
         """The series by name, with "" for a single one. The first site stands for all."""
         series = {} if self.source is None else self.read[0]
-        if isinstance(series, Spectra):
+        if self.holds_spectra:
             raise ValueError("The data are spectra, which give a model no columns and no clock.")
         if isinstance(series, SiteSeries):
             site = next(iter(series.values()))

@@ -26,7 +26,7 @@ class SpectrumOptions:
     project: int | None = option("integer", "The gene copies to project the spectra down to.")
     folded: bool | None = option("flag", "Count the minor allele, and not the derived one.")
     mask: tuple[str, ...] = option("list", "The entries to leave out, as 1 for singletons.", ())
-    sampled_at: float | None = option("number", "The model's generation in which the sample lies.")
+    sampled_at: float | None = option("number", "The model's generation of the last sample.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -82,7 +82,7 @@ def read_spectra(path: Any, **options: Any) -> Spectra:
             - `classes`, `populations`: those to keep. A mapping renames classes, or adds them up.
             - `total_sites`: for each class, the number of sites that could have varied.
             - `project`, `folded`, `mask`: as `Spectrum.project`, `fold` and `mask`.
-            - `sampled_at`: the model's generation in which the sample was taken.
+            - `sampled_at`: the model's generation in which the last sample was taken.
             - `class_by`, `regions`, `ancestral`, `block_size`, `design`: for a VCF file.
 
     Returns:
@@ -111,7 +111,13 @@ def read_spectra(path: Any, **options: Any) -> Spectra:
             spectra = _detect_folding(spectra, given.folded, notes)
             spectra = _choose_classes(spectra, given.classes, notes)
         spectra = _with_sites(spectra, given.total_sites, lengths)
-        return _by_name({key: _adjust(key, one, given) for key, one in spectra.items()}, notes)
+        last = max(key.time or 0 for key in spectra)
+        shift = 0 if given.sampled_at is None else given.sampled_at - last
+        if given.sampled_at is not None and min(key.time or 0 for key in spectra) + shift < 0:
+            raise ValueError(
+                f"sampled_at is {given.sampled_at:g}, which puts a sample before generation 0."
+            )
+        return _by_name({k: _adjust(k, one, given, shift) for k, one in spectra.items()}, notes)
 
 
 def spectra_format(path: Any, given: Any = None) -> str:
@@ -235,16 +241,14 @@ def _sum_sites(key: Key, spectrum: Spectrum, lengths: Mapping[str, float] | None
     return float(np.nansum(spectrum.total))
 
 
-def _adjust(key: Key, spectrum: Spectrum, given: SpectrumOptions) -> Spectrum:
-    if key.time is not None and given.sampled_at is not None:
-        raise ValueError("The file gives the times. Leave out `sampled_at`, and set `origin`.")
+def _adjust(key: Key, spectrum: Spectrum, given: SpectrumOptions, shift: float) -> Spectrum:
     with error_context(key.site_class):
         spectrum = spectrum.fold() if given.folded else spectrum
         if given.project not in (None, spectrum.copies):
             spectrum = spectrum.project(given.project or 0)
         if not all(map(str.isdecimal, given.mask)):
             raise ValueError(f"mask is {','.join(given.mask)}. List whole numbers of copies.")
-        return spectrum.mask(*map(int, given.mask)).at(key.time or given.sampled_at or 0)
+        return spectrum.mask(*map(int, given.mask)).at((key.time or 0) + shift)
 
 
 def _by_name(spectra: ByKey, notes: list[str]) -> Spectra:

@@ -107,6 +107,8 @@ class SiteClasses:
         self._fields = _annotation_fields(by or "", info_lines.get(by or "", ""))
         self._plain = _term if self._fields else str
         classes = classes or (_CODING if self._fields else {})
+        if self._fields:  # A default class may be asked for by its name.
+            classes = {name: _CODING.get(terms, terms) for name, terms in classes.items()}
         self._listed = {
             self._plain(value): name for name, x in classes.items() for value in x.split("|")
         }

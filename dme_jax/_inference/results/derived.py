@@ -191,8 +191,19 @@ def derived_table(
     rows = _rows(objective, x, parameters, covariance)
     numbers = [row[1:5] for row in rows.values()]
     table = pd.DataFrame(numbers, pd.Index(rows, name="quantity"), pd.Index(COLUMNS)).astype(float)
-    shares = share_tables(objective, x, parameters, covariance)
-    return pd.concat([table, *shares] if rows else shares) if shares else table
+    more = _ages(objective, parameters) + share_tables(objective, x, parameters, covariance)
+    return pd.concat([table, *more] if rows else more) if more else table
+
+
+def _ages(objective: Objective, parameters: "pd.DataFrame") -> "list[pd.DataFrame]":
+    """For spectra, each fitted time as the generations before the last of them."""
+    times = [one.time for own in objective.spec.spectra.values() for one in own]
+    dates = parameters.loc[objective.coordinates.is_time]
+    if not times or dates.empty:
+        return []
+    ends = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+    ages = dates.assign(**{end: max(times) - dates[other] for end, other in ends.items()})
+    return [ages.rename("age({})".format).rename_axis("quantity")]
 
 
 def fluctuation_products(

@@ -29,7 +29,7 @@ Shares = Float[np.ndarray, " shares"]
 
 _STEP = 1e-5  # Of a coordinate's unit, for derivatives.
 _ROUNDING = 1e-9  # A share this near 0 or 1 has no reliable derivative.
-_BY_STRENGTH: Ranges = {
+BY_STRENGTH: Ranges = {
     "share(|2Ns|<1)": [(-1, 1)],
     "share(1<|2Ns|<10)": [(-10, -1), (1, 10)],
     "share(10<|2Ns|<100)": [(-100, -10), (10, 100)],
@@ -50,7 +50,7 @@ def strength_of_unit_effect(model: Model) -> float:
     return 2 * size * next(filter(None, (first(x.on_trait(key)) for x in stages)), 0.0)
 
 
-def _shares(model: Model, ranges: Ranges) -> Shares:
+def shares_in(model: Model, ranges: Ranges) -> Shares:
     assert model.loci.distribution is not None
     scale, pairs = strength_of_unit_effect(model), [pair for own in ranges.values() for pair in own]
     with np.errstate(all="ignore"):
@@ -86,7 +86,7 @@ def effect_shares(
     coordinates, template = objective.coordinates, objective.unknowns.whole[line]
 
     def at(point: Vector) -> Shares:
-        return _shares(fill(template, coordinates.values(point)), ranges)
+        return shares_in(fill(template, coordinates.values(point)), ranges)
 
     here, columns, jumps = at(x), [], []
     is_inside = (here > _ROUNDING) & (here < 1 - _ROUNDING)
@@ -119,7 +119,7 @@ def share_tables(
     tables = {}
     for line, model in lines_with_shares(objective, x).items():
         has_both_signs = model.loci.distribution and all(model.loci.distribution.signs)
-        ranges = {**_BY_STRENGTH, **(_FAVOURED if has_both_signs else {})}
+        ranges = {**BY_STRENGTH, **(_FAVOURED if has_both_signs else {})}
         table = effect_shares(objective, x, parameters, covariance, line, ranges)
         if not np.all(table["upper"] - table["lower"] < _ROUNDING):
             tables[line] = table

@@ -40,7 +40,7 @@ class _History(NamedTuple):
     is_random: bool = False
 
 
-def _parameters(force: Value) -> frozenset[int]:
+def parameters_of(force: Value) -> frozenset[int]:
     indices = filter(is_parameter_index, jax.tree.leaves(force, is_leaf=is_parameter_index))
     return frozenset(i for one in indices for i in np.ravel(one.index).tolist() if i >= 0)
 
@@ -78,13 +78,13 @@ def _histories(
             continue
         if (span.name, name) in paths:
             forces.append(None)
-            histories.append(_History(paths[span.name, name], _parameters(force), [span], True))
+            histories.append(_History(paths[span.name, name], parameters_of(force), [span], True))
             continue
         known = (i for i, other in enumerate(forces) if eqx.tree_equal(force, other))
         if (i := next(known, None)) is not None:
             histories[i].spans.append(span)
             continue
-        if callable(force) or _parameters(force):
+        if callable(force) or parameters_of(force):
             with np.errstate(all="ignore"):
                 table = force_band(*state, span.name, name, times, NORMAL_QUANTILE)
             heights = np.array([table[column] for column in _COLUMNS])
@@ -93,7 +93,7 @@ def _histories(
         if kind in ("selection.width", "selection.scored"):
             heights[:, heights[0] == IDLE[kind]] = np.nan  # Their idle values stand for none.
         forces.append(force)
-        histories.append(_History(heights, _parameters(force), [span]))
+        histories.append(_History(heights, parameters_of(force), [span]))
     return histories
 
 

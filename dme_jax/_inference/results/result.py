@@ -368,19 +368,35 @@ class Fit:
 
         The solid curve is the population's path given its data, with a 95% band. The dashed one is
         the expectation over all populations, within the 95% range of their drift. Time and names
-        are those of the data's file.
+        are those of the data's file. A fit to spectra alone gives `plot_spectra`.
 
         Args:
             until: A later generation, up to which to draw a forecast.
         """
         from .figures import fit_figure
 
+        if until is None and not self._objective.spec.observations:
+            return self.plot_spectra()
         if until is not None:
+            self._require_series("forecast")
             until = float(as_times(until).max())
             _warn(self._forecast_warnings(np.array([until])))
         state = (self._objective, self._x, self._covariance)
         with show_progress("Plotting"):
             return fit_figure(*state, self.residuals, self._undetermined, until)
+
+    def plot_spectra(self) -> "Figure":
+        """Each spectrum with its Pearson residuals, then the history and the effects.
+
+        The bands are 95%, and pointwise. That of a history allows for the dates of its changes.
+        """
+        from .spectrum_figure import spectrum_figure
+
+        if not self._objective.spec.spectra:
+            raise ValueError("The fit has no spectra. Use plot().")
+        state = (self._objective, self._x, self._covariance)
+        with show_progress("Plotting"):
+            return spectrum_figure(*state, self.parameters, self.residuals)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
         """The data and each line's expected path in the plane of two traits, with G's ellipse."""
@@ -388,9 +404,11 @@ class Fit:
         return multivariate.plane_figure(self._objective, self._x, self.residuals, pair)
 
     def plot_residuals(self) -> "Figure":
-        """The whitened residuals against time."""
+        """The whitened residuals against time. A fit to spectra alone gives `plot_spectra`."""
         from .figures import residual_figure
 
+        if not self._objective.spec.observations:
+            return self.plot_spectra()
         return residual_figure(self._objective, self.residuals)
 
     def _with_knots(self) -> "pd.DataFrame":
@@ -410,6 +428,7 @@ class Fit:
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
         models = self._objective.spec.models.values()
         has_derived = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
+        has_derived = has_derived or bool(self._objective.spec.spectra)
         ways = {"exact": "exact likelihood", "poisson": "Poisson likelihood"}
         way = ways.get(self.likelihood, f"{self.method} method")
         derived = self._products if has_derived else None

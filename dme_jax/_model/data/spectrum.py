@@ -214,9 +214,8 @@ class Spectrum(eqx.Module):
         neutral = neutral @ folding_matrix(self.copies) if self.folded else neutral
         k = k[~self.masked[k]]
         expected = neutral[k] * self.variable_sites / neutral[k].sum()
-        return plot_spectrum(
-            SpectrumSeries("", k, self.total[k], expected), self.copies, self.folded
-        )
+        entries = k, self.total[k], expected
+        return plot_spectrum(SpectrumSeries("", self.copies, self.folded, *entries))
 
 
 def require_variable_sites(name: str, spectrum: Spectrum) -> None:

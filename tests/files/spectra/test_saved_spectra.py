@@ -58,7 +58,8 @@ def test_times_give_a_list_and_populations_a_prefix():
     spectra = dme.read_spectra(frame)
     assert list(spectra) == ["A_all", "B_all"]
     assert [(one.time, one.counts[1]) for one in spectra["B_all"]] == [(10, 40), (50, 80)]
-    assert list(dme.read_spectra(frame, populations="B")) == ["all"]
+    shifted = dme.read_spectra(frame, populations="B", sampled_at=1000)
+    assert [one.time for one in shifted["all"]] == [960, 1000]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Drafting a model file of whichever kind suits the data."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from ...._model.genetics.traits import split_key
@@ -11,27 +12,35 @@ from .findings import Findings
 from .flags import InitFlags
 from .joint import draft_sites
 from .migration import set_migration
+from .spectra import draft_spectra
 from .toml_writer import CommentedToml
 from .traits import draft_experiment, draft_series
 
 
+def _kind(found: Findings) -> tuple[str, Callable[[CommentedToml, Findings, InitFlags], None]]:
+    """What the data are, and the function that drafts a model for them."""
+    if found.dataset.holds_spectra:
+        return "a set of frequency spectra", draft_spectra
+    quantities = {split_key(key)[0] for line in found.lines.values() for key in line.quantities}
+    if "trait_mean" in quantities and found.columns:
+        return "a selection experiment", draft_experiment
+    if "trait_mean" in quantities:
+        return "a series of trait means", draft_series
+    if any(line.loci for line in found.lines.values()):
+        return "a series of counts at many sites", draft_sites
+    if "frequency" in quantities:
+        return "a series of allele frequencies", draft_frequencies
+    if "heterozygosity" in quantities:
+        return "a series of heterozygosity", draft_heterozygosity
+    raise ValueError(
+        f"The data hold only {' and '.join(sorted(quantities))}. A first model needs a trait, "
+        "frequencies or heterozygosity."
+    )
+
+
 def draft_model(found: Findings, flags: InitFlags, folder: Path) -> CommentedToml:
     """A model file for the data, to be kept in `folder`."""
-    quantities = {split_key(key)[0] for line in found.lines.values() for key in line.quantities}
-    if "trait_mean" in quantities:
-        kind = "a selection experiment" if found.columns else "a series of trait means"
-        draft = draft_experiment if found.columns else draft_series
-    elif any(line.loci for line in found.lines.values()):
-        kind, draft = "a series of counts at many sites", draft_sites
-    elif "frequency" in quantities:
-        kind, draft = "a series of allele frequencies", draft_frequencies
-    elif "heterozygosity" in quantities:
-        kind, draft = "a series of heterozygosity", draft_heterozygosity
-    else:
-        raise ValueError(
-            f"The data hold only {' and '.join(sorted(quantities))}. A first model needs a trait, "
-            "frequencies or heterozygosity."
-        )
+    kind, draft = _kind(found)
     name = Path(found.dataset.source).name
     file = CommentedToml(f"A model for {name}. `dme fit` estimates each `free` value.")
     file.set((), "format_version", FORMAT_VERSION)
@@ -46,8 +55,10 @@ def draft_model(found: Findings, flags: InitFlags, folder: Path) -> CommentedTom
     for option, value in found.dataset.options.items():
         if OPTIONS[option].kind == "path":
             value = _relative_path(folder, value)
-        if (value := check_option(option, value)) is not None:
-            file.set(("data",), option, value)
+        elif OPTIONS[option].kind == "paths":
+            value = [_relative_path(folder, path) for path in check_option(option, value)]
+        if (checked := check_option(option, value)) is not None:
+            file.set(("data",), option, value if OPTIONS[option].kind == "named" else checked)
     return file
 
 

@@ -64,7 +64,8 @@ class Findings:
     @property
     def has_source(self) -> bool:
         """Whether the data hold a sample of the source of migrants."""
-        return any(line.source_frequency is not None for line in self.lines.values())
+        lines = {} if self.dataset.holds_spectra else self.lines
+        return any(line.source_frequency is not None for line in lines.values())
 
     @property
     def has_variances_as_data(self) -> bool:

@@ -15,6 +15,11 @@ class InitFlags(NamedTuple):
     phenotypic_variance: dict[str, float] | None = None  # By trait or pair, or under "".
     loci: float | None = None
     control: str | None = None
+    neutral: str | None = None
+    mutation_rate: float | None = None
+    total_mutation_rate: dict[str, float] | None = None  # By class, or under "".
+    epochs: int | None = None
+    distortion: bool | None = None
 
     def require_only(self, used: tuple[str, ...], kind: str) -> None:
         """Raise for a flag that is given, but not `used` by a model of this `kind`."""
