@@ -22,6 +22,7 @@ nav:
       - real-data.md
   - Inference:
       - fitting.md
+      - fitting-spectra.md
       - identifiability.md
   - Models:
       - predicting.md

@@ -50,6 +50,7 @@ class Objective:
 
     Attributes:
         failure: Why a solve last failed.
+        most_nodes: Any limit on the grids to which a search may enlarge the arrays.
         optimizer: An optax optimiser, or None for Fisher scoring.
         inflation: The factor by which linkage multiplies variances, once the optimum is known.
         bartlett_factor: That by which a small sample raises ratio statistics, likewise.
@@ -83,6 +84,7 @@ class Objective:
         kind = self.likelihood.terms[0].basis.kind
         self.spec, self.inflation = spec._replace(likelihood=kind), 1.0
         self.bartlett_factor = 1.0
+        self.most_nodes: int | None = None
         self.sandwich = np.ones(x.size)
         self.method = METHODS["diffusion"] if kind != "gaussian" else method
         for place in self.unknowns.places:
@@ -140,7 +142,11 @@ class Objective:
         score, statuses = self.likelihood.score(values)
         while statuses.any():
             self._failures += np.isfinite(patience)
-            larger = self.likelihood.enlarge(statuses) if self._failures > patience else None
+            larger = (
+                self.likelihood.enlarge(statuses, self.most_nodes)
+                if self._failures > patience
+                else None
+            )
             if larger is None:
                 break
             self.likelihood, self._failures = larger, 0

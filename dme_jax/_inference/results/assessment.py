@@ -143,7 +143,11 @@ def _profiles(
     irregular = np.array([trouble in uncertainty.UNBOUNDED for trouble in wald.troubles], bool)
     is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
     irregular |= coordinates.is_variance & is_ordinary & (wald.widening.max(axis=0) > _SKEWED)
-    irregular |= is_ordinary & spectra.on_ridges(objective, x, wald.covariance)
+    ridges = is_ordinary & spectra.on_ridges(objective, x, wald.covariance)
+    irregular |= ridges & spectra.is_quick_to_profile(objective, ridges)
+    if objective.spec.spectra:
+        objective = objective.copy()
+        objective.most_nodes = spectra.MOST_NODES
     if descent.converged and irregular.sum() <= _MOST_ENTRIES:
         wanted |= irregular
     positions = np.flatnonzero(wanted).tolist()
@@ -262,7 +266,7 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
             table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
         if coordinates.is_loci[i] and table["upper"][i] == np.inf:
             notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]
-    notes = [*notes, *spectra.notes(objective, x, table, covariance)]
+    notes = [*notes, *spectra.notes(objective, x, table, covariance, profiles)]
     weights = objective.roughness.weights.tolist()
     result = Fit(
         parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter"), copy=False),

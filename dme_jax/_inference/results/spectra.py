@@ -1,6 +1,6 @@
 """Warnings and notes that only a fit to spectra has."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,8 @@ from .uncertainty import NORMAL_QUANTILE
 _SIGNIFICANCE = 1e-3
 _LINKED_EXCESS = 2.0  # Linkage correlates the residuals, so chi-square must be this far off too.
 _ROUGH = 0.5  # A standard error in a logarithm.
+_MOST_SLOW_PROFILES = 2
+MOST_NODES = 48  # For a profile that was not asked for. With finer grids a fit could take minutes.
 _CANCELLED = 1e-6  # A product is determined if its variance is below this share of its factors'.
 
 
@@ -42,6 +44,12 @@ def on_ridges(objective: Objective, x: Vector, covariance: Matrix) -> Mask:
         & (not objective.spec.observations)
         & (not objective.roughness.curves)
     )
+
+
+def is_quick_to_profile(objective: Objective, wanted: Mask) -> bool:
+    """A profile takes about a hundred solves, which a distribution's many classes make slow."""
+    has_classes = any(one.loci.distribution for one in objective.spec.models.values())
+    return objective.likelihood.is_cheap or not has_classes or wanted.sum() <= _MOST_SLOW_PROFILES
 
 
 def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Matrix) -> list[str]:
@@ -89,11 +97,21 @@ def _site_notes(objective: Objective) -> list[str]:
 
 
 def notes(
-    objective: Objective, x: Vector, table: Mapping[str, Vector], covariance: Matrix
+    objective: Objective,
+    x: Vector,
+    table: Mapping[str, Vector],
+    covariance: Matrix,
+    profiled: Collection[int],
 ) -> list[str]:
     """What a fit to spectra assumed, and why some of its parameters have no interval."""
     coordinates, errors = objective.coordinates, table["standard_error"]
     found = _site_notes(objective) + _theta_notes(objective, x, errors, covariance)
+    rough = np.flatnonzero(on_ridges(objective, x, covariance) & np.isfinite(errors))
+    if names := [coordinates.names[i] for i in rough if i not in profiled]:
+        found.append(
+            f"The data determine {', '.join(names)} only roughly, so Wald intervals may be too "
+            "short on one side. See Fit.profile()."
+        )
     if objective.spec.spectra and (coordinates.is_time & (x <= 0)).any():
         found.append(
             "A change has moved back to generation 0, so it may be older than the model allows. "

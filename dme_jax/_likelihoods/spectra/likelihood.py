@@ -203,7 +203,7 @@ class Poisson(Resizable, Diagnosable, Simulable):
         solves, users = [], np.array([line.solve for line in self.by_line])
         for i, solve in enumerate(self.solves):
             status = Status(int(statuses[users == i].max()))
-            solves.append(solve.enlarge(status) if status else solve)
+            solves.append(solve.enlarge(status, most_nodes) if status else solve)
         return replace_fields(self, solves=tuple(solves)) if all(solves) else None
 
     def with_nodes(self, nodes: int) -> Self:

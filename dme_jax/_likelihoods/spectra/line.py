@@ -125,9 +125,11 @@ class Solve(HostModule):
             raise SolveError(plan.explain(status))
         return replace_fields(self, plan=plan).hold(values)
 
-    def enlarge(self, status: Status) -> "Solve | None":
+    def enlarge(self, status: Status, most_nodes: int | None = None) -> "Solve | None":
         """A copy with larger arrays after this failure, or None if that cannot help."""
         if (plan := self.plan.refine(status)) == self.plan:
+            return None
+        if most_nodes and plan.sizes.nodes > max(most_nodes, self.plan.sizes.nodes):
             return None
         larger = replace_fields(self, plan=plan, held=None)
         with contextlib.suppress(SolveError):
