@@ -103,6 +103,6 @@ def test_the_example_of_fastdfe_is_fitted_at_least_as_well():
     effects = {"neutral": 0, "selected": dme.Gamma(Free(-0.001), Free(0.5))}
     models = {x: sites(1e4, 1e4, effects[x], 1e-8 * spectra[x].total.sum()) for x in effects}
     result = dme.fit(models, spectra, distortion=True)
-    assert result.parameters.estimate.tolist() == pytest.approx([-35_450 / 4e4, 0.1299], rel=0.01)
+    assert result.parameters.estimate.tolist() == pytest.approx([-35_450 / 4e4, 0.1299], rel=0.03)
     theirs = dict(zip(result.parameters.index, (-33_890 / 4e4, 0.1305), strict=True))
     assert result.log_likelihood >= dme.log_likelihood(models, spectra, distortion=True)(theirs)

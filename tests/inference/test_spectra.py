@@ -10,6 +10,8 @@ from scipy import linalg, optimize, special, stats
 
 import dme_jax as dme
 from dme_jax import Free
+from dme_jax._inference.optimise.objective import Objective
+from dme_jax._inference.specification import specify
 
 pytestmark = pytest.mark.filterwarnings("error::dme_jax.FitWarning")
 
@@ -87,18 +89,12 @@ def test_a_history_is_found_from_poor_guesses(first, size, age):
 @functools.cache
 def joint():
     """The expected spectra of a history and a distribution, whose fit must give those back."""
-    truth = dme.Steps([N, 3 * N], at=[NOW - 4000])
-    data = {
-        name: dme.predict(sites(truth, effects), [NOW]).spectrum(COPIES)[0, 1:-1]
-        for name, effects in (("syn", 0), ("mis", dme.Gamma(-0.01, 0.25)))
-    }
-    data = {
-        "syn": spectrum(misread(data["syn"], 0.02)),
-        "mis": spectrum(misread(data["mis"], 0.01)),
-    }
-    history = step(N, N, 100)
+    history, options = step(N, N, 100), {"misidentified": {"syn": Free(0.1), "mis": Free(0.0)}}
     models = {"syn": sites(history), "mis": sites(history, dme.Gamma(Free(-1e-6), Free(5.0)))}
-    return dme.fit(models, data, misidentified={"syn": Free(0.1), "mis": Free(0.0)})
+    spec = specify(models, dict.fromkeys(models, spectrum(1 / K)), **options)
+    truth = np.array([3 * N, NOW - 4000, -0.01, 0.25, 0.02, 0.01])
+    tables = Objective(spec, dme.Diffusion()).likelihood.resize_for(truth).residuals(truth)
+    return dme.fit(models, {k: spectrum(x["expected"]) for k, x in tables.items()}, **options)
 
 
 def test_a_history_and_a_distribution_are_fitted_together():
@@ -267,12 +263,14 @@ def test_blocks_keep_the_level_of_a_test_and_of_the_aic():
     assert stats.kstest(p_values, "uniform").pvalue > 0.01 and np.less(p_values, 0.05).sum() <= 5
     assert wrong <= 12
     data = linked(0, share=0.1)
-    assert dme.likelihood_ratio_test(fit_linked(data, 0.05), fit_linked(data)).p_value < 1e-3
+    with pytest.warns(dme.FitWarning, match="Linkage does not explain"):
+        null = fit_linked(data, 0.05)
+    assert dme.likelihood_ratio_test(null, fit_linked(data)).p_value < 1e-3
 
 
 def test_a_simulated_test_keeps_the_linkage():
     """At a bound the statistic over 5 is half 0, and half chi-square."""
-    data = linked(4, 100, share=0.02)
+    data = linked(4, 100, share=0.013)
     null = dme.fit(sites(count=Free(1e6)), data)
     test = dme.likelihood_ratio_test(null, fit_linked(data), samples=99)
     assert "bound" in test.reason and stats.chi2.sf(test.statistic, 1) < 0.01
