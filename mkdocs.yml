@@ -15,6 +15,7 @@ nav:
       - parameter-sweep.md
   - Kinds of data:
       - traits.md
+      - plateaus.md
       - several-traits.md
       - fossils.md
       - counts.md

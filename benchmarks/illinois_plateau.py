@@ -34,12 +34,14 @@ def explanations(direction: int) -> dict[str, dme.Model]:
         return dme.Model(forces, start, initial_trait_mean=START, scale=scale)
 
     bounds = (0, Free(60.0, upper=100)) if direction > 0 else (Free(2.0), 100)
+    few = 100.0 if direction > 0 else 4.0  # The number of loci has more than one local optimum.
     return {
         "drift alone": model(),
         "few loci": model(loci=Free(200.0)),
         "natural selection": model(stabilizing=Free(0.03), optimum=START),
         "0 to 100%": model(scale=dme.Bounded(0, 100)),
         "a fitted bound": model(scale=dme.Bounded(*bounds)),
+        "few loci and 0 to 100%": model(loci=Free(few), scale=dme.Bounded(0, 100)),
     }
 
 
@@ -58,7 +60,7 @@ def draw(axes: Any, data: dme.Observations, fits: dict[str, dme.Fit]) -> None:
     panels = dict(zip(("trait_mean", "phenotypic_variance"), axes, strict=True))
     for quantity, panel in panels.items():
         panel.plot(data.times, getattr(data, quantity), ".", color="0.5", markersize=4)
-    for (name, fit), style in zip(fits.items(), ("-", ":", "-.", "-", "--"), strict=True):
+    for (name, fit), style in zip(fits.items(), ("-", ":", "-.", "-", "--"), strict=False):
         expected = fit.forecast(TIMES, same_populations=False)
         for quantity, rows in expected.groupby("quantity"):
             panels[quantity].plot(rows["time"], rows["mean"], style, label=name)

@@ -112,8 +112,10 @@ def _of_line(
         gradient = (
             (jacobian[0] + jacobian[-1]) / 2 - near.jacobian[j - 1 : j + 1, i].mean(0)
         ) / rate
-        suffix = f".{trait}" * bool(trait)
-        yield f"limit{suffix}", (means[-1], jacobian[-1]), tuple(moments.bounds[:, i])
+        suffix, bounds = f".{trait}" * bool(trait), moments.bounds[:, i]
+        reached = bounds[abs(bounds - means[-1]) <= _SETTLED * abs(response)]
+        limit = (reached[0], 0 * gradient) if reached.size else (means[-1], jacobian[-1])
+        yield f"limit{suffix}", limit, tuple(bounds)
         yield f"half_life{suffix}", (half_life, gradient), (0, np.inf)
 
 
