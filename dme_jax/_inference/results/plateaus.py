@@ -136,7 +136,8 @@ def limit_table(
             widths = np.array([-1, 1]) * NORMAL_QUANTILE * error
             interval = estimate + widths
             if name.startswith("half_life"):  # It is symmetric in the logarithm.
-                interval = estimate * np.exp((widths / estimate).clip(max=600))
+                with np.errstate(over="ignore"):
+                    interval = estimate * np.exp(widths / estimate)
             label = f"{line}.{name}" if len(lines) > 1 else name
             rows[label] = estimate, error, *interval.clip(*ends)
     index = pd.Index(rows, name="quantity")
