@@ -109,7 +109,9 @@ def _histories(
     models = objective.unknowns.models
     end = max(one.time for spectra in objective.spec.spectra.values() for one in spectra)
     ages, panels = np.geomspace(_YOUNGEST, 2, _AGES) * end, []
-    is_loose = ~np.isfinite(parameters["standard_error"].to_numpy())
+    errors = parameters["standard_error"].to_numpy()
+    is_vague = objective.coordinates.is_time & (errors > (end - draws[0]) / 2)  # As an age.
+    is_loose = ~np.isfinite(errors) | is_vague
     for name in _FORCES if end else ():
         curves, warning = [], ""
         for lines in _alike(models, list(colours), name):
@@ -121,7 +123,9 @@ def _histories(
             label = None if len(lines) == len(colours) else group_name(lines)
             colour = None if label is None else colours[lines[0]]
             curves.append(Curve(ages, heights[0], label, band=band, colour=colour))
-            warning = warning or "not fully determined by the data" * bool(is_loose[fitted].any())
+            warning = warning or "poorly determined: the band is rough" * bool(
+                is_loose[fitted].any()
+            )
         if curves:
             panel = Panel(force_label(name), _around_changes(curves))
             panels.append(Inferred(panel, "generations before the last sample", (), True, warning))
