@@ -87,6 +87,7 @@ def test_a_covariate_that_misses_the_data_warns(covariate, message, slow):
     assert any(message in str(one.message) for one in caught)
 
 
+@pytest.mark.filterwarnings("ignore:The data scatter")
 def test_a_curves_summary_gives_the_years_of_its_knots(slow):
     forces = dme.Forces(population_size=5, selection=dme.FreeCurve([0, 5, 14.5], 1.0))
     lines = repr(dme.fit(dme.Model(forces, START), slow.observations)).splitlines()
