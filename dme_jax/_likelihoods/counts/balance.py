@@ -17,26 +17,30 @@ _GREATEST = 1.6  # The 95% point, over chi-square's, in a series that says littl
 _STEP = 1e-5
 
 
-def _log_return_rate(line: Line, values: Numbers) -> float:
-    """The log of the rate of return, summed over time, at the most strongly selected locus."""
+def _log_return_rates(line: Line, values: Numbers) -> Float[np.ndarray, " classes"]:
+    """The logarithm of each class's rate of return, summed over time."""
     felt = integrate_forces(np, line.model(values), line.layout.time_grid).felt
     s, gain, loss = np.broadcast_arrays(felt.directional, felt.mutation, felt.back_mutation)
     # Minus the slope of s p q + gain q − loss p, where that is zero.
     rates = np.sqrt((s + gain - loss) ** 2 + 4 * gain * loss)
-    return float(np.log(rates.sum(axis=0).max() + 1e-300))
+    return np.log(rates.sum(axis=0).ravel() + 1e-300)
 
 
 def bartlett_factor(
     line: Line, values: Numbers, information: Float[np.ndarray, "parameters parameters"]
 ) -> float:
-    """1 + r², up to a limit, if the line's rate of migration and its selection are free."""
+    """1 + r², up to a limit, if the line's rate of migration and its selection are free.
+
+    r is that of the class whose rate is best known, since neutral loci fix the migration for all.
+    """
     migration, selection = line.template.forces.migration, line.template.forces.selection
     if migration is None or not (has_parameters(migration.rate) and has_parameters(selection)):
         return 1.0
     scales = (np.diag(information) + 1e-100) ** -0.5
     steps = -_STEP * np.where(values == 0, -scales.clip(max=1), values)
-    here = _log_return_rate(line, values)
-    slopes = np.array([_log_return_rate(line, values + x) - here for x in np.diag(steps)]) / steps
+    here = _log_return_rates(line, values)
+    changes = np.array([_log_return_rates(line, values + x) - here for x in np.diag(steps)])
+    slopes = changes * (scales / steps)[:, None]
     correlations = information * np.outer(scales, scales) + 1e-12 * np.eye(scales.size)
-    variance = (slopes * scales) @ np.linalg.solve(correlations, slopes * scales)
-    return float(np.fmin(1 + abs(variance), _GREATEST))
+    variances = np.sum(slopes * np.linalg.solve(correlations, slopes), axis=0)
+    return float(np.fmin(1 + abs(variances).min(), _GREATEST))
