@@ -16,6 +16,7 @@ nav:
   - Kinds of data:
       - traits.md
       - plateaus.md
+      - sample-variances.md
       - several-traits.md
       - fossils.md
       - counts.md

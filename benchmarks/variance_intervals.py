@@ -57,5 +57,5 @@ def small_samples(seed: int, method: str) -> Outcomes:
 
 
 if __name__ == "__main__":
-    designs = {whole_matrix: 500, twenty_loci: 300, small_samples: 300}
+    designs = {whole_matrix: 500, twenty_loci: 500, small_samples: 300}
     main(__doc__, {design: (count, ("diffusion",)) for design, count in designs.items()})

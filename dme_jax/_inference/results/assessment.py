@@ -219,7 +219,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
-    widening = widening * _widening_by_reml(objective, x, wald)
+    if descent.converged:
+        widening = widening * _widening_by_reml(objective, x, wald)
     scarce, fluctuations = scarce_variances(objective), fluctuation_positions(objective)
     widening[:, fluctuations] = 1  # It would spoil their product, and they have profiles.
     for i, (ends, own) in list(profiles.items()):
