@@ -54,7 +54,7 @@ def is_quick_to_profile(objective: Objective, wanted: Mask) -> bool:
 
 def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Matrix) -> list[str]:
     """A note for each θ whose factors the data do not tell apart."""
-    coordinates, found = objective.coordinates, {}
+    coordinates, found, factor = objective.coordinates, {}, 4
     for line in objective.spec.spectra:
         model = objective.unknowns.models[line]
         if not isinstance(model.start, InfiniteSites):
@@ -68,14 +68,14 @@ def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Ma
         if not 0 < variance < _CANCELLED * gradient @ np.diag(covariance):
             continue
         size, rate, counts = fill(factors, coordinates.values(x))
-        theta = 2 * model.ploidy * size * rate * counts.sum()
+        theta = (factor := 2 * model.ploidy) * size * rate * counts.sum()
         ends = theta * np.exp(np.array([-1, 1]) * NORMAL_QUANTILE * variance**0.5)
         names = " and ".join(coordinates.names[i] for i in indices)
         found.setdefault(names, []).append(
             f"{theta:.5g} ({ends[0]:.5g} to {ends[1]:.5g})" + f" in {line!r}" * bool(line)
         )
     return [
-        f"Of {names}, the spectra determine only the product θ = {2 * model.ploidy}N₀μ × sites, "
+        f"Of {names}, the spectra determine only the product θ = {factor}N₀μ × sites, "
         f"which is {', and '.join(each)}. Sizes, times and effects are known only relative to N₀. "
         "Give the mutation rate and the count of sites as numbers."
         for names, each in found.items()

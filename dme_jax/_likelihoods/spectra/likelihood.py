@@ -56,7 +56,7 @@ class _Means(NamedTuple):
 def _group_totals(x: Numbers, groups: Int[np.ndarray, " values"]) -> Numbers:
     """For each value along the last axis, the sum over its group."""
     if (xp := array_library((x, groups))) is np:
-        np.add.at(totals := np.zeros(x.shape), (..., groups), x)
+        np.add.at(totals := np.zeros(x.shape), (..., groups), x)  # pyright: ignore[reportArgumentType]
     else:
         totals = xp.zeros(x.shape).at[..., groups].add(x)
     return totals[..., groups]
@@ -197,7 +197,7 @@ class Poisson(Resizable, Diagnosable, Simulable):
     # Resizing.
 
     def needs_larger_arrays(self, statuses: Statuses) -> Flag:
-        return statuses.any() & ~self.is_out_of_range(statuses)
+        return statuses.any() & (statuses != Status.BAD_VALUE).all()
 
     def enlarge(self, statuses: Statuses, most_nodes: int | None = None) -> Self | None:
         solves, users = [], np.array([line.solve for line in self.by_line])

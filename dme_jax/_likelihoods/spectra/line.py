@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -77,7 +78,8 @@ def _sum(
 ) -> tuple:
     def at(numbers: Array, classes: Array = solved.classes) -> tuple:  # pyright: ignore[reportArgumentType]
         spectra, status = sum_classes(model := template.unflatten(numbers), times, plan, classes)
-        return spectra, worst(status, solved.status, flag(~is_valid(model), Status.BAD_VALUE))
+        invalid = flag(~is_valid(model), Status.BAD_VALUE)
+        return spectra, worst(status, jnp.asarray(solved.status), invalid)
 
     if solved.changes is None:
         return _with_changes(at, (numbers,), (directions,))
