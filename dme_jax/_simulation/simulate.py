@@ -9,7 +9,11 @@ import numpy as np
 
 from .._errors import ApproximationWarning, unknown_name
 from .._model.data.observations import Observations
-from .._model.lines import ancestry, split_time
+from .._model.lines import ancestry, lineage, split_time
+from .._model.data.spectrum import Spectrum
+from .._model.starts import InfiniteSites
+from .._methods.spectra.sampling import as_copies
+from .spectra import draw_spectra
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
@@ -39,6 +43,7 @@ def simulate(
     shared_variance: Mapping[str, Any] | None = ...,
     progress: Progress | None = ...,
     source_sample_size: Any = ...,
+    spectrum: None = ...,
 ) -> Observations: ...
 
 
@@ -59,7 +64,20 @@ def simulate(
     shared_variance: Mapping[str, Any] | None = ...,
     progress: Progress | None = ...,
     source_sample_size: Any = ...,
+    spectrum: None = ...,
 ) -> dict[str, Observations]: ...
+
+
+@overload
+def simulate(
+    model: Model, times: Any, *, seed: int | None = ..., spectrum: int
+) -> Spectrum | list[Spectrum]: ...
+
+
+@overload
+def simulate(
+    model: Mapping[str, Model], times: Any, *, seed: int | None = ..., spectrum: int
+) -> dict[str, Spectrum | list[Spectrum]]: ...
 
 
 def simulate(
@@ -78,7 +96,8 @@ def simulate(
     shared_variance: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
     source_sample_size: Any = None,
-) -> Observations | dict[str, Observations]:
+    spectrum: int | None = None,
+) -> Any:
     """Observations of simulated populations, averaged over `replicates` of them.
 
     With finitely many loci, each generation brings any pulse of migrants, selection, mutation and
@@ -111,11 +130,15 @@ def simulate(
         progress: Called with the generations done and their total.
         source_sample_size: The independent gene copies to count in the source of migrants, which
             gives the result a `source_frequency`. Lines with one source share its sample.
+        spectrum: The gene copies in a sample, whose frequency spectrum is drawn in place of all
+            else. The counts are Poisson about the diffusion's expectations under `InfiniteSites`,
+            and otherwise multinomial. Each time and line has unlinked sites of its own.
 
     Returns:
         `Observations`, or a dictionary of them for a dictionary of lines. A `Branch` is NaN before
         its split. After selection on individuals they hold the `differentials` and
-        `variance_changes` that were applied.
+        `variance_changes` that were applied. With `spectrum`, a line has a `Spectrum`, or a list
+        of them if it has several times.
     """
     require_float64()
     several = isinstance(model, Mapping)
@@ -138,6 +161,26 @@ def simulate(
     wanted = _times_by_line(times, lines, several)
 
     root = np.random.SeedSequence(seed)
+    if spectrum is not None:
+        _require_none_beside_spectrum(
+            replicates=None if replicates == 1 else replicates,
+            observe=observe,
+            standard_errors=standard_errors,
+            error_correlations=error_correlations,
+            shared_variance=shared_variance,
+            source_sample_size=source_sample_size,
+            **dict.fromkeys(sampling.given, True),
+        )
+        copies, spectra = as_copies(spectrum, "spectrum"), {}
+        for name, own in wanted.items():
+            with _in_line(name, several):
+                spectra[name] = draw_spectra(lineage(lines, name), own, copies, _line_rng(root, name))
+        return spectra if several else spectra[""]
+    if any(isinstance(line.start, InfiniteSites) for line in lines.values()):
+        raise ValueError(
+            "A start of InfiniteSites can be simulated only as frequency spectra. Give `spectrum`, "
+            "the number of gene copies in the sample."
+        )
     every_time = np.concatenate([*wanted.values(), [split_time(x) for x in lines.values()]])
     lines = with_shared_paths(lines, every_time, _line_rng(root, ""))
 
@@ -173,6 +216,12 @@ def simulate(
         name: recorders[name].observations(replicates, **sources.get(name, {})) for name in wanted
     }
     return results if several else results[""]
+
+
+def _require_none_beside_spectrum(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"`{name}` does not apply to a `spectrum`. Leave one of them out.")
 
 
 @contextlib.contextmanager
