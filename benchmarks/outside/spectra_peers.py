@@ -15,14 +15,14 @@ import numpy as np
 def by_moments(epochs: list, gamma: float, before: float, h: float, n: int, step: float = 0.02):
     import moments
 
-    if before < -50 and h == 0.5:  # Its direct solve loses accuracy, so let the flow settle.
-        spectrum = moments.Spectrum(np.zeros(n + 1))
-        spectrum.integrate([1], -10 / before, gamma=before, dt_fac=step)
-    else:
-        spectrum = moments.Spectrum(moments.LinearSystem_1D.steady_state_1D(n, gamma=before, h=h))
-    for size, span in epochs:
-        spectrum.integrate([size], span, gamma=gamma, h=h, dt_fac=step)
-    return np.asarray(spectrum)[1:-1]
+    for solved in n * 2 ** np.arange(6):  # Strong selection is stable only in a large sample.
+        steady = moments.LinearSystem_1D.steady_state_1D(solved, gamma=before, h=h)
+        spectrum = moments.Spectrum(steady)
+        for size, span in epochs:
+            spectrum.integrate([size], span, gamma=gamma, h=h, dt_fac=step)
+        if (abs(np.asarray(spectrum)[1:-1]) < 10).all():
+            return np.asarray(spectrum.project([n]) if solved > n else spectrum)[1:-1]
+    raise RuntimeError(f"moments is unstable at gamma = {gamma:g}")
 
 
 def by_dadi(epochs: list, gamma: float, before: float, h: float, n: int):
@@ -89,13 +89,13 @@ def mende(data: dict) -> dict:
     return {"estimates": estimates}
 
 
-def distortion(counts: dict) -> dict:
+def distortion(data: dict) -> dict:
     """A gamma distribution from ten starts, and 100 bootstraps: fastDFE's defaults, on one core."""
     import fastdfe
 
     inference = fastdfe.BaseInference(
-        sfs_neut=fastdfe.Spectrum(counts["neutral"]),
-        sfs_sel=fastdfe.Spectrum(counts["selected"]),
+        sfs_neut=fastdfe.Spectrum(data["counts"]["neutral"]),
+        sfs_sel=fastdfe.Spectrum(data["counts"]["selected"]),
         fixed_params={"all": {"h": 0.5, "p_b": 0, "S_b": 1, "eps": 0}},
         parallelize=False,
     )
