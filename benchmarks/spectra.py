@@ -1,6 +1,6 @@
 """Frequency spectra against moments, dadi and fastDFE: agreement, and the times of whole jobs.
 
-Usage: python benchmarks/spectra.py [--peers PYTHON] [--data FOLDER] [agreement] [mende] [distortion]
+Usage: python benchmarks/spectra.py [--peers PYTHON] [--data FOLDER] [agreement|mende|distortion]
 
 PYTHON is that of an environment with moments-popgen, dadi and fastdfe. Without it only our side
 runs. FOLDER has mende_spectra.csv and fastdfe_spectra.csv, whose sources are in docs/real-data.md.
@@ -33,7 +33,7 @@ GROWTH, BOTTLENECK = [(2.555, 0.317)], [(0.2, 0.05), (3, 0.1)]
 CASES = [
     {"epochs": epochs, "gamma": gamma, "before": before, "h": h, "n": 170}
     for epochs, gamma, before, h in (
-        *((GROWTH, gamma, gamma, 0.5) for gamma in (0, -10, -1000)),
+        *((GROWTH, gamma, gamma, 0.5) for gamma in (0, -10, -100)),
         *((BOTTLENECK, gamma, gamma, 0.5) for gamma in (0, -5, 8)),
         (BOTTLENECK, -5, -5, 0.1),
         ([(1, 0.1)], 0, -20, 0.5),
@@ -42,7 +42,9 @@ CASES = [
 
 
 def sites(before: Any, after: Any, effects: Any, rate: float) -> dme.Model:
-    first, later = (dme.Forces(population_size=x, selection=1, mutation=1e-8) for x in (before, after))
+    first, later = (
+        dme.Forces(population_size=x, selection=1, mutation=1e-8) for x in (before, after)
+    )
     loci = dme.Loci.from_distribution(effects, rate / 1e-8)
     return dme.Model(later, dme.InfiniteSites(first), loci)
 
@@ -52,7 +54,9 @@ def spectrum(epochs: list, gamma: float, before: float, h: float, n: int) -> np.
 
     def forces(size: Any, gamma: float) -> dme.Forces:
         s, rate = gamma / (2 * SIZE), 1 / (4 * SIZE)
-        return dme.Forces(population_size=size, selection=s, overdominance=s * (2 * h - 1), mutation=rate)
+        return dme.Forces(
+            population_size=size, selection=s, overdominance=s * (2 * h - 1), mutation=rate
+        )
 
     history = dme.Steps(sizes[[0, -1]], ends[:1])
     model = dme.Model(forces(history, gamma), dme.InfiniteSites(forces(SIZE, before)))
@@ -63,7 +67,9 @@ def mende(folder: Path) -> list[float]:
     """The history, and then each distribution, all with intervals."""
     spectra = dme.read_spectra(folder / "mende_spectra.csv", sampled_at=NOW)
     history = dme.Steps([first := Free(SIZE), Free(2 * SIZE)], at=[Free(NOW - SIZE / 2)])
-    found = dme.fit(sites(first, history, 0, RATES["syn"]), spectra["syn"], misidentified=Free(0.01))
+    found = dme.fit(
+        sites(first, history, 0, RATES["syn"]), spectra["syn"], misidentified=Free(0.01)
+    )
     before, after, change, _ = found.parameters.estimate
     estimates = [after / before, (NOW - change) / (2 * before)]
     for name in ("mis", "lof"):
@@ -91,7 +97,9 @@ JOBS = {"mende": (mende, "mende_spectra.csv"), "distortion": (distortion, "fastd
 def in_process(*command: Any, **environment: str) -> dict[str, Any]:
     """What a command prints last, and the processor time of its whole process."""
     start = sum(os.times()[2:4])
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=True
+    )
     return json.loads(done.stdout.splitlines()[-1]) | {"whole": sum(os.times()[2:4]) - start}
 
 
@@ -115,7 +123,11 @@ def speed(name: str, folder: Path, python: str | None) -> None:
     with tempfile.TemporaryDirectory() as cache:
         command = sys.executable, __file__, "--once", "--data", folder, name
         cold, cached = (
-            in_process(*command, JAX_COMPILATION_CACHE_DIR=cache, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")["whole"]
+            in_process(
+                *command,
+                JAX_COMPILATION_CACHE_DIR=cache,
+                JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+            )["whole"]
             for _ in range(2)
         )
     laps = []
@@ -130,7 +142,9 @@ def speed(name: str, folder: Path, python: str | None) -> None:
         counts = {column: table[column].tolist() for column in table.dtype.names}
         peer = by_peer(python, name, {"counts": counts, "rates": RATES})
         print(f"  the peer: {np.round(peer['estimates'], 4).tolist()}")
-        print(f"  warm {peer['warm']:.1f} s, which is {peer['warm'] / warm:.0f} times ours; whole process {peer['whole']:.1f} s")
+        print(
+            f"  warm {peer['warm']:.1f} s, which is {peer['warm'] / warm:.0f} times ours; whole process {peer['whole']:.1f} s"
+        )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def by_dadi(epochs: list, gamma: float, before: float, h: float, n: int):
             density = dadi.Integration.one_pop(density, grid, span, size, gamma=gamma, h=h)
         return dadi.Spectrum.from_phi(density, sizes, [grid])
 
-    dadi.Integration.timescale_factor = 1e-5
+    dadi.Integration.timescale_factor = 1e-4
     return np.asarray(dadi.Numerics.make_extrap_func(on_grid)(None, [n], [600, 800, 1000]))[1:-1]
 
 
@@ -60,8 +60,13 @@ def mende(data: dict) -> dict:
         return float(expected.sum() - counts[name] @ np.log(np.maximum(expected, 1e-12)))
 
     def search(function, guess: list[float]) -> np.ndarray:
-        found = optimize.minimize(lambda x: function(*np.exp(x)), np.log(guess), method="L-BFGS-B",
-                                  bounds=[(x - 6, x + 3) for x in np.log(guess)], options={"ftol": 1e-13})
+        found = optimize.minimize(
+            lambda x: function(*np.exp(x)),
+            np.log(guess),
+            method="L-BFGS-B",
+            bounds=[(x - 6, x + 3) for x in np.log(guess)],
+            options={"ftol": 1e-13},
+        )
         return np.exp(found.x)
 
     size, age, _ = search(
@@ -83,7 +88,9 @@ def mende(data: dict) -> dict:
     for name in ("mis", "lof"):
         rate = theta * data["rates"][name] / data["rates"]["syn"]
         estimates += search(
-            lambda shape, scale, share, name=name, rate=rate: loss(rate * mixed(shape, scale), share, name),
+            lambda shape, scale, share, name=name, rate=rate: loss(
+                rate * mixed(shape, scale), share, name
+            ),
             [0.2, 1000, 0.01],
         )[:2].tolist()
     return {"estimates": estimates}

@@ -8,14 +8,13 @@ from typing import Any, overload
 import numpy as np
 
 from .._errors import ApproximationWarning, unknown_name
-from .._model.data.observations import Observations
-from .._model.lines import ancestry, lineage, split_time
-from .._model.data.spectrum import Spectrum
-from .._model.starts import InfiniteSites
 from .._methods.spectra.sampling import as_copies
-from .spectra import draw_spectra
+from .._model.data.observations import Observations
+from .._model.data.spectrum import Spectrum
+from .._model.lines import ancestry, lineage, split_time
 from .._model.model import Model
 from .._model.numbers import as_times, as_whole, require_float64
+from .._model.starts import InfiniteSites
 from .._model.unknowns.parameters import complete_lines, require_complete, require_values
 from .._progress import Progress, show_progress
 from .counting import CountOptions
@@ -24,6 +23,7 @@ from .interface import Times
 from .lines import plan_line, run_lines
 from .records import Recorder, add_shared, as_shared
 from .source import sample_sources
+from .spectra import draw_spectra
 
 
 @overload
@@ -174,7 +174,9 @@ def simulate(
         copies, spectra = as_copies(spectrum, "spectrum"), {}
         for name, own in wanted.items():
             with _in_line(name, several):
-                spectra[name] = draw_spectra(lineage(lines, name), own, copies, _line_rng(root, name))
+                spectra[name] = draw_spectra(
+                    lineage(lines, name), own, copies, _line_rng(root, name)
+                )
         return spectra if several else spectra[""]
     if any(isinstance(line.start, InfiniteSites) for line in lines.values()):
         raise ValueError(

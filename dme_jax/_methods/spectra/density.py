@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._model.genetics.loci import Loci
 from ..._numerics.elements import Elements, elements
 from ..._numerics.linear import apply, invert
-from ..locus import LocusForces
+from ..locus import Rates
 
 State = Float[Array, "classes nodes"]
 PerClass = Float[Array, "classes 1"]
@@ -38,8 +39,9 @@ class Coefficients(NamedTuple):
     quadratic: Float[Array, "*times classes 1"]
 
     @classmethod
-    def of(cls, drift: Float[Array, "*times"], felt: LocusForces) -> "Coefficients":
-        parts = drift[..., None], felt.mutation, felt.directional, felt.quadratic
+    def of(cls, rates: Rates, loci: Loci) -> "Coefficients":
+        felt = rates.felt(loci)
+        parts = rates.drift[..., None], felt.mutation, felt.directional, felt.quadratic
         return cls(*(x[..., None] for x in parts))
 
     @property
@@ -71,11 +73,7 @@ class Grid(eqx.Module):
         sharpness: Array,
         size: tuple[int, int],
     ) -> "Grid":
-        """A grid for the successive forces that act, and for a layer 1/`sharpness` wide at 0.
-
-        The results do not depend on it, to its accuracy, so it has no derivative.
-        """
-        forces, sharpness = jax.lax.stop_gradient((forces, sharpness))
+        """A grid for the successive forces that act, and for a layer 1/`sharpness` wide at 0."""
 
         def most(x: Array) -> PerClass:
             return jnp.where(acts, x, 0).max(axis=0)
