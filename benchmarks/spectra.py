@@ -143,7 +143,8 @@ def speed(name: str, folder: Path, python: str | None) -> None:
         peer = by_peer(python, name, {"counts": counts, "rates": RATES})
         print(f"  the peer: {np.round(peer['estimates'], 4).tolist()}")
         print(
-            f"  warm {peer['warm']:.1f} s, which is {peer['warm'] / warm:.0f} times ours; whole process {peer['whole']:.1f} s"
+            f"  warm {peer['warm']:.1f} s, which is {peer['warm'] / warm:.0f} times ours; "
+            f"whole process {peer['whole']:.1f} s"
         )
 
 

@@ -8,11 +8,14 @@ It prints one line of JSON. `warm` is the job's processor time once everything i
 import json
 import sys
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 
-def by_moments(epochs: list, gamma: float, before: float, h: float, n: int, step: float = 0.02):
+def by_moments(
+    epochs: list, gamma: float, before: float, h: float, n: int, step: float = 0.02
+) -> np.ndarray:
     import moments
 
     for solved in n * 2 ** np.arange(6):  # Strong selection is stable only in a large sample.
@@ -25,10 +28,10 @@ def by_moments(epochs: list, gamma: float, before: float, h: float, n: int, step
     raise RuntimeError(f"moments is unstable at gamma = {gamma:g}")
 
 
-def by_dadi(epochs: list, gamma: float, before: float, h: float, n: int):
+def by_dadi(epochs: list, gamma: float, before: float, h: float, n: int) -> np.ndarray:
     import dadi
 
-    def on_grid(_: None, sizes: list[int], points: int):
+    def on_grid(_: None, sizes: list[int], points: int) -> np.ndarray:
         grid = dadi.Numerics.default_grid(points)
         density = dadi.PhiManip.phi_1D(grid, gamma=before, h=h)
         for size, span in epochs:
@@ -59,7 +62,7 @@ def mende(data: dict) -> dict:
             expected = expected * counts[name].sum() / expected.sum()
         return float(expected.sum() - counts[name] @ np.log(np.maximum(expected, 1e-12)))
 
-    def search(function, guess: list[float]) -> np.ndarray:
+    def search(function: Callable, guess: list[float]) -> np.ndarray:
         found = optimize.minimize(
             lambda x: function(*np.exp(x)),
             np.log(guess),
