@@ -15,7 +15,7 @@ from .._model.lines import ancestry
 from .._model.model import Model, against_new_mutations
 from .._model.numbers import Absent, is_zero
 from .._model.population import Population
-from .._model.starts import Branch, Equilibrium
+from .._model.starts import Branch, Equilibrium, InfiniteSites
 from .._model.unknowns.parameters import leaves_of
 from .._model.unknowns.paths import (
     INITIAL_TRAIT_MEAN,
@@ -70,6 +70,8 @@ def _defaults(model: Model) -> dict[ParameterPath, tuple[Any, Any]]:
     }
     if model.forces.on_individuals:
         defaults[force_path("scored")] = (lambda m: m.forces.scored, np.ones(()))
+    if isinstance(model.start, InfiniteSites):
+        del defaults[force_path("back_mutation")]
     if isinstance(model.start, Equilibrium):
         mutation = model.start.forces.mutation
         defaults[start_path("back_mutation")] = (lambda m: m.start.forces.back_mutation, mutation)

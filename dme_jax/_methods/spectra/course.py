@@ -86,7 +86,7 @@ class Course(NamedTuple):
         """Whether any allele of a stage may outlast selection until the first output."""
         stages, first = self.stages, self._ends.min()
         purged = -self._integral(stages.directional + abs(stages.quadratic))
-        is_later = np.arange(len(purged))[:, None, None] >= first
+        is_later = jnp.arange(len(purged))[:, None, None] >= first
         return is_later | (purged[first][None] - purged < _FORGOTTEN)
 
     @property

@@ -108,7 +108,7 @@ class Grid(eqx.Module):
 
     @property
     def _inverse_mass(self) -> State:
-        return self._inner * self.p * (1 - self.p) / (self.slope * self._rule.weights)
+        return jnp.where(self._inner, self.p * (1 - self.p) / (self.slope * self._rule.weights), 0)
 
     @property
     def _lift(self) -> State:
