@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._files.differentials import FROM_PARENTS
 from .._model.data.observations import Observations
+from .._model.data.spectrum import Spectrum
 from .._model.genetics.traits import UNNAMED
 from .._model.quantities import label_of
 
@@ -48,6 +49,15 @@ def with_differentials(observations: Observations) -> "pd.DataFrame":
     ordered = {"trait_name": pd.CategoricalDtype(observations.traits, ordered=True)}
     merged = table.astype(ordered).merge(selection.astype(ordered), "outer")
     return merged.sort_values(["time", "trait_name"], kind="stable")
+
+
+def with_times(spectra: Spectrum | list[Spectrum]) -> "pd.DataFrame":
+    """The table of a line's simulated spectra."""
+    import pandas as pd
+
+    listed = spectra if isinstance(spectra, list) else [spectra]
+    tables = pd.concat([x.to_dataframe() for x in listed], keys=[x.time for x in listed])
+    return tables.rename_axis(["time", None]).reset_index("time")
 
 
 def plot_lines(result: Any) -> "Figure":

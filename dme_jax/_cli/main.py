@@ -421,6 +421,9 @@ def simulate(
     source_sample_size: Annotated[
         int | None, Option(min=1, help="Gene copies counted in the source of migrants.")
     ] = None,
+    spectrum: Annotated[
+        int | None, Option(min=2, help="Draw frequency spectra of so many gene copies instead.")
+    ] = None,
     standard_error: Annotated[
         list[str] | None, Option(help="Noise to add, as trait_mean=0.1, or trait_mean.gland=0.1.")
     ] = None,
@@ -450,6 +453,7 @@ def simulate(
             max_hours,
             observe=_names(observe),
             source_sample_size=source_sample_size,
+            spectrum=spectrum,
             **options,
         )
 

@@ -15,7 +15,7 @@ from .._methods.registry import as_method, method_from_dict, with_solver
 from .._model.data.observations import Observations
 from .._model.model import Model
 from .console import FAILED, cluster, progress, say
-from .lines import plot_lines, stack_lines, with_differentials
+from .lines import plot_lines, stack_lines, with_differentials, with_times
 from .outputs import Outputs
 from .traits import by_pair, by_trait, plane_traits, trait_coordinates, traits_of
 from .values import matrix_entries, named_numbers, named_variances, numbers
@@ -103,6 +103,8 @@ def simulate(
     options["standard_errors"], flag = by_trait("--standard-error", noise), "--error-correlation"
     pairs = by_pair(flag, matrix_entries(flag, correlations), traits_of(file.model))
     options |= with_variances({}, shared_variance=shared) | {"error_correlations": pairs}
+    if options["spectrum"]:  # A flag that was not given leaves an empty table.
+        options = {name: None if x == {} else x for name, x in options.items()}
     if not max_hours > 0:
         raise ValueError(f"--max-hours is {max_hours:g}. Give a number above 0, or inf.")
     if options["seed"] is None:
@@ -117,7 +119,7 @@ def simulate(
             report(done, total)
 
         result = simulate(file.model, times, progress=on_progress, **options)
-    outputs.write(stack_lines(result, with_differentials))
+    outputs.write(stack_lines(result, with_times if options["spectrum"] else with_differentials))
 
 
 def with_variances(options: dict[str, Any], **flags: list[str] | None) -> dict[str, Any]:

@@ -98,6 +98,18 @@ def test_a_draft_starts_from_wattersons_theta_and_frees_one_of_its_factors(flags
     assert ("misidentified" in file.fit) != file.fit.get("distortion", False)
 
 
+def test_simulated_spectra_are_read_back():
+    forces = "population_size = 10000\nmutation = 3e-8\n"
+    loci = "[lines.neutral.loci]\neffects = 0\ncounts = 1e5\n"
+    Path("data.toml").write_text(
+        f"[forces]\n{forces}[start]\ninfinite_sites = true\n{forces}{loci}"
+    )
+    run("simulate data.toml --times 0,50 --spectrum 5 --seed 1 --output drawn.csv")
+    early, late = dme.read_spectra("drawn.csv")["neutral"]
+    assert (early.time, late.time) == (0, 50)
+    assert abs(late.variable_sites - 250) < 4 * 250**0.5
+
+
 def test_a_draft_keeps_further_files_and_has_room_for_its_epochs():
     Path("models").mkdir()
     for name in ("syn", "mis"):
