@@ -132,7 +132,7 @@ def test_where_only_products_are_fixed_the_fit_gives_those():
     with pytest.warns(dme.FitWarning, match="lacks full rank"):
         loose = fitted(Free(1.0))
     known = fitted(2.0)
-    assert "only the products beta*V_A, V_A/N" in loose.notes[0]
+    assert "only the products beta*V_A, V_A/N" in " ".join(loose.notes)
     assert loose.derived.standard_error["V_A"] == np.inf
     columns, rows = ["estimate", "standard_error"], ["beta*V_A", "V_A/N"]
     assert_allclose(loose.derived.loc[rows, columns], known.derived.loc[rows, columns], rtol=0.1)
