@@ -9,13 +9,14 @@ from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.registry import INFINITE_SITES, METHODS, as_method, method_for
-from .._model.genetics.reduction import distribution_error, reduce_loci, reduction_warnings
+from .._model.genetics.reduction import reduce_loci, reduction_warnings
 from .._model.lines import lineage
 from .._model.model import Model, explicit, require_source
 from .._model.numbers import Numbers, as_times, is_traced, require_float64
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import Packed, under_transformation
 from .._progress import show_progress
+from .class_error import distribution_error
 from .error import TOLERATED, errors_between, overall_error, recommend_method, with_start
 from .limits import closure_limits
 from .orders import convergence_warnings, solve_adaptively
@@ -83,9 +84,7 @@ def _predict_line(
     require_source(model)
     method, given = method_for(method, model), Packed.of(model)
     loci, (model, reduction_error) = model.loci, reduce_loci(model, for_its_forces=True)
-    if method is not INFINITE_SITES:
-        reduction_error = reduction_error or distribution_error(loci)
-    model = explicit(model)
+    model, reduction_error = explicit(model), reduction_error or distribution_error(model, times)
     if isinstance(method, SmoothMaxEnt) and method.is_adaptive and not under_transformation():
         solved = solve_adaptively(method, model, times)
         messages = convergence_warnings(float(solved.order_error or 0))

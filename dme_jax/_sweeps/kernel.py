@@ -15,7 +15,6 @@ from .._methods.interface import Method, Plan, Status, with_trait_axes
 from .._methods.locus import CONJUGATE
 from .._methods.registry import METHODS
 from .._methods.trait.expression import as_measured
-from .._model.genetics.variances import Variances
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.quantities import QUANTITIES
@@ -161,9 +160,7 @@ class MemberSolver(NamedTuple):
         self, plan: Plan, values: Values, names: tuple, most: int
     ) -> tuple[Outcomes, np.ndarray]:
         """The series and statuses by one plan, in chunks of up to `most` that fit in memory."""
-        classes = at_fixed(self.model.loci).in_classes().counts.size * (
-            len(self.model.trait_names) if isinstance(self.model.start, Variances) else 1
-        )
+        classes = explicit(at_fixed(self.model)).loci.counts.size
         floats = classes * (plan.nodes * self.times.size + (40 + 10 * plan.order) * plan.steps)
         if self.method.exact:
             floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))

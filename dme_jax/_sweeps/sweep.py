@@ -1,5 +1,6 @@
 """`sweep`: one model over many values of its numbers."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -17,11 +18,12 @@ from .._methods.maxent.closure import Closure
 from .._methods.registry import as_method, common_method, describe_method
 from .._model.genetics.reduction import reduction_warnings
 from .._model.model import Model, explicit
-from .._model.numbers import as_times, require_float64
+from .._model.numbers import Numbers, as_times, require_float64
 from .._model.quantities import LOGARITHMS, STANDARD, additional_readouts
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
 from .._model.written.document import model_to_dict
+from .._prediction.class_error import distribution_error
 from .._prediction.result import MEANS
 from .._progress import Progress, show_progress
 from .diagnostics import warning_of
@@ -31,6 +33,7 @@ from .kernel import EFFECTIVE, LinesJob, SweepJob, trait_axes
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store, lock_store
 from .template import Template
+from .validity import require_valid
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -108,7 +111,7 @@ def sweep(
     }
     attributes = _attributes(lines if several else model, method) | {
         "fingerprint": joint_fingerprint(digests) if several else digests[""],
-        "reduction_error": max(_reduction_error(one, members) for one in templates.values()),
+        "reduction_error": max(_reduction_error(one, members, times) for one in templates.values()),
     }
     if single:
         attributes["rounding_error"] = max(one.rounding_error for one in jobs)
@@ -127,12 +130,18 @@ def sweep(
     return dataset
 
 
-def _reduction_error(template: Template, members: Members) -> float:
+def _reduction_error(template: Template, members: Members, times: Numbers) -> float:
     """The error of a line's classes of loci. A distribution's is from a sample of the members."""
-    error = template.distribution_error(members.sample(_SAMPLED))
+    if template.model.loci.distribution is None:
+        return template.reduction_error
+    error = 0.0
+    for values in template.per_generation(members.sample(_SAMPLED)):
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):  # It may be out of range.
+            require_valid(fill(template.ancestors, values))
+            error = max(error, distribution_error(fill(template.model, values), times))
     for message in reduction_warnings(error, template.model.loci):
         warnings.warn(message, ApproximationWarning, stacklevel=4)
-    return error or template.reduction_error
+    return error
 
 
 def _warn_of_rounding(error: float) -> None:

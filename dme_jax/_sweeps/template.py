@@ -9,13 +9,13 @@ import numpy as np
 from .._errors import cause_of
 from .._methods.interface import Method
 from .._methods.registry import method_for
-from .._model.genetics.reduction import can_reduce_apart, distribution_error, reduce_loci
+from .._model.genetics.reduction import can_reduce_apart, reduce_loci
 from .._model.lines import ancestry, lineage
 from .._model.model import Model
 from .._model.starts import Branch, Equilibrium
 from .._model.unknowns.parameters import Leaf, map_leaves
 from .._model.unknowns.paths import ParameterPath, Section, start_path
-from .._model.unknowns.template import ParameterIndex, fill
+from .._model.unknowns.template import ParameterIndex
 from .members import Values
 from .names import EPSILON, Axis, axes_by_line, column_indices, with_defaults
 
@@ -78,15 +78,6 @@ class Template(NamedTuple):
             with np.errstate(all="ignore"):
                 values[:, column] /= multiple * (values[:, size] if isinstance(size, int) else size)
         return values
-
-    def distribution_error(self, members: Values) -> float:
-        """The largest error of a distribution's classes, among the members that are in range."""
-        if self.model.loci.distribution is None:
-            return 0.0
-        with np.errstate(all="ignore"):
-            each = [fill(self.model.loci, values) for values in self.per_generation(members)]
-            errors = [distribution_error(x) for x in each if (x.in_classes().counts > 0).all()]
-        return float(np.nanmax([0.0, *errors]))
 
 
 def _line_template(model: Model, axes: Mapping[int, Axis], reduces: bool) -> tuple[Model, float]:

@@ -6,6 +6,7 @@ from scipy import stats
 
 import dme_jax as dme
 from dme_jax import Free, Gamma, LogNormal, Mixture
+from dme_jax._prediction.class_error import distribution_error
 
 TIMES = np.arange(0, 45, 4)
 FORCES = dme.Forces(population_size=100, selection=0.05)
@@ -46,6 +47,18 @@ def test_classes_that_stand_poorly_for_a_distribution_are_reported():
     assert 0 < predicted(Gamma(0.3, 0.8)).reduction_error < 1e-3
     with pytest.warns(dme.ApproximationWarning, match="stand for the distribution"):
         predicted(LogNormal(1e-7, 2.5))
+
+
+def test_the_check_sees_weak_effects_that_hold_the_polymorphism():
+    """Against Wright's density, in the limit of rare mutation: 2pq goes as tanh(2Ns) / 2Ns."""
+    forces = dme.Forces(population_size=10_000, selection=1, mutation=1e-8)
+    loci = dme.Loci.from_distribution(Gamma(0.01, 0.3), 1, classes=8)
+    effects = stats.gamma.ppf(np.linspace(0, 1, 10**5 + 1)[1:-1], 0.3, scale=0.01 / 0.3)
+    listed = loci.in_classes()
+    own, exact = (np.tanh(2e4 * x) / (2e4 * x) for x in (listed.effects, effects))
+    error = abs(listed.counts @ own / exact.mean() - 1)
+    found = distribution_error(dme.Model(forces, dme.Equilibrium(forces), loci), np.zeros(1))
+    assert error > 0.05 and found == pytest.approx(error, rel=0.5)
 
 
 def test_a_simulation_has_the_predicted_mean():

@@ -6,7 +6,7 @@ from scipy import special
 from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import trajectory
 from ..._model.genetics.loci import is_default
-from ..._model.genetics.reduction import distribution_error, reduction_warnings
+from ..._model.genetics.reduction import reduction_warnings
 from ..._model.genetics.variances import Variances
 from ..._model.lines import ancestry
 from ..._model.model import Model, explicit
@@ -15,6 +15,7 @@ from ..._model.quantities import quantity_of
 from ..._model.selection import Differential
 from ..._model.unknowns.free import holds_marker
 from ..._model.unknowns.template import fill
+from ..._prediction.class_error import distribution_error
 from ..._prediction.limits import closure_limits, has_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
@@ -118,8 +119,8 @@ def closure_warnings(objective: Objective, x: Vector) -> list[str]:
         template, times = objective.unknowns.models[line], observed.times
         is_of_trait = any(quantity_of(key).of_trait for key in observed.quantities)
         if template.loci.distribution:
-            loci = fill(template.loci, values)
-            messages += reduction_warnings(distribution_error(loci), loci)
+            error = distribution_error(fill(template, values), times)
+            messages += reduction_warnings(error, template.loci)
         if not (template.forces.feeds_back or (has_limits(template) and is_of_trait)):
             continue
         model = explicit(fill(template, values))

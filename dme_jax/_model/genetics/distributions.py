@@ -271,7 +271,7 @@ class Mixture(Distribution):
             )
         ]
 
-    def classes(self, count: int) -> tuple[Column, Column]:
+    def classes(self, count: int | None) -> tuple[Column, Column]:
         """Each part has its own, which do not depend on its weight, even where that is 0."""
         found = [
             x.classes(count) if isinstance(x, Distribution) else (x * np.ones(1), np.ones(1))

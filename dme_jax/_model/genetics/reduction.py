@@ -12,7 +12,7 @@ from ..model import Model, with_fields
 from ..numbers import is_traced, is_zero, replace_fields
 from ..starts import Branch, Equilibrium, Frequency, InfiniteSites
 from ..unknowns.free import Value, guess
-from .classes import CLASSES, reduce_rows, trial_error
+from .classes import CLASSES, reduce_rows
 from .loci import Loci
 from .traits import split_key, trait_key
 
@@ -113,22 +113,6 @@ def reduce_loci(model: Model, *, for_its_forces: bool = False) -> tuple[Model, f
     return with_fields(model, loci=classes.carried_by(model.population), start=start), error
 
 
-def distribution_error(loci: Loci) -> float:
-    """The relative error to expect from the classes of a known distribution, or else 0."""
-    if loci.distribution is None or is_traced((loci.effects, loci.counts)):
-        return 0.0
-    classes, (effects, weights) = loci.in_classes(), loci.distribution.points()
-
-    def rows(effects: Value) -> np.ndarray:
-        return np.column_stack([effects, np.tile([1.0, 0.5], (len(effects), 1))])
-
-    if not (square := weights @ effects**2):
-        return 0.0
-    lost_variance = abs(1 - np.average(classes.effects**2, weights=classes.counts) / square)
-    both = (rows(classes.effects), classes.counts), (rows(effects), np.asarray(weights))
-    return max(trial_error(*both, np.full((1, 1), square**-0.5)), float(lost_variance))
-
-
 def reduction_warnings(error: float, loci: Loci | None = None) -> list[str]:
     """A warning, if the classes stand poorly for the loci."""
     if error <= _TOLERATED:
@@ -136,8 +120,9 @@ def reduction_warnings(error: float, loci: Loci | None = None) -> list[str]:
     if loci and loci.distribution:
         return [
             f"The classes that stand for the distribution of effects are off by up to {error:.0%} "
-            "in the trait's variance or response. Give Loci.from_distribution more `classes`. If "
-            "that does not help, effects rarer than 1 in 10⁷ carry the variance: lighten the tail."
+            "in the trait's variance, its response or the heterozygosity. Give "
+            "Loci.from_distribution more `classes`. If that does not help, effects rarer than 1 in "
+            "10⁷ carry the variance: lighten the tail."
         ]
     return [
         f"The loci were reduced to a few hundred classes, which are off by up to {error:.0%} once "
