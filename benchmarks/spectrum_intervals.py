@@ -21,7 +21,7 @@ from dme_jax._inference import fit as fitting
 N, MUTATION, NOW, COPIES = 10_000, 1e-8, 40_000, 20
 SITES = {"syn": 1e7, "mis": 2.3e7}
 MEAN, SHAPE, MISIDENTIFIED, AGE = -0.01, 0.2, 0.02, 4000
-WHOLE_FITS = 5
+WHOLE_FITS = 3
 STRENGTHS = -np.exp(np.arange(-7, 10.1, 0.5))  # 2Ns, for the trapezoid rule in its logarithm.
 P = special.expit(np.sinh(np.linspace(-1, 1, 241) * np.arcsinh(15 / 4)) * 4)
 
@@ -73,15 +73,16 @@ def models(scenario: Scenario, *, free: bool = True, poor: bool = False) -> dict
     """The true models, or free ones whose first guesses are true or `poor`."""
 
     def number(name: str, truth: float, guess: float) -> float | dme.Free:
-        return dme.Free(guess if poor else truth, name=name) if free else truth
+        return dme.Free(guess if poor else truth, 0 if truth > 0 else None, name=name) if free else truth
 
-    size, at = number("N0", N, 15_000), [number("time", NOW - AGE, NOW - 1.5 * AGE)]
+    size = number("N0", N, 15_000)
     forces = {"population_size": size, "selection": 1, "mutation": MUTATION}
     if scenario.size != 1:
-        later = number("N1", scenario.size * N, 15_000)
-        change = {"population_size": dme.Steps([size, later], at)}
+        later, at = number("N1", scenario.size * N, 15_000), number("time", NOW - AGE, NOW - 6000)
+        change = {"population_size": dme.Steps([size, later], [at])}
     else:
-        change = {"selection": dme.Steps([1, number("factor", scenario.selection, 0.7)], at)}
+        factor = number("factor", scenario.selection, 0.7)
+        change = {"selection": dme.Steps([1, factor], [NOW - AGE])}
     effects = {
         "syn": 0,
         "mis": dme.Gamma(number("mean", MEAN, -0.003), number("shape", SHAPE, 0.4)),
@@ -97,8 +98,9 @@ def true_values(scenario: Scenario) -> dict[str, float]:
     below = stats.gamma.cdf([0, 1, 10, 100, np.inf], SHAPE, scale=-2 * N * MEAN / SHAPE)
     ranges = "|2Ns|<1", "1<|2Ns|<10", "10<|2Ns|<100", "|2Ns|>100"
     shares = {f"mis.share({x})": share for x, share in zip(ranges, np.diff(below), strict=True)}
-    change = {"N1": scenario.size * N} if scenario.size != 1 else {"factor": scenario.selection}
-    others = {"time": NOW - AGE, "mean": MEAN, "shape": SHAPE, "misidentified": MISIDENTIFIED}
+    change = {"N1": scenario.size * N, "time": NOW - AGE}
+    change = change if scenario.size != 1 else {"factor": scenario.selection}
+    others = {"mean": MEAN, "shape": SHAPE, "misidentified": MISIDENTIFIED}
     return {"N0": N} | change | others | shares
 
 
