@@ -73,7 +73,11 @@ def models(scenario: Scenario, *, free: bool = True, poor: bool = False) -> dict
     """The true models, or free ones whose first guesses are true or `poor`."""
 
     def number(name: str, truth: float, guess: float) -> float | dme.Free:
-        return dme.Free(guess if poor else truth, 0 if truth > 0 else None, name=name) if free else truth
+        return (
+            dme.Free(guess if poor else truth, 0 if truth > 0 else None, name=name)
+            if free
+            else truth
+        )
 
     size = number("N0", N, 15_000)
     forces = {"population_size": size, "selection": 1, "mutation": MUTATION}
