@@ -83,7 +83,7 @@ def _neutral_class(file: CommentedToml, names: list[str], flags: InitFlags) -> s
     if flags.neutral is not None and flags.neutral not in names:
         raise unknown_name("class for --neutral:", flags.neutral, names)
     called = [name for name in names if plain_name(name.rpartition("_")[2]) in _NEUTRAL]
-    called = [name for name in called if "non" not in name.lower()]
+    called = [name for name in called if "nonsyn" not in plain_name(name)]
     chosen = [flags.neutral] if flags.neutral else called if names[1:] else names
     if len(chosen) != 1:
         raise ValueError(f"Which of {', '.join(names)} is neutral? Name it with --neutral.")
