@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-lowest lint docs notebooks bench
+.PHONY: demo test test-shorter test-quick test-lowest lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/python scripts/demo.py demo
@@ -12,7 +12,10 @@ demo: $(VENV)/.has-core
 # The tests start many processes, and each would compile the source where Python keeps no bytecode.
 test: $(VENV)/.has-test
 	$(BIN)/python -m compileall -q dme_jax
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	$(BIN)/pytest -n 2 --dist loadfile -q $(TESTS)
+
+test-shorter: TESTS = $$(sed 's/^/--deselect=/' tests/slow.txt)
+test-shorter: test
 
 test-quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile -q $$(cat tests/quick.txt)

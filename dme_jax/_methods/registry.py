@@ -46,6 +46,11 @@ def method_for(method: Method, model: Model) -> Method:
     return INFINITESIMAL if model.is_infinitesimal else method
 
 
+def needs_check(method: Method, model: Model) -> bool:
+    """Whether the exact diffusion could give other results than this method does."""
+    return method.name not in (Diffusion.name, INFINITE_SITES.name) and not model.is_infinitesimal
+
+
 def common_method(method: Method, models: Iterable[Model]) -> Method:
     """The `method_for` all of these models if they have one, and otherwise `method`."""
     first, *others = (method_for(method, model) for model in models)

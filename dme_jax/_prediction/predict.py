@@ -8,7 +8,7 @@ from typing import Any, overload
 from .._errors import ApproximationWarning, SolveError
 from .._methods.interface import Method
 from .._methods.maxent.smooth import SmoothMaxEnt
-from .._methods.registry import INFINITE_SITES, METHODS, as_method, method_for
+from .._methods.registry import METHODS, as_method, method_for, needs_check
 from .._model.genetics.reduction import reduce_loci, reduction_warnings
 from .._model.lines import lineage
 from .._model.model import Model, explicit, require_source
@@ -91,7 +91,7 @@ def _predict_line(
     else:
         solved, messages = solve(method, model, times), []
     check = check and not is_traced(solved.trajectory.trait_mean)
-    is_exact = method.name in ("diffusion", INFINITE_SITES.name) or model.is_infinitesimal
+    is_exact = not needs_check(method, model)
     prediction = Prediction.of(solved, times, reduction_error, 0.0 if check and is_exact else None)
     messages += reduction_warnings(reduction_error, loci)
     if check:

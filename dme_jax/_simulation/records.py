@@ -194,10 +194,8 @@ class Recorder:
             name: series.clip(quantity_of(name).domain.lower, quantity_of(name).domain.upper)
             for name, series in self.series.items()
         }
-        for (
-            trait,
-            scale,
-        ) in self.scales.items():  # An error of measurement may cross a bound.
+        # An error of measurement may cross a bound.
+        for trait, scale in self.scales.items():
             if (key := trait_key(TRAIT_MEAN.name, trait)) in values:
                 values[key] = values[key].clip(*scale.ends)
         if self.applied is not None:

@@ -13,7 +13,7 @@ from .._batches.runner import Outcomes, in_chunks
 from .._errors import SolveError, cause_of, is_refusal
 from .._methods.interface import Method, Plan, Status, with_trait_axes
 from .._methods.locus import CONJUGATE
-from .._methods.registry import METHODS
+from .._methods.registry import METHODS, needs_check
 from .._methods.trait.expression import as_measured
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
@@ -242,7 +242,7 @@ class SweepJob(NamedTuple):
             MemberSolver.with_typical_plan(template.method, template, times, sample),
             None,
         )
-        if check and template.method.name != "diffusion" and not template.model.is_infinitesimal:
+        if check and needs_check(template.method, template.model):
             exact = MemberSolver.with_typical_plan(
                 METHODS["diffusion"], template, with_start(times), sample
             )

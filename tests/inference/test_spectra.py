@@ -332,3 +332,16 @@ def test_what_cannot_be_fitted_is_named(data, options, message):
 def test_a_forecast_of_spectra_is_refused():
     with pytest.raises(ValueError, match="has only spectra"):
         with_distortion().forecast([10])
+
+
+def test_sites_that_mutate_both_ways_give_the_size_of_a_beta_binomial():
+    counts = SITES * stats.betabinom.pmf(np.arange(COPIES + 1), COPIES, 0.4, 0.4)
+    forces = dme.Forces(population_size=Free(N / 2), mutation=0.1 / N)
+    model = dme.Model(forces, dme.Equilibrium(forces), dme.Loci.from_distribution(0, SITES))
+    assert dme.fit(model, dme.Spectrum(counts)).parameters.estimate.item() == pytest.approx(N, 1e-3)
+
+
+def test_a_sweep_of_infinitely_many_sites_needs_no_check():
+    found = dme.sweep(sites(), [1], {"mutation": [MU, 2 * MU]})
+    assert found.heterozygosity[0].item() == pytest.approx(4 * N * MU, rel=1e-4)
+    assert found.error.values.tolist() == [0, 0]

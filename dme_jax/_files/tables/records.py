@@ -44,9 +44,7 @@ def to_records(
     records, labels = long_form(table, roles, options)
     if options.get("confidence_interval") is not None:
         records[f"{roles.measures[0]}_se"] /= _HALF_WIDTH
-        table.notes.append(
-            f"Standard errors are 95% intervals' half-widths over {_HALF_WIDTH}."
-        )
+        table.notes.append(f"Standard errors are 95% intervals' half-widths over {_HALF_WIDTH}.")
     names = _quantity_names(table, roles, option_group(Trait, options))
     return _drop_empty(table, roles, records), labels._replace(quantities=names)
 

@@ -64,6 +64,24 @@ def _sandwich(objective: Objective, descent: Descent) -> tuple[Matrix, Vector]:
     return root.T @ root, np.where(np.diag(plain) > 0, factors, np.median(factors))
 
 
+def _set_variance_factors(objective: Objective, descent: Descent, covariance: Matrix) -> list[str]:
+    """Give the objective its factors for linkage and for a small sample, and return their notes."""
+    coordinates, likelihood, notes = objective.coordinates, objective.likelihood, []
+    values = coordinates.values(descent.x)
+    units = np.outer(*2 * [coordinates.derivatives(descent.x)])
+    objective.inflation = likelihood.inflation(values, covariance * units)
+    if objective.inflation > 1:
+        wider = (objective.inflation * objective.sandwich) ** 0.5
+        span = " to ".join(dict.fromkeys(f"{one:.2f}" for one in (wider.min(), wider.max())))
+        notes.append(f"Linkage widens the intervals by a factor of {span}.")
+    # Short of an optimum, the curvature says nothing.
+    information = descent.best.information / units * descent.converged
+    objective.bartlett_factor = likelihood.bartlett_factor(values, information)
+    if objective.bartlett_factor > NOTABLE_BARTLETT:
+        notes.append(_SMALL_SAMPLE.format(objective.bartlett_factor))
+    return notes
+
+
 def _examine(objective: Objective, descent: Descent) -> uncertainty.Uncertainty:
     # Linkage moves the ends outwards, and so the points at which the loss must be checked.
     scale = np.median(objective.sandwich)
@@ -143,9 +161,9 @@ def _profiles(
     irregular = np.array([trouble in uncertainty.UNBOUNDED for trouble in wald.troubles], bool)
     is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
     irregular |= coordinates.is_variance & is_ordinary & (wald.widening.max(axis=0) > _SKEWED)
-    ridges = is_ordinary & spectra.on_ridges(objective, x, wald.covariance)
-    irregular |= ridges & spectra.is_quick_to_profile(objective, ridges)
     if objective.spec.spectra:
+        irregular |= is_ordinary & spectra.on_ridges(objective, x, wald.covariance)
+        irregular &= spectra.is_quick_to_profile(objective, irregular, wald.troubles)
         objective = objective.copy()
         objective.most_nodes = spectra.MOST_NODES
     if descent.converged and irregular.sum() <= _MOST_ENTRIES:
@@ -184,23 +202,10 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
     covariance, widening, troubles = _examine(objective, descent)
     # A penalised curve counts as fewer parameters than it has knots.
     used = x.size - np.trace(covariance @ (descent.best.information - likelihood.information))
-    in_values = covariance * np.outer(*2 * [coordinates.derivatives(x)])
-    objective.inflation = objective.likelihood.inflation(coordinates.values(x), in_values)
-    if objective.inflation > 1:
-        wider = (objective.inflation * objective.sandwich) ** 0.5
-        span = " to ".join(dict.fromkeys(f"{one:.2f}" for one in (wider.min(), wider.max())))
-        notes = [*notes, f"Linkage widens the intervals by a factor of {span}."]
-    per_value = descent.best.information / np.outer(*2 * [coordinates.derivatives(x)])
-    per_value *= descent.converged  # Short of an optimum, the curvature says nothing.
-    bartlett = objective.likelihood.bartlett_factor(coordinates.values(x), per_value)
-    objective.bartlett_factor = bartlett
-    if bartlett > NOTABLE_BARTLETT:
-        notes = [*notes, _SMALL_SAMPLE.format(bartlett)]
+    notes = [*notes, *_set_variance_factors(objective, descent, covariance)]
     restricted = add_scores(likelihood, objective.reml_term(x))
-    covariance = (
-        (objective.roughness.average_covariance(covariance, restricted, x) + excess)
-        * objective.inflation
-    ) * bartlett
+    covariance = objective.roughness.average_covariance(covariance, restricted, x) + excess
+    covariance = covariance * objective.inflation * objective.bartlett_factor
 
     estimated = objective.likelihood.hidden_parameters
     whitened = residuals["whitened"].to_numpy()

@@ -11,7 +11,7 @@ from ..._model.unknowns.template import fill, has_parameters
 from ..optimise.coordinates import Mask, Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
-from .uncertainty import NORMAL_QUANTILE
+from .uncertainty import COLLINEAR, NORMAL_QUANTILE, UNBOUNDED
 
 _SIGNIFICANCE = 1e-3
 _LINKED_EXCESS = 2.0  # Linkage correlates the residuals, so chi-square must be this far off too.
@@ -46,10 +46,15 @@ def on_ridges(objective: Objective, x: Vector, covariance: Matrix) -> Mask:
     )
 
 
-def is_quick_to_profile(objective: Objective, wanted: Mask) -> bool:
-    """A profile takes about a hundred solves, which a distribution's many classes make slow."""
+def is_quick_to_profile(objective: Objective, wanted: Mask, troubles: list[str]) -> bool:
+    """A profile takes about a hundred solves, which a distribution's many classes make slow.
+
+    It takes many more, on finer grids, if it can run off along a parameter that is not determined.
+    """
     has_classes = any(one.loci.distribution for one in objective.spec.models.values())
-    return objective.likelihood.is_cheap or not has_classes or wanted.sum() <= _MOST_SLOW_PROFILES
+    is_determined = {*troubles}.isdisjoint((*UNBOUNDED, COLLINEAR))
+    is_small = is_determined and wanted.sum() <= _MOST_SLOW_PROFILES
+    return objective.likelihood.is_cheap or not has_classes or bool(is_small)
 
 
 def _theta_notes(objective: Objective, x: Vector, errors: Vector, covariance: Matrix) -> list[str]:

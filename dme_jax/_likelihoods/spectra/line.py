@@ -207,8 +207,10 @@ def lines_and_solves(
     for name, spectra in data.spectra.items():
         template = lineage(templates, name)
         times, rows = np.unique([one.time for one in spectra], return_inverse=True)
-        copies, flat = max(one.copies for one in spectra), FlatTemplate.of(pad_template(template))
-        plan = plan_spectra(fill(template, values), times, copies, method)
+        copies, padded = max(one.copies for one in spectra), pad_template(template)
+        # The plan must have room for the steps that padding adds.
+        plan = plan_spectra(fill(padded, values), times, copies, method)
+        flat = FlatTemplate.of(padded)
         own = _inputs(template, plan), times, plan
         if not any(matches := [bool(eqx.tree_equal(own, other)) for other in inputs]):
             solve = Solve(flat, times, _positions(own), plan)

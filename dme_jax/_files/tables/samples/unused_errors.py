@@ -84,9 +84,7 @@ def _describe_unused(
                 f"`sample_size` and these with `{option}`."
             )
     if intervals := unused(INTERVAL_NAMES):
-        advice = (
-            "If they are half-widths of 95% intervals, name them with `confidence_interval`."
-        )
+        advice = "If they are half-widths of 95% intervals, name them with `confidence_interval`."
         return f"The intervals in {table.labels(intervals, 4)} are not used", advice
     if measure == "trait_mean" and sample_sizes:
         advice = "Give `variance`, `standard_deviation` or `standard_error`."
