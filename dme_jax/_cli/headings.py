@@ -64,7 +64,8 @@ _OF_READERS = {
     "Data: sync, VCF and EIGENSTRAT files": _names(DesignOptions, SyncAlleles, SiteAlleles),
     "Data: calls in VCF and EIGENSTRAT files": _names(VcfField, CallOptions, EigenstratOptions),
     "Data: effects of sites": _names(EffectOptions),
-    "Data: frequency spectra": _names(SpectrumOptions, SpectrumColumns, SpectrumSites),
+    "Data: frequency spectra": _names(SpectrumOptions),
+    "Data: spectra in a table or a VCF file": _names(SpectrumColumns, SpectrumSites),
 }
 _OTHER = "Other options"
 

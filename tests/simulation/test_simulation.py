@@ -38,7 +38,8 @@ def test_fractional_classes_have_the_mean_and_drift_of_their_counts(loci):
 
 
 def test_a_count_below_one_stays_in_every_range():
-    model, names = neutral(dme.Loci([1.0], [0.05]), size=2), list(QUANTITIES)
+    model = neutral(dme.Loci([1.0], [0.05]), size=2)
+    names = [name for name in QUANTITIES if name != "phenotypic_variance"]  # That needs a V_E.
     for seed in range(20):
         values = true_values(model, np.arange(6), names, 1, np.random.default_rng(seed), 1e-3)
         assert all(
