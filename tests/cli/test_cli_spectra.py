@@ -46,6 +46,7 @@ def draft(flags="", text=POLYDFE, status=0):
     return said if status else read_model_file("data.toml", "data.txt")
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From older libraries.
 def test_the_example_and_its_draft_give_back_the_truth_and_draw_it():
     example = run("example spectra")
     run("init spectra.csv --total-sites sum --mutation-rate 1.5e-8 --output own.toml")
