@@ -4,16 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..._model.forces import IDLE, PAIRED
 from ..._model.genetics.traits import split_key, trait_key
 from ..._model.random_forces import RANDOM_PARTS
-from ..._model.unknowns.free import Value
 from ..._model.unknowns.paths import path_of_key
-from ..._model.unknowns.template import is_parameter_index
+from ..._model.unknowns.template import parameters_of
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import PanelRow
 from ..optimise.coordinates import Mask, Vector
@@ -38,11 +36,6 @@ class _History(NamedTuple):
     parameters: frozenset[int]
     spans: list[LineSpan]
     is_random: bool = False
-
-
-def parameters_of(force: Value) -> frozenset[int]:
-    indices = filter(is_parameter_index, jax.tree.leaves(force, is_leaf=is_parameter_index))
-    return frozenset(i for one in indices for i in np.ravel(one.index).tolist() if i >= 0)
 
 
 def _random_paths(

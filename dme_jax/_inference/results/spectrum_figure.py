@@ -3,7 +3,6 @@
 import itertools
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,8 @@ from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 
 from ..._model.model import Model
-from ..._model.unknowns.template import fill
+from ..._model.partition import partition_by
+from ..._model.unknowns.template import fill, parameters_of
 from ..._numerics.compiled import tuned_jit
 from ..._plots.curves import Curve, Panel
 from ..._plots.spectra import Inferred, SpectrumSeries, plot_fitted_spectra
@@ -19,7 +19,6 @@ from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from .effects import BY_STRENGTH, effect_shares, lines_with_shares, shares_in
-from .force_panels import parameters_of
 from .forecast import force_label
 from .line_panels import group_name
 
@@ -140,14 +139,8 @@ def _stages(model: Model, name: str) -> list[Any]:
 
 def _alike(models: dict[str, Model], lines: list[str], name: str) -> list[list[str]]:
     """The lines, in groups that share a force."""
-    groups: list[list[str]] = []
-    for line in lines:
-        if (own := _stages(models[line], name))[0] is not None:
-            same = (x for x in groups if eqx.tree_equal(own, _stages(models[x[0]], name)))
-            if (group := next(same, None)) is None:
-                groups.append(group := [])
-            group.append(line)
-    return groups
+    stages = {line: _stages(models[line], name) for line in lines}
+    return partition_by((x for x in lines if stages[x][0] is not None), stages.__getitem__)
 
 
 def _around_changes(curves: list[Curve]) -> list[Curve]:

@@ -6,7 +6,7 @@ are not tied form a family too, since they can share their transition matrices.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -18,6 +18,7 @@ from ..._model.data.observations import Observations
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model
 from ..._model.numbers import HostModule, Numbers, array_library
+from ..._model.partition import partition_by
 from ..._model.starts import NewMutation
 from .classes import lacks_source, with_source
 from .emission import Samples
@@ -37,8 +38,6 @@ from .source import SampledSource
 from .status import CountsStatus, explain
 from .transition import AnyArray
 
-Item = TypeVar("Item")
-
 
 class _Start(NamedTuple):
     """What a line's simulation starts from."""
@@ -46,17 +45,6 @@ class _Start(NamedTuple):
     hmm: HiddenMarkovModel
     classes: Int[np.ndarray, " columns"]
     weights: Float[AnyArray, "columns states"]
-
-
-def _partition(items: Iterable[Item], key: Callable[[Item], Any]) -> list[list[Item]]:
-    """The items in groups whose keys are equal trees."""
-    groups: list[tuple[Any, list[Item]]] = []
-    for item in items:
-        own = key(item)
-        if (group := next((x for other, x in groups if eqx.tree_equal(own, other)), None)) is None:
-            groups.append((own, group := []))
-        group.append(item)
-    return [group for _, group in groups]
 
 
 def _design(template: Model, samples: Samples) -> Any:
@@ -89,7 +77,7 @@ def _require_one_start(lines: Mapping[str, Line]) -> None:
 
     if any(isinstance(line.template.start, NewMutation) for line in lines.values()):
         fault = "a NewMutation arises in each line separately. Give them another start"
-    elif len(_partition(lines.values(), start)) > 1:
+    elif len(partition_by(lines.values(), start)) > 1:
         fault = "their starts or their loci differ. Give them the same"
     else:
         return
@@ -125,7 +113,7 @@ class Family(HostModule):
     ) -> "Family":
         """The lines that have these `samples`, with arrays sized for the parameters `values`."""
         names, sizes = tuple(samples), []
-        batches = _partition(names, lambda name: _design(templates[name], samples[name]))
+        batches = partition_by(names, lambda name: _design(templates[name], samples[name]))
         for batch in batches:
             copies = np.max([samples[name].copies for name in batch], axis=0)
             largest = dataclasses.replace(samples[batch[0]], copies=copies)
@@ -308,7 +296,7 @@ def families_of(
         return [name for name in names if lacks_source(templates[name])]
 
     def ties(group: tuple[str, ...]) -> Any:
-        if len(sources := _partition(sampled(group), source_sample)) > 1:
+        if len(sources := partition_by(sampled(group), source_sample)) > 1:
             raise ValueError(
                 f"The replicates {sources[0][0]} and {sources[1][0]} share their founders, but "
                 "have different samples of the source. Several sources are not supported."
@@ -317,7 +305,7 @@ def families_of(
             return source_sample(sources[0][0])
         return group if group[1:] else _design(templates[group[0]], samples[group[0]])
 
-    for tied in _partition(among(groups, observations), ties):
+    for tied in partition_by(among(groups, observations), ties):
         names = [name for name in observations if any(name in group for group in tied)]
         source = next((SampledSource.of(observations[name]) for name in sampled(names)), None)
         yield Family.of(templates, {name: samples[name] for name in names}, values, groups, source)

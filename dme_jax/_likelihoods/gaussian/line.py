@@ -23,12 +23,19 @@ from ..._model.genetics.matrices import is_table
 from ..._model.genetics.traits import trait_key
 from ..._model.metadata import IgnoredMetadata
 from ..._model.model import Model, explicit, require_source
-from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers, array_library
+from ..._model.numbers import DEFAULT_EPSILON, HostModule, Numbers
 from ..._model.quantities import TRAIT_MEAN, quantity_of
 from ..._model.schedules import Steps
 from ..._model.unknowns.free import Value
 from ..._model.unknowns.padded import as_parameter_index, pad_template
-from ..._model.unknowns.template import FlatTemplate, ParameterIndex, at_fixed, fill, has_parameters
+from ..._model.unknowns.template import (
+    FlatTemplate,
+    ParameterIndex,
+    at_fixed,
+    fill,
+    has_parameters,
+    with_spare,
+)
 from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
 from .choice import MOST_ENTRIES
@@ -237,7 +244,7 @@ class Line(HostModule):
     def run(self, solve: Callable, i: int, values: Numbers, jacobian: bool, *more: Any) -> tuple:
         """A solve by the method with this index: its result, any Jacobian, and its status."""
         count = len(values)
-        numbers = fill(self.template.indices, array_library(values).append(values, 0.0))
+        numbers = fill(self.template.indices, with_spare(values))
         # Fits with few parameters share a program, unless the spare ones would cost much memory.
         room = padded_size(count, _LEAST_PARAMETERS) if not self.is_filtered else max(count, 1)
         directions = self.template.directions(room) if jacobian else None
@@ -254,7 +261,7 @@ class Line(HostModule):
         Its drift holds that from any shared random force, unless `shared` is False.
         """
         count, design = len(values), self.data.design
-        longer = array_library(values).append(values, 0.0)  # It is never empty.
+        longer = with_spare(values)
         drift = d_drift = means = d_means = None
         status = drift_status = 0
         if self.plans[1] is not None and (self.held is None or self.plans[0] is None):

@@ -18,6 +18,7 @@ from scipy import special
 from ..._methods.interface import Method, Status
 from ..._model.model import Model
 from ..._model.numbers import Numbers, array_library, replace_fields
+from ..._model.unknowns.template import with_spare
 from ..interface import (
     Basis,
     Blocks,
@@ -31,7 +32,7 @@ from ..interface import (
     Statuses,
 )
 from .data import Sample, SpectrumData
-from .line import Line, Solve, lines_and_solves, with_spare
+from .line import Line, Solve, lines_and_solves
 from .neighbours import LEAST_BLOCKS, merge_linked
 from .residuals import given_earlier, whiten
 

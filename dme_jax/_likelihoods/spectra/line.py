@@ -27,7 +27,13 @@ from ..._model.starts import InfiniteSites
 from ..._model.unknowns.padded import as_parameter_index, pad_template
 from ..._model.unknowns.parameters import is_valid
 from ..._model.unknowns.roles import MISIDENTIFIED_SHARE
-from ..._model.unknowns.template import FlatTemplate, ParameterIndex, fill, is_parameter_index
+from ..._model.unknowns.template import (
+    FlatTemplate,
+    ParameterIndex,
+    fill,
+    parameters_of,
+    with_spare,
+)
 from ..._numerics.compiled import tuned_jit
 from ..._numerics.sizes import padded_size
 from .data import Sample, SpectrumData
@@ -179,11 +185,6 @@ class Line(HostModule):
         return [stacks[:, row] @ sample.readout for row, sample in pairs], status
 
 
-def with_spare(values: Numbers) -> Numbers:
-    """The values and one more, since a template cannot be filled from an empty vector."""
-    return array_library(values).append(values, 0.0)
-
-
 def _inputs(template: Model, plan: SpectrumPlan) -> Model:
     """The parts of a model that its solve reads."""
     if plan.needs_weights:
@@ -192,11 +193,6 @@ def _inputs(template: Model, plan: SpectrumPlan) -> Model:
     return with_fields(
         template, loci=replace_fields(loci, effects=None) if loci.distribution else loci
     )
-
-
-def _positions(tree: Any) -> Int[np.ndarray, " positions"]:
-    leaves = filter(is_parameter_index, jax.tree.leaves(tree, is_leaf=is_parameter_index))
-    return np.array(sorted({i for leaf in leaves for i in leaf.index.flat if i >= 0}), int)
 
 
 def lines_and_solves(
@@ -213,7 +209,7 @@ def lines_and_solves(
         flat = FlatTemplate.of(padded)
         own = _inputs(template, plan), times, plan
         if not any(matches := [bool(eqx.tree_equal(own, other)) for other in inputs]):
-            solve = Solve(flat, times, _positions(own), plan)
+            solve = Solve(flat, times, np.array(sorted(parameters_of(own)), int), plan)
             solves.append(solve if solve.positions.size else solve.hold(values))
             inputs.append(own)
         has_ends = not isinstance(template.start, InfiniteSites)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..numbers import HostModule, Numbers, is_traced
+from ..numbers import HostModule, Numbers, array_library, is_traced
 
 
 class ParameterIndex(HostModule):
@@ -34,6 +34,17 @@ def fill(template: Any, values: Numbers) -> Any:
         return xp.where(node.index >= 0, xp.asarray(values)[node.index] * node.factor, node.fixed)
 
     return jax.tree.map(value_of, template, is_leaf=is_parameter_index)
+
+
+def parameters_of(template: Any) -> frozenset[int]:
+    """The positions of the parameters that it holds."""
+    leaves = filter(is_parameter_index, jax.tree.leaves(template, is_leaf=is_parameter_index))
+    return frozenset(int(i) for leaf in leaves for i in np.ravel(leaf.index) if i >= 0)
+
+
+def with_spare(values: Numbers) -> Numbers:
+    """The values and one more, since a template cannot be filled from an empty vector."""
+    return array_library(values).append(values, 0.0)
 
 
 def at_fixed(template: Any) -> Any:
