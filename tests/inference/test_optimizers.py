@@ -1,5 +1,6 @@
 """optax's own optimisers, and the default against them."""
 
+import numpy as np
 import optax
 import pytest
 from experiments import DATA, exact_fit, observed, trait
@@ -7,6 +8,10 @@ from numpy.testing import assert_allclose
 
 import dme_jax as dme
 from dme_jax import Free
+from dme_jax._inference.optimise.coordinates import Coordinates, Parameter
+from dme_jax._inference.optimise.scoring import descend
+from dme_jax._likelihoods.interface import Score
+from dme_jax._model.unknowns.roles import Coordinate
 
 REVERSAL = observed(lambda t: 0.02 if t < 45 else -0.02)
 
@@ -45,6 +50,18 @@ def test_lbfgs_keeps_bounds_and_finds_a_switch_time(model):
 def test_a_line_search_gets_the_finer_grid_that_it_needs():
     model, data = trait(Free(0.0), 1000), observed(lambda t: 0.03)
     assert_same(exact_fit(model, data, optimizer="lbfgs"), exact_fit(model, data))
+
+
+def test_a_step_that_misses_a_bound_by_rounding_ends_on_it():
+    # The longest step is 1.5 units, which is just the distance to the bound.
+    at = Coordinates([Parameter("s", 0.0, -np.inf, 0.03, 0.02, Coordinate.PLAIN)], set())
+    for curvature in np.linspace(1e4, 1e5, 100):
+
+        def parabola(x, k=curvature):
+            return Score(100 + k * (x[0] - 0.04) ** 2 / 2, k * (x - 0.04), np.array([[k]]))
+
+        found = descend(parabola, at.initial, at.box, 100)
+        assert found.converged and found.x[0] == at.box.upper[0]
 
 
 def test_the_optimiser_alone_moves_the_estimate():

@@ -48,7 +48,8 @@ def test_slims_s_is_recovered_and_its_bounds_are_its_own():
     assert found.parameters.estimate["s"] == pytest.approx(0.04, abs=0.002)
     bounded = Forces.from_slim(population_size=100, s=Free(0.0, upper=0.03, name="s"))
     with pytest.warns(dme.FitWarning) as caught:
-        assert exact_fit(like(bounded), data).parameters.estimate["s"] == 0.03
+        found = exact_fit(like(bounded), data)
+    assert found.converged and found.parameters.estimate["s"] == pytest.approx(0.03, rel=1e-12)
     assert any("s is at its upper bound" in str(w.message) for w in caught)
 
 

@@ -24,6 +24,7 @@ _DAMPING_FACTORS, _LEAST_DAMPINGS = np.array([[10, 3, 1, 1 / 8], [1e-3, 1e-4, 0,
 _DAMPED_OR_NOT = np.array([[1.0], [0.0]])
 # A fit with a free matrix keeps one BFGS pair for this many parameters. Other fits keep one pair.
 _PER_SECANT = 5
+_ROUNDING = 1e-9  # As a share of a step.
 
 Matrix = Float[np.ndarray, "*batch parameters parameters"]
 Each = Float[np.ndarray, "*batch"]
@@ -108,6 +109,16 @@ def _bfgs_update(information: Matrix, move: Vector, change: Vector) -> Matrix:
     )
 
 
+def _onto_bounds(trial: Vector, step: Vector, box: Box) -> Vector:
+    """`trial`, moved onto any bound that it misses by rounding.
+
+    Just inside a bound, the loss cannot be seen to fall, yet the bound would not count as active.
+    """
+    for bound in (box.lower, box.upper):
+        trial = np.where(abs(trial - bound) < _ROUNDING * abs(step), bound, trial)
+    return trial
+
+
 def _advance(search: _Search, tried: Score, box: Box) -> _Search:
     """Accept or reject the trial points given their scores, and propose the next."""
     old = search.descent
@@ -129,7 +140,7 @@ def _advance(search: _Search, tried: Score, box: Box) -> _Search:
     damping = np.maximum(_DAMPING_FACTORS[grade] * search.damping, _LEAST_DAMPINGS[grade])
     step, whole = newton_step(*model, damping * _DAMPED_OR_NOT)
     step /= -np.maximum(1, (abs(step) / max_step).max(axis=-1, keepdims=True))
-    trial = (x + step).clip(*box.step_bounds(x))
+    trial = _onto_bounds(x + step, step, box).clip(*box.step_bounds(x))
     distance = np.vecdot(gradient, whole)
     for i in np.flatnonzero(np.isfinite(best.loss)) if box.cone else ():
         own = x[i], gradient[i], information[i], jax.tree.map(lambda field, i=i: field[i], box)
