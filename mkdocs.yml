@@ -1,11 +1,14 @@
 site_name: dme_jax
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from another site.
 markdown_extensions: [tables, fenced_code]
 validation:
   anchors: warn
+  omitted_files: warn
 nav:
   - I have this data: index.md
-  - From file to figure:
+  - Tutorials:
       - selection-experiment.md
       - wild.md
       - fossil-series.md
@@ -13,35 +16,40 @@ nav:
       - gene-flow.md
       - spectra.md
       - parameter-sweep.md
-  - Kinds of data:
+  - Guides to models:
+      - predicting.md
+      - methods.md
+      - stabilizing.md
+      - effects.md
+      - simulating.md
+      - sweeps.md
+  - Guides to fitting:
+      - fitting.md
+      - identifiability.md
       - traits.md
-      - plateaus.md
       - sample-variances.md
+      - plateaus.md
       - several-traits.md
       - fossils.md
       - counts.md
       - calibration.md
-      - real-data.md
-  - Inference:
-      - fitting.md
       - fitting-spectra.md
-      - identifiability.md
-  - Models:
-      - predicting.md
-      - effects.md
-      - simulating.md
-      - sweeps.md
-      - stabilizing.md
-      - methods.md
-  - Files and commands:
+  - Reference:
+      - reference.md
       - command-line.md
+      - model-files.md
       - files.md
       - genomic-files.md
       - spectrum-files.md
-      - model-files.md
       - conventions.md
-  - Background:
-      - reference.md
       - mathematics.md
-      - speed.md
       - architecture.md
+  - Validation:
+      - validation.md
+      - validation-methods.md
+      - validation-traits.md
+      - validation-intervals.md
+      - validation-scans.md
+      - validation-spectra.md
+      - real-data.md
+      - speed.md
