@@ -37,7 +37,7 @@ notebooks: $(VENV)/.has-dev
 	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
-	for name in first_answer speed scaling fit_speed long_series solvers optimizers orders memory scans several_traits; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in whole_jobs first_answer speed scaling fit_speed long_series solvers optimizers orders memory scans several_traits; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # pip cannot choose the lowest versions, and uv keeps what is installed, so this starts afresh.
 $(LOWEST)/.installed: pyproject.toml

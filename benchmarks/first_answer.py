@@ -4,15 +4,14 @@ The unit is a process that imports jax, diffrax, optax and pandas, and jits one 
 Each process runs several times in turn with the others, and its least time counts.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from typing import Any
 
+from whole_jobs import UNIT, seconds
+
 ROUNDS = 2
-UNIT = "import jax, diffrax, optax, pandas; jax.jit(lambda x: x + 1)(1.0)"
 
 
 def fit(start: str, rows: int, **forces: Any) -> None:
@@ -30,17 +29,6 @@ def fit(start: str, rows: int, **forces: Any) -> None:
     else:
         model = dme.Model(given, dme.Variances(additive=16.8), initial_trait_mean=-16)
     dme.fit(model, dme.Observations(times, means, standard_errors={"trait_mean": 0.5}))
-
-
-def seconds(*arguments: str, cache: str = "") -> float:
-    settings = {"JAX_ENABLE_X64": "1", "JAX_COMPILATION_CACHE_DIR": cache}
-    settings["JAX_ENABLE_COMPILATION_CACHE"] = str(bool(cache))
-    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    process = subprocess.Popen([sys.executable, *arguments], env=os.environ | settings)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise subprocess.CalledProcessError(status, arguments)
-    return usage.ru_utime + usage.ru_stime
 
 
 def processes() -> None:

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from first_answer import seconds
+from whole_jobs import seconds
 
 UNIT = "import jax, diffrax, optax, pandas"
 MODEL = """start = "uniform"
