@@ -204,15 +204,15 @@ def lines_and_solves(
         template = lineage(templates, name)
         times, rows = np.unique([one.time for one in spectra], return_inverse=True)
         copies, padded = max(one.copies for one in spectra), pad_template(template)
-        # The plan must have room for the steps that padding adds.
-        plan = plan_spectra(fill(padded, values), times, copies, method)
+        # With two-way mutation the plan must have room for the steps that padding adds.
+        has_ends = not isinstance(template.start, InfiniteSites)
+        plan = plan_spectra(fill(padded if has_ends else template, values), times, copies, method)
         flat = FlatTemplate.of(padded)
         own = _inputs(template, plan), times, plan
         if not any(matches := [bool(eqx.tree_equal(own, other)) for other in inputs]):
             solve = Solve(flat, times, np.array(sorted(parameters_of(own)), int), plan)
             solves.append(solve if solve.positions.size else solve.hold(values))
             inputs.append(own)
-        has_ends = not isinstance(template.start, InfiniteSites)
         lines.append(
             Line(
                 flat,

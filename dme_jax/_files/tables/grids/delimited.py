@@ -79,9 +79,9 @@ def _check_delimiter(delimiter: str) -> str:
 
 def _detect_delimiter(content: bytes, header: int | None, expected: Collection[str]) -> str:
     """The first of `_DELIMITERS` that fits most rows, preferring one that gives a known header."""
-    trials = {
-        delimiter: _try_delimiter(content, delimiter, header, expected) for delimiter in _DELIMITERS
-    }
+    # Any white space counts as a space, and the other delimiters must be there to fit.
+    present = [d for d in _DELIMITERS if d == " " or d.encode() in content]
+    trials = {d: _try_delimiter(content, d, header, expected) for d in present}
     most = max(count for _, count in trials.values())
     fitting = [d for d, (_, count) in trials.items() if count > most / 2]
     if not fitting:  # The likeliest delimiter then gives the most useful message.
@@ -96,6 +96,8 @@ def _try_delimiter(
     """Whether the delimiter gives a known header, and how many of the first rows it fits."""
     try:
         rows = _first_rows(content, delimiter, None)
+        if all(len(row.cells) == 1 for row in rows):
+            return False, 0
         names = find_header(rows, expected, header)
     except ValueError:
         return False, 0
