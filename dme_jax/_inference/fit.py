@@ -1,5 +1,7 @@
 """`fit`: estimate a model's `Free` values from observations."""
 
+import dataclasses
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from .._errors import ApproximationWarning, FitWarning, SolveError
 from .._methods.interface import Method
-from .._methods.registry import METHODS, as_method
+from .._methods.registry import METHODS, as_method, describe_method
 from .._model.model import Model
 from .._progress import show_progress
 from .approximation import discrepancy
@@ -19,6 +21,7 @@ from .optimise.scoring import Descent
 from .optimise.search import search
 from .results.assessment import assess
 from .results.diagnostics import closure_warnings, unsigned_selection, without_bulmer
+from .results.procedure import OWN_OPTIMIZER, Check, loaded_versions
 from .results.result import Fit
 from .specification import Data, Specification, specify
 
@@ -79,18 +82,25 @@ def fit(
     spec = specify(model, observations, *options, misidentified, distortion)
     spec = spec.with_founders(shared_founders)
     with show_progress("Fitting"):
-        result, cautions = _fit(spec, as_method(method), optimizer, refine)
+        result, cautions, check = _fit(spec, as_method(method), optimizer, refine)
     for message in result.warnings:
         warnings.warn(
             message, ApproximationWarning if message in cautions else FitWarning, stacklevel=2
         )
-    return result
+    asked = {
+        "method": json.loads(describe_method(as_method(method))),
+        "refine": bool(refine),
+        "optimizer": optimizer if isinstance(optimizer, str | None) else OWN_OPTIMIZER,
+        "shared_founders": None if shared_founders is None else bool(shared_founders),
+    }
+    procedure = result._procedure._replace(versions=loaded_versions(), options=asked, check=check)
+    return dataclasses.replace(result, _procedure=procedure)
 
 
 def _fit(
     spec: Specification, method: Method, optimizer: Any, refine: bool
-) -> tuple[Fit, list[str]]:
-    """The fit, and those of its warnings that concern the approximation."""
+) -> tuple[Fit, list[str], Check]:
+    """The fit, those of its warnings that concern the approximation, and how its check ended."""
     objective = Objective(spec, method)
     objective.unknowns.require_any()
     objective.optimizer = as_optimizer(optimizer)
@@ -104,7 +114,9 @@ def _fit(
     notes, cautions = [*objective.likelihood.notes, *without_bulmer(spec)], []
     notes += [*unsigned_selection(spec), *filter(None, [spec.founders.note])]
     reason, far = _check_approximation(objective, descent, can_refine)
+    check: Check = "" if objective.method.exact else "failed" if reason else "passed"
     if reason and can_refine:
+        check = "replaced"
         notes.append(f"{reason} The fit went on with the exact diffusion.")
         objective = objective.with_method(METHODS["diffusion"], descent.x)
         objective, descent, further = search(objective, [descent.x, *starts], multistart=far)
@@ -124,7 +136,7 @@ def _fit(
     objective.optimizer = None
     cautions += closure_warnings(objective, descent.x)
     messages = [*cautions, *filter(None, [spec.founders.doubt])]
-    return assess(objective, descent, notes, messages), cautions
+    return assess(objective, descent, notes, messages), cautions, check
 
 
 def _check_approximation(

@@ -10,6 +10,7 @@ from ..._errors import require_version
 from ..._inference.optimise.objective import Objective
 from ..._inference.optimise.units import Extent
 from ..._inference.optimise.unknowns import VARIANCES, Unknowns
+from ..._inference.results.procedure import Procedure
 from ..._inference.results.result import Fit, GoodnessOfFit
 from ..._inference.specification import ONLY_LINE, Specification, specify
 from ..._methods.registry import method_from_dict, method_to_dict
@@ -147,6 +148,7 @@ def fit_to_dict(fit: Fit) -> dict[str, Any]:
         "curve_units": fit._objective.roughness.fixed_units,
         "warnings": list(fit.warnings),
         "notes": list(fit.notes),
+        "procedure": fit._procedure._asdict(),
     }
 
 
@@ -209,6 +211,7 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
         for k in ("copies", "count")
         if k in residuals and not spec.observations
     }
+    version = {"dme_jax": node["package_version"]}
     return Fit(
         parameters=parameters.rename_axis("parameter"),
         converged=bool(node["converged"]),
@@ -222,4 +225,5 @@ def _restore_fit(node: dict[str, Any]) -> Fit:
         _objective=objective,
         _x=x,
         _covariance=covariance,
+        _procedure=Procedure(**node.get("procedure", {"versions": version})),
     )

@@ -45,8 +45,9 @@ def to_records(
     if options.get("confidence_interval") is not None:
         records[f"{roles.measures[0]}_se"] /= _HALF_WIDTH
         table.notes.append(f"Standard errors are 95% intervals' half-widths over {_HALF_WIDTH}.")
-    names = _quantity_names(table, roles, option_group(Trait, options))
-    return _drop_empty(table, roles, records), labels._replace(quantities=names)
+    trait = option_group(Trait, options)
+    labels = labels._replace(quantities=_quantity_names(table, roles, trait), log=trait.log or "")
+    return _drop_empty(table, roles, records), labels
 
 
 def _quantity_names(table: Table, roles: ColumnRoles, trait: Trait) -> tuple[tuple[str, str], ...]:

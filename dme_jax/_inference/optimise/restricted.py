@@ -42,14 +42,15 @@ def scarce_variances(objective: Objective) -> Mask:
     return found
 
 
-def restrict(objective: Objective, x: Vector) -> tuple[Objective, Vector, Matrix] | None:
-    """REML's objective about the estimates `x`, its optimum, and the covariance there.
-
-    It is None if no variance is scarce, or if the fit allows for that already: as one with curves
-    does, or with a residual variance.
-    """
+def needs_reml(objective: Objective) -> bool:
+    """Whether a variance is scarce. A fit with curves or a residual variance allows for that."""
     is_plain = not (objective.roughness.curves or objective.likelihood.hidden_parameters)
-    if not (is_plain and scarce_variances(objective).any()):
+    return bool(is_plain and scarce_variances(objective).any())
+
+
+def restrict(objective: Objective, x: Vector) -> tuple[Objective, Vector, Matrix] | None:
+    """REML's objective about the estimates `x`, its optimum, and the covariance, if needed."""
+    if not needs_reml(objective):
         return None
     other = objective.copy()
     other.likelihood = other.likelihood.restrict(objective.coordinates.values(x))

@@ -12,7 +12,7 @@ from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions, within_gaps
-from ..optimise.restricted import fluctuation_positions, restrict, scarce_variances
+from ..optimise.restricted import fluctuation_positions, needs_reml, restrict, scarce_variances
 from ..optimise.scoring import Descent, Matrix
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
@@ -23,6 +23,7 @@ from .fluctuations import covariate_warnings, size_from_one_trait
 from .forecast import with_traits
 from .intervals import NOTABLE_BARTLETT, Profile
 from .multivariate import collinearity_warnings, singular_matrix_warnings
+from .procedure import Procedure
 from .result import Fit, GoodnessOfFit
 
 if TYPE_CHECKING:
@@ -287,6 +288,11 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
         _objective=objective,
         _x=x,
         _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
+        _procedure=Procedure(
+            profiled=[names[i] for i, (ends, _) in profiles.items() if not np.isnan(ends).any()],
+            is_restricted=bool(descent.converged) and needs_reml(objective),
+            blocks=len(blocks.deviations) if blocks else 0,
+        ),
     )
     if fluctuations:
         notes += fluctuation_products(objective, x, result.parameters, result._covariance)

@@ -34,7 +34,7 @@ def _outside(time: float, last: float, name: str, origin: float) -> str:
 def in_other_units(spec: Specification, times: Numbers) -> list[str]:
     """A warning if a time seems to be in the file's units, such as a year, and not a generation."""
     last, time = _last(spec), float(times.max())
-    for name, origin, step, _ in map(labels_of, spec.observations.values()):
+    for name, origin, step, *_ in map(labels_of, spec.observations.values()):
         generation = (time - origin) / step + 0.0
         distance = max(generation - last, -generation)
         # With no origin, a long forecast cannot be told from a short one in the file's units.

@@ -28,6 +28,7 @@ from ..specification import ONLY_LINE
 from . import extrapolation, forecast, intervals, multivariate
 from .derived import derived_table
 from .plateaus import explains_plateau, limit_table
+from .procedure import Procedure
 from .stated_forces import forces_by_line, with_stated_forces
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ class Fit:
     _objective: Objective
     _x: Vector
     _covariance: Matrix
+    _procedure: Procedure
 
     @property
     def model(self) -> Any:

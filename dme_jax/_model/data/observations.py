@@ -95,6 +95,7 @@ class Labels(NamedTuple):
     origin: float = 0.0
     step: float = 1.0
     quantities: tuple[tuple[str, str], ...] = ()  # Each quantity, and the name of its column.
+    log: str = ""  # The base to which the trait's logarithm was taken, if it was.
 
 
 class Observations(eqx.Module):

@@ -154,7 +154,7 @@ def test_series_remember_the_names_and_the_clock_of_their_file(saved):
     series = dme.read_observations(
         path, trait_mean="spines", log=10, ages=True, generation_time=0.5
     )
-    assert labels_of(series) == Labels("Age (ka)", 9, -0.5, (("trait_mean", "log10 spines"),))
+    assert labels_of(series) == Labels("Age (ka)", 9, -0.5, (("trait_mean", "log10 spines"),), "10")
     assert labels_of(dme.read_paleots(saved("9 1 1 7\n9 2 1 5\n"))) == Labels("age", 7, -1)
     pools = saved("2L\t10\tA\t30:10:0:0:0:0\t20:20:0:0:0:0\n", "a.sync")
     clock = {"times": [2001, 2003], "generation_time": 0.1}
