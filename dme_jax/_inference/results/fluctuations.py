@@ -32,7 +32,7 @@ def size_from_one_trait(objective: Objective) -> list[str]:
 
 def _fault_of(covariate: Tabulated, observed: Observations) -> str:
     """How a covariate fails to go with the data, or ""."""
-    (name, origin, step, _), clock = labels_of(observed), clock_of(covariate)
+    (name, origin, step, *_), clock = labels_of(observed), clock_of(covariate)
     if clock and (origin, step) != (0, 1) and not np.allclose(clock, (origin, step)):
         return (
             f"was read with the origin {clock[0]:g} and a generation of {abs(clock[1]):g}, but the "
