@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,11 @@ from numpy.testing import assert_allclose
 
 import dme_jax as dme
 from dme_jax._cli.main import app
+from dme_jax._files.saving import saved_fit
+from dme_jax._inference.scans import store as scan_store
+from dme_jax._model.written import document
+from dme_jax._model.written.digest import digest
+from dme_jax._sweeps import store as sweep_store
 
 HERE = Path(__file__).parent
 MEMBERS = {
@@ -85,6 +91,36 @@ def test_a_model_and_a_fit_of_version_2_open_with_their_units():
     fit = dme.load(HERE / "samples" / "fit-2.json")
     assert fit.parameters.estimate["s"] == 2 * fit.model.forces.selection
     assert fit.curve("selection", [5]).estimate[0] == fit.model.forces.selection
+
+
+@pytest.mark.parametrize(
+    ("kind", "module"),
+    [("model", document), ("fit", saved_fit), ("sweep", sweep_store), ("scan", scan_store)],
+)
+def test_every_version_of_every_format_has_a_sample(kind, module):
+    versions = {re.findall(r"\d+", x.name)[0] for x in (HERE / "samples").glob(f"{kind}-*")}
+    assert sorted(map(int, versions)) == list(range(1, module.FORMAT_VERSION + 1))
+
+
+def test_model_files_of_version_3_open():
+    lines = dme.load(HERE / "samples" / "model-3-spectra.toml")
+    effects = lines["missense"].loci.distribution
+    assert isinstance(lines["synonymous"].start, dme.InfiniteSites)
+    assert isinstance(effects, dme.Gamma)
+    assert_allclose([effects.mean.initial, effects.shape.initial], [-0.003, 0.3])
+    wild = dme.load(HERE / "samples" / "model-3-wild.toml")
+    force = wild.forces.selection
+    assert isinstance(force, dme.Fluctuating)
+    assert_allclose([force.mean.initial, force.variance.initial, force.timescale], [0.1, 0.5, 2])
+    assert_allclose([wild.plasticity(10), wild.scale.lower, wild.scale.upper], [0.5, 0, 100])
+
+
+@pytest.mark.parametrize("name", ["model-1.toml", "model-2.toml", "model-2-traits.toml"])
+def test_an_earlier_model_file_is_written_in_the_newest_format_without_loss(name, tmp_path):
+    model = dme.load(HERE / "samples" / name)
+    dme.save(model, tmp_path / name)
+    assert f"format_version = {document.FORMAT_VERSION}" in (tmp_path / name).read_text()
+    assert digest(dme.load(tmp_path / name)) == digest(model)
 
 
 def test_a_model_file_of_version_1_opens():

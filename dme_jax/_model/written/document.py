@@ -24,7 +24,8 @@ from ..selection import Differential, GaussianFitness, Truncation
 from ..starts import Averages, Branch, InfiniteSites, NewMutation, Start, Stationary, Uniform
 from ..unknowns.free import Entries, Free, FreeCurve, Marker, Rescaled, Value, is_marker
 
-FORMAT_VERSION = 2
+# Each format only adds keys to the one before, so an earlier file is read as it is.
+FORMAT_VERSION = 3
 SCHEDULES = {"steps": Steps, "ramp": Ramp, "spline": Spline}
 LOCI_KEYS = ("effects", "counts", "overdominance_effects")
 DISTRIBUTION = "distribution"  # The key that names one of these, in the table of `effects`.

@@ -8,7 +8,7 @@ import dme_jax as dme
 from dme_jax._model.written.digest import digest
 from dme_jax._model.written.document import model_to_dict
 
-SAMPLE = Path(__file__).parents[2] / "samples" / "model-2-migration.toml"
+SAMPLE = Path(__file__).parents[2] / "samples" / "model-3-migration.toml"
 BASE = "[start]\nfrequency = 0.5\n[forces]\npopulation_size = 100\n"
 DEMES = """
 time_units: generations
@@ -45,7 +45,7 @@ def test_models_are_written_and_read_without_loss(tmp_path):
 def test_a_closed_diploid_model_is_written_without_them():
     written = model_to_dict(dme.Model(dme.Forces(population_size=50), dme.Frequency(0.5)))
     assert written == {
-        "format_version": 2,
+        "format_version": 3,
         "forces": {"population_size": 50},
         "start": {"frequency": 0.5},
     }

@@ -249,7 +249,7 @@ def test_other_files_are_found_beside_the_model_file(saved):
         (BASE.format("") + "[lines.a]\nselection = 1", "lines.a: .*forces.selection"),
         (BASE.format("selection = {free=1, scale=0}"), "selection.scale is 0"),
         ("times = {start=0, stop=1, count=1e12}\n" + BASE.format(""), "times.count"),
-        ("format_version = 3\nnovelty = 1", "Upgrade"),
+        ("format_version = 4\nnovelty = 1", "Upgrade"),
         ("[forces]\npopulation_size = 5", r"\[start\]: The table is missing"),
         ("a = " + "[" * 5000, "nest too deeply"),
     ],
