@@ -2,7 +2,35 @@ site_name: dme_jax
 theme:
   name: readthedocs
   highlightjs: false  # It would be fetched from another site.
-markdown_extensions: [tables, fenced_code]
+  navigation_depth: 3
+extra_css: [style.css]
+markdown_extensions:
+  - tables
+  - pymdownx.betterem: { smart_enable: all }  # The star of α* begins no emphasis.
+  - pymdownx.superfences
+  - pymdownx.highlight: { noclasses: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [scripts/signatures.py]
+            members: false  # A class lists its public ones. With null, it has all that pass the filters.
+            filters: ["!^_", "!^of$"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 100
+            heading_level: 3
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            show_overloads: false
+            show_bases: false
+            show_labels: false
+            show_source: false
 validation:
   anchors: warn
   omitted_files: warn
@@ -36,6 +64,10 @@ nav:
       - fitting-spectra.md
   - Reference:
       - reference.md
+      - api/models.md
+      - api/predictions.md
+      - api/fits.md
+      - api/data.md
       - command-line.md
       - model-files.md
       - files.md

@@ -39,8 +39,14 @@ class _Test(NamedTuple):
 class LikelihoodRatio(_Test):
     """Twice the gain in log-likelihood, and the chance of one so large under the null model.
 
-    It unpacks as those three values. `simulations` is the number of simulated experiments behind
-    the p-value, or 0 if it is from chi-square, and `reason` says why they were needed.
+    It unpacks as its first three attributes.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        degrees_of_freedom: The parameters that the larger model adds.
+        p_value: The chance of so large a statistic under the null model.
+        simulations: The simulated experiments behind the p-value, or 0 if it is from chi-square.
+        reason: Why they were needed.
     """
 
     simulations: int = 0
@@ -170,6 +176,10 @@ def compare(candidates: Mapping[str, Candidate]) -> "pd.DataFrame":
         candidates: A `Fit` for each name. A model with nothing free may stand as it is. It
             is given any `extra_variance`, `shared_variance`, `misidentified` or `distortion` that
             all the fits have.
+
+    Returns:
+        A row for each name, with `log_likelihood`, `parameters`, `aic`, `delta_aic`, the Akaike
+        `weight`, `aicc` and `delta_aicc`.
     """
     import pandas as pd
 

@@ -68,8 +68,13 @@ def log_likelihood(
     Under `jit` it compiles grids of up to four sizes, and uses the first that is enough. A method
     with `nodes` given has that one alone, and compiles sooner.
 
-    The arguments are those of `fit`. Nothing checks an approximate method here, or allows for
-    linkage: a posterior from the spectra of linked sites is too narrow.
+    Nothing checks an approximate method here, or allows for linkage: a posterior from the spectra
+    of linked sites is too narrow.
+
+    Args:
+        model: As in `fit`, like `observations`, `extra_variance`, `shared_variance`, `likelihood`,
+            `shared_founders`, `misidentified` and `distortion`.
+        method: As in `predict`, but the exact diffusion by default.
     """
     options = extra_variance, False, shared_variance, likelihood, misidentified, distortion
     spec = specify(model, observations, *options).with_founders(shared_founders)

@@ -274,7 +274,16 @@ class Forces(HostModule):
         migration: Migration | None = None,
         **unknown: Any,
     ) -> "Forces":
-        """Forces from Nβ, Nh, 4Nμ and 4Nν. Times and `migration` stay in generations."""
+        """Forces from Nβ, Nh, 4Nμ and 4Nν. Times and `migration` stay in generations.
+
+        Args:
+            population_size: The one constant N that scales the rest.
+            N_selection: Nβ. Like the next three, it may be a schedule or `Free`.
+            N_overdominance: Nh.
+            four_N_mutation: 4Nμ.
+            four_N_back_mutation: 4Nν. By default it equals `four_N_mutation`.
+            migration: As in `Forces`.
+        """
         _reject(unknown, ["population_size", *SCALED, "migration"])
         given = (N_selection, N_overdominance, four_N_mutation, four_N_back_mutation)
         forces = {}
@@ -323,7 +332,14 @@ class Forces(HostModule):
         back_mutation: Any = None,
         migration: Migration | None = None,
     ) -> "Forces":
-        """Forces from SLiM's fitnesses 1 : 1+hs : 1+s, for a diploid locus of effect 1."""
+        """Forces from SLiM's fitnesses 1 : 1+hs : 1+s, for a diploid locus of effect 1.
+
+        Args:
+            population_size: The number of diploid individuals, N.
+            s: The selection coefficient of the homozygote.
+            h: The dominance coefficient.
+            mutation: As in `Forces`, like `back_mutation` and `migration`.
+        """
         selection, overdominance = _from_dominance("s", s, h)
         return cls(
             population_size=population_size,

@@ -38,10 +38,13 @@ class Stationary(HostModule):
 
 
 class InfiniteSites(Stationary):
-    """The steady flow of new mutations under constant `forces`, each at a site of its own.
+    """The steady flow of new mutations under constant forces, each at a site of its own.
 
     The counted allele is the derived one. It arises at the rate `mutation` times the count of
     loci, and never mutates back.
+
+    Args:
+        forces: The `Forces` before time 0.
     """
 
     forces: Forces
@@ -75,7 +78,11 @@ def require_one_way(forces: Forces) -> None:
 
 
 class Equilibrium(Stationary):
-    """Wright's stationary distribution under `forces`, constant and with mutation or inflow."""
+    """Wright's stationary distribution, under constant forces that include mutation or inflow.
+
+    Args:
+        forces: The `Forces` before time 0.
+    """
 
     forces: Forces
 
@@ -105,7 +112,11 @@ class Equilibrium(Stationary):
 
 
 class Frequency(HostModule):
-    """Known frequencies of the counted allele: one for all loci, or one for each effect."""
+    """Known frequencies of the counted allele.
+
+    Args:
+        p: One frequency for all loci, or one for each effect.
+    """
 
     p: Value
 
@@ -118,6 +129,10 @@ class Averages(HostModule):
     """The MaxEnt density with a given mean frequency and mean heterozygosity 2pq.
 
     It is the member of Wright's family that has no effective selection: a Beta density.
+
+    Args:
+        frequency: The mean of p.
+        heterozygosity: The mean of 2pq, which must be below its value at that `frequency`.
     """
 
     frequency: Value
@@ -141,11 +156,14 @@ class Uniform(HostModule):
 
 
 class NewMutation(HostModule):
-    """One copy of the counted allele in generation `at`, which may be negative.
+    """One copy of the counted allele, at each locus.
 
     The allele is studied only because it survived, so a likelihood is conditional on its not being
     lost by the last sample. `predict` and `simulate` are not conditional. Until `at` there is no
     copy, whatever the rate of mutation. Before generation 0, each force is as it is at 0.
+
+    Args:
+        at: The generation in which it arises. It may be negative, or `Free`.
     """
 
     at: Value

@@ -349,7 +349,10 @@ class Prediction:
         return plot_panels(panels)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
-        """The path in the plane of two traits, by default the first two, with G's ellipse."""
+        """The path in the plane of the traits `first` and `second`, with G's ellipse.
+
+        By default they are the model's first two.
+        """
         self._require_single()
         return plot_in_plane({"": self}, first, second)
 

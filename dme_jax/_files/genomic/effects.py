@@ -67,6 +67,9 @@ def read_effects(
             - `odds_ratios`: whether the effects are ratios, if their column's name does not say.
             - `non_additive`: "drop" or "approximate", for dominant and recessive effects.
             - `duplicates`: "first", "drop" or "keep", for rows that repeat a variant.
+
+    Returns:
+        The `loci`, and their frequencies as a `start`, or None if the table gives none.
     """
     with error_context(name_of(source)):
         as_table("the options", options, EFFECT_OPTIONS)

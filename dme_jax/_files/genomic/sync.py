@@ -34,7 +34,7 @@ def read_sync(path: FilePath, **options: Any) -> Sites:
 
     Args:
         path: The file.
-        **options: All are listed in docs/genomic-files.md. The main ones are:
+        **options: The manual lists all under "Genomic files". The main ones are:
 
             - `times` and `replicate_labels`, one for each sample; or `design`, a table of them.
               A `.pops` file beside the sync file is found by itself.

@@ -55,7 +55,7 @@ def read_vcf(path: FilePath, **options: Any) -> Sites:
             - `one_allele`: count one random allele of each call, for selfers.
             - `sex`, `individual`: the design's columns of sexes, for the sex chromosomes, and of
               the individuals, if some have several samples.
-            - `keep_structural`: count alternatives such as <DEL>, which are otherwise dropped.
+            - `keep_structural`: count alternatives such as `<DEL>`, which are otherwise dropped.
 
     Returns:
         A record of the `observations`, the number of sites `kept`, and those `dropped` by reason.

@@ -73,6 +73,10 @@ def write_model(model: Model | Mapping[str, Model], path: FilePath) -> None:
     """Write a model, or one for each line, as TOML that `read_model` reads back without loss.
 
     A model that holds a function of your own is refused, and nothing is written.
+
+    Args:
+        model: A `Model`, or a dictionary of lines.
+        path: The file, which is replaced if it exists.
     """
     content = tomli_w.dumps(model_to_dict(model)).encode()
     with atomic_write(path) as temporary:

@@ -20,6 +20,10 @@ def save(result: Any, path: FilePath) -> None:
     """Write a `Fit` as JSON, a sweep as a new Zarr folder, or a `Model` as TOML.
 
     The file is written whole or not at all. A model that holds a function of your own is refused.
+
+    Args:
+        result: A `Fit`, the result of `sweep`, a `Model` or a dictionary of lines.
+        path: The file, or for a sweep the folder.
     """
     if isinstance(result, Fit):
         text = json.dumps(fit_to_dict(result), indent=1, allow_nan=False)
@@ -41,7 +45,11 @@ def _save_sweep(dataset: Any, path: Path) -> None:
 
 
 def load(path: FilePath) -> Any:
-    """Read back a `Fit`, a sweep or a `Model`, whichever the file holds."""
+    """Read back a `Fit`, a sweep or a `Model`, whichever the file holds.
+
+    Args:
+        path: The file or the folder that `save` or `sweep` wrote, in any released format.
+    """
     if Path(path).expanduser().is_dir():
         return open_store(Path(path).expanduser())
     with error_context(path):

@@ -63,9 +63,11 @@ class SiteSeries(ManySites):
         return f"<SiteSeries: {len(self):,} series at {self.times.size} times>"
 
     def stacked(self, rows: Sequence[int]) -> Populations:
+        """The sites at the positions `rows`, as one series with a column for each."""
         return self._series(rows, slice(None))
 
     def substitutions(self) -> Shaped[np.ndarray, " sites"]:
+        """For each site "transition" or "transversion", or "" if it is not known to be a SNP."""
         return np.array(SUBSTITUTIONS, dtype=object)[self._substitutions]
 
     def places(self) -> "pd.DataFrame":

@@ -77,7 +77,7 @@ def read_spectra(path: Any, **options: Any) -> Spectra:
     Args:
         path: The file, or a DataFrame. A list gives several: a file for each class of sites, or a
             VCF file for each chromosome.
-        **options: Those of the manual's page on spectra, among them:
+        **options: The manual lists all under "Files of spectra". The main ones are:
 
             - `classes`, `populations`: those to keep. A mapping renames classes, or adds them up.
             - `total_sites`: for each class, the number of sites that could have varied.

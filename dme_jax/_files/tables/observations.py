@@ -58,7 +58,7 @@ def read_observations(source: "FilePath | pd.DataFrame", /, **options: Any) -> A
 
     Args:
         source: The file's path, or a DataFrame. Give it by position to use the option `source`.
-        **options: All are listed in docs/files.md. The main ones are:
+        **options: The manual lists all under "Data files". The main ones are:
 
             - `time`, `line`, `replicate`, `site`: columns that say what a row is.
             - `trait_mean`, `trait` (of individuals), `frequency`, `count`, `heterozygosity`:

@@ -184,6 +184,11 @@ class Fit:
 
         An end that the data do not fix is the parameter's bound, which may be infinite. One that
         could not be found, or whose search stalled, gets a `FitWarning`.
+
+        Args:
+            names: One name from `parameters`, or a list of them. The default is all.
+            level: The confidence level of the intervals.
+            progress: Called with the work done and its total.
         """
         coordinates, quantile = self._objective.coordinates, _quantile(level)
         chosen = [names] if isinstance(names, str) else list(names or coordinates.names)
@@ -216,6 +221,12 @@ class Fit:
 
         Each refit starts from the estimates, and keeps the smoothness of any curves. Spectra in
         blocks are not simulated: their blocks are drawn with replacement.
+
+        Args:
+            samples: The number of experiments. Take some hundreds for a paper.
+            seed: The same seed gives the same result.
+            level: The confidence level of the intervals.
+            progress: Called with the experiments done and `samples`.
         """
         tail, samples = (1 - intervals.require_level(level)) / 2, as_whole("samples", samples, 2)
         if pulse_positions(self._objective):
@@ -287,7 +298,7 @@ class Fit:
         return pd.concat(frames, ignore_index=True)
 
     def generation(self, times: Any) -> Any:
-        """The generations from the start, for times as the data's file has them, such as years."""
+        """The generations from the start, for `times` in the data's own units, such as years."""
         clocks = {labels_of(one)[1:3] for one in self._objective.spec.observations.values()}
         if len(clocks) > 1:
             raise ValueError(
@@ -332,10 +343,16 @@ class Fit:
     ) -> "pd.DataFrame":
         """A force at each time, with its standard error and a pointwise band.
 
-        `times` are generations from the start. A force on one of several traits needs that `trait`.
         Of a `Fluctuating` or `Wandering` force it gives the path given the data, as a mean over any
         replicates. Its band holds the uncertainty of the path and of its expectation, at the
         estimated variance and timescale.
+
+        Args:
+            force: Its name, such as "selection" or "population_size".
+            times: Generations from the start.
+            line: Which line's force, if there are several lines.
+            level: The confidence level of the band.
+            trait: Which trait's, for a force on one of several.
         """
         import pandas as pd
 
@@ -401,7 +418,12 @@ class Fit:
             return spectrum_figure(*state, self.parameters, self.residuals)
 
     def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
-        """The data and each line's expected path in the plane of two traits, with G's ellipse."""
+        """The data and each line's expected path in the plane of two traits, with G's ellipse.
+
+        Args:
+            first: The trait on the horizontal axis. By default, the model's first.
+            second: That on the vertical axis.
+        """
         pair = plane_of(self._objective.spec.traits, first, second)
         return multivariate.plane_figure(self._objective, self._x, self.residuals, pair)
 

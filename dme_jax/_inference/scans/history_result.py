@@ -50,7 +50,11 @@ class History:
     chromosomes: Mapping[str, "History"] = dataclasses.field(default_factory=dict)
 
     def hold(self, model: Model) -> Model:
-        """Another model, with this `population_size` and `migration` in place of its own."""
+        """Another model, with this `population_size` and `migration` in place of its own.
+
+        Args:
+            model: The model whose other forces, start and loci are kept.
+        """
         if not isinstance(model, Model):
             raise wrong("model", model, "a Model")
         return with_history(model, self.model)
@@ -69,6 +73,10 @@ class History:
         Each of the `chromosomes` is scanned with its own history, simulations and genomic control,
         and the other sites with the genome's history. The q-values are of all the sites together.
         `attrs["inflation"]` is then the geometric mean of `attrs["inflation_by_chromosome"]`.
+
+        Args:
+            model: As in `fit_each`, like `series`, `null` and `store`.
+            **options: The other arguments of `fit_each`.
         """
 
         def scan_with(history: History, sites: Any, folder: Any) -> "pd.DataFrame":

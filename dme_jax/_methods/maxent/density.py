@@ -49,6 +49,9 @@ def _as_four_numbers(name: str, value: Any, meaning: str) -> Float[Array, " 4"]:
 class TruncatedDensity(eqx.Module):
     """Wright's density, flattened within ε of loss and of fixation.
 
+    Called with the scaled forces `theta` = 2N (β, h, μ, ν) and a frequency `p`, it gives the
+    density at a locus picked at random.
+
     Args:
         loci: The loci, which share the forces θ. The default is one of effect 1. They are taken as
             those of outbred diploids.
@@ -111,15 +114,15 @@ class TruncatedDensity(eqx.Module):
         return self._mean_over_loci(values).reshape(p.shape)
 
     def averages(self, theta: ArrayLike) -> Float[Array, " 4"]:
-        """⟨A⟩ = (z̄, H, U_ε, V_ε)."""
+        """⟨A⟩ = (z̄, H, U_ε, V_ε), under the scaled forces `theta`."""
         return self._sum_over_loci(self._table(), theta).means
 
     def boundary_masses(self, theta: ArrayLike) -> Float[Array, " 2"]:
-        """The chances that a locus is within ε of loss, and of fixation."""
+        """Under `theta`, the chances that a locus is within ε of loss, and of fixation."""
         return self._mean_over_loci(self._table().averages(self._states(theta))[1])
 
     def match(self, averages: ArrayLike) -> Float[Array, " 4"]:
-        """The forces θ under which the density has these averages (z̄, H, U_ε, V_ε).
+        """The forces θ under which the density has these `averages` (z̄, H, U_ε, V_ε).
 
         Raises:
             SolveError: No density has them. Under a JAX transformation the result is NaN.
@@ -134,7 +137,7 @@ class TruncatedDensity(eqx.Module):
         return theta * jnp.where(found, 1.0, jnp.nan)
 
     def plot(self, theta: ArrayLike) -> "Figure":
-        """The density, with the masses in its boundary layers."""
+        """The density under `theta`, with the masses in its boundary layers."""
         from ..._plots.density import plot_densities
 
         p = np.linspace(float(self.epsilon), 1 - float(self.epsilon), 400)
@@ -167,7 +170,13 @@ def _match(density: TruncatedDensity, target: Array) -> tuple[Array, Bool[Array,
 
 
 class ResponseMatrix(eqx.Module):
-    """B_ε(θ), the generalised additive variance: d⟨A⟩/dt = B_ε (α − α*)."""
+    """B_ε(θ), the generalised additive variance: d⟨A⟩/dt = B_ε (α − α*).
+
+    Call it with the scaled forces `theta` = 2N (β, h, μ, ν), for a matrix of 4 × 4.
+
+    Args:
+        density: The `TruncatedDensity` over which it averages.
+    """
 
     density: TruncatedDensity = eqx.field(default_factory=TruncatedDensity)
 
@@ -183,7 +192,13 @@ class ResponseMatrix(eqx.Module):
 
 
 class SusceptibilityMatrix(eqx.Module):
-    """C_ε(θ) = ∂⟨A⟩/∂θ. The boundary layers make it asymmetric."""
+    """C_ε(θ) = ∂⟨A⟩/∂θ. The boundary layers make it asymmetric.
+
+    Call it with the scaled forces `theta` = 2N (β, h, μ, ν), for a matrix of 4 × 4.
+
+    Args:
+        density: The `TruncatedDensity` over which it averages.
+    """
 
     density: TruncatedDensity = eqx.field(default_factory=TruncatedDensity)
 

@@ -152,7 +152,7 @@ class Spectrum(eqx.Module):
         return float(np.nansum(self.total[1:-1]))
 
     def project(self, copies: int) -> "Spectrum":
-        """The spectrum expected in a subsample of this many gene copies, without replacement.
+        """The spectrum expected in a subsample of this many gene `copies`, without replacement.
 
         An entry is masked if a masked one would have added to it.
         """
@@ -172,7 +172,7 @@ class Spectrum(eqx.Module):
         return self._transform(folding_matrix(self.copies), folded=True)
 
     def mask(self, *entries: int) -> "Spectrum":
-        """The spectrum without the sites that have these numbers of copies, such as singletons."""
+        """The spectrum without these `entries`, which count copies, as 1 for singletons."""
         counts = self.counts.copy()
         for entry in entries:
             if as_whole("An entry to mask", entry, 0) > self.copies:
@@ -183,7 +183,7 @@ class Spectrum(eqx.Module):
         return Spectrum(counts, self.time, folded=self.folded, sites=self.sites)
 
     def at(self, time: float) -> "Spectrum":
-        """The same counts, as a sample taken in another generation."""
+        """The same counts, as a sample taken in the generation `time`."""
         return Spectrum(self.counts, time, folded=self.folded, sites=self.sites)
 
     def _transform(self, matrix: Float[np.ndarray, "entries new"], folded: bool) -> "Spectrum":
