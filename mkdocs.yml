@@ -74,6 +74,7 @@ nav:
       - genomic-files.md
       - spectrum-files.md
       - conventions.md
+      - glossary.md
       - mathematics.md
       - architecture.md
   - Validation:

@@ -97,8 +97,9 @@ class Spectrum(eqx.Module):
 
     Args:
         counts: The numbers of sites with 0 to n copies of the derived allele, which need not be
-            whole. NaN masks an entry. With a row for each block of the genome, a fit allows for
-            linkage. Spectra that are fitted together then list the same blocks in the same order.
+            whole. NaN masks an entry, as does the mask of a dadi or moments spectrum. With a row
+            for each block of the genome, a fit allows for linkage. Spectra that are fitted together
+            then list the same blocks in the same order.
         time: The generation in which the sample was taken, from the model's start.
         folded: Whether `counts` are of the minor allele. There are still n + 1 of them, and those
             above n/2 are 0 or NaN.
