@@ -7,7 +7,6 @@ from .._files.differentials import FROM_PARENTS
 from .._model.data.observations import Observations
 from .._model.data.spectrum import Spectrum
 from .._model.genetics.traits import UNNAMED
-from .._model.quantities import label_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,20 +59,8 @@ def with_times(spectra: Spectrum | list[Spectrum]) -> "pd.DataFrame":
     return tables.rename_axis(["time", None]).reset_index("time")
 
 
-def plot_lines(result: Any) -> "Figure":
-    """Plot a prediction, or for a dictionary of lines the mean and the variance of each."""
-    from .._plots.curves import Curve, Panel, plot_panels
-    from .._prediction.result import plotted_quantities
+def plot_lines(result: Any, **choices: Any) -> "Figure":
+    """Plot a prediction, or a dictionary of them."""
+    from .._prediction.result import plot_together
 
-    if not isinstance(result, dict):
-        return result.plot()
-    panels = []
-    for name, key in plotted_quantities(
-        next(iter(result.values())).traits or UNNAMED, by_variance=True
-    ):
-        curves = [
-            Curve(line.times, line._series([name])[key], None if panels else label, colour=i)
-            for i, (label, line) in enumerate(result.items())
-        ]
-        panels.append(Panel(label_of(key), curves))
-    return plot_panels(panels)
+    return plot_together(result, **choices) if isinstance(result, dict) else result.plot(**choices)

@@ -1,13 +1,13 @@
 """Panels of curves against time."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from .choices import Canvas, Names, choose
 
 LINE_STYLES: dict[str, dict[str, Any]] = {
     "reference": {"color": "0.7", "lw": 4},
@@ -35,6 +35,7 @@ class Curve(NamedTuple):
 class Panel(NamedTuple):
     label: str
     curves: Sequence[Curve]
+    name: str = ""  # By which a user chooses it.
 
 
 def escape(text: object) -> str:
@@ -71,20 +72,19 @@ def opacity(style: str) -> float:
     return {"expected": 0.08, "forecast": 0.14}.get(style, 0.25)
 
 
-def plot_panels(panels: Sequence[Panel], x_label: str = "generation") -> Figure:
-    """The panels in two columns."""
-    columns = min(2, len(panels))
-    rows = math.ceil(len(panels) / columns)
-    size = (max(4.8 * columns, 6), max(2.7 * rows, 3.4))
-    figure = plt.figure(figsize=size, layout="constrained")
-    for i, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, i + 1)
+def plot_panels(panels: Sequence[Panel], wanted: Names = None, ax: Any = None) -> Figure:
+    """The `wanted` panels against time, in two columns or in the user's axes."""
+    panels = [panels[i] for i in choose("panel", [panel.name for panel in panels], wanted)]
+    canvas, last = Canvas.grid(ax, [panel.name for panel in panels], 2, (4.8, 2.7)), None
+    for i, (axes, panel) in enumerate(zip(canvas.axes, panels, strict=True)):
         for curve in panel.curves:
             draw(axes, curve)
         axes.set_ylabel(escape(panel.label))
         axes.spines[["top", "right"]].set_visible(False)
-        if i >= len(panels) - columns:
-            axes.set_xlabel(escape(x_label))
-        if any(curve.label for curve in panel.curves):
+        if i >= len(panels) - 2 or not canvas.is_new:
+            axes.set_xlabel("generation")
+        labels = [curve.label for curve in panel.curves]
+        if any(labels) and (labels != last or len(labels) < 3):  # A long legend is not repeated.
             axes.legend(frameon=False, fontsize="small")
-    return figure
+        last = labels
+    return canvas.figure

@@ -1,9 +1,8 @@
 """Paths in the plane of two traits, with the ellipses of their genetic covariance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Float
 from matplotlib.colors import to_rgba
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
+from .choices import Canvas, OriginalScale
 from .curves import colour_of, escape
 
 _MOST_NAMED = 10
@@ -44,16 +44,19 @@ def ellipse(covariance: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "points 2
     return np.column_stack([np.cos(angles), np.sin(angles)]) * sizes.clip(0) ** 0.5 @ axes.T
 
 
-def plot_tracks(tracks: Sequence[Track], labels: Sequence[str], note: str = "") -> Figure:
-    figure, axes = plt.subplots(figsize=(6.4, 5.6), layout="constrained")
+def plot_tracks(
+    tracks: Sequence[Track], labels: Sequence[str], scale: OriginalScale, ax: Any, note: str = ""
+) -> Figure:
+    canvas = Canvas.of(ax, ["plane"], (6.4, 5.6))
+    (axes,), shown = canvas.axes, scale.values
     for i, (_, means, variances, points) in enumerate(tracks):
         colour = colour_of(i)
-        axes.plot(*means.T, color=colour, marker="s", markevery=[0], ms=4)
-        axes.plot(*(means[0] + ellipse(variances[0])).T, color="0.5", lw=1, ls="--")
+        axes.plot(*shown(means).T, color=colour, marker="s", markevery=[0], ms=4)
+        axes.plot(*shown(means[0] + ellipse(variances[0])).T, color="0.5", lw=1, ls="--")
         outline = means[-1] + ellipse(variances[-1])
-        axes.fill(*outline.T, fc=to_rgba(colour, 0.12), ec=colour, lw=1)
+        axes.fill(*shown(outline).T, fc=to_rgba(colour, 0.12), ec=colour, lw=1)
         if points is not None:
-            axes.plot(*points.T, color=colour, marker="o", ms=3, lw=0.6, ls=":")
+            axes.plot(*shown(points).T, color=colour, marker="o", ms=3, lw=0.6, ls=":")
     grey = colour_of(None)
     key = [
         (Line2D([], [], color=grey, marker="s", ms=4), "expected path, from the square"),
@@ -67,15 +70,8 @@ def plot_tracks(tracks: Sequence[Track], labels: Sequence[str], note: str = "") 
             (Line2D([], [], color=colour_of(i), lw=3), escape(track.label))
             for i, track in enumerate(tracks)
         ]
-    kwargs = {
-        "loc": "outside upper center",
-        "ncols": 3,
-        "frameon": False,
-        "fontsize": "small",
-    }
-    figure.legend(*zip(*key, strict=True), **kwargs)
+    canvas.legend(*zip(*key, strict=True))
     axes.set(xlabel=escape(labels[0]), ylabel=escape(labels[1]))
     axes.spines[["top", "right"]].set_visible(False)
-    if note:
-        figure.supxlabel(note, fontsize="small")
-    return figure
+    canvas.caption(note)
+    return canvas.figure

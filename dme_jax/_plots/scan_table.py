@@ -9,13 +9,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
+from .choices import Names
 from .scans import SiteAxis, SiteValues, plot_manhattan
 
 _SITE = re.compile(r"(.+):([0-9]{1,15})(?:[:/_].*)?")  # Alleles or a replicate may follow.
 _MOST_LISTED = 50  # Sites that are each named on the axis.
 
 
-def plot_scan(table: pd.DataFrame) -> Figure:
+def plot_scan(table: pd.DataFrame, *, panels: Names = None, ax: Any = None) -> Figure:
     """A Manhattan plot of a scan's p-values, and beside it their Q–Q plot.
 
     Sites with a q-value of at most 0.05 are red, and those with an extrapolated p-value hollow.
@@ -26,6 +27,8 @@ def plot_scan(table: pd.DataFrame) -> Figure:
         table: The result of `fit_each` with a `null` model, or any table with a column `p_value`,
             and perhaps `q_value` and `extrapolated`. If every row is named like "2L:1043", the
             sites lie along their chromosomes. Otherwise they keep the table's order.
+        panels: "manhattan" or "qq", for that one alone.
+        ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
     """
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
@@ -42,7 +45,8 @@ def plot_scan(table: pd.DataFrame) -> Figure:
     if isinstance(table.index, pd.MultiIndex):
         names = [":".join(map(str, name)) for name in names]
     site_axis = _along_chromosomes(names) or _in_order(names)
-    return plot_manhattan(site_axis, p, q, extrapolated > 0, names, _inflation(table, p))
+    heading = _inflation(table, p)
+    return plot_manhattan(site_axis, p, q, extrapolated > 0, names, heading, panels, ax)
 
 
 def _inflation(table: pd.DataFrame, p: SiteValues) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import special
 
+from .choices import Canvas, Names, choose
 from .curves import escape
 
 SiteValues = Float[np.ndarray, " sites"]
@@ -19,6 +19,7 @@ SiteMask = Bool[np.ndarray, " sites"]
 FALSE_DISCOVERY_RATE = 0.05
 _CELLS = 1200, 400  # Across and up. Of points in one cell, which look alike, only one is drawn.
 _SHADES, _SIGNIFICANT = ("0.3", "0.62"), "C3"
+_WIDTHS = {"manhattan": 8.25, "qq": 2.75}  # In inches.
 _MOST_NAMED = 5
 _LONGEST_NAME = 24
 
@@ -39,57 +40,51 @@ def plot_manhattan(
     extrapolated: SiteMask,
     names: Sequence[Any],
     inflation: str,
+    panels: Names = None,
+    ax: Any = None,
 ) -> Figure:
     """Sites whose `p` is NaN are left out, and those where it is 0 are drawn above the rest.
 
     `inflation` is the heading of the Q–Q plot.
     """
-    figure, (manhattan, qq) = plt.subplots(
-        1, 2, figsize=(11, 4), width_ratios=(3, 1), sharey=True, layout="constrained"
-    )
+    chosen = [[*_WIDTHS][i] for i in choose("panel", [*_WIDTHS], panels)]
+    widths = [_WIDTHS[name] for name in chosen]
+    canvas = Canvas.of(ax, chosen, (max(sum(widths), 7), 4), width_ratios=widths, sharey=True)
     heights = -np.log10(np.where(p == 0, 1, p))
     heights[p == 0] = 1.05 * np.nanmax(heights) + 1
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(~np.isnan(p))]
     x, y, hollow = site_axis.x[order], heights[order], extrapolated[order]
     significant = q[order] <= FALSE_DISCOVERY_RATE
-    size = float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5))
+    size, top = float(np.clip(8 - 1.5 * np.log10(y.size), 2, 5)), y[0]
 
-    _draw_points(manhattan, x, y, np.where(significant, 2, site_axis.shaded[order]), hollow, size)
-    _name_peaks(manhattan, x, y, significant, [names[i] for i in order[:2000]])
-    _label_sites(manhattan, site_axis)
-    _draw_points(qq, _draw_null(qq, y.size), y, 2 * significant, hollow, size)
-    qq.set_title(inflation, fontsize="small")
-    manhattan.set_ylabel("−log₁₀ p")
-    manhattan.set_ylim(0, 1.1 * max(y[0], qq.dataLim.y1))
-
-    keys = []
+    keys: list[Any] = []
     if significant.any():
-        manhattan.axhline(y[significant].min(), color=_SIGNIFICANT, lw=0.6, ls="--", zorder=1)
-        keys.append(
-            _legend_handle(
-                f"q ≤ {FALSE_DISCOVERY_RATE}: {significant.sum():,} of {y.size:,}",
-                _SIGNIFICANT,
-                _SIGNIFICANT,
-            )
-        )
+        label = f"q ≤ {FALSE_DISCOVERY_RATE}: {significant.sum():,} of {y.size:,}"
+        keys.append(_legend_handle(label, _SIGNIFICANT, _SIGNIFICANT))
     if hollow.any():
         keys.append(_legend_handle("p extrapolated beyond the simulations", _SHADES[0], "none"))
-    figure.legend(
-        handles=[*keys, *qq.collections],
-        loc="outside upper center",
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-    )
+    for name, axes in zip(chosen, canvas.axes, strict=True):
+        if name == "qq":
+            _draw_points(axes, _draw_null(axes, y.size), y, 2 * significant, hollow, size)
+            axes.set_title(inflation, fontsize="small")
+            keys, top = [*keys, axes.collections[-1]], max(top, axes.dataLim.y1)
+            continue
+        colours = np.where(significant, 2, site_axis.shaded[order])
+        _draw_points(axes, x, y, colours, hollow, size)
+        _name_peaks(axes, x, y, significant, [names[i] for i in order[:2000]])
+        _label_sites(axes, site_axis)
+        if significant.any():
+            axes.axhline(y[significant].min(), color=_SIGNIFICANT, lw=0.6, ls="--", zorder=1)
+    for i, axes in enumerate(canvas.axes):
+        axes.set(ylim=(0, 1.1 * top), ylabel="" if i and canvas.is_new else "−log₁₀ p")
+        axes.spines[["top", "right"]].set_visible(False)
+    canvas.legend(keys, [key.get_label() for key in keys])
     counts = {
         "Left out, with no p-value": p.size - y.size,
         "Drawn at the top, with p = 0": np.count_nonzero(p == 0),
     }
-    if notes := [f"{text}: {count:,}." for text, count in counts.items() if count]:
-        figure.supxlabel("  ".join(notes), fontsize="small")
-    for axes in (manhattan, qq):
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure
+    canvas.caption("  ".join(f"{text}: {count:,}." for text, count in counts.items() if count))
+    return canvas.figure
 
 
 def _legend_handle(label: str, edge: str, face: str) -> Line2D:

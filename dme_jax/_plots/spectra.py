@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from .choices import Canvas, Names, choose
 from .curves import Panel, colour_of, draw, escape
 from .scales import axis_range
 
@@ -43,10 +44,14 @@ def _draw_points(axes: Axes, series: SpectrumSeries, heights: np.ndarray) -> Non
     size = 3 if series.k.size < 60 else 1.8
     axes.plot(series.k, heights, "o", ms=size, color=colour_of(series.colour))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    allele = "minor" if series.folded else "derived"
+    axes.set_xlabel(f"copies of the {allele} allele, of {series.copies}")
+    axes.set_title(escape(series.label), fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_counts(axes: Axes, series: SpectrumSeries) -> None:
+def _draw_counts(axes: Axes, series: SpectrumSeries, expected: str = "fitted") -> None:
+    """`expected` is the curve's name in the legend. Without one there is no legend."""
     _draw_points(axes, series, series.observed)
     axes.plot(series.k, series.expected, lw=1, color=colour_of(None))
     if series.observed.min() < 1:  # A logarithmic axis would hide the empty entries.
@@ -59,30 +64,21 @@ def _draw_counts(axes: Axes, series: SpectrumSeries) -> None:
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_ylabel("sites")
+    if expected:
+        axes.legend(axes.lines[-2:], ["observed", expected], frameon=False, fontsize="small")
 
 
-def _copies_label(series: SpectrumSeries) -> str:
-    return f"copies of the {'minor' if series.folded else 'derived'} allele, of {series.copies}"
+def plot_spectrum(series: SpectrumSeries, ax: Any) -> Figure:
+    canvas = Canvas.of(ax, ["spectrum"], (6, 3.6))
+    _draw_counts(canvas.axes[0], series, "neutral, at a constant size")
+    return canvas.figure
 
 
-def plot_spectrum(series: SpectrumSeries) -> Figure:
-    figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    _draw_counts(axes, series)
-    axes.set_xlabel(_copies_label(series))
-    axes.legend(["observed", "neutral, at a constant size"], frameon=False, fontsize="small")
-    return figure
-
-
-def _draw_fitted(part: SubFigure, series: SpectrumSeries, has_legend: bool) -> None:
-    upper, lower = part.subplots(2, sharex=True, height_ratios=(2, 1))
-    _draw_counts(upper, series)
-    upper.set_title(escape(series.label), fontsize="medium")
-    if has_legend:
-        upper.legend(["observed", "fitted"], frameon=False, fontsize="small")
-    lower.axhspan(-1.96, 1.96, color=colour_of(None), alpha=0.12, lw=0)
+def _draw_residuals(axes: Axes, series: SpectrumSeries) -> None:
+    axes.axhspan(-1.96, 1.96, color=colour_of(None), alpha=0.12, lw=0)
     residuals = (series.observed - series.expected) / np.sqrt(series.expected.clip(1e-300))
-    _draw_points(lower, series, residuals)
-    lower.set(xlabel=_copies_label(series), ylabel="Pearson\nresidual")
+    _draw_points(axes, series, residuals)
+    axes.set_ylabel("Pearson\nresidual")
 
 
 def _draw_inferred(axes: Axes, inferred: Inferred) -> None:
@@ -113,7 +109,23 @@ def _draw_inferred(axes: Axes, inferred: Inferred) -> None:
         axes.legend(frameon=False, fontsize="small")
 
 
-def plot_fitted_spectra(spectra: Sequence[SpectrumSeries], inferred: Sequence[Inferred]) -> Figure:
+def plot_fitted_spectra(
+    spectra: Sequence[SpectrumSeries], inferred: Sequence[Inferred], panels: Names, ax: Any
+) -> Figure:
+    """The spectra, their residuals and what was inferred, or the chosen `panels` of those."""
+    if panels is None and ax is None:
+        return _plot_all(spectra, inferred)
+    parts: list[tuple[str, Any, Any]] = [("spectrum", _draw_counts, one) for one in spectra]
+    parts += [("residuals", _draw_residuals, one) for one in spectra]
+    parts += [(one.panel.name, _draw_inferred, one) for one in inferred]
+    parts = [parts[i] for i in choose("panel", [name for name, *_ in parts], panels)]
+    canvas = Canvas.grid(ax, [name for name, *_ in parts], _MOST_COLUMNS, (_WIDTH, 2.8))
+    for axes, (_, draw_part, part) in zip(canvas.axes, parts, strict=True):
+        draw_part(axes, part)
+    return canvas.figure
+
+
+def _plot_all(spectra: Sequence[SpectrumSeries], inferred: Sequence[Inferred]) -> Figure:
     """Each spectrum above its residuals, and then what was inferred, with 95% bands."""
     heights, grids = [], []
     for count, inches in ((len(spectra), 3.5), (len(inferred), 2.8)):
@@ -125,7 +137,10 @@ def plot_fitted_spectra(spectra: Sequence[SpectrumSeries], inferred: Sequence[In
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     cells = parts[0].subfigures(*grids[0], squeeze=False).flat
     for i, series in enumerate(spectra):
-        _draw_fitted(cells[i], series, has_legend=not i)
+        upper, lower = cells[i].subplots(2, sharex=True, height_ratios=(2, 1))
+        _draw_counts(upper, series, "" if i else "fitted")
+        _draw_residuals(lower, series._replace(label=""))
+        upper.set_xlabel("")
     for i, one in enumerate(inferred):
         _draw_inferred(parts[1].add_subplot(*grids[1], i + 1), one)
     return figure

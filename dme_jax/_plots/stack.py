@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from .choices import Canvas
 from .curves import LINE_STYLES, Curve, Panel, colour_of, draw, escape, opacity
 from .scales import AxisRange, axis_range
 
@@ -37,6 +38,7 @@ class PanelRow(NamedTuple):
         ratio: As in `axis_range`.
         names: If given, x is an index of these, and not a time.
         warning: A warning to write above its right corner.
+        name: By which a user chooses it.
     """
 
     label: str
@@ -45,6 +47,7 @@ class PanelRow(NamedTuple):
     ratio: bool = False
     names: Sequence[str] = ()
     warning: str = ""
+    name: str = ""
 
 
 def _shorten(text: str) -> str:
@@ -61,7 +64,10 @@ def _legend_handle(style: str) -> Any:
     return band, Line2D([], [], color=grey, **LINE_STYLES.get(style, {}))
 
 
-def _draw_panel(axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, small: bool) -> None:
+def _draw_panel(
+    axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, small: bool, has_margin: bool
+) -> None:
+    """The legend of the lines goes to the right if the figure `has_margin`, or else inside."""
     axes.set_yscale("log" if heights.log else "linear")
     axes.set_ylim(heights.lower, heights.upper)
     for curve in panel.curves:
@@ -72,15 +78,15 @@ def _draw_panel(axes: Axes, panel: Panel, heights: AxisRange, time: TimeAxis, sm
         axes.set_title(_shorten(panel.label), fontsize="small", pad=2, y=1)
         axes.tick_params(labelsize="small")
     elif named := {curve.label: curve.colour for curve in panel.curves if curve.label}:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         axes.legend(
             [Line2D([], [], color=colour_of(colour), lw=3) for colour in named.values()],
             [_shorten(label) for label in named],
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
             borderaxespad=0.2,
             handlelength=1,
             frameon=False,
             fontsize="small",
+            **beside if has_margin else {},
         )
 
 
@@ -96,10 +102,28 @@ def _label_names(axes: Axes, names: Sequence[str]) -> None:
 def _time_limits(panel_rows: Sequence[PanelRow], time: TimeAxis) -> tuple[float, float, bool]:
     """The left and right ends, and whether ticks should be at whole numbers."""
     curves: list[Curve] = [c for t in panel_rows if not t.names for p in t.panels for c in p.curves]
-    every = np.concatenate([np.ravel(curve.x) for curve in curves])
+    every = np.concatenate([np.ravel(curve.x) for curve in curves] or [[0.0]])
     margin = 0.025 * (np.ptp(every) or 1.0)
     left, right = time.origin + time.step * np.array([every.min() - margin, every.max() + margin])
     return left, right, abs(right - left) > 3
+
+
+def _stacked(panel_rows: Sequence[PanelRow], columns: int, spare: float) -> Canvas:
+    """A new figure with axes for every panel, and `spare` inches for legends and captions."""
+    majors = sum(not panel_row.minor for panel_row in panel_rows)
+    inches, places = [], []
+    for panel_row in panel_rows:
+        count, is_low = len(panel_row.panels), panel_row.minor and majors
+        if count == 1:
+            places.append(np.s_[len(inches), :])
+            inches.append(1.3 if is_low else 3.4 if (majors or len(panel_rows)) == 1 else 2.3)
+        else:
+            places += [(len(inches) + i // columns, i % columns) for i in range(count)]
+            inches += [1.1 if is_low else 1.45] * math.ceil(count / columns)
+    spare += 0.6 * sum(bool(panel_row.names) for panel_row in panel_rows)
+    figure = plt.figure(figsize=(max(8, 2.2 * columns), sum(inches) + spare), layout="constrained")
+    grid = figure.add_gridspec(len(inches), columns, height_ratios=inches)
+    return Canvas(figure, [figure.add_subplot(grid[place]) for place in places], True)
 
 
 def plot_panel_rows(
@@ -107,30 +131,21 @@ def plot_panel_rows(
     time: TimeAxis,
     key: Sequence[tuple[str, str]] = (),
     note: str = "",
+    ax: Any = None,
 ) -> Figure:
-    """Plot the rows from the top down.
+    """Plot the rows from the top down, or into the user's axes, which each get all their labels.
 
-    `key` lists the legend's styles and their meanings, and `note` is a caption.
+    `key` lists the styles and their meanings, for a new figure's legend. `note` is a caption.
     """
     most = max(len(panel_row.panels) for panel_row in panel_rows)
     columns = math.ceil(most / math.ceil(most / _MOST_COLUMNS))
-    majors = sum(not panel_row.minor for panel_row in panel_rows)
-    inches = []
-    for panel_row in panel_rows:
-        wide = 1.3 if panel_row.minor else 3.4 if majors == 1 else 2.3
-        count = len(panel_row.panels)
-        inches += (
-            [wide]
-            if count == 1
-            else [1.1 if panel_row.minor else 1.45] * math.ceil(count / columns)
-        )
-    spare = 0.6 + 0.4 * bool(key) + 0.3 * bool(note) + 0.6 * sum(bool(t.names) for t in panel_rows)
-    width = max(8, 2.2 * columns)
-    figure = plt.figure(figsize=(width, sum(inches) + spare), layout="constrained")
-    grid = figure.add_gridspec(len(inches), columns, height_ratios=inches)
+    if ax is None:
+        canvas = _stacked(panel_rows, columns, 0.6 + 0.4 * bool(key) + 0.3 * bool(note))
+    else:
+        canvas = Canvas.given(ax, [row.name for row in panel_rows for _ in row.panels])
     left, right, whole = _time_limits(panel_rows, time)
 
-    row, leftmost = 0, []
+    remaining, leftmost, is_new = iter(canvas.axes), [], canvas.is_new
     for panel_row, below in zip(panel_rows, [*panel_rows[1:], None], strict=True):
         count, small = len(panel_row.panels), len(panel_row.panels) > 1
         heights = axis_range(
@@ -139,41 +154,38 @@ def plot_panel_rows(
         rows = math.ceil(count / columns)
         # A wide panel leaves the labels of the time axis to another wide one beneath it.
         marked = small or below is None or bool(below.names) or len(below.panels) > 1
-        own = []
-        for i, panel in enumerate(panel_row.panels):
-            axes = figure.add_subplot(grid[row + i // columns, i % columns if small else np.s_[:]])
-            own.append(axes)
-            _draw_panel(axes, panel, heights, TimeAxis() if panel_row.names else time, small)
+        own = [next(remaining) for _ in panel_row.panels]
+        for i, (axes, panel) in enumerate(zip(own, panel_row.panels, strict=True)):
+            clock = TimeAxis() if panel_row.names else time
+            _draw_panel(axes, panel, heights, clock, small, is_new)
             if panel_row.names:
                 _label_names(axes, panel_row.names)
                 continue
-            lowest = marked and i >= count - columns
+            lowest = (marked and i >= count - columns) or not is_new
             axes.set_xlim(left, right)
-            ticks = MaxNLocator(3 if small else 8, steps=[1, 2, 5, 10], integer=whole)
-            axes.xaxis.set_major_locator(ticks)
-            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 7))
-            axes.tick_params(labelbottom=lowest, labelleft=i % columns == 0)
-            axes.set_xlabel(escape(time.label) if lowest else "")
-        leftmost.append(own[(rows - 1) // 2 * columns])
-        label = textwrap.fill(panel_row.label, 16 if panel_row.minor and rows == 1 else 32)
-        leftmost[-1].set_ylabel(escape(label))
-        warning = panel_row.warning or "the band runs off the axis" * heights.cuts
-        if warning:
-            corner = own[min(count, columns) - 1]
-            kwargs: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic"}
-            corner.annotate(
-                warning,
-                (1, 1),
-                (0, 13 * small),
-                "axes fraction",
-                "offset points",
-                size=8,
-                **kwargs,
+            most_ticks = 3 if small else 8 if is_new else "auto"
+            axes.xaxis.set_major_locator(
+                MaxNLocator(most_ticks, steps=[1, 2, 5, 10], integer=whole)
             )
-        row += rows
-    figure.align_ylabels(leftmost)
-    if key:
-        figure.legend(
+            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 7))
+            axes.set_xlabel(escape(time.label) if lowest else "")
+            if is_new:
+                axes.tick_params(labelbottom=lowest, labelleft=i % columns == 0)
+        leftmost.append(own[(rows - 1) // 2 * columns])
+        is_low = panel_row.minor and rows == 1 and is_new
+        for axes in leftmost[-1:] if is_new else own:
+            axes.set_ylabel(escape(textwrap.fill(panel_row.label, 16 if is_low else 32)))
+        if warning := panel_row.warning or "the band runs off the axis" * heights.cuts:
+            kwargs: dict[str, Any] = {"ha": "right", "va": "bottom", "style": "italic", "size": 8}
+            corner, lift = own[min(count, columns) - 1], (0, 13 * small)
+            if not is_new and note and corner is canvas.axes[0]:
+                note = f"{note} {warning.capitalize()}."
+            else:
+                corner.annotate(warning, (1, 1), lift, "axes fraction", "offset points", **kwargs)
+    if is_new:
+        canvas.figure.align_ylabels(leftmost)
+    if key and is_new:
+        canvas.figure.legend(
             [_legend_handle(style) for style, _ in key],
             [meaning for _, meaning in key],
             loc="outside upper center",
@@ -181,6 +193,5 @@ def plot_panel_rows(
             frameon=False,
             fontsize="small",
         )
-    if note:
-        figure.supxlabel(escape(textwrap.fill(note, int(15 * width))), fontsize="small")
-    return figure
+    canvas.caption(note)
+    return canvas.figure

@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from .choices import Canvas
 from .curves import escape
 
 Axis = tuple[str, np.ndarray]
@@ -26,10 +27,9 @@ class UnreliableMembers(NamedTuple):
     reason: str
 
 
-def _add_legend(figure: Figure, unreliable: UnreliableMembers, kwargs: dict[str, Any]) -> None:
+def _add_legend(canvas: Canvas, unreliable: UnreliableMembers, kwargs: dict[str, Any]) -> None:
     label = f"{unreliable.reason}: {unreliable.members.sum():,} of {unreliable.members.size:,}"
-    key = Line2D([], [], label=label, **kwargs)
-    figure.legend(handles=[key], loc="outside upper center", frameon=False, fontsize="small")
+    canvas.legend([Line2D([], [], **kwargs)], [label])
 
 
 def _is_geometric(x: np.ndarray) -> bool:
@@ -52,9 +52,11 @@ def plot_family(
     values: np.ndarray,
     label: str,
     unreliable: UnreliableMembers | None = None,
+    ax: Any = None,
 ) -> Figure:
     """One curve against the first axis, or one against time for each value of it."""
-    figure, panel = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
+    canvas = Canvas.of(ax, [label], (6.4, 3.8))
+    (panel,) = canvas.axes
     name, swept = axes[0]
     marked = np.zeros(swept.size, bool) if unreliable is None else unreliable.members
     if len(axes) == 1:
@@ -68,13 +70,13 @@ def plot_family(
         for i in np.unique(np.linspace(0, swept.size - 1, _MOST_CURVES).round().astype(int)):
             style = _DOTTED["ls"] if marked[i] else "-"
             panel.plot(axes[1][1], values[i], color=colours.to_rgba(swept[i]), ls=style)
-        figure.colorbar(colours, ax=panel, label=escape(name))
+        panel.figure.colorbar(colours, ax=panel, label=escape(name))
         panel.set_xlabel("generation")
     if unreliable is not None and marked.any():
-        _add_legend(figure, unreliable, _CROSS if len(axes) == 1 else _DOTTED)
+        _add_legend(canvas, unreliable, _CROSS if len(axes) == 1 else _DOTTED)
     panel.set_ylabel(escape(label))
     panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return canvas.figure
 
 
 def plot_heat_map(
@@ -82,9 +84,11 @@ def plot_heat_map(
     values: np.ndarray,
     label: str,
     unreliable: UnreliableMembers | None = None,
+    ax: Any = None,
 ) -> Figure:
     """The first axis across and the second up. Failed members are grey."""
-    figure, panel = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
+    canvas = Canvas.of(ax, [label], (6.4, 4.4))
+    (panel,) = canvas.axes
     (x_name, x), (y_name, y) = axes
     colours = plt.get_cmap("viridis").with_extremes(bad="0.8")
     mesh = panel.pcolormesh(_edges(x), _edges(y), values.T, cmap=colours)
@@ -97,6 +101,6 @@ def plot_heat_map(
         across, up = np.nonzero(unreliable.members)
         size = float(np.clip(150 / max(x.size, y.size), 1, 5))  # In points, to fit in a cell.
         panel.plot(x[across], y[up], ms=size, rasterized=across.size > 5000, **_CROSS)
-        _add_legend(figure, unreliable, _CROSS)
-    figure.colorbar(mesh, label=escape(label))
-    return figure
+        _add_legend(canvas, unreliable, _CROSS)
+    panel.figure.colorbar(mesh, ax=panel, label=escape(label))
+    return canvas.figure

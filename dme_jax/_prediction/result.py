@@ -17,7 +17,7 @@ from .._methods.maxent.closure import Closure
 from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
 from .._methods.trait.expression import as_measured
-from .._model.genetics.traits import UNNAMED, axis_label, plane_of, split_key, trait_key
+from .._model.genetics.traits import axis_label, dotted_key, plane_of, split_key, trait_key
 from .._model.numbers import FREQUENCY, Numbers, as_numbers, is_traced
 from .._model.quantities import (
     GENETIC_VARIANCE,
@@ -30,6 +30,7 @@ from .._model.quantities import (
 )
 from .._model.starts import InfiniteSites
 from .._numerics.compiled import Packed
+from .._plots.choices import Names, OriginalScale
 from .._plots.notebook import as_html
 from . import information
 from .by_class import class_columns
@@ -41,17 +42,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from .._plots.curves import Panel
+
 MEANS = tuple(quantity.name for quantity in STANDARD)
-
-
-def plotted_quantities(traits: tuple[str, ...], by_variance: bool) -> list[tuple[str, str]]:
-    """The quantities that a plot has panels for, each with the key of a trait's own."""
-    quantities = TRAIT_MEAN, GENETIC_VARIANCE if by_variance else MEAN_HETEROZYGOSITY
-    return [
-        (quantity.name, trait_key(quantity.name, trait))
-        for quantity in quantities
-        for trait in (traits if quantity.of_trait else UNNAMED)
-    ]
 
 
 @jax.tree_util.register_dataclass
@@ -284,6 +277,12 @@ class Prediction:
                 series[trait_key(name, own)] = values[:, *place]
         return series
 
+    def _plotted(self, by_variance: bool, *, every: bool) -> dict[str, np.ndarray]:
+        """The series that a plot shows by default, or `every` one that it can. No covariances."""
+        names = TRAIT_MEAN.name, (GENETIC_VARIANCE if by_variance else MEAN_HETEROZYGOSITY).name
+        series = self._series(self._means if every else names)
+        return {k: x for k, x in series.items() if split_key(k)[1] in ("", *(self.traits or ()))}
+
     def _require_single(self) -> None:
         if self.frequency.ndim > 1:
             raise ValueError(
@@ -317,24 +316,32 @@ class Prediction:
         verdict = verdict if self.ok else " THE SOLVE FAILED."
         return as_html(f"Prediction by the {self.method} method.{verdict}", self.to_dataframe())
 
-    def plot(self) -> "Figure":
-        """The trait mean and heterozygosity beside the exact ones, and the effective forces."""
+    def plot(
+        self, *, panels: Names = None, ax: Any = None, original_scale: bool | str | int = False
+    ) -> "Figure":
+        """The trait mean and heterozygosity beside the exact ones, and the effective forces.
+
+        Args:
+            panels: The panels to draw, in order: any quantities, such as "frequency" or
+                "trait_mean.gland", and forces such as "selection". An unknown name lists them.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
+            original_scale: If the trait is a logarithm, its base, to undo it: "e", 2 or 10.
+        """
         from .._plots.curves import Curve, Panel, plot_panels
 
         self._require_single()
-        panels, model = [], self._solved.source.unpack()[1]
-        by_variance = model.is_infinitesimal or model.forces.on_individuals
-        for name, key in plotted_quantities(model.trait_names, by_variance):
-            curves = [Curve(self.times, self._series([name])[key], self.method)]
-            if self.exact is not None and self.errors is not None:
-                off = f"off by {'at most ' * (key != name)}{self.errors[name]:.1%}"
+        model, scale = self._solved.source.unpack()[1], OriginalScale.of(original_scale)
+        by_variance, drawn = model.is_infinitesimal or model.forces.on_individuals, []
+        for key, values in self._plotted(by_variance, every=panels is not None).items():
+            name, curves = split_key(key)[0], [Curve(self.times, values, self.method)]
+            if self.exact is not None and (error := (self.errors or {}).get(name)) is not None:
+                off = f"off by {'at most ' * (key != name)}{error:.1%}"
+                exact = self.exact._series([name])[key]
                 curves = [
-                    Curve(
-                        self.times, self.exact._series([name])[key], "exact diffusion", "reference"
-                    ),
+                    Curve(self.times, exact, "exact diffusion", "reference"),
                     curves[0]._replace(label=f"{self.method}, {off}"),
                 ]
-            panels.append(Panel(label_of(key), curves))
+            drawn.append(_panel_of(key, curves, scale))
         rates = Timeline.of(model)(self.times)
         true, with_inflow = rates.conjugate.T, {}
         if rates.source_frequency is not None:
@@ -345,19 +352,37 @@ class Prediction:
             curves = [Curve(self.times, with_inflow.get(name, own), label, "reference")]
             if model.forces.on_individuals and split_key(name)[0] in CONJUGATE[:2]:
                 curves = []  # No schedule gives what selecting individuals does to these.
-            panels.append(Panel(axis_label(name), [*curves, Curve(self.times, force, "effective")]))
-        return plot_panels(panels)
+            curves.append(Curve(self.times, force, "effective"))
+            drawn.append(Panel(axis_label(name), curves, dotted_key(name)))
+        return plot_panels(drawn, panels, ax)
 
-    def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
-        """The path in the plane of the traits `first` and `second`, with G's ellipse.
+    def plot_plane(
+        self,
+        first: str | None = None,
+        second: str | None = None,
+        *,
+        ax: Any = None,
+        original_scale: bool | str | int = False,
+    ) -> "Figure":
+        """The path in the plane of two traits, with G's ellipse.
 
-        By default they are the model's first two.
+        Args:
+            first: The trait across. By default, the first of the model's.
+            second: The trait upwards. By default, the next.
+            ax: Matplotlib's axes to draw in. By default, those of a new figure.
+            original_scale: As in `plot`.
         """
         self._require_single()
-        return plot_in_plane({"": self}, first, second)
+        return plot_in_plane({"": self}, first, second, ax=ax, original_scale=original_scale)
 
-    def plot_density(self, count: int = 5) -> "Figure":
-        """The density and its boundary masses, at up to `count` of the times."""
+    def plot_density(self, count: int = 5, *, panels: Names = None, ax: Any = None) -> "Figure":
+        """The density of allele frequency, and its boundary masses.
+
+        Args:
+            count: The most times to show.
+            panels: "density" or "masses", for that one alone.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
+        """
         from .._plots.density import plot_densities
 
         self._require_single()
@@ -371,12 +396,16 @@ class Prediction:
         moved = np.pad(abs(np.diff(densities, axis=0)).sum(axis=1).cumsum(), (1, 0))
         chosen = np.unique(abs(moved[:, None] - np.linspace(0, moved[-1], count)).argmin(axis=0))
         labels = [f"generation {float(f'{t:.3g}'):g}" for t in self.times[order][chosen]]
-        return plot_densities(p, densities[chosen], masses[chosen], labels)
+        return plot_densities(p, densities[chosen], masses[chosen], labels, panels, ax)
 
-    def plot_information(self) -> "Figure":
+    def plot_information(self, *, panels: Names = None, ax: Any = None) -> "Figure":
         """The entropy, and the information gained beside 2N times the fitness flux.
 
         The flux bounds the gain only while the population size and mutation stay as at the start.
+
+        Args:
+            panels: "entropy" or "information", for that one alone.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
         """
         from .._plots.curves import Curve, Panel, plot_panels
 
@@ -387,12 +416,39 @@ class Prediction:
             Curve(self.times, self.fitness_flux / drift, "2N × fitness flux", "reference"),
             Curve(self.times, self.information_gained, "information gained"),
         ]
-        return plot_panels(
-            [Panel("entropy (nats)", [Curve(self.times, self.entropy)]), Panel("nats", gain)]
-        )
+        entropy = Panel("entropy (nats)", [Curve(self.times, self.entropy)], "entropy")
+        return plot_panels([entropy, Panel("nats", gain, "information")], panels, ax)
 
 
-def plot_in_plane(lines: dict[str, Prediction], first: str | None, second: str | None) -> "Figure":
+def _panel_of(key: str, curves: list[Any], scale: OriginalScale) -> "Panel":
+    """A quantity's panel. Only a trait's mean is put on the `scale`."""
+    from .._plots.curves import Panel
+
+    scale = scale if split_key(key)[0] == TRAIT_MEAN.name else OriginalScale()
+    return Panel(scale.label(label_of(key)), [*map(scale.curve, curves)], dotted_key(key))
+
+
+def plot_together(
+    lines: dict[str, Prediction], *, panels: Names = None, original_scale: Any = False
+) -> "Figure":
+    """The mean and the variance of several lines, or other quantities that are chosen."""
+    from .._plots.curves import Curve, plot_panels
+
+    curves, scale = {}, OriginalScale.of(original_scale)
+    for i, (label, line) in enumerate(lines.items()):
+        for key, values in line._plotted(True, every=panels is not None).items():
+            curves.setdefault(key, []).append(Curve(line.times, values, label, colour=i))
+    return plot_panels([_panel_of(key, own, scale) for key, own in curves.items()], panels)
+
+
+def plot_in_plane(
+    lines: dict[str, Prediction],
+    first: str | None = None,
+    second: str | None = None,
+    *,
+    ax: Any = None,
+    original_scale: Any = False,
+) -> "Figure":
     """Each line's path in the plane of two traits, since it began."""
     from .._plots.plane import Track, plot_tracks
 
@@ -402,4 +458,6 @@ def plot_in_plane(lines: dict[str, Prediction], first: str | None, second: str |
         order = np.argsort(line.times)
         means, variances = (np.asarray(x)[order] for x in (line.trait_mean, line.genetic_variance))
         tracks.append(Track.of(label, means, variances, pair))
-    return plot_tracks([x for x in tracks if x.means.size], [(traits or ())[i] for i in pair])
+    scale = OriginalScale.of(original_scale)
+    labels = [scale.label((traits or ())[i]) for i in pair]
+    return plot_tracks([x for x in tracks if x.means.size], labels, scale, ax)

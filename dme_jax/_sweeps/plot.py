@@ -1,6 +1,6 @@
 """`plot_sweep`: a sweep as curves or as a heat map."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 
 def plot_sweep(
-    dataset: "xr.Dataset", quantity: str = "trait_mean", *, time: float | None = None
+    dataset: "xr.Dataset",
+    quantity: str = "trait_mean",
+    *,
+    time: float | None = None,
+    ax: Any = None,
 ) -> "Figure":
     """Curves if one number was swept, and a heat map if two were.
 
@@ -27,6 +31,7 @@ def plot_sweep(
         quantity: One of its series, or `error`.
         time: The nearest kept time is shown. By default curves run over all times, and a heat map
             shows the last.
+        ax: Matplotlib's axes to draw in. By default, those of a new figure.
     """
     from .._plots.sweeps import UnreliableMembers, plot_family, plot_heat_map
 
@@ -73,4 +78,4 @@ def plot_sweep(
     if found:
         reason = " or ".join(one.reason for one in found).capitalize()
         unreliable = UnreliableMembers(values["_unreliable"].transpose(*swept).to_numpy(), reason)
-    return draw(axes, values.to_numpy().astype(float), label, unreliable)
+    return draw(axes, values.to_numpy().astype(float), label, unreliable, ax)

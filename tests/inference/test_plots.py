@@ -2,7 +2,9 @@
 
 import io
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from experiments import DATA, NOISE, TIMES, exact_fit, neutral_density, observed, trait
 from numpy.testing import assert_allclose
@@ -98,6 +100,24 @@ def test_the_axes_are_the_files_own(neutral):
     assert_allclose(ahead[0], [0.5, neutral.forecast([115])["mean"][0]], rtol=1e-4)
 
 
+def test_logged_data_and_their_forecast_are_shown_on_the_original_scale(neutral):
+    sizes = 2.0**DATA.trait_mean
+    table = pd.DataFrame({"generation": TIMES, "size": sizes, "se": sizes * NOISE * np.log(2)})
+    data = dme.read_observations(table, trait_mean="size", log="2")
+    model = dme.Model(trait().forces, dme.Frequency(0.3), dme.Loci([1], [50]), Free(0.0))
+    found, (figure, axes) = exact_fit(model, data), plt.subplots()
+    assert found.plot(until=115, ax=axes, original_scale=True) is figure and not figure.legends
+    assert axes.get_ylabel() == "size"
+    assert_allclose(curves(axes, "None")[0][:, 1], sizes)
+    bars = np.array(axes.collections[0].get_segments())[:, 0, 1]
+    assert_allclose(bars, sizes / 2 ** (1.96 * NOISE), rtol=1e-4)
+    assert_allclose(curves(axes, ":")[0][-1, 1], 2 ** found.forecast([115])["mean"][0], rtol=1e-4)
+    with pytest.raises(ValueError, match="give its base"):
+        neutral.plot(original_scale=True)
+    with pytest.raises(ValueError, match="there is one series"):
+        neutral.plot(lines="up")
+
+
 def test_twenty_lines_get_a_panel_each_and_a_shared_force_is_drawn_once():
     rng, selection = np.random.default_rng(0), {"big": Free(0.0), "_small": Free(0.0)}
     names, errors = [f"{kind}/{i}" for kind in selection for i in range(10)], DATA.standard_errors
@@ -119,6 +139,13 @@ def test_twenty_lines_get_a_panel_each_and_a_shared_force_is_drawn_once():
     heights = [points[0, 1] for points in curves(gradients, "None")]
     assert_allclose(heights, [found.model[name].forces.selection for name in names[::10]])
     assert len(found.plot_residuals().axes) == 20
+    assert len(found.plot_residuals(lines="big").axes) == 10
+    _, axes = plt.subplots(1, 2)
+    found.plot(panels=["selection", "trait_mean"], lines=["_small/3", "big/1"], ax=axes)
+    assert legend(axes[1]) == [" _small/3", "big/1"] and axes[1].get_xlabel() == "generation"
+    assert_allclose([points[0, 1] for points in curves(axes[0], "None")], heights[::-1])
+    with pytest.raises(ValueError, match=r"trait_mean \(20 of them\)"):
+        found.plot(panels="trait_mean", ax=axes)
 
 
 def test_a_force_that_the_data_do_not_determine_keeps_a_sane_axis():

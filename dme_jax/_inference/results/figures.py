@@ -1,15 +1,16 @@
 """The figures of a fit: its data with each population's path, and its residuals."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..._likelihoods.interface import PredictiveMoments
 from ..._model.data.observations import Observations, labels_of
-from ..._model.genetics.traits import trait_key
+from ..._model.genetics.traits import dotted_key, trait_key
 from ..._model.quantities import PHENOTYPIC_VARIANCE, label_of, quantity_of
+from ..._plots.choices import Names, OriginalScale, choose
 from ..._plots.curves import Curve, Panel
 from ..._plots.stack import PanelRow, TimeAxis, plot_panel_rows
 from ..optimise.coordinates import Mask, Vector
@@ -27,6 +28,8 @@ _PATH_TIMES = 64  # In a wide panel. A small one takes half as many.
 _FORECAST_TIMES = 25
 _CONTRASTS = "Only differences between lines count, so at each time one line has no residual."
 _LESS_SHARED = "Points are the observations less the estimated effect that all lines share."
+_STILL_LOGGED = "Only means and optima are on the original scale. The rest is of the logarithm."
+_POSITIONS = ("trait_mean.", "optimum.")  # How the names of those panels begin.
 
 
 def _time_axis(observations: Mapping[str, Observations]) -> TimeAxis:
@@ -138,7 +141,33 @@ def _shared_effect_row(
     if not effects.any():
         return []
     curves = [Curve(times, effects, style=style, colour=None) for style in ("points", "line")]
-    return [PanelRow(f"shared effect on {label}", [Panel("", curves)], minor=True)]
+    label, name = f"shared effect on {label}", f"shared.{dotted_key(quantity)}"
+    return [PanelRow(label, [Panel("", curves)], minor=True, name=name)]
+
+
+def original_scale_of(objective: Objective, given: Any) -> OriginalScale:
+    """The scale that the argument `original_scale` asks for."""
+    series = [x for x in objective.spec.observations.values() if x.trait_mean is not None]
+    if given and not series:
+        raise ValueError("original_scale is for a trait's mean, which the data lack. Leave it out.")
+    return OriginalScale.of(given, (labels_of(one).log for one in series))
+
+
+def _is_position(row: PanelRow) -> bool:
+    return f"{row.name}.".startswith(_POSITIONS)
+
+
+def _on_scale(row: PanelRow, scale: OriginalScale) -> PanelRow:
+    """The row on the original scale, if it shows a position on the trait's."""
+    if not (scale.base and _is_position(row)):
+        return row
+    panels = [one._replace(curves=[*map(scale.curve, one.curves)]) for one in row.panels]
+    label = scale.label(row.label) if row.name.startswith("trait_mean") else row.label
+    return row._replace(label=label, panels=panels, ratio=False)
+
+
+def _chosen(rows: Sequence[PanelRow], panels: Names) -> list[PanelRow]:
+    return [rows[i] for i in choose("panel", [row.name for row in rows], panels)]
 
 
 def _legend(
@@ -164,10 +193,15 @@ def fit_figure(
     residuals: "pd.DataFrame",
     undetermined: Mask,
     until: float | None,
+    *,
+    panels: Names,
+    lines: Names,
+    ax: Any,
+    scale: OriginalScale,
 ) -> Figure:
     """`Fit.plot`. `undetermined` marks the parameters that the data do not determine."""
     state, observations = (objective, x, covariance), objective.spec.observations
-    spans, table = spans_of(objective.spec.models, observations), _columns(residuals)
+    spans, table = spans_of(objective.spec.models, observations, lines), _columns(residuals)
     onward = [
         one._replace(last=max(one.last, until or 0)) if one.name in observations else one
         for one in spans
@@ -197,22 +231,30 @@ def fit_figure(
             points = Curve(rows["time"], heights, None, "points", bars, span.colour)
             curves[name][span.name] = [points, *paths] if heights.size else paths
     panel_rows = [
-        PanelRow(labels[name], arrange_panels(own, apart=apart)) for name, own in curves.items()
+        PanelRow(labels[name], arrange_panels(own, apart=apart), name=dotted_key(name))
+        for name, own in curves.items()
+        if own
     ]
     shared = [row for name in labels for row in _shared_effect_row(table, name, labels[name])]
     is_random = any(model.forces.is_random for model in objective.spec.models.values())
     replicated = any(one.replicates > 1 for one in observations.values())
-    legend = _legend(panel_rows, spans, replicated, "chance" if is_random else "drift")
-    note = _LESS_SHARED if shared else ""
-    return plot_panel_rows(panel_rows + shared + forces, _time_axis(observations), legend, note)
+    shown = _chosen(panel_rows + shared + forces, panels)
+    of_data = [row for row in shown if not row.minor]
+    legend = _legend(of_data, spans, replicated, "chance" if is_random else "drift")
+    notes = [_LESS_SHARED] * any(x.name == f"shared.{row.name}" for x in shared for row in of_data)
+    if scale.base and not all(map(_is_position, shown)):
+        notes.append(_STILL_LOGGED)
+    shown = [_on_scale(row, scale) for row in shown]
+    return plot_panel_rows(shown, _time_axis(observations), legend, " ".join(notes), ax)
 
 
-def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
+def residual_figure(
+    objective: Objective, residuals: "pd.DataFrame", *, panels: Names, lines: Names, ax: Any
+) -> Figure:
     """The whitened residuals of each quantity, over the range that holds 95% of them."""
     observations, table = objective.spec.observations, _columns(residuals)
-    spans = [
-        one for one in spans_of(objective.spec.models, observations) if one.name in observations
-    ]
+    spans = spans_of(objective.spec.models, observations, lines)
+    spans = [one for one in spans if one.name in observations]
     apart, times = len(spans) > MOST_TOGETHER, np.linspace(0, table["time"].max(), 3)
     strip = Curve(times, np.zeros(3), None, "expected", _around(np.zeros(3), np.ones(3)), None)
     panel_rows = []
@@ -224,9 +266,9 @@ def residual_figure(objective: Objective, residuals: "pd.DataFrame") -> Figure:
                 curves[span.name] = [
                     Curve(rows["time"], rows["whitened"], None, "points", colour=colour)
                 ]
-        panels = arrange_panels(curves, apart=apart) if curves else [Panel("", [])]
-        panels = [Panel(one.label, [strip, *one.curves]) for one in panels]
-        panel_rows.append(PanelRow(f"whitened {label}", panels))
+        own = arrange_panels(curves, apart=apart) if curves else [Panel("", [])]
+        own = [Panel(one.label, [strip, *one.curves]) for one in own]
+        panel_rows.append(PanelRow(f"whitened {label}", own, name=dotted_key(name)))
     legend = [("expected", "the range that holds 95% of them, if the model is right")]
     note = _CONTRASTS if objective.likelihood.basis.contrasted else ""
-    return plot_panel_rows(panel_rows, _time_axis(observations), legend, note)
+    return plot_panel_rows(_chosen(panel_rows, panels), _time_axis(observations), legend, note, ax)

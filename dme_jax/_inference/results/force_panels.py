@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.forces import IDLE, PAIRED
-from ..._model.genetics.traits import split_key, trait_key
+from ..._model.genetics.traits import dotted_key, split_key, trait_key
 from ..._model.random_forces import RANDOM_PARTS
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import parameters_of
@@ -134,7 +134,7 @@ def _curve(history: _History, times: np.ndarray, colour: int | None) -> Curve:
 
 
 def _row(
-    label: str, histories: list[_History], times: np.ndarray, lines: int, undetermined: Mask
+    key: str, histories: list[_History], times: np.ndarray, lines: int, undetermined: Mask
 ) -> PanelRow:
     names = [group_name([span.name for span in one.spans]) for one in histories]
     if len(set(names)) < len(names):
@@ -144,7 +144,8 @@ def _row(
         captions.append("not fully determined by the data")
     if any(np.isinf(_visible_values(history, times)).any() for history in histories):
         captions.append("infinite where it is not drawn")
-    row = PanelRow(label, [], minor=True, ratio=True, warning="; ".join(captions))
+    warning, name = "; ".join(captions), dotted_key(key)
+    row = PanelRow(force_label(key), [], minor=True, ratio=True, warning=warning, name=name)
 
     colours = [{span.colour for span in one.spans} - {None} for one in histories]
     curves = [
@@ -219,7 +220,7 @@ def force_rows(
     found = {name: _merge_equal(own, times) for name, own in found.items() if own}
     found = {name: own for name, own in found.items() if _is_informative(own, times)}
 
-    if len(state[0].spec.observations) > MOST_TOGETHER:
+    if sum(span.colour is not None for span in spans) > MOST_TOGETHER:
         few = [c for own in found.values() if len(own) <= MOST_TOGETHER for c in own]
         kinds = {one: tuple(one in history.spans for history in few) for one in spans}
         distinct = list(dict.fromkeys(kinds.values()))
@@ -227,5 +228,5 @@ def force_rows(
         coloured = {span.name: span for span in spans}
         for history in (history for own in found.values() for history in own):
             history.spans[:] = [coloured[span.name] for span in history.spans]
-    rows = [_row(force_label(k), own, times, len(spans), undetermined) for k, own in found.items()]
+    rows = [_row(key, own, times, len(spans), undetermined) for key, own in found.items()]
     return sorted(rows, key=lambda row: bool(row.names)), list(spans)

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..._model.data.observations import Observations
-from ..._model.lines import split_time
+from ..._model.lines import ancestry, split_time
 from ..._model.model import Model
 from ..._model.starts import Branch
+from ..._plots.choices import Names, choose_lines
 from ..._plots.curves import Curve, Panel
 
 MOST_TOGETHER = 5  # More lines than this get small panels of their own.
@@ -25,20 +26,26 @@ class LineSpan(NamedTuple):
 
 
 def spans_of(
-    models: Mapping[str, Model], observations: Mapping[str, Observations]
+    models: Mapping[str, Model], observations: Mapping[str, Observations], lines: Names = None
 ) -> list[LineSpan]:
-    """Each observed line from its split to its last value or branch, then the other ancestors."""
-    ends = {name: float(one.times.max()) for name, one in observations.items()}
-    for model in models.values():
+    """Each chosen line from its split to its last value or branch, then unobserved ancestors.
+
+    A line keeps its colour whichever are chosen, unless there are too many for one each.
+    """
+    chosen = choose_lines(list(observations), lines)
+    coloured = list(observations) if len(observations) <= MOST_TOGETHER else chosen
+    ends = {name: float(observations[name].times.max()) for name in chosen}
+    for line in dict.fromkeys(one for name in chosen for one in ancestry(models, name)):
+        model = models[line]
         if isinstance(model.start, Branch):
             parent = model.start.line
             ends[parent] = max(ends.get(parent, 0.0), float(split_time(model)))
     spans = []
-    for i, (name, last) in enumerate(ends.items()):
+    for name, last in ends.items():
         first = float(split_time(models[name]))
-        if name in observations:
-            spans.append(LineSpan(name, first, max(first, last), i))
-        elif last > first:
+        if name in chosen:
+            spans.append(LineSpan(name, first, max(first, last), coloured.index(name)))
+        elif name not in observations and last > first:
             spans.append(LineSpan(name, first, last, None))
     return spans
 

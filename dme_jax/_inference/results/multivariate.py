@@ -1,17 +1,19 @@
 """Results for several traits: singular matrices, correlated responses, and the plane of two."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._methods.interface import with_trait_axes
 from ..._methods.registry import METHODS, method_for
+from ..._model.data.observations import labels_of
 from ..._model.genetics.traits import trait_key
 from ..._model.lines import split_time
 from ..._model.model import explicit
 from ..._model.numbers import Numbers
 from ..._model.unknowns.template import fill, has_parameters
+from ..._plots.choices import Names, OriginalScale, choose_lines
 from ..._prediction.responses import PARTS_OF_CHANGE, index_columns, parts_of_change
 from ..._prediction.solve import solve
 from ..optimise.cone import AT_BOUND
@@ -128,7 +130,14 @@ def responses(
 
 
 def plane_figure(
-    objective: Objective, x: Vector, residuals: "pd.DataFrame", pair: list[int]
+    objective: Objective,
+    x: Vector,
+    residuals: "pd.DataFrame",
+    pair: list[int],
+    *,
+    lines: Names,
+    ax: Any,
+    scale: OriginalScale,
 ) -> "Figure":
     """`Fit.plot_plane`, for the traits at these places."""
     from ..._plots.plane import Track, plot_tracks
@@ -137,9 +146,9 @@ def plane_figure(
     names = [spec.traits[i] for i in pair]
     rows = residuals.loc[residuals["quantity"] == "trait_mean"]
     rows = rows.assign(height=rows["observed"] - rows.get("shared", 0), line=rows.get("line", ""))
-    for line, observed in spec.observations.items():
+    for line in choose_lines(list(spec.observations), lines):
         model = explicit(fill(objective.unknowns.models[line], objective.coordinates.values(x)))
-        times = np.linspace(split_time(spec.models[line]), observed.times.max(), 101)
+        times = np.linspace(split_time(spec.models[line]), spec.observations[line].times.max(), 101)
         path = solve(method_for(METHODS["diffusion"], model), model, times).trajectory
         means, variances = with_trait_axes(path)
         seen = rows.loc[rows["line"] == line].groupby(["time", "trait"])["height"].mean().unstack()
@@ -147,4 +156,6 @@ def plane_figure(
         track = Track.of(line, np.asarray(means), np.asarray(variances), pair)
         tracks.append(track._replace(points=points))
     note = "Points are less the estimated effect that all lines share." * ("shared" in rows)
-    return plot_tracks(tracks, names, note)
+    logged = dict(labels_of(next(iter(spec.observations.values()))).quantities)
+    labels = [scale.label(logged.get(trait_key("trait_mean", name), name)) for name in names]
+    return plot_tracks(tracks, labels, scale, ax, note)

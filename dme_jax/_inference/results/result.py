@@ -18,6 +18,7 @@ from ..._model.lines import with_infinite_loci
 from ..._model.numbers import Numbers, as_numbers, as_times, as_whole
 from ..._model.unknowns.paths import path_of_key
 from ..._model.unknowns.template import fill
+from ..._plots.choices import Names
 from ..._plots.notebook import as_html
 from ..._progress import Progress, show_progress
 from ..optimise.coordinates import Vector
@@ -382,7 +383,15 @@ class Fit:
         paths = forecast.force_paths(*state, {line: times}, _quantile(level))
         return pd.DataFrame(paths[line, force])
 
-    def plot(self, until: float | None = None) -> "Figure":
+    def plot(
+        self,
+        until: float | None = None,
+        *,
+        panels: Names = None,
+        lines: Names = None,
+        ax: Any = None,
+        original_scale: bool | str | int = False,
+    ) -> "Figure":
         """The data, where each population most likely was, and the forces beneath.
 
         The solid curve is the population's path given its data, with a 95% band. The dashed one is
@@ -391,49 +400,88 @@ class Fit:
 
         Args:
             until: A later generation, up to which to draw a forecast.
+            panels: The panels to draw, in order: quantities such as "trait_mean" or
+                "trait_mean.gland", and forces such as "selection". An unknown name lists them.
+            lines: The lines to draw. More than five take a small panel each.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
+            original_scale: Undo the logarithm that a reader took of the trait. For one that you
+                took yourself, give its base: "e", 2 or 10.
         """
-        from .figures import fit_figure
+        from .figures import fit_figure, original_scale_of
 
+        scale = original_scale_of(self._objective, original_scale)
         if until is None and not self._objective.spec.observations:
-            return self.plot_spectra()
+            return self.plot_spectra(panels=panels, lines=lines, ax=ax)
         if until is not None:
             self._require_series("forecast")
             until = float(as_times(until).max())
             _warn(self._forecast_warnings(np.array([until])))
-        state = (self._objective, self._x, self._covariance)
+        state = (self._objective, self._x, self._covariance, self.residuals, self._undetermined)
         with show_progress("Plotting"):
-            return fit_figure(*state, self.residuals, self._undetermined, until)
+            return fit_figure(*state, until, panels=panels, lines=lines, ax=ax, scale=scale)
 
-    def plot_spectra(self) -> "Figure":
+    def plot_spectra(
+        self, *, panels: Names = None, lines: Names = None, ax: Any = None
+    ) -> "Figure":
         """Each spectrum with its Pearson residuals, then the history and the effects.
 
         The bands are 95%, and pointwise. That of a history allows for the dates of its changes.
+
+        Args:
+            panels: Any of "spectrum", "residuals", a force that changes such as "population_size",
+                and a distribution's "effects" and "shares". Each spectrum has the first two.
+            lines: The classes of sites to draw.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
         """
         from .spectrum_figure import spectrum_figure
 
         if not self._objective.spec.spectra:
             raise ValueError("The fit has no spectra. Use plot().")
-        state = (self._objective, self._x, self._covariance)
+        state = (self._objective, self._x, self._covariance, self.parameters, self.residuals)
         with show_progress("Plotting"):
-            return spectrum_figure(*state, self.parameters, self.residuals)
+            return spectrum_figure(*state, panels=panels, lines=lines, ax=ax)
 
-    def plot_plane(self, first: str | None = None, second: str | None = None) -> "Figure":
+    def plot_plane(
+        self,
+        first: str | None = None,
+        second: str | None = None,
+        *,
+        lines: Names = None,
+        ax: Any = None,
+        original_scale: bool | str | int = False,
+    ) -> "Figure":
         """The data and each line's expected path in the plane of two traits, with G's ellipse.
 
         Args:
-            first: The trait on the horizontal axis. By default, the model's first.
-            second: That on the vertical axis.
+            first: The trait across. By default, the first of the model's.
+            second: The trait upwards. By default, the next.
+            lines: The lines to draw.
+            ax: Matplotlib's axes to draw in. By default, those of a new figure.
+            original_scale: As in `plot`.
         """
-        pair = plane_of(self._objective.spec.traits, first, second)
-        return multivariate.plane_figure(self._objective, self._x, self.residuals, pair)
+        from .figures import original_scale_of
 
-    def plot_residuals(self) -> "Figure":
-        """The whitened residuals against time. A fit to spectra alone gives `plot_spectra`."""
+        pair = plane_of(self._objective.spec.traits, first, second)
+        scale = original_scale_of(self._objective, original_scale)
+        state = (self._objective, self._x, self.residuals)
+        return multivariate.plane_figure(*state, pair, lines=lines, ax=ax, scale=scale)
+
+    def plot_residuals(
+        self, *, panels: Names = None, lines: Names = None, ax: Any = None
+    ) -> "Figure":
+        """The whitened residuals against time. A fit to spectra alone gives `plot_spectra`.
+
+        Args:
+            panels: The quantities to draw, as in `plot`.
+            lines: The lines to draw.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
+        """
         from .figures import residual_figure
 
         if not self._objective.spec.observations:
-            return self.plot_spectra()
-        return residual_figure(self._objective, self.residuals)
+            panels = "residuals" if panels is None and ax is not None else panels
+            return self.plot_spectra(panels=panels, lines=lines, ax=ax)
+        return residual_figure(self._objective, self.residuals, panels=panels, lines=lines, ax=ax)
 
     def _with_knots(self) -> "pd.DataFrame":
         """The parameters, after the time of each that is a curve's knot, as the file counts it."""

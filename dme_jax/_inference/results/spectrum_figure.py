@@ -13,6 +13,7 @@ from ..._model.model import Model
 from ..._model.partition import partition_by
 from ..._model.unknowns.template import fill, parameters_of
 from ..._numerics.compiled import tuned_jit
+from ..._plots.choices import Names, choose_lines
 from ..._plots.curves import Curve, Panel
 from ..._plots.spectra import Inferred, SpectrumSeries, plot_fitted_spectra
 from ..optimise.coordinates import Vector
@@ -41,12 +42,17 @@ def spectrum_figure(
     covariance: Matrix,
     parameters: "pd.DataFrame",
     residuals: "pd.DataFrame",
+    *,
+    panels: Names,
+    lines: Names,
+    ax: Any,
 ) -> Figure:
-    colours = {line: i for i, line in enumerate(objective.spec.spectra)}
+    names = list(objective.spec.spectra)
+    colours = {line: names.index(line) for line in choose_lines(names, lines)}
     draws = _draws(objective, x, covariance)
     inferred = _histories(objective, draws, parameters, colours)
     inferred += _effects(objective, x, covariance, draws, parameters, colours)
-    return plot_fitted_spectra(_series(objective, residuals), inferred)
+    return plot_fitted_spectra(_series(objective, residuals, colours), inferred, panels, ax)
 
 
 def _draws(objective: Objective, x: Vector, covariance: Matrix) -> Draws:
@@ -67,9 +73,12 @@ def _band(heights: Float[np.ndarray, "draws points"]) -> tuple[np.ndarray, np.nd
     return np.minimum(lower, heights[0]), np.maximum(upper, heights[0])
 
 
-def _series(objective: Objective, residuals: "pd.DataFrame") -> list[SpectrumSeries]:
+def _series(
+    objective: Objective, residuals: "pd.DataFrame", colours: dict[str, int]
+) -> list[SpectrumSeries]:
     series = []
-    for colour, (line, spectra) in enumerate(objective.spec.spectra.items()):
+    for line, colour in colours.items():
+        spectra = objective.spec.spectra[line]
         rows = residuals[residuals["line"] == line] if "line" in residuals else residuals
         k, time, copies, *counts = (
             np.asarray(rows[name]) for name in ("count", "time", "copies", "observed", "expected")
@@ -126,7 +135,7 @@ def _histories(
                 is_loose[fitted].any()
             )
         if curves:
-            panel = Panel(force_label(name), _around_changes(curves))
+            panel = Panel(force_label(name), _around_changes(curves), name)
             panels.append(Inferred(panel, "generations before the last sample", (), True, warning))
     return panels
 
@@ -179,7 +188,14 @@ def _effects(
         shares.append(Curve(range(4), estimate, None, "points", (lower, upper), colours[line]))
         warning = warning or "no bars: a value is at its bound" * bool(np.isnan(lower).any())
     panels = [
-        Inferred(Panel("share of new mutations\nper tenfold range", densities), _STRENGTH),
-        Inferred(Panel("share of new mutations", shares), _STRENGTH, _STRENGTHS, warning=warning),
+        Inferred(
+            Panel("share of new mutations\nper tenfold range", densities, "effects"), _STRENGTH
+        ),
+        Inferred(
+            Panel("share of new mutations", shares, "shares"),
+            _STRENGTH,
+            _STRENGTHS,
+            warning=warning,
+        ),
     ]
     return [one for one in panels if one.panel.curves]

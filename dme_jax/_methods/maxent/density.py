@@ -30,6 +30,7 @@ from ..._model.numbers import (
 from ..._model.population import DIPLOID
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.linear import newton
+from ..._plots.choices import Names
 from ..wright_density import OwnFunctions, Rule, is_mutation, to_state, to_theta, truncated_rule
 from .integrands import Integrands, Moments
 
@@ -136,14 +137,20 @@ class TruncatedDensity(eqx.Module):
             )
         return theta * jnp.where(found, 1.0, jnp.nan)
 
-    def plot(self, theta: ArrayLike) -> "Figure":
-        """The density under `theta`, with the masses in its boundary layers."""
+    def plot(self, theta: ArrayLike, *, panels: Names = None, ax: Any = None) -> "Figure":
+        """The density, with the masses in its boundary layers.
+
+        Args:
+            theta: The four scaled forces θ = 2N (β, h, μ, ν).
+            panels: "density" or "masses", for that one alone.
+            ax: Matplotlib's axes to draw in, one for each panel. By default, those of a new figure.
+        """
         from ..._plots.density import plot_densities
 
         p = np.linspace(float(self.epsilon), 1 - float(self.epsilon), 400)
         label = f"θ = ({', '.join(f'{x:.3g}' for x in np.asarray(theta))})"
         density, masses = np.asarray(self(theta, p)), np.asarray(self.boundary_masses(theta))
-        return plot_densities(p, density[None], masses[None], [label])
+        return plot_densities(p, density[None], masses[None], [label], panels, ax)
 
 
 @jax.jit

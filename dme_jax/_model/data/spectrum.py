@@ -205,8 +205,12 @@ class Spectrum(eqx.Module):
         columns = {name: k, "count": self.counts.ravel()}
         return pd.DataFrame(({"block": block} if self.blocks else {}) | columns)
 
-    def plot(self) -> "Figure":
-        """Plot the variable sites, beside as many neutral ones in a population of constant size."""
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Plot the variable sites, beside as many neutral ones in a population of constant size.
+
+        Args:
+            ax: Matplotlib's axes to draw in. By default, those of a new figure.
+        """
         from ..._plots.spectra import SpectrumSeries, plot_spectrum
 
         require_variable_sites("The spectrum", self)
@@ -216,7 +220,7 @@ class Spectrum(eqx.Module):
         k = k[~self.masked[k]]
         expected = neutral[k] * self.variable_sites / neutral[k].sum()
         entries = k, self.total[k], expected
-        return plot_spectrum(SpectrumSeries("", self.copies, self.folded, *entries))
+        return plot_spectrum(SpectrumSeries("", self.copies, self.folded, *entries), ax)
 
 
 def require_variable_sites(name: str, spectrum: Spectrum) -> None:

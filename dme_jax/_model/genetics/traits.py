@@ -33,6 +33,11 @@ def split_key(key: str) -> tuple[str, str]:
     return name, rest[:-1]
 
 
+def dotted_key(key: str) -> str:
+    """A key as a user types it, such as `trait_mean.gland`."""
+    return ".".join(filter(None, split_key(key)))
+
+
 def axis_label(key: str) -> str:
     """A key as the label of an axis, such as "mean of gland"."""
     name, trait = split_key(key)
