@@ -19,6 +19,8 @@ from ._inference.comparison import likelihood_ratio_test as likelihood_ratio_tes
 from ._inference.fit import fit as fit
 from ._inference.inversion import invert as invert
 from ._inference.log_likelihood import log_likelihood as log_likelihood
+from ._inference.planning.plot import plot_power as plot_power
+from ._inference.planning.power import power as power
 from ._inference.results.result import Fit as Fit
 from ._inference.scans.history import fit_history as fit_history
 from ._inference.scans.history_result import History as History

@@ -3,9 +3,9 @@
 A likelihood is built once, from model templates and observations. From then on it is given only
 `values`, the vector of parameters that fills the templates.
 
-`Likelihood` is all that a search needs. `Resizable`, `Diagnosable`, `Forecastable`, `Simulable`
-and `Approximate` each add one ability, and a likelihood inherits those that it has. Inference
-sees a `JointLikelihood`, which hands each call to the terms that have the ability.
+`Likelihood` is all that a search needs. `Resizable`, `Diagnosable`, `Forecastable`, `Simulable`,
+`Separable` and `Approximate` each add one ability, and a likelihood inherits those that it has.
+Inference sees a `JointLikelihood`, which hands each call to the terms that have the ability.
 """
 
 import abc
@@ -311,6 +311,14 @@ class Simulable(Likelihood):
     def with_observations(self, observations: Mapping[str, Observations]) -> Self | None:
         """The likelihood of other observations in the same design, or None to build it anew."""
         return None
+
+
+class Separable(Simulable):
+    """A likelihood of independent loci, whose expected information comes from simulating many."""
+
+    @abc.abstractmethod
+    def scores_by_locus(self, values: Numbers) -> list[Float[np.ndarray, "loci loss+parameters"]]:
+        """For each independent set of lines, each locus's loss and then its gradient."""
 
 
 class Approximate(Likelihood):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from ..._errors import SolveError
 from ..._model.data.founders import FounderGroups
 from ..._model.data.observations import Observations
 from ..._model.model import Model
@@ -27,7 +28,7 @@ from ..interface import (
     PredictiveMoments,
     Resizable,
     Score,
-    Simulable,
+    Separable,
     Simulator,
     Statuses,
 )
@@ -49,7 +50,7 @@ def _stack(statuses: list) -> Statuses:
     return jnp.stack(statuses) if is_traced(statuses) else np.array(statuses)
 
 
-class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
+class CountsLikelihood(Resizable, Diagnosable, Forecastable, Separable):
     """A hidden Markov model of each locus's frequency, which follows the Wright–Fisher chain."""
 
     families: tuple[Family, ...]
@@ -85,6 +86,14 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Simulable):
             information=sum(one.information for one in found),  # pyright: ignore[reportArgumentType]
         )
         return score, _stack([one.status for one in found])
+
+    def scores_by_locus(self, values: Numbers) -> list[Float[np.ndarray, "loci loss+parameters"]]:
+        found = [one.evaluate(values) for one in self.families]
+        if (statuses := _stack([one.status for one in found])).any():
+            if (larger := self.enlarge(statuses)) is None:
+                raise SolveError(self.explain(statuses))
+            return larger.scores_by_locus(values)
+        return [-part[:-1] for x in found for part in np.dstack([x.log_likelihoods, x.gradients])]
 
     def loss(self, values: Numbers) -> tuple[Float[Array, ""], Statuses]:
         logs, statuses = zip(*(x.log_likelihoods(values) for x in self.families), strict=True)

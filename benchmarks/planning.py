@@ -1,0 +1,128 @@
+"""The expected errors and power of `power`, against simulated fits, and the time of a grid.
+
+    python benchmarks/planning.py [--simulations 500] [DESIGN ...]
+
+`grid` in the place of a design times 100 designs of a selection experiment.
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+import dme_jax as dme
+
+
+def heritability(replicates: int, generations: int, null: float) -> dict[str, Any]:
+    start = dme.Variances(heritability=dme.Free(0.4), phenotypic=1)
+    selected = dme.Forces(population_size=20, selection=dme.Truncation(0.2), scored=100)
+    return {
+        "model": {
+            "up": dme.Model(selected, start),
+            "control": dme.Model(dme.Forces(population_size=20), start),
+        },
+        "times": range(generations + 1),
+        "replicates": replicates,
+        "average": False,
+        "observe": ["trait_mean"],
+        "standard_errors": {"trait_mean": 0.1},
+        "shared_variance": {"trait_mean": np.inf},
+        "null": {"heritability": null},
+    }
+
+
+def fluctuating(variance: float, generations: int, null: dict[str, float]) -> dict[str, Any]:
+    gradient = dme.Fluctuating(dme.Free(0.05), dme.Free(variance), 1.0)
+    forces = dme.Forces(population_size=500, selection=gradient)
+    return {
+        "model": dme.Model(forces, dme.Variances(additive=0.4, constant=True)),
+        "times": range(generations + 1),
+        "observe": ["trait_mean"],
+        "standard_errors": {"trait_mean": 0.05},
+        "null": null,
+    }
+
+
+def pools(size: int, selection: float, replicates: int, level: float) -> dict[str, Any]:
+    forces = dme.Forces(population_size=size, selection=dme.Free(selection))
+    return {
+        "model": dme.Model(forces, dme.Frequency(dme.Free(0.2))),
+        "times": range(0, 61, 10),
+        "replicates": replicates,
+        "reads": 80,
+        "pool_size": 100,
+        "null": {"selection": 0},
+        "level": level,
+    }
+
+
+def spectra() -> dict[str, Any]:
+    forces = dme.Forces(population_size=10_000, selection=1, mutation=1.5e-8)
+    start, effects = dme.InfiniteSites(forces), dme.Gamma(dme.Free(-0.01), dme.Free(0.2))
+    return {
+        "model": {
+            "synonymous": dme.Model(forces, start, dme.Loci([0], [5e6])),
+            "missense": dme.Model(forces, start, dme.Loci(effects, 11.5e6)),
+        },
+        "times": [0],
+        "spectrum": 40,
+        "misidentified": dme.Free(0.02),
+        "null": {"shape": 0.17},
+    }
+
+
+def growth() -> dict[str, Any]:
+    before = dme.Forces(population_size=dme.Free(10_000, name="ancestral"), mutation=1.5e-8)
+    after = dme.Forces(population_size=dme.Free(11_000, name="recent"), mutation=1.5e-8)
+    constant = dme.Forces(population_size=before.population_size, mutation=1.5e-8)
+    start, loci = dme.InfiniteSites(before), dme.Loci([0], [5e6])
+    return {
+        "model": dme.Model(after, start, loci),
+        "times": [2000],
+        "spectrum": 20,
+        "null": dme.Model(constant, start, loci),
+    }
+
+
+DESIGNS = {
+    "heritability": lambda: heritability(1, 10, 0.25),
+    "heritability-replicated": lambda: heritability(4, 8, 0.33),
+    "fluctuating": lambda: fluctuating(0.04, 60, {"selection.mean": 0}),
+    "fluctuating-weak": lambda: fluctuating(0.01, 40, {"selection.variance": 0}),
+    "pools": lambda: pools(500, 0.01, 5, 0.05),
+    "pools-scan": lambda: pools(500, 0.02, 12, 5e-8),
+    "pools-drift": lambda: pools(50, 0.03, 1, 0.05),
+    "spectra": spectra,
+    "growth": growth,
+}
+
+
+def check(name: str, simulations: int) -> None:
+    began = time.process_time()
+    table = dme.power(**DESIGNS[name](), simulations=simulations, seed=1)
+    table.insert(2, "ratio", table["standard_error"] / table["spread"])
+    print(f"{name}: {time.process_time() - began:.0f} s. {table['warning'].iloc[0]}")
+    print(table.drop(columns="warning").to_string(float_format="{:.3g}".format), flush=True)
+
+
+def time_grid() -> None:
+    design = heritability(1, 10, 0.25) | {"average": True}
+    grid = {"replicates": range(1, 11), "generations": range(3, 13)}
+    for label, null in (("first call", None), ("errors", None), ("with power", design["null"])):
+        began = time.process_time()
+        dme.power(**design | {"null": null}, grid=grid)
+        print(f"100 designs, {label}: {time.process_time() - began:.1f} s of processor time")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*", default=[*DESIGNS, "grid"])
+    parser.add_argument("--simulations", type=int, default=500)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", dme.ApproximationWarning)  # The table holds them.
+    for one in arguments.designs:
+        time_grid() if one == "grid" else check(one, arguments.simulations)

@@ -1,0 +1,1 @@
+"""What an experiment would tell, before it has any data."""

@@ -1,0 +1,92 @@
+"""When the expected information is a poor guide to what a design will give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._errors import SolveError
+from ..._model.unknowns.paths import ParameterPath
+from ..._simulation.populations import true_values
+from ..optimise.coordinates import Vector
+from ..optimise.objective import Objective
+from .design import Design
+from .information import Information
+from .null import Null
+
+# Each limit is about where the spread of the estimates leaves the standard error by a tenth.
+_REACH = 1.5  # From a bound, in standard errors.
+_SLOPE, _BEND = 0.2, 0.1  # Of the logarithm of the error, over one standard error.
+_LEAST_FREEDOM = 20  # Of a variance.
+_SCATTER = 0.35  # Efron's statistical curvature.
+_DRAWS = 5
+
+
+def is_regular(objective: Objective, values: Vector) -> bool:
+    """Whether chi-square holds for most experiments at these values. It depends on frequencies."""
+    likelihood, rng = objective.likelihood, np.random.default_rng(0)
+    if all(one.frequency is None for one in objective.spec.observations.values()):
+        return likelihood.is_regular(values)
+    datasets = (likelihood.simulate(values, rng, true_values) for _ in range(_DRAWS))
+    return 2 * sum(likelihood.with_dataset(x).is_regular(values) for x in datasets) > _DRAWS
+
+
+def _is_variance(path: ParameterPath) -> bool:
+    return path.is_noise or path.within[-1:] == ("variance",) or path.field == "mutational"
+
+
+def _of_parameter(information: Information, i: int, is_variance: bool) -> str:
+    coordinates, value, error = information.coordinates, information.truth[i], information.errors[i]
+    if error == np.inf:
+        return "is not determined by this design"
+    if not coordinates.is_log[i]:
+        for bound in (coordinates.lower[i], coordinates.upper[i]):
+            if abs(value - bound) < _REACH * error:
+                return f"is within reach of its bound of {bound:.3g}, where estimates will pile up"
+    elif min(value - coordinates.lower[i], coordinates.upper[i] - value) < _REACH * error:
+        return "is so poorly known that its estimates will be skewed, or at a bound"
+    try:
+        ratios, scatter = information.slope(i)
+    except SolveError:
+        return "is within a standard error of values at which the model cannot be solved"
+    below, above = np.log(ratios)
+    if is_variance and below < 0 < above:
+        # A sample variance with n degrees of freedom has the relative error √(2/n).
+        if (freedom := 8 / np.ptp(ratios) ** 2) < _LEAST_FREEDOM:
+            return f"is a variance with only about {freedom:.0f} degrees of freedom"
+    elif not (abs(above - below) < 2 * _SLOPE and abs(above + below) < 2 * _BEND):
+        return "has a likelihood that is far from quadratic"
+    if scatter > _SCATTER:
+        return "is known far better in some experiments than in others"
+    return ""
+
+
+def doubts(
+    design: Design,
+    objective: Objective,
+    information: Information,
+    null: Null | None,
+    names: list[str],
+) -> Iterator[str]:
+    """A sentence for each reason to distrust the errors or the power."""
+    if not is_regular(objective, information.truth):
+        yield "Drift is strong, or an allele rare, so a few paths of chance decide the result."
+    variances = objective.unknowns.positions_where(_is_variance)
+    found = [_of_parameter(information, i, i in variances) for i in range(len(names))]
+    for doubt in dict.fromkeys(filter(None, found)):
+        which = [name for name, own in zip(names, found, strict=True) if own == doubt]
+        yield f"{'Each of ' * (len(which) > 1)}{', '.join(which)} {doubt}."
+    if null and null.bounds_met(information.coordinates) and null.constrained.sum() > 1:
+        yield "The null holds one of several values at a bound, so its critical value is rough."
+    if design.is_averaged and (scattered := _known_from_scatter(objective, information, names)):
+        yield (
+            f"The replicates are averaged, which loses what their scatter tells of {scattered}. "
+            "To fit each as a line of its own, set `average` to false."
+        )
+
+
+def _known_from_scatter(objective: Objective, information: Information, names: list[str]) -> str:
+    """The names of the parameters that describe noise, and hardly move the means."""
+    positions = objective.unknowns.positions_where(
+        lambda path: path.field == "population_size" or _is_variance(path)
+    )
+    return ", ".join(names[i] for i in positions if information.errors[i] < np.inf)
