@@ -1,5 +1,5 @@
 """`python -m dme_jax` is the `dme` command."""
 
-from ._cli.main import main
+from ._cli.process import run
 
-main()
+run()

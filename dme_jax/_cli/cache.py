@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from .._numerics.traces import keep_traces_in
+
 # How JAX's warning of an entry that it cannot read begins. It names the program, but not the file.
 UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)': "
 
@@ -39,6 +41,15 @@ def choose_cache() -> list[str]:
         "set JAX_COMPILATION_CACHE_DIR to a new folder of your own."
     )
     return [note] if danger else []
+
+
+def keep_traces() -> None:
+    """Keep traced programs beside the compiled ones, if `choose_cache` has checked that folder."""
+    folder = _folder()
+    is_on = jax.config.jax_enable_compilation_cache  # pyright: ignore[reportAttributeAccessIssue]
+    keep_traces_in(folder if is_on and folder and "://" not in folder else None)
+    # A program need not record the lines of Python that made each of its operations.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _why_unsafe(status: os.stat_result) -> str:

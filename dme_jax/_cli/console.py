@@ -21,6 +21,8 @@ from .._errors import SolveError
 BAD_INPUT, FAILED = 2, 1
 _REPORT_EVERY = 15.0  # Seconds between lines of progress, where there is no terminal for a bar.
 
+owns_process = False  # Whether the command is all that this process runs.
+
 
 def say(message: object) -> None:
     """Write to standard error, so that standard output holds the table alone."""
@@ -56,12 +58,14 @@ def command_line(*words: str | Path) -> str:
 def _configure_jax() -> None:
     import jax
 
-    from .cache import choose_cache
+    from .cache import choose_cache, keep_traces
 
     jax.config.update("jax_enable_x64", True)
     os.environ.setdefault("MPLBACKEND", "agg")
     for note in choose_cache():
         say(note)
+    if owns_process:
+        keep_traces()
 
 
 @contextlib.contextmanager

@@ -15,6 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree, Shaped
 
+from .traces import with_kept_trace
+
 # These programs are long loops of tiny operations. XLA's newer code generator takes about twice as
 # long to compile them, and its library kernels repay their calls only for products. LLVM's higher
 # levels add half again, and gain nothing.
@@ -94,7 +96,8 @@ def tuned_jit(function: Callable, *, heavy: bool = False) -> Callable:
     compile, so it is optimised even under `jax_disable_most_optimizations`.
     """
     plain, lock = eqx.filter_jit(function), threading.Lock()
-    tuned = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_tuning(heavy)))  # pyright: ignore[reportCallIssue]
+    kept = with_kept_trace(function)
+    tuned = functools.cache(lambda: eqx.filter_jit(kept, compiler_options=_tuning(heavy)))  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
