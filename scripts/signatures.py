@@ -8,6 +8,10 @@ import griffe
 class Signatures(griffe.Extension):
     """Show a constructor for exactly those classes whose docstrings describe its arguments."""
 
+    def on_function(self, *, func: griffe.Function, **_: Any) -> None:
+        if "unknown" in func.parameters:  # It only catches a misspelt argument.
+            del func.parameters["unknown"]
+
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
         described = cls.docstring is not None and "Args:" in cls.docstring.value
         if not described:  # A result, which users do not construct.
