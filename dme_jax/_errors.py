@@ -1,9 +1,11 @@
 """The package's own errors and warnings. Bad input raises a plain `ValueError`."""
 
+import contextlib
 import difflib
 import dis
 import reprlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 
 
 class SolveError(RuntimeError):
@@ -20,6 +22,23 @@ class ApproximationWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A fit did not converge, or the data do not support one of its estimates."""
+
+
+@contextlib.contextmanager
+def recording(
+    messages: list[str], categories: tuple[type[Warning], ...] = (FitWarning, ApproximationWarning)
+) -> Iterator[None]:
+    """Add these kinds of warning to `messages`, even if they are filtered. Then issue them all."""
+    caught = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            for category in categories:
+                warnings.simplefilter("always", category)
+            yield
+    finally:
+        messages += [str(one.message) for one in caught if issubclass(one.category, categories)]
+        for one in caught:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
 
 
 def is_refusal(error: BaseException) -> bool:

@@ -10,7 +10,7 @@ from .outputs import Outputs
 from .runs import MethodFlags, RunArguments, fit, predict
 
 
-def example(name: str, folder: Path) -> None:
+def example(name: str, folder: Path, report: Path | None = None) -> None:
     """Copy an example's files to `folder`, and run it. Files that differ are never replaced."""
     shipped = {
         file.name: file for file in (importlib.resources.files("dme_jax") / "examples").iterdir()
@@ -21,6 +21,8 @@ def example(name: str, folder: Path) -> None:
     contents = {
         path: shipped[path.name].read_bytes() for path in (model, data) if path.name in shipped
     }
+    if report is not None and data not in contents:
+        raise ValueError(f"--report is for a fit, but {name} is a prediction. Leave it out.")
     taken = [
         p
         for p, text in contents.items()
@@ -41,8 +43,10 @@ def example(name: str, folder: Path) -> None:
         say(f"Wrote {path}.")
     if data in contents:
         say(contents[data].decode().partition("\n")[0].removeprefix("# "))  # Where they come from.
-        say(f"Running: {command_line('fit', model, data, '--plot', picture)}")
-        fit(model, data, {}, Outputs(None, picture), MethodFlags())
+        asked = ("--report", report) if report else ()
+        command = command_line("fit", model, data, "--plot", picture, *asked)
+        say(f"Running: {command}")
+        fit(model, data, {}, Outputs(None, picture, report=report), MethodFlags(), command=command)
     else:
         say(f"Running: {command_line('predict', model, '--plot', picture)}")
         predict(RunArguments(model), MethodFlags(), True, Outputs(None, picture))

@@ -43,7 +43,8 @@ _OF_COMMANDS = {
     "Replicates": ["shared_founders"],
     "Intervals": ["profile", "bootstrap"],
     "Scans": ["each", "null", "estimate_size", "per_chromosome", "genomic_control", "store"],
-    "Output": ["output", "force", "keep", "plot", "plot_line", "plot_trait", "save", "derived"],
+    "Output": ["output", "force", "keep", "report", "save", "derived"],
+    "Figures": ["plot", "panels", "plot_line", "plot_trait", "original_scale"],
     "Output for several traits": ["responses", "plot_plane", "plane"],
     "Running": ["seed", "scheduler", "max_hours"],
 }
@@ -84,6 +85,7 @@ class GroupedCommand(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Refuse a flag with no value, which would consume the next flag or the data's path."""
+        ctx.meta["arguments"] = list(args)  # For a report.
         options = [x for x in self.get_params(ctx) if x.param_type_name == "option"]
         flags = {flag: x for x in options for flag in (*x.opts, *x.secondary_opts)}
         words = args[: args.index("--")] if "--" in args else args

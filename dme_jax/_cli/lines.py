@@ -10,7 +10,6 @@ from .._model.genetics.traits import UNNAMED
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 
 def stack_lines(result: Any, table: Callable[[Any], "pd.DataFrame"]) -> "pd.DataFrame":
@@ -57,10 +56,3 @@ def with_times(spectra: Spectrum | list[Spectrum]) -> "pd.DataFrame":
     listed = spectra if isinstance(spectra, list) else [spectra]
     tables = pd.concat([x.to_dataframe() for x in listed], keys=[x.time for x in listed])
     return tables.rename_axis(["time", None]).reset_index("time")
-
-
-def plot_lines(result: Any, **choices: Any) -> "Figure":
-    """Plot a prediction, or a dictionary of them."""
-    from .._prediction.result import plot_together
-
-    return plot_together(result, **choices) if isinstance(result, dict) else result.plot(**choices)

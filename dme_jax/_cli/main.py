@@ -10,9 +10,9 @@ from typer import Argument, Option
 
 from .. import __version__
 from .._files.options.registry import OPTIONS
-from .console import command_context, use_utf8
+from .console import command_context, command_line, use_utf8
 from .headings import GroupedCommand, reader_heading
-from .outputs import Outputs
+from .outputs import Outputs, PlotFlags
 
 app = typer.Typer(
     help="Predict how a quantitative trait evolves, and infer the forces from a time series.",
@@ -41,6 +41,16 @@ Output = Annotated[
     Option("--output", "-o", help="A .csv, .tsv or .xlsx file, in place of standard output."),
 ]
 Plot = Annotated[Path | None, Option(help="A .png, .pdf or .svg file for the picture.")]
+Panels = Annotated[
+    str | None, Option(help="Which panels it has, in order, as trait_mean,selection.")
+]
+PlotLines = Annotated[list[str] | None, Option(help="A line that it shows. Repeat it for more.")]
+OriginalScale = Annotated[
+    bool, Option("--original-scale", help="Draw the trait as it was before the data's `log`.")
+]
+Report = Annotated[
+    Path | None, Option(help="A .html or .md file with the whole fit, written up for a co-author.")
+]
 PlanePlot = Annotated[
     Path | None, Option(help="A picture of the path in the plane of two traits, with G's ellipse.")
 ]
@@ -216,6 +226,9 @@ def predict(
     plot_plane: PlanePlot = None,
     plane: PlaneTraits = None,
     data: ColumnSource = None,
+    panels: Panels = None,
+    plot_line: PlotLines = None,
+    original_scale: OriginalScale = False,
 ) -> None:
     """Predict the trait, beside the exact diffusion."""
     with command_context():
@@ -223,12 +236,14 @@ def predict(
 
         run, flags = runs.RunArguments(model, times, data), runs.MethodFlags(method, solver)
         outputs = Outputs(output, plot, responses=responses, plane=plot_plane)
-        runs.predict(run, flags, check, outputs, plane)
+        figure = PlotFlags(_names(panels), plot_line, original_scale)
+        runs.predict(run, flags, check, outputs, plane, figure)
 
 
 @app.command(cls=GroupedCommand)
 @_with_data_flags
 def fit(
+    context: typer.Context,
     model: ModelPath,
     data: Data,
     method: MethodName = None,
@@ -305,6 +320,10 @@ def fit(
     responses: ResponseTable = None,
     plot_plane: PlanePlot = None,
     plane: PlaneTraits = None,
+    report: Report = None,
+    panels: Panels = None,
+    plot_line: PlotLines = None,
+    original_scale: OriginalScale = False,
     **data_options: Any,
 ) -> None:
     """Fit a model's free values to data.
@@ -328,6 +347,8 @@ def fit(
         }
         data_options, files = _unwrap_single(data_options), {"save": save, "derived": derived}
         files |= {"responses": responses, "plot-plane": plot_plane, "plane": plane}
+        files |= {"report": report, "plot-line": plot_line, "original-scale": original_scale}
+        figure = PlotFlags(_names(panels), plot_line, original_scale)
         if each:
             from .scans import ScanFlags, scan
 
@@ -345,7 +366,7 @@ def fit(
                 shared_founders,
                 per_chromosome,
             )
-            scan(model, data, data_options, Outputs(output, plot), asked, **variances)
+            scan(model, data, data_options, Outputs(output, plot), asked, figure, **variances)
             return
         of_scans = {
             "null": null,
@@ -357,7 +378,8 @@ def fit(
         }
         for name in filter(of_scans.get, of_scans):
             raise ValueError(f"--{name} is for the series of --each. Add that, or leave it out.")
-        outputs = Outputs(output, plot, save, derived, responses, plot_plane)
+        outputs = Outputs(output, plot, save, derived, responses, plot_plane, report)
+        options |= {"figure": figure, "command": command_line("fit", *context.meta["arguments"])}
         options |= {"seed": seed, "likelihood": likelihood, "plane": plane}
         options["shared_founders"] = shared_founders
         runs.fit(model, data, data_options, outputs, flags, **options, **variances)
@@ -468,12 +490,13 @@ def example(
         ),
     ],
     directory: Annotated[Path, Option(help="Where to write the files.")] = Path(),
+    report: Report = None,
 ) -> None:
     """Write a ready model file, with any data, and run it."""
     with command_context():
         from .example import example
 
-        example(name, directory)
+        example(name, directory, report)
 
 
 def main() -> None:

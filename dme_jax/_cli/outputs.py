@@ -1,14 +1,40 @@
 """A command's output files: checked before the work, and written after it."""
 
 import contextlib
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files.writing import atomic_write, is_same_file, table_suffix, write_table
+from .._files.writing import atomic_write, is_same_file, require_writable, table_suffix, write_table
 from .console import say
 
 _PICTURES = (".png", ".pdf", ".svg")
+
+
+class PlotFlags(NamedTuple):
+    """The flags --panels, --plot-line and --original-scale."""
+
+    panels: list[str] | None = None
+    lines: list[str] | None = None
+    original_scale: bool = False
+
+    def check(self, outputs: "Outputs", log: str | None) -> dict[str, Any]:
+        """The flags that were given, as a plot's arguments. `log` is the data's, if known."""
+        if self.panels and not outputs.picture:
+            raise ValueError("--panels chooses the panels of --plot. Add that.")
+        for flag in ["--plot-line"] * bool(self.lines) + ["--original-scale"] * self.original_scale:
+            if not (outputs.picture or outputs.plane):
+                raise ValueError(f"{flag} is for --plot or --plot-plane. Add one.")
+        if self.original_scale and not log:
+            raise ValueError(
+                "--original-scale undoes the data's `log`, but they have none. Leave it out."
+            )
+        given = self._asdict() | {"original_scale": self.original_scale and log}
+        return {name: value for name, value in given.items() if value}
+
+
+def of_plane(choices: dict[str, Any]) -> dict[str, Any]:
+    """Those of a plot's arguments that a plane has too."""
+    return {name: value for name, value in choices.items() if name != "panels"}
 
 
 class Outputs(NamedTuple):
@@ -23,6 +49,7 @@ class Outputs(NamedTuple):
     derived: Path | None = None
     responses: Path | None = None
     plane: Path | None = None
+    report: Path | None = None  # It comes last, and `write` leaves it to its own code.
 
     def check(self, *inputs: Path | None) -> "Outputs":
         """Raise for anything that would go wrong only after the work is done."""
@@ -31,12 +58,15 @@ class Outputs(NamedTuple):
         for flag, path in (("--plot", self.picture), ("--plot-plane", self.plane)):
             if path is not None and path.suffix.lower() not in _PICTURES:
                 raise ValueError(f"{flag} is {path}. End it in one of: {', '.join(_PICTURES)}.")
+        if self.report is not None:
+            from .._files.reports.document import template_for
+
+            template_for(self.report)
         taken = [path for path in inputs if path]
         for path in filter(None, self):
             if any(is_same_file(path, other) for other in taken):
                 raise ValueError(f"{path} is an input, or another output. Give another name.")
-            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-                raise ValueError(f"{path} cannot be written. Name a file in a folder that exists.")
+            require_writable(path)
             taken.append(path)
         return self
 
@@ -68,5 +98,5 @@ class Outputs(NamedTuple):
                 write_table(fit.derived, drafts.enter_context(atomic_write(self.derived)))
             if table is not None:
                 write_table(table, self.table and drafts.enter_context(atomic_write(self.table)))
-        for path in filter(None, self):
+        for path in filter(None, self._replace(report=None)):
             say(f"Wrote {path}.")

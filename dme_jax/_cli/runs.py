@@ -1,5 +1,6 @@
 """The work of each command, once its flags are parsed."""
 
+import contextlib
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,21 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import typer
 
-from .._errors import ApproximationWarning, FitWarning
+from .._errors import ApproximationWarning, FitWarning, recording
 from .._files.models.model_file import ModelFile, read_model_file
 from .._files.models.run_settings import read_fit_options, read_sweep, read_times
 from .._methods.interface import Method
 from .._methods.registry import as_method, method_from_dict, with_solver
-from .._model.data.observations import Observations
+from .._model.data.observations import Observations, labels_of
 from .._model.model import Model
+from .._plots.choices import choose_lines
 from .console import FAILED, cluster, progress, say
-from .lines import plot_lines, stack_lines, with_differentials, with_times
-from .outputs import Outputs
+from .lines import stack_lines, with_differentials, with_times
+from .outputs import Outputs, PlotFlags, of_plane
 from .traits import by_pair, by_trait, plane_traits, trait_coordinates, traits_of
 from .values import matrix_entries, named_numbers, named_variances, numbers
 
 _MOST_ROWS = 5_000_000
 _ANNOUNCE_ABOVE = 10  # Seconds.
+_WHOLE = PlotFlags()
 
 
 class RunArguments(NamedTuple):
@@ -62,15 +65,25 @@ class MethodFlags(NamedTuple):
 
 
 def predict(
-    run: RunArguments, flags: MethodFlags, check: bool, outputs: Outputs, plane: str | None = None
+    run: RunArguments,
+    flags: MethodFlags,
+    check: bool,
+    outputs: Outputs,
+    plane: str | None = None,
+    figure: PlotFlags = _WHOLE,
 ) -> None:
     from .._prediction.predict import predict
-    from .._prediction.result import plot_in_plane
+    from .._prediction.result import plot_in_plane, plot_lines
 
     file, times = run.read(outputs)
     pair = plane_traits(traits_of(file.model), plane, outputs)
+    choices = figure.check(outputs, file.data.get("log"))
+    lines = choose_lines(
+        [*file.model] if isinstance(file.model, dict) else [""], choices.pop("lines", None)
+    )
     with progress("Predicting"):
         result: Any = predict(file.model, times, method=flags.resolve(file), check=check)
+    drawn = {name: result[name] if name else result for name in lines}
     for name, line in result.items() if isinstance(result, dict) else [("", result)]:
         who = name and f"Line {name!r}: "
         if line.errors:
@@ -80,10 +93,17 @@ def predict(
             say(f"{who}Reducing the loci to classes adds an error of about {error:.0e}.")
     outputs.write(
         stack_lines(result, lambda line: line.to_dataframe()),
-        lambda: plot_lines(result),
+        lambda: plot_lines(drawn, **choices),
         responses=lambda: stack_lines(result, lambda line: line.responses()),
-        plane=lambda: plot_in_plane(result if isinstance(result, dict) else {"": result}, *pair),
+        plane=lambda: plot_in_plane(drawn, *pair, **of_plane(choices)),
     )
+
+
+def seed_or_new(seed: int | None) -> int:
+    if seed is None:
+        seed = int(np.random.default_rng().integers(10**9))
+        say(f"The seed is {seed}.")
+    return seed
 
 
 def simulate(
@@ -107,9 +127,7 @@ def simulate(
         options = {name: None if x == {} else x for name, x in options.items()}
     if not max_hours > 0:
         raise ValueError(f"--max-hours is {max_hours:g}. Give a number above 0, or inf.")
-    if options["seed"] is None:
-        options["seed"] = int(np.random.default_rng().integers(10**9))
-        say(f"The seed is {options['seed']}.")
+    options["seed"] = seed_or_new(options["seed"])
     with time_limit(max_hours, "--max-hours") as budget, progress("Simulating") as report:
 
         def on_progress(done: int, total: int) -> None:
@@ -188,15 +206,20 @@ def sweep(
         say(f"Wrote {store}.")
 
 
+def _reading(file: ModelFile) -> list[str]:
+    """The sentences that say what was read."""
+    summary = [line.strip() for line in file.dataset.summary]
+    return summary + [note for note in dict.fromkeys(file.notes) if note not in "".join(summary)]
+
+
 def read_with_data(
     path: Path, data: Path, options: dict[str, Any], outputs: Outputs
 ) -> tuple[ModelFile, Any]:
     with progress("Reading"):
         file = read_model_file(path, data, options)
         outputs.check(path, data)
-        series, summary = file.dataset.read[0], "\n".join(file.dataset.summary)
-    notes = [note for note in dict.fromkeys(file.notes) if note not in summary]
-    say("\n  ".join([summary, *notes]))
+        series = file.dataset.read[0]
+    say("\n  ".join(_reading(file)))
     return file, series
 
 
@@ -215,14 +238,23 @@ def fit(
     seed: int | None = None,
     plane: str | None = None,
     shared_founders: bool | None = None,
+    figure: PlotFlags = _WHOLE,
+    command: str = "",
     **variances: list[str] | None,
 ) -> None:
+    from .._files.sites.series import SiteSeries
     from .._inference.fit import fit
 
-    file, series = read_with_data(path, data, data_options, outputs)
-    if not isinstance(series, Observations | dict):
+    messages: list[str] = []
+    with recording(messages, (UserWarning,)) if outputs.report else contextlib.nullcontext():
+        file, series = read_with_data(path, data, data_options, outputs)
+    if isinstance(series, SiteSeries):
         raise ValueError("The data hold a series for each site. Add --each to fit every one alone.")
     pair = plane_traits(traits_of(file.model), plane, outputs)
+    lines = series if isinstance(series, dict) else {"": series}
+    logs = (labels_of(x).log for x in lines.values() if isinstance(x, Observations))
+    choices = figure.check(outputs, next(logs, None))
+    choose_lines([*lines], figure.lines)
     flagged = {"refine": refine, "optimizer": optimizer, "likelihood": likelihood}
     flagged["shared_founders"] = shared_founders
     options = with_variances(file.fit, **variances)
@@ -235,24 +267,40 @@ def fit(
     say(result)
     table, slow = result.parameters, profile or bootstrap
     # The fit is written before the slow intervals begin, so that stopping them loses only them.
-    outputs.write(
+    # Chosen panels follow the rest, since only drawing them shows whether their names are right.
+    outputs._replace(picture=None if figure.panels else outputs.picture).write(
         None if slow and not outputs.table else table,
-        result.plot,
+        lambda: result.plot(**choices),
         result,
         responses=result.responses,
-        plane=lambda: result.plot_plane(*pair),
+        plane=lambda: result.plot_plane(*pair, **of_plane(choices)),
     )
+    if figure.panels:
+        Outputs(None, outputs.picture).write(None, lambda: result.plot(**choices))
+    further = {}
     try:
-        if profile:
-            with progress("Profiling") as report:
-                ends = result.profile(progress=report)[["lower", "upper"]]
-            table = table.join(ends.add_prefix("profile_"))
-        if bootstrap:
-            with progress("Bootstrapping") as report:
-                sampled = result.bootstrap(bootstrap, seed=seed, progress=report)
-            table = table.join(sampled.drop(columns="estimate").add_prefix("bootstrap_"))
+        with recording(messages):
+            if profile:
+                with progress("Profiling") as report:
+                    further["profile"] = ends = result.profile(progress=report)
+                table = table.join(ends[["lower", "upper"]].add_prefix("profile_"))
+            if bootstrap:
+                further["sampling"] = bootstrap, (seed := seed_or_new(seed))
+                with progress("Bootstrapping") as report:
+                    sampled = result.bootstrap(bootstrap, seed=seed, progress=report)
+                further["bootstrap"] = sampled
+                table = table.join(sampled.drop(columns="estimate").add_prefix("bootstrap_"))
     finally:
         if slow:
             Outputs(outputs.table).write(table)
+    if outputs.report:
+        from .._files.reports.report import Run, write_report
+
+        run = Run(
+            messages, reading=_reading(file), command=command, model_file=file.text, **further
+        )
+        with progress("Reporting"):
+            write_report(result, outputs.report, run)
+        say(f"Wrote {outputs.report}.")
     if not result.converged:
         raise typer.Exit(FAILED)

@@ -19,8 +19,8 @@ from .._model.forces import Forces
 from .._model.model import Model, with_fields
 from .._model.numbers import replace_fields
 from .console import cluster, progress, say
-from .outputs import Outputs
-from .runs import read_with_data, with_variances
+from .outputs import Outputs, PlotFlags
+from .runs import read_with_data, seed_or_new, with_variances
 from .values import named_numbers
 
 
@@ -76,10 +76,10 @@ def _describe_inflation(table: Any) -> str:
     return text
 
 
-def _picture(table: Any) -> Any:
+def _picture(table: Any, panels: list[str] | None) -> Any:
     from .._plots.scan_table import plot_scan
 
-    return plot_scan(table)
+    return plot_scan(table, panels=panels)
 
 
 def scan(
@@ -88,6 +88,7 @@ def scan(
     data_options: dict[str, Any],
     outputs: Outputs,
     flags: ScanFlags,
+    figure: PlotFlags,
     **variances: list[str] | None,
 ) -> None:
     file, series = read_with_data(path, data, data_options, outputs)
@@ -111,6 +112,10 @@ def scan(
     null = _null_model(model, file, flags)
     if outputs.picture and null is None:
         raise ValueError("With --each, --plot shows p-values. Add --null selection=0.")
+    if figure.check(outputs, None):  # Before the scan, which may be long.
+        from .._plots.scans import chosen_panels
+
+        chosen_panels(figure.panels)
     switches = {"genomic_control": flags.genomic_control, "shared_founders": flags.shared_founders}
     options |= {name: value for name, value in switches.items() if value is not None}
     if flags.per_chromosome and not flags.estimate_size:
@@ -120,10 +125,7 @@ def scan(
         fit_all = _estimate_history(
             null or model, series, per_chromosome=flags.per_chromosome, shared_founders=shared
         ).scan
-    seed = flags.seed
-    if null is not None and seed is None and flags.store is None:
-        seed = int(np.random.default_rng().integers(10**9))
-        say(f"The seed is {seed}.")
+    seed = seed_or_new(flags.seed) if null is not None and flags.store is None else flags.seed
     with cluster(flags.scheduler) as client, progress("Fitting") as report:
         table = fit_all(
             model,
@@ -143,4 +145,4 @@ def scan(
         say(_describe_inflation(table))
         say(f"{found:,} of {tested:,} series have a q-value of at most 0.05.")
         outputs = outputs if tested else outputs._replace(picture=None)
-    outputs.write(table, lambda: _picture(table))
+    outputs.write(table, lambda: _picture(table, figure.panels))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._model.data.observations import Observations, labels_of
+from .._model.data.spectrum import Spectrum
 from .._model.genetics.loci import Loci
 from .._model.genetics.traits import by_key
 from .genomic.calls.file import is_vcf
@@ -20,9 +21,10 @@ from .genomic.vcf import read_vcf
 from .options.of_tables import Dialect
 from .options.registry import OPTIONS, Option, check_option, require_known
 from .replicates import ByLine
+from .saved_data import is_saved_fit, read_saved_data
 from .sites.series import SiteSeries
 from .spectra.reader import FORMATS as SPECTRA_FORMATS
-from .spectra.reader import Spectra, program_of, read_spectra
+from .spectra.reader import program_of, read_spectra
 from .spectra.table import holds_spectra
 from .tables.observations import UNUSED, from_table, open_table
 from .tables.paleots import from_paleots, is_paleots
@@ -50,9 +52,17 @@ def _read(
 ) -> tuple[ByLine | SiteSeries, str, Loci | None]:
     options, loci = {name: value for name, value in options.items() if value is not None}, None
     with error_context(name_of(path)):
-        format, table = open_data(path, options)
+        is_saved = not hasattr(path, "itertuples") and is_saved_fit(path)
+        for name in options if is_saved else ():
+            raise ValueError(
+                f"A saved fit holds its data as they were read, so `{name}` does not apply. Leave "
+                "it out, or give the data's own file."
+            )
+        format, table = ("saved fit", None) if is_saved else open_data(path, options)
         options = {name: x for name, x in options.items() if name not in ("format", "spectra")}
-        if format in SPECTRA_FORMATS:
+        if is_saved:
+            series, notes = read_saved_data(path), []
+        elif format in SPECTRA_FORMATS:
             series = read_spectra(path, format=format, **options)
             notes = str(series).split("\n")
         elif table is None:
@@ -133,7 +143,7 @@ class DataSource:
 
     @property
     def holds_spectra(self) -> bool:
-        return self.source is not None and isinstance(self.read[0], Spectra)
+        return self.source is not None and _has_spectra(self.read[0])
 
     @property
     def lines(self) -> dict[str, Observations]:
@@ -181,8 +191,13 @@ def _detect_format(path: FilePath | Any) -> str:
     return program_of(path) or _SUFFIXES.get(suffix, "table")
 
 
+def _has_spectra(series: Any) -> bool:
+    lines = series.values() if isinstance(series, dict) else [series]
+    return any(isinstance(line, Spectrum | list) for line in lines)
+
+
 def _describe(series: ByLine | SiteSeries) -> list[str]:
-    if isinstance(series, Spectra):  # Their notes describe them.
+    if _has_spectra(series):  # Their reader's notes describe them.
         return []
     if isinstance(series, SiteSeries):
         span = _describe_times(series.times, series.replicates, len(series.populations))

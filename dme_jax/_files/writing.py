@@ -1,6 +1,7 @@
 """Atomic writes, and tables that are safe from formula injection."""
 
 import contextlib
+import io
 import math
 import os
 import re
@@ -80,6 +81,13 @@ def is_same_file(first: FilePath, second: FilePath) -> bool:
         return len({path.casefold() if ignores_case else path for path in paths}) == 1
 
 
+def require_writable(path: FilePath) -> None:
+    """Raise if a file could not be written there. Call it before long work, to fail early."""
+    target = Path(path).expanduser()
+    if target.is_dir() or not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise ValueError(f"{path} cannot be written. Name a file in a folder that exists.")
+
+
 def table_suffix(path: FilePath) -> str:
     """The checked suffix of a table's path. Call it before long work, to fail early."""
     suffix = Path(path).suffix.lower()
@@ -104,6 +112,12 @@ def write_table(frame: "pd.DataFrame", path: FilePath | None = None) -> None:
             _write_workbook(frame, temporary)
         else:
             _write_text(frame, temporary, _SEPARATORS[suffix])
+
+
+def table_text(frame: "pd.DataFrame") -> str:
+    """The table as CSV, without its index."""
+    _write_text(frame, text := io.StringIO(), ",")
+    return text.getvalue()
 
 
 def _write_text(frame: "pd.DataFrame", target: Any, separator: str) -> None:

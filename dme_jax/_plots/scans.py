@@ -33,6 +33,10 @@ class SiteAxis(NamedTuple):
     ticks: dict[float, str] | None = None
 
 
+def chosen_panels(panels: Names) -> list[str]:
+    return [[*_WIDTHS][i] for i in choose("panel", [*_WIDTHS], panels)]
+
+
 def plot_manhattan(
     site_axis: SiteAxis,
     p: SiteValues,
@@ -47,7 +51,7 @@ def plot_manhattan(
 
     `inflation` is the heading of the Q–Q plot.
     """
-    chosen = [[*_WIDTHS][i] for i in choose("panel", [*_WIDTHS], panels)]
+    chosen = chosen_panels(panels)
     widths = [_WIDTHS[name] for name in chosen]
     canvas = Canvas.of(ax, chosen, (max(sum(widths), 7), 4), width_ratios=widths, sharey=True)
     heights = -np.log10(np.where(p == 0, 1, p))

@@ -428,12 +428,14 @@ def _panel_of(key: str, curves: list[Any], scale: OriginalScale) -> "Panel":
     return Panel(scale.label(label_of(key)), [*map(scale.curve, curves)], dotted_key(key))
 
 
-def plot_together(
+def plot_lines(
     lines: dict[str, Prediction], *, panels: Names = None, original_scale: Any = False
 ) -> "Figure":
     """The mean and the variance of several lines, or other quantities that are chosen."""
     from .._plots.curves import Curve, plot_panels
 
+    if "" in lines:  # A model without lines.
+        return lines[""].plot(panels=panels, original_scale=original_scale)
     curves, scale = {}, OriginalScale.of(original_scale)
     for i, (label, line) in enumerate(lines.items()):
         for key, values in line._plotted(True, every=panels is not None).items():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import dme_jax as dme
-from dme_jax._files.saving.saved_fit import _observations_from_dict, _observations_to_dict
+from dme_jax._files.saved_data import _observations_from_dict, _observations_to_dict
 
 FORCES = dme.Forces(population_size=50)
 

@@ -53,6 +53,7 @@ class ModelFile:
     sweep: dict[str, np.ndarray]
     dataset: DataSource
     notes: list[str]  # What was read from columns.
+    text: str
 
 
 def read_model(path: FilePath, data: Any = None) -> Models:
@@ -111,6 +112,7 @@ def parse_model_file(
         sweep=read_sweep(document.get("sweep", {})),
         dataset=dataset,
         notes=columns.notes,
+        text=text,
     )
 
 

@@ -8,11 +8,11 @@ from typing import Any
 from ..._inference.results.result import Fit
 from ..._sweeps.store import KIND, create_whole, open_store
 from ..models.model_file import read_model, write_model
-from ..text import MEGABYTE, FilePath, error_context, first_bytes, read_text
+from ..saved_data import first_text, read_json
+from ..text import FilePath, error_context
 from ..writing import atomic_write
 from .saved_fit import fit_from_dict, fit_to_dict
 
-_MAX_BYTES = 256 * MEGABYTE
 _TOML = re.compile(rb"^[\w. ]+=", re.MULTILINE)
 
 
@@ -53,14 +53,8 @@ def load(path: FilePath) -> Any:
     if Path(path).expanduser().is_dir():
         return open_store(Path(path).expanduser())
     with error_context(path):
-        start = first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-        if start.startswith(b"{"):
-            try:
-                return fit_from_dict(json.loads(read_text(path, _MAX_BYTES)))
-            except (json.JSONDecodeError, RecursionError) as error:
-                raise ValueError(
-                    f"This is not whole JSON ({error}). Use an unedited copy."
-                ) from None
+        if (start := first_text(path)).startswith(b"{"):
+            return fit_from_dict(read_json(path))
         # `save` writes a model as TOML, whatever the file is called.
         if start and Path(path).suffix.lower() == ".json" and not _TOML.search(start):
             raise ValueError("This is not a saved fit. Give a file that save() or dme fit wrote.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Sequence
@@ -482,6 +483,30 @@ class Fit:
             panels = "residuals" if panels is None and ax is not None else panels
             return self.plot_spectra(panels=panels, lines=lines, ax=ax)
         return residual_figure(self._objective, self.residuals, panels=panels, lines=lines, ax=ax)
+
+    def report(
+        self,
+        path: "str | os.PathLike[str]",
+        *,
+        profile: bool = False,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        """Write one file for a co-author, which needs no other file and no network.
+
+        It has the estimates, figures, warnings and notes, the data, the model in words, the
+        residuals, a methods paragraph, the versions, and the files and command that repeat the fit.
+
+        Args:
+            path: A name that ends in .html, or in .md for Markdown.
+            profile: Add the intervals of `profile`.
+            bootstrap: Add those of `bootstrap`, from this many samples.
+            seed: The bootstrap's. By default one is drawn, and the report gives it.
+        """
+        from ..._files.reports.report import report
+
+        with show_progress("Reporting"):
+            report(self, path, profile, bootstrap, seed)
 
     def _with_knots(self) -> "pd.DataFrame":
         """The parameters, after the time of each that is a curve's knot, as the file counts it."""

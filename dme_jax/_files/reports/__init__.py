@@ -1,0 +1,1 @@
+"""The report of a fit: one HTML or Markdown file that needs nothing else."""
