@@ -54,6 +54,7 @@ nav:
   - Guides to fitting:
       - fitting.md
       - identifiability.md
+      - reporting.md
       - traits.md
       - sample-variances.md
       - plateaus.md
