@@ -1,6 +1,6 @@
 """Densities of Wright's form, on fixed Gauss–Legendre nodes.
 
-A density is exp(θ·A) / pq. Nodes lie evenly in logit(p), whose Jacobian cancels the 1/pq. The mass
+A density is exp(θ·A) / pq. Nodes lie in logit(p), whose Jacobian cancels the 1/pq. The mass
 near each end has a closed form, proportional to 1/2θ_μ or 1/2θ_ν, and has nodes of its own.
 
 A *state* is θ with its two mutation entries as logarithms. The effective rate of mutation away from
@@ -21,6 +21,8 @@ from .locus import MUTATIONS
 
 Theta = Float[Array, "*batch observables"]
 OwnFunctions = Sequence[Callable[[Any], Array]]
+
+FEW_NODES = 20  # With these, `truncated_rule` gives about 1e-7 for mild forces and the default ε.
 
 
 def _namespace(*values: Any) -> Any:
@@ -99,26 +101,34 @@ def _end_indicators(total: int, each: int) -> Float[np.ndarray, "2 nodes"]:
     return np.stack([lost, lost[::-1]])
 
 
+def _logit_rule(floor: Any, nodes: int) -> tuple[Any, Any]:
+    """Frequencies from `floor` to 1 − `floor`, and their weights for an integral over logit(p).
+
+    The density is a plain power of p far out, so the nodes thin out there. That halves the number
+    which mild forces need.
+    """
+    xp, (x, w) = _namespace(floor), legendre(nodes)
+    limit = xp.arcsinh(xp.log((1 - floor) / floor) / 2)
+    return 1 / (1 + xp.exp(-2 * xp.sinh(limit * x))), 2 * limit * xp.cosh(limit * x) * w
+
+
 def truncated_rule(epsilon: Any, nodes: int) -> Rule:
     """A rule with `nodes` on [ε, 1 − ε], and about a sixteenth as many in each boundary layer."""
-    xp = _namespace(epsilon)
-    x, w = legendre(nodes)
-    layer_x, layer_w = legendre(4 * math.ceil(nodes / 64))  # Totals then suit SIMD registers.
-    limit, layer = xp.log((1 - epsilon) / epsilon), epsilon * (layer_x + 1) / 2
-    p = xp.concatenate([layer, 1 / (1 + xp.exp(-limit * x)), 1 - layer[::-1]])
+    xp, (between, weights) = _namespace(epsilon), _logit_rule(epsilon, nodes)
+    # Totals then suit SIMD registers.
+    layer_x, layer_w = legendre(2 if nodes <= FEW_NODES else 4 * math.ceil(nodes / 64))
+    layer = epsilon * (layer_x + 1) / 2
+    p = xp.concatenate([layer, between, 1 - layer[::-1]])
     q, layer_weights = p[::-1], layer_w / 2 / (1 - layer)
-    log_weights = xp.log(xp.concatenate([layer_weights, limit * w, layer_weights[::-1]]))
+    log_weights = xp.log(xp.concatenate([layer_weights, weights, layer_weights[::-1]]))
     ends: Any = _end_indicators(p.size, layer.size)
     return Rule(p, q, xp.maximum(p, epsilon), xp.maximum(q, epsilon), log_weights, ends)
 
 
 def wright_rule(nodes: int, floor: float) -> Rule:
     """A constant rule on [0, 1], with all the mass within `floor` of an end as one node."""
-    x, w = legendre(nodes)
-    # The density is a plain power of p far out, so the nodes can thin out there.
-    limit = np.arcsinh(np.log((1 - floor) / floor) / 2)
-    logit, weights = 2 * np.sinh(limit * x), 2 * limit * np.cosh(limit * x) * w
-    p = np.r_[0, 1 / (1 + np.exp(-logit)), 1]
+    between, weights = _logit_rule(floor, nodes)
+    p = np.r_[0, between, 1]
     q, log_weights, ends = p[::-1], np.log(np.r_[1, weights, 1]), _end_indicators(p.size, 1)
     return Rule._make((p, q, np.maximum(p, floor), np.maximum(q, floor), log_weights, ends))
 

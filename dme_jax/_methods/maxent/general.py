@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
+from ..._model.model import Model
 from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from ..._model.unknowns.free import as_scalar
 from ..._numerics.solvers import Solver, as_solver
-from ..interface import Status
-from ..wright_density import OwnFunctions, truncated_rule
-from .closure import Closure, observable_names
+from ..interface import Plan, Status
+from ..wright_density import FEW_NODES, OwnFunctions, truncated_rule
+from .closure import NODES, Closure, observable_names
 from .density import ResponseMatrix, SusceptibilityMatrix, TruncatedDensity, fuse
 from .integrands import Integrands
 from .smooth import smooth_integrands
@@ -56,13 +57,22 @@ class GeneralMaxEnt(Closure):
         return self.epsilon
 
     @property
+    def _has_default_layer(self) -> bool:
+        return isinstance(self.epsilon, np.ndarray) and bool(self.epsilon == DEFAULT_EPSILON)
+
+    @property
     def with_constants(self) -> Self:
         """With the default ε as a Python number, so that the tables are compile-time constants.
 
         Otherwise a first prediction takes 0.4 s longer, which is 15% to 20% without the check.
         """
-        is_default = isinstance(self.epsilon, np.ndarray) and self.epsilon == DEFAULT_EPSILON
+        is_default = self._has_default_layer
         return eqx.tree_at(lambda m: m.epsilon, self, DEFAULT_EPSILON) if is_default else self
+
+    def plan(self, model: Model, times: Numbers) -> Plan:
+        plan = super().plan(model, times)
+        is_mild = plan.nodes == NODES[0] and not (self.nodes or model.selected)
+        return plan._replace(nodes=FEW_NODES) if is_mild and self._has_default_layer else plan
 
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:
         """⟨A⟩, B_ε and C_ε for one locus of unit effects. The ODE scales them to the loci."""
