@@ -77,6 +77,31 @@ def _compute_task(job: Job, task: tuple[int, Sequence | np.ndarray]) -> tuple[in
     return task[0], _compute(job, task[1])
 
 
+def _grouped(blocks: list[Block], most: int) -> list[list[Block]]:
+    """Runs of blocks, each of one block or else of at most `most` members."""
+    groups, room = [], 0
+    for block in blocks:
+        if block.size > room:
+            groups.append([])
+            room = most
+        groups[-1].append(block)
+        room -= block.size
+    return groups
+
+
+def _fetch(group: list[Block]) -> Sequence | np.ndarray:
+    return group[0].fetch() if len(group) == 1 else np.concatenate([x.fetch() for x in group])
+
+
+def _split(group: list[Block], outcomes: Outcomes) -> list[Outcomes]:
+    """The outcomes of each block."""
+    if len(group) == 1:
+        return [outcomes]
+    edges = np.cumsum([block.size for block in group[:-1]])
+    parts = {name: np.split(values, edges) for name, values in outcomes.items()}
+    return [{name: parts[name][i] for name in parts} for i in range(len(group))]
+
+
 def run(
     job: Job,
     blocks: Iterable[Block],
@@ -84,20 +109,27 @@ def run(
     *,
     client: Any = None,
     progress: Progress | None = None,
+    together: int = 0,
 ) -> None:
-    """Compute the blocks that `store` lacks, on every local device or through a Dask `client`."""
+    """Compute the blocks that `store` lacks, on every local device or through a Dask `client`.
+
+    Blocks whose members are arrays may be computed `together`, up to that many members. The devices
+    go on with the next blocks while one is stored.
+    """
     blocks = list(blocks)
     wanted = [block for block in blocks if not store.has(block.key)]
     total = sum(block.size for block in blocks)
     done = total - sum(block.size for block in wanted)
-    tasks = ((i, block.fetch()) for i, block in enumerate(wanted))
+    groups = _grouped(wanted, together)
+    tasks = enumerate(map(_fetch, groups))
     finished = on_workers(functools.partial(_compute_task, job), tasks, client)
     with contextlib.closing(finished):  # If a block cannot be written, the others stop too.
         for i, outcomes in finished:
-            store.write(wanted[i].key, outcomes)
-            done += wanted[i].size
-            if progress is not None:
-                progress(done, total)
+            for block, own in zip(groups[i], _split(groups[i], outcomes), strict=True):
+                store.write(block.key, own)
+                done += block.size
+                if progress is not None:
+                    progress(done, total)
 
 
 class _MemoryStore(dict[int, Outcomes]):

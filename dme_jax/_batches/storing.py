@@ -10,7 +10,7 @@ from pathlib import Path
 from .._errors import StoreError
 
 
-def _try_lock(descriptor: int) -> bool:
+def try_lock(descriptor: int) -> bool:
     """Lock an open file, or return False if another holds it. A lock ends with its process."""
     try:
         if sys.platform == "win32":
@@ -50,7 +50,7 @@ def exclusive_lock(store: Path, lock: Path, kind: str) -> Iterator[None]:
             # Windows removes only a closed file. Elsewhere it must go while it is still held.
             removal = stack.enter_context(contextlib.ExitStack())
             stack.callback(os.close, descriptor)
-            if not _try_lock(descriptor):
+            if not try_lock(descriptor):
                 raise ValueError(
                     f"The store {store} is in use by another {kind}. Wait for that to end, or give "
                     "another path."

@@ -3,7 +3,6 @@
 import concurrent.futures as futures
 import contextlib
 import itertools
-import os
 import queue
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
@@ -12,10 +11,11 @@ import cloudpickle
 import jax
 from threadpoolctl import threadpool_limits
 
+from .devices import Hardware, thread_devices, worker_device
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 16
 _RECOUNT_SECONDS = 1.0  # Workers may join a cluster while no task finishes.
 # Settings that a caller may have made in a `with` block, which JAX keeps for that thread alone.
 _SETTINGS = (
@@ -26,20 +26,6 @@ _SETTINGS = (
     jax.debug_nans,
     jax.debug_infs,
 )
-
-
-def _thread_devices() -> list[Any]:
-    """A device for each thread. These small programs use one core each, so a CPU gets several."""
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        devices = jax.local_devices(backend=chosen)
-    else:
-        devices = [chosen]
-    if len(devices) == 1 and devices[0].platform == "cpu":
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # With the caller's own setting, the threads share the caller's compiled programs.
-        return [chosen] * min(cores or 1, _MOST_THREADS)
-    return devices
 
 
 def _as_finished(submit: Callable, tasks: Iterable, window: Callable[[], int]) -> Iterator:
@@ -74,7 +60,7 @@ def _jax_settings(settings: list[Any]) -> Iterator[None]:
 
 def _on_worker(settings: list[Any], function: bytes, task: bytes) -> Any:
     # Both are loaded under the settings, as a JAX array would otherwise come back in float32.
-    with _jax_settings(settings):
+    with jax.default_device(worker_device()), _jax_settings(settings):
         return cloudpickle.loads(function)(cloudpickle.loads(task))
 
 
@@ -83,7 +69,8 @@ def on_workers(
 ) -> Generator[Result, None, None]:
     """Apply `function` to each task in parallel, and yield the results as they finish.
 
-    With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker.
+    With a `dask.distributed` client, both must pickle. Dask repeats the tasks of a lost worker,
+    and each worker keeps to one device.
     """
     settings = [setting.value for setting in _SETTINGS]
     if client is not None:
@@ -100,7 +87,7 @@ def on_workers(
         yield from _as_finished(submit, tasks, lambda: 4 * max(2, sum(client.nthreads().values())))
         return
 
-    devices, idle = _thread_devices(), queue.SimpleQueue()
+    devices, idle = thread_devices(), queue.SimpleQueue()
     for device in devices:
         idle.put(device)
 
@@ -118,3 +105,18 @@ def on_workers(
         yield from _as_finished(
             lambda task: pool.submit(on_device, task), tasks, lambda: 2 * len(devices)
         )
+
+
+def hardware_of(client: Any = None) -> Hardware:
+    """What `on_workers` would compute on. One worker of a cluster stands for all."""
+    if client is None:
+        devices = thread_devices()
+        return Hardware.of(devices[0], len(devices), len(set(devices)))
+    (hardware,) = on_workers(_worker_hardware, [None], client)
+    return hardware._replace(threads=max(1, sum(client.nthreads().values())))
+
+
+def _worker_hardware(_: None) -> Hardware:
+    from distributed import get_worker
+
+    return Hardware.of(worker_device(), get_worker().state.nthreads)

@@ -410,6 +410,9 @@ def sweep(
         str | None, Option(help="Which of several traits to plot, or gland:bract for a covariance.")
     ] = None,
     precision: Annotated[str, Option(help="double, or single, which suits most GPUs.")] = "double",
+    chunk_size: Annotated[
+        int | None, Option(min=1, help="Members solved at once. By default, what suits the device.")
+    ] = None,
     data: ColumnSource = None,
 ) -> None:
     """Predict over a grid of values."""
@@ -427,6 +430,7 @@ def sweep(
             check=check,
             keep=_names(keep),
             precision=precision,
+            chunk_size=chunk_size,
         )
 
 

@@ -81,6 +81,7 @@ class Plan(NamedTuple):
     order: int = 0  # Of a closure that has further observables.
     single: bool = False  # Whether the bulk of the arithmetic is in float32, where a method can.
     copies: int = 0  # In the sample whose spectrum is wanted, if one is.
+    turns: int = 0  # Of each ODE's loop, where loops must have a fixed length, as a GPU likes.
 
     def cover(self, other: "Plan") -> "Plan":
         """The smallest plan that serves the models of both."""
@@ -107,6 +108,7 @@ class Trajectory(NamedTuple):
     additional: dict[str, Float[Array, " times"]] | None = None
     by_class: Float[Array, "times classes 2"] | None = None  # The means of p − q and of 2pq.
     spectra: Float[Array, "times classes copies+1"] | None = None  # Of one site, if planned.
+    turns: Array | None = None  # The least `Plan.turns` that would serve, if there is an ODE.
 
     @classmethod
     def of(

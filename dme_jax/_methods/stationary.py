@@ -59,8 +59,13 @@ def equilibrium_rates(model: Model, start: Stationary) -> Rates:
     )
 
 
-def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[Array, ""]]:
-    """θ for each class at an `Equilibrium` or `Averages` start, and whether it was found."""
+def stationary_theta(
+    model: Model, fixed_length: bool = False
+) -> tuple[Float[Array, "classes forces"], Int[Array, ""]]:
+    """θ for each class at an `Equilibrium` or `Averages` start, and whether it was found.
+
+    `fixed_length` is as for `newton`.
+    """
     start, loci = model.start, model.loci
     if isinstance(start, Averages):
         return beta_theta(model, start.frequency, start.heterozygosity), jnp.asarray(0)
@@ -84,7 +89,7 @@ def stationary_theta(model: Model) -> tuple[Float[Array, "classes forces"], Int[
         gradient = rates.gradient(model.initial_means(loci.trait_sum(contrast)))
         return scaled_pull - (gradient - rates.selection) / unit
 
-    scaled_pull, found = newton(imbalance, jnp.zeros(count))
+    scaled_pull, found = newton(imbalance, jnp.zeros(count), fixed_length=fixed_length)
     return theta_under(scaled_pull), flag(~found, Status.START_UNMATCHED)
 
 
@@ -94,10 +99,10 @@ def start_rule(nodes: int) -> Rule:
 
 
 def stationary_masses(
-    model: Model, nodes: int, degree: int
+    model: Model, nodes: int, degree: int, fixed_length: bool = False
 ) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
     """The starting distribution of each class, on the nodes of `start_rule`."""
-    theta, status = stationary_theta(model)
+    theta, status = stationary_theta(model, fixed_length)
     steepness = jnp.max(
         2 * theta[:, MUTATIONS].max(axis=-1) + abs(theta[:, CONJUGATE.index("overdominance")]) / 2
     )

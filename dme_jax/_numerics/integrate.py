@@ -3,9 +3,12 @@
 diffrax's own adjoints give either forward or reverse derivatives, or both at a cost that grows with
 the step limit. Following the accepted steps gives both, for the steps taken, with no host callback.
 Every solver goes through the same controller.
+
+A GPU waits for the host at each turn of a loop whose length depends on the data, as diffrax's does.
+So the same steps can also be taken in a loop of fixed length.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -86,6 +89,78 @@ def _vector_field(t: Any, y: State, system: Any) -> State:
     return system.field(system.inputs(t), y)
 
 
+class _Record(NamedTuple):
+    """The accepted steps, followed by padding."""
+
+    mesh: Float[Array, " steps+1"]  # Infinite beyond the last step.
+    dense: Dense
+    accepted: Int[Array, ""]
+    turns: Int[Array, ""]  # Rejected steps count too.
+    failed: Bool[Array, ""]
+    out_of_steps: Bool[Array, ""]
+
+
+class _Problem(NamedTuple):
+    """An initial value problem, with its solver and controller."""
+
+    term: diffrax.ODETerm
+    stepper: Stepper
+    controller: _Controller
+    system: System
+    start: State
+    begin: Float[Array, ""]
+    horizon: Float[Array, ""]
+
+    def until_done(self, most: int) -> _Record:
+        solution = diffrax.diffeqsolve(
+            self.term,
+            self.stepper,
+            self.begin,
+            self.horizon,
+            None,
+            self.start,
+            self.system,
+            saveat=diffrax.SaveAt(dense=True),
+            stepsize_controller=self.controller,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=most,
+            throw=False,
+        )
+        found: Any = solution.interpolation
+        return _Record(
+            *(found.ts, found.infos, found.ts_size - 1, solution.stats["num_steps"]),
+            failed=solution.result != diffrax.RESULTS.successful,
+            out_of_steps=solution.result == diffrax.RESULTS.max_steps_reached,
+        )
+
+    def in_turns(self, turns: int) -> _Record:
+        """The steps of `until_done`, in exactly this many turns. Those left over change nothing."""
+        term, stepper, controller, system, start, begin, horizon = self
+
+        def turn(now: tuple, _: None) -> tuple[tuple, tuple]:
+            t0, t1, y0, fastest, wanted, stuck = now
+            t1 = jnp.where(t1 > horizon * (1 - 2e-14), horizon, t1)  # It leaves no sliver.
+            y1, error, dense, fastest, _ = stepper.step(term, t0, t1, y0, system, fastest, False)  # pyright: ignore[reportAssignmentType]
+            error, order = jnp.where(jnp.isnan(error), jnp.inf, error), stepper.error_order(term)
+            keep, t, following, _, wanted, result = controller.adapt_step_size(
+                t0, t1, y0, y1, system, error, order, wanted
+            )
+            active = (t0 < horizon) & ~stuck
+            keep, stuck = keep & active, stuck | (active & (result != diffrax.RESULTS.successful))
+            t, y = jnp.where(keep, t, t0), jnp.where(keep, y1, y0)
+            return (t, following, y, fastest, wanted, stuck), (active, keep, t, dense)
+
+        begin = jnp.asarray(begin, float)
+        end, wanted = controller.init(term, begin, horizon, start, None)
+        first = begin, end, start, stepper.init(term, begin, end, start, system), wanted, False
+        (reached, *_, stuck), (active, kept, ends, dense) = jax.lax.scan(turn, first, length=turns)
+        accepted, short = jnp.argsort(~kept), ~(reached >= horizon)
+        mesh = jnp.append(begin, jnp.where(kept, ends, jnp.inf)[accepted])
+        return _Record(
+            mesh, _take(dense, accepted), kept.sum(), active.sum(), short | stuck, short & ~stuck
+        )
+
+
 def _take(dense: Dense, i: Int[Array, "*steps"]) -> Dense:
     return jax.tree.map(lambda x: x[i], dense)
 
@@ -152,6 +227,7 @@ class Solution(eqx.Module):
     probes: Float[Array, "probes blocks size"]
     failed: Bool[Array, ""]
     out_of_steps: Bool[Array, ""]
+    turns: Int[Array, ""]  # That it needed, of a loop of fixed length.
 
     def at(self, times: Float[Array, "*times"]) -> Float[Array, "*times blocks size"]:
         mesh, flat = self.mesh, jnp.ravel(times)
@@ -176,43 +252,32 @@ def integrate(
     tolerance: float,
     solver: Solver | None = None,
     begin: Float[Array, ""] | float = 0.0,
+    turns: int = 0,
 ) -> Solution:
     """Solve `system` from `begin` to `horizon`, in at most `steps` steps.
 
-    `solver` is any that `as_solver` accepts, and by default `Rodas5P`.
+    `solver` is any that `as_solver` accepts, and by default `Rodas5P`. With `turns` the loop has
+    exactly that length instead. Derivatives then need it to be a multiple of 16.
     """
     solver = Rodas5P() if solver is None else solver
     horizon = jnp.maximum(horizon, begin + 1e-9 * (1 + begin))
     fixed, start, first, horizon = stop_gradients((system, y0, begin, horizon))
     term, controller = diffrax.ODETerm(_vector_field), _controller(fixed, first, horizon, tolerance)
     stepper = Stepper(solver, jnp.minimum(controller.edges[1:], horizon), tolerance)
-    solution = diffrax.diffeqsolve(
-        term,
-        stepper,
-        first,
-        horizon,
-        None,
-        start,
-        fixed,
-        saveat=diffrax.SaveAt(dense=True),
-        stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode(),
-        max_steps=steps,
-        throw=False,
-    )
-    record: Any = solution.interpolation
-    mesh, count = _tie_to_breaks(system.breaks, begin, record.ts), record.ts_size - 1
+    problem = _Problem(term, stepper, controller, fixed, start, first, horizon)
+    record = problem.in_turns(turns) if turns else problem.until_done(steps)
+    mesh, count = _tie_to_breaks(system.breaks, begin, record.mesh), record.accepted
     last = jnp.maximum(count - 1, 0)
     probes = jnp.arange(_PROBES) * last // (_PROBES - 1)
-    states = _interpolate_steps(solver, record.infos, probes, jnp.zeros(_PROBES))
-    result = solution.result
+    states = _interpolate_steps(solver, record.dense, probes, jnp.zeros(_PROBES))
     return Solution(
         solver=solver,
         mesh=mesh,
-        dense=_with_derivatives((system, y0, mesh), record.infos, count, stepper, term),
+        dense=_with_derivatives((system, y0, mesh), record.dense, count, stepper, term),
         last=last,
-        probe_times=record.ts[probes],
+        probe_times=record.mesh[probes],
         probes=jnp.where(count > 0, states, start),
-        failed=result != diffrax.RESULTS.successful,
-        out_of_steps=result == diffrax.RESULTS.max_steps_reached,
+        failed=record.failed,
+        out_of_steps=record.out_of_steps,
+        turns=record.turns,
     )

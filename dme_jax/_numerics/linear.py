@@ -1,5 +1,6 @@
 """Linear algebra for small dense matrices, and Newton's method."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 # Up to this size, elimination written out beats a call to LAPACK for each matrix.
 _UNROLLED = 8
+_NEWTON_TURNS = 40  # In a loop of fixed length. A search usually takes under 25.
 
 
 @jax.custom_jvp
@@ -81,12 +83,13 @@ def newton(
     *,
     largest_step: float = 1.0,
     tolerance: float = 1e-9,
+    fixed_length: bool = False,
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """A root by damped Newton iteration, and whether that converged.
 
     The root is implicitly differentiable in what `residual` closes over. optimistix would do this,
     but its implicit derivatives call back to the host, which keeps a program from being exported
-    for a GPU or cached on disk.
+    for a GPU or cached on disk. A search of `fixed_length` suits a GPU, and gives up sooner.
     """
 
     def search(residual: Callable, guess: Array) -> tuple[Array, Array]:
@@ -101,8 +104,15 @@ def newton(
         def is_unfinished(state: tuple) -> Array:
             return (state[0] == 0) | ((state[0] < 200) & (abs(state[2]).max() > tolerance))
 
+        def turn(_: Array, state: tuple) -> tuple:
+            choose = functools.partial(jnp.where, is_unfinished(state))
+            return jax.tree.map(choose, improve(state), state)
+
         start = (0, guess, jnp.zeros_like(guess), largest_step / 1.2)
-        _, root, last, _ = jax.lax.while_loop(is_unfinished, improve, start)
+        if fixed_length:
+            _, root, last, _ = jax.lax.fori_loop(0, _NEWTON_TURNS, turn, start)
+        else:
+            _, root, last, _ = jax.lax.while_loop(is_unfinished, improve, start)
         return root, abs(last).max()
 
     def tangent_solve(linear: Callable, change: Array) -> Array:

@@ -15,7 +15,7 @@ from .._batches.runner import Outcomes, gather
 from .._methods.survey import sample
 from .._model.model import Model
 from .._model.unknowns.parameters import leaves_of
-from .kernel import SweepJob
+from .jobs import SweepJob
 from .store import Schema, Store
 
 _TOLERANCE = 1e-4  # Of a series' range, which is a few times the solvers' own.

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,28 +12,30 @@ from jaxtyping import Array, Float, Int
 
 from .._batches.runner import Outcomes, in_chunks
 from .._errors import SolveError, cause_of, is_refusal
-from .._methods.interface import Method, Plan, Status, with_trait_axes
+from .._methods.interface import Method, Plan, Status, flag, with_trait_axes, worst
 from .._methods.locus import CONJUGATE
-from .._methods.registry import METHODS, needs_check
 from .._methods.trait.expression import as_measured
 from .._model.model import Model, explicit
 from .._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from .._model.quantities import QUANTITIES
 from .._model.unknowns.template import at_fixed, fill
 from .._numerics.compiled import tuned_jit
-from .._prediction.error import CHECKED, relative_errors, with_start
-from .._prediction.limits import has_limits, past_limits
+from .._numerics.sizes import padded_size
+from .._prediction.error import CHECKED, relative_errors
+from .._prediction.limits import past_limits
 from .._prediction.new_mutation import plan_of
 from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
-from .members import Members, Values
+from .chunks import Chunks, working_floats
+from .members import Values
 from .template import Template
 from .validity import are_valid, require_valid
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
 ORDER_ERROR = "order_error"
-_CHUNK, _SMALL_CHUNK = 128, 8
-_CHUNK_FLOATS = 2**22  # Of working memory.
+_TURNS = "turns"
+_TYPICAL = 0.9  # The share of the members that the first loop of fixed length should serve.
+_MORE_TURNS = 3  # How many times longer each later one is.
 
 
 def trait_axis_count(name: str) -> int:
@@ -70,11 +73,16 @@ def solve_members(
             if name in EFFECTIVE
             else path.quantity(name, filled.trait_names)
             for name in names
-            if name != ORDER_ERROR
+            if name not in (ORDER_ERROR, _TURNS)
         }
+        status = path.status
+        if _TURNS in names:
+            series[_TURNS] = jnp.ones(()) if path.turns is None else path.turns
         if ORDER_ERROR in names:
             series[ORDER_ERROR] = jnp.full(times.shape, order_error)
-        return series, path.status
+            if plan.turns:  # The lower order may be the one that needs more.
+                status = worst(status, flag(jnp.isnan(order_error), Status.TOO_MANY_STEPS))
+        return series, status
 
     # A GPU would otherwise multiply float32 with only ten bits.
     with jax.default_matmul_precision("highest") if plan.single else contextlib.nullcontext():
@@ -84,7 +92,7 @@ def solve_members(
 _solve_members = tuned_jit(solve_members)
 
 
-class _Means(NamedTuple):
+class Means(NamedTuple):
     trait_mean: Any
     genetic_variance: Any
     frequency: Any
@@ -92,10 +100,10 @@ class _Means(NamedTuple):
 
 
 @tuned_jit
-def _check_members(
-    model: Model, times: Array, values: Array, own: _Means, exact: _Means | None
+def check_members(
+    model: Model, times: Array, values: Array, own: Means, exact: Means | None
 ) -> Outcomes:
-    def member(values: Array, own: _Means, exact: _Means | None) -> dict:
+    def member(values: Array, own: Means, exact: Means | None) -> dict:
         filled = explicit(fill(model, values))
         errors = {} if exact is None else relative_errors(own, exact, filled.loci)
         if (link := filled.link) is not None:  # The limits are those of the hidden scale.
@@ -116,13 +124,14 @@ class MemberSolver(NamedTuple):
     ancestors: tuple[Model, ...]
     times: Numbers
     plan: Plan
+    chunks: Chunks
 
     @classmethod
-    def with_typical_plan(
-        cls, method: Method, template: Template, times: Numbers, sample: Values
+    def for_typical_members(
+        cls, template: Template, sample: Values, chunks: Chunks, method: Method, times: Numbers
     ) -> "MemberSolver":
         """A solver planned from a sample. Members that need far more are retried apart."""
-        solver = cls(method, template.model, template.ancestors, times, Plan())
+        solver = cls(method, template.model, template.ancestors, times, Plan(), chunks)
         plans, refusals = [], []
         for values in sample:
             try:
@@ -138,16 +147,29 @@ class MemberSolver(NamedTuple):
             return solver
         typical = np.median([plan.nodes for plan in plans])
         plans = [plan for plan in plans if plan.nodes <= 2 * typical]
-        return solver._replace(plan=Plan(*map(max, zip(*plans, strict=True))))
+        solver = solver._replace(plan=functools.reduce(Plan.cover, plans))
+        return solver._with_fixed_loops(sample) if chunks.hardware.is_accelerator else solver
+
+    def _with_fixed_loops(self, sample: Values) -> "MemberSolver":
+        """The solver with loops of a fixed length, which suffices for most of a sample."""
+        if getattr(self.method, "solver", None) is not None:  # diffrax's have loops of their own.
+            return self
+        needed = np.ones(1)
+        if self.plan.steps:
+            needed = self._solve_with(self.plan, sample, (_TURNS,))[0][_TURNS]
+        if np.isnan(needed).all():
+            return self
+        turns = padded_size(math.ceil(np.nanquantile(needed, _TYPICAL)), 4)
+        return self._replace(plan=self.plan._replace(turns=turns))
 
     def with_float32(self, sample: Values) -> tuple["MemberSolver", float]:
         """The solver in float32 where it can be, and the largest error that causes in a sample."""
         if self.plan == Plan() or not self.method.can_be_single(self.plan):
             return self, 0.0
         single = self._replace(plan=self.plan._replace(single=True))
-        rough, fine = (_Means(**x.solve(sample, MEANS, _SMALL_CHUNK)[0]) for x in (single, self))
+        rough, fine = (Means(**x.solve(sample, MEANS, few=True)[0]) for x in (single, self))
         fine = jax.tree.map(lambda x: np.concatenate([x[:, :1], x], axis=1), fine)
-        errors = _check_members(self.model, self.times, sample, rough, fine)
+        errors = check_members(self.model, self.times, sample, rough, fine)
         return single, float(np.nanmax([errors[name] for name in CHECKED], initial=0))
 
     def _own_plan(self, values: Float[np.ndarray, " names"]) -> Plan:
@@ -156,35 +178,51 @@ class MemberSolver(NamedTuple):
         EPSILON.check("epsilon", getattr(method, "epsilon", np.asarray(DEFAULT_EPSILON)))
         return plan_of(method, explicit(model), self.times)
 
-    def _solve_with(
-        self, plan: Plan, values: Values, names: tuple, most: int
-    ) -> tuple[Outcomes, np.ndarray]:
-        """The series and statuses by one plan, in chunks of up to `most` that fit in memory."""
+    def _floats(self, plan: Plan) -> int:
         classes = explicit(at_fixed(self.model)).loci.counts.size
-        floats = classes * (plan.nodes * self.times.size + (40 + 10 * plan.order) * plan.steps)
-        if self.method.exact:
-            floats += classes * plan.nodes * (5 * plan.steps + plan.nodes * (4 + plan.propagators))
-        size = int(np.clip(2 ** int(np.log2(_CHUNK_FLOATS / floats + 1)), 1, most))
+        return working_floats(plan, classes, self.chunks.width, self.method.exact)
+
+    @property
+    def chunk_size(self) -> int:
+        if self.plan == Plan():
+            return self.chunks.size_for_few(1, 1)
+        return self.chunks.size(self._floats(self.plan))
+
+    def _solve_with(
+        self, plan: Plan, values: Values, names: tuple, size: int | None = None
+    ) -> tuple[Outcomes, np.ndarray]:
+        """The series and statuses by one plan, in chunks of `size`, or else as suit a few."""
+        size = size or self.chunks.size_for_few(self._floats(plan), len(values))
         solve = functools.partial(
             _solve_members, self.method.with_constants, self.model, plan, self.times, names
         )
-        return in_chunks(solve, values, size)
+        try:
+            return in_chunks(solve, values, size)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+                raise
+        return self._solve_with(plan, values, names, size // 2)
 
     def nan_series(self, count: int, names: tuple[str, ...]) -> Outcomes:
         shape = count, self.times.size
         return {name: np.full((*shape, *trait_axes(name, self.model)), np.nan) for name in names}
 
     def solve(
-        self, values: Values, names: tuple[str, ...], most: int
+        self, values: Values, names: tuple[str, ...], *, few: bool = False
     ) -> tuple[Outcomes, np.ndarray]:
-        """The series of each member, and the cause of its failure or ""."""
+        """The series of each member, and the cause of its failure or "".
+
+        Those that fail are solved again, each with the others that need the same plan.
+        """
+        size = self.chunks.size_for_few(self._floats(self.plan), len(values)) if few else None
+        size = size or self.chunk_size
         causes = np.full(len(values), "", dtype=object)
         if self.plan == Plan():
             series = self.nan_series(len(values), names)
             statuses = np.full(len(values), Status.SINGULAR)
         else:
-            series, statuses = self._solve_with(self.plan, values, names, most)
-        invalid = ~are_valid(self.ancestors, values, most)
+            series, statuses = self._solve_with(self.plan, values, names, size)
+        invalid = ~are_valid(self.ancestors, values, size)
         statuses[invalid] = Status.BAD_VALUE
         for name in names:
             series[name][invalid] = np.nan
@@ -200,7 +238,7 @@ class MemberSolver(NamedTuple):
                     groups.setdefault(larger, []).append(i)
             waiting = {}
             for plan, rows in groups.items():
-                solved, statuses[rows] = self._solve_with(plan, values[rows], names, _SMALL_CHUNK)
+                solved, statuses[rows] = self._solve_with(plan, values[rows], names)
                 for name in names:
                     series[name][rows] = solved[name]
                 waiting |= {i: plan for i in rows if statuses[i]}
@@ -210,105 +248,11 @@ class MemberSolver(NamedTuple):
         """A larger plan for a member that failed. If there is none, this raises with the cause."""
         if plan.single:
             return plan._replace(single=False)
+        # Loops of fixed length grow, and in the end give way to those that run until they are done.
+        turns = _MORE_TURNS * plan.turns if _MORE_TURNS * plan.turns <= plan.steps else 0
+        if plan.turns and status == Status.TOO_MANY_STEPS:
+            return plan._replace(turns=turns)
         larger = self.method.refine(plan, status).cover(self._own_plan(values))
-        if larger == plan:
+        if larger == plan and not plan.turns:
             raise SolveError(self.method.explain(status))
-        return larger
-
-
-class SweepJob(NamedTuple):
-    """All that a worker needs to solve any block."""
-
-    template: Template
-    solver: MemberSolver
-    exact: MemberSolver | None
-    keep: tuple[str, ...]
-    check: bool
-    chunk: int
-    rounding_error: float = 0.0
-
-    @classmethod
-    def of(
-        cls,
-        template: Template,
-        members: Members,
-        times: Numbers,
-        keep: tuple[str, ...],
-        check: bool,
-        single: bool = False,
-    ) -> "SweepJob":
-        sample = template.per_generation(members.sample(32))
-        solver, exact = (
-            MemberSolver.with_typical_plan(template.method, template, times, sample),
-            None,
-        )
-        if check and needs_check(template.method, template.model):
-            exact = MemberSolver.with_typical_plan(
-                METHODS["diffusion"], template, with_start(times), sample
-            )
-        chunk = _CHUNK if members.size > 8 * _SMALL_CHUNK else _SMALL_CHUNK
-        solver, rounding_error = solver.with_float32(sample) if single else (solver, 0.0)
-        return cls(template, solver, exact, keep, check, chunk, rounding_error)
-
-    @property
-    def _has_limits(self) -> bool:
-        return self.template.model.is_stabilizing or has_limits(self.template.model)
-
-    @property
-    def scalars(self) -> dict[str, Any]:
-        """The outcomes that are not series, each with its fill value."""
-        scalars: dict[str, Any] = {"ok": False, "cause": ""}
-        scalars |= {ORDER_ERROR: np.nan} if self.solver.method.is_adaptive else {}
-        if self.check:
-            scalars |= {"error": np.nan, "variance_error": np.nan}
-            scalars |= {"past_limits": False} if self._has_limits else {}
-        return scalars
-
-    def failure(self, cause: str) -> Outcomes:
-        series = self.solver.nan_series(1, self.keep)
-        scalars = {name: np.array([fill_value]) for name, fill_value in self.scalars.items()}
-        return series | scalars | {"cause": np.array([cause], dtype=object)}
-
-    def compute(self, members: Values) -> Outcomes:
-        values = self.template.per_generation(members)
-        names = tuple(dict.fromkeys([*MEANS, *self.keep])) if self.check else self.keep
-        estimates = (ORDER_ERROR,) * self.solver.method.is_adaptive
-        series, causes = self.solver.solve(values, (*names, *estimates), self.chunk)
-        columns = {name: series[name] for name in self.keep} | {"ok": causes == "", "cause": causes}
-        columns |= {name: series[name][:, 0] for name in estimates}
-        if self.check:
-            columns |= self._checks(values, series, columns["ok"])
-        return columns
-
-    def _checks(self, values: Values, series: Outcomes, ok: np.ndarray) -> Outcomes:
-        exact = self.exact and _Means(**self.exact.solve(values, MEANS, self.chunk)[0])
-        arguments = values, _Means(*(series[name] for name in MEANS)), exact
-        check = functools.partial(_check_members, self.template.model, self.solver.times)
-        found = in_chunks(lambda chunk: check(*chunk), arguments, self.chunk)
-        least = np.where(ok, self.rounding_error, np.nan)
-        errors = {
-            "error": np.maximum(found.get("trait_mean", least), found.get("heterozygosity", least)),
-            "variance_error": found.get("genetic_variance", least),
-        }
-        return errors | ({"past_limits": found["past_limits"]} if self._has_limits else {})
-
-
-class LinesJob(NamedTuple):
-    """A job for each line. Their outcomes lie along a second axis."""
-
-    jobs: tuple[SweepJob, ...]
-
-    @property
-    def scalars(self) -> dict[str, Any]:
-        return {name: fill_value for job in self.jobs for name, fill_value in job.scalars.items()}
-
-    def _stack(self, parts: list[Outcomes]) -> Outcomes:
-        fill_values = {name: np.full(len(parts[0]["ok"]), x) for name, x in self.scalars.items()}
-        parts = [fill_values | part for part in parts]
-        return {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
-
-    def failure(self, cause: str) -> Outcomes:
-        return self._stack([job.failure(cause) for job in self.jobs])
-
-    def compute(self, members: Values) -> Outcomes:
-        return self._stack([job.compute(members) for job in self.jobs])
+        return larger._replace(turns=0 if larger == plan else turns)

@@ -12,13 +12,14 @@ import numpy as np
 
 from .. import __version__
 from .._batches.runner import run
+from .._batches.workers import hardware_of
 from .._errors import ApproximationWarning, is_refusal, unknown_name
 from .._methods.interface import Method
 from .._methods.maxent.closure import Closure
 from .._methods.registry import as_method, common_method, describe_method
 from .._model.genetics.reduction import reduction_warnings
 from .._model.model import Model, explicit
-from .._model.numbers import Numbers, as_times, require_float64
+from .._model.numbers import Numbers, as_times, as_whole, require_float64
 from .._model.quantities import LOGARITHMS, STANDARD, additional_readouts
 from .._model.unknowns.parameters import complete_lines, require_complete
 from .._model.unknowns.template import fill
@@ -26,10 +27,12 @@ from .._model.written.document import model_to_dict
 from .._prediction.class_error import distribution_error
 from .._prediction.result import MEANS
 from .._progress import Progress, show_progress
+from .chunks import Chunks
 from .diagnostics import warning_of
 from .fingerprint import fingerprint, joint_fingerprint
 from .first_format import is_same_sweep
-from .kernel import EFFECTIVE, LinesJob, SweepJob, trait_axes
+from .jobs import LinesJob, SweepJob
+from .kernel import EFFECTIVE, trait_axes
 from .members import Members
 from .store import FORMAT_VERSION, KIND, Memory, Schema, Store, lock_store
 from .template import Template
@@ -56,6 +59,7 @@ def sweep(
     client: Any = None,
     progress: Progress | None = None,
     precision: str = "double",
+    chunk_size: int | None = None,
 ) -> "xr.Dataset":
     """Predict for every member of a grid, or of a list of points.
 
@@ -78,6 +82,8 @@ def sweep(
         progress: Called with the members done and their total.
         precision: "single" does the bulk of the arithmetic in float32, which suits most GPUs. Its
             error in a sample of the members is the attribute `rounding_error`.
+        chunk_size: How many members a device solves at once. The default suits its memory. It
+            changes no result beyond rounding, so a store resumes with any.
 
     Returns:
         A dimension for each name (or one, `point`), then `line` if there are lines, and then
@@ -88,6 +94,7 @@ def sweep(
     require_float64()
     if precision not in _PRECISIONS:
         raise unknown_name("precision", precision, _PRECISIONS)
+    chunk_size = None if chunk_size is None else as_whole("chunk_size", chunk_size)
     several = isinstance(model, Mapping)
     if isinstance(model, Mapping):
         lines = complete_lines(model)
@@ -99,8 +106,11 @@ def sweep(
     method = common_method(method, (template.model for template in templates.values()))
     kept = _series_to_keep(keep, list(templates.values()), members)
     single = precision == "single"
+    width = times.size * max(len(one.model.trait_names) for one in templates.values()) ** 2
+    chunks = Chunks(hardware_of(client), members.size, width, chunk_size)
     jobs = [
-        SweepJob.of(one, members, times, kept, bool(check), single) for one in templates.values()
+        SweepJob.of(one, members, times, kept, bool(check), single, chunks)
+        for one in templates.values()
     ]
     job = LinesJob(tuple(jobs)) if several else jobs[0]
 
@@ -123,7 +133,7 @@ def sweep(
     blocks = members.blocks(schema.width, _BLOCK_IN_MEMORY if store is None else None)
     with lock_store(store), show_progress("Sweeping", progress) as report:
         output = Memory(schema) if store is None else _own_store(schema, store, model, job, client)
-        run(job, blocks, output, client=client, progress=report)
+        run(job, blocks, output, client=client, progress=report, together=job.chunk_size)
     dataset = output.dataset()
     if message := warning_of(dataset, method.name):
         warnings.warn(message, ApproximationWarning, stacklevel=2)

@@ -163,7 +163,7 @@ def test_a_sweep_on_three_devices_is_killed_and_resumed(whole, tmp_path):
 
 
 LOCAL_PRECISION = """
-import conftest, jax, numpy as np, dme_jax as dme
+import conftest, jax, threading, numpy as np, dme_jax as dme
 from dme_jax._batches.workers import on_workers
 
 def frequencies():
@@ -181,14 +181,29 @@ assert used == {jax.devices()[1]}
 jax.config.update("jax_enable_x64", True)
 jax.clear_caches()
 assert (local == frequencies()).all()
+
+from distributed import Client, LocalCluster, get_worker
+quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
+both = threading.Barrier(2, timeout=60)
+threading.meet = both.wait  # Where a task finds it, as a barrier cannot be pickled.
+
+def place(_):
+    threading.meet()
+    return get_worker().name, jax.numpy.zeros(()).device.id
+
+options |= {"n_workers": 2, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+with LocalCluster(**options) as cluster, Client(cluster) as client:
+    names, cards = zip(*{x for _ in range(3) for x in on_workers(place, range(2), client)})
+assert sorted(names) == sorted(cards) == [0, 1], (names, cards)
 print(round(local[0, 0], 3))
 """
 
 
-def test_settings_made_in_a_block_reach_the_threads():
+def test_settings_reach_the_threads_and_each_worker_has_a_device(tmp_path):
     child = subprocess.run(
         [sys.executable, "-c", LOCAL_PRECISION],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "DASK_TEMPORARY_DIRECTORY": str(tmp_path)},
         cwd=Path(__file__).parents[1],
         capture_output=True,
         text=True,
@@ -277,7 +292,7 @@ def test_a_cluster_that_loses_a_worker_still_finishes(whole, monkeypatch):
 
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("method", [dme.GeneralMaxEnt(), dme.Diffusion()], ids=lambda m: m.name)
-def test_a_chunk_lowers_for_cuda_with_no_trip_to_the_host(method, single):
+def test_a_chunk_lowers_for_cuda_with_no_callback_and_precise_products(method, single):
     template = Template.of(method, switch(), ["selection", "epsilon"][: 2 - method.exact])
     plan = method.plan(switch(), TIMES)._replace(single=single)
     function = jax.jit(

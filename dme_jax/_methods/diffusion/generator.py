@@ -120,7 +120,7 @@ def initial_weights(
 ) -> tuple[Float[Array, "classes nodes"], Int[Array, ""]]:
     """The integral of each Lagrange polynomial against the start, and a status."""
     if not isinstance(model.start, Frequency):
-        weights, status = stationary_masses(model, plan.start_nodes, plan.nodes)
+        weights, status = stationary_masses(model, plan.start_nodes, plan.nodes, plan.turns > 0)
         return weights @ _start_basis(plan.start_nodes, plan.nodes), status
     p = jnp.broadcast_to(model.start.p, model.loci.counts.shape)
     return lagrange_basis(plan.nodes, p), jnp.asarray(0)

@@ -140,7 +140,7 @@ def _by_steps(system: _Weights, model: Model, start: State, times: Array, plan: 
             trait_mean=jax.vmap(system.feedback)(course.states) - system.offset,
             genetic_variance=jax.vmap(system.genic_variance)(course.states),
         )
-    return _with_spectra(course.with_disequilibrium(path), course.states[:, :classes], plan)
+    return _with_spectra(course.finish(path), course.states[:, :classes], plan)
 
 
 def _by_epochs(

@@ -120,7 +120,7 @@ class TwoState(Method):
             assert isinstance(model.start, Frequency)
             start = jnp.broadcast_to(model.start.p, loci.counts.shape)[:, None]
             initial, unmatched = 0.0, start * (1 - start) != 0
-        solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE)
+        solution = integrate(system, start, times.max(), plan.steps, _TOLERANCE, turns=plan.turns)
         states = solution.at(times)
         heterozygosity = jax.vmap(system.flows)(rates, states)[1]
         heterozygosity = jnp.where(times[:, None] == 0, initial, heterozygosity)
@@ -134,4 +134,4 @@ class TwoState(Method):
             ),
         )
         offset = trait_offset(model, contrast(start[:, 0]))
-        return result.with_offset(offset)
+        return result.with_offset(offset)._replace(turns=solution.turns)

@@ -82,7 +82,7 @@ def _point_mass_drift(order: int) -> float:
 
 
 def _match_beta(
-    table: Integrands, model: Model, order: int
+    table: Integrands, model: Model, plan: Plan
 ) -> tuple[Float[Array, "classes n"], Int[Array, ""]]:
     """The neutral θ under which the closure's density has the start's averages, and a status."""
     start = model.start
@@ -91,7 +91,7 @@ def _match_beta(
     else:
         assert isinstance(start, Frequency)
         p = start.p
-        heterozygosity = heterozygosity_at(p) * (1 - _point_mass_drift(order))
+        heterozygosity = heterozygosity_at(p) * (1 - _point_mass_drift(plan.order))
     theta = beta_theta(model, p, heterozygosity)
     if table.lumped:  # The density is then a Beta density exactly.
         return theta, flag(~(theta[:, MUTATIONS] > 0), Status.START_UNMATCHED)
@@ -102,7 +102,8 @@ def _match_beta(
             means, _ = table.averages(theta.at[MUTATIONS].set(logs))
             return jnp.stack([(1 + means[0]) / 2 - p, means[1] - heterozygosity])
 
-        logs, found = newton(residual, jnp.log(theta[MUTATIONS]), largest_step=0.5, tolerance=1e-7)
+        guess, fixed = jnp.log(theta[MUTATIONS]), plan.turns > 0
+        logs, found = newton(residual, guess, largest_step=0.5, tolerance=1e-7, fixed_length=fixed)
         return theta.at[MUTATIONS].set(jnp.exp(logs)), found
 
     targets = (jnp.broadcast_to(x, theta.shape[:1]) for x in (p, heterozygosity))
@@ -246,8 +247,8 @@ class Closure(Method):
     ) -> tuple[Array, Int[Array, ""]]:
         """θ* on each class at time 0."""
         if isinstance(model.start, Equilibrium):
-            return stationary_theta(model)
-        return _match_beta(table, model, plan.order)
+            return stationary_theta(model, plan.turns > 0)
+        return _match_beta(table, model, plan)
 
     def system(self, model: Model, plan: Plan) -> tuple[EffectiveForces, Int[Array, ""]]:
         """The ODE for the effective forces, and a status for matching its initial state."""
@@ -273,6 +274,7 @@ class Closure(Method):
             damping=np.full(len(chebyshev), _DAMPING),
             followed=(*followed, *chebyshev, *(groups.other_traits if 0 in followed else ())),
             pulse_table=self.pulse_table(plan.nodes, functions) if has_pulses else None,
+            turns=plan.turns,
         )
         return system, status
 
@@ -307,11 +309,8 @@ class Closure(Method):
             heterozygosity /= 1 - system.timeline.excess_drift(times)[:, None]
         result = Trajectory.of(model, jnp.dstack([means[..., 0], heterozygosity, others]), status)
         means = means[..., : count - system.damping.size]
-        result = (
-            course.with_disequilibrium(result)
-            .with_offset(system.offset)
-            .with_observables(means, model.loci)
-        )
+        result = course.finish(result).with_offset(system.offset)
+        result = result.with_observables(means, model.loci)
         if plan.copies:  # In logit(p) the narrowest binomial chance has a width of 2/√n.
             fine = self.table(
                 plan.nodes + 24 * math.isqrt(plan.copies), self.functions(model, plan)

@@ -95,7 +95,7 @@ class ContinuousMaxEnt(Closure):
     ) -> tuple[Array, Int[Array, ""]]:
         if not self.pinned:
             return super().initial_theta(table, model, plan)
-        (theta, status), rates = stationary_theta(model), Timeline.of(model)(0.0)
+        (theta, status), rates = stationary_theta(model, plan.turns > 0), Timeline.of(model)(0.0)
         mutations = rates.felt(model.loci).vector[:, MUTATIONS]
         return theta.at[:, MUTATIONS].set(mutations / rates.drift), status
 

@@ -25,7 +25,7 @@ from .reduced_drift import ReducedDrift
 # the plain equations send it to 0 at unbounded speed. This ridge on C's diagonal bounds the speed.
 # It enters only the equations for U and V, which it shifts by 1e-9 for each e-fold of the rate.
 _RIDGE = 1e-9
-_PULSE_STEPS, _PULSE_TOLERANCE = 512, 3e-5
+_PULSE_STEPS, _PULSE_TURNS, _PULSE_TOLERANCE = 512, 48, 3e-5
 
 GroupState = Float[Array, "*times groups observables"]
 
@@ -169,6 +169,7 @@ class EffectiveForces(Dynamics):
         followed: The entries of the state that evolve. The rest keep their initial values.
         pulse_table: Like `table`, with a B that is exact for inflow, if the model has pulses.
         own_drift: Each class's rate of drift, in place of the timeline's, during a pulse.
+        turns: As in `Plan`. A pulse's own loop then has a fixed length too.
     """
 
     timeline: Timeline
@@ -181,6 +182,7 @@ class EffectiveForces(Dynamics):
     followed: tuple[int, ...] = eqx.field(static=True)
     pulse_table: Integrands | None = None
     own_drift: Float[Array, "groups members 1"] | None = None
+    turns: int = eqx.field(static=True, default=0)
 
     def keep(self, x: Array, axis: int = -1) -> Array:
         """The followed entries along an axis."""
@@ -252,7 +254,8 @@ class EffectiveForces(Dynamics):
         system = dataclasses.replace(
             self, timeline=ConstantRates(inflow), table=self.pulse_table, own_drift=drift
         )
-        solution = integrate(system, y, length, _PULSE_STEPS, _PULSE_TOLERANCE)
+        turns = self.turns and max(self.turns, _PULSE_TURNS)
+        solution = integrate(system, y, length, _PULSE_STEPS, _PULSE_TOLERANCE, turns=turns)
         return solution.at(length), status_of(solution)
 
     def genic_variance(self, y: State) -> Array:

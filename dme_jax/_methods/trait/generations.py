@@ -49,6 +49,7 @@ class OdePath(NamedTuple):
     probe_rates: Rates
     probe_durations: Float[Array, " probes"]
     status: Int[Array, ""]
+    turns: Int[Array, ""]  # Of the longest of its loops.
     # By generations: the states before and after each time, and the share of the way between them.
     between: tuple[Float[Array, "2 times blocks size"], Float[Array, " times"]] | None = None
 
@@ -59,8 +60,9 @@ class OdePath(NamedTuple):
         low, high = function(self.between[0])
         return low + (self.between[1] * (high - low).T).T
 
-    def with_disequilibrium(self, path: Trajectory) -> Trajectory:
-        """The trajectory with the disequilibrium added to the genic variance, which gives V_A."""
+    def finish(self, path: Trajectory) -> Trajectory:
+        """The trajectory with its turns, and with V_A: the genic variance and disequilibrium."""
+        path = path._replace(turns=self.turns)
         if self.disequilibrium is None:
             return path
         additive = additive_of(path.genetic_variance, self.disequilibrium)
@@ -82,14 +84,14 @@ def _between_pulses(
         inside = jnp.where((times >= begin) & (times <= end), times, begin)
         y, status = system.after_pulse(solution.at(end), share, end)
         probes = solution.probes, solution.probe_times
-        return y, (solution.at(inside), *probes, worst(status, status_of(solution)))
+        return y, (solution.at(inside), *probes, worst(status, status_of(solution)), solution.turns)
 
     parts = edges[:-1], edges[1:], jnp.append(shares * is_seen, 0.0)
-    _, (states, probes, checked, statuses) = jax.lax.scan(stretch, start, parts)
+    _, (states, probes, checked, statuses, turns) = jax.lax.scan(stretch, start, parts)
     states, checked = states[jnp.searchsorted(at, times), np.arange(times.size)], checked.ravel()
     return OdePath(
         *(states, None, probes.reshape(-1, *start.shape), system.timeline(checked)),
-        *(jnp.diff(checked, append=horizon), statuses.max()),
+        *(jnp.diff(checked, append=horizon), statuses.max(), turns.max()),
     )
 
 
@@ -104,16 +106,16 @@ def follow(
 ) -> OdePath:
     """Integrate from `start`. Between whole generations of selection, interpolate."""
     horizon, pulses = times.max(), system.timeline.pulses
+    options = {"tolerance": tolerance, "solver": solver, "turns": plan.turns}
     if not system.timeline.on_individuals:
-        options = {"steps": plan.steps, "tolerance": tolerance, "solver": solver}
-        solve = functools.partial(integrate, system, **options)
+        solve = functools.partial(integrate, system, steps=plan.steps, **options)
         if pulses is not None:
             return _between_pulses(system, start, times, solve)
         solution = solve(start, horizon)
         checked = solution.probe_times
         return OdePath(
             *(solution.at(times), None, solution.probes, system.timeline(checked)),
-            *(jnp.diff(checked, append=horizon), status_of(solution)),
+            *(jnp.diff(checked, append=horizon), status_of(solution), solution.turns),
         )
 
     def generation(before: tuple[State, Array], number: Array) -> tuple[Any, Any]:
@@ -128,13 +130,14 @@ def follow(
         bred = breed(system.timeline, jnp.where(wanted, number, 0.0), now, model)
         length = wanted.astype(float)
         constant = eqx.tree_at(lambda s: s.timeline, system, ConstantRates(bred.rates))
-        solution = integrate(constant, y, length, plan.steps // _STEP_SHARE, tolerance, solver)
+        solution = integrate(constant, y, length, plan.steps // _STEP_SHARE, **options)
         after = solution.at(length), bred.disequilibrium
-        return after, (after, bred.rates, length, worst(status, status_of(solution)))
+        status = worst(status, status_of(solution))
+        return after, (after, bred.rates, length, status, solution.turns)
 
     first = start, jnp.zeros((len(model.trait_names),) * 2)
     numbers = jnp.arange(float(plan.generations))
-    _, (later, rates, lengths, statuses) = jax.lax.scan(generation, first, numbers)
+    _, (later, rates, lengths, statuses, turns) = jax.lax.scan(generation, first, numbers)
     whole = (jnp.ceil(times).astype(int) - 1).clip(0, plan.generations - 1)
 
     def around(initial: Array, ends: Array) -> Array:
@@ -143,4 +146,5 @@ def follow(
     pairs, share = jax.tree.map(around, first, later), times - whole
     states, disequilibrium = (low + (share * (high - low).T).T for low, high in pairs)
     status = worst(statuses.max(), flag(horizon > plan.generations, Status.TOO_MANY_GENERATIONS))
-    return OdePath(states, disequilibrium, later[0], rates, lengths, status, (pairs[0], share))
+    between = pairs[0], share
+    return OdePath(states, disequilibrium, later[0], rates, lengths, status, turns.max(), between)

@@ -160,6 +160,4 @@ class Infinitesimal(Method):
             first = system.flatten(TraitState(0 * scales, 0 * additive, OF_FOUNDERS))
         course = follow(system, model, first, times, plan, _TOLERANCE)
         variances = additive_of(system.genic_variance(course.states), jnp.zeros(()))
-        return course.with_disequilibrium(
-            trajectory(system.feedback(course.states), variances, course.status)
-        )
+        return course.finish(trajectory(system.feedback(course.states), variances, course.status))
