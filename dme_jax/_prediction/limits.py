@@ -56,7 +56,7 @@ def _bulmer_by_selfing(model: Model, times: Numbers, pull: Numbers) -> Numbers:
     """The share of V_A that selfing adds to the Bulmer effect, which `stabilizing` lacks."""
     population, start = model.population, model.start
     if not population.is_inbred or (isinstance(start, Variances) and start.constant):
-        return jnp.zeros(())
+        return np.zeros(())
     lasting = 1 / (1 - persistence(population) + 1e-12) - 2  # Generations, beyond random mating's.
     effect = pull * jnp.minimum(lasting, times.max())
     if not model.is_infinitesimal:  # It is between loci.

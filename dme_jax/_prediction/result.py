@@ -18,6 +18,7 @@ from .._methods.maxent.smooth import SmoothMaxEnt
 from .._methods.timeline import Timeline
 from .._methods.trait.expression import as_measured
 from .._model.genetics.traits import axis_label, dotted_key, plane_of, split_key, trait_key
+from .._model.model import Model
 from .._model.numbers import FREQUENCY, Numbers, as_numbers, is_traced
 from .._model.quantities import (
     GENETIC_VARIANCE,
@@ -29,7 +30,7 @@ from .._model.quantities import (
     label_of,
 )
 from .._model.starts import InfiniteSites
-from .._numerics.compiled import Packed
+from .._numerics.compiled import Packed, tuned_jit
 from .._plots.choices import Names, OriginalScale
 from .._plots.notebook import as_html
 from . import information
@@ -342,12 +343,9 @@ class Prediction:
                     curves[0]._replace(label=f"{self.method}, {off}"),
                 ]
             drawn.append(_panel_of(key, curves, scale))
-        rates = Timeline.of(model)(self.times)
-        true, with_inflow = rates.conjugate.T, {}
-        if rates.source_frequency is not None:
-            felt = rates.felt(model.loci)
-            with_inflow = {name: getattr(felt, name) for name in CONJUGATE[MUTATIONS]}
-        for own, (name, force) in zip(true, self._effective().items(), strict=False):
+        effective = self._effective()
+        true, with_inflow = _true_forces(model, self.times) if effective else ((), {})
+        for own, (name, force) in zip(true, effective.items(), strict=False):
             label = "true, with inflow" if name in with_inflow else "true"
             curves = [Curve(self.times, with_inflow.get(name, own), label, "reference")]
             if model.forces.on_individuals and split_key(name)[0] in CONJUGATE[:2]:
@@ -418,6 +416,16 @@ class Prediction:
         ]
         entropy = Panel("entropy (nats)", [Curve(self.times, self.entropy)], "entropy")
         return plot_panels([entropy, Panel("nats", gain, "information")], panels, ax)
+
+
+@tuned_jit
+def _true_forces(model: Model, times: Numbers) -> tuple[Float[Array, "forces times"], dict]:
+    """The forces that have effective ones, and any rates of mutation that an inflow adds to."""
+    rates = Timeline.of(model)(times)
+    if rates.source_frequency is None:
+        return rates.conjugate.T, {}
+    felt = rates.felt(model.loci)
+    return rates.conjugate.T, {name: getattr(felt, name) for name in CONJUGATE[MUTATIONS]}
 
 
 def _panel_of(key: str, curves: list[Any], scale: OriginalScale) -> "Panel":

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import SolveError
 from ..._likelihoods.interface import Score
+from ..._numerics.halton import halton
 from . import ages, optax_descent, responses, scoring
 from .coordinates import Box, Coordinates, Vector
 from .objective import Objective
@@ -104,15 +105,13 @@ def _in_order(coordinates: Coordinates, x: Vector) -> Vector | None:
 
 def _spaced_starts(objective: Objective, x: Vector) -> list[Vector]:
     """Starts whose times cover their ranges evenly, by a Halton sequence, and `starts_in_gaps`."""
-    from scipy.stats import qmc
-
     coordinates = objective.coordinates
     times, box = coordinates.is_time, coordinates.box
     count = int(times.sum())
     low = np.where(np.isinf(box.lower), x - 8 * coordinates.units, box.lower)[times]
     high = np.minimum(box.upper, x + 8 * coordinates.units)[times]
     starts = np.tile(x, (min(2 + 5 * count, 24), 1))
-    fractions = qmc.Halton(count, scramble=False).random(len(starts) + 1)[1:]
+    fractions = halton(len(starts), count)
     starts[:, times] = low + (high - low) * fractions
     starts = [*starts, *starts_in_gaps(objective, x)]
     return [one for start in starts if (one := _in_order(coordinates, start)) is not None]

@@ -14,6 +14,7 @@ from ..._model.lines import ancestry
 from ..._model.model import Model
 from ..._model.unknowns.paths import MISIDENTIFIED, ParameterPath, Section, force_path, start_path
 from ..._model.unknowns.template import fill
+from ..._numerics.halton import halton
 from .coordinates import Mask, Vector
 from .objective import Objective
 from .units import neutral_scales
@@ -108,8 +109,6 @@ class Stage:
 
     def histories(self, x: Vector) -> list[Vector]:
         """`x` with a constant size, and with times whose ages cover their range on a log scale."""
-        from scipy.stats import qmc
-
         horizon, values = self._whole.unknowns.extent.horizon, self._coordinates.values(x)
         drift = neutral_scales(model := self._model(x), horizon)[0]
         sizes = self._where(_SIZE.__eq__) & ~self._where(_FIRST_SIZE.__eq__)
@@ -120,7 +119,7 @@ class Stage:
         oldest = min(_AGES[1] / drift, horizon)
         youngest = min(_AGES[0] / drift, oldest / 30)
         starts = np.tile(values, (min(4 * count - 1, 16), 1))
-        fractions = qmc.Halton(count, scramble=False).random(len(starts) + 1)[1:]
+        fractions = halton(len(starts), count)
         starts[:, times] = horizon - youngest * (oldest / youngest) ** fractions
         return [self._start(one) for one in starts]
 

@@ -169,6 +169,8 @@ class Line(HostModule):
         if solved.changes is not None:
             placed = each[:, None] == solve.positions[None]
             solved = solved._replace(changes=xp.tensordot(1.0 * placed, solved.changes, 1))
+        elif count and solve.positions.size:  # It is held, and shares the program of a free one.
+            solved = solved._replace(changes=np.zeros((each.size, *solved.classes.shape)))
         numbers, share = (fill(one, values) for one in (self.template.indices, self.misidentified))
         directions = self.template.directions(each.size) if count else None
         spectra, changes, status = _sum(
