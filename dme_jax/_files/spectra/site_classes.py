@@ -28,10 +28,18 @@ _CODING = {
     "loss_of_function": "stop_gained|splice_donor|splice_acceptor",
 }
 ANNOTATIONS = ("ANN", "CSQ", "BCSQ")  # Of SnpEff, VEP and bcftools csq.
+_JOINED = "joined to an earlier site (run bcftools csq with --local-csq)"
 
 
 def chromosome_key(name: str) -> str:
     return name.lower().removeprefix("chr")
+
+
+def place_of(site: str) -> tuple[str, int]:
+    """The chromosome and the position in a site's name. That of a malformed record is 0."""
+    parts = site.split(":")
+    i = max((i for i, part in enumerate(parts) if i and part.isdecimal()), default=0)
+    return (":".join(parts[:i]), int(parts[i])) if i else (parts[0], 0)
 
 
 class Regions:
@@ -150,10 +158,20 @@ class SiteClasses:
         (of_allele, of_terms), terms = self._fields, []
         for entry in annotation.split(","):
             cells = entry.split("|")
-            is_own = of_allele is None or len(record.alternatives) == 1
-            if is_own or cells[of_allele : of_allele + 1] == [allele]:  # pyright: ignore[reportOptionalOperand]
+            if entry.startswith("@"):
+                terms.append(_JOINED)
+            elif len(record.alternatives) == 1 or _is_of_allele(cells, of_allele, record, allele):
                 terms += "".join(cells[of_terms : of_terms + 1]).split("&")
         return min(map(_term, terms), key=lambda x: _RANKS.get(x, len(_RANKS)), default="")
+
+
+def _is_of_allele(cells: list[str], place: int | None, record: Record, allele: str) -> bool:
+    """Whether an annotation may be this allele's. bcftools names it only in a change, as 28A>G."""
+    if place is not None:
+        return cells[place : place + 1] == [allele]
+    position = place_of(record.name)[1]
+    changed = re.findall(rf"(?<!\d){position}[A-Z]+>([A-Z]+)", cells[-1])
+    return not changed or allele in changed
 
 
 def _term(text: str) -> str:

@@ -23,7 +23,7 @@ from ..sites.substitutions import TRANSITION, UNKNOWN, substitutions_of
 from ..text import FilePath, error_context, first_few, note_and_warn
 from .keys import ALL, ByKey, Key
 from .samples import choose_samples
-from .site_classes import ANNOTATIONS, Regions, SiteClasses, chromosome_key
+from .site_classes import ANNOTATIONS, Regions, SiteClasses, chromosome_key, place_of
 from .tally import SHARE_KEPT, Counted, Tally
 
 MOST_BLOCKS = 1000  # Further ones are added to these in turn, which keeps linked sites together.
@@ -45,7 +45,7 @@ class _PlaceFilter(SiteFilter):
         return False
 
     def wants(self, name: str, ids: str = "") -> bool:
-        chromosome, position = _place(name)
+        chromosome, position = place_of(name)
         if chromosome not in self.seen:
             self.seen[chromosome] = self._counts(chromosome)
         if not self.seen[chromosome]:
@@ -67,13 +67,6 @@ class _PlaceFilter(SiteFilter):
                 f"`chromosomes` names {first_few(absent)}, but the sites are on "
                 f"{first_few(list(self.seen))}."
             )
-
-
-def _place(site: str) -> tuple[str, int]:
-    """The chromosome and the position in a site's name. That of a malformed record is 0."""
-    parts = site.split(":")
-    i = max((i for i, part in enumerate(parts) if i and part.isdecimal()), default=0)
-    return (":".join(parts[:i]), int(parts[i])) if i else (parts[0], 0)
 
 
 class _Counter:
@@ -136,7 +129,7 @@ class _Counter:
         for i, (record, alleles, kind) in enumerate(
             zip(block.records, block.alleles, kinds, strict=True)
         ):
-            chromosome, position = _place(record.name)
+            chromosome, position = place_of(record.name)
             region = self._regions.name_at(chromosome, position) if self._regions else ALL
             if kind == UNKNOWN:
                 self.dropped["not a change of one base"] += 1

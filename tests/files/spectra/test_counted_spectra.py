@@ -168,6 +168,23 @@ def test_a_site_has_the_gravest_consequence_of_its_own_allele(sites, key, entry,
     assert dme.read_spectra(path, class_by=key, classes=classes)["neutral"].variable_sites == 3
 
 
+def test_bcftools_names_an_allele_only_in_its_change(sites):
+    """The entries are in the form that bcftools csq 1.16 writes."""
+    coding = "|g|T1|protein_coding|+|"
+    both = f"BCSQ=synonymous{coding}6L|28A>G,missense{coding}6L>6F|28A>T"
+    lines = [
+        f"1 23 C A BCSQ=missense{coding}5L>5T|23C>A+24T>C 0|1 0|0",
+        "1 24 T C BCSQ=@23 0|1 0|0",
+        f"1 28 A G,T {both} 0|1 0|1",
+        f"2 28 A G,T {both} 2|2 0|2",
+        f"2 43 G A BCSQ=*stop_gained{coding}11W>11*|43G>A 0|0 1|0",
+    ]
+    spectra = dme.read_spectra(sites(lines), class_by="BCSQ")
+    found = {name: one.variable_sites for name, one in spectra.items()}
+    assert found == {"synonymous": 1, "missense": 2, "loss_of_function": 1}
+    assert "--local-csq" in str(spectra)
+
+
 def test_regions_count_from_zero_and_give_their_lengths(sites, saved):
     path = sites([f"1 {position} A C . 0/1 0/0" for position in (10, 11, 20, 21, 30, 31)])
     bed = saved(
