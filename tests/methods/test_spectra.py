@@ -128,9 +128,9 @@ def test_haploids_drift_twice_as_fast():
 
 
 def test_a_smooth_history_and_the_check_of_its_steps():
-    def growth(factor):
-        history = dme.Ramp([N, factor * N], at=[0, N / 2], log=True)
-        return dme.Model(forces(history), dme.InfiniteSites(forces()), dme.Loci(0.0))
+    def growth(factor, first=1, gamma=0.0):
+        history = dme.Ramp([first * N, factor * N], at=[0, N / 2], log=True)
+        return dme.Model(forces(history), dme.InfiniteSites(forces()), dme.Loci(gamma))
 
     times = np.array([N / 2])
     plan = plan_spectra(growth(5), times, COPIES)
@@ -138,6 +138,13 @@ def test_a_smooth_history_and_the_check_of_its_steps():
     assert_close(found, neutral(lambda t: 5 ** (4 * t), 0.25))
     assert _class_spectra(growth(1e12), times, plan)[1] == Status.TOO_MANY_STEPS
     assert plan.refine(Status.TOO_MANY_STEPS).sizes.steps > plan.sizes.steps
+
+    # With selection, growth after a bottleneck must not need ever more steps.
+    for gamma in (-2.0, -60.0, -200.0, -600.0, -20.0):
+        found, status = _class_spectra(growth(3, 0.3, gamma), times, plan)
+        assert status == Status.OK
+    # From moments 1.6.1 with 200 copies. With 100, its first entry is lower by 1.2e-4.
+    assert_close(found[0, 0, 1:5], [0.2315486, 0.01061594, 6.643e-4, 4.542e-5], 5e-4)
 
 
 def test_gradients_agree_with_finite_differences():

@@ -17,6 +17,7 @@ from .density import Coefficients
 
 _FORGOTTEN = 60.0  # The ∫ |s| dt that purges every older allele, however common.
 _THINNEST = 1e-6  # A thinner layer at frequency 0 holds too little to matter.
+_GRADUAL = 5.0  # The weight that gave about the least error, under exponential growth and decline.
 # A step of the commutator-free Magnus method of order 4 is two halves, with these mixtures of the
 # forces at the two Gauss points.
 _GAUSS = 1 / 2 + np.array([-1, 1]) / np.sqrt(12)
@@ -93,12 +94,19 @@ class Course(NamedTuple):
     def sharpness(self) -> Float[Array, ""]:
         """The inverse width of the thinnest layer that a change in 4Nμ leaves at an output.
 
-        That width is the ∫ dt/2N since the change.
+        That width is the ∫ dt/2N since the change. A gradual change leaves layers of every width,
+        which add up to a term in p log p and need a finer grid.
         """
         stages, acts = self.stages, self.acts.ravel()
         clock = self._integral(stages.drift).ravel()
         level = stages.at_zero.ravel()[jax.lax.cummax(acts * np.arange(acts.size))]
         width = jnp.maximum(clock[self._ends, None] - clock[None], 0)
-        now, then = level[self._ends, None], level[None]
-        change = abs(now - then) / (now + then + 1e-300)
-        return (change * width / (width**2 + _THINNEST**2)).max()
+        thinness = width / (width**2 + _THINNEST**2)
+        sudden = _change(level[self._ends, None], level[None]) * thinness
+        is_within_cell = np.arange(acts.size - 1) % self.duration.shape[1] > 0
+        gradual = thinness[:, :-1] @ (_change(level[1:], level[:-1]) * is_within_cell)
+        return jnp.maximum(sudden.max(), _GRADUAL * gradual.max())
+
+
+def _change(now: Float[Array, "..."], then: Float[Array, "..."]) -> Float[Array, "..."]:
+    return abs(now - then) / (now + then + 1e-300)

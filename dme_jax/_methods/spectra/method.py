@@ -34,12 +34,15 @@ class _Solution(NamedTuple):
     initial_contrast: Float[Array, " classes"]
 
 
-def _march(course: Course, plan: Plan, degree: int) -> _Solution:
-    """One solve. The points at which the spectrum is integrated also rise with `degree`."""
+def _grid(course: Course, plan: Plan, degree: int) -> Grid:
     held = jax.lax.stop_gradient(course)  # The results do not depend on the grid, to its accuracy.
     # A spectrum, unlike the mean frequency, holds nothing of what has been purged.
     acts = held.acts & held.is_remembered if plan.copies else held.acts
-    grid = Grid.suiting(held.stages, acts, held.sharpness, (plan.nodes // _DEGREE, degree))
+    return Grid.suiting(held.stages, acts, held.sharpness, (plan.nodes // _DEGREE, degree))
+
+
+def _march(course: Course, plan: Plan, grid: Grid) -> _Solution:
+    """One solve. The points at which the spectrum is integrated rise with the grid's degree."""
 
     def advance(state: State, part: tuple[Array, Coefficients]) -> tuple[State, None]:
         return grid.advance(state, part[1], part[0], plan.squarings), None
@@ -61,7 +64,7 @@ def _march(course: Course, plan: Plan, degree: int) -> _Solution:
             jax.lax.scan(cross, start, (course.duration, course.forces))[1][course.outputs],
         ]
     )
-    p, q, weights = logit_rule(copies, degree / _DEGREE)
+    p, q, weights = logit_rule(copies, grid.size[1] / _DEGREE)
     masses = grid.interpolate(states, p, q) * weights
     chances = binomial(p, copies)
     chances[:, [0, -1]] = 0
@@ -123,13 +126,15 @@ class SitesDiffusion(Method):
 
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         course, coarser = Course.of(model, times, plan), plan._replace(squarings=plan.squarings - 1)
-        found = _march(course, plan, _DEGREE)
-        check = _march(jax.lax.stop_gradient(course), coarser, _CHECK_DEGREE)
+        found = _march(course, plan, _grid(course, plan, _DEGREE))
+        coarse_grid = _grid(course, plan, _CHECK_DEGREE)
+        check = _march(jax.lax.stop_gradient(course), coarser, coarse_grid)
         too_strong = course.acts & (strength(course.stages) > _STRONGEST)
         status = flag(_differ(found, check) | too_strong.any(), Status.UNRESOLVED)
         if plan.steps:
             halved = Course.of(model, times, plan._replace(steps=plan.steps // 2))
-            hasty = _march(jax.lax.stop_gradient(halved), coarser, _CHECK_DEGREE)
+            # On a grid of its own, the grid's error would be taken for that of the steps.
+            hasty = _march(jax.lax.stop_gradient(halved), coarser, coarse_grid)
             status = jnp.where(_differ(check, hasty), Status.TOO_MANY_STEPS, status)
         status = jnp.where(course.outputs.max() < len(course.duration), status, Status.TOO_LONG)
         path = Trajectory.of(model, found.means, status)
