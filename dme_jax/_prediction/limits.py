@@ -8,6 +8,7 @@ simulation.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._methods.interface import with_trait_axes
