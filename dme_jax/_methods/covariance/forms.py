@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..interface import Trajectory, worst
 from .marching import TimeStep, march
-from .process import Process, Vectors
+from .process import Process, StateShape, Vectors
 
 Times = Float[Array | np.ndarray, " times"]
 Forks = Int[Array | np.ndarray, " forks"]  # For each fork, the first index of its time.
 Slopes = Float[Array, "times quantities quantities"]
+_State = tuple[Any, Vectors]  # The moments, and the vectors that move with them.
 
 NO_FORKS = np.zeros(0, int)
 
@@ -68,64 +69,68 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
 
 
-class _Carried(NamedTuple):
-    moments: Any
-    vectors: Vectors
-    at_forks: Array
+def _units(shape: StateShape) -> Vectors:
+    """The vectors that A turns into itself. The blocks do not mix, so one serves a row of each."""
+    return jnp.tile(jnp.eye(shape.block_size), shape.blocks)
+
+
+def _transition(units: Vectors) -> Float[Array, "blocks size size"]:
+    """Aᵀ by its blocks, from the `_units` that it has moved."""
+    return units.reshape(len(units), -1, len(units)).swapaxes(0, 1)
 
 
 def _solve(
     process: Process,
     times: Float[Array, " times"],
-    first: _Carried,
-    record: Callable[[_Carried, Array], tuple[_Carried, Any]],
-) -> tuple[_Carried, Any, Trajectory | None, Int[Array, ""]]:
-    """Move the vectors through time. Gives the last state, the records, the means and a status."""
+    vectors: Vectors,
+    kept: Any,
+    record: Callable[[Any, Vectors, Any, Array], tuple[Vectors, Any, Any]],
+) -> tuple[Any, Any, Trajectory | None, Int[Array, ""]]:
+    """Move the vectors through time. Gives what was last kept, the records, the means and a status.
 
-    def advance(now: _Carried, step: TimeStep) -> tuple[_Carried, Array | None]:
-        moments, vectors, excess = process.advance(now.moments, now.vectors, step)
-        return _Carried(moments, vectors, now.at_forks), excess
+    `record(moments, vectors, kept, index)` gives the vectors to go on with, what to keep until the
+    next time, and the record.
+    """
 
-    def select(now: _Carried, start: Array, duration: Array) -> tuple[_Carried, Any]:
-        moments, vectors = process.advance_generation(now.moments, now.vectors, start, duration)
-        return _Carried(moments, vectors, now.at_forks), process.is_fixed(moments)
+    def advance(now: _State, step: TimeStep) -> tuple[tuple, Array | None]:
+        moments, vectors, excess = process.advance(*now, step)
+        return (moments, vectors), excess
 
-    def mix(now: _Carried, share: Array) -> _Carried:
-        return _Carried(*process.after_pulse(now.moments, now.vectors, share), now.at_forks)
+    def select(now: _State, start: Array, duration: Array) -> tuple[tuple, Any]:
+        moments, vectors = process.advance_generation(*now, start, duration)
+        return (moments, vectors), process.is_fixed(moments)
 
-    def record_both(now: _Carried, index: Array) -> tuple[_Carried, tuple]:
-        now, own = record(now, index)
-        return now, (own, process.summary(now.moments))
+    def mix(now: _State, share: Array) -> tuple:
+        return process.after_pulse(*now, share)
 
-    last, (records, summaries), status = march(
-        process.control, times, first, advance, select, mix, record_both
+    def record_both(now: _State, kept: Any, index: Array) -> tuple[tuple, Any, tuple]:
+        vectors, kept, own = record(*now, kept, index)
+        return (now[0], vectors), kept, (own, process.summary(now[0]))
+
+    (last, _), kept, (records, summaries), status = march(
+        process.control, times, (process.initial, vectors), kept, advance, select, mix, record_both
     )
-    means, own_status = process.finish(last.moments, summaries)
-    return last, records, means, worst(status, own_status)
+    means, own_status = process.finish(last, summaries)
+    return kept, records, means, worst(status, own_status)
 
 
 def state_space(
     process: Process, times: Times, forks: Forks = NO_FORKS, scale: ArrayLike = 1.0
 ) -> Solution:
     """The `StateSpace` at times in order, with Σ multiplied by `scale`."""
-    (blocks, block_size), size = process.shape, process.shape.size
-    # The blocks do not mix, so one vector finds a column of each at once.
-    units = jnp.tile(jnp.eye(block_size), blocks)
+    size, units = process.shape.size, _units(process.shape)
 
-    def record(now: _Carried, index: Array) -> tuple[_Carried, tuple]:
-        transition = now.vectors.reshape(block_size, blocks, block_size).swapaxes(0, 1)
-        readout, at_forks = process.readout(now.moments, times[index]), now.at_forks
-        with_state = scale * process.covariance(now.moments, readout)
+    def record(moments: Any, moved: Vectors, at_forks: Array, index: Array) -> tuple:
+        readout = process.readout(moments, times[index])
+        with_state = scale * process.covariance(moments, readout)
         if forks.size:
-            whole = scale * process.covariance(now.moments, jnp.eye(size))
+            whole = scale * process.covariance(moments, jnp.eye(size))
             at_forks = jnp.where((forks == index)[:, None, None], whole, at_forks)
-        matrices = transition, readout, with_state, readout @ with_state.T
-        return _Carried(now.moments, units, at_forks), matrices
+        return units, at_forks, (_transition(moved), readout, with_state, readout @ with_state.T)
 
-    times = jnp.asarray(times)
-    first = _Carried(process.initial, units, jnp.zeros((forks.size, size, size)))
-    last, matrices, means, status = _solve(process, times, first, record)
-    return Solution(StateSpace._make((*matrices, last.at_forks)), means, status)
+    times, at_forks = jnp.asarray(times), jnp.zeros((forks.size, size, size))
+    at_forks, matrices, means, status = _solve(process, times, units, at_forks, record)
+    return Solution(StateSpace._make((*matrices, at_forks)), means, status)
 
 
 def covariances(
@@ -133,28 +138,40 @@ def covariances(
 ) -> Solution:
     """The `Covariances` at times in order, with Σ multiplied by `scale`.
 
-    It moves each value's covariance with the state in place of A, which is the smaller while there
-    are fewer values than entries of the state. Each fork adds the rows of Σ and of the identity.
+    It moves each value's covariance with the state, and each fork adds the rows of Σ and of the
+    identity. If those are more than the rows of A, and smooth forces take several steps from one
+    time to the next, the steps move A, which then moves them.
     """
     count, size = len(process.names), process.shape.size
-    values = times.size * count
+    values, timeline = times.size * count, process.control.timeline
+    rows = values + 2 * forks.size * size
+    is_smooth = not (timeline.stepwise or timeline.on_individuals)
+    units = _units(process.shape) if is_smooth and process.shape.block_size < rows else None
 
-    def record(now: _Carried, index: Array) -> tuple[_Carried, Array]:
-        readout, at_forks = process.readout(now.moments, times[index]), now.at_forks
-        with_state = scale * process.covariance(now.moments, readout)
-        vectors = jax.lax.dynamic_update_slice_in_dim(now.vectors, with_state, index * count, 0)
+    def record(moments: Any, vectors: Vectors, kept: tuple, index: Array) -> tuple:
+        waiting, at_forks = kept
+        if units is not None:
+            by_block = waiting.reshape(rows, *process.shape)
+            vectors = jnp.einsum("rbm,bmn->rbn", by_block, _transition(vectors)).reshape(rows, size)
+        readout = process.readout(moments, times[index])
+        with_state = scale * process.covariance(moments, readout)
+        vectors = jax.lax.dynamic_update_slice_in_dim(vectors, with_state, index * count, 0)
         if forks.size:
             is_here, own = (forks == index)[:, None, None], vectors[:values]
-            whole = scale * process.covariance(now.moments, jnp.eye(size))
+            whole = scale * process.covariance(moments, jnp.eye(size))
             since_forks = vectors[values:].reshape(forks.size, 2 * size, size)
             since_forks = jnp.where(is_here, jnp.vstack([whole, jnp.eye(size)]), since_forks)
             vectors = jnp.vstack([own, since_forks.reshape(-1, size)])
             at_forks = jnp.where(is_here, own, at_forks)
-        return _Carried(now.moments, vectors, at_forks), vectors @ readout.T
+        moving, waiting = divide(vectors)
+        return moving, (waiting, at_forks), vectors @ readout.T
 
-    times, vectors = jnp.asarray(times), jnp.zeros((values + 2 * forks.size * size, size))
-    first = _Carried(process.initial, vectors, jnp.zeros((forks.size, values, size)))
-    last, read, means, status = _solve(process, times, first, record)
+    def divide(vectors: Vectors) -> tuple[Vectors, Vectors | None]:
+        return (vectors, None) if units is None else (units, vectors)
+
+    times, (moving, waiting) = jnp.asarray(times), divide(jnp.zeros((rows, size)))
+    kept = waiting, jnp.zeros((forks.size, values, size))
+    (_, at_forks), read, means, status = _solve(process, times, moving, kept, record)
 
     lagged = read[:, :values].reshape(times.size, times.size, count, count).transpose(1, 2, 0, 3)
     upper = lagged * (np.tri(times.size).T - np.eye(times.size) / 2)[:, None, :, None]
@@ -162,5 +179,5 @@ def covariances(
     later = read[:, values:].reshape(times.size, forks.size, 2, size, count)
     with_forks, responses = later.transpose(2, 1, 0, 4, 3).reshape(2, forks.size, values, size)
     is_early = (np.repeat(np.arange(times.size), count) <= forks[:, None])[..., None]
-    with_forks = jnp.where(is_early, last.at_forks, with_forks)
+    with_forks = jnp.where(is_early, at_forks, with_forks)
     return Solution(Covariances(upper + upper.T, with_forks, responses), means, status)

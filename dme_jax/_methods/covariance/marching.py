@@ -130,22 +130,24 @@ def march(
     control: StepControl,
     times: Float[Array, " times"],
     state: Any,
+    kept: Any,
     advance: Callable[[Any, TimeStep], tuple[Any, Any]],
     select: Callable[[Any, Array, Array], tuple[Any, Any]],
     mix: Callable[[Any, Array], Any],
-    record: Callable[[Any, Array], tuple[Any, Any]],
-) -> tuple[Any, Any, Int[Array, ""]]:
-    """The last state, the records at `times`, and a status.
+    record: Callable[[Any, Any, Array], tuple[Any, Any, Any]],
+) -> tuple[Any, Any, Any, Int[Array, ""]]:
+    """The last state, what was last kept, the records at `times`, and a status.
 
     Args:
         control: The forces, and the error allowed.
         times: Where to record, in order.
         state: At time 0.
+        kept: What passes from one record to the next, and no step changes.
         advance: Gives the state after a step, and its excess as in `Process.advance`.
         select: Takes its place where individuals are selected, with the start and the duration of
             part of a generation. It gives the state, and whether that has no variance left.
         mix: Gives the state after a pulse of migrants with this share.
-        record: Gives the state, and what to keep, at the time with this index.
+        record: Gives the state, what to keep, and the record at the time with this index.
     """
     timeline, loci = control.timeline, control.loci
     nodes, projection = legendre_projection(_SAMPLES)
@@ -218,17 +220,17 @@ def march(
             lambda: move(now, jnp.where(following < target, following, target)),
         )
 
-    def reach(now: _Progress, place: tuple[Array, Array]) -> tuple[_Progress, Any]:
-        index, target = place
+    def reach(before: tuple[_Progress, Any], place: tuple[Array, Array]) -> tuple[tuple, Any]:
+        (now, kept), (index, target) = before, place
         now = jax.lax.while_loop(
             lambda now: (now.time < target) & (now.tried < _MOST_STEPS + times.size),
             lambda now: (move if timeline.pulses is None else move_or_mix)(now, target),
             now,
         )
-        state, kept = record(now.state, index)
-        return now._replace(inbreeding=jnp.zeros(()), state=state), kept
+        state, kept, own = record(now.state, kept, index)
+        return (now._replace(inbreeding=jnp.zeros(()), state=state), kept), own
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     first = _Progress(zero, longest, zero, none, state, None if timeline.pulses is None else none)
-    last, records = jax.lax.scan(reach, first, (jnp.arange(times.size), times))
-    return last.state, records, flag(last.time < times[-1], Status.TOO_LONG)
+    (last, kept), records = jax.lax.scan(reach, (first, kept), (jnp.arange(times.size), times))
+    return last.state, kept, records, flag(last.time < times[-1], Status.TOO_LONG)
