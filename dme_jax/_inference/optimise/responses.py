@@ -40,6 +40,7 @@ def descend(
     start = start.clip(box.lower, box.upper)
     factors = roughness.response_factors(start)[0]
     inner = box._replace(base_step=np.where(factors == 1, box.base_step, 1.0))
-    y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations)
+    penalty = roughness.curvatures(start) / factors**2
+    y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations, penalty)
     x = y / roughness.response_factors(y)[0]
     return Descent(x, evaluate(x) if np.isfinite(best.loss) else best, converged)

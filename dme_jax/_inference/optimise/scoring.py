@@ -6,7 +6,8 @@ loop runs on the host, over a batch of losses, since an evaluation may need to c
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ CLOSE, CLOSE_ENOUGH = 5e-5, 0.02
 # Thresholds on the ratio of the actual to the predicted fall, and each range's change of damping.
 _GAINS = np.array([0, 0.3, 0.7])
 _DAMPING_FACTORS, _LEAST_DAMPINGS = np.array([[10, 3, 1, 1 / 8], [1e-3, 1e-4, 0, 0]])
+_LEAST_CORRECTION_DAMPING = 1e-5
 _DAMPED_OR_NOT = np.array([[1.0], [0.0]])
 # A fit with a free matrix keeps one BFGS pair for this many parameters. Other fits keep one pair.
 _PER_SECANT = 5
@@ -59,11 +61,15 @@ def _matvec(matrix: Matrix, x: Vector) -> Vector:
 
 
 def _damped_information(
-    information: Matrix, movable: Mask, max_step: Vector, damping: Each | float
+    information: Matrix,
+    movable: Mask,
+    max_step: Vector,
+    damping: Each | float,
+    damped: Vector | None = None,
 ) -> Matrix:
     damping, diagonal = np.asarray(damping)[..., None], np.diagonal(information, 0, -2, -1)
-    # The term in `max_step` bounds the step of a parameter that has no information.
-    ridge = (damping + 1e-11) * abs(diagonal) + (damping + 1e-3) / max_step**2
+    ridge = 1e-11 * abs(diagonal) + damping * abs(diagonal if damped is None else damped)
+    ridge += (damping + 1e-3) / max_step**2  # For a parameter that has no information.
     return information * _outer(movable) + ridge[..., None] * np.eye(max_step.shape[-1])
 
 
@@ -85,9 +91,13 @@ def newton_step(
     movable: Mask,
     max_step: Vector,
     damping: Each | float = 0.0,
+    damped: Vector | None = None,
 ) -> Vector:
-    """Minus the step to the minimum of the damped quadratic model."""
-    matrix = _damped_information(information, movable, max_step, damping)
+    """Minus the step to the minimum of the damped quadratic model.
+
+    The damping is a share of the curvatures `damped`, which by default are the information's.
+    """
+    matrix = _damped_information(information, movable, max_step, damping, damped)
     scale = abs(np.diagonal(matrix, 0, -2, -1)) ** -0.5
     scaled = scale * gradient * movable
     return scale * np.linalg.solve(matrix * _outer(scale), scaled[..., None])[..., 0]
@@ -119,7 +129,35 @@ def _onto_bounds(trial: Vector, step: Vector, box: Box) -> Vector:
     return trial
 
 
-def _advance(search: _Search, tried: Score, box: Box) -> _Search:
+def _unpenalised(score: Score, penalty: Vector | None) -> Vector | None:
+    """The curvatures without a penalty's, which is quadratic and so needs no damping.
+
+    Damping a stiff penalty's would also hold the level of a flat curve, which it does not bind.
+    """
+    return None if penalty is None else np.diagonal(score.information, 0, -2, -1) - penalty
+
+
+def _corrected(
+    search: _Search, tried: Score, box: Box, penalty: Vector, evaluate: Callable[[Vector], Score]
+) -> tuple[_Search, Score]:
+    """The trial of one loss and its score, after a second-order correction if it did poorly.
+
+    A long step runs up the side of a bent valley, and a more damped step from there regains its
+    floor. That halves the evaluations of three curves that can stand in for one another.
+    """
+    x, best = search.trial, search.descent.best.loss
+    if box.cone or not best - _GAINS[1] * search.predicted < tried.loss < np.inf:
+        return search, tried
+    movable, max_step = ~box.active_bounds(x, tried.gradient), box.max_step(x)
+    damping = np.maximum(10 * search.damping, _LEAST_CORRECTION_DAMPING)
+    step = newton_step(*tried[1:], movable, max_step, damping, _unpenalised(tried, penalty))
+    if tried.loss - np.vecdot(tried.gradient, step) / 2 > best or (abs(step) > max_step).any():
+        return search, tried
+    there = evaluate(x := (x - step).clip(*box.step_bounds(x)))
+    return (search._replace(trial=x), there) if there.loss < tried.loss else (search, tried)
+
+
+def _advance(search: _Search, tried: Score, box: Box, penalty: Vector | None) -> _Search:
     """Accept or reject the trial points given their scores, and propose the next."""
     old = search.descent
     fall = old.best.loss - tried.loss
@@ -138,7 +176,12 @@ def _advance(search: _Search, tried: Score, box: Box) -> _Search:
     gain = np.where(accept, fall / abs(search.predicted), -1.0)
     grade = (gain[:, None] > _GAINS).sum(axis=1)
     damping = np.maximum(_DAMPING_FACTORS[grade] * search.damping, _LEAST_DAMPINGS[grade])
-    step, whole = newton_step(*model, damping * _DAMPED_OR_NOT)
+    damped = _unpenalised(best, penalty)
+    step, whole = newton_step(*model, damping * _DAMPED_OR_NOT, damped)
+    # Scaling a step down would let its least known direction shorten it in all the others.
+    # Damping it instead saves a third of the evaluations.
+    while penalty is not None and (abs(step) > max_step).any() and damping < 1:
+        step = newton_step(*model, damping := 3 * damping + 1e-9, damped)
     step /= -np.maximum(1, (abs(step) / max_step).max(axis=-1, keepdims=True))
     trial = _onto_bounds(x + step, step, box).clip(*box.step_bounds(x))
     distance = np.vecdot(gradient, whole)
@@ -170,8 +213,13 @@ def descend_all(
     starts: Float[np.ndarray, "batch parameters"],
     boxes: Box,
     evaluations: int,
+    penalty: Vector | None = None,
 ) -> Descent:
-    """Minimise many losses. `evaluate(members, x)` is asked only for those still running."""
+    """Minimise many losses. `evaluate(members, x)` is asked only for those still running.
+
+    A single loss with a narrow, bent valley may give `penalty`, the curvature that any penalty adds
+    in each coordinate. Its steps are then damped until they fit the trust region, and `_corrected`.
+    """
     count, size = starts.shape
     unscored = Score(np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size)))
     x, no = starts.clip(boxes.lower, boxes.upper), np.zeros(count, bool)
@@ -185,19 +233,27 @@ def descend_all(
         if running.size < count:
             some, box = jax.tree.map(lambda field, rows=running: field[rows], (search, boxes))
         tried = evaluate(running, some.trial)
+        if penalty is not None:
+            some, tried = _corrected(some, tried, box, penalty, partial(evaluate, running))
         with np.errstate(all="ignore"):
-            some = _advance(some, tried, box)
+            some = _advance(some, tried, box, penalty)
         search = some if running.size == count else _set_rows(search, running, some)
     return search.descent
 
 
 def descend(
-    evaluate: Callable[[Vector], Score], start: Vector, box: Box, evaluations: int
+    evaluate: Callable[[Vector], Score],
+    start: Vector,
+    box: Box,
+    evaluations: int,
+    penalty: Vector | None = None,
 ) -> Descent:
-    """Minimise one loss."""
+    """Minimise one loss, with any `penalty` as in `descend_all`."""
 
-    def one(tree: Score | Box) -> Score | Box:
+    def one(tree: Any) -> Any:
         return jax.tree.map(lambda field: np.asarray(field)[None], tree)
 
-    batch = descend_all(lambda _, x: one(evaluate(x[0])), start[None], one(box), evaluations)  # pyright: ignore[reportArgumentType]
+    batch = descend_all(
+        lambda _, x: one(evaluate(x[0])), start[None], one(box), evaluations, penalty
+    )
     return jax.tree.map(lambda field: field[0], batch)

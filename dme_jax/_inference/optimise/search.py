@@ -67,7 +67,10 @@ def _run(
     times, horizon = objective.coordinates.is_time, objective.unknowns.extent.horizon
     if not objective.spec.observations and times.any() and (box.upper[times] <= horizon).all():
         return ages.descend(times, horizon, evaluate, start, box, evaluations)
-    return scoring.descend(evaluate, start, box, evaluations)
+    # Curves can stand in for one another, and a number of loci for the genetic variance.
+    has_valley = objective.roughness.curves or objective.coordinates.is_loci.any()
+    penalty = objective.roughness.curvatures(start) if has_valley else None
+    return scoring.descend(evaluate, start, box, evaluations, penalty)
 
 
 def local_optimum(

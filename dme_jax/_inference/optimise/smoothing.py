@@ -119,6 +119,10 @@ class Roughness:
         """The penalty at `x`, with the current weights."""
         return self._apply_weights(self._unit_penalty(x), self.weights)
 
+    def curvatures(self, x: Vector) -> Vector:
+        """The penalty's in each coordinate, with the curves' units held."""
+        return (self.weights * self._inverse_units(x) ** 2)[self._owners] @ self._differences**2
+
     def _scales(self, x: Vector) -> tuple[PerCurve, Float[np.ndarray, "curves parameters"]]:
         """The inverse of each curve's unit, and its gradient."""
         coordinates, gradients = self._coordinates, np.zeros((len(self.curves), x.size))
