@@ -3,6 +3,8 @@
 Estimates and log-likelihoods stay those of maximum likelihood, so that fits can be compared.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._model.random_forces import Fluctuating
@@ -48,11 +50,19 @@ def needs_reml(objective: Objective) -> bool:
     return bool(is_plain and scarce_variances(objective).any())
 
 
-def restrict(objective: Objective, x: Vector) -> tuple[Objective, Vector, Matrix] | None:
-    """REML's objective about the estimates `x`, its optimum, and the covariance, if needed."""
+class Restricted(NamedTuple):
+    """REML's objective, its optimum, and the covariance there."""
+
+    objective: Objective
+    x: Vector
+    covariance: Matrix
+
+
+def restrict(objective: Objective, x: Vector) -> Restricted | None:
+    """REML about the estimates `x`, if it is needed."""
     if not needs_reml(objective):
         return None
     other = objective.copy()
     other.likelihood = other.likelihood.restrict(objective.coordinates.values(x))
     optimum, best, _ = local_optimum(other, x, box := other.coordinates.box)
-    return other, optimum, inverse(best.information, box.max_step(optimum))[0]
+    return Restricted(other, optimum, inverse(best.information, box.max_step(optimum))[0])

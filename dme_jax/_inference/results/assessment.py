@@ -1,7 +1,6 @@
 """From an optimum to a `Fit`: intervals, residuals, goodness of fit and warnings."""
 
-import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from ..optimise import responses
 from ..optimise.coordinates import Coordinates, Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions, within_gaps
-from ..optimise.restricted import fluctuation_positions, needs_reml, restrict, scarce_variances
+from ..optimise.restricted import Restricted, fluctuation_positions, restrict, scarce_variances
 from ..optimise.scoring import Descent, Matrix
 from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
@@ -134,7 +133,11 @@ def _with_observed_information(objective: Objective, descent: Descent) -> tuple[
 
 
 def _profiles(
-    objective: Objective, descent: Descent, wald: uncertainty.Uncertainty, quantile: float
+    objective: Objective,
+    descent: Descent,
+    wald: uncertainty.Uncertainty,
+    quantile: float,
+    restricted: Restricted | None,
 ) -> dict[int, Profile]:
     """The profile intervals of the parameters whose Wald intervals are poor, by position.
 
@@ -170,15 +173,13 @@ def _profiles(
     if descent.converged and irregular.sum() <= _MOST_ENTRIES:
         wanted |= irregular
     positions = np.flatnonzero(wanted).tolist()
-    found = intervals.profiles(objective, x, wald.covariance, positions, quantile)
+    found = intervals.profiles(objective, x, wald.covariance, positions, quantile, restricted)
     return dict(zip(positions, found, strict=True))
 
 
-def _widening_by_reml(objective: Objective, x: Vector, wald: uncertainty.Uncertainty) -> Vector:
+def _widening_by_reml(restricted: Restricted, wald: uncertainty.Uncertainty) -> Vector:
     """The factor by which REML raises the error of each parameter that is determined."""
-    if (restricted := restrict(objective, x)) is None:
-        return np.ones(x.size)
-    ratios = np.diag(restricted[2]) / np.diag(wald.covariance).clip(1e-300)
+    ratios = np.diag(restricted.covariance) / np.diag(wald.covariance).clip(1e-300)
     is_ordinary = np.array([not trouble for trouble in wald.troubles], bool)
     return np.where(is_ordinary, ratios.clip(1, _MOST_WIDENING**2), 1) ** 0.5
 
@@ -189,15 +190,93 @@ def _is_bounded(coordinates: Coordinates, ends: Vector, i: int) -> bool:
     return bool(np.isfinite(ends[:, i]).all() and (ends[:, i] != limits).any())
 
 
+class _Intervals(NamedTuple):
+    """Wald intervals, the profiles that replace some by position, and the profiles' warnings."""
+
+    wald: uncertainty.Uncertainty
+    profiles: dict[int, Profile]
+    warnings: list[str]
+    is_restricted: bool
+
+
+def _intervals(
+    objective: Objective, descent: Descent, wald: uncertainty.Uncertainty, quantile: float
+) -> _Intervals:
+    """The Wald intervals as REML widens them, and the profiles that say more than those."""
+    coordinates, troubles, messages = objective.coordinates, list(wald.troubles), []
+    restricted = restrict(objective, descent.x) if descent.converged else None
+    profiles = _profiles(objective, descent, wald, quantile, restricted)
+    widening = wald.widening * (_widening_by_reml(restricted, wald) if restricted else 1)
+    # Widening would spoil the product of these, and they have profiles.
+    widening[:, fluctuation_positions(objective)] = 1
+    scarce = scarce_variances(objective)
+    for i, (ends, own) in list(profiles.items()):
+        if troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
+            if _is_bounded(coordinates, ends, i):
+                troubles[i] = ""
+            elif not scarce[i]:  # One end of a variance says much, though the other is 0.
+                del profiles[i]
+                continue
+        messages += own
+    wald = uncertainty.Uncertainty(wald.covariance, widening, troubles)
+    return _Intervals(wald, profiles, messages, restricted is not None)
+
+
+def _table(
+    coordinates: Coordinates, x: Vector, found: _Intervals, quantile: float
+) -> dict[str, Vector]:
+    """The columns of `Fit.parameters`, with the ends that profiles found in place of Wald's."""
+    table = uncertainty.table(coordinates, x, found.wald, quantile)
+    for i, (ends, _) in found.profiles.items():
+        for name, end in zip(
+            ("lower", "upper"), coordinates.reported_values(ends)[:, i], strict=True
+        ):
+            table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
+    return table
+
+
+def _trouble_warnings(coordinates: Coordinates, troubles: list[str]) -> list[str]:
+    """A warning for each reason why some parameters have no ordinary interval."""
+    reported, messages = np.where(coordinates.is_loci, "", troubles), []  # Those have profiles.
+    for trouble in dict.fromkeys(filter(None, reported.tolist())):
+        names = np.array(coordinates.names)[reported == trouble]
+        which = "Each of " * (names.size > 1) + ", ".join(names)
+        messages.append(f"{which} {trouble}. It has no ordinary interval: see Fit.profile().")
+    return messages
+
+
+def _goodness_of_fit(objective: Objective, residuals: "pd.DataFrame", used: float) -> GoodnessOfFit:
+    """The chi-square test, which has no p-value if the errors' size came from the residuals."""
+    whitened = residuals["whitened"].to_numpy()
+    whitened, is_estimated = whitened[~np.isnan(whitened)], objective.likelihood.hidden_parameters
+    freedom = float((objective.likelihood.basis.size if is_estimated else whitened.size) - used)
+    chi_square = float(whitened @ whitened)
+    p_value = special.chdtrc(freedom, chi_square) if freedom >= 1 and not is_estimated else np.nan
+    return GoodnessOfFit(chi_square, freedom, float(p_value))
+
+
+def _model_warnings(
+    objective: Objective, x: Vector, goodness: GoodnessOfFit, *, has_blocks: bool
+) -> list[str]:
+    """Warnings about the model, and about how well it fits."""
+    spec, (chi_square, freedom, p_value) = objective.spec, goodness
+    messages = [*filter(None, [objective.likelihood.diagnose(objective.coordinates.values(x))])]
+    messages += default_locus(spec) + covariate_warnings(spec)
+    messages += singular_matrix_warnings(objective, x) + collinearity_warnings(objective, x)
+    if not np.isfinite(p_value):
+        return messages
+    if spec.observations:
+        return messages + dispersion_warnings(chi_square, freedom)
+    return messages + spectra.misfit_warnings(chi_square, freedom, has_blocks=has_blocks)
+
+
 def assess(objective: Objective, descent: Descent, notes: list[str], cautions: list[str]) -> Fit:
     """The `Fit` at the end of a descent. `notes` and the warnings `cautions` are added to it."""
     import pandas as pd
 
     coordinates, x, names = objective.coordinates, descent.x, objective.coordinates.names
-    failure, (descent, likelihood) = (
-        objective.failure,
-        _with_observed_information(objective, descent),
-    )
+    failure = objective.failure  # The search's, which later solves may replace.
+    descent, likelihood = _with_observed_information(objective, descent)
     residuals = _residuals(objective, x)
     excess, objective.sandwich = _sandwich(objective, descent)
     covariance, widening, troubles = _examine(objective, descent)
@@ -208,38 +287,19 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
     covariance = objective.roughness.average_covariance(covariance, restricted, x) + excess
     covariance = covariance * objective.inflation * objective.bartlett_factor
 
-    estimated = objective.likelihood.hidden_parameters
-    whitened = residuals["whitened"].to_numpy()
-    whitened = whitened[~np.isnan(whitened)]
-    size = objective.likelihood.basis.size
-    count = size if estimated else whitened.size
-    freedom, quantile = count - used, uncertainty.NORMAL_QUANTILE
-    if estimated and freedom > 0:  # The error's size came from the same residuals.
-        covariance, quantile = covariance * count / freedom, special.stdtrit(freedom, 0.975)
+    goodness, quantile = _goodness_of_fit(objective, residuals, used), uncertainty.NORMAL_QUANTILE
+    estimated, size = objective.likelihood.hidden_parameters, objective.likelihood.basis.size
+    if estimated and (freedom := size - used) > 0:  # The error's size came from the same residuals.
+        covariance, quantile = covariance * size / freedom, float(special.stdtrit(freedom, 0.975))
         widening = np.ones_like(widening)  # It would count that a second time.
-    chi_square = float(whitened @ whitened)
-    p_value = special.chdtrc(freedom, chi_square) if freedom >= 1 and not estimated else np.nan
     blocks = objective.likelihood.blocks(coordinates.values(x))
     nuisances = estimated + objective.likelihood.profiled_parameters
     nuisances += linkage.excess_parameters(blocks) if blocks else 0
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
-    profiles, messages = _profiles(objective, descent, wald, float(quantile)), list(cautions)
-    if descent.converged:
-        widening = widening * _widening_by_reml(objective, x, wald)
-    scarce, fluctuations = scarce_variances(objective), fluctuation_positions(objective)
-    widening[:, fluctuations] = 1  # It would spoil their product, and they have profiles.
-    for i, (ends, own) in list(profiles.items()):
-        if troubles[i] in uncertainty.UNBOUNDED and not coordinates.is_loci[i]:
-            if _is_bounded(coordinates, ends, i):
-                troubles[i] = ""
-            elif not scarce[i]:  # One end of a variance says much, though the other is 0.
-                del profiles[i]
-                continue
-        messages += own
-
+    wald, profiles, messages, _ = found = _intervals(objective, descent, wald, quantile)
     flat, rough = weights_at_ends(objective.roughness)
-    notes, messages = [*notes, *flat], messages + rough
+    messages = [*cautions, *messages, *rough]
     if not descent.converged:
         messages.append(
             f"The fit did not converge, so do not rely on its estimates. {failure}".strip()
@@ -249,61 +309,48 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
             f"{x.size} free values are more than {size} observations can determine, so "
             "the fit lacks full rank. Free fewer, or use a FreeCurve."
         )
-        troubles = [trouble or "is not determined by so few data" for trouble in troubles]
-    reported = np.where(coordinates.is_loci, "", troubles).tolist()  # Those have profiles.
-    for trouble in dict.fromkeys(filter(None, reported)):
-        which = ", ".join(name for name, own in zip(names, reported, strict=True) if own == trouble)
-        each = "Each of " if reported.count(trouble) > 1 else ""
-        messages.append(f"{each}{which} {trouble}. It has no ordinary interval: see Fit.profile().")
-    messages += filter(None, [objective.likelihood.diagnose(coordinates.values(x))])
-    messages += default_locus(objective.spec) + covariate_warnings(objective.spec)
-    notes += size_from_one_trait(objective)
-    messages += singular_matrix_warnings(objective, x) + collinearity_warnings(objective, x)
-    if np.isfinite(p_value) and objective.spec.observations:
-        messages += dispersion_warnings(chi_square, freedom)
-    elif np.isfinite(p_value):
-        messages += spectra.misfit_warnings(chi_square, freedom, has_blocks=bool(blocks))
-    p_value = np.nan if blocks else p_value  # Linkage correlates the residuals.
-    wald = uncertainty.Uncertainty(covariance, widening, troubles)
-    table = uncertainty.table(coordinates, x, wald, float(quantile))
-    for i, (ends, _) in profiles.items():
-        for name, end in zip(
-            ("lower", "upper"), coordinates.reported_values(ends)[:, i], strict=True
-        ):
-            table[name][i] = table[name][i] if np.isnan(end) and not coordinates.is_loci[i] else end
-        if coordinates.is_loci[i] and table["upper"][i] == np.inf:
-            notes = [*notes, f"The data allow {names[i]} to be infinite: no variance is used up."]
-    notes = [*notes, *spectra.notes(objective, x, table, covariance, profiles)]
+        wald.troubles[:] = [one or "is not determined by so few data" for one in wald.troubles]
+    messages += _trouble_warnings(coordinates, wald.troubles)
+    messages += _model_warnings(objective, x, goodness, has_blocks=bool(blocks))
+
+    table = _table(coordinates, x, found, quantile)
+    notes += flat + size_from_one_trait(objective)
+    for i in np.flatnonzero(coordinates.is_loci & (table["upper"] == np.inf)):
+        notes.append(f"The data allow {names[i]} to be infinite: no variance is used up.")
+    notes += spectra.notes(objective, x, table, covariance, profiles)
+    parameters = pd.DataFrame(table, index=pd.Index(names, name="parameter"), copy=False)
+    covariance = covariance * np.outer(*2 * [wald.widening.mean(axis=0)])
+    if fluctuation_positions(objective):
+        notes += fluctuation_products(objective, x, parameters, covariance)
+    if np.isinf(table["standard_error"]).any():
+        notes += _product_notes(objective, x, parameters, covariance)
     weights = objective.roughness.weights.tolist()
-    result = Fit(
-        parameters=pd.DataFrame(table, index=pd.Index(names, name="parameter"), copy=False),
+    return Fit(
+        parameters=parameters,
         converged=bool(descent.converged),
         log_likelihood=-float(likelihood.loss),
         effective_parameters=float(used + nuisances),
-        goodness_of_fit=GoodnessOfFit(chi_square, float(freedom), float(p_value)),
+        # Linkage correlates the residuals.
+        goodness_of_fit=goodness._replace(p_value=np.nan) if blocks else goodness,
         residuals=residuals,
         smoothness={c.name: w for c, w in zip(objective.roughness.curves, weights, strict=True)},
         warnings=tuple(messages),
         notes=tuple(notes),
         _objective=objective,
         _x=x,
-        _covariance=covariance * np.outer(*2 * [widening.mean(axis=0)]),
+        _covariance=covariance,
         _procedure=Procedure(
             profiled=[names[i] for i, (ends, _) in profiles.items() if not np.isnan(ends).any()],
-            is_restricted=bool(descent.converged) and needs_reml(objective),
+            is_restricted=found.is_restricted,
             blocks=len(blocks.deviations) if blocks else 0,
         ),
     )
-    if fluctuations:
-        notes += fluctuation_products(objective, x, result.parameters, result._covariance)
-        result = dataclasses.replace(result, notes=tuple(notes))
-    return _note_products(result) if np.isinf(table["standard_error"]).any() else result
 
 
-def _note_products(result: Fit) -> Fit:
-    """The fit with a note of any products with V_A that the data determine without V_A."""
-    fixed = identified_products(result._objective, result._x, result.parameters, result._covariance)
-    if not fixed:
-        return result
-    note = f"The data do not fix V_A, but only the products {', '.join(fixed)}: see Fit.derived."
-    return dataclasses.replace(result, notes=(*result.notes, note))
+def _product_notes(
+    objective: Objective, x: Vector, parameters: "pd.DataFrame", covariance: Matrix
+) -> list[str]:
+    """A note of any products with V_A that the data determine without V_A."""
+    fixed = ", ".join(identified_products(objective, x, parameters, covariance))
+    note = f"The data do not fix V_A, but only the products {fixed}: see Fit.derived."
+    return [note] if fixed else []

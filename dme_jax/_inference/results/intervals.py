@@ -14,7 +14,7 @@ from ..optimise.batched import descend_datasets
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.pulse_times import pulse_positions
-from ..optimise.restricted import restrict
+from ..optimise.restricted import Restricted, restrict
 from ..optimise.scoring import Matrix
 from ..optimise.search import iterate_to_fixed_point, local_optimum
 
@@ -22,6 +22,7 @@ NOTABLE_BARTLETT = 1.1  # Uncorrected, a test at 5% would reject 6% of true hypo
 _PROFILE_POINTS = 24
 _STACK = 256  # Refits that are made together, where the likelihood is cheap.
 _FINEST_JUMP = 2e-3  # To which a jump in the loss is located, as a share of a step of the search.
+_NEAR_THE_END = 1.25  # A start within this many quantiles needs no other tried beside it.
 _LEAST_GAIN = 0.1  # In the log-likelihood, that shows the fit to be only a local optimum.
 _STALLED = (
     "is where the search over the other parameters did not converge, so the interval may be too "
@@ -54,10 +55,18 @@ class Profile(NamedTuple):
 
 
 def profiles(
-    objective: Objective, x: Vector, covariance: Matrix, positions: Sequence[int], quantile: float
+    objective: Objective,
+    x: Vector,
+    covariance: Matrix,
+    positions: Sequence[int],
+    quantile: float,
+    restricted: Restricted | None = None,
 ) -> Iterator[Profile]:
-    """The `profile` of each parameter. Where REML applies it is that one, and holds `x` too."""
-    restricted = restrict(objective, x) if positions else None
+    """The `profile` of each parameter. Where REML applies it is that one, and holds `x` too.
+
+    `restricted` is REML's optimum, if it has been found already.
+    """
+    restricted = restricted or (restrict(objective, x) if positions else None)
     objective, optimum, own = restricted or (objective, x, covariance)
     for i in positions:
         ends, messages = profile(objective, optimum, own, i, quantile)
@@ -116,7 +125,9 @@ def _end(
             if reached < (1 - 1e-3) * distance:  # No valid matrix lies further.
                 room, limit = (distance := reached), x[i] + side * reached
             starts = [s for s in starts if side * (s[i] - x[i]) >= (1 - 1e-3) * distance]
-        start = min(starts, key=lambda s: float(objective(s).loss))
+        start = starts[0]
+        if not objective(start).loss < best + (_NEAR_THE_END * quantile) ** 2 / 2:
+            start = min(starts, key=lambda s: float(objective(s).loss))
         objective(start, patience=0)  # This enlarges the arrays at once, if they are too small.
         descent = local_optimum(objective, start, box.with_fixed(held, start), 60)
         root = np.sqrt(2 * max(descent.best.loss - best, 0))
