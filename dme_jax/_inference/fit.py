@@ -10,15 +10,13 @@ import numpy as np
 
 from .._errors import ApproximationWarning, FitWarning, SolveError
 from .._methods.interface import Method
-from .._methods.registry import METHODS, as_method, describe_method
+from .._methods.registry import as_method, describe_method
 from .._model.model import Model
 from .._progress import show_progress
-from .approximation import discrepancy
+from .approximation import checked_search
 from .inversion import inverted_guess
 from .optimise.objective import Objective
 from .optimise.optax_descent import as_optimizer
-from .optimise.scoring import Descent
-from .optimise.search import search
 from .results.assessment import assess
 from .results.diagnostics import closure_warnings, unsigned_selection, without_bulmer
 from .results.procedure import OWN_OPTIMIZER, Check, loaded_versions
@@ -108,19 +106,14 @@ def _fit(
     starts = [x for x in guesses if x is not None]
     can_refine = refine and not objective.method.exact
     can_refine &= objective.likelihood.has_exact_form
-    # The approximate search may stop early, if the exact diffusion can take over.
-    objective, descent, gain = search(objective, starts, multistart=True, may_give_up=can_refine)
+    (objective, descent, gain), reason = checked_search(objective, starts, can_refine=can_refine)
 
     notes, cautions = [*objective.likelihood.notes, *without_bulmer(spec)], []
     notes += [*unsigned_selection(spec), *filter(None, [spec.founders.note])]
-    reason, far = _check_approximation(objective, descent, can_refine)
-    check: Check = "" if objective.method.exact else "failed" if reason else "passed"
+    check: Check = "failed" if reason else "" if objective.method.exact else "passed"
     if reason and can_refine:
         check = "replaced"
         notes.append(f"{reason} The fit went on with the exact diffusion.")
-        objective = objective.with_method(METHODS["diffusion"], descent.x)
-        objective, descent, further = search(objective, [descent.x, *starts], multistart=far)
-        gain = max(gain, further)
     elif reason:
         is_possible = objective.likelihood.has_exact_form
         advice = "Use refine=True." if is_possible else "The exact diffusion cannot fit U or V."
@@ -137,24 +130,3 @@ def _fit(
     cautions += closure_warnings(objective, descent.x)
     messages = [*cautions, *filter(None, [spec.founders.doubt])]
     return assess(objective, descent, notes, messages), cautions, check
-
-
-def _check_approximation(
-    objective: Objective, descent: Descent, can_refine: bool
-) -> tuple[str, bool]:
-    """Why the method's optimum is unreliable, or "", and whether the exact one may be far off."""
-    name = objective.method.name
-    if objective.method.exact:
-        return "", False
-    if not np.isfinite(descent.best.loss):
-        return f"The {name} method could not solve the model.", True
-    if can_refine and not descent.converged:
-        return f"The {name} method did not converge.", True
-    try:
-        found = discrepancy(objective, descent)
-    except SolveError as failure:
-        return (
-            f"The {name} method could not be checked against the exact diffusion. {failure}",
-            True,
-        )
-    return (f"The {name} method's error {found}." if found.matters else ""), not found.shift < 1

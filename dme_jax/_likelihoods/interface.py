@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import SolveError
+from .._methods.interface import Method, Trajectory
 from .._model.data.observations import Observations
 from .._model.genetics.matrices import entries_of, is_table
 from .._model.genetics.traits import split_key
@@ -276,6 +277,10 @@ class Forecastable(Likelihood):
             for line, own in times.items()
         }
 
+    def trajectory(self, values: Numbers, line: str, times: Numbers) -> Trajectory | None:
+        """A line's trajectory at times that were observed, if its own solves give one."""
+        return None
+
     def long_term_means(
         self, values: Numbers, line: str, times: Numbers
     ) -> PredictiveMoments | None:
@@ -330,11 +335,11 @@ class Approximate(Likelihood):
         """Whether the exact diffusion gives every quantity that was observed."""
 
     @abc.abstractmethod
-    def exact_score(self, values: Numbers) -> Score:
-        """The score with the exact diffusion in place of an approximate method, where it can be.
+    def score_with_means(self, values: Numbers, method: Method) -> Score:
+        """The score with this method's means in place of its own, whose Jacobian is kept.
 
         Raises:
-            SolveError: The diffusion cannot be solved here.
+            SolveError: The method cannot solve the model here.
         """
 
     @abc.abstractmethod

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._methods.interface import Method, Trajectory
 from .._model.data.observations import Observations
 from .._model.numbers import Numbers, is_traced
 from .interface import (
@@ -207,6 +208,10 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
         term = _require(self._term_of(line), Forecastable, "forecast")
         return term.means(values, line, times)
 
+    def trajectory(self, values: Numbers, line: str, times: Numbers) -> Trajectory | None:
+        term = self._term_of(line)
+        return term.trajectory(values, line, times) if isinstance(term, Forecastable) else None
+
     def long_term_means(
         self, values: Numbers, line: str, times: Numbers
     ) -> PredictiveMoments | None:
@@ -273,9 +278,11 @@ class JointLikelihood(Resizable, Diagnosable, Forecastable, Simulable, Approxima
     def has_exact_form(self) -> bool:
         return all(term.has_exact_form for term in self._terms_with(Approximate))
 
-    def exact_score(self, values: Numbers) -> Score:
+    def score_with_means(self, values: Numbers, method: Method) -> Score:
         return _add_scores(
-            term.exact_score(values) if isinstance(term, Approximate) else term.score(values)[0]
+            term.score_with_means(values, method)
+            if isinstance(term, Approximate)
+            else term.score(values)[0]
             for term in self.terms
         )
 

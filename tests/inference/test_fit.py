@@ -14,6 +14,7 @@ from scipy import optimize, stats
 
 import dme_jax as dme
 from dme_jax import Free
+from dme_jax._inference import approximation
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +102,27 @@ def test_a_default_fit_follows_the_general_methods_own_gradient():
     error = own.parameters.standard_error.iloc[0]
     assert_allclose(default.parameters, own.parameters, atol=1e-6 * error)
     assert default.log_likelihood == pytest.approx(own.log_likelihood, abs=1e-9)
+
+
+def test_a_slow_search_is_checked_first_and_ends_where_it_would_have(monkeypatch):
+    model, weak = trait(dme.FreeCurve(4)), observed(lambda t: 0.002)
+    default, own = (dme.fit(model, weak, refine=x) for x in (True, False))
+    assert default.method == own.method == "general"
+    assert default.log_likelihood == pytest.approx(own.log_likelihood, abs=0.01)
+    errors = own.parameters.standard_error.to_numpy()[:, None]
+    assert_allclose(default.parameters / errors, own.parameters / errors, atol=0.02)
+
+    searched, search = [], approximation.search
+
+    def recording(objective, *given, **options):
+        searched.append(objective.method.name)
+        return search(objective, *given, **options)
+
+    monkeypatch.setattr(approximation, "search", recording)
+    precise = observed(lambda t: 0.02, replicates=400)
+    refined = dme.fit(model, precise)
+    assert searched == ["diffusion"] and "The general method's error moves" in refined.notes[0]
+    assert_allclose(refined.parameters, exact_fit(model, precise).parameters)
 
 
 def test_selection_that_steps_twice_is_recovered_with_its_times():

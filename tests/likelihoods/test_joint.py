@@ -104,7 +104,7 @@ def test_the_score_is_the_sum_of_the_scores(counts, means):
     assert joint.basis == Basis(15, "assay + exact + gaussian")
     assert joint.has_rough_information and not joint.is_stackable
     assert joint.plain_loss(VALUES)[0] == pytest.approx(score.loss)
-    assert joint.exact_score(VALUES).loss == pytest.approx(score.loss)
+    assert joint.score_with_means(VALUES, dme.Diffusion()).loss == pytest.approx(score.loss)
     assert joint.hold_covariance(VALUES).plain_loss(VALUES)[0] == pytest.approx(score.loss)
 
     values = dict(zip(NAMES, VALUES, strict=True))

@@ -133,7 +133,7 @@ def closure_warnings(objective: Objective, x: Vector) -> list[str]:
                 model.square(start.components[0])[None],
                 np.zeros((), int),
             )
-        else:
+        elif (path := objective.likelihood.trajectory(values, line, times)) is None:
             path = solve(method_for(objective.method, model), model, times).trajectory
         messages += closure_limits(model, times, path)
     return list(dict.fromkeys(messages))

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._errors import SolveError
 from ..._methods.covariance.process import StateShape
-from ..._methods.interface import Method, Status
-from ..._methods.registry import METHODS
+from ..._methods.interface import Method, Status, Trajectory
 from ..._model.data.observations import Observations
 from ..._model.lines import ancestry, lineage, split_time
 from ..._model.metadata import IgnoredMetadata
@@ -116,8 +116,8 @@ def _families(source: _Source, lines: dict[str, Line], times: ForkTimes) -> tupl
     return tuple(families)
 
 
-def _with_exact_means(line: Line, solved: SolvedLine, values: Numbers) -> SolvedLine:
-    """The diffusion's means in place of the method's. U and V have none, and stay as they are."""
+def _with_means_by(method: Method, line: Line, solved: SolvedLine, values: Numbers) -> SolvedLine:
+    """Another method's means in place of the line's own. Those of U and V stay as they are."""
     data = line.data
     smooth = np.array([quantity_of(name) not in LOGARITHMS for name in data.names])
     if not smooth.any():
@@ -125,8 +125,12 @@ def _with_exact_means(line: Line, solved: SolvedLine, values: Numbers) -> Solved
     # A stand-in keeps the columns in line, and is not used.
     names = tuple(np.where(smooth, data.names, MEAN_HETEROZYGOSITY.name).tolist())
     plain = dataclasses.replace(data, names=names, drifts=data.drifts and bool(smooth.all()))
-    exact = line.replan(plain, METHODS["diffusion"], values).resize_and_solve(values).moments
-    means = np.where(smooth, exact.means, solved.moments.means)
+    other = line.replan(plain, method, values)
+    # The diffusion's program, with its Jacobian, serves a search too. A closure's need not.
+    if not (is_exact := other.methods[0].exact):
+        other = dataclasses.replace(other, plans=(other.plans[0], None))
+    means = other.resize_and_solve(values, jacobian=is_exact).moments.means
+    means = np.where(smooth, means, solved.moments.means)
     return solved._replace(moments=solved.moments._replace(means=means))
 
 
@@ -291,6 +295,11 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         means = forecast.means_at(own, values, np.asarray(times))
         return dict(zip(own.data.names, means.T, strict=True))
 
+    def trajectory(self, values: Numbers, line: str, times: Numbers) -> Trajectory:
+        own = self.lines[line]
+        rows = np.searchsorted(own.data.times, times)
+        return jax.tree.map(lambda x: x[rows] if x.ndim else x, own.trajectory(values))
+
     def long_term_means(
         self, values: Numbers, line: str, times: Numbers
     ) -> PredictiveMoments | None:
@@ -361,11 +370,12 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         return not any(line.data.has_logarithms for line in self.lines.values())
 
     @np.errstate(all="ignore")
-    def exact_score(self, values: Numbers) -> Score:
+    def score_with_means(self, values: Numbers, method: Method) -> Score:
         scores = []
         for family in self.families:
             pairs = zip(family.lines, family.density_at(values).lines, strict=True)
-            scores.append(family.density([_with_exact_means(*x, values) for x in pairs]).score())
+            lines = [_with_means_by(method, *pair, values) for pair in pairs]
+            scores.append(family.density(lines).score())
         return _total(scores)
 
     def hold_covariance(self, values: Numbers) -> Self:

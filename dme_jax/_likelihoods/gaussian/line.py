@@ -14,7 +14,7 @@ from ..._methods.covariance.forms import Covariances, StateSpace
 from ..._methods.covariance.process import StateShape
 from ..._methods.diffusion.drift import is_piecewise, plan_drift
 from ..._methods.diffusion.method import Diffusion
-from ..._methods.interface import Method, Plan, Status
+from ..._methods.interface import Method, Plan, Status, Trajectory
 from ..._methods.maxent.general import GeneralMaxEnt
 from ..._methods.registry import method_for
 from ..._methods.trait.infinitesimal import Infinitesimal
@@ -36,7 +36,6 @@ from ..._model.unknowns.template import (
     has_parameters,
     with_spare,
 )
-from ..._numerics.sizes import padded_size
 from ..interface import Noise, variance_of
 from .choice import MOST_ENTRIES
 from .data import LineData, trait_indicators
@@ -44,7 +43,7 @@ from .moments import LineMoments, SolvedLine
 from .solves import Varying, differentiate, solve_drift, solve_means, state_shape, varying_forces
 
 _MOST_NODES = {"diffusion": 192}  # Beyond this a search is too slow to be worth following.
-_LEAST_PARAMETERS = 4
+_PARAMETERS_AT_ONCE = 4
 _MOST_STEPS = 2**13
 _MOST_PROPAGATOR_ENTRIES = 2**23  # In one time step, where room is made in advance.
 
@@ -242,16 +241,29 @@ class Line(HostModule):
         return self.given.value[0].forces.keys_with("shared")
 
     def run(self, solve: Callable, i: int, values: Numbers, jacobian: bool, *more: Any) -> tuple:
-        """A solve by the method with this index: its result, any Jacobian, and its status."""
+        """A solve by the method with this index, with the results of `differentiate`."""
         count = len(values)
         numbers = fill(self.template.indices, with_spare(values))
-        # Fits with few parameters share a program, unless the spare ones would cost much memory.
-        room = padded_size(count, _LEAST_PARAMETERS) if not self.is_filtered else max(count, 1)
+        # Fits with about as many parameters share a program, unless spare ones cost much memory.
+        room = max(count, 1)
+        room += 0 if self.is_filtered else -room % _PARAMETERS_AT_ONCE
         directions = self.template.directions(room) if jacobian else None
-        result, changes, status = differentiate(
+        result, changes, auxiliary = differentiate(
             solve, self.template, numbers, directions, self.methods[i], self.plans[i], *more
         )
-        return result, jax.tree.map(lambda x: x[:count], changes), status
+        return result, jax.tree.map(lambda x: x[:count], changes), auxiliary
+
+    def _run_drift(self, values: Numbers, *, jacobian: bool = True, shared: bool = True) -> tuple:
+        design = self.data.design
+        weight = shared / design.inverse_replicates if design.drifts else np.zeros(())
+        options = self.varying if jacobian else None, self.is_filtered, weight[...]
+        return self.run(solve_drift, 1, values, jacobian, design, *options)
+
+    def trajectory(self, values: Numbers) -> Trajectory:
+        """That of its means, at `data.times`, from the program that a search has compiled."""
+        if self.plans[0] is None:
+            return self._run_drift(values)[2][1]
+        return self.run(solve_means, 0, values, True, self.data.design)[2][1]
 
     def solve(
         self, values: Numbers, *, jacobian: bool = True, shared: bool = True
@@ -265,13 +277,11 @@ class Line(HostModule):
         drift = d_drift = means = d_means = None
         status = drift_status = 0
         if self.plans[1] is not None and (self.held is None or self.plans[0] is None):
-            weight = shared / design.inverse_replicates if design.drifts else np.zeros(())
-            options = self.varying if jacobian else None, self.is_filtered, weight[...]
-            solved = self.run(solve_drift, 1, values, jacobian, design, *options)
-            (drift, means), d_both, drift_status = solved
+            solved = self._run_drift(values, jacobian=jacobian, shared=shared)
+            (drift, means), d_both, (drift_status, _) = solved
             d_drift, d_means = d_both or (None, None)
         if self.plans[0] is not None:
-            means, d_means, status = self.run(solve_means, 0, values, jacobian, design)
+            means, d_means, (status, _) = self.run(solve_means, 0, values, jacobian, design)
         if self.held is not None:
             drift = self.held
             d_drift = jax.tree.map(lambda x: np.zeros((count, *x.shape)), drift)
@@ -284,14 +294,16 @@ class Line(HostModule):
             changes = LineMoments._make((*d_means, *d_variances, d_drift))
         return SolvedLine(self.data, moments, changes), (status, drift_status)
 
-    def resize_and_solve(self, values: Numbers) -> SolvedLine:
+    def resize_and_solve(self, values: Numbers, *, jacobian: bool = True) -> SolvedLine:
         """Solve it with whatever plans it needs.
 
         Raises:
             SolveError: No plans serve.
         """
-        solved, statuses = self.solve(values)
-        return self.require_larger(statuses).resize_and_solve(values) if any(statuses) else solved
+        solved, statuses = self.solve(values, jacobian=jacobian)
+        if not any(statuses):
+            return solved
+        return self.require_larger(statuses).resize_and_solve(values, jacobian=jacobian)
 
     def enlarge(self, statuses: Any, most_nodes: int | None = None) -> "Line | None":
         """A copy with larger plans where a solve failed, or None if that cannot help."""

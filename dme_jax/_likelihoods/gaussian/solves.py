@@ -145,9 +145,9 @@ def _means_and_sampling(model: Model, path: Trajectory, design: Design) -> tuple
 
 
 def solve_means(model: Model, method: Method, plan: Plan, design: Design) -> tuple:
-    """The means and the sampling variances by a method, and a status."""
+    """The means and the sampling variances by a method, and then its status and trajectory."""
     path = method.solve(model, design.times, plan)
-    return _means_and_sampling(model, path, design), path.status
+    return _means_and_sampling(model, path, design), (path.status, path)
 
 
 def drift_of(
@@ -171,11 +171,11 @@ def drift_of(
 
 
 def solve_drift(model: Model, method: Method, plan: Plan, design: Design, *options: Any) -> tuple:
-    """The form of `drift_of` with its `options`, any means and sampling variances, and a status."""
+    """As `solve_means`, with the form of `drift_of` for its `options` before any means."""
     drift, path, status = drift_of(model, method, plan, design, *options)
     means = None if path is None else _means_and_sampling(model, path, design)
     status = worst(status, flag(~is_valid(model), Status.BAD_VALUE))
-    return (drift if design.drifts else None, means), status
+    return (drift if design.drifts else None, means), (status, path)
 
 
 @tuned_jit
@@ -186,7 +186,7 @@ def differentiate(
     directions: Float[Array, "parameters numbers"] | None,
     *arguments: Any,
 ) -> tuple:
-    """Solve the template that holds `numbers`. Gives the result, any Jacobian, and the status."""
+    """Solve the template that holds `numbers`: the first result, any Jacobian, and the second."""
 
     def at(numbers: Array) -> tuple:
         return solve(explicit(template.unflatten(numbers)), *arguments)
@@ -195,8 +195,8 @@ def differentiate(
         return jax.jvp(at, (numbers,), (direction,), has_aux=True)
 
     if directions is None:
-        result, status = at(numbers)
-        return result, None, status
+        result, auxiliary = at(numbers)
+        return result, None, auxiliary
     return jax.vmap(along, out_axes=(None, 0, None))(directions)
 
 
