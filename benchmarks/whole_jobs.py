@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 UNIT = "import jax, diffrax, optax, pandas; jax.jit(lambda x: x + 1)(1.0)"
 PACKAGE = Path(str(importlib.resources.files("dme_jax")))
+DATA = Path(__file__).parent / "data"
 EXAMPLES = sorted(path.stem for path in (PACKAGE / "examples").glob("*.toml"))
 
 
@@ -44,6 +45,34 @@ def job(title: str, *, required: float, goal: float) -> Callable:
         return run
 
     return register
+
+
+@job("Three `FreeCurve`s, fitted to a mean and a heterozygosity", required=8, goal=4)
+def curves() -> None:
+    """The data are two of the four averages that `notebooks/fitting_curves.ipynb` simulates."""
+    import dme_jax as dme
+
+    forces = dme.Forces(
+        population_size=500,
+        selection=dme.FreeCurve(6),
+        overdominance=dme.FreeCurve(6),
+        mutation=dme.FreeCurve(6, initial=5e-4),
+    )
+    start = dme.Equilibrium(dme.Forces(population_size=500, mutation=5e-4))
+    data = dme.read_observations(DATA / "three_curves.csv", replicates=100)
+    result = dme.fit(dme.Model(forces, start, dme.Loci(1, 100)), data)
+    print(result, result.smoothness, sep="\n")
+
+
+@job("A free number of loci, on 100 generations of truncation", required=6, goal=3)
+def loci() -> None:
+    """The data are from `simulate`, with 100 loci and V_A = 1, and have errors of 0.1 added."""
+    import dme_jax as dme
+
+    forces = dme.Forces(population_size=50, selection=dme.Truncation(0.2))
+    start = dme.Variances(additive=dme.Free(0.5), environmental=2, loci=dme.Free(50))
+    data = dme.read_observations(DATA / "truncation.csv")
+    print(dme.fit(dme.Model(forces, start, initial_trait_mean=0), data))
 
 
 def seconds(*arguments: str, cache: str = "", quiet: bool = False) -> float:
