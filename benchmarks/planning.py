@@ -66,7 +66,7 @@ def spectra() -> dict[str, Any]:
     return {
         "model": {
             "synonymous": dme.Model(forces, start, dme.Loci([0], [5e6])),
-            "missense": dme.Model(forces, start, dme.Loci(effects, 11.5e6)),
+            "missense": dme.Model(forces, start, dme.Loci.from_distribution(effects, 11.5e6)),
         },
         "times": [0],
         "spectrum": 40,

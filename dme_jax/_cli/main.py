@@ -69,6 +69,24 @@ Data = Annotated[
 ColumnSource = Annotated[
     Path | None, Option("--data", help="The table from which the model takes its columns.")
 ]
+Observed = Annotated[str | None, Option(help="The quantities, with commas between.")]
+SourceSample = Annotated[
+    int | None, Option(min=1, help="Gene copies counted in the source of migrants.")
+]
+ErrorCorrelation = Annotated[
+    list[str] | None, Option(help="That of two traits' noise, as gland:bract=0.5.")
+]
+SharedVariance = Annotated[
+    list[str] | None,
+    Option(
+        help="Noise that all lines share at one time, as trait_mean=0.01 or "
+        "trait_mean=free:0.01. With trait_mean=inf, only differences between lines are fitted."
+    ),
+]
+ExtraVariance = Annotated[
+    list[str] | None,
+    Option(help="Further noise in each value, as trait_mean=free:0.01 or trait_mean.gland=0.01."),
+]
 
 
 def _names(text: str | None) -> list[str] | None:
@@ -260,19 +278,8 @@ def fit(
     likelihood: Annotated[
         str | None, Option(help="auto (the default), exact for allele counts, or gaussian.")
     ] = None,
-    shared_variance: Annotated[
-        list[str] | None,
-        Option(
-            help="Noise that all lines share at one time, as trait_mean=0.01 or "
-            "trait_mean=free:0.01. With trait_mean=inf, only differences between lines are fitted."
-        ),
-    ] = None,
-    extra_variance: Annotated[
-        list[str] | None,
-        Option(
-            help="Further noise in each value, as trait_mean=free:0.01 or trait_mean.gland=0.01."
-        ),
-    ] = None,
+    shared_variance: SharedVariance = None,
+    extra_variance: ExtraVariance = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[
         int | None, Option(min=2, help="Add intervals from this many refits.")
@@ -440,22 +447,18 @@ def simulate(
     times: Times = None,
     replicates: Annotated[int, Option(min=1, help="The populations to average.")] = 1,
     seed: Seed = None,
-    observe: Annotated[str | None, Option(help="The quantities, with commas between.")] = None,
+    observe: Observed = None,
     sample_size: Annotated[
         int | None, Option(min=1, help="Gene copies counted at each locus.")
     ] = None,
-    source_sample_size: Annotated[
-        int | None, Option(min=1, help="Gene copies counted in the source of migrants.")
-    ] = None,
+    source_sample_size: SourceSample = None,
     spectrum: Annotated[
         int | None, Option(min=2, help="Draw frequency spectra of so many gene copies instead.")
     ] = None,
     standard_error: Annotated[
         list[str] | None, Option(help="Noise to add, as trait_mean=0.1, or trait_mean.gland=0.1.")
     ] = None,
-    error_correlation: Annotated[
-        list[str] | None, Option(help="That of two traits' noise, as gland:bract=0.5.")
-    ] = None,
+    error_correlation: ErrorCorrelation = None,
     shared_variance: Annotated[
         list[str] | None, Option(help="Noise that all lines share at one time, as trait_mean=0.01.")
     ] = None,
@@ -481,6 +484,87 @@ def simulate(
             source_sample_size=source_sample_size,
             spectrum=spectrum,
             **options,
+        )
+
+
+@app.command(cls=GroupedCommand)
+def power(
+    model: ModelPath,
+    times: Times = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            help="Designs, as replicates=1,2,4. Any name of a sweep, or generations, sample_size, "
+            "reads, pool_size or spectrum. Repeat it for a grid."
+        ),
+    ] = None,
+    null: Annotated[
+        list[str] | None, Option(help="The hypothesis to test, as selection=0.")
+    ] = None,
+    level: Annotated[float, Option(help="The test's chance of a false positive.")] = 0.05,
+    simulations: Annotated[
+        int, Option(min=0, help="Check each design by simulating and fitting it so often.")
+    ] = 0,
+    seed: Seed = None,
+    replicates: Annotated[int, Option(min=1, help="The populations of each line.")] = 1,
+    average: Annotated[
+        bool | None,
+        Option(
+            "--average/--no-average",
+            help="Fit the replicates' average, or each as a line. By default counts are apart.",
+        ),
+    ] = None,
+    observe: Observed = None,
+    sample_size: Annotated[
+        int | None,
+        Option(min=1, help="Gene copies at each locus, or individuals for phenotypic_variance."),
+    ] = None,
+    reads: Annotated[int | None, Option(min=1, help="The reads of a pool at each locus.")] = None,
+    pool_size: Annotated[int | None, Option(min=1, help="The individuals in that pool.")] = None,
+    per_locus: Annotated[
+        bool | None, Option("--per-locus", help="Count each locus, and not their mean.")
+    ] = None,
+    source_sample_size: SourceSample = None,
+    spectrum: Annotated[
+        list[str] | None,
+        Option(help="The gene copies in a frequency spectrum, as 20, or LINE=20 for some lines."),
+    ] = None,
+    folded: Annotated[bool | None, Option("--folded", help="The spectra are folded.")] = None,
+    standard_error: Annotated[
+        list[str] | None, Option(help="That of each series that is fitted, as trait_mean=0.1.")
+    ] = None,
+    error_correlation: ErrorCorrelation = None,
+    shared_variance: SharedVariance = None,
+    extra_variance: ExtraVariance = None,
+    output: Output = None,
+    plot: Plot = None,
+    plot_parameter: Annotated[str | None, Option(help="Which parameter to plot.")] = None,
+    data: ColumnSource = None,
+) -> None:
+    """Plan an experiment: its standard errors, and a test's power.
+
+    The guess of each free value is taken as the truth.
+    """
+    with command_context():
+        from . import planning
+
+        noise = standard_error, error_correlation, shared_variance, extra_variance
+        planning.power(
+            planning.RunArguments(model, times, data),
+            planning.PowerFlags(vary, null, spectrum, *noise, plot_parameter),
+            Outputs(output, plot),
+            level=level,
+            simulations=simulations,
+            seed=seed,
+            replicates=replicates,
+            average=average,
+            observe=_names(observe),
+            sample_size=sample_size,
+            reads=reads,
+            pool_size=pool_size,
+            per_locus=per_locus,
+            source_sample_size=source_sample_size,
+            folded=folded,
         )
 
 

@@ -106,6 +106,16 @@ def seed_or_new(seed: int | None) -> int:
     return seed
 
 
+def errors_of_measurement(
+    file: ModelFile, errors: list[str] | None, correlations: list[str] | None
+) -> dict[str, Any]:
+    """The arguments of `simulate` that --standard-error and --error-correlation give."""
+    noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}
+    noise, flag = by_trait("--standard-error", noise), "--error-correlation"
+    pairs = by_pair(flag, matrix_entries(flag, correlations), traits_of(file.model))
+    return {"standard_errors": noise, "error_correlations": pairs}
+
+
 def simulate(
     run: RunArguments,
     errors: list[str] | None,
@@ -119,10 +129,8 @@ def simulate(
     from .._simulation.simulate import simulate
 
     file, times = run.read(outputs)
-    noise = {name: np.squeeze(x) for name, x in named_numbers("--standard-error", errors).items()}
-    options["standard_errors"], flag = by_trait("--standard-error", noise), "--error-correlation"
-    pairs = by_pair(flag, matrix_entries(flag, correlations), traits_of(file.model))
-    options |= with_variances({}, shared_variance=shared) | {"error_correlations": pairs}
+    options |= errors_of_measurement(file, errors, correlations)
+    options |= with_variances({}, shared_variance=shared)
     if options["spectrum"]:  # A flag that was not given leaves an empty table.
         options = {name: None if x == {} else x for name, x in options.items()}
     if not max_hours > 0:

@@ -137,18 +137,18 @@ def test_individuals_give_the_means_their_expected_errors():
 
 
 def test_the_counts_of_one_locus_match_an_enumerated_chain():
-    size, copies, generations, truth = 200, 40, 6, 0.08
+    size, copies, generations, truth = 200, 100, 6, 0.12
 
     def chances(selection):
         p = np.arange(2 * size + 1) / (2 * size)
-        after = p * np.exp(selection) / (p * np.exp(selection) + (1 - p) * np.exp(-selection))
+        after = p * np.exp(selection) / (p * np.exp(selection) + 1 - p)
         step = stats.binom.pmf(np.arange(p.size), 2 * size, after[:, None])
         states = np.linalg.matrix_power(step, generations)[round(0.3 * 2 * size)]
         return states @ stats.binom.pmf(np.arange(copies + 1), copies, p[:, None])
 
     here = chances(truth)
     information = np.sum(((chances(truth + 1e-5) - here) / 1e-5) ** 2 / here)
-    logs = np.log([chances(x) + 1e-300 for x in np.linspace(-0.4, 0.6, 51)])
+    logs = np.log([chances(x) + 1e-300 for x in np.linspace(-0.8, 1.2, 51)])
     power = here[2 * (logs.max(axis=0) - logs[20]) > Z**2].sum()
 
     forces = dme.Forces(population_size=size, selection=dme.Free(truth))

@@ -137,13 +137,14 @@ class Design(NamedTuple):
         models = {
             line: with_fields(x, loci=replace_fields(x.loci, counts=x.loci.counts * factor))
             for line, x in self.models.items()
-            if line in self._series
+            if line in self.series
         }
         more = self._replace(models=self.models | models)
         return more.with_options(per_locus=True, likelihood="exact")
 
     @property
-    def _series(self) -> list[str]:
+    def series(self) -> list[str]:
+        """The observed lines that give no spectra."""
         spectra = self.spectra
         return [line for line in self.times if line not in spectra]
 
@@ -160,7 +161,7 @@ class Design(NamedTuple):
             return simulate(needed, {k: self.times[k] for k in lines}, seed=seed, **options)
 
         data, options = {}, self._options(OF_SERIES)
-        if series := self._series:
+        if series := self.series:
             data = run(series, replicates=replicates, shared_variance=shared or None, **options)
         elif options:
             raise ValueError(f"`{next(iter(options))}` does not apply to spectra. Leave it out.")
@@ -225,7 +226,7 @@ class Design(NamedTuple):
             or not all(is_zero(np.asarray(guess(x))) for x in shares)
             or _holds(self.models, NewMutation)
             or _holds(self.models, Differential)
-            or not self._series  # Spectra are drawn just alike, and sooner.
+            or not self.series  # Spectra are drawn just alike, and sooner.
         )
 
     def experiment(self, objective: Objective, values: Vector, seed: Any) -> Objective:

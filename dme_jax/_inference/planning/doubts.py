@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._errors import SolveError
+from ..._model.starts import Uniform
 from ..._model.unknowns.paths import ParameterPath
 from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
@@ -15,7 +16,8 @@ from .null import Null
 
 # Each limit is about where the spread of the estimates leaves the standard error by a tenth.
 _REACH = 1.5  # From a bound, in standard errors.
-_SLOPE, _BEND = 0.2, 0.1  # Of the logarithm of the error, over one standard error.
+_SLOPE, _BEND = 0.3, 0.1  # Of the logarithm of the error, over one standard error.
+_SLOPE_OF_SIZE = 0.2  # An estimate of N is one over a variance, and has a longer tail.
 _LEAST_FREEDOM = 20  # Of a variance.
 _SCATTER = 0.35  # Efron's statistical curvature.
 _DRAWS = 5
@@ -34,7 +36,11 @@ def _is_variance(path: ParameterPath) -> bool:
     return path.is_noise or path.within[-1:] == ("variance",) or path.field == "mutational"
 
 
-def _of_parameter(information: Information, i: int, is_variance: bool) -> str:
+def _is_size(path: ParameterPath) -> bool:
+    return path.field == "population_size" and path.within[-1:] != ("at",)
+
+
+def _of_parameter(information: Information, i: int, is_variance: bool, is_size: bool) -> str:
     coordinates, value, error = information.coordinates, information.truth[i], information.errors[i]
     if error == np.inf:
         return "is not determined by this design"
@@ -48,12 +54,12 @@ def _of_parameter(information: Information, i: int, is_variance: bool) -> str:
         ratios, scatter = information.slope(i)
     except SolveError:
         return "is within a standard error of values at which the model cannot be solved"
-    below, above = np.log(ratios)
+    (below, above), steepest = np.log(ratios), _SLOPE_OF_SIZE if is_size else _SLOPE
     if is_variance and below < 0 < above:
         # A sample variance with n degrees of freedom has the relative error √(2/n).
         if (freedom := 8 / np.ptp(ratios) ** 2) < _LEAST_FREEDOM:
             return f"is a variance with only about {freedom:.0f} degrees of freedom"
-    elif not (abs(above - below) < 2 * _SLOPE and abs(above + below) < 2 * _BEND):
+    elif not (abs(above - below) < 2 * steepest and abs(above + below) < 2 * _BEND):
         return "has a likelihood that is far from quadratic"
     if scatter > _SCATTER:
         return "is known far better in some experiments than in others"
@@ -70,23 +76,21 @@ def doubts(
     """A sentence for each reason to distrust the errors or the power."""
     if not is_regular(objective, information.truth):
         yield "Drift is strong, or an allele rare, so a few paths of chance decide the result."
-    variances = objective.unknowns.positions_where(_is_variance)
-    found = [_of_parameter(information, i, i in variances) for i in range(len(names))]
+    if design.replicates > 1 and any(isinstance(x.start, Uniform) for x in design.models.values()):
+        yield (
+            "A Uniform start gives each replicate another first frequency. For replicates of one "
+            "population, give a Frequency, which may be Free."
+        )
+    variances, sizes = map(objective.unknowns.positions_where, (_is_variance, _is_size))
+    found = [_of_parameter(information, i, i in variances, i in sizes) for i in range(len(names))]
     for doubt in dict.fromkeys(filter(None, found)):
         which = [name for name, own in zip(names, found, strict=True) if own == doubt]
         yield f"{'Each of ' * (len(which) > 1)}{', '.join(which)} {doubt}."
     if null and null.bounds_met(information.coordinates) and null.constrained.sum() > 1:
         yield "The null holds one of several values at a bound, so its critical value is rough."
-    if design.is_averaged and (scattered := _known_from_scatter(objective, information, names)):
+    scattered = ", ".join(names[i] for i in sizes + variances if information.errors[i] < np.inf)
+    if design.is_averaged and scattered:
         yield (
             f"The replicates are averaged, which loses what their scatter tells of {scattered}. "
             "To fit each as a line of its own, set `average` to false."
         )
-
-
-def _known_from_scatter(objective: Objective, information: Information, names: list[str]) -> str:
-    """The names of the parameters that describe noise, and hardly move the means."""
-    positions = objective.unknowns.positions_where(
-        lambda path: path.field == "population_size" or _is_variance(path)
-    )
-    return ", ".join(names[i] for i in positions if information.errors[i] < np.inf)

@@ -67,12 +67,12 @@ class Grid:
     """Makes the design for each row of values, whose columns have these names."""
 
     def __init__(self, design: Design, names: Sequence[str]) -> None:
-        self._design, self._names = design, list(names)
+        self._design, self.names = design, list(names)
         free = filter(_is_free, jax.tree.leaves(design, is_leaf=_is_free))
         self._named = {one.name: one.initial.shape for one in free if one.name in names}
         own = (*_SIZES, *_NOISE, _GENERATIONS)
         swept = [x for x in names if x not in self._named and x.partition(".")[0] not in own]
-        self._swept = [self._names.index(name) for name in swept]
+        self._swept = [self.names.index(name) for name in swept]
         if EPSILON in swept:
             raise ValueError("epsilon belongs to a method, and not to a design. Leave it out.")
         truth = {line: at_guess(model) for line, model in design.models.items()}
@@ -99,7 +99,7 @@ class Grid:
         """The design with this row's times and sampling, but with the models as they were given."""
         models, times, options = self._design
         guesses = {} if guesses is None else guesses
-        for name, value in zip(self._names, row.tolist(), strict=True):
+        for name, value in zip(self.names, row.tolist(), strict=True):
             if name in self._named:
                 guesses[name] = np.full(self._named[name], value)
             elif name == _GENERATIONS:

@@ -1,10 +1,9 @@
 """The expected (Fisher) information of a design, and the errors and the power that follow from it.
 
 A Gaussian or Poisson likelihood's `score` gives the expectation itself, whatever its data. That of
-counts only guides a search. Its expectation is the variance of the gradient, over simulated loci.
+counts only guides a search, and the expectation comes from `SimulatedLoci`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,68 +11,17 @@ from jaxtyping import Float
 from scipy import special
 
 from ..._likelihoods.interface import Resizable, Separable
-from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from ..optimise.scoring import Matrix
 from ..optimise.smoothing import inverse
-from .design import Design
 from .null import Null
+from .simulated_loci import SimulatedLoci
 
-_LOCI = 4000  # That are simulated. They give a standard error to 1 or 2%.
-_LEAST_EXPERIMENTS = 200  # Among those, for the spread between them to be known.
-_RESAMPLED = 20_000
 # An error of this many steps of a search is infinite, as is a variance that correlation with other
 # parameters inflates so much. The solvers' own error would keep either finite.
 _MOST_STEPS, _MOST_INFLATION = 1e4, 1e8
 _EVEN, _HALVINGS = 1.15, 5  # A stretch is halved if the error changes by more along it.
-
-PerExperiment = Float[np.ndarray, "experiments loss+parameters"]
-
-
-class SimulatedLoci:
-    """Many experiments on counts, as the independent loci of one likelihood.
-
-    Attributes:
-        count: Of the experiments.
-        replicates: How many of them make up the design.
-    """
-
-    def __init__(self, design: Design, objective: Objective) -> None:
-        loci = max(one.loci or 1 for one in objective.spec.observations.values())
-        self.count, self.replicates = math.ceil(_LOCI / loci), 1
-        if "source_sample_size" not in design.options:  # That ties the replicates together.
-            self.replicates, design = design.replicates, design.with_options(replicates=1)
-        self._objective = design.with_more_loci(self.count).objective()
-        self._truth = self._objective.coordinates.values(self._objective.coordinates.initial)
-        self.objective = self._drawn(self._truth)
-        self._at_truth = self._scores(self.objective, self._truth)
-
-    @property
-    def are_many(self) -> bool:
-        return self.count >= _LEAST_EXPERIMENTS
-
-    def _drawn(self, values: Vector) -> Objective:
-        likelihood = self._objective.likelihood = self._objective.likelihood.resize_for(values)
-        dataset = likelihood.simulate(values, np.random.default_rng(1), true_values)
-        return self._objective.with_dataset(dataset)
-
-    @staticmethod
-    def _scores(objective: Objective, values: Vector) -> list[np.ndarray]:
-        counts = objective.likelihood.terms[0]
-        assert isinstance(counts, Separable)
-        return counts.scores_by_locus(values)
-
-    def information(self, values: Vector) -> Matrix:
-        is_truth = np.array_equal(values, self._truth)
-        scores = self._at_truth if is_truth else self._scores(self._drawn(values), values)
-        gradients = np.concatenate(scores)[:, 1:]
-        return gradients.T @ gradients * self.replicates / self.count
-
-    def scores(self, values: Vector | None = None) -> PerExperiment:
-        """Each experiment's loss and gradient at these values, or else at the truth."""
-        scores = self._at_truth if values is None else self._scores(self.objective, values)
-        return np.concatenate(scores).reshape(-1, self.count, self._truth.size + 1).sum(axis=0)
 
 
 class Slope(NamedTuple):
@@ -97,11 +45,14 @@ class Information:
         errors: Their standard errors, which are infinite there.
     """
 
-    def __init__(self, design: Design, objective: Objective) -> None:
+    def __init__(self, objective: Objective, loci: SimulatedLoci | None, replicates: int) -> None:
+        """`loci` stand for any counts in the objective, which has so many `replicates`."""
         self.coordinates = coordinates = objective.coordinates
         terms, x = objective.likelihood.terms, coordinates.initial
         self._terms = [term for term in terms if not isinstance(term, Separable)]
-        self._loci = SimulatedLoci(design, objective) if len(self._terms) < len(terms) else None
+        self._loci, self._copies = loci, replicates // loci.replicates if loci else 1
+        # Where they are all the data, and many, they also show how experiments differ.
+        self._experiments = loci if loci and loci.are_many and not self._terms else None
         self.truth = coordinates.values(x)
         self._steps = coordinates.box.max_step(x) * coordinates.derivatives(x)
         information = self.at(self.truth)
@@ -114,7 +65,9 @@ class Information:
 
     def at(self, values: Vector) -> Matrix:
         """Raises a `SolveError` if the model cannot be solved there."""
-        total = self._loci.information(values) if self._loci else np.zeros(2 * values.shape)
+        total = np.zeros(2 * values.shape)
+        if self._loci is not None:
+            total = self._copies * self._loci.information(values)
         for i, term in enumerate(self._terms):
             score, statuses = term.score(values)
             if statuses.any() and isinstance(term, Resizable):
@@ -141,26 +94,21 @@ class Information:
         """That along parameter `i`, with the others at their conditional optima."""
         move = self.covariance[i] / self.errors[i] * np.isfinite(self.errors)
         ends = [self._moved(self.truth, side * move) for side in (-1, 1)]
-        if self._loci is None or self._terms or not self._loci.are_many:
+        if (loci := self._experiments) is None:
             errors = [self._inverse(self.at(end))[i, i] ** 0.5 for end in ends]
             return Slope(np.array(errors) / self.errors[i])
-        # The observed information of each experiment, between the truth and each end.
-        here, observed = self._loci.scores()[:, 1:], []
-        for end in ends:
-            changes = (self._loci.scores(end)[:, 1:] - here) @ (end - self.truth)
-            expected = np.mean((here @ (end - self.truth)) ** 2)
-            observed.append(changes / expected if expected else np.ones(len(here)))
-        scatter = np.mean(observed, axis=0).std() / self._loci.replicates**0.5
-        return Slope(np.mean(observed, axis=1).clip(1e-9) ** -0.5, float(scatter))
+        # Each side costs a tenth of a design's time, so the one with more room stands for both.
+        side = int(abs(ends[1][i] - self.truth[i]) > 0.999 * abs(ends[0][i] - self.truth[i]))
+        observed = loci.observed_information(ends[side])
+        ratios = max(observed.mean(), 1e-9) ** ((side - 0.5) * np.array([1, -1]))
+        return Slope(ratios, float(observed.std() / self._copies**0.5))
 
     def power(self, null: Null, level: float) -> tuple[float, Vector]:
         """The chance that a likelihood-ratio test rejects, and the null's nearest values."""
-        critical, bounds = (
-            null.critical_value(self.coordinates, level),
-            null.bounds_met(self.coordinates),
-        )
-        if self._loci and self._loci.are_many and not (self._terms or bounds):
-            ratios, nearest = self._ratios(self._loci, null)
+        critical = null.critical_value(self.coordinates, level)
+        bounds = null.bounds_met(self.coordinates)
+        if self._experiments is not None and not bounds:
+            ratios, nearest = self._experiments.ratios(null, self._copies)
             return float(np.mean(ratios > critical)), nearest
         gap = null.contrasts @ (null.project(self.truth) - self.truth)
         if not gap.any():
@@ -197,22 +145,3 @@ class Information:
             return near + far, end, there
         # This is exact if the error is linear in the values.
         return float(first / special.exprel(np.log(first / last))), end, there
-
-    def _ratios(self, loci: SimulatedLoci, null: Null) -> tuple[np.ndarray, Vector]:
-        """Likelihood ratios of simulated experiments, and the null's best values for them all.
-
-        How much counts tell depends on the path that the frequency happens to take, so the ratio
-        is far from a non-central chi-square. Each fit is one step of Fisher scoring.
-        """
-        nearest, _ = null.fit(loci.objective, self.coordinates.initial)
-        here, there, size = loci.scores(), loci.scores(nearest), nearest.size
-        parts = np.c_[there[:, 0] - here[:, 0], here[:, 1:], there[:, 1:] @ null.directions]
-        # The gradient at the truth is expected to be 0, which makes it a control variate.
-        gradients = here[:, 1:] * self._steps
-        mean = gradients.mean(axis=0)
-        parts -= mean @ np.linalg.lstsq(gradients - mean, parts, rcond=1e-7)[0]
-        rng = np.random.default_rng(0)
-        sums = sum(rng.choice(parts, _RESAMPLED) for _ in range(loci.replicates))
-        gain, *both = np.split(sums, [1, 1 + size], axis=1)
-        steps = [np.sum(g @ self._inverse(g.T @ g / len(g)) * g, axis=1) for g in both]
-        return 2 * gain[:, 0] + steps[0] - steps[1], nearest

@@ -8,7 +8,6 @@ from ..._errors import unknown_name, wrong
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SIMULATED = {"standard_error": "spread", "power": "simulated_power"}
@@ -23,7 +22,8 @@ def _choose(table: Any, quantity: str | None, parameter: str | None) -> tuple[An
     if rows is None or not {"parameter", "standard_error", "warning"} <= set(rows):
         raise wrong("table", table, "the result of power()")
     known = [name for name in _SIMULATED if name in rows]
-    if (quantity := quantity or known[-1]) not in known:
+    is_tested = "power" in rows and parameter in (None, *rows["parameter"][rows["power"].notna()])
+    if (quantity := quantity or ("power" if is_tested else "standard_error")) not in known:
         raise unknown_name("quantity", quantity, known)
     names = list(dict.fromkeys(rows["parameter"][rows[quantity].notna()]))
     if (parameter := parameter or next(iter(names), "")) not in names:
@@ -37,7 +37,7 @@ def plot_power(
     *,
     parameter: str | None = None,
     target: float | None = None,
-    ax: "Axes | None" = None,
+    ax: Any = None,
 ) -> "Figure":
     """Curves of the standard error or the power, against the first name of the grid.
 
@@ -46,13 +46,14 @@ def plot_power(
 
     Args:
         table: The result of `power` with a `grid`, or some of its rows.
-        quantity: "standard_error" or "power". The default is the power, if the table has it.
+        quantity: "standard_error" or "power". The default is the power, if the parameter has one.
         parameter: The one to show. By default it is the first that has the quantity.
         target: A value to mark with a line, such as a power of 0.8.
-        ax: Matplotlib axes to draw in, in place of a new figure.
+        ax: Matplotlib's axes to draw in. By default, those of a new figure.
     """
     import matplotlib.pyplot as plt
 
+    from ..._plots.choices import Canvas
     from ..._plots.curves import escape
 
     rows, quantity, parameter = _choose(table, quantity, parameter)
@@ -67,7 +68,7 @@ def plot_power(
             f"{' and '.join(others)} would make {len(curves)} curves, and a plot shows "
             f"{_MOST_CURVES}. Choose fewer rows, or begin the grid with its longest list."
         )
-    panel = ax or plt.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+    figure, (panel,), is_new = Canvas.of(ax, [quantity], (6.4, 3.8))
     colours = plt.get_cmap("viridis")(np.linspace(0, 0.85, len(curves)))
     for (key, own), colour in zip(curves, colours, strict=True):
         label = ", ".join(f"{x:g}" for x in key) or None
@@ -81,7 +82,7 @@ def plot_power(
     if target is not None:
         panel.axhline(target, color="0.5", ls="--", lw=1)
     if panel.get_legend_handles_labels()[0]:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_new else {}
         panel.legend(title=escape(", ".join(others)), frameon=False, fontsize="small", **place)
     if 0 < 20 * rows[across].min() <= rows[across].max():
         panel.set_xscale("log")
@@ -91,4 +92,4 @@ def plot_power(
     label = "power of the test" if quantity == "power" else "standard error"
     panel.set(xlabel=escape(across), ylabel=escape(f"{label} of {parameter}"))
     panel.spines[["top", "right"]].set_visible(False)
-    return panel.figure.figure  # pyright: ignore[reportReturnType]
+    return figure

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._batches.runner import Outcomes, gather
 from ..._errors import ApproximationWarning, wrong
+from ..._likelihoods.interface import Separable
 from ..._model.model import Model
 from ..._model.numbers import as_numbers, as_whole, require_float64
 from ..._progress import Progress, show_progress
@@ -21,6 +22,7 @@ from .grid import Grid
 from .information import Information
 from .null import Null
 from .refits import Refits, needs_null_simulations, summarise
+from .simulated_loci import SimulatedLoci
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,11 +53,24 @@ class _Expectations(NamedTuple):
     null: Null | None
     level: float
     simulations: int
+    known_loci: dict[bytes, SimulatedLoci]
+
+    def _loci(self, design: Design, row: np.ndarray) -> SimulatedLoci:
+        """Those of one replicate serve any number, which halves the time of such a grid."""
+        if "source_sample_size" in design.options:  # That ties the replicates together.
+            return SimulatedLoci(design)
+        if (
+            key := row[np.array(self.grid.names, str) != "replicates"].tobytes()
+        ) not in self.known_loci:
+            self.known_loci[key] = SimulatedLoci(design.with_options(replicates=1))
+        return self.known_loci[key]
 
     def answer(self, row: np.ndarray) -> _Answer:
         design, null, under_null = self.grid.design(row), self.null, None
         objective = design.objective()
-        information = Information(design, objective)
+        has_counts = isinstance(objective.likelihood.terms[0], Separable)
+        loci = self._loci(design, row) if has_counts else None
+        information = Information(objective, loci, design.replicates)
         columns = {"value": information.truth, "standard_error": information.errors}
         if null is not None:
             chance, nearest = information.power(null, self.level)
@@ -137,7 +152,9 @@ def power(
         # Names and constraints come from the models as they were given, with one line of each.
         first = designs.sampled(rows[0]).with_options(replicates=1).objective()
         hypothesis = None if null is None else Null.of(null, first)
-        job = _Expectations(designs, first.coordinates.names, hypothesis, float(level), simulations)
+        job = _Expectations(
+            designs, first.coordinates.names, hypothesis, float(level), simulations, {}
+        )
         answers = _answers(job, rows, seed, report)
     if message := _warning(answers, bool(simulations)):
         warnings.warn(message, ApproximationWarning, stacklevel=2)
