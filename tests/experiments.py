@@ -5,6 +5,7 @@ import oracles
 from scipy import stats
 
 import dme_jax as dme
+from dme_jax._files.reports.methods import describe_methods
 
 TIMES = np.arange(10, 101, 10)
 NOISE = 0.5
@@ -32,6 +33,11 @@ DATA = observed(lambda t: 0.01)
 
 def exact_fit(model, data=DATA, **options):
     return dme.fit(model, data, method="diffusion", **options)
+
+
+def methods_of(fit):
+    """The methods paragraph of its report."""
+    return describe_methods(fit, False, None)[0]
 
 
 def neutral_density(data, size=100):

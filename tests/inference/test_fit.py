@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from experiments import DATA, NOISE, TIMES, exact_fit, neutral_density, observed, trait
+from experiments import DATA, NOISE, TIMES, exact_fit, methods_of, neutral_density, observed, trait
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -90,7 +90,10 @@ def test_the_general_method_descends_and_is_then_checked(result):
         refined
     ).replace("\n ", "")
     with pytest.warns(dme.ApproximationWarning, match="standard errors"):
-        assert dme.fit(trait(Free(0.0)), precise, refine=False).method == "general"
+        rough = dme.fit(trait(Free(0.0)), precise, refine=False)
+    assert rough.method == "general" and "did not pass its check" in methods_of(rough)
+    assert "maximum entropy" in methods_of(kept) and "agreed with it" in methods_of(kept)
+    assert "maximum entropy" not in methods_of(refined) and "was replaced" in methods_of(refined)
 
 
 def test_a_default_fit_follows_the_general_methods_own_gradient():

@@ -3,7 +3,7 @@
 import numpy as np
 import optax
 import pytest
-from experiments import DATA, exact_fit, observed, trait
+from experiments import DATA, exact_fit, methods_of, observed, trait
 from numpy.testing import assert_allclose
 
 import dme_jax as dme
@@ -69,6 +69,7 @@ def test_the_optimiser_alone_moves_the_estimate():
         found = exact_fit(trait(Free(0.001)), optimizer=optax.set_to_zero())
     assert found.parameters.estimate.iloc[0] == 0.001 and not found.converged
     assert "did not converge" in str(caught[0].message)
+    assert "optax" in methods_of(found) and "Fisher scoring" not in methods_of(found)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from experiments import methods_of
 from scipy import linalg, optimize, special, stats
 
 import dme_jax as dme
@@ -282,6 +283,7 @@ def test_blocks_that_are_correlated_with_their_neighbours_are_merged():
     whole = linked(0, 12)
     parts = fit_linked(dme.Spectrum(np.repeat(whole.counts, 4, axis=0) / 4, NOW))
     assert "the 48 were merged into 12" in parts.notes[0]
+    assert all(x in methods_of(parts) for x in ("Poisson", "Godambe", "between 12 blocks"))
     assert parts.parameters.to_numpy() == pytest.approx(fit_linked(whole).parameters.to_numpy())
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from experiments import methods_of
 
 import dme_jax as dme
 from dme_jax import Free
@@ -39,6 +40,7 @@ def test_it_recovers_the_fluctuations_and_the_plastic_slope(slow):
     for name, value in truth.items():
         assert 0 < slow.parameters.lower[name] < value < slow.parameters.upper[name]
     assert not slow.notes and slow.generation([1980, 1985]).tolist() == [0, 2.5]
+    assert "REML" in methods_of(slow) and "timescale came from the profile" in methods_of(slow)
 
 
 def test_a_forecast_goes_on_from_the_population_under_stated_forces(slow):

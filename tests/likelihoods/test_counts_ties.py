@@ -4,6 +4,7 @@ import chain
 import numpy as np
 import pytest
 import uncompiled
+from experiments import methods_of
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -62,6 +63,7 @@ def test_shared_founders_give_the_chains_estimate_and_interval(shared):
     assert shared.log_likelihood == pytest.approx(-best.fun, abs=0.05)
     assert_allclose([-best.fun - chains(x) for x in (row.lower, row.upper)], 1.92, atol=0.06)
     assert len(shared.residuals) == 10
+    assert "hidden Markov" in methods_of(shared) and "Wald" not in methods_of(shared)
 
 
 def test_a_forecast_of_the_founders_rests_on_all_the_lines(shared):
