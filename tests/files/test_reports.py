@@ -8,7 +8,9 @@ import re
 import shlex
 from html.parser import HTMLParser
 from pathlib import Path
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -22,7 +24,10 @@ from dme_jax import Free
 from dme_jax._cli.main import app
 from dme_jax._files.reports.document import Code, Heading, Items, Table, render
 from dme_jax._files.reports.methods import describe_methods
+from dme_jax._files.reports.model import describe_model, describe_values
 from dme_jax._files.reports.repeat import describe_repeating
+from dme_jax._inference.optimise.unknowns import Unknowns
+from dme_jax._inference.specification import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
@@ -103,7 +108,20 @@ def fitted():
 @pytest.mark.parametrize("template", ["html", "markdown"])
 @pytest.mark.parametrize(
     "text",
-    [UP, DOWN, "1. a", "- a", "# a #", "a\\", "&amp; <http://a.b>", "__a__ ~~b~~", "{{ 1 }}"],
+    [
+        UP,
+        DOWN,
+        "1. a",
+        "- a",
+        "-1",
+        "---",
+        "+",
+        "# a #",
+        "a\\",
+        "&amp; <http://a.b>",
+        "__a__ ~~b~~",
+        "{{ 1 }}",
+    ],
 )
 def test_any_text_stays_text_wherever_it_stands(text, template):
     parts = [Heading(text), text, Items([text]), Table({text: [text]}), Code(f"\n{text}\n```", "x")]
@@ -141,6 +159,76 @@ def test_a_report_holds_the_fit_loads_nothing_and_repeats_it(fitted, suffix, tmp
         == ("--seed" in page.commands[0])
         == (extra != "profile")
     )
+
+
+def forces(**given):
+    return dme.Forces(population_size=100, **given)
+
+
+class Seasons(eqx.Module):
+    height: Any
+
+    def __call__(self, time):
+        return self.height * jnp.sin(time)
+
+
+VARIANCES, HALF = dme.Variances(heritability=Free(0.3), phenotypic=1), dme.Frequency(0.5)
+RAIN, G = dme.Steps([1, 3], [2]), np.array([[1, 0.2], [0.2, 1]])
+MIXTURE = dme.Mixture([dme.Gamma(Free(-0.1), 0.3), 0.01], [Free(0.9), "rest"])
+MODELS = {
+    "splits from a in generation 2|In b: The line|by truncation|direction of selection": {
+        "a": dme.Model(forces(selection=dme.Truncation(0.2)), VARIANCES),
+        "b": dme.Model(forces(selection=dme.Truncation(0.2, -1)), dme.Branch("a", 2)),
+    },
+    "optimum fluctuates|alike in all populations|linear in a measured covariate|timescale": dme.Model(
+        forces(selection=dme.GaussianFitness(dme.Fluctuating(1, Free(0.1), 2, shared=True), 3)),
+        VARIANCES,
+        plasticity=dme.Tracking(RAIN, Free(0.1)),
+    ),
+    "Brownian motion|is bounded|number of loci": dme.Model(
+        forces(stabilizing=0.1, optimum=dme.Wandering(2, Free(0.1))),
+        dme.Variances(additive=1, loci=Free(20)),
+        initial_trait_mean=2,
+        scale=dme.Bounded(0, Free(9.0)),
+    ),
+    "changes in steps|0, estimated|is inbred|equilibrium|before the start": dme.Model(
+        forces(selection=dme.Steps([0, Free(0.1)], [Free(3.0)]), mutation=1e-3),
+        dme.Equilibrium(forces(mutation=1e-3)),
+        dme.Loci([1, 2], [5, 5]),
+        inbreeding=0.5,
+    ),
+    "haploid|mixture distribution|in pulses|share of migrants in a pulse": dme.Model(
+        forces(migration=dme.Migration(pulses={2: Free(0.1)}, frequency=0.2)),
+        HALF,
+        dme.Loci.from_distribution(MIXTURE, 50),
+        ploidy=1,
+    ),
+    "function of the author's|also acts on cubic": dme.Model(
+        forces(selection=Seasons(Free(0.1)), selected={"cubic": dme.Selected(lambda p: p**3, 0.1)}),
+        HALF,
+    ),
+    "additive genetic covariance at the start (x with y)|optimum (y) is estimated": dme.Model(
+        forces(stabilizing=0.1 * G, optimum={"x": 0, "y": Free(1.0)}),
+        dme.Variances(additive=Free(G)),
+        traits=("x", "y"),
+    ),
+}
+
+
+@pytest.mark.parametrize("phrases", MODELS)
+def test_a_model_of_any_kind_is_put_in_words_with_all_its_unknowns(phrases):
+    model = MODELS[phrases]
+    means = dict.fromkeys(traits, RISE) if (traits := getattr(model, "traits", None)) else RISE
+    series = dme.Observations(TIMES + 2, means)
+    noise = {"trait_mean": dme.Steps([0.1, Free(0.2)], [5])}
+    spec = specify(
+        model, dict.fromkeys(model, series) if isinstance(model, dict) else series, noise
+    )
+    parts = describe_model(spec) + describe_values(spec, unknowns := Unknowns(spec))
+    page = Page(render("", parts, "html"))
+    print(render("", parts, "markdown"))
+    assert set(unknowns.short_names) <= set(page.texts)
+    assert all(phrase in page.text for phrase in phrases.split("|"))
 
 
 def test_the_methods_name_what_ran_and_cite_only_that(fitted):

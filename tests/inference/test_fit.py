@@ -93,7 +93,7 @@ def test_the_general_method_descends_and_is_then_checked(result):
         rough = dme.fit(trait(Free(0.0)), precise, refine=False)
     assert rough.method == "general" and "did not pass its check" in methods_of(rough)
     assert "maximum entropy" in methods_of(kept) and "agreed with it" in methods_of(kept)
-    assert "maximum entropy" not in methods_of(refined) and "was replaced" in methods_of(refined)
+    assert "maximum entropy" not in methods_of(refined) and "It replaced" in methods_of(refined)
 
 
 def test_a_default_fit_follows_the_general_methods_own_gradient():

@@ -18,7 +18,7 @@ from ..text import FilePath
 _TEMPLATES = {".html": "html", ".htm": "html", ".md": "markdown", ".markdown": "markdown"}
 # What Markdown, or an extension for tables, mathematics, emoji or bare links, might act on.
 _MARKDOWN = re.compile(
-    r"[\\`*\[\]{}|#~$^@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.|^[-+=]", re.IGNORECASE
+    r"[\\`*\[\]{}|#~$^@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.|^[-+](?![\d∞])", re.IGNORECASE
 )
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 

@@ -60,8 +60,7 @@ _CHECKS = {
     "passed": "That approximation was checked against the exact diffusion at the estimates, and "
     "agreed with it.",
     "failed": "That approximation did not pass its check against the exact diffusion.",
-    "replaced": "An approximate method was tried first. It did not converge or did not pass its "
-    "check, so it was replaced.",
+    "replaced": "It replaced an approximation, which did not converge or did not agree with it.",
 }
 _OPTIMIZERS = {
     None: "Fisher scoring with Levenberg–Marquardt damping",

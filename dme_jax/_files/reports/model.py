@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._inference.optimise.objective import Objective
+from ..._inference.optimise.unknowns import Unknowns
 from ..._inference.results.forecast import force_label
 from ..._inference.results.line_panels import group_name
 from ..._inference.specification import Specification
@@ -162,7 +162,7 @@ def _of_forces(forces: Forces) -> Iterator[str]:
 
 def _of_founders(model: Model) -> Iterator[str]:
     mating = "is inbred" if model.population.is_inbred else "mates at random"
-    yield f"The population is {'haploid' if model.ploidy == 1 else 'diploid'}, and {mating}."
+    yield "The population is " + ("haploid." if model.ploidy == 1 else f"diploid, and {mating}.")
     start, loci = model.start, model.loci
     if model.traits:
         yield f"The traits are {listing(model.traits)}."
@@ -177,6 +177,8 @@ def _of_founders(model: Model) -> Iterator[str]:
             yield "New mutations add to the genetic variance."
     elif loci.distribution:
         yield f"The effects of loci have a {type(loci.distribution).__name__.lower()} distribution."
+    elif _is_idle(loci.effects) and isinstance(start, InfiniteSites):
+        yield "The sites are neutral."
     elif is_default(loci):
         yield "There is one locus, with two alleles."
     else:
@@ -195,6 +197,10 @@ def _sentences(model: Model) -> Iterator[str]:
         yield from _of_founders(model)
     yield from _of_forces(model.forces)
     acting = {split_key(key)[0] for key in _acting(model.forces)}
+    is_on_loci = not (isinstance(start, Variances | Branch) or model.forces.on_individuals)
+    if is_on_loci and "selection" in acting:  # Other programs have other conventions.
+        effect = "" if is_default(model.loci) else " times its effect"
+        yield f"Each copy of the counted allele adds the gradient{effect} to relative fitness."
     has = {
         "selection": acting & {"selection", "stabilizing", "overdominance"}
         or model.forces.selected,
@@ -288,12 +294,16 @@ def _assumed(spec: Specification) -> Table:
     return table_of(rows or [{"Assumed": "No number was fixed."}])
 
 
-def _estimated(objective: Objective) -> Table:
-    coordinates, unknowns, meanings = objective.coordinates, objective.unknowns, {}
+def _estimated(spec: Specification, unknowns: Unknowns) -> Table:
+    coordinates, meanings = unknowns.coordinates, {}
     for line, leaf, parameters in unknowns.places:
-        meaning = _meaning(leaf.path, None if line is None else objective.spec.models[line])
-        for i in parameters.index[parameters.index >= 0].tolist():
-            meanings.setdefault(i, {})[meaning] = None
+        meaning = _meaning(leaf.path, None if line is None else spec.models[line])
+        for entry, i in np.ndenumerate(parameters.index):
+            traits = dict.fromkeys(spec.traits[j] for j in entry if leaf.is_matrix)
+            own = f"{meaning} ({' with '.join(traits)})" if any(traits) else meaning
+            meanings.setdefault(int(i), {})[
+                own.replace("variance", "covariance", len(traits) > 1)
+            ] = None
     names = dict(enumerate(unknowns.short_names))
     for curve in unknowns.curves:  # Its first height stands for all.
         first, *others = curve.positions.tolist()
@@ -312,11 +322,11 @@ def _estimated(objective: Objective) -> Table:
     return table_of(rows)
 
 
-def describe_values(objective: Objective) -> list[Part]:
+def describe_values(spec: Specification, unknowns: Unknowns) -> list[Part]:
     return [
         Heading("Assumed and estimated"),
-        _estimated(objective),
+        _estimated(spec, unknowns),
         "The values below were taken as known, so the intervals allow for no error in them. Rates "
         "are for one generation, and times are in generations from the start.",
-        _assumed(objective.spec),
+        _assumed(spec),
     ]

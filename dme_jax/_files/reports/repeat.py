@@ -17,7 +17,7 @@ from ..._inference.optimise.unknowns import Unknowns
 from ..._inference.results.procedure import OWN_OPTIMIZER
 from ..._inference.results.result import Fit
 from ..._inference.specification import ONLY_LINE, Specification, specify
-from ..._methods.registry import METHODS, method_from_dict
+from ..._methods.registry import METHODS, method_from_dict, method_to_dict
 from ..models.model_file import parse_model_file
 from ..saving.saved_fit import fit_to_dict
 from ..writing import table_text
@@ -25,20 +25,19 @@ from .document import Code, Part
 from .methods import Bootstrap
 
 _NUMBERS = re.compile(r"\[\n(?: +[-+\w.]+,\n)+ *\]")  # A list, as it is written a line for each.
+_DEFAULTS = {"method": method_to_dict(METHODS["general"]), "refine": True, "hold_covariance": False}
 _OF_SPECIFICATION = ("extra_variance", "shared_variance", "misidentified", "likelihood")
 
 
-def _settings(fit: Fit, saved: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The model file's `method` and `[fit]`."""
+def _settings(fit: Fit, saved: dict[str, Any]) -> dict[str, Any]:
+    """The model file's `method` and `[fit]`, without what is the default."""
     spec, asked = fit._objective.spec, dict(fit._procedure.options)
     if not asked:  # The method that gave the estimates stands in for the one that was asked for.
-        method = saved["method"] if fit.method in METHODS else {"name": "general"}
+        method = saved["method"] if fit.method in METHODS else _DEFAULTS["method"]
         asked = {"method": method, "shared_founders": bool(spec.founders.groups)}
-    method = asked.pop("method")
-    options = {name: x for name, x in saved["options"].items() if x is not False}
-    options |= {"likelihood": spec.likelihood}
-    options |= {name: x for name, x in asked.items() if x not in (None, OWN_OPTIMIZER)}
-    return method if len(method) > 1 else method["name"], options
+    given = saved["options"] | {"likelihood": spec.likelihood} | asked
+    options = {k: x for k, x in given.items() if x not in (_DEFAULTS.get(k), None, OWN_OPTIMIZER)}
+    return ({"method": options.pop("method")} if "method" in options else {}) | {"fit": options}
 
 
 def _model_file(fit: Fit, saved: dict[str, Any]) -> str:
@@ -47,11 +46,10 @@ def _model_file(fit: Fit, saved: dict[str, Any]) -> str:
     Raises:
         ValueError: No file would repeat the fit.
     """
-    method, options = _settings(fit, saved)
-    text = tomli_w.dumps(saved["model"] | {"method": method, "fit": options})
+    text = tomli_w.dumps(saved["model"] | _settings(fit, saved))
     text = _NUMBERS.sub(lambda match: f"[{' '.join(match[0][1:-1].split())[:-1]}]", text)
     file = parse_model_file(text, Path())
-    method_from_dict(file.method or "")
+    method_from_dict(file.method or "general")
     given = {name: x for name, x in file.fit.items() if name in _OF_SPECIFICATION}
     names = Unknowns(specify(file.model, fit.observations, **given)).coordinates.names
     if sorted(names) != sorted(fit.parameters.index):

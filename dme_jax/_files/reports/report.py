@@ -1,6 +1,7 @@
 """The sections of a fit's report, in order."""
 
 import io
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from matplotlib.figure import Figure
 
 from ... import __version__
 from ..._errors import SolveError, cause_of, recording
-from ..._inference.results.plateaus import explains_plateau
 from ..._inference.results.result import Fit
 from ..._model.numbers import as_whole
 from ..text import FilePath
@@ -25,6 +25,19 @@ from .repeat import describe_repeating
 
 _MOST_RESIDUALS, _LARGEST = 120, 20  # Beyond the first, only so many of the largest are listed.
 _HEADINGS = {"standard_error": "Standard error", "lower": "Lower 95%", "upper": "Upper 95%"}
+_SYMBOLS = {
+    "V_A": "the additive genetic variance at the start",
+    "G": "the matrix of additive variances and covariances",
+    "h2": "the heritability at the start",
+    "r_A": "a genetic correlation",
+    "N": "the effective size",
+    "beta": "the selection gradient",
+    "S": "the strength of stabilising selection",
+    "age": "in generations before the last sample",
+    "share": "that of new mutations",
+    "limit": "the mean at which the line would settle",
+    "half_life": "the generations that it takes to go half of the way",
+}
 
 
 class Run(NamedTuple):
@@ -65,16 +78,16 @@ def _estimates(fit: Fit, run: Run) -> list[Part]:
         f"The log-likelihood is {fit.log_likelihood:.2f}, and AIC is {fit.aic:.2f}, with "
         f"{round(fit.effective_parameters, 1):g} as the effective number of parameters."
     )
-    derived = fit.derived if explains_plateau(fit._objective.spec) else fit._products
-    further = {
-        "Derived quantities, with errors by the delta method": derived,
-        "Profile-likelihood intervals": run.profile,
-        "Bootstrap": run.bootstrap,
-    }
-    for heading, own in further.items():
-        if own is not None and not own.empty:
-            own = own if own is derived else own.set_axis(names)
-            parts += [Heading(heading, 3), _table(own, "Name")]
+    for heading, own in {"Profile likelihood": run.profile, "Bootstrap": run.bootstrap}.items():
+        if own is not None:
+            parts += [Heading(heading, 3), _table(own.set_axis(names), "Parameter")]
+    if not (derived := fit._derived_to_show()).empty:
+        symbols = {word for name in derived.index for word in re.findall(r"\w+", name)}
+        key = [
+            f"{symbol} is {meaning}." for symbol, meaning in _SYMBOLS.items() if symbol in symbols
+        ]
+        key = " ".join([*key, "Errors are by the delta method."])
+        parts += [Heading("Derived quantities", 3), _table(derived, "Name"), key]
     return parts
 
 
@@ -123,6 +136,7 @@ def _residuals(fit: Fit) -> list[Part]:
     parts: list[Part] = [text]
     if fit._objective.spec.observations:
         parts.append(_picture(fit.plot_residuals, "The whitened residuals against time."))
+        parts.append("Fitted values are expectations over all populations, before any drift.")
     if len(table) > _MOST_RESIDUALS:
         parts.append(f"These are the {_LARGEST} largest of {len(table):,}.")
         table = table.iloc[np.argsort(-abs(table["whitened"].to_numpy()))[:_LARGEST]]
@@ -163,7 +177,7 @@ def write_report(fit: Fit, path: FilePath, run: Run) -> None:
         *[Heading("How they were read", 3), Items(run.reading)] * bool(run.reading),
         Heading("Model"),
         *describe_model(spec),
-        *describe_values(fit._objective),
+        *describe_values(spec, fit._objective.unknowns),
         Heading("Residuals"),
         *residuals,
         Heading("Methods"),

@@ -520,22 +520,26 @@ class Fit:
             table.insert(0, f"at {name}", times)
         return table
 
+    def _derived_to_show(self) -> "pd.DataFrame":
+        """The rows of `derived` that a summary has. A limit takes a long solve, so most lack it."""
+        spec = self._objective.spec
+        if explains_plateau(spec):
+            return self.derived
+        models = spec.models.values()
+        has_any = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
+        return self._products if has_any or spec.spectra else self.parameters.iloc[:0]
+
     def _summary(self) -> "list[str | pd.DataFrame]":
         chi_square, freedom, p_value = self.goodness_of_fit
         outcome = "converged" if self.converged else "DID NOT CONVERGE"
-        models = self._objective.spec.models.values()
-        has_derived = any(isinstance(x.start, Variances) or x.loci.distribution for x in models)
-        has_derived = has_derived or bool(self._objective.spec.spectra)
         ways = {"exact": "exact likelihood", "poisson": "Poisson likelihood"}
         way = ways.get(self.likelihood, f"{self.method} method")
-        derived = self._products if has_derived else None
-        if explains_plateau(self._objective.spec):  # A limit takes a long solve, so others lack it.
-            derived = self.derived
+        derived = self._derived_to_show()
         lines = [
             f"Fit to {len(self.residuals) or self._objective.likelihood.basis.size} "
             f"observed values by the {way}: {outcome}.",
             self._with_knots().set_axis(self._objective.unknowns.short_names),
-            *([] if derived is None or derived.empty else ["Derived:", derived.rename_axis(None)]),
+            *([] if derived.empty else ["Derived:", derived.rename_axis(None)]),
             f"Intervals are 95%. Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}.",
         ]
         if np.isfinite(p_value):
