@@ -180,7 +180,7 @@ MODELS = {
         "a": dme.Model(forces(selection=dme.Truncation(0.2)), VARIANCES),
         "b": dme.Model(forces(selection=dme.Truncation(0.2, -1)), dme.Branch("a", 2)),
     },
-    "optimum fluctuates|alike in all populations|linear in a measured covariate|timescale": dme.Model(
+    "optimum fluctuates|alike in all populations|linear in a measured covariate": dme.Model(
         forces(selection=dme.GaussianFitness(dme.Fluctuating(1, Free(0.1), 2, shared=True), 3)),
         VARIANCES,
         plasticity=dme.Tracking(RAIN, Free(0.1)),
@@ -226,8 +226,7 @@ def test_a_model_of_any_kind_is_put_in_words_with_all_its_unknowns(phrases):
     )
     parts = describe_model(spec) + describe_values(spec, unknowns := Unknowns(spec))
     page = Page(render("", parts, "html"))
-    print(render("", parts, "markdown"))
-    assert set(unknowns.short_names) <= set(page.texts)
+    assert {*unknowns.short_names, "0.1, estimated"} <= set(page.texts)
     assert all(phrase in page.text for phrase in phrases.split("|"))
 
 

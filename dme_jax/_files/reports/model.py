@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._inference.optimise.unknowns import Unknowns
+from ..._inference.optimise.unknowns import Unknowns, misidentified_leaves, noise_leaves
 from ..._inference.results.forecast import force_label
 from ..._inference.results.line_panels import group_name
 from ..._inference.specification import Specification
@@ -31,7 +31,7 @@ from ..._model.starts import (
     Uniform,
 )
 from ..._model.unknowns.free import Entries, entries, holds_marker, is_curve, is_marker
-from ..._model.unknowns.parameters import is_free, leaves_of
+from ..._model.unknowns.parameters import Leaf, is_free, leaves_of
 from ..._model.unknowns.paths import ParameterPath, Section
 from .data import span, table_of
 from .document import Heading, Items, Part, Table, listing, number
@@ -70,7 +70,6 @@ _MEANINGS = {
     "loci": "number of loci",
     "counts": "number of loci",
     "frequency": "allele frequency",
-    "at": "generation of origin",
     "effects": "effects of loci",
     "inbreeding": "inbreeding coefficient",
     "scale": "bound of the scale",
@@ -240,50 +239,48 @@ def describe_model(spec: Specification) -> list[Part]:
 
 
 def _meaning(path: ParameterPath, model: Model | None) -> str:
-    if model is None:
+    if model is None or path.is_noise:
         return _NOISE[path.section].format(label_of(trait_key(path.field, path.trait)))
+    if path.section is Section.START and path.field == "at":
+        return "generation of the " + ("split" if isinstance(model.start, Branch) else "mutation")
     name, within = path.field, path.within
     pair = ".".join([name, *within[:1]])
     if within and (pair in _MEANINGS or (name == "selection" and model.forces.on_individuals)):
         name, within = pair, within[1:]
     words = _words(trait_key(name, path.trait)).replace("selection.", "")
-    if path.section is Section.START and name != "at":
+    if path.section is Section.START:
         words += " before the start" if isinstance(model.start, Stationary) else " at the start"
     parts = ["times" if part == "at" else part.replace("_", " ") for part in within]
     return ": ".join([words, *parts])
 
 
-def _fixed(model: Model) -> Iterator[tuple[str, str, str]]:
-    """The meaning, the name and the values of each number that was given, and that matters."""
-    acting = {split_key(key)[0] for key in _acting(model.forces)}
-    for path, _, value, _ in leaves_of(model):
-        if isinstance(value, Entries) and not all(is_marker(x) for _, x in entries(value)):
-            yield _meaning(path, model), str(path), _values(value)
-        if not _is_number(value):
-            continue
-        is_idle = is_zero(value) and not path.within
-        is_idle &= path.field not in (*acting & {"optimum"}, "effects", "initial_trait_mean", "at")
-        is_idle |= path.section is Section.LOCI and is_default(model.loci)
-        is_idle |= path.field == "overdominance_effects" and "overdominance" not in acting
-        is_idle |= path.field in ("loci", "frequency") and model.is_infinitesimal
-        if not is_idle:
-            yield _meaning(path, model), str(path), _values(value)
+def _matters(leaf: Leaf, model: Model) -> bool:
+    """Whether a number that was given says more than the model in words does."""
+    path, acting = leaf.path, {split_key(key)[0] for key in _acting(model.forces)}
+    if path.section is Section.LOCI and is_default(model.loci):
+        return False
+    if path.field == "overdominance_effects":
+        return "overdominance" in acting
+    if path.field in ("loci", "frequency") and model.is_infinitesimal:
+        return False
+    is_position = path.field in (*acting & {"optimum"}, "effects", "initial_trait_mean", "at")
+    return is_position or path.within not in ((), ("rate",)) or not is_zero(leaf.value)
+
+
+def _is_given(value: Any) -> bool:
+    """Whether a leaf has any number that is not free."""
+    return any(_is_number(x) for _, x in entries(value))
 
 
 def _assumed(spec: Specification) -> Table:
-    found = {line: [*_fixed(model)] for line, model in spec.models.items()}
-    for line, share in spec.misidentified.items():
-        found[line] += (
-            [] if is_free(share) else [(_words("misidentified"), "misidentified", _values(share))]
-        )
-    for section in _NOISE:
-        for key, variance in by_key(getattr(spec, section.value)).items():
-            path, value = (
-                ParameterPath(section, *split_key(key)),
-                getattr(variance, "values", variance),
-            )
-            for own in found.values() if _is_number(value) else ():
-                own.append((_meaning(path, None), str(path), _values(value)))
+    found = {}
+    for line, model in spec.models.items():
+        shares = (leaf for whose, leaf in misidentified_leaves(spec) if whose == line)
+        found[line] = [
+            (_meaning(leaf.path, model), str(leaf.path), _values(leaf.value))
+            for leaf in (*leaves_of(model), *shares, *noise_leaves(spec))
+            if _is_given(leaf.value) and _matters(leaf, model)
+        ]
     by_row, everywhere = _by_lines(found), "all" * (len(found) > 1)
     order = [name for _, name, _ in by_row]
     rows = [
@@ -299,7 +296,7 @@ def _estimated(spec: Specification, unknowns: Unknowns) -> Table:
     for line, leaf, parameters in unknowns.places:
         meaning = _meaning(leaf.path, None if line is None else spec.models[line])
         for entry, i in np.ndenumerate(parameters.index):
-            traits = dict.fromkeys(spec.traits[j] for j in entry if leaf.is_matrix)
+            traits = dict.fromkeys(spec.traits[j] for j in sorted(entry) if leaf.is_matrix)
             own = f"{meaning} ({' with '.join(traits)})" if any(traits) else meaning
             meanings.setdefault(int(i), {})[
                 own.replace("variance", "covariance", len(traits) > 1)

@@ -113,9 +113,9 @@ def _labels(spec: Specification) -> dict[str | int, _Label]:
         for heir in spec.models
         if heir == line or (leaf.path.is_inherited and ancestry(spec.models, heir)[0] == line)
     ]
-    leaves += _misidentified_leaves(spec)
+    leaves += misidentified_leaves(spec)
     uses: dict[str | int, list[_Use]] = {}
-    for line, leaf in [*leaves, *((None, leaf) for leaf in _noise_leaves(spec))]:
+    for line, leaf in [*leaves, *((None, leaf) for leaf in noise_leaves(spec))]:
         for entry, value in entries(leaf.value):
             if is_marker(value):
                 use = _Use(line, leaf.path._replace(entry=entry), value)
@@ -123,14 +123,14 @@ def _labels(spec: Specification) -> dict[str | int, _Label]:
     return {identity: _label(own, len(spec.models)) for identity, own in uses.items()}
 
 
-def _noise_leaves(spec: Specification) -> Iterator[Leaf]:
+def noise_leaves(spec: Specification) -> Iterator[Leaf]:
     for section in NOISE_SECTIONS:
         for key, x in by_key(getattr(spec, section.value)).items():
             path = ParameterPath(section, *split_key(key))
             yield Leaf(path, NOISE, x.values if isinstance(x, Steps) else x)
 
 
-def _misidentified_leaves(spec: Specification) -> list[tuple[str, Leaf]]:
+def misidentified_leaves(spec: Specification) -> list[tuple[str, Leaf]]:
     shares = spec.misidentified.items()
     return [(line, Leaf(MISIDENTIFIED, MISIDENTIFIED_SHARE, share)) for line, share in shares]
 
@@ -205,7 +205,7 @@ class Unknowns:
         self.variances = self._noise_templates(spec)
         self.misidentified = {
             line: self._leaf_template(line, leaf, 1.0) if is_free(leaf.value) else leaf.value
-            for line, leaf in _misidentified_leaves(spec)
+            for line, leaf in misidentified_leaves(spec)
         }
         self.coordinates = Coordinates(self._parameters, self._ordered, self._matrices())
         names = self.coordinates.names
@@ -270,7 +270,7 @@ class Unknowns:
 
     def _noise_templates(self, spec: Specification) -> dict[str, dict[str, Value]]:
         variances = {option: by_key(getattr(spec, option)) for option in VARIANCES}
-        for leaf in _noise_leaves(spec):
+        for leaf in noise_leaves(spec):
             section, quantity, trait, *_ = leaf.path
             ranges = self.extent.of_traits(spec.traits, quantity)
             size = ranges[spec.traits.index(trait)] if trait else max(ranges)
