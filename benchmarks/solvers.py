@@ -18,7 +18,7 @@ import dme_jax as dme
 from dme_jax._methods.interface import Plan
 from dme_jax._numerics.compiled import tuned_jit
 from dme_jax._numerics.integrate import integrate
-from dme_jax._numerics.solvers import as_solver
+from dme_jax._numerics.ode import as_solver
 
 SOLVERS = {"Rodas5P": None, "Tsit5": "Tsit5", "Kvaerno3": "Kvaerno3", "Kvaerno5": "Kvaerno5"}
 ACCURACY = 3e-5  # The largest error in p − q and in 2pq, at any time.

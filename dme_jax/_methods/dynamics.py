@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.genetics.loci import Loci
 from .._model.model import Model
-from .._numerics.integrate import Solution
+from .._numerics.ode import Solution
 from .._numerics.sizes import first_size
 from .._numerics.system import State, System
 from .interface import Plan, Status, flag, worst

@@ -7,7 +7,6 @@ from typing import Any
 from .._errors import unknown_name
 from .._model.model import Model
 from .._model.starts import InfiniteSites
-from .._numerics.solvers import Solver, stock_name
 from .diffusion.method import Diffusion
 from .discrete.two_state import TwoState
 from .discrete.wright_fisher import WrightFisher
@@ -74,8 +73,10 @@ def _options(method: Method) -> dict[str, Any]:
 
 
 def _plain(key: str, value: Any) -> Any:
-    if not isinstance(value, Solver):
+    if key != "solver":
         return float(value) if key == "epsilon" else value
+    from .._numerics.solvers import stock_name  # It loads diffrax.
+
     if name := stock_name(value):
         return name
     raise ValueError(

@@ -35,7 +35,7 @@ def _is_unset(leaf: Any) -> bool:
     return isinstance(leaf, type(_UNSET))
 
 
-def restore_sentinel(solver: Solver | None) -> Solver | None:
+def restore_sentinel(solver: Solver) -> Solver:
     """The solver with diffrax's own `_UNSET` sentinel put back, after a copy or a pickle."""
     return jax.tree.map(lambda leaf: _UNSET if _is_unset(leaf) else leaf, solver)
 
@@ -91,10 +91,8 @@ def _look_up(name: str) -> Solver:
         ) from None
 
 
-def as_solver(solver: Any) -> Solver | None:
-    """The option `solver`: a suitable diffrax solver, the name of one, or None for the default."""
-    if solver is None:
-        return None
+def checked_solver(solver: Any) -> Solver:
+    """A suitable diffrax solver, from itself or its name."""
     if isinstance(solver, str):
         solver = _look_up(solver)
     if isinstance(solver, type) and issubclass(solver, Solver):

@@ -19,7 +19,7 @@ from dme_jax._methods import registry
 from dme_jax._methods.dynamics import status_of
 from dme_jax._methods.interface import Status
 from dme_jax._numerics import integrate as driver
-from dme_jax._numerics.solvers import as_solver
+from dme_jax._numerics.ode import as_solver
 from dme_jax._numerics.system import System
 
 KINDS = [None, "Tsit5", "Kvaerno5"]  # The default, an explicit solver and an implicit one.

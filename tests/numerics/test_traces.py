@@ -105,10 +105,12 @@ def test_a_second_command_adds_no_trace_and_prints_the_same(tmp_path, monkeypatc
     )
 
     def command():
-        words = sys.executable, "-m", "dme_jax", "predict", model, "--times", "0,10"
-        table = subprocess.run(words, capture_output=True, text=True, check=True).stdout
-        return table, {path: path.stat().st_mtime_ns for path in cache.glob("*-trace")}
+        words = "-X", "importtime", "-m", "dme_jax", "predict", model, "--times", "0,10"
+        done = subprocess.run([sys.executable, *words], capture_output=True, text=True, check=True)
+        times = {path: path.stat().st_mtime_ns for path in cache.glob("*-trace")}
+        return done.stdout, times, done.stderr
 
-    table, kept = command()
-    assert kept and command() == (table, kept)
+    (table, kept, _), (*again, imports) = command(), command()
+    assert kept and again == [table, kept]
+    assert "equinox" in imports and "diffrax" not in imports
     assert float(table.splitlines()[-1].split(",")[1]) == pytest.approx(10 * 0.1 * 2)

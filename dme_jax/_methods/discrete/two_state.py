@@ -13,7 +13,7 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.population import contrast
 from ..._model.starts import Averages, Equilibrium, Frequency
-from ..._numerics.integrate import integrate
+from ..._numerics.ode import integrate
 from ..._numerics.system import State
 from ..dynamics import Dynamics, more_steps, plan_steps, status_of
 from ..interface import Method, Plan, Status, Trajectory, flag, trait_offset, worst

@@ -22,10 +22,9 @@ from ..._model.numbers import Numbers
 from ..._model.population import heterozygosity as heterozygosity_at
 from ..._model.quantities import LOGARITHMS, MEAN_HETEROZYGOSITY, TRAIT_MEAN
 from ..._model.starts import Averages, Equilibrium, Frequency
-from ..._numerics.integrate import Solution, integrate
 from ..._numerics.linear import newton
+from ..._numerics.ode import Solution, Solver, integrate, restore_solver
 from ..._numerics.sizes import first_size
-from ..._numerics.solvers import Solver, restore_sentinel
 from ..dynamics import more_steps, plan_steps
 from ..interface import (
     CAUSES,
@@ -152,7 +151,7 @@ class Closure(Method):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle the solver so that the copy equals the original, and shares compiled code."""
-        vars(self).update(state, solver=restore_sentinel(state.get("solver")))
+        vars(self).update(state, solver=restore_solver(state.get("solver")))
 
     @abc.abstractmethod
     def table(self, nodes: int, selected: OwnFunctions) -> Integrands:

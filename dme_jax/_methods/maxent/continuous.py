@@ -12,7 +12,7 @@ from ..._model.migration import MIGRATION_RATE
 from ..._model.model import Model
 from ..._model.numbers import Numbers
 from ..._model.starts import Equilibrium
-from ..._numerics.solvers import Solver, as_solver
+from ..._numerics.ode import Solver, as_solver
 from ..interface import Plan, Status
 from ..locus import MUTATIONS
 from ..stationary import stationary_theta

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from ..._model.genetics.loci import Loci
 from ..._model.genetics.matrices import inverse, loadings, precision
 from ..._model.population import DIPLOID
-from ..._numerics.integrate import integrate
 from ..._numerics.linear import apply, product, solve
+from ..._numerics.ode import integrate
 from ..._numerics.system import State
 from ..dynamics import Dynamics, status_of
 from ..locus import Rates

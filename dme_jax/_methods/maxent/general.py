@@ -9,7 +9,7 @@ import numpy as np
 from ..._model.model import Model
 from ..._model.numbers import DEFAULT_EPSILON, EPSILON, Numbers
 from ..._model.unknowns.free import as_scalar
-from ..._numerics.solvers import Solver, as_solver
+from ..._numerics.ode import Solver, as_solver
 from ..interface import Plan, Status
 from ..wright_density import FEW_NODES, OwnFunctions, truncated_rule
 from .closure import NODES, Closure, observable_names

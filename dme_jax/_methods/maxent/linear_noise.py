@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.starts import Frequency
-from ..._numerics.integrate import Solution
 from ..._numerics.linear import invert
+from ..._numerics.ode import Solution
 from ..covariance.marching import StepControl, TimeStep
 from ..covariance.process import Process, StateShape, Vectors
 from ..dynamics import status_of

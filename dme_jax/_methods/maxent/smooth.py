@@ -15,8 +15,8 @@ import equinox as eqx
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers, array_library
+from ..._numerics.ode import Solver, as_solver
 from ..._numerics.sizes import first_size
-from ..._numerics.solvers import Solver, as_solver
 from ..interface import Plan, Status
 from ..wright_density import Chebyshev, OwnFunctions, Rule, with_mutations, wright_rule
 from .closure import NODES, Closure, observable_names

@@ -13,9 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.model import Model
 from ..._model.numbers import Numbers
-from ..._numerics.integrate import Solution, integrate
+from ..._numerics.ode import Solution, Solver, integrate
 from ..._numerics.sizes import padded_size
-from ..._numerics.solvers import Solver
 from ..._numerics.system import State
 from ..dynamics import Dynamics, status_of
 from ..interface import Plan, Status, Trajectory, flag, worst
