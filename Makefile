@@ -3,7 +3,7 @@ VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-shorter test-quick test-lowest lint docs notebooks bench
+.PHONY: demo test test-shorter test-quick test-lowest lint docs notebooks bench bench-device
 
 demo: $(VENV)/.has-core
 	$(BIN)/python scripts/demo.py demo
@@ -38,6 +38,9 @@ notebooks: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	for name in whole_jobs first_answer speed scaling fit_speed long_series solvers optimizers orders memory scans several_traits; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+bench-device: $(VENV)/.has-core
+	$(BIN)/python benchmarks/device.py
 
 # pip cannot choose the lowest versions, and uv keeps what is installed, so this starts afresh.
 $(LOWEST)/.installed: pyproject.toml
