@@ -1,9 +1,11 @@
 """Example 2 at 101 times, against the peers. `moments` gets its fastest settings within 5e-3.
 
 Only sweeps are given as a multiple of its speed, since nobody waits for one warm call.
+With `--ratios` it runs only `moments` and the two unchecked sweeps.
 """
 
 import itertools
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -86,6 +88,9 @@ def main() -> None:
             grid, name = around_example_2(MEMBERS), label + ", single" * (precision == "single")
             run = partial(dme.sweep, MODEL, TIMES, grid, precision=precision, **options)
             rows[f"`sweep`, {name}, each member"] = Row(run, example_of, MEMBERS)
+    if only_ratios := "--ratios" in sys.argv:
+        wanted = peer_name, *(f"`sweep`, {name}, each member" for name in ("general", "diffusion"))
+        rows = {name: rows[name] for name in wanted}
     timings = in_turns({name: row.run for name, row in rows.items()})
     print("| | Error | First call (s) | Warm (ms) | Times faster |\n|---|---|---|---|---|")
     for name, (first, warm, result) in timings.items():
@@ -96,7 +101,8 @@ def main() -> None:
     for name, timing in timings.items():
         if "single" in name:
             print(f"{name}: a rounding error of {timing.result.rounding_error:.0e}")
-    against_dadi()
+    if not only_ratios:
+        against_dadi()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from .._batches.devices import Hardware
 from .._methods.interface import Plan
 
 SMALL = 8
-_MOST_ON_CPU = 128  # More would overflow its caches.
+_USUAL_ON_CPU, _MOST_ON_CPU = 128, 256  # More would overflow its caches.
 _FLOATS_ON_CPU = 2**22
 _MOST = 2**16
 _MOST_VALUES = 2**23  # Of one series, as the host holds the results of several chunks.
@@ -41,7 +41,8 @@ class Chunks(NamedTuple):
         if self.given is not None:
             return min(self.given, self.members)
         if not self.hardware.is_accelerator:
-            return _MOST_ON_CPU if self.members > SMALL**2 else SMALL
+            usual = _USUAL_ON_CPU if self.members > SMALL**2 else SMALL
+            return _MOST_ON_CPU if self.members > 4 * _MOST_ON_CPU else usual
         share = 2 ** math.ceil(math.log2(max(self.members / self.hardware.threads, SMALL)))
         return min(share, _MOST, _power_below(_MOST_VALUES / self.width))
 

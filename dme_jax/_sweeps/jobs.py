@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._batches.runner import Outcomes, in_chunks
+from .._methods.interface import Method
 from .._methods.registry import METHODS, needs_check
 from .._model.numbers import Numbers
 from .._prediction.error import with_start
@@ -15,6 +16,8 @@ from .chunks import Chunks
 from .kernel import ORDER_ERROR, Means, MemberSolver, check_members
 from .members import Members, Values
 from .template import Template
+
+_SAMPLE = 32
 
 
 class SweepJob(NamedTuple):
@@ -38,8 +41,14 @@ class SweepJob(NamedTuple):
         single: bool,
         chunks: Chunks,
     ) -> "SweepJob":
-        sample = template.per_generation(members.sample(32))
-        planned = functools.partial(MemberSolver.for_typical_members, template, sample, chunks)
+        sample = template.per_generation(members.sample(_SAMPLE))
+        corners = members.corners(_SAMPLE)
+        corners = None if corners is None else template.per_generation(corners)
+
+        def planned(method: Method, times: Numbers) -> MemberSolver:
+            solver = MemberSolver(method, template.model, template.ancestors, times, chunks)
+            return solver.for_typical_members(sample, corners)
+
         solver, exact = planned(template.method, times), None
         if check and needs_check(template.method, template.model):
             exact = planned(METHODS["diffusion"], with_start(times))

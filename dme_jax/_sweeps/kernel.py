@@ -28,7 +28,6 @@ from .._prediction.result import MEANS
 from .._prediction.solve import evaluate
 from .chunks import Chunks, working_floats
 from .members import Values
-from .template import Template
 from .validity import are_valid, require_valid
 
 EFFECTIVE = tuple(f"effective_{name}" for name in CONJUGATE)
@@ -123,32 +122,36 @@ class MemberSolver(NamedTuple):
     model: Model
     ancestors: tuple[Model, ...]
     times: Numbers
-    plan: Plan
     chunks: Chunks
+    plan: Plan = Plan()
 
-    @classmethod
-    def for_typical_members(
-        cls, template: Template, sample: Values, chunks: Chunks, method: Method, times: Numbers
-    ) -> "MemberSolver":
-        """A solver planned from a sample. Members that need far more are retried apart."""
-        solver = cls(method, template.model, template.ancestors, times, Plan(), chunks)
-        plans, refusals = [], []
-        for values in sample:
-            try:
-                plans.append(solver._own_plan(values))
-            except (ValueError, SolveError) as error:
-                if not is_refusal(error):
-                    raise
-                refusals.append(error)
+    def for_typical_members(self, sample: Values, corners: Values | None) -> "MemberSolver":
+        """The solver with a plan from a sample. Members that need far more are retried apart."""
+        # Corners that agree stand for their grid, which saves a fifth of a quick sweep.
+        plans, refusals = ([], []) if corners is None else self._own_plans(corners)
+        if refusals or len(set(plans)) != 1:
+            plans, refusals = self._own_plans(sample)
         if not plans:
             is_same = (isinstance(x, ValueError) and str(x) == str(refusals[0]) for x in refusals)
             if all(is_same) and len(sample) > 1:  # The fault is the model's, and not a member's.
                 raise refusals[0]
-            return solver
+            return self
         typical = np.median([plan.nodes for plan in plans])
         plans = [plan for plan in plans if plan.nodes <= 2 * typical]
-        solver = solver._replace(plan=functools.reduce(Plan.cover, plans))
-        return solver._with_fixed_loops(sample) if chunks.hardware.is_accelerator else solver
+        solver = self._replace(plan=functools.reduce(Plan.cover, plans))
+        return solver._with_fixed_loops(sample) if self.chunks.hardware.is_accelerator else solver
+
+    def _own_plans(self, members: Values) -> tuple[list[Plan], list[Exception]]:
+        """The plans of those that have one, and the refusals of the others."""
+        plans, refusals = [], []
+        for values in members:
+            try:
+                plans.append(self._own_plan(values))
+            except (ValueError, SolveError) as error:
+                if not is_refusal(error):
+                    raise
+                refusals.append(error)
+        return plans, refusals
 
     def _with_fixed_loops(self, sample: Values) -> "MemberSolver":
         """The solver with loops of a fixed length, which suffices for most of a sample."""

@@ -98,6 +98,12 @@ class Members(NamedTuple):
         indices = np.unravel_index(flat, self.shape) * (1 if self.is_grid else len(self.columns))
         return np.stack([x[i] for x, i in zip(self.columns.values(), indices, strict=True)], axis=1)
 
+    def corners(self, fewer_than: int) -> Values | None:
+        """The members at both extremes of every axis, of a large grid that has few such."""
+        if not self.is_grid or not 2 ** len(self.columns) < fewer_than < self.size:
+            return None
+        return np.array([*itertools.product(*((x.min(), x.max()) for x in self.columns.values()))])
+
 
 def shape_of(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)

@@ -99,8 +99,8 @@ class Memory:
                 "write them to, or fewer times, or `keep` fewer quantities."
             )
         self.schema = schema
-        self.arrays = {
-            name: np.full(shape, fill_value, dtype=object if fill_value == "" else None)
+        self.arrays = {  # Every block is written before they are read.
+            name: np.empty(shape, dtype=object if fill_value == "" else type(fill_value))
             for name, (_, shape, fill_value) in schema.variables().items()
         }
 

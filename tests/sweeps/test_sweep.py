@@ -1,5 +1,6 @@
 """Sweeps: members, failures, the check, stores, devices and clusters."""
 
+import importlib
 import os
 import re
 import signal
@@ -316,3 +317,17 @@ def test_single_precision_measures_its_error(method, tmp_path):
         dme.sweep(switch(), TIMES, grid, store=tmp_path / "a.zarr", precision="single", **options)
     with pytest.raises(ValueError, match="precision"):
         dme.sweep(switch(), TIMES, grid, precision="half")
+
+
+def test_a_grid_whose_corners_differ_is_planned_from_a_sample(monkeypatch):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    planned, plan_of = [], kernel.plan_of
+    monkeypatch.setattr(kernel, "plan_of", lambda *x: planned.append(plan_of(*x)) or planned[-1])
+    monkeypatch.setattr(importlib.import_module("dme_jax._sweeps.sweep"), "run", stop)
+    for strongest, count in ((1, 4), (30, 4 + 34)):
+        with pytest.raises(KeyboardInterrupt):
+            exact_sweep({"N_selection": np.linspace(0, strongest, 20), "mutation": [1e-4, 2e-4]})
+        assert len(planned) == count
+        planned.clear()

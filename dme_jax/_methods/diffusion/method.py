@@ -37,6 +37,7 @@ SQUARINGS = (10, 14, 20, 28, 40, 56)
 _TRACED = Plan(nodes=64, squarings=28)
 _TOLERANCE = 1e-7
 _LOST = 1e-4  # The probability that rounding in float32 may lose or gain.
+_UNROLLED = 4
 _TABLE_SIZE = 2**22  # The most entries of propagators that are held at once.
 
 
@@ -167,10 +168,13 @@ def _by_epochs(
 
     if size * start.size * plan.nodes <= _TABLE_SIZE:
         table = jax.vmap(exponential)(jnp.nonzero(fresh, size=size)[0])
+        # Idle cells fill up the last run of the loop. A remainder adds a fifth to a sweep.
+        each = (fresh.cumsum() - 1).clip(0).astype(np.uint32), moving, cells.pulses + 1
+        index, moves, pulse = (jnp.pad(x, (0, -x.size % _UNROLLED)) for x in each)
         _, weights = jax.lax.scan(
             lambda w, cell: (after := advance(w, table[cell[0]], *cell[1:]), after),
-            *(start, ((fresh.cumsum() - 1).clip(0).astype(np.uint32), moving, cells.pulses)),
-            unroll=4,
+            *(start, (index, moves, pulse - 1)),
+            unroll=_UNROLLED,
         )
         short = flag(fresh.sum() > size, Status.TOO_LONG)
     else:
