@@ -171,7 +171,7 @@ def test_the_optimiser_and_the_solver_have_flags_and_keys(folder):
 def test_sweep_to_a_table_and_to_a_store(folder):
     rows = table("sweep true.toml --vary selection=0:0.01:3 --keep frequency --plot a.svg")
     assert rows.frequency[:10].tolist() == pytest.approx([0.3] * 10) and len(rows) == 30
-    run("sweep true.toml --vary selection=0:0.01:3 --keep frequency -o a.zarr")
+    run("sweep true.toml --vary selection=0:0.01:3 --keep frequency --chunk-size 2 -o a.zarr")
     assert dme.load("a.zarr").frequency.values.ravel() == pytest.approx(rows.frequency.to_numpy())
 
 
