@@ -1,91 +1,124 @@
-"""A scan for one force, from every site's likelihood on one grid of the force's values.
+"""A scan for up to three forces, from every site's likelihood on one grid of their values.
 
-All the sites share the transition matrices at each value, and a spline joins the values. The
-start's frequency may be free too. Sites for which the grid is unreliable are fitted separately.
+Splines join the values, and give each parameter's profile. The start's frequency may be one of the
+three. Sites for which the grid is unreliable are fitted separately.
 """
 
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ..._batches.runner import Outcomes
-from ..._likelihoods.counts.chains import Chains, Design, most_nodes
-from ..._likelihoods.counts.line import Sizes
+from ..._likelihoods.counts.chains import Design, Parts
 from ..._likelihoods.counts.many_sites import SiteCounts, are_counts, by_depth, site_counts
 from ..._likelihoods.interface import Noise
 from ..._likelihoods.registry import MOST_NODES, require_one_source, why_no_count_model
-from ..._model.model import Model
-from ..._model.unknowns.paths import force_path, start_path
 from ..._model.unknowns.template import has_parameters
 from ..optimise.units import Extent
 from ..optimise.unknowns import Unknowns
 from ..results.uncertainty import NORMAL_QUANTILE
-from .profiles import Estimate, estimate_from, maximum, spline_weights, subdivide
+from .profiles import Estimate, PerSite, estimate_from, maximum, spline_weights, subdivide
 from .separate_fits import ScanSpecification
 from .series import Covariates, SiteColumns, design_of, empty_outcomes, set_rows
+from .surfaces import Hypothesis, Surface, Table
 
-# The grid has this many points on each side of 0. The outer ones are only for sites that need them.
-_INNER, _OUTER = 8, 14
-_OFFSETS = np.arange(-_OUTER, _OUTER + 1)
-_IS_INNER, _IS_CENTRAL = abs(_OFFSETS) <= _INNER, abs(_OFFSETS) <= 3
-_GRID = 3 * np.sinh(_OFFSETS / 4)  # Its unit changes logit(p) by about 1 over the whole span.
-_PLANNED = 0.55  # A time grid serves about twice the force that it is planned for.
-_CLOSED = 5.0  # If the log-likelihood falls by this much, no outer point is needed on that side.
 _RISING = 0.5  # A rise of this much over the last gap shows a maximum beyond the grid.
 _ROUGH = 0.8  # By which a spline on every other point may miss. One on all is 16 times closer.
-_START = start_path("frequency")
-_FORCES = force_path("selection"), force_path("overdominance")
+_DISAGREEMENT = 0.1  # Between the heights of the profiles of several forces.
+_MOVED = 0.05  # Of an end, as a share of its distance from the estimate.
+_TOO_FINE = "Drift is so weak, or the samples so large, that counts would need a very fine grid."
+_NOT_APART = (
+    "A step of a force lies beyond the samples, or no sample parts the first of three free forces "
+    "from the last."
+)
 
-Table = Float[np.ndarray, "sites starts points"]  # Of log-likelihoods.
-
-
-class _Tabulated(NamedTuple):
-    """Some sites' log-likelihoods at these points of the grid, as `_tabulate` gives them."""
-
-    points: Int[np.ndarray, " points"]
-    table: Table
-    is_precise: Bool[np.ndarray, "sites points"]
+Flags = Bool[np.ndarray, " sites"]
 
 
-class _Hypothesis(NamedTuple):
-    """A model whose parameters are at most a force and the start, with the index of each."""
+class _Fitted(NamedTuple):
+    """A force's estimate, and the checks of its profile."""
 
-    unknowns: Unknowns
-    force: int | None
-    start: int | None
-
-    @classmethod
-    def of(cls, unknowns: Unknowns) -> "_Hypothesis | None":
-        """None if the model has other parameters."""
-        forces, starts = set(), set()
-        for _, leaf, given in unknowns.places:
-            is_start = leaf.path == _START and np.all(given.factor == 1)
-            if not (is_start or leaf.path in _FORCES):
-                return None
-            (starts if is_start else forces).update(given.index[given.index >= 0].tolist())
-        if unknowns.curves or len(forces) > 1 or len(starts) > 1 or forces & starts:
-            return None
-        return cls(unknowns, min(forces, default=None), min(starts, default=None))
-
-    @property
-    def template(self) -> Model:
-        """That of every line."""
-        return next(iter(self.unknowns.whole.values()))
-
-    def bounds(self, i: int) -> tuple[float, float]:
-        return self.unknowns.coordinates.lower[i], self.unknowns.coordinates.upper[i]
-
-    def values_at(self, force: float) -> Float[np.ndarray, " parameters"]:
-        """The first guess, with this value of the force."""
-        coordinates = self.unknowns.coordinates
-        values = coordinates.values(coordinates.initial)
-        return np.where(np.arange(values.size) == self.force, force, values)
+    estimate: Estimate
+    miss: PerSite  # At the peak, of a spline on every other point.
+    is_beyond: Flags  # Whether the peak lies beyond the grid.
 
 
-def _angle(p: np.ndarray | tuple) -> np.ndarray:
-    return 2 * np.arcsin(np.sqrt(p))
+class _Axis(NamedTuple):
+    """The values of one force in a table, and its bounds."""
+
+    grid: Float[np.ndarray, " points"]
+    bounds: tuple[float, float]
+
+    def maximise(self, logs: np.ndarray, axis: int, parts: int = 3) -> np.ndarray:
+        """The greatest height of the spline along this axis, with each gap cut into `parts`."""
+        fine = subdivide(self.grid, parts, self.bounds)
+        return maximum(fine, np.tensordot(logs, spline_weights(self.grid, fine), (axis, 0)))[1]
+
+    def trimmed(self) -> "_Axis":
+        """As if the grid lacked its outermost points."""
+        lower, upper = np.clip(self.grid[[1, -2]], *self.bounds)
+        return self._replace(bounds=(lower, upper)) if lower < upper else self
+
+    def estimate(self, profile: Float[np.ndarray, "sites points"]) -> _Fitted:
+        """The estimate from a spline through a profile."""
+        grid, fine = self.grid, subdivide(self.grid, 6, self.bounds)
+        best = estimate_from(fine, profile @ spline_weights(grid, fine))
+        on_fine = abs(fine - best.location[:, None]).argmin(axis=1)
+        rougher = np.sum(profile[:, ::2] * spline_weights(grid[::2], fine).T[on_fine], axis=1)
+        is_beyond = np.zeros(len(profile), bool)
+        for end, inner in ((0, 1), (-1, -2)):
+            is_rising = profile[:, end] - profile[:, inner] >= _RISING
+            is_beyond |= (best.location == grid[end]) & is_rising
+        return _Fitted(best, abs(rougher - best.height), is_beyond)
+
+
+def _profiles(axes: list[_Axis], logs: Float[np.ndarray, "sites *points"]) -> list[np.ndarray]:
+    """For each force, the log-likelihoods at its points, maximised over the others."""
+    if len(axes) < 2:
+        return [logs] * len(axes)
+    last = logs
+    for axis in axes[:-1]:
+        last = axis.maximise(last, 1)
+    return [*_profiles(axes[:-1], axes[-1].maximise(logs, -1)), last]
+
+
+def _estimate_forces(
+    axes: list[_Axis], logs: Float[np.ndarray, "sites *points"]
+) -> tuple[list[Estimate], PerSite, Flags]:
+    """Each force's estimate, the height of the peak, and whether those are reliable."""
+    estimates, misses, is_beyond = zip(*map(_Axis.estimate, axes, _profiles(axes, logs)), strict=True)
+    is_closed = np.isfinite([one.upper - one.lower for one in estimates]).all(axis=0)
+    if axes[1:] and (some := np.flatnonzero(~is_closed)).size:
+        # An end that moves with the reach of another force's grid lies on a ridge that leaves it.
+        within = _profiles([axis.trimmed() for axis in axes], logs[some])
+        for axis, profile, (location, _, *ends) in zip(axes, within, estimates, strict=True):
+            _, _, *others = axis.estimate(profile).estimate
+            for side, end, other in zip((-1, 1), ends, others, strict=True):
+                is_moved = side * end[some] > side * other + _MOVED * abs(other - location[some])
+                end[some[is_moved]] = side * np.inf
+    # Such a ridge leaves a kink in the profile, so the smoothest one gives the height.
+    heights, is_smooth = np.array([one.height for one in estimates]), np.less(misses, _ROUGH)
+    is_needed = np.isfinite([one.upper - one.lower for one in estimates])
+    reliable = is_smooth.any(axis=0) & (is_smooth | ~is_needed).all(axis=0)
+    reliable &= ~np.any(is_beyond, axis=0) & ((np.ptp(heights, axis=0) < _DISAGREEMENT) | ~is_closed)
+    bounded = [
+        one._replace(lower=np.maximum(one.lower, lower), upper=np.minimum(one.upper, upper))
+        for one, (_, (lower, upper)) in zip(estimates, axes, strict=True)
+    ]
+    return bounded, np.choose(np.argmin(misses, axis=0), heights), reliable
+
+
+def _estimate_start(surface: Surface, axes: list[_Axis], logs: np.ndarray) -> Estimate:
+    """The estimate of the free first frequency, from its profile over the forces."""
+    assert surface.hypothesis.start is not None
+    for axis in reversed(axes):
+        logs = axis.maximise(logs, -1, parts=1)
+    found = estimate_from(surface.start_angles, logs)
+    p = np.sin(np.clip([found.location, found.lower, found.upper], 0, np.pi) / 2) ** 2
+    location, lower, upper = p.clip(*surface.hypothesis.bounds(surface.hypothesis.start))
+    return Estimate(location, found.height, lower, upper)
 
 
 def _notes(name: str, estimate: Estimate, bounds: tuple[float, float]) -> np.ndarray:
@@ -102,211 +135,82 @@ def _notes(name: str, estimate: Estimate, bounds: tuple[float, float]) -> np.nda
     return texts[np.select([*troubles.values()], range(1, texts.size), 0)]
 
 
-class GridSearch:
-    """The grid search for sites of one design and depth. It builds each chain when first needed.
+def _summarise(surface: Surface, axes: list[_Axis], table: Table) -> tuple[Outcomes, Flags]:
+    """The outcomes of sites with these log-likelihoods, and whether each is reliable."""
+    hypothesis, logs, count = surface.hypothesis, table.logs[:, 0], len(table.logs)
+    if hypothesis.start is not None:
+        logs = maximum(surface.start_angles, np.moveaxis(table.logs, 1, -1))[1]
+    if not axes:
+        return {"log_likelihood": logs}, np.ones(count, bool)
+    forces, height, reliable = _estimate_forces(axes, logs)
+    peaks = np.unravel_index(logs.reshape(count, -1).argmax(axis=1), logs.shape[1:])
+    reliable &= table.is_precise[np.arange(count), *peaks]
+    estimates, notes = dict(zip(hypothesis.forces, forces, strict=True)), np.full(count, "", object)
+    for (i, estimate), axis in zip(estimates.items(), axes, strict=True):
+        own = _notes(hypothesis.unknowns.coordinates.names[i], estimate, axis.bounds)
+        notes = np.where((notes != "") & (own != ""), notes + " ", notes) + own
+    if hypothesis.start is not None:
+        estimates[hypothesis.start] = _estimate_start(surface, axes, table.logs)
+    columns = []
+    for _, (location, _, lower, upper) in sorted(estimates.items()):
+        columns += [location, (upper - lower) / (2 * NORMAL_QUANTILE), lower, upper]
+    parameters = np.stack(columns, axis=1)
+    return {"parameters": parameters, "log_likelihood": height, "note": notes}, reliable
 
-    Args:
-        full, null: The model, and any null model.
-        sites: Any sites of this design and depth.
-        like: A search of the same design and another depth, with which to share chains.
-    """
 
-    def __init__(
-        self,
-        full: _Hypothesis,
-        null: _Hypothesis | None,
-        sites: SiteCounts,
-        like: "GridSearch | None",
-    ) -> None:
-        assert full.force is not None
-        self.full, self.null, self.force = full, null, full.force
-        self.design: Design = Design(sites.samples, sites.copies, like.design if like else None)
-        self._shares_starts = len(sites.groups) < len(sites.samples)
-        self._built: dict[int | None, Chains | None] = {}
-        self.grid = _GRID * full.unknowns.coordinates.units[full.force]
-        self.nodes = most_nodes(self._sizes(full, 0.0))
-        self._starts = max(48, int(np.pi * (sites.copies * len(sites.samples)) ** 0.5 / 0.75))
+def _maximise(surface: Surface, sites: SiteCounts, are_simulated: bool) -> tuple[Outcomes, Flags]:
+    outcomes = empty_outcomes(len(sites), len(surface.hypothesis.unknowns.coordinates.names))
+    reliable = np.zeros(len(sites), bool)
+    for some, table in surface.tables(sites, are_simulated):
+        grids = (grid[points] for grid, points in zip(surface.grids, table.points, strict=True))
+        axes = [*map(_Axis, grids, surface.bounds)]
+        is_reached = all(lower < grid[-1] and upper > grid[0] for grid, (lower, upper) in axes)
+        if is_reached and not np.isnan(table.logs).any():
+            found, reliable[some] = _summarise(surface, axes, table)
+            set_rows(outcomes, some, found)
+    return outcomes, reliable
 
-    def _sizes(self, hypothesis: _Hypothesis, force: float) -> dict[str, Sizes] | None:
-        widest = hypothesis.values_at(_PLANNED * max(abs(force), self.grid[_OUTER + _INNER]))
-        return self.design.sizes(hypothesis.template, widest, one_grid=self._shares_starts)
 
-    def _start_angles(self, hypothesis: _Hypothesis) -> Float[np.ndarray, " starts"]:
-        """The grid of a free start, as angles x of p = sin²(x/2). It keeps off 0 and 1."""
-        if hypothesis.start is None:
-            return np.zeros(1)
-        lower, upper = _angle(hypothesis.bounds(hypothesis.start))
-        margin = np.pi / self._starts / 3
-        first, last = max(lower, min(margin, upper / 2)), min(upper, max(np.pi - margin, lower))
-        return np.linspace(first, last, self._starts)
+class GridSearch(NamedTuple):
+    """The grid search for sites of one design and depth: the model, and any null model."""
 
-    def _chains(self, point: int | None) -> Chains | None:
-        """Each line's chain at a point of the grid, or with None for the null model.
+    full: Surface
+    null: Surface | None = None
 
-        The result is None if no grid of frequencies is fine enough.
-        """
-        if point in self._built:
-            return self._built[point]
-        hypothesis = self.full if point is not None else self.null
-        assert hypothesis is not None
-        force = 0.0 if point is None else self.grid[point]
-        values, starts, chains = hypothesis.values_at(force), None, None
-        if hypothesis.start is not None:
-            starts = np.sin(self._start_angles(hypothesis) / 2) ** 2
-        if sizes := self._sizes(hypothesis, force):
-            chains = self.design.chains(hypothesis.template, values, sizes, starts, (point,))
-        return self._built.setdefault(point, chains)
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has one force, and any null model none. Only then are simulations cheap."""
+        return len(self.full.grids) == 1 and not (self.null and self.null.grids)
 
-    def hypotheses(self) -> list[Chains | None]:
-        """The chains of the null model, and then of the inner points on either side of 0."""
-        points = np.flatnonzero(_IS_INNER & (_OFFSETS != 0)).tolist()
-        return [self._chains(point) for point in (None, *points)]
-
-    def _tabulate(
-        self, sites: SiteCounts, points: Int[np.ndarray, " points"]
-    ) -> tuple[Table, Bool[np.ndarray, "sites points"]]:
-        """The log-likelihoods at these points, or NaN, and whether each is clear of underflow."""
-        shape = len(sites), self._start_angles(self.full).size
-        missing = np.full(shape, np.nan), np.zeros(len(sites), bool)
-        found = (sites.log_likelihoods(x) if x else missing for x in map(self._chains, points))
-        logs, is_precise = zip(*found, strict=True)
-        return np.stack(logs, axis=-1), np.stack(is_precise, axis=-1)
-
-    def _profile(self, hypothesis: _Hypothesis, table: np.ndarray) -> np.ndarray:
-        """The log-likelihoods, maximised over any free start."""
-        if hypothesis.start is None:
-            return table[:, 0]
-        return maximum(self._start_angles(hypothesis), np.moveaxis(table, 1, -1))[1]
-
-    def _estimate_force(
-        self, grid: np.ndarray, table: Table, is_precise: Bool[np.ndarray, "sites points"]
-    ) -> tuple[Estimate, Bool[np.ndarray, " sites"]]:
-        """The force's estimate from a spline through its profile, and whether that is reliable."""
-        profile = self._profile(self.full, table)
-        fine = subdivide(grid, 6, self.full.bounds(self.force))
-        best = estimate_from(fine, profile @ spline_weights(grid, fine))
-        on_fine, on_grid = (abs(x - best.location[:, None]).argmin(axis=1) for x in (fine, grid))
-        rougher = np.sum(profile[:, ::2] * spline_weights(grid[::2], fine).T[on_fine], axis=1)
-        reliable = abs(rougher - best.height) < _ROUGH
-        reliable &= is_precise[np.arange(len(table)), on_grid]
-        for end, inner in ((0, 1), (-1, -2)):
-            is_level = profile[:, end] - profile[:, inner] < _RISING
-            reliable &= (best.location != grid[end]) | is_level
-        return best, reliable
-
-    def _estimate_start(self, grid: np.ndarray, table: Table) -> Estimate:
-        """The estimate of the free first frequency, from its profile over the force."""
-        assert self.full.start is not None
-        inside = subdivide(grid, 1, self.full.bounds(self.force))
-        profile = maximum(inside, table @ spline_weights(grid, inside))[1]
-        found = estimate_from(self._start_angles(self.full), profile)
-        p = np.sin(np.clip([found.location, found.lower, found.upper], 0, np.pi) / 2) ** 2
-        location, lower, upper = p.clip(*self.full.bounds(self.full.start))
-        return Estimate(location, found.height, lower, upper)
-
-    def _summarise(
-        self, grid: np.ndarray, table: Table, is_precise: Bool[np.ndarray, "sites points"]
-    ) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
-        """The outcomes of sites with these log-likelihoods, and whether each is reliable."""
-        full, bounds = self.full, self.full.bounds(self.force)
-        force, reliable = self._estimate_force(grid, table, is_precise)
-        force = force._replace(
-            lower=np.maximum(force.lower, bounds[0]), upper=np.minimum(force.upper, bounds[1])
-        )
-        estimates, columns = {self.force: force}, []
-        if full.start is not None:
-            estimates[full.start] = self._estimate_start(grid, table)
-        for _, (location, _, lower, upper) in sorted(estimates.items()):
-            columns += [location, (upper - lower) / (2 * NORMAL_QUANTILE), lower, upper]
-        outcomes = {
-            "parameters": np.stack(columns, axis=1),
-            "log_likelihood": force.height,
-            "note": _notes(full.unknowns.coordinates.names[self.force], force, bounds),
-        }
-        return outcomes, reliable
-
-    def _open_sides(self, inner: Table) -> Bool[np.ndarray, "sites 2"]:
-        """Whether each site needs the outer points below the inner grid, and those above it."""
-        profile, (lower, upper) = inner.max(axis=1), self.full.bounds(self.force)
-        first, last = self.grid[_IS_INNER][[0, -1]]
-        is_high = profile[:, [0, -1]] > profile.max(axis=1, keepdims=True) - _CLOSED
-        return is_high & [lower < first, upper > last] | [upper <= first, lower >= last]
-
-    def _extended(
-        self, sites: SiteCounts, known: _Tabulated, some: np.ndarray, more: np.ndarray
-    ) -> _Tabulated:
-        """What is known of some of the sites, with more points."""
-        points, own = np.r_[known.points, more], (known.table[some], known.is_precise[some])
-        if more.size:
-            pairs = zip(own, self._tabulate(sites[some], more), strict=True)
-            own = [np.concatenate(pair, axis=-1)[..., points.argsort()] for pair in pairs]
-        return _Tabulated(np.sort(points), *own)
-
-    def _tables(
-        self, sites: SiteCounts, are_simulated: bool
-    ) -> Iterator[tuple[np.ndarray, _Tabulated]]:
-        """Groups of the sites, each with the points that it needs."""
-        rows, first = np.arange(len(sites)), _IS_INNER
-        lower, upper = self.full.bounds(self.force)
-        if (
-            are_simulated
-            and lower <= self.grid[_IS_CENTRAL][0] < self.grid[_IS_CENTRAL][-1] <= upper
-        ):
-            first = _IS_CENTRAL
-        known = _Tabulated(points := np.flatnonzero(first), *self._tabulate(sites, points))
-        if first is _IS_CENTRAL:
-            profile = known.table.max(axis=1)
-            is_closed = profile[:, [0, -1]].max(axis=1) < profile.max(axis=1) - _CLOSED
-            if is_closed.any():
-                yield rows[is_closed], self._extended(sites, known, is_closed, rows[:0])
-            if not (rows := rows[~is_closed]).size:
-                return
-            known = self._extended(sites, known, rows, np.flatnonzero(_IS_INNER & ~_IS_CENTRAL))
-            sites = sites[rows]
-        is_open = self._open_sides(known.table)
-        for below, above in np.unique(is_open, axis=0):
-            some = np.flatnonzero((is_open == (below, above)).all(axis=1))
-            outer = np.flatnonzero((below & (_OFFSETS < -_INNER)) | (above & (_OFFSETS > _INNER)))
-            yield rows[some], self._extended(sites, known, some, outer)
-
-    def _fit_full_model(
-        self, sites: SiteCounts, are_simulated: bool
-    ) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
-        outcomes = empty_outcomes(len(sites), len(self.full.unknowns.coordinates.names))
-        reliable, (lower, upper) = np.zeros(len(sites), bool), self.full.bounds(self.force)
-        for some, (points, table, is_precise) in self._tables(sites, are_simulated):
-            grid = self.grid[points]
-            if not np.isnan(table).any() and lower < grid[-1] and upper > grid[0]:
-                found, reliable[some] = self._summarise(grid, table, is_precise)
-                set_rows(outcomes, some, found)
+    def fit(self, sites: SiteCounts, *, are_simulated: bool = False) -> tuple[Outcomes, Flags]:
+        """The outcomes of these sites, and whether each is reliable."""
+        outcomes, reliable = _maximise(self.full, sites, are_simulated)
         outcomes["converged"][:] = outcomes["exact"][:] = True
-        return outcomes, reliable
-
-    def fit(
-        self, sites: SiteCounts, *, are_simulated: bool = False
-    ) -> tuple[Outcomes, Bool[np.ndarray, " sites"]]:
-        """The outcomes of these sites, and whether each is reliable.
-
-        Simulations need only their ratios, so a sharp peak near 0 takes the central points alone.
-        """
-        outcomes, reliable = self._fit_full_model(sites, are_simulated)
         if self.null is not None:
-            if (chains := self._chains(None)) is None:
-                return outcomes, np.zeros_like(reliable)
-            null = self._profile(self.null, sites.log_likelihoods(chains)[0])
-            outcomes["likelihood_ratio"] = np.maximum(2 * (outcomes["log_likelihood"] - null), 0)
+            null, is_reliable = _maximise(self.null, sites, are_simulated)
+            gain = outcomes["log_likelihood"] - null["log_likelihood"]
+            outcomes["likelihood_ratio"], reliable = np.maximum(2 * gain, 0), reliable & is_reliable
         set_rows(outcomes, ..., Covariates.of(*sites.rows())._asdict())
         return outcomes, reliable
 
     def simulate_null(self, sites: SiteCounts, rng: np.random.Generator) -> SiteCounts:
-        """A parametric bootstrap sample of each site, under the null model."""
-        chains = self._chains(None)
-        return sites.simulate(chains, rng) if chains else sites
+        """A parametric bootstrap sample of each site, at the null model's nearest point."""
+        assert self.null is not None
+        null, points = self.null, np.zeros((len(sites), len(self.null.grids)), int)
+        if null.grids:
+            estimates = np.nan_to_num(_maximise(null, sites, True)[0]["parameters"][:, ::4])
+            for k, (i, grid) in enumerate(zip(null.hypothesis.forces, null.grids, strict=True)):
+                points[:, k] = abs(grid - estimates[:, i, None]).argmin(axis=1)
+        points, chosen = np.unique(points, axis=0, return_inverse=True)
+        models = [chains for point in points.tolist() if (chains := null.chains(tuple(point)))]
+        if len(models) < len(points):
+            return sites
+        return sites.simulate(models, chosen.ravel(), rng)[0]
 
 
 def _hypotheses(
     scan_spec: ScanSpecification, sites: SiteColumns
-) -> tuple[_Hypothesis, _Hypothesis | None] | None:
+) -> list[Hypothesis] | None:
     """The model and any null model, or None if a grid search does not apply to these sites."""
     if scan_spec.likelihood == "gaussian" or scan_spec.extra_variance:
         return None
@@ -323,29 +227,36 @@ def _hypotheses(
             unknowns.whole, Noise({}, {}), sites.lines, whole=False
         ):
             return None
-        found.append(_Hypothesis.of(unknowns))
-    full, null = found[0], found[1] if found[1:] else None
-    if None in found or full.force is None or (null is not None and null.force is not None):
-        return None
-    return full, null
+        found.append(Hypothesis.of(unknowns))
+    return None if None in found or not found[0].forces else found
+
+
+def _search(
+    hypotheses: list[Hypothesis], sites: SiteCounts, cache: dict[Hashable, Parts], likelihood: str
+) -> GridSearch | str:
+    """The search for sites of this design and depth, or why there is none."""
+    design = Design(sites.samples, sites.copies, cache)
+    surfaces = [Surface(str(i), one, design, sites) for i, one in enumerate(hypotheses)]
+    if any(np.isnan(grid).any() for one in surfaces for grid in one.grids):
+        return _NOT_APART
+    if surfaces[0].nodes > (np.finfo(float).max if likelihood == "exact" else MOST_NODES):
+        return _TOO_FINE
+    return GridSearch(*surfaces) if all(one.applies for one in surfaces) else _NOT_APART
 
 
 def grid_searches(
-    scan_spec: ScanSpecification, sites: SiteColumns, known: dict[Hashable, GridSearch | None]
-) -> Iterator[tuple[np.ndarray, SiteCounts, GridSearch | None]]:
+    scan_spec: ScanSpecification, sites: SiteColumns, known: dict[Hashable, Any]
+) -> Iterator[tuple[np.ndarray, SiteCounts, GridSearch | str]]:
     """Group by depth the sites to which a grid search applies. `known` caches the searches.
 
     Yields:
-        Each group's positions, its samples, and its search, or None if that would be too slow.
+        Each group's positions, its samples, and its search or why there is none.
     """
-    design = design_of(sites.lines)
+    design, cache = design_of(sites.lines), known.setdefault(None, {})
     if (hypotheses := _hypotheses(scan_spec, sites)) is None:
         return
     counts, bounds = site_counts(scan_spec.model, sites.lines, scan_spec.founders.groups)
     for some, group in by_depth(counts, bounds, are_counts(sites.lines)):
         if (key := (design, group.copies)) not in known:
-            search = GridSearch(*hypotheses, group, known.get(design))
-            known.setdefault(design, search)
-            most = np.finfo(float).max if scan_spec.likelihood == "exact" else MOST_NODES
-            known[key] = search if search.nodes <= most else None
+            known[key] = _search(hypotheses, group, cache, scan_spec.likelihood)
         yield some, group, known[key]

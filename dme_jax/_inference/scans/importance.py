@@ -28,14 +28,15 @@ def importance_sample(
     search: GridSearch, sites: SiteCounts, rng: np.random.Generator
 ) -> tuple[SiteCounts, Float[np.ndarray, " sites"]] | None:
     """A simulated site like each of these, and its weight, or None if a chain cannot be built."""
-    null, *found = search.hypotheses()
+    assert search.null is not None
+    null, found = search.null.chains(()), search.full.inner_chains()
     forces = [chains for chains in found if chains]
     if null is None or len(forces) < len(found):
         return None
     heights = np.stack([sites.log_likelihoods(x)[0].max(axis=1) for x in (null, *forces)], axis=1)
     mixtures = _mixtures(heights[:, :1] - heights[:, 1:], len(forces) // 2)
     chosen = mixtures[np.arange(len(sites)), rng.integers(mixtures.shape[1], size=len(sites))]
-    simulated, nodes = sites.simulate_each(forces, chosen, rng)
+    simulated, nodes = sites.simulate(forces, chosen, rng)
     logs = np.empty(mixtures.shape)
     for point in np.unique(mixtures).tolist():
         some = np.flatnonzero((mixtures == point).any(axis=1))

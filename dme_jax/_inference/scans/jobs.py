@@ -8,7 +8,7 @@ import numpy as np
 from ..._batches.runner import Outcomes
 from ..._errors import SolveError, cause_of
 from ..._model.written.digest import digest
-from .grid_search import GridSearch, grid_searches
+from .grid_search import grid_searches
 from .importance import importance_sample
 from .separate_fits import ScanSpecification, fit_separately
 from .series import (
@@ -20,11 +20,10 @@ from .series import (
 )
 
 _MOST_SEARCHES = 48
-_TOO_FINE = "Drift is so weak, or the samples so large, that counts would need a very fine grid."
 _UNRELIABLE = "The likelihood is too sharp for the shared values, or its peak lies beyond them."
 # The latest scan's grid searches in this process, which all its blocks share. Without that, a scan
 # of 10,000 sites with a null model takes 11 s, and not 5.7.
-_searches: dict[str, dict[Hashable, GridSearch | None]] = {}
+_searches: dict[str, dict[Hashable, Any]] = {}
 
 
 class ScanJob(NamedTuple):
@@ -34,7 +33,7 @@ class ScanJob(NamedTuple):
     name: str  # Unique to this scan.
     seed: Sequence[int] | None = None
 
-    def _known(self) -> dict[Hashable, GridSearch | None]:
+    def _known(self) -> dict[Hashable, Any]:
         known = _searches.get(self.name)
         if known is None or len(known) > _MOST_SEARCHES:
             _searches.clear()
@@ -54,7 +53,7 @@ class ScanJob(NamedTuple):
                 yield positions, None, cause_of(error)
                 continue
             for some, group, search in groups:
-                yield positions[some], group, search or _TOO_FINE
+                yield positions[some], group, search
 
     def compute(self, block: Sequence[OneSeries | str]) -> Outcomes:
         outcomes = empty_outcomes(len(block), len(self.scan_spec.names))

@@ -106,7 +106,8 @@ class NeutralLikelihood:
         histories, which = np.unique(points[:, : self.count], axis=0, return_inverse=True)
         key = None
         if all(one.times[one.count - 1] == 0 for one in sites.samples.values()):
-            histories, which, key = histories[:1], 0 * which, "start"  # No history has acted yet.
+            # No history has acted yet, so one chain serves them all.
+            histories, which, key = self.coordinates.initial[None], 0 * which, "start"
         for i, x in enumerate(histories):
             values = self.coordinates.values(x)
             chains = design.chains(self.template, values, self._sizes, key=key)

@@ -117,7 +117,7 @@ def _run_scan(
 ) -> tuple[Outcomes, NullDistribution]:
     """The outcomes of the series, and the distribution of their ratios under any null model."""
     job = ScanJob(scan_spec, uuid.uuid4().hex)
-    is_slow = all(isinstance(search, str) for _, _, search in job.groups([first]))
+    is_slow = all(isinstance(x, str) or not x.is_simple for _, _, x in job.groups([first]))
     size, rows = _BLOCK[is_slow], {}
 
     def outcomes(job: Job, name: str, wanted: Sequence[int], done: int, total: int) -> Outcomes:

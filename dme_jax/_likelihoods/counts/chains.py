@@ -9,6 +9,7 @@ For 2,048 sites at 17 values that takes 0.06 s. The compiled forward algorithm t
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers
 from .classes import with_source
 from .emission import Samples, safe_log
-from .forward_backward import HiddenMarkovModel, Step
+from .forward_backward import HiddenMarkovModel, Step, key_of
 from .line import Line, Sizes, sizes_for
 from .source_grid import SOURCE_FREQUENCIES
 from .states import StateSpace
@@ -28,6 +29,8 @@ from .transition import AnyArray, Frequencies, grid, safe_exp, transition_probab
 FLOOR = 1e-100  # Of any probability, so that a product of three is not subnormal.
 _AT_ONCE = 256  # Sites, whose messages then stay in the processor's cache.
 _LARGE_POOL = 200  # Gene copies.
+_MOST_BYTES = 5e8  # Of the chains that are kept, beyond which any that are `optional` are not.
+_building = threading.Lock()  # The threads of a scan share its chains.
 
 Features = Float[np.ndarray, "sites+1 rows features"]  # The last site is the empty one.
 
@@ -81,11 +84,19 @@ class Message(NamedTuple):
     def take(self, sites: Any) -> "Message":
         return Message(*(x[sites] for x in self))
 
+    def rescale(self) -> None:
+        """Make each site's probabilities add up to 1, in place."""
+        scaled, log_scale, least = self
+        scale = scaled @ np.ones(scaled.shape[-1])
+        scaled *= 1 / scale[..., None]
+        log_scale += np.log(scale)
+        np.minimum(least, scale, out=least)
+
     def times(self, other: "Message") -> "Message":
         """That of the samples of two lines that have one start."""
         product = self.scaled * other.scaled
-        scale = np.maximum(product @ np.ones(product.shape[1]), FLOOR)
-        product *= 1 / scale[:, None]
+        scale = np.maximum(product @ np.ones(product.shape[-1]), FLOOR)
+        product *= 1 / scale[..., None]
         return Message(
             np.maximum(product, FLOOR, out=product),
             self.log_scale + other.log_scale + np.log(scale),
@@ -93,28 +104,27 @@ class Message(NamedTuple):
         )
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """The transitions since the last sample, if any, and the samples before the next transition."""
 
     transposed: Float[np.ndarray, "states states"] | None  # The product of the matrices.
-    rows: list[int]
-    bases: list[Float[AnyArray, "features states"]]  # For each row, `Samples.basis`.
+    rows: tuple[int, ...]
+    bases: Float[np.ndarray, "rows features states"]  # For each row, `Samples.basis`.
 
 
 @dataclasses.dataclass
 class Parts:
-    """What has been built for one line's times and grid, at one value of the parameters.
+    """What has been built for one template and one line's times and grids, at any values.
 
-    Even intervals repeat a product, and a pulse changes only one with the source's frequency.
+    Even intervals repeat a product, and a step of a force or a pulse changes only a few.
     """
 
     line: Line
-    chains: dict[int | None, "Chain"] = dataclasses.field(
-        default_factory=dict
-    )  # By the source's node.
-    matrices: dict[bytes, Any] = dataclasses.field(default_factory=dict)
+    chains: dict[Hashable, "Chain"] = dataclasses.field(default_factory=dict)
+    matrices: dict[bytes, Any] = dataclasses.field(default_factory=dict)  # Only the latest.
     products: dict[Hashable, np.ndarray] = dataclasses.field(default_factory=dict)
-    segments: dict[Hashable, _Segment] = dataclasses.field(default_factory=dict)
+    bases: dict[Hashable, np.ndarray] = dataclasses.field(default_factory=dict)
+    nbytes: int = 0  # Of the products and the bases.
 
 
 def _product(states: StateSpace, steps: list[Step]) -> Float[np.ndarray, "states states"]:
@@ -150,26 +160,35 @@ class Chain:
         if starts is not None:
             p = np.resize(starts, states.size)[None]
             first = Frequencies(p, 1 - p)
-        self.hmm = HiddenMarkovModel(model, line.layout, first, parts.matrices)
+        if len(parts.matrices) * 8 * states.size**2 > _MOST_BYTES / 16:
+            parts.matrices.clear()
+        self._build = functools.partial(HiddenMarkovModel, model, line.layout, first)
+        hmm = self._build(parts.matrices)
         self.initial = (
-            self.hmm.initial[0][:, None]
-            if starts is None
-            else np.eye(states.size)[:, : starts.size]
+            hmm.initial[0][:, None] if starts is None else np.eye(states.size, starts.size)
         )
         self.has_new_mutation = states.has_new_mutation
         self._are_binomial = line.samples.are_binomial
-        self._survives = 1.0 * ~(states.lost | states.unborn)
-        self.segments: list[_Segment] = []
-        for moves, sampled in _runs(self.hmm.steps):
-            path = tuple((id(step.transition), step.birth) for step in moves)
+        self.survives = 1.0 * ~(states.lost | states.unborn)
+        self.segments: list[Segment] = []
+        names = {id(matrix): name for name, matrix in parts.matrices.items()}
+        for moves, sampled in _runs(hmm.steps):
+            path = tuple((names.get(id(step.transition)), step.birth) for step in moves)
             if moves and path not in parts.products:
                 parts.products[path] = _product(states, moves)
-            key = path, *((step.row, step.frequencies.p.tobytes()) for step in sampled)
-            if key not in parts.segments:
+                parts.nbytes += parts.products[path].nbytes
+            key = tuple(x.row for x in sampled), key_of(np.array([x.frequencies for x in sampled]))
+            if key not in parts.bases:
                 bases = [_basis(line.samples, x.row, x.frequencies, pool) for x in sampled]
-                rows = [step.row for step in sampled]
-                parts.segments[key] = _Segment(parts.products.get(path), rows, bases)
-            self.segments.append(parts.segments[key])
+                parts.bases[key] = np.array(bases)
+                parts.nbytes += parts.bases[key].nbytes + len(key[1])
+            segment = Segment(parts.products.get(path), key[0], parts.bases[key])
+            self.segments.append(segment)
+
+    @functools.cached_property
+    def hmm(self) -> HiddenMarkovModel:
+        """With every step's own matrix, which only a simulation needs."""
+        return self._build()
 
     def backward(
         self, features: Features, segments: slice = slice(None), later: Message | None = None
@@ -177,9 +196,9 @@ class Chain:
         """The backward algorithm through these segments, from the message of any later ones."""
         count = len(features)
         found = Message(
-            np.empty((count, self._survives.size)), np.zeros(count), np.full(count, np.inf)
+            np.empty((count, self.survives.size)), np.zeros(count), np.full(count, np.inf)
         )
-        for own, given in zip(found, later or [self._survives], strict=False):
+        for own, given in zip(found, later or [self.survives], strict=False):
             own[:] = given
         # A replicate whose founders were sampled under another has nothing in its first segment.
         needed = [
@@ -192,37 +211,41 @@ class Chain:
             self._step_back(features[some], needed, found.take(some))
         return found
 
-    def _has_data(self, features: Features, segment: _Segment) -> bool:
-        return not self._are_binomial or bool(features[:, segment.rows].any())
+    def _has_data(self, features: Features, segment: Segment) -> bool:
+        return not self._are_binomial or bool(features[:, segment.rows, :].any())
 
-    def _step_back(self, features: Features, segments: list[_Segment], found: Message) -> None:
+    def emit(self, features: Features, segment: Segment, emissions: np.ndarray) -> None:
+        """Write the probability of a segment's samples, for each site and state."""
+        own = features[:, segment.rows[0] : segment.rows[-1] + 1]
+        if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
+            np.matmul(own.reshape(len(own), -1), segment.bases.reshape(-1, emissions.shape[1]), out=emissions)
+            np.exp(np.maximum(emissions, np.log(FLOOR), out=emissions), out=emissions)
+            return
+        emissions[:] = 1
+        for i, basis in enumerate(segment.bases):
+            np.maximum(emissions * (own[:, i] @ basis), FLOOR, out=emissions)
+
+    def _step_back(self, features: Features, segments: list[Segment], found: Message) -> None:
         """Carry the message back through these segments, in place."""
-        message, log_scale, least = found
-        emissions, ones = np.empty_like(message), np.ones(message.shape[1])
-        for transposed, rows, bases in reversed(segments):
-            own = features[:, rows[0] : rows[-1] + 1]
-            if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
-                np.matmul(own.reshape(len(own), -1), np.concatenate(bases), out=emissions)
-                np.exp(np.maximum(emissions, np.log(FLOOR), out=emissions), out=emissions)
-            else:
-                emissions[:] = 1
-                for i, basis in enumerate(bases):
-                    np.maximum(emissions * (own[:, i] @ basis), FLOOR, out=emissions)
-            if transposed is None:
+        message, emissions = found.scaled, np.empty_like(found.scaled)
+        for segment in reversed(segments):
+            self.emit(features, segment, emissions)
+            if segment.transposed is None:
                 message *= emissions
             else:
                 emissions *= message
-                np.matmul(emissions, transposed, out=message)
-            scale = message @ ones
-            message *= 1 / scale[:, None]
-            log_scale += np.log(scale)
-            np.minimum(least, scale, out=least)
+                np.matmul(emissions, segment.transposed, out=message)
+            found.rescale()
+
+    def differences(self, other: "Chain") -> list[int]:
+        """The segments in which it differs from another with the same `Parts`."""
+        pairs = enumerate(zip(self.segments, other.segments, strict=True))
+        return [i for i, (a, b) in pairs if a.transposed is not b.transposed or a.bases is not b.bases]
 
 
 def shared_from(chains: Sequence[Chain]) -> int:
     """The first of the segments from which on these chains of one line are the same."""
-    pairs = enumerate(zip(*(chain.segments for chain in chains), strict=True), start=1)
-    return max((i for i, (first, *rest) in pairs if any(x is not first for x in rest)), default=0)
+    return 1 + max((i for other in chains[1:] for i in chains[0].differences(other)), default=-1)
 
 
 # Each line's chain, at one node of the source's grid. Without a sampled source the node is None.
@@ -238,12 +261,12 @@ def _schedule(samples: Samples) -> Hashable:
 class Design:
     """The lines' sampling times, and a bound on the copies in a sample. It caches its chains.
 
-    A design `like` it differs only in the bound. The two share each chain for which they need the
-    same grid. Without that, a scan of 5,000 sites of four depths takes 2.5 s, and not 1.4.
+    Designs with one `cache` share each chain for which they need the same times and the same grid.
+    Without that, a scan of 5,000 sites of four depths takes 2.5 s, and not 1.4.
     """
 
     def __init__(
-        self, samples: Mapping[str, Samples], copies: float, like: "Design | None" = None
+        self, samples: Mapping[str, Samples], copies: float, cache: dict[Hashable, Parts] | None = None
     ) -> None:
         self.copies = copies
         self._schedules = {name: _schedule(one) for name, one in samples.items()}
@@ -252,7 +275,7 @@ class Design:
             empty = one.take_columns(np.array([-1]))
             bound = np.where(np.isfinite(empty.times), copies, 0.0)[:, None] * [1, 0]
             self._samples[self._schedules[name]] = dataclasses.replace(empty, copies=bound)
-        self._built: dict[Hashable, Parts] = {} if like is None else like._built
+        self._cache = {} if cache is None else cache
 
     def sizes(
         self, template: Model, values: Numbers, *, one_grid: bool, strict: bool = False
@@ -285,14 +308,17 @@ class Design:
         sizes: Mapping[str, Sizes],
         starts: np.ndarray | None = None,
         key: Hashable = None,
+        *,
+        optional: bool = False,
     ) -> Chains:
         """The chains at `values`, each of which is built when it is first needed.
 
         Args:
             starts: As in `Chain`.
-            key: What stands for the template and the values in the cache. None keeps nothing there.
+            key: What stands for the template in the cache. None keeps nothing there.
+            optional: Whether to keep nothing there either, once the cache is full.
         """
-        built = {} if key is None else self._built
+        cache, unkept = {} if key is None else self._cache, {}
 
         def chain(line: str, node: int | None) -> Chain:
             schedule, own = self._schedules[line], sizes[line]
@@ -300,16 +326,23 @@ class Design:
             pool, count = pool_nodes(samples, self.copies), 0 if starts is None else starts.size
             if count > own.resolution.nodes:
                 own = own._replace(start_nodes=count)
-            name = key, schedule, own.resolution.nodes, count, pool
-            if name not in built:
-                built[name] = Parts(Line.of(template, samples, own))
-            if node not in (parts := built[name]).chains:
+            name = key, schedule, own.resolution.nodes, own.resolution.cells.tobytes(), count, pool
+            if name not in cache:
+                cache[name] = Parts(Line.of(template, samples, own))
+            parts, point = unkept.get(name, cache[name]), (values.tobytes(), node)
+            if point not in parts.chains:
+                if optional and sum(one.nbytes for one in cache.values()) > _MOST_BYTES:
+                    parts = unkept.setdefault(name, Parts(parts.line, matrices=parts.matrices))
                 model = parts.line.model(values)
                 model = model if node is None else with_source(model, SOURCE_FREQUENCIES[node])
-                parts.chains[node] = Chain(model, starts, pool, parts)
-            return parts.chains[node]
+                parts.chains[point] = Chain(model, starts, pool, parts)
+            return parts.chains[point]
 
-        return lambda node: {line: chain(line, node) for line in self._schedules}
+        def at(node: int | None) -> dict[str, Chain]:
+            with _building:
+                return {line: chain(line, node) for line in self._schedules}
+
+        return at
 
 
 def most_nodes(sizes: Mapping[str, Sizes] | None) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._methods.locus import CONJUGATE, LocusForces, Rates
 from ..._methods.survey import evaluate_force
@@ -55,8 +55,9 @@ class StepForces(NamedTuple):
     birth: Float[AnyArray, "*steps"]
     pulses: StepPulses | None
 
-    def at_step(self, step: int) -> "StepForces":
-        return jax.tree.map(lambda x: x[step], self)
+    def at_steps(self, steps: Int[np.ndarray, " some"]) -> "StepForces":
+        """Those of several steps, for frequencies that have a first axis of those steps."""
+        return jax.tree.map(lambda x: x[steps, None, None] if x.ndim == 1 else x[steps], self)
 
 
 def _host_rates(model: Model, times: np.ndarray) -> Rates:

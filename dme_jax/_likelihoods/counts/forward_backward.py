@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from ..._model.model import Model
 from .emission import LOG_ZERO, PerSample, Samples, safe_log
-from .forces import integrate_forces
+from .forces import StepForces, integrate_forces
 from .forward import Layout, Masses, condition
+from .states import StateSpace
 from .transition import AnyArray, Frequencies
 
 PerSite = Float[np.ndarray, "classes sites"]
@@ -44,6 +45,34 @@ def _normalise(masses: Masses) -> Masses:
     return masses / np.maximum(masses.sum(axis=-1, keepdims=True), 1e-300)
 
 
+def key_of(positive: np.ndarray) -> bytes:
+    """A key that is nearly always equal for arrays that differ only by rounding."""
+    return (np.log(positive + 1e-300).round(11) + 0.0).tobytes()
+
+
+def _moved(
+    model: Model,
+    states: StateSpace,
+    forces: StepForces,
+    lengths: Float[np.ndarray, " steps"],
+    first: Frequencies,
+    nodes: Frequencies,
+) -> Float[np.ndarray, "2 steps classes states"]:
+    """The states' p and q after each step's forces, and before its drift.
+
+    Each transition returns them to the nodes, so the steps after all the transitions go together.
+    """
+    found, functions = np.empty((2, lengths.size, *nodes.p.shape)), list(model.selected.values())
+    steps = np.flatnonzero(np.r_[1, lengths[:-1]])
+    before = np.repeat(np.array(nodes)[:, None], steps.size, axis=1)
+    before[0, 0], before[1, 0] = first
+    while steps.size:
+        found[:, steps] = states.advance(np, Frequencies(*before), forces.at_steps(steps), functions)
+        steps = steps[(lengths[steps] == 0) & (steps + 1 < lengths.size)] + 1
+        before = found[:, steps - 1]
+    return found
+
+
 class HiddenMarkovModel:
     """A model's initial distribution and transition matrices, along a time grid.
 
@@ -62,23 +91,25 @@ class HiddenMarkovModel:
         time_grid, states = layout.time_grid, layout.states
         self.layout, self.forces = layout, integrate_forces(np, model, time_grid)
         frequencies, self.initial, _ = states.initial_distribution(np, model)
-        frequencies, nodes = first or frequencies, states.grid_frequencies(np, len(self.initial))
         self._evidence = Evidence()
         self._last_sample = int(np.argmax(time_grid.rows))
+        count = max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1
+        lengths, drifts = time_grid.lengths[:count], self.forces.drift[:count]
+        nodes = states.grid_frequencies(np, len(self.initial))
+        p, q = _moved(model, states, self.forces, lengths, first or frequencies, nodes)
         self.steps: list[Step] = []
-        functions = list(model.selected.values())
         # Constant forces repeat a matrix. Without this cache a scan takes 6.8 s, and not 5.7.
         matrices = {} if matrices is None else matrices
-        for i in range(max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1):
-            own, matrix = self.forces.at_step(i), None
-            frequencies = states.advance(np, frequencies, own, functions)
-            if length := time_grid.lengths[i]:
-                inputs = np.r_[frequencies.p.ravel(), own.drift, length]
-                key = np.log(inputs + 1e-300).round(11).tobytes()
-                if key not in matrices:
-                    matrices[key] = states.transition_matrix(np, frequencies, own.drift, length)[0]
+        inputs = np.c_[p.reshape(count, -1), drifts, lengths]
+        births = self.forces.birth[:count].tolist()
+        for i, (birth, row) in enumerate(zip(births, time_grid.rows[:count].tolist(), strict=True)):
+            frequencies, matrix = Frequencies(p[i], q[i]), None
+            if lengths[i]:
+                if (key := key_of(inputs[i])) not in matrices:
+                    found = states.transition_matrix(np, frequencies, drifts[i], lengths[i])
+                    matrices[key] = found[0]
                 matrix, frequencies = matrices[key], nodes
-            self.steps.append(Step(frequencies, matrix, float(own.birth), int(time_grid.rows[i])))
+            self.steps.append(Step(frequencies, matrix, birth, row))
 
     def with_samples(self, samples: Samples) -> "HiddenMarkovModel":
         """A replicate's model, which shares the matrices."""

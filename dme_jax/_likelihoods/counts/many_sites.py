@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,8 +16,10 @@ from .classes import lacks_source
 from .emission import PerSample, Samples, are_whole
 from .forward_backward import draw_states
 from .source_grid import SOURCE_ANGLES, SourceSamples
+from .splicing import Cut, Halves, splice
 
 _LEAST_COPIES = 8
+_CLEAR = FLOOR * 1e10  # A probability above this owes nothing to the floor.
 
 SiteLogs = Float[np.ndarray, "sites starts"]
 Initial = Float[np.ndarray, "states starts"]
@@ -66,30 +68,31 @@ class SiteCounts:
     def _features(self) -> dict[str, Features]:
         return {k: features_of(x, pool_nodes(x, self.copies)) for k, x in self.samples.items()}
 
+    def _of(self, line: str, some: Int[np.ndarray, " some"] | None) -> Features:
+        """A line's features for some of the sites or for all, and for the empty one."""
+        return self._features[line][slice(None) if some is None else np.r_[some, -1]]
+
     def _messages(
         self,
         chains: Mapping[str, Chain],
         some: Int[np.ndarray, " some"] | None,
         tails: Mapping[str, tuple[int, Message]] | None = None,
     ) -> list[Message]:
-        """That of each group of lines, for some of the sites or for all."""
-        sites = slice(None) if some is None else np.r_[some, -1]
+        """That of each group of lines, for some of the sites or for all. `tails` are of those."""
 
         def of_line(name: str) -> Message:
-            if tails is None:
-                return chains[name].backward(self._features[name][sites])
-            first, later = tails[name]
-            return chains[name].backward(
-                self._features[name][sites], slice(first), later.take(sites)
-            )
+            first, later = (None, None) if tails is None else tails[name]
+            return chains[name].backward(self._of(name, some), slice(first), later)
 
         return [functools.reduce(Message.times, map(of_line, group)) for group in self.groups]
 
-    def _tails(self, chains: Sequence[Mapping[str, Chain]]) -> dict[str, tuple[int, Message]]:
+    def _tails(
+        self, chains: Sequence[Mapping[str, Chain]], some: Int[np.ndarray, " some"] | None
+    ) -> dict[str, tuple[int, Message]]:
         """Each line's first segment after the last migrants, and the message from there on."""
         firsts = {name: shared_from([own[name] for own in chains]) for name in self.samples}
         return {
-            name: (first, chains[0][name].backward(self._features[name], slice(first, None)))
+            name: (first, chains[0][name].backward(self._of(name, some), slice(first, None)))
             for name, first in firsts.items()
         }
 
@@ -106,32 +109,75 @@ class SiteCounts:
             # The empty site holds the probability that a new mutation survives.
             total = total + (logs - logs[-1] * chain.has_new_mutation)[:-1]
             least = np.minimum(least, np.minimum(message.least, first.max(axis=1))[:-1])
-        return total, least > FLOOR * 1e10  # pyright: ignore[reportReturnType]
+        return total, least > _CLEAR  # pyright: ignore[reportReturnType]
+
+    def _over_sources(
+        self,
+        at: Callable[[int | None, np.ndarray | None], tuple[SiteLogs, np.ndarray]],
+        some: Int[np.ndarray, " some"] | None,
+    ) -> tuple[SiteLogs, Bool[np.ndarray, " sites"]]:
+        """The average over any sampled source of `at(node, positions among these sites)`."""
+        if self.source is None:
+            return at(None, None)
+        found = [(node, own, *at(node, own)) for node, own in self.source.by_node(some)]
+        count = len(self) if some is None else some.size
+        table = np.zeros((count, SOURCE_ANGLES.size, found[0][2].shape[1]))
+        is_precise = np.ones(count, bool)
+        for node, own, logs, is_clear in found:
+            table[own, node] = logs
+            is_precise[own] &= is_clear
+        return self.source.average(table, some), is_precise
 
     def log_likelihoods(
-        self, chains: Chains, initials: Float[np.ndarray, "nodes states starts"] | None = None
+        self,
+        chains: Chains,
+        initials: Float[np.ndarray, "nodes states starts"] | None = None,
+        some: Int[np.ndarray, " some"] | None = None,
     ) -> tuple[SiteLogs, Bool[np.ndarray, " sites"]]:
         """The log-likelihoods of all lines together, and whether each is clear of underflow.
 
-        `initials` replace the chains' own initial distributions, at each node of the source's grid.
-        With no sampled source there is one node.
+        They are for `some` of the sites, or for all. `initials` replace the chains' own initial
+        distributions, at each node of the source's grid. With no sampled source there is one node.
         """
-        wanted = [] if self.source is None else list(self.source.by_node())
-        tails = self._tails([chains(node) for node, _ in wanted]) if wanted else None
+        nodes = [] if self.source is None else [node for node, _ in self.source.by_node(some)]
+        tails = self._tails([*map(chains, nodes)], some) if nodes else {}
 
-        def at(node: int | None, some: np.ndarray | None) -> tuple[SiteLogs, np.ndarray]:
+        def at(node: int | None, part: np.ndarray | None) -> tuple[SiteLogs, np.ndarray]:
             own, initial = chains(node), None if initials is None else initials[node or 0]
-            return self._from_starts(own, self._messages(own, some, tails), initial)
+            if part is None:
+                return self._from_starts(own, self._messages(own, some), initial)
+            later = {name: (k, x.take(np.r_[part, -1])) for name, (k, x) in tails.items()}
+            messages = self._messages(own, part if some is None else some[part], later)
+            return self._from_starts(own, messages, initial)
 
-        if self.source is None:
-            return at(None, None)
-        found = [(node, some, *at(node, some)) for node, some in wanted]
-        table = np.zeros((len(self), SOURCE_ANGLES.size, found[0][2].shape[1]))
-        is_precise = np.ones(len(self), bool)
-        for node, some, logs, is_clear in found:
-            table[some, node] = logs
-            is_precise[some] &= is_clear
-        return self.source.average(table), is_precise
+        return self._over_sources(at, some)
+
+    def spliced(
+        self, planes: Iterable[Sequence[Chains]], cuts: Mapping[str, Cut]
+    ) -> Iterator[tuple[Float[np.ndarray, "sites early late"], Bool[np.ndarray, " sites"]]]:
+        """The log-likelihoods at all pairs of an early and a late force, for each plane in turn.
+
+        A plane has one value of the force between, and a chain for each value of the other two.
+        The flags are as in `log_likelihoods`, for a plane's highest value.
+        """
+        halves: dict[tuple[int | None, str], Halves] = {}
+
+        def at(plane: Sequence[Chains], node: int | None, some: np.ndarray | None) -> tuple:
+            own = {name: [one(node)[name] for one in plane] for name in self.samples}
+            for name in (name for name in own if (node, name) not in halves):
+                halves[node, name] = Halves(own[name], self._of(name, some), cuts[name])
+            total, least = 0, np.inf
+            for group in self.groups:
+                logs, smallest = splice([(halves[node, name], own[name]) for name in group])
+                total = total + (logs - logs[-1] * own[group[0]][0].has_new_mutation)[:-1]
+                least = np.minimum(least, smallest[:-1])
+            logs = np.reshape(total, (-1, len(plane) ** 2))
+            best = np.reshape(least, logs.shape)[np.arange(len(logs)), logs.argmax(axis=1)]
+            return logs, best > _CLEAR
+
+        for plane in planes:
+            logs, is_precise = self._over_sources(functools.partial(at, plane), None)
+            yield logs.reshape(len(self), len(plane), -1), is_precise
 
     def _draw_starts(
         self, chains: Mapping[str, Chain], some: Int[np.ndarray, " some"], rng: np.random.Generator
@@ -150,17 +196,13 @@ class SiteCounts:
             initials |= dict.fromkeys(group, initial)
         return initials
 
-    def simulate(self, chains: Chains, rng: np.random.Generator) -> "SiteCounts":
-        """A parametric bootstrap sample of each site, whose start is drawn from its posterior.
-
-        A free start is drawn in proportion to the likelihoods of its values.
-        """
-        return self.simulate_each([chains], np.zeros(len(self), int), rng)[0]
-
-    def simulate_each(
+    def simulate(
         self, models: Sequence[Chains], chosen: Int[np.ndarray, " sites"], rng: np.random.Generator
     ) -> tuple["SiteCounts", Int[np.ndarray, " sites"]]:
-        """As `simulate`, with each site's own model. It also gives the nodes of their sources."""
+        """A parametric bootstrap sample of each site from its own model, and its source's node.
+
+        The start is drawn from its posterior, or if it is free in proportion to its likelihood.
+        """
         nodes, source = np.zeros(len(self), int), None
         if self.source is not None:
             nodes, source = self.source.simulate(rng)

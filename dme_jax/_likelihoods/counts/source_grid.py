@@ -98,23 +98,28 @@ class SourceSamples:
             found.append((some, nodes, _interpolants(nodes, self._rule[0][some])))
         return found
 
-    def by_node(self) -> Iterator[tuple[int, Int[np.ndarray, " some"]]]:
-        """Each node that is needed, with the sites that need it."""
-        first, stop = self._windows.T
+    def by_node(
+        self, among: Int[np.ndarray, " sites"] | None = None
+    ) -> Iterator[tuple[int, Int[np.ndarray, " some"]]]:
+        """Each node that is needed, with the positions of those that need it among these sites."""
+        first, stop = self._windows[slice(None) if among is None else among].T
         for node in range(SOURCE_ANGLES.size):
             if (some := np.flatnonzero((first <= node) & (node < stop))).size:
                 yield node, some
 
     def average(
-        self, logs: Float[np.ndarray, "sites nodes starts"]
+        self, logs: Float[np.ndarray, "sites nodes starts"], among: Int[np.ndarray, " sites"] | None
     ) -> Float[np.ndarray, "sites starts"]:
         """The logarithm of the average likelihood, from the log-likelihoods at `by_node`."""
-        averaged = np.empty((len(logs), logs.shape[2]))
+        averaged, place = np.empty((len(logs), logs.shape[2])), np.full(self.size.size, -1)
+        place[slice(None) if among is None else among] = np.arange(len(logs))
         for some, nodes, matrices in self._interpolations:
-            between = _limited(*matrices @ logs[some, nodes])
+            if not (is_wanted := place[some] >= 0).all():
+                some, matrices = some[is_wanted], matrices[:, is_wanted]
+            between = _limited(*matrices @ logs[place[some], nodes])
             top = between.max(axis=1, keepdims=True)
             sums = self._rule[1][some, None] @ np.exp(np.maximum(between - top, -200))
-            averaged[some] = (top + np.log(sums))[:, 0]
+            averaged[place[some]] = (top + np.log(sums))[:, 0]
         return averaged
 
     def simulate(
