@@ -88,7 +88,9 @@ def _estimate_forces(
     axes: list[_Axis], logs: Float[np.ndarray, "sites *points"]
 ) -> tuple[list[Estimate], PerSite, Flags]:
     """Each force's estimate, the height of the peak, and whether those are reliable."""
-    estimates, misses, is_beyond = zip(*map(_Axis.estimate, axes, _profiles(axes, logs)), strict=True)
+    estimates, misses, is_beyond = zip(
+        *map(_Axis.estimate, axes, _profiles(axes, logs)), strict=True
+    )
     is_closed = np.isfinite([one.upper - one.lower for one in estimates]).all(axis=0)
     if axes[1:] and (some := np.flatnonzero(~is_closed)).size:
         # An end that moves with the reach of another force's grid lies on a ridge that leaves it.
@@ -102,7 +104,9 @@ def _estimate_forces(
     heights, is_smooth = np.array([one.height for one in estimates]), np.less(misses, _ROUGH)
     is_needed = np.isfinite([one.upper - one.lower for one in estimates])
     reliable = is_smooth.any(axis=0) & (is_smooth | ~is_needed).all(axis=0)
-    reliable &= ~np.any(is_beyond, axis=0) & ((np.ptp(heights, axis=0) < _DISAGREEMENT) | ~is_closed)
+    reliable &= ~np.any(is_beyond, axis=0) & (
+        (np.ptp(heights, axis=0) < _DISAGREEMENT) | ~is_closed
+    )
     bounded = [
         one._replace(lower=np.maximum(one.lower, lower), upper=np.minimum(one.upper, upper))
         for one, (_, (lower, upper)) in zip(estimates, axes, strict=True)
@@ -208,9 +212,7 @@ class GridSearch(NamedTuple):
         return sites.simulate(models, chosen.ravel(), rng)[0]
 
 
-def _hypotheses(
-    scan_spec: ScanSpecification, sites: SiteColumns
-) -> list[Hypothesis] | None:
+def _hypotheses(scan_spec: ScanSpecification, sites: SiteColumns) -> list[Hypothesis] | None:
     """The model and any null model, or None if a grid search does not apply to these sites."""
     if scan_spec.likelihood == "gaussian" or scan_spec.extra_variance:
         return None

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -32,11 +32,11 @@ _OFFSETS = np.arange(-_OUTER, _OUTER + 1)
 _IS_INNER, _IS_CENTRAL = abs(_OFFSETS) <= _INNER, abs(_OFFSETS) <= 3
 _LINE = 3 * np.sinh(_OFFSETS / 4)
 # Two forces can offset each other along a narrow ridge, so the gaps of a plane grow more slowly.
-_PLANE = 0.75 * np.arange(-16, 17) + 0.0032 * np.arange(-16, 17) ** 3
+_PLANE = np.polyval([0.0004, 0, 0.375, 0], np.arange(-32, 33))
 _GRIDS = (), (_LINE,), (_PLANE,) * 2, (_LINE[_IS_INNER],) * 3
-_HALVINGS = 2  # Of the gaps of a plane, from those at which every site begins.
-_NEAR = 4.0  # The fall in the log-likelihood within which it is refined,
-_MISS = 0.3  # if the last refinement changed it by this much. The next does by a sixteenth.
+# A plane begins with every eighth point. Its gaps are then halved, within this fall from a site's
+# peak, and beside where the last spline missed by these amounts. The next misses by a sixteenth.
+_NEAR, _MISSES = 4.0, (0.0, 0.3, 1.5)
 _PLANNED = 0.55  # A time grid serves about twice the force that it is planned for.
 _CLOSED = 5.0  # If the log-likelihood falls by this much, no outer point is needed on that side.
 _MOST_ENTRIES = 4e6  # Of the tables that are held at once.
@@ -89,7 +89,7 @@ class Hypothesis(NamedTuple):
         if units.size < 2:
             return units
 
-        def over_time(forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def over_time(forces: np.ndarray) -> tuple[Any, Any]:
             model = fill(self.template, self.values_at(forces))
             lengths, named = sample(model.forces, self.unknowns.extent.horizon)
             return lengths, sum(named.get(path.field, 0.0) for path in _FORCES) + 0 * lengths
@@ -106,6 +106,9 @@ class Table(NamedTuple):
     points: tuple[Int[np.ndarray, " points"], ...]  # In the grid of each force.
     logs: Float[np.ndarray, "sites starts *points"]
     is_precise: Mask
+
+    def take(self, some: np.ndarray) -> "Table":
+        return Table(self.points, self.logs[some], self.is_precise[some])
 
 
 def angle_of(p: np.ndarray | tuple) -> np.ndarray:
@@ -133,7 +136,9 @@ class Surface:
         start_angles: The grid of a free start, as angles x of p = sin²(x/2). It keeps off 0 and 1.
     """
 
-    def __init__(self, name: str, hypothesis: Hypothesis, design: Design, sites: SiteCounts) -> None:
+    def __init__(
+        self, name: str, hypothesis: Hypothesis, design: Design, sites: SiteCounts
+    ) -> None:
         self._name, self.hypothesis, self._design = name, hypothesis, design
         self._units = hypothesis.units()
         self.grids = [*map(np.multiply, _GRIDS[len(hypothesis.forces)], self._units)]
@@ -143,7 +148,10 @@ class Surface:
         self.start_angles = np.zeros(1)
         if hypothesis.start is not None:
             count = max(48, int(np.pi * (sites.copies * len(sites.samples)) ** 0.5 / 0.75))
-            (lower, upper), margin = angle_of(hypothesis.bounds(hypothesis.start)), np.pi / count / 3
+            (lower, upper), margin = (
+                angle_of(hypothesis.bounds(hypothesis.start)),
+                np.pi / count / 3,
+            )
             first, last = max(lower, min(margin, upper / 2)), min(upper, max(np.pi - margin, lower))
             self.start_angles = np.linspace(first, last, count)
 
@@ -205,9 +213,11 @@ class Surface:
         is_high = profile[:, [0, -1]] > profile.max(axis=1, keepdims=True) - _CLOSED
         return is_high & [lower < first, upper > last] | [upper <= first, lower >= last]
 
-    def _extended(self, sites: SiteCounts, known: Table, some: np.ndarray, more: np.ndarray) -> Table:
+    def _extended(
+        self, sites: SiteCounts, known: Table, some: np.ndarray, more: np.ndarray
+    ) -> Table:
         """What is known of some of the sites, with more points."""
-        points, own = np.r_[known.points[0], more], (known.logs[some], known.is_precise[some])
+        points, own = np.r_[known.points[0], more], known.take(some)[1:]
         if more.size:
             pairs = zip(own, self._tabulate(sites[some], more)[1:], strict=True)
             own = [np.concatenate(pair, axis=-1)[..., points.argsort()] for pair in pairs]
@@ -236,16 +246,17 @@ class Surface:
 
     # Two forces.
 
-    def _refine(self, sites: SiteCounts, known: Table, is_rough: Mask) -> tuple[Table, Mask]:
-        """The table with half the gaps, and where a spline through `known` missed.
+    def _refine(
+        self, sites: SiteCounts, rows: Int[np.ndarray, " rows"], known: Table, is_rough: Mask
+    ) -> tuple[Table, Float[np.ndarray, "rows *points"]]:
+        """The table of these sites with half the gaps, and by how much a spline missed it.
 
-        That spline stands wherever a point is far below the peak, or is not beside any that
-        `is_rough`.
+        That spline, through `known`, stands but near the peak and beside points that are rough.
         """
         points = np.linspace(0, _PLANE.size - 1, 2 * known.points[0].size - 1).astype(int)
         weights = spline_weights(_PLANE[points[::2]], _PLANE[points])
         logs = weights.T @ known.logs @ weights
-        is_precise, is_wanted = np.zeros((2, len(sites), points.size, points.size), bool)
+        is_precise, is_wanted = np.zeros((2, rows.size, points.size, points.size), bool)
         is_precise[:, ::2, ::2], is_wanted[:, ::2, ::2] = known.is_precise, is_rough
         is_precise, expected = _dilate(is_precise), logs.max(axis=1)
         allowed = [
@@ -253,20 +264,26 @@ class Surface:
             for x, (lower, upper) in zip(self.grids, self.bounds, strict=True)
         ]
         heights = np.where(np.outer(*allowed), expected, -np.inf)
-        top = heights[:, ::2, ::2].max(axis=(1, 2), keepdims=True)
-        is_wanted = _dilate(is_wanted) & _dilate(heights > top - _NEAR)
+        is_near = heights > heights[:, ::2, ::2].max(axis=(1, 2), keepdims=True) - _NEAR
+        is_wanted = _dilate(is_wanted) & _dilate(is_near)
         is_wanted[:, ::2, ::2] = False
         for i, j in np.argwhere(is_wanted.any(axis=0)).tolist():
             some, point = np.flatnonzero(is_wanted[:, i, j]), (int(points[i]), int(points[j]))
-            logs[some, :, i, j], is_precise[some, i, j] = self._at(sites, point, some)
-        return Table((points, points), logs, is_precise), abs(logs.max(axis=1) - expected) > _MISS
+            logs[some, :, i, j], is_precise[some, i, j] = self._at(sites, point, rows[some])
+        return Table((points, points), logs, is_precise), abs(logs.max(axis=1) - expected)
 
-    def _plane(self, sites: SiteCounts) -> Table:
-        table = self._tabulate(sites, *2 * [np.arange(0, _PLANE.size, 2**_HALVINGS)])
-        is_rough = np.ones(table.is_precise.shape, bool)
-        for _ in range(_HALVINGS):
-            table, is_rough = self._refine(sites, table, is_rough)
-        return table
+    def _planes(self, sites: SiteCounts) -> Iterator[tuple[np.ndarray, Table]]:
+        table = self._tabulate(sites, *2 * [np.arange(0, _PLANE.size, 2 ** len(_MISSES))])
+        rows, misses = np.arange(len(sites)), np.ones(table.is_precise.shape)
+        for most in _MISSES:
+            # Every site gets the gaps at which the checks of its profiles can pass.
+            goes_on = (misses > most).any(axis=(1, 2)) | (most < _MISSES[-1])
+            if not goes_on.all():
+                yield rows[~goes_on], table.take(~goes_on)
+            if not (rows := rows[goes_on]).size:
+                return
+            table, misses = self._refine(sites, rows, table.take(goes_on), misses[goes_on] > most)
+        yield rows, table
 
     # Three forces.
 
@@ -315,7 +332,10 @@ class Surface:
         if len(self.grids) == 1:
             yield from self._lines(sites, are_simulated)
             return
-        tabulate = {0: self._tabulate, 2: self._plane, 3: self._cube}[len(self.grids)]
         entries = len(sites) * self.start_angles.size * math.prod(x.size for x in self.grids)
-        for some in np.array_split(np.arange(len(sites)), math.ceil(entries / _MOST_ENTRIES)):
-            yield some, tabulate(sites if some.size == len(sites) else sites[some])
+        for rows in np.array_split(np.arange(len(sites)), math.ceil(entries / _MOST_ENTRIES)):
+            own = sites if rows.size == len(sites) else sites[rows]
+            if len(self.grids) == 2:
+                yield from ((rows[some], table) for some, table in self._planes(own))
+            else:
+                yield rows, self._cube(own) if self.grids else self._tabulate(own)

@@ -171,7 +171,7 @@ class Chain:
         self._are_binomial = line.samples.are_binomial
         self.survives = 1.0 * ~(states.lost | states.unborn)
         self.segments: list[Segment] = []
-        names = {id(matrix): name for name, matrix in parts.matrices.items()}
+        names = {id(matrix): name for name, (matrix, _) in parts.matrices.items()}
         for moves, sampled in _runs(hmm.steps):
             path = tuple((names.get(id(step.transition)), step.birth) for step in moves)
             if moves and path not in parts.products:
@@ -218,7 +218,11 @@ class Chain:
         """Write the probability of a segment's samples, for each site and state."""
         own = features[:, segment.rows[0] : segment.rows[-1] + 1]
         if self._are_binomial:  # The product is then a logarithm, so one serves all the rows.
-            np.matmul(own.reshape(len(own), -1), segment.bases.reshape(-1, emissions.shape[1]), out=emissions)
+            np.matmul(
+                own.reshape(len(own), -1),
+                segment.bases.reshape(-1, emissions.shape[1]),
+                out=emissions,
+            )
             np.exp(np.maximum(emissions, np.log(FLOOR), out=emissions), out=emissions)
             return
         emissions[:] = 1
@@ -240,7 +244,9 @@ class Chain:
     def differences(self, other: "Chain") -> list[int]:
         """The segments in which it differs from another with the same `Parts`."""
         pairs = enumerate(zip(self.segments, other.segments, strict=True))
-        return [i for i, (a, b) in pairs if a.transposed is not b.transposed or a.bases is not b.bases]
+        return [
+            i for i, (a, b) in pairs if a.transposed is not b.transposed or a.bases is not b.bases
+        ]
 
 
 def shared_from(chains: Sequence[Chain]) -> int:
@@ -266,7 +272,10 @@ class Design:
     """
 
     def __init__(
-        self, samples: Mapping[str, Samples], copies: float, cache: dict[Hashable, Parts] | None = None
+        self,
+        samples: Mapping[str, Samples],
+        copies: float,
+        cache: dict[Hashable, Parts] | None = None,
     ) -> None:
         self.copies = copies
         self._schedules = {name: _schedule(one) for name, one in samples.items()}

@@ -210,7 +210,7 @@ class Samples(HostModule):
             if self.inbreeding is None:
                 return own
             # The share F of the heterozygotes are homozygotes instead.
-            return own + self.inbreeding * (own @ np.array([1, -1, 1]))[:, None] * np.array(
+            return own + self.inbreeding * (own @ np.array([1, -1, 1]))[..., None] * np.array(
                 [0, 1, 0]
             )
         count, total = self.counts[row], self.totals[row]
@@ -229,7 +229,7 @@ class Samples(HostModule):
         """The factor of the emission probability that depends on the state, and not the data."""
         if self.genotypes is not None:
             p, q = frequencies
-            return xp.stack([q**2, p * q, p**2], axis=1)
+            return xp.stack([q**2, p * q, p**2], axis=-2)
         if self.pools is not None:
             return self.pool_probabilities(xp, row, frequencies)
         return _binomial_basis(xp, frequencies)
@@ -237,12 +237,15 @@ class Samples(HostModule):
     def log_emissions(
         self, xp: Any, row: Any, columns: Int[AnyArray, "classes sites"], frequencies: Frequencies
     ) -> Float[AnyArray, "classes sites states"]:
-        """The log probability of one row's samples in these columns, in each state."""
-        product = self.features(xp, row)[columns] @ self.basis(xp, row, frequencies)
+        """The log probability of one row's samples in these columns, in each state.
+
+        Unless they are pools, `row` may be several, for which the frequencies have a first axis.
+        """
+        product = self.features(xp, row)[..., columns, :] @ self.basis(xp, row, frequencies)
         logs = product if self.are_binomial else safe_log(xp, product)
         if self.is_copy is None:
             return logs
-        return xp.where(self.is_copy[row][columns][..., None], 0.0, logs)
+        return xp.where(self.is_copy[row][..., columns, None], 0.0, logs)
 
     def simulate(self, p: PerSample, rng: np.random.Generator) -> Self:
         """Simulated samples of the same sizes, from populations with these frequencies."""

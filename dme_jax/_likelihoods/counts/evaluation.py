@@ -96,19 +96,27 @@ def _family(
     return (source.average(jnp, logs)[None], moments), status
 
 
-def _information(moments: Array, jacobian: Array, replicates: Replicates) -> Array:
+def information(
+    xp: Any,
+    moments: Float[AnyArray, "lines steps 2 columns"],
+    jacobian: Float[AnyArray, "lines steps 2 columns parameters"],
+    copies: Float[AnyArray, "lines steps columns"],
+) -> Float[AnyArray, "parameters parameters"]:
     """An approximate Fisher information, from the Jacobian of each sample's predicted moments."""
-    rows = replicates.layout.time_grid.rows
-    copies = jnp.where(rows[:, None] >= 0, jnp.asarray(replicates.cells["copies"])[:, rows], 0)
     mean, d_mean = moments[:, :, 0].clip(1e-12, 1 - 1e-12), jacobian[:, :, 0]
     variance = (moments[:, :, 1] - mean**2).clip(0)
     d_variance = jacobian[:, :, 1] - 2 * mean[..., None] * d_mean
     pq = mean * (1 - mean)
-    precision = copies / jnp.maximum(pq + (copies - 1) * variance, 1e-3 * pq)
-    shared = jnp.maximum(copies - 1, 0) / jnp.maximum(copies, 1)
-    second = (shared * precision) ** 2 / (2 + 6 / jnp.maximum(precision * pq**2, 1e-30))
+    precision = copies / xp.maximum(pq + (copies - 1) * variance, 1e-3 * pq)
+    shared = xp.maximum(copies - 1, 0) / xp.maximum(copies, 1)
+    second = (shared * precision) ** 2 / (2 + 6 / xp.maximum(precision * pq**2, 1e-30))
     pairs = ((precision, d_mean), (second, d_variance))
-    return sum(jnp.einsum("lsc,lsci,lscj->ij", weight, d, d) for weight, d in pairs)  # pyright: ignore[reportReturnType]
+    return sum(xp.einsum("lsc,lsci,lscj->ij", weight, d, d) for weight, d in pairs)  # pyright: ignore[reportReturnType]
+
+
+def _copies_by_step(replicates: Replicates) -> Float[Array, "lines steps columns"]:
+    rows = replicates.layout.time_grid.rows
+    return jnp.where(rows[:, None] >= 0, jnp.asarray(replicates.cells["copies"])[:, rows], 0)
 
 
 @tuned_jit
@@ -129,4 +137,7 @@ def evaluate(batches: Sequence[Replicates], founders: Groups, values: Array) -> 
         return found, (found, status)
 
     (gradients, jacobians), ((logs, moments), status) = jax.jacfwd(at, has_aux=True)(values)
-    return Evaluation(logs, gradients, sum(map(_information, moments, jacobians, batches)), status)
+    each = map(
+        functools.partial(information, jnp), moments, jacobians, map(_copies_by_step, batches)
+    )
+    return Evaluation(logs, gradients, sum(each), status)

@@ -20,7 +20,10 @@ from ..._model.model import Model
 from ..._model.numbers import HostModule, Numbers, array_library
 from ..._model.partition import partition_by
 from ..._model.starts import NewMutation
+from ..._model.unknowns.parameters import is_valid
+from ..._numerics.compiled import under_transformation
 from .classes import lacks_source, with_source
+from .differences import Filtered, by_differences
 from .emission import Samples
 from .evaluation import (
     Evaluation,
@@ -37,6 +40,8 @@ from .line import Line, for_dates, pad_values, sizes_for
 from .source import SampledSource
 from .status import CountsStatus, explain
 from .transition import AnyArray
+
+_FEW_PARAMETERS, _FEW_COLUMNS = 3, 12
 
 
 class _Start(NamedTuple):
@@ -93,6 +98,7 @@ class Family(HostModule):
     Attributes:
         batches: The lines that are `Replicates` of one another.
         founders: The lines that start from the same state. Every line is in one group.
+        is_resampled: Whether its data are simulated, so that many more fits are to come.
         last: A dictionary that keeps the `_starts` of the last simulation.
     """
 
@@ -100,6 +106,7 @@ class Family(HostModule):
     names: tuple[str, ...] = eqx.field(static=True)
     batches: Groups = eqx.field(static=True)
     founders: Groups = eqx.field(static=True)
+    is_resampled: bool = eqx.field(static=True, default=False)
     last: IgnoredMetadata = eqx.field(static=True, default_factory=lambda: IgnoredMetadata({}))
 
     @classmethod
@@ -167,7 +174,7 @@ class Family(HostModule):
             one.with_samples(one.samples.with_values_of(dataset[name]))
             for name, one in zip(self.names, self.lines, strict=True)
         )
-        return dataclasses.replace(self, lines=tuple(lines))
+        return dataclasses.replace(self, lines=tuple(lines), is_resampled=True)
 
     # Compiled.
 
@@ -186,17 +193,55 @@ class Family(HostModule):
         return log_likelihoods(*self._arguments(values))
 
     def evaluate(self, values: Numbers) -> Evaluation:
+        if self._is_small(values):
+            copies = [line.samples.copies[: line.samples.count] for line in self.lines]
+            return by_differences(self._filter, np.asarray(values, float), copies)
         logs, gradients, information, status = evaluate(*self._arguments(values))
         size = len(values)
         return Evaluation(logs, gradients[..., :size], information[:size, :size], status)
 
+    def plain_log_likelihoods(self, values: Numbers) -> tuple[Any, Any]:
+        """As `log_likelihoods`, with no other program than that of `evaluate`."""
+        if self._is_small(values):
+            logs, _, status = self._filter(np.asarray(values, float), {})
+        else:
+            logs, _, _, status = self.evaluate(values)
+        return logs, status
+
     # In NumPy.
 
-    def hmms(self, values: Numbers) -> list[HiddenMarkovModel]:
+    def _is_small(self, values: Numbers) -> bool:
+        """Whether a whole fit takes less time in NumPy than `evaluate` takes to compile.
+
+        Three steps of selection on 780 individuals with their own dates then take XX s, and not XX.
+        """
+        return (
+            len(values) <= _FEW_PARAMETERS
+            and not (self.is_resampled or under_transformation())
+            and sum(line.layout.classes.columns.size for line in self.lines) <= _FEW_COLUMNS
+            and all(len(line.layout.classes.columns) == 1 for line in self.lines)
+            and all(x.template.forces.is_stepwise and not x.template.selected for x in self.lines)
+            and self.source is None
+        )
+
+    def _filter(self, values: np.ndarray, matrices: dict) -> Filtered:
+        """The forward algorithm of lines with one class of loci. `matrices` is a cache."""
+        if not all(is_valid(self.lines[batch[0]].model(values)) for batch in self.batches):
+            shape = len(self.founders), self.lines[0].samples.totals.shape[1]
+            return Filtered(np.full(shape, np.nan), [], CountsStatus.OUT_OF_RANGE)
+        hmms = self.hmms(values, matrices)
+        logs, moments, statuses = zip(*(hmm.filter() for hmm in hmms), strict=True)
+        terms = [Term(hmm.layout, own) for hmm, own in zip(hmms, logs, strict=True)]
+        terms = self._terms(hmms) if self.is_tied else terms
+        logs = np.concatenate([*self._by_source(dict(enumerate(terms)))])
+        return Filtered(logs, [x[:, :, 0].swapaxes(0, 1) for x in moments], max(statuses))
+
+    def hmms(self, values: Numbers, matrices: dict | None = None) -> list[HiddenMarkovModel]:
         """Each line's hidden Markov model, which knows nothing of the other lines."""
         found = {}
         for batch in self.batches:
-            first = self.lines[batch[0]].hmm(values)
+            own = None if matrices is None else matrices.setdefault(batch, {})
+            first = self.lines[batch[0]].hmm(values, matrices=own)
             found |= {i: first.with_samples(self.lines[i].samples) for i in batch}
         return [found[i] for i in range(len(self.lines))]
 

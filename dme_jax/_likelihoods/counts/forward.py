@@ -13,7 +13,7 @@ from ..._model.starts import NewMutation
 from ..._model.unknowns.parameters import is_valid
 from .classes import LocusClasses
 from .emission import LOG_ZERO, Samples, safe_log
-from .forces import integrate_forces
+from .forces import StepForces, integrate_forces
 from .source import SampledSource
 from .states import StateSpace
 from .status import CountsStatus, worst_failure
@@ -56,6 +56,46 @@ def condition(
     return masses / total, (xp.log(total) + shift)[..., 0]
 
 
+def sample_moments(xp: Any, states: StateSpace, masses: AnyArray, p: AnyArray) -> list[AnyArray]:
+    """E[p] and E[p²] for each class and site, given that any new mutation is not lost."""
+    sums = (masses * ~states.lost) @ xp.stack([xp.ones_like(p), p, p**2], axis=-1)
+    return [sums[..., i] / xp.maximum(sums[..., 0], 1e-100) for i in (1, 2)]
+
+
+def status_of(
+    xp: Any,
+    model: Model,
+    layout: Layout,
+    forces: StepForces,
+    logs: Float[AnyArray, "classes sites"],
+    error: Any,
+    is_narrow: Any,
+) -> Int[AnyArray, ""]:
+    """That of a pass which gave these log-likelihoods, and this greatest error in a transition."""
+    samples, classes, time_grid, states, _ = layout
+    is_impossible, logs = (logs < LOG_ZERO / 10).any(), logs - logs[:, -1:]
+    too_long = (forces.strength > MOST_CHANGE) | (forces.drift > MOST_DRIFT)
+    blurs = is_blurred(xp, forces.drift, time_grid, samples, states.nodes, states.has_new_mutation)
+    is_early = isinstance(model.start, NewMutation) and model.start.at < time_grid.times[0]
+    unresolved = {
+        CountsStatus.COARSE_TIME_GRID: too_long & (time_grid.lengths >= 2),
+        CountsStatus.EARLY_MUTATION: is_early,
+        CountsStatus.COARSE_FREQUENCY_GRID: blurs | (error > _MOST_TRANSITION_ERROR),
+        CountsStatus.NARROW_START: is_narrow,
+    }
+    coefficients = (classes.last_coefficient[:, None] * logs).reshape(
+        classes.sources, -1, logs.shape[1]
+    )
+    interpolation_error = abs(coefficients.sum(axis=1)).sum(axis=1).mean() / samples.totals.shape[1]
+    failures = {
+        CountsStatus.TOO_FEW_EFFECTS: interpolation_error > _MOST_INTERPOLATION_ERROR,
+        # Counts may only seem impossible because a grid is too coarse.
+        CountsStatus.IMPOSSIBLE_COUNTS: is_impossible & (worst_failure(xp, unresolved) == 0),
+        CountsStatus.OUT_OF_RANGE: ~is_valid(model) | xp.isnan(forces.strength + forces.drift),
+    }
+    return worst_failure(xp, unresolved | failures)
+
+
 def _first_expansion(layout: Layout, is_first_order: bool) -> Expansion | None:
     size = len(layout.classes.columns) * layout.states.size
     return Expansion.empty(size, layout.states.nodes) if is_first_order else None
@@ -92,9 +132,7 @@ def forward(
             return nodes, masses @ matrix, no_gain, no_moments, error
 
         def observe() -> tuple:
-            p = frequencies.p
-            sums = (masses * ~states.lost) @ jnp.stack([jnp.ones_like(p), p, p**2], axis=-1)
-            moments = [sums[..., i] / jnp.maximum(sums[..., 0], 1e-100) for i in (1, 2)]
+            moments = sample_moments(jnp, states, masses, frequencies.p)
             moments = jnp.stack([(shares * layout.by_source(jnp, x)).sum(axis=0) for x in moments])
             log_emissions = samples.log_emissions(jnp, row, classes.columns, frequencies)
             return frequencies, *condition(jnp, masses, log_emissions), moments, no_error
@@ -108,35 +146,11 @@ def forward(
     (_, masses, logs, _), (moments, errors) = jax.lax.scan(
         step, first, (forces, time_grid.rows, time_grid.lengths)
     )
-    is_early = False
-    if isinstance(model.start, NewMutation):
+    if states.has_new_mutation:
         logs += condition(jnp, masses, np.where(states.lost | states.unborn, LOG_ZERO, 0.0))[1]
-        is_early = model.start.at < time_grid.times[0]
-    is_impossible = (logs < LOG_ZERO / 10).any()
-    logs -= logs[:, -1:]  # The empty column holds the probability that a new mutation survives.
-
-    too_long = (forces.strength > MOST_CHANGE) | (forces.drift > MOST_DRIFT)
-    blurs = is_blurred(jnp, forces.drift, time_grid, samples, states.nodes, states.has_new_mutation)
-    unresolved = {
-        CountsStatus.COARSE_TIME_GRID: too_long & (time_grid.lengths >= 2),
-        CountsStatus.EARLY_MUTATION: is_early,
-        CountsStatus.COARSE_FREQUENCY_GRID: blurs | (errors.max() > _MOST_TRANSITION_ERROR),
-        CountsStatus.NARROW_START: is_narrow,
-    }
-    coefficients = (classes.last_coefficient[:, None] * logs).reshape(
-        classes.sources, -1, logs.shape[1]
-    )
-    interpolation_error = abs(coefficients.sum(axis=1)).sum(axis=1).mean()
-    status = worst_failure(
-        {
-            **unresolved,
-            CountsStatus.TOO_FEW_EFFECTS: interpolation_error > _MOST_INTERPOLATION_ERROR * count,
-            # Counts may only seem impossible because a grid is too coarse.
-            CountsStatus.IMPOSSIBLE_COUNTS: is_impossible & (worst_failure(unresolved) == 0),
-            CountsStatus.OUT_OF_RANGE: ~is_valid(model) | jnp.isnan(forces.strength + forces.drift),
-        }
-    )
-    return logs, moments, status
+    status = status_of(jnp, model, layout, forces, logs, errors.max(), is_narrow)
+    # The empty column holds the probability that a new mutation survives.
+    return logs - logs[:, -1:], moments, status
 
 
 def backward(

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from jaxtyping import Float, Int
 from ..._model.model import Model
 from .emission import LOG_ZERO, PerSample, Samples, safe_log
 from .forces import StepForces, integrate_forces
-from .forward import Layout, Masses, condition
+from .forward import Layout, Masses, condition, sample_moments, status_of
 from .states import StateSpace
 from .transition import AnyArray, Frequencies
+
+_AT_ONCE = 2**14  # Emission probabilities, of samples with no transition between them.
 
 PerSite = Float[np.ndarray, "classes sites"]
 
@@ -67,7 +70,9 @@ def _moved(
     before = np.repeat(np.array(nodes)[:, None], steps.size, axis=1)
     before[0, 0], before[1, 0] = first
     while steps.size:
-        found[:, steps] = states.advance(np, Frequencies(*before), forces.at_steps(steps), functions)
+        found[:, steps] = states.advance(
+            np, Frequencies(*before), forces.at_steps(steps), functions
+        )
         steps = steps[(lengths[steps] == 0) & (steps + 1 < lengths.size)] + 1
         before = found[:, steps - 1]
     return found
@@ -90,8 +95,8 @@ class HiddenMarkovModel:
     ) -> None:
         time_grid, states = layout.time_grid, layout.states
         self.layout, self.forces = layout, integrate_forces(np, model, time_grid)
-        frequencies, self.initial, _ = states.initial_distribution(np, model)
-        self._evidence = Evidence()
+        frequencies, self.initial, self._is_narrow = states.initial_distribution(np, model)
+        self._model, self._evidence, self._error = model, Evidence(), 0.0
         self._last_sample = int(np.argmax(time_grid.rows))
         count = max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1
         lengths, drifts = time_grid.lengths[:count], self.forces.drift[:count]
@@ -106,9 +111,9 @@ class HiddenMarkovModel:
             frequencies, matrix = Frequencies(p[i], q[i]), None
             if lengths[i]:
                 if (key := key_of(inputs[i])) not in matrices:
-                    found = states.transition_matrix(np, frequencies, drifts[i], lengths[i])
-                    matrices[key] = found[0]
-                matrix, frequencies = matrices[key], nodes
+                    matrices[key] = states.transition_matrix(np, frequencies, drifts[i], lengths[i])
+                (matrix, error), frequencies = matrices[key], nodes
+                self._error = max(self._error, error)
             self.steps.append(Step(frequencies, matrix, birth, row))
 
     def with_samples(self, samples: Samples) -> "HiddenMarkovModel":
@@ -146,6 +151,45 @@ class HiddenMarkovModel:
                 masses, gain = condition(np, masses, logs)
                 total = total + gain
             yield predicted, masses, total
+
+    def _batches(self) -> Iterator[tuple[list[Step], list[Step]]]:
+        """Steps that change the state, and then a few that take samples, up to the last sample."""
+        (samples, classes, _, states, _), moves, sampled = self.layout, [], []
+        most = 1 if samples.pools else max(_AT_ONCE // (classes.columns.size * states.size), 1)
+        for step in self.steps[: self._last_sample + 1]:
+            is_move = step.transition is not None or step.birth
+            if sampled and (is_move or len(sampled) == most):
+                yield moves, sampled
+                moves, sampled = [], []
+            moves += [step] if is_move else []
+            sampled += [step] if step.row >= 0 else []
+        yield moves, sampled
+
+    def filter(self) -> tuple[PerSite, Float[np.ndarray, "2 rows classes sites"], int]:
+        """As the compiled `forward`: the log-likelihoods, each sample's moments, and a status."""
+        (samples, classes, _, states, _), found = self.layout, []
+        samples, total = dataclasses.replace(samples, is_copy=None), 0.0
+        masses = np.repeat(self.initial[:, None], classes.columns.shape[1], axis=1)
+        for moves, sampled in self._batches():
+            for step in moves:
+                masses = states.apply_birth(masses, step.birth)
+                masses = masses if step.transition is None else masses @ step.transition
+            at = Frequencies(*np.array([step.frequencies for step in sampled]).swapaxes(0, 1))
+            if sampled[1:]:
+                rows = np.array([step.row for step in sampled])
+                logs = samples.log_emissions(np, rows, classes.columns, at).cumsum(axis=0)
+            else:
+                frequencies, _, _, row = sampled[0]
+                logs = samples.log_emissions(np, row, classes.columns, frequencies)[None]
+            filtered, gains = condition(np, masses, logs)
+            predicted = np.concatenate([masses[None], filtered[:-1]])
+            found.append(sample_moments(np, states, predicted, at.p))
+            masses, total = filtered[-1], total + gains[-1]
+        if states.has_new_mutation:
+            total += condition(np, masses, np.where(states.lost | states.unborn, LOG_ZERO, 0.0))[1]
+        checked = self.forces, total, self._error, self._is_narrow
+        status = status_of(np, self._model, self.layout, *checked)
+        return total - total[:, -1:], np.concatenate(found, axis=1), int(status)
 
     def _backward(self, given_data: bool) -> Iterator[tuple[Masses, PerSite]]:
         """The backward messages from the last to the first, and the logs of their factors."""

@@ -99,6 +99,10 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Separable):
         logs, statuses = zip(*(x.log_likelihoods(values) for x in self.families), strict=True)
         return -jnp.concatenate(logs, axis=None).sum(), _stack([*statuses])
 
+    def plain_loss(self, values: Numbers) -> tuple[float, Statuses]:
+        logs, statuses = zip(*(x.plain_log_likelihoods(values) for x in self.families), strict=True)
+        return -float(sum(x.sum() for x in logs)), np.array(statuses)
+
     @property
     def status_count(self) -> int:
         return len(self.families)
@@ -193,7 +197,7 @@ class CountsLikelihood(Resizable, Diagnosable, Forecastable, Separable):
         for one in self.families:
             finer = one.rebuild(Line.finer)
             assert finer is not None
-            shift += finer.log_likelihood(values) - one.evaluate(values).log_likelihoods.sum()
+            shift += finer.log_likelihood(values) - one.plain_log_likelihoods(values)[0].sum()
             count += sum(line.samples.totals.shape[1] - 1 for line in one.lines)
         if abs(shift) <= _TOLERANCE * count:
             return ""

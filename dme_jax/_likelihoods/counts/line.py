@@ -23,7 +23,6 @@ from .source import SampledSource
 from .states import START_DEGREE, StateSpace
 from .status import CountsStatus
 from .time_grid import Resolution
-from .transition import Frequencies
 
 _MOST_NODES = 512  # Beyond this a search is too slow to be worth following.
 _MOST_STEPS = 2**14
@@ -143,13 +142,13 @@ class Line(HostModule):
         return fill(self.inputs.value.grouped, pad_values(values))
 
     def hmm(
-        self, values: Numbers, stops: Any = (), first: Frequencies | None = None
+        self, values: Numbers, stops: Any = (), matrices: dict | None = None
     ) -> HiddenMarkovModel:
         """The hidden Markov model at these values, with a step at each of the times `stops` too."""
         layout = self.layout
         if len(stops):
             layout = layout._replace(time_grid=self.sizes.resolution.time_grid(self.samples, stops))
-        return HiddenMarkovModel(self.model(values), layout, first)
+        return HiddenMarkovModel(self.model(values), layout, matrices=matrices)
 
     def _larger_sizes(self, status: int) -> dict[str, Any] | None:
         """The field of `Sizes` whose growth may cure a failure, with its next value."""

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .chains import FLOOR, Chain, Features, Message
+from .transition import AnyArray
 
 Pairs = Float[np.ndarray, "sites+1 early late"]
 
@@ -42,7 +43,10 @@ def _carry(
 
     The messages have a first axis of chains. Any that have the same emissions share them.
     """
-    message, emissions = Message(*map(np.array, message)), np.empty((len(features), chains[0].survives.size))
+    message, emissions = (
+        Message(*map(np.array, message)),
+        np.empty((len(features), chains[0].survives.size)),
+    )
     for i in segments:
         bases = None
         for chain, own in zip(chains, message.scaled, strict=True):
@@ -69,7 +73,7 @@ class Halves:
     def __init__(self, chains: Sequence[Chain], features: Features, cut: Cut) -> None:
         self.features, self.cut, shape = features, cut, (len(chains), len(features))
 
-        def start(states: np.ndarray) -> Message:
+        def start(states: AnyArray) -> Message:
             scaled = np.broadcast_to(states, (*shape, states.size))
             return Message(scaled.copy(), np.zeros(shape), np.full(shape, np.inf))
 

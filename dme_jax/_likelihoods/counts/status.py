@@ -2,9 +2,9 @@
 
 import enum
 from collections.abc import Mapping
+from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 
 class CountsStatus(enum.IntEnum):
@@ -51,9 +51,9 @@ _CAUSES = {
 }
 
 
-def worst_failure(failures: Mapping[CountsStatus, Bool[ArrayLike, "..."]]) -> Int[Array, ""]:
+def worst_failure(xp: Any, failures: Mapping[CountsStatus, Bool[ArrayLike, "..."]]) -> Int[Any, ""]:
     """The highest status whose flags are not all false, or else `OK`."""
-    return jnp.stack([jnp.any(flags) * int(status) for status, flags in failures.items()]).max()
+    return xp.stack([xp.any(flags) * int(status) for status, flags in failures.items()]).max()
 
 
 def explain(status: int) -> str:

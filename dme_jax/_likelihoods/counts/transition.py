@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 AnyArray = np.ndarray | Array
 
@@ -58,9 +58,9 @@ def uniform_distribution(nodes: int) -> Float[np.ndarray, " nodes"]:
 
 
 def _asymptotic_logs(
-    xp: Any, m: Frequencies, drift: Any, generations: Any, nodes: int
+    xp: Any, m: Frequencies, drift: Any, generations: Any, nodes: int, band: np.ndarray
 ) -> tuple[Any, Any]:
-    """The asymptotic log transition probabilities from `m`, and their large-deviation exponent.
+    """The asymptotic log transition probabilities from `m` to `band`, and their exponent.
 
     The exponent is a distance over the drift. One generation has the binomial's Kullback–Leibler
     divergence, and many have the diffusion's squared angle. The mixture between them has the
@@ -70,9 +70,10 @@ def _asymptotic_logs(
     # For a few copies, the binomial's form is of no use between whole numbers.
     single = 1 / xp.maximum(generations, 1) / (1 + (2 * drift / (m.p * m.q)) ** 2)
     entropy = p * np.log(p + 1e-300) + q * np.log(q + 1e-300)
+    p, q, entropy = p[band], q[band], entropy[band]
     divergence = entropy - p * xp.log(m.p) - q * xp.log(m.q)
     angle = 2 * xp.arctan2(xp.sqrt(m.p), xp.sqrt(m.q))
-    squared = (np.arange(nodes) * h - angle) ** 2 / 2
+    squared = (band * h - angle) ** 2 / 2
     distance = single * divergence / drift + (1 - single) * squared / time
     # A rational form of the Bessel function in Feller's density, and Stirling's correction.
     own, theirs = 2 * xp.sqrt(m.p * m.q), 2 * np.sqrt(p * q) + 1e-30
@@ -158,6 +159,18 @@ def _traced_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[tuple, tup
     return (found.rows, found.error), (found.change(*tangents[:2]), jnp.zeros_like(found.error))
 
 
+def _band(m: Frequencies, drift: float, nodes: int) -> Int[np.ndarray, "*states width"]:
+    """The nodes that drift can reach from each frequency, before the probability underflows.
+
+    Leaving out the others makes a matrix of 192 nodes three times as quick.
+    """
+    reach = np.sqrt(2 * _UNDERFLOW * np.log1p(-drift)) / spacing(nodes) + 2
+    if not 3 * reach < nodes:
+        return np.arange(nodes)
+    centres, width = 2 * np.arctan2(np.sqrt(m.p), np.sqrt(m.q)) / spacing(nodes), int(2 * reach)
+    return np.nan_to_num(centres - reach + 1).astype(int).clip(0, nodes - width) + np.arange(width)
+
+
 def _probabilities(
     xp: Any, frequencies: Frequencies, drift: Any, generations: Any, nodes: int
 ) -> tuple[Any, Any]:
@@ -168,8 +181,9 @@ def _probabilities(
     taken = xp.maximum(minor, _RARE * drift)
     variance = taken * (drift * (1 - minor) + minor - taken)
     m = Frequencies(xp.where(low, taken, 1 - taken), xp.where(low, 1 - taken, taken))
-    logs, distance = _asymptotic_logs(xp, m, drift, generations, nodes)
-    move = (xp.where(low, p, q) - taken) / xp.sqrt(variance)
+    band = _band(m, drift, nodes) if xp is np else np.arange(nodes)
+    logs, distance = _asymptotic_logs(xp, m, drift, generations, nodes, band)
+    move = (xp.where(low, p[band], q[band]) - taken) / xp.sqrt(variance)
     excess = move**2 - 1
 
     def apply_tilt(tilt: tuple) -> Any:
@@ -193,5 +207,8 @@ def _probabilities(
     rows = apply_tilt(tilt)
     rows = rows / rows.sum(axis=1, keepdims=True)
     error = abs((rows * move).sum(axis=1)) + abs((rows * excess).sum(axis=1))
+    if band.ndim > 1:
+        within, rows = rows, np.zeros((len(rows), nodes))
+        np.put_along_axis(rows, band, within, axis=1)
     share = minor / taken
     return share * rows + (1 - share) * xp.where(low, p == 0, q == 0), error.max()

@@ -1,6 +1,7 @@
 """The leaves of a model's tree, each with its path and role, and the checks of their values."""
 
 import functools
+import operator
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ..genetics.matrices import COVARIANCE, is_semidefinite, is_table, require_c
 from ..genetics.variances import Variances
 from ..lines import as_lines
 from ..model import Model
-from ..numbers import NON_NEGATIVE, REAL, Absent, Domain, is_traced
+from ..numbers import NON_NEGATIVE, REAL, Absent, Domain, array_library, is_traced
 from ..population import heterozygosity
 from ..starts import Averages, Branch, Equilibrium, Frequency, Stationary
 from .free import Entries, Marker, Value, guess, holds_marker
@@ -204,7 +205,8 @@ def is_valid(model: Model) -> Bool[Array, ""]:
     """The traceable form of `require_values`, for a model with nothing to fit."""
     frozen = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, model)
     leaves = _leaves_to_check(frozen)
-    valid = [leaf.domain.holds(jnp.asarray(leaf.value, float)) for leaf in leaves]
+    xp = array_library(model)
+    valid = [leaf.domain.holds(xp.asarray(leaf.value, float)) for leaf in leaves]
     valid += [is_semidefinite(leaf.value) for leaf in leaves if leaf.is_matrix]
     valid += [WEIGHT.holds(x.weights) for x in mixtures_in(frozen.loci.effects)]
     start = model.start
@@ -214,4 +216,4 @@ def is_valid(model: Model) -> Bool[Array, ""]:
         valid.append(start.heterozygosity < heterozygosity(start.frequency))
     if (link := model.link) is not None:
         valid.append(jnp.all((link.lower < link.origin) & (link.origin < link.upper)))
-    return functools.reduce(jnp.logical_and, valid, jnp.asarray(True))
+    return functools.reduce(operator.and_, valid, xp.asarray(True))
