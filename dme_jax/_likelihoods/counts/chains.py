@@ -20,7 +20,7 @@ from ..._model.model import Model
 from ..._model.numbers import Numbers
 from .classes import with_source
 from .emission import Samples, safe_log
-from .forward_backward import HiddenMarkovModel, Step, key_of
+from .forward_backward import HiddenMarkovModel, Step, key_of, runs_of
 from .line import Line, Sizes, sizes_for
 from .source_grid import SOURCE_FREQUENCIES
 from .states import StateSpace
@@ -137,18 +137,6 @@ def _product(states: StateSpace, steps: list[Step]) -> Float[np.ndarray, "states
     return functools.reduce(lambda a, b: np.maximum(a @ b, FLOOR), matrices[1:], floored).T.copy()
 
 
-def _runs(steps: list[Step]) -> list[tuple[list[Step], list[Step]]]:
-    """For each segment, the steps that change the state, and then those that take samples."""
-    runs, moves = [], []
-    for step in steps:
-        moves += [step] if step.transition is not None or step.birth else []
-        if step.row >= 0:
-            runs += [(moves, [])] if moves or not runs else []
-            runs[-1][1].append(step)
-            moves = []
-    return runs
-
-
 class Chain:
     """One line's hidden Markov model, with one transition matrix from each sample to the next.
 
@@ -172,7 +160,7 @@ class Chain:
         self.survives = 1.0 * ~(states.lost | states.unborn)
         self.segments: list[Segment] = []
         names = {id(matrix): name for name, (matrix, _) in parts.matrices.items()}
-        for moves, sampled in _runs(hmm.steps):
+        for moves, sampled in runs_of(hmm.steps):
             path = tuple((names.get(id(step.transition)), step.birth) for step in moves)
             if moves and path not in parts.products:
                 parts.products[path] = _product(states, moves)

@@ -164,6 +164,8 @@ def apply_forces(
     felt, pulses = forces.felt, forces.pulses
 
     def mutate(p: Any, q: Any) -> Frequencies:
+        if xp is np and not (felt.mutation.any() or felt.back_mutation.any()):
+            return Frequencies(p, q)
         flux = felt.mutation * q - felt.back_mutation * p
         twice = 2 * (felt.mutation + felt.back_mutation)
         flux = flux * 2 / xp.maximum(4 + felt.mutation + felt.back_mutation, twice)

@@ -71,7 +71,7 @@ def status_of(
     error: Any,
     is_narrow: Any,
 ) -> Int[AnyArray, ""]:
-    """That of a pass which gave these log-likelihoods, and this greatest error in a transition."""
+    """That of a valid model's pass, from its log-likelihoods and its transitions' worst error."""
     samples, classes, time_grid, states, _ = layout
     is_impossible, logs = (logs < LOG_ZERO / 10).any(), logs - logs[:, -1:]
     too_long = (forces.strength > MOST_CHANGE) | (forces.drift > MOST_DRIFT)
@@ -91,7 +91,7 @@ def status_of(
         CountsStatus.TOO_FEW_EFFECTS: interpolation_error > _MOST_INTERPOLATION_ERROR,
         # Counts may only seem impossible because a grid is too coarse.
         CountsStatus.IMPOSSIBLE_COUNTS: is_impossible & (worst_failure(xp, unresolved) == 0),
-        CountsStatus.OUT_OF_RANGE: ~is_valid(model) | xp.isnan(forces.strength + forces.drift),
+        CountsStatus.OUT_OF_RANGE: xp.isnan(forces.strength + forces.drift),
     }
     return worst_failure(xp, unresolved | failures)
 
@@ -149,6 +149,7 @@ def forward(
     if states.has_new_mutation:
         logs += condition(jnp, masses, np.where(states.lost | states.unborn, LOG_ZERO, 0.0))[1]
     status = status_of(jnp, model, layout, forces, logs, errors.max(), is_narrow)
+    status = jnp.where(is_valid(model), status, int(CountsStatus.OUT_OF_RANGE))
     # The empty column holds the probability that a new mutation survives.
     return logs - logs[:, -1:], moments, status
 

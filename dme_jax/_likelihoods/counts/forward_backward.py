@@ -16,8 +16,6 @@ from .forward import Layout, Masses, condition, sample_moments, status_of
 from .states import StateSpace
 from .transition import AnyArray, Frequencies
 
-_AT_ONCE = 2**14  # Emission probabilities, of samples with no transition between them.
-
 PerSite = Float[np.ndarray, "classes sites"]
 
 
@@ -46,6 +44,18 @@ def draw_states(
 
 def _normalise(masses: Masses) -> Masses:
     return masses / np.maximum(masses.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def runs_of(steps: list[Step]) -> list[tuple[list[Step], list[Step]]]:
+    """In turn, the steps that change the state, and then those that take samples."""
+    runs, moves = [], []
+    for step in steps:
+        moves += [step] if step.transition is not None or step.birth else []
+        if step.row >= 0:
+            runs += [(moves, [])] if moves or not runs else []
+            runs[-1][1].append(step)
+            moves = []
+    return runs
 
 
 def key_of(positive: np.ndarray) -> bytes:
@@ -101,16 +111,15 @@ class HiddenMarkovModel:
         count = max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1
         lengths, drifts = time_grid.lengths[:count], self.forces.drift[:count]
         nodes = states.grid_frequencies(np, len(self.initial))
-        p, q = _moved(model, states, self.forces, lengths, first or frequencies, nodes)
+        p, q = self._moved = _moved(model, states, self.forces, lengths, first or frequencies, nodes)
         self.steps: list[Step] = []
         # Constant forces repeat a matrix. Without this cache a scan takes 6.8 s, and not 5.7.
         matrices = {} if matrices is None else matrices
-        inputs = np.c_[p.reshape(count, -1), drifts, lengths]
         births = self.forces.birth[:count].tolist()
         for i, (birth, row) in enumerate(zip(births, time_grid.rows[:count].tolist(), strict=True)):
             frequencies, matrix = Frequencies(p[i], q[i]), None
             if lengths[i]:
-                if (key := key_of(inputs[i])) not in matrices:
+                if (key := key_of(np.append(p[i], (drifts[i], lengths[i])))) not in matrices:
                     matrices[key] = states.transition_matrix(np, frequencies, drifts[i], lengths[i])
                 (matrix, error), frequencies = matrices[key], nodes
                 self._error = max(self._error, error)
@@ -152,44 +161,37 @@ class HiddenMarkovModel:
                 total = total + gain
             yield predicted, masses, total
 
-    def _batches(self) -> Iterator[tuple[list[Step], list[Step]]]:
-        """Steps that change the state, and then a few that take samples, up to the last sample."""
-        (samples, classes, _, states, _), moves, sampled = self.layout, [], []
-        most = 1 if samples.pools else max(_AT_ONCE // (classes.columns.size * states.size), 1)
-        for step in self.steps[: self._last_sample + 1]:
-            is_move = step.transition is not None or step.birth
-            if sampled and (is_move or len(sampled) == most):
-                yield moves, sampled
-                moves, sampled = [], []
-            moves += [step] if is_move else []
-            sampled += [step] if step.row >= 0 else []
-        yield moves, sampled
+    def _sample_logs(self, steps: np.ndarray) -> Float[np.ndarray, "rows classes sites states"]:
+        """The log emissions at the steps that take samples, any of the founders included."""
+        samples, columns = dataclasses.replace(self.layout.samples, is_copy=None), self.layout.classes.columns
+        if samples.pools is None:
+            at = Frequencies(*self._moved[:, steps])
+            return np.asarray(samples.log_emissions(np, np.arange(steps.size), columns, at))
+        own = (self.steps[i] for i in steps)
+        return np.array([samples.log_emissions(np, x.row, columns, x.frequencies) for x in own])
 
     def filter(self) -> tuple[PerSite, Float[np.ndarray, "2 rows classes sites"], int]:
-        """As the compiled `forward`: the log-likelihoods, each sample's moments, and a status."""
-        (samples, classes, _, states, _), found = self.layout, []
-        samples, total = dataclasses.replace(samples, is_copy=None), 0.0
-        masses = np.repeat(self.initial[:, None], classes.columns.shape[1], axis=1)
-        for moves, sampled in self._batches():
+        """As the compiled `forward`: the log-likelihoods, each sample's moments, and a status.
+
+        It takes together the samples that no transition parts, and is for a few sites only.
+        """
+        states, steps = self.layout.states, np.flatnonzero(self.layout.time_grid.rows >= 0)
+        logs, total = self._sample_logs(steps), 0.0
+        masses, predicted = self.initial[:, None], np.empty_like(logs)
+        for moves, sampled in runs_of(self.steps):
             for step in moves:
                 masses = states.apply_birth(masses, step.birth)
                 masses = masses if step.transition is None else masses @ step.transition
-            at = Frequencies(*np.array([step.frequencies for step in sampled]).swapaxes(0, 1))
-            if sampled[1:]:
-                rows = np.array([step.row for step in sampled])
-                logs = samples.log_emissions(np, rows, classes.columns, at).cumsum(axis=0)
-            else:
-                frequencies, _, _, row = sampled[0]
-                logs = samples.log_emissions(np, row, classes.columns, frequencies)[None]
-            filtered, gains = condition(np, masses, logs)
-            predicted = np.concatenate([masses[None], filtered[:-1]])
-            found.append(sample_moments(np, states, predicted, at.p))
-            masses, total = filtered[-1], total + gains[-1]
+            rows = slice(sampled[0].row, sampled[-1].row + 1)
+            predicted[rows.start] = masses
+            filtered, gains = condition(np, masses, logs[rows].cumsum(axis=0))
+            predicted[rows][1:], masses, total = filtered[:-1], filtered[-1], total + gains[-1]
+        moments = np.array(sample_moments(np, states, predicted, self._moved[0, steps]))
         if states.has_new_mutation:
             total += condition(np, masses, np.where(states.lost | states.unborn, LOG_ZERO, 0.0))[1]
         checked = self.forces, total, self._error, self._is_narrow
         status = status_of(np, self._model, self.layout, *checked)
-        return total - total[:, -1:], np.concatenate(found, axis=1), int(status)
+        return total - total[:, -1:], moments, int(status)
 
     def _backward(self, given_data: bool) -> Iterator[tuple[Masses, PerSite]]:
         """The backward messages from the last to the first, and the logs of their factors."""
