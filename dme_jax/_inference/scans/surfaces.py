@@ -34,9 +34,9 @@ _LINE = 3 * np.sinh(_OFFSETS / 4)
 # Two forces can offset each other along a narrow ridge, so the gaps of a plane grow more slowly.
 _PLANE = np.polyval([0.0004, 0, 0.375, 0], np.arange(-32, 33))
 _GRIDS = (), (_LINE,), (_PLANE,) * 2, (_LINE[_IS_INNER],) * 3
-# A plane begins with every eighth point. Its gaps are then halved, within this fall from a site's
-# peak, and beside where the last spline missed by these amounts. The next misses by a sixteenth.
-_NEAR, _MISSES = 4.0, (0.0, 0.3, 1.5)
+# A plane begins with every eighth point. Each halving of its gaps reaches to the first fall from a
+# site's peak, where the last spline missed by the second amount. The next misses by a sixteenth.
+_HALVINGS = (12.0, 0.0), (5.0, 0.3), (3.0, 1.0)
 _PLANNED = 0.55  # A time grid serves about twice the force that it is planned for.
 _CLOSED = 5.0  # If the log-likelihood falls by this much, no outer point is needed on that side.
 _MOST_ENTRIES = 4e6  # Of the tables that are held at once.
@@ -247,7 +247,7 @@ class Surface:
     # Two forces.
 
     def _refine(
-        self, sites: SiteCounts, rows: Int[np.ndarray, " rows"], known: Table, is_rough: Mask
+        self, sites: SiteCounts, rows: Int[np.ndarray, " rows"], known: Table, is_rough: Mask, fall: float
     ) -> tuple[Table, Float[np.ndarray, "rows *points"]]:
         """The table of these sites with half the gaps, and by how much a spline missed it.
 
@@ -264,7 +264,7 @@ class Surface:
             for x, (lower, upper) in zip(self.grids, self.bounds, strict=True)
         ]
         heights = np.where(np.outer(*allowed), expected, -np.inf)
-        is_near = heights > heights[:, ::2, ::2].max(axis=(1, 2), keepdims=True) - _NEAR
+        is_near = heights > heights[:, ::2, ::2].max(axis=(1, 2), keepdims=True) - fall
         is_wanted = _dilate(is_wanted) & _dilate(is_near)
         is_wanted[:, ::2, ::2] = False
         for i, j in np.argwhere(is_wanted.any(axis=0)).tolist():
@@ -273,16 +273,16 @@ class Surface:
         return Table((points, points), logs, is_precise), abs(logs.max(axis=1) - expected)
 
     def _planes(self, sites: SiteCounts) -> Iterator[tuple[np.ndarray, Table]]:
-        table = self._tabulate(sites, *2 * [np.arange(0, _PLANE.size, 2 ** len(_MISSES))])
+        table = self._tabulate(sites, *2 * [np.arange(0, _PLANE.size, 2 ** len(_HALVINGS))])
         rows, misses = np.arange(len(sites)), np.ones(table.is_precise.shape)
-        for most in _MISSES:
+        for fall, most in _HALVINGS:
             # Every site gets the gaps at which the checks of its profiles can pass.
-            goes_on = (misses > most).any(axis=(1, 2)) | (most < _MISSES[-1])
+            goes_on = (misses > most).any(axis=(1, 2)) | (most < _HALVINGS[-1][1])
             if not goes_on.all():
                 yield rows[~goes_on], table.take(~goes_on)
             if not (rows := rows[goes_on]).size:
                 return
-            table, misses = self._refine(sites, rows, table.take(goes_on), misses[goes_on] > most)
+            table, misses = self._refine(sites, rows, table.take(goes_on), _dilate(misses[goes_on] > most), fall)
         yield rows, table
 
     # Three forces.

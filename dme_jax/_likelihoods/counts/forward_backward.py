@@ -161,9 +161,11 @@ class HiddenMarkovModel:
                 total = total + gain
             yield predicted, masses, total
 
-    def _sample_logs(self, steps: np.ndarray) -> Float[np.ndarray, "rows classes sites states"]:
+    def _sample_logs(
+        self, steps: Int[np.ndarray, " rows"], columns: Int[np.ndarray, "classes sites"]
+    ) -> Float[np.ndarray, "rows classes sites states"]:
         """The log emissions at the steps that take samples, any of the founders included."""
-        samples, columns = dataclasses.replace(self.layout.samples, is_copy=None), self.layout.classes.columns
+        samples = dataclasses.replace(self.layout.samples, is_copy=None)
         if samples.pools is None:
             at = Frequencies(*self._moved[:, steps])
             return np.asarray(samples.log_emissions(np, np.arange(steps.size), columns, at))
@@ -176,7 +178,8 @@ class HiddenMarkovModel:
         It takes together the samples that no transition parts, and is for a few sites only.
         """
         states, steps = self.layout.states, np.flatnonzero(self.layout.time_grid.rows >= 0)
-        logs, total = self._sample_logs(steps), 0.0
+        columns = self.layout.classes.columns[:, : None if states.has_new_mutation else -1]
+        logs, total = self._sample_logs(steps, columns), np.zeros(columns.shape)
         masses, predicted = self.initial[:, None], np.empty_like(logs)
         for moves, sampled in runs_of(self.steps):
             for step in moves:
@@ -189,6 +192,8 @@ class HiddenMarkovModel:
         moments = np.array(sample_moments(np, states, predicted, self._moved[0, steps]))
         if states.has_new_mutation:
             total += condition(np, masses, np.where(states.lost | states.unborn, LOG_ZERO, 0.0))[1]
+        else:  # Only a new mutation needs the empty column.
+            total, moments = (np.append(x, 0 * x[..., :1], axis=-1) for x in (total, moments))
         checked = self.forces, total, self._error, self._is_narrow
         status = status_of(np, self._model, self.layout, *checked)
         return total - total[:, -1:], moments, int(status)
