@@ -1,6 +1,6 @@
 """Scans of simulated Wright–Fisher counts: their calibration, power, speed and growth.
 
-Usage: python benchmarks/scans.py [--diplo-locus PYTHON] [calibration] [speed] [growth]
+Usage: python benchmarks/scans.py [--diplo-locus PYTHON] [calibration] [speed] [growth] [agreement]
 
 PYTHON is that of an environment with diplo-locus 1.2.0 and NumPy 1. Without it only our side runs.
 Both sides start from a uniform frequency, and the peer tries 51 gradients. Set
@@ -30,6 +30,17 @@ DESIGNS = (
     (Design(1000, None, np.array([0, 15, 37, 59]), 50), 0.02, 0.25),
 )
 NEUTRAL, SELECTED, TIMED, CHECKED = 10_000, 2000, 30_000, 1000
+
+SEVERAL_FORCES = {
+    "Two steps": {"selection": dme.Steps(dme.Free([0.0, 0.0]), at=[30])},
+    "Three steps": {"selection": dme.Steps(dme.Free([0.0, 0.0, 0.0]), at=[20, 40])},
+    "Dominance": {"selection": dme.Free(0.0), "overdominance": dme.Free(0.0)},
+}
+
+
+def with_forces(name: str) -> dme.Model:
+    forces = dme.Forces(population_size=STRONG_DRIFT.size, **SEVERAL_FORCES[name])
+    return dme.Model(forces, dme.Uniform())
 
 
 def write_sync(path: Path, design: Design, sites: int, counts: np.ndarray | None = None) -> None:
@@ -105,6 +116,47 @@ def speed(python: str | None) -> None:
         print(row(f"diplo-locus, {states} states", found["seconds"], found["ratios"]), flush=True)
 
 
+def against_constant(name: str, sites: int = 8192) -> float:
+    """The time of a scan with several forces over that with one. A tenth of the sites are selected.
+
+    The first includes building its matrices. The second is of five times the sites, to hide that.
+    """
+    design, each = STRONG_DRIFT, []
+    for model, count in ((design.model(dme.Free(0.0)), 5 * sites), (with_forces(name), sites)):
+        counts = np.c_[design.counts(count - count // 10), design.counts(count // 10, 0.06, seed=1)]
+        with tempfile.TemporaryDirectory() as folder:
+            write_sync(path := Path(folder, "sites.sync"), design, count, counts)
+            series = dme.read_sync(path, times=design.times, per_site=True).observations
+            start = time.process_time()
+            table = dme.fit_each(model, series)
+            each.append((time.process_time() - start) / count)
+        medians = table.iloc[-(count // 10) :, :-4:4].median().round(4).to_dict()
+        print(f"{1e3 * each[-1]:.3f} ms a site. The selected sites' median estimates: {medians}")
+    return each[1] / each[0]
+
+
+def agreement(_: str | None) -> None:
+    """Scans with several forces against `fit`, at 15 neutral sites and 15 selected ones."""
+    design = STRONG_DRIFT
+    series = [*map(design.observations, np.c_[design.counts(15), design.counts(15, 0.06, 1)].T)]
+    print(
+        "| Free | Bounded sites | Log-likelihood | Estimates | Ends | Errors | The others' gain |"
+    )
+    print("|---" * 7 + "|")
+    for name in SEVERAL_FORCES:
+        table, bounded, gains = dme.fit_each(with_forces(name), series), [], [0.0]
+        for (_, row), observed in zip(table.iterrows(), series, strict=True):
+            alone = dme.fit(with_forces(name), observed)
+            gain, theirs = alone.log_likelihood - row["log_likelihood"], alone.parameters.to_numpy()
+            if row["note"]:
+                gains.append(gain)
+                continue
+            gaps = abs(row.to_numpy()[:-4].reshape(-1, 4) - theirs) / theirs[:, 1:2]
+            bounded.append([abs(gain), gaps[:, 0].max(), gaps[:, 2:].max(), gaps[:, 1].max()])
+        cells = " | ".join(f"{x:.3f}" for x in np.max(bounded, axis=0))
+        print(f"| {name} | {len(bounded)} | {cells} | {max(gains):.2f} |", flush=True)
+
+
 def growth(_: str | None) -> None:
     """The whole command, from a sync file to a table of p-values."""
     print("| Sites | Seconds | Peak memory (MB) |\n|---|---|---|")
@@ -127,7 +179,7 @@ def growth(_: str | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, calibration, growth)}
+    parts = {part.__name__: part for part in (speed, calibration, growth, agreement)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--diplo-locus")

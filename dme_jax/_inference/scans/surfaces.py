@@ -247,7 +247,12 @@ class Surface:
     # Two forces.
 
     def _refine(
-        self, sites: SiteCounts, rows: Int[np.ndarray, " rows"], known: Table, is_rough: Mask, fall: float
+        self,
+        sites: SiteCounts,
+        rows: Int[np.ndarray, " rows"],
+        known: Table,
+        is_rough: Mask,
+        fall: float,
     ) -> tuple[Table, Float[np.ndarray, "rows *points"]]:
         """The table of these sites with half the gaps, and by how much a spline missed it.
 
@@ -282,7 +287,9 @@ class Surface:
                 yield rows[~goes_on], table.take(~goes_on)
             if not (rows := rows[goes_on]).size:
                 return
-            table, misses = self._refine(sites, rows, table.take(goes_on), _dilate(misses[goes_on] > most), fall)
+            table, misses = self._refine(
+                sites, rows, table.take(goes_on), _dilate(misses[goes_on] > most), fall
+            )
         yield rows, table
 
     # Three forces.
@@ -290,7 +297,9 @@ class Surface:
     @functools.cached_property
     def _splicing(self) -> tuple[tuple[int, ...], dict[str, Cut]] | None:
         """The early, the remaining and the late force, and a cut in each line that parts them."""
-        points = [tuple(_INNER + (i == k) for i in range(3)) for k in (None, 0, 1, 2)]
+        points = [
+            tuple(self.grids[0].size // 2 + (i == k) for i in range(3)) for k in (None, 0, 1, 2)
+        ]
         if None in (found := [*map(self.chains, points)]):
             return None
         base, *moved = (one(self._node) for one in found if one)

@@ -111,7 +111,9 @@ class HiddenMarkovModel:
         count = max(np.flatnonzero(time_grid.to_next_edge)[-1], self._last_sample) + 1
         lengths, drifts = time_grid.lengths[:count], self.forces.drift[:count]
         nodes = states.grid_frequencies(np, len(self.initial))
-        p, q = self._moved = _moved(model, states, self.forces, lengths, first or frequencies, nodes)
+        p, q = self._moved = _moved(
+            model, states, self.forces, lengths, first or frequencies, nodes
+        )
         self.steps: list[Step] = []
         # Constant forces repeat a matrix. Without this cache a scan takes 6.8 s, and not 5.7.
         matrices = {} if matrices is None else matrices

@@ -12,7 +12,7 @@ from scipy import stats
 
 import dme_jax as dme
 from dme_jax import Free
-from dme_jax._inference.scans import scan
+from dme_jax._inference.scans import jobs, scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::dme_jax.FitWarning")
 
@@ -119,7 +119,8 @@ def test_a_stored_scan_of_format_1_is_reused(tmp_path):
     assert {path: path.stat().st_mtime_ns for path in store.iterdir()} == kept
 
 
-def test_a_scan_of_steps_searches_each_site_and_tests_it(monkeypatch):
+def test_a_scan_off_the_grid_searches_each_site_and_tests_it(monkeypatch):
+    monkeypatch.setattr(jobs, "grid_searches", lambda *_: [])
     monkeypatch.setattr(scan, "_SIMULATIONS", (0, 19))
     model = locus(dme.Steps(Free([0.0, 0.0]), at=[30]))
     table = dme.fit_each(model, [*sites(1, p=0.3), *sites(1, 0.12)], null=locus(), seed=0)
