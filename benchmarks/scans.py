@@ -136,9 +136,9 @@ def against_constant(name: str, sites: int = 8192) -> float:
 
 
 def agreement(_: str | None) -> None:
-    """Scans with several forces against `fit`, at 15 neutral sites and 15 selected ones."""
+    """Scans with several forces against `fit`, at 10 neutral sites and 10 selected ones."""
     design = STRONG_DRIFT
-    series = [*map(design.observations, np.c_[design.counts(15), design.counts(15, 0.06, 1)].T)]
+    series = [*map(design.observations, np.c_[design.counts(10), design.counts(10, 0.06, 1)].T)]
     print(
         "| Free | Bounded sites | Log-likelihood | Estimates | Ends | Errors | The others' gain |"
     )

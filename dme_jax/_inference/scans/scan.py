@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Series that are read and fitted together, and simulations of the null model. The first of each is
-# for a grid search, and the second for separate fits.
+# for a grid search that `is_simple`, and the second for any other scan. Stores depend on them.
 _BLOCK, _SIMULATIONS = (2048, 512), (20_000, 1000)
 _WEIGHTED = 0.2  # The size of an importance sample, beside that of the bootstrap.
 _STORED_APART = (
@@ -181,8 +181,8 @@ def fit_each(
 ) -> "pd.DataFrame":
     """Fit one model to each of many series, with no MaxEnt approximation.
 
-    Counts are quickest by far if only a constant `selection` or `overdominance` is free, and
-    perhaps the start's frequency.
+    Counts are quickest by far if at most three numbers are free, and each is a value of `selection`
+    or of `overdominance`, or the start's frequency.
 
     Args:
         model: A model with `Free` values, and no `FreeCurve`.

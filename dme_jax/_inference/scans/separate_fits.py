@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._batches.runner import Outcomes
 from ..._errors import SolveError, cause_of
+from ..._likelihoods.counts.family import for_many_fits
 from ..._methods.registry import METHODS
 from ..._model.data.founders import Founders, without_copies
 from ..._model.model import Model
@@ -54,7 +55,7 @@ def _members(spec: Specification, known: dict[Any, Objective]) -> list[Member]:
         )
     if likelihood is None:
         known[key] = Objective(spec, METHODS["diffusion"], unknowns=Unknowns(spec, extent))
-        likelihood = known[key].likelihood
+        likelihood = for_many_fits(known[key].likelihood)
     unknowns, coordinates = known[key].unknowns, known[key].coordinates
     starts = suggested_starts(spec, unknowns) if any(extent.of_traits(spec.traits)) else []
     others = [Member(likelihood, unknowns.coordinates_around(x), x) for x in starts]

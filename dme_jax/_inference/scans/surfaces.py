@@ -282,7 +282,7 @@ class Surface:
         rows, misses = np.arange(len(sites)), np.ones(table.is_precise.shape)
         for fall, most in _HALVINGS:
             # Every site gets the gaps at which the checks of its profiles can pass.
-            goes_on = (misses > most).any(axis=(1, 2)) | (most < _HALVINGS[-1][1])
+            goes_on = (misses.max(axis=(1, 2)) > most) | (most < _HALVINGS[-1][1])
             if not goes_on.all():
                 yield rows[~goes_on], table.take(~goes_on)
             if not (rows := rows[goes_on]).size:

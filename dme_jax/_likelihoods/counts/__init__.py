@@ -9,9 +9,11 @@ classes           Loci that share their transition matrices.
 source            The average over the frequency of a sampled source.
 forward           The forward and backward algorithms in JAX.
 evaluation        Those for several lines, compiled with derivatives, for a search.
+differences       The same for a small family in NumPy, with derivatives by finite differences.
 forward_backward  The forward–backward algorithm in NumPy, for forecasts, residuals and simulation.
 chains            The backward algorithm in NumPy for thousands of sites at once, for scans.
-source_grid       The average of their likelihoods over the frequencies of a sampled source.
+splicing          Its likelihoods under one chain up to a sample, and under another from there on.
+source_grid       The average of `source` for those sites, on one grid that they share.
 spectrum          The distribution of their first frequencies, where that is fitted.
 many_sites        Their likelihoods in all lines together, and their simulation.
 line              One line's model and samples, and the sizes of its arrays.

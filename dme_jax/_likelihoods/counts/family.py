@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -37,11 +38,11 @@ from .evaluation import (
 from .forward import condition
 from .forward_backward import Evidence, HiddenMarkovModel, draw_states
 from .line import Line, for_dates, pad_values, sizes_for
-from .source import SampledSource
+from .source import SampledSource, sample_of
 from .status import CountsStatus, explain
 from .transition import AnyArray
 
-_FEW_PARAMETERS, _FEW_COLUMNS = 3, 12
+_FEW_PARAMETERS, _FEW_COLUMNS, _MANY_SAMPLES = 3, 12, 200
 
 
 class _Start(NamedTuple):
@@ -98,7 +99,7 @@ class Family(HostModule):
     Attributes:
         batches: The lines that are `Replicates` of one another.
         founders: The lines that start from the same state. Every line is in one group.
-        is_resampled: Whether its data are simulated, so that many more fits are to come.
+        is_repeated: Whether it is one of many fits, which repay a compilation.
         last: A dictionary that keeps the `_starts` of the last simulation.
     """
 
@@ -106,7 +107,7 @@ class Family(HostModule):
     names: tuple[str, ...] = eqx.field(static=True)
     batches: Groups = eqx.field(static=True)
     founders: Groups = eqx.field(static=True)
-    is_resampled: bool = eqx.field(static=True, default=False)
+    is_repeated: bool = eqx.field(static=True, default=False)
     last: IgnoredMetadata = eqx.field(static=True, default_factory=lambda: IgnoredMetadata({}))
 
     @classmethod
@@ -174,7 +175,7 @@ class Family(HostModule):
             one.with_samples(one.samples.with_values_of(dataset[name]))
             for name, one in zip(self.names, self.lines, strict=True)
         )
-        return dataclasses.replace(self, lines=tuple(lines), is_resampled=True)
+        return dataclasses.replace(self, lines=tuple(lines), is_repeated=True)
 
     # Compiled.
 
@@ -211,13 +212,15 @@ class Family(HostModule):
     # In NumPy.
 
     def _is_small(self, values: Numbers) -> bool:
-        """Whether a whole fit takes less time in NumPy than `evaluate` takes to compile.
+        """Whether to score it in NumPy, which is then little slower and spares a compilation.
 
-        Three steps of selection on 780 individuals with their own dates then take 7 s, and not 16.
+        That takes over a third off a first fit of one locus. Each parameter costs a pass, but with
+        hundreds of samples the compiled program, which takes them one by one, is no quicker.
         """
+        has_many_dates = max(line.samples.count for line in self.lines) >= _MANY_SAMPLES
         return (
-            len(values) <= _FEW_PARAMETERS
-            and not (self.is_resampled or under_transformation())
+            len(values) <= (_FEW_PARAMETERS if has_many_dates else 1)
+            and not (self.is_repeated or under_transformation())
             and sum(line.layout.classes.columns.size for line in self.lines) <= _FEW_COLUMNS
             and all(len(line.layout.classes.columns) == 1 for line in self.lines)
             and all(x.template.forces.is_stepwise and not x.template.selected for x in self.lines)
@@ -324,6 +327,15 @@ class Family(HostModule):
         return simulated
 
 
+def for_many_fits(likelihood: Any) -> Any:
+    """A copy of any likelihood, in which every family of counts `is_repeated`."""
+
+    def marked(one: Any) -> Any:
+        return dataclasses.replace(one, is_repeated=True) if isinstance(one, Family) else one
+
+    return jax.tree.map(marked, likelihood, is_leaf=lambda one: isinstance(one, Family))
+
+
 def families_of(
     templates: Mapping[str, Model],
     observations: Mapping[str, Observations],
@@ -334,8 +346,7 @@ def families_of(
     samples = _samples(templates, observations, groups)
 
     def source_sample(name: str) -> Any:
-        one = observations[name]
-        return np.nan_to_num(one.source_frequency), one.source_sample_size  # pyright: ignore
+        return sample_of(observations[name])
 
     def sampled(names: Iterable[str]) -> list[str]:
         return [name for name in names if lacks_source(templates[name])]

@@ -45,12 +45,31 @@ def _shapes(frequency: PerColumn, size: PerColumn) -> tuple[PerColumn, PerColumn
     return size * frequency + 1, size * (1 - frequency) + 1
 
 
-def _ranges(frequency: PerColumn, size: PerColumn) -> Float[np.ndarray, "2 columns"]:
-    """The angles between which that density lies."""
+def _ranges(frequency: PerColumn, size: PerColumn, reach: float) -> Float[np.ndarray, "2 columns"]:
+    """The angles within `reach` standard errors of that density's mode."""
     counted, other = _shapes(frequency, size)
     mode = 2 * np.arctan2(np.sqrt(counted - 0.5), np.sqrt(other - 0.5))
-    reach = _REACH / np.sqrt(counted + other - 1)
-    return np.clip([mode - reach, mode + reach], 0, np.pi)
+    half = reach / np.sqrt(counted + other - 1)
+    return np.clip([mode - half, mode + half], 0, np.pi)
+
+
+def sample_of(observed: Observations) -> tuple[PerColumn, PerColumn]:
+    """The frequency and the size of each column's sample of the source."""
+    sample = observed.source_frequency, observed.source_sample_size
+    frequency, size = (np.reshape(x, -1) for x in sample)  # pyright: ignore
+    return np.nan_to_num(frequency), size
+
+
+def posterior_rule(
+    frequency: PerColumn, size: PerColumn, points: np.ndarray, weights: Any, reach: float = _REACH
+) -> tuple[Float[np.ndarray, "columns points"], Float[np.ndarray, "columns points"]]:
+    """The angles and the log weights of a rule for each density, from a rule on −1 to 1."""
+    first, last = _ranges(frequency, size, reach)[..., None]
+    angles = first + (last - first) * (points + 1) / 2
+    counted, other = (x[:, None] for x in _shapes(frequency, np.minimum(size, _KNOWN**0.5)))
+    logs = (2 * counted - 1) * np.log(np.sin(angles / 2)) + np.log(weights)
+    logs += (2 * other - 1) * np.log(np.cos(angles / 2))
+    return angles, special.log_softmax(logs, axis=1)
 
 
 def _rule(frequency: PerColumn, size: PerColumn, nodes: np.ndarray) -> _Rule:
@@ -59,13 +78,9 @@ def _rule(frequency: PerColumn, size: PerColumn, nodes: np.ndarray) -> _Rule:
     if nodes.size == 1:
         return _Rule(np.zeros((size.size + 1, 1)), np.ones((size.size + 1, 1, 1)))
     frequency, size = (np.r_[x, x[-1]] for x in (frequency, size))  # For the empty column.
-    points, weights = special.roots_legendre(_POINTS_PER_GAP * (nodes.size - 1))
-    first, last = _ranges(frequency, size)[..., None]
-    angles = first + (last - first) * (points + 1) / 2
-    counted, other = (x[:, None] for x in _shapes(frequency, np.minimum(size, _KNOWN**0.5)))
-    logs = (2 * counted - 1) * np.log(np.sin(angles / 2)) + np.log(weights)
-    logs += (2 * other - 1) * np.log(np.cos(angles / 2))
-    return _Rule(special.log_softmax(logs, axis=1), CubicSpline(nodes, np.eye(nodes.size))(angles))
+    gauss = special.roots_legendre(_POINTS_PER_GAP * (nodes.size - 1))
+    angles, log_weights = posterior_rule(frequency, size, *gauss)
+    return _Rule(log_weights, CubicSpline(nodes, np.eye(nodes.size))(angles))
 
 
 class SampledSource(NamedTuple):
@@ -86,16 +101,14 @@ class SampledSource(NamedTuple):
 
     @classmethod
     def of(cls, observed: Observations) -> "SampledSource":
-        sample = observed.source_frequency, observed.source_sample_size
-        frequency, size = (np.reshape(x, -1) for x in sample)  # pyright: ignore
-        return cls._with_nodes(np.nan_to_num(frequency), size, NODES[0])
+        return cls._with_nodes(*sample_of(observed), NODES[0])
 
     @classmethod
     def _with_nodes(cls, frequency: PerColumn, size: PerColumn, least: int) -> "SampledSource":
         if np.isinf(size).all() and not np.ptp(frequency):
             rule = _rule(frequency, size, frequency[:1])
             return cls(frequency, size, frequency[:1], rule, rule)
-        ranges = _ranges(frequency, size)
+        ranges = _ranges(frequency, size, _REACH)
         first, last = ranges.min(), ranges.max()
         count = first_size(NODES, max(least, 1 + (last - first) / _WIDEST))
         margin = _MARGIN * (last - first) / count

@@ -1,9 +1,8 @@
-"""The average of many sites' likelihoods over the unknown frequencies of a sampled source.
+"""The average of `source`, for the many sites of a scan.
 
-Sites can share a chain only if they share the source's frequency. So each site's log-likelihood is
-found at the few nodes of one grid that lie near its sample of the source. A cubic spline joins
-those, and the midpoint rule averages it over the posterior Beta(k + 1, n − k + 1). Both are in the
-angle x of s = sin²(x/2), in which the sample's error is 1/√n at any frequency.
+Sites can share a chain only if they share the source's frequency. So the nodes are those of one
+fixed grid, and each site takes the few that lie near its sample of the source. A scan cannot refine
+that grid, so its spline is limited instead. The rule is the midpoint rule.
 """
 
 import functools
@@ -12,9 +11,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import interpolate, special
+from scipy import interpolate
 
 from ..._model.data.observations import Observations
+from .source import posterior_rule, sample_of
 
 # An allele that only migrants bring has a log-likelihood like log s, so the ends have shorter gaps.
 SOURCE_ANGLES = np.pi / 12 * np.r_[0, 0.4, 1:12, 11.6, 12]
@@ -59,10 +59,7 @@ class SourceSamples:
     @classmethod
     def of(cls, lines: Mapping[str, Observations]) -> "SourceSamples":
         """From observations with a column for each site."""
-        one = next(iter(lines.values()))
-        return cls(
-            np.nan_to_num(np.asarray(one.source_frequency)), np.asarray(one.source_sample_size)
-        )
+        return cls(*sample_of(next(iter(lines.values()))))
 
     def __getitem__(self, some: Int[np.ndarray, " some"]) -> "SourceSamples":
         return SourceSamples(self.frequency[some], self.size[some])
@@ -70,13 +67,9 @@ class SourceSamples:
     @functools.cached_property
     def _rule(self) -> tuple[Float[np.ndarray, "sites points"], Float[np.ndarray, "sites points"]]:
         """The angles and the weights of each site's quadrature rule."""
-        size = np.minimum(self.size, 1e12)[:, None]
-        counted, other = (size * x[:, None] + 0.5 for x in (self.frequency, 1 - self.frequency))
-        mode, reach = 2 * np.arctan(np.sqrt(counted / other)), _REACH / np.sqrt(size + 1)
-        first, last = np.maximum(mode - reach, 0), np.minimum(mode + reach, np.pi)
-        angles = first + (last - first) * (np.arange(_POINTS) + 0.5) / _POINTS
-        logs = 2 * counted * np.log(np.sin(angles / 2)) + 2 * other * np.log(np.cos(angles / 2))
-        return angles, special.softmax(logs, axis=1)
+        midpoints = (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+        angles, logs = posterior_rule(self.frequency, self.size, midpoints, 1.0, _REACH)
+        return angles, np.exp(logs)
 
     @functools.cached_property
     def _windows(self) -> Int[np.ndarray, "sites 2"]:

@@ -1,8 +1,8 @@
 """The leaves of a model's tree, each with its path and role, and the checks of their values."""
 
 import functools
-import operator
 import itertools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
