@@ -122,6 +122,8 @@ def against_constant(name: str, sites: int = 8192) -> float:
     The first includes building its matrices. The second is of five times the sites, to hide that.
     """
     design, each = STRONG_DRIFT, []
+    scan(design, design.counts(1))  # For its imports.
+    warnings.simplefilter("ignore", dme.FitWarning)
     for model, count in ((design.model(dme.Free(0.0)), 5 * sites), (with_forces(name), sites)):
         counts = np.c_[design.counts(count - count // 10), design.counts(count // 10, 0.06, seed=1)]
         with tempfile.TemporaryDirectory() as folder:

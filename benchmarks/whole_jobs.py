@@ -75,6 +75,48 @@ def loci() -> None:
     print(dme.fit(dme.Model(forces, start, initial_trait_mean=0), data))
 
 
+@job(
+    "Three steps of selection, on 780 ancient individuals with their own dates", required=5, goal=3
+)
+def individuals() -> None:
+    """One allele is called in each, over 180 generations. The steps are 0, 0.03 and 0.01."""
+    import numpy as np
+
+    import dme_jax as dme
+
+    rng, size, p = np.random.default_rng(0), 5000, [0.1]
+    for selection in np.repeat([0, 0.03, 0.01], 61):
+        odds = p[-1] / (1 - p[-1]) * np.exp(selection)
+        p.append(rng.binomial(2 * size, odds / (1 + odds)) / (2 * size))
+    times = np.sort(rng.uniform(0, 180, 780))
+    times -= times[0]
+    calls = rng.binomial(1, np.array(p)[times.astype(int)])
+    steps = dme.Steps(dme.Free([0.0, 0.0, 0.0]), at=[60, 120])
+    model = dme.Model(dme.Forces(population_size=size, selection=steps), dme.Uniform())
+    print(dme.fit(model, dme.Observations(times, frequency=calls, sample_sizes=1)))
+
+
+def _scan(name: str) -> float:
+    from scans import against_constant
+
+    return against_constant(name)
+
+
+@job("A scan with two steps of selection, against a constant one", required=30, goal=10)
+def two_steps() -> float:
+    return _scan("Two steps")
+
+
+@job("A scan with three steps, against a constant one", required=30, goal=10)
+def three_steps() -> float:
+    return _scan("Three steps")
+
+
+@job("A scan in which dominance is free too, against a constant one", required=30, goal=10)
+def dominance() -> float:
+    return _scan("Dominance")
+
+
 def seconds(*arguments: str, cache: str = "", quiet: bool = False) -> float:
     """The processor time of Python with these arguments, and with JAX's cache if one is named."""
     settings = {"JAX_ENABLE_X64": "1", "JAX_COMPILATION_CACHE_DIR": cache}

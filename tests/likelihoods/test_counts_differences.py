@@ -26,7 +26,7 @@ def test_it_is_the_compiled_score_and_fails_where_that_does(monkeypatch, compila
     times = np.r_[0, 3, 3, 4, 20, 21, 21.5, 40, 59, 60]
     observed = dme.Observations(times, frequency=np.arange(10) / 10, sample_sizes=10)
     likelihood = likelihood_of(Free(0.0), observed=observed, size=Free(300))
-    points = np.array([[300, 0.0], [200, 0.05], [300, 1.0], [-1, 0.0]])
+    points = np.array([[300, 0.0], [200, 0.05], [1e6, 0.0], [-1, 0.0]])
     monkeypatch.setattr(family, "_MANY_SAMPLES", 10)
     found = [*map(likelihood.score, points)]
     assert not compilations
