@@ -214,7 +214,7 @@ class Family(HostModule):
     def _is_small(self, values: Numbers) -> bool:
         """Whether to score it in NumPy, which is then little slower and spares a compilation.
 
-        That takes over a third off a first fit of one locus. Each parameter costs a pass, but with
+        Compiling is over a third of a first fit of one locus. Each parameter costs a pass, but with
         hundreds of samples the compiled program, which takes them one by one, is no quicker.
         """
         has_many_dates = max(line.samples.count for line in self.lines) >= _MANY_SAMPLES
