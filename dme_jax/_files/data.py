@@ -52,7 +52,7 @@ def _read(
 ) -> tuple[ByLine | SiteSeries, str, Loci | None]:
     options, loci = {name: value for name, value in options.items() if value is not None}, None
     with error_context(name_of(path)):
-        is_saved = not hasattr(path, "itertuples") and is_saved_fit(path)
+        is_saved = is_saved_fit(path)
         for name in options if is_saved else ():
             raise ValueError(
                 f"A saved fit holds its data as they were read, so `{name}` does not apply. Leave "

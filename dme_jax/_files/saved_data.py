@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -109,8 +110,11 @@ def first_text(path: FilePath) -> bytes:
     return first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
 
 
-def is_saved_fit(path: FilePath) -> bool:
-    start = first_text(path).replace(b"\0", b"")
+def is_saved_fit(source: Any) -> bool:
+    """Whether a reader's source, which may be a DataFrame, is the path of a saved fit."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    start = first_text(source).replace(b"\0", b"")
     return start.startswith(b"{") and f'"{KIND}"'.encode() in start
 
 

@@ -297,6 +297,7 @@ def test_the_command_reports_its_reading_and_draws_chosen_panels(tmp_path):
     assert_allclose(repeated(page, tmp_path / "empty"), first, rtol=1e-6)
 
     saved = tmp_path / "empty" / "r-fit.json"
+    assert "saved fit, which has no columns" in run("init", saved).stderr
     for flags, message in [
         ([saved, "--log", "e"], "`log` does not apply"),
         ([data, "--panels", "selection"], "Add that"),

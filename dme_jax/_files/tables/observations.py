@@ -11,6 +11,7 @@ from ..options.of_sites import Aggregation, DesignOptions
 from ..options.of_tables import Columns, Dialect, Trait
 from ..options.registry import check_option, option_group, require_known
 from ..replicates import ByLine, to_series
+from ..saved_data import is_saved_fit
 from ..sites.records import from_sites
 from ..sites.series import SiteSeries
 from ..text import FilePath, error_context
@@ -93,6 +94,8 @@ def read_observations(source: "FilePath | pd.DataFrame", /, **options: Any) -> A
 
 def open_table(source: Any, options: dict[str, Any], column: Any = None) -> Table:
     """Load a table and find its header, which may also name the extra `column`."""
+    if is_saved_fit(source):
+        raise ValueError("This is a saved fit, which has no columns. Give the data's own table.")
     columns, dialect = option_group(Columns, options), option_group(Dialect, options)
     return load_table(source, dialect, expected_names(columns, column), label_names(columns))
 
