@@ -37,9 +37,11 @@ def is_counted(loop, before):
 
     Its counter must start from a constant, be compared with a constant, and rise by a constant.
     """
-    constants = set(re.findall(r"(%\w+) = stablehlo.constant ", before + loop[0]))
+    constants = set(re.findall(r"(%\w+) = stablehlo.(?:constant|get_dimension_size) ", before))
+    converted = re.findall(r"(%\w+) = stablehlo.convert (%\w+) ", before)
+    constants |= {name for name, source in converted if source in constants}
     test = re.search(
-        r"(%\w+) = stablehlo.compare +LT, (%\w+), (%\w+),.*\n\s*stablehlo.return \1 ", loop["test"]
+        r"(%\w+) = stablehlo.compare +LT, (%\w+), (%\w+)\b.*\n\s*stablehlo.return \1 ", loop["test"]
     )
     starts = dict(pair.split(" = ") for pair in loop["starts"].split(", "))
     if test is None or (counter := test[2]) not in starts:
