@@ -104,13 +104,16 @@ def _error(
 ) -> Float[Array, ""]:
     """An estimate of the relative error from holding the forces constant in the step's parts."""
     relative, shift, length = _variation(loci, ranges, series, step.duration)
-    variation, stiff = jnp.sum((relative + shift)[1:]), jnp.minimum(length, 1)
+    trend, variation = (relative + shift)[1], jnp.sum((relative + shift)[1:])
+    stiff = jnp.minimum(length, 1)
     share = 1 / (1 + inbreeding / (series.drift[0] * step.duration))
     # A population that keeps up with the forces shows only their last values, and soon forgets.
     weight = jnp.maximum(step.duration / step.ahead, 1 - stiff)
-    ordering = stiff**2 / 12 + stiff**3 / 4 if step.rates.drift.size == 2 else stiff / 20
+    ordering = variation * stiff / 20
+    if step.rates.drift.size == 2:  # The halves follow a trend to one order more than a bend.
+        ordering = variation * stiff**3 / 4 + (variation - trend * (1 - stiff)) * stiff**2 / 12
     unsampled = jnp.sum((relative * share + shift)[-2:]) / 5
-    return variation * ordering * weight + variation**2 * stiff / 30 + unsampled
+    return ordering * weight + variation**2 * stiff / 30 + unsampled
 
 
 def _halves(series: Rates) -> Rates:
