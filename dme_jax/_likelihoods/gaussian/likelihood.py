@@ -166,8 +166,14 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
     ) -> "Gaussian":
         """The likelihood of each line's observations, with arrays sized for `values`."""
         data, forks, notes = _data_of(templates, noise, observations)
+        whole = {name: lineage(templates, name) for name in data}
+        # Constant selection on individuals has a program of its own, which need not cut generations
+        # at breaks. That takes a seventh off a first fit, unless another line needs the usual one.
+        is_plain = all(
+            x.forces.on_individuals and not x.forces.schedules for x in whole.values()
+        )
         lines = {
-            name: Line.of(lineage(templates, name), noise, own, method, values)
+            name: Line.of(whole[name], noise, own, method, values, is_plain)
             for name, own in data.items()
         }
         shapes = {name: line.state_shape(values) for name, line in lines.items()}

@@ -174,6 +174,7 @@ class Line(HostModule):
         methods: For the means, and for the drift.
         plans: Likewise. A solve that is not needed has none.
         given: The template and the `Noise`, unpadded.
+        keeps_constants: As in `pad_template`.
         held: The drift to use at all values, if it is held fixed.
         is_filtered: Whether the drift is wanted as a `StateSpace`.
     """
@@ -185,12 +186,19 @@ class Line(HostModule):
     methods: tuple[Method, Method]
     plans: tuple[Plan | None, Plan | None]
     given: IgnoredMetadata = eqx.field(static=True)
+    keeps_constants: bool = eqx.field(static=True)
     held: StateSpace | Covariances | None = None
     is_filtered: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
-        cls, template: Model, noise: Noise, data: LineData, method: Method, values: Numbers
+        cls,
+        template: Model,
+        noise: Noise,
+        data: LineData,
+        method: Method,
+        values: Numbers,
+        keeps_constants: bool,
     ) -> "Line":
         """A line whose plans suit the parameters `values`."""
         model = explicit(fill(template, values))
@@ -200,7 +208,7 @@ class Line(HostModule):
         _require_on_scale(template, data)
         for_drift = _drift_method(method, model, data)
         return cls(
-            template=FlatTemplate.of(pad_template(template)),
+            template=FlatTemplate.of(pad_template(template, keeps_constants=keeps_constants)),
             variances=(
                 _variances(noise.extra, data),
                 _variances(noise.shared, data),
@@ -212,6 +220,7 @@ class Line(HostModule):
             methods=(method.with_constants, for_drift.with_constants),
             plans=_plans(method, for_drift, model, data),
             given=IgnoredMetadata((template, noise)),
+            keeps_constants=keeps_constants,
         )
 
     def model(self, values: Numbers) -> Model:
@@ -220,7 +229,7 @@ class Line(HostModule):
     def replan(self, data: LineData, method: Method, values: Numbers) -> "Line":
         """The same model, planned anew for other data or another method."""
         template, noise = self.given.value
-        line = Line.of(template, noise, data, method, values)
+        line = Line.of(template, noise, data, method, values, self.keeps_constants)
         return dataclasses.replace(line, is_filtered=self.is_filtered)
 
     def with_random_forces(self, values: Numbers) -> "Line":

@@ -133,7 +133,7 @@ def _source_and_pulses(migration: Migration | None) -> Migration | None:
     return migration and _with_indices(replace_fields(migration, rate=None))
 
 
-def _forces(forces: Forces) -> Forces:
+def _forces(forces: Forces, keeps_constants: bool) -> Forces:
     named = {name: _merge_steps(force) for name, force in forces.named.items()}
     tables = [x for force in named.values() for x in sources_of(force) if type(x) in _DEGREES]
     longest = max((as_parameter_index(table.at).index.size for table in tables), default=0)
@@ -149,14 +149,19 @@ def _forces(forces: Forces) -> Forces:
             return force
         if inner and not callable(force):
             return as_parameter_index(force)
+        if keeps_constants and not callable(force):
+            return jax.tree.map(lambda x: x[0, ...], _padded_table(force, 0, True).values)
         return _padded_table(force, knots, forces.is_stepwise)
 
     named = {name: standardise(force) for name, force in named.items()}
     return Forces.of_named(named, forces.selected, _source_and_pulses(forces.migration))
 
 
-def pad_template(template: Model) -> Model:
-    """A template that `fill` turns into the same model, in the standard form."""
+def pad_template(template: Model, *, keeps_constants: bool = False) -> Model:
+    """A template that `fill` turns into the same model, in the standard form.
+
+    If it `keeps_constants`, a force that is a number does not become a table.
+    """
     start, origin = template.start, template.initial_trait_mean
     if isinstance(start, Stationary):
         named = {k: _with_indices(force) for k, force in start.forces.named.items()}
@@ -171,7 +176,7 @@ def pad_template(template: Model) -> Model:
         start = replace_fields(start, mutational=Absent()) if lacks_mutation else start
     return with_fields(
         template,
-        forces=_forces(template.forces),
+        forces=_forces(template.forces, keeps_constants),
         start=start,
         loci=_with_indices(without_metadata(template.loci)),
         initial_trait_mean=_with_indices(origin),
