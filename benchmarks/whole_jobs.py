@@ -54,9 +54,9 @@ def curves() -> None:
 
     forces = dme.Forces(
         population_size=500,
-        selection=dme.FreeCurve(6),
-        overdominance=dme.FreeCurve(6),
-        mutation=dme.FreeCurve(6, initial=5e-4),
+        selection=dme.FreeCurve(),
+        overdominance=dme.FreeCurve(),
+        mutation=dme.FreeCurve(initial=5e-4),
     )
     start = dme.Equilibrium(dme.Forces(population_size=500, mutation=5e-4))
     data = dme.read_observations(DATA / "three_curves.csv", replicates=100)
