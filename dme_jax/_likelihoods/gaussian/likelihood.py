@@ -169,9 +169,7 @@ class Gaussian(Resizable, Diagnosable, Forecastable, Simulable, Approximate):
         whole = {name: lineage(templates, name) for name in data}
         # Constant selection on individuals has a program of its own, which need not cut generations
         # at breaks. That takes a seventh off a first fit, unless another line needs the usual one.
-        is_plain = all(
-            x.forces.on_individuals and not x.forces.schedules for x in whole.values()
-        )
+        is_plain = all(x.forces.on_individuals and not x.forces.schedules for x in whole.values())
         lines = {
             name: Line.of(whole[name], noise, own, method, values, is_plain)
             for name, own in data.items()
