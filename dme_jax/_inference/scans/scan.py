@@ -181,8 +181,8 @@ def fit_each(
 ) -> "pd.DataFrame":
     """Fit one model to each of many series, with no MaxEnt approximation.
 
-    Counts are quickest by far if at most three numbers are free, and each is a value of `selection`
-    or of `overdominance`, or the start's frequency.
+    Counts are quickest by far if at most three numbers are free, and each is a constant or a step
+    of `selection` or `overdominance`, or the start's frequency.
 
     Args:
         model: A model with `Free` values, and no `FreeCurve`.

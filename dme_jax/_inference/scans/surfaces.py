@@ -20,6 +20,7 @@ from ..._likelihoods.counts.many_sites import SiteCounts
 from ..._likelihoods.counts.splicing import Cut
 from ..._methods.survey import sample
 from ..._model.model import Model
+from ..._model.schedules import is_stepwise
 from ..._model.unknowns.paths import force_path, start_path
 from ..._model.unknowns.template import fill
 from ..optimise.unknowns import Unknowns
@@ -57,7 +58,7 @@ class Hypothesis(NamedTuple):
 
     @classmethod
     def of(cls, unknowns: Unknowns) -> "Hypothesis | None":
-        """None if the model has other parameters."""
+        """None if the model has other parameters, or several in forces that change smoothly."""
         forces, starts = set(), set()
         for _, leaf, given in unknowns.places:
             is_start = leaf.path == _START and np.all(given.factor == 1)
@@ -65,6 +66,9 @@ class Hypothesis(NamedTuple):
                 return None
             (starts if is_start else forces).update(given.index[given.index >= 0].tolist())
         if unknowns.curves or len(forces | starts) > 3 or len(starts) > 1 or forces & starts:
+            return None
+        named = next(iter(unknowns.whole.values())).forces.named
+        if len(forces) > 1 and not all(is_stepwise(named.get(x.field, 0.0)) for x in _FORCES):
             return None
         guess = unknowns.coordinates.values(unknowns.coordinates.initial)
         return cls(unknowns, tuple(sorted(forces)), min(starts, default=None), guess)

@@ -45,7 +45,7 @@ def grid_only(monkeypatch):
         (locus(steps(5, 12)), lambda *x: [lambda t: x[(t >= 5) + (t >= 12)]]),
         (locus(Free(0.0), overdominance=Free(0.0)), lambda a, b: [a, b]),
     ],
-    ids=["two steps", "three steps", "dominance"],
+    ids=["two_steps", "three_steps", "dominance"],
 )
 def test_the_grid_gives_what_a_fit_and_the_whole_chain_give(model, forces, grid_only):
     genome = Genome(sites(COUNTS[:1]))
@@ -139,3 +139,9 @@ def test_a_site_that_the_grid_cannot_serve_is_fitted_alone(selection, cause, mon
     monkeypatch.setattr(jobs, "fit_separately", alone)
     with pytest.warns(dme.FitWarning, match=f"1 series could not share .*{cause}"):
         dme.fit_each(locus(selection), Genome(sites(COUNTS[:1])))
+
+
+def test_smooth_forces_with_several_free_values_have_no_grid():
+    model = locus(dme.Spline(Free([0.01, 0.01]), [0, 18], log=True))
+    spec = jobs.ScanSpecification(model, None, None, "exact", [])
+    assert not [*jobs.grid_searches(spec, Genome(sites(COUNTS)).columns, {})]
