@@ -44,6 +44,7 @@ nav:
       - gene-flow.md
       - spectra.md
       - parameter-sweep.md
+      - planning.md
   - Guides to models:
       - predicting.md
       - methods.md
@@ -85,5 +86,6 @@ nav:
       - validation-intervals.md
       - validation-scans.md
       - validation-spectra.md
+      - validation-planning.md
       - real-data.md
       - speed.md

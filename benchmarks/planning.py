@@ -2,7 +2,8 @@
 
     python benchmarks/planning.py [--simulations 500] [DESIGN ...]
 
-`grid` in the place of a design times 100 designs of a selection experiment.
+In the place of a design, `scan` compares one with `fit_each` on simulated sites, and `grid` times
+100 designs of a selection experiment.
 """
 
 import argparse
@@ -90,11 +91,8 @@ def growth() -> dict[str, Any]:
 
 DESIGNS = {
     "heritability": lambda: heritability(1, 10, 0.25),
-    "heritability-replicated": lambda: heritability(4, 8, 0.33),
     "fluctuating": lambda: fluctuating(0.04, 60, {"selection.mean": 0}),
-    "fluctuating-weak": lambda: fluctuating(0.01, 40, {"selection.variance": 0}),
     "pools": lambda: pools(500, 0.01, 5, 0.05),
-    "pools-scan": lambda: pools(500, 0.02, 12, 5e-8),
     "pools-drift": lambda: pools(50, 0.03, 1, 0.05),
     "spectra": spectra,
     "growth": growth,
@@ -109,6 +107,31 @@ def check(name: str, simulations: int) -> None:
     print(table.drop(columns="warning").to_string(float_format="{:.3g}".format), flush=True)
 
 
+def check_scan(sites: int) -> None:
+    """The tutorial's twelve replicates, scanned from a uniform start."""
+    design = pools(500, 0.02, 12, 5e-8)
+    times, sampling = design["times"], {name: design[name] for name in ("reads", "pool_size")}
+
+    def locus(selection: Any, start: Any, loci: Any = None) -> dme.Model:
+        return dme.Model(dme.Forces(population_size=500, selection=selection), start, loci)
+
+    truth = locus(0.02, dme.Frequency(0.2), dme.Loci([1], [sites]))
+    lines = dict.fromkeys(map(str, range(design["replicates"])), truth)
+    data = dme.simulate(lines, times, seed=1, per_locus=True, **sampling)
+    counts = np.array([one.frequency for one in data.values()])
+    copied = np.where((np.array(times) == 0)[:, None], counts[:1], counts)
+    for label, frequencies in (("one sample of the founders", copied), ("one of each", counts)):
+        series = {
+            f"1:{i + 1}": {
+                line: dme.Observations(times, frequency=own[:, i], **sampling)
+                for line, own in zip(lines, frequencies, strict=True)
+            }
+            for i in range(sites)
+        }
+        estimates = dme.fit_each(locus(dme.Free(0.0), dme.Uniform()), series)["selection"]
+        print(f"{label}: mean {estimates.mean():.3g}, spread {estimates.std():.3g}", flush=True)
+
+
 def time_grid() -> None:
     design = heritability(1, 10, 0.25) | {"average": True}
     grid = {"replicates": range(1, 11), "generations": range(3, 13)}
@@ -120,9 +143,14 @@ def time_grid() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=[*DESIGNS, "grid"])
+    parser.add_argument("designs", nargs="*", default=[*DESIGNS, "scan", "grid"])
     parser.add_argument("--simulations", type=int, default=500)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dme.ApproximationWarning)  # The table holds them.
     for one in arguments.designs:
-        time_grid() if one == "grid" else check(one, arguments.simulations)
+        if one == "grid":
+            time_grid()
+        elif one == "scan":
+            check_scan(arguments.simulations)
+        else:
+            check(one, arguments.simulations)

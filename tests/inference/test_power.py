@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import dme_jax as dme
+from dme_jax._inference.planning.design import Design
 
 MEANS = {"observe": ["trait_mean"]}
 TIMES = np.arange(1, 31)
@@ -115,6 +116,12 @@ def test_what_a_design_cannot_tell_apart_has_infinite_errors_and_no_power():
     np.testing.assert_allclose(errors, [error_of_gradient(30), np.inf], rtol=2e-3)
 
 
+def test_a_value_that_the_null_makes_meaningless_is_warned_of():
+    model = walk(dme.Steps([dme.Free(0.3), 0], at=[dme.Free(10.5)]))
+    with pytest.warns(dme.ApproximationWarning, match="no effect under the null"):
+        dme.power(model, TIMES, null={"selection[0]": 0}, **MEANS)
+
+
 def test_simulated_fits_have_the_spread_the_coverage_and_the_power_that_is_expected():
     options = {"null": {"selection": 0}, "seed": 1, **MEANS}
     (found,) = dme.power(walk(dme.Free(0.025)), TIMES, simulations=60, **options).itertuples()
@@ -141,7 +148,7 @@ def test_the_counts_of_one_locus_match_an_enumerated_chain():
 
     def chances(selection):
         p = np.arange(2 * size + 1) / (2 * size)
-        after = p * np.exp(selection) / (p * np.exp(selection) + 1 - p)
+        after = p * np.exp(selection) / (p * np.exp(selection) + (1 - p))
         step = stats.binom.pmf(np.arange(p.size), 2 * size, after[:, None])
         states = np.linalg.matrix_power(step, generations)[round(0.3 * 2 * size)]
         return states @ stats.binom.pmf(np.arange(copies + 1), copies, p[:, None])
@@ -159,6 +166,16 @@ def test_the_counts_of_one_locus_match_an_enumerated_chain():
     assert found["power"].iloc[0] == pytest.approx(power, abs=0.03)
     with pytest.warns(dme.ApproximationWarning, match="Drift is strong"):
         dme.power(model, [generations], grid={"population_size": [20]}, **options)
+
+
+def test_a_sample_of_the_source_stands_in_for_its_frequency_in_the_fit():
+    forces = dme.Forces(population_size=200, migration=dme.Migration(dme.Free(0.1), frequency=0.8))
+    options = {"sample_size": 100, "source_sample_size": 1000}
+    design = Design.of(dme.Model(forces, dme.Frequency(0.3)), [6], options)
+    spec = design.experiment(design.objective(), np.array([0.5]), seed=1).spec
+    assert spec.models[""].forces.migration.frequency is None
+    assert spec.observations[""].source_frequency == pytest.approx(0.8, abs=0.05)
+    assert spec.observations[""].frequency == pytest.approx(0.8, abs=0.15)
 
 
 @pytest.mark.parametrize("folded", [False, True])

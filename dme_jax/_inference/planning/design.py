@@ -49,6 +49,15 @@ def _finite(variances: Mapping[str, Any]) -> dict[str, Any]:
     return by_name({key: x for key, x in kept.items() if np.all(np.isfinite(x))})
 
 
+def _with_migrants_from(model: Model, truth: Model | None) -> Model:
+    """The model with the frequency of the `truth`'s source, or else with none."""
+    if (migration := model.forces.migration) is None:
+        return model
+    source = truth and at_guess(truth).forces.migration
+    migration = replace_fields(migration, frequency=source.frequency if source else None)
+    return with_fields(model, forces=replace_fields(model.forces, migration=migration))
+
+
 class Design(NamedTuple):
     """One experiment.
 
@@ -174,14 +183,23 @@ class Design(NamedTuple):
         return data
 
     def _specify(self, data: dict[str, Any]) -> Specification:
-        models = self.models.get(ONLY_LINE, self.models)
-        spec = specify(models, data.get(ONLY_LINE, data), **self._options(OF_FIT))
+        models = self.models
+        if "source_sample_size" in self.options:  # The fit has that sample in place of the truth.
+            models = models | {k: _with_migrants_from(models[k], None) for k in self.series}
+        spec = specify(
+            models.get(ONLY_LINE, models), data.get(ONLY_LINE, data), **self._options(OF_FIT)
+        )
         return spec._replace(merges_samples=False)  # Each line has samples of its own.
 
-    def objective(self) -> Objective:
-        """That of a fit to this design. Its values are a simulation's, and only stand in."""
+    def example_data(self) -> dict[str, Any]:
+        """Data of this design's form, from one population for each line that is fitted."""
+        design = self.with_lines_apart()
+        return design._simulate({k: at_guess(x) for k, x in design.models.items()}, 0, 1, {})
+
+    def objective(self, example_data: Mapping[str, Any] | None = None) -> Objective:
+        """That of a fit to this design. Its observed values only stand in for real ones."""
         design, replicates = self.with_lines_apart(), self.replicates if self.is_averaged else 1
-        data = design._simulate({k: at_guess(x) for k, x in design.models.items()}, 0, 1, {})
+        data = dict(example_data or self.example_data())
         if replicates > 1:
             data = {k: replace_fields(x, replicates=float(replicates)) for k, x in data.items()}
         has_logarithms = any(x.name in self._observed for x in LOGARITHMS)
@@ -236,8 +254,11 @@ class Design(NamedTuple):
             likelihood = objective.likelihood.resize_for(values)
             return objective.with_dataset(likelihood.simulate(values, rng, true_values))
         design, shared = self.with_lines_apart(), unknowns.variances["shared_variance"]
+        models = fill(unknowns.whole, values)
+        if "source_sample_size" in self.options:
+            models |= {k: _with_migrants_from(models[k], design.models[k]) for k in design.series}
         data = design._simulate(
-            fill(unknowns.whole, values),
+            models,
             int(rng.integers(2**62)),
             design.replicates,
             _finite(fill(shared, values)),

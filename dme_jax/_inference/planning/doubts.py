@@ -11,7 +11,7 @@ from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
 from .design import Design
-from .information import Information
+from .information import Information, Power
 from .null import Null
 
 # Each limit is about where the spread of the estimates leaves the standard error by a tenth.
@@ -70,10 +70,9 @@ def doubts(
     design: Design,
     objective: Objective,
     information: Information,
-    null: Null | None,
     names: list[str],
 ) -> Iterator[str]:
-    """A sentence for each reason to distrust the errors or the power."""
+    """A sentence for each reason to distrust the expected information."""
     if not is_regular(objective, information.truth):
         yield "Drift is strong, or an allele rare, so a few paths of chance decide the result."
     if design.replicates > 1 and any(isinstance(x.start, Uniform) for x in design.models.values()):
@@ -86,11 +85,17 @@ def doubts(
     for doubt in dict.fromkeys(filter(None, found)):
         which = [name for name, own in zip(names, found, strict=True) if own == doubt]
         yield f"{'Each of ' * (len(which) > 1)}{', '.join(which)} {doubt}."
-    if null and null.bounds_met(information.coordinates) and null.constrained.sum() > 1:
-        yield "The null holds one of several values at a bound, so its critical value is rough."
     scattered = ", ".join(names[i] for i in sizes + variances if information.errors[i] < np.inf)
     if design.is_averaged and scattered:
         yield (
             f"The replicates are averaged, which loses what their scatter tells of {scattered}. "
             "To fit each as a line of its own, set `average` to false."
         )
+
+
+def doubts_of_test(objective: Objective, null: Null, test: Power) -> Iterator[str]:
+    """A sentence for each reason to distrust the critical value."""
+    if null.bounds_met(objective.coordinates) and null.constrained.sum() > 1:
+        yield "The null holds one of several values at a bound, so its critical value is rough."
+    if test.loses_parameters:
+        yield "A free value has no effect under the null, so the power is likely to be too high."

@@ -36,6 +36,19 @@ class Slope(NamedTuple):
     scatter: float = 0.0
 
 
+class Power(NamedTuple):
+    """The chance that a likelihood-ratio test rejects.
+
+    Attributes:
+        nearest: The values under the null that are nearest to the truth.
+        loses_parameters: Whether one has no meaning there, as the timescale of no fluctuations.
+    """
+
+    chance: float
+    nearest: Vector
+    loses_parameters: bool = False
+
+
 class Information:
     """The expected information of a design, as a function of the true values.
 
@@ -103,21 +116,22 @@ class Information:
         ratios = max(observed.mean(), 1e-9) ** ((side - 0.5) * np.array([1, -1]))
         return Slope(ratios, float(observed.std() / self._copies**0.5))
 
-    def power(self, null: Null, level: float) -> tuple[float, Vector]:
-        """The chance that a likelihood-ratio test rejects, and the null's nearest values."""
+    def power(self, null: Null, level: float) -> Power:
         critical = null.critical_value(self.coordinates, level)
         bounds = null.bounds_met(self.coordinates)
         if self._experiments is not None and not bounds:
             ratios, nearest = self._experiments.ratios(null, self._copies)
-            return float(np.mean(ratios > critical)), nearest
+            return Power(float(np.mean(ratios > critical)), nearest)
         gap = null.contrasts @ (null.project(self.truth) - self.truth)
         if not gap.any():
-            return level, self.truth
-        distance, nearest, _ = self._distance(null, gap, self.truth, self.covariance, _HALVINGS)
+            return Power(level, self.truth)
+        distance, nearest, there = self._distance(null, gap, self.truth, self.covariance, _HALVINGS)
         if bounds == gap.size == 1:
-            return float(special.ndtr(distance - critical**0.5)), nearest
-        beyond = 1 - special.chndtr(critical, gap.size, min(distance**2, 1e6))
-        return float(beyond), nearest
+            chance = special.ndtr(distance - critical**0.5)
+        else:
+            chance = 1 - special.chndtr(critical, gap.size, min(distance**2, 1e6))
+        is_lost = (np.diag(there) > (_MOST_STEPS * self._steps) ** 2) & np.isfinite(self.errors)
+        return Power(float(chance), nearest, bool(is_lost.any()))
 
     def _distance(
         self, null: Null, gap: Vector, values: Vector, covariance: Matrix, halvings: int

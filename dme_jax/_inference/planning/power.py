@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..._sweeps.members import Members
 from ..optimise.coordinates import Vector
 from ..results.intervals import seeds_from
 from .design import Design
-from .doubts import doubts
+from .doubts import doubts, doubts_of_test
 from .grid import Grid
 from .information import Information
 from .null import Null
@@ -53,31 +53,39 @@ class _Expectations(NamedTuple):
     null: Null | None
     level: float
     simulations: int
-    known_loci: dict[bytes, SimulatedLoci]
+    known: dict[tuple, Any]
 
-    def _loci(self, design: Design, row: np.ndarray) -> SimulatedLoci:
-        """Those of one replicate serve any number, which halves the time of such a grid."""
-        if "source_sample_size" in design.options:  # That ties the replicates together.
-            return SimulatedLoci(design)
-        if (
-            key := row[np.array(self.grid.names, str) != "replicates"].tobytes()
-        ) not in self.known_loci:
-            self.known_loci[key] = SimulatedLoci(design.with_options(replicates=1))
-        return self.known_loci[key]
+    def _of_one_replicate(
+        self, make: Callable[[Design], Any], design: Design, row: np.ndarray
+    ) -> Any:
+        """What serves any number of replicates. Keeping it saves a third or more of such a grid."""
+        key = make, row[np.array(self.grid.names, str) != "replicates"].tobytes()
+        if key not in self.known:
+            self.known[key] = make(design.with_options(replicates=1))
+        return self.known[key]
 
     def answer(self, row: np.ndarray) -> _Answer:
-        design, null, under_null = self.grid.design(row), self.null, None
-        objective = design.objective()
-        has_counts = isinstance(objective.likelihood.terms[0], Separable)
-        loci = self._loci(design, row) if has_counts else None
+        design, null = self.grid.design(row), self.null
+        data = loci = under_null = None
+        if design.is_averaged:
+            data = self._of_one_replicate(Design.example_data, design, row)
+        objective = design.objective(data)
+        if isinstance(objective.likelihood.terms[0], Separable):
+            is_tied = "source_sample_size" in design.options  # The replicates share that sample.
+            loci = (
+                SimulatedLoci(design)
+                if is_tied
+                else self._of_one_replicate(SimulatedLoci, design, row)
+            )
         information = Information(objective, loci, design.replicates)
         columns = {"value": information.truth, "standard_error": information.errors}
+        messages = list(doubts(design, objective, information, self.names))
         if null is not None:
-            chance, nearest = information.power(null, self.level)
-            columns["power"] = np.where(null.tested, chance, np.nan)
-            if needs_null_simulations(objective, null, nearest, self.simulations, self.level):
-                under_null = nearest
-        messages = list(doubts(design, objective, information, null, self.names))
+            test = information.power(null, self.level)
+            columns["power"] = np.where(null.tested, test.chance, np.nan)
+            messages += doubts_of_test(objective, null, test)
+            if needs_null_simulations(objective, null, test, self.simulations, self.level):
+                under_null = test.nearest
         refits = Refits(design, objective, null, under_null) if self.simulations else None
         return _Answer(columns, messages, refits)
 

@@ -13,11 +13,13 @@ from ..optimise.search import iterate_to_fixed_point, local_optimum
 from ..results.assessment import assess
 from .design import Design
 from .doubts import is_regular
+from .information import Power
 from .null import Null
 
 _LEAST_BEYOND = 5  # Simulations of the null that must be expected beyond a critical value.
 _TOLERANCE = 0.1  # Between the spread and the standard error.
 _POWER_TOLERANCE = 0.05
+_LEAST_TO_JUDGE = 30
 
 
 class Refits(NamedTuple):
@@ -60,7 +62,7 @@ class Refits(NamedTuple):
         return found
 
     def compute(self, seeds: Sequence[np.random.SeedSequence]) -> Outcomes:
-        (seed,) = seeds
+        (seed,) = seeds  # Spawning changes a seed, which every design is to have alike.
         return self._outcomes(np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key))
 
     def failure(self, cause: str) -> Outcomes:
@@ -70,12 +72,13 @@ class Refits(NamedTuple):
 
 
 def needs_null_simulations(
-    objective: Objective, null: Null, values: Vector, simulations: int, level: float
+    objective: Objective, null: Null, test: Power, simulations: int, level: float
 ) -> bool:
     """Whether `likelihood_ratio_test` would simulate the null, and these are enough to do so."""
     if simulations * level < _LEAST_BEYOND:
         return False
-    return bool(null.bounds_met(objective.coordinates)) or not is_regular(objective, values)
+    is_at_bound = bool(null.bounds_met(objective.coordinates))
+    return is_at_bound or test.loses_parameters or not is_regular(objective, test.nearest)
 
 
 def summarise(
@@ -108,4 +111,5 @@ def summarise(
         share = np.mean(outcomes["ratio"][fitted] > critical)
         columns["simulated_power"] = np.where(job.null.tested, share, np.nan)
         is_wrong |= bool(abs(share - np.nanmax(expected["power"])) > _POWER_TOLERANCE + count**-0.5)
+    is_wrong &= count >= _LEAST_TO_JUDGE
     return columns, messages + ["The simulations contradict the expected information."] * is_wrong
