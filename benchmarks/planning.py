@@ -107,29 +107,33 @@ def check(name: str, simulations: int) -> None:
     print(table.drop(columns="warning").to_string(float_format="{:.3g}".format), flush=True)
 
 
-def check_scan(sites: int) -> None:
-    """The tutorial's twelve replicates, scanned from a uniform start."""
-    design = pools(500, 0.02, 12, 5e-8)
+def check_scan(sites: int, replicates: int, start: Any, *, one_sample: bool = False) -> None:
+    """The tutorial's design, scanned from this start. The founders may have had `one_sample`."""
+    design = pools(500, 0.02, replicates, 5e-8)
     times, sampling = design["times"], {name: design[name] for name in ("reads", "pool_size")}
 
     def locus(selection: Any, start: Any, loci: Any = None) -> dme.Model:
         return dme.Model(dme.Forces(population_size=500, selection=selection), start, loci)
 
     truth = locus(0.02, dme.Frequency(0.2), dme.Loci([1], [sites]))
-    lines = dict.fromkeys(map(str, range(design["replicates"])), truth)
+    lines = dict.fromkeys(map(str, range(replicates)), truth)
     data = dme.simulate(lines, times, seed=1, per_locus=True, **sampling)
     counts = np.array([one.frequency for one in data.values()])
-    copied = np.where((np.array(times) == 0)[:, None], counts[:1], counts)
-    for label, frequencies in (("one sample of the founders", copied), ("one of each", counts)):
-        series = {
-            f"1:{i + 1}": {
-                line: dme.Observations(times, frequency=own[:, i], **sampling)
-                for line, own in zip(lines, frequencies, strict=True)
-            }
-            for i in range(sites)
+    if one_sample:
+        counts[:, 0] = counts[0, 0]
+    series = {
+        f"1:{i + 1}": {
+            line: dme.Observations(times, frequency=own[:, i], **sampling)
+            for line, own in zip(lines, counts, strict=True)
         }
-        estimates = dme.fit_each(locus(dme.Free(0.0), dme.Uniform()), series)["selection"]
-        print(f"{label}: mean {estimates.mean():.3g}, spread {estimates.std():.3g}", flush=True)
+        for i in range(sites)
+    }
+    table = dme.fit_each(locus(dme.Free(0.0), start), series, null=locus(0.0, start), seed=1)
+    print(
+        f"{replicates} replicates, {type(start).__name__}{', one sample' * one_sample}: spread "
+        f"{table['selection'].std():.3g}, power {np.mean(table['p_value'] < design['level']):.0%}",
+        flush=True,
+    )
 
 
 def time_grid() -> None:
@@ -151,6 +155,8 @@ if __name__ == "__main__":
         if one == "grid":
             time_grid()
         elif one == "scan":
-            check_scan(arguments.simulations)
+            check_scan(arguments.simulations, 12, dme.Frequency(dme.Free(0.2)))
+            for replicates, one_sample in ((12, False), (15, False), (12, True)):
+                check_scan(arguments.simulations, replicates, dme.Uniform(), one_sample=one_sample)
         else:
             check(one, arguments.simulations)

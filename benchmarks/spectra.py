@@ -4,7 +4,8 @@ Usage: python benchmarks/spectra.py [--peers PYTHON] [--data FOLDER] [agreement|
 
 PYTHON is that of an environment with moments-popgen, dadi and fastdfe. Without it only our side
 runs. FOLDER has mende_spectra.csv and fastdfe_spectra.csv, whose sources are in docs/real-data.md.
-Times are processor times. Set OPENBLAS_NUM_THREADS=1, so that idle threads count for neither side.
+Times are processor times. On Linux, run it under `taskset -c 0`: both sides then have one core, and
+threads that wait count for neither.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from pathlib import Path
 from typing import Any
@@ -27,7 +29,7 @@ from dme_jax import Free
 
 PEERS = Path(__file__).parent / "outside" / "spectra_peers.py"
 RATES = {"syn": 0.1441975, "mis": 0.3425561, "lof": 0.0255940}
-SIZE, NOW = 10_000, 50_000
+SIZE, NOW, ROUNDS = 10_000, 50_000, 3
 GROWTH, BOTTLENECK = [(2.555, 0.317)], [(0.2, 0.05), (3, 0.1)]
 # In dadi's units. Each epoch is a relative size and a length, and `before` is the earlier γ.
 CASES = [
@@ -130,22 +132,19 @@ def speed(name: str, folder: Path, python: str | None) -> None:
             )["whole"]
             for _ in range(2)
         )
-    laps = []
-    for _ in range(6):
-        start, estimates = time.process_time(), job(folder)
-        laps.append(time.process_time() - start)
-    warm = np.median(laps[1:])
-    print(f"{name}: {np.round(estimates, 4).tolist()}")
-    print(f"  warm {warm:.3f} s; whole process {cold:.1f} s, or {cached:.1f} s with JAX's cache")
-    if python:
-        table = np.genfromtxt(folder / file, delimiter=",", names=True)
-        counts = {column: table[column].tolist() for column in table.dtype.names}
-        peer = by_peer(python, name, {"counts": counts, "rates": RATES})
-        print(f"  the peer: {np.round(peer['estimates'], 4).tolist()}")
-        print(
-            f"  warm {peer['warm']:.1f} s, which is {peer['warm'] / warm:.0f} times ours; "
-            f"whole process {peer['whole']:.1f} s"
-        )
+    print(f"{name}: {np.round(job(folder), 4).tolist()}")
+    print(f"  whole process {cold:.1f} s, or {cached:.1f} s with JAX's cache")
+    table = np.genfromtxt(folder / file, delimiter=",", names=True)
+    given = {"counts": {x: table[x].tolist() for x in table.dtype.names}, "rates": RATES}
+    for _ in range(ROUNDS):  # In turns, since a shared machine's speed wanders.
+        warm = np.median(timeit.repeat(lambda: job(folder), "gc.enable()", time.process_time, 5, 1))
+        print(f"  warm {warm:.3f} s")
+        if python:
+            peer = by_peer(python, name, given)
+            print(
+                f"    the peer: {np.round(peer['estimates'], 4).tolist()}, warm {peer['warm']:.1f} "
+                f"s, which is {peer['warm'] / warm:.1f} times ours; whole {peer['whole']:.1f} s"
+            )
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import json
 import re
 import shutil
 from pathlib import Path
@@ -166,6 +167,17 @@ def test_a_stored_curve_keeps_the_penalty_that_it_was_fitted_with(name, tmp_path
     dme.save(stored, tmp_path / "again.json")
     for fit in (stored, dme.load(tmp_path / "again.json")):
         assert_allclose(fit.profile("start.additive")[["lower", "upper"]], [ends], rtol=0.005)
+
+
+def test_a_fit_of_version_3_opens_with_its_spectra_and_is_saved_unchanged(tmp_path):
+    path = HERE / "samples" / "fit-3-spectra.json"
+    fit = dme.load(path)
+    assert fit.parameters.estimate["ancestral_size"] == pytest.approx(10015.25, abs=0.01)
+    assert fit.likelihood == "poisson" and len(fit.residuals) == 38
+    dme.save(fit, tmp_path / "again.json")
+    stored, again = (json.loads(x.read_text("utf-8")) for x in (path, tmp_path / "again.json"))
+    for part in ("spectra", "parameters", "procedure", "notes"):
+        assert again[part] == stored[part]
 
 
 def test_a_sweep_of_version_1_opens(tmp_path):

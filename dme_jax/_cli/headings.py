@@ -55,7 +55,7 @@ _OF_COMMANDS = {
     "Output": ["output", "force", "keep", "report", "save", "derived"],
     "Figures": ["plot", "panels", "plot_line", "plot_trait", "plot_parameter", "original_scale"],
     "Output for several traits": ["responses", "plot_plane", "plane"],
-    "Running": ["seed", "scheduler", "max_hours"],
+    "Running": ["seed", "scheduler", "chunk_size", "max_hours"],
 }
 _OF_READERS = {
     "Data: the file": ["format", *_names(Dialect)],

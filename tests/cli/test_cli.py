@@ -208,7 +208,7 @@ def test_bad_input_exits_with_2_and_leaves_the_output_alone(folder, command, mes
     assert (folder / "kept.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("command", ["init", "predict", "fit", "sweep", "simulate"])
+@pytest.mark.parametrize("command", ["init", "predict", "fit", "sweep", "simulate", "power"])
 def test_help_lists_every_flag_once_under_a_short_heading(command):
     text = run(f"{command} --help").stdout
     sections = [re.findall(r"^  (?:-\w, )?(--[\w-]+)", x, re.M) for x in text.split("\n\n")]

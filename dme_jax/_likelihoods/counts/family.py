@@ -217,10 +217,11 @@ class Family(HostModule):
         Compiling is over a third of a first fit of one locus. Each parameter costs a pass, but with
         hundreds of samples the compiled program, which takes them one by one, is no quicker.
         """
+        if self.is_repeated or under_transformation():
+            return False
         has_many_dates = max(line.samples.count for line in self.lines) >= _MANY_SAMPLES
         return (
             len(values) <= (_FEW_PARAMETERS if has_many_dates else 1)
-            and not (self.is_repeated or under_transformation())
             and sum(line.layout.classes.columns.size for line in self.lines) <= _FEW_COLUMNS
             and all(len(line.layout.classes.columns) == 1 for line in self.lines)
             and all(x.template.forces.is_stepwise and not x.template.selected for x in self.lines)
