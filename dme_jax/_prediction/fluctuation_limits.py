@@ -5,8 +5,10 @@ variance v takes about v/4 of its 2pq, on average, which they leave out.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._methods.locus import PerPair, Rates
 from .._methods.timeline import Timeline
 from .._model.genetics.matrices import diagonal
 from .._model.model import Model
@@ -23,17 +25,26 @@ def fluctuates_on_loci(model: Model) -> bool:
     return model.forces.is_random and not model.is_infinitesimal
 
 
+def strength_of_optimum(model: Model, rates: Rates, additive: PerPair) -> PerPair:
+    """Roughly the gradient for a unit of distance from the optimum, of any kind, given G."""
+    eye = np.eye(additive.shape[-1])
+    strength = 0 * rates.selection[..., None] * eye
+    if rates.stabilizing is not None:
+        strength += rates.stabilizing
+    if rates.breeding is not None:
+        total = diagonal(additive + model.square(model.environmental_variance))
+        strength += eye / (rates.breeding.width**2 + total)[..., None]
+    return strength
+
+
 @tuned_jit
 def _loss_and_pull(model: Model, times: Numbers) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The share of 2pq that `Fluctuating` forces take, and S·V_A towards such an optimum."""
     last, loci = jnp.max(times), model.loci
     rates = Timeline.of(model)(last * jnp.linspace(0, 1, 33))
     assert rates.wandering is not None and rates.reversion is not None
-    additive = diagonal(loci.genic(0.5))
-    strength = 0 * rates.selection if rates.stabilizing is None else diagonal(rates.stabilizing)
-    if rates.breeding is not None:
-        total = additive + diagonal(model.square(model.environmental_variance))
-        strength += 1 / (rates.breeding.width**2 + total)
+    genic = loci.genic(0.5)
+    additive, strength = diagonal(genic), diagonal(strength_of_optimum(model, rates, genic))
     # Each force as a gradient, which the mean remembers for as long as its pull allows.
     weights, pull = jnp.hstack([strength, 1 + 0 * strength]), jnp.tile(strength * additive, 2)
     returns = rates.reversion > 0

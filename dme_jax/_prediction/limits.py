@@ -76,8 +76,8 @@ def past_limits(model: Model, times: Numbers, path: Any) -> Bool[Array, ""]:
     """Whether `closure_limits` would warn. This may be traced."""
     is_past = _past_limits_of_selection(model, times, path)
     if model.scale is not None:
-        error, intensity = scale_errors(model, times, path)
-        is_past |= (error > _LIKELY_ERROR) | (intensity > MOST_INTENSE)
+        error, intensity, optimum_outside = scale_errors(model, times, path)
+        is_past |= (error > _LIKELY_ERROR) | (intensity > MOST_INTENSE) | optimum_outside
     if fluctuates_on_loci(model):
         is_past |= past_fluctuation_limits(model, times)
     if model.forces.migration is None:
@@ -165,13 +165,20 @@ def closure_limits(model: Model, times: Numbers, path: Any) -> list[str]:
 def _limits_of_scale(model: Model, times: Numbers, path: Any) -> list[str]:
     if model.scale is None:
         return []
-    (error, intensity), messages = _scale_errors(model, times, path), []
+    (error, intensity, optimum_outside), messages = _scale_errors(model, times, path), []
     if error > _LIKELY_ERROR:
         size = f"about {error:.0%}" if error < 0.5 else "over half"
         messages.append(
-            "A Bounded scale is taken as straight within a population, but individuals vary by "
-            f"much of their distance to a bound. The mean may be off by {size} of the response. "
-            "Transform each individual's value by a logit or a logarithm, and leave out `scale`."
+            "A Bounded scale is taken as straight within a population and between populations, but "
+            "they vary by much of their distance to a bound. The mean may be off by "
+            f"{size} of the response. Transform each individual's value by a logit or a logarithm, "
+            "and leave out `scale`."
+        )
+    if optimum_outside:
+        messages.append(
+            "An optimum reaches a bound of the scale. That is infinitely far on the hidden scale, "
+            "so the pull towards it is arbitrary. Keep the optimum between the bounds, and give "
+            "one for each trait that `stabilizing` acts on, since the default is 0."
         )
     if intensity > MOST_INTENSE:
         messages.append(

@@ -1,6 +1,8 @@
 """Bounded scales, mutation beside few loci, and natural selection against selected parents."""
 
+import dataclasses
 import math
+import re
 
 import numpy as np
 import pytest
@@ -163,6 +165,33 @@ def test_a_long_response_on_a_scale_is_close_to_that_of_individuals(mutational, 
 def test_a_scale_that_bends_within_a_population_warns():
     with pytest.warns(dme.ApproximationWarning, match="straight within a population"):
         dme.predict(line(mean=6), TIMES)
+
+
+def test_the_error_from_a_random_force_on_a_scale_is_that_of_a_log_normal():
+    variance, timescale, last = 0.2, 2.0, 30.0
+    model = line(dme.Fluctuating(0, variance, timescale), dme.Bounded(0), math.inf)
+    spread = 2 * 0.6**2 * variance * timescale * (last + timescale * np.expm1(-last / timescale))
+    missed = 10 * np.expm1(spread / 10**2 / 2)  # In phenotypic standard deviations, which are 1.
+    with pytest.warns(dme.ApproximationWarning, match="between populations") as caught:
+        dme.predict(model, [last])
+    stated = re.search(r"about (\d+)%", str(caught[0].message))
+    assert float(stated[1]) / 100 == pytest.approx(missed, abs=0.015)
+
+
+def test_an_optimum_that_leaves_the_scale_warns():
+    model = line(0, size=1e4, forces={"stabilizing": 0.002, "optimum": lambda t: 10 - t / 4})
+    dme.predict(model, [20])
+    with pytest.warns(dme.ApproximationWarning, match="An optimum reaches a bound"):
+        dme.predict(model, [25])
+
+
+def test_a_years_differential_is_as_measured_on_a_scale():
+    years, each = np.arange(45) / 4, np.r_[np.full(40, -0.1), 0.05, -0.05, 0, 0]
+    differential = dme.Differential(dme.Steps(each, years[1:-1]))
+    model = line(differential, size=math.inf, additive=0.2, environmental=0.2, constant=True)
+    model = dataclasses.replace(model, scale=dme.Bounded(8))
+    changes = np.diff(dme.predict(model, years, check=False).trait_mean)
+    assert_allclose(changes[40:], 0.5 * each[40:] / 4, atol=2e-4)  # h²S/T
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ from .inflow import Inflow, gap_to_source, mixed_variance, persistence
 Scalar = Float[Array, ""]
 
 MOST_GENERATIONS = 20_000
-_IDLE_WIDTH = 1e30  # Fitness this wide stands for none.
+IDLE_WIDTH = 1e30  # Fitness this wide stands for none.
 MOST_INTENSE = 4.0  # Near a bound, a differential stops at this many standard deviations.
 
 
@@ -132,7 +132,7 @@ def _by_differentials(breeding: Breeding, parents: Scalar, total: PerPair) -> _P
     )
 
 
-def _on_hidden_scale(
+def on_hidden_scale(
     breeding: Breeding, link: Link, mean: PerTrait, total: PerPair
 ) -> tuple[Breeding, PerTrait]:
     """Differentials on the hidden scale, to second order, and their derivatives in its mean."""
@@ -173,7 +173,7 @@ def select_parents(rates: Rates, now: Generation, model: Model) -> tuple[_Parent
         choice, slope = _by_fitness(choice, breeding.width, rates.optimum - mean, total)
     if "selection.mean" in acting:
         if (link := model.link) is not None:
-            breeding, rising = _on_hidden_scale(breeding, link, rates.expressed(mean), total)
+            breeding, rising = on_hidden_scale(breeding, link, rates.expressed(mean), total)
             measured = breeding.measured > 0
             slope -= precision(total * jnp.outer(measured, measured)) * rising
         choice = jax.tree.map(jnp.add, choice, _by_differentials(breeding, parents, total))
@@ -224,7 +224,7 @@ def _response(rates: Rates, now: Generation, model: Model) -> SelectionResponse:
     # Drift lowers G_g through the generation, but the parents were chosen before that.
     lasting = phi1(changing * rates.drift)
 
-    is_modelled = ((breeding.direction != 0) | (breeding.width < _IDLE_WIDTH)).any()
+    is_modelled = ((breeding.direction != 0) | (breeding.width < IDLE_WIDTH)).any()
     is_measured = (breeding.mean != 0).any()
     chance = product(eye - product(additive, known), expressed.T)
     among_parents = additive - product(additive, narrowing, additive)

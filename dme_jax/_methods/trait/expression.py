@@ -1,5 +1,6 @@
 """From the inherited trait means, which the methods follow, to those that are expressed."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,11 +14,14 @@ from ..._numerics.linear import apply
 from ..interface import Trajectory, with_trait_axes
 from ..locus import PerPair, PerTrait
 from ..timeline import Timeline
+from .bulmer import on_hidden_scale
 
 _OVERLAPPING = "selection.overlapping"
 
 
-def _within_generation(model: Model, times: Float[Array, " times"], additive: PerPair) -> PerTrait:
+def _within_generation(
+    model: Model, times: Float[Array, " times"], means: PerTrait, additive: PerPair
+) -> PerTrait:
     """How far differentials that change within a generation put the means ahead of an even pace.
 
     The methods spread a generation's response evenly over it. Where generations overlap, each
@@ -28,24 +32,31 @@ def _within_generation(model: Model, times: Float[Array, " times"], additive: Pe
     edges = edges.clip(0, begun.max() + 1)
     breeding, widths = timeline((edges[1:] + edges[:-1]) / 2).breeding, jnp.diff(edges)
     assert breeding is not None
+    phenotypic = additive + model.square(model.environmental_variance)
+
+    def differentials(mean: PerTrait, variance: PerPair) -> Float[Array, "stretches traits"]:
+        if (link := model.link) is None:
+            return breeding.mean
+        return jax.vmap(lambda one: on_hidden_scale(one, link, mean, variance)[0].mean)(breeding)
+
+    each = jax.vmap(differentials)(means, phenotypic)
 
     def total(until: Array) -> PerTrait:
-        return (until[:, None] - edges[:-1]).clip(0, widths) * breeding.share @ breeding.mean
+        return apply(each.mT, (until[:, None] - edges[:-1]).clip(0, widths) * breeding.share)
 
     ahead = total(times) - total(begun)
     ahead -= (times - begun)[:, None] * (total(begun + 1) - total(begun))
     measured = (breeding.measured > 0).any(axis=0)
-    phenotypic = additive + model.square(model.environmental_variance)
     return apply(additive, apply(precision(phenotypic * jnp.outer(measured, measured)), ahead))
 
 
 @tuned_jit
 def _expressed_means(model: Model, times: Float[Array, " times"], path: Trajectory) -> Array:
     (means, additive), named = with_trait_axes(path), model.forces.named
-    if _OVERLAPPING in named:
-        means += _within_generation(model, times, additive)
     if PLASTICITY in named:
         means += Timeline.of(model).on_traits(PLASTICITY, times)
+    if _OVERLAPPING in named:
+        means += _within_generation(model, times, means, additive)
     return means.reshape(path.trait_mean.shape)
 
 
