@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._methods.interface import Method, Trajectory, with_trait_axes
+from .._methods.locus import PerPair, PerTrait
 from .._methods.maxent.closure import Closure
 from .._methods.survey import survey
 from .._model.genetics.loci import Loci
@@ -27,16 +28,25 @@ def with_start(times: Numbers) -> Numbers:
     return array_library(times).concatenate([np.zeros(1), times])
 
 
+def _least_range(variances: PerPair, loci: Loci) -> PerTrait:
+    """What stands for the range of a mean that hardly changes.
+
+    It is the smaller of a fifth of the genetic standard deviation and a fiftieth of the span
+    between the extreme genotypes.
+    """
+    xp = array_library((variances, loci))
+    span, peaks = 2 * loci.counts @ abs(loci.by_trait), abs(diagonal(variances)).max(axis=0)
+    return xp.maximum(xp.minimum(span / 50, xp.sqrt(peaks) / 5), 1e-6 * span)
+
+
 def relative_errors(approximate: Any, exact: Any, loci: Loci) -> dict[str, Float[Array, ""]]:
     """The largest error in each quantity, where `exact` was solved at `with_start(times)`.
 
-    The trait's scale is its range. For a flat curve it is the smaller of a fifth of the genetic
-    standard deviation and a fiftieth of the span between the extreme genotypes. The others' scale
-    is their maximum. Of several traits, the worst counts.
+    The trait's scale is its range, or `_least_range` if that is more. The others' scale is their
+    maximum. Of several traits, the worst counts.
     """
     (means, variances), (own_means, own_variances) = map(with_trait_axes, (exact, approximate))
-    span, peaks = 2 * loci.counts @ abs(loci.by_trait), abs(diagonal(variances)).max(axis=0)
-    floor = jnp.maximum(jnp.minimum(span / 50, jnp.sqrt(peaks) / 5), 1e-6 * span)
+    floor, peaks = _least_range(variances, loci), abs(diagonal(variances)).max(axis=0)
     roots = jnp.maximum(peaks, 1e-4 * diagonal(loci.genic(1.0))) ** 0.5
     compared = (
         (own_means, means, jnp.maximum(jnp.ptp(means, axis=0), floor)),
@@ -60,6 +70,20 @@ def errors_between(approximate: Trajectory, exact: Trajectory, loci: Loci) -> di
     """`relative_errors`, on the host."""
     plain = (path._replace(observables=None, state=None) for path in (approximate, exact))
     return {name: float(error) for name, error in _relative_errors(*plain, loci).items()}
+
+
+def flat_mean_note(approximate: Trajectory, exact: Trajectory, loci: Loci) -> str:
+    """A sentence on the error in the trait mean, if that is large and not a share of its range."""
+    (means, variances), own = with_trait_axes(exact), with_trait_axes(approximate)[0]
+    gaps, ranges = abs(own - means[1:]).max(axis=0), np.ptp(means, axis=0)
+    floor = _least_range(variances, loci)
+    errors = gaps / np.maximum(np.maximum(ranges, floor), 1e-300)
+    if errors[i := np.argmax(errors)] <= TOLERATED or ranges[i] >= floor[i]:
+        return ""
+    return (
+        f"The exact trait mean hardly changes, so its error, which is {gaps[i]:.2g} in the trait's "
+        f"units, is given as a share of {floor[i]:.2g}. "
+    )
 
 
 def overall_error(errors: dict[str, Any]) -> Numbers:

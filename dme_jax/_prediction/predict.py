@@ -17,7 +17,14 @@ from .._model.unknowns.parameters import complete_lines, require_complete
 from .._numerics.compiled import Packed, under_transformation
 from .._progress import show_progress
 from .class_error import distribution_error
-from .error import TOLERATED, errors_between, overall_error, recommend_method, with_start
+from .error import (
+    TOLERATED,
+    errors_between,
+    flat_mean_note,
+    overall_error,
+    recommend_method,
+    with_start,
+)
 from .limits import closure_limits
 from .orders import convergence_warnings, solve_adaptively
 from .result import Prediction
@@ -121,6 +128,7 @@ def _check_against_diffusion(
     if large and not method.exact:
         messages.append(
             f"The {method.name} method is off from the exact diffusion by {' and '.join(large)}. "
+            + flat_mean_note(prediction._solved.trajectory, solved.trajectory, model.loci)
             + recommend_method(method, model, times)
         )
     return dataclasses.replace(

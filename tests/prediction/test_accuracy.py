@@ -80,6 +80,13 @@ def test_very_strong_selection_finishes_and_warns():
     assert messages
 
 
+def test_the_error_in_a_mean_that_stays_is_also_given_in_its_units():
+    model = dme.Model(dme.Forces(population_size=100), dme.Frequency(0.2))
+    with pytest.warns(dme.ApproximationWarning, match="hardly changes") as caught:
+        means = dme.predict(model, [50, 200]).trait_mean
+    assert f"is {abs(means + 0.6).max():.2g} in the trait's units" in str(caught[0].message)
+
+
 def test_the_warning_names_the_closure_that_would_serve():
     assert "per_class=True" in measured(ROWS["uniform"][0], "general")[1][0]
     assert 'method="smooth"' in measured(ROWS["4 at 0.01"][0], "general")[1][0]
