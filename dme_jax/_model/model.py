@@ -1,7 +1,8 @@
 """A whole model: forces, a start and loci."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from dataclasses import InitVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -88,6 +89,10 @@ class Model(HostModule):
     _start_functions: tuple[_StartFunction, ...] | None = eqx.field(
         static=True, init=False, repr=False, default=None
     )
+    if not TYPE_CHECKING:  # So `dataclasses.replace` passes on the properties with these names.
+        ploidy: InitVar[int]
+        inbreeding: InitVar[Value]
+        plasticity: InitVar[Value | None]
 
     def __init__(
         self,
@@ -120,7 +125,7 @@ class Model(HostModule):
             if environmental_variance is None
             else as_variance("environmental_variance", environmental_variance, NON_NEGATIVE)
         )
-        plasticity = for_each("plasticity", plasticity, _as_plasticity)
+        plasticity = for_each("plasticity", 0 if plasticity is None else plasticity, _as_plasticity)
         if isinstance(forces, Forces) and not (is_zero(plasticity) and forces.plasticity is None):
             own = None if is_zero(plasticity) else plasticity
             self.forces = replace_fields(forces, plasticity=own)

@@ -1,5 +1,8 @@
 """Schedules, loci, and the messages for bad input."""
 
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +23,13 @@ def test_schedules_match_numpy_and_scipy():
     assert_allclose(dme.Ramp(VALUES, AT)(T), np.interp(T, AT, VALUES))
     natural = interpolate.CubicSpline(AT, np.log(VALUES), bc_type="natural")
     assert_allclose(dme.Spline(VALUES, AT, log=True)(T), np.exp(natural(T.clip(2, 10))))
+
+
+@pytest.mark.parametrize("given", [{}, {"ploidy": 1}, {"inbreeding": 0.5}, {"plasticity": 2.0}])
+def test_replacing_one_argument_of_a_model_keeps_the_others(given):
+    before, after = (Forces(population_size=size) for size in (10, 20))
+    model = dataclasses.replace(dme.Model(before, dme.Frequency(0.2), **given), forces=after)
+    assert eqx.tree_equal(model, dme.Model(after, dme.Frequency(0.2), **given))
 
 
 def test_scaled_forces_keep_their_kind_and_their_times():
