@@ -14,6 +14,7 @@ import io
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ _LIBRARIES = (
 )
 _KNOWN = {_PACKAGE.name, *_LIBRARIES, *sys.stdlib_module_names}
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_LIFETIME = 30 * 24 * 3600  # In seconds. No trace serves another version, so they would pile up.
 
 _folder: Path | None = None
 
@@ -126,6 +128,14 @@ def _write(path: Path, trace: bytes) -> None:
         path.write_bytes(hashlib.sha256(trace).digest() + trace)
 
 
+def _remove_old(folder: Path) -> None:
+    """Delete the traces that have had their time. One still in use is then made again."""
+    for path in folder.glob("[0-9a-f]" * 2 * _DIGEST_SIZE + "-trace"):
+        with contextlib.suppress(OSError):  # Another process may be doing the same.
+            if time.time() - path.stat().st_mtime > _LIFETIME:
+                path.unlink()
+
+
 def with_kept_trace(function: Callable) -> Callable:
     """`function`, to be traced by the outermost `jit`. Its result cannot be differentiated."""
     is_named = inspect.isfunction(function) and "<locals>" not in function.__qualname__
@@ -139,6 +149,7 @@ def with_kept_trace(function: Callable) -> Callable:
         try:
             path = _path(_folder, function, arguments)
             if (trace := _read(path)) is None:
+                _remove_old(_folder)
                 _write(path, trace := _trace(function, arguments))
         except (pickle.PicklingError, AttributeError, TypeError, ValueError, NotImplementedError):
             # Not all can be pickled or exported. An error of the function's own is raised again.

@@ -1,5 +1,6 @@
 """Traces on disk: what finds one again, and what must not."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -89,6 +90,18 @@ def test_a_damaged_trace_is_replaced(kept, tmp_path):
     np.testing.assert_allclose(run(X, 2)["values"], 2 * X)
     run(X, 2)
     assert not CALLS
+
+
+def test_a_new_trace_removes_the_old_ones_and_nothing_else(tmp_path):
+    run(X, 2)
+    (old,), other = tmp_path.iterdir(), tmp_path / "my-trace"
+    run(X, 3)
+    other.touch()
+    others = set(tmp_path.iterdir()) - {old}
+    for path in (old, other):
+        os.utime(path, (0, 0))
+    run(X, 4)
+    assert not old.exists() and others < set(tmp_path.iterdir())
 
 
 def test_the_functions_own_error_is_raised():
