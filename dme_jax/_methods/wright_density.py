@@ -5,6 +5,9 @@ near each end has a closed form, proportional to 1/2θ_μ or 1/2θ_ν, and has n
 
 A *state* is θ with its two mutation entries as logarithms. The effective rate of mutation away from
 a boundary that holds no mass can fall far below the smallest float.
+
+Tables are built in NumPy where they can be, and enter a program as constants. In JAX alone a first
+prediction takes 0.4 to 0.6 s longer, which is 15% to 20% without the check.
 """
 
 import math
@@ -16,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics.linear import namespace
 from .._numerics.quadrature import legendre
 from .locus import MUTATIONS
 
@@ -25,18 +29,9 @@ OwnFunctions = Sequence[Callable[[Any], Array]]
 FEW_NODES = 20  # With these, `truncated_rule` gives about 1e-7 for mild forces and the default ε.
 
 
-def _namespace(*values: Any) -> Any:
-    """NumPy if none of the values is a JAX array, and otherwise `jax.numpy`.
-
-    Tables that are built in NumPy enter a program as constants, and need no compiling. In JAX
-    alone a first prediction takes 0.4 to 0.6 s longer, which is 15% to 20% without the check.
-    """
-    return jnp if any(isinstance(x, jax.Array) for x in values) else np
-
-
 def stacked(*tables: Any) -> Float[Array, "rows nodes"]:
     """`vstack` of rows and tables of rows, in NumPy if possible."""
-    return _namespace(*tables).vstack(tables)
+    return namespace(*tables).vstack(tables)
 
 
 def with_mutations(
@@ -52,7 +47,7 @@ class Chebyshev(NamedTuple):
     degree: int
 
     def __call__(self, p: Any) -> Any:
-        xp = _namespace(p)
+        xp = namespace(p)
         return xp.cos(self.degree * xp.arccos(2 * p - 1))
 
     def derivative(self, p: Any) -> Any:
@@ -73,7 +68,7 @@ class Rule(NamedTuple):
     def observables(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
         """A = (p − q, 2pq, 2 log p, 2 log q, ...), for a locus of unit effects."""
         p, q, inner = self.p, self.q, stacked(self.inner_p, self.inner_q)
-        logs = 2 * _namespace(inner).log(inner)
+        logs = 2 * namespace(inner).log(inner)
         return stacked(p - q, 2 * p * q, logs, *(function(p) for function in selected))
 
     def derivatives(self, selected: OwnFunctions) -> Float[Array, "observables nodes"]:
@@ -107,14 +102,14 @@ def _logit_rule(floor: Any, nodes: int) -> tuple[Any, Any]:
     The density is a plain power of p far out, so the nodes thin out there. That halves the number
     which mild forces need.
     """
-    xp, (x, w) = _namespace(floor), legendre(nodes)
+    xp, (x, w) = namespace(floor), legendre(nodes)
     limit = xp.arcsinh(xp.log((1 - floor) / floor) / 2)
     return 1 / (1 + xp.exp(-2 * xp.sinh(limit * x))), 2 * limit * xp.cosh(limit * x) * w
 
 
 def truncated_rule(epsilon: Any, nodes: int) -> Rule:
     """A rule with `nodes` on [ε, 1 − ε], and about a sixteenth as many in each boundary layer."""
-    xp, (between, weights) = _namespace(epsilon), _logit_rule(epsilon, nodes)
+    xp, (between, weights) = namespace(epsilon), _logit_rule(epsilon, nodes)
     # Totals then suit SIMD registers.
     layer_x, layer_w = legendre(2 if nodes <= FEW_NODES else 4 * math.ceil(nodes / 64))
     layer = epsilon * (layer_x + 1) / 2

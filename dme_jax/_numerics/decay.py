@@ -11,27 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .linear import product
+from .linear import namespace, product
 
 Operators = Float[Array | np.ndarray, "*batch n n"]
 
 _TERMS = 8  # Of series in a matrix whose trace has been halved to below 1/8.
 
 
-def _array_library(*given: Any) -> Any:
-    return jnp if any(isinstance(x, jax.Array) for x in given) else np
-
-
 def phi1(x: Any) -> Float[Array, "*shape"]:
     """(1 − e⁻ˣ) / x, the mean of a decay over a time in which it runs x e-folds."""
-    xp = _array_library(x)
+    xp = namespace(x)
     safe = xp.where(x > 1e-6, x, 1.0)
     return xp.where(x > 1e-6, -xp.expm1(-safe) / safe, 1 - x / 2)
 
 
 def phi2(x: Any) -> Float[Array, "*shape"]:
     """(1 − `phi1`(x)) / x, the mean of what a unit supply has built up against that decay."""
-    xp = _array_library(x)
+    xp = namespace(x)
     safe = xp.where(x > 1e-4, x, 1.0)
     return xp.where(x > 1e-4, (1 - phi1(safe)) / safe, 0.5 - x / 6 + x**2 / 24)
 
@@ -47,7 +43,7 @@ class Decay(NamedTuple):
     @classmethod
     def of(cls, x: Operators, noise: Operators | None = None) -> "Decay":
         """Compute them by scaling and squaring, with derivatives in forward mode only."""
-        xp, eye = _array_library(x, noise), np.eye(x.shape[-1])
+        xp, eye = namespace(x, noise), np.eye(x.shape[-1])
         if len(eye) == 1:
             gramian = None if noise is None else noise * phi1(2 * x)
             return cls(-xp.expm1(-x), phi1(x), phi2(x), gramian)

@@ -14,6 +14,11 @@ _UNROLLED = 8
 _NEWTON_TURNS = 40  # In a loop of fixed length. A search usually takes under 25.
 
 
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is a JAX array, traced or not, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in values) else np
+
+
 @jax.custom_jvp
 def invert(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The inverse. Small matrices use Gauss–Jordan elimination, and must need no pivoting."""
