@@ -171,7 +171,8 @@ class Prediction:
         was checked against the exact diffusion, so is its spectrum.
 
         Args:
-            copies: The gene copies in the sample, from 2 to 5,000.
+            copies: The gene copies in the sample, from 2 to 5,000. They are drawn
+                independently, so under `inbreeding` each is from another individual.
         """
         self._require_single()
         method, model, plan = self._solved.source.unpack()

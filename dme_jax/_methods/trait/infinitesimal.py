@@ -143,7 +143,11 @@ class Infinitesimal(Method):
         return more_steps(plan) if status == Status.TOO_MANY_STEPS else plan
 
     def remedy(self, status: Status) -> str:
-        return "Check that the forces are per generation, and the variances in the trait's units."
+        return (
+            "Check that the forces are per generation, and the variances in the trait's units. "
+            "Under migration, a strong gradient and the variance from mixing can raise each other "
+            "without limit: add `stabilizing`, or give Variances its `loci`."
+        )
 
     def _solve(self, model: Model, times: Float[Array, " times"], plan: Plan) -> Trajectory:
         start, timeline = model.start, Timeline.of(model)
