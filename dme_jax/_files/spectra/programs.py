@@ -27,7 +27,7 @@ def _lines(text: str) -> Lines:
 
 def detect_program(start: str) -> str | None:
     """ "dadi" or "polydfe", if a file that begins with this text is theirs."""
-    first, second, *_ = [line for _, line in _lines(start)] + ["", ""]
+    first, second, *_ = [line.partition("#")[0].strip() for _, line in _lines(start)] + ["", ""]
     if not (header := _SHAPE.fullmatch(first)):
         return None
     sizes, cells = [*map(int, header[1].split())], len(second.split())
@@ -73,7 +73,13 @@ def read_dadi(path: FilePath, notes: list[str]) -> ByKey:
             f"Line {rows[0][0]} has the count {np.nanmin(counts):g}, which is negative."
         )
     if is_folded:  # The masks above half of all the copies hide no sites.
-        counts[2 * sum(np.indices(shape, sparse=True)) > sum(shape) - len(shape)] = 0
+        is_major = 2 * sum(np.indices(shape, sparse=True)) > sum(shape) - len(shape)
+        if (counts[is_major] > 0).any():
+            raise ValueError(
+                f"Line {number} says folded, but {np.nansum(counts[is_major]):g} sites have over "
+                "half of the copies. Write unfolded there, and set `folded` to fold them."
+            )
+        counts[is_major] = 0
     names = re.findall('"([^"]+)"', header[3] or "") or (header[3] or "").split()
     if len(set(names)) != len(shape):
         names = [f"population{i + 1}" * (len(shape) > 1) for i in range(len(shape))]

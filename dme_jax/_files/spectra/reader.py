@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from ..._errors import unknown_name
 from ..._model.data.spectrum import Spectrum
@@ -19,7 +20,7 @@ from ..tables.cells import to_number
 from ..tables.table import name_of
 from ..text import detect_encoding, error_context, first_bytes
 from ..writing import is_same_file
-from .keys import ByKey, Key
+from .keys import ByKey, Key, class_by_value
 from .programs import detect_program, read_dadi, read_polydfe
 from .table import read_table
 from .vcf import count_spectra
@@ -55,10 +56,14 @@ class Spectra(dict[str, Any]):
         return as_html(*str(self).split("\n"))
 
 
+def masked_entries(spectrum: Spectrum) -> Int[np.ndarray, " masked"]:
+    """The numbers of copies that are left out, among those that a variable site could have."""
+    end = spectrum.copies // 2 + 1 if spectrum.folded else -1
+    return np.flatnonzero(spectrum.masked[1:end]) + 1
+
+
 def _describe(spectrum: Spectrum) -> str:
-    masked = np.flatnonzero(
-        spectrum.masked[1 : spectrum.copies // 2 + 1 if spectrum.folded else -1]
-    )
+    masked = masked_entries(spectrum)
     parts = [
         f"{spectrum.variable_sites:,.0f} variable sites"
         + (f" of {spectrum.sites:,.0f}" if spectrum.sites else ""),
@@ -143,10 +148,11 @@ def program_of(path: Any) -> str | None:
 
 def _read_saved(paths: list, format: str, options: dict[str, Any], notes: list[str]) -> ByKey:
     spectra: ByKey = {}
+    blocks: dict[str, int] = {}
     for i, path in enumerate(paths):
         with error_context(name_of(path) if i else ""):
             if format == "spectra-table":
-                own = read_table(path, options, notes)
+                own = read_table(path, options, notes, blocks)
             else:
                 own = (read_dadi if format == "dadi" else read_polydfe)(path, notes)
             for key in own.keys() & spectra.keys():
@@ -170,10 +176,12 @@ def _detect_folding(spectra: ByKey, folded: bool | None, notes: list[str]) -> By
         raise ValueError("folded is false, but the file's spectra are folded. Leave it out.")
     if folded is not None or any(one.folded for one in spectra.values()):
         return spectra
-    halves = [np.split(np.nan_to_num(x.total), [x.copies // 2 + 1]) for x in spectra.values()]
-    if any(upper.any() or upper.size < 2 for _, upper in halves):
+    halves = [np.split(x.total, [x.copies // 2 + 1]) for x in spectra.values()]
+    if any((upper > 0).any() or upper.size < 2 for _, upper in halves):
         return spectra
-    if max(lower[-1] for lower, _ in halves) < _SURELY_FOLDED:
+    # The upper half of an unfolded spectrum may be masked, for doubt of the ancestral allele.
+    is_masked = any(np.isnan(upper[:-1]).any() for _, upper in halves)
+    if is_masked or not any(lower[-1] >= _SURELY_FOLDED for lower, _ in halves):
         raise ValueError(
             "No site has more than half of the copies, so the spectra may be folded. Set `folded` "
             "to true if they count the minor allele, or to false."
@@ -186,13 +194,13 @@ def _choose_classes(spectra: ByKey, classes: dict[str, str] | None, notes: list[
     if classes is None:
         return spectra
     known, chosen = dict.fromkeys(key.site_class for key in spectra), collections.defaultdict(list)
-    listed = [(name, old) for name, olds in classes.items() for old in olds.split("|")]
-    for name, old in listed:
+    listed = class_by_value(classes)
+    for old, name in listed.items():
         if old not in known:
             raise unknown_name("class", old, known)
         for key in (key for key in spectra if key.site_class == old):
             chosen[key._replace(site_class=name)].append(spectra[key])
-    if unused := [name for name in known if name not in {old for _, old in listed}]:
+    if unused := [name for name in known if name not in listed]:
         notes.append(f"Classes not used: {', '.join(unused)}.")
     return {key: _add_up(key.site_class, parts) for key, parts in chosen.items()}
 

@@ -9,7 +9,7 @@ from ..._errors import unknown_name
 from ..genomic.calls.file import Record
 from ..tables.table import MAX_BYTES
 from ..text import FilePath, first_few, read_text
-from .keys import ALL
+from .keys import ALL, class_by_value
 
 MOST_CLASSES = 50
 
@@ -117,9 +117,7 @@ class SiteClasses:
         classes = classes or (_CODING if self._fields else {})
         if self._fields:  # A default class may be asked for by its name.
             classes = {name: _CODING.get(terms, terms) for name, terms in classes.items()}
-        self._listed = {
-            self._plain(value): name for name, x in classes.items() for value in x.split("|")
-        }
+        self._listed = class_by_value(classes, self._plain)
         self.names, self._others = dict.fromkeys(classes), dict[str, None]()
 
     def class_of(self, record: Record, allele: str, region: str) -> str | None:

@@ -1,5 +1,6 @@
 """Spectra in a table: a column for each class, a row for each, or a row for each entry of each."""
 
+import collections
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from ..tables.cells import TOTAL, is_number, is_word, plain_name, without_unit
 from ..tables.filters import apply_filters
 from ..tables.table import Table, load_table
 from ..tables.times import row_times
-from ..text import error_context
+from ..text import error_context, note_and_warn
 from .keys import ALL, ByKey, Key
 
 if TYPE_CHECKING:
@@ -50,15 +51,20 @@ def holds_spectra(table: Table) -> bool:
     return len(names) > 1 and names <= _CLASSES
 
 
-def read_table(source: Any, options: Mapping[str, Any], notes: list[str]) -> ByKey:
+def read_table(
+    source: Any, options: Mapping[str, Any], notes: list[str], blocks: dict[str, int]
+) -> ByKey:
+    """The table's spectra. `blocks` numbers the blocks of earlier tables, and gains this one's."""
     import pandas as pd
 
     given = {role: options[role] for role in _HEADERS if options.get(role) is not None}
     expected = {without_unit(name) for name in given.values() if isinstance(name, str)}
     table = load_table(source, option_group(Dialect, options), expected.union(*_HEADERS.values()))
+    after_gaps = _lines_after_gaps(table)
     apply_filters(table, options.get("where"))
     roles = _find_roles(table, given)
-    labels = pd.DataFrame(_labels(table, roles, options))
+    labels = pd.DataFrame(_labels(table, roles, options, blocks))
+    labels["follows_gap"] = np.isin(table.rows, after_gaps)
     records, columns = _records(table, roles, labels)
     table.used |= dict.fromkeys([*roles.values(), *columns])
     table.require_no_overflow()
@@ -70,6 +76,12 @@ def read_table(source: Any, options: Mapping[str, Any], notes: list[str]) -> ByK
         notes.append(f"Columns not used: {table.labels(unused)}.")
     kind = without_unit(table.names[roles["allele_count"]]) if "allele_count" in roles else ""
     return _spectra(table, records, kind, options, notes)
+
+
+def _lines_after_gaps(table: Table) -> Int[np.ndarray, " gaps"]:
+    """The lines that follow one with no data, unless all the lines are spaced so."""
+    steps = np.diff(table.rows)
+    return table.rows[1:][steps > steps.min(initial=2)]
 
 
 def _find_roles(table: Table, given: Mapping[str, Any]) -> dict[str, int]:
@@ -107,7 +119,9 @@ def _numeric_columns(table: Table) -> list[int]:
     return columns
 
 
-def _labels(table: Table, roles: dict[str, int], options: Mapping[str, Any]) -> dict[str, Any]:
+def _labels(
+    table: Table, roles: dict[str, int], options: Mapping[str, Any], blocks: dict[str, int]
+) -> dict[str, Any]:
     """Each row's labels. Rows outside the span of times are left out of the table."""
     labels: dict[str, Any] = {}
     if "time" in roles:
@@ -118,6 +132,7 @@ def _labels(table: Table, roles: dict[str, int], options: Mapping[str, Any]) -> 
         labels[role] = table.text(roles[role]) if role in roles else ""
         if role in roles and "" in labels[role]:
             raise ValueError(table.explain_missing(labels[role].index(""), roles[role]))
+    labels["block"] = [blocks.setdefault(name, len(blocks)) for name in labels["block"]] or 0
     return {"row": np.arange(len(table.rows)), "time": np.nan} | labels
 
 
@@ -182,8 +197,6 @@ def _spectra(
     table: Table, records: "pd.DataFrame", kind: str, options: Mapping[str, Any], notes: list[str]
 ) -> ByKey:
     """The records as spectra. `kind` is the plain name of the column of entries."""
-    import pandas as pd
-
     keys = ["class_by", "population", "time"]
     for row in records["row"][records.duplicated([*keys, "block", "k"])][:1]:
         raise ValueError(
@@ -192,7 +205,6 @@ def _spectra(
         )
     copies, folded = _given_copies(options), option_group(SpectrumOptions, options).folded
     is_minor = kind in _MINOR or (bool(folded) and kind not in _DERIVED)
-    records = records.assign(block=pd.factorize(records["block"])[0])
     blocks, spectra = int(records["block"].to_numpy().max()) + 1, {}
     for (site_class, population, time), own in records.groupby(keys, sort=False, dropna=False):  # pyright: ignore[reportGeneralTypeIssues]
         with error_context(site_class if site_class != ALL else ""):
@@ -207,7 +219,25 @@ def _spectra(
             is_folded = kind in _MINOR or (is_minor and not (counts[:, n // 2 + 1 :] > 0).any())
             key = Key(site_class, population, None if np.isnan(time) else float(time))
             spectra[key] = Spectrum(counts if blocks > 1 else counts[0], folded=is_folded)
+    if copies is None:
+        _warn_of_uneven_ends(spectra, notes)
     return spectra
+
+
+def _warn_of_uneven_ends(spectra: ByKey, notes: list[str]) -> None:
+    """Warn if one sample's classes stop at different entries, so that an n may be misjudged."""
+    ends = collections.defaultdict[tuple, dict[str, int]](dict)
+    for key, one in spectra.items():
+        last = np.flatnonzero(~one.masked[:-1]).max(initial=0)
+        ends[key.population, key.time][key.site_class] = int(last)
+    for own in ends.values():
+        if own[short := min(own, key=own.__getitem__)] < own[long := max(own, key=own.__getitem__)]:
+            note_and_warn(
+                notes,
+                f"The counts of {short} end before those of {long}.",
+                "If they are of one sample, give its gene copies as `copies`. If not, check the "
+                "gene copies that each is read with.",
+            )
 
 
 def _begins_at_zero(first: float, second: float, third: float) -> bool:
@@ -228,11 +258,19 @@ def _place_entries(
     """The copies that each record of one spectrum is for, and the sample's n."""
     k, counts = records["k"].to_numpy(), records["count"].to_numpy()
     first, last, is_numbered = k.min(), int(k.max()), records["is_numbered"].to_numpy().all()
+    in_one_row = records["row"].duplicated().any()
     if copies is None:
+        if last < 2:
+            raise ValueError(
+                "A spectrum has entries for 0, 1 and 2 copies at least, but this ends sooner. "
+                "Check the spelling of its class, and that each column of numbers holds counts."
+            )
         if is_minor and (counts[k > last // 2] > 0).any():
             doubt = "A folded spectrum's entries may end at n/2"
         elif first > 0 or np.unique(k).size <= last:
             doubt = f"The entries run from {first} to {last}, and not from 0 to n without a gap"
+        elif not is_numbered and records["follows_gap"][k > 0].any() and not in_one_row:
+            doubt = "A line with no counts may be a masked entry, which needs NA"
         elif not is_numbered and not _begins_at_zero(*(counts[k == i].sum() for i in range(3))):
             doubt = "It is not clear which entry counts the sites that do not vary"
         else:

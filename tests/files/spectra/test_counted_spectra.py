@@ -203,6 +203,7 @@ def test_regions_count_from_zero_and_give_their_lengths(sites, saved):
         ({"project": 6}, "No site has 6 called gene copies: the most is 4"),
         ({"ancestral": "ANC"}, "No site gives one of its alleles as ANC"),
         ({"class_by": "Kind", "classes": "b"}, r"No site is left .*none of the classes.* have a"),
+        ({"class_by": "Kind", "classes": "x=a,y=a|b"}, "puts a in both x and y"),
         ({"classes": "b"}, "`classes` needs `class_by`"),
         ({"populations": "A"}, "needs a table of the samples"),
         ({"total_sites": "sum"}, "there is no sum"),

@@ -79,6 +79,23 @@ def test_entries_are_placed_by_the_number_of_copies(saved, text, options, expect
             dme.read_spectra(saved(text), **options | {"copies": None})
 
 
+def test_a_class_that_ends_early_is_doubted(saved):
+    rows = [f"syn,{k},{SYN[k]}\nmis,{k},{MIS[k]}\n" for k in range(4)]
+    path = saved("class,k,count\n" + "".join(rows) + "syn,4,5\n")
+    with pytest.warns(UserWarning, match="The counts of mis end before those of syn"):
+        dme.read_spectra(path)
+    assert [one.copies for one in dme.read_spectra(path, copies=4).values()] == [4, 4]
+
+
+def test_blocks_of_several_files_are_matched_by_name(saved):
+    def table(name, blocks):
+        rows = [f"{block},{k},{SYN[k] + x}\n" for block, x in blocks.items() for k in range(5)]
+        return saved(f"block,k,{name}\n" + "".join(rows), f"{name}.csv")
+
+    spectra = dme.read_spectra([table("syn", {"X": 1, "Y": 2}), table("mis", {"Y": 4, "X": 3})])
+    assert [one.counts[:, 1].tolist() for one in spectra.values()] == [[31, 32], [33, 34]]
+
+
 def test_the_options_of_every_format(saved):
     path = saved(WIDE)
     spectra = dme.read_spectra(
@@ -124,6 +141,8 @@ def test_a_polydfe_file_adds_up_its_fragments(saved):
     spectra = dme.read_spectra(saved(text, "a.txt"))
     expected = {"neutral": [NAN, 30, 14, 9, NAN], "selected": [NAN, 41, 12, 6.5, NAN]}
     assert_equal(counts(spectra), expected)
+    remarked = saved(text.replace("2 1 4", "2 1 4  # fragments and copies"), "b.txt")
+    assert_equal(counts(dme.read_spectra(remarked)), expected)
     assert [one.sites for one in spectra.values()] == [1200, 3000]
     assert "divergence are not used" in str(spectra)
 
@@ -143,12 +162,17 @@ def test_read_data_tells_spectra_from_series(saved):
         (WIDE + "4,1,1\n", {}, "Line 7 repeats an entry"),
         (WIDE.replace("\n1,", "\n0.25,"), {}, "whole numbers of copies, and not frequencies"),
         (WIDE, {"classes": "sin"}, "Did you mean 'syn'"),
+        (WIDE, {"classes": "syn,both=syn|mis"}, "puts syn in both syn and both"),
         (WIDE, {"total_sites": 1e6}, "there are 2 classes"),
         (WIDE, {"total_sites": "syn=5"}, "total_sites of syn: sites is 5, but 53 sites vary"),
         (WIDE, {"project": 9}, "only make the sample smaller"),
         (WIDE, {"regions": "a.bed"}, "Unknown option for a spectra-table file"),
         ("syn\n900\n9\n1\n0\n0\n", {}, "may be folded"),
         ("syn,mis\n-,-\n900,2000\n30,41\n14,12\n", {}, "not clear which entry"),
+        ("syn\n900\n30\n\n9\n5\n", {}, "may be a masked entry, which needs NA"),
+        ("k,syn\n0,900\n1,390\n2,140\n3,NA\n4,0\n", {}, "may be folded"),
+        ("syn,mis\n900,2000\n30,41\n", {}, "this ends sooner"),
+        ("5 folded\n0 39 14 9 0\n", {}, "says folded, but 9 sites have over half"),
         ("5 unfolded\n1 2 3 4\n", {}, "calls for a line of 5 counts"),
         ("3 unfolded\n1 -2 3\n", {}, "Line 2 has the count -2"),
         ("3 unfolded\n1,5 2 3\n", {}, "Line 2 has '1,5'"),
