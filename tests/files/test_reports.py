@@ -22,6 +22,7 @@ from typer.testing import CliRunner
 import dme_jax as dme
 from dme_jax import Free
 from dme_jax._cli.main import app
+from dme_jax._files.reports.data import describe_data
 from dme_jax._files.reports.document import Code, Heading, Items, Table, render
 from dme_jax._files.reports.methods import describe_methods
 from dme_jax._files.reports.model import describe_model, describe_values
@@ -228,6 +229,14 @@ def test_a_model_of_any_kind_is_put_in_words_with_all_its_unknowns(phrases):
     page = Page(render("", parts, "html"))
     assert {*unknowns.short_names, "0.1, estimated"} <= set(page.texts)
     assert all(phrase in page.text for phrase in phrases.split("|"))
+
+
+def test_masked_entries_are_listed_but_not_those_that_folding_removes():
+    forces = dme.Forces(population_size=1000, mutation=Free(1e-6))
+    model = dme.Model(forces, dme.InfiniteSites(forces), dme.Loci([0], [1e5]))
+    spectrum = dme.Spectrum([np.nan, 60, 30, 20, 15, 12, np.nan]).fold().mask(1)
+    (table,) = describe_data(specify(model, spectrum))
+    assert table.columns["Entries left out"] == ["1"]
 
 
 def test_the_methods_name_what_ran_and_cite_only_that(fitted):

@@ -9,6 +9,7 @@ from ..._inference.specification import Specification
 from ..._model.data.observations import Labels, Observations, labels_of
 from ..._model.genetics.traits import by_key
 from ..._model.quantities import MEAN_FREQUENCY, label_of
+from ..spectra.reader import masked_entries
 from .document import Part, Table, number
 
 
@@ -88,6 +89,7 @@ def describe_data(spec: Specification) -> list[Part]:
                 "Generation": one.time,
                 "Gene copies": one.copies,
                 "Variable sites": one.variable_sites,
+                "Entries left out": ", ".join(map(str, masked_entries(one))),
                 "Blocks": str(one.blocks or ""),
             }
             for line, own in spec.spectra.items()
