@@ -37,8 +37,10 @@ def init(
         say(printable(sentence))
     with atomic_write(output) as draft:
         draft.write_text(str(file), encoding="utf-8", newline="\n")
-    last = ["--each"] if options.get("per_site") else ["--plot", output.with_suffix(".png")]
-    last += ["--estimate-size"] if options.get("per_site") and found.has_source else []
+    last = ["--plot", output.with_suffix(".png")]
+    if options.get("per_site"):  # A row for each site is too much for the screen.
+        scan = ["--each", *["--estimate-size"] * found.has_source]
+        last = [*scan, *last, "--output", output.with_name(f"{output.stem}-scan.csv")]
     say(f"Wrote {printable(str(output))}. Read it, and then run:")
     say(f"  {command_line('fit', output, data, *last)}")
 

@@ -45,7 +45,7 @@ class RunArguments(NamedTuple):
             )
         if self.data and not file.notes:
             raise ValueError("--data is given, but the model takes no column. Leave it out.")
-        outputs.check(self.path, self.data)
+        outputs.check(self.path, self.data, *file.dataset.other_files)
         for note in dict.fromkeys(file.notes):
             say(note)
         return file, times
@@ -225,7 +225,7 @@ def read_with_data(
 ) -> tuple[ModelFile, Any]:
     with progress("Reading"):
         file = read_model_file(path, data, options)
-        outputs.check(path, data)
+        outputs.check(path, data, *file.dataset.other_files)
         series = file.dataset.read[0]
     say("\n  ".join(_reading(file)))
     return file, series

@@ -118,6 +118,17 @@ class DataSource:
         return self._contents[:2]
 
     @property
+    def other_files(self) -> list[Path]:
+        """The files that the options name, such as a design."""
+        paths = []
+        for name, value in self.options.items():
+            if OPTIONS[name].kind == "paths":
+                paths += check_option(name, value)
+            elif OPTIONS[name].kind == "path":
+                paths.append(value)
+        return list(map(Path, paths))
+
+    @property
     def loci(self) -> Loci | None:
         """The loci of the data's columns, if the option `effects` gives them."""
         if self.options.get("effects") is None:

@@ -116,12 +116,11 @@ def to_series(
     records: "pd.DataFrame", combine: str, notes: list[str], labels: Labels, *, bridge: bool = False
 ) -> ByLine:
     """One series, or one for each line. `bridge` is as in `per_generation`."""
-    series = {}
+    series, overlap = {}, rounds_per_generation(records, abs(labels.step)) > 1
     for line, rows in by_line(records, combine).items():
         for key in _keys_among(rows, ["differential"]):  # pyright: ignore[reportArgumentType]
             warn_if_late_start(rows, key, line, 0, notes)
         with error_context(line and f"Series {line!r}"):
-            overlap = rounds_per_generation(records, abs(labels.step)) > 1
             applied = {} if overlap else _applied_selection(rows, notes, bridge)
             series[line] = with_labels(_average(rows, combine, notes, applied), labels)
     return series.get("", series)

@@ -33,7 +33,8 @@ def scan(flags=""):
 
 
 def test_a_drafted_scan_finds_the_selected_site_and_resumes(folder):
-    run(f"init {READ} --population-size 100")
+    said = run(f"init {READ} --population-size 100").stderr
+    assert said.rstrip().endswith("--each --plot sites.png --output sites-scan.csv")
     table, _ = scan("--store kept --plot scan.png")
     assert table.p_value.idxmin() == SELECTED and (table.q_value < 0.05).sum() <= 2
     assert table.selection_lower[SELECTED] < 0.4 < table.selection_upper[SELECTED]

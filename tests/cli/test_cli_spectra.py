@@ -46,6 +46,14 @@ def draft(flags="", text=POLYDFE, status=0):
     return said if status else read_model_file("data.toml", "data.txt")
 
 
+def test_an_output_does_not_replace_a_file_that_an_option_names():
+    Path("syn.csv").write_text("derived_count,syn\n0,900\n1,30\n2,14\n3,9\n4,5\n")
+    Path("mis.csv").write_text(kept := "derived_count,mis\n0,2000\n1,41\n2,12\n3,6\n4,2\n")
+    run("init syn.csv --more-files mis.csv --total-sites sum")
+    assert "mis.csv is an input" in run("fit syn.toml syn.csv --output mis.csv", 2).stderr
+    assert Path("mis.csv").read_text() == kept
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From older libraries.
 def test_the_example_and_its_draft_give_back_the_truth_and_draw_it():
     example = run("example spectra")
