@@ -8,7 +8,7 @@ from dme_jax._inference.optimise.coordinates import Box
 from dme_jax._likelihoods.interface import Score
 
 
-def minimise(residuals, start, penalty):
+def minimise(residuals, start, valley):
     """The descent, and the evaluations that it took. `residuals` also gives their Jacobian."""
     ones, calls = np.ones(len(start)), []
 
@@ -19,14 +19,14 @@ def minimise(residuals, start, penalty):
 
     none = np.full(len(start), -1)
     box = Box(-np.inf * ones, np.inf * ones, 1.5 * ones, 0 * ones, 0 * ones, none, none)
-    return scoring.descend(evaluate, np.array(start, float), box, 300, penalty), len(calls)
+    return scoring.descend(evaluate, np.array(start, float), box, 300, valley), len(calls)
 
 
 def test_a_stiff_penalty_does_not_hold_the_level_of_a_flat_curve():
     def residuals(a, b):
         return [a - 1, b - 1, 1e4 * (a - b)], [[1, 0], [0, 1], [1e4, -1e4]]
 
-    descent, evaluations = minimise(residuals, [0, 0], np.full(2, 1e8))
+    descent, evaluations = minimise(residuals, [0, 0], scoring.Valley(np.full(2, 1e8)))
     assert descent.converged and evaluations <= 4
     assert_allclose(descent.x, 1, atol=0.01)
 
@@ -36,7 +36,7 @@ def test_corrected_steps_follow_a_bent_valley_in_fewer_evaluations():
         return [300 * (b - a**2), 1 - a], [[-600 * a, 300], [-1, 0]]
 
     (_, many), (corrected, few) = (
-        minimise(rosenbrock, [-1.2, 1], penalty) for penalty in (None, np.zeros(2))
+        minimise(rosenbrock, [-1.2, 1], valley) for valley in (None, scoring.Valley(np.zeros(2)))
     )
     assert corrected.converged and few < many / 2
     assert_allclose(corrected.x, 1, atol=0.02)

@@ -40,7 +40,7 @@ def descend(
     start = start.clip(box.lower, box.upper)
     factors = roughness.response_factors(start)[0]
     inner = box._replace(base_step=np.where(factors == 1, box.base_step, 1.0))
-    penalty = roughness.curvatures(start) / factors**2
-    y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations, penalty)
+    valley = scoring.Valley(roughness.curvatures(start) / factors**2)
+    y, best, converged = scoring.descend(of_responses, start * factors, inner, evaluations, valley)
     x = y / roughness.response_factors(y)[0]
     return Descent(x, evaluate(x) if np.isfinite(best.loss) else best, converged)

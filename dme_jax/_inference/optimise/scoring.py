@@ -40,6 +40,25 @@ class Descent(NamedTuple):
     converged: Bool[np.ndarray, "*batch"]
 
 
+class Valley(NamedTuple):
+    """Says that a single loss has a narrow, bent valley, which takes other steps than usual.
+
+    They are damped until they fit the trust region, and have a second-order correction.
+
+    Attributes:
+        penalty: The curvature that any penalty adds in each coordinate.
+    """
+
+    penalty: Vector
+
+    def damped(self, score: Score) -> Vector:
+        """The curvatures to damp. A penalty is quadratic, and so needs no damping.
+
+        Damping a stiff one would also hold the level of a flat curve, which it does not bind.
+        """
+        return np.diagonal(score.information, 0, -2, -1) - self.penalty
+
+
 class _Search(NamedTuple):
     """The state of a descent, with the next point to try."""
 
@@ -129,16 +148,8 @@ def _onto_bounds(trial: Vector, step: Vector, box: Box) -> Vector:
     return trial
 
 
-def _unpenalised(score: Score, penalty: Vector | None) -> Vector | None:
-    """The curvatures without a penalty's, which is quadratic and so needs no damping.
-
-    Damping a stiff penalty's would also hold the level of a flat curve, which it does not bind.
-    """
-    return None if penalty is None else np.diagonal(score.information, 0, -2, -1) - penalty
-
-
 def _corrected(
-    search: _Search, tried: Score, box: Box, penalty: Vector, evaluate: Callable[[Vector], Score]
+    search: _Search, tried: Score, box: Box, valley: Valley, evaluate: Callable[[Vector], Score]
 ) -> tuple[_Search, Score]:
     """The trial of one loss and its score, after a second-order correction if it did poorly.
 
@@ -150,14 +161,14 @@ def _corrected(
         return search, tried
     movable, max_step = ~box.active_bounds(x, tried.gradient), box.max_step(x)
     damping = np.maximum(10 * search.damping, _LEAST_CORRECTION_DAMPING)
-    step = newton_step(*tried[1:], movable, max_step, damping, _unpenalised(tried, penalty))
+    step = newton_step(*tried[1:], movable, max_step, damping, valley.damped(tried))
     if tried.loss - np.vecdot(tried.gradient, step) / 2 > best or (abs(step) > max_step).any():
         return search, tried
     there = evaluate(x := (x - step).clip(*box.step_bounds(x)))
     return (search._replace(trial=x), there) if there.loss < tried.loss else (search, tried)
 
 
-def _advance(search: _Search, tried: Score, box: Box, penalty: Vector | None) -> _Search:
+def _advance(search: _Search, tried: Score, box: Box, valley: Valley | None) -> _Search:
     """Accept or reject the trial points given their scores, and propose the next."""
     old = search.descent
     fall = old.best.loss - tried.loss
@@ -176,11 +187,11 @@ def _advance(search: _Search, tried: Score, box: Box, penalty: Vector | None) ->
     gain = np.where(accept, fall / abs(search.predicted), -1.0)
     grade = (gain[:, None] > _GAINS).sum(axis=1)
     damping = np.maximum(_DAMPING_FACTORS[grade] * search.damping, _LEAST_DAMPINGS[grade])
-    damped = _unpenalised(best, penalty)
+    damped = valley.damped(best) if valley else None
     step, whole = newton_step(*model, damping * _DAMPED_OR_NOT, damped)
     # Scaling a step down would let its least known direction shorten it in all the others.
     # Damping it instead saves a third of the evaluations.
-    while penalty is not None and (abs(step) > max_step).any() and damping < 1:
+    while valley and (abs(step) > max_step).any() and damping < 1:
         step = newton_step(*model, damping := 3 * damping + 1e-9, damped)
     step /= -np.maximum(1, (abs(step) / max_step).max(axis=-1, keepdims=True))
     trial = _onto_bounds(x + step, step, box).clip(*box.step_bounds(x))
@@ -213,13 +224,9 @@ def descend_all(
     starts: Float[np.ndarray, "batch parameters"],
     boxes: Box,
     evaluations: int,
-    penalty: Vector | None = None,
+    valley: Valley | None = None,
 ) -> Descent:
-    """Minimise many losses. `evaluate(members, x)` is asked only for those still running.
-
-    A single loss with a narrow, bent valley may give `penalty`, the curvature that any penalty adds
-    in each coordinate. Its steps are then damped until they fit the trust region, and `_corrected`.
-    """
+    """Minimise many losses. `evaluate(members, x)` is asked only for those still running."""
     count, size = starts.shape
     unscored = Score(np.full(count, np.inf), np.zeros((count, size)), np.zeros((count, size, size)))
     x, no = starts.clip(boxes.lower, boxes.upper), np.zeros(count, bool)
@@ -233,10 +240,10 @@ def descend_all(
         if running.size < count:
             some, box = jax.tree.map(lambda field, rows=running: field[rows], (search, boxes))
         tried = evaluate(running, some.trial)
-        if penalty is not None:
-            some, tried = _corrected(some, tried, box, penalty, partial(evaluate, running))
+        if valley:
+            some, tried = _corrected(some, tried, box, valley, partial(evaluate, running))
         with np.errstate(all="ignore"):
-            some = _advance(some, tried, box, penalty)
+            some = _advance(some, tried, box, valley)
         search = some if running.size == count else _set_rows(search, running, some)
     return search.descent
 
@@ -246,14 +253,14 @@ def descend(
     start: Vector,
     box: Box,
     evaluations: int,
-    penalty: Vector | None = None,
+    valley: Valley | None = None,
 ) -> Descent:
-    """Minimise one loss, with any `penalty` as in `descend_all`."""
+    """Minimise one loss."""
 
     def one(tree: Any) -> Any:
         return jax.tree.map(lambda field: np.asarray(field)[None], tree)
 
     batch = descend_all(
-        lambda _, x: one(evaluate(x[0])), start[None], one(box), evaluations, penalty
+        lambda _, x: one(evaluate(x[0])), start[None], one(box), evaluations, valley
     )
     return jax.tree.map(lambda field: field[0], batch)

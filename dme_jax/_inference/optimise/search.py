@@ -69,8 +69,8 @@ def _run(
         return ages.descend(times, horizon, evaluate, start, box, evaluations)
     # Curves can stand in for one another, and a number of loci for the genetic variance.
     has_valley = objective.roughness.curves or objective.coordinates.is_loci.any()
-    penalty = objective.roughness.curvatures(start) if has_valley else None
-    return scoring.descend(evaluate, start, box, evaluations, penalty)
+    valley = scoring.Valley(objective.roughness.curvatures(start)) if has_valley else None
+    return scoring.descend(evaluate, start, box, evaluations, valley)
 
 
 def local_optimum(
