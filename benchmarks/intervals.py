@@ -159,6 +159,39 @@ def curve_and_variance(seed: int, method: str) -> Outcomes:
     return {"start.additive": is_held, "gradients in the band": inside}
 
 
+def curves_of(seed: int, method: str, names: tuple[str, ...]) -> Outcomes:
+    """Curves of these forces, fitted to the mean and the heterozygosity of 100 populations."""
+    knots, times = np.linspace(0, 3000, 4), np.linspace(0, 3000, 31)
+    true = {
+        "selection": dme.Spline([2e-3, 3e-3, -2e-3, -1e-3], at=knots),
+        "overdominance": dme.Spline([0, 4e-3, 6e-3, 0], at=knots),
+        "mutation": dme.Spline([5e-4, 3e-4, 5e-4, 1e-3], at=knots, log=True),
+    }
+
+    def model(curves: dict[str, Any]) -> dme.Model:
+        steady = {"population_size": 500, "mutation": 5e-4}
+        forces = dme.Forces(**steady | {name: curves[name] for name in names})
+        return dme.Model(forces, dme.Equilibrium(dme.Forces(**steady)), dme.Loci(1, 100))
+
+    observe = ["trait_mean", "heterozygosity"]
+    data = dme.simulate(model(true), times, replicates=100, observe=observe, seed=seed)
+    free = {name: dme.FreeCurve(6, initial=5e-4 * (name == "mutation")) for name in names}
+    result = dme.fit(model(free), data, method=method)
+    outcomes = {"warned": any("cannot tell a change" in one for one in result.warnings)}
+    for name in names:
+        band, truth = result.curve(name, times), np.asarray(true[name](times))
+        outcomes[name] = np.mean((band.lower <= truth) & (truth <= band.upper))
+    return outcomes
+
+
+def two_curves(seed: int, method: str) -> Outcomes:
+    return curves_of(seed, method, ("selection", "mutation"))
+
+
+def three_curves(seed: int, method: str) -> Outcomes:
+    return curves_of(seed, method, ("selection", "overdominance", "mutation"))
+
+
 def optimum(seed: int, method: str) -> Outcomes:
     def model(strength: Any, best: Any) -> dme.Model:
         forces = dme.Forces(population_size=200, stabilizing=strength, optimum=best)
@@ -178,6 +211,8 @@ DESIGNS: Designs = {
     counts_strong_drift: (300, EXACT),
     curve: (300, EXACT),
     curve_and_variance: (300, EXACT),
+    two_curves: (100, EXACT),
+    three_curves: (100, EXACT),
     optimum: (300, EXACT),
     bootstrap: (200, EXACT),
     test_selection: (300, BOTH),

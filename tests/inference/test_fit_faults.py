@@ -90,6 +90,24 @@ def test_a_weight_at_either_end_of_its_range_is_reported():
     assert any("lower end of its range" in str(one.message) for one in caught)
 
 
+def test_independent_curves_have_the_bands_that_they_have_alone():
+    data = {"level": series(WALK + 0.1 * TIMES), "turning": series(TURNING)}
+    models = {line: lineage(selection=dme.FreeCurve(6, name=line)) for line in data}
+    alone = pd.concat(dme.fit(models[line], data[line]).parameters for line in data)
+    together = dme.fit(models, data).parameters
+    assert_allclose(together.estimate, alone.estimate, atol=1e-3)
+    assert_allclose(together.standard_error, alone.standard_error, rtol=0.01)
+
+
+def test_curves_that_mimic_each_other_are_not_called_flat():
+    # The gradient is β + S (optimum − mean), so a change in either does what the other would.
+    model = lineage(selection=dme.FreeCurve(6), stabilizing=0.05, optimum=dme.FreeCurve(6))
+    with pytest.warns(dme.FitWarning) as caught:
+        result = dme.fit(model, series(TURNING))
+    assert any("a change in selection or optimum from" in str(x.message) for x in caught)
+    assert not any("no change" in note for note in result.notes)
+
+
 @pytest.mark.parametrize(("time", "first", "optimum"), [(1000, 1, 2), (1, 5, -5)])
 def test_a_poor_guess_still_finds_the_fossils_optimum(time, first, optimum):
     model = lineage(Free(100), first=Free(first), stabilizing=Free(0.1), optimum=Free(optimum))

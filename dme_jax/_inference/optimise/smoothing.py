@@ -27,6 +27,7 @@ WEIGHTS = np.logspace(-6, 6, 49)
 WEIGHT_TOLERANCE = 5e-4  # A gain in the log marginal likelihood that is not worth a new weight.
 _STEP = 1e-6  # Of a coordinate's unit, for the derivatives of the curves' units.
 _VARIANCE_STEP = 1e-3  # Of a standard error, for the derivatives of the information.
+_ROUNDING = 1e-9  # Of the eigenvalues of a correlation matrix.
 
 PerCurve = Float[np.ndarray, " curves"]
 
@@ -240,11 +241,22 @@ class Roughness:
         return max(gains)
 
     def average_covariance(self, covariance: Matrix, likelihood: Score, x: Vector) -> Matrix:
-        """The covariance of the estimates, averaged over the posterior of the automatic weights."""
+        """The covariance of the estimates, averaged over the posterior of the automatic weights.
+
+        Each weight is varied with the others held, and what they add is summed. That is exact for
+        curves that are independent.
+        """
         averages = []
         for i in self.automatic:
             scores, errors = self._evidence(i, WEIGHTS, likelihood, x)
             # The prior is flat in the walk's step.
             posterior = np.exp(scores.min() - scores) * WEIGHTS**-0.5
             averages.append(np.average(errors, axis=0, weights=posterior))
-        return np.mean(averages, axis=0) if averages else covariance
+        if len(averages) < 2:
+            return averages[0] if averages else covariance
+        (held,) = self._evidence(0, self.weights[:1], likelihood, x)[1]
+        total = held + np.sum(averages - held, axis=0)
+        # Weights that each narrow the same direction would overdo it together.
+        scales = np.diag(held) ** -0.5
+        is_covariance = np.linalg.eigvalsh(total * np.outer(scales, scales))[0] > -_ROUNDING
+        return total if is_covariance else np.mean(averages, axis=0)

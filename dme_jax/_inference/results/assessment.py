@@ -17,7 +17,7 @@ from ..optimise.smoothing import add_scores
 from ..specification import ONLY_LINE
 from . import intervals, linkage, spectra, uncertainty
 from .derived import fluctuation_products, identified_products
-from .diagnostics import default_locus, dispersion_warnings, weights_at_ends
+from .diagnostics import by_complaint, curve_diagnostics, default_locus, dispersion_warnings
 from .fluctuations import covariate_warnings, size_from_one_trait
 from .forecast import with_traits
 from .intervals import NOTABLE_BARTLETT, Profile
@@ -237,12 +237,9 @@ def _table(
 
 def _trouble_warnings(coordinates: Coordinates, troubles: list[str]) -> list[str]:
     """A warning for each reason why some parameters have no ordinary interval."""
-    reported, messages = np.where(coordinates.is_loci, "", troubles), []  # Those have profiles.
-    for trouble in dict.fromkeys(filter(None, reported.tolist())):
-        names = np.array(coordinates.names)[reported == trouble]
-        which = "Each of " * (names.size > 1) + ", ".join(names)
-        messages.append(f"{which} {trouble}. It has no ordinary interval: see Fit.profile().")
-    return messages
+    reported = np.where(coordinates.is_loci, "", troubles).tolist()  # Those have profiles.
+    sentences = by_complaint(coordinates.names, reported)
+    return [f"{one} It has no ordinary interval: see Fit.profile()." for one in sentences]
 
 
 def _goodness_of_fit(objective: Objective, residuals: "pd.DataFrame", used: float) -> GoodnessOfFit:
@@ -298,8 +295,8 @@ def assess(objective: Objective, descent: Descent, notes: list[str], cautions: l
 
     wald = uncertainty.Uncertainty(covariance, widening, troubles)
     wald, profiles, messages, _ = found = _intervals(objective, descent, wald, quantile)
-    flat, rough = weights_at_ends(objective.roughness)
-    messages = [*cautions, *messages, *rough]
+    flat, of_curves = curve_diagnostics(objective.roughness, likelihood.information)
+    messages = [*cautions, *messages, *of_curves]
     if not descent.converged:
         messages.append(
             f"The fit did not converge, so do not rely on its estimates. {failure}".strip()

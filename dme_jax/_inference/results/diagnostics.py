@@ -1,5 +1,7 @@
 """Diagnostics of a fit: warnings and notes about its model, and about its residuals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -20,14 +22,25 @@ from ..._prediction.limits import closure_limits, has_limits
 from ..._prediction.solve import solve
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
-from ..optimise.smoothing import WEIGHTS, Roughness
+from ..optimise.scoring import Matrix
+from ..optimise.smoothing import WEIGHTS, Roughness, inverse
 from ..specification import Specification
 
 _SIGNIFICANCE = 1e-3
+_MOST_INFLATION = 100  # Curves that the data tell apart have under 10, and others over 150.
 
 
 def _founders(spec: Specification, line: str) -> Model:
     return spec.models[ancestry(spec.models, line)[0]]
+
+
+def by_complaint(names: Sequence[str], complaints: Sequence[str]) -> list[str]:
+    """A sentence for each complaint, such as "is at a bound", of the names that have it."""
+    groups: dict[str, list[str]] = {}
+    for name, complaint in zip(names, complaints, strict=True):
+        if complaint:
+            groups.setdefault(complaint, []).append(name)
+    return [f"{'Each of ' * (len(own) > 1)}{', '.join(own)} {x}." for x, own in groups.items()]
 
 
 def default_locus(spec: Specification) -> list[str]:
@@ -64,14 +77,32 @@ def dispersion_warnings(chi_square: float, freedom: float) -> list[str]:
     return []
 
 
-def weights_at_ends(roughness: Roughness) -> tuple[list[str], list[str]]:
-    """A note for each curve whose weight is the greatest tried, and a warning for the least."""
+def _confounded_curves(roughness: Roughness, information: Matrix) -> list[str]:
+    """The curves whose trend the other curves can mimic, by its variance inflation factor."""
+    names, curves = [], roughness.curves
+    for curve in curves if len(curves) > 1 else ():
+        others = np.concatenate([one.positions for one in curves if one is not curve])
+        trend = np.zeros(len(information))
+        trend[curve.positions] = curve.knots - curve.knots.mean()
+        alone, shared = trend @ information @ trend, information[others] @ trend
+        covariance = inverse(information[np.ix_(others, others)], np.ones(others.size))[0]
+        if alone > _MOST_INFLATION * (alone - shared @ covariance @ shared):
+            names.append(curve.name)
+    return names
+
+
+def curve_diagnostics(roughness: Roughness, information: Matrix) -> tuple[list[str], list[str]]:
+    """Notes and warnings about the curves, given the likelihood's information with no penalty.
+
+    They are of weights at either end of their range, and of curves that mimic one another.
+    """
     chosen = {roughness.curves[i].name: roughness.weights[i] for i in roughness.automatic}
+    confounded = _confounded_curves(roughness, information)
     notes = [
         f"The smoothness of {name} is at the upper end of its range, so the curve is flat: the "
         "data show no change in it."
         for name, weight in chosen.items()
-        if weight >= WEIGHTS[-1]
+        if weight >= WEIGHTS[-1] and name not in confounded
     ]
     messages = [
         f"The smoothness of {name} is at the lower end of its range, so the curve is rougher than "
@@ -80,6 +111,12 @@ def weights_at_ends(roughness: Roughness) -> tuple[list[str], list[str]]:
         for name, weight in chosen.items()
         if weight <= WEIGHTS[0]
     ]
+    if confounded:
+        messages.append(
+            f"The data cannot tell a change in {' or '.join(confounded)} from changes in the other "
+            "curves. The smoothing decides which curve changes, so the shapes and the bands may "
+            "mislead. Give one curve a known value or a constant Free, or observe more quantities."
+        )
     return notes, messages
 
 
