@@ -187,6 +187,18 @@ def test_a_neutral_spectrum_has_the_error_of_wattersons_estimator(folded):
     assert found["standard_error"].item() == pytest.approx(1e-6 / sites**0.5, rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::dme_jax.ApproximationWarning")
+def test_a_grid_keeps_each_lines_value_under_its_own_name():
+    forces = dme.Forces(population_size=1000, mutation=dme.Free(1e-6, name="rate"))
+    model = dme.Model(forces, dme.InfiniteSites(forces), dme.Loci([0], [1e5]))
+    shares = {"late": dme.Free(0.2), "early": dme.Free(0.05)}
+    grid = {"rate": [2e-6], "replicates": [1, 2]}
+    lines = dict.fromkeys(["early", "late"], model)
+    found = dme.power(lines, [0], grid=grid, spectrum=6, misidentified=shares)["value"]
+    for name, truth in {"late.misidentified": 0.2, "early.misidentified": 0.05}.items():
+        np.testing.assert_allclose(found.xs(name, level="parameter"), [truth, truth])
+
+
 def test_a_design_that_fails_spares_the_others():
     with pytest.warns(dme.ApproximationWarning, match="1 of 2 designs"):
         found = dme.power(walk(dme.Free(0.0)), TIMES, grid={"population_size": [-1, 100]}, **MEANS)
@@ -201,6 +213,7 @@ def test_a_design_that_fails_spares_the_others():
         (walk(dme.FreeCurve()), {}, "FreeCurve has no shape"),
         ("model.toml", {}, "Give Model"),
         (None, {"replicate": 2}, "Did you mean 'replicates'"),
+        (None, {"blocks": 20}, "cannot plan for linked sites"),
         (None, {"replicates": 1.5}, "whole number"),
         (None, {"folded": True}, "for spectra"),
         (None, {"spectrum": 10}, "does not apply to spectra"),

@@ -36,6 +36,13 @@ OF_FIT = (
     *("misidentified", "distortion"),
 )
 _OPTIONS = ("replicates", "average", *OF_SERIES, "spectrum", "folded", *OF_FIT)
+_NOT_PLANNED = {  # Arguments of `fit` and of the data, with what to do without them.
+    "shared_founders": "one sample of the founders that replicates share. It gives each replicate "
+    "a sample of its own at generation 0, so leave out that time for a cautious answer",
+    "genotype_likelihoods": "uncertain genotypes. It takes calls as certain, so give a smaller "
+    "`sample_size`, such as one gene copy for each individual at low coverage",
+    "blocks": "linked sites. It takes all as independent, so give the model fewer of them",
+}
 
 
 def _holds(tree: Any, kind: type) -> bool:
@@ -74,6 +81,8 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, model: Any, times: Any, options: Mapping[str, Any]) -> "Design":
         for name in (name for name in options if name not in _OPTIONS):
+            if name in _NOT_PLANNED:
+                raise ValueError(f"power has no `{name}`. It cannot plan for {_NOT_PLANNED[name]}.")
             raise unknown_name("option of power:", name, _OPTIONS)
         if not isinstance(model, Model | Mapping):
             raise wrong("model", model, "Model(forces, start), or a dictionary of lines")
@@ -135,8 +144,8 @@ class Design(NamedTuple):
         lines = {f"{k}/{i}": x for k, x in given.items() for i in range(self.replicates)}
         options: dict[str, Any] = {"replicates": 1}
         for name, own in self._options(("spectrum", "misidentified")).items():
-            if isinstance(own, Mapping):
-                options[name] = {copy: own[line] for copy, line in lines.items() if line in own}
+            if isinstance(own, Mapping):  # Its order is that of the parameters.
+                options[name] = {k: x for line, x in own.items() for k in lines if lines[k] == line}
         models = for_series({line or "line": x for line, x in self.models.items()}, lines)
         times = {copy: self.times[line] for copy, line in lines.items()}
         return Design(dict(models), times, self.options | options)

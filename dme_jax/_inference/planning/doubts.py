@@ -10,6 +10,7 @@ from ..._model.unknowns.paths import ParameterPath
 from ..._simulation.populations import true_values
 from ..optimise.coordinates import Vector
 from ..optimise.objective import Objective
+from ..results.diagnostics import by_complaint
 from .design import Design
 from .information import Information, Power
 from .null import Null
@@ -82,9 +83,7 @@ def doubts(
         )
     variances, sizes = map(objective.unknowns.positions_where, (_is_variance, _is_size))
     found = [_of_parameter(information, i, i in variances, i in sizes) for i in range(len(names))]
-    for doubt in dict.fromkeys(filter(None, found)):
-        which = [name for name, own in zip(names, found, strict=True) if own == doubt]
-        yield f"{'Each of ' * (len(which) > 1)}{', '.join(which)} {doubt}."
+    yield from by_complaint(names, found)
     scattered = ", ".join(names[i] for i in sizes + variances if information.errors[i] < np.inf)
     if design.is_averaged and scattered:
         yield (

@@ -29,6 +29,10 @@ def _is_free(node: Any) -> bool:
     return isinstance(node, Free)
 
 
+def _is_of_sampling(name: str) -> bool:
+    return name == _GENERATIONS or name.partition(".")[0] in (*_SIZES, *_NOISE)
+
+
 def until(times: np.ndarray, last: float) -> np.ndarray:
     """The times before `last`, continued at their final spacing, and then `last` itself."""
     if not 0 < last < np.inf:
@@ -63,6 +67,20 @@ def _set_nested(node: Any, keys: Sequence[str], value: float, guesses: Guesses) 
     return own | {keys[0]: _set_nested(own.get(keys[0]), keys[1:], value, guesses)}
 
 
+def _at_truth(tree: Any, guesses: Guesses) -> Any:
+    """The tree with these guesses in its `Free` values."""
+    if isinstance(tree, Mapping):  # JAX would sort its keys, and with them the parameters.
+        return {key: _at_truth(value, guesses) for key, value in tree.items()}
+
+    def with_guess(node: Any) -> Any:
+        if not (_is_free(node) and node.identity in guesses):
+            return node
+        checked = Free(guesses[node.identity], node.lower, node.upper)
+        return replace_fields(node, initial=checked.initial)
+
+    return jax.tree.map(with_guess, tree, is_leaf=_is_free)
+
+
 class Grid:
     """Makes the design for each row of values, whose columns have these names."""
 
@@ -70,8 +88,7 @@ class Grid:
         self._design, self.names = design, list(names)
         free = filter(_is_free, jax.tree.leaves(design, is_leaf=_is_free))
         self._named = {one.name: one.initial.shape for one in free if one.name in names}
-        own = (*_SIZES, *_NOISE, _GENERATIONS)
-        swept = [x for x in names if x not in self._named and x.partition(".")[0] not in own]
+        swept = [x for x in names if x not in self._named and not _is_of_sampling(x)]
         self._swept = [self.names.index(name) for name in swept]
         if EPSILON in swept:
             raise ValueError("epsilon belongs to a method, and not to a design. Leave it out.")
@@ -79,7 +96,8 @@ class Grid:
         try:
             self._axes = axes_by_line(truth, swept)
         except ValueError as error:
-            raise ValueError(f"{cause_of(error)} A design also has: {', '.join(own)}.") from None
+            own = ", ".join((*_SIZES, *_NOISE, _GENERATIONS))
+            raise ValueError(f"{cause_of(error)} A design also has: {own}.") from None
         self._templates = Template.of_lines(METHODS["diffusion"], truth, swept) if swept else {}
 
     def _model(self, line: str, row: np.ndarray, guesses: Guesses) -> Model:
@@ -108,7 +126,7 @@ class Grid:
                 options = options | {name: dict.fromkeys(options[name], value)}
             elif name in _SIZES:
                 options = options | {name: value}
-            elif name.partition(".")[0] in (*_NOISE, *_SIZES):
+            elif _is_of_sampling(name):
                 options = _set_nested(options, name.split(".", 2), value, guesses)
         return Design(models, times, options)
 
@@ -116,14 +134,6 @@ class Grid:
         guesses: Guesses = {}
         _, times, options = self.sampled(row, guesses)
         models = {line: self._model(line, row, guesses) for line in self._design.models}
-
-        def at_truth(node: Any) -> Any:
-            if not (_is_free(node) and node.identity in guesses):
-                return node
-            checked = Free(guesses[node.identity], node.lower, node.upper)
-            return replace_fields(node, initial=checked.initial)
-
         if guesses:
-            models, options = jax.tree.map(at_truth, (models, options), is_leaf=_is_free)
-        # A tree sorts its keys, but the order of the lines is that of the parameters.
-        return Design({line: models[line] for line in self._design.models}, times, options)
+            models, options = _at_truth(models, guesses), _at_truth(options, guesses)
+        return Design(models, times, options)
