@@ -212,7 +212,7 @@ DESIGNS: Designs = {
     curve: (300, EXACT),
     curve_and_variance: (300, EXACT),
     two_curves: (100, EXACT),
-    three_curves: (100, EXACT),
+    three_curves: (60, EXACT),
     optimum: (300, EXACT),
     bootstrap: (200, EXACT),
     test_selection: (300, BOTH),

@@ -20,13 +20,19 @@ from .._errors import SolveError
 
 BAD_INPUT, FAILED = 2, 1
 _REPORT_EVERY = 15.0  # Seconds between lines of progress, where there is no terminal for a bar.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # All but tabs and line feeds.
 
 owns_process = False  # Whether the command is all that this process runs.
 
 
 def say(message: object) -> None:
-    """Write to standard error, so that standard output holds the table alone."""
-    print(message, file=sys.stderr, flush=True)
+    """Write to standard error, so that standard output holds the table alone.
+
+    A message may quote a file, so any character that a terminal would act on is escaped.
+    """
+    print(
+        _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(message)), file=sys.stderr, flush=True
+    )
 
 
 def use_utf8() -> None:

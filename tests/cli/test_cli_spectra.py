@@ -46,6 +46,13 @@ def draft(flags="", text=POLYDFE, status=0):
     return said if status else read_model_file("data.toml", "data.txt")
 
 
+def test_a_message_shows_a_files_control_characters_as_text():
+    draft()
+    Path("odd.csv").write_text("class,derived_count,count\n\x1b[2Jsyn,0,900\n")
+    said = run("fit data.toml odd.csv", 2).stderr
+    assert r"\x1b[2Jsyn" in said and "\x1b" not in said
+
+
 def test_an_output_does_not_replace_a_file_that_an_option_names():
     Path("syn.csv").write_text("derived_count,syn\n0,900\n1,30\n2,14\n3,9\n4,5\n")
     Path("mis.csv").write_text(kept := "derived_count,mis\n0,2000\n1,41\n2,12\n3,6\n4,2\n")
