@@ -6,7 +6,6 @@ Each reading runs once, in a process of its own.
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from peak import peak_megabytes
 
 INDIVIDUALS, USED, TIMES = 2000, 500, 100
 
@@ -40,8 +40,7 @@ def measure(path: Path, options: dict[str, Any]) -> tuple[float, float]:
     samples = [f"s{i}" for i in range(0, INDIVIDUALS, INDIVIDUALS // USED)]
     began = time.process_time()
     read_eigenstrat(path, samples=samples, times=np.arange(USED) % TIMES, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.process_time() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.process_time() - began, peak_megabytes()
 
 
 def main() -> None:

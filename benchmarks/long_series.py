@@ -6,7 +6,6 @@ Each row is a process of its own. The data are drawn here, as random walks with 
 """
 
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -15,6 +14,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from peak import peak_megabytes
 from timing import describe_machine, dme
 
 ERROR = 0.1
@@ -64,7 +64,7 @@ def measure(job: Callable, count: int) -> tuple[float, float, float]:
         start = time.process_time()
         assert run().converged
         seconds.append(time.process_time() - start)
-    return seconds[0], min(seconds[1:]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds[0], min(seconds[1:]), peak_megabytes()
 
 
 def table(jobs: dict[str, Callable], unit: str, counts: tuple[int, int]) -> None:

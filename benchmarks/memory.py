@@ -1,11 +1,11 @@
 """Time and peak memory of large sweeps to a store, each in a new process."""
 
 import multiprocessing
-import resource
 import tempfile
 import time
 from collections.abc import Callable
 
+from peak import peak_megabytes
 from timing import TAU, around_example_2, describe_machine, dme, example_2
 
 
@@ -28,9 +28,7 @@ def time_sweep(method: str, members: int) -> float:
 
 
 def time_and_memory(work: Callable[..., float], *arguments: object) -> str:
-    return (
-        f"{work(*arguments):.3g} | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}"
-    )
+    return f"{work(*arguments):.3g} | {peak_megabytes():.0f}"
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ OPENBLAS_NUM_THREADS=1, so that idle threads count for neither.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import peak
 from counting import Design, chain, dme, outside
 from scipy import interpolate, stats
 from timing import describe_machine
@@ -172,12 +172,11 @@ def growth(_: str | None) -> None:
             )
             command = [sys.executable, "-m", "dme_jax", *words.split(), "-o", "scan.csv"]
             start = time.perf_counter()
-            process = subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                raise subprocess.CalledProcessError(status, command)
+            megabytes = subprocess.check_output(
+                [sys.executable, peak.__file__, *command], cwd=folder, stderr=subprocess.DEVNULL
+            )
             seconds = time.perf_counter() - start
-        print(f"| {sites:,} | {seconds:.0f} | {usage.ru_maxrss / 1024:.0f} |", flush=True)
+        print(f"| {sites:,} | {seconds:.0f} | {float(megabytes):.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,13 @@ three is reported.
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from peak import peak_megabytes
 
 TIMES = [0, 15, 37, 59] * 3
 REPLICATES = [1] * 4 + [2] * 4 + [3] * 4
@@ -38,8 +38,7 @@ def measure(path: Path, per_site: bool) -> tuple[float, float]:
 
     began = time.process_time()
     read_sync(path, times=TIMES, replicate_labels=REPLICATES, per_site=per_site)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.process_time() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.process_time() - began, peak_megabytes()
 
 
 def measure_apart(path: Path, per_site: bool) -> tuple[float, float]:

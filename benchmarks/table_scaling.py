@@ -7,7 +7,6 @@ process of its own. Imports count towards neither figure, and the quickest of th
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -15,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from peak import peak_megabytes
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -25,11 +25,6 @@ def write_table(path: Path, rows: int) -> None:
         "trait": rng.normal(10, 2, rows).round(5),
     }
     pd.DataFrame(columns).to_csv(path, index=False)
-
-
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure(path: Path, reader: str) -> tuple[float, float]:

@@ -7,13 +7,13 @@ at a time, as `fit_each` makes.
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from peak import peak_megabytes
 
 INDIVIDUALS, BLOCK = 200, 2000
 # By field: its declaration, and the cells of either allele and of a sample with no reads.
@@ -45,8 +45,7 @@ def measure(path: Path) -> tuple[float, float, float]:
     read = time.process_time()
     for first in range(0, len(series), BLOCK):
         series.stacked(range(first, min(first + BLOCK, len(series))))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     return read - began, time.process_time() - read, megabytes
 
 
