@@ -258,7 +258,8 @@ def _place_entries(
     """The copies that each record of one spectrum is for, and the sample's n."""
     k, counts = records["k"].to_numpy(), records["count"].to_numpy()
     first, last, is_numbered = k.min(), int(k.max()), records["is_numbered"].to_numpy().all()
-    has_gap = records["follows_gap"].to_numpy()[k > 0].any() and records["row"].is_unique
+    runs_down = records["row"].is_unique  # Each entry has a line of its own.
+    skips_line = runs_down and records["follows_gap"].to_numpy()[k > 0].any()
     if copies is None:
         if last < 2:
             raise ValueError(
@@ -269,7 +270,7 @@ def _place_entries(
             doubt = "A folded spectrum's entries may end at n/2"
         elif first > 0 or np.unique(k).size <= last:
             doubt = f"The entries run from {first} to {last}, and not from 0 to n without a gap"
-        elif not is_numbered and has_gap:
+        elif not is_numbered and skips_line:
             doubt = "A line with no counts may be a masked entry, which needs NA"
         elif not is_numbered and not _begins_at_zero(*(counts[k == i].sum() for i in range(3))):
             doubt = "It is not clear which entry counts the sites that do not vary"
